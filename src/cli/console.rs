@@ -1,0 +1,117 @@
+//! The process's ties to its user: output, the question, signals and the exit code.
+
+use std::io::{IsTerminal, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+
+use serde::Serialize;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+
+use crate::compact::Session;
+use crate::error::{Error, Kind};
+use crate::report::printable;
+use crate::report::progress::Progress;
+use crate::store::Location;
+use crate::table::plain::machine::ThisMachine;
+
+/// In rising order of rank. A signal's code ranks just below `Unsettled`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Exit {
+    Done = 0,
+    Failed = 1,
+    WrongCall = 2,
+    Unsettled = 3,
+}
+
+impl Exit {
+    pub fn of(errors: &[String], is_unsettled: bool) -> Self {
+        match errors {
+            _ if is_unsettled => Self::Unsettled,
+            [] => Self::Done,
+            _ => Self::Failed,
+        }
+    }
+
+    pub fn of_error(error: &Error) -> Self {
+        if error.is(Kind::Usage) { Self::WrongCall } else { Self::Failed }
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Console {
+    progress: Arc<Progress>,
+    stop: CancellationToken,
+    /// The exit code of the signal that came, or zero.
+    signal: Arc<AtomicU8>,
+}
+
+impl Console {
+    /// The first signal lets a swap that has begun finish. The second ends the process at once.
+    pub fn watch_signals(&self) {
+        for (kind, code) in [(SignalKind::interrupt(), 130), (SignalKind::terminate(), 143)] {
+            let (Ok(mut signals), console) = (signal(kind), self.clone()) else { continue };
+            tokio::spawn(async move {
+                while signals.recv().await.is_some() {
+                    if console.signal.swap(code, Relaxed) != 0 {
+                        console.progress.clear();
+                        console.progress.print(
+                            "stopped at once; the next run, or `lakepress recover`, settles any swap that was open",
+                        );
+                        std::process::exit(code.into());
+                    }
+                    console.stop.cancel();
+                    console
+                        .progress
+                        .print("stopping: a swap that has begun is finished first; signal again to stop at once");
+                }
+            });
+        }
+    }
+
+    pub fn session(&self, top: Location, state: Option<Location>) -> Session {
+        let progress = self.progress.clone();
+        Session::new(
+            top,
+            state,
+            Arc::new(ThisMachine::default()),
+            Arc::new(move |event| progress.observe(event)),
+            self.stop.clone(),
+        )
+    }
+
+    pub async fn until_stopped<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        self.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::interrupted()))
+    }
+
+    pub fn code(&self, exit: Exit) -> u8 {
+        Some(self.signal.load(Relaxed)).filter(|signal| *signal != 0 && exit != Exit::Unsettled).unwrap_or(exit as u8)
+    }
+
+    /// A reader that has closed the pipe is no reason to fail.
+    pub fn print(&self, text: &str) {
+        self.progress.clear();
+        let _ = std::io::stdout().write_all(text.as_bytes());
+    }
+
+    pub fn print_json(&self, document: &impl Serialize) {
+        self.print(&(serde_json::to_string_pretty(document).unwrap_or_default() + "\n"));
+    }
+
+    pub fn print_errors(&self, errors: &[String]) {
+        self.progress.clear();
+        errors.iter().for_each(|error| self.progress.print(&format!("error: {}", printable(error))));
+    }
+
+    pub fn can_ask() -> bool {
+        std::io::stdin().is_terminal() && std::io::stderr().is_terminal()
+    }
+
+    /// Anything but a yes is a no.
+    pub async fn confirm(&self, plan: &str) -> bool {
+        self.progress.clear();
+        let _ = write!(std::io::stderr(), "{plan}\nGo ahead? [y/N] ");
+        let answer = tokio::task::spawn_blocking(|| std::io::stdin().lines().next());
+        matches!(self.stop.run_until_cancelled(answer).await, Some(Ok(Some(Ok(line)))) if ["y", "yes"].contains(&line.trim().to_lowercase().as_str()))
+    }
+}

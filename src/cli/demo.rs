@@ -1,0 +1,85 @@
+//! `lakepress demo`: the whole job on a made-up lake.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tokio::task::spawn_blocking;
+
+use super::console::{Console, Exit};
+use crate::compact::{Context, Run};
+use crate::config::units::MIB;
+use crate::config::{Layout, Settings, sort};
+use crate::demo::{clicks, lookup};
+use crate::error::{Error, Result};
+use crate::model::summary::Status;
+use crate::model::text::{self, bytes, count};
+use crate::report::summary::{Call, render};
+use crate::report::{grid, printable};
+use crate::store::address::Address;
+
+const SORT: &str = "user_id,event_ts";
+/// Far below the default, as the lake is far below a real one.
+const TARGET_MIB: u64 = 8;
+
+pub async fn run(console: &Console, dir: Option<PathBuf>) -> Result<Exit> {
+    let temporary = dir.is_none().then(|| tempfile::Builder::new().prefix("lakepress-demo-").tempdir()).transpose();
+    let temporary = temporary.map_err(|cause| Error::io("make a temporary folder", &cause))?;
+    let dir = dir.or(temporary.as_ref().map(|dir| dir.path().to_owned())).unwrap_or_default();
+    if dir.exists() && dir.read_dir().map_or(true, |mut entries| entries.next().is_some()) {
+        return Err(Error::usage(format!("{} is not an empty folder; name a new one, or none", dir.display())));
+    }
+    let table = dir.join("clicks");
+    let locator = text::shell_word(&table.to_string_lossy());
+    console.print(&format!("1. Writing a messy clickstream lake to {}\n\n", printable(&locator)));
+    let look_up = async |is_new: bool| {
+        let table = table.clone();
+        spawn_blocking(move || if is_new { clicks::write(&table) } else { Ok(()) }.and_then(|()| lookup::cost(&table)))
+            .await?
+    };
+    let before = console.until_stopped(look_up(true)).await?;
+
+    let default = Settings::default();
+    let settings = Settings {
+        sort: sort::parse(SORT).map_err(Error::usage)?,
+        layout: Layout { target_size: TARGET_MIB * MIB, ..default.layout.clone() },
+        ..default
+    };
+    let call = Call { locator: locator.clone(), keep: settings.keep, has_sort: true };
+    let command = printable(&format!("lakepress compact {locator} --sort {SORT} --target-size {TARGET_MIB}MiB"));
+    for (step, dry_run) in
+        [(format!("2. The plan: {command} --dry-run"), true), (format!("3. The run: {command}"), false)]
+    {
+        console.print(&format!("{step}\n\n"));
+        let session = console.session(Address::Local(table.clone()).open(&Default::default()).await?, None);
+        let run = Run::plan(Arc::new(Context::new(session, Settings { dry_run, ..settings.clone() }, None)?)).await?;
+        let summary = if dry_run { run.summary() } else { run.execute().await? };
+        console.print(&(render(&summary, &call) + "\n"));
+        if !summary.errors.is_empty() {
+            console.print_errors(&summary.errors);
+            return Ok(Exit::of(&summary.errors, summary.has(Status::Unsettled)));
+        }
+    }
+
+    let after = console.until_stopped(look_up(false)).await?;
+    let of = |part: u64, whole: u64| format!("{} of {}", count(part), count(whole));
+    let rows = [
+        ["files opened".into(), count(before.files), count(after.files)],
+        [
+            "row groups read".into(),
+            of(before.row_groups_read, before.row_groups),
+            of(after.row_groups_read, after.row_groups),
+        ],
+        ["bytes read".into(), bytes(before.bytes_read), bytes(after.bytes_read)],
+        ["rows found".into(), count(before.rows_found), count(after.rows_found)],
+    ];
+    console.print(&format!(
+        "4. What an engine must read for WHERE user_id = {}\n\n{}\n",
+        lookup::USER,
+        grid(["", "before", "after"], 1..3, rows)
+    ));
+    console.print(&format!("The filter reads {:.0} times less.\n", before.bytes_read as f64 / after.bytes_read as f64));
+    if temporary.is_some() {
+        console.print("The lake was temporary. To keep one, run `lakepress demo DIR`.\n");
+    }
+    Ok(Exit::Done)
+}

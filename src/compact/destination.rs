@@ -1,0 +1,141 @@
+//! `--to`: where each partition goes, and what an earlier run has already written there.
+//!
+//! The destination's journals say which source files each of its files came from. A journal counts
+//! for as long as its outputs are there, so emptying the destination starts the job afresh.
+
+use std::collections::BTreeSet;
+
+use hashbrown::HashSet;
+
+use super::context::Context;
+use super::prepare::Route;
+use crate::error::{Error, Kind, Result};
+use crate::model::file::DataFile;
+use crate::model::names::{self, Role};
+use crate::model::run_id;
+use crate::store::{Listing, Location};
+use crate::table::discover::{Content, Found, Walk};
+use crate::table::plain::Partition;
+use crate::table::plain::history::{self, Past};
+use crate::table::plain::journal::{self, END, Purpose};
+
+pub fn route(context: &Context, source: &Location) -> Route {
+    let within = &source.folder[context.session.top.folder.len()..];
+    let place = context
+        .destination
+        .as_ref()
+        .map_or_else(|| source.clone(), |destination| destination.at(destination.key(within)));
+    Route { source: source.clone(), target: context.session.table_of(&place).partition_at(&place) }
+}
+
+/// The partitions that the destination has now.
+pub async fn partitions(context: &Context, destination: &Location) -> Result<Vec<Found>> {
+    let session = &context.session;
+    if destination.contains(&session.top) || session.top.contains(destination) {
+        return Err(Error::usage(format!(
+            "--to {} overlaps {}; name a place outside it",
+            destination.url(),
+            session.top.url()
+        )));
+    }
+    let filter = Default::default();
+    Walk {
+        top: destination,
+        filter: &filter,
+        state: session.state.as_ref(),
+        now: session.actor.machine.now(),
+        max_entries: 0,
+    }
+    .run()
+    .await
+}
+
+/// The swaps that wrote from `source` and have outputs left. If a file of the partition is not theirs, its name.
+async fn own_swaps(target: &Partition, source: &Location, listing: &Listing) -> Result<Result<Vec<Past>, String>> {
+    let mut past = history::of_partition(&target.table, &target.id).await?;
+    past.retain(|past| matches!(&past.intent.body.purpose, Purpose::Copy { source: url, .. } if *url == source.url()));
+    // Copies keep their names, so after a fresh start only the later journal speaks for a name.
+    let mut own = HashSet::new();
+    past.reverse();
+    past.retain(|past| {
+        past.outputs
+            .iter()
+            .filter(|file| listing.holds(&file.name, &file.identity) && own.insert(file.name.clone()))
+            .count()
+            > 0
+    });
+    let stranger =
+        listing.files.iter().find(|entry| names::role(&entry.name) != Role::Hidden && !own.contains(&entry.name));
+    Ok(stranger.map_or(Ok(past), |entry| Err(entry.name.clone())))
+}
+
+fn not_ours(place: &Location, name: &str) -> Error {
+    Error::usage(format!(
+        "--to needs a place that is empty or holds only this job's files, but {}/{name} is not one of them",
+        place.url()
+    ))
+}
+
+/// Refuses a destination that holds anything but this job's own files.
+pub async fn check(context: &Context, destination: &Location, found: &[Found]) -> Result<()> {
+    let session = &context.session;
+    if let Some(entry) = destination.list().await?.files.iter().find(|entry| names::role(&entry.name) == Role::Foreign)
+    {
+        return Err(not_ours(destination, &entry.name));
+    }
+    for Found { place, content, .. } in found {
+        match content {
+            Content::Refused(reason) => return Err(Error::usage(reason.clone())),
+            Content::Unlistable(error) => return Err(error.clone()),
+            Content::Files(_) => {}
+        }
+        let (target, source) = (
+            session.table_of(place).partition_at(place),
+            session.top.at(session.top.key(&place.folder[destination.folder.len()..])),
+        );
+        let listing = place.list().await?;
+        // Another run of this job is in the middle of a swap, and its files are not in a finished journal yet.
+        let is_swapping =
+            journal::index(&target.table, Some(&target.id)).await?.values().any(|steps| !steps.contains_key(END));
+        if let (Err(name), false) = (own_swaps(&target, &source, &listing).await?, is_swapping) {
+            return Err(not_ours(place, &name));
+        }
+    }
+    Ok(())
+}
+
+/// Takes the files that are already written out of `files`, and returns the names of our outputs in the target.
+pub async fn drop_written(route: &Route, source: &Listing, files: &mut Vec<DataFile>) -> Result<BTreeSet<String>> {
+    let target = &route.target;
+    let listing = target.place.list().await?;
+    let past = own_swaps(target, &route.source, &listing)
+        .await?
+        .map_err(|name| Error::new(Kind::Changed, format!("another run is writing {name}")))?;
+    let afresh = |cause: String| {
+        Error::failed(format!(
+            "{cause}, so writing more could double or miss rows; delete {} to write it afresh",
+            target.place.url()
+        ))
+    };
+    let mut written = HashSet::new();
+    for past in &past {
+        if let Some(output) = past.outputs.iter().find(|output| listing.file(&output.name).is_none()) {
+            return Err(afresh(format!("{} was removed from the destination", output.name)));
+        }
+        let Purpose::Copy { files, .. } = &past.intent.body.purpose else { continue };
+        if let Some(file) = files.iter().find(|file| !source.holds(&file.name, &file.identity)) {
+            return Err(afresh(format!("{} was removed or overwritten in the source after it was written", file.name)));
+        }
+        written.extend(files.iter().map(|file| &file.name));
+    }
+    files.retain(|file| !written.contains(&file.entry.name));
+    // The source's own outputs keep their names when they are copied, and are no rival's.
+    Ok(listing
+        .files
+        .iter()
+        .chain(&source.files)
+        .map(|entry| &entry.name)
+        .filter(|name| run_id::of_name(name).is_some())
+        .cloned()
+        .collect())
+}

@@ -1,0 +1,81 @@
+//! Predicts each group's output bytes. Small groups that look alike share one trial.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
+
+use super::context::Context;
+use super::fetch::Fetcher;
+use crate::config::units::MIB;
+use crate::error::Error;
+use crate::model::order::SortKey;
+use crate::plan::Group;
+use crate::rewrite::{Failure, Task, predict};
+use crate::scratch::Shelf;
+use crate::store::Location;
+
+/// From this size on, a trial is a small part of a group's work, and the group gets its own.
+const OWN_TRIAL_BYTES: u64 = 256 * MIB;
+
+/// Groups of one table and schema, with rows of about the same number and stored size.
+#[derive(PartialEq, Eq, Hash)]
+struct Likeness {
+    table: String,
+    schema: u128,
+    order: Vec<SortKey>,
+    rows: u32,
+    bytes_per_row: i32,
+}
+
+/// The ratio of output to input bytes that each trial found. Holding the lock keeps trials to one at a time.
+#[derive(Default)]
+pub struct Forecasts(Mutex<HashMap<Likeness, f64>>);
+
+impl Forecasts {
+    /// A failure names inputs by their index in the group.
+    pub async fn bytes_of(&self, context: &Arc<Context>, place: &Location, group: &Arc<Group>) -> Result<u64, Failure> {
+        let (bytes, rows) = (group.bytes(), group.rows());
+        let likeness = Likeness {
+            table: context.session.table_of(place).root.folder,
+            schema: group.schema().fingerprint,
+            order: group.order.clone(),
+            rows: (rows + 1).ilog2(),
+            bytes_per_row: (4.0 * (bytes as f64 / (rows + 1) as f64).log2()) as i32,
+        };
+        let mut known = self.0.lock().await;
+        if let Some(ratio) = known.get(&likeness).filter(|_| bytes < OWN_TRIAL_BYTES) {
+            return Ok((ratio * bytes as f64) as u64);
+        }
+        let predicted = trial(context, place, group).await?;
+        known.insert(likeness, predicted as f64 / bytes as f64);
+        Ok(predicted)
+    }
+}
+
+async fn trial(context: &Arc<Context>, place: &Location, group: &Arc<Group>) -> Result<u64, Failure> {
+    let gate = &context.budget.rewrite;
+    let memory = gate.total().min(512 * MIB);
+    let picks = predict::pick(&group.files, memory);
+    let mut indexes: Vec<_> = picks.iter().map(|pick| pick.file).collect();
+    indexes.dedup();
+    let _memory = gate.take(memory).await;
+    // A dry run writes nothing, not even a spill file.
+    let fetcher = Fetcher { context, place, shelf: Arc::new(Shelf::unbounded()), is_sample: true };
+    let fetched = fetcher.fetch(&indexes.iter().map(|&index| &group.files[index]).collect::<Vec<_>>()).await?;
+    let (mut inputs, mut faults) = (BTreeMap::new(), Vec::new());
+    for (index, fetched) in indexes.into_iter().zip(fetched) {
+        match fetched {
+            Ok(fetched) => inputs.extend([(index, fetched.input)]),
+            Err(error) => faults.push((index, error)),
+        }
+    }
+    if !faults.is_empty() {
+        return Err(Failure::Inputs(faults));
+    }
+    let (context, group) = (context.clone(), group.clone());
+    let run = move || predict::predict(&Task { memory, ..context.task(&group) }, &picks, &inputs, group.rows());
+    spawn_blocking(run).await.map_err(Error::from)?
+}

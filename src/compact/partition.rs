@@ -1,0 +1,198 @@
+//! Carries out one partition's plan, under its lease.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+
+use super::budget::Gate;
+use super::context::Context;
+use super::group::{Done, Worker};
+use super::prepare::{self, Forecast, Prepared, Preparer, Work, verdict_for};
+use super::progress::Share;
+use super::settle;
+use crate::config::units::MIB;
+use crate::error::Result;
+use crate::model::file::DataFile;
+use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
+use crate::store::Listing;
+use crate::table::plain::lease::{Lease, Leases};
+use crate::table::plain::recover;
+use crate::table::plain::swap::Outcome;
+
+/// Three large groups are under way at once, so that one downloads and one uploads while one is
+/// rewritten. Small ones spend their time waiting for the store, so more of them are.
+pub fn pipeline() -> Gate {
+    Gate::new(3 * LARGE_GROUP)
+}
+
+const LARGE_GROUP: u64 = 128 * MIB;
+const SMALL_GROUP: u64 = 3 * LARGE_GROUP / GROUPS_AT_ONCE as u64;
+pub const GROUPS_AT_ONCE: usize = 16;
+
+pub struct Executor<'a> {
+    pub preparer: Preparer<'a>,
+    pub pipeline: &'a Gate,
+}
+
+impl Executor<'_> {
+    /// `work` is the plan that `planned` sums up, unless there was no memory to hold it.
+    pub async fn run(&self, planned: PartitionSummary, work: Option<Work>) -> PartitionSummary {
+        let (context, target) = (self.preparer.context, &self.preparer.route.target);
+        let share = Share::new(&context.session.observer, planned.counts.bytes_in + planned.bytes_copied);
+        let skipped_files = planned.skipped_files.clone();
+        let without_work =
+            |verdict| PartitionSummary { skipped_files, ..PartitionSummary::new(target.label(), verdict) };
+        let acquire = async {
+            context.session.until_stopped(target.preflight()).await?;
+            Leases::new(&target.table, &target.id).acquire().await
+        };
+        match acquire.await {
+            Ok(Ok(lease)) => {
+                let summary = self.under_lease(&lease, planned, work, &share).await;
+                lease.release().await;
+                summary.unwrap_or_else(|error| without_work(verdict_for(&error)))
+            }
+            Ok(Err(holder)) => {
+                without_work(Verdict::new(Status::Busy, Code::Leased, format!("held by {}", holder.description)))
+            }
+            Err(error) => without_work(verdict_for(&error)),
+        }
+    }
+
+    async fn under_lease(
+        &self,
+        lease: &Lease,
+        planned: PartitionSummary,
+        work: Option<Work>,
+        share: &Share,
+    ) -> Result<PartitionSummary> {
+        let Preparer { context, route, .. } = self.preparer;
+        let settled = recover::settle_partition(&route.target.table, &route.target.id).await?;
+        if let Some(verdict) = settle::announce(&context.session, &route.target.table, &settled).into_values().next() {
+            return Ok(PartitionSummary::new(route.target.label(), verdict));
+        }
+        // Another run may have been here between the plan and the lease.
+        let listing = route.source.list().await?;
+        let (planned, work) = match work
+            .filter(|work| settled.is_empty() && context.destination.is_none() && self.still_holds(work, &listing))
+        {
+            Some(work) => (planned, work),
+            None => {
+                let Prepared { summary, work, .. } = self.preparer.prepare(Some(listing)).await;
+                (summary, work)
+            }
+        };
+        if planned.verdict.status != Status::Planned {
+            return Ok(planned);
+        }
+
+        let worker = Worker { context, route, lease, seen: &work.seen, swaps: 0.into() };
+        let mut tally = Tally::new(planned);
+        let mut copies = work.copies;
+        let rewrites: Vec<_> = work.groups.iter().map(|forecast| self.rewrite(&worker, forecast, share)).collect();
+        for done in stream::iter(rewrites).buffer_unordered(GROUPS_AT_ONCE).collect::<Vec<_>>().await {
+            tally.summary.counts += done.counts;
+            tally.summary.skipped_files.extend(done.skipped);
+            copies.extend(done.leftovers.into_iter().filter(|_| context.destination.is_some()));
+            done.outcome.into_iter().for_each(|outcome| tally.add(context, outcome));
+        }
+        for files in batches(&copies, context.budget.limits.bytes) {
+            let bytes = files.iter().map(|file| file.entry.size).sum();
+            let _room = (share.split_off(bytes), context.budget.spill.take(bytes).await);
+            let outcome = worker.copy(files).await;
+            if matches!(outcome, Outcome::Committed { .. }) {
+                tally.summary.files_copied += files.len() as u64;
+                tally.summary.bytes_copied += bytes;
+            }
+            tally.add(context, outcome);
+        }
+        Ok(tally.finish())
+    }
+
+    fn still_holds(&self, work: &Work, listing: &Listing) -> bool {
+        work.files().all(|file| listing.holds(&file.entry.name, &file.entry.identity))
+            && work.seen.rival(listing, "").is_none()
+    }
+
+    async fn rewrite(&self, worker: &Worker<'_>, forecast: &Forecast, share: &Share) -> Done {
+        let (budget, group) = (&worker.context.budget, &forecast.group);
+        let _turn = self.pipeline.take(group.bytes().clamp(SMALL_GROUP, LARGE_GROUP)).await;
+        let _room = (
+            budget.bookkeeping.take(prepare::bookkeeping(group)).await,
+            budget.spill.take(self.preparer.spill_needed(forecast)).await,
+        );
+        worker.rewrite(forecast, &Arc::new(share.split_off(group.bytes()))).await
+    }
+}
+
+/// Runs of files with the same protection, each of at most `limit` bytes unless it is one file.
+fn batches(files: &[DataFile], limit: u64) -> Vec<&[DataFile]> {
+    let mut bytes = 0;
+    let belongs = |before: &DataFile, file: &DataFile| {
+        bytes += before.entry.size;
+        let belongs = before.protection == file.protection && bytes + file.entry.size <= limit;
+        bytes *= u64::from(belongs);
+        belongs
+    };
+    files.chunk_by(belongs).collect()
+}
+
+/// Sums up a partition's swaps. The worst of them gives the status.
+struct Tally {
+    summary: PartitionSummary,
+    planned: Verdict,
+    keeps_originals: bool,
+    /// Why a group was put off while others were compacted.
+    put_off: Option<String>,
+}
+
+impl Tally {
+    fn new(planned: PartitionSummary) -> Self {
+        let nothing = Verdict::new(
+            Status::Unchanged,
+            Code::TooFewFiles,
+            "too few of its files could be read to be worth merging",
+        );
+        Self {
+            keeps_originals: planned.bytes_kept > 0,
+            planned: planned.verdict.clone(),
+            summary: PartitionSummary {
+                verdict: nothing,
+                counts: Counts::default(),
+                files_copied: 0,
+                bytes_copied: 0,
+                ..planned
+            },
+            put_off: None,
+        }
+    }
+
+    fn add(&mut self, context: &Context, outcome: Outcome) {
+        let (verdict, notes) = match outcome {
+            Outcome::Committed { window, notes } => {
+                let window = if context.destination.is_some() { 0 } else { window.as_millis().max(1) as u64 };
+                self.summary.swap_window_ms = self.summary.swap_window_ms.max(window);
+                (Verdict { status: Status::Compacted, ..self.planned.clone() }, notes)
+            }
+            Outcome::Abandoned { cause, notes } => (verdict_for(&cause), notes),
+            Outcome::Unsettled(error) => (settle::unsettled(&error.message), Vec::new()),
+        };
+        notes.into_iter().for_each(|note| context.session.notice(note));
+        if verdict.status == Status::Deferred {
+            self.put_off = Some(verdict.reason.clone());
+        }
+        if verdict.status > self.summary.verdict.status {
+            self.summary.verdict = verdict;
+        }
+    }
+
+    fn finish(mut self) -> PartitionSummary {
+        let summary = &mut self.summary;
+        summary.bytes_kept = if self.keeps_originals { summary.counts.bytes_in } else { 0 };
+        summary.skipped_files.sort_by(|a, b| a.path.cmp(&b.path));
+        if let Some(reason) = self.put_off.filter(|_| summary.verdict.status == Status::Compacted) {
+            summary.verdict.reason += &format!("; a group was put off: {reason}");
+        }
+        self.summary
+    }
+}

@@ -1,0 +1,301 @@
+//! Plans one partition: looks at its files, groups them and predicts the result. It writes nothing.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::context::Context;
+use super::forecast::Forecasts;
+use super::survey::{self, Survey};
+use super::{destination, doubles};
+use crate::error::{Error, Kind, Result};
+use crate::model::file::DataFile;
+use crate::model::names::{self, Role};
+use crate::model::schema::Schema;
+use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
+use crate::model::{run_id, text};
+use crate::plan::{self, Group, Plan};
+use crate::rewrite::{self, Failure};
+use crate::store::{Listing, Location};
+use crate::table::plain::Partition;
+use crate::table::plain::lease::Leases;
+use crate::table::plain::swap::Seen;
+
+/// A folder to read, and the partition that its rows are written to: itself, but for `--to`.
+#[derive(Clone)]
+pub struct Route {
+    pub source: Location,
+    pub target: Partition,
+}
+
+#[derive(Clone)]
+pub struct Forecast {
+    pub group: Arc<Group>,
+    pub bytes_out: u64,
+}
+
+#[derive(Default)]
+pub struct Work {
+    pub groups: Vec<Forecast>,
+    /// For `--to`: the files that are good as they are.
+    pub copies: Vec<DataFile>,
+    pub seen: Seen,
+}
+
+impl Work {
+    pub fn files(&self) -> impl Iterator<Item = &DataFile> {
+        self.groups.iter().flat_map(|forecast| &forecast.group.files).chain(&self.copies)
+    }
+}
+
+pub struct Prepared {
+    /// With predictions for counts.
+    pub summary: PartitionSummary,
+    pub work: Work,
+    pub schemas: Vec<Arc<Schema>>,
+    pub spill_needed: u64,
+}
+
+impl Prepared {
+    pub fn without_work(route: &Route, verdict: Verdict) -> Self {
+        Self {
+            summary: PartitionSummary::new(route.target.label(), verdict),
+            work: Work::default(),
+            schemas: Vec::new(),
+            spill_needed: 0,
+        }
+    }
+}
+
+/// What a partition reports when an error ends the work on it.
+pub fn verdict_for(error: &Error) -> Verdict {
+    match error.kind {
+        Kind::Interrupted => Verdict::new(Status::Deferred, Code::Interrupted, &error.message),
+        Kind::Changed => {
+            Verdict::new(Status::Deferred, Code::InputsChanged, format!("{error}; the next run will try again"))
+        }
+        Kind::Proof => Verdict::new(
+            Status::Failed,
+            Code::ProofFailed,
+            format!("{error}. The old files are untouched; please report this"),
+        ),
+        _ => Verdict::new(Status::Failed, Code::Error, format!("{error}. The old files are untouched")),
+    }
+}
+
+/// Takes the files that cannot be read out of a group, and names them. Fails if a fault is not a file's own.
+pub fn drop_bad_inputs(group: &Group, faults: Vec<(usize, Error)>, skipped: &mut Vec<SkippedFile>) -> Result<Group> {
+    let faults: BTreeMap<_, _> = faults.into_iter().rev().collect();
+    for (&index, error) in &faults {
+        let name = &group.files[index].entry.name;
+        if error.is_stale() {
+            return Err(Error::new(Kind::Changed, format!("{name} was removed or overwritten after it was listed")));
+        }
+        skipped.push(survey::skip_for(name, error).ok_or_else(|| error.clone())?);
+    }
+    let files =
+        group.files.iter().enumerate().filter(|(index, _)| !faults.contains_key(index)).map(|(_, file)| file.clone());
+    Ok(Group { files: files.collect(), order: group.order.clone(), bucket: group.bucket.clone(), limit: group.limit })
+}
+
+pub struct Preparer<'a> {
+    pub context: &'a Arc<Context>,
+    pub forecasts: &'a Forecasts,
+    pub route: &'a Route,
+}
+
+impl Preparer<'_> {
+    /// `listing` is the source's, if one is at hand.
+    pub async fn prepare(&self, listing: Option<Listing>) -> Prepared {
+        let attempt = async {
+            let first = self.attempt(listing).await;
+            // Both can be the passing sight of another run's swap, or of a writer at work.
+            match &first {
+                Ok(prepared) if prepared.summary.verdict.status != Status::Unsettled => first,
+                Err(error) if !error.is_stale() => first,
+                _ => self.attempt(None).await,
+            }
+        };
+        let prepared = self.context.session.until_stopped(attempt).await;
+        prepared.unwrap_or_else(|error| Prepared::without_work(self.route, verdict_for(&error)))
+    }
+
+    async fn attempt(&self, listing: Option<Listing>) -> Result<Prepared> {
+        let (context, route) = (self.context, self.route);
+        let listing = match listing {
+            Some(listing) => listing,
+            None => route.source.list().await?,
+        };
+        if let Some(verdict) = self.not_idle(&listing) {
+            return Ok(Prepared::without_work(route, verdict));
+        }
+        let Survey { mut files, bystanders, mut skipped } = survey::survey(context, &route.source, &listing).await?;
+        let mut schemas: Vec<_> = files.iter().map(|file| file.facts.schema.clone()).collect();
+        schemas.sort_by_key(|schema| schema.fingerprint);
+        schemas.dedup_by_key(|schema| schema.fingerprint);
+
+        let source = context.session.table_of(&route.source).partition_at(&route.source);
+        // Only a partition with two data files can hold a row twice.
+        let replayed =
+            if files.len() + skipped.len() < 2 { Vec::new() } else { doubles::replayed(&source, &listing).await? };
+        let all: Vec<_> = files.iter().chain(&bystanders).collect();
+        if let Some(evidence) = doubles::unsettled(&route.source, &listing, &all, &replayed).await? {
+            return Ok(Prepared { schemas, ..Prepared::without_work(route, unsettled(&source, &evidence).await?) });
+        }
+        files.retain(|file| replayed.binary_search(&file.entry.name).is_err());
+        skipped.extend(replayed.iter().map(|name| SkippedFile::new(name, Code::Replayed, "an earlier run merged this very file, so its rows show twice; delete it, and stop what brought it back")));
+
+        let mut seen = Seen::default();
+        let mut written = 0;
+        if context.destination.is_some() {
+            let before = files.len();
+            seen.outputs = destination::drop_written(route, &listing, &mut files).await?;
+            written = before - files.len();
+        } else {
+            seen.outputs = listing
+                .files
+                .iter()
+                .filter(|entry| run_id::of_name(&entry.name).is_some())
+                .map(|entry| entry.name.clone())
+                .collect();
+            let witnesses = files
+                .iter()
+                .filter_map(|file| file.facts.tag.as_ref())
+                .flat_map(|tag| &tag.witnesses)
+                .map(|witness| &witness.file.name);
+            seen.absent = witnesses.filter(|name| listing.file(name).is_none()).cloned().collect();
+        }
+
+        let (plan, bytes_out) = self.forecast(context.planner().plan(files), &mut skipped).await?;
+        skipped.sort_by(|a, b| a.path.cmp(&b.path));
+        let verdict = self.verdict(&plan, &skipped, written);
+        let groups = plan
+            .groups
+            .into_iter()
+            .zip(bytes_out)
+            .map(|(group, bytes_out)| Forecast { group: Arc::new(group), bytes_out })
+            .collect();
+        let work = Work { groups, copies: if context.destination.is_some() { plan.others } else { Vec::new() }, seen };
+        let spill_needed = work.groups.iter().map(|forecast| self.spill_needed(forecast)).max().unwrap_or(0);
+        let summary = PartitionSummary { skipped_files: skipped, ..self.summarise(&work, verdict) };
+        Ok(Prepared { summary, work, schemas, spill_needed })
+    }
+
+    fn not_idle(&self, listing: &Listing) -> Option<Verdict> {
+        let idle_for = Some(self.context.settings.idle_for).filter(|idle_for| !idle_for.is_zero())?;
+        let limit = self.context.session.actor.machine.now().checked_sub(idle_for).ok()?;
+        // Our own outputs are no sign of a writer. A file that is still being written is.
+        let is_written = |name: &str| {
+            run_id::of_name(name).is_none() && (names::role(name) != Role::Hidden || !name.starts_with('_'))
+        };
+        let newest = listing
+            .files
+            .iter()
+            .filter(|entry| is_written(&entry.name))
+            .max_by_key(|entry| entry.modified)
+            .filter(|entry| entry.modified > limit)?;
+        Some(Verdict::new(
+            Status::Deferred,
+            Code::NotIdle,
+            format!("{} was written within --idle-for {}", newest.name, text::duration(idle_for)),
+        ))
+    }
+
+    /// The plan less the files that the trials found unreadable, and each group's predicted bytes.
+    async fn forecast(&self, plan: Plan, skipped: &mut Vec<SkippedFile>) -> Result<(Plan, Vec<u64>)> {
+        let (mut kept, mut bytes_out) = (Plan { groups: Vec::new(), others: plan.others }, Vec::new());
+        for group in plan.groups {
+            let mut group = Arc::new(group);
+            loop {
+                match self.forecasts.bytes_of(self.context, &self.route.source, &group).await {
+                    Ok(bytes) => {
+                        kept.groups.push(Arc::unwrap_or_clone(group));
+                        bytes_out.push(bytes);
+                        break;
+                    }
+                    Err(Failure::Other(error)) => return Err(error),
+                    Err(Failure::Inputs(faults)) => group = Arc::new(drop_bad_inputs(&group, faults, skipped)?),
+                }
+                if !self.context.planner().still_gains(&group) {
+                    kept.others.extend(Arc::unwrap_or_clone(group).files);
+                    break;
+                }
+            }
+        }
+        Ok((kept, bytes_out))
+    }
+
+    /// `written` counts the files that an earlier `--to` has dealt with.
+    fn verdict(&self, plan: &Plan, skipped: &[SkippedFile], written: usize) -> Verdict {
+        let count = |code: Code| skipped.iter().filter(|file| file.code == code).count();
+        let verdict = self.context.planner().explain(plan);
+        match skipped.iter().find(|file| !matches!(file.code, Code::NotParquet | Code::TooYoung)) {
+            _ if !plan.groups.is_empty() => verdict,
+            _ if self.context.destination.is_some() && !plan.others.is_empty() => Verdict::new(
+                Status::Planned,
+                Code::Copied,
+                format!("{} to copy: {}", text::counted(plan.others.len(), "file"), verdict.reason),
+            ),
+            _ if written > 0 => Verdict::new(Status::Unchanged, Code::AlreadyWritten, "an earlier run wrote all of it"),
+            _ if count(Code::TooYoung) > 0 => Verdict::new(
+                Status::Deferred,
+                Code::TooYoung,
+                format!("{} younger than --min-age", text::counted(count(Code::TooYoung), "file")),
+            ),
+            Some(file) if plan.others.is_empty() => Verdict::new(
+                Status::Skipped,
+                file.code,
+                format!("no file to work on; {} left alone", text::counted(skipped.len(), "file")),
+            ),
+            _ => verdict,
+        }
+    }
+
+    fn summarise(&self, work: &Work, verdict: Verdict) -> PartitionSummary {
+        let settings = &self.context.settings;
+        let mut summary = PartitionSummary::new(self.route.target.label(), verdict);
+        for Forecast { group, bytes_out } in &work.groups {
+            let files_out = rewrite::file_count(*bytes_out, settings.layout.target_size).min(group.rows().max(1));
+            summary.counts += Counts {
+                files_in: group.files.len() as u64,
+                files_out,
+                bytes_in: group.bytes(),
+                bytes_out: *bytes_out,
+                rows: group.rows(),
+            };
+        }
+        summary.sort = work
+            .groups
+            .iter()
+            .map(|forecast| &forecast.group)
+            .find(|group| !group.order.is_empty())
+            .map(|group| group.schema().spell(&group.order));
+        summary.files_copied = work.copies.len() as u64;
+        summary.bytes_copied = work.copies.iter().map(|file| file.entry.size).sum();
+        summary.bytes_kept =
+            if settings.keep.is_zero() || self.context.destination.is_some() { 0 } else { summary.counts.bytes_in };
+        summary
+    }
+
+    pub fn spill_needed(&self, Forecast { group, bytes_out }: &Forecast) -> u64 {
+        let is_remote =
+            [&self.route.source, &self.route.target.place].iter().any(|place| place.store.local_path("").is_none());
+        self.context.budget.spill_needed(group.bytes(), *bytes_out, !group.order.is_empty(), is_remote)
+    }
+}
+
+pub fn bookkeeping(group: &Group) -> u64 {
+    group.files.iter().map(plan::bookkeeping).sum()
+}
+
+async fn unsettled(partition: &Partition, evidence: &str) -> Result<Verdict> {
+    Ok(match Leases::new(&partition.table, &partition.id).holder().await? {
+        Some(holder) => Verdict::new(Status::Busy, Code::Leased, format!("held by {}", holder.description)),
+        None => Verdict::new(
+            Status::Unsettled,
+            Code::UnsettledSwap,
+            format!(
+                "{evidence}, so rows show twice and nothing here is merged. Run `lakepress recover` with the --state of the run that was cut short; if that is lost, see docs/safety.md"
+            ),
+        ),
+    })
+}

@@ -1,0 +1,40 @@
+//! One piece of work's part in a run's progress.
+
+use parking_lot::Mutex;
+
+use crate::model::event::{Event, Observer};
+
+/// Reports up to `bytes` as the work advances, and what is left of them when it is dropped.
+pub struct Share {
+    observer: Observer,
+    bytes: u64,
+    reported: Mutex<u64>,
+}
+
+impl Share {
+    pub fn new(observer: &Observer, bytes: u64) -> Self {
+        Self { observer: observer.clone(), bytes, reported: Mutex::new(0) }
+    }
+
+    /// Hands a part of the bytes to a share of their own.
+    pub fn split_off(&self, bytes: u64) -> Self {
+        Self::new(&self.observer, self.take(bytes))
+    }
+
+    pub fn advance(&self, fraction: f64) {
+        (self.observer)(Event::Advanced(self.take((fraction * self.bytes as f64) as u64)));
+    }
+
+    fn take(&self, bytes: u64) -> u64 {
+        let mut reported = self.reported.lock();
+        let taken = bytes.min(self.bytes - *reported);
+        *reported += taken;
+        taken
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.advance(1.0);
+    }
+}

@@ -1,0 +1,95 @@
+//! Which of the folders under a prefix a run works on.
+
+use std::collections::BTreeSet;
+
+use super::context::Session;
+use crate::config::dates;
+use crate::config::filter::Filter;
+use crate::error::{Error, Result};
+use crate::model::text;
+use crate::store::folders_of;
+use crate::table::discover::{Content, Found, Walk, table_root};
+
+/// Every partition at or below the session's location.
+pub async fn discover(session: &Session, filter: &Filter, max_entries: usize) -> Result<Vec<Found>> {
+    let top = &session.top;
+    let walk = Walk { top, filter, state: session.state.as_ref(), now: session.actor.machine.now(), max_entries };
+    let found = session.until_stopped(walk.run()).await?;
+    let refusal =
+        |found: &Found| if let Content::Refused(reason) = &found.content { Some(reason.clone()) } else { None };
+    match found.iter().map(refusal).collect::<Option<Vec<_>>>() {
+        Some(reasons) if !reasons.is_empty() => Err(Error::usage(&reasons[0])),
+        Some(_) if !top.store.exists(&top.folder).await? && !top.folder.is_empty() => {
+            let is_file = top.store.exists(top.folder.trim_end_matches('/')).await.unwrap_or(false);
+            Err(Error::usage(format!(
+                "{} {}",
+                top.url(),
+                if is_file { "is a file; name the folder that holds it" } else { "does not exist; check the path" }
+            )))
+        }
+        _ => Ok(found),
+    }
+}
+
+/// The folders from a table's root down to the partition.
+fn partition_folders(found: &Found) -> Vec<&str> {
+    folders_of(&found.place.folder[table_root(&found.place.folder).len()..])
+}
+
+/// Folders above a table's root can be `key=value` too, when a plain name stands below them.
+fn keyed_folders(found: &Found) -> Vec<&str> {
+    let root = folders_of(table_root(&found.place.folder));
+    root.into_iter().filter(|folder| folder.contains('=')).chain(partition_folders(found)).collect()
+}
+
+pub fn partition_keys(found: &[Found]) -> BTreeSet<String> {
+    found.iter().flat_map(keyed_folders).filter_map(dates::key_value).map(|(key, _)| key).collect()
+}
+
+pub fn is_selected(filter: &Filter, found: &Found) -> bool {
+    filter.selects(&keyed_folders(found))
+}
+
+/// Refuses a filter that could match nothing, since that is a mistake more often than a wish.
+pub fn check_filter(filter: &Filter, found: &[Found]) -> Result<()> {
+    let keys = partition_keys(found);
+    if let Some(condition) =
+        filter.conditions.iter().find(|condition| !keys.contains(&condition.key) && !found.is_empty())
+    {
+        let hint = text::nearest(&condition.key, &keys)
+            .map_or("there are no key=value folders".into(), |nearest| format!("the nearest is \"{nearest}\""));
+        return Err(Error::usage(format!(
+            "--partitions names \"{}\", which is no partition key here; {hint}",
+            condition.key
+        )));
+    }
+    if filter.is_dated()
+        && !found.is_empty()
+        && found.iter().all(|found| dates::of_partition(&keyed_folders(found)).is_none())
+    {
+        return Err(Error::usage(
+            "--since and --until need folders that spell a date, such as dt=2025-12-19 or 2025/12/19; there are none here, so use --min-age or --partitions",
+        ));
+    }
+    Ok(())
+}
+
+/// A bucket also holds exports and model shards, so a run over several tables must be asked for.
+pub fn check_one_table(session: &Session, mut urls: Vec<String>) -> Result<()> {
+    const SHOWN: usize = 20;
+    urls.sort_unstable();
+    urls.dedup();
+    if urls.len() < 2 {
+        return Ok(());
+    }
+    let more = if urls.len() > SHOWN {
+        format!(" and {} more", text::count((urls.len() - SHOWN) as u64))
+    } else {
+        String::new()
+    };
+    let (count, list) = (text::counted(urls.len(), "table"), urls[..urls.len().min(SHOWN)].join(", "));
+    Err(Error::usage(format!(
+        "{} holds {count}: {list}{more}. Name one of them, or add --all-tables",
+        session.top.url()
+    )))
+}

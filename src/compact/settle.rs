@@ -1,0 +1,74 @@
+//! Settles what interrupted runs left, before a run does anything else.
+
+use std::collections::BTreeMap;
+
+use super::context::Session;
+use crate::error::{Kind, Result};
+use crate::model::maintenance::{Action, Settled};
+use crate::model::summary::{Code, Status, Verdict};
+use crate::model::text;
+use crate::store::Location;
+use crate::table::plain::PlainTable;
+use crate::table::plain::lease::{self, Holder};
+use crate::table::plain::recover::Recovery;
+
+/// The tables that these folders belong to, each once.
+pub fn tables_of<'a>(session: &Session, places: impl IntoIterator<Item = &'a Location>) -> Vec<PlainTable> {
+    let tables: BTreeMap<_, _> = places
+        .into_iter()
+        .map(|place| session.table_of(place))
+        .map(|table| (table.root.folder.clone(), table))
+        .collect();
+    tables.into_values().collect()
+}
+
+pub async fn table(session: &Session, table: &PlainTable, dry_run: bool, is_patient: bool) -> Result<Vec<Settled>> {
+    let on_wait = |holder: &Holder| {
+        let term = text::duration(lease::TERM);
+        session.notice(format!(
+            "{} left a swap open in {}; waiting up to {term} to see whether it is still at work",
+            holder.description,
+            table.root.url()
+        ));
+    };
+    match (Recovery { table, dry_run, is_patient, stop: &session.stop, on_wait: &on_wait }).run().await {
+        // Looking needs only read access to the table. Footers still show a swap that is not settled.
+        Err(error) if error.is(Kind::Denied) && !is_patient => Ok(Vec::new()),
+        settled => settled,
+    }
+}
+
+pub fn unsettled(cause: &str) -> Verdict {
+    Verdict::new(
+        Status::Unsettled,
+        Code::UnsettledSwap,
+        format!("a swap is not settled, so rows may show twice: {cause}. Mend that, and run `lakepress recover`"),
+    )
+}
+
+/// Tells the user what was settled. Returns, by partition id, why the others cannot be worked on.
+pub fn announce(session: &Session, table: &PlainTable, settled: &[Settled]) -> BTreeMap<String, Verdict> {
+    let mut blocked = BTreeMap::<String, Verdict>::new();
+    for Settled { run_id, path, partition_id, action, notes } in settled {
+        let verdict = match action {
+            Action::RolledBack | Action::RolledForward => {
+                let place = table.root.at(table.root.key(path.as_deref().unwrap_or_default())).url();
+                let direction = if *action == Action::RolledBack { "rolled back" } else { "finished" };
+                session.notice(format!("run {run_id} was cut short in {place}; its swap was {direction}"));
+                notes.iter().for_each(|note| session.notice(note.clone()));
+                continue;
+            }
+            Action::Busy => Verdict::new(Status::Busy, Code::Leased, notes.join("; ")),
+            Action::Failed => Verdict::new(
+                Status::Failed,
+                Code::Error,
+                format!("cannot clear up after run {run_id}: {}. The old files are untouched", notes.join("; ")),
+            ),
+            Action::Unsettled => unsettled(&notes.join("; ")),
+        };
+        if blocked.get(partition_id).is_none_or(|worst| worst.status < verdict.status) {
+            blocked.insert(partition_id.clone(), verdict);
+        }
+    }
+    blocked
+}

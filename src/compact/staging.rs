@@ -1,0 +1,87 @@
+//! Runs a rewrite on its threads, and stages each output as soon as it is written.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+
+use crate::error::{Error, Kind, Result};
+use crate::rewrite::Sink;
+use crate::scratch::{self, Extent, Source, Stoppable};
+use crate::store::Staged;
+use crate::table::plain::swap::Swap;
+
+const UPLOADS_AT_ONCE: usize = 4;
+
+pub type Written = (usize, Option<Arc<dyn Source>>);
+
+/// Has outputs written in the state folder where the store allows that, and else in the spill folder.
+pub struct StagingSink {
+    swap: Arc<Swap>,
+    spill_dir: PathBuf,
+    written: mpsc::Sender<Written>,
+}
+
+impl StagingSink {
+    pub fn new(swap: &Arc<Swap>, spill_dir: PathBuf) -> (Self, mpsc::Receiver<Written>) {
+        let (written, receiver) = mpsc::channel(2 * UPLOADS_AT_ONCE);
+        (Self { swap: swap.clone(), spill_dir, written }, receiver)
+    }
+}
+
+impl Sink for StagingSink {
+    fn create(&self, index: usize) -> Result<Extent> {
+        let Swap { journal, intent } = &*self.swap;
+        journal
+            .table
+            .root
+            .store
+            .staging_file(&journal.output_slot(intent, index))?
+            .map_or_else(|| scratch::nameless_file(&self.spill_dir), Ok)
+    }
+
+    fn written(&self, index: usize, file: Arc<dyn Source>) -> Result<()> {
+        let is_in_place = self.swap.journal.table.root.store.local_path("").is_some();
+        self.written.blocking_send((index, (!is_in_place).then_some(file))).map_err(|_| Error::interrupted())
+    }
+}
+
+pub async fn stage_received(
+    swap: &Swap,
+    mut written: mpsc::Receiver<Written>,
+    stop: &CancellationToken,
+) -> Result<Vec<Staged>> {
+    stage(swap, stream::poll_fn(move |context| written.poll_recv(context)), stop).await
+}
+
+/// A failure sets `stop`, and the rest then end by themselves: a request that was dropped could
+/// open an upload behind the roll back.
+pub async fn stage(
+    swap: &Swap,
+    outputs: impl futures::Stream<Item = Written>,
+    stop: &CancellationToken,
+) -> Result<Vec<Staged>> {
+    let stage_one = |(index, body): Written| {
+        let (slot, store) = (swap.journal.output_slot(&swap.intent, index), &swap.journal.table.root.store);
+        let body = body.map(|body| Arc::new(Stoppable(body, stop.clone())) as _);
+        async move {
+            let staged = if stop.is_cancelled() {
+                Err(Error::interrupted())
+            } else {
+                store.stage(&slot, body, &swap.intent.protection).await
+            };
+            (index, staged.inspect_err(|_| stop.cancel()))
+        }
+    };
+    let mut staged: Vec<_> = outputs.map(stage_one).buffer_unordered(UPLOADS_AT_ONCE).collect().await;
+    // The first fault to happen is the cause of the others.
+    if let Some(error) =
+        staged.iter().filter_map(|(_, staged)| staged.as_ref().err()).min_by_key(|error| error.is(Kind::Interrupted))
+    {
+        return Err(error.clone());
+    }
+    staged.sort_by_key(|(index, _)| *index);
+    staged.into_iter().map(|(_, staged)| staged).collect()
+}

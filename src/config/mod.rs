@@ -1,0 +1,87 @@
+//! Validated settings, and the parsers that make them from text.
+
+pub mod dates;
+pub mod filter;
+pub mod sort;
+pub mod units;
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use crate::model::codec::Codec;
+use crate::model::order::SortColumn;
+use units::{GIB, MIB};
+
+/// What the new files look like.
+#[derive(Clone, Debug)]
+pub struct Layout {
+    pub target_size: u64,
+    pub codec: Codec,
+    pub row_group_rows: Option<u64>,
+    pub row_group_size: Option<u64>,
+}
+
+impl Layout {
+    /// Stored in outputs, so that a later run knows whether it would write the same thing.
+    pub fn fingerprint(&self) -> String {
+        let or_auto = |value: Option<u64>| value.map_or_else(|| "auto".to_owned(), |value| value.to_string());
+        let (rows, size) = (or_auto(self.row_group_rows), or_auto(self.row_group_size));
+        format!("target-size={} codec={} row-group-rows={rows} row-group-size={size}", self.target_size, self.codec)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verify {
+    Full,
+    Counts,
+}
+
+/// Everything that decides what `compact` does to a table.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub layout: Layout,
+    /// Empty: the order that the files already record, if any.
+    pub sort: Vec<SortColumn>,
+    pub filter: filter::Filter,
+    pub all_tables: bool,
+    pub min_age: Duration,
+    pub idle_for: Duration,
+    pub min_files: usize,
+    pub max_group_size: u64,
+    pub rewrite_all: bool,
+    pub not_bucketed: bool,
+    pub verify: Verify,
+    pub keep: Duration,
+    pub dry_run: bool,
+    pub jobs: Option<usize>,
+    pub memory: Option<u64>,
+    pub spill_dir: Option<PathBuf>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            layout: Layout {
+                target_size: 256 * MIB,
+                codec: Codec::Zstd(None),
+                row_group_rows: None,
+                row_group_size: None,
+            },
+            sort: Vec::new(),
+            filter: filter::Filter::default(),
+            all_tables: false,
+            min_age: Duration::ZERO,
+            idle_for: Duration::ZERO,
+            min_files: 2,
+            max_group_size: 8 * GIB,
+            rewrite_all: false,
+            not_bucketed: false,
+            verify: Verify::Full,
+            keep: Duration::from_secs(3 * 86_400),
+            dry_run: false,
+            jobs: None,
+            memory: None,
+            spill_dir: None,
+        }
+    }
+}

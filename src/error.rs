@@ -1,0 +1,108 @@
+//! The one error type. Its kind steers the code; its message is for the user.
+
+/// What a caller can do about an error.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A wrong call. Nothing was touched.
+    Usage,
+    /// The file, object or bucket is not there.
+    NotFound,
+    /// A create-if-absent found the name taken.
+    Exists,
+    /// The file is not the one that was listed.
+    Changed,
+    /// The credentials or the file mode forbid it.
+    Denied,
+    /// The object is in an archive tier.
+    Archived,
+    /// Bytes that are not valid Parquet.
+    Corrupt,
+    /// Valid input that is past a limit, or of a kind that we leave alone.
+    Unsupported,
+    /// The outputs do not hold what the inputs held.
+    Proof,
+    /// A signal asked us to stop.
+    Interrupted,
+    /// Any other failure. A write that fails this way may still have happened.
+    Failed,
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    pub kind: Kind,
+    pub message: String,
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    pub fn new(kind: Kind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into() }
+    }
+
+    pub fn usage(message: impl Into<String>) -> Self {
+        Self::new(Kind::Usage, message)
+    }
+
+    #[cold]
+    pub fn corrupt(message: impl Into<String>) -> Self {
+        Self::new(Kind::Corrupt, message)
+    }
+
+    #[cold]
+    pub fn unsupported(message: impl Into<String>) -> Self {
+        Self::new(Kind::Unsupported, message)
+    }
+
+    pub fn failed(message: impl Into<String>) -> Self {
+        Self::new(Kind::Failed, message)
+    }
+
+    pub fn interrupted() -> Self {
+        Self::new(Kind::Interrupted, "stopped by a signal")
+    }
+
+    /// An I/O error from `action`, such as "read /lake/a.parquet".
+    pub fn io(action: impl std::fmt::Display, cause: &std::io::Error) -> Self {
+        use std::io::ErrorKind as Io;
+        let (kind, advice) = match cause.kind() {
+            Io::NotFound => (Kind::NotFound, ""),
+            Io::AlreadyExists => (Kind::Exists, ""),
+            Io::PermissionDenied | Io::ReadOnlyFilesystem => (Kind::Denied, ""),
+            Io::StorageFull | Io::QuotaExceeded => (Kind::Failed, "; free some space there, or lower --max-group-size"),
+            _ => (Kind::Failed, ""),
+        };
+        Self::new(kind, format!("cannot {action}: {cause}{advice}"))
+    }
+
+    /// Puts `context` before the message.
+    #[must_use]
+    pub fn within(self, context: impl std::fmt::Display) -> Self {
+        Self::new(self.kind, format!("{context}: {}", self.message))
+    }
+
+    pub fn is(&self, kind: Kind) -> bool {
+        self.kind == kind
+    }
+
+    /// Whether the file was removed or replaced since it was listed.
+    pub fn is_stale(&self) -> bool {
+        matches!(self.kind, Kind::NotFound | Kind::Changed)
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(cause: tokio::task::JoinError) -> Self {
+        Self::failed(format!("internal error, please report it: {cause}"))
+    }
+}
+
+/// Turns "not there" into `None`.
+pub fn optional<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Ok(value) => Ok(Some(value)),
+        Err(error) if error.is(Kind::NotFound) => Ok(None),
+        Err(error) => Err(error),
+    }
+}

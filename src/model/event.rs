@@ -1,0 +1,22 @@
+//! What a run tells its observer while it works.
+
+use std::sync::Arc;
+
+use super::summary::PartitionSummary;
+
+#[derive(Debug)]
+pub enum Event<'a> {
+    /// Something that the user should know and that is not an error.
+    Notice(&'a str),
+    /// This many more files were looked at while planning.
+    Surveyed(u64),
+    /// The rewrite begins, on this many bytes of input.
+    Started {
+        bytes: u64,
+    },
+    /// This many more of those bytes are done.
+    Advanced(u64),
+    Finished(&'a PartitionSummary),
+}
+
+pub type Observer = Arc<dyn Fn(Event<'_>) + Send + Sync>;

@@ -1,0 +1,106 @@
+//! What is known about a data file: from a listing, and from its footer.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::order::SortKey;
+use super::schema::Schema;
+
+/// A file as a listing shows it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    /// The name within the folder that was listed.
+    pub name: String,
+    pub size: u64,
+    pub modified: Timestamp,
+    /// Changes whenever the content does: an ETag, or inode, size and time.
+    pub identity: String,
+    /// In a storage tier that must be restored before a read.
+    pub archived: bool,
+}
+
+/// One exact version of a file.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct FileRef {
+    pub name: String,
+    pub size: u64,
+    pub identity: String,
+}
+
+/// A file that a swap read, with a hash by which a copy of it is known too.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Original {
+    #[serde(flatten)]
+    pub file: FileRef,
+    /// XXH3-128 of the bytes, in hexadecimal. Empty where the file was not read.
+    pub content: String,
+}
+
+impl From<&Entry> for FileRef {
+    fn from(entry: &Entry) -> Self {
+        Self { name: entry.name.clone(), size: entry.size, identity: entry.identity.clone() }
+    }
+}
+
+/// Who may read a file, and how it is stored. Outputs get that of their inputs.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Protection {
+    pub mode: Option<u32>,
+    /// Set only where this process could give a file the same owner, or group.
+    pub owner: Option<u32>,
+    pub group: Option<u32>,
+    pub encryption: Option<String>,
+    pub kms_key: Option<String>,
+    pub storage_class: Option<String>,
+    pub tags: BTreeMap<String, String>,
+}
+
+/// The footer key under which an output carries its [`Tag`].
+pub const TAG_KEY: &str = "lakepress";
+pub const TAG_VERSION: u32 = 1;
+
+/// What an output says about its own making. A stored format: see docs/safety.md.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tag {
+    pub format_version: u32,
+    pub run: String,
+    /// The swap, within the run and the partition, that published the file.
+    pub swap: u32,
+    /// One more than the highest generation among the inputs; other writers' files count as 0.
+    pub generation: u32,
+    /// The order of the whole file, and of the swap's files taken by name.
+    pub order: Vec<SortKey>,
+    /// The settings that shape a file, apart from its order.
+    pub layout: String,
+    /// Set if this limit on a group's bytes split the partition, and so kept the file from being larger.
+    pub group_limit: Option<u64>,
+    /// Inputs that are deleted last. While one of them is there, the swap is not settled.
+    pub witnesses: Vec<Original>,
+}
+
+/// A readable Parquet file of a partition.
+#[derive(Clone, Debug)]
+pub struct DataFile {
+    pub entry: Entry,
+    pub facts: Facts,
+    pub protection: Arc<Protection>,
+}
+
+/// The little that planning needs from a footer.
+#[derive(Clone, Debug)]
+pub struct Facts {
+    pub schema: Arc<Schema>,
+    /// Equal for files whose footer keys give their values the same meaning.
+    pub meaning: u64,
+    pub rows: u64,
+    pub row_groups: usize,
+    /// The bytes of all column chunks before compression.
+    pub uncompressed: u64,
+    /// The order that the file records. Another writer's claim is never relied on.
+    pub order: Vec<SortKey>,
+    pub tag: Option<Box<Tag>>,
+}

@@ -1,0 +1,12 @@
+//! The words that every other module shares. Plain data, with no I/O.
+
+pub mod codec;
+pub mod event;
+pub mod file;
+pub mod maintenance;
+pub mod names;
+pub mod order;
+pub mod run_id;
+pub mod schema;
+pub mod summary;
+pub mod text;

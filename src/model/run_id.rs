@@ -1,0 +1,31 @@
+//! Run ids, such as `20260114T020000Z-3f9a`, and the stamps that put them in the names of outputs.
+
+use jiff::Timestamp;
+
+const ID_LENGTH: usize = 21;
+const STAMP_SHAPE: &[u8] = b"99999999T999999Z-ffff-999";
+
+/// Ids sort by time.
+pub fn new(now: Timestamp, salt: u16) -> String {
+    format!("{}-{salt:04x}", now.strftime("%Y%m%dT%H%M%SZ"))
+}
+
+/// Unique to one output, and sorts as the outputs of a run were written.
+pub fn stamp(run: &str, swap: u32, index: usize) -> String {
+    format!("{run}-{swap:03}-{index:05}")
+}
+
+/// Where the stamp in a file's name starts.
+pub fn stamp_position(name: &str) -> Option<usize> {
+    let fits = |(byte, shape): (&u8, &u8)| match shape {
+        b'9' => byte.is_ascii_digit(),
+        b'f' => byte.is_ascii_hexdigit(),
+        _ => byte == shape,
+    };
+    name.as_bytes().windows(STAMP_SHAPE.len()).position(|window| window.iter().zip(STAMP_SHAPE).all(fits))
+}
+
+/// The run that gave a file its name.
+pub fn of_name(name: &str) -> Option<&str> {
+    stamp_position(name).and_then(|start| name.get(start..start + ID_LENGTH))
+}

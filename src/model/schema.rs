@@ -1,0 +1,97 @@
+//! A Parquet schema: its leaves for us to work on, and its bytes to be copied.
+
+use super::order::SortKey;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Physical {
+    Boolean,
+    Int32,
+    Int64,
+    Int96,
+    Float,
+    Double,
+    ByteArray,
+    Fixed(usize),
+}
+
+impl Physical {
+    /// Whether a value is held as a number, and not as a string of bytes.
+    pub fn is_word(self) -> bool {
+        !matches!(self, Self::Int96 | Self::ByteArray | Self::Fixed(_))
+    }
+
+    /// The bytes in one value, where all have the same.
+    pub fn width(self) -> Option<usize> {
+        match self {
+            Self::Boolean => Some(1),
+            Self::Int32 | Self::Float => Some(4),
+            Self::Int64 | Self::Double => Some(8),
+            Self::Int96 => Some(12),
+            Self::Fixed(width) => Some(width),
+            Self::ByteArray => None,
+        }
+    }
+}
+
+/// How two values of a column compare.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Collation {
+    Signed32,
+    Signed64,
+    /// Unsigned integers and booleans.
+    Unsigned,
+    Float32,
+    Float64,
+    /// Byte by byte.
+    Bytes,
+    /// Byte by byte; a shortened bound must stay valid UTF-8.
+    Text,
+    /// Big-endian two's complement, of any length.
+    Decimal,
+    Float16,
+    /// Sorts by day, then time. Parquet gives it no statistics.
+    Int96,
+    /// Parquet defines no order: intervals, variants, geometry, types that we do not know.
+    Undefined,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Leaf {
+    pub path: Vec<String>,
+    pub physical: Physical,
+    pub collation: Collation,
+    pub max_def: u8,
+    pub max_rep: u8,
+}
+
+impl Leaf {
+    pub fn name(&self) -> String {
+        self.path.join(".")
+    }
+
+    pub fn is_sortable(&self) -> bool {
+        self.max_rep == 0 && self.collation != Collation::Undefined
+    }
+}
+
+#[derive(Debug)]
+pub struct Schema {
+    pub leaves: Vec<Leaf>,
+    /// The footer's list of schema elements, as found. Outputs carry these bytes unchanged.
+    pub encoded: Vec<u8>,
+    /// Equal for two schemas that differ only in the root's name.
+    pub fingerprint: u128,
+}
+
+impl Schema {
+    /// An order as `--sort` would spell it.
+    pub fn spell(&self, order: &[SortKey]) -> String {
+        let spell = |key: &SortKey| {
+            let name = self.leaves[key.leaf].name();
+            let name = if name.contains([',', ':', '"']) { format!("\"{}\"", name.replace('"', "\"\"")) } else { name };
+            let direction = if key.descending { ":desc" } else { "" };
+            format!("{name}{direction}{}", if key.nulls_first { ":nulls-first" } else { "" })
+        };
+        order.iter().map(spell).collect::<Vec<_>>().join(",")
+    }
+}

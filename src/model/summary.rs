@@ -1,0 +1,223 @@
+//! The result of a run. Serialised, it is the `--json` document, so its keys are a contract.
+
+use std::ops::AddAssign;
+
+use serde::Serialize;
+
+pub const FORMAT_VERSION: u32 = 1;
+
+/// In rising order of what a partition with several groups reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    Unchanged,
+    Skipped,
+    Deferred,
+    Busy,
+    Planned,
+    Compacted,
+    Failed,
+    Unsettled,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unchanged => "unchanged",
+            Self::Skipped => "skipped",
+            Self::Deferred => "deferred",
+            Self::Busy => "busy",
+            Self::Planned => "planned",
+            Self::Compacted => "compacted",
+            Self::Failed => "failed",
+            Self::Unsettled => "unsettled",
+        }
+    }
+}
+
+/// Why a partition or a file was treated as it was. Codes are for programs, and never change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Code {
+    SmallFiles,
+    OversizedFiles,
+    Unsorted,
+    TinyRowGroups,
+    RewriteAll,
+    Copied,
+    WellSized,
+    TooFewFiles,
+    NoGain,
+    NoDataFiles,
+    AlreadyWritten,
+    TooYoung,
+    NotIdle,
+    Leased,
+    WriterActive,
+    InputsChanged,
+    Interrupted,
+    TableHasLog,
+    UnsettledSwap,
+    ProofFailed,
+    Error,
+    Unreadable,
+    Unsupported,
+    NotParquet,
+    Archived,
+    Excluded,
+    Symlink,
+    Uncommitted,
+    Replayed,
+}
+
+impl Code {
+    /// Whether a file left alone for this reason makes the run exit with 1.
+    pub fn is_failure(self) -> bool {
+        matches!(self, Self::Unreadable | Self::Unsupported)
+    }
+}
+
+/// A decision with its reason.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct Verdict {
+    pub status: Status,
+    pub code: Code,
+    pub reason: String,
+}
+
+impl Verdict {
+    pub fn new(status: Status, code: Code, reason: impl Into<String>) -> Self {
+        Self { status, code, reason: reason.into() }
+    }
+}
+
+/// Covers only the files that are rewritten.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Counts {
+    pub files_in: u64,
+    pub files_out: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub rows: u64,
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.files_in += other.files_in;
+        self.files_out += other.files_out;
+        self.bytes_in += other.bytes_in;
+        self.bytes_out += other.bytes_out;
+        self.rows += other.rows;
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+pub struct SkippedFile {
+    pub path: String,
+    pub code: Code,
+    pub reason: String,
+}
+
+impl SkippedFile {
+    pub fn new(path: &str, code: Code, reason: impl Into<String>) -> Self {
+        Self { path: path.to_owned(), code, reason: reason.into() }
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct PartitionSummary {
+    /// Relative to its table; empty for a table with no partition folders.
+    pub path: String,
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    #[serde(flatten)]
+    pub counts: Counts,
+    /// The order of the new files, as `--sort` spells it.
+    pub sort: Option<String>,
+    /// Files that `--to` copies as they are.
+    pub files_copied: u64,
+    pub bytes_copied: u64,
+    /// The bytes of originals that stay for `undo`.
+    pub bytes_kept: u64,
+    /// The longest time for which a reader could see a group's rows twice.
+    pub swap_window_ms: u64,
+    pub skipped_files: Vec<SkippedFile>,
+}
+
+impl PartitionSummary {
+    pub fn new(path: String, verdict: Verdict) -> Self {
+        Self {
+            path,
+            verdict,
+            counts: Counts::default(),
+            sort: None,
+            files_copied: 0,
+            bytes_copied: 0,
+            bytes_kept: 0,
+            swap_window_ms: 0,
+            skipped_files: Vec::new(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct TableSummary {
+    pub url: String,
+    pub partitions: Vec<PartitionSummary>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Summary {
+    pub format_version: u32,
+    pub run_id: String,
+    pub dry_run: bool,
+    pub errors: Vec<String>,
+    pub notices: Vec<String>,
+    pub totals: Counts,
+    pub seconds: f64,
+    pub tables: Vec<TableSummary>,
+}
+
+impl Summary {
+    pub fn new(run_id: String, dry_run: bool) -> Self {
+        Self {
+            format_version: FORMAT_VERSION,
+            run_id,
+            dry_run,
+            errors: Vec::new(),
+            notices: Vec::new(),
+            totals: Counts::default(),
+            seconds: 0.0,
+            tables: Vec::new(),
+        }
+    }
+
+    pub fn partitions(&self) -> impl Iterator<Item = &PartitionSummary> {
+        self.tables.iter().flat_map(|table| &table.partitions)
+    }
+
+    pub fn has(&self, status: Status) -> bool {
+        self.partitions().any(|partition| partition.verdict.status == status)
+    }
+
+    /// Adds a partition to its table, the totals and the errors.
+    pub fn push(&mut self, url: &str, partition: PartitionSummary) {
+        let place = if partition.path.is_empty() { url.to_owned() } else { format!("{url}/{}", partition.path) };
+        if matches!(partition.verdict.status, Status::Failed | Status::Unsettled) {
+            self.errors.push(format!("{place}: {}", partition.verdict.reason));
+        }
+        for file in partition.skipped_files.iter().filter(|file| file.code.is_failure()) {
+            let advice = if file.code == Code::Unreadable {
+                "Repair it, remove it or --exclude it"
+            } else {
+                "--exclude it to silence this"
+            };
+            self.errors.push(format!("{place}/{} was left in place: {}. {advice}", file.path, file.reason));
+        }
+        self.totals += partition.counts;
+        match self.tables.iter_mut().rfind(|table| table.url == url) {
+            Some(table) => table.partitions.push(partition),
+            None => self.tables.push(TableSummary { url: url.to_owned(), partitions: vec![partition] }),
+        }
+    }
+}

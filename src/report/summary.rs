@@ -1,0 +1,141 @@
+//! The plan, and the closing table of before and after.
+
+use std::time::Duration;
+
+use super::{grid, label, printable};
+use crate::model::summary::{Counts, PartitionSummary, Status, Summary, TableSummary};
+use crate::model::text::{self, bytes, count, counted};
+
+/// A table with more partitions than this shows only those that matter most. `--json` has them all.
+const MAX_ROWS: usize = 60;
+const MAX_FILES: usize = 10;
+
+/// What the text needs to know of the call.
+pub struct Call {
+    /// The table and the flags that lead to its state, ready to be pasted.
+    pub locator: String,
+    pub keep: Duration,
+    pub has_sort: bool,
+}
+
+fn change(counts: &Counts) -> [String; 2] {
+    if counts.files_in == 0 {
+        return Default::default();
+    }
+    [
+        format!("{} → {}", count(counts.files_in), count(counts.files_out)),
+        format!("{} → {}", bytes(counts.bytes_in), bytes(counts.bytes_out)),
+    ]
+}
+
+/// One line for a partition that has just been finished.
+pub fn line(partition: &PartitionSummary) -> String {
+    let [files, size] = change(&partition.counts);
+    let detail = if files.is_empty() { partition.verdict.reason.clone() } else { format!("{files} files, {size}") };
+    printable(&format!("{} {}: {detail}", partition.verdict.status.name(), label(&partition.path)))
+}
+
+fn table(table: &TableSummary) -> String {
+    let mut shown: Vec<_> = table.partitions.iter().collect();
+    shown.sort_by_key(|partition| std::cmp::Reverse((partition.verdict.status, partition.counts.files_in)));
+    let hidden = shown.split_off(shown.len().min(MAX_ROWS));
+    shown.sort_by_key(|partition| &partition.path);
+    let row = |partition: &&PartitionSummary| {
+        let [files, size] = change(&partition.counts);
+        let is_error = matches!(partition.verdict.status, Status::Failed | Status::Unsettled);
+        let reason = if is_error { "see the error".into() } else { partition.verdict.reason.clone() };
+        [label(&partition.path), partition.verdict.status.name().into(), files, size, reason]
+    };
+    let mut out = format!(
+        "{}\n{}",
+        printable(&table.url),
+        grid(["partition", "status", "files", "size", "why"], 2..4, shown.iter().map(row))
+    );
+    for same in hidden.chunk_by(|a, b| a.verdict.status == b.verdict.status) {
+        out += &format!(" and {} more {}\n", count(same.len() as u64), same[0].verdict.status.name());
+    }
+    let skipped = || {
+        table.partitions.iter().flat_map(|partition| partition.skipped_files.iter().map(move |file| (partition, file)))
+    };
+    for (partition, file) in skipped().take(MAX_FILES) {
+        let folder = if partition.path.is_empty() { String::new() } else { format!("{}/", partition.path) };
+        out += &format!(" left alone: {}\n", printable(&format!("{folder}{} ({})", file.path, file.reason)));
+    }
+    if let Some(more) = skipped().count().checked_sub(MAX_FILES).filter(|more| *more > 0) {
+        out += &format!(" left alone: {} more; --json names them\n", count(more as u64));
+    }
+    out + "\n"
+}
+
+fn before_and_after(totals: &Counts, is_plan: bool) -> String {
+    let sizes = |size: u64, files: u64| bytes(size / files.max(1));
+    let rows = [
+        ["files".into(), count(totals.files_in), count(totals.files_out)],
+        ["size".into(), bytes(totals.bytes_in), bytes(totals.bytes_out)],
+        ["mean file".into(), sizes(totals.bytes_in, totals.files_in), sizes(totals.bytes_out, totals.files_out)],
+        ["rows".into(), count(totals.rows), count(totals.rows)],
+    ];
+    grid(["", "before", if is_plan { "after (predicted)" } else { "after" }], 1..3, rows) + "\n"
+}
+
+pub fn render(summary: &Summary, call: &Call) -> String {
+    let is_plan = summary.dry_run || summary.has(Status::Planned);
+    let totals = &summary.totals;
+    let sum = |amount: fn(&PartitionSummary) -> u64| summary.partitions().map(amount).sum::<u64>();
+    let mut out: String = summary.tables.iter().map(table).collect();
+    let mut lines = Vec::new();
+    if totals.files_in > 0 {
+        out += &before_and_after(totals, is_plan);
+        if !is_plan {
+            let window =
+                summary.partitions().map(|partition| partition.swap_window_ms).max().filter(|window| *window > 0);
+            let window = window.map(|window| {
+                format!(" The longest swap, in which a reader could see rows twice, took {} ms.", count(window))
+            });
+            let speed = bytes((totals.bytes_in as f64 / summary.seconds.max(0.001)) as u64);
+            lines.push(format!("Done in {:.1} s, {speed}/s.{}", summary.seconds, window.unwrap_or_default()));
+        }
+        let mut orders: Vec<_> = summary.partitions().filter_map(|partition| partition.sort.as_deref()).collect();
+        orders.sort_unstable();
+        orders.dedup();
+        if !orders.is_empty() {
+            lines.push(format!(
+                "Sorted on {}{}.",
+                orders.join(" or "),
+                if call.has_sort { "" } else { ", the order that the files record" }
+            ));
+        } else if !call.has_sort {
+            lines.push(
+                "No sort order: rows keep their order of arrival. With --sort on the columns that your queries".into(),
+            );
+            lines.push(
+                "filter by, each row group covers a narrow range of them, so engines can skip the others.".into(),
+            );
+        }
+    }
+    let (copied, kept) = (sum(|partition| partition.files_copied), sum(|partition| partition.bytes_kept));
+    if copied > 0 {
+        let size = bytes(sum(|partition| partition.bytes_copied));
+        lines.push(format!(
+            "{} ({size}) {} copied unchanged.",
+            counted(copied, "file"),
+            if is_plan { "will be" } else { "were" }
+        ));
+    }
+    if kept > 0 {
+        lines.push(format!(
+            "The originals ({}) {} kept for {}. To free them sooner:",
+            bytes(kept),
+            if is_plan { "will be" } else { "are" },
+            text::duration(call.keep)
+        ));
+        lines.push(format!("  lakepress clean {} --keep 0", call.locator));
+    }
+    if totals.files_in + copied == 0 {
+        lines.push(if summary.errors.is_empty() { "Nothing to do." } else { "Nothing was rewritten." }.into());
+    }
+    if summary.dry_run {
+        lines.push("This was a dry run: nothing was changed.".into());
+    }
+    out + &lines.iter().map(|line| printable(line) + "\n").collect::<String>()
+}

@@ -1,0 +1,174 @@
+//! How values compare. Every order is total: zeros are equal, and NaNs are equal and greatest.
+
+use std::cmp::Ordering;
+
+use crate::model::order::SortKey;
+use crate::model::schema::{Collation, Leaf};
+
+/// The key of every NaN.
+pub const NAN: u64 = u64::MAX;
+
+#[inline]
+fn float_key(bits: u64, width: u32, infinity: u64) -> u64 {
+    let sign = 1 << (width - 1);
+    let magnitude = bits & (sign - 1);
+    let key = if bits & sign == 0 { sign + magnitude } else { sign - magnitude };
+    if magnitude > infinity { NAN } else { key }
+}
+
+/// Maps a number, given as its bits, to one whose unsigned order is the column's.
+#[inline]
+pub fn word_key(collation: Collation, bits: u64) -> u64 {
+    match collation {
+        Collation::Signed32 => bits ^ 1 << 31,
+        Collation::Signed64 => bits ^ 1 << 63,
+        Collation::Float16 => float_key(bits, 16, 0x7c00),
+        Collation::Float32 => float_key(bits, 32, f32::INFINITY.to_bits().into()),
+        Collation::Float64 => float_key(bits, 64, f64::INFINITY.to_bits()),
+        _ => bits,
+    }
+}
+
+/// The bits that have this key. Zero comes back positive.
+pub fn word_of_key(collation: Collation, key: u64) -> u64 {
+    match float_sign(collation) {
+        Some(sign) if key >= sign => key - sign,
+        Some(sign) => sign | (sign - key),
+        None => word_key(collation, key),
+    }
+}
+
+/// The sign bit, if the column holds floats.
+pub fn float_sign(collation: Collation) -> Option<u64> {
+    match collation {
+        Collation::Float16 => Some(1 << 15),
+        Collation::Float32 => Some(1 << 31),
+        Collation::Float64 => Some(1 << 63),
+        _ => None,
+    }
+}
+
+/// The least and the greatest key. With no words, the least is above the greatest.
+pub fn key_range(collation: Collation, words: &[u64]) -> (u64, u64) {
+    #[inline]
+    fn range(words: &[u64], key: impl Fn(u64) -> u64) -> (u64, u64) {
+        words.iter().fold((u64::MAX, 0), |(min, max), &word| (min.min(key(word)), max.max(key(word))))
+    }
+    // One loop for each, with the choice made outside it.
+    match collation {
+        Collation::Signed32 => range(words, |word| word_key(Collation::Signed32, word)),
+        Collation::Signed64 => range(words, |word| word_key(Collation::Signed64, word)),
+        Collation::Float32 => range(words, |word| word_key(Collation::Float32, word)),
+        Collation::Float64 => range(words, |word| word_key(Collation::Float64, word)),
+        _ => range(words, |word| word_key(collation, word)),
+    }
+}
+
+/// The number that up to 8 little-endian bytes spell.
+#[inline]
+pub fn word_of(plain: &[u8]) -> u64 {
+    match *plain {
+        [a, b, c, d, e, f, g, h] => u64::from_le_bytes([a, b, c, d, e, f, g, h]),
+        [a, b, c, d] => u32::from_le_bytes([a, b, c, d]).into(),
+        _ => plain.iter().rev().fold(0, |word, &byte| word << 8 | u64::from(byte)),
+    }
+}
+
+/// The first 8 bytes as a big-endian number, padded with zeros.
+#[inline]
+pub fn leading_word(bytes: &[u8]) -> u64 {
+    match bytes.first_chunk() {
+        Some(head) => u64::from_be_bytes(*head),
+        None => bytes.iter().enumerate().fold(0, |word, (index, &byte)| word | u64::from(byte) << (56 - 8 * index)),
+    }
+}
+
+/// Compares two values in plain encoding, without their lengths.
+#[inline]
+pub fn compare(collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
+    match collation {
+        Collation::Bytes | Collation::Text | Collation::Undefined => {
+            leading_word(a).cmp(&leading_word(b)).then_with(|| a.cmp(b))
+        }
+        Collation::Decimal => compare_decimals(a, b),
+        Collation::Int96 => int96_key(a).cmp(&int96_key(b)),
+        _ => word_key(collation, word_of(a)).cmp(&word_key(collation, word_of(b))),
+    }
+}
+
+/// The day, then the nanoseconds within it.
+pub fn int96_key(plain: &[u8]) -> (i32, i64) {
+    let (nanos, day) = plain.split_at(plain.len().min(8));
+    (word_of(day) as i32, word_of(nanos) as i64)
+}
+
+fn compare_decimals(a: &[u8], b: &[u8]) -> Ordering {
+    let padding = |bytes: &[u8]| if bytes.first().is_some_and(|byte| *byte >= 0x80) { 0xff } else { 0 };
+    let length = a.len().max(b.len());
+    let extended = |bytes: &'_ [u8]| std::iter::repeat_n(padding(bytes), length - bytes.len());
+    padding(b)
+        .cmp(&padding(a))
+        .then_with(|| extended(a).chain(a.iter().copied()).cmp(extended(b).chain(b.iter().copied())))
+}
+
+/// Compares two values, or nulls, as one key of an order does.
+#[inline]
+pub fn compare_by(key: &SortKey, collation: Collation, a: Option<&[u8]>, b: Option<&[u8]>) -> Ordering {
+    match (a, b) {
+        (Some(a), Some(b)) if key.descending => compare(collation, b, a),
+        (Some(a), Some(b)) => compare(collation, a, b),
+        _ if key.nulls_first => a.is_some().cmp(&b.is_some()),
+        _ => b.is_some().cmp(&a.is_some()),
+    }
+}
+
+/// One row's values for the keys of an order, in plain encoding.
+pub type RowKey = Vec<Option<Vec<u8>>>;
+
+pub fn compare_rows(order: &[SortKey], leaves: &[Leaf], a: &RowKey, b: &RowKey) -> Ordering {
+    let mut orderings = order
+        .iter()
+        .zip(a.iter().zip(b))
+        .map(|(key, (a, b))| compare_by(key, leaves[key.leaf].collation, a.as_deref(), b.as_deref()));
+    orderings.find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
+}
+
+/// The least and the greatest of some values.
+pub fn extremes<'a>(collation: Collation, mut values: impl Iterator<Item = &'a [u8]>) -> Option<(&'a [u8], &'a [u8])> {
+    let first = values.next()?;
+    Some(values.fold((first, first), |(min, max), value| {
+        if compare(collation, value, min).is_lt() {
+            (value, max)
+        } else if compare(collation, value, max).is_gt() {
+            (min, value)
+        } else {
+            (min, max)
+        }
+    }))
+}
+
+/// Finds the dictionary entries that a page uses, so that each is compared once and not for every row.
+#[derive(Default)]
+pub struct UsedEntries {
+    last_page: Vec<u32>,
+    page: u32,
+}
+
+impl UsedEntries {
+    pub fn new(entries: usize) -> Self {
+        Self { last_page: vec![0; entries], page: 0 }
+    }
+
+    /// The distinct codes of the next page.
+    pub fn next_page(&mut self, codes: impl ExactSizeIterator<Item = usize>) -> Vec<usize> {
+        self.page += 1;
+        let mut used = vec![0; codes.len().min(self.last_page.len()) + 1];
+        let mut count = 0;
+        for code in codes {
+            used[count] = code;
+            count += usize::from(std::mem::replace(&mut self.last_page[code], self.page) != self.page);
+        }
+        used.truncate(count);
+        used
+    }
+}

@@ -1,0 +1,158 @@
+//! The codecs. Their state and buffers are reused from page to page.
+
+use std::io::{self, Read, Write};
+
+use zstd::zstd_safe::{CCtx, CParameter, DCtx};
+
+use crate::error::{Error, Result};
+use crate::model::codec::Codec;
+
+const NONE: i32 = 0;
+const SNAPPY: i32 = 1;
+const GZIP: i32 = 2;
+const BROTLI: i32 = 4;
+const LZ4_HADOOP: i32 = 5;
+const ZSTD: i32 = 6;
+const LZ4_RAW: i32 = 7;
+
+/// Parquet's number for a codec.
+pub fn id_of(codec: Codec) -> i32 {
+    match codec {
+        Codec::None => NONE,
+        Codec::Snappy => SNAPPY,
+        Codec::Gzip(_) => GZIP,
+        Codec::Brotli(_) => BROTLI,
+        Codec::Zstd(_) => ZSTD,
+        Codec::Lz4 => LZ4_RAW,
+    }
+}
+
+/// The first `length` bytes of `buffer`, grown if need be. They hold whatever was there before.
+fn room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
+    if buffer.len() < length {
+        *buffer = vec![0; length + length / 8];
+    }
+    &mut buffer[..length]
+}
+
+#[derive(Default)]
+pub struct Decompressor {
+    zstd: Option<DCtx<'static>>,
+    buffer: Vec<u8>,
+}
+
+impl Decompressor {
+    pub fn capacity(&self) -> usize {
+        self.buffer.capacity()
+    }
+
+    /// Decompresses `input`, which must come to exactly `length` bytes.
+    pub fn run<'a>(&'a mut self, codec: i32, input: &'a [u8], length: usize) -> Result<&'a [u8]> {
+        if codec == NONE {
+            return Ok(input);
+        }
+        let out = room(&mut self.buffer, length);
+        let written = match codec {
+            _ if length == 0 => Some(0),
+            SNAPPY => snap::raw::Decoder::new().decompress(input, out).ok(),
+            ZSTD => self.zstd.get_or_insert_with(DCtx::create).decompress(out, input).ok(),
+            GZIP if input.starts_with(&[0x1f, 0x8b]) => fill(flate2::bufread::MultiGzDecoder::new(input), out),
+            GZIP => fill(flate2::bufread::ZlibDecoder::new(input), out),
+            BROTLI => fill(brotli::Decompressor::new(input, 4096), out),
+            LZ4_RAW => lz4_flex::block::decompress_into(input, out).ok(),
+            // Three framings have been written under this one number.
+            LZ4_HADOOP => hadoop_lz4(input, out)
+                .or_else(|| fill(lz4_flex::frame::FrameDecoder::new(input), out))
+                .or_else(|| lz4_flex::block::decompress_into(input, out).ok()),
+            3 => return Err(Error::unsupported("it is compressed with LZO")),
+            _ => return Err(Error::unsupported(format!("it uses codec number {codec}, which is unknown"))),
+        };
+        if written == Some(length) { Ok(out) } else { Err(Error::corrupt("a page does not decompress")) }
+    }
+}
+
+/// Reads on past the end of `out`, so that the stream's own checksum is checked.
+fn fill(mut reader: impl Read, out: &mut [u8]) -> Option<usize> {
+    reader.read_exact(out).ok()?;
+    (reader.read(&mut [0]).ok()? == 0).then_some(out.len())
+}
+
+/// Blocks that each start with their big-endian size, and hold pieces that start with theirs.
+fn hadoop_lz4(mut input: &[u8], out: &mut [u8]) -> Option<usize> {
+    let take_size = |input: &mut &[u8]| Some(u32::from_be_bytes(input.split_off(..4)?.try_into().ok()?) as usize);
+    let mut written = 0;
+    while !input.is_empty() {
+        let end = written + take_size(&mut input)?;
+        while written < end {
+            let piece = take_size(&mut input)?;
+            written += lz4_flex::block::decompress_into(input.split_off(..piece)?, out.get_mut(written..end)?).ok()?;
+        }
+    }
+    (written == out.len()).then_some(written)
+}
+
+/// How hard zstd works when the user gave no level, from the cheapest up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effort {
+    /// Level 1 with matching all but off: on random ids and numbers it is faster, and smaller too.
+    Entropy,
+    Quick,
+    Thorough,
+}
+
+#[derive(Default)]
+pub struct Compressor {
+    zstd: Option<CCtx<'static>>,
+    snappy: Option<snap::raw::Encoder>,
+    buffer: Vec<u8>,
+}
+
+impl Compressor {
+    pub fn capacity(&self) -> usize {
+        self.buffer.capacity()
+    }
+
+    pub fn run<'a>(&'a mut self, codec: Codec, effort: Effort, input: &'a [u8]) -> Result<&'a [u8]> {
+        if codec == Codec::None {
+            return Ok(input);
+        }
+        let length =
+            self.compress(codec, effort, input).map_err(|cause| Error::failed(format!("{codec} failed: {cause}")))?;
+        Ok(&self.buffer[..length])
+    }
+
+    fn compress(&mut self, codec: Codec, effort: Effort, input: &[u8]) -> io::Result<usize> {
+        // Snappy's worst case is the worst of all.
+        let out = room(&mut self.buffer, input.len() + input.len() / 6 + 1024);
+        match codec {
+            Codec::None => Err(io::Error::other("nothing to compress with")),
+            Codec::Snappy => Ok(self.snappy.get_or_insert_with(snap::raw::Encoder::new).compress(input, out)?),
+            Codec::Lz4 => lz4_flex::block::compress_into(input, out).map_err(io::Error::other),
+            Codec::Gzip(level) => {
+                let mut encoder = flate2::write::GzEncoder::new(io::Cursor::new(out), flate2::Compression::new(level));
+                encoder.write_all(input)?;
+                Ok(encoder.finish()?.position() as usize)
+            }
+            Codec::Brotli(level) => {
+                let parameters =
+                    brotli::enc::BrotliEncoderParams { quality: level as i32, lgwin: 20, ..Default::default() };
+                brotli::BrotliCompress(&mut &*input, &mut io::Cursor::new(out), &parameters)
+            }
+            Codec::Zstd(level) => {
+                // Zero stands for the level's own value.
+                let (level, min_match, hash_log) = match (level, effort) {
+                    (Some(level), _) => (level as i32, 0, 0),
+                    (None, Effort::Entropy) => (1, 7, 6),
+                    (None, Effort::Quick) => (1, 0, 0),
+                    (None, Effort::Thorough) => (3, 0, 0),
+                };
+                let zstd = self.zstd.get_or_insert_with(CCtx::create);
+                [CParameter::CompressionLevel(level), CParameter::MinMatch(min_match), CParameter::HashLog(hash_log)]
+                    .into_iter()
+                    .try_for_each(|parameter| zstd.set_parameter(parameter).map(drop))
+                    .and_then(|()| zstd.compress2(out, input))
+                    .map_err(|code| io::Error::other(zstd::zstd_safe::get_error_name(code)))
+            }
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Decoding that is left to the `parquet` crate: the rarer encodings, and all that the proof reads.
+
+use std::cell::Cell;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::{Arc, Once};
+
+use bytes::Bytes;
+use parquet::basic::{Encoding, Type as PhysicalType};
+use parquet::column::page::{Page, PageMetadata, PageReader};
+use parquet::column::reader::ColumnReaderImpl;
+use parquet::data_type::{self as types, AsBytes, DataType};
+use parquet::errors::ParquetError;
+use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor, ColumnPath, Type};
+
+use crate::error::{Error, Result};
+use crate::model::schema::Physical;
+
+/// Evaluates `$body` with `$T` as the crate's type for a physical type.
+macro_rules! with_data_type {
+    ($physical:expr, $T:ident => $body:expr) => {
+        $crate::rewrite::format::foreign::with_data_type!(@ $physical, $T, $body,
+            Boolean BoolType, Int32 Int32Type, Int64 Int64Type, Int96 Int96Type, Float FloatType,
+            Double DoubleType, ByteArray ByteArrayType, Fixed FixedLenByteArrayType)
+    };
+    (@ $physical:expr, $T:ident, $body:expr, $($variant:ident $type:ident),*) => {
+        match $physical {
+            $($crate::model::schema::Physical::$variant { .. } => {
+                type $T = parquet::data_type::$type;
+                $body
+            })*
+        }
+    };
+}
+pub(crate) use with_data_type;
+
+thread_local! {
+    static IS_GUARDED: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs a dependency on bytes that we do not trust. A panic in it becomes an error, and prints nothing.
+pub fn guarded<T, E: std::fmt::Display>(work: impl FnOnce() -> Result<T, E>) -> Result<T, String> {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let earlier = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !IS_GUARDED.get() {
+                earlier(info);
+            }
+        }));
+    });
+    let was_guarded = IS_GUARDED.replace(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    IS_GUARDED.set(was_guarded);
+    outcome.map_err(|_| "it is malformed".to_owned())?.map_err(|cause| cause.to_string())
+}
+
+/// Hands the crate's column reader whatever pages an iterator yields. Each must start a row.
+pub struct Pages<I>(pub I);
+
+impl<I: Iterator<Item = Result<Page, ParquetError>>> Iterator for Pages<I> {
+    type Item = I::Item;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next()
+    }
+}
+
+impl<I: Iterator<Item = Result<Page, ParquetError>> + Send> PageReader for Pages<I> {
+    fn get_next_page(&mut self) -> Result<Option<Page>, ParquetError> {
+        self.0.next().transpose()
+    }
+
+    fn peek_next_page(&mut self) -> Result<Option<PageMetadata>, ParquetError> {
+        Err(ParquetError::General("pages are only read in turn".into()))
+    }
+
+    fn skip_next_page(&mut self) -> Result<(), ParquetError> {
+        self.get_next_page().map(drop)
+    }
+
+    fn at_record_boundary(&mut self) -> Result<bool, ParquetError> {
+        Ok(true)
+    }
+}
+
+/// A column with no logical type.
+pub fn descriptor<T: DataType>(width: Option<usize>, max_def: u8, max_rep: u8) -> Result<ColumnDescPtr, ParquetError> {
+    let physical = T::get_physical_type();
+    let length = width.filter(|_| physical == PhysicalType::FIXED_LEN_BYTE_ARRAY).map_or(-1, |width| width as i32);
+    let leaf = Type::primitive_type_builder("value", physical).with_length(length).build()?;
+    Ok(Arc::new(ColumnDescriptor::new(Arc::new(leaf), max_def.into(), max_rep.into(), ColumnPath::from("value"))))
+}
+
+/// Decodes `count` values that have no levels before them.
+pub fn read_values<T: DataType>(
+    width: Option<usize>,
+    encoding: Encoding,
+    bytes: Bytes,
+    count: usize,
+) -> Result<Vec<T::T>, ParquetError> {
+    let page = Page::DataPage {
+        buf: bytes,
+        num_values: count as u32,
+        encoding,
+        def_level_encoding: Encoding::RLE,
+        rep_level_encoding: Encoding::RLE,
+        statistics: None,
+    };
+    let mut values = Vec::new();
+    let mut reader =
+        ColumnReaderImpl::<T>::new(descriptor::<T>(width, 0, 0)?, Box::new(Pages(std::iter::once(Ok(page)))));
+    reader.read_records(count, None, None, &mut values)?;
+    if values.len() == count { Ok(values) } else { Err(ParquetError::General("the page has too few values".into())) }
+}
+
+/// Replaces `out` with the plain encoding of `count` values that are in another.
+pub fn to_plain(physical: Physical, encoding: i32, bytes: &[u8], count: usize, out: &mut Vec<u8>) -> Result<()> {
+    let encoding = match encoding {
+        5 => Encoding::DELTA_BINARY_PACKED,
+        6 => Encoding::DELTA_LENGTH_BYTE_ARRAY,
+        7 => Encoding::DELTA_BYTE_ARRAY,
+        9 => Encoding::BYTE_STREAM_SPLIT,
+        10 => Encoding::ALP,
+        _ => return Err(Error::unsupported(format!("it uses encoding number {encoding}, which is unknown"))),
+    };
+    out.clear();
+    let bytes = Bytes::copy_from_slice(bytes);
+    let transcode = || {
+        with_data_type!(physical, T => {
+            for value in read_values::<T>(physical.width(), encoding, bytes, count)? {
+                let value = value.as_bytes();
+                match physical.width() {
+                    None => out.extend_from_slice(&(value.len() as u32).to_le_bytes()),
+                    Some(width) if width == value.len() && T::get_physical_type() != types::BoolType::get_physical_type() => {}
+                    Some(_) => return Err(ParquetError::General("a value has the wrong length".into())),
+                }
+                out.extend_from_slice(value);
+            }
+        });
+        Ok(())
+    };
+    guarded(transcode).map_err(|cause| Error::corrupt(format!("a {encoding} page cannot be decoded: {cause}")))
+}

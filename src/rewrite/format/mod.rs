@@ -1,0 +1,24 @@
+//! Parquet's bytes: footers, page headers, bit packing and codecs.
+//!
+//! The `parquet` crate cannot write page checksums, the type-defined order for floats, or a logical
+//! type that it does not know, and it decodes no dictionary codes. So this much is ours, and the
+//! crate stays the independent reader that the proof and the tests judge it by.
+
+pub mod compression;
+pub mod footer;
+pub mod footer_writer;
+pub mod foreign;
+pub mod page;
+pub mod rle;
+pub mod schema;
+pub mod thrift;
+
+pub const MAGIC: &[u8; 4] = b"PAR1";
+
+/// Parquet's numbers for its encodings.
+pub mod encoding {
+    pub const PLAIN: i32 = 0;
+    pub const PLAIN_DICTIONARY: i32 = 2;
+    pub const RLE: i32 = 3;
+    pub const RLE_DICTIONARY: i32 = 8;
+}

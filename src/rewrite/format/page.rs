@@ -1,0 +1,107 @@
+//! Page headers, read and written.
+
+use super::encoding;
+use super::thrift::{self, Reader};
+use crate::error::{Error, Result};
+
+pub const DATA: i32 = 0;
+pub const DICTIONARY: i32 = 2;
+pub const DATA_V2: i32 = 3;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Header {
+    pub kind: i32,
+    pub uncompressed: usize,
+    pub compressed: usize,
+    pub crc: Option<u32>,
+    /// Levels in a data page; entries in a dictionary page.
+    pub slots: usize,
+    pub encoding: i32,
+    /// Version 1: how the levels are encoded.
+    pub def_encoding: i32,
+    pub rep_encoding: i32,
+    /// Version 2: the bytes of levels, which are never compressed.
+    pub def_bytes: usize,
+    pub rep_bytes: usize,
+    pub is_compressed: bool,
+}
+
+impl Header {
+    /// The header at the start of `bytes`, and its length.
+    pub fn parse(bytes: &[u8]) -> Result<(Self, usize)> {
+        let mut header = Self {
+            kind: -1,
+            uncompressed: 0,
+            compressed: 0,
+            crc: None,
+            slots: 0,
+            encoding: -1,
+            def_encoding: encoding::RLE,
+            rep_encoding: encoding::RLE,
+            def_bytes: 0,
+            rep_bytes: 0,
+            is_compressed: true,
+        };
+        let size = |reader: &mut Reader<'_>| reader.number::<u32>().map(|size| size as usize);
+        let mut reader = Reader::new(bytes);
+        reader.fields(|reader, id, kind| {
+            match (id, kind) {
+                (1, thrift::I32) => header.kind = reader.number()?,
+                (2, thrift::I32) => header.uncompressed = size(reader)?,
+                (3, thrift::I32) => header.compressed = size(reader)?,
+                (4, thrift::I32) => header.crc = Some(reader.int()? as u32),
+                (5 | 7 | 8, thrift::STRUCT) => reader.fields(|reader, field, kind| {
+                    match (id, field, kind) {
+                        (_, 1, thrift::I32) => header.slots = size(reader)?,
+                        (5 | 7, 2, thrift::I32) | (8, 4, thrift::I32) => header.encoding = reader.number()?,
+                        (5, 3, thrift::I32) => header.def_encoding = reader.number()?,
+                        (5, 4, thrift::I32) => header.rep_encoding = reader.number()?,
+                        (8, 5, thrift::I32) => header.def_bytes = size(reader)?,
+                        (8, 6, thrift::I32) => header.rep_bytes = size(reader)?,
+                        (8, 7, thrift::FALSE) => header.is_compressed = false,
+                        _ => reader.skip(kind)?,
+                    }
+                    Ok(())
+                })?,
+                _ => reader.skip(kind)?,
+            }
+            Ok(())
+        })?;
+        if header.kind < 0 || (header.encoding < 0 && matches!(header.kind, DATA | DICTIONARY | DATA_V2)) {
+            return Err(Error::corrupt("a page header is incomplete"));
+        }
+        Ok((header, bytes.len() - reader.rest.len()))
+    }
+}
+
+/// Appends a version 1 data page or a dictionary page, with its checksum. Returns the header's length.
+pub fn put(
+    out: &mut Vec<u8>,
+    kind: i32,
+    encoding: i32,
+    slots: usize,
+    uncompressed: usize,
+    body: &[u8],
+) -> Result<usize> {
+    let fit =
+        |number: usize| i32::try_from(number).map_err(|_| Error::unsupported("one row needs a page of over 2 GiB"));
+    let (slots, uncompressed, compressed) = (fit(slots)?, fit(uncompressed)?, fit(body.len())?);
+    let start = out.len();
+    thrift::put_struct(out, |header| {
+        header.i32(1, kind);
+        header.i32(2, uncompressed);
+        header.i32(3, compressed);
+        header.i32(4, crc32fast::hash(body) as i32);
+        header.nested(if kind == DICTIONARY { 7 } else { 5 }, |page| {
+            page.i32(1, slots);
+            page.i32(2, encoding);
+            if kind == DATA {
+                page.i32(3, encoding::RLE);
+                page.i32(4, encoding::RLE);
+            }
+        });
+    });
+    let header_length = out.len() - start;
+    out.extend_from_slice(body);
+    Ok(header_length)
+}

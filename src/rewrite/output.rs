@@ -1,0 +1,115 @@
+//! Cuts a stream of encoded row groups into files, writes them and reads them back.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+
+use super::encode::EncodedRowGroup;
+use super::footer_keys::MergedKeys;
+use super::format::MAGIC;
+use super::format::footer_writer::{self, PlacedChunk, PlacedRowGroup};
+use super::proof::Proof;
+use super::sizing;
+use super::task::Task;
+use crate::error::Result;
+use crate::scratch::{Extent, Source};
+
+/// Where the outputs go.
+pub trait Sink: Sync {
+    /// An empty file for the output with this index.
+    fn create(&self, index: usize) -> Result<Extent>;
+
+    /// The output is whole, and may be staged. It is not proven until the rewrite returns.
+    fn written(&self, index: usize, file: Arc<dyn Source>) -> Result<()>;
+}
+
+/// A file is cut only while this many targets wait, so that the last ones can still be evened out.
+const LOOKAHEAD: u64 = 4;
+const FILES_AT_ONCE: usize = 8;
+
+pub struct Outputs<'a> {
+    task: &'a Task<'a>,
+    sink: &'a dyn Sink,
+    keys: &'a MergedKeys,
+    max_files: usize,
+    pub proof: Proof<'a>,
+    waiting: VecDeque<EncodedRowGroup>,
+    pub sizes: Vec<u64>,
+}
+
+impl<'a> Outputs<'a> {
+    pub fn new(
+        task: &'a Task<'a>,
+        sink: &'a dyn Sink,
+        keys: &'a MergedKeys,
+        max_files: usize,
+        proof: Proof<'a>,
+    ) -> Self {
+        Self { task, sink, keys, max_files, proof, waiting: VecDeque::new(), sizes: Vec::new() }
+    }
+
+    /// Takes the next row groups, and writes the files that can be cut by now.
+    pub fn add(&mut self, row_groups: Vec<EncodedRowGroup>, is_last: bool) -> Result<()> {
+        self.waiting.extend(row_groups);
+        let target = self.task.layout.target_size;
+        let mut left: u64 = self.waiting.iter().map(EncodedRowGroup::size_in_file).sum();
+        let room = self.max_files - self.sizes.len();
+        let wanted =
+            if is_last { sizing::file_count(left, target) } else { (left / target).saturating_sub(LOOKAHEAD - 1) };
+        let most =
+            if is_last { room.min(self.waiting.len()).max(1) } else { room.min(self.waiting.len()).saturating_sub(1) };
+        let mut files = Vec::new();
+        for files_left in (1..=most.min(wanted as usize)).rev() {
+            let goal = if is_last { left / files_left as u64 } else { target };
+            let sizes = self.waiting.iter().map(EncodedRowGroup::size_in_file);
+            let count = match files_left {
+                1 if is_last => self.waiting.len(),
+                _ => sizing::closest_prefix(sizes, goal, self.waiting.len() - files_left + usize::from(is_last)),
+            };
+            let file: Vec<_> = self.waiting.drain(..count).collect();
+            left -= file.iter().map(EncodedRowGroup::size_in_file).sum::<u64>();
+            files.push(file);
+            if files.len() == FILES_AT_ONCE || files_left == 1 {
+                self.emit(std::mem::take(&mut files))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn emit(&mut self, files: Vec<Vec<EncodedRowGroup>>) -> Result<()> {
+        let (first, task, sink, keys) = (self.sizes.len(), self.task, self.sink, self.keys);
+        let write_one = |(index, row_groups): (usize, Vec<EncodedRowGroup>)| {
+            write(task, keys, &row_groups, sink.create(first + index)?)
+        };
+        let written: Vec<_> =
+            task.pool.install(|| files.into_par_iter().enumerate().map(write_one).collect::<Result<_>>())?;
+        for file in &written {
+            sink.written(self.sizes.len(), file.clone())?;
+            self.sizes.push(file.size());
+        }
+        self.proof.read(&written)
+    }
+}
+
+fn write(
+    task: &Task<'_>,
+    keys: &MergedKeys,
+    row_groups: &[EncodedRowGroup],
+    mut file: Extent,
+) -> Result<Arc<dyn Source>> {
+    file.append(MAGIC)?;
+    let mut placed = Vec::new();
+    for row_group in row_groups {
+        task.check_stop()?;
+        let mut chunks = Vec::new();
+        for chunk in &row_group.chunks {
+            chunks.push(PlacedChunk { meta: &chunk.meta, offset: file.size() });
+            chunk.body.stream(&mut |bytes| file.append(bytes))?;
+        }
+        placed.push(PlacedRowGroup { rows: row_group.rows, chunks });
+    }
+    let key_values = keys.for_file(row_groups.iter().map(|row_group| row_group.rows).sum());
+    file.append(&footer_writer::tail(task.schema, task.order, &key_values, &placed, file.size()))?;
+    Ok(Arc::new(file))
+}

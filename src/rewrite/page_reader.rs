@@ -1,0 +1,162 @@
+//! Walks the pages of one column chunk: headers, checksums, decompression and levels.
+
+use std::ops::Range;
+
+use super::format::compression::Decompressor;
+use super::format::footer::Chunk;
+use super::format::page::{self, Header};
+use super::format::{encoding, rle};
+use crate::error::{Error, Result};
+use crate::model::schema::Leaf;
+use crate::model::text;
+use crate::scratch::Source;
+
+/// Buffers that outlive a chunk.
+#[derive(Default)]
+pub struct Buffers {
+    window: Vec<u8>,
+    decompressor: Decompressor,
+}
+
+impl Buffers {
+    pub fn capacity(&self) -> usize {
+        self.window.capacity() + self.decompressor.capacity()
+    }
+}
+
+/// A page's levels. Each is empty for a column that has none.
+#[derive(Default)]
+pub struct Levels {
+    pub rep: Vec<u8>,
+    pub def: Vec<u8>,
+}
+
+/// The part of a source that was read last.
+struct Window<'a> {
+    source: &'a dyn Source,
+    chunk_end: u64,
+    held: Range<u64>,
+    buffer: &'a mut Vec<u8>,
+}
+
+impl Window<'_> {
+    const READ_AHEAD: u64 = 1 << 20;
+
+    /// At least `length` bytes from `offset` on, or all that the source has.
+    fn at(&mut self, offset: u64, length: usize) -> Result<&[u8]> {
+        if let Some(bytes) = self.source.in_memory() {
+            return Ok(bytes.get(offset as usize..).unwrap_or_default());
+        }
+        let offset = offset.min(self.source.size());
+        let end = (offset + length as u64).min(self.source.size());
+        if offset < self.held.start || end > self.held.end {
+            self.held = offset..end.max(self.chunk_end.min(offset + Self::READ_AHEAD)).min(self.source.size());
+            let length = (self.held.end - offset) as usize;
+            if self.buffer.len() < length {
+                self.buffer.resize(length, 0);
+            }
+            self.source.read_at(offset, &mut self.buffer[..length])?;
+        }
+        Ok(&self.buffer[(offset - self.held.start) as usize..(self.held.end - self.held.start) as usize])
+    }
+}
+
+pub struct PageReader<'a> {
+    window: Window<'a>,
+    decompressor: &'a mut Decompressor,
+    codec: i32,
+    /// The most bytes that a page may take, read or decoded.
+    limit: usize,
+    /// Of the next header.
+    pub offset: u64,
+}
+
+impl<'a> PageReader<'a> {
+    pub fn new(source: &'a dyn Source, chunk: &Chunk, buffers: &'a mut Buffers, limit: usize) -> Self {
+        // Old parquet-mr left a dictionary page's header out of a chunk's length, so that is only a hint.
+        let window = Window { source, chunk_end: chunk.offset + chunk.length, held: 0..0, buffer: &mut buffers.window };
+        Self { window, decompressor: &mut buffers.decompressor, codec: chunk.codec, limit, offset: chunk.offset }
+    }
+
+    /// Reads a header, and moves past its page. [`Self::body`] then reads that page.
+    pub fn next_header(&mut self) -> Result<Header> {
+        // A header has no stated length, and the statistics in it can be long.
+        let mut wanted = 1;
+        let (header, length) = loop {
+            let bytes = self.window.at(self.offset, wanted)?;
+            match Header::parse(bytes) {
+                Err(_) if bytes.len() >= wanted && bytes.len() < self.limit => wanted = bytes.len() * 4 + 1024,
+                parsed => break parsed?,
+            }
+        };
+        self.offset += (length + header.compressed) as u64;
+        if self.offset > self.window.source.size() {
+            return Err(Error::corrupt("a page runs past the end of the file"));
+        }
+        Ok(header)
+    }
+
+    /// Decodes the levels of the page whose header was read last, and returns its encoded values.
+    pub fn body(&mut self, header: &Header, leaf: &Leaf, levels: &mut Levels) -> Result<&[u8]> {
+        let needed = header.uncompressed.max(header.compressed).max(header.slots * 8);
+        if needed > self.limit {
+            let (needed, limit) = (text::bytes(needed as u64), text::bytes(self.limit as u64));
+            return Err(Error::unsupported(format!(
+                "a page claims {needed}, over the limit of {limit}; if that is true, raise --memory"
+            )));
+        }
+        let stored = &self.window.at(self.offset - header.compressed as u64, header.compressed)?[..header.compressed];
+        if header.crc.is_some_and(|crc| crc != crc32fast::hash(stored)) {
+            return Err(Error::corrupt("a page fails its checksum"));
+        }
+        let cut_off = || Error::corrupt("a page's levels are cut off");
+        match header.kind {
+            page::DATA_V2 => {
+                let mut values = stored;
+                for (length, max, out) in [
+                    (header.rep_bytes, leaf.max_rep, &mut levels.rep),
+                    (header.def_bytes, leaf.max_def, &mut levels.def),
+                ] {
+                    decode_levels(values.split_off(..length).ok_or_else(cut_off)?, max, header.slots, out)?;
+                }
+                let length =
+                    header.uncompressed.checked_sub(header.rep_bytes + header.def_bytes).ok_or_else(cut_off)?;
+                if header.is_compressed { self.decompressor.run(self.codec, values, length) } else { Ok(values) }
+            }
+            page::DATA => {
+                let mut values = self.decompressor.run(self.codec, stored, header.uncompressed)?;
+                for (encoding, max, out) in [
+                    (header.rep_encoding, leaf.max_rep, &mut levels.rep),
+                    (header.def_encoding, leaf.max_def, &mut levels.def),
+                ] {
+                    if max > 0 && encoding != encoding::RLE {
+                        return Err(Error::unsupported(
+                            "its levels use the obsolete BIT_PACKED encoding, on whose bit order readers disagree",
+                        ));
+                    }
+                    let encoded = if max > 0 { take_sized(&mut values).ok_or_else(cut_off)? } else { &[] };
+                    decode_levels(encoded, max, header.slots, out)?;
+                }
+                Ok(values)
+            }
+            _ => self.decompressor.run(self.codec, stored, header.uncompressed),
+        }
+    }
+}
+
+/// Takes a 4-byte length, and that many bytes, off the front.
+#[inline]
+pub fn take_sized<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let (length, rest) = bytes.split_first_chunk()?;
+    let (taken, rest) = rest.split_at_checked(u32::from_le_bytes(*length) as usize)?;
+    *bytes = rest;
+    Some(taken)
+}
+
+fn decode_levels(encoded: &[u8], max: u8, count: usize, out: &mut Vec<u8>) -> Result<()> {
+    rle::decode(encoded, rle::width_of(max.into()), if max == 0 { 0 } else { count }, out)?;
+    if out.iter().fold(0, |highest, &level| level.max(highest)) > max {
+        return Err(Error::corrupt("a level is higher than the schema allows"));
+    }
+    Ok(())
+}

@@ -1,0 +1,53 @@
+//! Lays out the uncompressed body of an output page.
+
+use super::column::Column;
+use super::format::rle;
+use super::gather::{Gathered, PageSpan};
+use crate::model::schema::{Leaf, Physical};
+
+/// Replaces the content of `out` with a page's levels.
+pub fn start(leaf: &Leaf, gathered: &Gathered, page: &PageSpan, out: &mut Vec<u8>) {
+    out.clear();
+    for (levels, max) in [(&gathered.rep, leaf.max_rep), (&gathered.def, leaf.max_def)] {
+        if max == 0 {
+            continue;
+        }
+        let (length_at, width) = (out.len(), rle::width_of(max.into()));
+        out.extend_from_slice(&[0; 4]);
+        match levels.get(page.slots.clone()) {
+            Some(levels) => rle::encode(levels, width, out),
+            None => rle::put_run(max.into(), page.slots.len(), width, out),
+        }
+        let length = (out.len() - length_at - 4) as u32;
+        out[length_at..length_at + 4].copy_from_slice(&length.to_le_bytes());
+    }
+}
+
+pub fn put_plain(column: &Column<'_>, cells: &[u64], out: &mut Vec<u8>) {
+    match column.leaf.physical {
+        Physical::Boolean => {
+            out.extend(cells.chunks(8).map(|bits| bits.iter().rev().fold(0, |byte, &bit| byte << 1 | bit as u8)))
+        }
+        Physical::Int32 | Physical::Float => out.extend(cells.iter().flat_map(|&cell| (cell as u32).to_le_bytes())),
+        Physical::Int64 | Physical::Double => out.extend(cells.iter().flat_map(|cell| cell.to_le_bytes())),
+        Physical::Int96 | Physical::Fixed(_) => column.for_each_string(cells, |_, value| out.extend_from_slice(value)),
+        Physical::ByteArray => column.for_each_string(cells, |_, value| {
+            out.extend_from_slice(&(value.len() as u32).to_le_bytes());
+            out.extend_from_slice(value);
+        }),
+    }
+}
+
+pub fn put_codes(codes: &[u32], width: usize, out: &mut Vec<u8>) {
+    out.push(width as u8);
+    rle::encode(codes, width, out);
+}
+
+/// The bytes that `cells` take in plain encoding.
+pub fn plain_size(column: &Column<'_>, cells: &[u64]) -> usize {
+    column
+        .leaf
+        .physical
+        .width()
+        .map_or_else(|| cells.iter().map(|&cell| 4 + column.bytes(cell).len()).sum(), |width| width * cells.len())
+}

@@ -1,0 +1,172 @@
+//! Reads finished outputs back with the `parquet` crate, and checks them against the inputs' digest.
+
+mod chunk;
+mod order;
+
+use std::io::{self, Read};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parquet::errors::ParquetError;
+use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::reader::{ChunkReader, Length};
+use rayon::prelude::*;
+
+use super::collate::{self, RowKey};
+use super::format::foreign::guarded;
+use super::hash::Digest;
+use super::task::Task;
+use crate::config::Verify;
+use crate::error::{Error, Kind, Result};
+use crate::scratch::Source;
+use order::OrderCheck;
+
+/// The share of a rewrite's progress that reading back stands for.
+pub const EFFORT: f64 = 0.2;
+
+fn refuted(reason: impl std::fmt::Display) -> Error {
+    Error::new(Kind::Proof, format!("the new files failed the proof: {reason}"))
+}
+
+pub struct Proof<'a> {
+    task: &'a Task<'a>,
+    verify: Verify,
+    digest: Digest,
+    last_key: Option<RowKey>,
+}
+
+impl<'a> Proof<'a> {
+    pub fn new(task: &'a Task<'a>, verify: Verify) -> Self {
+        Self { task, verify, digest: Digest::default(), last_key: None }
+    }
+
+    /// Takes the next files of the group, in order.
+    pub fn read(&mut self, files: &[Arc<dyn Source>]) -> Result<()> {
+        let task = self.task;
+        let files = files.iter().map(|source| Output::open(task, source.clone())).collect::<Result<Vec<_>>>()?;
+        let row_groups: Vec<_> =
+            files.iter().flat_map(|file| (0..file.metadata.num_row_groups()).map(move |index| (file, index))).collect();
+        if self.verify == Verify::Counts {
+            let rows: u64 =
+                row_groups.iter().map(|(file, index)| file.metadata.row_group(*index).num_rows() as u64).sum();
+            self.digest.rows += rows;
+            (task.advance)(EFFORT * rows as f64);
+            return Ok(());
+        }
+        let read = |&(file, index): &(&Output, usize)| read_row_group(task, file, index);
+        for (digest, order) in
+            task.pool.install(|| row_groups.par_iter().with_max_len(1).map(read).collect::<Result<Vec<_>>>())?
+        {
+            self.digest += digest;
+            let (first, last) = order;
+            if self
+                .last_key
+                .replace(last)
+                .is_some_and(|before| collate::compare_rows(task.order, &task.schema.leaves, &before, &first).is_gt())
+            {
+                return Err(refuted("two row groups are out of order"));
+            }
+        }
+        Ok(())
+    }
+
+    /// `rows` is what the inputs' footers count, and `inputs` what was read from them.
+    pub fn conclude(&self, rows: u64, inputs: Digest) -> Result<()> {
+        if self.digest.rows != rows {
+            Err(refuted(format!("they hold {} rows, and the old ones {rows}", self.digest.rows)))
+        } else if self.verify == Verify::Full && self.digest != inputs {
+            Err(refuted("their rows are not those of the old ones"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// The row group's digest, and its first and last keys.
+fn read_row_group(task: &Task<'_>, file: &Output, index: usize) -> Result<(Digest, (RowKey, RowKey))> {
+    let rows = usize::try_from(file.metadata.row_group(index).num_rows()).map_err(refuted)?;
+    let read = |leaf_index: usize, totals: &mut [u64], order: Option<&mut OrderCheck>| {
+        task.check_stop()?;
+        let leaf = &task.schema.leaves[leaf_index];
+        guarded(|| chunk::check(file, index, leaf_index, leaf, totals, order))
+            .map_err(|cause| refuted(format!("column \"{}\": {cause}", leaf.name())))
+    };
+    let (mut totals, mut order) = (vec![0; rows], OrderCheck::new(rows));
+    for key in task.order {
+        order.begin(*key, task.schema.leaves[key.leaf].collation);
+        read(key.leaf, &mut totals, Some(&mut order))?;
+    }
+    let others: Vec<_> =
+        (0..task.schema.leaves.len()).filter(|leaf| task.order.iter().all(|key| key.leaf != *leaf)).collect();
+    let read_share = |leaves: &[usize]| {
+        let mut totals = vec![0; rows];
+        leaves.iter().try_for_each(|&leaf| read(leaf, &mut totals, None)).map(|()| totals)
+    };
+    for share in others
+        .par_chunks(others.len().div_ceil(task.threads().min(8)).max(1))
+        .map(read_share)
+        .collect::<Result<Vec<_>>>()?
+    {
+        totals.iter_mut().zip(share).for_each(|(total, term)| *total = total.wrapping_add(term));
+    }
+    (task.advance)(EFFORT * rows as f64);
+    Ok((Digest::of(&totals), order.into_ends()))
+}
+
+struct Output {
+    bytes: Arc<Readable>,
+    metadata: ParquetMetaData,
+}
+
+impl Output {
+    fn open(task: &Task<'_>, source: Arc<dyn Source>) -> Result<Self> {
+        let bytes = Readable { source, offset: 0 };
+        let reader = ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional);
+        let metadata = guarded(|| reader.parse_and_finish(&bytes)).map_err(refuted)?;
+        let columns = metadata.file_metadata().schema_descr().columns();
+        let found =
+            columns.iter().map(|column| (column.path().parts(), column.max_def_level(), column.max_rep_level()));
+        if !found.eq(task.schema.leaves.iter().map(|leaf| (&leaf.path[..], leaf.max_def.into(), leaf.max_rep.into()))) {
+            return Err(refuted("their schema is not that of the old ones"));
+        }
+        if metadata.file_metadata().num_rows()
+            != metadata.row_groups().iter().map(|row_group| row_group.num_rows()).sum::<i64>()
+        {
+            return Err(refuted("a footer miscounts its rows"));
+        }
+        Ok(Self { bytes: Arc::new(bytes), metadata })
+    }
+}
+
+/// A source as the crate reads it.
+struct Readable {
+    source: Arc<dyn Source>,
+    offset: u64,
+}
+
+impl Read for Readable {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = buffer.len().min(self.source.size().saturating_sub(self.offset) as usize);
+        self.source.read_at(self.offset, &mut buffer[..length]).map_err(io::Error::other)?;
+        self.offset += length as u64;
+        Ok(length)
+    }
+}
+
+impl Length for Readable {
+    fn len(&self) -> u64 {
+        self.source.size()
+    }
+}
+
+impl ChunkReader for Readable {
+    type T = Self;
+
+    fn get_read(&self, offset: u64) -> Result<Self, ParquetError> {
+        Ok(Self { source: self.source.clone(), offset })
+    }
+
+    fn get_bytes(&self, offset: u64, length: usize) -> Result<Bytes, ParquetError> {
+        self.source.read_range(offset, length).map(Bytes::from).map_err(|error| ParquetError::General(error.message))
+    }
+}

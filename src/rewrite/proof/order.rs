@@ -1,0 +1,52 @@
+//! Checks that a row group is sorted, one key column at a time.
+
+use crate::model::order::SortKey;
+use crate::model::schema::Collation;
+use crate::rewrite::collate::{self, RowKey};
+
+pub struct OrderCheck {
+    /// Whether each row equals the one before it in all the keys so far.
+    is_tied: Vec<bool>,
+    key: Option<(SortKey, Collation)>,
+    row: usize,
+    first: RowKey,
+    last: RowKey,
+}
+
+impl OrderCheck {
+    pub fn new(rows: usize) -> Self {
+        Self { is_tied: vec![true; rows], key: None, row: 0, first: Vec::new(), last: Vec::new() }
+    }
+
+    pub fn begin(&mut self, key: SortKey, collation: Collation) {
+        (self.key, self.row) = (Some((key, collation)), 0);
+    }
+
+    /// Takes the next rows of the current key, and says whether they are in order.
+    pub fn add<'a>(&mut self, values: impl Iterator<Item = Option<&'a [u8]>>) -> bool {
+        let Some((key, collation)) = self.key else { return false };
+        let mut values = values.peekable();
+        let carried =
+            if self.row > 0 { self.last.pop().flatten() } else { values.peek().copied().flatten().map(<[u8]>::to_vec) };
+        if self.row == 0 {
+            self.first.push(carried.clone());
+        }
+        let (mut before, mut is_sorted) = (carried.as_deref(), true);
+        for (value, is_tied) in values.zip(&mut self.is_tied[self.row..]) {
+            if *is_tied {
+                let ordering = collate::compare_by(&key, collation, before, value);
+                is_sorted &= ordering.is_le();
+                *is_tied = ordering.is_eq();
+            }
+            before = value;
+            self.row += 1;
+        }
+        self.last.push(before.map(<[u8]>::to_vec));
+        is_sorted
+    }
+
+    /// The keys of the first row and of the last.
+    pub fn into_ends(self) -> (RowKey, RowKey) {
+        (self.first, self.last)
+    }
+}

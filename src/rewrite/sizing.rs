@@ -1,0 +1,61 @@
+//! How many files a group becomes, and how many rows go into a row group.
+
+use std::ops::Range;
+
+use crate::config::Layout;
+
+/// Without a flag. docs/performance.md has the measurements behind it.
+pub const DEFAULT_ROW_GROUP_ROWS: u64 = 131_072;
+
+/// Files are cut between row groups, so with this many to a file each is within a sixteenth of its share.
+const ROW_GROUPS_PER_FILE: u64 = 8;
+
+/// Equal files, so that none is a runt.
+pub fn file_count(bytes: u64, target: u64) -> u64 {
+    ((bytes + target / 2) / target).max(1)
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct RowGroupRows {
+    pub rows: u64,
+    /// The user asked for this number, so only the last row group has fewer.
+    is_exact: bool,
+}
+
+impl RowGroupRows {
+    pub fn at_most(rows: u64) -> Self {
+        Self { rows: rows.max(1), is_exact: false }
+    }
+
+    /// For `rows` that are predicted to take `bytes`, of which memory holds `most` in a row group.
+    pub fn choose(layout: &Layout, rows: u64, bytes: u64, most: u64) -> Self {
+        let rows_in = |size: u64| (size as f64 * rows as f64 / bytes.max(1) as f64) as u64;
+        let files = file_count(bytes, layout.target_size);
+        let asked = match (layout.row_group_rows, layout.row_group_size.map(rows_in)) {
+            (None, None) => DEFAULT_ROW_GROUP_ROWS.min(rows_in(layout.target_size / ROW_GROUPS_PER_FILE)),
+            (by_rows, by_size) => by_rows.unwrap_or(u64::MAX).min(by_size.unwrap_or(u64::MAX)),
+        };
+        let limit = asked.min(most).max(1);
+        let per_file = rows.div_ceil(files).max(1);
+        if layout.row_group_rows == Some(limit) && (files == 1 || per_file / limit >= ROW_GROUPS_PER_FILE) {
+            return Self { rows: limit, is_exact: true };
+        }
+        Self::at_most(per_file.div_ceil(per_file.div_ceil(limit)))
+    }
+
+    pub fn cut(self, rows: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+        let most = self.rows as usize;
+        let step = if self.is_exact { most } else { rows.len().div_ceil(rows.len().div_ceil(most).max(1)).max(1) };
+        rows.clone().step_by(step).map(move |start| start..rows.end.min(start + step))
+    }
+}
+
+/// How many of `sizes`, from the front, come closest to `goal`: at least one, and at most `most`.
+pub fn closest_prefix(sizes: impl Iterator<Item = u64>, goal: u64, most: usize) -> usize {
+    let mut total = 0;
+    let is_closer = |size: &u64| {
+        total += size;
+        total - size / 2 < goal
+    };
+    sizes.take(most).take_while(is_closer).count().max(1)
+}

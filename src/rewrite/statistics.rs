@@ -1,0 +1,121 @@
+//! The statistics and the column index of one output chunk.
+
+use super::collate::{self, NAN};
+use super::format::footer_writer::{self, Bounds, ChunkMeta};
+use crate::model::schema::{Collation, Leaf, Physical};
+
+/// Longer strings are shortened, to bounds that still hold them.
+const CHUNK_BOUND_BYTES: usize = 256;
+const PAGE_BOUND_BYTES: usize = 64;
+
+pub struct Statistics<'a> {
+    leaf: &'a Leaf,
+    /// Each page's bounds, unless it holds only nulls, and its nulls.
+    pages: Vec<(Option<Bounds>, u64)>,
+    nans: u64,
+    /// Whether some value has no bound that every reader would compare as we do.
+    is_unbounded: bool,
+}
+
+impl<'a> Statistics<'a> {
+    pub fn new(leaf: &'a Leaf) -> Self {
+        Self {
+            leaf,
+            pages: Vec::new(),
+            nans: 0,
+            is_unbounded: matches!(leaf.collation, Collation::Int96 | Collation::Undefined),
+        }
+    }
+
+    /// Adds a page of numbers, given as their bits.
+    pub fn add_words(&mut self, words: &[u64], nulls: u64) {
+        let (collation, width) = (self.leaf.collation, self.leaf.physical.width().unwrap_or(8));
+        let (min, max) = collate::key_range(collation, words);
+        let sign = collate::float_sign(collation);
+        if sign.is_some() && max == NAN {
+            self.nans += words.iter().filter(|&&word| collate::word_key(collation, word) == NAN).count() as u64;
+            self.is_unbounded = true;
+        }
+        let bounds = (!words.is_empty() && !self.is_unbounded).then(|| {
+            let (min, max) = (collate::word_of_key(collation, min), collate::word_of_key(collation, max));
+            // A lower bound of zero is written as -0.0, so that it holds both zeros.
+            let min = if min == 0 { sign.unwrap_or(0) } else { min };
+            let plain = |word: u64| word.to_le_bytes()[..width].to_vec();
+            Bounds { min: plain(min), max: plain(max), is_min_exact: true, is_max_exact: true }
+        });
+        self.pages.push((bounds, nulls));
+    }
+
+    pub fn add_strings<'v>(&mut self, values: impl Iterator<Item = &'v [u8]>, nulls: u64) {
+        let extremes = if self.is_unbounded { None } else { collate::extremes(self.leaf.collation, values) };
+        let bounds = extremes.and_then(|(min, max)| {
+            let bounds = shorten(self.leaf, min, max, CHUNK_BOUND_BYTES);
+            self.is_unbounded |= bounds.is_none();
+            bounds
+        });
+        self.pages.push((bounds, nulls));
+    }
+
+    pub fn finish(self, meta: &mut ChunkMeta) {
+        let Self { leaf, mut pages, nans, is_unbounded } = self;
+        meta.nans = collate::float_sign(leaf.collation).map(|_| nans);
+        if is_unbounded {
+            return;
+        }
+        let compare = |a: &[u8], b: &[u8]| collate::compare(leaf.collation, a, b);
+        let bounded = || pages.iter().filter_map(|page| page.0.as_ref());
+        let lowest = bounded().min_by(|a, b| compare(&a.min, &b.min));
+        let highest = bounded().max_by(|a, b| compare(&a.max, &b.max));
+        meta.bounds = lowest.zip(highest).map(|(low, high)| Bounds {
+            max: high.max.clone(),
+            is_max_exact: high.is_max_exact,
+            ..low.clone()
+        });
+
+        for bounds in pages.iter_mut().filter_map(|page| page.0.as_mut()) {
+            if let Some(shorter) = shorten(leaf, &bounds.min, &bounds.max, PAGE_BOUND_BYTES) {
+                *bounds = shorter;
+            }
+        }
+        let bounded = || pages.iter().filter_map(|page| page.0.as_ref());
+        let follows = |a: &&Bounds, b: &&Bounds| compare(&a.min, &b.min).is_le() && compare(&a.max, &b.max).is_le();
+        let boundary_order = match (bounded().is_sorted_by(follows), bounded().rev().is_sorted_by(follows)) {
+            (true, _) => 1,
+            (_, true) => 2,
+            _ => 0,
+        };
+        meta.column_index = footer_writer::column_index(&pages, boundary_order);
+    }
+}
+
+/// Bounds of about `limit` bytes at most, if there are any.
+fn shorten(leaf: &Leaf, min: &[u8], max: &[u8], limit: usize) -> Option<Bounds> {
+    let is_text = leaf.collation == Collation::Text;
+    // Readers decode a text column's bounds, and fail on those that are not UTF-8.
+    let is_readable = |bound: &[u8]| !is_text || str::from_utf8(bound).is_ok();
+    let can_cut = leaf.physical == Physical::ByteArray && leaf.collation != Collation::Decimal;
+    let is_exact = |bound: &[u8]| bound.len() <= limit && is_readable(bound);
+    let (is_min_exact, is_max_exact) = (is_exact(min), is_exact(max));
+    if !(can_cut || (is_min_exact && is_max_exact)) {
+        return None;
+    }
+    let head = |bound: &[u8]| {
+        let head = &bound[..bound.len().min(limit)];
+        if is_text { head.utf8_chunks().next().map_or(Vec::new(), |chunk| chunk.valid().into()) } else { head.to_vec() }
+    };
+    let max = if is_max_exact { max.to_vec() } else { successor(head(max), is_text)? };
+    Some(Bounds { min: head(min), max, is_min_exact, is_max_exact })
+}
+
+/// A string that is above every string that starts with `prefix`.
+fn successor(mut prefix: Vec<u8>, is_text: bool) -> Option<Vec<u8>> {
+    if is_text {
+        let mut text = String::from_utf8(prefix).ok()?;
+        let next = std::iter::from_fn(|| text.pop()).find_map(|last| (last..=char::MAX).nth(1))?;
+        text.push(next);
+        return Some(text.into_bytes());
+    }
+    let next = std::iter::from_fn(|| prefix.pop()).find_map(|last| last.checked_add(1))?;
+    prefix.push(next);
+    Some(prefix)
+}

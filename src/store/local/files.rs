@@ -1,0 +1,135 @@
+//! The system calls behind the local store.
+
+use std::fs::{self, File, Metadata, Permissions};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::Path;
+use std::sync::LazyLock;
+
+use jiff::Timestamp;
+
+use crate::error::{Error, Kind, Result};
+use crate::model::file::{Entry, Protection};
+
+/// Maps an I/O error to one that names the action and the path.
+pub fn cannot<'a>(action: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Error + 'a {
+    move |cause| Error::io(format_args!("{action} {}", path.display()), &cause)
+}
+
+/// A rename keeps all three, and a write changes the last.
+pub fn identity(metadata: &Metadata) -> String {
+    format!("{:x}-{:x}-{:x}.{:x}", metadata.ino(), metadata.len(), metadata.mtime(), metadata.mtime_nsec())
+}
+
+pub fn modified(metadata: &Metadata) -> Timestamp {
+    Timestamp::new(metadata.mtime(), metadata.mtime_nsec() as i32).unwrap_or(Timestamp::UNIX_EPOCH)
+}
+
+pub fn entry(name: String, metadata: &Metadata) -> Entry {
+    Entry { name, size: metadata.len(), modified: modified(metadata), identity: identity(metadata), archived: false }
+}
+
+/// What is at `path`, without following a link.
+pub fn look(path: &Path) -> Result<Option<Metadata>> {
+    match fs::symlink_metadata(path) {
+        Ok(metadata) => Ok(Some(metadata)),
+        Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
+        Err(cause) => Err(cannot("look at", path)(cause)),
+    }
+}
+
+pub fn open(path: &Path, expected: Option<&str>) -> Result<(File, Metadata)> {
+    let file = File::options()
+        .read(true)
+        .custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK)
+        .open(path)
+        .map_err(cannot("read", path))?;
+    let metadata = file.metadata().map_err(cannot("read", path))?;
+    if expected.is_some_and(|expected| expected != identity(&metadata)) {
+        return Err(changed(path));
+    }
+    Ok((file, metadata))
+}
+
+fn changed(path: &Path) -> Error {
+    Error::new(Kind::Changed, format!("{} has changed since it was listed", path.display()))
+}
+
+pub fn read_exactly(file: &File, path: &Path, offset: u64, buffer: &mut [u8]) -> Result<()> {
+    file.read_exact_at(buffer, offset).map_err(|cause| {
+        if cause.kind() == ErrorKind::UnexpectedEof { changed(path) } else { cannot("read", path)(cause) }
+    })
+}
+
+pub fn protection(metadata: &Metadata) -> Protection {
+    static IS_ROOT: LazyLock<bool> = LazyLock::new(|| rustix::process::geteuid().is_root());
+    static GROUPS: LazyLock<Vec<u32>> = LazyLock::new(|| {
+        let groups = rustix::process::getgroups().unwrap_or_default();
+        groups.into_iter().chain([rustix::process::getegid()]).map(|group| group.as_raw()).collect()
+    });
+    Protection {
+        mode: Some(metadata.mode() & if metadata.is_dir() { 0o2777 } else { 0o777 }),
+        owner: IS_ROOT.then(|| metadata.uid()),
+        group: (*IS_ROOT || GROUPS.contains(&metadata.gid())).then(|| metadata.gid()),
+        ..Protection::default()
+    }
+}
+
+/// Changes only what differs: some file systems refuse both calls, and give every file the same.
+pub fn protect(file: &File, wanted: &Protection) -> io::Result<()> {
+    let now = file.metadata()?;
+    let (owner, group) =
+        (wanted.owner.filter(|owner| *owner != now.uid()), wanted.group.filter(|group| *group != now.gid()));
+    if owner.is_some() || group.is_some() {
+        std::os::unix::fs::fchown(file, owner, group)?;
+    }
+    wanted
+        .mode
+        .filter(|mode| *mode != now.mode() & 0o7777)
+        .map_or(Ok(()), |mode| file.set_permissions(Permissions::from_mode(mode)))
+}
+
+pub fn sync_folder(folder: &Path) -> Result<()> {
+    match File::open(folder).and_then(|folder| folder.sync_all()) {
+        // Some network file systems have nothing to sync in a folder, and say so.
+        Err(cause) if !matches!(cause.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
+            Err(cannot("sync", folder)(cause))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Makes a folder and those above it, durably. If it is made, it is protected as `model` is.
+pub fn make_folder(folder: &Path, model: Option<&Path>) -> Result<()> {
+    let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
+    make_folder(parent, None)?;
+    match fs::create_dir(folder) {
+        Err(cause) if cause.kind() == ErrorKind::AlreadyExists => return Ok(()),
+        made => made.map_err(cannot("make the folder", folder))?,
+    }
+    // A folder among the state takes after the one above it, so that whoever may write the table may settle it.
+    let is_state =
+        || parent.parent().is_some_and(|above| above.components().any(|part| part.as_os_str() == "_lakepress"));
+    if let Some(model) = model.or(is_state().then_some(parent)).and_then(|model| fs::metadata(model).ok()) {
+        let wanted = protection(&model);
+        let wanted = Protection { mode: wanted.mode.map(|mode| mode | 0o700), ..wanted };
+        File::open(folder)
+            .and_then(|made| protect(&made, &wanted))
+            .map_err(cannot("set the permissions of", folder))?;
+    }
+    sync_folder(parent)
+}
+
+/// Renames, unless `to` exists.
+pub fn rename_to_free_name(from: &Path, to: &Path) -> io::Result<()> {
+    use rustix::fs::{CWD, RenameFlags, renameat_with};
+    use rustix::io::Errno;
+    match renameat_with(CWD, from, CWD, to, RenameFlags::NOREPLACE) {
+        // NFS has no such rename. A link and an unlink would not be one step, and an unlink can hit a newer file.
+        Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) if fs::symlink_metadata(to).is_ok() => {
+            Err(ErrorKind::AlreadyExists.into())
+        }
+        Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) => fs::rename(from, to),
+        renamed => Ok(renamed?),
+    }
+}

@@ -1,0 +1,333 @@
+//! A file system as a store.
+//!
+//! Small records go through `object_store`. Data files do not: it follows links, stages beside the
+//! target where readers would see it, and has no delete that checks what it deletes.
+
+mod files;
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use jiff::Timestamp;
+use object_store::local::LocalFileSystem;
+use object_store::{ObjectStore, PutMode};
+use rustix::fs::Access;
+use tokio::task::spawn_blocking;
+
+use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
+use crate::error::{Error, Kind, Result, optional};
+use crate::model::file::{Entry, Protection};
+use crate::scratch::{Extent, Source};
+use files::{cannot, look};
+
+pub struct LocalStore;
+
+fn path_of(key: &str) -> PathBuf {
+    format!("/{key}").into()
+}
+
+fn parent_of(path: &Path) -> &Path {
+    path.parent().unwrap_or(path)
+}
+
+/// Reads part of a file, if it still has this identity. No descriptor stays open.
+pub fn read_into(path: &Path, identity: Option<&str>, offset: u64, buffer: &mut [u8]) -> Result<()> {
+    files::read_exactly(&files::open(path, identity)?.0, path, offset, buffer)
+}
+
+fn list(folder: &Path) -> Result<Listing> {
+    let mut listing = Listing::default();
+    let entries = match fs::read_dir(folder) {
+        Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(listing),
+        entries => entries.map_err(cannot("list", folder))?,
+    };
+    for entry in entries {
+        let entry = entry.map_err(cannot("list", folder))?;
+        let Some(metadata) = optional(entry.metadata().map_err(cannot("list", folder)))? else { continue };
+        match entry.file_name().into_string() {
+            Err(name) => listing.unnameable.push(name.to_string_lossy().into_owned()),
+            Ok(name) if metadata.is_dir() => listing.folders.push(name),
+            Ok(name) if metadata.is_file() => listing.files.push(files::entry(name, &metadata)),
+            Ok(name) if metadata.is_symlink() => listing.links.push(name),
+            Ok(_) => {}
+        }
+    }
+    Ok(listing.sorted())
+}
+
+/// The files below `root`, and the folders that were walked.
+fn walk(root: &Path, limit: usize) -> Result<(Vec<Entry>, Vec<String>)> {
+    let (mut found, mut folders, mut next) = (Vec::new(), vec![String::new()], 0);
+    while let Some(folder) = folders.get(next).filter(|_| found.len() < limit).cloned() {
+        let listing = list(&root.join(&folder))?;
+        found.extend(listing.files.into_iter().map(|entry| Entry { name: format!("{folder}{}", entry.name), ..entry }));
+        folders.extend(listing.folders.iter().map(|name| format!("{folder}{name}/")));
+        next += 1;
+    }
+    found.truncate(limit);
+    Ok((found, folders))
+}
+
+fn read(read: Read) -> Result<Fetched> {
+    let path = path_of(&read.key);
+    let (file, metadata) = files::open(&path, read.identity.as_deref())?;
+    let range = read.range.unwrap_or(0..metadata.len());
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    files::read_exactly(&file, &path, range.start, &mut bytes)?;
+    Ok(Fetched { bytes: bytes.into(), version: None, protection: files::protection(&metadata) })
+}
+
+fn new_file(path: &Path) -> Result<Extent> {
+    files::make_folder(parent_of(path), None)?;
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .create_new(true)
+        .mode(0o666)
+        .open(path)
+        .map_err(cannot("create", path))?;
+    Ok(Extent::new(file, path))
+}
+
+/// Moves the file, looks at what was moved, and moves it back if that was not the one meant.
+/// Run again after a crash at any point, it finishes the job.
+fn retire(path: &Path, holding: &Path, identity: &str) -> Result<Retired> {
+    let is_meant = |path| Ok::<_, Error>(look(path)?.map(|metadata| files::identity(&metadata) == identity));
+    let mut in_place = is_meant(path)?;
+    if in_place == Some(true) {
+        match files::rename_to_free_name(path, holding) {
+            Err(cause) if cause.kind() == ErrorKind::NotFound && look(path)?.is_none() => {}
+            // It was held already, and has been linked back since.
+            Err(cause) if cause.kind() == ErrorKind::AlreadyExists && is_meant(holding)? == Some(true) => {
+                return Ok(Retired::Changed);
+            }
+            moved => moved.map_err(cannot("move away", path))?,
+        }
+        in_place = None;
+    }
+    if is_meant(holding)? == Some(false) {
+        match files::rename_to_free_name(holding, path) {
+            // Its writer has replaced it again, or another run has put it back.
+            Err(cause) if matches!(cause.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound) => {}
+            moved => moved.map_err(cannot("put back", path))?,
+        }
+        return Ok(Retired::Changed);
+    }
+    Ok(if in_place.is_some() { Retired::Changed } else { Retired::Gone })
+}
+
+fn retire_all(files: &[(Slot, String)]) -> Result<Vec<Result<Retired>>> {
+    let folder_of = |key: &str| key.rsplit_once('/').map_or("", |(folder, _)| folder).to_owned();
+    let folders: BTreeSet<_> = files.iter().map(|(slot, _)| (folder_of(&slot.key), folder_of(&slot.holding))).collect();
+    folders.iter().try_for_each(|(from, to)| files::make_folder(&path_of(to), Some(&path_of(from))))?;
+    let outcomes =
+        files.iter().map(|(slot, identity)| retire(&path_of(&slot.key), &path_of(&slot.holding), identity)).collect();
+    folders
+        .iter()
+        .flat_map(|(from, to)| [to, from])
+        .try_for_each(|folder| optional(files::sync_folder(&path_of(folder))).map(drop))?;
+    Ok(outcomes)
+}
+
+fn remove(keys: &[String]) -> Result<()> {
+    keys.iter()
+        .map(|key| path_of(key))
+        .try_for_each(|path| optional(fs::remove_file(&path).map_err(cannot("delete", &path))).map(drop))
+}
+
+fn check_access(root: &Path, partition: &Path, state: Option<&Path>) -> Result<()> {
+    let elsewhere = || {
+        Error::usage(format!(
+            "the state of {} must be on the same file system; name a folder there with --state",
+            partition.display()
+        ))
+    };
+    let state = state.ok_or_else(elsewhere)?;
+    let nearest =
+        |path: &'_ Path| path.ancestors().find_map(|folder| Some((folder.to_owned(), fs::metadata(folder).ok()?)));
+    let (Some((folder, metadata)), Some((_, of_state))) = (nearest(partition), nearest(state)) else {
+        return Err(elsewhere());
+    };
+    if metadata.dev() != of_state.dev() {
+        return Err(elsewhere());
+    }
+    rustix::fs::access(&folder, Access::WRITE_OK | Access::EXEC_OK)
+        .map_err(|cause| cannot("write in", &folder)(cause.into()))?;
+    let user = rustix::process::geteuid();
+    let is_ours = |metadata: &fs::Metadata| user.is_root() || metadata.uid() == user.as_raw();
+    if metadata.mode() & 0o1000 != 0 && !is_ours(&metadata) && folder == partition {
+        let entries = fs::read_dir(partition).map_err(cannot("list", partition))?;
+        if entries.flatten().filter_map(|entry| entry.metadata().ok()).any(|file| file.is_file() && !is_ours(&file)) {
+            return Err(Error::new(
+                Kind::Denied,
+                format!("cannot delete other users' files in {}: the folder is sticky", partition.display()),
+            ));
+        }
+    }
+    files::make_folder(state, Some(root))
+        .map_err(|error| Error::usage(format!("{error}; name a writable folder for the journal with --state")))
+}
+
+impl LocalStore {
+    async fn put(key: &str, bytes: Bytes, mode: PutMode) -> Result<()> {
+        let path = path_of(key);
+        let folder = parent_of(&path).to_owned();
+        spawn_blocking(move || files::make_folder(&folder, None)).await??;
+        let name = object_store::path::Path::parse(key)
+            .map_err(|cause| Error::failed(format!("cannot write {}: {cause}", path.display())))?;
+        match LocalFileSystem::new().with_fsync(true).put_opts(&name, bytes.into(), mode.into()).await {
+            Ok(_) => Ok(()),
+            Err(object_store::Error::AlreadyExists { .. }) => {
+                Err(Error::new(Kind::Exists, format!("{} exists", path.display())))
+            }
+            Err(error) => {
+                let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+                let action = format!("write {}", path.display());
+                Err(causes.find_map(|cause| cause.downcast_ref()).map_or_else(
+                    || Error::failed(format!("cannot {action}: {error}")),
+                    |cause| Error::io(&action, cause),
+                ))
+            }
+        }
+    }
+}
+
+#[async_trait]
+impl Store for LocalStore {
+    fn url(&self, key: &str) -> String {
+        format!("/{key}")
+    }
+
+    async fn list(&self, folder: &str) -> Result<Listing> {
+        let folder = path_of(folder);
+        spawn_blocking(move || list(&folder)).await?
+    }
+
+    async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>> {
+        let folder = path_of(folder);
+        Ok(spawn_blocking(move || walk(&folder, limit)).await??.0)
+    }
+
+    async fn exists(&self, key: &str) -> Result<bool> {
+        let (path, is_folder) = (path_of(key), key.is_empty() || key.ends_with('/'));
+        Ok(spawn_blocking(move || look(&path)).await??.is_some_and(|metadata| metadata.is_dir() == is_folder))
+    }
+
+    async fn read_all(&self, reads: Vec<Read>) -> Vec<Result<Fetched>> {
+        let count = reads.len();
+        spawn_blocking(|| reads.into_iter().map(read).collect())
+            .await
+            .unwrap_or_else(|cause| all_failed(count, cause.into()))
+    }
+
+    async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
+        Self::put(key, bytes, PutMode::Create).await
+    }
+
+    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()> {
+        Self::put(key, bytes, PutMode::Overwrite).await
+    }
+
+    async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {
+        let (path, protection) = (path_of(&slot.holding), protection.clone());
+        let stage = move || {
+            if let Some(body) = body {
+                let mut file = new_file(&path)?;
+                body.stream(&mut |bytes| file.append(bytes))?;
+            }
+            let (file, metadata) = files::open(&path, None)?;
+            files::protect(&file, &protection).map_err(cannot("set the permissions of", &path))?;
+            file.sync_all().map_err(cannot("write", &path))?;
+            Ok(Staged { size: metadata.len(), ..Staged::default() })
+        };
+        spawn_blocking(stage).await?
+    }
+
+    async fn publish(&self, slot: &Slot, _staged: &Staged) -> Result<()> {
+        let (holding, path) = (path_of(&slot.holding), path_of(&slot.key));
+        let publish = move || {
+            // A publish that was fenced off must not bring back the folder of a dropped partition.
+            look(&holding)?.ok_or_else(|| Error::new(Kind::NotFound, format!("{} was unstaged", path.display())))?;
+            files::make_folder(parent_of(&path), None)?;
+            files::rename_to_free_name(&holding, &path).map_err(cannot("publish", &path))?;
+            files::sync_folder(parent_of(&path))
+        };
+        spawn_blocking(publish).await?
+    }
+
+    async fn unstage(&self, slots: &[Slot]) -> Result<()> {
+        self.remove(slots.iter().map(|slot| slot.holding.clone()).collect()).await
+    }
+
+    async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>> {
+        let count = files.len();
+        spawn_blocking(move || retire_all(&files))
+            .await
+            .map_err(Error::from)
+            .flatten()
+            .unwrap_or_else(|error| all_failed(count, error))
+    }
+
+    async fn remove(&self, keys: Vec<String>) -> Result<()> {
+        spawn_blocking(move || remove(&keys)).await?
+    }
+
+    async fn check_access(&self, root: &str, partition: &str, state: Option<&str>) -> Result<()> {
+        let (root, partition, state) = (path_of(root), path_of(partition), state.map(path_of));
+        spawn_blocking(move || check_access(&root, &partition, state.as_deref())).await?
+    }
+
+    fn keeps_retired(&self) -> bool {
+        true
+    }
+
+    fn local_path(&self, key: &str) -> Option<PathBuf> {
+        Some(path_of(key))
+    }
+
+    fn staging_file(&self, slot: &Slot) -> Result<Option<Extent>> {
+        new_file(&path_of(&slot.holding)).map(Some)
+    }
+
+    fn is_root(&self, folder: &str) -> bool {
+        use rustix::fs::{AtFlags, CWD};
+        let path = path_of(folder);
+        let device = |path: &Path| fs::metadata(path).ok().map(|metadata| metadata.dev());
+        // A bind mount has its parent's device, and a rename still cannot cross it.
+        #[cfg(target_os = "linux")]
+        if let Ok(status) = rustix::fs::statx(CWD, &path, AtFlags::empty(), rustix::fs::StatxFlags::empty())
+            && status.stx_attributes.contains(rustix::fs::StatxAttributes::MOUNT_ROOT)
+        {
+            return true;
+        }
+        path.parent().is_none_or(|parent| device(&path).is_some_and(|own| Some(own) != device(parent)))
+    }
+
+    async fn last_written(&self, folder: &str) -> Result<Option<Timestamp>> {
+        let root = path_of(folder);
+        let newest = move || {
+            let (found, folders) = walk(&root, 10_000)?;
+            let folders = folders
+                .iter()
+                .filter_map(|folder| fs::metadata(root.join(folder)).ok())
+                .map(|metadata| files::modified(&metadata));
+            Ok(found.iter().map(|entry| entry.modified).chain(folders).max())
+        };
+        spawn_blocking(newest).await?
+    }
+
+    async fn remove_tree(&self, folder: &str) -> Result<()> {
+        let path = path_of(folder);
+        spawn_blocking(move || optional(fs::remove_dir_all(&path).map_err(cannot("delete", &path))).map(drop)).await?
+    }
+}
+
+fn all_failed<T>(count: usize, error: Error) -> Vec<Result<T>> {
+    (0..count).map(|_| Err(error.clone())).collect()
+}

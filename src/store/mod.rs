@@ -1,0 +1,236 @@
+//! Where files live. A store lists, reads and moves bytes, with conditions, and knows no Parquet.
+//!
+//! A *key* is a path from the store's root with no leading slash. A *folder* is a key that is
+//! empty or ends in a slash. Both are used byte for byte, never escaped or normalised.
+
+pub mod address;
+pub mod local;
+pub mod ranged;
+pub mod s3;
+
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use jiff::Timestamp;
+
+use crate::error::{Error, Result};
+use crate::model::file::{Entry, Protection};
+use crate::scratch::{Extent, Source};
+
+/// What a folder directly holds, each list sorted by name.
+#[derive(Clone, Debug, Default)]
+pub struct Listing {
+    pub files: Vec<Entry>,
+    pub folders: Vec<String>,
+    /// Symbolic links, which are never followed.
+    pub links: Vec<String>,
+    /// Names that are not UTF-8, spelt as nearly as may be.
+    pub unnameable: Vec<String>,
+}
+
+impl Listing {
+    pub fn file(&self, name: &str) -> Option<&Entry> {
+        self.files.binary_search_by(|entry| entry.name.as_str().cmp(name)).ok().map(|index| &self.files[index])
+    }
+
+    /// Whether this very version of a file is there.
+    pub fn holds(&self, name: &str, identity: &str) -> bool {
+        self.file(name).is_some_and(|entry| entry.identity == identity)
+    }
+
+    pub fn sorted(mut self) -> Self {
+        self.files.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        self.files.dedup_by(|a, b| a.name == b.name);
+        self.folders.sort_unstable();
+        self.folders.dedup();
+        self.links.sort_unstable();
+        self
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Read {
+    pub key: String,
+    /// All of the file, if none.
+    pub range: Option<Range<u64>>,
+    /// Fail with `Changed` unless the file still has this identity.
+    pub identity: Option<String>,
+    /// An earlier version, on a store that keeps them.
+    pub version: Option<String>,
+    /// Whether the protection must be complete, which can cost another request.
+    pub wants_protection: bool,
+}
+
+impl Read {
+    pub fn whole(key: String) -> Self {
+        Self { key, ..Self::default() }
+    }
+
+    /// All of a listed file, if it has not changed since.
+    pub fn listed(folder: &str, entry: &Entry) -> Self {
+        Self { identity: Some(entry.identity.clone()), ..Self::whole(format!("{folder}{}", entry.name)) }
+    }
+
+    #[must_use]
+    pub fn part(&self, range: Range<u64>) -> Self {
+        Self { range: Some(range), ..self.clone() }
+    }
+}
+
+#[derive(Debug)]
+pub struct Fetched {
+    pub bytes: Bytes,
+    /// Set if the store will keep this version when the key is deleted.
+    pub version: Option<String>,
+    pub protection: Protection,
+}
+
+/// A key, and a place among the state where its file may wait unseen, if the store needs one.
+#[derive(Clone, Debug)]
+pub struct Slot {
+    pub key: String,
+    pub holding: String,
+}
+
+/// What `publish` needs to know of a staged file. Only the run that staged it ever publishes it.
+#[derive(Clone, Debug, Default)]
+pub struct Staged {
+    pub size: u64,
+    /// Tells this staging of a key from any other.
+    pub token: String,
+    pub upload_id: String,
+    /// Each part's ETag and checksum.
+    pub parts: Vec<(String, Option<String>)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Retired {
+    /// The file is not there any more, by our doing or not.
+    Gone,
+    /// The name holds other content now, which was left alone.
+    Changed,
+}
+
+#[async_trait]
+pub trait Store: Send + Sync {
+    /// How a user would name the key.
+    fn url(&self, key: &str) -> String;
+
+    /// A folder that does not exist is empty.
+    async fn list(&self, folder: &str) -> Result<Listing>;
+
+    /// Up to `limit` files at any depth below a folder, named relative to it, in no order.
+    async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>>;
+
+    /// Whether there is a file with this key, or a folder, if it ends in a slash.
+    async fn exists(&self, key: &str) -> Result<bool>;
+
+    /// One result for each read, in order. A range comes back whole or fails.
+    async fn read_all(&self, reads: Vec<Read>) -> Vec<Result<Fetched>>;
+
+    /// Writes a small file atomically and durably, or fails with `Exists`.
+    async fn create(&self, key: &str, bytes: Bytes) -> Result<()>;
+
+    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()>;
+
+    /// Makes a file durable where no reader sees it. Without `body`, it is the [`Self::staging_file`].
+    async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged>;
+
+    /// Makes a staged file appear whole, in one step. Fails if the key is taken or it was unstaged.
+    async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<()>;
+
+    /// Destroys whatever is staged for the slots, so that it can never be published.
+    async fn unstage(&self, slots: &[Slot]) -> Result<()>;
+
+    /// Takes files out of their folder, each only if it still has the identity given. A store that
+    /// [`Self::keeps_retired`] moves them to their holding places.
+    async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>>;
+
+    /// Deletes files whatever they hold. One that is not there is no error.
+    async fn remove(&self, keys: Vec<String>) -> Result<()>;
+
+    /// Finds out, changing nothing that a reader could see, whether files can be retired from
+    /// `partition`. `state` is the state's folder, if it is in this store, and `root` the table's.
+    async fn check_access(&self, root: &str, partition: &str, state: Option<&str>) -> Result<()>;
+
+    fn keeps_retired(&self) -> bool {
+        false
+    }
+
+    /// Where the key can be opened as a file.
+    fn local_path(&self, _key: &str) -> Option<PathBuf> {
+        None
+    }
+
+    /// A file that can be written in place and then staged without a copy.
+    fn staging_file(&self, _slot: &Slot) -> Result<Option<Extent>> {
+        Ok(None)
+    }
+
+    /// Copies a file within the store without downloading it.
+    async fn copy(&self, from: &Read, _to: &str, _protection: &Protection) -> Result<()> {
+        Err(Error::unsupported(format!("cannot copy {}", self.url(&from.key))))
+    }
+
+    /// Whether nothing can be put beside the folder: it is the top of a bucket or a mount.
+    fn is_root(&self, folder: &str) -> bool {
+        folder.is_empty()
+    }
+
+    /// When something in or below the folder was last written.
+    async fn last_written(&self, folder: &str) -> Result<Option<Timestamp>> {
+        Ok(self.list_tree(folder, 10_000).await?.iter().map(|entry| entry.modified).max())
+    }
+
+    async fn remove_tree(&self, folder: &str) -> Result<()> {
+        let entries = self.list_tree(folder, usize::MAX).await?;
+        self.remove(entries.into_iter().map(|entry| format!("{folder}{}", entry.name)).collect()).await
+    }
+
+    async fn read(&self, read: Read) -> Result<Fetched> {
+        self.read_all(vec![read]).await.pop().unwrap_or_else(|| Err(Error::failed("a read got no answer")))
+    }
+}
+
+/// A folder in a store.
+#[derive(Clone)]
+pub struct Location {
+    pub store: Arc<dyn Store>,
+    pub folder: String,
+}
+
+impl Location {
+    /// Another folder of the same store.
+    #[must_use]
+    pub fn at(&self, folder: impl Into<String>) -> Self {
+        Self { store: self.store.clone(), folder: folder.into() }
+    }
+
+    pub fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.folder)
+    }
+
+    pub fn url(&self) -> String {
+        self.store.url(self.folder.strip_suffix('/').unwrap_or(&self.folder))
+    }
+
+    pub async fn list(&self) -> Result<Listing> {
+        self.store.list(&self.folder).await
+    }
+
+    pub fn shares_store_with(&self, other: &Self) -> bool {
+        self.store.url("") == other.store.url("")
+    }
+
+    pub fn contains(&self, other: &Self) -> bool {
+        self.shares_store_with(other) && other.folder.starts_with(&self.folder)
+    }
+}
+
+/// The names of the folders on a folder's path.
+pub fn folders_of(folder: &str) -> Vec<&str> {
+    folder.split_terminator('/').collect()
+}

@@ -1,0 +1,57 @@
+//! A stored file as a [`Source`], for threads outside the runtime.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use tokio::runtime::Handle;
+
+use super::{Location, Read, Store, local};
+use crate::error::{Error, Result};
+use crate::model::file::Entry;
+use crate::scratch::Source;
+
+/// Every read is one request, on the file's condition.
+pub struct RangedFile {
+    store: Arc<dyn Store>,
+    read: Read,
+    range: Range<u64>,
+    runtime: Handle,
+}
+
+impl RangedFile {
+    pub fn new(store: Arc<dyn Store>, read: Read, range: Range<u64>) -> Self {
+        Self { store, read, range, runtime: Handle::current() }
+    }
+}
+
+/// The content hash of a listed file.
+pub async fn content_hash(place: &Location, entry: &Entry) -> Result<String> {
+    let read = Read::listed(&place.folder, entry);
+    if entry.size <= 1 << 20 {
+        return place.store.read(read).await?.bytes.content_hash();
+    }
+    let file = RangedFile::new(place.store.clone(), read, 0..entry.size);
+    tokio::task::spawn_blocking(move || file.content_hash()).await?
+}
+
+impl Source for RangedFile {
+    fn size(&self) -> u64 {
+        self.range.end - self.range.start
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        let start = self.range.start.saturating_add(offset);
+        let end = start.saturating_add(buffer.len() as u64);
+        if end > self.range.end {
+            return Err(Error::corrupt("it points past its own end"));
+        }
+        match self.store.local_path(&self.read.key) {
+            _ if buffer.is_empty() => Ok(()),
+            Some(path) => local::read_into(&path, self.read.identity.as_deref(), start, buffer),
+            None => self
+                .runtime
+                .block_on(self.store.read(self.read.part(start..end)))
+                .map(|fetched| buffer.copy_from_slice(&fetched.bytes)),
+        }
+    }
+}

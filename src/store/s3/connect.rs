@@ -1,0 +1,63 @@
+//! Makes a client from the flags and the AWS configuration chain.
+
+use aws_config::retry::RetryConfig;
+use aws_config::{BehaviorVersion, Region};
+use aws_sdk_s3::Client;
+use aws_sdk_s3::config::{RequestChecksumCalculation, ResponseChecksumValidation, StalledStreamProtectionConfig};
+
+use crate::error::{Error, Result};
+
+#[derive(Clone, Debug, Default)]
+pub struct S3Options {
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    pub profile: Option<String>,
+}
+
+fn variable(names: [&str; 2]) -> Option<String> {
+    names.into_iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+}
+
+pub async fn client(options: &S3Options) -> Result<Client> {
+    use aws_config::meta::region::RegionProviderChain;
+    use aws_config::profile::ProfileFileRegionProvider;
+
+    let mut loader = aws_config::defaults(BehaviorVersion::latest());
+    let mut profile_region = ProfileFileRegionProvider::builder();
+    if let Some(profile) = &options.profile {
+        // A profile that is named beats keys in the environment, as it does for the AWS command line.
+        loader = loader.profile_name(profile).credentials_provider(
+            aws_config::profile::ProfileFileCredentialsProvider::builder().profile_name(profile).build(),
+        );
+        profile_region = profile_region.profile_name(profile);
+    }
+    // No metadata service is asked for the region: a wrong guess is corrected by the bucket's first answer.
+    let region = options.region.clone().or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
+    let region =
+        RegionProviderChain::first_try(region.map(Region::new)).or_else(profile_region.build()).or_else("us-east-1");
+    let shared = loader.region(region).load().await;
+
+    let endpoint = options
+        .endpoint
+        .clone()
+        .or_else(|| variable(["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]))
+        .or_else(|| shared.endpoint_url().map(str::to_owned));
+    let mut config = aws_sdk_s3::config::Builder::from(&shared)
+        .retry_config(RetryConfig::disabled())
+        .stalled_stream_protection(StalledStreamProtectionConfig::disabled())
+        // We add checksums ourselves, as plain headers, which more stores take than trailers.
+        .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
+        .response_checksum_validation(ResponseChecksumValidation::WhenRequired);
+    if let Some(endpoint) = endpoint {
+        let host = endpoint.strip_prefix("http://").or_else(|| endpoint.strip_prefix("https://"));
+        if host.is_none_or(|host| host.is_empty() || host.contains(['@', '?', ' '])) {
+            return Err(Error::usage("--endpoint must be like https://host:port, with no keys in it"));
+        }
+        config = config.endpoint_url(endpoint).force_path_style(true);
+    }
+    Ok(Client::from_conf(config.build()))
+}
+
+pub fn in_region(client: &Client, region: String) -> Client {
+    Client::from_conf(client.config().to_builder().region(Region::new(region)).build())
+}

@@ -1,0 +1,113 @@
+//! Deleting in batches, each key on its own condition. Never by version id: versions are what `undo` reads.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use aws_sdk_s3::types::{Delete, ObjectIdentifier};
+use futures::{StreamExt, stream};
+use hashbrown::HashMap;
+
+use super::S3Store;
+use super::retry::{Fault, MAX_IN_FLIGHT, PATIENCE, pause};
+use crate::error::Result;
+use crate::store::Retired;
+
+const BATCH: usize = 1000;
+const ROUNDS: u32 = 6;
+
+/// A key, and the ETag that it must still have.
+type Target = (String, Option<String>);
+
+impl S3Store {
+    pub(super) async fn delete_all(&self, targets: Vec<Target>) -> Vec<Result<Retired>> {
+        let batches: Vec<_> = targets.chunks(BATCH).map(|batch| self.delete_batch(batch)).collect();
+        let faults = stream::iter(batches).buffered(8).concat().await;
+        let judge = |((key, _), fault): (&Target, Option<Fault>)| match fault {
+            Some(fault) if fault.is_failed_condition() => Ok(Retired::Changed),
+            Some(fault) if fault.code != "NoSuchKey" && !(fault.status == 404 && fault.code.is_empty()) => {
+                Err(self.cannot("delete", key)(fault))
+            }
+            _ => Ok(Retired::Gone),
+        };
+        targets.iter().zip(faults).map(judge).collect()
+    }
+
+    /// A batch can be answered with 200, and an error for each key.
+    async fn delete_batch(&self, targets: &[Target]) -> Vec<Option<Fault>> {
+        let mut faults = vec![None; targets.len()];
+        let mut pending: Vec<usize> = (0..targets.len()).collect();
+        for round in 1..=ROUNDS {
+            let batch: Vec<_> = pending.iter().map(|&index| &targets[index]).collect();
+            let (found, is_final) = match self.send_batch(&batch).await {
+                Ok(found) => (found, false),
+                Err(fault) if fault.is_rejection() => {
+                    self.lacks_batch_deletes.store(true, Relaxed);
+                    (self.delete_singly(&batch).await, true)
+                }
+                Err(fault) => (vec![Some(fault); batch.len()], true),
+            };
+            pending.iter().zip(found).for_each(|(&index, fault)| faults[index] = fault);
+            let is_settled = |fault: &Fault| {
+                fault.is_failed_condition() || matches!(fault.code.as_str(), "NoSuchKey" | "AccessDenied")
+            };
+            pending.retain(|&index| faults[index].as_ref().is_some_and(|fault| !is_settled(fault)));
+            if pending.is_empty() || is_final || round == ROUNDS {
+                break;
+            }
+            tokio::time::sleep(pause(round)).await;
+        }
+        faults
+    }
+
+    async fn send_batch(&self, targets: &[&Target]) -> Result<Vec<Option<Fault>>, Fault> {
+        let rejection = || Fault { status: 501, ..Fault::default() };
+        // XML cannot carry control characters, and some parsers trim its text.
+        let fits_xml = |key: &str| !key.contains(char::is_control) && key.trim() == key;
+        if self.lacks_batch_deletes.load(Relaxed) || !targets.iter().all(|(key, _)| fits_xml(key)) {
+            return Ok(self.delete_singly(targets).await);
+        }
+        let objects =
+            targets.iter().map(|(key, tag)| ObjectIdentifier::builder().key(key).set_e_tag(tag.clone()).build());
+        let objects = objects.collect::<Result<_, _>>().map_err(|_| rejection())?;
+        let delete = Delete::builder().set_objects(Some(objects)).quiet(true).build().map_err(|_| rejection())?;
+        let answer = self
+            .sender
+            .send(6 * PATIENCE, || self.client.delete_objects().bucket(&self.bucket).delete(delete.clone()).send())
+            .await?;
+        let fault_of = |error: &aws_sdk_s3::types::Error| Fault {
+            status: 200,
+            code: error.code().unwrap_or_default().into(),
+            detail: error.message().unwrap_or_default().into(),
+            region: None,
+        };
+        let mut faults: HashMap<_, _> =
+            answer.errors().iter().map(|error| (error.key().unwrap_or_default(), fault_of(error))).collect();
+        if faults.values().any(Fault::is_rejection) {
+            return Err(rejection());
+        }
+        let found = targets.iter().map(|(key, _)| faults.remove(key.as_str())).collect();
+        // An error that names no key of ours could be about any of them.
+        faults.into_values().next().map_or(Ok(found), Err)
+    }
+
+    async fn delete_singly(&self, targets: &[&Target]) -> Vec<Option<Fault>> {
+        let deletes: Vec<_> = targets.iter().map(|target| self.delete_one(target)).collect();
+        stream::iter(deletes).buffered(MAX_IN_FLIGHT).collect().await
+    }
+
+    async fn delete_one(&self, (key, tag): &Target) -> Option<Fault> {
+        let delete = |tag: Option<String>| {
+            self.sender.send(PATIENCE, move || {
+                self.client.delete_object().bucket(&self.bucket).key(key).set_if_match(tag.clone()).send()
+            })
+        };
+        let tag = tag.clone().filter(|_| !self.lacks_conditional_deletes.load(Relaxed));
+        match delete(tag.clone()).await.err() {
+            // The listing that comes just before every delete is then the only guard.
+            Some(fault) if tag.is_some() && fault.is_rejection() => {
+                self.lacks_conditional_deletes.store(true, Relaxed);
+                delete(None).await.err()
+            }
+            fault => fault,
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! S3, and stores that speak its protocol.
+
+mod connect;
+mod delete;
+mod read;
+mod retry;
+mod upload;
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use async_trait::async_trait;
+use aws_sdk_s3::Client;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::sync::Semaphore;
+
+use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
+use crate::error::{Error, Kind, Result, optional};
+use crate::model::file::{Entry, Protection};
+use crate::scratch::Source;
+pub use connect::S3Options;
+use retry::{Fault, MAX_IN_FLIGHT, PATIENCE, Sender};
+pub use upload::BUFFER_BYTES;
+
+pub struct S3Store {
+    client: Client,
+    bucket: String,
+    sender: Sender,
+    /// Parts that are in memory to be uploaded, in MiB.
+    buffers: Semaphore,
+    /// Each is set once the store has turned the feature down.
+    lacks_checksums: AtomicBool,
+    lacks_conditional_deletes: AtomicBool,
+    lacks_batch_deletes: AtomicBool,
+}
+
+impl S3Store {
+    /// Lists under `folder` once, to find the bucket's region and any fault in the keys.
+    pub async fn connect(bucket: &str, folder: &str, options: &S3Options) -> Result<Self> {
+        let mut store = Self {
+            client: connect::client(options).await?,
+            bucket: bucket.to_owned(),
+            sender: Sender::default(),
+            buffers: Semaphore::new((BUFFER_BYTES >> 20) as usize),
+            lacks_checksums: false.into(),
+            lacks_conditional_deletes: false.into(),
+            lacks_batch_deletes: false.into(),
+        };
+        let mut first = store.list_page(folder, false, 1, None).await;
+        if let Err(Fault { status: 301 | 307 | 400, region: Some(region), .. }) = first {
+            store.client = connect::in_region(&store.client, region);
+            first = store.list_page(folder, false, 1, None).await;
+        }
+        let is_call_at_fault = first.as_ref().is_err_and(|fault| !fault.is_transient());
+        match first.map_err(store.cannot("list", folder)) {
+            Err(error) if is_call_at_fault => Err(Error::usage(error.message)),
+            listed => listed.map(drop).map(|()| store),
+        }
+    }
+
+    fn cannot(&self, action: &'static str, key: &str) -> impl Fn(Fault) -> Error + use<> {
+        let url = self.url(key);
+        move |fault| fault.into_error(action, &url)
+    }
+
+    async fn put(&self, key: &str, bytes: Bytes, is_create: bool) -> Result<()> {
+        let condition = is_create.then(|| "*".to_owned());
+        let put = || {
+            self.client
+                .put_object()
+                .bucket(&self.bucket)
+                .key(key)
+                .set_if_none_match(condition.clone())
+                .body(bytes.clone().into())
+                .send()
+        };
+        match self.sender.send(upload::patience_for(bytes.len() as u64), put).await {
+            Ok(_) => Ok(()),
+            Err(fault) if fault.is_failed_condition() => {
+                Err(Error::new(Kind::Exists, format!("{} exists", self.url(key))))
+            }
+            Err(fault) if is_create && fault.status == 501 => {
+                Err(Error::unsupported(format!("{} does not take conditional writes", self.url(""))))
+            }
+            Err(fault) => Err(self.cannot("write", key)(fault)),
+        }
+    }
+}
+
+#[async_trait]
+impl Store for S3Store {
+    fn url(&self, key: &str) -> String {
+        if key.is_empty() { format!("s3://{}", self.bucket) } else { format!("s3://{}/{key}", self.bucket) }
+    }
+
+    async fn list(&self, folder: &str) -> Result<Listing> {
+        self.list_pages(folder, true, usize::MAX).await.map(Listing::sorted)
+    }
+
+    async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>> {
+        Ok(self.list_pages(folder, false, limit).await?.files)
+    }
+
+    async fn exists(&self, key: &str) -> Result<bool> {
+        if key.is_empty() || key.ends_with('/') {
+            return Ok(!self.list_tree(key, 1).await?.is_empty());
+        }
+        let head = self.sender.send(PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send()).await;
+        Ok(optional(head.map_err(self.cannot("look at", key)))?.is_some())
+    }
+
+    async fn read_all(&self, reads: Vec<Read>) -> Vec<Result<Fetched>> {
+        stream::iter(reads).map(|read| self.get(read)).buffered(MAX_IN_FLIGHT).collect().await
+    }
+
+    async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
+        self.put(key, bytes, true).await
+    }
+
+    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()> {
+        self.put(key, bytes, false).await
+    }
+
+    async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {
+        self.upload(&slot.key, body.ok_or_else(|| Error::failed("an upload has no body"))?, protection).await
+    }
+
+    async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<()> {
+        self.complete(&slot.key, staged).await
+    }
+
+    async fn unstage(&self, slots: &[Slot]) -> Result<()> {
+        let aborts: Vec<_> = slots.iter().map(|slot| self.abort_uploads(&slot.key, None)).collect();
+        stream::iter(aborts).buffer_unordered(MAX_IN_FLIGHT / 4).try_collect().await
+    }
+
+    async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>> {
+        self.delete_all(files.into_iter().map(|(slot, identity)| (slot.key, Some(identity))).collect()).await
+    }
+
+    async fn remove(&self, keys: Vec<String>) -> Result<()> {
+        self.delete_all(keys.into_iter().map(|key| (key, None)).collect())
+            .await
+            .into_iter()
+            .try_for_each(|outcome| outcome.map(drop))
+    }
+
+    async fn check_access(&self, _root: &str, partition: &str, _state: Option<&str>) -> Result<()> {
+        // Permissions are checked before a key's existence is, so a key that is not there will do.
+        let key = format!("{partition}_lakepress-probe");
+        self.abort_uploads(&key, None).await?;
+        self.delete_all(vec![(key, Some("\"00000000000000000000000000000000\"".into()))])
+            .await
+            .into_iter()
+            .try_for_each(|outcome| outcome.map(drop))
+    }
+
+    async fn copy(&self, from: &Read, to: &str, protection: &Protection) -> Result<()> {
+        self.copy_object(from, to, protection).await
+    }
+}

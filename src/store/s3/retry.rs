@@ -1,0 +1,217 @@
+//! Sends a request until it gets an answer: timeouts, backoff with jitter, and fewer at once after SlowDown.
+
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::error::{Error, Kind};
+
+pub const MAX_IN_FLIGHT: usize = 64;
+const MIN_IN_FLIGHT: usize = 2;
+const ATTEMPTS: u32 = 12;
+/// Until a first answer has come, the endpoint is more likely wrong than unwell.
+const ATTEMPTS_UNANSWERED: u32 = 4;
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+
+/// How long an answer, or the next piece of a body, may take.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+
+/// Why one attempt failed.
+#[derive(Clone, Debug, Default)]
+pub struct Fault {
+    /// Zero if there was no answer.
+    pub status: u16,
+    pub code: String,
+    pub detail: String,
+    /// Where the bucket is, if the store said so.
+    pub region: Option<String>,
+}
+
+impl Fault {
+    const NO_CREDENTIALS: &str = "NoCredentials";
+
+    pub fn unanswered(detail: impl Into<String>) -> Self {
+        Self { detail: detail.into(), ..Self::default() }
+    }
+
+    fn is_slow_down(&self) -> bool {
+        matches!(self.status, 429 | 503) || self.code == "SlowDown"
+    }
+
+    pub fn is_transient(&self) -> bool {
+        const CODES: [&str; 9] = [
+            "SlowDown",
+            "InternalError",
+            "RequestTimeout",
+            "ExpiredToken",
+            "TokenRefreshRequired",
+            "BadDigest",
+            "IncompleteBody",
+            "XAmzContentSHA256Mismatch",
+            "OperationAborted",
+        ];
+        // A 200 fails when its body is cut off, or holds an error.
+        matches!(self.status, 0 | 200..=299 | 408 | 409 | 429 | 500 | 502..=599) || CODES.contains(&self.code.as_str())
+    }
+
+    /// The store does not know a header that we sent.
+    pub fn is_rejection(&self) -> bool {
+        self.status == 501
+            || matches!(
+                self.code.as_str(),
+                "NotImplemented" | "InvalidArgument" | "InvalidRequest" | "MissingContentMD5" | "MalformedXML"
+            )
+    }
+
+    pub fn is_failed_condition(&self) -> bool {
+        self.status == 412 || self.code == "PreconditionFailed"
+    }
+
+    pub fn into_error(self, action: &str, url: &str) -> Error {
+        let (kind, advice) = match self.code.as_str() {
+            "NoSuchBucket" | "InvalidBucketName" => (Kind::Usage, "; check the bucket's name and --endpoint"),
+            "InvalidAccessKeyId" | "SignatureDoesNotMatch" | "InvalidToken" | Self::NO_CREDENTIALS => {
+                (Kind::Usage, "; check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or --profile")
+            }
+            "InvalidObjectState" => (Kind::Archived, ""),
+            "NoSuchKey" | "NoSuchUpload" | "NoSuchVersion" => (Kind::NotFound, ""),
+            _ if self.is_failed_condition() || self.status == 416 => (Kind::Changed, ""),
+            _ if self.status == 404 => (Kind::NotFound, ""),
+            _ if self.status == 403 || self.code == "AccessDenied" => {
+                (Kind::Denied, "; docs/safety.md lists the permissions needed")
+            }
+            _ if self.status == 0 => (Kind::Failed, "; check --endpoint and the network"),
+            _ => (Kind::Failed, ""),
+        };
+        let code = if self.code.is_empty() && self.status != 0 { format!("HTTP {}", self.status) } else { self.code };
+        let cause = [code.as_str(), self.detail.trim_end_matches('.')]
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .collect::<Vec<_>>()
+            .join(": ");
+        Error::new(kind, format!("cannot {action} {url}: {cause}{advice}"))
+    }
+}
+
+impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E>> for Fault {
+    fn from(error: SdkError<E>) -> Self {
+        // Only the innermost cause is shown. The SDK's whole chain can quote a request's headers.
+        let causes: Vec<_> = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source())
+            .map(ToString::to_string)
+            .collect();
+        let Some(response) = error.raw_response() else {
+            let lacks_credentials = causes
+                .iter()
+                .any(|cause| ["credential", "identity", "auth scheme"].iter().any(|word| cause.contains(word)));
+            if lacks_credentials {
+                return Self {
+                    code: Self::NO_CREDENTIALS.into(),
+                    ..Self::unanswered("no AWS credentials could be loaded")
+                };
+            }
+            return Self::unanswered(causes.last().cloned().unwrap_or_default());
+        };
+        Self {
+            status: response.status().as_u16(),
+            code: error.code().unwrap_or_default().to_owned(),
+            detail: error.message().unwrap_or_default().to_owned(),
+            region: response.headers().get("x-amz-bucket-region").map(str::to_owned),
+        }
+    }
+}
+
+/// Halves on SlowDown, and grows by one after as many good answers as it allows requests.
+struct Limit {
+    allowed: usize,
+    /// Permits that exist. Those above `allowed` are dropped as they come back.
+    issued: usize,
+    good_answers: usize,
+    halved: Option<Instant>,
+}
+
+pub struct Sender {
+    permits: Semaphore,
+    limit: Mutex<Limit>,
+    was_answered: AtomicBool,
+}
+
+impl Default for Sender {
+    fn default() -> Self {
+        let limit = Limit { allowed: MAX_IN_FLIGHT, issued: MAX_IN_FLIGHT, good_answers: 0, halved: None };
+        Self { permits: Semaphore::new(MAX_IN_FLIGHT), limit: Mutex::new(limit), was_answered: AtomicBool::new(false) }
+    }
+}
+
+impl Sender {
+    /// `request` must be safe to repeat, and each attempt has `patience` to finish.
+    pub async fn send<T, E: Into<Fault>, F: Future<Output = Result<T, E>>>(
+        &self,
+        patience: Duration,
+        request: impl Fn() -> F,
+    ) -> Result<T, Fault> {
+        let mut attempts = 0;
+        loop {
+            let permit = self.permits.acquire().await.map_err(|_| Fault::unanswered("the store was closed"))?;
+            let outcome = match timeout(patience, Box::pin(request())).await {
+                Ok(outcome) => outcome.map_err(Into::into),
+                Err(_) => Err(Fault::unanswered(format!("no answer in {} s", patience.as_secs()))),
+            };
+            if !self.adapt(outcome.as_ref().err()) {
+                permit.forget();
+            } else {
+                drop(permit);
+            }
+            attempts += 1;
+            match outcome {
+                Err(fault) if fault.is_transient() && attempts < self.attempts_for(&fault) => {
+                    sleep(pause(attempts)).await
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn attempts_for(&self, fault: &Fault) -> u32 {
+        match self.was_answered.load(Relaxed) {
+            true => ATTEMPTS,
+            false if fault.code == Fault::NO_CREDENTIALS => 1,
+            false => ATTEMPTS_UNANSWERED,
+        }
+    }
+
+    /// Whether the request's permit goes back.
+    fn adapt(&self, fault: Option<&Fault>) -> bool {
+        self.was_answered.fetch_or(fault.is_none_or(|fault| fault.status != 0), Relaxed);
+        let mut limit = self.limit.lock();
+        if fault.is_some_and(Fault::is_slow_down) {
+            // The requests that were in flight together count as one complaint.
+            if limit.halved.is_none_or(|when| when.elapsed() > Duration::from_millis(500)) {
+                *limit = Limit {
+                    allowed: (limit.allowed / 2).max(MIN_IN_FLIGHT),
+                    good_answers: 0,
+                    halved: Some(Instant::now()),
+                    ..*limit
+                };
+            }
+        } else if fault.is_none() {
+            limit.good_answers += 1;
+            if limit.good_answers >= limit.allowed && limit.allowed < MAX_IN_FLIGHT {
+                (limit.allowed, limit.good_answers) = (limit.allowed + 1, 0);
+            }
+        }
+        self.permits.add_permits(limit.allowed.saturating_sub(limit.issued));
+        let is_surplus = limit.issued > limit.allowed;
+        limit.issued = limit.allowed.max(limit.issued - 1);
+        !is_surplus
+    }
+}
+
+/// Doubles with each attempt, and is then cut by a random share, so that clients do not come back together.
+pub fn pause(attempts: u32) -> Duration {
+    (FIRST_PAUSE * 2u32.pow(attempts.min(16))).min(LONGEST_PAUSE).mul_f64(0.25 + 0.75 * fastrand::f64())
+}

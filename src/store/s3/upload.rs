@@ -1,0 +1,179 @@
+//! Staging as a multipart upload that is left open, and publishing by completing it.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::time::Duration;
+
+use aws_sdk_s3::types::{ChecksumAlgorithm, CompletedMultipartUpload, CompletedPart, EncodingType};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use tokio::task::spawn_blocking;
+
+use super::S3Store;
+use super::read::decode_key;
+use super::retry::PATIENCE;
+use crate::error::{Error, Kind, Result, optional};
+use crate::model::file::Protection;
+use crate::scratch::Source;
+use crate::store::{Read, Staged, Store};
+
+/// The memory that all of a store's uploads share.
+pub const BUFFER_BYTES: u64 = 48 << 20;
+/// All parts but the last are the same size, which some stores demand.
+const PART_BYTES: u64 = 6 << 20;
+const MAX_PARTS: u64 = 10_000;
+/// S3 may take minutes to complete an upload or to copy.
+const LONG_PATIENCE: Duration = Duration::from_secs(600);
+const TOKEN_KEY: &str = "lakepress-upload";
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
+
+/// Enough for a link of 100 kB/s.
+pub fn patience_for(bytes: u64) -> Duration {
+    PATIENCE + Duration::from_millis(bytes / 100)
+}
+
+fn tagging(protection: &Protection) -> Option<String> {
+    let escape = |text| utf8_percent_encode(text, ESCAPED);
+    let tags: Vec<_> =
+        protection.tags.iter().map(|(key, value)| format!("{}={}", escape(key), escape(value))).collect();
+    (!tags.is_empty()).then(|| tags.join("&"))
+}
+
+impl S3Store {
+    pub(super) async fn upload(&self, key: &str, body: Arc<dyn Source>, protection: &Protection) -> Result<Staged> {
+        let mut staged =
+            Staged { size: body.size(), token: format!("{:032x}", fastrand::u128(..)), ..Staged::default() };
+        let has_checksums;
+        (staged.upload_id, has_checksums) = self.begin(key, &staged.token, protection).await?;
+        let part_bytes = PART_BYTES.max(staged.size.div_ceil(MAX_PARTS));
+        let (body, upload_id) = (&body, &staged.upload_id);
+        let put_part = |index: u64| async move {
+            let (offset, body) = (index * part_bytes, body.clone());
+            let length = part_bytes.min(body.size() - offset);
+            let _buffer = self.buffers.acquire_many(length.min(BUFFER_BYTES).div_ceil(1 << 20) as u32).await;
+            let bytes = Bytes::from(spawn_blocking(move || body.read_range(offset, length as usize)).await??);
+            let checksum = has_checksums.then(|| BASE64_STANDARD.encode(crc32fast::hash(&bytes).to_be_bytes()));
+            let request = || {
+                let request = self
+                    .client
+                    .upload_part()
+                    .bucket(&self.bucket)
+                    .key(key)
+                    .upload_id(upload_id)
+                    .part_number(index as i32 + 1);
+                request.set_checksum_crc32(checksum.clone()).body(bytes.clone().into()).send()
+            };
+            let answer = self.sender.send(patience_for(length), request).await.map_err(self.cannot("upload", key))?;
+            Ok::<_, Error>((answer.e_tag.unwrap_or_default(), checksum))
+        };
+        let parts =
+            stream::iter(0..staged.size.div_ceil(part_bytes).max(1)).map(put_part).buffered(8).try_collect().await?;
+        Ok(Staged { parts, ..staged })
+    }
+
+    /// The upload's id, and whether its parts carry checksums. Either way their signatures cover them.
+    async fn begin(&self, key: &str, token: &str, protection: &Protection) -> Result<(String, bool)> {
+        let request = (self.client.create_multipart_upload().bucket(&self.bucket).key(key).metadata(TOKEN_KEY, token))
+            .set_server_side_encryption(protection.encryption.as_deref().map(Into::into))
+            .set_ssekms_key_id(protection.kms_key.clone())
+            .set_storage_class(protection.storage_class.as_deref().map(Into::into))
+            .set_tagging(tagging(protection));
+        let attempts = AtomicU32::new(0);
+        let begin = |has_checksums: bool| {
+            let request = request.clone().set_checksum_algorithm(has_checksums.then_some(ChecksumAlgorithm::Crc32));
+            let attempts = &attempts;
+            self.sender.send(PATIENCE, move || {
+                attempts.fetch_add(1, Relaxed);
+                request.clone().send()
+            })
+        };
+        let mut has_checksums = !self.lacks_checksums.load(Relaxed);
+        let mut answer = begin(has_checksums).await;
+        if has_checksums && answer.as_ref().is_err_and(|fault| fault.is_rejection()) {
+            (has_checksums, answer) = (false, begin(false).await);
+            self.lacks_checksums.fetch_or(answer.is_ok(), Relaxed);
+        }
+        let upload_id = answer.map_err(self.cannot("upload", key))?.upload_id.unwrap_or_default();
+        // An attempt whose answer was lost has left an upload open.
+        if attempts.into_inner() > 1 {
+            self.abort_uploads(key, Some(&upload_id)).await?;
+        }
+        Ok((upload_id, has_checksums))
+    }
+
+    pub(super) async fn complete(&self, key: &str, staged: &Staged) -> Result<()> {
+        let part = |(number, (tag, checksum)): (i32, &(String, Option<String>))| {
+            CompletedPart::builder().part_number(number).e_tag(tag).set_checksum_crc32(checksum.clone()).build()
+        };
+        let parts =
+            CompletedMultipartUpload::builder().set_parts(Some((1..).zip(&staged.parts).map(part).collect())).build();
+        let request = self
+            .client
+            .complete_multipart_upload()
+            .bucket(&self.bucket)
+            .key(key)
+            .upload_id(&staged.upload_id)
+            .multipart_upload(parts);
+        let mut answer = self.sender.send(LONG_PATIENCE, || request.clone().if_none_match("*").send()).await;
+        if answer.as_ref().is_err_and(|fault| fault.status == 501) && !self.exists(key).await? {
+            answer = self.sender.send(LONG_PATIENCE, || request.clone().send()).await;
+        }
+        let Err(fault) = answer else { return Ok(()) };
+        // An earlier attempt may have worked, and this one failed for that very reason.
+        let head = self.sender.send(PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send()).await;
+        match optional(head.map_err(self.cannot("look at", key)))? {
+            Some(head) if head.metadata().and_then(|metadata| metadata.get(TOKEN_KEY)) == Some(&staged.token) => Ok(()),
+            Some(_) => Err(Error::new(Kind::Exists, format!("cannot publish {}: the name is taken", self.url(key)))),
+            None => Err(self.cannot("publish", key)(fault)),
+        }
+    }
+
+    /// Aborts the open uploads of exactly this key. MinIO lists them by no shorter prefix.
+    pub(super) async fn abort_uploads(&self, key: &str, spared: Option<&str>) -> Result<()> {
+        let list = || {
+            self.client
+                .list_multipart_uploads()
+                .bucket(&self.bucket)
+                .prefix(key)
+                .encoding_type(EncodingType::Url)
+                .send()
+        };
+        let answer = self.sender.send(PATIENCE, list).await.map_err(self.cannot("list the open uploads of", key))?;
+        let is_ours = |found: &str| found == key || decode_key(found, Some(&EncodingType::Url)) == key;
+        for upload in
+            answer.uploads().iter().filter(|upload| upload.key().is_some_and(is_ours) && upload.upload_id() != spared)
+        {
+            let abort = || {
+                self.client
+                    .abort_multipart_upload()
+                    .bucket(&self.bucket)
+                    .key(key)
+                    .set_upload_id(upload.upload_id.clone())
+                    .send()
+            };
+            optional(self.sender.send(PATIENCE, abort).await.map_err(self.cannot("abort the upload of", key)))?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn copy_object(&self, from: &Read, to: &str, protection: &Protection) -> Result<()> {
+        let source = format!("{}/{}", self.bucket, utf8_percent_encode(&from.key, ESCAPED));
+        let request = (self
+            .client
+            .copy_object()
+            .bucket(&self.bucket)
+            .key(to)
+            .copy_source(source)
+            .set_copy_source_if_match(from.identity.clone()))
+        .set_server_side_encryption(protection.encryption.as_deref().map(Into::into))
+        .set_ssekms_key_id(protection.kms_key.clone());
+        self.sender
+            .send(LONG_PATIENCE, || request.clone().send())
+            .await
+            .map(drop)
+            .map_err(self.cannot("copy", &from.key))
+    }
+}

@@ -1,0 +1,130 @@
+//! Walks a prefix and finds the folders that hold data files.
+
+use futures::{StreamExt, stream};
+use jiff::Timestamp;
+
+use super::markers;
+use crate::config::dates;
+use crate::config::filter::Filter;
+use crate::error::{Error, Result};
+use crate::model::names::{self, Role};
+use crate::store::{Listing, Location, folders_of};
+
+const LISTINGS_AT_ONCE: usize = 16;
+
+pub enum Content {
+    /// The listing is let go where there is no memory to hold it.
+    Files(Option<Listing>),
+    /// Another tool's table, with the reason.
+    Refused(String),
+    Unlistable(Error),
+}
+
+pub struct Found {
+    pub place: Location,
+    pub content: Content,
+    /// Whether some file's name says Parquet.
+    pub is_surely_data: bool,
+    /// The staging folder of a job that is writing here.
+    pub writer: Option<String>,
+}
+
+/// The root of the table that a folder belongs to: its path, less the trailing partition folders.
+pub fn table_root(folder: &str) -> &str {
+    let folders = folders_of(folder);
+    &folder[..folders[..dates::table_depth(&folders)].iter().map(|name| name.len() + 1).sum()]
+}
+
+pub struct Walk<'a> {
+    pub top: &'a Location,
+    pub filter: &'a Filter,
+    /// A folder to keep out of: the state's.
+    pub state: Option<&'a Location>,
+    pub now: Timestamp,
+    /// How many files' entries may be held in all.
+    pub max_entries: usize,
+}
+
+impl Walk<'_> {
+    /// Sorted by path. Anything at or under another tool's table is an error.
+    pub async fn run(&self) -> Result<Vec<Found>> {
+        if let Some(reason) = markers::refusal_above(self.top).await? {
+            return Err(Error::usage(reason));
+        }
+        let (mut found, mut entries_left) = (Vec::new(), self.max_entries);
+        let mut level = vec![(self.top.clone(), self.writer_above().await?)];
+        while !level.is_empty() {
+            let visits: Vec<_> = level.drain(..).map(|(place, writer)| self.visit(place, writer)).collect();
+            let mut visits = stream::iter(visits).buffer_unordered(LISTINGS_AT_ONCE);
+            while let Some((mut visited, children)) = visits.next().await {
+                level.extend(children.into_iter().map(|child| (child, visited.writer.clone())));
+                let is_top = visited.place.folder == self.top.folder;
+                match &mut visited.content {
+                    Content::Refused(reason) if is_top => return Err(Error::usage(reason.clone())),
+                    Content::Unlistable(error) if is_top => return Err(error.clone()),
+                    Content::Files(None) => continue,
+                    Content::Files(listing) => {
+                        match entries_left.checked_sub(listing.as_ref().map_or(0, |listing| listing.files.len())) {
+                            Some(left) => entries_left = left,
+                            None => *listing = None,
+                        }
+                    }
+                    _ => {}
+                }
+                found.push(visited);
+            }
+        }
+        found.sort_by(|a, b| a.place.folder.cmp(&b.place.folder));
+        Ok(found)
+    }
+
+    /// Jobs stage at their table's root, which is above a partition that was named on its own.
+    async fn writer_above(&self) -> Result<Option<String>> {
+        let root = self.top.at(table_root(&self.top.folder));
+        match root.list().await {
+            Ok(listing) if root.folder != self.top.folder => markers::active_writer(&root, &listing, self.now).await,
+            _ => Ok(None),
+        }
+    }
+
+    /// What the folder is, with no listing if it is no partition, and the folders to visit next.
+    async fn visit(&self, place: Location, writer: Option<String>) -> (Found, Vec<Location>) {
+        let mut found = Found { place, content: Content::Files(None), is_surely_data: false, writer };
+        let children = self.look(&mut found).await.unwrap_or_else(|error| {
+            found.content = Content::Unlistable(error);
+            Vec::new()
+        });
+        (found, children)
+    }
+
+    async fn look(&self, found: &mut Found) -> Result<Vec<Location>> {
+        let place = &found.place;
+        let listing = place.list().await?;
+        if let Some(reason) = markers::refusal_of(place, &listing).await? {
+            found.content = Content::Refused(reason);
+            return Ok(Vec::new());
+        }
+        if found.writer.is_none() {
+            found.writer = markers::active_writer(place, &listing, self.now).await?;
+        }
+        // As for Spark and Hive, `_x` is hidden but `_x=1` is a partition.
+        let is_visible = |name: &&String| !name.starts_with('.') && (!name.starts_with('_') || name.contains('='));
+        let is_wanted = |child: &Location| {
+            !self.state.is_some_and(|state| state.contains(child) && !state.contains(self.top))
+                && !self.filter.excludes(&child.folder[self.top.folder.len()..])
+        };
+        let children = listing
+            .folders
+            .iter()
+            .filter(is_visible)
+            .map(|name| place.at(place.key(&format!("{name}/"))))
+            .filter(is_wanted)
+            .collect();
+        let has = |role| listing.files.iter().any(|entry| names::role(&entry.name) == role);
+        found.is_surely_data = has(Role::Parquet);
+        if found.is_surely_data || has(Role::Unknown) {
+            found.content = Content::Files(Some(listing));
+        }
+        Ok(children)
+    }
+}

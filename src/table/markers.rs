@@ -1,0 +1,143 @@
+//! The files and folders by which other tools say "these files are mine".
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use jiff::Timestamp;
+
+use crate::error::{Kind, Result, optional};
+use crate::store::{Listing, Location, Read, folders_of};
+
+const LOGGED: &str = "whose log decides which files are live";
+const LISTED: &str = "which readers trust instead of a listing";
+
+/// A name that marks its folder (folders end in a slash), what that folder is, and why it is refused.
+const MARKERS: &[(&str, &str, &str)] = &[
+    ("_delta_log/", "is a Delta table", LOGGED),
+    (".hoodie/", "is a Hudi table", LOGGED),
+    ("_spark_metadata/", "has Spark's list of streamed files, _spark_metadata", LISTED),
+    ("_symlink_format_manifest/", "has a symlink manifest", LISTED),
+    ("_metadata", "has a _metadata summary of its files", LISTED),
+];
+
+/// A common folder name, which is a marker only if it holds a name with this start and end.
+const LOG_FOLDERS: &[(&str, &str, &str, &str)] = &[
+    ("metadata", "", ".metadata.json", "is an Iceberg table"),
+    ("metadata", "", ".metadata.json.gz", "is an Iceberg table"),
+    ("metadata", "version-hint.text", "", "is an Iceberg table"),
+    ("snapshot", "snapshot-", "", "is a Paimon table"),
+];
+
+fn refusal(place: &Location, what: &str, why: &str) -> String {
+    format!("{} {what}, {why}; lakepress compacts only plain folders of Parquet files", place.url())
+}
+
+/// `base_0000005`, `delta_0000001_0000001_0000`, `delete_delta_…`
+fn is_acid_folder(name: &str) -> bool {
+    let rest = ["base_", "delta_", "delete_delta_"].iter().find_map(|prefix| name.strip_prefix(prefix));
+    rest.is_some_and(|rest| {
+        rest.split('_').next().is_some_and(|id| id.len() == 7 && id.bytes().all(|byte| byte.is_ascii_digit()))
+    })
+}
+
+fn by_folder_name(place: &Location, name: &str) -> Option<String> {
+    let what = if is_acid_folder(name) {
+        "belongs to a Hive ACID table"
+    } else {
+        name.ends_with(".ducklake.files").then_some("holds DuckLake tables")?
+    };
+    Some(refusal(place, what, LOGGED))
+}
+
+async fn by_log_folder(place: &Location, may_have: impl Fn(&str) -> bool) -> Result<Option<String>> {
+    for &(folder, start, end, what) in LOG_FOLDERS.iter().filter(|marker| may_have(marker.0)) {
+        let listing = place.store.list(&place.key(&format!("{folder}/"))).await?;
+        if listing.files.iter().any(|entry| {
+            entry.name.starts_with(start) && entry.name.ends_with(end) && !entry.name.ends_with(".parquet")
+        }) {
+            return Ok(Some(refusal(place, what, LOGGED)));
+        }
+    }
+    Ok(None)
+}
+
+/// Why a listed folder, and all below it, must be left alone.
+pub async fn refusal_of(place: &Location, listing: &Listing) -> Result<Option<String>> {
+    let has_folder = |name: &str| listing.folders.iter().chain(&listing.links).any(|found| found == name);
+    let has = |marker: &str| marker.strip_suffix('/').map_or_else(|| listing.file(marker).is_some(), has_folder);
+    if let Some((_, what, why)) = MARKERS.iter().find(|marker| has(marker.0)) {
+        return Ok(Some(refusal(place, what, why)));
+    }
+    if listing.files.iter().any(|entry| entry.name.starts_with("ducklake-") && entry.name.ends_with(".parquet")) {
+        return Ok(Some(refusal(place, "is a DuckLake table", LOGGED)));
+    }
+    if listing.folders.iter().any(|name| is_acid_folder(name)) {
+        return Ok(Some(refusal(place, "is a Hive ACID table", LOGGED)));
+    }
+    match folders_of(&place.folder).last().and_then(|name| by_folder_name(place, name)) {
+        None => by_log_folder(place, has_folder).await,
+        found => Ok(found),
+    }
+}
+
+/// Why the folders above `place` forbid work in it. They are probed, not listed: they may be huge.
+pub async fn refusal_above(place: &Location) -> Result<Option<String>> {
+    let ends = std::iter::once(0)
+        .chain(place.folder.match_indices('/').map(|(at, _)| at + 1))
+        .filter(|&end| end < place.folder.len());
+    let probe = async |above: Location| {
+        for (marker, what, why) in MARKERS {
+            if above.store.exists(&above.key(marker)).await? {
+                return Ok(Some(refusal(&above, what, why)));
+            }
+        }
+        match folders_of(&above.folder).last().and_then(|name| by_folder_name(&above, name)) {
+            None => by_log_folder(&above, |_| true).await,
+            found => Ok(found),
+        }
+    };
+    // A role that is confined to the table cannot look above it.
+    let unless_denied = async |above| match probe(above).await {
+        Err::<_, crate::error::Error>(error) if error.is(Kind::Denied) => Ok(None),
+        found => found,
+    };
+    Ok(try_join_all(ends.map(|end| unless_denied(place.at(&place.folder[..end])))).await?.into_iter().flatten().next())
+}
+
+/// The staging folder of a job that has written there within a day, and may yet move or replace files.
+pub async fn active_writer(place: &Location, listing: &Listing, now: Timestamp) -> Result<Option<String>> {
+    const DAY: Duration = Duration::from_secs(86_400);
+    let is_staging = |name: &&String| {
+        *name == "_temporary" || name.starts_with(".spark-staging") || name.starts_with(".hive-staging")
+    };
+    for name in listing.folders.iter().filter(is_staging) {
+        let folder = place.at(place.key(&format!("{name}/")));
+        if place.store.last_written(&folder.folder).await?.is_some_and(|written| written > now - DAY) {
+            return Ok(Some(folder.url()));
+        }
+    }
+    Ok(None)
+}
+
+/// The files that Databricks' commit markers hide from readers.
+pub async fn uncommitted(place: &Location, listing: &Listing) -> Result<BTreeSet<String>> {
+    let ids = |prefix| listing.files.iter().filter_map(move |entry| entry.name.strip_prefix(prefix));
+    let mut hidden = BTreeSet::new();
+    for id in ids("_started_").filter(|id| listing.file(&format!("_committed_{id}")).is_none()) {
+        hidden.extend(
+            listing.files.iter().map(|entry| &entry.name).filter(|name| name.contains(&format!("tid-{id}-"))).cloned(),
+        );
+    }
+    for id in ids("_committed_") {
+        let marker = optional(place.store.read(Read::whole(place.key(&format!("_committed_{id}")))).await)?;
+        let Some(marker) = marker else { continue };
+        let Ok(serde_json::Value::Object(marker)) = serde_json::from_slice(&marker.bytes) else {
+            // There is no telling what it hides.
+            return Ok(listing.files.iter().map(|entry| entry.name.clone()).collect());
+        };
+        let removed = marker.get("removed").and_then(|removed| removed.as_array());
+        hidden.extend(removed.into_iter().flatten().filter_map(|name| name.as_str().map(str::to_owned)));
+    }
+    Ok(hidden)
+}

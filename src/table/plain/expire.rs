@@ -1,0 +1,73 @@
+//! Drops kept originals whose time is up, and journals that nothing can need any more.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use super::PlainTable;
+use super::journal::{self, END, Journal, Purpose, STAGED};
+use crate::error::Result;
+use crate::model::maintenance::Expired;
+
+/// A journal outlives its originals by this long. It fences a stalled run, and knows a replayed file.
+const JOURNAL_LIFE: Duration = Duration::from_secs(30 * 86_400);
+
+/// `keep` replaces the time that each run asked for.
+pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> Result<Expired> {
+    let (state, now) = (&table.state, table.actor.machine.now());
+    let is_past =
+        |ended: Timestamp, life: Duration| life.is_zero() || ended.checked_add(life).is_ok_and(|until| until <= now);
+    let folders = state.store.list(&state.key("kept/")).await?.folders;
+    let mut swaps = journal::index(table, None).await?;
+    let mut expired = Expired::default();
+    // Originals that an open `undo` is putting back are needed until it has ended.
+    let unsettled: Vec<_> =
+        swaps.iter().filter(|(_, steps)| !steps.contains_key(END)).map(|(id, _)| id.partition.clone()).collect();
+
+    for (id, seconds) in folders.iter().filter_map(|name| Journal::parse_kept_folder(name)) {
+        let ended = swaps.get(&id).and_then(|steps| steps.get(END)).filter(|_| !unsettled.contains(&id.partition));
+        if !ended.is_some_and(|&ended| is_past(ended, keep.unwrap_or(Duration::from_secs(seconds)))) {
+            expired.swaps_kept += 1;
+            swaps.remove(&id);
+            continue;
+        }
+        let folder = Journal::new(table, &id).kept_folder(seconds).folder;
+        expired.swaps_dropped += 1;
+        expired.bytes_dropped +=
+            state.store.list_tree(&folder, usize::MAX).await?.iter().map(|entry| entry.size).sum::<u64>();
+        if !dry_run {
+            state.store.remove_tree(&folder).await?;
+        }
+    }
+
+    for (id, steps) in swaps.iter().filter(|(id, _)| !unsettled.contains(&id.partition)) {
+        let Some(&ended) = steps.get(END).filter(|&&ended| is_past(ended, JOURNAL_LIFE)) else { continue };
+        let journal = Journal::new(table, id);
+        if let Some(intent) = journal.read_intent().await?.map(|record| record.body) {
+            // A destination's journals are all that keeps a rerun from writing the same rows again.
+            if matches!(intent.purpose, Purpose::Copy { .. })
+                || !is_past(ended, JOURNAL_LIFE.saturating_add(Duration::from_secs(intent.keep_seconds)))
+            {
+                continue;
+            }
+        }
+        expired.journals_dropped += 1;
+        if !dry_run {
+            // In this order, what a crash leaves never looks like a swap with outputs to withdraw.
+            state.store.remove(vec![journal.key(STAGED)]).await?;
+            state
+                .store
+                .remove(steps.keys().filter(|step| *step != END).map(|step| journal.key(step)).collect())
+                .await?;
+            state.store.remove(vec![journal.key(END)]).await?;
+        }
+    }
+
+    if !dry_run {
+        let probes = state.at(state.key("probes/"));
+        let left_behind =
+            probes.list().await?.files.into_iter().filter(|entry| is_past(entry.modified, Duration::from_secs(3600)));
+        state.store.remove(left_behind.map(|entry| probes.key(&entry.name)).collect()).await?;
+    }
+    Ok(expired)
+}

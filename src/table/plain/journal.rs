@@ -1,0 +1,263 @@
+//! The journal of one swap: its records, and where they and its files lie. A stored format.
+
+use std::collections::BTreeMap;
+
+use jiff::Timestamp;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::PlainTable;
+use super::machine::Process;
+use crate::error::{Error, Result, optional};
+use crate::model::file::{FileRef, Original, Protection};
+use crate::store::{Location, Read, Slot};
+
+pub const FORMAT_VERSION: u32 = 1;
+
+/// The numbers of the records. Each is created only if absent, and never changed.
+pub const INTENT: &str = "0";
+pub const STAGED: &str = "1";
+pub const COMMIT: &str = "2";
+pub const END: &str = "3";
+/// Followed by a token: a run that took over says so before it touches anything.
+pub const RESCUER: &str = "rescuer-";
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct SwapId {
+    pub run: String,
+    pub partition: String,
+    pub number: u32,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Record<T> {
+    pub format_version: u32,
+    pub at: Timestamp,
+    pub token: String,
+    pub process: Process,
+    pub body: T,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Purpose {
+    Compact,
+    /// `--to`: nothing is deleted, and these files of another folder are now written here.
+    Copy {
+        source: String,
+        files: Vec<FileRef>,
+    },
+    Undo {
+        of: SwapId,
+    },
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Intent {
+    /// The partition's folder, relative to the table's root.
+    pub path: String,
+    pub purpose: Purpose,
+    pub inputs: Vec<Original>,
+    /// How many inputs, at the end of the list, are deleted after all the others.
+    pub witnesses: usize,
+    /// Every name that may be staged. A rewrite uses as many as it needs, from the front.
+    pub outputs: Vec<Planned>,
+    /// How many outputs, at the front of the list, are published first and withdrawn last.
+    pub leaders: usize,
+    pub protection: Protection,
+    pub keep_seconds: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Planned {
+    pub name: String,
+    /// Set where the name is not this swap's alone: a file there is ours only if it has this hash.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content: Option<String>,
+}
+
+/// Where an original can be had again.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kept {
+    /// In the swap's kept folder, under its index.
+    File,
+    /// In the swap's archive, at this offset.
+    Archived(u64),
+    /// As this version of its own key.
+    Version(String),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StagedFiles {
+    /// Of the outputs that were staged, in order.
+    pub sizes: Vec<u64>,
+    pub rows: u64,
+    /// One for each input, or none at all.
+    pub kept: Vec<Kept>,
+}
+
+/// What the holder and a rescuer race to write, at each of the two steps.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Decision<T> {
+    Proceed(T),
+    Abort(String),
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct End {
+    /// Whether the outputs replaced the inputs.
+    pub is_committed: bool,
+    /// What was found that the user should know.
+    pub notes: Vec<String>,
+}
+
+/// The records of a swap that a listing shows, each with the time when it was written.
+pub type Steps = BTreeMap<String, Timestamp>;
+
+#[derive(Clone)]
+pub struct Journal {
+    pub table: PlainTable,
+    pub id: SwapId,
+}
+
+/// The swaps of a table, or of one of its partitions.
+pub async fn index(table: &PlainTable, partition_id: Option<&str>) -> Result<BTreeMap<SwapId, Steps>> {
+    let within = partition_id.map(|id| format!("{id}/")).unwrap_or_default();
+    let mut swaps = BTreeMap::<SwapId, Steps>::new();
+    for entry in table.state.store.list_tree(&table.state.key(&format!("journal/{within}")), usize::MAX).await? {
+        let name = format!("{within}{}", entry.name);
+        if let [partition, run, number, step, "json"] = name.split(['/', '.']).collect::<Vec<_>>()[..]
+            && let Ok(number) = number.parse()
+        {
+            swaps
+                .entry(SwapId { run: run.into(), partition: partition.into(), number })
+                .or_default()
+                .insert(step.into(), entry.modified);
+        }
+    }
+    Ok(swaps)
+}
+
+impl Journal {
+    pub fn new(table: &PlainTable, id: &SwapId) -> Self {
+        Self { table: table.clone(), id: id.clone() }
+    }
+
+    pub fn key(&self, step: &str) -> String {
+        let SwapId { run, partition, number } = &self.id;
+        self.table.state.key(&format!("journal/{partition}/{run}.{number}.{step}.json"))
+    }
+
+    fn folder(&self, kind: &str, ending: &str) -> Location {
+        let SwapId { run, partition, number } = &self.id;
+        self.table.state.at(self.table.state.key(&format!("{kind}/{run}.{partition}.{number}{ending}/")))
+    }
+
+    pub fn staged_folder(&self) -> Location {
+        self.folder("staged", "")
+    }
+
+    /// Its name holds the time to keep it, so that a listing shows what has expired.
+    pub fn kept_folder(&self, keep_seconds: u64) -> Location {
+        self.folder("kept", &format!(".{keep_seconds}s"))
+    }
+
+    /// The swap and the seconds to keep that the name of a kept folder spells.
+    pub fn parse_kept_folder(name: &str) -> Option<(SwapId, u64)> {
+        let [run, partition, number, keep] = name.split('.').collect::<Vec<_>>()[..] else { return None };
+        Some((
+            SwapId { run: run.into(), partition: partition.into(), number: number.parse().ok()? },
+            keep.strip_suffix('s')?.parse().ok()?,
+        ))
+    }
+
+    pub fn withdrawn_folder(&self) -> Location {
+        self.folder("withdrawn", "")
+    }
+
+    /// A file of the partition, and its place in one of the swap's folders.
+    pub fn slot(&self, intent: &Intent, name: &str, folder: &Location, index: usize) -> Slot {
+        Slot {
+            key: self.table.root.key(&format!("{}{name}", intent.path)),
+            holding: folder.key(&format!("{index}.held")),
+        }
+    }
+
+    pub fn output_slot(&self, intent: &Intent, index: usize) -> Slot {
+        self.slot(intent, &intent.outputs[index].name, &self.staged_folder(), index)
+    }
+
+    pub fn input_slot(&self, intent: &Intent, index: usize) -> Slot {
+        self.slot(intent, &intent.inputs[index].file.name, &self.kept_folder(intent.keep_seconds), index)
+    }
+
+    pub fn archive_slot(&self, intent: &Intent) -> Slot {
+        Slot { key: self.kept_folder(intent.keep_seconds).key("archive"), holding: self.staged_folder().key("archive") }
+    }
+
+    pub async fn read<T: DeserializeOwned>(&self, step: &str) -> Result<Option<Record<T>>> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format_version: u32,
+        }
+        let store = &self.table.state.store;
+        let Some(fetched) = optional(store.read(Read::whole(self.key(step))).await)? else { return Ok(None) };
+        let url = || store.url(&self.key(step));
+        let damaged = |cause| {
+            Error::failed(format!("the journal record {} is damaged ({cause}); restore it from a backup", url()))
+        };
+        if serde_json::from_slice::<Versioned>(&fetched.bytes).map_err(damaged)?.format_version > FORMAT_VERSION {
+            return Err(Error::failed(format!(
+                "a newer lakepress wrote the journal record {}; upgrade this one",
+                url()
+            )));
+        }
+        serde_json::from_slice(&fetched.bytes).map(Some).map_err(damaged)
+    }
+
+    /// Refuses an intent that could lead to a file outside its own partition.
+    pub async fn read_intent(&self) -> Result<Option<Record<Intent>>> {
+        let Some(record) = self.read::<Intent>(INTENT).await? else { return Ok(None) };
+        let intent = &record.body;
+        let mut names =
+            intent.inputs.iter().map(|input| &input.file.name).chain(intent.outputs.iter().map(|output| &output.name));
+        let is_sound = self.table.partition(&intent.path).id == self.id.partition
+            && (intent.path.is_empty() || intent.path.ends_with('/'))
+            && intent.path.split('/').all(|folder| folder != "..")
+            && names.all(|name| !name.contains('/') && !name.starts_with('.') && !name.is_empty())
+            && intent.witnesses <= intent.inputs.len()
+            && intent.leaders <= intent.outputs.len();
+        if is_sound {
+            Ok(Some(record))
+        } else {
+            Err(Error::failed(format!(
+                "the journal record {} names files outside its partition",
+                self.table.state.store.url(&self.key(INTENT))
+            )))
+        }
+    }
+
+    /// Writes a record unless there is one, and returns the one that stands, with whether it is ours.
+    pub async fn append<T: Serialize + DeserializeOwned>(&self, step: &str, body: T) -> Result<(T, bool)> {
+        let actor = &self.table.actor;
+        let record = Record {
+            format_version: FORMAT_VERSION,
+            at: actor.machine.now(),
+            token: actor.token.clone(),
+            process: actor.machine.process(),
+            body,
+        };
+        let bytes = serde_json::to_vec(&record).map_err(|cause| Error::failed(cause.to_string()))?;
+        match self.table.state.store.create(&self.key(step), bytes.into()).await {
+            Ok(()) => Ok((record.body, true)),
+            // A write that failed may have happened, and one that found the name taken may have found itself.
+            Err(error) => self
+                .read::<T>(step)
+                .await?
+                .map(|found| (found.body, found.token == actor.token))
+                .ok_or(Error::failed(error.message)),
+        }
+    }
+}

@@ -1,0 +1,215 @@
+//! One run at a time in a partition.
+//!
+//! A lease only saves wasted work. That no row is lost or doubled never rests on it, or on clocks:
+//! the journal's create-if-absent records are the fence.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use jiff::Timestamp;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use tokio::task::JoinHandle;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use super::journal::FORMAT_VERSION;
+use super::machine::Process;
+use super::{Actor, PlainTable};
+use crate::error::{Error, Kind, Result, optional};
+use crate::store::{Location, Read};
+
+pub const TERM: Duration = Duration::from_secs(60);
+const HEARTBEAT: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Record {
+    format_version: u32,
+    run: String,
+    token: String,
+    process: Process,
+    renewed: Timestamp,
+}
+
+/// A lease that is another run's.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Holder {
+    pub description: String,
+    /// Changes with every heartbeat.
+    pub renewed: Timestamp,
+    /// Whether its process is known to be running.
+    pub is_alive: bool,
+}
+
+/// The numbered files of one partition's lease. The highest counts; a takeover creates the next.
+#[derive(Clone)]
+pub struct Leases {
+    folder: Location,
+    actor: Arc<Actor>,
+}
+
+pub struct Lease {
+    leases: Leases,
+    number: u64,
+    /// Until when no other run will take it. None once it is lost.
+    valid_until: Arc<Mutex<Option<Timestamp>>>,
+    heart: (JoinHandle<()>, DropGuard),
+}
+
+impl Leases {
+    pub fn new(table: &PlainTable, partition_id: &str) -> Self {
+        Self { folder: table.state.at(table.state.key(&format!("leases/{partition_id}/"))), actor: table.actor.clone() }
+    }
+
+    fn key(&self, number: u64) -> String {
+        self.folder.key(&format!("{number}.json"))
+    }
+
+    /// The numbers that exist, rising, each with the time when the store last saw it written.
+    async fn numbers(&self) -> Result<Vec<(u64, Timestamp)>> {
+        let files = self.folder.list().await?.files;
+        let mut numbers: Vec<_> = files
+            .iter()
+            .filter_map(|entry| Some((entry.name.strip_suffix(".json")?.parse().ok()?, entry.modified)))
+            .collect();
+        numbers.sort_unstable();
+        Ok(numbers)
+    }
+
+    async fn read(&self, number: u64) -> Result<Option<Option<Record>>> {
+        Ok(optional(self.folder.store.read(Read::whole(self.key(number))).await)?
+            .map(|fetched| serde_json::from_slice(&fetched.bytes).ok()))
+    }
+
+    async fn holder_of(&self, (number, written): (u64, Timestamp)) -> Result<Option<Holder>> {
+        let machine = &self.actor.machine;
+        let holder = match self.read(number).await? {
+            None => return Ok(None),
+            Some(None) => Holder { description: "another run".into(), renewed: written, is_alive: false },
+            Some(Some(record)) if record.token == self.actor.token => return Ok(None),
+            Some(Some(Record { run, process, renewed, .. })) => {
+                let is_alive = machine.is_alive(&process);
+                if is_alive == Some(false) {
+                    return Ok(None);
+                }
+                // The store's clock caps the holder's, so that a wrong one cannot hold a lease for ever.
+                let renewed = renewed.min(written + Duration::from_secs(2));
+                Holder {
+                    description: format!("run {run} (process {} on {})", process.pid, process.host),
+                    renewed,
+                    is_alive: is_alive.is_some(),
+                }
+            }
+        };
+        Ok((machine.now() < holder.renewed + TERM).then_some(holder))
+    }
+
+    /// The run that holds the lease now, if any.
+    pub async fn holder(&self) -> Result<Option<Holder>> {
+        match self.numbers().await?.pop() {
+            Some(last) => self.holder_of(last).await,
+            None => Ok(None),
+        }
+    }
+
+    fn record(&self, renewed: Timestamp) -> Bytes {
+        let Actor { run_id, token, machine } = &*self.actor;
+        let record = Record {
+            format_version: FORMAT_VERSION,
+            run: run_id.clone(),
+            token: token.clone(),
+            process: machine.process(),
+            renewed,
+        };
+        serde_json::to_vec(&record).unwrap_or_default().into()
+    }
+
+    async fn is_ours(&self, number: u64) -> Result<bool> {
+        Ok(self.read(number).await?.flatten().is_some_and(|record| record.token == self.actor.token))
+    }
+
+    pub async fn acquire(&self) -> Result<Result<Lease, Holder>> {
+        let last = self.numbers().await?.pop();
+        if let Some(last) = last
+            && let Some(holder) = self.holder_of(last).await?
+        {
+            return Ok(Err(holder));
+        }
+        let (number, now) = (last.map_or(1, |(number, _)| number + 1), self.actor.machine.now());
+        let rival =
+            || Holder { description: "a run that started at the same time".into(), renewed: now, is_alive: false };
+        if let Err(error) = self.folder.store.create(&self.key(number), self.record(now)).await
+            && !self.is_ours(number).await?
+        {
+            return if error.is(Kind::Exists) { Ok(Err(rival())) } else { Err(error) };
+        }
+        let lease = self.start_heartbeat(number, now);
+        match self.clear_others(number).await {
+            Ok(true) => Ok(Ok(lease)),
+            contested => {
+                lease.release().await;
+                contested.map(|_| Err(rival()))
+            }
+        }
+    }
+
+    /// Numbers start again after a release, so a slow run can create one beside a live lease.
+    async fn clear_others(&self, number: u64) -> Result<bool> {
+        let others: Vec<_> = self.numbers().await?.into_iter().filter(|(other, _)| *other != number).collect();
+        for &other in &others {
+            if self.holder_of(other).await?.is_some() {
+                return Ok(false);
+            }
+        }
+        self.folder.store.remove(others.iter().map(|(other, _)| self.key(*other)).collect()).await.map(|()| true)
+    }
+
+    fn start_heartbeat(&self, number: u64, taken: Timestamp) -> Lease {
+        let (valid_until, stop) = (Arc::new(Mutex::new(Some(taken + TERM))), CancellationToken::new());
+        let (leases, shared, stopped) = (self.clone(), valid_until.clone(), stop.clone());
+        let beat = async move {
+            while stopped.run_until_cancelled(tokio::time::sleep(HEARTBEAT)).await.is_some() {
+                // A failed renewal is tried again at the next beat, while the term lasts.
+                if let Ok(renewed) = leases.renew(number, &shared).await {
+                    *shared.lock() = renewed.map(|renewed| renewed + TERM);
+                }
+            }
+        };
+        Lease { leases: self.clone(), number, valid_until, heart: (tokio::spawn(beat), stop.drop_guard()) }
+    }
+
+    /// When it was renewed, or none if it is lost. A lease that has lapsed is never revived.
+    async fn renew(&self, number: u64, valid_until: &Mutex<Option<Timestamp>>) -> Result<Option<Timestamp>> {
+        let is_valid = || valid_until.lock().is_some_and(|until| self.actor.machine.now() < until);
+        if !(is_valid() && self.is_ours(number).await? && is_valid()) {
+            return Ok(None);
+        }
+        let now = self.actor.machine.now();
+        self.folder.store.overwrite(&self.key(number), self.record(now)).await?;
+        Ok(is_valid().then_some(now))
+    }
+}
+
+impl Lease {
+    pub fn is_valid(&self) -> bool {
+        self.valid_until.lock().is_some_and(|until| self.leases.actor.machine.now() < until)
+    }
+
+    pub fn check(&self) -> Result<()> {
+        if self.is_valid() {
+            Ok(())
+        } else {
+            Err(Error::failed("this run stalled, or could not reach its state, for so long that its lease ran out"))
+        }
+    }
+
+    /// If this fails, the lease runs out by itself.
+    pub async fn release(self) {
+        let (heart, stop) = self.heart;
+        drop(stop);
+        let _ = heart.await;
+        if self.leases.is_ours(self.number).await.unwrap_or(false) {
+            let _ = self.leases.folder.store.remove(vec![self.leases.key(self.number)]).await;
+        }
+    }
+}

@@ -1,0 +1,134 @@
+//! Finds the swaps that were cut short, and settles them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use tokio_util::sync::CancellationToken;
+
+use super::PlainTable;
+use super::journal::{self, COMMIT, Decision, END, End, Journal, RESCUER, STAGED, Steps, SwapId};
+use super::lease::{self, Holder, Lease, Leases};
+use super::swap::Swap;
+use crate::error::{Error, Result};
+use crate::model::maintenance::{Action, Settled};
+
+const POLL: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Copy)]
+pub struct Recovery<'a> {
+    pub table: &'a PlainTable,
+    /// Only say what would be done.
+    pub dry_run: bool,
+    /// Wait out a silent lease even if nothing was published under it.
+    pub is_patient: bool,
+    pub stop: &'a CancellationToken,
+    pub on_wait: &'a (dyn Fn(&Holder) + Sync),
+}
+
+fn open(swaps: BTreeMap<SwapId, Steps>) -> Vec<(SwapId, Steps)> {
+    swaps.into_iter().filter(|(_, steps)| !steps.contains_key(END)).collect()
+}
+
+impl Recovery<'_> {
+    /// Settles every open swap of the table whose run is no longer at work.
+    pub async fn run(&self) -> Result<Vec<Settled>> {
+        let mut partitions = BTreeMap::<String, Vec<_>>::new();
+        for (id, steps) in open(journal::index(self.table, None).await?) {
+            partitions.entry(id.partition.clone()).or_default().push((id, steps));
+        }
+        let mut settled = Vec::new();
+        for (partition, swaps) in partitions {
+            let leases = Leases::new(self.table, &partition);
+            let has_begun = swaps.iter().any(|(_, steps)| steps.contains_key(STAGED));
+            let taken = if self.dry_run {
+                leases.holder().await.map(|holder| holder.map_or(Ok(None), Err))
+            } else {
+                self.acquire(&leases, has_begun).await.map(|taken| taken.map(Some))
+            };
+            if let Ok(Ok(Some(lease))) = taken {
+                let found = settle_partition(self.table, &partition).await;
+                lease.release().await;
+                settled.extend(found?);
+                continue;
+            }
+            for (id, steps) in swaps {
+                let journal = Journal::new(self.table, &id);
+                let outcome =
+                    match &taken {
+                        Ok(Err(holder)) => Ok((Action::Busy, vec![format!("held by {}", holder.description)])),
+                        Ok(Ok(_)) => journal.read::<Decision<serde::de::IgnoredAny>>(COMMIT).await.map(|record| {
+                            match record.map(|record| record.body) {
+                                Some(Decision::Proceed(_)) => (Action::RolledForward, Vec::new()),
+                                _ => (Action::RolledBack, Vec::new()),
+                            }
+                        }),
+                        Err(error) => Err(error.clone()),
+                    };
+                let path = journal.read_intent().await.ok().flatten().map(|record| record.body.path);
+                settled.push(describe(id, &steps, path, outcome));
+            }
+        }
+        Ok(settled)
+    }
+
+    /// Waits for a lease whose holder may be dead, until it runs out or shows a heartbeat.
+    async fn acquire(&self, leases: &Leases, has_begun: bool) -> Result<Result<Lease, Holder>> {
+        let mut first: Option<Holder> = None;
+        for _ in 0..=2 * lease::TERM.as_secs() / POLL.as_secs() {
+            let holder = match leases.acquire().await? {
+                Ok(lease) => return Ok(Ok(lease)),
+                Err(holder) => holder,
+            };
+            if holder.is_alive
+                || !(has_begun || self.is_patient)
+                || first.as_ref().is_some_and(|first| *first != holder)
+            {
+                return Ok(Err(holder));
+            }
+            if first.is_none() {
+                (self.on_wait)(first.insert(holder));
+            }
+            self.stop.run_until_cancelled(tokio::time::sleep(POLL)).await.ok_or_else(Error::interrupted)?;
+        }
+        Err(Error::failed("a silent lease does not run out; check the clocks of this machine and the store"))
+    }
+}
+
+/// Settles a partition's open swaps. The caller holds its lease.
+pub async fn settle_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<Settled>> {
+    let mut settled = Vec::new();
+    for (id, steps) in open(journal::index(table, Some(partition_id)).await?) {
+        let mut path = None;
+        let outcome = rescue(Journal::new(table, &id), &mut path).await;
+        let outcome =
+            outcome.map(|end| (if end.is_committed { Action::RolledForward } else { Action::RolledBack }, end.notes));
+        settled.push(describe(id, &steps, path, outcome));
+    }
+    Ok(settled)
+}
+
+async fn rescue(journal: Journal, path: &mut Option<String>) -> Result<End> {
+    let Some(intent) = journal.read_intent().await? else {
+        // A holder that woke up after its journal had expired. Without an intent it does nothing more.
+        return Ok(journal.append(END, End::default()).await?.0);
+    };
+    *path = Some(intent.body.path.clone());
+    // `undo` reuses a name only if nobody who might delete it can still wake up.
+    journal.append(&format!("{RESCUER}{}", journal.table.actor.token), ()).await?;
+    match journal.read(END).await? {
+        Some(end) => Ok(end.body),
+        None => Swap { journal, intent: intent.body }.settle("its run was cut short").await,
+    }
+}
+
+fn describe(id: SwapId, steps: &Steps, path: Option<String>, outcome: Result<(Action, Vec<String>)>) -> Settled {
+    let failure = if steps.contains_key(STAGED) { Action::Unsettled } else { Action::Failed };
+    let (action, notes) = outcome.unwrap_or_else(|error| (failure, vec![error.message]));
+    Settled {
+        run_id: id.run,
+        path: path.map(|path| path.strip_suffix('/').unwrap_or(&path).to_owned()),
+        partition_id: id.partition,
+        action,
+        notes,
+    }
+}
