@@ -84,7 +84,7 @@ pub fn leading_word(bytes: &[u8]) -> u64 {
 }
 
 /// Compares two values in plain encoding, without their lengths.
-#[inline]
+#[inline(always)]
 pub fn compare(collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
     match collation {
         Collation::Bytes | Collation::Text | Collation::Undefined => {
@@ -136,15 +136,31 @@ pub fn compare_rows(order: &[SortKey], leaves: &[Leaf], a: &RowKey, b: &RowKey) 
 /// The least and the greatest of some values.
 pub fn extremes<'a>(collation: Collation, mut values: impl Iterator<Item = &'a [u8]>) -> Option<(&'a [u8], &'a [u8])> {
     let first = values.next()?;
-    Some(values.fold((first, first), |(min, max), value| {
-        if compare(collation, value, min).is_lt() {
-            (value, max)
-        } else if compare(collation, value, max).is_gt() {
-            (min, value)
-        } else {
-            (min, max)
+    let (mut min, mut max) = (first, first);
+    // Most strings fall strictly between the bounds in the 8 bytes after the words that those share.
+    let (mut shared, mut between): (&[[u8; 8]], _) = (&[], 0..0);
+    let is_bytewise = matches!(collation, Collation::Bytes | Collation::Text);
+    for value in values {
+        if let Some((head, rest)) = value.split_at_checked(8 * shared.len())
+            && between.contains(&leading_word(rest))
+            && head.as_chunks().0.iter().zip(shared).all(|(a, b): (&[u8; 8], _)| a == b)
+        {
+            continue;
         }
-    }))
+        if compare(collation, value, min).is_lt() {
+            min = value;
+        } else if compare(collation, value, max).is_gt() {
+            max = value;
+        } else {
+            continue;
+        }
+        if is_bytewise {
+            let words = min.as_chunks::<8>().0;
+            shared = &words[..words.iter().zip(max.as_chunks::<8>().0).take_while(|(a, b)| a == b).count()];
+            between = leading_word(&min[8 * shared.len()..]).saturating_add(1)..leading_word(&max[8 * shared.len()..]);
+        }
+    }
+    Some((min, max))
 }
 
 /// Finds the dictionary entries that a page uses, so that each is compared once and not for every row.

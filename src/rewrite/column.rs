@@ -137,7 +137,7 @@ impl<'a> Column<'a> {
     }
 
     /// The string that a cell stands for.
-    #[inline]
+    #[inline(always)]
     pub fn bytes(&self, cell: u64) -> &[u8] {
         let (offset, length) = (cell as u32 as usize, (cell >> 32) as usize & LONG);
         let Some(block) = (cell >> 52).checked_sub(1) else { return self.dictionary.get(offset) };

@@ -6,7 +6,7 @@ use super::column::{Block, SharedDictionary, arena_cell};
 use super::format::page::{self, Header};
 use super::format::{encoding, foreign, rle};
 use super::hash::{self, Folder};
-use super::page_reader::{Buffers, Levels, PageReader, take_sized};
+use super::page_reader::{Buffers, Levels, PageReader, take_sized, take_string};
 use super::slice::{Checkpoint, Slice};
 use crate::error::{Error, Result};
 use crate::model::schema::{Leaf, Physical};
@@ -244,14 +244,6 @@ impl Decoder<'_> {
             self.block.row_starts.push(self.block.cells.len() as u32);
         }
         self.block
-    }
-}
-
-#[inline]
-fn take_string<'a>(bytes: &mut &'a [u8], width: Option<usize>) -> Option<&'a [u8]> {
-    match width {
-        Some(width) => bytes.split_off(..width),
-        None => take_sized(bytes),
     }
 }
 

@@ -9,6 +9,7 @@ use super::format::compression::{self, Compressor, Effort};
 use super::format::footer_writer::{ChunkMeta, PageLocation};
 use super::format::{encoding, page};
 use super::gather::Gathered;
+use super::page_reader::take_string;
 use super::page_writer;
 use super::recipe::{Chooser, Recipes};
 use super::statistics::Statistics;
@@ -109,6 +110,7 @@ impl Encoder {
         for span in gathered.pages(column, recipe.coding.map(|_| 4).or(leaf.physical.width())) {
             let cells = &gathered.cells[span.cells.clone()];
             page_writer::start(leaf, gathered, &span, page);
+            let levels_end = page.len();
             let (encoding, effort) = if let Some(coding) = recipe.coding {
                 page_writer::put_codes(&codebook.codes[span.cells.clone()], coding.width(codebook.entries.len()), page);
                 (encoding::PLAIN_DICTIONARY, coding.codes)
@@ -129,7 +131,9 @@ impl Encoder {
                     let used = used.next_page(codebook.codes[span.cells].iter().map(|&code| code as usize));
                     statistics.add_strings(used.into_iter().map(|code| column.bytes(codebook.entries[code])), nulls);
                 } else {
-                    statistics.add_strings(cells.iter().map(|&cell| column.bytes(cell)), nulls);
+                    // The page's copy of the strings is in the cache, and the column's no longer is.
+                    let (mut rest, width) = (&page[levels_end..], leaf.physical.width());
+                    statistics.add_strings(std::iter::from_fn(|| take_string(&mut rest, width)), nulls);
                 }
             }
             let (offset, length) = put_page(page::DATA, encoding, span.slots.len(), effort, page)?;

@@ -28,6 +28,21 @@ pub struct Gathered {
     pub cells: Vec<u64>,
 }
 
+/// Sorted rows lie all over memory, so each is asked for well before it is read.
+fn gather<T: Copy>(blocks: &[&[T]], rows: &[RowId], out: &mut Vec<T>) {
+    const AHEAD: usize = 64;
+    let at = |id: RowId| {
+        let (block, row) = split_id(id);
+        &blocks[block][row]
+    };
+    let later = rows.get(AHEAD..).unwrap_or_default();
+    out.extend(rows.iter().zip(later).map(|(&id, &later)| {
+        prefetch(Some(at(later)));
+        *at(id)
+    }));
+    out.extend(rows[later.len()..].iter().map(|&id| *at(id)));
+}
+
 impl Gathered {
     pub fn fill(&mut self, column: &Column<'_>, rows: &[RowId]) {
         self.rep.clear();
@@ -37,10 +52,10 @@ impl Gathered {
             self.fill_repeated(column, rows);
         } else {
             let cells: Vec<&[u64]> = column.blocks.iter().map(|block| &block.cells[..]).collect();
-            self.cells.extend(rows.iter().map(|&id| split_id(id)).map(|(block, row)| cells[block][row]));
+            gather(&cells, rows, &mut self.cells);
             if column.has_nulls {
                 let def: Vec<&[u8]> = column.blocks.iter().map(|block| &block.def[..]).collect();
-                self.def.extend(rows.iter().map(|&id| split_id(id)).map(|(block, row)| def[block][row]));
+                gather(&def, rows, &mut self.def);
             }
         }
         self.slots = self.cells.len();

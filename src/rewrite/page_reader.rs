@@ -153,6 +153,15 @@ pub fn take_sized<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     Some(taken)
 }
 
+/// Takes a string in plain encoding off the front. Without a `width`, its length comes first.
+#[inline]
+pub fn take_string<'a>(bytes: &mut &'a [u8], width: Option<usize>) -> Option<&'a [u8]> {
+    match width {
+        Some(width) => bytes.split_off(..width),
+        None => take_sized(bytes),
+    }
+}
+
 fn decode_levels(encoded: &[u8], max: u8, count: usize, out: &mut Vec<u8>) -> Result<()> {
     rle::decode(encoded, rle::width_of(max.into()), if max == 0 { 0 } else { count }, out)?;
     if out.iter().fold(0, |highest, &level| level.max(highest)) > max {
