@@ -16,3 +16,8 @@ mod store;
 mod table;
 
 pub use cli::main;
+
+/// One test binary, which sees the crate's private modules.
+#[cfg(test)]
+#[path = "../tests/rust/mod.rs"]
+mod tests;

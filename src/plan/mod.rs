@@ -89,16 +89,25 @@ impl<'a> Planner<'a> {
                 files.into_iter().partition(|file| self.is_small(file) || self.fault(file, &order).is_some());
             plan.others.extend(others);
             arrival::sort(&mut files);
-            let is_wanted = self.gains(&files, &order, self.settings.min_files);
-            let parts = self.split(files);
-            let limit = (parts.len() > 1).then_some(self.limits.bytes);
-            for files in parts {
-                if is_wanted && self.gains(&files, &order, 2) {
-                    plan.groups.push(Group { files, order: order.clone(), bucket: bucket.clone(), limit });
-                } else {
-                    plan.others.extend(files);
+            // A limit can leave files alone between their neighbours. The next run would merge those, so this one does.
+            let mut limit = None;
+            while self.gains(&files, &order, self.settings.min_files) {
+                let parts = self.split(files);
+                limit = limit.or((parts.len() > 1).then_some(self.limits.bytes));
+                let (groups, alone): (Vec<_>, Vec<_>) =
+                    parts.into_iter().partition(|files| self.gains(files, &order, 2));
+                files = alone.into_iter().flatten().collect();
+                if groups.is_empty() {
+                    break;
                 }
+                plan.groups.extend(groups.into_iter().map(|files| Group {
+                    files,
+                    order: order.clone(),
+                    bucket: bucket.clone(),
+                    limit,
+                }));
             }
+            plan.others.extend(files);
         }
         plan
     }

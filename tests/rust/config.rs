@@ -1,0 +1,209 @@
+//! Flags' text, folder names and file names.
+
+use std::time::Duration;
+
+use jiff::Timestamp;
+
+use crate::config::filter::{self, Condition, Filter};
+use crate::config::{dates, sort, units};
+use crate::model::codec::Codec;
+use crate::model::names::{self, Bucket, Namer, Role};
+use crate::store::folders_of;
+use crate::table::discover::table_root;
+
+#[test]
+fn sizes() {
+    for (text, bytes) in [
+        ("256MB", 256_000_000),
+        ("256MiB", 256 << 20),
+        ("256mi", 256 << 20),
+        ("256m", 256 << 20),
+        ("1g", 1 << 30),
+        (" 1.5 GB ", 1_500_000_000),
+        ("4096", 4096),
+        ("2kb", 2000),
+    ] {
+        assert_eq!(units::size(text), Ok(bytes), "{text}");
+    }
+    for text in ["", "0", "-1m", "MB", "1x", "1mbit", "1,5g", "1e9", "99999999999p"] {
+        assert!(units::size(text).is_err(), "{text}");
+    }
+}
+
+#[test]
+fn durations() {
+    for (text, seconds) in
+        [("0", 0), ("0s", 0), ("90s", 90), ("15M", 900), ("1.5h", 5400), ("3d", 259_200), ("2 weeks", 1_209_600)]
+    {
+        assert_eq!(units::duration(text), Ok(Duration::from_secs(seconds)), "{text}");
+    }
+    for text in ["", "5", "-1s", "d", "1y", "99999999999999d"] {
+        assert!(units::duration(text).is_err(), "{text}");
+    }
+}
+
+#[test]
+fn codecs() {
+    for (text, codec) in [
+        ("ZSTD", Codec::Zstd(None)),
+        ("zstd:19", Codec::Zstd(Some(19))),
+        ("gzip", Codec::Gzip(6)),
+        ("brotli:1", Codec::Brotli(1)),
+        ("lz4", Codec::Lz4),
+        ("none", Codec::None),
+    ] {
+        assert_eq!(text.parse(), Ok(codec));
+    }
+    for text in ["zstd:0", "zstd:23", "gzip:x", "snappy:1", "lzo", ""] {
+        assert!(text.parse::<Codec>().is_err(), "{text}");
+    }
+}
+
+#[test]
+fn sort_lists() {
+    let columns = sort::parse(r#"a, b:DESC,s.f:nulls-first:desc,"odd,na:""me":desc"#).unwrap();
+    let found: Vec<_> =
+        columns.iter().map(|column| (column.name.as_str(), column.descending, column.nulls_first)).collect();
+    assert_eq!(found, [("a", false, false), ("b", true, false), ("s.f", true, true), ("odd,na:\"me", true, false)]);
+    for text in ["", "a,", "a,a", "a:down", "\"a"] {
+        assert!(sort::parse(text).is_err(), "{text}");
+    }
+}
+
+#[test]
+fn partition_conditions() {
+    for (expression, path, expected) in [
+        ("dt>=2025-12-01,region=eu|us", "dt=2025-12-19/region=us/", true),
+        ("dt>=2025-12-01,region=eu|us", "dt=2025-12-19/region=ap/", false),
+        ("dt>=2025-12-01,region=eu|us", "dt=2025-11-30/region=eu/", false),
+        ("month>9", "month=10/", true),
+        ("month=1", "month=01/", true),
+        ("region!=eu|us", "region=us/", false),
+        ("region != eu|us", "region=ap/", true),
+        ("path=a/b", "path=a%2Fb/", true),
+        ("path=a%2Fb", "path=a%2Fb/", true),
+        ("dt>2025", "dt=__HIVE_DEFAULT_PARTITION__/", false),
+        ("dt=__HIVE_DEFAULT_PARTITION__", "dt=__HIVE_DEFAULT_PARTITION__/", true),
+        ("region=eu", "dt=1/", false),
+    ] {
+        let filter = Filter { conditions: Condition::parse_list(expression).unwrap(), ..Filter::default() };
+        assert_eq!(filter.selects(&folders_of(path)), expected, "{expression} on {path}");
+    }
+    for expression in ["", "dt", "=1", "dt=", "dt=>1", "a=1,,b=2"] {
+        assert!(Condition::parse_list(expression).is_err(), "{expression}");
+    }
+}
+
+#[test]
+fn the_dates_that_folders_spell() {
+    for (path, expected) in [
+        ("dt=2025-12-19/", Some(("2025-12-19T00", 24))),
+        ("region=eu/day=20251219/hour=07/", Some(("2025-12-19T07", 1))),
+        ("year=2025/month=2/", Some(("2025-02-01T00", 28 * 24))),
+        ("year=2025/month=12/day=19/", Some(("2025-12-19T00", 24))),
+        ("event_month=202512/", Some(("2025-12-01T00", 31 * 24))),
+        ("2025/12/19/14/", Some(("2025-12-19T14", 1))),
+        ("2025-12-19/14/", Some(("2025-12-19T14", 1))),
+        ("ts=2025-12-19 14%3A00/", Some(("2025-12-19T14", 0))),
+        ("store=2025/", None),
+        ("month=12/", None),
+        ("dt=2025-02-30/", None),
+    ] {
+        let found = dates::of_partition(&folders_of(path)).map(|period| {
+            (period.start.strftime("%Y-%m-%dT%H").to_string(), period.end.duration_since(period.start).as_hours())
+        });
+        assert_eq!(found, expected.map(|(start, hours)| (start.to_owned(), hours)), "{path}");
+    }
+}
+
+#[test]
+fn since_and_until_take_in_the_partitions_that_they_touch() {
+    let now: Timestamp = "2025-12-25T12:00:00Z".parse().unwrap();
+    let days = |since: &str, until: &str| {
+        let filter =
+            Filter { since: dates::parse(since, now).ok(), until: dates::parse(until, now).ok(), ..Filter::default() };
+        (17..=25).filter(|day| filter.selects(&[&format!("dt=2025-12-{day}")])).collect::<Vec<_>>()
+    };
+    assert_eq!(days("2025-12-19", "2025-12-20"), [19, 20]);
+    assert_eq!(days("2d", ""), [23, 24, 25]);
+    assert_eq!(days("2025-12-19T23:59", "2025-12-21T01:00:00+02:00"), [19, 20]);
+    assert!(dates::parse("yesterday", now).is_err());
+}
+
+#[test]
+fn every_way_of_naming_a_partition_finds_the_same_root() {
+    for partition in ["dt=1/", "a=1/b=x/", "2025/12/19/14/", "2025-12-19/", "20251219/region=eu/", "region=eu/2025/12/"]
+    {
+        for (end, _) in partition.match_indices('/') {
+            assert_eq!(table_root(&format!("lake/events/{}", &partition[..=end])), "lake/events/", "{partition}");
+        }
+    }
+    assert_eq!(table_root("lake/env=prod/events/dt=1/"), "lake/env=prod/events/");
+    assert_eq!(table_root("lake/events/7/"), "lake/events/7/");
+    assert_eq!(table_root("dt=1/"), "");
+}
+
+#[test]
+fn excludes_match_names_folders_and_paths() {
+    let excludes = |glob: &str, path: &str| {
+        Filter { exclude: vec![filter::glob(glob).unwrap()], ..Filter::default() }.excludes(path)
+    };
+    assert!(
+        excludes("bad.parquet", "dt=1/bad.parquet")
+            && excludes("dt=1/*", "dt=1/a.parquet")
+            && excludes("dt=1/", "dt=1/")
+            && excludes("**/a*", "x/a.parquet")
+    );
+    assert!(!excludes("dt=1", "dt=10/") && !excludes("bad.parquet", "dt=1/not-bad.parquet"));
+}
+
+#[test]
+fn what_a_name_says_of_its_file() {
+    for (role, names) in [
+        (Role::Parquet, &["a.parquet", "a.PARQUET", "a.parq", "a.parquet.snappy", "a.csv.parquet"][..]),
+        (
+            Role::Hidden,
+            &[
+                "_SUCCESS",
+                ".a.parquet.crc",
+                "dt=1_$folder$",
+                "a.parquet.tmp",
+                "a.parquet._COPYING_",
+                "a.parquet.inprogress.1234",
+            ],
+        ),
+        (Role::Foreign, &["a.csv", "a.json.gz", "README.md", "a.parquet.md5"]),
+        (Role::Unknown, &["000000_0", "20251219_101500_00001_abcde", "part-0.c000", "csv"]),
+    ] {
+        names.iter().for_each(|name| assert_eq!(names::role(name), role, "{name}"));
+    }
+}
+
+#[test]
+fn outputs_match_the_globs_and_keep_the_buckets_of_their_inputs() {
+    for (inputs, bucket, expected) in [
+        (["part-1.snappy.parquet", "part-2.snappy.parquet"], None, "part-STAMP.snappy.parquet"),
+        (["data_1.gz.parquet", "data_2.parquet"], None, "data_STAMP.parquet"),
+        (["lineitem.1.PARQUET", "lineitem.22.PARQUET"], None, "lineitem.STAMP.PARQUET"),
+        (["a.parquet.snappy", "b.parquet.snappy"], None, "part-STAMP.parquet.snappy"),
+        (["20251219_101500_1", "20251219_101500_2"], None, "part-STAMP"),
+        (["day-20260101T000000Z-abcd-000-00000.parquet", "day-07.parquet"], None, "day-STAMP.parquet"),
+        (
+            ["part-0-ab_00003.c000.snappy.parquet", "part-1-cd_00003.c001.snappy.parquet"],
+            Some(Bucket::Spark("00003".into())),
+            "part-STAMP_00003.c000.snappy.parquet",
+        ),
+        (["000003_0", "000003_0_copy_1"], Some(Bucket::Hive("000003".into())), "000003_0_STAMP"),
+    ] {
+        let name = Namer::new(inputs.into_iter(), bucket.as_ref()).name("20260114T020000Z-3f9a", 1, 2);
+        assert_eq!(name, expected.replace("STAMP", "20260114T020000Z-3f9a-001-00002"));
+        for input in inputs {
+            assert_eq!(
+                (names::bucket(input), names::extension(input)),
+                (bucket.clone(), names::extension(&name)),
+                "{input}"
+            );
+        }
+        assert_eq!(names::bucket(&name), bucket);
+    }
+}

@@ -1,0 +1,133 @@
+//! Runs a rewrite on files in memory.
+
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rayon::{ThreadPool, ThreadPoolBuilder};
+use tokio_util::sync::CancellationToken;
+
+use crate::config::{Layout, Settings, Verify};
+use crate::error::Result;
+use crate::model::file::{TAG_VERSION, Tag};
+use crate::model::order::SortKey;
+use crate::rewrite::{self, Failure, Input, Inspector, Job, Sink, Task};
+use crate::scratch::{self, Extent, Source};
+
+static POOL: LazyLock<ThreadPool> = LazyLock::new(|| ThreadPoolBuilder::new().num_threads(3).build().unwrap());
+
+/// The seeds of a property test: `LAKEPRESS_SEEDS=100..200` runs others.
+pub fn seeds(default: u64) -> std::ops::Range<u64> {
+    let Ok(range) = std::env::var("LAKEPRESS_SEEDS") else { return 0..default };
+    let (start, end) = range.split_once("..").expect("LAKEPRESS_SEEDS is START..END");
+    start.parse().unwrap()..end.parse().unwrap()
+}
+
+pub fn ascending(leaf: usize) -> SortKey {
+    SortKey { leaf, descending: false, nulls_first: false }
+}
+
+pub fn tag(order: &[SortKey]) -> Tag {
+    Tag {
+        format_version: TAG_VERSION,
+        run: "20260114T020000Z-3f9a".into(),
+        swap: 0,
+        generation: 1,
+        order: order.to_vec(),
+        layout: Settings::default().layout.fingerprint(),
+        group_limit: None,
+        witnesses: Vec::new(),
+    }
+}
+
+pub struct Rewrite {
+    pub order: Vec<SortKey>,
+    pub layout: Layout,
+    pub memory: u64,
+    pub verify: Verify,
+    /// Changes an output's bytes after it is written and before it is proven. Keeps their length.
+    pub tamper: Option<Box<dyn Fn(&mut Vec<u8>) + Sync>>,
+}
+
+impl Default for Rewrite {
+    fn default() -> Self {
+        Self {
+            order: Vec::new(),
+            layout: Settings::default().layout,
+            memory: 1 << 30,
+            verify: Verify::Full,
+            tamper: None,
+        }
+    }
+}
+
+struct Collect<'a> {
+    rewrite: &'a Rewrite,
+    files: Mutex<Vec<(usize, Extent)>>,
+    outputs: Mutex<Vec<Bytes>>,
+}
+
+impl Sink for Collect<'_> {
+    fn create(&self, index: usize) -> Result<Extent> {
+        let file = scratch::nameless_file(&std::env::temp_dir())?;
+        self.files.lock().push((index, file.clone()));
+        Ok(file)
+    }
+
+    fn written(&self, index: usize, file: Arc<dyn Source>) -> Result<()> {
+        let mut bytes = file.read_range(0, file.size() as usize)?;
+        let mut files = self.files.lock();
+        let position = files.iter().position(|file| file.0 == index).unwrap();
+        let (_, extent) = files.swap_remove(position);
+        if let Some(tamper) = &self.rewrite.tamper {
+            tamper(&mut bytes);
+            assert_eq!(bytes.len() as u64, file.size());
+            extent.write_at(0, &bytes)?;
+        }
+        self.outputs.lock().push(bytes.into());
+        Ok(())
+    }
+}
+
+impl Rewrite {
+    pub fn run(&self, files: &[Bytes]) -> Result<Vec<Bytes>, Failure> {
+        let inspector = Inspector::default();
+        let open = |(index, file): (usize, &Bytes)| {
+            let footer = inspector.footer_of(file).map_err(|error| Failure::Inputs(vec![(index, error)]))?;
+            // Half of the inputs are read from a file, a window at a time.
+            let source = if index % 2 == 0 {
+                Arc::new(file.clone())
+            } else {
+                scratch::Shelf::new(0, &std::env::temp_dir()).put(file)?
+            };
+            Ok(Input { source, footer: Arc::new(footer) })
+        };
+        let inputs = files.iter().enumerate().map(open).collect::<Result<Vec<_>, Failure>>()?;
+        let sink = Collect { rewrite: self, files: Mutex::default(), outputs: Mutex::default() };
+        let task = Task {
+            pool: &POOL,
+            schema: &inputs[0].footer.schema,
+            order: &self.order,
+            layout: &self.layout,
+            memory: self.memory,
+            stop: &CancellationToken::new(),
+            advance: &|_| {},
+        };
+        let predicted_bytes = files.iter().map(|file| file.len() as u64).sum();
+        let granted = rewrite::memory_wanted(&task, &inputs, predicted_bytes);
+        let (tag, spill_dir) = (&tag(&self.order), &std::env::temp_dir());
+        Job {
+            task,
+            granted,
+            inputs: &inputs,
+            predicted_bytes,
+            max_files: 1000,
+            tag,
+            verify: self.verify,
+            spill_dir,
+            sink: &sink,
+        }
+        .run()?;
+        Ok(sink.outputs.into_inner())
+    }
+}

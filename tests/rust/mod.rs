@@ -1,0 +1,9 @@
+mod config;
+mod decoders;
+mod fixtures;
+mod imports;
+mod oracle;
+mod planner;
+mod proof;
+mod random_table;
+mod rewrite;

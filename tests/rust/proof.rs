@@ -1,0 +1,129 @@
+//! The proof must stop outputs that are valid Parquet and hold the wrong thing.
+
+use std::sync::Arc;
+
+use arrow::array::{Int64Array, ListArray, StringArray};
+use arrow::datatypes::Int32Type;
+use bytes::Bytes;
+
+use super::fixtures::{Rewrite, ascending};
+use super::rewrite::file_of;
+use crate::config::{Layout, Settings};
+use crate::error::Kind;
+use crate::model::codec::Codec;
+use crate::rewrite::Failure;
+
+#[derive(Clone)]
+struct Row {
+    key: i64,
+    amount: Option<i64>,
+    name: String,
+    tags: Vec<i32>,
+}
+
+fn rows() -> Vec<Row> {
+    (0..100)
+        .map(|row| Row {
+            key: row,
+            amount: (row != 50).then_some(1000 + row),
+            name: format!("name-{}", row % 5),
+            tags: vec![row as i32, 500 + row as i32],
+        })
+        .collect()
+}
+
+fn file(rows: &[Row]) -> Bytes {
+    let tags = rows.iter().map(|row| Some(row.tags.iter().copied().map(Some)));
+    file_of(vec![
+        ("key", Arc::new(Int64Array::from_iter_values(rows.iter().map(|row| row.key)))),
+        ("amount", Arc::new(Int64Array::from_iter(rows.iter().map(|row| row.amount)))),
+        ("name", Arc::new(StringArray::from_iter_values(rows.iter().map(|row| &row.name)))),
+        ("tags", Arc::new(ListArray::from_iter_primitive::<Int32Type, _, _>(tags))),
+    ])
+}
+
+fn plain() -> Rewrite {
+    Rewrite { layout: Layout { codec: Codec::None, ..Settings::default().layout }, ..Rewrite::default() }
+}
+
+fn refusal(tamper: impl Fn(&mut Vec<u8>) + Sync + 'static) -> Option<String> {
+    // A long footer key leaves room to put a slightly larger file in the output's place.
+    let padded = crate::tests::oracle::write(&crate::tests::oracle::read(&[file(&rows())]), {
+        let padding = parquet::file::metadata::KeyValue::new("padding".into(), " ".repeat(200));
+        parquet::file::properties::WriterProperties::builder().set_key_value_metadata(Some(vec![padding])).build()
+    });
+    match (Rewrite { order: vec![ascending(0)], tamper: Some(Box::new(tamper)), ..plain() }).run(&[padded]) {
+        Ok(_) => None,
+        Err(Failure::Other(error)) if error.is(Kind::Proof) => Some(error.message),
+        Err(other) => panic!("{other:?}"),
+    }
+}
+
+/// Puts a well-formed output of other rows, with right checksums and statistics, in the place of the true one.
+fn refusal_of(change: impl Fn(&mut Vec<Row>)) -> Option<String> {
+    let mut rows = rows();
+    change(&mut rows);
+    let forged = plain().run(&[file(&rows)]).unwrap().remove(0);
+    refusal(move |bytes| {
+        let footer_length = u32::from_le_bytes(forged[forged.len() - 8..][..4].try_into().unwrap()) as usize;
+        let (body, footer) = forged.split_at(forged.len() - 8 - footer_length);
+        *bytes = [body, &vec![0; bytes.len() - forged.len()], footer].concat();
+    })
+}
+
+#[test]
+fn the_same_rows_pass() {
+    assert_eq!(refusal_of(|_| {}), None);
+}
+
+#[test]
+fn other_rows_are_stopped() {
+    let changes: [(&str, fn(&mut Vec<Row>)); 8] = [
+        ("a flipped value", |rows| rows[7].amount = Some(1007 ^ 1)),
+        ("a changed string", |rows| rows[7].name = "name-3".into()),
+        ("two values swapped between rows", |rows| (rows[7].amount, rows[8].amount) = (rows[8].amount, rows[7].amount)),
+        ("a null moved", |rows| (rows[50].amount, rows[51].amount) = (rows[51].amount, None)),
+        ("a null made zero", |rows| (rows[50].amount, rows[0].amount) = (Some(0), None)),
+        ("a row doubled and another lost", |rows| rows[8] = rows[7].clone()),
+        ("a list reordered", |rows| rows[7].tags.reverse()),
+        ("an item moved to the next row", |rows| {
+            let item = rows[7].tags.pop().unwrap();
+            rows[8].tags.insert(0, item);
+        }),
+    ];
+    for (name, change) in changes {
+        assert_eq!(
+            refusal_of(change).as_deref(),
+            Some("the new files failed the proof: their rows are not those of the old ones"),
+            "{name}"
+        );
+    }
+}
+
+#[test]
+fn a_dropped_row_is_stopped() {
+    assert!(refusal_of(|rows| drop(rows.remove(7))).unwrap().ends_with("they hold 99 rows, and the old ones 100"));
+}
+
+#[test]
+fn the_right_rows_in_the_wrong_order_are_stopped() {
+    assert!(refusal_of(|rows| rows.swap(7, 8)).unwrap().ends_with("rows are out of order"));
+}
+
+#[test]
+fn a_bound_that_leaves_out_a_value_is_stopped() {
+    // The greatest amount stands last in the footer, before that in the column index, and first in its page.
+    for (from_end, expected) in
+        [(0, "statistics leave out a value"), (1, "statistics leave out a value"), (2, "checksum mismatch")]
+    {
+        let message = refusal(move |bytes| {
+            let at = (0..bytes.len())
+                .rev()
+                .filter(|&at| bytes[at..].starts_with(&1099i64.to_le_bytes()))
+                .nth(from_end)
+                .unwrap();
+            bytes[at] -= 1;
+        });
+        assert!(message.as_ref().is_some_and(|message| message.ends_with(expected)), "{message:?}");
+    }
+}
