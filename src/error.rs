@@ -82,6 +82,14 @@ impl Error {
         Self::new(self.kind, format!("{context}: {}", self.message))
     }
 
+    /// All the values, or the error that made the others stop.
+    pub fn first_cause<T>(results: Vec<Result<T>>) -> Result<Vec<T>> {
+        match results.iter().filter_map(|result| result.as_ref().err()).find(|error| !error.is(Kind::Interrupted)) {
+            Some(error) => Err(error.clone()),
+            None => results.into_iter().collect(),
+        }
+    }
+
     pub fn is(&self, kind: Kind) -> bool {
         self.kind == kind
     }

@@ -42,6 +42,10 @@ pub enum Command {
     Compact(Box<CompactArgs>),
     /// Settle the swaps of runs that were cut short
     Recover(RecoverArgs),
+    /// List a table's past runs
+    History(TableArgs),
+    /// Put a run's original files back, byte for byte
+    Undo(UndoArgs),
     /// Drop kept originals whose time is up
     Clean(CleanArgs),
     /// Make a messy lake, compact it, and show before and after
@@ -98,6 +102,18 @@ pub struct RecoverArgs {
     #[command(flatten)]
     pub table: TableArgs,
     /// Say what would be done, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+}
+
+#[derive(Args)]
+pub struct UndoArgs {
+    #[command(flatten)]
+    pub table: TableArgs,
+    /// The run, as `history` names it [default: the last that changed files and is not undone]
+    #[arg(long, value_name = "ID")]
+    pub run: Option<String>,
+    /// Say which groups qualify, and change nothing
     #[arg(long)]
     pub dry_run: bool,
 }

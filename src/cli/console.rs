@@ -49,6 +49,8 @@ pub struct Console {
 impl Console {
     /// The first signal lets a swap that has begun finish. The second ends the process at once.
     pub fn watch_signals(&self) {
+        // Caught, a file size limit is an error like a full disk, and not the end of the process.
+        drop(signal(SignalKind::from_raw(libc::SIGXFSZ)));
         for (kind, code) in [(SignalKind::interrupt(), 130), (SignalKind::terminate(), 143)] {
             let (Ok(mut signals), console) = (signal(kind), self.clone()) else { continue };
             tokio::spawn(async move {

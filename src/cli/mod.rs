@@ -11,7 +11,7 @@ use clap::Parser;
 use jiff::Timestamp;
 use serde::Serialize;
 
-use crate::compact::{Context, Run, Session, maintain};
+use crate::compact::{self, Context, Run, Session, maintain};
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::model::maintenance::Report;
@@ -74,11 +74,16 @@ async fn dispatch(console: &Console, command: Command) -> Exit {
     match command {
         Command::Compact(args) => compact(console, &args).await,
         Command::Recover(args) => {
-            let settings = Settings { dry_run: args.dry_run, ..Settings::default() };
-            let report = async {
-                maintain::recover(&Arc::new(Context::new(open(console, &args.table).await?, settings, None)?)).await
-            };
+            let report = async { maintain::recover(&context(console, &args.table, args.dry_run).await?).await };
             finish(console, &args.table, args.dry_run, report.await, report::maintenance::recovered)
+        }
+        Command::History(args) => {
+            let report = async { compact::history(&open(console, &args).await?).await };
+            finish(console, &args, false, report.await, report::maintenance::history)
+        }
+        Command::Undo(args) => {
+            let report = async { compact::undo(&context(console, &args.table, args.dry_run).await?, args.run.clone()).await };
+            finish(console, &args.table, args.dry_run, report.await, report::maintenance::undone)
         }
         Command::Clean(args) => {
             let report = async { maintain::clean(&open(console, &args.table).await?, args.keep, args.dry_run).await };
@@ -99,6 +104,12 @@ async fn locate(console: &Console, args: &TableArgs, text: Option<&str>) -> Resu
 async fn open(console: &Console, args: &TableArgs) -> Result<Session> {
     let top = console.until_stopped(Address::parse(&args.table)?.open(&args.s3())).await?;
     Ok(console.session(top, locate(console, args, args.state.as_deref()).await?))
+}
+
+/// For a command that reads footers and rewrites nothing.
+async fn context(console: &Console, args: &TableArgs, dry_run: bool) -> Result<Arc<Context>> {
+    let settings = Settings { dry_run, jobs: Some(1), ..Settings::default() };
+    Context::new(open(console, args).await?, settings, None).map(Arc::new)
 }
 
 fn finish<T: Serialize>(

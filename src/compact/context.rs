@@ -90,7 +90,6 @@ impl Context {
             ThreadPoolBuilder::new().num_threads(budget.jobs).thread_name(|index| format!("rewrite-{index}")).build();
         let pool = pool
             .map_err(|cause| Error::failed(format!("cannot start {} threads: {cause}; lower --jobs", budget.jobs)))?;
-        budget.notices.iter().for_each(|notice| session.notice(notice.clone()));
         Ok(Self { session, settings, destination, budget, inspector: Inspector::default(), pool })
     }
 

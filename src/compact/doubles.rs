@@ -1,7 +1,11 @@
 //! Finds files whose rows a partition holds twice, so that they are never merged.
 
+use std::sync::Arc;
+
 use hashbrown::HashMap;
 
+use super::context::Context;
+use super::survey;
 use crate::error::{Kind, Result, optional};
 use crate::model::file::{DataFile, Entry, Original};
 use crate::model::run_id;
@@ -74,4 +78,15 @@ pub async fn unsettled(
         }
     }
     Ok(None)
+}
+
+/// As [`unsettled`], for a caller that has read no footers.
+pub async fn unexplained(context: &Arc<Context>, partition: &Partition, listing: &Listing) -> Result<Option<String>> {
+    let ours = listing.files.iter().filter(|entry| run_id::of_name(&entry.name).is_some()).cloned().collect();
+    let files = survey::survey(context, &partition.place, &Listing { files: ours, ..Listing::default() }).await?.files;
+    let files: Vec<_> = files.iter().collect();
+    match unsettled(&partition.place, listing, &files, &[]).await? {
+        Some(_) => unsettled(&partition.place, listing, &files, &replayed(partition, listing).await?).await,
+        None => Ok(None),
+    }
 }

@@ -202,7 +202,7 @@ impl Worker<'_> {
             let memory = rewrite::memory_wanted(&context.task(group), &inputs, bytes_out);
             let permit =
                 stop.run_until_cancelled(context.budget.rewrite.take(memory)).await.ok_or_else(Error::interrupted)?;
-            let (sink, written) = StagingSink::new(&swap, context.budget.spill_dir.clone());
+            let (sink, written) = StagingSink::new(&swap, context);
             let (context, group, share, stopped) = (context.clone(), group.clone(), share.clone(), stop.clone());
             let run = move || {
                 let rows = group.rows().max(1) as f64;

@@ -4,11 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::context::{Context, Session};
-use super::{doubles, select, settle, survey};
+use super::{doubles, select, settle};
 use crate::config::filter::Filter;
 use crate::error::Result;
 use crate::model::maintenance::{Action, Expired, Recovered, Report};
-use crate::model::run_id;
 use crate::store::Location;
 use crate::table::discover::{Content, Found};
 use crate::table::plain::PlainTable;
@@ -16,7 +15,7 @@ use crate::table::plain::expire;
 use crate::table::plain::lease::Leases;
 
 /// The partitions at or below the session's location, and their tables. A table may be gone and its state not.
-async fn discover(session: &Session) -> Result<(Vec<Location>, Vec<PlainTable>)> {
+pub(super) async fn discover(session: &Session) -> Result<(Vec<Location>, Vec<PlainTable>)> {
     let own = session.table_of(&session.top);
     let is_dropped = !session.top.store.exists(&session.top.folder).await?
         && own.state.store.exists(&own.state.folder).await.unwrap_or(false);
@@ -26,8 +25,8 @@ async fn discover(session: &Session) -> Result<(Vec<Location>, Vec<PlainTable>)>
         .filter(|found| matches!(found.content, Content::Files(_)))
         .map(|found: Found| found.place)
         .collect();
-    let tables =
-        settle::tables_of(session, places.iter().chain([&session.top].into_iter().filter(|_| places.is_empty())));
+    let has_own = places.is_empty() || own.state.store.exists(&own.state.key("journal/")).await.unwrap_or(false);
+    let tables = settle::tables_of(session, places.iter().chain(has_own.then_some(&session.top)));
     Ok((places, tables))
 }
 
@@ -61,13 +60,7 @@ pub async fn recover(context: &Arc<Context>) -> Result<Report<Recovered>> {
             continue;
         }
         let listing = session.until_stopped(place.list()).await?;
-        let mut ours = listing.clone();
-        ours.files.retain(|entry| run_id::of_name(&entry.name).is_some());
-        let files = survey::survey(context, place, &ours).await?.files;
-        let files: Vec<_> = files.iter().collect();
-        if doubles::unsettled(place, &listing, &files, &[]).await?.is_some()
-            && let Some(evidence) =
-                doubles::unsettled(place, &listing, &files, &doubles::replayed(&partition, &listing).await?).await?
+        if let Some(evidence) = doubles::unexplained(context, &partition, &listing).await?
             && Leases::new(&partition.table, &partition.id).holder().await?.is_none()
         {
             let state = partition.table.state.url();

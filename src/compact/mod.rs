@@ -7,6 +7,7 @@ mod doubles;
 mod fetch;
 mod forecast;
 mod group;
+mod history;
 pub mod maintain;
 mod partition;
 mod prepare;
@@ -16,6 +17,9 @@ mod select;
 mod settle;
 mod staging;
 mod survey;
+mod undo;
 
 pub use context::{Context, Session};
+pub use history::history;
 pub use run::Run;
+pub use undo::undo;

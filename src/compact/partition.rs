@@ -68,7 +68,7 @@ impl Executor<'_> {
     ) -> Result<PartitionSummary> {
         let Preparer { context, route, .. } = self.preparer;
         let settled = recover::settle_partition(&route.target.table, &route.target.id).await?;
-        if let Some(verdict) = settle::announce(&context.session, &route.target.table, &settled).into_values().next() {
+        if let Some(verdict) = settle::announce(&context.session, &route.target.table, &settled, false).into_values().next() {
             return Ok(PartitionSummary::new(route.target.label(), verdict));
         }
         // Another run may have been here between the plan and the lease.

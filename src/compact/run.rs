@@ -14,7 +14,6 @@ use super::prepare::{Prepared, Preparer, Route, Work, verdict_for};
 use super::{destination, select, settle};
 use crate::error::{Error, Kind, Result};
 use crate::model::event::Event;
-use crate::model::maintenance::Action;
 use crate::model::schema::Schema;
 use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
 use crate::model::text;
@@ -49,6 +48,7 @@ impl Run {
     pub async fn plan(context: Arc<Context>) -> Result<Self> {
         let (session, settings) = (&context.session, &context.settings);
         let started = Instant::now();
+        context.budget.notices.iter().for_each(|notice| session.notice(notice.clone()));
         let mut found = select::discover(session, &settings.filter, context.budget.max_entries).await?;
         select::check_filter(&settings.filter, &found)?;
         let keys = select::partition_keys(&found);
@@ -117,17 +117,8 @@ impl Run {
         let mut partitions = ByPartition::new();
         for table in &self.tables {
             let settled = settle::table(session, table, dry_run, false).await?;
-            let is_pending = |action: Action| dry_run && matches!(action, Action::RolledBack | Action::RolledForward);
-            let (pending, done): (Vec<_>, Vec<_>) = settled.iter().cloned().partition(|swap| is_pending(swap.action));
-            for swap in pending {
-                session.notice(format!(
-                    "run {} was cut short in {}; a real run, or `lakepress recover`, settles that first",
-                    swap.run_id,
-                    table.root.url()
-                ));
-            }
-            let mut blocked = settle::announce(session, table, &done);
-            for swap in done {
+            let mut blocked = settle::announce(session, table, &settled, dry_run);
+            for swap in settled {
                 let target = table.partition(
                     &swap.path.filter(|path| !path.is_empty()).map(|path| format!("{path}/")).unwrap_or_default(),
                 );

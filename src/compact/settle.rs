@@ -47,14 +47,15 @@ pub fn unsettled(cause: &str) -> Verdict {
 }
 
 /// Tells the user what was settled. Returns, by partition id, why the others cannot be worked on.
-pub fn announce(session: &Session, table: &PlainTable, settled: &[Settled]) -> BTreeMap<String, Verdict> {
+pub fn announce(session: &Session, table: &PlainTable, settled: &[Settled], dry_run: bool) -> BTreeMap<String, Verdict> {
     let mut blocked = BTreeMap::<String, Verdict>::new();
     for Settled { run_id, path, partition_id, action, notes } in settled {
         let verdict = match action {
             Action::RolledBack | Action::RolledForward => {
                 let place = table.root.at(table.root.key(path.as_deref().unwrap_or_default())).url();
                 let direction = if *action == Action::RolledBack { "rolled back" } else { "finished" };
-                session.notice(format!("run {run_id} was cut short in {place}; its swap was {direction}"));
+                let verb = if dry_run { "will be" } else { "was" };
+                session.notice(format!("run {run_id} was cut short in {place}; its swap {verb} {direction}"));
                 notes.iter().for_each(|note| session.notice(note.clone()));
                 continue;
             }

@@ -1,13 +1,14 @@
 //! Runs a rewrite on its threads, and stages each output as soon as it is written.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 
-use crate::error::{Error, Kind, Result};
+use super::context::Context;
+use crate::error::{Error, Result};
+use crate::model::event::Event;
 use crate::rewrite::Sink;
 use crate::scratch::{self, Extent, Source, Stoppable};
 use crate::store::Staged;
@@ -20,14 +21,14 @@ pub type Written = (usize, Option<Arc<dyn Source>>);
 /// Has outputs written in the state folder where the store allows that, and else in the spill folder.
 pub struct StagingSink {
     swap: Arc<Swap>,
-    spill_dir: PathBuf,
+    context: Arc<Context>,
     written: mpsc::Sender<Written>,
 }
 
 impl StagingSink {
-    pub fn new(swap: &Arc<Swap>, spill_dir: PathBuf) -> (Self, mpsc::Receiver<Written>) {
+    pub fn new(swap: &Arc<Swap>, context: &Arc<Context>) -> (Self, mpsc::Receiver<Written>) {
         let (written, receiver) = mpsc::channel(2 * UPLOADS_AT_ONCE);
-        (Self { swap: swap.clone(), spill_dir, written }, receiver)
+        (Self { swap: swap.clone(), context: context.clone(), written }, receiver)
     }
 }
 
@@ -39,10 +40,11 @@ impl Sink for StagingSink {
             .root
             .store
             .staging_file(&journal.output_slot(intent, index))?
-            .map_or_else(|| scratch::nameless_file(&self.spill_dir), Ok)
+            .map_or_else(|| scratch::nameless_file(&self.context.budget.spill_dir), Ok)
     }
 
     fn written(&self, index: usize, file: Arc<dyn Source>) -> Result<()> {
+        (self.context.session.observer)(Event::Written);
         let is_in_place = self.swap.journal.table.root.store.local_path("").is_some();
         self.written.blocking_send((index, (!is_in_place).then_some(file))).map_err(|_| Error::interrupted())
     }
@@ -76,12 +78,6 @@ pub async fn stage(
         }
     };
     let mut staged: Vec<_> = outputs.map(stage_one).buffer_unordered(UPLOADS_AT_ONCE).collect().await;
-    // The first fault to happen is the cause of the others.
-    if let Some(error) =
-        staged.iter().filter_map(|(_, staged)| staged.as_ref().err()).min_by_key(|error| error.is(Kind::Interrupted))
-    {
-        return Err(error.clone());
-    }
     staged.sort_by_key(|(index, _)| *index);
-    staged.into_iter().map(|(_, staged)| staged).collect()
+    Error::first_cause(staged.into_iter().map(|(_, staged)| staged).collect())
 }

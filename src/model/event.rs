@@ -16,6 +16,8 @@ pub enum Event<'a> {
     },
     /// This many more of those bytes are done.
     Advanced(u64),
+    /// An output is whole, and about to be proven.
+    Written,
     Finished(&'a PartitionSummary),
 }
 

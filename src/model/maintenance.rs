@@ -1,8 +1,11 @@
 //! The results of the commands that look after a table's state. Serialised, their keys are a contract.
 
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
 use serde::Serialize;
 
-use super::summary::FORMAT_VERSION;
+use super::summary::{Counts, FORMAT_VERSION};
 use crate::error::Result;
 
 /// The `--json` document of these commands.
@@ -73,4 +76,70 @@ pub struct Expired {
     /// Those whose originals stay, because their time is not up or they are not settled.
     pub swaps_kept: u64,
     pub journals_dropped: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Reversal {
+    Planned,
+    Restored,
+    AlreadyUndone,
+    /// It does not qualify, and stays as it is.
+    Refused,
+    Busy,
+    Failed,
+    Unsettled,
+}
+
+#[derive(Debug, Serialize)]
+pub struct ReversedGroup {
+    pub path: String,
+    pub group: u32,
+    pub status: Reversal,
+    pub reason: String,
+    /// These three say what undoing the group means, whether or not it was done.
+    pub files_removed: u64,
+    pub files_restored: u64,
+    pub bytes_restored: u64,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Undone {
+    /// The run that is reversed. None if there is no run left to undo.
+    pub run_id: Option<String>,
+    pub groups: Vec<ReversedGroup>,
+}
+
+/// In rising order of what a run with several swaps reports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RunStatus {
+    RolledBack,
+    Done,
+    Undone,
+    PartlyUndone,
+    /// Still at work, or cut short.
+    Open,
+}
+
+#[derive(Debug, Serialize)]
+pub struct PastRun {
+    pub run_id: String,
+    pub command: &'static str,
+    pub started: Timestamp,
+    pub status: RunStatus,
+    pub partitions: BTreeSet<String>,
+    /// Of the swaps that were committed.
+    #[serde(flatten)]
+    pub counts: Counts,
+    pub undoes: Option<String>,
+    /// Set while its originals are kept.
+    pub kept_until: Option<Timestamp>,
+    pub notes: Vec<String>,
+}
+
+/// Oldest first.
+#[derive(Debug, Serialize)]
+pub struct History {
+    pub runs: Vec<PastRun>,
 }

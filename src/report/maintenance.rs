@@ -1,8 +1,11 @@
 //! The text of the commands that look after a table's state.
 
+use serde::Serialize;
+
+use super::summary::change;
 use super::{grid, label, printable};
-use crate::model::maintenance::{Action, Expired, Recovered, Report, Settled};
-use crate::model::text::{bytes, counted};
+use crate::model::maintenance::{Action, Expired, History, PastRun, Recovered, Report, ReversedGroup, Settled, Undone};
+use crate::model::text::{bytes, count, counted};
 
 /// `body` gets each table's part, and whether this is a dry run.
 fn render<T>(report: &Report<T>, body: impl Fn(&T, bool) -> String) -> String {
@@ -51,5 +54,34 @@ pub fn cleaned(report: &Report<Expired>) -> String {
             );
         }
         out
+    })
+}
+
+/// A status as `--json` spells it, with spaces.
+fn word(status: impl Serialize) -> String {
+    serde_json::to_value(status).ok().and_then(|name| Some(name.as_str()?.replace('_', " "))).unwrap_or_default()
+}
+
+pub fn undone(report: &Report<Undone>) -> String {
+    render(report, |Undone { run_id, groups }, _| {
+        let Some(run_id) = run_id else { return " there is no run to undo\n".into() };
+        let row = |group: &ReversedGroup| {
+            let files = format!("{} → {}", count(group.files_removed), count(group.files_restored));
+            [label(&group.path), word(group.status), files, bytes(group.bytes_restored), group.reason.clone()]
+        };
+        format!(" undoing run {}\n{}", printable(run_id), grid(["partition", "status", "files", "size", ""], 2..4, groups.iter().map(row)))
+    })
+}
+
+pub fn history(report: &Report<History>) -> String {
+    render(report, |History { runs }, _| {
+        let row = |run: &PastRun| {
+            let [files, size] = change(&run.counts);
+            let kept = run.kept_until.map(|until| until.strftime("%Y-%m-%d %H:%M UTC").to_string()).unwrap_or_default();
+            [run.run_id.clone(), run.command.into(), word(run.status), files, size, kept]
+        };
+        let notes = runs.iter().flat_map(|run| run.notes.iter().map(|note| format!(" {}\n", printable(&format!("{}: {note}", run.run_id)))));
+        let table = grid(["run", "command", "status", "files", "size", "originals kept until"], 3..5, runs.iter().map(row));
+        if runs.is_empty() { " no runs\n".into() } else { table + &notes.collect::<String>() }
     })
 }

@@ -57,7 +57,7 @@ impl Progress {
                 });
             }
             Event::Finished(partition) if !self.is_terminal => self.print(&summary::line(partition)),
-            Event::Finished(_) => {}
+            Event::Finished(_) | Event::Written => {}
         }
     }
 

@@ -18,7 +18,8 @@ pub struct Call {
     pub has_sort: bool,
 }
 
-fn change(counts: &Counts) -> [String; 2] {
+/// The files and the bytes, before and after.
+pub fn change(counts: &Counts) -> [String; 2] {
     if counts.files_in == 0 {
         return Default::default();
     }
@@ -130,6 +131,10 @@ pub fn render(summary: &Summary, call: &Call) -> String {
             text::duration(call.keep)
         ));
         lines.push(format!("  lakepress clean {} --keep 0", call.locator));
+        if !is_plan {
+            lines.push("To put them back:".into());
+            lines.push(format!("  lakepress undo {} --run {}", call.locator, summary.run_id));
+        }
     }
     if totals.files_in + copied == 0 {
         lines.push(if summary.errors.is_empty() { "Nothing to do." } else { "Nothing was rewritten." }.into());

@@ -139,8 +139,9 @@ pub trait Store: Send + Sync {
     /// Makes a file durable where no reader sees it. Without `body`, it is the [`Self::staging_file`].
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged>;
 
-    /// Makes a staged file appear whole, in one step. Fails if the key is taken or it was unstaged.
-    async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<()>;
+    /// Makes each staged file appear whole, in one step. Fails if a key is taken or its file was
+    /// unstaged, and even then returns only when no request is in flight.
+    async fn publish(&self, files: Vec<(Slot, Staged)>) -> Result<()>;
 
     /// Destroys whatever is staged for the slots, so that it can never be published.
     async fn unstage(&self, slots: &[Slot]) -> Result<()>;
@@ -168,6 +169,11 @@ pub trait Store: Send + Sync {
     /// A file that can be written in place and then staged without a copy.
     fn staging_file(&self, _slot: &Slot) -> Result<Option<Extent>> {
         Ok(None)
+    }
+
+    /// Stages another of the store's files without a copy, if the store can. It keeps its identity.
+    async fn stage_link(&self, _slot: &Slot, _from: &str) -> bool {
+        false
     }
 
     /// Copies a file within the store without downloading it.

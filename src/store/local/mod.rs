@@ -249,16 +249,26 @@ impl Store for LocalStore {
         spawn_blocking(stage).await?
     }
 
-    async fn publish(&self, slot: &Slot, _staged: &Staged) -> Result<()> {
-        let (holding, path) = (path_of(&slot.holding), path_of(&slot.key));
+    async fn publish(&self, files: Vec<(Slot, Staged)>) -> Result<()> {
         let publish = move || {
-            // A publish that was fenced off must not bring back the folder of a dropped partition.
-            look(&holding)?.ok_or_else(|| Error::new(Kind::NotFound, format!("{} was unstaged", path.display())))?;
-            files::make_folder(parent_of(&path), None)?;
-            files::rename_to_free_name(&holding, &path).map_err(cannot("publish", &path))?;
-            files::sync_folder(parent_of(&path))
+            let mut folders = BTreeSet::new();
+            for (slot, _) in &files {
+                let (holding, path) = (path_of(&slot.holding), path_of(&slot.key));
+                // A publish that was fenced off must not bring back the folder of a dropped partition.
+                look(&holding)?.ok_or_else(|| Error::new(Kind::NotFound, format!("{} was unstaged", path.display())))?;
+                if folders.insert(parent_of(&path).to_owned()) {
+                    files::make_folder(parent_of(&path), None)?;
+                }
+                files::rename_to_free_name(&holding, &path).map_err(cannot("publish", &path))?;
+            }
+            folders.iter().try_for_each(|folder| files::sync_folder(folder))
         };
         spawn_blocking(publish).await?
+    }
+
+    async fn stage_link(&self, slot: &Slot, from: &str) -> bool {
+        let (from, to) = (path_of(from), path_of(&slot.holding));
+        spawn_blocking(move || files::make_folder(parent_of(&to), None).is_ok() && fs::hard_link(from, to).is_ok()).await.unwrap_or(false)
     }
 
     async fn unstage(&self, slots: &[Slot]) -> Result<()> {

@@ -126,8 +126,9 @@ impl Store for S3Store {
         self.upload(&slot.key, body.ok_or_else(|| Error::failed("an upload has no body"))?, protection).await
     }
 
-    async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<()> {
-        self.complete(&slot.key, staged).await
+    async fn publish(&self, files: Vec<(Slot, Staged)>) -> Result<()> {
+        let requests: Vec<_> = files.iter().map(|(slot, staged)| self.complete(&slot.key, staged)).collect();
+        stream::iter(requests).buffer_unordered(MAX_IN_FLIGHT / 2).collect::<Vec<_>>().await.into_iter().collect()
     }
 
     async fn unstage(&self, slots: &[Slot]) -> Result<()> {

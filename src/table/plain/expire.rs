@@ -1,16 +1,22 @@
 //! Drops kept originals whose time is up, and journals that nothing can need any more.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use jiff::Timestamp;
 
 use super::PlainTable;
-use super::journal::{self, END, Journal, Purpose, STAGED};
+use super::journal::{self, END, Journal, Purpose, RESCUER, STAGED, SwapId};
+use super::lease::Leases;
+use super::swap::Swap;
 use crate::error::Result;
 use crate::model::maintenance::Expired;
 
 /// A journal outlives its originals by this long. It fences a stalled run, and knows a replayed file.
 const JOURNAL_LIFE: Duration = Duration::from_secs(30 * 86_400);
+
+/// No live run leaves a probe or a lease unwritten for this long.
+const LITTER_AGE: Duration = Duration::from_secs(3600);
 
 /// `keep` replaces the time that each run asked for.
 pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> Result<Expired> {
@@ -20,6 +26,7 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
     let folders = state.store.list(&state.key("kept/")).await?.folders;
     let mut swaps = journal::index(table, None).await?;
     let mut expired = Expired::default();
+    let ended_long_ago: Vec<_> = swaps.iter().filter(|(_, steps)| steps.get(END).is_some_and(|&ended| is_past(ended, LITTER_AGE))).map(|(id, _)| id.clone()).collect();
     // Originals that an open `undo` is putting back are needed until it has ended.
     let unsettled: Vec<_> =
         swaps.iter().filter(|(_, steps)| !steps.contains_key(END)).map(|(id, _)| id.partition.clone()).collect();
@@ -50,6 +57,10 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
             {
                 continue;
             }
+            // A run that woke after it was rolled back, and then died, has left uploads open.
+            if !dry_run && steps.keys().any(|step| step.starts_with(RESCUER)) {
+                Swap { journal: journal.clone(), intent }.unstage().await?;
+            }
         }
         expired.journals_dropped += 1;
         if !dry_run {
@@ -64,10 +75,32 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
     }
 
     if !dry_run {
-        let probes = state.at(state.key("probes/"));
-        let left_behind =
-            probes.list().await?.files.into_iter().filter(|entry| is_past(entry.modified, Duration::from_secs(3600)));
-        state.store.remove(left_behind.map(|entry| probes.key(&entry.name)).collect()).await?;
+        sweep(table, &ended_long_ago, |written| is_past(written, LITTER_AGE)).await?;
     }
     Ok(expired)
+}
+
+/// Removes what a crash can leave outside any open swap: a probe, a lease, or the files that a run
+/// staged after it had woken from a stall.
+async fn sweep(table: &PlainTable, ended: &[SwapId], is_old: impl Fn(Timestamp) -> bool) -> Result<()> {
+    let state = &table.state;
+    let probes = state.at(state.key("probes/"));
+    let left_behind = probes.list().await?.files.into_iter().filter(|entry| is_old(entry.modified));
+    state.store.remove(left_behind.map(|entry| probes.key(&entry.name)).collect()).await?;
+    let leases = state.store.list_tree(&state.key("leases/"), usize::MAX).await?;
+    let lapsed: BTreeSet<_> = leases.iter().filter(|entry| is_old(entry.modified)).filter_map(|entry| entry.name.split('/').next()).collect();
+    for partition in lapsed {
+        if let Ok(lease) = Leases::new(table, partition).acquire().await? {
+            lease.release().await;
+        }
+    }
+    let staged = state.at(state.key("staged/"));
+    let folders: BTreeSet<_> = staged.list().await?.folders.iter().map(|name| staged.key(&format!("{name}/"))).collect();
+    for id in ended {
+        let folder = Journal::new(table, id).staged_folder().folder;
+        if folders.contains(&folder) {
+            state.store.remove_tree(&folder).await?;
+        }
+    }
+    Ok(())
 }

@@ -66,5 +66,5 @@ pub fn protection_of_kept(intent: &Intent) -> Protection {
 
 pub async fn write(state: &Location, slot: &Slot, body: Arc<dyn Source>, protection: &Protection) -> Result<()> {
     let staged = state.store.stage(slot, Some(body), protection).await?;
-    state.store.publish(slot, &staged).await
+    state.store.publish(vec![(slot.clone(), staged)]).await
 }

@@ -10,6 +10,7 @@ pub mod lease;
 pub mod machine;
 pub mod recover;
 pub mod swap;
+pub mod undo;
 
 use std::sync::Arc;
 

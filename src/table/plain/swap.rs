@@ -18,7 +18,6 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, stream};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -170,17 +169,22 @@ impl Swap {
     async fn roll_back(&self, sizes: &[u64]) -> Result<End> {
         let (journal, intent) = (&self.journal, &self.intent);
         // First, so that a holder who wakes up has nothing left to publish.
-        let slots: Vec<_> = (0..intent.outputs.len()).map(|index| journal.output_slot(intent, index)).collect();
+        self.unstage().await?;
         let ended = journal.read::<End>(END).await?;
-        journal.table.root.store.unstage(&slots).await?;
         // Once the swap has ended, a name that was not its alone may be another swap's.
         let is_over = ended.is_some() && intent.outputs.iter().any(|output| output.content.is_some());
         let notes = if sizes.is_empty() || is_over { Vec::new() } else { self.withdraw(sizes).await? };
 
-        let (state, kept) = (&journal.table.state.store, journal.kept_folder(intent.keep_seconds));
-        state.unstage(&[journal.archive_slot(intent)]).await?;
-        state.remove_tree(&kept.folder).await?;
+        journal.table.state.store.remove_tree(&journal.kept_folder(intent.keep_seconds).folder).await?;
         self.end(End { is_committed: false, notes }).await
+    }
+
+    /// Destroys all that the swap may have staged.
+    pub async fn unstage(&self) -> Result<()> {
+        let (journal, intent) = (&self.journal, &self.intent);
+        let slots: Vec<_> = (0..intent.outputs.len()).map(|index| journal.output_slot(intent, index)).collect();
+        journal.table.root.store.unstage(&slots).await?;
+        journal.table.state.store.unstage(&[journal.archive_slot(intent)]).await
     }
 
     /// Takes published outputs out of the table. If an input has gone, they may be the last copy of its rows, and are kept.
@@ -203,11 +207,12 @@ impl Swap {
                 if lost.is_some() && !place.store.keeps_retired() && !held.store.exists(&slot.holding).await? {
                     let copy = Slot {
                         key: slot.holding.clone(),
-                        holding: journal.staged_folder().key(&journal.table.actor.token),
-                    };
+                        holding: journal.staged_folder().key(&format!("{index}.withdrawn")) };
+                    // An earlier attempt may have been cut short.
                     held.store.unstage(std::slice::from_ref(&copy)).await?;
                     let body = RangedFile::new(place.store.clone(), Read::listed(&place.folder, entry), 0..entry.size);
-                    keep::write(&held, &copy, Arc::new(body), &keep::protection_of_kept(intent)).await?;
+                    let written = keep::write(&held, &copy, Arc::new(body), &keep::protection_of_kept(intent)).await;
+                    held.store.unstage(&[copy]).await.and(written)?;
                 }
                 files.push((slot, entry.identity.clone()));
             }
@@ -316,17 +321,8 @@ impl Swap {
 
     async fn publish(&self, files: &[Staged]) -> Result<()> {
         let store = &self.journal.table.root.store;
-        let publish =
-            async |index: usize| store.publish(&self.journal.output_slot(&self.intent, index), &files[index]).await;
         for indexes in self.waves(files.len()) {
-            let requests: Vec<_> = indexes.map(&publish).collect();
-            // Every request is waited for, even after one has failed: none may land behind the roll back.
-            stream::iter(requests)
-                .buffer_unordered(32)
-                .collect::<Vec<_>>()
-                .await
-                .into_iter()
-                .collect::<Result<()>>()?;
+            store.publish(indexes.map(|index| (self.journal.output_slot(&self.intent, index), files[index].clone())).collect()).await?;
         }
         Ok(())
     }

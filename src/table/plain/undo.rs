@@ -1,0 +1,196 @@
+//! Puts a swap's originals back. It is the same swap reversed, with a journal of its own.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use serde::de::IgnoredAny;
+use tokio::task::spawn_blocking;
+use tokio_util::sync::CancellationToken;
+
+use super::Partition;
+use super::history::Past;
+use super::journal::{self, Decision, END, INTENT, Intent, Journal, Kept, Planned, Purpose, RESCUER, STAGED, StagedFiles, Steps, SwapId};
+use super::lease::Lease;
+use super::swap::{Outcome, Produced, Seen, Swap};
+use crate::error::{Error, Kind, Result, optional};
+use crate::model::file::{FileRef, Original};
+use crate::model::names::{self, Namer};
+use crate::model::run_id;
+use crate::scratch::{Source, Stoppable};
+use crate::store::ranged::RangedFile;
+use crate::store::{Listing, Location, Read, Staged};
+
+/// Originals up to this size are downloaded once; larger ones once for their hash and once to be staged.
+const HELD_BYTES: u64 = 4 << 20;
+const FILES_AT_ONCE: usize = 16;
+
+/// A swap that qualifies to be undone.
+pub struct Undo {
+    of: Journal,
+    kept_folder: Location,
+    swap: Swap,
+    seen: Seen,
+    /// In the order of the swap's outputs.
+    originals: Vec<(Original, Origin)>,
+    rows: u64,
+    pub has_new_names: bool,
+}
+
+/// Where an original's bytes are.
+struct Origin {
+    place: Location,
+    read: Read,
+    offset: u64,
+    is_whole_file: bool,
+}
+
+/// What a file of `past` goes by now: a later run may have consumed it, and been undone.
+fn as_restored(file: &FileRef, history: &[Past]) -> Vec<FileRef> {
+    let mut forms = vec![file.clone()];
+    for undo in history {
+        let Purpose::Undo { of } = &undo.intent.body.purpose else { continue };
+        let Some(undone) = history.iter().find(|past| past.id == *of) else { continue };
+        let restored = undone.intent.body.inputs.iter().rev().zip(&undo.outputs).find(|(input, _)| forms.contains(&input.file));
+        forms.extend(restored.map(|(_, output)| output.clone()));
+    }
+    forms
+}
+
+/// Whether a run that worked on the swap, and did not end it, may still wake up and delete by name.
+async fn may_wake(journal: &Journal, steps: &Steps) -> Result<bool> {
+    let finisher = journal.read::<IgnoredAny>(END).await?.map(|record| record.token);
+    for step in steps.keys().filter(|step| *step == INTENT || step.starts_with(RESCUER)) {
+        let Some(record) = journal.read::<IgnoredAny>(step).await? else { continue };
+        if Some(&record.token) != finisher.as_ref() && journal.table.actor.machine.is_alive(&record.process) != Some(false) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// The swap itself deletes the originals' names, and so does the roll back of an earlier attempt to undo it.
+async fn needs_new_names(partition: &Partition, of: &SwapId) -> Result<bool> {
+    for (id, steps) in journal::index(&partition.table, Some(&partition.id)).await? {
+        let journal = Journal::new(&partition.table, &id);
+        let is_attempt = async || Ok::<_, Error>(journal.read_intent().await?.is_some_and(|intent| intent.body.purpose == Purpose::Undo { of: of.clone() }));
+        let was_rescued = steps.keys().any(|step| step.starts_with(RESCUER));
+        if was_rescued && (id == *of || is_attempt().await?) && may_wake(&journal, &steps).await? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+impl Undo {
+    /// Fails with `Unsupported`, and the reason, if the swap does not qualify. `number` is the new swap's.
+    pub async fn plan(partition: &Partition, past: &Past, history: &[Past], listing: &Listing, number: u32) -> Result<Self> {
+        let (table, old) = (&partition.table, &past.intent.body);
+        let of = Journal::new(table, &past.id);
+        let mut inputs = Vec::new();
+        for output in &past.outputs {
+            let found = as_restored(output, history).into_iter().find(|file| listing.holds(&file.name, &file.identity));
+            let refusal = || Error::unsupported(format!("{} has been removed, changed or compacted again since; if by a later run, undo that one first", output.name));
+            inputs.push(Original { file: found.ok_or_else(refusal)?, content: String::new() });
+        }
+        if let Some(taken) = old.inputs.iter().find(|input| listing.file(&input.file.name).is_some()) {
+            return Err(Error::unsupported(format!("the name {} is taken by another file", taken.file.name)));
+        }
+        let Some(Decision::Proceed(StagedFiles { kept, rows, .. })) = of.read(STAGED).await?.map(|record| record.body) else {
+            return Err(Error::unsupported("its journal has expired"));
+        };
+        let origins = origins(partition, &of, old, &kept).await?;
+
+        let (run, has_new_names) = (&table.actor.run_id, needs_new_names(partition, &past.id).await?);
+        let name = |(index, original): (usize, &Original)| {
+            let name = &original.file.name;
+            if has_new_names {
+                Planned { name: Namer::new([name.as_str()].into_iter(), names::bucket(name).as_ref()).name(run, number, index), content: None }
+            } else {
+                Planned { name: name.clone(), content: Some(original.content.clone()) }
+            }
+        };
+        // Reversed, so that the witnesses lead: from the first file on, any run can see that a swap is open.
+        let outputs: Vec<_> = old.inputs.iter().rev().enumerate().map(name).collect();
+        let names = listing.files.iter().map(|entry| &entry.name).chain(outputs.iter().map(|output| &output.name));
+        let seen = Seen { outputs: names.filter(|name| run_id::of_name(name).is_some()).cloned().collect(), ..Seen::default() };
+        let intent = Intent {
+            path: old.path.clone(),
+            purpose: Purpose::Undo { of: past.id.clone() },
+            inputs,
+            witnesses: 0,
+            outputs,
+            leaders: old.witnesses,
+            protection: old.protection.clone(),
+            keep_seconds: 0,
+        };
+        let swap = Swap { journal: Journal::new(table, &SwapId { run: run.clone(), partition: partition.id.clone(), number }), intent };
+        let originals = old.inputs.iter().cloned().zip(origins).rev().collect();
+        Ok(Self { kept_folder: of.kept_folder(old.keep_seconds), of, swap, seen, originals, rows, has_new_names })
+    }
+
+    pub async fn run(&self, lease: &Lease, stop: &CancellationToken) -> Outcome {
+        let stop = &stop.child_token();
+        let produce = async {
+            let stage = async |index: usize| if stop.is_cancelled() { Err(Error::interrupted()) } else { self.stage(index, stop).await.inspect_err(|_| stop.cancel()) };
+            let staged: Vec<_> = stream::iter(0..self.originals.len()).map(|index| stage(index)).buffered(FILES_AT_ONCE).collect().await;
+            Ok(Produced { files: Error::first_cause(staged)?, rows: self.rows })
+        };
+        let outcome = self.swap.run(lease, &self.seen, &[], stop, produce).await;
+        if matches!(&outcome, Outcome::Committed { notes, .. } if notes.is_empty()) {
+            // If this fails they expire as they would have.
+            let _ = self.of.table.state.store.remove_tree(&self.kept_folder.folder).await;
+        }
+        outcome
+    }
+
+    async fn stage(&self, index: usize, stop: &CancellationToken) -> Result<Staged> {
+        let (Original { file, content }, Origin { place, read, offset, is_whole_file }) = &self.originals[index];
+        let range = *offset..offset + file.size;
+        let bytes: Arc<dyn Source> = if file.size <= HELD_BYTES {
+            Arc::new(place.store.read(read.part(range)).await?.bytes)
+        } else {
+            Arc::new(RangedFile::new(place.store.clone(), read.clone(), range))
+        };
+        let bytes = Arc::new(Stoppable(bytes, stop.clone()));
+        let hashed = bytes.clone();
+        if spawn_blocking(move || hashed.content_hash()).await?? != *content {
+            return Err(Error::unsupported(format!("the kept copy of {} is not as it was", file.name)));
+        }
+        let (store, slot) = (&self.of.table.root.store, self.swap.journal.output_slot(&self.swap.intent, index));
+        if *is_whole_file && store.stage_link(&slot, &read.key).await {
+            return Ok(Staged { size: file.size, ..Staged::default() });
+        }
+        store.stage(&slot, Some(bytes), &self.swap.intent.protection).await
+    }
+}
+
+/// Where each of a swap's inputs is kept, once all have been seen to be there.
+async fn origins(partition: &Partition, journal: &Journal, intent: &Intent, kept: &[Kept]) -> Result<Vec<Origin>> {
+    if kept.len() != intent.inputs.len() {
+        return Err(Error::unsupported("its run kept no originals (--keep 0)"));
+    }
+    let folder = journal.kept_folder(intent.keep_seconds);
+    let listing = folder.list().await?;
+    let origin = |(index, kept): (usize, &Kept)| {
+        let slot = journal.input_slot(intent, index);
+        match kept {
+            Kept::File => Origin { place: folder.clone(), read: Read::whole(slot.holding), offset: 0, is_whole_file: true },
+            Kept::Archived(offset) => Origin { place: folder.clone(), read: Read::whole(journal.archive_slot(intent).key), offset: *offset, is_whole_file: false },
+            Kept::Version(version) => Origin { place: partition.place.clone(), read: Read { version: Some(version.clone()), ..Read::whole(slot.key) }, offset: 0, is_whole_file: false },
+        }
+    };
+    let origins: Vec<_> = kept.iter().enumerate().map(origin).collect();
+    let versions = origins.iter().filter(|origin| origin.read.version.is_some()).map(|origin| origin.read.part(0..1)).collect();
+    let mut versions = partition.place.store.read_all(versions).await.into_iter();
+    for (origin, input) in origins.iter().zip(&intent.inputs) {
+        let is_there = match origin.read.version.as_ref().and_then(|_| versions.next()) {
+            Some(Err(error)) if error.is(Kind::Archived) => false,
+            Some(read) => optional(read)?.is_some(),
+            None => listing.file(&origin.read.key[folder.folder.len()..]).is_some_and(|entry| entry.size >= origin.offset + input.file.size),
+        };
+        if !is_there {
+            return Err(Error::unsupported(format!("the original {} is not kept any more", input.file.name)));
+        }
+    }
+    Ok(origins)
+}
