@@ -26,6 +26,11 @@ pub trait Source: Send + Sync {
         None
     }
 
+    /// Whether each read is a request to a server.
+    fn is_remote(&self) -> bool {
+        false
+    }
+
     fn read_range(&self, offset: u64, length: usize) -> Result<Vec<u8>> {
         let mut bytes = vec![0; length];
         self.read_at(offset, &mut bytes)?;

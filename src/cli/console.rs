@@ -2,7 +2,7 @@
 
 use std::io::{IsTerminal, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
@@ -44,6 +44,7 @@ pub struct Console {
     stop: CancellationToken,
     /// The exit code of the signal that came, or zero.
     signal: Arc<AtomicU8>,
+    lost_output: Arc<AtomicBool>,
 }
 
 impl Console {
@@ -87,13 +88,18 @@ impl Console {
     }
 
     pub fn code(&self, exit: Exit) -> u8 {
+        let exit = if exit == Exit::Done && self.lost_output.load(Relaxed) { Exit::Failed } else { exit };
         Some(self.signal.load(Relaxed)).filter(|signal| *signal != 0 && exit != Exit::Unsettled).unwrap_or(exit as u8)
     }
 
     /// A reader that has closed the pipe is no reason to fail.
     pub fn print(&self, text: &str) {
         self.progress.clear();
-        let _ = std::io::stdout().write_all(text.as_bytes());
+        let written = std::io::stdout().write_all(text.as_bytes()).and_then(|()| std::io::stdout().flush());
+        if let Some(cause) = written.err().filter(|cause| cause.kind() != std::io::ErrorKind::BrokenPipe) {
+            self.print_errors(&[format!("cannot write to standard output: {cause}")]);
+            self.lost_output.store(true, Relaxed);
+        }
     }
 
     pub fn print_json(&self, document: &impl Serialize) {

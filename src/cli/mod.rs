@@ -82,7 +82,8 @@ async fn dispatch(console: &Console, command: Command) -> Exit {
             finish(console, &args, false, report.await, report::maintenance::history)
         }
         Command::Undo(args) => {
-            let report = async { compact::undo(&context(console, &args.table, args.dry_run).await?, args.run.clone()).await };
+            let report =
+                async { compact::undo(&context(console, &args.table, args.dry_run).await?, args.run.clone()).await };
             finish(console, &args.table, args.dry_run, report.await, report::maintenance::undone)
         }
         Command::Clean(args) => {

@@ -109,7 +109,7 @@ impl Budget {
             // A group too small to need the disk is allowed however full that is.
             limits: Limits {
                 bytes: settings.max_group_size.min((room / SPILL_PER_INPUT_BYTE).max(held_inputs / 2)),
-                bookkeeping: bookkeeping.max(16 * MIB),
+                bookkeeping: (memory / 5).max(32 * MIB),
             },
             spill_dir,
             notices,

@@ -31,23 +31,16 @@ pub fn route(context: &Context, source: &Location) -> Route {
 /// The partitions that the destination has now.
 pub async fn partitions(context: &Context, destination: &Location) -> Result<Vec<Found>> {
     let session = &context.session;
-    if destination.contains(&session.top) || session.top.contains(destination) {
+    let root = session.table_of(&session.top).root;
+    if destination.contains(&session.top) || root.contains(destination) {
         return Err(Error::usage(format!(
             "--to {} overlaps {}; name a place outside it",
             destination.url(),
-            session.top.url()
+            root.url()
         )));
     }
     let filter = Default::default();
-    Walk {
-        top: destination,
-        filter: &filter,
-        state: session.state.as_ref(),
-        now: session.actor.machine.now(),
-        max_entries: 0,
-    }
-    .run()
-    .await
+    Walk { top: destination, filter: &filter, now: session.actor.machine.now(), max_entries: 0 }.run().await
 }
 
 /// The swaps that wrote from `source` and have outputs left. If a file of the partition is not theirs, its name.
@@ -97,8 +90,20 @@ pub async fn check(context: &Context, destination: &Location, found: &[Found]) -
         // Another run of this job is in the middle of a swap, and its files are not in a finished journal yet.
         let is_swapping =
             journal::index(&target.table, Some(&target.id)).await?.values().any(|steps| !steps.contains_key(END));
-        if let (Err(name), false) = (own_swaps(&target, &source, &listing).await?, is_swapping) {
-            return Err(not_ours(place, &name));
+        match own_swaps(&target, &source, &listing).await? {
+            Err(name) if !is_swapping => return Err(not_ours(place, &name)),
+            // If it was renamed, its rows would now be written a second time.
+            Ok(past)
+                if !past.is_empty()
+                    && source.list().await?.files.iter().all(|entry| !names::role(&entry.name).may_be_data()) =>
+            {
+                return Err(Error::usage(format!(
+                    "{} was written from {}, which has gone since; delete the former, or name another --to",
+                    place.url(),
+                    source.url()
+                )));
+            }
+            _ => {}
         }
     }
     Ok(())

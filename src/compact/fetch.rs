@@ -58,8 +58,8 @@ impl Fetcher<'_> {
     fn is_read_in_place(&self, file: &DataFile) -> bool {
         let chunks = (file.facts.row_groups * file.facts.schema.leaves.len()).max(1) as u64;
         let is_local = self.place.store.local_path("").is_some();
-        (is_local && file.entry.size / chunks >= SMALL_CHUNK)
-            || ((is_local || self.is_sample) && file.entry.size > if self.is_sample { 2 * MIB } else { RANGE })
+        let is_large = file.entry.size > if is_local && self.is_sample { 2 * MIB } else { RANGE };
+        (is_local && file.entry.size / chunks >= SMALL_CHUNK) || (is_large && (is_local || self.is_sample))
     }
 
     async fn batch(&self, files: &[&DataFile]) -> Result<Vec<Result<Fetched>>> {

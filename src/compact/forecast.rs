@@ -46,7 +46,9 @@ impl Forecasts {
             bytes_per_row: (4.0 * (bytes as f64 / (rows + 1) as f64).log2()) as i32,
         };
         let mut known = self.0.lock().await;
-        if let Some(ratio) = known.get(&likeness).filter(|_| bytes < OWN_TRIAL_BYTES) {
+        // The size of an uncompressed file says nothing of how well its rows compress.
+        let may_share = bytes < OWN_TRIAL_BYTES && group.files.iter().all(|file| file.facts.is_compressed);
+        if let Some(ratio) = known.get(&likeness).filter(|_| may_share) {
             return Ok((ratio * bytes as f64) as u64);
         }
         let predicted = trial(context, place, group).await?;

@@ -11,6 +11,7 @@ use super::fetch::{Fetched, Fetcher};
 use super::prepare::{self, Forecast, Route};
 use super::progress::Share;
 use super::staging::{self, StagingSink};
+use super::survey;
 use crate::error::{Error, Kind, Result};
 use crate::model::file::{DataFile, Original, Protection, TAG_VERSION, Tag};
 use crate::model::names::Namer;
@@ -120,7 +121,14 @@ impl Worker<'_> {
     }
 
     /// `inputs` end in their witnesses. With `--to` they are only recorded, and never deleted.
-    fn swap(&self, id: &SwapId, inputs: Vec<Original>, outputs: Vec<Planned>, protection: &Protection) -> Arc<Swap> {
+    fn swap(
+        &self,
+        id: &SwapId,
+        inputs: Vec<Original>,
+        witnesses: usize,
+        outputs: Vec<Planned>,
+        protection: &Protection,
+    ) -> Arc<Swap> {
         let Route { source, target } = self.route;
         let (purpose, inputs, protection, keep) = if self.context.destination.is_some() {
             let files = inputs.into_iter().map(|input| input.file).collect();
@@ -138,7 +146,7 @@ impl Worker<'_> {
         let intent = Intent {
             path: target.path.clone(),
             purpose,
-            witnesses: inputs.len().min(WITNESSES),
+            witnesses: witnesses.min(inputs.len()),
             inputs,
             outputs,
             leaders: 0,
@@ -159,7 +167,9 @@ impl Worker<'_> {
         let stop = context.session.stop.child_token();
         // By a hash of their names, so that two runs over much the same files choose the same witnesses.
         let mut listed: Vec<_> = fetched.iter().collect();
-        listed.sort_by_cached_key(|file| xxh3_64(file.original.file.name.as_bytes()));
+        let has_rows = |file: &&Fetched| file.input.footer.rows() > 0;
+        listed.sort_by_cached_key(|file| (has_rows(file), xxh3_64(file.original.file.name.as_bytes())));
+        let witnesses = fetched.iter().filter(has_rows).count().min(WITNESSES);
         let is_in_place = context.destination.is_none();
         let download = |file: &&Fetched| Download {
             bytes: Arc::new(Stoppable(file.input.source.clone(), stop.clone())),
@@ -168,13 +178,16 @@ impl Worker<'_> {
         let downloads: Vec<_> = listed.iter().filter(|_| is_in_place).map(download).collect();
 
         let namer = Namer::new(group.files.iter().map(|file| file.entry.name.as_str()), group.bucket.as_ref());
-        let max_files = 3 * rewrite::file_count(bytes_out, context.settings.layout.target_size) as usize + 3;
+        // The intent must name every output before there is one, so it allows for a prediction that is far too low.
+        let max_files =
+            3 * rewrite::file_count(bytes_out.max(group.bytes()), context.settings.layout.target_size) as usize + 3;
         let outputs = (0..max_files)
             .map(|index| Planned { name: namer.name(&id.run, id.number, index), content: None })
             .collect();
         let swap = self.swap(
             &id,
             listed.iter().map(|file| file.original.clone()).collect(),
+            witnesses,
             outputs,
             &group.files[0].protection,
         );
@@ -240,30 +253,62 @@ impl Worker<'_> {
     }
 
     /// For `--to`: writes files of one protection as they are, under their own names.
-    pub async fn copy(&self, files: &[DataFile]) -> Outcome {
-        let stop = self.context.session.stop.child_token();
-        let fetched = match self.fetch(files).await.and_then(|fetched| fetched.into_iter().collect::<Result<Vec<_>>>())
-        {
-            Ok(fetched) => fetched,
-            Err(cause) => return Outcome::Abandoned { cause, notes: Vec::new() },
-        };
-        let outputs = fetched
+    pub async fn copy(&self, files: &[DataFile]) -> Done {
+        let mut done = Done::default();
+        if let Err(cause) = self.copy_readable(files, &mut done).await {
+            done.outcome = Some(Outcome::Abandoned { cause, notes: Vec::new() });
+        }
+        done
+    }
+
+    /// A small file may be alone because it spoilt a merge, so it is decoded before it is called good.
+    async fn check_readable(&self, file: &DataFile, fetched: Fetched) -> Result<Fetched> {
+        if file.entry.size >= self.context.settings.layout.target_size / 2 {
+            return Ok(fetched);
+        }
+        let (context, group) =
+            (self.context.clone(), Group { files: vec![file.clone()], order: Vec::new(), bucket: None, limit: None });
+        let _memory = self.context.budget.rewrite.take(4 * file.facts.uncompressed).await;
+        spawn_blocking(move || rewrite::check_readable(&context.task(&group), &fetched.input).map(|()| fetched)).await?
+    }
+
+    async fn copy_readable(&self, files: &[DataFile], done: &mut Done) -> Result<()> {
+        let mut good = Vec::new();
+        for (file, fetched) in files.iter().zip(self.fetch(files).await?) {
+            match async { self.check_readable(file, fetched?).await }.await {
+                Ok(fetched) => good.push(fetched),
+                Err(error) => done.skipped.push(survey::skip_for(&file.entry.name, &error).ok_or(error)?),
+            }
+        }
+        if good.is_empty() {
+            return Ok(());
+        }
+        let outputs = good
             .iter()
             .map(|file| Planned { name: file.original.file.name.clone(), content: Some(file.original.content.clone()) })
             .collect();
         let swap = self.swap(
             &self.next_id(),
-            fetched.iter().map(|file| file.original.clone()).collect(),
+            good.iter().map(|file| file.original.clone()).collect(),
+            0,
             outputs,
             &files[0].protection,
         );
-        let bodies: Vec<_> = fetched.into_iter().map(|file| Some(file.input.source)).enumerate().collect();
-        let produce = async {
-            Ok(Produced {
-                files: staging::stage(&swap, futures::stream::iter(bodies), &stop).await?,
-                rows: files.iter().map(|file| file.facts.rows).sum(),
-            })
+        let counts = Counts {
+            files_in: good.len() as u64,
+            bytes_in: good.iter().map(|file| file.original.file.size).sum(),
+            ..Counts::default()
         };
-        swap.run(self.lease, self.seen, &[], &stop, produce).await
+        let (rows, stop) =
+            (good.iter().map(|file| file.input.footer.rows()).sum(), self.context.session.stop.child_token());
+        let bodies: Vec<_> = good.into_iter().map(|file| Some(file.input.source)).enumerate().collect();
+        let produce =
+            async { Ok(Produced { files: staging::stage(&swap, futures::stream::iter(bodies), &stop).await?, rows }) };
+        if let Outcome::Committed { .. } =
+            done.outcome.insert(swap.run(self.lease, self.seen, &[], &stop, produce).await)
+        {
+            done.counts = counts;
+        }
+        Ok(())
     }
 }

@@ -22,7 +22,11 @@ pub async fn history(session: &Session) -> Result<Report<History>> {
 }
 
 /// One swap as if it were a whole run, and the swap that it has undone.
-async fn of_swap(session: &Session, journal: Journal, kept_folders: &[String]) -> Result<Option<(SwapId, PastRun, Option<SwapId>)>> {
+async fn of_swap(
+    session: &Session,
+    journal: Journal,
+    kept_folders: &[String],
+) -> Result<Option<(SwapId, PastRun, Option<SwapId>)>> {
     let Some(record) = journal.read_intent().await? else { return Ok(None) };
     let (intent, end) = (record.body, journal.read::<End>(END).await?);
     let partition = journal.table.partition(&intent.path);
@@ -46,15 +50,23 @@ async fn of_swap(session: &Session, journal: Journal, kept_folders: &[String]) -
         notes: end.as_ref().map(|end| end.body.notes.clone()).unwrap_or_default(),
     };
     if let Some(end) = end.filter(|end| end.body.is_committed)
-        && let Some(Decision::Proceed(StagedFiles { sizes, rows, kept })) = journal.read(STAGED).await?.map(|record| record.body)
+        && let Some(Decision::Proceed(StagedFiles { sizes, rows, kept })) =
+            journal.read(STAGED).await?.map(|record| record.body)
     {
         let inputs: Vec<_> = match &intent.purpose {
             Purpose::Copy { files, .. } => files.iter().map(|file| file.size).collect(),
             _ => intent.inputs.iter().map(|input| input.file.size).collect(),
         };
         run.status = RunStatus::Done;
-        run.counts = Counts { files_in: inputs.len() as u64, files_out: sizes.len() as u64, bytes_in: inputs.iter().sum(), bytes_out: sizes.iter().sum(), rows };
-        let has_folder = kept_folders.iter().any(|name| Journal::parse_kept_folder(name).is_some_and(|(id, _)| id == journal.id));
+        run.counts = Counts {
+            files_in: inputs.len() as u64,
+            files_out: sizes.len() as u64,
+            bytes_in: inputs.iter().sum(),
+            bytes_out: sizes.iter().sum(),
+            rows,
+        };
+        let has_folder =
+            kept_folders.iter().any(|name| Journal::parse_kept_folder(name).is_some_and(|(id, _)| id == journal.id));
         let is_kept = !kept.is_empty() && (has_folder || kept.iter().all(|kept| matches!(kept, Kept::Version(_))));
         run.kept_until = end.at.checked_add(Duration::from_secs(intent.keep_seconds)).ok().filter(|_| is_kept);
     }
@@ -64,7 +76,11 @@ async fn of_swap(session: &Session, journal: Journal, kept_folders: &[String]) -
 
 async fn of_table(session: &Session, table: &PlainTable) -> Result<History> {
     let kept_folders = table.state.store.list(&table.state.key("kept/")).await?.folders;
-    let reads: Vec<_> = journal::index(table, None).await?.keys().map(|id| of_swap(session, Journal::new(table, id), &kept_folders)).collect();
+    let reads: Vec<_> = journal::index(table, None)
+        .await?
+        .keys()
+        .map(|id| of_swap(session, Journal::new(table, id), &kept_folders))
+        .collect();
     let swaps: Vec<_> = stream::iter(reads).buffered(16).try_collect::<Vec<_>>().await?.into_iter().flatten().collect();
     let undone: BTreeSet<_> = swaps.iter().filter_map(|swap| swap.2.clone()).collect();
     let mut runs = BTreeMap::<String, PastRun>::new();
@@ -76,7 +92,8 @@ async fn of_table(session: &Session, table: &PlainTable) -> Result<History> {
             runs.insert(id.run, swap);
             continue;
         };
-        let is_mixed = [[RunStatus::Done, RunStatus::Undone], [RunStatus::Undone, RunStatus::Done]].contains(&[run.status, swap.status]);
+        let is_mixed = [[RunStatus::Done, RunStatus::Undone], [RunStatus::Undone, RunStatus::Done]]
+            .contains(&[run.status, swap.status]);
         run.status = if is_mixed { RunStatus::PartlyUndone } else { run.status.max(swap.status) };
         run.started = run.started.min(swap.started);
         run.kept_until = run.kept_until.into_iter().chain(swap.kept_until).min();

@@ -41,7 +41,7 @@ impl Executor<'_> {
         let share = Share::new(&context.session.observer, planned.counts.bytes_in + planned.bytes_copied);
         let skipped_files = planned.skipped_files.clone();
         let without_work =
-            |verdict| PartitionSummary { skipped_files, ..PartitionSummary::new(target.label(), verdict) };
+            |verdict| PartitionSummary { skipped_files, ..PartitionSummary::new(self.preparer.route.label(), verdict) };
         let acquire = async {
             context.session.until_stopped(target.preflight()).await?;
             Leases::new(&target.table, &target.id).acquire().await
@@ -68,8 +68,10 @@ impl Executor<'_> {
     ) -> Result<PartitionSummary> {
         let Preparer { context, route, .. } = self.preparer;
         let settled = recover::settle_partition(&route.target.table, &route.target.id).await?;
-        if let Some(verdict) = settle::announce(&context.session, &route.target.table, &settled, false).into_values().next() {
-            return Ok(PartitionSummary::new(route.target.label(), verdict));
+        if let Some(verdict) =
+            settle::announce(&context.session, &route.target.table, &settled, false).into_values().next()
+        {
+            return Ok(PartitionSummary::new(route.label(), verdict));
         }
         // Another run may have been here between the plan and the lease.
         let listing = route.source.list().await?;
@@ -99,12 +101,11 @@ impl Executor<'_> {
         for files in batches(&copies, context.budget.limits.bytes) {
             let bytes = files.iter().map(|file| file.entry.size).sum();
             let _room = (share.split_off(bytes), context.budget.spill.take(bytes).await);
-            let outcome = worker.copy(files).await;
-            if matches!(outcome, Outcome::Committed { .. }) {
-                tally.summary.files_copied += files.len() as u64;
-                tally.summary.bytes_copied += bytes;
-            }
-            tally.add(context, outcome);
+            let done = worker.copy(files).await;
+            tally.summary.files_copied += done.counts.files_in;
+            tally.summary.bytes_copied += done.counts.bytes_in;
+            tally.summary.skipped_files.extend(done.skipped);
+            done.outcome.into_iter().for_each(|outcome| tally.add(context, outcome));
         }
         Ok(tally.finish())
     }

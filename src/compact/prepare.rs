@@ -16,6 +16,7 @@ use crate::model::{run_id, text};
 use crate::plan::{self, Group, Plan};
 use crate::rewrite::{self, Failure};
 use crate::store::{Listing, Location};
+use crate::table::discover::table_root;
 use crate::table::plain::Partition;
 use crate::table::plain::lease::Leases;
 use crate::table::plain::swap::Seen;
@@ -25,6 +26,19 @@ use crate::table::plain::swap::Seen;
 pub struct Route {
     pub source: Location,
     pub target: Partition,
+}
+
+impl Route {
+    /// The URL of the table that is read.
+    pub fn table_url(&self) -> String {
+        self.source.at(table_root(&self.source.folder)).url()
+    }
+
+    /// The source's path within that table.
+    pub fn label(&self) -> String {
+        let path = &self.source.folder[table_root(&self.source.folder).len()..];
+        path.strip_suffix('/').unwrap_or(path).to_owned()
+    }
 }
 
 #[derive(Clone)]
@@ -58,7 +72,7 @@ pub struct Prepared {
 impl Prepared {
     pub fn without_work(route: &Route, verdict: Verdict) -> Self {
         Self {
-            summary: PartitionSummary::new(route.target.label(), verdict),
+            summary: PartitionSummary::new(route.label(), verdict),
             work: Work::default(),
             schemas: Vec::new(),
             spill_needed: 0,
@@ -141,6 +155,9 @@ impl Preparer<'_> {
         if let Some(evidence) = doubles::unsettled(&route.source, &listing, &all, &replayed).await? {
             return Ok(Prepared { schemas, ..Prepared::without_work(route, unsettled(&source, &evidence).await?) });
         }
+        // A file with no rows doubles none.
+        let empty: Vec<_> = files.iter().filter(|file| file.facts.rows == 0).map(|file| &file.entry.name).collect();
+        let replayed: Vec<_> = replayed.into_iter().filter(|name| empty.binary_search(&name).is_err()).collect();
         files.retain(|file| replayed.binary_search(&file.entry.name).is_err());
         skipped.extend(replayed.iter().map(|name| SkippedFile::new(name, Code::Replayed, "an earlier run merged this very file, so its rows show twice; delete it, and stop what brought it back")));
 
@@ -235,7 +252,11 @@ impl Preparer<'_> {
                 Code::Copied,
                 format!("{} to copy: {}", text::counted(plan.others.len(), "file"), verdict.reason),
             ),
-            _ if written > 0 => Verdict::new(Status::Unchanged, Code::AlreadyWritten, "an earlier run wrote all of it"),
+            _ if written > 0 => Verdict::new(
+                Status::Unchanged,
+                Code::AlreadyWritten,
+                "an earlier run wrote all of it, with that run's settings",
+            ),
             _ if count(Code::TooYoung) > 0 => Verdict::new(
                 Status::Deferred,
                 Code::TooYoung,
@@ -252,7 +273,7 @@ impl Preparer<'_> {
 
     fn summarise(&self, work: &Work, verdict: Verdict) -> PartitionSummary {
         let settings = &self.context.settings;
-        let mut summary = PartitionSummary::new(self.route.target.label(), verdict);
+        let mut summary = PartitionSummary::new(self.route.label(), verdict);
         for Forecast { group, bytes_out } in &work.groups {
             let files_out = rewrite::file_count(*bytes_out, settings.layout.target_size).min(group.rows().max(1));
             summary.counts += Counts {

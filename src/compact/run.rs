@@ -92,10 +92,8 @@ impl Run {
         let (schemas, with_data) = run.prepare(found, &mut settled).await;
         // Those that the filters leave out are reported all the same, if something is wrong there.
         run.items.extend(settled.into_values().filter_map(|(route, verdict)| {
-            let summary = PartitionSummary::new(
-                route.target.label(),
-                verdict.filter(|verdict| verdict.status > Status::Compacted)?,
-            );
+            let summary =
+                PartitionSummary::new(route.label(), verdict.filter(|verdict| verdict.status > Status::Compacted)?);
             Some(Item { route, summary, work: None })
         }));
         if session.stop.is_cancelled() {
@@ -170,7 +168,7 @@ impl Run {
         let (mut schemas, mut fingerprints, mut with_data) = (Vec::new(), HashSet::new(), Vec::new());
         let mut entries_left = context.budget.max_entries;
         while let Some((Prepared { summary, work, schemas: found, spill_needed }, route)) = prepared.next().await {
-            with_data.extend(found.first().map(|_| context.session.table_of(&route.source).root.url()));
+            with_data.extend(found.first().map(|_| route.table_url()));
             schemas.extend(found.into_iter().filter(|schema| fingerprints.insert(schema.fingerprint)));
             self.spill_needed = self.spill_needed.max(spill_needed);
             let left = entries_left.checked_sub(work.files().count());
@@ -188,7 +186,7 @@ impl Run {
     pub fn summary(&self) -> Summary {
         let session = &self.context.session;
         let mut summary = Summary::new(session.actor.run_id.clone(), self.context.settings.dry_run);
-        self.items.iter().for_each(|item| summary.push(&item.route.target.table.root.url(), item.summary.clone()));
+        self.items.iter().for_each(|item| summary.push(&item.route.table_url(), item.summary.clone()));
         summary.notices = session.notices();
         summary.seconds = self.started.elapsed().as_secs_f64();
         summary
@@ -217,12 +215,30 @@ impl Run {
             // Any other fault is the partition's own, and is reported with it.
             target.preflight().await.or_else(|error| if error.is(Kind::Usage) { Err(error) } else { Ok(()) })?;
             target.table.preflight().await?;
-            let PlainTable { root, state, .. } = &target.table;
-            if root.contains(state) {
-                session.notice(format!("the journal and kept originals lie inside the table, in {}; a reader that globs every file there must skip that folder", state.url()));
+            let (state, named) = (&target.table.state, self.context.destination.as_ref().unwrap_or(&session.top));
+            if let Some(outer) = [&target.table.root, named].into_iter().find(|outer| outer.contains(state)) {
+                session.notice(format!("journals and kept originals lie in {}, inside {}; a reader that takes every file there must skip _lakepress, or name another place with --state", state.url(), outer.url()));
             }
         }
         Ok(())
+    }
+
+    /// Whoever deletes the source after `--to` must know what was not written.
+    fn note_gaps(&self) {
+        let Some(destination) = &self.context.destination else { return };
+        let lacks_files = |summary: &PartitionSummary| {
+            summary.skipped_files.iter().any(|file| !matches!(file.code, Code::Excluded | Code::NotParquet))
+        };
+        let has_gap = |item: &&Item| {
+            !matches!(item.summary.verdict.status, Status::Compacted | Status::Unchanged) || lacks_files(&item.summary)
+        };
+        if let count @ 1.. = self.items.iter().filter(has_gap).count() {
+            self.context.session.notice(format!(
+                "{} is not the whole table: files of {} were not written",
+                destination.url(),
+                text::counted(count, "partition")
+            ));
+        }
     }
 
     pub async fn execute(mut self) -> Result<Summary> {
@@ -247,6 +263,7 @@ impl Run {
         };
         stream::iter(planned).for_each_concurrent(GROUPS_AT_ONCE, |item| execute(item)).await;
 
+        self.note_gaps();
         for table in &self.tables {
             match session.until_stopped(expire::run(table, None, false)).await {
                 Ok(expired) if expired.bytes_dropped > 0 => session.notice(format!(

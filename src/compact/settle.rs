@@ -47,7 +47,12 @@ pub fn unsettled(cause: &str) -> Verdict {
 }
 
 /// Tells the user what was settled. Returns, by partition id, why the others cannot be worked on.
-pub fn announce(session: &Session, table: &PlainTable, settled: &[Settled], dry_run: bool) -> BTreeMap<String, Verdict> {
+pub fn announce(
+    session: &Session,
+    table: &PlainTable,
+    settled: &[Settled],
+    dry_run: bool,
+) -> BTreeMap<String, Verdict> {
     let mut blocked = BTreeMap::<String, Verdict>::new();
     for Settled { run_id, path, partition_id, action, notes } in settled {
         let verdict = match action {

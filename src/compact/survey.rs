@@ -50,12 +50,10 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
     let path = &place.folder[session.top.folder.len()..];
     let mut survey = Survey::default();
     let (mut wanted, mut bystanders) = (Vec::new(), HashSet::new());
-    let is_data = |name: &str| matches!(names::role(name), Role::Parquet | Role::Unknown);
+    let is_data = |name: &str| names::role(name).may_be_data();
     for entry in &listing.files {
         let is_young = || {
-            !settings.min_age.is_zero()
-                && context.destination.is_none()
-                && now.checked_sub(settings.min_age).is_ok_and(|limit| entry.modified > limit)
+            !settings.min_age.is_zero() && now.checked_sub(settings.min_age).is_ok_and(|limit| entry.modified > limit)
         };
         let skip = match names::role(&entry.name) {
             Role::Hidden => continue,
@@ -83,7 +81,12 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
         wanted.push(entry);
     }
     let links = listing.links.iter().filter(|name| is_data(name));
-    survey.skipped.extend(links.map(|name| SkippedFile::new(name, Code::Symlink, "it is a symbolic link")));
+    // A copy that lacks what the link leads to is not the whole table.
+    let code = if context.destination.is_some() { Code::Unsupported } else { Code::Symlink };
+    let links = links.filter(|name| !settings.filter.excludes(&format!("{path}{name}")));
+    survey
+        .skipped
+        .extend(links.map(|name| SkippedFile::new(name, code, "it is a symbolic link, and links are not followed")));
     survey.skipped.extend(
         listing
             .unnameable

@@ -21,7 +21,9 @@ fn is_undone(id: &SwapId, history: &[Past]) -> bool {
 /// The run that an `undo` which was cut short was reversing.
 async fn resumed_run(table: &PlainTable) -> Result<Option<String>> {
     for (id, _) in journal::index(table, None).await?.iter().filter(|(_, steps)| !steps.contains_key(END)) {
-        if let Some(Purpose::Undo { of }) = Journal::new(table, id).read_intent().await?.map(|record| record.body.purpose) {
+        if let Some(Purpose::Undo { of }) =
+            Journal::new(table, id).read_intent().await?.map(|record| record.body.purpose)
+        {
             return Ok(Some(of.run));
         }
     }
@@ -40,7 +42,11 @@ pub async fn undo(context: &Arc<Context>, mut run: Option<String>) -> Result<Rep
         let settled = settle::table(session, &table, dry_run, false).await?;
         for verdict in settle::announce(session, &table, &settled, dry_run).into_values() {
             // It may be the very run that was meant.
-            report.errors.push(format!("{}: {}; nothing is undone while a swap is open", table.root.url(), verdict.reason));
+            report.errors.push(format!(
+                "{}: {}; nothing is undone while a swap is open",
+                table.root.url(),
+                verdict.reason
+            ));
             report.is_unsettled |= verdict.status == Status::Unsettled;
         }
         let mut history = history::committed(&table, &journal::index(&table, None).await?).await?;
@@ -51,27 +57,58 @@ pub async fn undo(context: &Arc<Context>, mut run: Option<String>) -> Result<Rep
         return Ok(report);
     }
 
-    let compactions = || histories.iter().flat_map(|(table, history)| history.iter().map(move |past| (table, past, is_undone(&past.id, history)))).filter(|(_, past, _)| past.intent.body.purpose == Purpose::Compact);
-    let last = || compactions().filter(|(.., is_undone)| !is_undone).max_by_key(|(_, past, _)| past.intent.at).map(|(_, past, _)| past.id.run.clone());
+    let compactions = || {
+        histories
+            .iter()
+            .flat_map(|(table, history)| history.iter().map(move |past| (table, past, is_undone(&past.id, history))))
+            .filter(|(_, past, _)| past.intent.body.purpose == Purpose::Compact)
+    };
+    let last = || {
+        compactions()
+            .filter(|(.., is_undone)| !is_undone)
+            .max_by_key(|(_, past, _)| past.intent.at)
+            .map(|(_, past, _)| past.id.run.clone())
+    };
     let Some(run) = run.or_else(last) else {
         report.push(session.table_of(&session.top).root.url(), Ok(Undone { run_id: None, groups: Vec::new() }));
         return Ok(report);
     };
     if !compactions().any(|(_, past, _)| past.id.run == run) {
-        return Err(Error::usage(format!("no run \"{run}\" has compacted files in {}; `lakepress history` lists the runs", session.top.url())));
+        return Err(Error::usage(format!(
+            "no run \"{run}\" has compacted files in {}; `lakepress history` lists the runs",
+            session.top.url()
+        )));
     }
     for (table, history) in &histories {
         let mut groups = Vec::new();
-        for (number, past) in (0..).zip(history.iter().filter(|past| past.id.run == run && past.intent.body.purpose == Purpose::Compact)) {
+        for (number, past) in
+            (0..).zip(history.iter().filter(|past| past.id.run == run && past.intent.body.purpose == Purpose::Compact))
+        {
             let partition = table.partition(&past.intent.body.path);
-            let (status, reason) = if is_undone(&past.id, history) { (Reversal::AlreadyUndone, String::new()) } else { reverse(context, &partition, past, number).await };
+            let (status, reason) = if is_undone(&past.id, history) {
+                (Reversal::AlreadyUndone, String::new())
+            } else {
+                reverse(context, &partition, past, number).await
+            };
             if matches!(status, Reversal::Refused | Reversal::Busy | Reversal::Failed | Reversal::Unsettled) {
-                report.errors.push(format!("{}: group {} is not undone: {reason}", partition.place.url(), past.id.number));
+                report.errors.push(format!(
+                    "{}: group {} is not undone: {reason}",
+                    partition.place.url(),
+                    past.id.number
+                ));
             }
             report.is_unsettled |= status == Reversal::Unsettled;
             let inputs = &past.intent.body.inputs;
             let bytes_restored = inputs.iter().map(|input| input.file.size).sum();
-            groups.push(ReversedGroup { path: partition.label(), group: past.id.number, status, reason, files_removed: past.outputs.len() as u64, files_restored: inputs.len() as u64, bytes_restored });
+            groups.push(ReversedGroup {
+                path: partition.label(),
+                group: past.id.number,
+                status,
+                reason,
+                files_removed: past.outputs.len() as u64,
+                files_restored: inputs.len() as u64,
+                bytes_restored,
+            });
         }
         if !groups.is_empty() {
             report.push(table.root.url(), Ok(Undone { run_id: Some(run.clone()), groups }));
@@ -95,15 +132,25 @@ async fn reverse(context: &Arc<Context>, partition: &Partition, past: &Past, num
             Err(holder) => Ok((Reversal::Busy, format!("it is held by {}", holder.description))),
         }
     };
-    attempt.await.unwrap_or_else(|error| (if error.is(Kind::Unsupported) { Reversal::Refused } else { Reversal::Failed }, error.message))
+    attempt.await.unwrap_or_else(|error| {
+        (if error.is(Kind::Unsupported) { Reversal::Refused } else { Reversal::Failed }, error.message)
+    })
 }
 
 /// With no lease, it only finds out whether the group qualifies.
-async fn under_lease(context: &Arc<Context>, partition: &Partition, past: &Past, number: u32, lease: Option<&Lease>) -> Result<(Reversal, String)> {
+async fn under_lease(
+    context: &Arc<Context>,
+    partition: &Partition,
+    past: &Past,
+    number: u32,
+    lease: Option<&Lease>,
+) -> Result<(Reversal, String)> {
     let session = &context.session;
     if lease.is_some() {
         let settled = recover::settle_partition(&partition.table, &partition.id).await?;
-        if let Some(Verdict { status, reason, .. }) = settle::announce(session, &partition.table, &settled, false).into_values().next() {
+        if let Some(Verdict { status, reason, .. }) =
+            settle::announce(session, &partition.table, &settled, false).into_values().next()
+        {
             return Ok((if status == Status::Unsettled { Reversal::Unsettled } else { Reversal::Failed }, reason));
         }
     }
@@ -113,10 +160,17 @@ async fn under_lease(context: &Arc<Context>, partition: &Partition, past: &Past,
     }
     let listing = partition.place.list().await?;
     if let Some(evidence) = doubles::unexplained(context, partition, &listing).await? {
-        return Ok((Reversal::Unsettled, format!("{evidence}; run `lakepress recover` with the --state of the run that was cut short")));
+        return Ok((
+            Reversal::Unsettled,
+            format!("{evidence}; run `lakepress recover` with the --state of the run that was cut short"),
+        ));
     }
     let undo = session.until_stopped(Undo::plan(partition, past, &history, &listing, number)).await?;
-    let reason = if undo.has_new_names { "under new names, because a run that stalled may still delete the old ones" } else { "" };
+    let reason = if undo.has_new_names {
+        "under new names, because a run that stalled may still delete the old ones"
+    } else {
+        ""
+    };
     let Some(lease) = lease else { return Ok((Reversal::Planned, reason.into())) };
     let (result, notes) = match undo.run(lease, &session.stop).await {
         Outcome::Committed { notes, .. } => (Ok((Reversal::Restored, reason.into())), notes),

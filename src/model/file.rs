@@ -100,6 +100,7 @@ pub struct Facts {
     pub row_groups: usize,
     /// The bytes of all column chunks before compression.
     pub uncompressed: u64,
+    pub is_compressed: bool,
     /// The order that the file records. Another writer's claim is never relied on.
     pub order: Vec<SortKey>,
     pub tag: Option<Box<Tag>>,

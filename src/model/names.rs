@@ -14,6 +14,12 @@ pub enum Role {
     Unknown,
 }
 
+impl Role {
+    pub fn may_be_data(self) -> bool {
+        matches!(self, Self::Parquet | Self::Unknown)
+    }
+}
+
 const UNFINISHED: &[&str] = &[
     "crc",
     "tmp",
@@ -27,6 +33,7 @@ const UNFINISHED: &[&str] = &[
     "swp",
     "crdownload",
     "filepart",
+    "held",
 ];
 const FOREIGN: &[&str] = &[
     "csv", "tsv", "json", "jsonl", "ndjson", "txt", "md", "orc", "avro", "xml", "yaml", "yml", "toml", "log", "html",
@@ -67,7 +74,14 @@ fn suffix(name: &str) -> &str {
     let is_extension = |part: &&str| part.starts_with(|c: char| c.is_ascii_alphabetic()) && part.len() <= 12;
     let length: usize =
         name.rsplit('.').take(name.matches('.').count()).take_while(is_extension).map(|part| part.len() + 1).sum();
-    &name[name.len() - length..]
+    let parquet = name.to_ascii_lowercase().rfind(".parq").filter(|at| name.len() - at <= 24);
+    &name[parquet.unwrap_or(usize::MAX).min(name.len() - length)..]
+}
+
+/// The part of a data set that a file belongs to. Only its name says so, as in `train-00000-of-00002.parquet`.
+pub fn split(name: &str) -> Option<&'static str> {
+    let word = name.split(['-', '_', '.']).next()?;
+    ["train", "test", "validation", "valid", "val", "dev", "eval"].into_iter().find(|split| *split == word)
 }
 
 /// What a glob picks a file by. Files merge only if they agree on it, or a reader's glob would see other rows.
@@ -121,6 +135,20 @@ impl Namer {
         };
         let head = inputs.clone().map(head).reduce(shared_head).unwrap_or_default();
         let head = &head[..head.floor_char_boundary(100)];
+        // A last word that all the names share, as in `17_events.parquet`.
+        let last_word = |name: &'a str| {
+            let stem = &name[..name.len() - suffix(name).len()];
+            let word = &stem[stem.rfind(['-', '_']).unwrap_or(stem.len())..];
+            if stem.contains(|c: char| c.is_ascii_digit())
+                && word.len() <= 40
+                && !word.contains(|c: char| c.is_ascii_digit())
+            {
+                word
+            } else {
+                ""
+            }
+        };
+        let word = inputs.clone().map(last_word).reduce(|a, b| if a == b { a } else { "" }).unwrap_or_default();
         let tail = inputs.map(suffix).reduce(shared_tail).unwrap_or_default();
         let tail = if tail.len() > 60 { extension(tail) } else { tail };
         let has_counter =
@@ -133,7 +161,7 @@ impl Namer {
         };
         let suffix = match bucket {
             Some(Bucket::Spark(number)) => format!("_{number}{}{tail}", if has_counter { "" } else { ".c000" }),
-            _ => tail.to_owned(),
+            _ => format!("{word}{tail}"),
         };
         Self { prefix, suffix }
     }

@@ -35,7 +35,7 @@ pub struct Group {
     pub files: Vec<DataFile>,
     pub order: Vec<SortKey>,
     pub bucket: Option<Bucket>,
-    /// The limit on its bytes, if a limit parted it from other files.
+    /// The limit on a group's bytes, if that parted it from other files.
     pub limit: Option<u64>,
 }
 
@@ -68,6 +68,7 @@ struct Class {
     protection: Arc<Protection>,
     bucket: Option<Bucket>,
     extension: String,
+    split: Option<&'static str>,
 }
 
 pub struct Planner<'a> {
@@ -90,10 +91,10 @@ impl<'a> Planner<'a> {
             plan.others.extend(others);
             arrival::sort(&mut files);
             // A limit can leave files alone between their neighbours. The next run would merge those, so this one does.
-            let mut limit = None;
+            let limit =
+                Some(self.limits.bytes).filter(|limit| files.iter().map(|file| file.entry.size).sum::<u64>() > *limit);
             while self.gains(&files, &order, self.settings.min_files) {
                 let parts = self.split(files);
-                limit = limit.or((parts.len() > 1).then_some(self.limits.bytes));
                 let (groups, alone): (Vec<_>, Vec<_>) =
                     parts.into_iter().partition(|files| self.gains(files, &order, 2));
                 files = alone.into_iter().flatten().collect();
@@ -137,6 +138,7 @@ impl<'a> Planner<'a> {
             protection: file.protection.clone(),
             bucket: names::bucket(&file.entry.name).filter(|_| !self.settings.not_bucketed),
             extension: names::extension(&file.entry.name).to_owned(),
+            split: names::split(&file.entry.name),
         }
     }
 
@@ -172,14 +174,16 @@ impl<'a> Planner<'a> {
         }
     }
 
+    fn are_one_swap<'f>(&self, files: impl Iterator<Item = &'f DataFile>) -> bool {
+        let mut swaps = files.map(|file| {
+            file.facts.tag.as_ref().filter(|tag| tag.layout == self.layout).map(|tag| (&tag.run, tag.swap))
+        });
+        swaps.next().flatten().is_some_and(|first| swaps.all(|swap| swap == Some(first)))
+    }
+
     fn gains(&self, files: &[DataFile], order: &[SortKey], min_files: usize) -> bool {
-        let made_by = |file: &'_ DataFile| {
-            file.facts.tag.as_ref().filter(|tag| tag.layout == self.layout).map(|tag| (tag.run.clone(), tag.swap))
-        };
-        let are_one_swap =
-            || made_by(&files[0]).is_some_and(|first| files.iter().all(|file| made_by(file).as_ref() == Some(&first)));
         files.iter().any(|file| self.fault(file, order).is_some())
-            || (files.len() >= min_files.max(2) && !are_one_swap())
+            || (files.len() >= min_files.max(2) && !self.are_one_swap(files.iter()))
     }
 
     /// As few runs of neighbours as the limits allow, of about equal size.
@@ -215,7 +219,7 @@ impl<'a> Planner<'a> {
         let target = self.settings.layout.target_size;
         let under = |count: usize| format!("{} under {}", text::counted(count, "file"), text::bytes(target / 2));
         if plan.groups.is_empty() {
-            let small: Vec<_> = plan.others.iter().filter(|file| self.is_small(file)).collect();
+            let small: Vec<_> = plan.others.iter().filter(|file| file.entry.size < target / 2).collect();
             let (code, reason) = match small.len() {
                 0 if plan.others.is_empty() => (Code::NoDataFiles, "no file to work on".to_owned()),
                 0 => (Code::WellSized, format!("{} of a good size", text::counted(plan.others.len(), "file"))),
@@ -264,11 +268,15 @@ impl<'a> Planner<'a> {
             (differ(|a, b| a.meaning == b.meaning || a.schema != b.schema), "footer keys"),
             (differ(|a, b| a.protection == b.protection), "permissions, encryption, tags or storage class"),
             (differ(|a, b| a.extension == b.extension), "extension"),
+            (differ(|a, b| a.split == b.split), "the split that their names start with"),
             (differ(|a, b| a.bucket == b.bucket), "bucket number (--not-bucketed merges across)"),
         ];
         match causes.iter().filter(|cause| cause.0).map(|cause| cause.1).collect::<Vec<_>>() {
+            causes if causes.is_empty() && self.are_one_swap(files.iter().copied()) => {
+                "one rewrite made them, and another would do the same".into()
+            }
             causes if causes.is_empty() => format!(
-                "a group holds at most {} (--max-group-size, --memory, --spill-dir)",
+                "a group holds at most {} (--max-group-size, --spill-dir), and as many files as --memory allows",
                 text::bytes(self.limits.bytes)
             ),
             causes => format!("they differ in {}", causes.join(", ")),

@@ -69,7 +69,11 @@ pub fn undone(report: &Report<Undone>) -> String {
             let files = format!("{} → {}", count(group.files_removed), count(group.files_restored));
             [label(&group.path), word(group.status), files, bytes(group.bytes_restored), group.reason.clone()]
         };
-        format!(" undoing run {}\n{}", printable(run_id), grid(["partition", "status", "files", "size", ""], 2..4, groups.iter().map(row)))
+        format!(
+            " undoing run {}\n{}",
+            printable(run_id),
+            grid(["partition", "status", "files", "size", ""], 2..4, groups.iter().map(row))
+        )
     })
 }
 
@@ -80,8 +84,11 @@ pub fn history(report: &Report<History>) -> String {
             let kept = run.kept_until.map(|until| until.strftime("%Y-%m-%d %H:%M UTC").to_string()).unwrap_or_default();
             [run.run_id.clone(), run.command.into(), word(run.status), files, size, kept]
         };
-        let notes = runs.iter().flat_map(|run| run.notes.iter().map(|note| format!(" {}\n", printable(&format!("{}: {note}", run.run_id)))));
-        let table = grid(["run", "command", "status", "files", "size", "originals kept until"], 3..5, runs.iter().map(row));
+        let notes = runs.iter().flat_map(|run| {
+            run.notes.iter().map(|note| format!(" {}\n", printable(&format!("{}: {note}", run.run_id))))
+        });
+        let table =
+            grid(["run", "command", "status", "files", "size", "originals kept until"], 3..5, runs.iter().map(row));
         if runs.is_empty() { " no runs\n".into() } else { table + &notes.collect::<String>() }
     })
 }

@@ -115,7 +115,7 @@ impl<'a> Batch<'a> {
         Ok((cuts.iter().zip(chunks).map(assemble).collect(), digest))
     }
 
-    fn decode(&mut self, leaf_index: usize) -> Result<Column<'a>, Failure> {
+    pub fn decode(&mut self, leaf_index: usize) -> Result<Column<'a>, Failure> {
         let task = self.task;
         let leaf = &task.schema.leaves[leaf_index];
         let shared = SharedDictionary::default();

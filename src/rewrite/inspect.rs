@@ -54,6 +54,10 @@ impl Inspector {
                 .flat_map(|row_group| &*row_group.chunks)
                 .map(|chunk| chunk.uncompressed)
                 .sum(),
+            is_compressed: footer
+                .row_groups
+                .iter()
+                .all(|row_group| row_group.chunks.iter().any(|chunk| chunk.codec != 0)),
             order: tag
                 .as_ref()
                 .map_or_else(|| footer.order.clone(), |tag| footer::usable_order(tag.order.clone(), &footer.schema)),

@@ -3,12 +3,13 @@
 use std::path::Path;
 
 use super::batch::{self, Batch};
-use super::encode::Encoding;
+use super::column::RowId;
+use super::encode::{EncodedRowGroup, Encoding};
 use super::footer_keys::MergedKeys;
 use super::hash::Digest;
 use super::output::{Outputs, Sink};
 use super::proof::{self, Proof};
-use super::sizing::RowGroupRows;
+use super::sizing::{self, RowGroupRows};
 use super::slice::{self, Slice};
 use super::spill::Splitter;
 use super::task::{Failure, Input, Task};
@@ -23,6 +24,7 @@ use crate::scratch::Shelf;
 const THREAD_BYTES: u64 = 8 * MIB;
 /// Sampling can leave a range too heavy. It is split again, but not without end.
 const MAX_SPLITS: u32 = 6;
+const MAX_RECUTS: u32 = 4;
 
 pub struct Job<'a> {
     pub task: Task<'a>,
@@ -81,6 +83,21 @@ fn slices_of(inputs: &[Input]) -> impl Iterator<Item = Slice> {
 pub fn memory_wanted(task: &Task<'_>, inputs: &[Input], predicted_bytes: u64) -> u64 {
     let load = Load::of(task, slices_of(inputs));
     (load.weight + load.row_groups(task, predicted_bytes).1 + predicted_bytes + predicted_bytes / 8).min(task.memory)
+}
+
+/// Decodes every value of a file, and keeps none.
+pub fn check_readable(task: &Task<'_>, input: &Input) -> Result<(), Error> {
+    let mut parts = input.slices(0).flat_map(|slice| {
+        slice.split(slice.len() / task.weight(&slice).div_ceil(task.memory / 2).max(1)).collect::<Vec<_>>()
+    });
+    let read = parts.try_for_each(|part| {
+        let mut batch = Batch::open(task, vec![part], false)?;
+        (0..task.schema.leaves.len()).try_for_each(|leaf| batch.decode(leaf).map(drop))
+    });
+    read.map_err(|failure| match failure {
+        Failure::Inputs(mut faults) => faults.swap_remove(0).1,
+        Failure::Other(error) => error,
+    })
 }
 
 impl Job<'_> {
@@ -168,16 +185,49 @@ impl Run<'_> {
             return ranges.into_iter().try_for_each(|range| self.rewrite(range, splits + 1, effort / 2.0));
         }
         for slices in batches {
-            let batch = Batch::open(task, slices, is_hashed)?;
+            let batch = Batch::open(task, slices.clone(), is_hashed)?;
             let rows = batch.sorted_rows();
             let cuts: Vec<_> = self.row_groups.cut(0..rows.len()).collect();
-            let (row_groups, digest) = batch.encode(&rows, &cuts, &self.encoding, effort)?;
+            let (mut row_groups, digest) = batch.encode(&rows, &cuts, &self.encoding, effort)?;
             self.digest += digest;
+            for _ in 0..MAX_RECUTS {
+                if !self.recut(&slices, &rows, &mut row_groups)? {
+                    break;
+                }
+            }
             self.rows_left -= rows.len() as u64;
             drop(rows);
             self.outputs.add(row_groups, self.rows_left == 0)?;
         }
         Ok(())
+    }
+
+    /// Row groups are cut by rows, and some rows are far larger than the rest. This encodes again, in
+    /// parts, those that came out too large for files to be cut evenly. Returns whether there were any.
+    fn recut(&self, slices: &[Slice], rows: &[RowId], row_groups: &mut Vec<EncodedRowGroup>) -> Result<bool, Failure> {
+        let sizes: Vec<_> = row_groups.iter().map(EncodedRowGroup::size_in_file).collect();
+        let is_only_file = self.rows_left == rows.len() as u64
+            && self.outputs.is_empty()
+            && sizing::file_count(sizes.iter().sum(), self.task.layout.target_size) == 1;
+        let (mut cuts, mut parts, mut start) = (Vec::new(), Vec::new(), 0);
+        for row_group in row_groups.iter() {
+            let (before, end) = (cuts.len(), start + row_group.rows as usize);
+            let data = row_group.chunks.iter().map(|chunk| chunk.meta.length).sum();
+            if let count @ 2.. = sizing::parts_of(self.task.layout, data).min(row_group.rows) {
+                cuts.extend(RowGroupRows::at_most(row_group.rows.div_ceil(count)).cut(start..end));
+            }
+            parts.push(cuts.len() - before);
+            start = end;
+        }
+        if is_only_file || cuts.is_empty() {
+            return Ok(false);
+        }
+        let mut smaller =
+            Batch::open(self.task, slices.to_vec(), false)?.encode(rows, &cuts, &self.encoding, 0.0)?.0.into_iter();
+        for (old, count) in std::mem::take(row_groups).into_iter().zip(parts) {
+            row_groups.extend((count == 0).then_some(old).into_iter().chain(smaller.by_ref().take(count)));
+        }
+        Ok(true)
     }
 
     /// As few batches as fit, of about equal weight.

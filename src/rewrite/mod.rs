@@ -28,7 +28,7 @@ mod statistics;
 mod task;
 
 pub use inspect::Inspector;
-pub use job::{Job, Rewritten, memory_wanted};
+pub use job::{Job, Rewritten, check_readable, memory_wanted};
 pub use output::Sink;
 pub use sizing::file_count;
 pub use task::{Failure, Input, Task};

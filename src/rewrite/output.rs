@@ -54,27 +54,28 @@ impl<'a> Outputs<'a> {
         self.waiting.extend(row_groups);
         let target = self.task.layout.target_size;
         let mut left: u64 = self.waiting.iter().map(EncodedRowGroup::size_in_file).sum();
-        let room = self.max_files - self.sizes.len();
-        let wanted =
-            if is_last { sizing::file_count(left, target) } else { (left / target).saturating_sub(LOOKAHEAD - 1) };
-        let most =
-            if is_last { room.min(self.waiting.len()).max(1) } else { room.min(self.waiting.len()).saturating_sub(1) };
         let mut files = Vec::new();
-        for files_left in (1..=most.min(wanted as usize)).rev() {
-            let goal = if is_last { left / files_left as u64 } else { target };
+        // A group with no rows still gets a file, for its schema.
+        let is_due = |this: &Self, count: usize| !this.waiting.is_empty() || this.sizes.len() + count == 0;
+        while is_due(self, files.len()) && (is_last || left >= LOOKAHEAD * target) {
+            let is_last_name = self.sizes.len() + files.len() + 1 >= self.max_files;
+            if is_last_name && !is_last {
+                break;
+            }
             let sizes = self.waiting.iter().map(EncodedRowGroup::size_in_file);
-            let count = match files_left {
-                1 if is_last => self.waiting.len(),
-                _ => sizing::closest_prefix(sizes, goal, self.waiting.len() - files_left + usize::from(is_last)),
-            };
+            let count = if is_last_name { self.waiting.len() } else { sizing::next_file(sizes, left, target) };
             let file: Vec<_> = self.waiting.drain(..count).collect();
             left -= file.iter().map(EncodedRowGroup::size_in_file).sum::<u64>();
             files.push(file);
-            if files.len() == FILES_AT_ONCE || files_left == 1 {
+            if files.len() == FILES_AT_ONCE {
                 self.emit(std::mem::take(&mut files))?;
             }
         }
-        Ok(())
+        self.emit(files)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty() && self.sizes.is_empty()
     }
 
     fn emit(&mut self, files: Vec<Vec<EncodedRowGroup>>) -> Result<()> {

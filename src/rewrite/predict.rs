@@ -50,17 +50,21 @@ pub fn pick(files: &[DataFile], memory: u64) -> Vec<Pick> {
     picks
 }
 
-/// The slices of the picks, each with its stretch. They are moved to the front of their row
-/// groups, which can be read without walking through what comes before.
+/// The slices of the picks, each with its stretch. Reaching a row means walking through its row group,
+/// so in a source where that is dear the rows at the group's front stand in for it.
 fn slices_of(picks: &[Pick], inputs: &BTreeMap<usize, Input>) -> Vec<(u64, Slice)> {
     let mut unused: BTreeMap<usize, Vec<Slice>> =
         inputs.iter().map(|(&file, input)| (file, input.slices(file).collect())).collect();
     let mut slices = Vec::new();
     for pick in picks {
-        let (mut end, mut wanted) = (0, pick.rows);
+        let (mut start, mut wanted) = (0, pick.rows);
         for row_group in unused.get_mut(&pick.file).into_iter().flatten() {
-            end += row_group.stored.rows;
-            let taken = if end > pick.first_row { wanted.min(row_group.len()) } else { 0 };
+            let offset = pick.first_row.saturating_sub(start).min(row_group.stored.rows);
+            start += row_group.stored.rows;
+            if !row_group.stored.source(0).is_remote() {
+                row_group.rows.start = row_group.rows.start.max(offset);
+            }
+            let taken = if start > pick.first_row { wanted.min(row_group.len()) } else { 0 };
             if taken > 0 {
                 slices.push((
                     pick.stretch,

@@ -15,6 +15,14 @@ pub fn file_count(bytes: u64, target: u64) -> u64 {
     ((bytes + target / 2) / target).max(1)
 }
 
+/// How many row groups one should have been that came to `bytes`. A size that the user chose is respected up to the target.
+pub fn parts_of(layout: &Layout, bytes: u64) -> u64 {
+    let is_chosen = layout.row_group_rows.or(layout.row_group_size).is_some();
+    let (most, wanted) = if is_chosen { (1.25, 0.5) } else { (0.25, 1.0 / ROW_GROUPS_PER_FILE as f64) };
+    let share = bytes as f64 / layout.target_size as f64;
+    if share > most { (share / wanted).ceil() as u64 } else { 1 }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct RowGroupRows {
     pub rows: u64,
@@ -50,12 +58,15 @@ impl RowGroupRows {
     }
 }
 
-/// How many of `sizes`, from the front, come closest to `goal`: at least one, and at most `most`.
-pub fn closest_prefix(sizes: impl Iterator<Item = u64>, goal: u64, most: usize) -> usize {
-    let mut total = 0;
-    let is_closer = |size: &u64| {
-        total += size;
-        total - size / 2 < goal
+/// How many row groups, of these `sizes` that come to `total`, go into the next of the equal files.
+/// Neither it nor what is left is ever under half the target, if that can be helped.
+pub fn next_file(sizes: impl Iterator<Item = u64>, total: u64, target: u64) -> usize {
+    let goal = total / file_count(total, target);
+    let mut taken = 0;
+    let belongs = |size: &u64| {
+        let belongs = taken + size / 2 < goal || taken < target / 2 || total - taken < target / 2;
+        taken += size;
+        belongs
     };
-    sizes.take(most).take_while(is_closer).count().max(1)
+    sizes.take_while(belongs).count()
 }

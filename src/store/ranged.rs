@@ -39,6 +39,10 @@ impl Source for RangedFile {
         self.range.end - self.range.start
     }
 
+    fn is_remote(&self) -> bool {
+        self.store.local_path("").is_none()
+    }
+
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
         let start = self.range.start.saturating_add(offset);
         let end = start.saturating_add(buffer.len() as u64);

@@ -38,8 +38,6 @@ pub fn table_root(folder: &str) -> &str {
 pub struct Walk<'a> {
     pub top: &'a Location,
     pub filter: &'a Filter,
-    /// A folder to keep out of: the state's.
-    pub state: Option<&'a Location>,
     pub now: Timestamp,
     /// How many files' entries may be held in all.
     pub max_entries: usize,
@@ -109,10 +107,7 @@ impl Walk<'_> {
         }
         // As for Spark and Hive, `_x` is hidden but `_x=1` is a partition.
         let is_visible = |name: &&String| !name.starts_with('.') && (!name.starts_with('_') || name.contains('='));
-        let is_wanted = |child: &Location| {
-            !self.state.is_some_and(|state| state.contains(child) && !state.contains(self.top))
-                && !self.filter.excludes(&child.folder[self.top.folder.len()..])
-        };
+        let is_wanted = |child: &Location| !self.filter.excludes(&child.folder[self.top.folder.len()..]);
         let children = listing
             .folders
             .iter()
@@ -122,7 +117,11 @@ impl Walk<'_> {
             .collect();
         let has = |role| listing.files.iter().any(|entry| names::role(&entry.name) == role);
         found.is_surely_data = has(Role::Parquet);
-        if found.is_surely_data || has(Role::Unknown) {
+        // A link is never followed, but readers do follow it, so it is reported.
+        if found.is_surely_data
+            || has(Role::Unknown)
+            || listing.links.iter().any(|name| names::role(name).may_be_data())
+        {
             found.content = Content::Files(Some(listing));
         }
         Ok(children)

@@ -108,3 +108,10 @@ def snapshot(folder):
 
 def read_in_name_order(folder):
     return pa.concat_tables(pq.ParquetFile(path).read() for path in data_files(folder))
+
+
+def damage_a_page(path):
+    chunk = pq.read_metadata(path).row_group(0).column(3)
+    data = bytearray(path.read_bytes())
+    data[chunk.dictionary_page_offset + 200] ^= 1
+    path.write_bytes(data)

@@ -7,6 +7,7 @@ import re
 import subprocess
 
 import duckdb
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -283,7 +284,44 @@ def test_on_a_terminal_it_asks_first_and_draws_a_bar(lake, answer, files):
 
 def test_demo(tmp_path):
     text = lakepress("demo", tmp_path / "demo").stdout
-    found = duckdb.sql(f"SELECT count(*) FROM '{tmp_path}/demo/clicks/*/*.parquet' WHERE user_id = 42424").fetchall()[0][0]
+    found = duckdb.sql(f"SELECT count(*) FROM '{tmp_path}/demo/clicks/*/*.parquet' WHERE user_id = 42424").fetchall()[
+        0
+    ][0]
     assert found > 0 and re.search(rf"rows found +{found} +{found}\n", text)
     assert int(re.search(r"reads (\d+) times less", text)[1]) > 10
     lakepress("demo", tmp_path / "demo", code=2)
+
+
+def test_a_few_very_large_rows_still_give_even_files_and_a_fair_prediction(tmp_path):
+    random, rows = np.random.default_rng(1), 60_000
+    blobs = [None] * (rows - 3000) + [random.bytes(2000) for _ in range(3000)]
+    write(tmp_path / "t" / "one.parquet", pa.table({"id": range(rows), "blob": blobs}))
+    assert compact(tmp_path / "t", "--target-size", "1MiB", "--dry-run")["totals"]["bytes_out"] > 60_000
+    compact(tmp_path / "t", "--target-size", "1MiB")
+    assert all(768 * KIB <= path.stat().st_size <= 1280 * KIB for path in data_files(tmp_path / "t"))
+    assert ids(tmp_path / "t") == list(range(rows))
+
+
+def test_uncompressed_partitions_of_one_size_are_predicted_apart(tmp_path):
+    for name, values in [("zeros", np.zeros(50_000)), ("noise", np.random.default_rng(1).random(50_000))]:
+        for number in range(2):
+            path = tmp_path / "t" / f"p={name}" / f"{number}.parquet"
+            write(path, pa.table({"v": values + number}), compression="none", use_dictionary=False)
+    predicted = by_path(compact(tmp_path / "t", "--dry-run"))
+    assert predicted["p=noise"]["bytes_out"] > 100 * predicted["p=zeros"]["bytes_out"]
+
+
+def test_the_splits_of_a_data_set_stay_apart(tmp_path):
+    for number, name in enumerate(["train-0", "train-1", "test-0", "test-1"]):
+        write(tmp_path / "t" / f"{name}-of-2.parquet", events(number))
+    for _ in range(2):
+        compact(tmp_path / "t")
+        assert [path.name.split("-")[0] for path in data_files(tmp_path / "t")] == ["test", "train"]
+
+
+def test_state_inside_the_table_is_never_taken_for_data(lake):
+    expected = ids(lake)
+    assert "must skip _lakepress" in compact(lake, "--state", lake)["notices"][0]
+    assert compact(lake, "--state", lake)["totals"]["files_in"] == 0
+    assert compact(lake, "--all-tables")["totals"]["files_in"] == 0
+    assert ids(lake) == expected

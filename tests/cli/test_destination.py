@@ -2,7 +2,19 @@
 
 import shutil
 
-from lakes import by_path, compact, content, data_files, events, lakepress, snapshot, statuses, write
+from lakes import (
+    by_path,
+    compact,
+    content,
+    damage_a_page,
+    skipped,
+    data_files,
+    events,
+    lakepress,
+    snapshot,
+    statuses,
+    write,
+)
 
 FLAGS = ["--target-size", "200KiB"]
 
@@ -52,3 +64,22 @@ def test_between_disk_and_s3(lake, bucket, tmp_path):
         compact(lake, "--to", bucket.url("events"), *FLAGS)
         compact(bucket.url("events"), "--to", tmp_path / "back", "--sort", "user")
     assert content(bucket.download("events")) == content(tmp_path / "back") == content(lake)
+
+
+def test_a_renamed_source_partition_is_not_written_twice(lake, tmp_path):
+    compact(lake, "--to", tmp_path / "out")
+    written = snapshot(tmp_path / "out")
+    (lake / "dt=2025-12-20").rename(lake / "dt=20251220")
+    assert "has gone since" in lakepress("compact", lake, "--to", tmp_path / "out", code=2).stderr
+    assert snapshot(tmp_path / "out") == written
+
+
+def test_what_is_not_written_is_named_on_every_run(lake, tmp_path):
+    (lake / "dt=linked").symlink_to(lake / "dt=2025-12-19")
+    damage_a_page(write(lake / "dt=2025-12-20" / "bad.parquet", events(90), write_page_checksum=True))
+    for _ in range(2):
+        document = compact(lake, "--to", tmp_path / "out", code=1)
+        assert skipped(document) == {"dt=linked": "unsupported", "bad.parquet": "unreadable"}
+        assert f"{lake}/dt=2025-12-20/bad.parquet" in document["errors"][1]
+        assert "not the whole table" in document["notices"][0]
+    assert len(data_files(tmp_path / "out")) == 2

@@ -1,8 +1,19 @@
 """Wrong calls touch nothing, and bad files stop nothing else."""
 
-import pyarrow.parquet as pq
 import pytest
-from lakes import compact, data_files, events, ids, lakepress, make_lake, skipped, snapshot, statuses, write
+from lakes import (
+    compact,
+    damage_a_page,
+    data_files,
+    events,
+    ids,
+    lakepress,
+    make_lake,
+    skipped,
+    snapshot,
+    statuses,
+    write,
+)
 
 
 @pytest.mark.parametrize(
@@ -42,13 +53,6 @@ def test_a_wrong_table(lake, tmp_path):
     assert "not supported" in lakepress("compact", "hdfs://a/b", code=2).stderr
     assert "hunter2" not in lakepress("compact", "s3://key:hunter2@bucket/t", code=2).stderr
     assert snapshot(tmp_path) == before
-
-
-def damage_a_page(path):
-    chunk = pq.read_metadata(path).row_group(0).column(3)
-    data = bytearray(path.read_bytes())
-    data[chunk.dictionary_page_offset + 200] ^= 1
-    path.write_bytes(data)
 
 
 @pytest.mark.parametrize("rows", [200, 60_000], ids=["found by the trial", "found by the rewrite"])

@@ -48,7 +48,7 @@ def test_odd_keys_stay_byte_for_byte(bucket, tmp_path):
 
 def test_a_table_at_the_root_of_a_bucket_keeps_its_state_inside_and_says_so(bucket, lake):
     document = compact(bucket.upload(lake, ""))
-    assert "inside the table" in document["notices"][0]
+    assert "must skip _lakepress" in document["notices"][0]
     assert content(bucket.download("")) == content(lake)
     assert compact(bucket.url(""))["totals"]["files_in"] == 0
 

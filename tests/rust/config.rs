@@ -186,6 +186,8 @@ fn outputs_match_the_globs_and_keep_the_buckets_of_their_inputs() {
         (["data_1.gz.parquet", "data_2.parquet"], None, "data_STAMP.parquet"),
         (["lineitem.1.PARQUET", "lineitem.22.PARQUET"], None, "lineitem.STAMP.PARQUET"),
         (["a.parquet.snappy", "b.parquet.snappy"], None, "part-STAMP.parquet.snappy"),
+        (["1_events.parquet", "2_events.parquet"], None, "part-STAMP_events.parquet"),
+        (["train-00000-of-00002.parquet", "train-00001-of-00002.parquet"], None, "train-STAMP.parquet"),
         (["20251219_101500_1", "20251219_101500_2"], None, "part-STAMP"),
         (["day-20260101T000000Z-abcd-000-00000.parquet", "day-07.parquet"], None, "day-STAMP.parquet"),
         (

@@ -255,7 +255,8 @@ impl Store for LocalStore {
             for (slot, _) in &files {
                 let (holding, path) = (path_of(&slot.holding), path_of(&slot.key));
                 // A publish that was fenced off must not bring back the folder of a dropped partition.
-                look(&holding)?.ok_or_else(|| Error::new(Kind::NotFound, format!("{} was unstaged", path.display())))?;
+                look(&holding)?
+                    .ok_or_else(|| Error::new(Kind::NotFound, format!("{} was unstaged", path.display())))?;
                 if folders.insert(parent_of(&path).to_owned()) {
                     files::make_folder(parent_of(&path), None)?;
                 }
@@ -268,7 +269,9 @@ impl Store for LocalStore {
 
     async fn stage_link(&self, slot: &Slot, from: &str) -> bool {
         let (from, to) = (path_of(from), path_of(&slot.holding));
-        spawn_blocking(move || files::make_folder(parent_of(&to), None).is_ok() && fs::hard_link(from, to).is_ok()).await.unwrap_or(false)
+        spawn_blocking(move || files::make_folder(parent_of(&to), None).is_ok() && fs::hard_link(from, to).is_ok())
+            .await
+            .unwrap_or(false)
     }
 
     async fn unstage(&self, slots: &[Slot]) -> Result<()> {

@@ -26,7 +26,11 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
     let folders = state.store.list(&state.key("kept/")).await?.folders;
     let mut swaps = journal::index(table, None).await?;
     let mut expired = Expired::default();
-    let ended_long_ago: Vec<_> = swaps.iter().filter(|(_, steps)| steps.get(END).is_some_and(|&ended| is_past(ended, LITTER_AGE))).map(|(id, _)| id.clone()).collect();
+    let ended_long_ago: Vec<_> = swaps
+        .iter()
+        .filter(|(_, steps)| steps.get(END).is_some_and(|&ended| is_past(ended, LITTER_AGE)))
+        .map(|(id, _)| id.clone())
+        .collect();
     // Originals that an open `undo` is putting back are needed until it has ended.
     let unsettled: Vec<_> =
         swaps.iter().filter(|(_, steps)| !steps.contains_key(END)).map(|(id, _)| id.partition.clone()).collect();
@@ -88,14 +92,16 @@ async fn sweep(table: &PlainTable, ended: &[SwapId], is_old: impl Fn(Timestamp) 
     let left_behind = probes.list().await?.files.into_iter().filter(|entry| is_old(entry.modified));
     state.store.remove(left_behind.map(|entry| probes.key(&entry.name)).collect()).await?;
     let leases = state.store.list_tree(&state.key("leases/"), usize::MAX).await?;
-    let lapsed: BTreeSet<_> = leases.iter().filter(|entry| is_old(entry.modified)).filter_map(|entry| entry.name.split('/').next()).collect();
+    let lapsed: BTreeSet<_> =
+        leases.iter().filter(|entry| is_old(entry.modified)).filter_map(|entry| entry.name.split('/').next()).collect();
     for partition in lapsed {
         if let Ok(lease) = Leases::new(table, partition).acquire().await? {
             lease.release().await;
         }
     }
     let staged = state.at(state.key("staged/"));
-    let folders: BTreeSet<_> = staged.list().await?.folders.iter().map(|name| staged.key(&format!("{name}/"))).collect();
+    let folders: BTreeSet<_> =
+        staged.list().await?.folders.iter().map(|name| staged.key(&format!("{name}/"))).collect();
     for id in ended {
         let folder = Journal::new(table, id).staged_folder().folder;
         if folders.contains(&folder) {

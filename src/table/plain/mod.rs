@@ -52,7 +52,11 @@ impl PlainTable {
         let escaped = utf8_percent_encode(&name[..name.floor_char_boundary(72)], ESCAPED).to_string();
         let unique = || format!("{escaped}-{:016x}", xxh3_64(root.url().as_bytes()));
         let state = match state {
-            Some(state) => state.at(state.key(&format!("{}/", unique()))),
+            // Listings skip this name, so that state is never taken for data wherever it is put.
+            Some(state) if folders_of(&state.folder).contains(&STATE_FOLDER) => {
+                state.at(state.key(&format!("{}/", unique())))
+            }
+            Some(state) => state.at(state.key(&format!("{STATE_FOLDER}/{}/", unique()))),
             None if root.store.is_root(&root.folder) => root.at(root.key(&format!("{STATE_FOLDER}/.root/"))),
             None if name.is_empty() || name.len() > 72 => root.at(format!("{parent}{STATE_FOLDER}/{}/", unique())),
             None => root.at(format!("{parent}{STATE_FOLDER}/{escaped}/")),

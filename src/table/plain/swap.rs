@@ -207,7 +207,8 @@ impl Swap {
                 if lost.is_some() && !place.store.keeps_retired() && !held.store.exists(&slot.holding).await? {
                     let copy = Slot {
                         key: slot.holding.clone(),
-                        holding: journal.staged_folder().key(&format!("{index}.withdrawn")) };
+                        holding: journal.staged_folder().key(&format!("{index}.withdrawn")),
+                    };
                     // An earlier attempt may have been cut short.
                     held.store.unstage(std::slice::from_ref(&copy)).await?;
                     let body = RangedFile::new(place.store.clone(), Read::listed(&place.folder, entry), 0..entry.size);
@@ -322,7 +323,13 @@ impl Swap {
     async fn publish(&self, files: &[Staged]) -> Result<()> {
         let store = &self.journal.table.root.store;
         for indexes in self.waves(files.len()) {
-            store.publish(indexes.map(|index| (self.journal.output_slot(&self.intent, index), files[index].clone())).collect()).await?;
+            store
+                .publish(
+                    indexes
+                        .map(|index| (self.journal.output_slot(&self.intent, index), files[index].clone()))
+                        .collect(),
+                )
+                .await?;
         }
         Ok(())
     }

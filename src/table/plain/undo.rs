@@ -9,7 +9,9 @@ use tokio_util::sync::CancellationToken;
 
 use super::Partition;
 use super::history::Past;
-use super::journal::{self, Decision, END, INTENT, Intent, Journal, Kept, Planned, Purpose, RESCUER, STAGED, StagedFiles, Steps, SwapId};
+use super::journal::{
+    self, Decision, END, INTENT, Intent, Journal, Kept, Planned, Purpose, RESCUER, STAGED, StagedFiles, Steps, SwapId,
+};
 use super::lease::Lease;
 use super::swap::{Outcome, Produced, Seen, Swap};
 use crate::error::{Error, Kind, Result, optional};
@@ -50,7 +52,8 @@ fn as_restored(file: &FileRef, history: &[Past]) -> Vec<FileRef> {
     for undo in history {
         let Purpose::Undo { of } = &undo.intent.body.purpose else { continue };
         let Some(undone) = history.iter().find(|past| past.id == *of) else { continue };
-        let restored = undone.intent.body.inputs.iter().rev().zip(&undo.outputs).find(|(input, _)| forms.contains(&input.file));
+        let restored =
+            undone.intent.body.inputs.iter().rev().zip(&undo.outputs).find(|(input, _)| forms.contains(&input.file));
         forms.extend(restored.map(|(_, output)| output.clone()));
     }
     forms
@@ -61,7 +64,9 @@ async fn may_wake(journal: &Journal, steps: &Steps) -> Result<bool> {
     let finisher = journal.read::<IgnoredAny>(END).await?.map(|record| record.token);
     for step in steps.keys().filter(|step| *step == INTENT || step.starts_with(RESCUER)) {
         let Some(record) = journal.read::<IgnoredAny>(step).await? else { continue };
-        if Some(&record.token) != finisher.as_ref() && journal.table.actor.machine.is_alive(&record.process) != Some(false) {
+        if Some(&record.token) != finisher.as_ref()
+            && journal.table.actor.machine.is_alive(&record.process) != Some(false)
+        {
             return Ok(true);
         }
     }
@@ -72,7 +77,14 @@ async fn may_wake(journal: &Journal, steps: &Steps) -> Result<bool> {
 async fn needs_new_names(partition: &Partition, of: &SwapId) -> Result<bool> {
     for (id, steps) in journal::index(&partition.table, Some(&partition.id)).await? {
         let journal = Journal::new(&partition.table, &id);
-        let is_attempt = async || Ok::<_, Error>(journal.read_intent().await?.is_some_and(|intent| intent.body.purpose == Purpose::Undo { of: of.clone() }));
+        let is_attempt = async || {
+            Ok::<_, Error>(
+                journal
+                    .read_intent()
+                    .await?
+                    .is_some_and(|intent| intent.body.purpose == Purpose::Undo { of: of.clone() }),
+            )
+        };
         let was_rescued = steps.keys().any(|step| step.starts_with(RESCUER));
         if was_rescued && (id == *of || is_attempt().await?) && may_wake(&journal, &steps).await? {
             return Ok(true);
@@ -83,19 +95,31 @@ async fn needs_new_names(partition: &Partition, of: &SwapId) -> Result<bool> {
 
 impl Undo {
     /// Fails with `Unsupported`, and the reason, if the swap does not qualify. `number` is the new swap's.
-    pub async fn plan(partition: &Partition, past: &Past, history: &[Past], listing: &Listing, number: u32) -> Result<Self> {
+    pub async fn plan(
+        partition: &Partition,
+        past: &Past,
+        history: &[Past],
+        listing: &Listing,
+        number: u32,
+    ) -> Result<Self> {
         let (table, old) = (&partition.table, &past.intent.body);
         let of = Journal::new(table, &past.id);
         let mut inputs = Vec::new();
         for output in &past.outputs {
             let found = as_restored(output, history).into_iter().find(|file| listing.holds(&file.name, &file.identity));
-            let refusal = || Error::unsupported(format!("{} has been removed, changed or compacted again since; if by a later run, undo that one first", output.name));
+            let refusal = || {
+                Error::unsupported(format!(
+                    "{} has been removed, changed or compacted again since; if by a later run, undo that one first",
+                    output.name
+                ))
+            };
             inputs.push(Original { file: found.ok_or_else(refusal)?, content: String::new() });
         }
         if let Some(taken) = old.inputs.iter().find(|input| listing.file(&input.file.name).is_some()) {
             return Err(Error::unsupported(format!("the name {} is taken by another file", taken.file.name)));
         }
-        let Some(Decision::Proceed(StagedFiles { kept, rows, .. })) = of.read(STAGED).await?.map(|record| record.body) else {
+        let Some(Decision::Proceed(StagedFiles { kept, rows, .. })) = of.read(STAGED).await?.map(|record| record.body)
+        else {
             return Err(Error::unsupported("its journal has expired"));
         };
         let origins = origins(partition, &of, old, &kept).await?;
@@ -104,7 +128,11 @@ impl Undo {
         let name = |(index, original): (usize, &Original)| {
             let name = &original.file.name;
             if has_new_names {
-                Planned { name: Namer::new([name.as_str()].into_iter(), names::bucket(name).as_ref()).name(run, number, index), content: None }
+                Planned {
+                    name: Namer::new([name.as_str()].into_iter(), names::bucket(name).as_ref())
+                        .name(run, number, index),
+                    content: None,
+                }
             } else {
                 Planned { name: name.clone(), content: Some(original.content.clone()) }
             }
@@ -112,7 +140,10 @@ impl Undo {
         // Reversed, so that the witnesses lead: from the first file on, any run can see that a swap is open.
         let outputs: Vec<_> = old.inputs.iter().rev().enumerate().map(name).collect();
         let names = listing.files.iter().map(|entry| &entry.name).chain(outputs.iter().map(|output| &output.name));
-        let seen = Seen { outputs: names.filter(|name| run_id::of_name(name).is_some()).cloned().collect(), ..Seen::default() };
+        let seen = Seen {
+            outputs: names.filter(|name| run_id::of_name(name).is_some()).cloned().collect(),
+            ..Seen::default()
+        };
         let intent = Intent {
             path: old.path.clone(),
             purpose: Purpose::Undo { of: past.id.clone() },
@@ -123,7 +154,10 @@ impl Undo {
             protection: old.protection.clone(),
             keep_seconds: 0,
         };
-        let swap = Swap { journal: Journal::new(table, &SwapId { run: run.clone(), partition: partition.id.clone(), number }), intent };
+        let swap = Swap {
+            journal: Journal::new(table, &SwapId { run: run.clone(), partition: partition.id.clone(), number }),
+            intent,
+        };
         let originals = old.inputs.iter().cloned().zip(origins).rev().collect();
         Ok(Self { kept_folder: of.kept_folder(old.keep_seconds), of, swap, seen, originals, rows, has_new_names })
     }
@@ -131,8 +165,15 @@ impl Undo {
     pub async fn run(&self, lease: &Lease, stop: &CancellationToken) -> Outcome {
         let stop = &stop.child_token();
         let produce = async {
-            let stage = async |index: usize| if stop.is_cancelled() { Err(Error::interrupted()) } else { self.stage(index, stop).await.inspect_err(|_| stop.cancel()) };
-            let staged: Vec<_> = stream::iter(0..self.originals.len()).map(|index| stage(index)).buffered(FILES_AT_ONCE).collect().await;
+            let stage = async |index: usize| {
+                if stop.is_cancelled() {
+                    Err(Error::interrupted())
+                } else {
+                    self.stage(index, stop).await.inspect_err(|_| stop.cancel())
+                }
+            };
+            let staged: Vec<_> =
+                stream::iter(0..self.originals.len()).map(|index| stage(index)).buffered(FILES_AT_ONCE).collect().await;
             Ok(Produced { files: Error::first_cause(staged)?, rows: self.rows })
         };
         let outcome = self.swap.run(lease, &self.seen, &[], stop, produce).await;
@@ -174,19 +215,34 @@ async fn origins(partition: &Partition, journal: &Journal, intent: &Intent, kept
     let origin = |(index, kept): (usize, &Kept)| {
         let slot = journal.input_slot(intent, index);
         match kept {
-            Kept::File => Origin { place: folder.clone(), read: Read::whole(slot.holding), offset: 0, is_whole_file: true },
-            Kept::Archived(offset) => Origin { place: folder.clone(), read: Read::whole(journal.archive_slot(intent).key), offset: *offset, is_whole_file: false },
-            Kept::Version(version) => Origin { place: partition.place.clone(), read: Read { version: Some(version.clone()), ..Read::whole(slot.key) }, offset: 0, is_whole_file: false },
+            Kept::File => {
+                Origin { place: folder.clone(), read: Read::whole(slot.holding), offset: 0, is_whole_file: true }
+            }
+            Kept::Archived(offset) => Origin {
+                place: folder.clone(),
+                read: Read::whole(journal.archive_slot(intent).key),
+                offset: *offset,
+                is_whole_file: false,
+            },
+            Kept::Version(version) => Origin {
+                place: partition.place.clone(),
+                read: Read { version: Some(version.clone()), ..Read::whole(slot.key) },
+                offset: 0,
+                is_whole_file: false,
+            },
         }
     };
     let origins: Vec<_> = kept.iter().enumerate().map(origin).collect();
-    let versions = origins.iter().filter(|origin| origin.read.version.is_some()).map(|origin| origin.read.part(0..1)).collect();
+    let versions =
+        origins.iter().filter(|origin| origin.read.version.is_some()).map(|origin| origin.read.part(0..1)).collect();
     let mut versions = partition.place.store.read_all(versions).await.into_iter();
     for (origin, input) in origins.iter().zip(&intent.inputs) {
         let is_there = match origin.read.version.as_ref().and_then(|_| versions.next()) {
             Some(Err(error)) if error.is(Kind::Archived) => false,
             Some(read) => optional(read)?.is_some(),
-            None => listing.file(&origin.read.key[folder.folder.len()..]).is_some_and(|entry| entry.size >= origin.offset + input.file.size),
+            None => listing
+                .file(&origin.read.key[folder.folder.len()..])
+                .is_some_and(|entry| entry.size >= origin.offset + input.file.size),
         };
         if !is_there {
             return Err(Error::unsupported(format!("the original {} is not kept any more", input.file.name)));
