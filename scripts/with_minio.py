@@ -1,86 +1,9 @@
-"""Run a command beside a fresh MinIO on loopback, with an environment that can reach no other store."""
+"""Run a command beside a fresh MinIO."""
 
-import os
-import socket
 import subprocess
 import sys
-import tempfile
-import time
-import urllib.request
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
 
-TOOLS = Path(__file__).resolve().parent.parent / ".tools"
-ACCESS_KEY = "lakepress-test"
-SECRET_KEY = "lakepress-test-secret"
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
-
-
-def answers(url: str) -> bool:
-    try:
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=2):
-            return True
-    except OSError:
-        return False
-
-
-@contextmanager
-def serving(command: list[str], environment: dict[str, str], ready_url: str, log: Path) -> Iterator[None]:
-    """Keep a server running, from the moment that it answers."""
-    with log.open("wb") as output:
-        server = subprocess.Popen(command, env=environment, stdout=output, stderr=output, cwd=log.parent)
-    try:
-        deadline = time.monotonic() + 90
-        while not answers(ready_url):
-            if server.poll() is not None or time.monotonic() > deadline:
-                raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()}")
-            time.sleep(0.1)
-        yield
-    finally:
-        server.kill()
-        server.wait()
-
-
-@contextmanager
-def minio() -> Iterator[str]:
-    """Yield the server's endpoint."""
-    address = f"127.0.0.1:{free_port()}"
-    with tempfile.TemporaryDirectory(prefix="lakepress-minio-") as folder:
-        environment = {
-            "PATH": os.environ["PATH"],
-            "HOME": folder,
-            "MINIO_ROOT_USER": ACCESS_KEY,
-            "MINIO_ROOT_PASSWORD": SECRET_KEY,
-            "MINIO_UPDATE": "off",
-            "MINIO_BROWSER": "off",
-            "MINIO_KMS_SECRET_KEY": "test-key:" + "A" * 43 + "=",
-        }
-        command = [str(TOOLS / "minio/bin/minio"), "server", "--quiet", "--address", address, f"{folder}/data"]
-        with serving(command, environment, f"http://{address}/minio/health/cluster", Path(folder, "log")):
-            yield f"http://{address}"
-
-
-def client_environment(endpoint: str) -> dict[str, str]:
-    kept = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
-    return kept | {
-        "AWS_ENDPOINT_URL": endpoint,
-        "AWS_ACCESS_KEY_ID": ACCESS_KEY,
-        "AWS_SECRET_ACCESS_KEY": SECRET_KEY,
-        "AWS_REGION": "us-east-1",
-        "AWS_EC2_METADATA_DISABLED": "true",
-        "AWS_CONFIG_FILE": os.devnull,
-        "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
-        "NO_PROXY": "127.0.0.1",
-        "no_proxy": "127.0.0.1",
-        "LAKEPRESS_TEST_ENDPOINT": endpoint,
-    }
-
+from servers import client_environment, minio
 
 if __name__ == "__main__":
     with minio() as url:

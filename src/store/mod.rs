@@ -134,8 +134,6 @@ pub trait Store: Send + Sync {
     /// Writes a small file atomically and durably, or fails with `Exists`.
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()>;
 
-    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()>;
-
     /// Makes a file durable where no reader sees it. Without `body`, it is the [`Self::staging_file`].
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged>;
 

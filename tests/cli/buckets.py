@@ -29,6 +29,9 @@ class Bucket:
     def get(self, key):
         return self.client.get_object(Bucket=self.name, Key=key)["Body"].read()
 
+    def delete(self, key):
+        self.client.delete_object(Bucket=self.name, Key=key)
+
     def upload(self, folder, prefix, **options):
         def put(path):
             self.put(f"{prefix}/{path.relative_to(folder)}".lstrip("/"), path.read_bytes(), **options)

@@ -1,8 +1,11 @@
+import itertools
 import os
 
 import pytest
 from buckets import Bucket
 from lakes import make_lake
+from places import InBucket, OnDisk
+from proxy import Proxy
 
 
 @pytest.fixture(autouse=True)
@@ -22,3 +25,24 @@ def bucket(tmp_path):
     if not endpoint:
         pytest.fail("S3 tests need their server: run scripts/test")
     return Bucket(endpoint, tmp_path)
+
+
+@pytest.fixture
+def proxy(bucket):
+    proxy = Proxy(bucket.endpoint)
+    yield proxy
+    proxy.close()
+
+
+@pytest.fixture(params=["disk", "s3"])
+def new_place(request, tmp_path):
+    numbers = itertools.count()
+    if request.param == "disk":
+        return lambda: OnDisk(tmp_path / f"place-{next(numbers)}")
+    endpoint = request.getfixturevalue("bucket").endpoint
+    return lambda: InBucket(Bucket(endpoint, tmp_path))
+
+
+@pytest.fixture
+def place(new_place):
+    return new_place()

@@ -16,9 +16,9 @@ BINARY = os.environ.get("LAKEPRESS_BINARY") or str(
 )
 
 
-def lakepress(*arguments, code=0, env=None, **options):
+def lakepress(*arguments, code=0, env=None, wrapper=(), **options):
     done = subprocess.run(
-        [BINARY, *map(str, arguments)],
+        [*wrapper, BINARY, *map(str, arguments)],
         capture_output=True,
         text=True,
         stdin=subprocess.DEVNULL,
@@ -29,6 +29,11 @@ def lakepress(*arguments, code=0, env=None, **options):
     assert "panicked" not in done.stderr
     assert code is None or done.returncode == code, f"exit {done.returncode}\n{done.stdout}\n{done.stderr}"
     return done
+
+
+def start(*arguments):
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen([BINARY, *map(str, arguments)], text=True, **pipes)
 
 
 def as_json(*arguments, **options):

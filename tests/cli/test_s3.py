@@ -3,7 +3,7 @@
 import os
 
 from lakes import as_json, by_path, compact, content, data_files, events, lakepress, make_lake, statuses, write
-from with_minio import free_port
+from servers import free_port
 
 
 def test_more_than_a_page_of_keys(bucket, tmp_path):

@@ -40,13 +40,15 @@ pub fn tag(order: &[SortKey]) -> Tag {
     }
 }
 
+type Tamper = Box<dyn Fn(&mut Vec<u8>) + Sync>;
+
 pub struct Rewrite {
     pub order: Vec<SortKey>,
     pub layout: Layout,
     pub memory: u64,
     pub verify: Verify,
     /// Changes an output's bytes after it is written and before it is proven. Keeps their length.
-    pub tamper: Option<Box<dyn Fn(&mut Vec<u8>) + Sync>>,
+    pub tamper: Option<Tamper>,
 }
 
 impl Default for Rewrite {

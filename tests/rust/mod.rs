@@ -7,3 +7,5 @@ mod planner;
 mod proof;
 mod random_table;
 mod rewrite;
+mod simulation;
+mod store_contract;

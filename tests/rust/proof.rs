@@ -1,5 +1,7 @@
 //! The proof must stop outputs that are valid Parquet and hold the wrong thing.
 
+use std::fs;
+use std::path::Path;
 use std::sync::Arc;
 
 use arrow::array::{Int64Array, ListArray, StringArray};
@@ -8,10 +10,15 @@ use bytes::Bytes;
 
 use super::fixtures::{Rewrite, ascending};
 use super::rewrite::file_of;
+use crate::compact::{Context, Run, Session};
 use crate::config::{Layout, Settings};
 use crate::error::Kind;
 use crate::model::codec::Codec;
+use crate::model::event::Event;
+use crate::model::summary::Code;
 use crate::rewrite::Failure;
+use crate::store::address::Address;
+use crate::table::plain::machine::ThisMachine;
 
 #[derive(Clone)]
 struct Row {
@@ -20,6 +27,8 @@ struct Row {
     name: String,
     tags: Vec<i32>,
 }
+
+type Change = fn(&mut Vec<Row>);
 
 fn rows() -> Vec<Row> {
     (0..100)
@@ -60,15 +69,62 @@ fn refusal(tamper: impl Fn(&mut Vec<u8>) + Sync + 'static) -> Option<String> {
 }
 
 /// Puts a well-formed output of other rows, with right checksums and statistics, in the place of the true one.
-fn refusal_of(change: impl Fn(&mut Vec<Row>)) -> Option<String> {
+fn forgery(change: impl Fn(&mut Vec<Row>)) -> impl Fn(&mut Vec<u8>) + Send + Sync + 'static {
     let mut rows = rows();
     change(&mut rows);
     let forged = plain().run(&[file(&rows)]).unwrap().remove(0);
-    refusal(move |bytes| {
+    move |bytes| {
         let footer_length = u32::from_le_bytes(forged[forged.len() - 8..][..4].try_into().unwrap()) as usize;
         let (body, footer) = forged.split_at(forged.len() - 8 - footer_length);
         *bytes = [body, &vec![0; bytes.len() - forged.len()], footer].concat();
-    })
+    }
+}
+
+fn refusal_of(change: impl Fn(&mut Vec<Row>)) -> Option<String> {
+    refusal(forgery(change))
+}
+
+/// A whole run on disk, whose staged output is forged. Its code, and whether the inputs are as they were.
+async fn run_with_forgery(change: Change) -> (Code, bool) {
+    let folder = tempfile::tempdir().unwrap();
+    let (table, staged) = (folder.path().join("t"), folder.path().join("_lakepress/t/staged"));
+    fs::create_dir(&table).unwrap();
+    for (number, rows) in rows().chunks(50).enumerate() {
+        fs::write(table.join(format!("{number}.parquet")), file(rows)).unwrap();
+    }
+    let (forge, first_in) =
+        (forgery(change), |folder: &Path| fs::read_dir(folder).unwrap().next().map(|entry| entry.unwrap().path()));
+    let swaps = staged.clone();
+    let observer = move |event: Event<'_>| {
+        if let Event::Written = event {
+            let path = first_in(&first_in(&swaps).unwrap()).unwrap();
+            let mut bytes = fs::read(&path).unwrap();
+            forge(&mut bytes);
+            fs::write(path, bytes).unwrap();
+        }
+    };
+    let top = Address::Local(table).open(&Default::default()).await.unwrap();
+    let before = top.list().await.unwrap().files;
+    let session =
+        Session::new(top.clone(), None, Arc::new(ThisMachine::default()), Arc::new(observer), Default::default());
+    let settings = Settings { layout: plain().layout, ..Settings::default() };
+    let run = Run::plan(Arc::new(Context::new(session, settings, None).unwrap())).await.unwrap();
+    let code = run.execute().await.unwrap().tables[0].partitions[0].verdict.code;
+    assert_eq!(first_in(&staged), None);
+    (code, top.list().await.unwrap().files == before)
+}
+
+#[tokio::test]
+async fn a_run_whose_staged_output_is_wrong_leaves_its_inputs_untouched() {
+    assert_eq!(run_with_forgery(|_| {}).await, (Code::SmallFiles, false));
+    let changes: [Change; 3] = [
+        |rows| rows[7].amount = Some(1007 ^ 1),
+        |rows| drop(rows.remove(7)),
+        |rows| (rows[7].amount, rows[8].amount) = (rows[8].amount, rows[7].amount),
+    ];
+    for change in changes {
+        assert_eq!(run_with_forgery(change).await, (Code::ProofFailed, true));
+    }
 }
 
 #[test]
@@ -78,7 +134,7 @@ fn the_same_rows_pass() {
 
 #[test]
 fn other_rows_are_stopped() {
-    let changes: [(&str, fn(&mut Vec<Row>)); 8] = [
+    let changes: [(&str, Change); 8] = [
         ("a flipped value", |rows| rows[7].amount = Some(1007 ^ 1)),
         ("a changed string", |rows| rows[7].name = "name-3".into()),
         ("two values swapped between rows", |rows| (rows[7].amount, rows[8].amount) = (rows[8].amount, rows[7].amount)),

@@ -174,30 +174,6 @@ fn check_access(root: &Path, partition: &Path, state: Option<&Path>) -> Result<(
         .map_err(|error| Error::usage(format!("{error}; name a writable folder for the journal with --state")))
 }
 
-impl LocalStore {
-    async fn put(key: &str, bytes: Bytes, mode: PutMode) -> Result<()> {
-        let path = path_of(key);
-        let folder = parent_of(&path).to_owned();
-        spawn_blocking(move || files::make_folder(&folder, None)).await??;
-        let name = object_store::path::Path::parse(key)
-            .map_err(|cause| Error::failed(format!("cannot write {}: {cause}", path.display())))?;
-        match LocalFileSystem::new().with_fsync(true).put_opts(&name, bytes.into(), mode.into()).await {
-            Ok(_) => Ok(()),
-            Err(object_store::Error::AlreadyExists { .. }) => {
-                Err(Error::new(Kind::Exists, format!("{} exists", path.display())))
-            }
-            Err(error) => {
-                let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-                let action = format!("write {}", path.display());
-                Err(causes.find_map(|cause| cause.downcast_ref()).map_or_else(
-                    || Error::failed(format!("cannot {action}: {error}")),
-                    |cause| Error::io(&action, cause),
-                ))
-            }
-        }
-    }
-}
-
 #[async_trait]
 impl Store for LocalStore {
     fn url(&self, key: &str) -> String {
@@ -227,11 +203,25 @@ impl Store for LocalStore {
     }
 
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
-        Self::put(key, bytes, PutMode::Create).await
-    }
-
-    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()> {
-        Self::put(key, bytes, PutMode::Overwrite).await
+        let path = path_of(key);
+        let folder = parent_of(&path).to_owned();
+        spawn_blocking(move || files::make_folder(&folder, None)).await??;
+        let name = object_store::path::Path::parse(key)
+            .map_err(|cause| Error::failed(format!("cannot write {}: {cause}", path.display())))?;
+        match LocalFileSystem::new().with_fsync(true).put_opts(&name, bytes.into(), PutMode::Create.into()).await {
+            Ok(_) => Ok(()),
+            Err(object_store::Error::AlreadyExists { .. }) => {
+                Err(Error::new(Kind::Exists, format!("{} exists", path.display())))
+            }
+            Err(error) => {
+                let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+                let action = format!("write {}", path.display());
+                Err(causes.find_map(|cause| cause.downcast_ref()).map_or_else(
+                    || Error::failed(format!("cannot {action}: {error}")),
+                    |cause| Error::io(&action, cause),
+                ))
+            }
+        }
     }
 
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {

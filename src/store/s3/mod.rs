@@ -7,7 +7,7 @@ mod retry;
 mod upload;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use async_trait::async_trait;
 use aws_sdk_s3::Client;
@@ -64,26 +64,19 @@ impl S3Store {
         move |fault| fault.into_error(action, &url)
     }
 
-    async fn put(&self, key: &str, bytes: Bytes, is_create: bool) -> Result<()> {
-        let condition = is_create.then(|| "*".to_owned());
-        let put = || {
-            self.client
-                .put_object()
-                .bucket(&self.bucket)
-                .key(key)
-                .set_if_none_match(condition.clone())
-                .body(bytes.clone().into())
-                .send()
+    /// A bucket with Object Lock takes no write without a checksum, and some stores none with one.
+    async fn put_new(&self, key: &str, bytes: Bytes) -> Result<(), Fault> {
+        let put = async |checksum: Option<String>| {
+            let request = || self.client.put_object().bucket(&self.bucket).key(key).if_none_match("*");
+            let send = || request().set_checksum_crc32(checksum.clone()).body(bytes.clone().into()).send();
+            self.sender.send(upload::patience_for(bytes.len() as u64), send).await.map(drop)
         };
-        match self.sender.send(upload::patience_for(bytes.len() as u64), put).await {
-            Ok(_) => Ok(()),
-            Err(fault) if fault.is_failed_condition() => {
-                Err(Error::new(Kind::Exists, format!("{} exists", self.url(key))))
+        let has_checksum = !self.lacks_checksums.load(Relaxed);
+        match put(has_checksum.then(|| upload::checksum(&bytes))).await {
+            Err(fault) if has_checksum && fault.is_rejection() => {
+                put(None).await.inspect(|()| self.lacks_checksums.store(true, Relaxed))
             }
-            Err(fault) if is_create && fault.status == 501 => {
-                Err(Error::unsupported(format!("{} does not take conditional writes", self.url(""))))
-            }
-            Err(fault) => Err(self.cannot("write", key)(fault)),
+            answer => answer,
         }
     }
 }
@@ -115,11 +108,11 @@ impl Store for S3Store {
     }
 
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
-        self.put(key, bytes, true).await
-    }
-
-    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()> {
-        self.put(key, bytes, false).await
+        self.put_new(key, bytes).await.map_err(|fault| match fault.status {
+            _ if fault.is_failed_condition() => Error::new(Kind::Exists, format!("{} exists", self.url(key))),
+            501 => Error::unsupported(format!("{} does not take conditional writes", self.url(""))),
+            _ => self.cannot("write", key)(fault),
+        })
     }
 
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {

@@ -35,6 +35,10 @@ pub fn patience_for(bytes: u64) -> Duration {
     PATIENCE + Duration::from_millis(bytes / 100)
 }
 
+pub fn checksum(bytes: &[u8]) -> String {
+    BASE64_STANDARD.encode(crc32fast::hash(bytes).to_be_bytes())
+}
+
 fn tagging(protection: &Protection) -> Option<String> {
     let escape = |text| utf8_percent_encode(text, ESCAPED);
     let tags: Vec<_> =
@@ -55,7 +59,7 @@ impl S3Store {
             let length = part_bytes.min(body.size() - offset);
             let _buffer = self.buffers.acquire_many(length.min(BUFFER_BYTES).div_ceil(1 << 20) as u32).await;
             let bytes = Bytes::from(spawn_blocking(move || body.read_range(offset, length as usize)).await??);
-            let checksum = has_checksums.then(|| BASE64_STANDARD.encode(crc32fast::hash(&bytes).to_be_bytes()));
+            let checksum = has_checksums.then(|| checksum(&bytes));
             let request = || {
                 let request = self
                     .client

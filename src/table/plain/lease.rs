@@ -3,6 +3,7 @@
 //! A lease only saves wasted work. That no row is lost or doubled never rests on it, or on clocks:
 //! the journal's create-if-absent records are the fence.
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -41,7 +42,8 @@ pub struct Holder {
     pub is_alive: bool,
 }
 
-/// The numbered files of one partition's lease. The highest counts; a takeover creates the next.
+/// The numbered files of one partition's lease. The highest counts; a heartbeat or a takeover creates the next.
+/// None is ever overwritten, which a bucket's policy may forbid.
 #[derive(Clone)]
 pub struct Leases {
     folder: Location,
@@ -50,10 +52,10 @@ pub struct Leases {
 
 pub struct Lease {
     leases: Leases,
-    number: u64,
     /// Until when no other run will take it. None once it is lost.
     valid_until: Arc<Mutex<Option<Timestamp>>>,
-    heart: (JoinHandle<()>, DropGuard),
+    /// The task gives back the numbers that may be ours.
+    heart: (JoinHandle<RangeInclusive<u64>>, DropGuard),
 }
 
 impl Leases {
@@ -106,8 +108,13 @@ impl Leases {
 
     /// The run that holds the lease now, if any.
     pub async fn holder(&self) -> Result<Option<Holder>> {
-        match self.numbers().await?.pop() {
-            Some(last) => self.holder_of(last).await,
+        let Some(last) = self.numbers().await?.pop() else { return Ok(None) };
+        if let Some(holder) = self.holder_of(last).await? {
+            return Ok(Some(holder));
+        }
+        // A heartbeat may have replaced it since the listing.
+        match self.numbers().await?.pop().filter(|next| *next != last) {
+            Some(next) => self.holder_of(next).await,
             None => Ok(None),
         }
     }
@@ -168,24 +175,39 @@ impl Leases {
         let (valid_until, stop) = (Arc::new(Mutex::new(Some(taken + TERM))), CancellationToken::new());
         let (leases, shared, stopped) = (self.clone(), valid_until.clone(), stop.clone());
         let beat = async move {
+            let mut numbers = number..=number;
             while stopped.run_until_cancelled(tokio::time::sleep(HEARTBEAT)).await.is_some() {
                 // A failed renewal is tried again at the next beat, while the term lasts.
-                if let Ok(renewed) = leases.renew(number, &shared).await {
+                if let Ok(renewed) = leases.renew(&mut numbers, &shared).await {
                     *shared.lock() = renewed.map(|renewed| renewed + TERM);
                 }
             }
+            numbers
         };
-        Lease { leases: self.clone(), number, valid_until, heart: (tokio::spawn(beat), stop.drop_guard()) }
+        Lease { leases: self.clone(), valid_until, heart: (tokio::spawn(beat), stop.drop_guard()) }
     }
 
     /// When it was renewed, or none if it is lost. A lease that has lapsed is never revived.
-    async fn renew(&self, number: u64, valid_until: &Mutex<Option<Timestamp>>) -> Result<Option<Timestamp>> {
+    /// `numbers` starts with the one that is held, and takes in those that a failed write may have made.
+    async fn renew(
+        &self,
+        numbers: &mut RangeInclusive<u64>,
+        valid_until: &Mutex<Option<Timestamp>>,
+    ) -> Result<Option<Timestamp>> {
         let is_valid = || valid_until.lock().is_some_and(|until| self.actor.machine.now() < until);
-        if !(is_valid() && self.is_ours(number).await? && is_valid()) {
+        if !(is_valid() && self.is_ours(*numbers.start()).await? && is_valid()) {
             return Ok(None);
         }
-        let now = self.actor.machine.now();
-        self.folder.store.overwrite(&self.key(number), self.record(now)).await?;
+        let (now, next) = (self.actor.machine.now(), numbers.end() + 1);
+        *numbers = *numbers.start()..=next;
+        if let Err(error) = self.folder.store.create(&self.key(next), self.record(now)).await
+            && !self.is_ours(next).await?
+        {
+            return if error.is(Kind::Exists) { Ok(None) } else { Err(error) };
+        }
+        // Whoever comes next clears what this fails to.
+        let _ = self.folder.store.remove((*numbers.start()..next).map(|old| self.key(old)).collect()).await;
+        *numbers = next..=next;
         Ok(is_valid().then_some(now))
     }
 }
@@ -207,9 +229,10 @@ impl Lease {
     pub async fn release(self) {
         let (heart, stop) = self.heart;
         drop(stop);
-        let _ = heart.await;
-        if self.leases.is_ours(self.number).await.unwrap_or(false) {
-            let _ = self.leases.folder.store.remove(vec![self.leases.key(self.number)]).await;
+        for number in heart.await.into_iter().flatten() {
+            if self.leases.is_ours(number).await.unwrap_or(false) {
+                let _ = self.leases.folder.store.remove(vec![self.leases.key(number)]).await;
+            }
         }
     }
 }

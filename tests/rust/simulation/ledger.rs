@@ -1,0 +1,153 @@
+//! Which rows the table should hold, by its writers' account, and whether it does.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use arrow::array::{AsArray, Int64Array};
+use arrow::datatypes::Int64Type;
+use bytes::Bytes;
+
+use super::disk::{Disk, Flavour, Object};
+use crate::tests::{oracle, rewrite};
+
+pub const TABLE: &str = "lake/events/";
+
+#[derive(Default)]
+pub struct Ledger {
+    /// Each row that was written and not deleted, with its folder.
+    live: BTreeMap<i64, String>,
+    rows_written: i64,
+    /// The rows of each file, by its serial.
+    decoded: BTreeMap<u64, Vec<i64>>,
+    /// Files that a run has listed after publishing their rows: step 6 is past for them.
+    exposed: BTreeSet<u64>,
+    /// Names that a process has listed in the middle of a swap, and may be about to delete.
+    targeted: BTreeSet<(u32, String)>,
+    /// The two things that are not promised. Old rows of a file that was overwritten inside the window,
+    left_behind: BTreeSet<i64>,
+    /// and, with no conditional deletes, its new ones.
+    at_risk: BTreeSet<i64>,
+    pub violation: Option<String>,
+}
+
+fn folder_of(key: &str) -> &str {
+    &key[..key.rfind('/').map_or(0, |slash| slash + 1)]
+}
+
+impl Ledger {
+    fn rows(&mut self, object: &Object) -> &[i64] {
+        let decode = |bytes: &Bytes| {
+            oracle::read(std::slice::from_ref(bytes)).column(0).as_primitive::<Int64Type>().values().to_vec()
+        };
+        self.decoded.entry(object.serial).or_insert_with(|| decode(&object.bytes))
+    }
+
+    pub fn process_ended(&mut self, process: u32) {
+        self.targeted.retain(|(by, _)| *by != process);
+    }
+}
+
+impl Disk {
+    pub fn keys_in(&self, folder: &str) -> Vec<String> {
+        self.objects.keys().filter(|key| key.starts_with(folder)).cloned().collect()
+    }
+
+    /// For each row of the table, the files that hold it.
+    fn holders(&mut self) -> BTreeMap<i64, Vec<String>> {
+        let mut holders = BTreeMap::<_, Vec<_>>::new();
+        for (key, object) in self.objects.iter().filter(|(key, _)| key.starts_with(TABLE)) {
+            self.ledger.rows(object).iter().for_each(|row| holders.entry(*row).or_default().push(key.clone()));
+        }
+        holders
+    }
+
+    pub fn shows_rows_twice(&mut self, folder: &str) -> bool {
+        self.holders().values().any(|keys| keys.len() > 1 && keys[0].starts_with(folder))
+    }
+
+    /// A process has begun to list a folder of the table.
+    pub fn listed(&mut self, process: u32, folder: &str) {
+        for keys in self.holders().into_values().filter(|keys| keys.len() > 1 && folder_of(&keys[0]) == folder) {
+            if keys.iter().any(|key| self.objects[key].author == Some(process)) {
+                self.ledger.exposed.extend(keys.iter().map(|key| self.objects[key].serial));
+            }
+            self.ledger.targeted.extend(keys.into_iter().map(|key| (process, key)));
+        }
+    }
+
+    /// A writer deletes a file, and means its rows to go.
+    pub fn delete_rows(&mut self, key: &str) {
+        self.note(format!("writer: deletes {key}"));
+        let Some(object) = self.objects.remove(key) else { return };
+        for row in self.ledger.rows(&object).to_vec() {
+            self.ledger.live.remove(&row);
+            self.ledger.left_behind.extend(self.ledger.exposed.contains(&object.serial).then_some(row));
+        }
+    }
+
+    /// Inside a window or not, none of a dropped partition's rows may come back.
+    pub fn drop_partition(&mut self, folder: &str) {
+        self.note(format!("writer: drops {folder}"));
+        self.objects.retain(|key, _| !key.starts_with(folder));
+        self.ledger.live.retain(|_, place| place != folder);
+    }
+
+    /// A writer puts new rows under a name, in place of any that it holds.
+    pub fn write_rows(&mut self, key: &str, count: i64) {
+        let was_exposed = self.objects.get(key).is_some_and(|object| self.ledger.exposed.contains(&object.serial));
+        if self.objects.contains_key(key) {
+            self.delete_rows(key);
+        }
+        let ledger = &mut self.ledger;
+        let rows = ledger.rows_written..ledger.rows_written + count;
+        ledger.rows_written = rows.end;
+        ledger.live.extend(rows.clone().map(|row| (row, folder_of(key).to_owned())));
+        let is_in_window = was_exposed || ledger.targeted.iter().any(|(_, name)| name == key);
+        ledger.at_risk.extend(rows.clone().filter(|_| is_in_window && self.flavour == Flavour::Unconditional));
+        self.note(format!("writer: writes {rows:?} to {key}"));
+        self.put(key, rewrite::file_of(vec![("id", Arc::new(Int64Array::from_iter_values(rows.rev())))]));
+    }
+
+    /// What holds at every instant: no row is missing. A rename may hide a newer file until it is put back.
+    pub fn check_none_lost(&mut self) {
+        let mut found: BTreeSet<_> = self.holders().into_keys().collect();
+        if self.flavour == Flavour::Moving {
+            let held = self.objects.iter().filter(|(key, _)| key.contains("/kept/") || key.contains("/withdrawn/"));
+            for (_, object) in held {
+                let rows = self.ledger.rows(object).to_vec();
+                found.extend(rows.into_iter().filter(|_| !self.ledger.exposed.contains(&object.serial)));
+            }
+        }
+        let ledger = &self.ledger;
+        if let Some(row) = ledger.live.keys().find(|row| !found.contains(row) && !ledger.at_risk.contains(row)) {
+            self.fail(format!("row {row} is lost"));
+        }
+    }
+
+    /// What holds once all is settled: every row is there once, in its own partition, and no other is.
+    pub fn check_exact(&mut self) {
+        let (holders, ledger) = (self.holders(), &self.ledger);
+        let lost = ledger.live.keys().filter(|row| !holders.contains_key(row) && !ledger.at_risk.contains(row));
+        let wrong = holders.iter().filter_map(|(row, keys)| match ledger.live.get(row) {
+            _ if keys.len() > 1 => Some(format!("row {row} is doubled, in {keys:?}")),
+            Some(folder) if folder != folder_of(&keys[0]) => Some(format!("row {row} has moved to {}", keys[0])),
+            None if !ledger.left_behind.contains(row) => Some(format!("row {row} came back, in {}", keys[0])),
+            _ => None,
+        });
+        if let Some(violation) = lost.map(|row| format!("row {row} is lost")).chain(wrong).next() {
+            self.fail(violation);
+        }
+    }
+
+    /// Whether one of the two things that are not promised has happened.
+    pub fn needed_an_excuse(&mut self) -> bool {
+        !self.holders().keys().eq(self.ledger.live.keys())
+    }
+
+    pub fn fail(&mut self, violation: String) {
+        if self.ledger.violation.is_none() {
+            self.note(format!("VIOLATION: {violation}"));
+            self.ledger.violation = Some(violation);
+        }
+    }
+}

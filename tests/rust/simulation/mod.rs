@@ -1,0 +1,116 @@
+//! The real commands on a simulated store, under crashes, failures, stalls, rivals and writers.
+//!
+//! `LAKEPRESS_SEEDS=0..100000` plays more schedules, and `LAKEPRESS_STRIDE=1` every pair of faults.
+
+pub mod disk;
+mod ledger;
+pub mod process;
+mod schedule;
+pub mod store;
+
+use super::fixtures::seeds;
+use disk::{FLAVOURS, Flavour};
+use process::{FAULTS, Fault, Sabotage};
+use schedule::{Call, Command, Played, Schedule};
+
+fn assert_safe(schedule: &Schedule) -> Played {
+    let played = schedule.play();
+    if let Some(violation) = &played.violation {
+        panic!("{}\n{schedule:?}\n{violation}", played.trace.join("\n"));
+    }
+    played
+}
+
+/// The schedule with a fault at each request of one call in turn, for each kind of fault.
+fn with_each_fault(schedule: &Schedule, call: usize, faults: &[Fault]) -> Vec<Schedule> {
+    let with = |fault: (usize, Fault)| {
+        let mut schedule = schedule.clone();
+        schedule.calls[call].faults.push(fault);
+        schedule
+    };
+    let requests = assert_safe(schedule).requests[call];
+    (0..requests).flat_map(|request| faults.iter().map(move |&fault| with((request, fault)))).collect()
+}
+
+/// A command under test, which is the last call but one, and the `recover` that comes after it from another host.
+fn cut_short(flavour: Flavour, command: Command) -> (Schedule, usize) {
+    let mut calls = vec![
+        Call { command, at: 5_000, ..Call::default() },
+        Call { command: Command::Recover, at: 70_000, host: 1, ..Call::default() },
+    ];
+    if command == Command::Undo {
+        calls.insert(0, Call::default());
+    }
+    let call = calls.len() - 2;
+    (Schedule::of(flavour, calls), call)
+}
+
+fn cases() -> impl Iterator<Item = (Schedule, usize)> {
+    FLAVOURS
+        .into_iter()
+        .flat_map(|flavour| [Command::Compact, Command::Undo].map(|command| cut_short(flavour, command)))
+}
+
+#[test]
+fn every_fault_at_every_request() {
+    let mut count = 0;
+    for (schedule, call) in cases() {
+        for schedule in with_each_fault(&schedule, call, &FAULTS) {
+            assert!(!assert_safe(&schedule).needed_an_excuse);
+            count += 1;
+        }
+    }
+    println!("{count} schedules");
+}
+
+#[test]
+fn every_fault_again_during_recovery() {
+    let stride = std::env::var("LAKEPRESS_STRIDE").map_or(200, |stride| stride.parse().unwrap());
+    let (mut count, mut random) = (0, fastrand::Rng::with_seed(1));
+    for (schedule, call) in cases() {
+        for first in with_each_fault(&schedule, call, &[Fault::CrashAfter, Fault::StallBefore(200)]) {
+            // Only a run that has written its intent, and not its end, leaves anything to recover.
+            if !first.play().trace.iter().any(|line| line.contains("rescuer-")) {
+                continue;
+            }
+            for both in with_each_fault(&first, call + 1, &FAULTS).iter().filter(|_| random.usize(..stride) == 0) {
+                assert!(!assert_safe(both).needed_an_excuse);
+                count += 1;
+            }
+        }
+    }
+    println!("{count} schedules");
+    assert!(count > 100);
+}
+
+#[test]
+fn random_schedules() {
+    let excused = seeds(2_000).filter(|&seed| assert_safe(&Schedule::random(seed)).needed_an_excuse).count();
+    println!("{} schedules, {excused} with a write inside a swap's window that was not undone", seeds(2_000).count());
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    for seed in 0..30 {
+        assert_eq!(Schedule::random(seed).play().trace, Schedule::random(seed).play().trace, "seed {seed}");
+    }
+}
+
+#[test]
+fn a_broken_protocol_is_caught() {
+    for (sabotage, symptom) in [
+        (Sabotage::NoFence, "is lost"),
+        (Sabotage::NoSecondListing, "came back"),
+        (Sabotage::NoUnstaging, "litter"),
+        (Sabotage::NoDeleteCondition, "is lost"),
+    ] {
+        let shows = |seed: &u64| {
+            let played = Schedule { sabotage: Some(sabotage), ..Schedule::random(*seed) }.play();
+            played.violation.is_some_and(|violation| violation.contains(symptom))
+        };
+        println!(
+            "{sabotage:?} is caught by seed {}",
+            (0..5_000).find(shows).unwrap_or_else(|| panic!("{sabotage:?} went unnoticed"))
+        );
+    }
+}

@@ -1,0 +1,269 @@
+//! Plays a schedule of commands, faults and writers against the real pipeline, and judges the end.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures::future::join_all;
+use tokio::time::sleep;
+
+use super::disk::{FLAVOURS, Flavour};
+use super::ledger::TABLE;
+use super::process::{FAULTS, Fault, Process, Sabotage, World};
+use super::store::MemoryStore;
+use crate::compact::{self, Context, Run, Session, maintain};
+use crate::config::{Layout, Settings, sort};
+use crate::error::{Kind, Result};
+use crate::model::codec::Codec;
+use crate::model::run_id;
+use crate::store::Location;
+use crate::tests::random_table::pick;
+
+const PARTITIONS: [&str; 2] = ["dt=1/", "dt=2/"];
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Command {
+    #[default]
+    Compact,
+    CompactKeepingNone,
+    /// In groups of about three files, each with a swap of its own.
+    CompactInGroups,
+    Recover,
+    Undo,
+    /// With `--keep 0`.
+    Clean,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Call {
+    pub command: Command,
+    /// Milliseconds from the start.
+    pub at: u64,
+    pub host: u32,
+    pub skew: i64,
+    pub has_other_state: bool,
+    /// Names the first partition, and not the table.
+    pub is_on_partition: bool,
+    pub faults: Vec<(usize, Fault)>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Write {
+    /// To a name that may be new, may be there, or may have been compacted away.
+    Put(usize),
+    Delete(usize),
+    DropPartition,
+}
+
+#[derive(Clone, Debug)]
+pub struct Schedule {
+    pub seed: u64,
+    pub flavour: Flavour,
+    pub sabotage: Option<Sabotage>,
+    /// How many files each partition starts with.
+    pub files: Vec<usize>,
+    /// With more than a few, a group has several outputs.
+    pub rows_per_file: i64,
+    pub calls: Vec<Call>,
+    /// Each with its time, and in the first partition.
+    pub writes: Vec<(u64, Write)>,
+}
+
+pub struct Played {
+    pub violation: Option<String>,
+    pub needed_an_excuse: bool,
+    /// How many each call made.
+    pub requests: Vec<usize>,
+    pub trace: Vec<String>,
+}
+
+impl Schedule {
+    pub fn of(flavour: Flavour, calls: Vec<Call>) -> Self {
+        Self { seed: 0, flavour, sabotage: None, files: vec![5], rows_per_file: 50, calls, writes: Vec::new() }
+    }
+
+    pub fn random(seed: u64) -> Self {
+        use Command::*;
+        let random = &mut Rng::with_seed(seed);
+        // Things happen in bursts: at once, when a lease has run out, and when a stalled run wakes up.
+        let moment = |random: &mut Rng| pick(random, &[0, 0, 0, 2_000, 65_000, 200_000]) + random.u64(..900);
+        let call = |random: &mut Rng| {
+            let command = pick(
+                random,
+                &[Compact, Compact, Compact, CompactKeepingNone, CompactInGroups, Recover, Undo, Undo, Clean],
+            );
+            let requests = if matches!(command, Recover | Clean) { 45 } else { 90 };
+            let faults = (0..pick(random, &[0, 1, 1, 1, 2, 3]))
+                .map(|_| (random.usize(..requests), pick(random, &FAULTS)))
+                .collect();
+            let host = random.u32(..3);
+            Call {
+                command,
+                at: moment(random),
+                host,
+                skew: if host == 2 { pick(random, &[0, -90, 90]) } else { 0 },
+                has_other_state: random.u32(..5) == 0,
+                is_on_partition: random.u32(..4) == 0,
+                faults,
+            }
+        };
+        let first = call(random);
+        let mut calls =
+            vec![Call { command: pick(random, &[Compact, CompactKeepingNone, CompactInGroups]), at: 0, ..first }];
+        calls.extend((0..random.usize(..4)).map(|_| call(random)));
+        let write = |random: &mut Rng| {
+            let file = random.usize(..8);
+            let write = if random.u32(..12) == 0 {
+                Write::DropPartition
+            } else {
+                pick(random, &[Write::Put(file), Write::Put(file), Write::Delete(file)])
+            };
+            (moment(random), write)
+        };
+        Self {
+            seed,
+            flavour: pick(random, &FLAVOURS),
+            sabotage: None,
+            files: [random.usize(2..7), pick(random, &[0, 0, 0, 2])].into(),
+            rows_per_file: pick(random, &[2, 50]),
+            calls,
+            writes: (0..random.usize(..5)).map(|_| write(random)).collect(),
+        }
+    }
+
+    pub fn play(&self) -> Played {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
+        // Run ids and tokens come from this thread's generator.
+        fastrand::seed(self.seed);
+        runtime.block_on(async {
+            let world = World::new(self.flavour, self.sabotage);
+            for (partition, &count) in PARTITIONS.iter().zip(&self.files) {
+                (0..count).for_each(|file| world.disk.lock().write_rows(&key_of(partition, file), self.rows_per_file));
+            }
+            let calls = join_all((0..).zip(&self.calls).map(|(id, call)| self.call(&world, id, call)));
+            let writes = join_all(self.writes.iter().map(|&(at, write)| self.write(&world, at, write)));
+            let requests = tokio::join!(calls, writes).0.into_iter().map(|(requests, _)| requests).collect();
+            self.judge(&world).await;
+            let mut disk = world.disk.lock();
+            let (violation, needed_an_excuse) = (disk.ledger.violation.clone(), disk.needed_an_excuse());
+            Played { violation, needed_an_excuse, requests, trace: std::mem::take(&mut disk.trace) }
+        })
+    }
+
+    async fn write(&self, world: &World, at: u64, write: Write) {
+        world.turn(at).await;
+        let (mut disk, folder) = (world.disk.lock(), format!("{TABLE}{}", PARTITIONS[0]));
+        let (Write::Put(file) | Write::Delete(file)) = write else { return disk.drop_partition(&folder) };
+        let key = key_of(PARTITIONS[0], file);
+        // A file that an open `undo` has put back is that swap's output, and no input.
+        if disk.objects.get(&key).is_some_and(|object| object.author.is_some()) && disk.shows_rows_twice(&folder) {
+            return;
+        }
+        match write {
+            Write::Put(_) => disk.write_rows(&key, self.rows_per_file),
+            _ => disk.delete_rows(&key),
+        }
+    }
+
+    /// How many requests it made, and its errors.
+    async fn call(&self, world: &Arc<World>, id: u32, call: &Call) -> (usize, Vec<String>) {
+        world.turn(call.at).await;
+        let mut process = Process::new(world, id, self.seed ^ u64::from(id) << 48);
+        (process.host, process.skew, process.faults) = (call.host, call.skew, call.faults.iter().copied().collect());
+        let process = Arc::new(process);
+        world.disk.lock().note(format!("process {id}: starts {call:?}"));
+        let ended = process.death.run_until_cancelled(self.command(&process, call)).await;
+        let errors = match ended {
+            // A writer may have dropped the only partition.
+            Some(Err(error)) if error.is(Kind::Usage) && error.message.contains("does not exist") => Vec::new(),
+            Some(Err(error)) => vec![error.message],
+            Some(Ok(errors)) => errors,
+            None => vec!["killed".into()],
+        };
+        process.death.cancel();
+        world.running.lock().remove(&id);
+        world.disk.lock().note(format!("process {id}: ends {errors:?}"));
+        // A request that timed out may still be on its way.
+        sleep(Duration::from_millis(500)).await;
+        world.disk.lock().ledger.process_ended(id);
+        (process.requests(), errors)
+    }
+
+    async fn command(&self, process: &Arc<Process>, call: &Call) -> Result<Vec<String>> {
+        let folder = format!("{TABLE}{}", if call.is_on_partition { PARTITIONS[0] } else { "" });
+        let top = Location { store: Arc::new(MemoryStore::new(process)), folder };
+        let state = call.has_other_state.then(|| top.at("elsewhere/"));
+        let session = Session::new(top, state, process.clone(), Arc::new(|_| {}), process.signal.clone());
+        let default = Settings::default();
+        let settings = Settings {
+            layout: Layout {
+                target_size: if self.rows_per_file > 10 { 2_000 } else { 1 << 20 },
+                codec: Codec::None,
+                ..default.layout.clone()
+            },
+            sort: sort::parse("id").unwrap(),
+            keep: if call.command == Command::CompactKeepingNone { Duration::ZERO } else { default.keep },
+            max_group_size: if call.command == Command::CompactInGroups {
+                1_500 + 30 * self.rows_per_file as u64
+            } else {
+                1 << 20
+            },
+            jobs: Some(1),
+            spill_dir: Some(std::env::temp_dir()),
+            ..default
+        };
+        let context = || Context::new(session, settings, None).map(Arc::new);
+        Ok(match call.command {
+            Command::Recover => maintain::recover(&context()?).await?.errors,
+            Command::Undo => compact::undo(&context()?, None).await?.errors,
+            Command::Clean => maintain::clean(&context()?.session, Some(Duration::ZERO), false).await?.errors,
+            _ => Run::plan(context()?).await?.execute().await?.errors,
+        })
+    }
+
+    /// Settles as a user would, with no more faults, and looks at what is left.
+    async fn judge(&self, world: &Arc<World>) {
+        let states: BTreeSet<_> = self.calls.iter().map(|call| call.has_other_state).collect();
+        let mut id = 100;
+        let mut for_each_state = async |command| {
+            let mut errors = Vec::new();
+            for &has_other_state in &states {
+                id += 1;
+                errors =
+                    self.call(world, id, &Call { command, host: id % 2, has_other_state, ..Call::default() }).await.1;
+            }
+            // Under the first state, the second's swap may still have been open.
+            errors.into_iter().for_each(|error| world.disk.lock().fail(format!("{command:?} still fails: {error}")));
+        };
+        for_each_state(Command::Recover).await;
+        world.disk.lock().check_exact();
+        // A run that wakes after it was rolled back, stages more and then dies, is only cleared up when its journal expires.
+        if self.calls.iter().all(|call| call.faults.len() < 2 && call.skew == 0) {
+            check_litter(world, |key| key.contains("/staged/"));
+        }
+        if self.seed % 4 == 0 {
+            for_each_state(Command::Compact).await;
+        }
+        sleep(Duration::from_secs(40 * 86_400)).await;
+        for_each_state(Command::Clean).await;
+        world.disk.lock().check_exact();
+        // Withdrawn outputs are the user's to delete.
+        check_litter(world, |key| !key.starts_with(TABLE) && !key.contains("/withdrawn/"));
+    }
+}
+
+fn key_of(partition: &str, file: usize) -> String {
+    format!("{TABLE}{partition}part-{file}.parquet")
+}
+
+fn check_litter(world: &World, is_litter: impl Fn(&str) -> bool) {
+    let mut disk = world.disk.lock();
+    let is_data = |key: &str| key.ends_with(".parquet") && (key.contains("/part-") || run_id::of_name(key).is_some());
+    let mut left = disk.keys_in("");
+    left.retain(|key| is_litter(key) || key.starts_with(TABLE) != is_data(key));
+    left.extend(disk.uploads.keys().map(|(key, _)| format!("an open upload of {key}")));
+    if !left.is_empty() {
+        disk.fail(format!("litter: {left:?}"));
+    }
+}
