@@ -1,0 +1,88 @@
+"""Made-up lakes of small Snappy files. A row's values depend only on its number, so they repeat exactly."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+import duckdb
+import pyarrow.parquet as pq
+
+
+@dataclass(frozen=True)
+class Lake:
+    name: str
+    shape: str
+    files: int
+    rows_per_file: int
+    sort: str
+    columns: str
+    """SQL over the row's number `i`. `draw(i, k)` is a hash, and `unit(i, k)` lies between 0 and 1."""
+
+
+CLICKS = """
+    md5(i::VARCHAR) AS event_id,
+    TIMESTAMP '2025-12-19' + to_microseconds(i * 10000 + draw(i, 1) % 10000) AS event_ts,
+    CASE WHEN unit(i, 2) < 0.3 THEN draw(i, 3) % 4 ELSE draw(i, 3) % 500000 END AS user_id,
+    ['view', 'scroll', 'click', 'search', 'cart', 'purchase'][1 + floor(6 * unit(i, 4) ** 3)::INT] AS kind,
+    'https://shop.example/item/' || floor(50000 * unit(i, 5) ** 3)::INT || '?from=' || draw(i, 6) % 30 AS url,
+    'Browser/' || (90 + user_id % 60) || '.0 (platform ' || user_id % 7 || '; mobile; like Gecko)' AS agent,
+    'zone-' || user_id % 40 AS zone,
+    (20 + 2000 * unit(i, 7) ** 4)::INT AS latency_ms,
+    CASE WHEN kind IN ('cart', 'purchase') THEN round(300 * unit(i, 8), 2) END AS amount
+"""
+
+FEATURES = "draw(i, 0) % 1000000 AS entity, " + ", ".join(
+    [
+        f"round(100 * unit(i, {n}), 1) AS score_{n}",
+        f"(draw(i, {n}) % 50)::INT AS count_{n}",
+        f"CASE WHEN unit(i, {n}) < 0.2 THEN 'label-' || draw(i, -{n}) % 12 END AS label_{n}",
+    ][n % 3]
+    for n in range(1, 250)
+)
+
+READINGS = """
+    'sensor-' || draw(i, 1) % 20000 AS sensor,
+    TIMESTAMP '2025-12-19' + to_milliseconds(i * 40) AS taken,
+    list_transform(range(draw(i, 2) % 12), lambda n: round(40 * unit(i, 10 + n), 2)) AS samples,
+    MAP {'firmware': 'v' || draw(i, 3) % 9, 'link': ['wifi', 'lte', 'lora'][1 + draw(i, 4) % 3]} AS labels,
+    {'lat': round(90 * unit(i, 5), 4), 'lon': round(180 * unit(i, 6), 4)} AS position
+"""
+
+LAKES = [
+    Lake("clicks", "9 columns; 4 users make 30% of the rows", 1000, 10_000, "user_id,event_ts", CLICKS),
+    Lake("crumbs", "the same columns, 50 rows to a file", 20_000, 50, "user_id,event_ts", CLICKS),
+    Lake("features", "250 columns", 200, 3000, "entity", FEATURES),
+    Lake("readings", "a list, a map and a struct", 400, 5000, "sensor,taken", READINGS),
+]
+
+
+def make(lake: Lake, folder: Path, scale: float) -> Path:
+    """Return the lake's folder, which is written unless it is there."""
+    files = max(2, round(lake.files * scale))
+    done, partial = folder / f"{lake.name}-{files}", folder / "partial"
+    if done.exists():
+        return done
+    shutil.rmtree(partial, ignore_errors=True)
+    partial.mkdir(parents=True)
+    db = duckdb.connect()
+    db.execute("CREATE MACRO draw(i, k) AS (hash(hash(i * 1009 + k)) >> 1)::BIGINT")
+    db.execute("CREATE MACRO unit(i, k) AS (draw(i, k) % 1000003) / 1000003")
+    step = max(1, 200_000 // lake.rows_per_file)
+    for first in range(0, files, step):
+        numbers = range(first, min(files, first + step))
+        bounds = [numbers.start * lake.rows_per_file, numbers.stop * lake.rows_per_file]
+        rows = db.execute(f"SELECT {lake.columns} FROM range(?, ?) AS numbers(i)", bounds).to_arrow_table()
+        for index, number in enumerate(numbers):
+            part = rows.slice(index * lake.rows_per_file, lake.rows_per_file)
+            pq.write_table(part, partial / f"part-{number:06}.parquet", compression="snappy")
+    return partial.rename(done)
+
+
+def size(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.glob("*.parquet"))
+
+
+def content(folder: Path) -> object:
+    """The row count and the sum of the rows' hashes."""
+    query = "SELECT count(*), sum(hash(*COLUMNS(*))::HUGEINT) FROM read_parquet(?)"
+    return duckdb.execute(query, [f"{folder}/*.parquet"]).fetchall()
