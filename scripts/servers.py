@@ -69,9 +69,17 @@ def minio() -> Iterator[str]:
 def seaweedfs() -> Iterator[str]:
     """Yield the endpoint of its S3 gateway."""
     with tempfile.TemporaryDirectory(prefix="lakepress-seaweedfs-") as folder:
-        ports = {f"{part}.port{kind}": free_port() for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")}
+        ports = {
+            f"{part}.port{kind}": free_port() for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")
+        }
         command = [str(TOOLS / "seaweedfs/bin/weed"), "server", f"-dir={folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1"]
-        command += ["-s3", "-s3.port.iceberg=0", "-master.telemetry=false", "-master.volumeSizeLimitMB=64", "-volume.max=100"]
+        command += [
+            "-s3",
+            "-s3.port.iceberg=0",
+            "-master.telemetry=false",
+            "-master.volumeSizeLimitMB=64",
+            "-volume.max=100",
+        ]
         command += [f"-{flag}={port}" for flag, port in ports.items()]
         environment = {"HOME": folder, "AWS_ACCESS_KEY_ID": ACCESS_KEY, "AWS_SECRET_ACCESS_KEY": SECRET_KEY}
         endpoint = f"http://127.0.0.1:{ports['s3.port']}"

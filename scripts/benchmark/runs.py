@@ -46,7 +46,9 @@ class Trial:
     def _measure(self, command: list[str]) -> Figures:
         os.sync()
         # A child's peak counts its parent's memory at the fork, so a small process stands between.
-        launcher = "import os, subprocess as s, sys; _, status, usage = os.wait4(s.Popen(sys.argv[1:], stdout=2).pid, 0); "
+        launcher = (
+            "import os, subprocess as s, sys; _, status, usage = os.wait4(s.Popen(sys.argv[1:], stdout=2).pid, 0); "
+        )
         launcher += "print(usage.ru_maxrss); sys.exit(status != 0)"
         started = time.perf_counter()
         done = subprocess.run([sys.executable, "-IS", "-c", launcher, *command], capture_output=True, text=True)

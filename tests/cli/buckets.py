@@ -7,6 +7,7 @@ from pathlib import Path
 
 import boto3
 from botocore.config import Config
+from botocore.exceptions import ClientError
 from lakes import data_files
 
 
@@ -53,7 +54,15 @@ class Bucket:
         return folder
 
     def open_uploads(self):
-        return [upload["Key"] for upload in self.client.list_multipart_uploads(Bucket=self.name).get("Uploads", [])]
+        def is_here(upload):
+            """MinIO lists the uploads of all its buckets."""
+            try:
+                return self.client.list_parts(Bucket=self.name, Key=upload["Key"], UploadId=upload["UploadId"])
+            except ClientError:
+                return False
+
+        uploads = self.client.list_multipart_uploads(Bucket=self.name).get("Uploads", [])
+        return [upload["Key"] for upload in uploads if is_here(upload)]
 
     def enable_versioning(self):
         self.client.put_bucket_versioning(Bucket=self.name, VersioningConfiguration={"Status": "Enabled"})

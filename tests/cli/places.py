@@ -67,7 +67,8 @@ class InBucket(Place):
         self.bucket.delete(f"{self.prefix}/{name}")
 
     def files(self):
-        return {key.removeprefix(f"{self.prefix}/"): self.bucket.get(key) for key in self.bucket.objects(f"{self.prefix}/")}
+        keys = (key for key in self.bucket.objects(f"{self.prefix}/") if "/_lakepress/" not in key)
+        return {key.removeprefix(f"{self.prefix}/"): self.bucket.get(key) for key in keys}
 
     def state_files(self, kind=""):
         return sorted(self.bucket.objects(f"_lakepress/{self.prefix}/{kind}"))

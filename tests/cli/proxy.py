@@ -87,7 +87,9 @@ class Handler(BaseHTTPRequestHandler):
         if answer.status:
             self.send_response_only(answer.status)
             headers = {name: value for name, value in answer.headers.items() if name != "transfer-encoding"}
-            for name, value in (headers | ({} if self.command == "HEAD" else {"content-length": len(answer.body)})).items():
+            for name, value in (
+                headers | ({} if self.command == "HEAD" else {"content-length": len(answer.body)})
+            ).items():
                 self.send_header(name, value)
             if self.command == "HEAD" and "content-length" not in headers:
                 self.send_header("content-length", 0)

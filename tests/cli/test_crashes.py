@@ -19,7 +19,7 @@ FLAGS = ["--sort", "user", "--target-size", "64KiB"]
 
 MOMENTS = {
     "staged": lambda request: request.action == "part",
-    "published": lambda request: request.action == "publish",
+    "published": lambda request: request.action == "publish" and request.key.endswith(".parquet"),
     "committed": lambda request: request.action == "put" and request.key.endswith(".2.json"),
     "half deleted": lambda request: request.deletes_data(),
 }
@@ -89,7 +89,12 @@ def test_kill_9_at_random_moments(new_place, tmp_path):
 
 @pytest.mark.parametrize(
     ("moment", "action", "files"),
-    [("staged", "rolled_back", 7), ("published", "rolled_back", 7), ("committed", "rolled_forward", 1), ("half deleted", "rolled_forward", 1)],
+    [
+        ("staged", "rolled_back", 7),
+        ("published", "rolled_back", 7),
+        ("committed", "rolled_forward", 1),
+        ("half deleted", "rolled_forward", 1),
+    ],
 )
 def test_recover_goes_the_way_that_the_journal_says(table, proxy, moment, action, files):
     other = table.bucket.client.create_multipart_upload(Bucket=table.bucket.name, Key="events/dt=1/theirs.parquet")
@@ -180,7 +185,12 @@ def test_a_signal_finishes_only_a_swap_that_has_begun(table, proxy, number, code
 
     found, document = at(moment, proxy, send, "compact", table.url, "--keep", "0")
     assert (found, statuses(document)) == (code, {"dt=1": status})
-    assert (table.ids(), len(table.files()), table.litter(), table.state_files("leases")) == (table.expected, files, [], [])
+    assert (table.ids(), len(table.files()), table.litter(), table.state_files("leases")) == (
+        table.expected,
+        files,
+        [],
+        [],
+    )
 
 
 def test_a_second_signal_stops_at_once(table, proxy):

@@ -155,7 +155,10 @@ def test_a_failed_condition_on_a_delete_is_reported_and_never_retried(table, pro
     proxy.rule = lambda request: request.deletes_data() and failing_keys(request, b"PreconditionFailed", b"part-1.")
     document = compact(f"{table.url}/dt=2025-12-19", *proxy.flags)
     assert "part-1.parquet was overwritten during the swap" in document["notices"][0]
-    assert sum(request.deletes_data() for request in proxy.requests) <= 1 and "dt=2025-12-19/part-1.parquet" in table.files()
+    assert (
+        sum(request.deletes_data() for request in proxy.requests) <= 1
+        and "dt=2025-12-19/part-1.parquet" in table.files()
+    )
 
 
 def test_deletes_are_conditional_and_keeping_small_files_takes_one_upload(table, proxy):
@@ -171,7 +174,10 @@ def test_deletes_are_conditional_and_keeping_small_files_takes_one_upload(table,
     ("rule", "words"),
     [
         (lambda request: request.forward_without("if-none-match"), "ignores conditional writes"),
-        (lambda request: "if-none-match" in request.headers and error(501, "NotImplemented"), "does not take conditional"),
+        (
+            lambda request: "if-none-match" in request.headers and error(501, "NotImplemented"),
+            "does not take conditional",
+        ),
     ],
 )
 def test_a_store_without_conditional_writes_needs_its_state_elsewhere(table, proxy, tmp_path, rule, words):
@@ -191,7 +197,9 @@ def has_checksum(request):
     "is_rejected",
     [
         has_checksum,
-        lambda request: request.action == "delete batch" or (request.action == "delete" and "if-match" in request.headers),
+        lambda request: (
+            request.action == "delete batch" or (request.action == "delete" and "if-match" in request.headers)
+        ),
     ],
     ids=["checksums", "batch and conditional deletes"],
 )
@@ -247,7 +255,9 @@ def test_archived_objects_are_skipped_whether_or_not_the_listing_says_so(table, 
     def rule(request):
         if request.action == "list":
             answer = request.forward()
-            return replace(answer, body=re.sub(rb"(part-0\.parquet</Key>.*?<StorageClass>)STANDARD", rb"\1GLACIER", answer.body))
+            return replace(
+                answer, body=re.sub(rb"(part-0\.parquet</Key>.*?<StorageClass>)STANDARD", rb"\1GLACIER", answer.body)
+            )
         if request.action == "get" and request.key.endswith(("part-0.parquet", "part-1.parquet")):
             return error(403, "InvalidObjectState")
 

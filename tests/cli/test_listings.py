@@ -46,7 +46,9 @@ def test_files_that_databricks_markers_hide_are_never_merged(tmp_path):
         write(lake / name, events(10 + number))
     for name in ("_started_111", "_started_333"):
         (lake / name).touch()
-    (lake / "_committed_333").write_text(json.dumps({"added": ["part-00000-tid-333-c.c000.parquet"], "removed": [removed]}))
+    (lake / "_committed_333").write_text(
+        json.dumps({"added": ["part-00000-tid-333-c.c000.parquet"], "removed": [removed]})
+    )
     document = compact(lake)
     assert (skipped(document), document["totals"]["files_in"]) == ({open_job: "uncommitted", removed: "uncommitted"}, 3)
 
@@ -67,13 +69,19 @@ def test_links_are_not_followed(lake, tmp_path):
     (lake / "dt=2025-12-21").symlink_to(outside)
     before = ids(outside)
     document = compact(lake)
-    assert (skipped(document), document["totals"]["files_in"]) == ({"link.parquet": "symlink", "dt=2025-12-21": "symlink"}, 8)
+    assert (skipped(document), document["totals"]["files_in"]) == (
+        {"link.parquet": "symlink", "dt=2025-12-21": "symlink"},
+        8,
+    )
     assert (ids(outside), len(list(outside.iterdir()))) == (before, 2)
 
 
 @pytest.mark.parametrize(
     ("shape", "bucket_of"),
-    [("part-0000{file}-6f1c_0000{bucket}.c000.snappy.parquet", r".*_(\d+)(?:\..*)?$"), ("00000{bucket}_0_copy_{file}", r"(\d+)_\d+")],
+    [
+        ("part-0000{file}-6f1c_0000{bucket}.c000.snappy.parquet", r".*_(\d+)(?:\..*)?$"),
+        ("00000{bucket}_0_copy_{file}", r"(\d+)_\d+"),
+    ],
     ids=["Spark", "Hive"],
 )
 def test_bucketed_files_merge_within_their_bucket(tmp_path, shape, bucket_of):
@@ -82,5 +90,8 @@ def test_bucketed_files_merge_within_their_bucket(tmp_path, shape, bucket_of):
             write(tmp_path / "t" / shape.format(bucket=bucket, file=file), events(10 * bucket + file))
     assert compact(tmp_path / "t", "--dry-run", "--not-bucketed")["totals"]["files_out"] == 1
     compact(tmp_path / "t")
-    found = {int(re.match(bucket_of, path.name)[1]): {id // 100_000_000 for id in pq.read_table(path)["id"].to_pylist()} for path in (tmp_path / "t").iterdir()}
+    found = {
+        int(re.match(bucket_of, path.name)[1]): {id // 100_000_000 for id in pq.read_table(path)["id"].to_pylist()}
+        for path in (tmp_path / "t").iterdir()
+    }
     assert found == {0: {0}, 1: {1}} and len(list((tmp_path / "t").iterdir())) == 2

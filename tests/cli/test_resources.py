@@ -19,7 +19,11 @@ def test_5000_files_under_256_descriptors(tmp_path):
         (tmp_path / "t" / f"p={number // 100 if number < 4000 else 99}").mkdir(parents=True, exist_ok=True)
         (tmp_path / "t" / f"p={number // 100 if number < 4000 else 99}" / f"{number}.parquet").write_bytes(data)
     few = limited(resource.RLIMIT_NOFILE, 256)
-    assert compact(tmp_path / "t", "--sort", "user", preexec_fn=few)["totals"]["rows"] == len(ids(tmp_path / "t")) == 10_000
+    assert (
+        compact(tmp_path / "t", "--sort", "user", preexec_fn=few)["totals"]["rows"]
+        == len(ids(tmp_path / "t"))
+        == 10_000
+    )
     lakepress("undo", tmp_path / "t", preexec_fn=few)
     assert len(data_files(tmp_path / "t")) == 5000
 
@@ -71,7 +75,9 @@ def test_outputs_get_the_mode_and_owner_of_their_inputs(tmp_path):
         os.chown(path, *owner)
     for command, count in (("compact", 1), ("undo", 2)):
         lakepress(command, tmp_path / "t")
-        found = [(path.stat().st_mode & 0o777, path.stat().st_uid, path.stat().st_gid) for path in data_files(tmp_path / "t")]
+        found = [
+            (path.stat().st_mode & 0o777, path.stat().st_uid, path.stat().st_gid) for path in data_files(tmp_path / "t")
+        ]
         assert sorted(found) == [(0o604, *owner)] * count + [(0o640, *owner)] * count
 
 

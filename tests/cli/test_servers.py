@@ -14,17 +14,13 @@ from servers import TOOLS, seaweedfs
 def whole_job(place, lake, *flags, **options):
     write(lake / "dt=2025-12-19" / "large.parquet", events(50, 500_000), compression="none")
     expected = place.fill(lake)
-    originals = data_of(place)
+    originals = place.files()
     assert set(statuses(compact(place.url, "--sort", "user", *flags, **options)).values()) == {"compacted"}
     assert set(statuses(compact(place.url, "--sort", "user", *flags, **options)).values()) == {"unchanged"}
-    assert (place.ids(), len(data_of(place)), place.unfinished()) == (expected, 2, [])
+    assert (place.ids(), len(place.files()), place.unfinished()) == (expected, 2, [])
     for command in ("recover", "history", "undo", "clean"):
         lakepress(command, place.url, *flags, **options)
-    assert data_of(place) == originals
-
-
-def data_of(place):
-    return {name: data for name, data in place.files().items() if not name.startswith("_lakepress/")}
+    assert place.files() == originals
 
 
 def test_seaweedfs(lake, tmp_path):
@@ -36,16 +32,25 @@ def test_seaweedfs(lake, tmp_path):
 def user(bucket, tmp_path):
     """Makes a MinIO user with the documented policy, less the actions and resources that hold any of some words."""
     keys = f"{os.environ['AWS_ACCESS_KEY_ID']}:{os.environ['AWS_SECRET_ACCESS_KEY']}"
-    environment = {"MC_HOST_test": bucket.endpoint.replace("//", f"//{keys}@"), "HOME": str(tmp_path), "PATH": os.environ["PATH"]}
+    environment = {
+        "MC_HOST_test": bucket.endpoint.replace("//", f"//{keys}@"),
+        "HOME": str(tmp_path),
+        "PATH": os.environ["PATH"],
+    }
 
     def less(value, words):
         if isinstance(value, list):
-            return [less(item, words) for item in value if not (isinstance(item, str) and any(word in item for word in words))]
+            return [
+                less(item, words)
+                for item in value
+                if not (isinstance(item, str) and any(word in item for word in words))
+            ]
         return {key: less(item, words) for key, item in value.items()} if isinstance(value, dict) else value
 
     def make(*words):
         policy = json.loads((ROOT / "configs/iam-policy.json").read_text().replace("my-bucket", bucket.name))
-        (tmp_path / "policy.json").write_text(json.dumps(less(policy, words)))
+        policy["Statement"] = [statement for statement in less(policy["Statement"], words) if statement["Action"]]
+        (tmp_path / "policy.json").write_text(json.dumps(policy))
         name = bucket.name
         for command in (
             ["user", "add", "test", name, "user-secret"],
@@ -76,7 +81,9 @@ def test_a_user_confined_to_the_table_keeps_the_state_inside_it(bucket, lake, us
     whole_job(place, lake, "--state", place.url, env=env)
 
 
-@pytest.mark.parametrize("lacking", [("Delete",), ("Put", "Delete", "Abort", "Multipart", "_lakepress")], ids=["no deletes", "read only"])
+@pytest.mark.parametrize(
+    "lacking", [("Delete",), ("Put", "Delete", "Abort", "Multipart", "_lakepress")], ids=["no deletes", "read only"]
+)
 def test_with_too_few_rights_a_dry_run_works_and_a_run_publishes_nothing(bucket, lake, user, lacking):
     place, env = InBucket(bucket, "lake/events"), user(*lacking)
     place.fill(lake)

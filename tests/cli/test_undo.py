@@ -64,7 +64,12 @@ def test_a_group_that_does_not_qualify_is_named_and_the_others_are_restored(plac
     expected = {name: data for name, data in place.files().items() if "good" not in name}
 
     document = as_json("undo", place.url, code=1)
-    assert groups(document) == {"p=dropped": "refused", "p=taken": "refused", "p=rewritten": "refused", "p=good": "restored"}
+    assert groups(document) == {
+        "p=dropped": "refused",
+        "p=taken": "refused",
+        "p=rewritten": "refused",
+        "p=good": "restored",
+    }
     assert len(document["errors"]) == 3 and any("part-1.parquet is taken" in error for error in document["errors"])
     assert place.files() == expected | {name: data for name, data in originals.items() if "good" in name}
     assert runs(place)[0]["status"] == "partly_undone"
@@ -117,7 +122,9 @@ def test_a_versioned_bucket_keeps_originals_by_itself(bucket, lake):
     assert place.files() == originals
 
     compact(place.url)
-    for version in bucket.client.list_object_versions(Bucket=bucket.name, Prefix="events/dt=2025-12-20/part-1.")["Versions"]:
+    for version in bucket.client.list_object_versions(Bucket=bucket.name, Prefix="events/dt=2025-12-20/part-1.")[
+        "Versions"
+    ]:
         bucket.client.delete_object(Bucket=bucket.name, Key=version["Key"], VersionId=version["VersionId"])
     assert groups(as_json("undo", place.url, code=1)) == {"dt=2025-12-19": "restored", "dt=2025-12-20": "refused"}
 

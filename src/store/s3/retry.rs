@@ -157,11 +157,12 @@ impl Sender {
         let mut attempts = 0;
         loop {
             let permit = self.permits.acquire().await.map_err(|_| Fault::unanswered("the store was closed"))?;
+            let sent = Instant::now();
             let outcome = match timeout(patience, Box::pin(request())).await {
                 Ok(outcome) => outcome.map_err(Into::into),
                 Err(_) => Err(Fault::unanswered(format!("no answer in {} s", patience.as_secs()))),
             };
-            if !self.adapt(outcome.as_ref().err()) {
+            if !self.adapt(outcome.as_ref().err(), sent) {
                 permit.forget();
             } else {
                 drop(permit);
@@ -185,12 +186,12 @@ impl Sender {
     }
 
     /// Whether the request's permit goes back.
-    fn adapt(&self, fault: Option<&Fault>) -> bool {
+    fn adapt(&self, fault: Option<&Fault>, sent: Instant) -> bool {
         self.was_answered.fetch_or(fault.is_none_or(|fault| fault.status != 0), Relaxed);
         let mut limit = self.limit.lock();
         if fault.is_some_and(Fault::is_slow_down) {
             // The requests that were in flight together count as one complaint.
-            if limit.halved.is_none_or(|when| when.elapsed() > Duration::from_millis(500)) {
+            if limit.halved.is_none_or(|when| when <= sent) {
                 *limit = Limit {
                     allowed: (limit.allowed / 2).max(MIN_IN_FLIGHT),
                     good_answers: 0,

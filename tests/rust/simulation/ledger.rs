@@ -1,6 +1,7 @@
 //! Which rows the table should hold, by its writers' account, and whether it does.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 use std::sync::Arc;
 
 use arrow::array::{AsArray, Int64Array};
@@ -52,26 +53,40 @@ impl Disk {
         self.objects.keys().filter(|key| key.starts_with(folder)).cloned().collect()
     }
 
+    /// For each row that was ever written, how many files of a folder hold it.
+    fn counts(&mut self, folder: &str) -> Vec<u8> {
+        let mut counts = vec![0; self.ledger.rows_written as usize];
+        for (_, object) in self.objects.iter().filter(|(key, _)| key.starts_with(folder)) {
+            self.ledger.rows(object).iter().for_each(|row| counts[*row as usize] += 1);
+        }
+        counts
+    }
+
     /// For each row of the table, the files that hold it.
-    fn holders(&mut self) -> BTreeMap<i64, Vec<String>> {
+    fn holders(&mut self) -> BTreeMap<i64, Vec<Rc<str>>> {
         let mut holders = BTreeMap::<_, Vec<_>>::new();
         for (key, object) in self.objects.iter().filter(|(key, _)| key.starts_with(TABLE)) {
+            let key = Rc::<str>::from(&key[..]);
             self.ledger.rows(object).iter().for_each(|row| holders.entry(*row).or_default().push(key.clone()));
         }
         holders
     }
 
     pub fn shows_rows_twice(&mut self, folder: &str) -> bool {
-        self.holders().values().any(|keys| keys.len() > 1 && keys[0].starts_with(folder))
+        self.counts(folder).iter().any(|count| *count > 1)
     }
 
     /// A process has begun to list a folder of the table.
     pub fn listed(&mut self, process: u32, folder: &str) {
-        for keys in self.holders().into_values().filter(|keys| keys.len() > 1 && folder_of(&keys[0]) == folder) {
-            if keys.iter().any(|key| self.objects[key].author == Some(process)) {
-                self.ledger.exposed.extend(keys.iter().map(|key| self.objects[key].serial));
+        if !(folder.starts_with(TABLE) && self.shows_rows_twice(folder)) {
+            return;
+        }
+        let twins = self.holders().into_values().filter(|keys| keys.len() > 1 && folder_of(&keys[0]) == folder);
+        for keys in twins.collect::<BTreeSet<_>>() {
+            if keys.iter().any(|key| self.objects[&**key].author == Some(process)) {
+                self.ledger.exposed.extend(keys.iter().map(|key| self.objects[&**key].serial));
             }
-            self.ledger.targeted.extend(keys.into_iter().map(|key| (process, key)));
+            self.ledger.targeted.extend(keys.into_iter().map(|key| (process, key.to_string())));
         }
     }
 
@@ -110,16 +125,17 @@ impl Disk {
 
     /// What holds at every instant: no row is missing. A rename may hide a newer file until it is put back.
     pub fn check_none_lost(&mut self) {
-        let mut found: BTreeSet<_> = self.holders().into_keys().collect();
+        let mut found = self.counts(TABLE);
         if self.flavour == Flavour::Moving {
             let held = self.objects.iter().filter(|(key, _)| key.contains("/kept/") || key.contains("/withdrawn/"));
             for (_, object) in held {
-                let rows = self.ledger.rows(object).to_vec();
-                found.extend(rows.into_iter().filter(|_| !self.ledger.exposed.contains(&object.serial)));
+                if !self.ledger.exposed.contains(&object.serial) {
+                    self.ledger.rows(object).iter().for_each(|row| found[*row as usize] = 1);
+                }
             }
         }
         let ledger = &self.ledger;
-        if let Some(row) = ledger.live.keys().find(|row| !found.contains(row) && !ledger.at_risk.contains(row)) {
+        if let Some(row) = ledger.live.keys().find(|row| found[**row as usize] == 0 && !ledger.at_risk.contains(row)) {
             self.fail(format!("row {row} is lost"));
         }
     }

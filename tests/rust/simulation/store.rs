@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -183,6 +184,9 @@ impl Store for MemoryStore {
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, _: &Protection) -> Result<Staged> {
         let (body, holding, id) = (body.unwrap(), slot.holding.clone(), self.process.id);
         let bytes = tokio::task::spawn_blocking(move || body.read_range(0, body.size() as usize)).await??;
+        // Threads finish in any order. Requests then go by their slots' numbers, so that a seed replays.
+        let number = holding.rsplit('/').next().and_then(|name| name.split('.').next()?.parse::<u64>().ok());
+        tokio::time::sleep(Duration::from_millis(number.map_or(1, |number| number + 2))).await;
         let stage = move |disk: &mut Disk, key: &str| {
             let object = disk.new_object(bytes.into(), Some(id));
             let staged =
