@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import duckdb
+import pyarrow as pa
 import pyarrow.parquet as pq
 
 
@@ -71,7 +72,7 @@ def make(lake: Lake, folder: Path, scale: float) -> Path:
     for first in range(0, files, step):
         numbers = range(first, min(files, first + step))
         bounds = [numbers.start * lake.rows_per_file, numbers.stop * lake.rows_per_file]
-        rows = db.execute(f"SELECT {lake.columns} FROM range(?, ?) AS numbers(i)", bounds).to_arrow_table()
+        rows = pa.table(db.sql(f"SELECT {lake.columns} FROM range(?, ?) AS numbers(i)", params=bounds))
         for index, number in enumerate(numbers):
             part = rows.slice(index * lake.rows_per_file, lake.rows_per_file)
             pq.write_table(part, partial / f"part-{number:06}.parquet", compression="snappy")

@@ -261,7 +261,7 @@ impl Run {
             item.summary = executor.run(item.summary.clone(), item.work.take()).await;
             (session.observer)(Event::Finished(&item.summary));
         };
-        stream::iter(planned).for_each_concurrent(GROUPS_AT_ONCE, |item| execute(item)).await;
+        stream::iter(planned).for_each_concurrent(GROUPS_AT_ONCE, execute).await;
 
         self.note_gaps();
         for table in &self.tables {

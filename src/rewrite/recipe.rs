@@ -88,7 +88,7 @@ impl Chooser<'_> {
         self.codebook.build(self.column, &probe, probe.len());
         let (distinct, repeats) = (self.codebook.entries.len(), probe.len() - self.codebook.entries.len());
         let variety = if distinct < repeats { distinct.ilog2() / 2 } else { 16 - (repeats + 1).ilog2() / 2 };
-        (cells.len().ilog2() / 2 << 8 | variety, repeats > 0)
+        ((cells.len().ilog2() / 2) << 8 | variety, repeats > 0)
     }
 
     fn build_codebook(&mut self) -> bool {

@@ -34,7 +34,7 @@ def test_s3_under_256_descriptors(bucket, tmp_path):
 
 
 def test_no_room_for_the_outputs(place, tmp_path):
-    """A limit on the size of files fails a write as a full disk does: in the table on disk, in the spill folder on S3."""
+    """A limit on the size of files fails a write as a full disk does: in the table, or on S3 in the spill folder."""
     expected = place.fill(make_lake(tmp_path / "source", ["dt=1"], rows=10_000))
     spill = tmp_path / "spill"
     document = compact(place.url, "--spill-dir", spill, preexec_fn=limited(resource.RLIMIT_FSIZE, 100_000), code=1)

@@ -80,7 +80,7 @@ def test_a_wrong_bucket_prefix_key_or_endpoint_gives_one_message(bucket, lake):
 
 
 def test_a_profile_and_the_flags_beat_the_environment(bucket, lake, tmp_path):
-    keys = f"aws_access_key_id={os.environ['AWS_ACCESS_KEY_ID']}\naws_secret_access_key={os.environ['AWS_SECRET_ACCESS_KEY']}"
+    keys = "\n".join(f"{name.lower()}={os.environ[name]}" for name in ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"))
     (tmp_path / "credentials").write_text(f"[lake]\n{keys}\n")
     env = {
         "AWS_SHARED_CREDENTIALS_FILE": str(tmp_path / "credentials"),

@@ -173,7 +173,7 @@ impl Undo {
                 }
             };
             let staged: Vec<_> =
-                stream::iter(0..self.originals.len()).map(|index| stage(index)).buffered(FILES_AT_ONCE).collect().await;
+                stream::iter(0..self.originals.len()).map(stage).buffered(FILES_AT_ONCE).collect().await;
             Ok(Produced { files: Error::first_cause(staged)?, rows: self.rows })
         };
         let outcome = self.swap.run(lease, &self.seen, &[], stop, produce).await;

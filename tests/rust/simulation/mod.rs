@@ -99,10 +99,10 @@ fn a_seed_replays_exactly() {
 #[test]
 fn a_broken_protocol_is_caught() {
     for (sabotage, symptom) in [
-        (Sabotage::NoFence, "is lost"),
-        (Sabotage::NoSecondListing, "came back"),
-        (Sabotage::NoUnstaging, "litter"),
-        (Sabotage::NoDeleteCondition, "is lost"),
+        (Sabotage::Unfenced, "is lost"),
+        (Sabotage::StaleListing, "came back"),
+        (Sabotage::StagedStays, "litter"),
+        (Sabotage::BlindDelete, "is lost"),
     ] {
         let shows = |seed: &u64| {
             let played = Schedule { sabotage: Some(sabotage), ..Schedule::random(*seed) }.play();

@@ -1,15 +1,15 @@
 //! One simulated process: its clock, and the faults that befall its requests.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::thread::ThreadId;
 use std::time::Duration;
 
-use fastrand::Rng;
 use jiff::{SignedDuration, Timestamp};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::disk::{Disk, Flavour};
 use crate::error::{Error, Result};
@@ -48,14 +48,17 @@ pub const FAULTS: [Fault; 9] = [
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sabotage {
     /// A journal record replaces the one that is there.
-    NoFence,
+    Unfenced,
     /// Step 6 sees the inputs as they were before it published.
-    NoSecondListing,
+    StaleListing,
     /// A roll back leaves staged outputs as they are.
-    NoUnstaging,
+    StagedStays,
     /// A delete checks nothing, on a store that could.
-    NoDeleteCondition,
+    BlindDelete,
 }
+
+/// When a turn was asked for, by whom, after what delay, and the one granted.
+type Asking = (u64, String, u64, Arc<OnceLock<u64>>);
 
 /// What all the processes of a schedule share.
 pub struct World {
@@ -63,27 +66,43 @@ pub struct World {
     pub running: Mutex<BTreeSet<u32>>,
     pub sabotage: Option<Sabotage>,
     thread: ThreadId,
+    asking: Mutex<Vec<Asking>>,
 }
 
 impl World {
     pub fn new(flavour: Flavour, sabotage: Option<Sabotage>) -> Arc<Self> {
         let thread = std::thread::current().id();
-        Arc::new(Self { disk: Mutex::new(Disk::new(flavour)), running: Mutex::default(), sabotage, thread })
+        Arc::new(Self {
+            disk: Mutex::new(Disk::new(flavour)),
+            running: Mutex::default(),
+            sabotage,
+            thread,
+            asking: Mutex::default(),
+        })
     }
 
     /// Waits for a millisecond of its own, at least `delay` from now.
-    pub async fn turn(&self, delay: u64) {
+    ///
+    /// Threads finish in any order, but time moves on only when all are idle. So those who asked in
+    /// one millisecond are served in the next, by their names.
+    pub async fn turn(&self, name: String, delay: u64) {
+        let (granted, asked) = (Arc::new(OnceLock::new()), self.disk.lock().millis());
+        self.asking.lock().push((asked, name, delay, granted.clone()));
+        sleep(Duration::from_millis(1)).await;
         let wait = {
-            let mut disk = self.disk.lock();
+            let (mut disk, mut asking) = (self.disk.lock(), self.asking.lock());
             let now = disk.millis();
-            (delay.max(1)..).find(|wait| disk.turns.insert(now + wait)).unwrap()
+            asking.sort_by(|a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
+            for (.., delay, granted) in asking.extract_if(.., |entry| entry.0 < now) {
+                granted.set((now + delay.max(1)..).find(|turn| disk.turns.insert(*turn)).unwrap()).unwrap();
+            }
+            granted.get().unwrap() - now
         };
         sleep(Duration::from_millis(wait)).await;
     }
 }
 
 struct Health {
-    random: Rng,
     requests: usize,
     frozen_until: Instant,
     cut_off_until: Instant,
@@ -99,13 +118,14 @@ pub struct Process {
     pub faults: BTreeMap<usize, Fault>,
     pub death: CancellationToken,
     pub signal: CancellationToken,
+    seed: u64,
     health: Mutex<Health>,
 }
 
 impl Process {
     pub fn new(world: &Arc<World>, id: u32, seed: u64) -> Self {
         let now = Instant::now();
-        let health = Health { random: Rng::with_seed(seed), requests: 0, frozen_until: now, cut_off_until: now };
+        let health = Health { requests: 0, frozen_until: now, cut_off_until: now };
         world.running.lock().insert(id);
         Self {
             world: world.clone(),
@@ -115,6 +135,7 @@ impl Process {
             faults: BTreeMap::new(),
             death: CancellationToken::new(),
             signal: CancellationToken::new(),
+            seed,
             health: Mutex::new(health),
         }
     }
@@ -124,11 +145,11 @@ impl Process {
     }
 
     /// Returns once the process is running again, which after a crash is never.
-    async fn awake(&self) {
+    async fn awake(&self, name: &str) {
         let frozen_until = || Some(self.health.lock().frozen_until).filter(|until| *until > Instant::now());
         while let Some(until) = frozen_until() {
             sleep_until(until).await;
-            self.world.turn(1).await;
+            self.world.turn(name.into(), 1).await;
         }
         if self.death.is_cancelled() {
             std::future::pending::<()>().await;
@@ -146,9 +167,10 @@ impl Process {
         if std::thread::current().id() != world.thread {
             return effect(&mut world.disk.lock());
         }
-        let latency = self.health.lock().random.u64(1..20);
-        world.turn(latency).await;
-        self.awake().await;
+        let name = format!("{id} {label}");
+        let latency = 1 + xxh3_64_with_seed(name.as_bytes(), self.seed ^ world.disk.lock().millis()) % 18;
+        world.turn(name.clone(), latency).await;
+        self.awake(&name).await;
         let (number, is_cut_off) = {
             let mut health = self.health.lock();
             health.requests += 1;
@@ -180,7 +202,7 @@ impl Process {
             Some(Fault::FailEarly) if may_be_late => {
                 let world = self.world.clone();
                 tokio::spawn(async move {
-                    world.turn(latency * latency).await;
+                    world.turn(name, latency * latency).await;
                     drop(act());
                 });
                 return failure;
@@ -193,7 +215,7 @@ impl Process {
             _ if is_cut_off => return failure,
             _ => {}
         }
-        self.awake().await;
+        self.awake(&name).await;
         let result = act();
         match fault {
             Some(Fault::CrashAfter) => self.death.cancel(),
@@ -201,7 +223,7 @@ impl Process {
             Some(Fault::FailAfter) => return failure,
             _ => {}
         }
-        self.awake().await;
+        self.awake(&name).await;
         result
     }
 }

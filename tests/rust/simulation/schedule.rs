@@ -152,7 +152,7 @@ impl Schedule {
     }
 
     async fn write(&self, world: &World, at: u64, write: Write) {
-        world.turn(at).await;
+        world.turn(format!("{write:?}"), at).await;
         let (mut disk, folder) = (world.disk.lock(), format!("{TABLE}{}", PARTITIONS[0]));
         let (Write::Put(file) | Write::Delete(file)) = write else { return disk.drop_partition(&folder) };
         let key = key_of(PARTITIONS[0], file);
@@ -168,7 +168,7 @@ impl Schedule {
 
     /// How many requests it made, and its errors.
     async fn call(&self, world: &Arc<World>, id: u32, call: &Call) -> (usize, Vec<String>) {
-        world.turn(call.at).await;
+        world.turn(id.to_string(), call.at).await;
         let mut process = Process::new(world, id, self.seed ^ u64::from(id) << 48);
         (process.host, process.skew, process.faults) = (call.host, call.skew, call.faults.iter().copied().collect());
         let process = Arc::new(process);
@@ -242,7 +242,7 @@ impl Schedule {
         if self.calls.iter().all(|call| call.faults.len() < 2 && call.skew == 0) {
             check_litter(world, |key| key.contains("/staged/"));
         }
-        if self.seed % 4 == 0 {
+        if self.seed.is_multiple_of(4) {
             for_each_state(Command::Compact).await;
         }
         sleep(Duration::from_secs(40 * 86_400)).await;

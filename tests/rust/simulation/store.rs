@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -22,7 +21,7 @@ const PAGE: usize = 4;
 pub struct MemoryStore {
     process: Arc<Process>,
     flavour: Flavour,
-    /// For [`Sabotage::NoSecondListing`]: the last listing of each folder, and whether a publish has followed it.
+    /// For [`Sabotage::StaleListing`]: the last listing of each folder, and whether a publish has followed it.
     remembered: Mutex<(BTreeMap<String, Vec<Entry>>, bool)>,
 }
 
@@ -79,7 +78,7 @@ impl MemoryStore {
     }
 
     async fn delete_if(&self, (slot, identity): (Slot, String)) -> Result<Retired> {
-        let is_checked = self.flavour != Flavour::Unconditional && !self.is(Sabotage::NoDeleteCondition);
+        let is_checked = self.flavour != Flavour::Unconditional && !self.is(Sabotage::BlindDelete);
         let delete = move |disk: &mut Disk, key: &str| {
             if is_checked && disk.holds(key, &identity) == Some(false) {
                 return Ok(Retired::Changed);
@@ -133,7 +132,7 @@ impl Store for MemoryStore {
 
     async fn list(&self, folder: &str) -> Result<Listing> {
         let mut entries = self.pages(folder).await?;
-        if self.is(Sabotage::NoSecondListing) && folder.starts_with(TABLE) {
+        if self.is(Sabotage::StaleListing) && folder.starts_with(TABLE) {
             let mut remembered = self.remembered.lock();
             let before = remembered.0.insert(folder.to_owned(), entries.clone()).filter(|_| remembered.1);
             entries.retain(|entry| before.iter().flatten().all(|old| old.name != entry.name));
@@ -170,7 +169,7 @@ impl Store for MemoryStore {
     }
 
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
-        let is_fenced = !(self.is(Sabotage::NoFence) && key.contains("/journal/"));
+        let is_fenced = !(self.is(Sabotage::Unfenced) && key.contains("/journal/"));
         let create = move |disk: &mut Disk, key: &str| {
             if is_fenced {
                 disk.check_free(key)?;
@@ -184,9 +183,6 @@ impl Store for MemoryStore {
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, _: &Protection) -> Result<Staged> {
         let (body, holding, id) = (body.unwrap(), slot.holding.clone(), self.process.id);
         let bytes = tokio::task::spawn_blocking(move || body.read_range(0, body.size() as usize)).await??;
-        // Threads finish in any order. Requests then go by their slots' numbers, so that a seed replays.
-        let number = holding.rsplit('/').next().and_then(|name| name.split('.').next()?.parse::<u64>().ok());
-        tokio::time::sleep(Duration::from_millis(number.map_or(1, |number| number + 2))).await;
         let stage = move |disk: &mut Disk, key: &str| {
             let object = disk.new_object(bytes.into(), Some(id));
             let staged =
@@ -208,7 +204,7 @@ impl Store for MemoryStore {
     }
 
     async fn unstage(&self, slots: &[Slot]) -> Result<()> {
-        let Some(first) = slots.first().filter(|_| !self.is(Sabotage::NoUnstaging)) else { return Ok(()) };
+        let Some(first) = slots.first().filter(|_| !self.is(Sabotage::StagedStays)) else { return Ok(()) };
         // Most slots are never used, so the first goes alone and the rest together.
         for some in [vec![first.clone()], slots[1..].to_vec()].into_iter().filter(|some| !some.is_empty()) {
             let label = format!("unstage {}", some[0].key);
