@@ -1,8 +1,9 @@
 //! The process's ties to its user: output, the question, signals and the exit code.
 
 use std::io::{IsTerminal, Write};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
@@ -13,6 +14,7 @@ use crate::error::{Error, Kind};
 use crate::report::printable;
 use crate::report::progress::Progress;
 use crate::store::Location;
+use crate::table::plain::Actor;
 use crate::table::plain::machine::ThisMachine;
 
 /// In rising order of rank. A signal's code ranks just below `Unsettled`.
@@ -45,6 +47,7 @@ pub struct Console {
     /// The exit code of the signal that came, or zero.
     signal: Arc<AtomicU8>,
     lost_output: Arc<AtomicBool>,
+    actor: Arc<OnceLock<Arc<Actor>>>,
 }
 
 impl Console {
@@ -74,13 +77,38 @@ impl Console {
 
     pub fn session(&self, top: Location, state: Option<Location>) -> Session {
         let progress = self.progress.clone();
-        Session::new(
+        let session = Session::new(
             top,
             state,
             Arc::new(ThisMachine::default()),
             Arc::new(move |event| progress.observe(event)),
             self.stop.clone(),
-        )
+        );
+        self.actor.get_or_init(|| session.actor.clone());
+        session
+    }
+
+    /// After a signal, a command has a few seconds to clear up, since its store may not be answering.
+    /// Dropping it is as safe as a crash. Time in which a swap's window is open does not count.
+    pub async fn within_grace<T>(&self, command: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        const TICK: Duration = Duration::from_millis(100);
+        const GRACE: Duration = Duration::from_secs(5);
+        let expiry = async {
+            self.stop.cancelled().await;
+            let mut waited = Duration::ZERO;
+            while waited < GRACE {
+                tokio::time::sleep(TICK).await;
+                waited = if self.actor.get().is_some_and(|actor| actor.has_open_window()) {
+                    Duration::ZERO
+                } else {
+                    waited + TICK
+                };
+            }
+        };
+        tokio::select! {
+            result = command => result,
+            () = expiry => Err(Error::new(Kind::Interrupted, "stopped by a signal; the next run will clear up after this one")),
+        }
     }
 
     pub async fn until_stopped<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {

@@ -75,20 +75,26 @@ async fn dispatch(console: &Console, command: Command) -> Exit {
         Command::Compact(args) => compact(console, &args).await,
         Command::Recover(args) => {
             let report = async { maintain::recover(&context(console, &args.table, args.dry_run).await?).await };
-            finish(console, &args.table, args.dry_run, report.await, report::maintenance::recovered)
+            finish(
+                console,
+                &args.table,
+                args.dry_run,
+                console.within_grace(report).await,
+                report::maintenance::recovered,
+            )
         }
         Command::History(args) => {
             let report = async { compact::history(&open(console, &args).await?).await };
-            finish(console, &args, false, report.await, report::maintenance::history)
+            finish(console, &args, false, console.within_grace(report).await, report::maintenance::history)
         }
         Command::Undo(args) => {
             let report =
                 async { compact::undo(&context(console, &args.table, args.dry_run).await?, args.run.clone()).await };
-            finish(console, &args.table, args.dry_run, report.await, report::maintenance::undone)
+            finish(console, &args.table, args.dry_run, console.within_grace(report).await, report::maintenance::undone)
         }
         Command::Clean(args) => {
             let report = async { maintain::clean(&open(console, &args.table).await?, args.keep, args.dry_run).await };
-            finish(console, &args.table, args.dry_run, report.await, report::maintenance::cleaned)
+            finish(console, &args.table, args.dry_run, console.within_grace(report).await, report::maintenance::cleaned)
         }
         Command::Demo { dir } => demo::run(console, dir).await.unwrap_or_else(|error| {
             console.print_errors(std::slice::from_ref(&error.message));
@@ -165,7 +171,7 @@ async fn compact(console: &Console, args: &CompactArgs) -> Exit {
         let text = report::summary::render(&summary, &call);
         Ok::<_, Error>((summary, text))
     };
-    let (exit, summary, text) = match run.await {
+    let (exit, summary, text) = match console.within_grace(run).await {
         Ok((summary, text)) => (Exit::of(&summary.errors, summary.has(Status::Unsettled)), summary, text),
         Err(error) => (Exit::of_error(&error), failed_summary(args.is_dry_run(), &error), String::new()),
     };

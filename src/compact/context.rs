@@ -42,6 +42,7 @@ impl Session {
             run_id: run_id::new(machine.now(), fastrand::u16(..)),
             token: format!("{:032x}", fastrand::u128(..)),
             machine,
+            windows: Arc::default(),
         };
         Self { top, state, actor: Arc::new(actor), observer, stop, notices: Mutex::default() }
     }

@@ -53,6 +53,7 @@ async fn own_swaps(target: &Partition, source: &Location, listing: &Listing) -> 
     past.retain(|past| {
         past.outputs
             .iter()
+            .map(|output| &output.file)
             .filter(|file| listing.holds(&file.name, &file.identity) && own.insert(file.name.clone()))
             .count()
             > 0
@@ -124,8 +125,8 @@ pub async fn drop_written(route: &Route, source: &Listing, files: &mut Vec<DataF
     };
     let mut written = HashSet::new();
     for past in &past {
-        if let Some(output) = past.outputs.iter().find(|output| listing.file(&output.name).is_none()) {
-            return Err(afresh(format!("{} was removed from the destination", output.name)));
+        if let Some(output) = past.outputs.iter().find(|output| listing.file(&output.file.name).is_none()) {
+            return Err(afresh(format!("{} was removed from the destination", output.file.name)));
         }
         let Purpose::Copy { files, .. } = &past.intent.body.purpose else { continue };
         if let Some(file) = files.iter().find(|file| !source.holds(&file.name, &file.identity)) {

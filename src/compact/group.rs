@@ -10,7 +10,7 @@ use super::context::Context;
 use super::fetch::{Fetched, Fetcher};
 use super::prepare::{self, Forecast, Route};
 use super::progress::Share;
-use super::staging::{self, StagingSink};
+use super::staging::{self, StagingSink, Written};
 use super::survey;
 use crate::error::{Error, Kind, Result};
 use crate::model::file::{DataFile, Original, Protection, TAG_VERSION, Tag};
@@ -177,6 +177,10 @@ impl Worker<'_> {
         };
         let downloads: Vec<_> = listed.iter().filter(|_| is_in_place).map(download).collect();
 
+        if downloads.iter().any(|download| download.version.is_some()) {
+            context.session.notice("this bucket keeps versions, so originals stay until its lifecycle rules expire them, whatever --keep and `clean` say".into());
+        }
+
         let namer = Namer::new(group.files.iter().map(|file| file.entry.name.as_str()), group.bucket.as_ref());
         // The intent must name every output before there is one, so it allows for a prediction that is far too low.
         let max_files =
@@ -301,7 +305,10 @@ impl Worker<'_> {
         };
         let (rows, stop) =
             (good.iter().map(|file| file.input.footer.rows()).sum(), self.context.session.stop.child_token());
-        let bodies: Vec<_> = good.into_iter().map(|file| Some(file.input.source)).enumerate().collect();
+        let bodies: Vec<_> = (0..)
+            .zip(good)
+            .map(|(index, file)| Written { index, bytes: file.input.source, is_in_place: false })
+            .collect();
         let produce =
             async { Ok(Produced { files: staging::stage(&swap, futures::stream::iter(bodies), &stop).await?, rows }) };
         if let Outcome::Committed { .. } =

@@ -50,7 +50,7 @@ async fn of_swap(
         notes: end.as_ref().map(|end| end.body.notes.clone()).unwrap_or_default(),
     };
     if let Some(end) = end.filter(|end| end.body.is_committed)
-        && let Some(Decision::Proceed(StagedFiles { sizes, rows, kept })) =
+        && let Some(Decision::Proceed(StagedFiles { sizes, rows, kept, .. })) =
             journal.read(STAGED).await?.map(|record| record.body)
     {
         let inputs: Vec<_> = match &intent.purpose {

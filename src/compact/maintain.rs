@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::context::{Context, Session};
-use super::{doubles, select, settle};
+use super::doubles::{self, Doubles};
+use super::{select, settle};
 use crate::config::filter::Filter;
 use crate::error::Result;
 use crate::model::maintenance::{Action, Expired, Recovered, Report};
@@ -46,6 +47,7 @@ pub async fn recover(context: &Arc<Context>) -> Result<Report<Recovered>> {
                     swap.notes.join("; ")
                 ));
             }
+            report.errors.extend(swap.needs_a_look.then(|| swap.notes.join("; ")));
             report.is_unsettled |= swap.action == Action::Unsettled;
             if dry_run || !matches!(swap.action, Action::RolledBack | Action::RolledForward) {
                 open.push((table.root.folder.clone(), swap.partition_id.clone()));
@@ -60,11 +62,15 @@ pub async fn recover(context: &Arc<Context>) -> Result<Report<Recovered>> {
             continue;
         }
         let listing = session.until_stopped(place.list()).await?;
-        if let Some(evidence) = doubles::unexplained(context, &partition, &listing).await?
+        let Doubles { replayed, unsettled } = doubles::of_outputs(context, &partition, &listing).await?;
+        report.errors.extend(
+            replayed.iter().map(|name| format!("{}: {}", place.store.url(&place.key(name)), doubles::REPLAYED)),
+        );
+        if let Some(evidence) = unsettled
             && Leases::new(&partition.table, &partition.id).holder().await?.is_none()
         {
             let state = partition.table.state.url();
-            report.errors.push(format!("{}: {evidence}, but {state} has no open journal of that. Give the --state of the run that was cut short; if that is lost, see docs/safety.md", place.url()));
+            report.errors.push(format!("{}: {evidence}, but {state} has no open journal of that. Give the --state of the run that was cut short; if that is lost, or the table has moved, see docs/safety.md", place.url()));
             report.is_unsettled = true;
         }
     }

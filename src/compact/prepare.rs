@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::context::Context;
+use super::destination;
+use super::doubles::{self, Doubles};
 use super::forecast::Forecasts;
 use super::survey::{self, Survey};
-use super::{destination, doubles};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::DataFile;
 use crate::model::names::{self, Role};
@@ -148,18 +149,16 @@ impl Preparer<'_> {
         schemas.dedup_by_key(|schema| schema.fingerprint);
 
         let source = context.session.table_of(&route.source).partition_at(&route.source);
-        // Only a partition with two data files can hold a row twice.
-        let replayed =
-            if files.len() + skipped.len() < 2 { Vec::new() } else { doubles::replayed(&source, &listing).await? };
         let all: Vec<_> = files.iter().chain(&bystanders).collect();
-        if let Some(evidence) = doubles::unsettled(&route.source, &listing, &all, &replayed).await? {
+        let Doubles { replayed, unsettled: evidence } = doubles::find(&source, &listing, &all).await?;
+        if let Some(evidence) = evidence {
             return Ok(Prepared { schemas, ..Prepared::without_work(route, unsettled(&source, &evidence).await?) });
         }
         // A file with no rows doubles none.
         let empty: Vec<_> = files.iter().filter(|file| file.facts.rows == 0).map(|file| &file.entry.name).collect();
         let replayed: Vec<_> = replayed.into_iter().filter(|name| empty.binary_search(&name).is_err()).collect();
         files.retain(|file| replayed.binary_search(&file.entry.name).is_err());
-        skipped.extend(replayed.iter().map(|name| SkippedFile::new(name, Code::Replayed, "an earlier run merged this very file, so its rows show twice; delete it, and stop what brought it back")));
+        skipped.extend(replayed.iter().map(|name| SkippedFile::new(name, Code::Replayed, doubles::REPLAYED)));
 
         let mut seen = Seen::default();
         let mut written = 0;

@@ -54,8 +54,9 @@ pub fn announce(
     dry_run: bool,
 ) -> BTreeMap<String, Verdict> {
     let mut blocked = BTreeMap::<String, Verdict>::new();
-    for Settled { run_id, path, partition_id, action, notes } in settled {
+    for Settled { run_id, path, partition_id, action, notes, needs_a_look } in settled {
         let verdict = match action {
+            _ if *needs_a_look => Verdict::new(Status::Failed, Code::Error, notes.join("; ")),
             Action::RolledBack | Action::RolledForward => {
                 let place = table.root.at(table.root.key(path.as_deref().unwrap_or_default())).url();
                 let direction = if *action == Action::RolledBack { "rolled back" } else { "finished" };

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 use tokio::sync::mpsc;
+use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
 use super::context::Context;
@@ -16,7 +17,12 @@ use crate::table::plain::swap::Swap;
 
 const UPLOADS_AT_ONCE: usize = 4;
 
-pub type Written = (usize, Option<Arc<dyn Source>>);
+pub struct Written {
+    pub index: usize,
+    pub bytes: Arc<dyn Source>,
+    /// Whether it was written as the store's staging file.
+    pub is_in_place: bool,
+}
 
 /// Has outputs written in the state folder where the store allows that, and else in the spill folder.
 pub struct StagingSink {
@@ -46,7 +52,7 @@ impl Sink for StagingSink {
     fn written(&self, index: usize, file: Arc<dyn Source>) -> Result<()> {
         (self.context.session.observer)(Event::Written);
         let is_in_place = self.swap.journal.table.root.store.local_path("").is_some();
-        self.written.blocking_send((index, (!is_in_place).then_some(file))).map_err(|_| Error::interrupted())
+        self.written.blocking_send(Written { index, bytes: file, is_in_place }).map_err(|_| Error::interrupted())
     }
 }
 
@@ -54,7 +60,7 @@ pub async fn stage_received(
     swap: &Swap,
     mut written: mpsc::Receiver<Written>,
     stop: &CancellationToken,
-) -> Result<Vec<Staged>> {
+) -> Result<Vec<(Staged, String)>> {
     stage(swap, stream::poll_fn(move |context| written.poll_recv(context)), stop).await
 }
 
@@ -64,15 +70,17 @@ pub async fn stage(
     swap: &Swap,
     outputs: impl futures::Stream<Item = Written>,
     stop: &CancellationToken,
-) -> Result<Vec<Staged>> {
-    let stage_one = |(index, body): Written| {
+) -> Result<Vec<(Staged, String)>> {
+    let stage_one = |Written { index, bytes, is_in_place }| {
         let (slot, store) = (swap.journal.output_slot(&swap.intent, index), &swap.journal.table.root.store);
-        let body = body.map(|body| Arc::new(Stoppable(body, stop.clone())) as _);
+        let (body, known) = (Arc::new(Stoppable(bytes, stop.clone())), swap.intent.outputs[index].content.clone());
         async move {
             let staged = if stop.is_cancelled() {
                 Err(Error::interrupted())
             } else {
-                store.stage(&slot, body, &swap.intent.protection).await
+                let stage = store.stage(&slot, (!is_in_place).then(|| body.clone() as _), &swap.intent.protection);
+                let hash = spawn_blocking(move || known.map_or_else(|| body.content_hash(), Ok));
+                async { Ok((stage.await?, hash.await??)) }.await
             };
             (index, staged.inspect_err(|_| stop.cancel()))
         }

@@ -159,7 +159,7 @@ async fn under_lease(
         return Ok((Reversal::AlreadyUndone, String::new()));
     }
     let listing = partition.place.list().await?;
-    if let Some(evidence) = doubles::unexplained(context, partition, &listing).await? {
+    if let Some(evidence) = doubles::of_outputs(context, partition, &listing).await?.unsettled {
         return Ok((
             Reversal::Unsettled,
             format!("{evidence}; run `lakepress recover` with the --state of the run that was cut short"),

@@ -67,6 +67,9 @@ pub struct Settled {
     pub partition_id: String,
     pub action: Action,
     pub notes: Vec<String>,
+    /// Whether the notes tell of rows that the table may now lack.
+    #[serde(skip)]
+    pub needs_a_look: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]

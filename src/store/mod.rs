@@ -170,8 +170,16 @@ pub trait Store: Send + Sync {
     }
 
     /// Stages another of the store's files without a copy, if the store can. It keeps its identity.
-    async fn stage_link(&self, _slot: &Slot, _from: &str) -> bool {
-        false
+    async fn stage_link(&self, _slot: &Slot, _from: &str) -> Option<Staged> {
+        None
+    }
+
+    /// Whether the key holds the very file that was staged with this token, and not a copy of it.
+    async fn has_token(&self, key: &str, token: &str) -> Result<bool>;
+
+    /// One of the keys to which someone has an upload open.
+    async fn being_written(&self, _keys: Vec<String>) -> Result<Option<String>> {
+        Ok(None)
     }
 
     /// Copies a file within the store without downloading it.

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
-use super::{Location, Read, Store, local};
-use crate::error::{Error, Result};
-use crate::model::file::Entry;
+use super::{Listing, Location, Read, Store, local};
+use crate::error::{Error, Result, optional};
+use crate::model::file::{Entry, Original};
 use crate::scratch::Source;
 
 /// Every read is one request, on the file's condition.
@@ -32,6 +32,21 @@ pub async fn content_hash(place: &Location, entry: &Entry) -> Result<String> {
     }
     let file = RangedFile::new(place.store.clone(), read, 0..entry.size);
     tokio::task::spawn_blocking(move || file.content_hash()).await?
+}
+
+/// Whether a listed file is the original, or a copy of it.
+pub async fn is_same(place: &Location, entry: &Entry, original: &Original) -> Result<bool> {
+    if entry.size != original.file.size || entry.archived {
+        return Ok(entry.identity == original.file.identity);
+    }
+    Ok(entry.identity == original.file.identity
+        || optional(content_hash(place, entry).await)?.is_some_and(|hash| hash == original.content))
+}
+
+/// The original as a listing has it under its name. Copying a table, or touching a file, changes only identities.
+pub async fn find<'a>(place: &Location, listing: &'a Listing, original: &Original) -> Result<Option<&'a Entry>> {
+    let Some(entry) = listing.file(&original.file.name) else { return Ok(None) };
+    Ok(is_same(place, entry, original).await?.then_some(entry))
 }
 
 impl Source for RangedFile {

@@ -21,12 +21,17 @@ const MARKERS: &[(&str, &str, &str)] = &[
     ("_metadata", "has a _metadata summary of its files", LISTED),
 ];
 
-/// A common folder name, which is a marker only if it holds a name with this start and end.
-const LOG_FOLDERS: &[(&str, &str, &str, &str)] = &[
-    ("metadata", "", ".metadata.json", "is an Iceberg table"),
-    ("metadata", "", ".metadata.json.gz", "is an Iceberg table"),
-    ("metadata", "version-hint.text", "", "is an Iceberg table"),
-    ("snapshot", "snapshot-", "", "is a Paimon table"),
+/// The start and the end of a name.
+type Pattern = (&'static str, &'static str);
+
+/// A common folder name, which is a marker only if it holds such a name.
+const LOG_FOLDERS: &[(&str, &[Pattern], &str)] = &[
+    (
+        "metadata",
+        &[("", ".metadata.json"), ("", ".metadata.json.gz"), ("version-hint.text", "")],
+        "is an Iceberg table",
+    ),
+    ("snapshot", &[("snapshot-", "")], "is a Paimon table"),
 ];
 
 fn refusal(place: &Location, what: &str, why: &str) -> String {
@@ -51,10 +56,11 @@ fn by_folder_name(place: &Location, name: &str) -> Option<String> {
 }
 
 async fn by_log_folder(place: &Location, may_have: impl Fn(&str) -> bool) -> Result<Option<String>> {
-    for &(folder, start, end, what) in LOG_FOLDERS.iter().filter(|marker| may_have(marker.0)) {
+    for &(folder, patterns, what) in LOG_FOLDERS.iter().filter(|marker| may_have(marker.0)) {
         let listing = place.store.list(&place.key(&format!("{folder}/"))).await?;
         if listing.files.iter().any(|entry| {
-            entry.name.starts_with(start) && entry.name.ends_with(end) && !entry.name.ends_with(".parquet")
+            patterns.iter().any(|(start, end)| entry.name.starts_with(start) && entry.name.ends_with(end))
+                && !entry.name.ends_with(".parquet")
         }) {
             return Ok(Some(refusal(place, what, LOGGED)));
         }
@@ -83,14 +89,19 @@ pub async fn refusal_of(place: &Location, listing: &Listing) -> Result<Option<St
 
 /// Why the folders above `place` forbid work in it. They are probed, not listed: they may be huge.
 pub async fn refusal_above(place: &Location) -> Result<Option<String>> {
+    refusal_between(&place.at(""), place).await
+}
+
+/// As [`refusal_above`], but only from `top` down.
+pub async fn refusal_between(top: &Location, place: &Location) -> Result<Option<String>> {
     let ends = std::iter::once(0)
         .chain(place.folder.match_indices('/').map(|(at, _)| at + 1))
-        .filter(|&end| end < place.folder.len());
+        .filter(|end| (top.folder.len()..place.folder.len()).contains(end));
     let probe = async |above: Location| {
-        for (marker, what, why) in MARKERS {
-            if above.store.exists(&above.key(marker)).await? {
-                return Ok(Some(refusal(&above, what, why)));
-            }
+        let keys: Vec<_> = MARKERS.iter().map(|marker| above.key(marker.0)).collect();
+        let found = try_join_all(keys.iter().map(|key| above.store.exists(key))).await?;
+        if let Some(((_, what, why), _)) = MARKERS.iter().zip(found).find(|(_, is_there)| *is_there) {
+            return Ok(Some(refusal(&above, what, why)));
         }
         match folders_of(&above.folder).last().and_then(|name| by_folder_name(&above, name)) {
             None => by_log_folder(&above, |_| true).await,

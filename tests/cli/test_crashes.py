@@ -3,6 +3,7 @@
 import json
 import os
 import random
+import shutil
 import signal
 import threading
 import time
@@ -11,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from lakes import as_json, compact, events, lakepress, make_lake, skipped, start, statuses
-from places import InBucket, encoded
+from places import InBucket, OnDisk, encoded
 from proxy import RESET
 
 KILLS = int(os.environ.get("LAKEPRESS_KILLS", "5"))
@@ -164,6 +165,7 @@ def test_a_file_that_comes_back_is_named_and_never_merged(place, lake):
     before = place.files()
     assert skipped(compact(place.url)) == {f"part-{number}.parquet": "replayed" for number in range(4)}
     assert place.files() == before
+    assert "part-0.parquet: an earlier run merged" in lakepress("recover", place.url, code=1).stderr
 
 
 def test_a_second_run_reports_busy_by_any_name_of_the_partition(table, proxy):
@@ -229,3 +231,104 @@ def test_four_runs_beside_a_writer(place, tmp_path):
         writer.result()
     assert seen["compacted"] >= 3 and set(seen) <= {"compacted", "busy", "unchanged", "deferred"}
     assert (place.ids(), place.litter()) == (sorted(expected), [])
+
+
+def test_a_run_with_another_state_that_publishes_too_late_is_seen(table, proxy, tmp_path):
+    def rule(request):
+        if MOMENTS["published"](request):
+            for number in range(100, 160):
+                table.put(f"dt=1/part-{number}.parquet", encoded(events(number, 1)))
+                table.expected += events(number, 1)["id"].to_pylist()
+            compact(table.url)
+            request.forward()
+            return kill(process)
+
+    proxy.rule = rule
+    process = start("compact", table.url, "--state", tmp_path / "other", *proxy.flags)
+    process.communicate()
+    assert statuses(compact(table.url, code=3)) == {"dt=1": "unsettled"}
+    lakepress("recover", table.url, code=3)
+    lakepress("recover", table.url, "--state", tmp_path / "other", code=1)
+    assert table.ids() == table.expected
+
+
+@pytest.mark.parametrize(
+    ("marker", "body"), [("dt=1/_committed_7", b'{"removed": ["part-0.parquet"]}'), ("_delta_log/0.json", b"{}")]
+)
+def test_a_marker_that_comes_during_a_run_stops_its_swap(table, proxy, marker, body):
+    before = table.files() | {marker: body}
+    code, document = at("staged", proxy, lambda _: table.put(marker, body), "compact", table.url)
+    assert (code, statuses(document), table.files()) == (0, {"dt=1": "deferred"}, before)
+
+
+def test_a_signal_stops_a_run_whose_store_has_gone_silent(table, proxy):
+    def fall_silent(process):
+        proxy.rule = lambda request: proxy.closing.wait() and RESET
+        process.terminate()
+
+    code, document = at("staged", proxy, fall_silent, "compact", table.url)
+    assert code == 143 and "the next run will clear up" in document["errors"][0]
+    lakepress("recover", table.url)
+    assert (table.ids(), table.litter()) == (table.expected, [])
+
+
+def test_withdrawing_the_last_copy_of_a_group_is_an_error(table, proxy):
+    at("published", proxy, kill, "compact", table.url)
+    for number in range(7):
+        table.delete(f"dt=1/part-{number}.parquet")
+    assert "the only copy" in lakepress("recover", table.url, code=1).stderr
+    (held,) = table.state_files("withdrawn")
+    table.put("dt=1/back.parquet", table.bucket.get(held))
+    assert table.ids() == table.expected
+
+
+def test_a_backup_that_is_restored_over_an_open_undo_stays(table, proxy):
+    backup = table.files()
+    compact(table.url)
+    at("published", proxy, kill, "undo", table.url)
+    for name in table.files():
+        table.delete(name)
+    for name, data in backup.items():
+        table.put(name, data)
+    lakepress("recover", table.url)
+    assert table.files() == backup
+
+
+def test_undo_leaves_a_name_that_is_being_uploaded_to(table):
+    compact(table.url)
+    table.bucket.client.create_multipart_upload(Bucket=table.bucket.name, Key="events/dt=1/part-3.parquet")
+    assert "wait for it" in lakepress("undo", table.url, code=1).stderr
+    assert table.unfinished() == ["events/dt=1/part-3.parquet"]
+
+
+@pytest.fixture
+def half_deleted(tmp_path):
+    """A table on disk, as a crash leaves it after the commit and three deletes."""
+    place = OnDisk(tmp_path / "lake")
+    place.expected = place.fill(make_lake(tmp_path / "source", ["dt=1"], files=9))
+    compact(place.url)
+    (end,), (intent,) = (place.state.glob(f"journal/*/*.{step}.json") for step in (3, 0))
+    end.unlink()
+    for index, file in list(enumerate(json.loads(intent.read_text())["body"]["inputs"]))[3:]:
+        next(place.state.glob(f"kept/*/{index}.held")).rename(place.folder / "dt=1" / file["name"])
+    return place
+
+
+def test_a_copy_of_a_table_is_settled_and_undone_as_the_table_is(half_deleted, tmp_path):
+    copy = OnDisk(shutil.copytree(tmp_path / "lake", tmp_path / "copy"))
+    lakepress("recover", copy.url)
+    assert (copy.ids(), len(copy.files())) == (half_deleted.expected, 1)
+    lakepress("undo", copy.url)
+    assert (copy.ids(), len(copy.files())) == (half_deleted.expected, 9)
+
+
+def test_a_swap_of_which_neither_side_is_whole_stays_open(half_deleted):
+    place = half_deleted
+    ((name, data),) = ((name, data) for name, data in place.files().items() if "Z-" in name)
+    place.delete(name)
+    assert "neither set is whole" in lakepress("recover", place.url, code=3).stderr
+    lakepress("clean", place.url, "--keep", "0")
+    assert len(place.state_files("kept")) == 3
+    place.put(name, data)
+    lakepress("recover", place.url)
+    assert place.ids() == place.expected

@@ -3,9 +3,10 @@
 import os
 import resource
 import shutil
+import subprocess
 
 import pytest
-from lakes import compact, data_files, events, ids, lakepress, make_lake, statuses, write
+from lakes import as_json, compact, data_files, events, ids, lakepress, make_lake, statuses, write
 from places import OnDisk, encoded
 
 
@@ -96,3 +97,16 @@ def test_outputs_and_kept_originals_get_the_encryption_and_tags_of_their_inputs(
     assert [protection_of(key) for key in bucket.objects("_lakepress/t/kept/")] == [("test-key", tags, None)]
     lakepress("undo", url)
     assert [protection_of(key) for key in bucket.objects("t/")] == [("test-key", tags, "REDUCED_REDUNDANCY")] * 4
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can mount a small file system")
+def test_a_disk_that_the_outputs_fill_is_left_as_it_was(tmp_path):
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=3m", "none", tmp_path]).returncode != 0:
+        pytest.skip("this machine allows no mounts")
+    try:
+        place = OnDisk(tmp_path)
+        expected = ids(make_lake(place.folder, ["dt=1"], rows=18_000))
+        assert "free some space" in compact(place.url, code=1)["errors"][0]
+        assert (place.ids(), place.litter(), as_json("recover", place.url)["tables"][0]["swaps"]) == (expected, [], [])
+    finally:
+        subprocess.run(["umount", tmp_path], check=True)

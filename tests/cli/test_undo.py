@@ -1,8 +1,10 @@
 """`undo`, `history` and `clean`."""
 
+import json
 import time
 
-from lakes import as_json, compact, events, lakepress, statuses
+import pytest
+from lakes import as_json, compact, events, lakepress, make_lake, statuses
 from places import InBucket, encoded
 
 
@@ -138,3 +140,16 @@ def test_a_journal_of_a_newer_format_or_a_damaged_one_stops_the_work(lake):
     damaged.write_text("{")
     message = lakepress("recover", lake, code=3).stderr
     assert f"{newer}; upgrade" in message and f"{damaged} is damaged" in message
+
+
+@pytest.mark.parametrize("marker", ["_committed_7", "_delta_log/0.json", "_temporary/0/part"])
+def test_undo_leaves_a_partition_that_another_tool_has_claimed(place, tmp_path, marker):
+    place.fill(make_lake(tmp_path / "source", ["dt=1"]))
+    compact(place.url)
+    place.put(
+        f"dt=1/{marker}", json.dumps({"removed": [name.removeprefix("dt=1/") for name in place.files()]}).encode()
+    )
+    place.put("dt=2/other.parquet", encoded(events(9)))
+    before = place.files()
+    assert groups(as_json("undo", place.url, code=1)) == {"dt=1": "refused"}
+    assert place.files() == before

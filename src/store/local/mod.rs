@@ -95,6 +95,10 @@ fn new_file(path: &Path) -> Result<Extent> {
     Ok(Extent::new(file, path))
 }
 
+fn staged(metadata: &fs::Metadata) -> Staged {
+    Staged { size: metadata.len(), token: files::identity(metadata), ..Staged::default() }
+}
+
 /// Moves the file, looks at what was moved, and moves it back if that was not the one meant.
 /// Run again after a crash at any point, it finishes the job.
 fn retire(path: &Path, holding: &Path, identity: &str) -> Result<Retired> {
@@ -234,7 +238,7 @@ impl Store for LocalStore {
             let (file, metadata) = files::open(&path, None)?;
             files::protect(&file, &protection).map_err(cannot("set the permissions of", &path))?;
             file.sync_all().map_err(cannot("write", &path))?;
-            Ok(Staged { size: metadata.len(), ..Staged::default() })
+            Ok(staged(&metadata))
         };
         spawn_blocking(stage).await?
     }
@@ -257,11 +261,19 @@ impl Store for LocalStore {
         spawn_blocking(publish).await?
     }
 
-    async fn stage_link(&self, slot: &Slot, from: &str) -> bool {
+    async fn stage_link(&self, slot: &Slot, from: &str) -> Option<Staged> {
         let (from, to) = (path_of(from), path_of(&slot.holding));
-        spawn_blocking(move || files::make_folder(parent_of(&to), None).is_ok() && fs::hard_link(from, to).is_ok())
-            .await
-            .unwrap_or(false)
+        let link = move || {
+            files::make_folder(parent_of(&to), None).ok()?;
+            let metadata = fs::symlink_metadata(&from).ok()?;
+            fs::hard_link(from, to).ok().map(|()| staged(&metadata))
+        };
+        spawn_blocking(link).await.ok()?
+    }
+
+    async fn has_token(&self, key: &str, token: &str) -> Result<bool> {
+        let path = path_of(key);
+        Ok(spawn_blocking(move || look(&path)).await??.is_some_and(|metadata| files::identity(&metadata) == token))
     }
 
     async fn unstage(&self, slots: &[Slot]) -> Result<()> {

@@ -129,6 +129,17 @@ impl Store for S3Store {
         stream::iter(aborts).buffer_unordered(MAX_IN_FLIGHT / 4).try_collect().await
     }
 
+    async fn has_token(&self, key: &str, token: &str) -> Result<bool> {
+        Ok(self.token_of(key).await?.is_some_and(|found| found == token))
+    }
+
+    async fn being_written(&self, keys: Vec<String>) -> Result<Option<String>> {
+        let look = async |key: String| Ok::<_, Error>((!self.open_uploads(&key).await?.is_empty()).then_some(key));
+        let looks: Vec<_> = keys.into_iter().map(&look).collect();
+        let found: Vec<_> = stream::iter(looks).buffered(MAX_IN_FLIGHT / 4).try_collect().await?;
+        Ok(found.into_iter().flatten().next())
+    }
+
     async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>> {
         self.delete_all(files.into_iter().map(|(slot, identity)| (slot.key, Some(identity))).collect()).await
     }

@@ -127,16 +127,22 @@ impl S3Store {
         }
         let Err(fault) = answer else { return Ok(()) };
         // An earlier attempt may have worked, and this one failed for that very reason.
-        let head = self.sender.send(PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send()).await;
-        match optional(head.map_err(self.cannot("look at", key)))? {
-            Some(head) if head.metadata().and_then(|metadata| metadata.get(TOKEN_KEY)) == Some(&staged.token) => Ok(()),
+        match self.token_of(key).await? {
+            Some(token) if token == staged.token => Ok(()),
             Some(_) => Err(Error::new(Kind::Exists, format!("cannot publish {}: the name is taken", self.url(key)))),
             None => Err(self.cannot("publish", key)(fault)),
         }
     }
 
-    /// Aborts the open uploads of exactly this key. MinIO lists them by no shorter prefix.
-    pub(super) async fn abort_uploads(&self, key: &str, spared: Option<&str>) -> Result<()> {
+    /// Empty for an object that is not ours, and none for one that is not there.
+    pub(super) async fn token_of(&self, key: &str) -> Result<Option<String>> {
+        let head = self.sender.send(PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send()).await;
+        let head = optional(head.map_err(self.cannot("look at", key)))?;
+        Ok(head.map(|head| head.metadata.and_then(|mut metadata| metadata.remove(TOKEN_KEY)).unwrap_or_default()))
+    }
+
+    /// The ids of the open uploads of exactly this key. MinIO lists them by no shorter prefix.
+    pub(super) async fn open_uploads(&self, key: &str) -> Result<Vec<String>> {
         let list = || {
             self.client
                 .list_multipart_uploads()
@@ -147,17 +153,13 @@ impl S3Store {
         };
         let answer = self.sender.send(PATIENCE, list).await.map_err(self.cannot("list the open uploads of", key))?;
         let is_ours = |found: &str| found == key || decode_key(found, Some(&EncodingType::Url)) == key;
-        for upload in
-            answer.uploads().iter().filter(|upload| upload.key().is_some_and(is_ours) && upload.upload_id() != spared)
-        {
-            let abort = || {
-                self.client
-                    .abort_multipart_upload()
-                    .bucket(&self.bucket)
-                    .key(key)
-                    .set_upload_id(upload.upload_id.clone())
-                    .send()
-            };
+        let uploads = answer.uploads().iter().filter(|upload| upload.key().is_some_and(is_ours));
+        Ok(uploads.filter_map(|upload| upload.upload_id.clone()).collect())
+    }
+
+    pub(super) async fn abort_uploads(&self, key: &str, spared: Option<&str>) -> Result<()> {
+        for id in self.open_uploads(key).await?.iter().filter(|id| Some(id.as_str()) != spared) {
+            let abort = || self.client.abort_multipart_upload().bucket(&self.bucket).key(key).upload_id(id).send();
             optional(self.sender.send(PATIENCE, abort).await.map_err(self.cannot("abort the upload of", key)))?;
         }
         Ok(())

@@ -31,12 +31,19 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
         .filter(|(_, steps)| steps.get(END).is_some_and(|&ended| is_past(ended, LITTER_AGE)))
         .map(|(id, _)| id.clone())
         .collect();
-    // Originals that an open `undo` is putting back are needed until it has ended.
-    let unsettled: Vec<_> =
-        swaps.iter().filter(|(_, steps)| !steps.contains_key(END)).map(|(id, _)| id.partition.clone()).collect();
+    let (mut unsettled, mut needed) = (Vec::new(), Vec::new());
+    for (id, _) in swaps.iter().filter(|(_, steps)| !steps.contains_key(END)) {
+        unsettled.push(id.partition.clone());
+        // Originals that an open `undo` is putting back are needed until it has ended.
+        if let Some(Purpose::Undo { of }) =
+            Journal::new(table, id).read_intent().await?.map(|record| record.body.purpose)
+        {
+            needed.push(of);
+        }
+    }
 
     for (id, seconds) in folders.iter().filter_map(|name| Journal::parse_kept_folder(name)) {
-        let ended = swaps.get(&id).and_then(|steps| steps.get(END)).filter(|_| !unsettled.contains(&id.partition));
+        let ended = swaps.get(&id).and_then(|steps| steps.get(END)).filter(|_| !needed.contains(&id));
         if !ended.is_some_and(|&ended| is_past(ended, keep.unwrap_or(Duration::from_secs(seconds)))) {
             expired.swaps_kept += 1;
             swaps.remove(&id);

@@ -8,14 +8,14 @@ use hashbrown::HashSet;
 use super::PlainTable;
 use super::journal::{self, COMMIT, Decision, END, Intent, Journal, Purpose, Record, Steps, SwapId};
 use crate::error::Result;
-use crate::model::file::{FileRef, Original};
+use crate::model::file::Original;
 use crate::store::Listing;
 
 /// A swap that was committed and has ended.
 pub struct Past {
     pub id: SwapId,
     pub intent: Record<Intent>,
-    pub outputs: Vec<FileRef>,
+    pub outputs: Vec<Original>,
 }
 
 /// Oldest first.
@@ -48,21 +48,23 @@ pub async fn of_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<
 
 /// The files whose rows a partition still holds under other names: the inputs of every swap whose
 /// outputs are there, or were themselves consumed by such a swap.
-pub fn consumed<'a>(past: &'a [Past], listing: &Listing) -> Vec<&'a Original> {
+pub fn consumed<'a>(past: &'a [Past], listing: &Listing) -> Vec<(&'a SwapId, &'a Original)> {
     let mut waiting: Vec<_> = past.iter().filter(|past| past.intent.body.purpose == Purpose::Compact).collect();
     let (mut consumed, mut names) = (Vec::new(), HashSet::new());
     loop {
         let is_live = |past: &&Past| {
-            past.outputs.iter().any(|output| listing.file(&output.name).is_some() || names.contains(&output.name))
+            past.outputs
+                .iter()
+                .any(|output| listing.file(&output.file.name).is_some() || names.contains(&output.file.name))
         };
         let live: Vec<_>;
         (live, waiting) = waiting.into_iter().partition(is_live);
         if live.is_empty() {
             return consumed;
         }
-        for input in live.into_iter().flat_map(|past| &past.intent.body.inputs) {
-            names.insert(&input.file.name);
-            consumed.push(input);
+        for past in live {
+            names.extend(past.intent.body.inputs.iter().map(|input| &input.file.name));
+            consumed.extend(past.intent.body.inputs.iter().map(|input| (&past.id, input)));
         }
     }
 }

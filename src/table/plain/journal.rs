@@ -68,6 +68,13 @@ pub struct Intent {
     pub keep_seconds: u64,
 }
 
+impl Intent {
+    /// Whether others may use the outputs' names too, as they may an original's.
+    pub fn has_shared_names(&self) -> bool {
+        self.outputs.iter().any(|output| output.content.is_some())
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Planned {
     pub name: String,
@@ -92,6 +99,9 @@ pub enum Kept {
 pub struct StagedFiles {
     /// Of the outputs that were staged, in order.
     pub sizes: Vec<u64>,
+    /// By which the store knows each, where their names are not this swap's alone.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tokens: Vec<String>,
     pub rows: u64,
     /// One for each input, or none at all.
     pub kept: Vec<Kept>,
@@ -111,6 +121,9 @@ pub struct End {
     pub is_committed: bool,
     /// What was found that the user should know.
     pub notes: Vec<String>,
+    /// Whether rows left the table that only the withdrawn outputs may still hold.
+    #[serde(default)]
+    pub needs_a_look: bool,
 }
 
 /// The records of a swap that a listing shows, each with the time when it was written.

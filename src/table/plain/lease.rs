@@ -21,7 +21,7 @@ use crate::error::{Error, Kind, Result, optional};
 use crate::store::{Location, Read};
 
 pub const TERM: Duration = Duration::from_secs(60);
-const HEARTBEAT: Duration = Duration::from_secs(10);
+pub const HEARTBEAT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Record {
@@ -120,7 +120,7 @@ impl Leases {
     }
 
     fn record(&self, renewed: Timestamp) -> Bytes {
-        let Actor { run_id, token, machine } = &*self.actor;
+        let Actor { run_id, token, machine, .. } = &*self.actor;
         let record = Record {
             format_version: FORMAT_VERSION,
             run: run_id.clone(),

@@ -9,6 +9,7 @@ pub mod keep;
 pub mod lease;
 pub mod machine;
 pub mod recover;
+mod roll;
 pub mod swap;
 pub mod undo;
 
@@ -31,6 +32,19 @@ pub struct Actor {
     /// Marks the records that this actor wrote. Unlike a run id, it is too long to repeat by chance.
     pub token: String,
     pub machine: Arc<dyn Machine>,
+    /// Has one more owner for each swap that readers may be seeing twice.
+    pub windows: Arc<()>,
+}
+
+impl Actor {
+    /// The window is open until the value is dropped.
+    fn open_window(&self) -> Arc<()> {
+        self.windows.clone()
+    }
+
+    pub fn has_open_window(&self) -> bool {
+        Arc::strong_count(&self.windows) > 1
+    }
 }
 
 #[derive(Clone)]

@@ -9,7 +9,7 @@ use super::PlainTable;
 use super::journal::{self, COMMIT, Decision, END, End, Journal, RESCUER, STAGED, Steps, SwapId};
 use super::lease::{self, Holder, Lease, Leases};
 use super::swap::Swap;
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::model::maintenance::{Action, Settled};
 
 const POLL: Duration = Duration::from_secs(1);
@@ -43,7 +43,20 @@ impl Recovery<'_> {
             let taken = if self.dry_run {
                 leases.holder().await.map(|holder| holder.map_or(Ok(None), Err))
             } else {
-                self.acquire(&leases, has_begun).await.map(|taken| taken.map(Some))
+                let mut taken = self.acquire(&leases, has_begun).await;
+                if taken.as_ref().is_err_and(|error| error.is(Kind::Failed)) && self.table.root.store.keeps_retired() {
+                    // What they staged may have left no room for a lease.
+                    for (id, _) in &swaps {
+                        let _ = self
+                            .table
+                            .state
+                            .store
+                            .remove_tree(&Journal::new(self.table, id).staged_folder().folder)
+                            .await;
+                    }
+                    taken = self.acquire(&leases, has_begun).await;
+                }
+                taken.map(|taken| taken.map(Some))
             };
             if let Ok(Ok(Some(lease))) = taken {
                 let found = settle_partition(self.table, &partition).await;
@@ -79,10 +92,14 @@ impl Recovery<'_> {
                 Ok(lease) => return Ok(Ok(lease)),
                 Err(holder) => holder,
             };
-            if holder.is_alive
-                || !(has_begun || self.is_patient)
-                || first.as_ref().is_some_and(|first| *first != holder)
-            {
+            // A process that is running may still be frozen.
+            let is_overdue = self.table.actor.machine.now() > holder.renewed + 2 * lease::HEARTBEAT;
+            let must_wait = if holder.is_alive {
+                has_begun && (self.is_patient || is_overdue)
+            } else {
+                has_begun || self.is_patient
+            };
+            if !must_wait || first.as_ref().is_some_and(|first| *first != holder) {
                 return Ok(Err(holder));
             }
             if first.is_none() {
@@ -100,9 +117,10 @@ pub async fn settle_partition(table: &PlainTable, partition_id: &str) -> Result<
     for (id, steps) in open(journal::index(table, Some(partition_id)).await?) {
         let mut path = None;
         let outcome = rescue(Journal::new(table, &id), &mut path).await;
+        let needs_a_look = outcome.as_ref().is_ok_and(|end| end.needs_a_look);
         let outcome =
             outcome.map(|end| (if end.is_committed { Action::RolledForward } else { Action::RolledBack }, end.notes));
-        settled.push(describe(id, &steps, path, outcome));
+        settled.push(Settled { needs_a_look, ..describe(id, &steps, path, outcome) });
     }
     Ok(settled)
 }
@@ -114,10 +132,11 @@ async fn rescue(journal: Journal, path: &mut Option<String>) -> Result<End> {
     };
     *path = Some(intent.body.path.clone());
     // `undo` reuses a name only if nobody who might delete it can still wake up.
-    journal.append(&format!("{RESCUER}{}", journal.table.actor.token), ()).await?;
-    match journal.read(END).await? {
+    let (step, swap) = (format!("{RESCUER}{}", journal.table.actor.token), Swap { journal, intent: intent.body });
+    swap.making_room(|| swap.journal.append(&step, ())).await?;
+    match swap.journal.read(END).await? {
         Some(end) => Ok(end.body),
-        None => Swap { journal, intent: intent.body }.settle("its run was cut short").await,
+        None => swap.settle("its run was cut short").await,
     }
 }
 
@@ -130,5 +149,6 @@ fn describe(id: SwapId, steps: &Steps, path: Option<String>, outcome: Result<(Ac
         partition_id: id.partition,
         action,
         notes,
+        needs_a_look: false,
     }
 }

@@ -12,10 +12,10 @@
 //!
 //! A rescuer tries to write *abort* as records 1 and 2. Each record is created only if absent, so
 //! the holder and its rescuers always agree on the direction, however long any of them stalls.
+//! [`super::roll`] has what each direction does.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -24,11 +24,11 @@ use tokio_util::sync::CancellationToken;
 use super::journal::{COMMIT, Decision, END, End, INTENT, Intent, Journal, Planned, STAGED, StagedFiles};
 use super::keep::{self, Download};
 use super::lease::Lease;
-use crate::error::{Error, Kind, Result, optional};
-use crate::model::file::{Entry, FileRef};
-use crate::model::{run_id, text};
-use crate::store::ranged::{self, RangedFile};
-use crate::store::{Listing, Location, Read, Retired, Slot, Staged};
+use crate::error::{Error, Kind, Result};
+use crate::model::file::{Entry, Original};
+use crate::model::run_id;
+use crate::store::{Listing, Location, Staged};
+use crate::table::markers;
 
 /// What the plan saw of other runs' work, so that what they publish later stands out.
 #[derive(Clone, Debug, Default)]
@@ -50,7 +50,8 @@ impl Seen {
 
 /// The outputs, staged and proven.
 pub struct Produced {
-    pub files: Vec<Staged>,
+    /// Each with the hash of its content.
+    pub files: Vec<(Staged, String)>,
     pub rows: u64,
 }
 
@@ -91,7 +92,7 @@ impl Swap {
             }
             Err(cause) => return Outcome::Abandoned { cause, notes: Vec::new() },
         }
-        let mut published = None;
+        let (mut window, mut published) = (None, None);
         let steps = async {
             let (produced, kept) =
                 tokio::join!(or_stop(produce, stop), or_stop(keep::originals(journal, intent, downloads), stop));
@@ -100,24 +101,30 @@ impl Swap {
                 (produced, kept) => (produced?, kept?),
             };
             // Not needed for safety: it spares readers the sight of a swap that is bound to fail.
-            self.check_inputs(&self.place().list().await?, seen)?;
+            self.check_inputs(&self.place().list().await?, seen).await?;
+            if let Some(reason) = markers::refusal_between(&journal.table.root, &self.place()).await? {
+                return Err(Error::new(Kind::Changed, reason));
+            }
             if stop.is_cancelled() {
                 return Err(Error::interrupted());
             }
 
             lease.check()?;
-            let sizes = produced.files.iter().map(|file| file.size).collect();
-            proceed(
-                journal.append(STAGED, Decision::Proceed(StagedFiles { sizes, rows: produced.rows, kept })).await?.0,
-            )?;
+            window = Some(journal.table.actor.open_window());
+            let sizes = produced.files.iter().map(|(file, _)| file.size).collect();
+            let shared = produced.files.iter().filter(|_| intent.has_shared_names());
+            let tokens = shared.map(|(file, _)| file.token.clone()).collect();
+            let staged = StagedFiles { sizes, tokens, rows: produced.rows, kept };
+            proceed(journal.append(STAGED, Decision::Proceed(staged)).await?.0)?;
 
             published = Some(Instant::now());
             self.publish(&produced.files).await?;
             // Of two runs that cannot see each other's lease, each lists after it has published. So at least one sees the other.
             let listing = self.place().list().await?;
-            self.check_inputs(&listing, seen)?;
-            let in_place = |(planned, staged): (&Planned, &Staged)| {
-                listing.file(&planned.name).filter(|entry| entry.size == staged.size).map(FileRef::from)
+            self.check_inputs(&listing, seen).await?;
+            let in_place = |(planned, (staged, content)): (&Planned, &(Staged, String))| {
+                let entry = listing.file(&planned.name).filter(|entry| entry.size == staged.size)?;
+                Some(Original { file: entry.into(), content: content.clone() })
             };
             let outputs: Option<Vec<_>> = intent.outputs.iter().zip(&produced.files).map(in_place).collect();
             let outputs = outputs
@@ -136,8 +143,11 @@ impl Swap {
             Err(cause) => (self.settle(&cause.message).await, cause),
         };
         match settled {
-            Ok(End { is_committed: true, notes }) => {
+            Ok(End { is_committed: true, notes, .. }) => {
                 Outcome::Committed { window: published.map(|since| since.elapsed()).unwrap_or_default(), notes }
+            }
+            Ok(End { needs_a_look: true, notes, .. }) => {
+                Outcome::Abandoned { cause: Error::failed(notes.join("; ")), notes: Vec::new() }
             }
             Ok(End { notes, .. }) => Outcome::Abandoned { cause, notes },
             Err(error) if published.is_some() => Outcome::Unsettled(error),
@@ -150,13 +160,12 @@ impl Swap {
 
     /// Finishes the swap in the direction that its journal decides. Safe to repeat, and beside any other run.
     pub async fn settle(&self, reason: &str) -> Result<End> {
-        let Decision::Proceed(staged) =
-            self.journal.append(STAGED, Decision::<StagedFiles>::Abort(reason.into())).await?.0
-        else {
-            return self.roll_back(&[]).await;
-        };
-        match self.journal.append(COMMIT, Decision::<Vec<FileRef>>::Abort(reason.into())).await?.0 {
-            Decision::Abort(_) => self.roll_back(&staged.sizes).await,
+        let abort = || self.journal.append(STAGED, Decision::<StagedFiles>::Abort(reason.into()));
+        let Decision::Proceed(staged) = self.making_room(abort).await?.0 else { return self.roll_back(None).await };
+        let _window = self.journal.table.actor.open_window();
+        let abort = || self.journal.append(COMMIT, Decision::<Vec<Original>>::Abort(reason.into()));
+        match self.making_room(abort).await?.0 {
+            Decision::Abort(_) => self.roll_back(Some(&staged)).await,
             Decision::Proceed(outputs) => match self.journal.read(END).await? {
                 // The partition has moved on since, and is none of this swap's business.
                 Some(end) => Ok(end.body),
@@ -165,168 +174,27 @@ impl Swap {
         }
     }
 
-    /// `sizes` are those of the outputs that may have been published.
-    async fn roll_back(&self, sizes: &[u64]) -> Result<End> {
-        let (journal, intent) = (&self.journal, &self.intent);
-        // First, so that a holder who wakes up has nothing left to publish.
-        self.unstage().await?;
-        let ended = journal.read::<End>(END).await?;
-        // Once the swap has ended, a name that was not its alone may be another swap's.
-        let is_over = ended.is_some() && intent.outputs.iter().any(|output| output.content.is_some());
-        let notes = if sizes.is_empty() || is_over { Vec::new() } else { self.withdraw(sizes).await? };
-
-        journal.table.state.store.remove_tree(&journal.kept_folder(intent.keep_seconds).folder).await?;
-        self.end(End { is_committed: false, notes }).await
-    }
-
-    /// Destroys all that the swap may have staged.
-    pub async fn unstage(&self) -> Result<()> {
-        let (journal, intent) = (&self.journal, &self.intent);
-        let slots: Vec<_> = (0..intent.outputs.len()).map(|index| journal.output_slot(intent, index)).collect();
-        journal.table.root.store.unstage(&slots).await?;
-        journal.table.state.store.unstage(&[journal.archive_slot(intent)]).await
-    }
-
-    /// Takes published outputs out of the table. If an input has gone, they may be the last copy of its rows, and are kept.
-    async fn withdraw(&self, sizes: &[u64]) -> Result<Vec<String>> {
-        let (journal, intent, place) = (&self.journal, &self.intent, self.place());
-        let (listing, held) = (place.list().await?, journal.withdrawn_folder());
-        let lost =
-            intent.inputs.iter().map(|input| &input.file).find(|file| !listing.holds(&file.name, &file.identity));
-        for indexes in self.waves(sizes.len()).into_iter().rev() {
-            let mut files = Vec::new();
-            for (index, planned) in indexes.map(|index| (index, &intent.outputs[index])) {
-                let Some(entry) = listing.file(&planned.name) else { continue };
-                if planned.content.is_some()
-                    && (entry.size != sizes[index]
-                        || optional(ranged::content_hash(&place, entry).await)? != planned.content)
-                {
-                    continue;
-                }
-                let slot = journal.slot(intent, &planned.name, &held, index);
-                if lost.is_some() && !place.store.keeps_retired() && !held.store.exists(&slot.holding).await? {
-                    let copy = Slot {
-                        key: slot.holding.clone(),
-                        holding: journal.staged_folder().key(&format!("{index}.withdrawn")),
-                    };
-                    // An earlier attempt may have been cut short.
-                    held.store.unstage(std::slice::from_ref(&copy)).await?;
-                    let body = RangedFile::new(place.store.clone(), Read::listed(&place.folder, entry), 0..entry.size);
-                    let written = keep::write(&held, &copy, Arc::new(body), &keep::protection_of_kept(intent)).await;
-                    held.store.unstage(&[copy]).await.and(written)?;
-                }
-                files.push((slot, entry.identity.clone()));
-            }
-            place.store.retire(files).await.into_iter().try_for_each(|outcome| outcome.map(drop))?;
+    /// Staged outputs can fill the disk that a record must be written to. It is safe to destroy them at any step.
+    pub async fn making_room<T, F: Future<Output = Result<T>>>(&self, write: impl Fn() -> F) -> Result<T> {
+        match write().await {
+            Err(_) if self.journal.table.root.store.keeps_retired() && self.unstage().await.is_ok() => write().await,
+            written => written,
         }
-        let Some(lost) = lost else { return held.store.remove_tree(&held.folder).await.map(|()| Vec::new()) };
-        let is_any_held = !held.store.list_tree(&held.folder, 1).await?.is_empty();
-        let fate = if is_any_held {
-            format!("the new files were withdrawn, and are kept in {} until you delete them", held.url())
-        } else {
-            "its old rows were not brought back".into()
-        };
-        Ok(vec![format!(
-            "{} was removed or overwritten during the swap; {fate}",
-            place.store.url(&place.key(&lost.name))
-        )])
-    }
-
-    /// Only deletes, and only after seeing every output in place.
-    async fn roll_forward(&self, outputs: &[FileRef], listing: &Listing) -> Result<End> {
-        let (journal, intent, place) = (&self.journal, &self.intent, self.place());
-        let is_there = |file: &FileRef| listing.holds(&file.name, &file.identity);
-        if !outputs.iter().all(is_there) {
-            return self.settle_without_outputs(outputs, listing).await;
-        }
-        let mut notes = Vec::new();
-        let first_witness = intent.inputs.len() - intent.witnesses;
-        for indexes in [0..first_witness, first_witness..intent.inputs.len()] {
-            // A store that moves files aside is asked about all of them, to finish a move that a crash cut short.
-            let (indexes, others): (Vec<_>, Vec<_>) =
-                indexes.partition(|&index| place.store.keeps_retired() || is_there(&intent.inputs[index].file));
-            let name_of = |index: usize| &intent.inputs[index].file.name;
-            let files = indexes
-                .iter()
-                .map(|&index| (journal.input_slot(intent, index), intent.inputs[index].file.identity.clone()))
-                .collect();
-            let (mut changed, mut failed): (Vec<_>, Vec<_>) =
-                (others.into_iter().filter(|&index| listing.file(name_of(index)).is_some()).collect(), Vec::new());
-            let mut checksums = Vec::new();
-            for (index, outcome) in indexes.into_iter().zip(place.store.retire(files).await) {
-                match outcome {
-                    Ok(Retired::Gone) => checksums
-                        .extend(listing.file(&format!(".{}.crc", name_of(index))).map(|entry| place.key(&entry.name))),
-                    Ok(Retired::Changed) => changed.push(index),
-                    Err(error) => failed.push((name_of(index).as_str(), error)),
-                }
-            }
-            if let Some((_, error)) = failed.first() {
-                let names: Vec<_> = failed.iter().map(|(name, _)| *name).take(10).collect();
-                return Err(Error::failed(format!(
-                    "{} could not be deleted ({}): {error}",
-                    text::counted(failed.len(), "old file"),
-                    names.join(", ")
-                )));
-            }
-            notes.extend(changed.into_iter().map(|index| {
-                format!(
-                    "{} was overwritten during the swap, so its old rows are in the table too",
-                    place.store.url(&place.key(name_of(index)))
-                )
-            }));
-            notes.extend(place.store.remove(checksums).await.err().map(|error| error.message));
-        }
-        self.end(End { is_committed: true, notes }).await
-    }
-
-    /// The swap was committed, but someone has removed or replaced outputs since.
-    async fn settle_without_outputs(&self, outputs: &[FileRef], listing: &Listing) -> Result<End> {
-        let inputs = &self.intent.inputs;
-        let inputs_left = inputs
-            .iter()
-            .filter(|input| listing.file(&input.file.name).is_some_and(|entry| entry.size == input.file.size))
-            .count();
-        let outputs_left = outputs.iter().filter(|output| listing.file(&output.name).is_some()).count();
-        let found = format!(
-            "{} was changed after its swap was committed: it holds {outputs_left} of {} and {inputs_left} of {}",
-            self.place().url(),
-            text::counted(outputs.len(), "new file"),
-            text::counted(inputs.len(), "old file"),
-        );
-        if inputs_left > 0 && outputs_left > 0 {
-            let kept = self.journal.kept_folder(self.intent.keep_seconds).url();
-            return Err(Error::failed(format!(
-                "{found}. Nothing more is deleted: remove either the old files or the new ones by hand; kept originals are in {kept}"
-            )));
-        }
-        self.end(End { is_committed: true, notes: vec![format!("{found}; nothing was deleted or brought back")] }).await
-    }
-
-    async fn end(&self, end: End) -> Result<End> {
-        let state = &self.journal.table.state.store;
-        state.remove_tree(&self.journal.staged_folder().folder).await?;
-        let (end, _) = self.journal.append(END, end).await?;
-        if self.intent.keep_seconds == 0 && self.journal.table.root.store.keeps_retired() {
-            // If this fails, the next run finds the folder expired.
-            let _ = state.remove_tree(&self.journal.kept_folder(0).folder).await;
-        }
-        Ok(end)
     }
 
     /// The leaders among the first `count` outputs, and then the rest.
-    fn waves(&self, count: usize) -> [Range<usize>; 2] {
+    pub(super) fn waves(&self, count: usize) -> [Range<usize>; 2] {
         let count = count.min(self.intent.outputs.len());
         [0..self.intent.leaders.min(count), self.intent.leaders.min(count)..count]
     }
 
-    async fn publish(&self, files: &[Staged]) -> Result<()> {
+    async fn publish(&self, files: &[(Staged, String)]) -> Result<()> {
         let store = &self.journal.table.root.store;
         for indexes in self.waves(files.len()) {
             store
                 .publish(
                     indexes
-                        .map(|index| (self.journal.output_slot(&self.intent, index), files[index].clone()))
+                        .map(|index| (self.journal.output_slot(&self.intent, index), files[index].0.clone()))
                         .collect(),
                 )
                 .await?;
@@ -334,7 +202,7 @@ impl Swap {
         Ok(())
     }
 
-    fn check_inputs(&self, listing: &Listing, seen: &Seen) -> Result<()> {
+    async fn check_inputs(&self, listing: &Listing, seen: &Seen) -> Result<()> {
         let changed = |name: &str, what: &str| {
             Err(Error::new(Kind::Changed, format!("{name} {what} while the group was being rewritten")))
         };
@@ -343,11 +211,26 @@ impl Swap {
         {
             return changed(&input.file.name, "was removed or overwritten");
         }
+        if let Some(reason) = self.foreign_claim(listing).await? {
+            return Err(Error::new(Kind::Changed, reason));
+        }
         seen.rival(listing, &self.journal.id.run)
             .map_or(Ok(()), |entry| changed(&entry.name, "was published by another run"))
     }
 
-    fn place(&self) -> Location {
+    /// Why the swap's files are another tool's by now: its log has come, or its markers hide some of them.
+    pub async fn foreign_claim(&self, listing: &Listing) -> Result<Option<String>> {
+        let (place, intent) = (self.place(), &self.intent);
+        let hidden = markers::uncommitted(&place, listing).await?;
+        let mut names =
+            intent.inputs.iter().map(|input| &input.file.name).chain(intent.outputs.iter().map(|output| &output.name));
+        match names.find(|name| hidden.contains(*name)) {
+            Some(name) => Ok(Some(format!("a _started_ or _committed_ marker hides {name} from readers"))),
+            None => markers::refusal_of(&place, listing).await,
+        }
+    }
+
+    pub(super) fn place(&self) -> Location {
         self.journal.table.partition(&self.intent.path).place
     }
 }

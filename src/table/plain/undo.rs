@@ -19,8 +19,9 @@ use crate::model::file::{FileRef, Original};
 use crate::model::names::{self, Namer};
 use crate::model::run_id;
 use crate::scratch::{Source, Stoppable};
-use crate::store::ranged::RangedFile;
+use crate::store::ranged::{self, RangedFile};
 use crate::store::{Listing, Location, Read, Staged};
+use crate::table::markers;
 
 /// Originals up to this size are downloaded once; larger ones once for their hash and once to be staged.
 const HELD_BYTES: u64 = 4 << 20;
@@ -54,7 +55,7 @@ fn as_restored(file: &FileRef, history: &[Past]) -> Vec<FileRef> {
         let Some(undone) = history.iter().find(|past| past.id == *of) else { continue };
         let restored =
             undone.intent.body.inputs.iter().rev().zip(&undo.outputs).find(|(input, _)| forms.contains(&input.file));
-        forms.extend(restored.map(|(_, output)| output.clone()));
+        forms.extend(restored.map(|(_, output)| output.file.clone()));
     }
     forms
 }
@@ -93,6 +94,32 @@ async fn needs_new_names(partition: &Partition, of: &SwapId) -> Result<bool> {
     Ok(false)
 }
 
+/// Why other tools' work forbids the swap for now.
+async fn obstacle(partition: &Partition, swap: &Swap, listing: &Listing) -> Result<Option<String>> {
+    let (place, table) = (&partition.place, &partition.table);
+    if let Some(reason) = swap.foreign_claim(listing).await?.or(markers::refusal_above(place).await?) {
+        return Ok(Some(reason));
+    }
+    let now = table.actor.machine.now();
+    let at_root = if partition.path.is_empty() {
+        None
+    } else {
+        markers::active_writer(&table.root, &table.root.list().await?, now).await?
+    };
+    if let Some(staging) = at_root.or(markers::active_writer(place, listing, now).await?) {
+        return Ok(Some(format!("a job has written to {staging} within a day; remove it if that job is dead")));
+    }
+    // A roll back aborts every upload to the names that the swap journals.
+    let keys =
+        swap.intent.outputs.iter().filter(|output| output.content.is_some()).map(|output| place.key(&output.name));
+    let open = match place.store.being_written(keys.collect()).await {
+        // A dry run needs only read access.
+        Err(error) if error.is(Kind::Denied) => None,
+        open => open?,
+    };
+    Ok(open.map(|key| format!("an upload to {} is open; wait for it, or abort it", place.store.url(&key))))
+}
+
 impl Undo {
     /// Fails with `Unsupported`, and the reason, if the swap does not qualify. `number` is the new swap's.
     pub async fn plan(
@@ -106,14 +133,18 @@ impl Undo {
         let of = Journal::new(table, &past.id);
         let mut inputs = Vec::new();
         for output in &past.outputs {
-            let found = as_restored(output, history).into_iter().find(|file| listing.holds(&file.name, &file.identity));
+            let mut found = None;
+            for file in as_restored(&output.file, history) {
+                let form = Original { file, content: output.content.clone() };
+                found = found.or(ranged::find(&partition.place, listing, &form).await?);
+            }
             let refusal = || {
                 Error::unsupported(format!(
                     "{} has been removed, changed or compacted again since; if by a later run, undo that one first",
-                    output.name
+                    output.file.name
                 ))
             };
-            inputs.push(Original { file: found.ok_or_else(refusal)?, content: String::new() });
+            inputs.push(Original { file: found.ok_or_else(refusal)?.into(), content: output.content.clone() });
         }
         if let Some(taken) = old.inputs.iter().find(|input| listing.file(&input.file.name).is_some()) {
             return Err(Error::unsupported(format!("the name {} is taken by another file", taken.file.name)));
@@ -158,6 +189,9 @@ impl Undo {
             journal: Journal::new(table, &SwapId { run: run.clone(), partition: partition.id.clone(), number }),
             intent,
         };
+        if let Some(reason) = obstacle(partition, &swap, listing).await? {
+            return Err(Error::unsupported(reason));
+        }
         let originals = old.inputs.iter().cloned().zip(origins).rev().collect();
         Ok(Self { kept_folder: of.kept_folder(old.keep_seconds), of, swap, seen, originals, rows, has_new_names })
     }
@@ -184,7 +218,7 @@ impl Undo {
         outcome
     }
 
-    async fn stage(&self, index: usize, stop: &CancellationToken) -> Result<Staged> {
+    async fn stage(&self, index: usize, stop: &CancellationToken) -> Result<(Staged, String)> {
         let (Original { file, content }, Origin { place, read, offset, is_whole_file }) = &self.originals[index];
         let range = *offset..offset + file.size;
         let bytes: Arc<dyn Source> = if file.size <= HELD_BYTES {
@@ -198,10 +232,11 @@ impl Undo {
             return Err(Error::unsupported(format!("the kept copy of {} is not as it was", file.name)));
         }
         let (store, slot) = (&self.of.table.root.store, self.swap.journal.output_slot(&self.swap.intent, index));
-        if *is_whole_file && store.stage_link(&slot, &read.key).await {
-            return Ok(Staged { size: file.size, ..Staged::default() });
-        }
-        store.stage(&slot, Some(bytes), &self.swap.intent.protection).await
+        let staged = match if *is_whole_file { store.stage_link(&slot, &read.key).await } else { None } {
+            Some(linked) => linked,
+            None => store.stage(&slot, Some(bytes), &self.swap.intent.protection).await?,
+        };
+        Ok((staged, content.clone()))
     }
 }
 

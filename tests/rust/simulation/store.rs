@@ -185,8 +185,12 @@ impl Store for MemoryStore {
         let bytes = tokio::task::spawn_blocking(move || body.read_range(0, body.size() as usize)).await??;
         let stage = move |disk: &mut Disk, key: &str| {
             let object = disk.new_object(bytes.into(), Some(id));
-            let staged =
-                Staged { size: object.bytes.len() as u64, upload_id: object.serial.to_string(), ..Staged::default() };
+            let staged = Staged {
+                size: object.bytes.len() as u64,
+                upload_id: object.serial.to_string(),
+                token: object.serial.to_string(),
+                ..Staged::default()
+            };
             if disk.flavour == Flavour::Moving {
                 disk.check_free(&holding)?;
                 disk.place(&holding, object);
@@ -201,6 +205,12 @@ impl Store for MemoryStore {
     async fn publish(&self, files: Vec<(Slot, Staged)>) -> Result<()> {
         self.remembered.lock().1 |= files.iter().any(|(slot, _)| slot.key.starts_with(TABLE));
         join_all(files.into_iter().map(|file| self.publish_one(file))).await.into_iter().collect()
+    }
+
+    async fn has_token(&self, key: &str, token: &str) -> Result<bool> {
+        let serial =
+            self.on_key("look at", key, |disk, key| Ok(disk.objects.get(key).map(|object| object.serial))).await?;
+        Ok(serial.is_some_and(|serial| serial.to_string() == token))
     }
 
     async fn unstage(&self, slots: &[Slot]) -> Result<()> {

@@ -1,0 +1,207 @@
+//! The two ways in which a swap is settled. Both are safe to repeat, and beside any other run.
+
+use std::sync::Arc;
+
+use super::journal::{END, End, StagedFiles};
+use super::keep;
+use super::swap::Swap;
+use crate::error::{Error, Result, optional};
+use crate::model::file::{Entry, Original};
+use crate::model::text;
+use crate::store::ranged::{self, RangedFile};
+use crate::store::{Listing, Location, Read, Retired, Slot};
+
+/// Each of the files as the listing has it, if it does.
+async fn find_all<'a>(place: &Location, listing: &'a Listing, files: &[Original]) -> Result<Vec<Option<&'a Entry>>> {
+    let mut found = Vec::with_capacity(files.len());
+    for file in files {
+        found.push(ranged::find(place, listing, file).await?);
+    }
+    Ok(found)
+}
+
+impl Swap {
+    /// With `staged`, some of those outputs may have been published.
+    pub(super) async fn roll_back(&self, staged: Option<&StagedFiles>) -> Result<End> {
+        let (journal, intent) = (&self.journal, &self.intent);
+        // First, so that a holder who wakes up has nothing left to publish.
+        self.unstage().await?;
+        // Once the swap has ended, a name that was not its alone may be another swap's.
+        let is_over = journal.read::<End>(END).await?.is_some() && intent.has_shared_names();
+        let end = match staged.filter(|staged| !staged.sizes.is_empty() && !is_over) {
+            Some(staged) => self.withdraw(staged).await?,
+            None => End::default(),
+        };
+        journal.table.state.store.remove_tree(&journal.kept_folder(intent.keep_seconds).folder).await?;
+        self.end(end).await
+    }
+
+    /// Destroys all that the swap may have staged.
+    pub async fn unstage(&self) -> Result<()> {
+        let (journal, intent) = (&self.journal, &self.intent);
+        let slots: Vec<_> = (0..intent.outputs.len()).map(|index| journal.output_slot(intent, index)).collect();
+        journal.table.root.store.unstage(&slots).await?;
+        journal.table.state.store.unstage(&[journal.archive_slot(intent)]).await
+    }
+
+    /// Takes published outputs out of the table. If an input has gone, they may be the last copy of its rows, and are kept.
+    async fn withdraw(&self, staged: &StagedFiles) -> Result<End> {
+        let (journal, intent, place) = (&self.journal, &self.intent, self.place());
+        let (listing, held) = (place.list().await?, journal.withdrawn_folder());
+        let inputs = find_all(&place, &listing, &intent.inputs).await?;
+        let lost = inputs.iter().position(Option::is_none).map(|index| &intent.inputs[index].file);
+        for indexes in self.waves(staged.sizes.len()).into_iter().rev() {
+            let mut files = Vec::new();
+            for (index, planned) in indexes.map(|index| (index, &intent.outputs[index])) {
+                let Some(entry) = listing.file(&planned.name) else { continue };
+                let slot = journal.slot(intent, &planned.name, &held, index);
+                // Beside all the inputs, any copy of an output doubles rows. Without them, it may be the user's backup.
+                let is_ours = match (&planned.content, staged.tokens.get(index).filter(|_| lost.is_some())) {
+                    (None, _) => true,
+                    _ if entry.size != staged.sizes[index] => false,
+                    (_, Some(token)) => place.store.has_token(&slot.key, token).await?,
+                    (content, None) => optional(ranged::content_hash(&place, entry).await)? == *content,
+                };
+                if !is_ours {
+                    continue;
+                }
+                if lost.is_some() && !place.store.keeps_retired() && !held.store.exists(&slot.holding).await? {
+                    let copy = Slot {
+                        key: slot.holding.clone(),
+                        holding: journal.staged_folder().key(&format!("{index}.withdrawn")),
+                    };
+                    // An earlier attempt may have been cut short.
+                    held.store.unstage(std::slice::from_ref(&copy)).await?;
+                    let body = RangedFile::new(place.store.clone(), Read::listed(&place.folder, entry), 0..entry.size);
+                    let written = keep::write(&held, &copy, Arc::new(body), &keep::protection_of_kept(intent)).await;
+                    held.store.unstage(&[copy]).await.and(written)?;
+                }
+                files.push((slot, entry.identity.clone()));
+            }
+            place.store.retire(files).await.into_iter().try_for_each(|outcome| outcome.map(drop))?;
+        }
+        let Some(lost) = lost else { return held.store.remove_tree(&held.folder).await.map(|()| End::default()) };
+        let is_any_held = !held.store.list_tree(&held.folder, 1).await?.is_empty();
+        let fate = if is_any_held {
+            format!(
+                "the new files were withdrawn, and are kept in {} until you delete them. They are Parquet, and may be the only copy of some rows",
+                held.url()
+            )
+        } else {
+            "none of the swap's own files was in the table, and nothing was brought back".into()
+        };
+        let note =
+            format!("{} was removed or overwritten during the swap; {fate}", place.store.url(&place.key(&lost.name)));
+        let needs_a_look = is_any_held && intent.inputs.iter().all(|input| listing.file(&input.file.name).is_none());
+        Ok(End { is_committed: false, notes: vec![note], needs_a_look })
+    }
+
+    /// Only deletes, and only after seeing every output in place.
+    pub(super) async fn roll_forward(&self, outputs: &[Original], listing: &Listing) -> Result<End> {
+        let (journal, intent, place) = (&self.journal, &self.intent, self.place());
+        let found = find_all(&place, listing, outputs).await?;
+        if found.iter().any(Option::is_none) {
+            return self.settle_without_outputs(outputs, listing).await;
+        }
+        let identities = if outputs.iter().all(|output| listing.holds(&output.file.name, &output.file.identity)) {
+            intent.inputs.iter().map(|input| input.file.identity.clone()).collect()
+        } else {
+            self.identities_in_a_copy(listing).await?
+        };
+        let name_of = |index: usize| &intent.inputs[index].file.name;
+        let mut notes = Vec::new();
+        let first_witness = intent.inputs.len() - intent.witnesses;
+        for indexes in [0..first_witness, first_witness..intent.inputs.len()] {
+            // A store that moves files aside is asked about all of them, to finish a move that a crash cut short.
+            let (indexes, others): (Vec<_>, Vec<_>) = indexes
+                .partition(|&index| place.store.keeps_retired() || listing.holds(name_of(index), &identities[index]));
+            let files =
+                indexes.iter().map(|&index| (journal.input_slot(intent, index), identities[index].clone())).collect();
+            let (mut changed, mut failed): (Vec<_>, Vec<_>) =
+                (others.into_iter().filter(|&index| listing.file(name_of(index)).is_some()).collect(), Vec::new());
+            let mut checksums = Vec::new();
+            for (index, outcome) in indexes.into_iter().zip(place.store.retire(files).await) {
+                match outcome {
+                    Ok(Retired::Gone) => checksums
+                        .extend(listing.file(&format!(".{}.crc", name_of(index))).map(|entry| place.key(&entry.name))),
+                    Ok(Retired::Changed) => changed.push(index),
+                    Err(error) => failed.push((name_of(index).as_str(), error)),
+                }
+            }
+            if let Some((_, error)) = failed.first() {
+                let names: Vec<_> = failed.iter().map(|(name, _)| *name).take(10).collect();
+                return Err(Error::failed(format!(
+                    "{} could not be deleted ({}): {error}",
+                    text::counted(failed.len(), "old file"),
+                    names.join(", ")
+                )));
+            }
+            notes.extend(changed.into_iter().map(|index| {
+                format!(
+                    "{} was overwritten during the swap, so its old rows are in the table too",
+                    place.store.url(&place.key(name_of(index)))
+                )
+            }));
+            notes.extend(place.store.remove(checksums).await.err().map(|error| error.message));
+        }
+        self.end(End { is_committed: true, notes, ..End::default() }).await
+    }
+
+    /// The inputs' identities in a table that has been copied since the commit, be they in place or kept.
+    async fn identities_in_a_copy(&self, listing: &Listing) -> Result<Vec<String>> {
+        let (place, folder) = (self.place(), self.journal.kept_folder(self.intent.keep_seconds));
+        let kept = if place.store.keeps_retired() { folder.list().await? } else { Listing::default() };
+        let mut identities = Vec::new();
+        for (index, input) in self.intent.inputs.iter().enumerate() {
+            let found = match kept.file(&self.journal.input_slot(&self.intent, index).holding[folder.folder.len()..]) {
+                Some(entry) => ranged::is_same(&folder, entry, input).await?.then_some(entry),
+                None => ranged::find(&place, listing, input).await?,
+            };
+            identities.push(found.map_or(&input.file.identity, |entry| &entry.identity).clone());
+        }
+        Ok(identities)
+    }
+
+    /// The swap was committed, but someone has removed or replaced outputs since.
+    async fn settle_without_outputs(&self, outputs: &[Original], listing: &Listing) -> Result<End> {
+        let (inputs, place) = (&self.intent.inputs, self.place());
+        let inputs_left = find_all(&place, listing, inputs).await?.iter().flatten().count();
+        let outputs_left = outputs.iter().filter(|output| listing.file(&output.file.name).is_some()).count();
+        let found = format!(
+            "{} was changed after its swap was committed: it holds {outputs_left} of {} and {inputs_left} of {}",
+            place.url(),
+            text::counted(outputs.len(), "new file"),
+            text::counted(inputs.len(), "old file"),
+        );
+        let advice = match inputs_left {
+            0 => None,
+            _ if inputs_left == inputs.len() => {
+                (outputs_left > 0).then(|| "the old files are whole, so remove the new ones".into())
+            }
+            _ => Some(format!(
+                "neither set is whole. Put the new files back as they were; or, to give up all of the group's rows, remove the old ones. What is kept of the other old files is in {}",
+                self.journal.kept_folder(self.intent.keep_seconds).url()
+            )),
+        };
+        if let Some(advice) = advice {
+            return Err(Error::failed(format!("{found}. Nothing more is deleted: {advice}")));
+        }
+        self.end(End {
+            is_committed: true,
+            notes: vec![format!("{found}; nothing was brought back")],
+            ..End::default()
+        })
+        .await
+    }
+
+    async fn end(&self, end: End) -> Result<End> {
+        let state = &self.journal.table.state.store;
+        state.remove_tree(&self.journal.staged_folder().folder).await?;
+        let (end, _) = self.journal.append(END, end).await?;
+        if self.intent.keep_seconds == 0 && self.journal.table.root.store.keeps_retired() {
+            // If this fails, the next run finds the folder expired.
+            let _ = state.remove_tree(&self.journal.kept_folder(0).folder).await;
+        }
+        Ok(end)
+    }
+}
