@@ -198,6 +198,9 @@ pub struct CompactArgs {
     /// Merge across bucket numbers: the names only look bucketed
     #[arg(long, help_heading = "Selection")]
     not_bucketed: bool,
+    /// Merge files whose schemas differ, by column name; what a file lacks becomes null
+    #[arg(long, help_heading = "Selection")]
+    merge_schema: bool,
 
     /// The proof before any delete: every value, or only row counts [default: full]
     #[arg(long, ignore_case = true, help_heading = "Safety")]
@@ -267,6 +270,7 @@ impl CompactArgs {
             max_group_size: self.max_group_size.unwrap_or(default.max_group_size),
             rewrite_all: self.rewrite_all,
             not_bucketed: self.not_bucketed,
+            merge_schema: self.merge_schema,
             verify: if matches!(self.verify, Some(VerifyArg::Counts)) { Verify::Counts } else { Verify::Full },
             keep: self.keep.unwrap_or(default.keep),
             dry_run: self.dry_run,

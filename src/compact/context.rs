@@ -13,7 +13,8 @@ use crate::error::{Error, Result};
 use crate::model::event::{Event, Observer};
 use crate::model::run_id;
 use crate::plan::{Group, Planner};
-use crate::rewrite::{Inspector, Task};
+use crate::rewrite::format::page;
+use crate::rewrite::{self, Inspector, Task};
 use crate::store::Location;
 use crate::table::plain::machine::Machine;
 use crate::table::plain::{Actor, PlainTable};
@@ -95,7 +96,11 @@ impl Context {
     }
 
     pub fn planner(&self) -> Planner<'_> {
-        Planner::new(&self.settings, self.budget.limits)
+        Planner::new(&self.settings, self.budget.limits, rewrite::DRIFT)
+    }
+
+    pub fn page_limit(&self) -> usize {
+        page::limit(self.budget.rewrite.total())
     }
 
     /// A task with all of the rewrite's memory, that reports no progress.
@@ -103,9 +108,11 @@ impl Context {
         Task {
             pool: &self.pool,
             schema: group.schema(),
+            meaning: &group.files[0].facts.meaning,
             order: &group.order,
             layout: &self.settings.layout,
             memory: self.budget.rewrite.total(),
+            page_limit: self.page_limit(),
             stop: &self.session.stop,
             advance: &|_| {},
         }

@@ -9,7 +9,8 @@ use super::context::Context;
 use crate::config::units::{KIB, MIB};
 use crate::error::Result;
 use crate::model::file::{DataFile, Original};
-use crate::rewrite::Input;
+use crate::model::schema::Schema;
+use crate::rewrite::{Input, Reading};
 use crate::scratch::{Shelf, Source};
 use crate::store::ranged::RangedFile;
 use crate::store::{Location, Read};
@@ -82,15 +83,16 @@ impl Fetcher<'_> {
                 }
                 None => self.in_ranges(read_of(file), file.entry.size).await,
             };
-            downloads.push(((&file.entry).into(), download));
+            downloads.push(((&file.entry).into(), file.facts.schema.clone(), download));
         }
         let (context, shelf, is_sample) = (self.context.clone(), self.shelf.clone(), self.is_sample);
-        let open = move |(file, download): (_, Result<Download>)| {
+        let open = move |(file, schema, download): (_, Arc<Schema>, Result<Download>)| {
             let (source, version) = download?;
-            let footer = Arc::new(context.inspector.footer_of(&*source)?);
+            let footer = context.inspector.footer_of(&*source)?;
             let content = if is_sample { String::new() } else { source.content_hash()? };
             let source = source.in_memory().map(|bytes| shelf.put(bytes)).transpose()?.unwrap_or(source);
-            Ok(Fetched { input: Input { source, footer }, original: Original { file, content }, version })
+            let how = Reading { schema: &schema, page_limit: context.page_limit(), is_sample };
+            Ok(Fetched { input: Input::open(source, footer, how)?, original: Original { file, content }, version })
         };
         Ok(spawn_blocking(move || downloads.into_iter().map(open).collect()).await?)
     }

@@ -1,6 +1,7 @@
 //! The pipeline: plan, fetch, rewrite and commit, under one memory budget. It emits events and prints nothing.
 
 mod budget;
+mod claims;
 mod context;
 mod destination;
 mod doubles;

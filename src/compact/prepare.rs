@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::context::Context;
-use super::destination;
 use super::doubles::{self, Doubles};
 use super::forecast::Forecasts;
 use super::survey::{self, Survey};
+use super::{claims, destination};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::DataFile;
 use crate::model::names::{self, Role};
@@ -181,6 +181,12 @@ impl Preparer<'_> {
             seen.absent = witnesses.filter(|name| listing.file(name).is_none()).cloned().collect();
         }
 
+        if claims::check(context, &route.source, &mut files).await? > 0 {
+            let table = route.table_url();
+            context.session.notice(format!(
+                "some files of {table} record an order that they do not have as a whole; it is ignored"
+            ));
+        }
         let (plan, bytes_out) = self.forecast(context.planner().plan(files), &mut skipped).await?;
         skipped.sort_by(|a, b| a.path.cmp(&b.path));
         let verdict = self.verdict(&plan, &skipped, written);

@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::order::SortKey;
-use super::schema::Schema;
+use super::schema::{Meaning, Schema, Shape};
 
 /// A file as a listing shows it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -64,7 +64,7 @@ pub const TAG_KEY: &str = "lakepress";
 pub const TAG_VERSION: u32 = 1;
 
 /// What an output says about its own making. A stored format: see docs/safety.md.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag {
     pub format_version: u32,
     pub run: String,
@@ -93,15 +93,37 @@ pub struct DataFile {
 /// The little that planning needs from a footer.
 #[derive(Clone, Debug)]
 pub struct Facts {
+    /// These two are the file's own, unless it `is_united` with files that differ.
     pub schema: Arc<Schema>,
-    /// Equal for files whose footer keys give their values the same meaning.
-    pub meaning: u64,
+    pub meaning: Arc<Meaning>,
+    pub is_united: bool,
+    pub labels: Option<Labels>,
     pub rows: u64,
     pub row_groups: usize,
     /// The bytes of all column chunks before compression.
     pub uncompressed: u64,
     pub is_compressed: bool,
-    /// The order that the file records. Another writer's claim is never relied on.
+    /// The order that the file records. Another writer's claim is checked on a sample before it is planned on.
     pub order: Vec<SortKey>,
     pub tag: Option<Box<Tag>>,
+}
+
+impl Facts {
+    pub fn shape(&self) -> Shape {
+        Shape { schema: self.schema.clone(), meaning: self.meaning.clone() }
+    }
+}
+
+/// A named pandas index of evenly spaced numbers. Only the footer holds it, so it lasts only while rows keep their places.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Labels {
+    pub start: i128,
+    pub step: i128,
+}
+
+impl Labels {
+    /// Those of the rows that follow the first `rows`.
+    pub fn after(self, rows: u64) -> Self {
+        Self { start: self.start + self.step * i128::from(rows), ..self }
+    }
 }

@@ -1,5 +1,10 @@
 //! A Parquet schema: its leaves for us to work on, and its bytes to be copied.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
 use super::order::SortKey;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,4 +99,53 @@ impl Schema {
         };
         order.iter().map(spell).collect::<Vec<_>>().join(",")
     }
+}
+
+/// A footer key, and whether it stands inside the `ARROW:schema` key and not in the footer itself.
+pub type KeyName = (Vec<u8>, bool);
+
+/// What a footer's keys say about its values, less all that speaks of one file.
+#[derive(Debug, Default)]
+pub struct Meaning {
+    pub parts: BTreeMap<KeyName, Vec<u8>>,
+    pub fingerprint: u128,
+}
+
+/// All that two files must share for their rows to stand in one.
+#[derive(Clone, Debug)]
+pub struct Shape {
+    pub schema: Arc<Schema>,
+    pub meaning: Arc<Meaning>,
+}
+
+/// What the planner needs to know of shapes that differ, from the code that can read them.
+#[derive(Clone, Copy)]
+pub struct Drift {
+    /// A shape that holds the rows of both, or the reason why there is none.
+    pub unite: fn(&Shape, &Shape) -> Result<Shape, String>,
+    /// What the second does that the first does not, such as `adds "x"`.
+    pub describe: fn(&Shape, &Shape) -> String,
+}
+
+/// The fields of both lists: in the order of `a`, unless `b` has all of those and more.
+/// A schema and the keys that describe it are all united by this, and so keep one order.
+pub fn unite_by_name<T>(
+    a: &[T],
+    b: &[T],
+    name: impl Fn(&T) -> &str,
+    both: impl Fn(&T, &T) -> Result<T, String>,
+    alone: impl Fn(&T) -> Result<T, String>,
+) -> Result<Vec<T>, String> {
+    let [in_a, in_b] = [a, b].map(|fields| fields.iter().map(|field| (name(field), field)).collect::<HashMap<_, _>>());
+    if in_a.len() < a.len() || in_b.len() < b.len() {
+        return Err("two fields of one file have the same name".into());
+    }
+    let added = || b.iter().filter(|field| !in_a.contains_key(name(field)));
+    let is_superset = b.len() > a.len() && b.len() == a.len() + added().count();
+    let order: Vec<_> = if is_superset { b.iter().collect() } else { a.iter().chain(added()).collect() };
+    let unite = |field: &T| match in_a.get(name(field)).zip(in_b.get(name(field))) {
+        Some((ours, theirs)) => both(ours, theirs),
+        None => alone(field),
+    };
+    order.into_iter().map(unite).collect()
 }

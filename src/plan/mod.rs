@@ -1,19 +1,18 @@
 //! Decides which of a partition's files are rewritten together, and why. No I/O, and no clock.
 
 mod arrival;
+mod classes;
+mod explain;
 pub mod order;
 
 use std::sync::Arc;
 
-use hashbrown::HashMap;
-
 use crate::config::Settings;
-use crate::model::file::{DataFile, Protection};
-use crate::model::names::{self, Bucket};
+use crate::model::file::DataFile;
+use crate::model::names::Bucket;
 use crate::model::order::SortKey;
-use crate::model::schema::Schema;
-use crate::model::summary::{Code, Status, Verdict};
-use crate::model::text;
+use crate::model::schema::{Drift, Schema};
+use crate::model::summary::Code;
 
 /// What one group may hold on this machine.
 #[derive(Clone, Copy, Debug)]
@@ -60,86 +59,63 @@ pub struct Plan {
     pub others: Vec<DataFile>,
 }
 
-/// Files merge only if all of this is the same.
-#[derive(PartialEq, Eq, Hash)]
-struct Class {
-    schema: u128,
-    meaning: u64,
-    protection: Arc<Protection>,
-    bucket: Option<Bucket>,
-    extension: String,
-    split: Option<&'static str>,
-}
-
 pub struct Planner<'a> {
     settings: &'a Settings,
     limits: Limits,
     layout: String,
+    drift: Drift,
 }
 
 impl<'a> Planner<'a> {
-    pub fn new(settings: &'a Settings, limits: Limits) -> Self {
-        Self { settings, limits, layout: settings.layout.fingerprint() }
+    pub fn new(settings: &'a Settings, limits: Limits, drift: Drift) -> Self {
+        Self { settings, limits, layout: settings.layout.fingerprint(), drift }
     }
 
     pub fn plan(&self, files: Vec<DataFile>) -> Plan {
         let mut plan = Plan { groups: Vec::new(), others: Vec::new() };
-        for (bucket, files) in self.classes(files) {
-            let order = order::choose(&self.settings.sort, &files);
+        for files in self.classes(files) {
+            let (bucket, is_labelled) = (self.kin_of(&files[0]).bucket, files[0].facts.labels.is_some());
+            let order = if is_labelled { Vec::new() } else { order::choose(&self.settings.sort, &files) };
             let (mut files, others): (Vec<_>, Vec<_>) =
                 files.into_iter().partition(|file| self.is_small(file) || self.fault(file, &order).is_some());
             plan.others.extend(others);
-            arrival::sort(&mut files);
-            // A limit can leave files alone between their neighbours. The next run would merge those, so this one does.
-            let limit =
-                Some(self.limits.bytes).filter(|limit| files.iter().map(|file| file.entry.size).sum::<u64>() > *limit);
-            while self.gains(&files, &order, self.settings.min_files) {
-                let parts = self.split(files);
-                let (groups, alone): (Vec<_>, Vec<_>) =
-                    parts.into_iter().partition(|files| self.gains(files, &order, 2));
-                files = alone.into_iter().flatten().collect();
-                if groups.is_empty() {
-                    break;
+            if is_labelled {
+                for files in classes::runs_of_labels(files) {
+                    self.group(files, &order, &bucket, &mut plan);
                 }
-                plan.groups.extend(groups.into_iter().map(|files| Group {
-                    files,
-                    order: order.clone(),
-                    bucket: bucket.clone(),
-                    limit,
-                }));
+            } else {
+                arrival::sort(&mut files);
+                self.group(files, &order, &bucket, &mut plan);
             }
-            plan.others.extend(files);
         }
         plan
+    }
+
+    /// Makes groups of files that may all merge, as far as that gains something.
+    fn group(&self, mut files: Vec<DataFile>, order: &[SortKey], bucket: &Option<Bucket>, plan: &mut Plan) {
+        // A limit can leave files alone between their neighbours. The next run would merge those, so this one does.
+        let limit =
+            Some(self.limits.bytes).filter(|limit| files.iter().map(|file| file.entry.size).sum::<u64>() > *limit);
+        while self.gains(&files, order, self.settings.min_files) {
+            let parts = self.split(files);
+            let (groups, alone): (Vec<_>, Vec<_>) = parts.into_iter().partition(|files| self.gains(files, order, 2));
+            files = alone.into_iter().flatten().collect();
+            if groups.is_empty() {
+                break;
+            }
+            plan.groups.extend(groups.into_iter().map(|files| Group {
+                files,
+                order: order.to_vec(),
+                bucket: bucket.clone(),
+                limit,
+            }));
+        }
+        plan.others.extend(files);
     }
 
     /// Whether a group is still worth rewriting after it has lost some files.
     pub fn still_gains(&self, group: &Group) -> bool {
         self.gains(&group.files, &group.order, self.settings.min_files)
-    }
-
-    fn classes(&self, files: Vec<DataFile>) -> Vec<(Option<Bucket>, Vec<DataFile>)> {
-        let (mut classes, mut places) = (Vec::<(_, Vec<_>)>::new(), HashMap::new());
-        for file in files {
-            let class = self.class_of(&file);
-            let place = *places.entry(class).or_insert_with_key(|class| {
-                classes.push((class.bucket.clone(), Vec::new()));
-                classes.len() - 1
-            });
-            classes[place].1.push(file);
-        }
-        classes
-    }
-
-    fn class_of(&self, file: &DataFile) -> Class {
-        Class {
-            schema: file.facts.schema.fingerprint,
-            meaning: file.facts.meaning,
-            protection: file.protection.clone(),
-            bucket: names::bucket(&file.entry.name).filter(|_| !self.settings.not_bucketed),
-            extension: names::extension(&file.entry.name).to_owned(),
-            split: names::split(&file.entry.name),
-        }
     }
 
     fn is_small(&self, file: &DataFile) -> bool {
@@ -182,8 +158,9 @@ impl<'a> Planner<'a> {
     }
 
     fn gains(&self, files: &[DataFile], order: &[SortKey], min_files: usize) -> bool {
-        files.iter().any(|file| self.fault(file, order).is_some())
-            || (files.len() >= min_files.max(2) && !self.are_one_swap(files.iter()))
+        let is_worth = files.iter().any(|file| self.fault(file, order).is_some())
+            || (files.len() >= min_files.max(2) && !self.are_one_swap(files.iter()));
+        is_worth && files.is_sorted_by(classes::follows)
     }
 
     /// As few runs of neighbours as the limits allow, of about equal size.
@@ -212,74 +189,5 @@ impl<'a> Planner<'a> {
             (used, left) = (add(used, share), add(left, share.map(|share| -share)));
         }
         parts
-    }
-
-    /// The reason for a plan.
-    pub fn explain(&self, plan: &Plan) -> Verdict {
-        let target = self.settings.layout.target_size;
-        let under = |count: usize| format!("{} under {}", text::counted(count, "file"), text::bytes(target / 2));
-        if plan.groups.is_empty() {
-            let small: Vec<_> = plan.others.iter().filter(|file| file.entry.size < target / 2).collect();
-            let (code, reason) = match small.len() {
-                0 if plan.others.is_empty() => (Code::NoDataFiles, "no file to work on".to_owned()),
-                0 => (Code::WellSized, format!("{} of a good size", text::counted(plan.others.len(), "file"))),
-                1 => (Code::TooFewFiles, format!("{}, with nothing to merge it with", under(1))),
-                count if count < self.settings.min_files => {
-                    (Code::TooFewFiles, format!("{}, fewer than --min-files {}", under(count), self.settings.min_files))
-                }
-                count => (Code::NoGain, format!("{}, but {}", under(count), self.what_parts(&small))),
-            };
-            return Verdict::new(Status::Unchanged, code, reason);
-        }
-        let code_of = |file: &DataFile, group: &Group| match self.fault(file, &group.order) {
-            Some(code) if !(self.is_small(file) && group.files.len() > 1) => code,
-            _ => Code::SmallFiles,
-        };
-        let codes: Vec<_> =
-            plan.groups.iter().flat_map(|group| group.files.iter().map(move |file| code_of(file, group))).collect();
-        let mut reasons = Vec::new();
-        for code in [Code::SmallFiles, Code::OversizedFiles, Code::Unsorted, Code::TinyRowGroups, Code::RewriteAll] {
-            let count = codes.iter().filter(|found| **found == code).count();
-            let files = text::counted(count, "file");
-            let reason = match code {
-                _ if count == 0 => continue,
-                Code::SmallFiles => under(count),
-                Code::OversizedFiles => format!("{files} over {}", text::bytes(2 * target)),
-                Code::Unsorted => format!("{files} in another order, or none"),
-                Code::TinyRowGroups => format!("{files} of tiny row groups"),
-                _ => format!("{files} for --rewrite-all"),
-            };
-            reasons.push((code, reason));
-        }
-        let mut reason = reasons.iter().map(|(_, reason)| reason.as_str()).collect::<Vec<_>>().join(", ");
-        if plan.groups.len() > 1 {
-            let firsts: Vec<_> = plan.groups.iter().map(|group| &group.files[0]).collect();
-            reason += &format!("; {} groups, since {}", plan.groups.len(), self.what_parts(&firsts));
-        }
-        Verdict::new(Status::Planned, reasons[0].0, reason)
-    }
-
-    /// Why these files are not merged into one.
-    fn what_parts(&self, files: &[&DataFile]) -> String {
-        let classes: Vec<_> = files.iter().map(|file| self.class_of(file)).collect();
-        let differ = |same: fn(&Class, &Class) -> bool| classes.iter().any(|class| !same(class, &classes[0]));
-        let causes = [
-            (differ(|a, b| a.schema == b.schema), "schema"),
-            (differ(|a, b| a.meaning == b.meaning || a.schema != b.schema), "footer keys"),
-            (differ(|a, b| a.protection == b.protection), "permissions, encryption, tags or storage class"),
-            (differ(|a, b| a.extension == b.extension), "extension"),
-            (differ(|a, b| a.split == b.split), "the split that their names start with"),
-            (differ(|a, b| a.bucket == b.bucket), "bucket number (--not-bucketed merges across)"),
-        ];
-        match causes.iter().filter(|cause| cause.0).map(|cause| cause.1).collect::<Vec<_>>() {
-            causes if causes.is_empty() && self.are_one_swap(files.iter().copied()) => {
-                "one rewrite made them, and another would do the same".into()
-            }
-            causes if causes.is_empty() => format!(
-                "a group holds at most {} (--max-group-size, --spill-dir), and as many files as --memory allows",
-                text::bytes(self.limits.bytes)
-            ),
-            causes => format!("they differ in {}", causes.join(", ")),
-        }
     }
 }

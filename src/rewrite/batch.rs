@@ -5,6 +5,7 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::sync::atomic::AtomicI64;
 
 use rayon::prelude::*;
 
@@ -118,11 +119,18 @@ impl<'a> Batch<'a> {
     pub fn decode(&mut self, leaf_index: usize) -> Result<Column<'a>, Failure> {
         let task = self.task;
         let leaf = &task.schema.leaves[leaf_index];
-        let shared = SharedDictionary::default();
+        let (shared, leeway) = (SharedDictionary::default(), AtomicI64::new(task.memory as i64 / 2));
         let decode_block = |(block_index, (slices, totals)): (usize, (&Vec<Slice>, &mut Vec<u64>))| {
             let block = reserve(task, slices, leaf_index);
-            let mut decoder =
-                Decoder { leaf, leaf_index, block_index, shared: &shared, page_limit: task.page_limit(), block };
+            let mut decoder = Decoder {
+                leaf,
+                leaf_index,
+                block_index,
+                shared: &shared,
+                page_limit: task.page_limit,
+                leeway: &leeway,
+                block,
+            };
             let (mut totals, mut faults) = (&mut totals[..], Vec::new());
             SCRATCH.with_borrow_mut(|scratch| {
                 // Reading on after a fault finds all the bad files in one attempt.

@@ -1,12 +1,14 @@
 //! Decodes a slice of one column chunk into a block, and hashes its values as they are read.
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use super::column::{Block, SharedDictionary, arena_cell};
+use super::drift::projection::Mapping;
 use super::format::page::{self, Header};
-use super::format::{encoding, foreign, rle};
+use super::format::{encoding, rle, transcode};
 use super::hash::{self, Folder};
-use super::page_reader::{Buffers, Levels, PageReader, take_sized, take_string};
+use super::page_reader::{Buffers, Levels, PageReader, count, take_sized, take_string};
 use super::slice::{Checkpoint, Slice};
 use crate::error::{Error, Result};
 use crate::model::schema::{Leaf, Physical};
@@ -30,6 +32,7 @@ impl Values {
 pub struct Scratch {
     buffers: Buffers,
     levels: Levels,
+    mapped: Levels,
     dictionary: Values,
     values: Values,
     codes: Vec<u32>,
@@ -51,6 +54,8 @@ pub struct Decoder<'a> {
     pub block_index: usize,
     pub shared: &'a SharedDictionary,
     pub page_limit: usize,
+    /// The bytes that all the column's decoders may yet hold beyond what footers claim.
+    pub leeway: &'a AtomicI64,
     pub block: Block,
 }
 
@@ -58,17 +63,20 @@ fn too_few_values() -> Error {
     Error::corrupt("a page has fewer values than its header says")
 }
 
-pub fn count(levels: &[u8], level: u8) -> usize {
-    // Sums that fit a byte let the compiler compare a whole vector at a time.
-    levels.chunks(255).map(|chunk| usize::from(chunk.iter().map(|&found| u8::from(found == level)).sum::<u8>())).sum()
-}
-
 impl Decoder<'_> {
     /// Appends the slice to the block, and adds its values to the totals of its rows, if given.
     pub fn read(&mut self, slice: &Slice, totals: Option<&mut [u64]>, scratch: &mut Scratch) -> Result<()> {
-        let (leaf, stored) = (self.leaf, &*slice.stored);
+        let stored = &*slice.stored;
         let chunk = &stored.chunks[self.leaf_index];
-        let mut folder = totals.map(|totals| Folder::new(totals, self.leaf_index, leaf.max_def));
+        let mut folder = totals.map(|totals| Folder::new(totals, self.leaf_index, self.leaf.max_def));
+        let mapping = stored.mappings.as_ref().map(|mappings| &mappings[self.leaf_index]);
+        let leaf = match mapping {
+            None => self.leaf,
+            Some(Mapping { stored: Some((_, leaf)), .. }) => leaf,
+            Some(mapping) => return self.fill_absent(mapping, slice.len() as usize, folder, &mut scratch.mapped),
+        };
+        let is_absent = mapping.is_some_and(|mapping| mapping.is_absent);
+        let mut claimed = self.block.arena.len() + chunk.uncompressed as usize;
         let mut pages = PageReader::new(stored.source(self.leaf_index), chunk, &mut scratch.buffers, self.page_limit);
         let mut resume =
             (slice.rows.start > 0).then(|| stored.checkpoint_before(self.leaf_index, slice.rows.start)).flatten();
@@ -79,7 +87,7 @@ impl Decoder<'_> {
         while at.slots < chunk.slots && at.rows_begun < slice.rows.end + u64::from(leaf.max_rep > 0) {
             at.offset = pages.offset;
             let header = pages.next_header()?;
-            if header.kind == page::DICTIONARY {
+            if header.kind == page::DICTIONARY && !is_absent {
                 if std::mem::replace(&mut has_dictionary, true) || at.slots > 0 {
                     return Err(Error::corrupt("a dictionary page is out of place"));
                 }
@@ -87,7 +95,7 @@ impl Decoder<'_> {
                 self.read_dictionary(&header, bytes, &mut scratch.dictionary)?;
                 continue;
             }
-            if !matches!(header.kind, page::DATA | page::DATA_V2) {
+            if !header.is_data() {
                 continue;
             }
             if let Some(later) = resume.take() {
@@ -123,7 +131,7 @@ impl Decoder<'_> {
             let values = &mut scratch.values;
             values.clear();
             match header.encoding {
-                _ if wanted.is_empty() => {}
+                _ if wanted.is_empty() || is_absent => {}
                 encoding::PLAIN => self.read_plain(bytes, wanted, values)?,
                 encoding::PLAIN_DICTIONARY | encoding::RLE_DICTIONARY => {
                     let (&width, codes) = bytes.split_first().ok_or_else(too_few_values)?;
@@ -140,21 +148,23 @@ impl Decoder<'_> {
                     values.cells.extend(scratch.codes[wanted].iter().map(|&bit| u64::from(bit != 0)));
                 }
                 other => {
-                    foreign::to_plain(
-                        leaf.physical,
-                        other,
-                        bytes,
-                        wanted.end + present(slots.end..header.slots),
-                        &mut scratch.plain,
-                    )?;
+                    let count = wanted.end + present(slots.end..header.slots);
+                    transcode::to_plain(leaf.physical, other, bytes, count, self.page_limit, &mut scratch.plain)?;
                     self.read_plain(&scratch.plain, wanted, values)?;
                 }
             }
-            let (rep, def) = (rep.get(slots.clone()).unwrap_or_default(), def.get(slots).unwrap_or_default());
-            if let Some(folder) = &mut folder {
-                folder.add(rep, def, if leaf.physical.is_word() { &values.cells } else { &values.hashes });
+            let (mut rep, mut def) =
+                (rep.get(slots.clone()).unwrap_or_default(), def.get(slots.clone()).unwrap_or_default());
+            if let Some(mapping) = mapping {
+                mapping.apply(self.leaf, rep, def, slots.len(), &mut scratch.mapped);
+                (rep, def) = (&scratch.mapped.rep, &scratch.mapped.def);
             }
-            self.append(rep, def, &values.cells)?;
+            self.append(rep, def, values, &mut folder)?;
+            let excess = self.block.arena.len().saturating_sub(claimed);
+            claimed += excess;
+            if excess > 0 && self.leeway.fetch_sub(excess as i64, Relaxed) < 0 {
+                return Err(Error::unsupported("it decodes to far more than its footer says; raise --memory"));
+            }
         }
         let is_at_end = at.slots == chunk.slots;
         if at.rows_begun > stored.rows || (is_at_end && at.rows_begun != stored.rows) {
@@ -164,6 +174,18 @@ impl Decoder<'_> {
             )));
         }
         Ok(())
+    }
+
+    /// For a column that the file lacks, and whose parent is there in every row.
+    fn fill_absent(
+        &mut self,
+        mapping: &Mapping,
+        rows: usize,
+        mut folder: Option<Folder<'_>>,
+        levels: &mut Levels,
+    ) -> Result<()> {
+        mapping.apply(self.leaf, &[], &[], rows, levels);
+        self.append(&levels.rep, &levels.def, &Values::default(), &mut folder)
     }
 
     fn read_dictionary(&mut self, header: &Header, bytes: &[u8], out: &mut Values) -> Result<()> {
@@ -203,7 +225,7 @@ impl Decoder<'_> {
                 let (taken, arena) = (rest, &mut self.block.arena);
                 let arena_end = arena.len() + taken.len();
                 if u32::try_from(arena_end).is_err() {
-                    return Err(Error::unsupported("it decodes to far more than its footer says"));
+                    return Err(Error::unsupported("its long values come to over 4 GiB in a few rows"));
                 }
                 for _ in wanted {
                     let value = take_string(&mut rest, width).ok_or_else(too_few_values)?;
@@ -216,7 +238,11 @@ impl Decoder<'_> {
         Ok(())
     }
 
-    fn append(&mut self, rep: &[u8], def: &[u8], cells: &[u64]) -> Result<()> {
+    fn append(&mut self, rep: &[u8], def: &[u8], values: &Values, folder: &mut Option<Folder<'_>>) -> Result<()> {
+        let cells = &values.cells;
+        if let Some(folder) = folder {
+            folder.add(rep, def, if self.leaf.physical.is_word() { cells } else { &values.hashes });
+        }
         let (block, max_def) = (&mut self.block, self.leaf.max_def);
         let start = u32::try_from(block.cells.len() + rep.len())
             .map_err(|_| Error::unsupported("its lists are too long"))?

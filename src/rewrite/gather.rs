@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::column::{Column, RowId, prefetch, split_id};
-use super::decode::count;
+use super::page_reader::count;
 
 /// Smaller pages let readers skip more; larger ones compress better.
 const PAGE_ROWS: usize = 32_768;

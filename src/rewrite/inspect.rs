@@ -5,22 +5,35 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::footer_keys;
 use super::format::footer::{self, Footer, KeyValue, TRAILER};
 use super::format::schema::SchemaCache;
+use super::keys::{self, NamedRange};
 use crate::error::{Error, Result};
 use crate::model::file::{Facts, TAG_KEY, TAG_VERSION, Tag};
+use crate::model::schema::{Meaning, Physical};
 use crate::scratch::Source;
 
 /// Remembers the schemas and footer keys that it has met, since most files share them.
 #[derive(Default)]
 pub struct Inspector {
     schemas: SchemaCache,
-    meanings: Mutex<HashMap<Arc<[KeyValue]>, u64>>,
+    recent: Mutex<HashMap<Found, Keys>>,
+    meanings: Mutex<HashMap<u128, Arc<Meaning>>>,
+}
+
+/// A footer's keys, and whether Hive would move its timestamps.
+type Found = (Arc<[KeyValue]>, bool);
+
+/// One copy for all the files that have them.
+#[derive(Clone)]
+struct Keys {
+    key_values: Arc<[KeyValue]>,
+    meaning: Arc<Meaning>,
+    range: Option<NamedRange>,
 }
 
 impl Inspector {
-    const REMEMBERED_MEANINGS: usize = 64;
+    const RECENT: usize = 64;
 
     /// How many bytes at the end of a file hold its footer, given at least its last eight.
     pub fn footer_span(tail: &[u8], size: u64) -> Result<u64> {
@@ -34,7 +47,7 @@ impl Inspector {
             Some(bytes) => Footer::parse(bytes, size, &self.schemas)?,
             None => Footer::parse(&last(Self::footer_span(&last(TRAILER as u64)?, size)?)?, size, &self.schemas)?,
         };
-        footer.key_values = self.remember(&footer.key_values)?.0;
+        footer.key_values = self.keys_of(&footer)?.key_values;
         Ok(footer)
     }
 
@@ -43,9 +56,12 @@ impl Inspector {
         let footer = Footer::parse(tail, size, &self.schemas)?;
         // Other tools copy footer keys into files of their own making.
         let tag = footer.value_of(TAG_KEY).filter(|_| footer.is_ours).map(read_tag).transpose()?;
+        let keys = self.keys_of(&footer)?;
         Ok(Facts {
             schema: footer.schema.clone(),
-            meaning: self.remember(&footer.key_values)?.1,
+            meaning: keys.meaning,
+            is_united: false,
+            labels: keys.range.and_then(|range| range.labels(footer.rows())),
             rows: footer.rows(),
             row_groups: footer.row_groups.len(),
             uncompressed: footer
@@ -65,18 +81,20 @@ impl Inspector {
         })
     }
 
-    /// One copy of the keys for all the files that have them, and their meaning.
-    fn remember(&self, key_values: &Arc<[KeyValue]>) -> Result<(Arc<[KeyValue]>, u64)> {
-        if let Some((shared, &meaning)) = self.meanings.lock().get_key_value(key_values) {
-            return Ok((shared.clone(), meaning));
+    fn keys_of(&self, footer: &Footer) -> Result<Keys> {
+        let is_zoned = footer.is_parquet_mr && footer.schema.leaves.iter().any(|leaf| leaf.physical == Physical::Int96);
+        let found = (footer.key_values.clone(), is_zoned);
+        if let Some(keys) = self.recent.lock().get(&found) {
+            return Ok(keys.clone());
         }
-        let meaning = footer_keys::meaning(key_values)?;
-        let mut known = self.meanings.lock();
-        if known.len() == Self::REMEMBERED_MEANINGS {
-            known.clear();
+        let (meaning, range) = keys::read(&footer.key_values, is_zoned)?;
+        let meaning = self.meanings.lock().entry(meaning.fingerprint).or_insert_with(|| Arc::new(meaning)).clone();
+        let (keys, mut recent) = (Keys { key_values: footer.key_values.clone(), meaning, range }, self.recent.lock());
+        if recent.len() == Self::RECENT {
+            recent.clear();
         }
-        known.insert(key_values.clone(), meaning);
-        Ok((key_values.clone(), meaning))
+        recent.insert(found, keys.clone());
+        Ok(keys)
     }
 }
 

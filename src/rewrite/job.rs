@@ -4,15 +4,17 @@ use std::path::Path;
 
 use super::batch::{self, Batch};
 use super::column::RowId;
-use super::encode::{EncodedRowGroup, Encoding};
-use super::footer_keys::MergedKeys;
+use super::encode::{EncodedRowGroup, Encoding, Extras};
+use super::format::page;
 use super::hash::Digest;
+use super::input::Input;
+use super::keys::MergedKeys;
 use super::output::{Outputs, Sink};
 use super::proof::{self, Proof};
 use super::sizing::{self, RowGroupRows};
 use super::slice::{self, Slice};
 use super::spill::Splitter;
-use super::task::{Failure, Input, Task};
+use super::task::{Failure, Task};
 use crate::config::Verify;
 use crate::config::units::MIB;
 use crate::error::Error;
@@ -25,6 +27,8 @@ const THREAD_BYTES: u64 = 8 * MIB;
 /// Sampling can leave a range too heavy. It is split again, but not without end.
 const MAX_SPLITS: u32 = 6;
 const MAX_RECUTS: u32 = 4;
+/// Readers decode a row group whole, and some cannot hold 2 GiB of one column.
+const MAX_DECODED: u64 = 1 << 30;
 
 pub struct Job<'a> {
     pub task: Task<'a>,
@@ -54,6 +58,7 @@ struct Load {
     rows: u64,
     weight: u64,
     widest_column: u64,
+    decoded: u64,
 }
 
 impl Load {
@@ -62,6 +67,7 @@ impl Load {
             rows: load.rows + slice.len(),
             weight: load.weight + task.weight(&slice),
             widest_column: load.widest_column + slice.widest_column(&task.schema.leaves),
+            decoded: load.decoded + slice.decoded_size(&task.schema.leaves),
         })
     }
 
@@ -70,6 +76,7 @@ impl Load {
         let threads = task.threads() as u64;
         let bytes_per_row = 3 * self.widest_column.div_ceil(self.rows.max(1)).max(1);
         let most = (task.memory / 4 / threads).min(1 << 30) / bytes_per_row;
+        let most = most.min(MAX_DECODED / self.decoded.div_ceil(self.rows.max(1)).max(1));
         let size = RowGroupRows::choose(task.layout, self.rows, predicted_bytes, most);
         (size, threads * (size.rows.min(self.rows) * bytes_per_row + THREAD_BYTES))
     }
@@ -85,21 +92,6 @@ pub fn memory_wanted(task: &Task<'_>, inputs: &[Input], predicted_bytes: u64) ->
     (load.weight + load.row_groups(task, predicted_bytes).1 + predicted_bytes + predicted_bytes / 8).min(task.memory)
 }
 
-/// Decodes every value of a file, and keeps none.
-pub fn check_readable(task: &Task<'_>, input: &Input) -> Result<(), Error> {
-    let mut parts = input.slices(0).flat_map(|slice| {
-        slice.split(slice.len() / task.weight(&slice).div_ceil(task.memory / 2).max(1)).collect::<Vec<_>>()
-    });
-    let read = parts.try_for_each(|part| {
-        let mut batch = Batch::open(task, vec![part], false)?;
-        (0..task.schema.leaves.len()).try_for_each(|leaf| batch.decode(leaf).map(drop))
-    });
-    read.map_err(|failure| match failure {
-        Failure::Inputs(mut faults) => faults.swap_remove(0).1,
-        Failure::Other(error) => error,
-    })
-}
-
 impl Job<'_> {
     pub fn run(&self) -> Result<Rewritten, Failure> {
         let task = &self.task;
@@ -109,14 +101,15 @@ impl Job<'_> {
         self.refuse_long_rows(room)?;
 
         let shelf = Shelf::new(self.granted.saturating_sub(for_threads + load.weight), self.spill_dir);
-        let keys = MergedKeys::new(self.inputs.iter().map(|input| &*input.footer), self.tag);
+        let keys = MergedKeys::new(self.inputs.iter().map(|input| &*input.footer), task.meaning, self.tag)?;
+        let extras = Extras::of(task, &Vec::from_iter(self.inputs.iter().enumerate()))?;
         let mut run = Run {
             task,
             room,
             row_groups,
             shelf: &shelf,
-            encoding: Encoding::for_output(task.layout.codec, task.schema.leaves.len(), &shelf),
-            outputs: Outputs::new(task, self.sink, &keys, self.max_files, Proof::new(task, self.verify)),
+            encoding: Encoding::for_output(task, &extras, &shelf),
+            outputs: Outputs::new(task, self.sink, &keys, &extras, self.max_files, Proof::new(task, self.verify)),
             verify: self.verify,
             rows_left: load.rows,
             digest: Digest::default(),
@@ -126,7 +119,7 @@ impl Job<'_> {
         }
         run.rewrite(slices_of(self.inputs).collect(), 0, 1.0 - proof::EFFORT)?;
         run.outputs.proof.conclude(load.rows, run.digest)?;
-        Ok(Rewritten { sizes: run.outputs.sizes, rows: load.rows, dropped_keys: keys.dropped().to_vec() })
+        Ok(Rewritten { sizes: run.outputs.sizes, rows: load.rows, dropped_keys: keys.dropped.clone() })
     }
 
     fn refuse_long_rows(&self, room: u64) -> Result<(), Failure> {
@@ -138,7 +131,7 @@ impl Job<'_> {
                     text::bytes(row)
                 ))
             };
-            slice.stored.input.filter(|_| row > room.min(1 << 30)).map(|input| (input, error()))
+            slice.stored.input.filter(|_| row > room.min(page::MAX_BYTES)).map(|input| (input, error()))
         };
         let refused: Vec<_> = slices_of(self.inputs).filter_map(refuse).collect();
         if refused.is_empty() { Ok(()) } else { Err(Failure::Inputs(refused)) }
@@ -203,7 +196,7 @@ impl Run<'_> {
     }
 
     /// Row groups are cut by rows, and some rows are far larger than the rest. This encodes again, in
-    /// parts, those that came out too large for files to be cut evenly. Returns whether there were any.
+    /// parts, those that came out too large for readers, or for files to be cut evenly. Returns whether there were any.
     fn recut(&self, slices: &[Slice], rows: &[RowId], row_groups: &mut Vec<EncodedRowGroup>) -> Result<bool, Failure> {
         let sizes: Vec<_> = row_groups.iter().map(EncodedRowGroup::size_in_file).collect();
         let is_only_file = self.rows_left == rows.len() as u64
@@ -213,13 +206,15 @@ impl Run<'_> {
         for row_group in row_groups.iter() {
             let (before, end) = (cuts.len(), start + row_group.rows as usize);
             let data = row_group.chunks.iter().map(|chunk| chunk.meta.length).sum();
-            if let count @ 2.. = sizing::parts_of(self.task.layout, data).min(row_group.rows) {
+            let by_size = if is_only_file { 1 } else { sizing::parts_of(self.task.layout, data) };
+            let expanded: u64 = row_group.chunks.iter().map(|chunk| chunk.expanded).sum();
+            if let count @ 2.. = by_size.max(expanded.div_ceil(MAX_DECODED)).min(row_group.rows) {
                 cuts.extend(RowGroupRows::at_most(row_group.rows.div_ceil(count)).cut(start..end));
             }
             parts.push(cuts.len() - before);
             start = end;
         }
-        if is_only_file || cuts.is_empty() {
+        if cuts.is_empty() {
             return Ok(false);
         }
         let mut smaller =

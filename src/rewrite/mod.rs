@@ -3,17 +3,21 @@
 //! [`job`] reads top to bottom. docs/architecture.md has the reasons.
 
 mod batch;
+mod categories;
+mod check;
 mod codebook;
 pub mod collate;
 pub mod column;
 pub mod decode;
+mod drift;
 mod encode;
-mod footer_keys;
 pub mod format;
 mod gather;
 mod hash;
+mod input;
 mod inspect;
 mod job;
+pub mod keys;
 mod output;
 mod page_reader;
 mod page_writer;
@@ -27,8 +31,11 @@ mod spill;
 mod statistics;
 mod task;
 
+pub use check::{check_readable, is_in_order};
+pub use drift::DRIFT;
+pub use input::{Input, Reading};
 pub use inspect::Inspector;
-pub use job::{Job, Rewritten, check_readable, memory_wanted};
+pub use job::{Job, Rewritten, memory_wanted};
 pub use output::Sink;
 pub use sizing::file_count;
-pub use task::{Failure, Input, Task};
+pub use task::{Failure, Task};

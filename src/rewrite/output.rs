@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use super::encode::EncodedRowGroup;
-use super::footer_keys::MergedKeys;
+use super::encode::{EncodedRowGroup, Extras};
 use super::format::MAGIC;
+use super::format::footer::KeyValue;
 use super::format::footer_writer::{self, PlacedChunk, PlacedRowGroup};
+use super::keys::{MergedKeys, Part};
 use super::proof::Proof;
 use super::sizing;
 use super::task::Task;
@@ -31,10 +32,13 @@ const FILES_AT_ONCE: usize = 8;
 pub struct Outputs<'a> {
     task: &'a Task<'a>,
     sink: &'a dyn Sink,
-    keys: &'a MergedKeys,
+    keys: &'a MergedKeys<'a>,
+    extras: &'a Extras,
     max_files: usize,
     pub proof: Proof<'a>,
     waiting: VecDeque<EncodedRowGroup>,
+    /// Of the files that are written.
+    rows: u64,
     pub sizes: Vec<u64>,
 }
 
@@ -42,11 +46,12 @@ impl<'a> Outputs<'a> {
     pub fn new(
         task: &'a Task<'a>,
         sink: &'a dyn Sink,
-        keys: &'a MergedKeys,
+        keys: &'a MergedKeys<'a>,
+        extras: &'a Extras,
         max_files: usize,
         proof: Proof<'a>,
     ) -> Self {
-        Self { task, sink, keys, max_files, proof, waiting: VecDeque::new(), sizes: Vec::new() }
+        Self { task, sink, keys, extras, max_files, proof, waiting: VecDeque::new(), rows: 0, sizes: Vec::new() }
     }
 
     /// Takes the next row groups, and writes the files that can be cut by now.
@@ -68,20 +73,31 @@ impl<'a> Outputs<'a> {
             left -= file.iter().map(EncodedRowGroup::size_in_file).sum::<u64>();
             files.push(file);
             if files.len() == FILES_AT_ONCE {
-                self.emit(std::mem::take(&mut files))?;
+                self.emit(std::mem::take(&mut files), false)?;
             }
         }
-        self.emit(files)
+        let is_only_file = is_last && self.sizes.len() + files.len() == 1;
+        self.emit(files, is_only_file)
     }
 
     pub fn is_empty(&self) -> bool {
         self.waiting.is_empty() && self.sizes.is_empty()
     }
 
-    fn emit(&mut self, files: Vec<Vec<EncodedRowGroup>>) -> Result<()> {
+    fn emit(&mut self, files: Vec<Vec<EncodedRowGroup>>, is_only_file: bool) -> Result<()> {
         let (first, task, sink, keys) = (self.sizes.len(), self.task, self.sink, self.keys);
-        let write_one = |(index, row_groups): (usize, Vec<EncodedRowGroup>)| {
-            write(task, keys, &row_groups, sink.create(first + index)?)
+        let categories = |leaf| self.extras.categories.get(&leaf).and_then(|categories| categories.count());
+        let with_keys = |row_groups: Vec<EncodedRowGroup>| {
+            let (first_row, rows) = (self.rows, row_groups.iter().map(|row_group| row_group.rows).sum());
+            self.rows += rows;
+            (
+                keys.for_file(&Part { schema: task.schema, first_row, rows, is_only_file, categories: &categories }),
+                row_groups,
+            )
+        };
+        let files: Vec<_> = files.into_iter().map(with_keys).collect();
+        let write_one = |(index, (key_values, row_groups)): (usize, (Vec<_>, Vec<_>))| {
+            write(task, &key_values, keys.created_by(), &row_groups, sink.create(first + index)?)
         };
         let written: Vec<_> =
             task.pool.install(|| files.into_par_iter().enumerate().map(write_one).collect::<Result<_>>())?;
@@ -95,7 +111,8 @@ impl<'a> Outputs<'a> {
 
 fn write(
     task: &Task<'_>,
-    keys: &MergedKeys,
+    key_values: &[KeyValue],
+    created_by: &str,
     row_groups: &[EncodedRowGroup],
     mut file: Extent,
 ) -> Result<Arc<dyn Source>> {
@@ -105,12 +122,18 @@ fn write(
         task.check_stop()?;
         let mut chunks = Vec::new();
         for chunk in &row_group.chunks {
-            chunks.push(PlacedChunk { meta: &chunk.meta, offset: file.size() });
+            chunks.push(PlacedChunk { meta: &chunk.meta, offset: file.size(), bloom_filter: None });
             chunk.body.stream(&mut |bytes| file.append(bytes))?;
         }
         placed.push(PlacedRowGroup { rows: row_group.rows, chunks });
     }
-    let key_values = keys.for_file(row_groups.iter().map(|row_group| row_group.rows).sum());
-    file.append(&footer_writer::tail(task.schema, task.order, &key_values, &placed, file.size()))?;
+    let chunks = row_groups.iter().flat_map(|row_group| &row_group.chunks);
+    for (chunk, placed) in chunks.zip(placed.iter_mut().flat_map(|row_group| &mut row_group.chunks)) {
+        if let Some(filter) = &chunk.bloom_filter {
+            placed.bloom_filter = Some((file.size(), filter.size()));
+            filter.stream(&mut |bytes| file.append(bytes))?;
+        }
+    }
+    file.append(&footer_writer::tail(task.schema, task.order, key_values, created_by, &placed, file.size()))?;
     Ok(Arc::new(file))
 }

@@ -8,8 +8,10 @@ use super::format::page::{self, Header};
 use super::format::{encoding, rle};
 use crate::error::{Error, Result};
 use crate::model::schema::Leaf;
-use crate::model::text;
 use crate::scratch::Source;
+
+/// Old writers put whole values in a header, as its statistics.
+const MAX_HEADER: usize = 256 << 20;
 
 /// Buffers that outlive a chunk.
 #[derive(Default)]
@@ -29,6 +31,18 @@ impl Buffers {
 pub struct Levels {
     pub rep: Vec<u8>,
     pub def: Vec<u8>,
+}
+
+impl Levels {
+    /// How many of a page's `slots` hold a value.
+    pub fn present(&self, leaf: &Leaf, slots: usize) -> usize {
+        if leaf.max_def == 0 { slots } else { count(&self.def, leaf.max_def) }
+    }
+}
+
+pub fn count(levels: &[u8], level: u8) -> usize {
+    // Sums that fit a byte let the compiler compare a whole vector at a time.
+    levels.chunks(255).map(|chunk| usize::from(chunk.iter().map(|&found| u8::from(found == level)).sum::<u8>())).sum()
 }
 
 /// The part of a source that was read last.
@@ -85,7 +99,9 @@ impl<'a> PageReader<'a> {
         let (header, length) = loop {
             let bytes = self.window.at(self.offset, wanted)?;
             match Header::parse(bytes) {
-                Err(_) if bytes.len() >= wanted && bytes.len() < self.limit => wanted = bytes.len() * 4 + 1024,
+                Err(_) if bytes.len() >= wanted && bytes.len() < self.limit.min(MAX_HEADER) => {
+                    wanted = bytes.len() * 4 + 1024
+                }
                 parsed => break parsed?,
             }
         };
@@ -98,13 +114,7 @@ impl<'a> PageReader<'a> {
 
     /// Decodes the levels of the page whose header was read last, and returns its encoded values.
     pub fn body(&mut self, header: &Header, leaf: &Leaf, levels: &mut Levels) -> Result<&[u8]> {
-        let needed = header.uncompressed.max(header.compressed).max(header.slots * 8);
-        if needed > self.limit {
-            let (needed, limit) = (text::bytes(needed as u64), text::bytes(self.limit as u64));
-            return Err(Error::unsupported(format!(
-                "a page claims {needed}, over the limit of {limit}; if that is true, raise --memory"
-            )));
-        }
+        page::check_size(header.uncompressed.max(header.compressed).max(header.slots * 8) as u64, self.limit)?;
         let stored = &self.window.at(self.offset - header.compressed as u64, header.compressed)?[..header.compressed];
         if header.crc.is_some_and(|crc| crc != crc32fast::hash(stored)) {
             return Err(Error::corrupt("a page fails its checksum"));
@@ -129,13 +139,17 @@ impl<'a> PageReader<'a> {
                     (header.rep_encoding, leaf.max_rep, &mut levels.rep),
                     (header.def_encoding, leaf.max_def, &mut levels.def),
                 ] {
-                    if max > 0 && encoding != encoding::RLE {
-                        return Err(Error::unsupported(
-                            "its levels use the obsolete BIT_PACKED encoding, on whose bit order readers disagree",
-                        ));
+                    match encoding {
+                        _ if max == 0 => out.clear(),
+                        encoding::RLE => {
+                            decode_levels(take_sized(&mut values).ok_or_else(cut_off)?, max, header.slots, out)?
+                        }
+                        encoding::BIT_PACKED => {
+                            rle::decode_obsolete(&mut values, rle::width_of(max.into()), header.slots, out)?;
+                            check_levels(out, max)?;
+                        }
+                        _ => return Err(Error::corrupt("a page's levels are in no known encoding")),
                     }
-                    let encoded = if max > 0 { take_sized(&mut values).ok_or_else(cut_off)? } else { &[] };
-                    decode_levels(encoded, max, header.slots, out)?;
                 }
                 Ok(values)
             }
@@ -164,7 +178,11 @@ pub fn take_string<'a>(bytes: &mut &'a [u8], width: Option<usize>) -> Option<&'a
 
 fn decode_levels(encoded: &[u8], max: u8, count: usize, out: &mut Vec<u8>) -> Result<()> {
     rle::decode(encoded, rle::width_of(max.into()), if max == 0 { 0 } else { count }, out)?;
-    if out.iter().fold(0, |highest, &level| level.max(highest)) > max {
+    check_levels(out, max)
+}
+
+fn check_levels(levels: &[u8], max: u8) -> Result<()> {
+    if levels.iter().fold(0, |highest, &level| level.max(highest)) > max {
         return Err(Error::corrupt("a level is higher than the schema allows"));
     }
     Ok(())

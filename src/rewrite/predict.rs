@@ -7,10 +7,11 @@
 use std::collections::BTreeMap;
 
 use super::batch::Batch;
-use super::encode::Encoding;
+use super::encode::{Encoding, Extras};
+use super::input::Input;
 use super::sizing::{self, DEFAULT_ROW_GROUP_ROWS, RowGroupRows};
 use super::slice::{self, Slice};
-use super::task::{Failure, Input, Task};
+use super::task::{Failure, Task};
 use crate::model::file::DataFile;
 use crate::scratch::Shelf;
 
@@ -31,18 +32,24 @@ pub fn pick(files: &[DataFile], memory: u64) -> Vec<Pick> {
     let rows: u64 = files.iter().map(|file| file.facts.rows).sum();
     let bytes: u64 = files.iter().map(|file| file.facts.uncompressed.max(file.entry.size)).sum();
     let affordable = (MAX_SAMPLE_BYTES.min(memory / 4) as f64 * rows as f64 / bytes.max(1) as f64) as u64;
-    let wanted = DEFAULT_ROW_GROUP_ROWS.min(affordable).max(1).min(rows);
+    let rows_by_file: Vec<_> = files.iter().map(|file| file.facts.rows).collect();
+    pick_rows(&rows_by_file, DEFAULT_ROW_GROUP_ROWS.min(affordable).max(1).min(rows))
+}
+
+/// `wanted` rows, of files that have these many each.
+pub fn pick_rows(files: &[u64], wanted: u64) -> Vec<Pick> {
+    let rows: u64 = files.iter().sum();
     let mut picks = Vec::new();
     let (mut file, mut file_start) = (0, 0);
     for stretch in 0..STRETCHES {
         let mut row = rows * stretch / STRETCHES;
         let end = (row + wanted * (stretch + 1) / STRETCHES - wanted * stretch / STRETCHES).min(rows);
         while row < end {
-            while row >= file_start + files[file].facts.rows {
-                file_start += files[file].facts.rows;
+            while row >= file_start + files[file] {
+                file_start += files[file];
                 file += 1;
             }
-            let taken = end.min(file_start + files[file].facts.rows) - row;
+            let taken = end.min(file_start + files[file]) - row;
             picks.push(Pick { file, first_row: row - file_start, rows: taken, stretch });
             row += taken;
         }
@@ -79,12 +86,12 @@ fn slices_of(picks: &[Pick], inputs: &BTreeMap<usize, Input>) -> Vec<(u64, Slice
 }
 
 /// The bytes that each column takes for a row, in row groups of at most `size` rows.
-fn trial(task: &Task<'_>, slices: Vec<Slice>, size: u64) -> Result<Vec<f64>, Failure> {
+fn trial(task: &Task<'_>, extras: &Extras, slices: Vec<Slice>, size: u64) -> Result<Vec<f64>, Failure> {
     let (shelf, leaves) = (Shelf::unbounded(), task.schema.leaves.len());
     let batch = Batch::open(task, slices, false)?;
     let rows = batch.sorted_rows();
     let cuts: Vec<_> = RowGroupRows::at_most(size).cut(0..rows.len()).collect();
-    let (row_groups, _) = batch.encode(&rows, &cuts, &Encoding::for_output(task.layout.codec, leaves, &shelf), 0.0)?;
+    let (row_groups, _) = batch.encode(&rows, &cuts, &Encoding::for_output(task, extras, &shelf), 0.0)?;
     let per_row = |leaf: usize| {
         row_groups.iter().map(|row_group| row_group.chunks[leaf].size_in_file()).sum::<u64>() as f64 / rows.len() as f64
     };
@@ -110,16 +117,17 @@ pub fn predict(task: &Task<'_>, picks: &[Pick], inputs: &BTreeMap<usize, Input>,
         return Ok(inputs.values().map(|input| input.source.size()).sum());
     }
 
+    let extras = &Extras::of(task, &Vec::from_iter(inputs.iter().map(|(&index, input)| (index, input))))?;
     let total = |columns: &[f64]| (columns.iter().sum::<f64>() * rows as f64) as u64;
-    let mut columns = trial(task, every(1), sampled)?;
+    let mut columns = trial(task, extras, every(1), sampled)?;
     let size = RowGroupRows::choose(task.layout, rows, total(&columns), u64::MAX).rows.min(sampled);
     if size < sampled * 3 / 4 {
-        columns = trial(task, every(1), size)?;
+        columns = trial(task, extras, every(1), size)?;
     }
     let sparse_rows = slice::total_rows(&every(4));
     if !task.order.is_empty() && rows > sampled && (1..sampled / 2).contains(&sparse_rows) {
         let size = size.min(sparse_rows);
-        let (dense, sparse) = (trial(task, every(1), size)?, trial(task, every(4), size)?);
+        let (dense, sparse) = (trial(task, extras, every(1), size)?, trial(task, extras, every(4), size)?);
         let steps = (rows as f64 / sampled as f64).log(sampled as f64 / sparse_rows as f64);
         for (bytes, (dense, sparse)) in columns.iter_mut().zip(dense.iter().zip(sparse)) {
             *bytes = (*bytes - steps * (sparse - dense)).clamp(0.0, 1.25 * *bytes);

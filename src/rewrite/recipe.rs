@@ -80,6 +80,15 @@ impl Chooser<'_> {
         Ok(recipe)
     }
 
+    /// With a dictionary, whatever that costs.
+    pub fn coded(&mut self) -> Recipe {
+        self.codebook.build(self.column, &self.gathered.cells, self.gathered.cells.len());
+        Recipe {
+            coding: Some(Coding { is_aligned: false, entries: Effort::Quick, codes: Effort::Quick }),
+            plain: Effort::Quick,
+        }
+    }
+
     /// A class for the chunk, from its size and the repeats in a few stretches of it; and whether there are any.
     fn classify(&mut self) -> (u32, bool) {
         let cells = &self.gathered.cells;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::drift::projection::Mapping;
 use super::format::footer::Chunk;
 use crate::model::order::SortKey;
 use crate::model::schema::Leaf;
@@ -28,9 +29,15 @@ pub struct Stored {
     pub sources: Vec<Arc<dyn Source>>,
     /// For each chunk, the pages seen so far, so that its later slices need not read from its start.
     pub checkpoints: Mutex<Vec<Vec<Checkpoint>>>,
+    /// Set if it was stored under another schema.
+    pub mappings: Option<Arc<[Mapping]>>,
 }
 
 impl Stored {
+    pub fn new(rows: u64, chunks: Arc<[Chunk]>, sources: Vec<Arc<dyn Source>>) -> Self {
+        Self { input: None, rows, chunks, sources, checkpoints: Mutex::default(), mappings: None }
+    }
+
     pub fn source(&self, leaf: usize) -> &dyn Source {
         &*self.sources[leaf.min(self.sources.len() - 1)]
     }
@@ -57,11 +64,13 @@ pub struct Slice {
     pub rows: Range<u64>,
 }
 
-impl Slice {
-    pub fn whole(input: Option<usize>, rows: u64, chunks: Arc<[Chunk]>, sources: Vec<Arc<dyn Source>>) -> Self {
-        Self { stored: Arc::new(Stored { input, rows, chunks, sources, checkpoints: Mutex::default() }), rows: 0..rows }
+impl From<Stored> for Slice {
+    fn from(stored: Stored) -> Self {
+        Self { rows: 0..stored.rows, stored: Arc::new(stored) }
     }
+}
 
+impl Slice {
     pub fn len(&self) -> u64 {
         self.rows.end - self.rows.start
     }
@@ -92,6 +101,15 @@ impl Slice {
         let arena = if leaf.physical.is_word() { 0 } else { chunk.uncompressed };
         let row_starts = if leaf.max_rep > 0 { 4 * self.stored.rows } else { 0 };
         self.share(chunk.slots * (8 + u64::from(leaf.max_def > 0) + u64::from(leaf.max_rep > 0)) + arena + row_starts)
+    }
+
+    /// About the bytes that a reader holds for these rows. A string that a dictionary repeats counts once.
+    pub fn decoded_size(&self, leaves: &[Leaf]) -> u64 {
+        let size = |(leaf, chunk): (&Leaf, &Chunk)| match leaf.physical.width() {
+            Some(width) => chunk.slots * width.min(16) as u64,
+            None => 4 * chunk.slots + chunk.uncompressed,
+        };
+        self.share(leaves.iter().zip(&*self.stored.chunks).map(size).sum())
     }
 
     pub fn widest_column(&self, leaves: &[Leaf]) -> u64 {

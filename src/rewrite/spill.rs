@@ -13,7 +13,7 @@ use super::encode::{EncodedRowGroup, Encoding};
 use super::format::footer::Chunk;
 use super::hash::Digest;
 use super::sizing::RowGroupRows;
-use super::slice::{self, Slice};
+use super::slice::{self, Slice, Stored};
 use super::task::{Failure, Task};
 use crate::scratch::Shelf;
 
@@ -35,7 +35,7 @@ impl Splitter<'_> {
     /// The slices of each of `count` ranges, in key order, and the digest of the rows as they were read.
     pub fn split(&self, batches: Vec<Vec<Slice>>, count: u64) -> Result<(Vec<Vec<Slice>>, Digest), Failure> {
         let bounds = self.sample(&batches, count)?;
-        let how = Encoding::for_spill(self.task.schema.leaves.len(), self.shelf);
+        let how = Encoding::for_spill(self.task, self.shelf);
         let mut ranges = vec![Vec::new(); bounds.len() + 1];
         let (mut digest, mut earlier_rows) = (Digest::default(), 0);
         for slices in batches {
@@ -103,5 +103,5 @@ fn as_slice(row_group: EncodedRowGroup) -> Slice {
             )
         })
         .unzip();
-    Slice::whole(None, row_group.rows, chunks.into(), sources)
+    Stored::new(row_group.rows, chunks.into(), sources).into()
 }

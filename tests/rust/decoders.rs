@@ -1,13 +1,19 @@
 //! The decoders that are ours, on good bytes and on damaged ones.
 
+use std::fs;
+use std::path::Path;
+
 use bytes::Bytes;
 use fastrand::Rng;
 use parquet::file::metadata::ParquetMetaDataReader;
 
 use super::fixtures::{Rewrite, seeds};
+use super::fuzz;
 use super::random_table::{self, pick};
+use crate::model::schema::Physical;
 use crate::rewrite::Inspector;
-use crate::rewrite::format::rle;
+use crate::rewrite::format::compression::Decompressor;
+use crate::rewrite::format::{rle, transcode};
 
 #[test]
 fn packed_runs_round_trip_at_every_width() {
@@ -77,4 +83,66 @@ fn damaged_files_are_refused_or_rewritten_and_never_panic() {
         }
     }
     assert!(refused > seeds(150).count(), "only {refused} were refused");
+}
+
+#[test]
+fn obsolete_levels_start_at_the_highest_bit() {
+    let (mut bytes, mut levels) = (&[0b0000_0101, 0b0011_1001, 0b0111_0111, 9][..], Vec::new());
+    rle::decode_obsolete(&mut bytes, 3, 8, &mut levels).unwrap();
+    assert_eq!((&levels[..], bytes), (&[0, 1, 2, 3, 4, 5, 6, 7][..], &[9][..]));
+    assert!(rle::decode_obsolete(&mut bytes, 3, 3, &mut levels).is_err());
+}
+
+#[test]
+fn lzo_in_each_of_its_framings() {
+    // As liblzo2 compresses it.
+    let (text, block) =
+        ("many small files, ".repeat(20).into_bytes(), &b"#many small files,  \x006D\x00\x11\x00\x00"[..]);
+    let size = |size: usize| (size as u32).to_be_bytes();
+    let hadoop = [&size(2 * text.len())[..], &size(block.len()), block, &size(block.len()), block].concat();
+    let python = [&[0xf0][..], &size(text.len()), block].concat();
+    for (page, text) in [(&hadoop[..], text.repeat(2)), (&python, text.clone()), (block, text)] {
+        assert_eq!(Decompressor::default().run(3, page, text.len()).unwrap(), text);
+        assert!(Decompressor::default().run(3, page, text.len() + 1).is_err());
+    }
+}
+
+#[test]
+fn a_delta_page_that_claims_billions_of_values_is_refused() {
+    // Blocks of 128 in 4 parts, and then a count of 2^31 - 1.
+    let page = [0x80, 0x01, 0x04, 0xff, 0xff, 0xff, 0xff, 0x07, 0x00];
+    for (physical, encoding) in [(Physical::Int64, 5), (Physical::ByteArray, 6), (Physical::ByteArray, 7)] {
+        let mut plain = Vec::new();
+        assert!(transcode::to_plain(physical, encoding, &page, 3, 1 << 20, &mut plain).is_err());
+        assert_eq!(plain.capacity(), 0);
+    }
+}
+
+/// What the fuzzer has found, and its targets on good files, of which `LAKEPRESS_FUZZ_CORPUS` gets copies to start from.
+#[test]
+fn fuzz_targets() {
+    let check = |name: &str, bytes: &[u8]| match name.split('-').next() {
+        Some("footer") => fuzz::footer(bytes),
+        Some("pages") => fuzz::pages(bytes),
+        _ => fuzz::encodings(bytes),
+    };
+    for entry in fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/found")).into_iter().flatten() {
+        let entry = entry.unwrap();
+        check(entry.file_name().to_str().unwrap(), &fs::read(entry.path()).unwrap());
+    }
+    for seed in seeds(100) {
+        let random = &mut Rng::with_seed(seed);
+        let pair = [random_table::files(random, 2).remove(0), random_table::files(random, 40).remove(0)];
+        let noise: Vec<_> =
+            [seed as u8, 3, 9, 0, 0x80, 1, 4, 9].into_iter().chain((0..99).map(|_| random.u8(..4))).collect();
+        for (target, bytes) in [("footer", &pair.concat()[..]), ("pages", &pair[1]), ("encodings", &noise)] {
+            check(target, bytes);
+            if let Some(folder) =
+                std::env::var_os("LAKEPRESS_FUZZ_CORPUS").map(|corpus| Path::new(&corpus).join(target))
+            {
+                fs::create_dir_all(&folder).unwrap();
+                fs::write(folder.join(seed.to_string()), bytes).unwrap();
+            }
+        }
+    }
 }

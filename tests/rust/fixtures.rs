@@ -8,10 +8,12 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Layout, Settings, Verify};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::model::file::{TAG_VERSION, Tag};
 use crate::model::order::SortKey;
-use crate::rewrite::{self, Failure, Input, Inspector, Job, Sink, Task};
+use crate::model::schema::Shape;
+use crate::rewrite::format::page;
+use crate::rewrite::{self, Failure, Input, Inspector, Job, Reading, Sink, Task};
 use crate::scratch::{self, Extent, Source};
 
 static POOL: LazyLock<ThreadPool> = LazyLock::new(|| ThreadPoolBuilder::new().num_threads(3).build().unwrap());
@@ -91,24 +93,36 @@ impl Sink for Collect<'_> {
     }
 }
 
+/// The shape that `--merge-schema` gives some files.
+pub fn united(files: &[Bytes]) -> Result<Shape> {
+    let shape = |file: &Bytes| Inspector::default().facts_of(file, file.len() as u64).map(|facts| facts.shape());
+    let unite = |united, file| (rewrite::DRIFT.unite)(&united, &shape(file)?).map_err(Error::unsupported);
+    files[1..].iter().try_fold(shape(&files[0])?, unite)
+}
+
 impl Rewrite {
     pub fn run(&self, files: &[Bytes]) -> Result<Vec<Bytes>, Failure> {
         let inspector = Inspector::default();
+        let shape = united(files)?;
+        let how = Reading { schema: &shape.schema, page_limit: page::limit(self.memory), is_sample: false };
         let open = |(index, file): (usize, &Bytes)| {
-            let footer = inspector.footer_of(file).map_err(|error| Failure::Inputs(vec![(index, error)]))?;
+            let blame = |error| Failure::Inputs(vec![(index, error)]);
+            let footer = inspector.footer_of(file).map_err(blame)?;
             // Half of the inputs are read from a file, a window at a time.
             let source = if index % 2 == 0 {
                 Arc::new(file.clone())
             } else {
                 scratch::Shelf::new(0, &std::env::temp_dir()).put(file)?
             };
-            Ok(Input { source, footer: Arc::new(footer) })
+            Input::open(source, footer, how).map_err(blame)
         };
         let inputs = files.iter().enumerate().map(open).collect::<Result<Vec<_>, Failure>>()?;
         let sink = Collect { rewrite: self, files: Mutex::default(), outputs: Mutex::default() };
         let task = Task {
             pool: &POOL,
-            schema: &inputs[0].footer.schema,
+            schema: &shape.schema,
+            meaning: &shape.meaning,
+            page_limit: how.page_limit,
             order: &self.order,
             layout: &self.layout,
             memory: self.memory,

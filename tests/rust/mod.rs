@@ -1,6 +1,8 @@
 mod config;
 mod decoders;
+mod drift;
 mod fixtures;
+mod fuzz;
 mod imports;
 mod oracle;
 mod planner;

@@ -14,7 +14,7 @@ use crate::config::{Settings, sort};
 use crate::model::file::{DataFile, Entry, Facts, Tag};
 use crate::model::summary::Code;
 use crate::plan::{Group, Limits, Plan, Planner};
-use crate::rewrite::{Inspector, file_count};
+use crate::rewrite::{DRIFT, Inspector, file_count};
 
 static FACTS: LazyLock<[Facts; 2]> = LazyLock::new(|| {
     ["b", "c"].map(|second| {
@@ -37,7 +37,7 @@ fn numbered(mebibytes: &[u64]) -> Vec<DataFile> {
 }
 
 fn planner(settings: &Settings) -> Planner<'_> {
-    Planner::new(settings, Limits { bytes: settings.max_group_size, bookkeeping: GIB })
+    Planner::new(settings, Limits { bytes: settings.max_group_size, bookkeeping: GIB }, DRIFT)
 }
 
 fn sizes(plan: &Plan) -> Vec<Vec<u64>> {
@@ -61,7 +61,11 @@ fn each_way_of_leaving_a_partition_alone_has_its_reason() {
         (numbered(&[200, 300]), Code::WellSized, "2 files of a good size"),
         (numbered(&[200, 1]), Code::TooFewFiles, "1 file under 128 MiB, with nothing to merge it with"),
         (numbered(&[1, 1]), Code::TooFewFiles, "2 files under 128 MiB, fewer than --min-files 3"),
-        (drifted, Code::NoGain, "3 files under 128 MiB, but they differ in schema"),
+        (
+            drifted,
+            Code::NoGain,
+            "3 files under 128 MiB, but they differ in schema (beside part-0.parquet, part-1.parquet adds \"b\" and lacks \"c\", which --merge-schema unites)",
+        ),
     ] {
         let verdict = planner(&settings).explain(&planner(&settings).plan(files));
         assert_eq!((verdict.code, verdict.reason.as_str()), (code, reason));

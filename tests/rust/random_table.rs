@@ -176,24 +176,30 @@ fn properties(random: &mut Rng, schema: &Schema) -> WriterProperties {
             Type::INT32 | Type::INT64 => &[PLAIN, DELTA_BINARY_PACKED, BYTE_STREAM_SPLIT],
             Type::BYTE_ARRAY => &[PLAIN, DELTA_LENGTH_BYTE_ARRAY, DELTA_BYTE_ARRAY],
             Type::FIXED_LEN_BYTE_ARRAY => &[PLAIN, DELTA_BYTE_ARRAY, BYTE_STREAM_SPLIT],
-            _ => &[PLAIN, BYTE_STREAM_SPLIT],
+            _ => &[PLAIN, BYTE_STREAM_SPLIT, ALP],
         };
         builder = builder
             .set_column_encoding(column.path().clone(), pick(random, encodings))
+            .set_column_bloom_filter_enabled(column.path().clone(), random.u32(..8) == 0)
             .set_column_dictionary_enabled(column.path().clone(), random.u32(..3) > 0);
     }
     builder.build()
 }
 
-/// Files of one schema, each written in its own way, with up to `most_rows` each.
+pub fn fields(random: &mut Rng) -> Fields {
+    (0..random.usize(1..7)).map(|index| field(random, &format!("c{index}"), 3)).collect()
+}
+
+/// Written in its own way, with up to `most_rows`.
+pub fn file(random: &mut Rng, fields: &Fields, most_rows: usize) -> Bytes {
+    let schema = Arc::new(Schema::new(fields.clone()));
+    let rows = if random.u32(..10) == 0 { random.usize(..3) } else { random.usize(..=most_rows) };
+    let columns = fields.iter().map(|field| array(random, field, rows)).collect();
+    oracle::write(&RecordBatch::try_new(schema.clone(), columns).unwrap(), properties(random, &schema))
+}
+
+/// Files of one schema.
 pub fn files(random: &mut Rng, most_rows: usize) -> Vec<Bytes> {
-    let schema = Arc::new(Schema::new(
-        (0..random.usize(1..7)).map(|index| field(random, &format!("c{index}"), 3)).collect::<Fields>(),
-    ));
-    let file = |_| {
-        let rows = if random.u32(..10) == 0 { random.usize(..3) } else { random.usize(..=most_rows) };
-        let columns = schema.fields().iter().map(|field| array(random, field, rows)).collect();
-        oracle::write(&RecordBatch::try_new(schema.clone(), columns).unwrap(), properties(random, &schema))
-    };
-    (0..1 + schema.fields().len() % 4).map(file).collect()
+    let fields = fields(random);
+    (0..1 + fields.len() % 4).map(|_| file(random, &fields, most_rows)).collect()
 }

@@ -4,12 +4,14 @@ use std::io::{self, Read, Write};
 
 use zstd::zstd_safe::{CCtx, CParameter, DCtx};
 
+use super::foreign::guarded;
 use crate::error::{Error, Result};
 use crate::model::codec::Codec;
 
 const NONE: i32 = 0;
 const SNAPPY: i32 = 1;
 const GZIP: i32 = 2;
+const LZO: i32 = 3;
 const BROTLI: i32 = 4;
 const LZ4_HADOOP: i32 = 5;
 const ZSTD: i32 = 6;
@@ -30,7 +32,9 @@ pub fn id_of(codec: Codec) -> i32 {
 /// The first `length` bytes of `buffer`, grown if need be. They hold whatever was there before.
 fn room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
     if buffer.len() < length {
-        *buffer = vec![0; length + length / 8];
+        // The old one goes first. The new one takes no memory until it is written.
+        *buffer = Vec::new();
+        *buffer = vec![0; length + (length / 8).min(1 << 20)];
     }
     &mut buffer[..length]
 }
@@ -59,12 +63,14 @@ impl Decompressor {
             GZIP if input.starts_with(&[0x1f, 0x8b]) => fill(flate2::bufread::MultiGzDecoder::new(input), out),
             GZIP => fill(flate2::bufread::ZlibDecoder::new(input), out),
             BROTLI => fill(brotli::Decompressor::new(input, 4096), out),
-            LZ4_RAW => lz4_flex::block::decompress_into(input, out).ok(),
+            LZ4_RAW => lz4(input, out),
             // Three framings have been written under this one number.
-            LZ4_HADOOP => hadoop_lz4(input, out)
+            LZ4_HADOOP => hadoop(lz4, input, out)
                 .or_else(|| fill(lz4_flex::frame::FrameDecoder::new(input), out))
-                .or_else(|| lz4_flex::block::decompress_into(input, out).ok()),
-            3 => return Err(Error::unsupported("it is compressed with LZO")),
+                .or_else(|| lz4(input, out)),
+            // Python's binding starts with a marker and the length.
+            LZO if input.starts_with(&[0xf0]) => input.get(5..).and_then(|input| lzo(input, out)),
+            LZO => hadoop(lzo, input, out).or_else(|| lzo(input, out)),
             _ => return Err(Error::unsupported(format!("it uses codec number {codec}, which is unknown"))),
         };
         if written == Some(length) { Ok(out) } else { Err(Error::corrupt("a page does not decompress")) }
@@ -77,15 +83,23 @@ fn fill(mut reader: impl Read, out: &mut [u8]) -> Option<usize> {
     (reader.read(&mut [0]).ok()? == 0).then_some(out.len())
 }
 
+fn lz4(input: &[u8], out: &mut [u8]) -> Option<usize> {
+    lz4_flex::block::decompress_into(input, out).ok()
+}
+
+fn lzo(input: &[u8], out: &mut [u8]) -> Option<usize> {
+    guarded(|| lzokay::decompress::decompress(input, out)).ok()
+}
+
 /// Blocks that each start with their big-endian size, and hold pieces that start with theirs.
-fn hadoop_lz4(mut input: &[u8], out: &mut [u8]) -> Option<usize> {
+fn hadoop(codec: fn(&[u8], &mut [u8]) -> Option<usize>, mut input: &[u8], out: &mut [u8]) -> Option<usize> {
     let take_size = |input: &mut &[u8]| Some(u32::from_be_bytes(input.split_off(..4)?.try_into().ok()?) as usize);
     let mut written = 0;
     while !input.is_empty() {
         let end = written + take_size(&mut input)?;
         while written < end {
             let piece = take_size(&mut input)?;
-            written += lz4_flex::block::decompress_into(input.split_off(..piece)?, out.get_mut(written..end)?).ok()?;
+            written += codec(input.split_off(..piece)?, out.get_mut(written..end)?)?;
         }
     }
     (written == out.len()).then_some(written)

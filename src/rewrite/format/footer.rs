@@ -2,15 +2,17 @@
 
 use std::sync::Arc;
 
-use super::MAGIC;
 use super::schema::SchemaCache;
 use super::thrift::{self, Reader};
+use super::{MAGIC, encoding};
 use crate::error::{Error, Result};
 use crate::model::order::SortKey;
 use crate::model::schema::Schema;
 use crate::model::text;
 
 pub const MAX_FOOTER: u64 = 256 << 20;
+const MAX_KEYS: usize = 100_000;
+const MAX_ROW_GROUP_ROWS: u64 = 1 << 32;
 /// The footer's length and the closing magic.
 pub const TRAILER: usize = 8;
 
@@ -23,6 +25,8 @@ pub struct Chunk {
     pub slots: u64,
     pub codec: i32,
     pub has_bloom_filter: bool,
+    /// Whether some pages are DELTA_BYTE_ARRAY, and so may decode to far more than `uncompressed`.
+    pub has_prefixes: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -47,6 +51,8 @@ pub struct Footer {
     pub order: Vec<SortKey>,
     /// Whether lakepress wrote the file.
     pub is_ours: bool,
+    /// Whether `created_by` starts with "parquet-mr".
+    pub is_parquet_mr: bool,
 }
 
 fn encrypted() -> Error {
@@ -79,7 +85,7 @@ impl Footer {
         let start = tail.len().checked_sub(span).ok_or_else(|| Error::corrupt("its footer is cut off"))?;
         let (mut schema, mut row_groups, mut key_values) = (None, None, Vec::new());
         let mut order: Option<Vec<SortKey>> = None;
-        let (mut claimed_rows, mut is_ours) = (0, false);
+        let (mut claimed_rows, mut writer) = (0, &[][..]);
         Reader::new(&tail[start..tail.len() - TRAILER]).fields(|reader, id, kind| match (id, kind) {
             (2, thrift::LIST) => {
                 schema = Some(schemas.get(reader.raw(kind)?)?);
@@ -100,8 +106,13 @@ impl Footer {
                     Ok(())
                 })
             }
-            (5, thrift::LIST) => reader.structs(|reader| read_key_value(reader).map(|pair| key_values.push(pair))),
-            (6, thrift::BINARY) => reader.binary().map(|writer| is_ours = writer.starts_with(b"lakepress version ")),
+            (5, thrift::LIST) => reader.structs(|reader| {
+                if key_values.len() == MAX_KEYS {
+                    return Err(Error::unsupported(format!("its footer has more than {MAX_KEYS} keys")));
+                }
+                read_key_value(reader).map(|pair| key_values.push(pair))
+            }),
+            (6, thrift::BINARY) => reader.binary().map(|found| writer = found),
             (8, thrift::STRUCT) => Err(encrypted()),
             _ => reader.skip(kind),
         })?;
@@ -109,7 +120,9 @@ impl Footer {
             return Err(Error::corrupt("its footer lacks a schema or a list of row groups"));
         };
         let order = usable_order(order.unwrap_or_default(), &schema);
-        let footer = Self { schema, row_groups, key_values: key_values.into(), order, is_ours };
+        let is_ours = writer.strip_prefix(b"parquet-mr-").unwrap_or(writer).starts_with(b"lakepress version ");
+        let is_parquet_mr = writer.starts_with(b"parquet-mr");
+        let footer = Self { schema, row_groups, key_values: key_values.into(), order, is_ours, is_parquet_mr };
         footer.check(size - span as u64, claimed_rows)?;
         Ok(footer)
     }
@@ -121,6 +134,12 @@ impl Footer {
         for row_group in &self.row_groups {
             if leaves.is_empty() {
                 return Err(Error::unsupported("it has rows but no columns"));
+            }
+            if row_group.rows > MAX_ROW_GROUP_ROWS {
+                return Err(Error::unsupported(format!(
+                    "a row group claims more than {} rows",
+                    text::count(MAX_ROW_GROUP_ROWS)
+                )));
             }
             if row_group.chunks.len() != leaves.len() {
                 return Err(Error::corrupt("a row group does not have the schema's columns"));
@@ -230,6 +249,9 @@ fn read_chunk_metadata(reader: &mut Reader<'_>) -> Result<Chunk> {
     let (mut data_offset, mut dictionary_offset, mut seen) = (0, 0, 0);
     reader.fields(|reader, id, kind| {
         match (id, kind) {
+            (2, thrift::LIST) => {
+                chunk.has_prefixes = reader.raw(kind)?[1..].contains(&(2 * encoding::DELTA_BYTE_ARRAY as u8))
+            }
             (4, thrift::I32) => chunk.codec = reader.number()?,
             (5, thrift::I64) => chunk.slots = reader.number()?,
             (6, thrift::I64) => chunk.uncompressed = reader.number()?,

@@ -6,7 +6,10 @@ use super::{MAGIC, encoding, page};
 use crate::model::order::SortKey;
 use crate::model::schema::{Leaf, Physical, Schema};
 
-const CREATED_BY: &str = concat!("lakepress version ", env!("CARGO_PKG_VERSION"));
+pub const CREATED_BY: &str = concat!("lakepress version ", env!("CARGO_PKG_VERSION"));
+/// Hive moves INT96 timestamps between time zones only in files whose writer's name starts so.
+pub const CREATED_AS_PARQUET_MR: &str =
+    concat!("parquet-mr-lakepress version ", env!("CARGO_PKG_VERSION"), " (build n/a)");
 
 /// A lower and an upper bound, in plain encoding with no length before them.
 #[derive(Clone, Debug, Default)]
@@ -45,6 +48,8 @@ pub struct ChunkMeta {
 pub struct PlacedChunk<'a> {
     pub meta: &'a ChunkMeta,
     pub offset: u64,
+    /// Its offset and length.
+    pub bloom_filter: Option<(u64, u64)>,
 }
 
 pub struct PlacedRowGroup<'a> {
@@ -76,6 +81,7 @@ pub fn tail(
     schema: &Schema,
     order: &[SortKey],
     key_values: &[KeyValue],
+    created_by: &str,
     row_groups: &[PlacedRowGroup<'_>],
     data_end: u64,
 ) -> Vec<u8> {
@@ -129,7 +135,7 @@ pub fn tail(
                 fields.binary(2, value);
             }
         });
-        file.binary(6, CREATED_BY.as_bytes());
+        file.binary(6, created_by.as_bytes());
         // The type-defined order for every column: released readers reject orders that they do not know.
         file.structs(7, &schema.leaves, |order, _| order.nested(1, |_| {}));
     });
@@ -149,7 +155,7 @@ fn put_offset_index(out: &mut Vec<u8>, chunk: &PlacedChunk<'_>) {
     });
 }
 
-fn put_chunk(fields: &mut Struct<'_>, &PlacedChunk { meta, offset }: &PlacedChunk<'_>, leaf: &Leaf) {
+fn put_chunk(fields: &mut Struct<'_>, &PlacedChunk { meta, offset, bloom_filter }: &PlacedChunk<'_>, leaf: &Leaf) {
     let physical = match leaf.physical {
         Physical::Boolean => 0,
         Physical::Int32 => 1,
@@ -190,4 +196,8 @@ fn put_chunk(fields: &mut Struct<'_>, &PlacedChunk { meta, offset }: &PlacedChun
         fields.i32(2, values);
         fields.i32(3, count);
     });
+    if let Some((offset, length)) = bloom_filter {
+        fields.i64(14, offset);
+        fields.i32(15, length as i32);
+    }
 }

@@ -1,4 +1,4 @@
-//! Decoding that is left to the `parquet` crate: the rarer encodings, and all that the proof reads.
+//! Decoding that is left to the `parquet` crate: ALP pages, and all that the proof reads.
 
 use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
@@ -8,12 +8,9 @@ use bytes::Bytes;
 use parquet::basic::{Encoding, Type as PhysicalType};
 use parquet::column::page::{Page, PageMetadata, PageReader};
 use parquet::column::reader::ColumnReaderImpl;
-use parquet::data_type::{self as types, AsBytes, DataType};
+use parquet::data_type::DataType;
 use parquet::errors::ParquetError;
 use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor, ColumnPath, Type};
-
-use crate::error::{Error, Result};
-use crate::model::schema::Physical;
 
 /// Evaluates `$body` with `$T` as the crate's type for a physical type.
 macro_rules! with_data_type {
@@ -111,33 +108,4 @@ pub fn read_values<T: DataType>(
         ColumnReaderImpl::<T>::new(descriptor::<T>(width, 0, 0)?, Box::new(Pages(std::iter::once(Ok(page)))));
     reader.read_records(count, None, None, &mut values)?;
     if values.len() == count { Ok(values) } else { Err(ParquetError::General("the page has too few values".into())) }
-}
-
-/// Replaces `out` with the plain encoding of `count` values that are in another.
-pub fn to_plain(physical: Physical, encoding: i32, bytes: &[u8], count: usize, out: &mut Vec<u8>) -> Result<()> {
-    let encoding = match encoding {
-        5 => Encoding::DELTA_BINARY_PACKED,
-        6 => Encoding::DELTA_LENGTH_BYTE_ARRAY,
-        7 => Encoding::DELTA_BYTE_ARRAY,
-        9 => Encoding::BYTE_STREAM_SPLIT,
-        10 => Encoding::ALP,
-        _ => return Err(Error::unsupported(format!("it uses encoding number {encoding}, which is unknown"))),
-    };
-    out.clear();
-    let bytes = Bytes::copy_from_slice(bytes);
-    let transcode = || {
-        with_data_type!(physical, T => {
-            for value in read_values::<T>(physical.width(), encoding, bytes, count)? {
-                let value = value.as_bytes();
-                match physical.width() {
-                    None => out.extend_from_slice(&(value.len() as u32).to_le_bytes()),
-                    Some(width) if width == value.len() && T::get_physical_type() != types::BoolType::get_physical_type() => {}
-                    Some(_) => return Err(ParquetError::General("a value has the wrong length".into())),
-                }
-                out.extend_from_slice(value);
-            }
-        });
-        Ok(())
-    };
-    guarded(transcode).map_err(|cause| Error::corrupt(format!("a {encoding} page cannot be decoded: {cause}")))
 }

@@ -5,6 +5,8 @@
 //! crate stays the independent reader that the proof and the tests judge it by.
 
 pub mod compression;
+pub mod delta;
+pub mod element;
 pub mod footer;
 pub mod footer_writer;
 pub mod foreign;
@@ -12,6 +14,8 @@ pub mod page;
 pub mod rle;
 pub mod schema;
 pub mod thrift;
+pub mod transcode;
+pub mod tree;
 
 pub const MAGIC: &[u8; 4] = b"PAR1";
 
@@ -20,5 +24,11 @@ pub mod encoding {
     pub const PLAIN: i32 = 0;
     pub const PLAIN_DICTIONARY: i32 = 2;
     pub const RLE: i32 = 3;
+    pub const BIT_PACKED: i32 = 4;
+    pub const DELTA_BINARY_PACKED: i32 = 5;
+    pub const DELTA_LENGTH_BYTE_ARRAY: i32 = 6;
+    pub const DELTA_BYTE_ARRAY: i32 = 7;
     pub const RLE_DICTIONARY: i32 = 8;
+    pub const BYTE_STREAM_SPLIT: i32 = 9;
+    pub const ALP: i32 = 10;
 }

@@ -3,10 +3,14 @@
 use super::encoding;
 use super::thrift::{self, Reader};
 use crate::error::{Error, Result};
+use crate::model::text;
 
 pub const DATA: i32 = 0;
 pub const DICTIONARY: i32 = 2;
 pub const DATA_V2: i32 = 3;
+
+pub const MAX_BYTES: u64 = i32::MAX as u64;
+const MEMORY_PER_BYTE: u64 = 6;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
@@ -27,6 +31,10 @@ pub struct Header {
 }
 
 impl Header {
+    pub fn is_data(&self) -> bool {
+        matches!(self.kind, DATA | DATA_V2)
+    }
+
     /// The header at the start of `bytes`, and its length.
     pub fn parse(bytes: &[u8]) -> Result<(Self, usize)> {
         let mut header = Self {
@@ -72,6 +80,26 @@ impl Header {
         }
         Ok((header, bytes.len() - reader.rest.len()))
     }
+}
+
+/// A page is held as read, decompressed and decoded, all at once. `limit` is the most for each of those.
+pub fn check_size(needed: u64, limit: usize) -> Result<()> {
+    if needed <= limit as u64 {
+        return Ok(());
+    }
+    let advice = match needed {
+        ..=MAX_BYTES => {
+            format!("if that is true, try --memory {}GiB", (MEMORY_PER_BYTE * needed * 3 / 2).div_ceil(1 << 30))
+        }
+        _ => "Parquet allows 2 GiB".into(),
+    };
+    let (needed, limit) = (text::bytes(needed), text::bytes(limit as u64));
+    Err(Error::unsupported(format!("a page claims {needed}, over the limit of {limit}; {advice}")))
+}
+
+/// The largest page that is read with this much memory.
+pub fn limit(memory: u64) -> usize {
+    (memory / MEMORY_PER_BYTE).clamp(8 << 20, MAX_BYTES) as usize
 }
 
 /// Appends a version 1 data page or a dictionary page, with its checksum. Returns the header's length.

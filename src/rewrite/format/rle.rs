@@ -107,6 +107,18 @@ pub fn decode<T: Unit>(mut bytes: &[u8], width: usize, count: usize, out: &mut V
     Ok(())
 }
 
+/// Takes `count` levels in the BIT_PACKED encoding off the front: no runs, and the highest bit first.
+pub fn decode_obsolete(bytes: &mut &[u8], width: usize, count: usize, out: &mut Vec<u8>) -> Result<()> {
+    let packed =
+        bytes.split_off(..(count * width).div_ceil(8)).ok_or_else(|| Error::corrupt("a page's levels are cut off"))?;
+    let level = |index: usize| {
+        (index * width..(index + 1) * width).fold(0, |level, bit| level << 1 | packed[bit / 8] >> (7 - bit % 8) & 1)
+    };
+    out.clear();
+    out.extend((0..count).map(level));
+    Ok(())
+}
+
 /// Appends `values`, each of which fits `width` bits; `width` is 1 to 32.
 pub fn encode<T: Unit>(values: &[T], width: usize, out: &mut Vec<u8>) {
     // A run costs its header and breaks the packed stretch around it.

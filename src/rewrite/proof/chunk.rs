@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parquet::basic::Encoding;
+use parquet::bloom_filter::Sbbf;
 use parquet::column::page::Page;
 use parquet::column::reader::ColumnReaderImpl;
 use parquet::data_type::{AsBytes, DataType, Int32Type};
@@ -28,6 +29,7 @@ struct Check<'a> {
     leaf: &'a Leaf,
     chunk: &'a ColumnChunkMetaData,
     index: Option<&'a Index>,
+    bloom_filter: Option<Sbbf>,
     locations: &'a [PageLocation],
     rows: usize,
     folder: Folder<'a>,
@@ -68,6 +70,7 @@ pub fn check(
         leaf,
         chunk,
         index,
+        bloom_filter: Sbbf::read_from_column_chunk(chunk, &*file.bytes)?,
         locations,
         rows,
         folder,
@@ -151,6 +154,7 @@ impl Check<'_> {
             self.hashes.extend(plain().map(hash::of_bytes));
             self.bounds(collate::extremes(collation, plain()))?;
         }
+        self.membership(plain())?;
         self.sequence(values.len(), plain())
     }
 
@@ -160,12 +164,16 @@ impl Check<'_> {
         self.read::<Int32Type>(pages, |check, codes| {
             let codes = || codes.iter().map(|&code| code as usize);
             check.hashes.extend(codes().map(|code| hashes[code]));
-            check.bounds(collate::extremes(
-                check.leaf.collation,
-                used.next_page(codes()).into_iter().map(|code| entries[code]),
-            ))?;
+            let used = used.next_page(codes());
+            check.bounds(collate::extremes(check.leaf.collation, used.iter().map(|&code| entries[code])))?;
+            check.membership(used.iter().map(|&code| entries[code]))?;
             check.sequence(codes().len(), codes().map(|code| entries[code]))
         })
+    }
+
+    fn membership<'v>(&self, mut values: impl Iterator<Item = &'v [u8]>) -> Result<()> {
+        let holds_all = self.bloom_filter.as_ref().is_none_or(|filter| values.all(|value| filter.check(value)));
+        ensure(holds_all, "a bloom filter leaves out a value")
     }
 
     fn chunk_bounds(&self) -> Option<(&[u8], &[u8])> {

@@ -1,0 +1,95 @@
+//! Sorts a partition's files into classes, within which they may merge.
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::{Planner, arrival};
+use crate::model::file::{DataFile, Facts, Protection};
+use crate::model::names::{self, Bucket};
+use crate::model::order::SortKey;
+use crate::model::schema::Shape;
+
+/// Files merge only if they have the same of this, and the same shape.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Kin {
+    pub protection: Arc<Protection>,
+    pub bucket: Option<Bucket>,
+    pub extension: String,
+    pub split: Option<&'static str>,
+    pub is_labelled: bool,
+}
+
+impl Planner<'_> {
+    pub(super) fn kin_of(&self, file: &DataFile) -> Kin {
+        Kin {
+            protection: file.protection.clone(),
+            bucket: names::bucket(&file.entry.name).filter(|_| !self.settings.not_bucketed),
+            extension: names::extension(&file.entry.name).to_owned(),
+            split: names::split(&file.entry.name),
+            is_labelled: file.facts.labels.is_some(),
+        }
+    }
+
+    /// None is empty.
+    pub(super) fn classes(&self, mut files: Vec<DataFile>) -> Vec<Vec<DataFile>> {
+        if self.settings.merge_schema {
+            // Columns then stand in the order in which they appeared.
+            arrival::sort(&mut files);
+        }
+        let (mut classes, mut places) = (Vec::<Vec<_>>::new(), HashMap::new());
+        for file in files {
+            let class = (self.kin_of(&file), file.facts.schema.fingerprint, file.facts.meaning.fingerprint);
+            let place = *places.entry(class).or_insert_with(|| {
+                classes.push(Vec::new());
+                classes.len() - 1
+            });
+            classes[place].push(file);
+        }
+        if self.settings.merge_schema { self.unite(classes) } else { classes }
+    }
+
+    /// Each class joins the first that it has no conflict with.
+    fn unite(&self, classes: Vec<Vec<DataFile>>) -> Vec<Vec<DataFile>> {
+        let mut unions = Vec::<(Kin, Shape, Vec<DataFile>)>::new();
+        for files in classes {
+            let (kin, shape) = (self.kin_of(&files[0]), files[0].facts.shape());
+            let mut kindred = unions.iter_mut().filter(|union| union.0 == kin);
+            match kindred.find_map(|union| Some(((self.drift.unite)(&union.1, &shape).ok()?, union))) {
+                Some((united, union)) => {
+                    union.1 = united;
+                    union.2.extend(files);
+                }
+                None => unions.push((kin, shape, files)),
+            }
+        }
+        let adopted = |(_, shape, mut files): (Kin, Shape, Vec<DataFile>)| {
+            files.iter_mut().for_each(|file| adopt(&mut file.facts, &shape));
+            files
+        };
+        unions.into_iter().map(adopted).collect()
+    }
+}
+
+fn adopt(facts: &mut Facts, shape: &Shape) {
+    if facts.schema.fingerprint != shape.schema.fingerprint {
+        let moved = |key: &SortKey| {
+            let leaf = shape.schema.leaves.iter().position(|leaf| leaf.path == facts.schema.leaves[key.leaf].path)?;
+            Some(SortKey { leaf, ..*key })
+        };
+        facts.order = facts.order.iter().map_while(moved).collect();
+        (facts.schema, facts.is_united) = (shape.schema.clone(), true);
+    }
+    facts.meaning = shape.meaning.clone();
+}
+
+/// Whether the second file's labels go on from the first's, or neither has any.
+pub fn follows(first: &DataFile, second: &DataFile) -> bool {
+    first.facts.labels.map(|labels| labels.after(first.facts.rows)) == second.facts.labels
+}
+
+/// Labelled files can merge only where their labels make one range.
+pub fn runs_of_labels(mut files: Vec<DataFile>) -> Vec<Vec<DataFile>> {
+    files.sort_by_key(|file| file.facts.labels.map(|labels| (labels.step, labels.start * labels.step.signum())));
+    files.chunk_by(follows).map(<[_]>::to_vec).collect()
+}

@@ -1,0 +1,118 @@
+//! The reason for a plan, in words.
+
+use hashbrown::HashSet;
+
+use super::classes::Kin;
+use super::{Group, Plan, Planner};
+use crate::model::file::DataFile;
+use crate::model::summary::{Code, Status, Verdict};
+use crate::model::text;
+
+/// How many other shapes a reason describes.
+const SHOWN: usize = 3;
+
+impl Planner<'_> {
+    pub fn explain(&self, plan: &Plan) -> Verdict {
+        let target = self.settings.layout.target_size;
+        let under = |count: usize| format!("{} under {}", text::counted(count, "file"), text::bytes(target / 2));
+        if plan.groups.is_empty() {
+            let small: Vec<_> = plan.others.iter().filter(|file| file.entry.size < target / 2).collect();
+            let (code, reason) = match small.len() {
+                0 if plan.others.is_empty() => (Code::NoDataFiles, "no file to work on".to_owned()),
+                0 => (Code::WellSized, format!("{} of a good size", text::counted(plan.others.len(), "file"))),
+                1 => (Code::TooFewFiles, format!("{}, with nothing to merge it with", under(1))),
+                count if count < self.settings.min_files => {
+                    (Code::TooFewFiles, format!("{}, fewer than --min-files {}", under(count), self.settings.min_files))
+                }
+                count => (Code::NoGain, format!("{}, but {}", under(count), self.what_parts(&small))),
+            };
+            return Verdict::new(Status::Unchanged, code, reason);
+        }
+        let code_of = |file: &DataFile, group: &Group| match self.fault(file, &group.order) {
+            Some(code) if !(self.is_small(file) && group.files.len() > 1) => code,
+            _ => Code::SmallFiles,
+        };
+        let codes: Vec<_> =
+            plan.groups.iter().flat_map(|group| group.files.iter().map(move |file| code_of(file, group))).collect();
+        let mut reasons = Vec::new();
+        for code in [Code::SmallFiles, Code::OversizedFiles, Code::Unsorted, Code::TinyRowGroups, Code::RewriteAll] {
+            let count = codes.iter().filter(|found| **found == code).count();
+            let files = text::counted(count, "file");
+            let reason = match code {
+                _ if count == 0 => continue,
+                Code::SmallFiles => under(count),
+                Code::OversizedFiles => format!("{files} over {}", text::bytes(2 * target)),
+                Code::Unsorted => format!("{files} in another order, or none"),
+                Code::TinyRowGroups => format!("{files} of tiny row groups"),
+                _ => format!("{files} for --rewrite-all"),
+            };
+            reasons.push((code, reason));
+        }
+        let mut reason = reasons.iter().map(|(_, reason)| reason.as_str()).collect::<Vec<_>>().join(", ");
+        let files = || plan.groups.iter().flat_map(|group| &group.files);
+        if let count @ 1.. = files().filter(|file| file.facts.is_united).count() {
+            reason += &format!("; {} under a united schema", text::counted(count, "file"));
+        }
+        if !self.settings.sort.is_empty() && files().any(|file| file.facts.labels.is_some()) {
+            reason += "; those with a named pandas range index keep their order, or it would be lost";
+        }
+        let left: Vec<_> = plan.others.iter().filter(|file| self.is_small(file)).collect();
+        let apart = match (plan.groups.len(), left.len()) {
+            (1, 0) => None,
+            (1, left) => Some(format!("{} left apart", text::counted(left, "small file"))),
+            (groups, _) => Some(format!("{groups} groups")),
+        };
+        if let Some(apart) = apart {
+            let files: Vec<_> = plan.groups.iter().map(|group| &group.files[0]).chain(left).collect();
+            reason += &format!("; {apart}, since {}", self.what_parts(&files));
+        }
+        Verdict::new(Status::Planned, reasons[0].0, reason)
+    }
+
+    /// Why these files are not merged into one.
+    fn what_parts(&self, files: &[&DataFile]) -> String {
+        let kins: Vec<_> = files.iter().map(|file| self.kin_of(file)).collect();
+        let differ = |same: fn(&Kin, &Kin) -> bool| kins.iter().any(|kin| !same(kin, &kins[0]));
+        let shapes = self.shapes(files);
+        let causes = [
+            (shapes.is_some(), shapes.as_deref().unwrap_or_default()),
+            (kins.iter().any(|kin| kin.is_labelled), "their named pandas range indexes, which only the footers hold"),
+            (differ(|a, b| a.protection == b.protection), "permissions, encryption, tags or storage class"),
+            (differ(|a, b| a.extension == b.extension), "extension"),
+            (differ(|a, b| a.split == b.split), "the split that their names start with"),
+            (differ(|a, b| a.bucket == b.bucket), "bucket number (--not-bucketed merges across)"),
+        ];
+        match causes.iter().filter(|cause| cause.0).map(|cause| cause.1).collect::<Vec<_>>() {
+            causes if causes.is_empty() && self.are_one_swap(files.iter().copied()) => {
+                "one rewrite made them, and another would do the same".into()
+            }
+            causes if causes.is_empty() => format!(
+                "a group holds at most {} (--max-group-size, --spill-dir), and as many files as --memory allows",
+                text::bytes(self.limits.bytes)
+            ),
+            causes => format!("they differ in {}", causes.join(", ")),
+        }
+    }
+
+    /// How the files' schemas and footer keys differ from the first's, if they do.
+    fn shapes(&self, files: &[&DataFile]) -> Option<String> {
+        let mut seen = HashSet::new();
+        let mut distinct =
+            files.iter().filter(|file| seen.insert((file.facts.schema.fingerprint, file.facts.meaning.fingerprint)));
+        let (first, others) = (distinct.next()?, distinct.collect::<Vec<_>>());
+        let describe = |file: &&&DataFile| {
+            let (base, shape) = (first.facts.shape(), file.facts.shape());
+            let remedy = match (self.drift.unite)(&base, &shape) {
+                Ok(_) if !self.settings.merge_schema => ", which --merge-schema unites".into(),
+                Err(conflict) if self.settings.merge_schema => format!(", and cannot be united: {conflict}"),
+                _ => String::new(),
+            };
+            format!("{} {}{remedy}", file.entry.name, (self.drift.describe)(&base, &shape))
+        };
+        let mut notes: Vec<_> = others.iter().take(SHOWN).map(describe).collect();
+        notes.extend((others.len() > SHOWN).then(|| format!("and {} more", others.len() - SHOWN)));
+        let is_schema = others.iter().any(|file| file.facts.schema.fingerprint != first.facts.schema.fingerprint);
+        let what = if is_schema { "schema" } else { "footer keys" };
+        (!notes.is_empty()).then(|| format!("{what} (beside {}, {})", first.entry.name, notes.join("; ")))
+    }
+}

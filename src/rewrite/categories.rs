@@ -1,0 +1,204 @@
+//! The categories of a categorical column, which only its dictionary pages hold, in their order.
+//!
+//! Every output chunk of such a column starts its dictionary with all of them, used or not.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BinaryHeap};
+
+use hashbrown::HashMap;
+use rayon::prelude::*;
+
+use super::codebook::Codebook;
+use super::column::Column;
+use super::format::{encoding, page};
+use super::input::Input;
+use super::keys::{self, Categorical};
+use super::page_reader::{Buffers, Levels, PageReader, take_string};
+use super::task::{Failure, Task};
+use crate::error::{Error, Kind, Result};
+use crate::model::schema::Physical;
+use crate::model::text;
+
+/// Every row group repeats them. Past this, unordered ones are written as any other column's values are.
+const MAX_UNORDERED_BYTES: usize = 1 << 20;
+const MAX_ORDERED_BYTES: usize = 16 << 20;
+
+#[derive(Default)]
+pub struct Categories {
+    /// In plain encoding, without lengths.
+    entries: Vec<Vec<u8>>,
+    codes: HashMap<Vec<u8>, u32>,
+    bytes: usize,
+    /// Whether some page holds values that are in no dictionary.
+    has_strays: bool,
+}
+
+/// One input's dictionaries, each as codes.
+type Lists = Vec<Vec<u32>>;
+
+/// By leaf. `inputs` are numbered as a failure should name them.
+pub fn gather(task: &Task<'_>, inputs: &[(usize, &Input)]) -> Result<BTreeMap<usize, Categories>, Failure> {
+    let own = inputs.first().filter(|(_, input)| input.mappings.is_none()).map(|(_, input)| &*input.footer.key_values);
+    let mut kinds = keys::categoricals(task.meaning, own.unwrap_or_default(), task.schema);
+    kinds.retain(|leaf, _| task.schema.leaves[*leaf].physical != Physical::Boolean);
+    let of_leaf = |(leaf, kind)| Ok(of_column(task, inputs, leaf, kind)?.map(|found| (leaf, found)));
+    task.pool.install(|| kinds.into_par_iter().filter_map(|pair| of_leaf(pair).transpose()).collect())
+}
+
+fn of_column(
+    task: &Task<'_>,
+    inputs: &[(usize, &Input)],
+    leaf: usize,
+    kind: Categorical,
+) -> Result<Option<Categories>, Failure> {
+    let is_ordered = kind == Categorical::Ordered;
+    let blame = |error: Error| error.within(format_args!("column \"{}\"", task.schema.leaves[leaf].name()));
+    let (mut all, mut lists) = (Categories::default(), BTreeMap::<Lists, Vec<usize>>::new());
+    let (mut buffers, mut faults) = (Buffers::default(), Vec::new());
+    for &(index, input) in inputs {
+        task.check_stop()?;
+        match all.read(
+            task,
+            input,
+            leaf,
+            if is_ordered { MAX_ORDERED_BYTES } else { MAX_UNORDERED_BYTES },
+            &mut buffers,
+        ) {
+            Ok(Some(found)) if is_ordered => lists.entry(found).or_default().push(index),
+            Ok(None) if is_ordered => {
+                let limit = text::bytes(MAX_ORDERED_BYTES as u64);
+                return Err(blame(Error::unsupported(format!("its ordered categories come to over {limit}"))).into());
+            }
+            Ok(found) if found.is_none() || all.has_strays => return Ok(None),
+            Ok(_) => {}
+            Err(error) if matches!(error.kind, Kind::Corrupt | Kind::Unsupported) => faults.push((index, blame(error))),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    if faults.is_empty() && is_ordered {
+        match order(all.entries.len(), lists.keys().flatten()) {
+            Some(order) => all.reorder(&order),
+            None => {
+                let conflict =
+                    blame(Error::unsupported("its ordered categories are in another order than in the other files"));
+                faults.extend(dissenters(all.entries.len(), lists).map(|index| (index, conflict.clone())));
+            }
+        }
+    }
+    if faults.is_empty() { Ok(Some(all).filter(|all| !all.entries.is_empty())) } else { Err(Failure::Inputs(faults)) }
+}
+
+/// An order of `count` codes that agrees with every list, and otherwise keeps them as they came.
+fn order<'a>(count: usize, lists: impl Iterator<Item = &'a Vec<u32>>) -> Option<Vec<u32>> {
+    let (mut later, mut waits) = (vec![Vec::new(); count], vec![0usize; count]);
+    for pair in lists.flat_map(|list| list.windows(2)) {
+        later[pair[0] as usize].push(pair[1]);
+        waits[pair[1] as usize] += 1;
+    }
+    let mut ready: BinaryHeap<_> = (0..count as u32).filter(|&code| waits[code as usize] == 0).map(Reverse).collect();
+    let mut order = Vec::with_capacity(count);
+    while let Some(Reverse(code)) = ready.pop() {
+        order.push(code);
+        for &next in &later[code as usize] {
+            waits[next as usize] -= 1;
+            ready.extend((waits[next as usize] == 0).then_some(Reverse(next)));
+        }
+    }
+    (order.len() == count).then_some(order)
+}
+
+/// The inputs that must go for the rest to agree. The most common lists stay.
+fn dissenters(count: usize, lists: BTreeMap<Lists, Vec<usize>>) -> impl Iterator<Item = usize> {
+    const MOST_TRIED: usize = 64;
+    let mut lists = Vec::from_iter(lists);
+    lists.sort_by_key(|(_, inputs)| (Reverse(inputs.len()), inputs[0]));
+    let mut agreed = Vec::new();
+    lists.into_iter().enumerate().flat_map(move |(rank, (lists, inputs))| {
+        let agrees = rank < MOST_TRIED && order(count, agreed.iter().chain(&lists)).is_some();
+        agreed.extend(lists.into_iter().filter(|_| agrees));
+        inputs.into_iter().filter(move |_| !agrees)
+    })
+}
+
+impl Categories {
+    /// How many there are, unless some values are in no dictionary.
+    pub fn count(&self) -> Option<usize> {
+        (!self.has_strays).then_some(self.entries.len())
+    }
+
+    /// Takes in an input's dictionaries. None once all come to over `limit` bytes.
+    fn read(
+        &mut self,
+        task: &Task<'_>,
+        input: &Input,
+        index: usize,
+        limit: usize,
+        buffers: &mut Buffers,
+    ) -> Result<Option<Lists>> {
+        let (mut lists, mut levels) = (Lists::new(), Levels::default());
+        let Some(leaf) = input.stored_leaf(index) else { return Ok(Some(lists)) };
+        for chunk in input.footer.row_groups.iter().map(|row_group| &row_group.chunks[index]) {
+            let (mut pages, mut slots) = (PageReader::new(&*input.source, chunk, buffers, task.page_limit), 0);
+            while slots < chunk.slots {
+                let header = pages.next_header()?;
+                if header.is_data() {
+                    slots += header.slots as u64;
+                    if !(self.has_strays
+                        || matches!(header.encoding, encoding::PLAIN_DICTIONARY | encoding::RLE_DICTIONARY))
+                    {
+                        pages.body(&header, leaf, &mut levels)?;
+                        self.has_strays = levels.present(leaf, header.slots) > 0;
+                    }
+                } else if header.kind == page::DICTIONARY {
+                    let (mut bytes, mut list) = (pages.body(&header, leaf, &mut levels)?, Vec::new());
+                    for _ in 0..header.slots {
+                        let entry = take_string(&mut bytes, leaf.physical.width());
+                        list.push(self.code_of(entry.ok_or_else(|| Error::corrupt("a dictionary page is cut off"))?));
+                        if self.bytes > limit {
+                            return Ok(None);
+                        }
+                    }
+                    lists.extend(Some(list).filter(|list| lists.last() != Some(list)));
+                }
+            }
+        }
+        Ok(Some(lists))
+    }
+
+    fn code_of(&mut self, entry: &[u8]) -> u32 {
+        *self.codes.entry_ref(entry).or_insert_with(|| {
+            self.bytes += 4 + entry.len();
+            self.entries.push(entry.to_vec());
+            self.entries.len() as u32 - 1
+        })
+    }
+
+    fn reorder(&mut self, order: &[u32]) {
+        self.entries = order.iter().map(|&code| std::mem::take(&mut self.entries[code as usize])).collect();
+        self.codes = self.entries.iter().cloned().zip(0..).collect();
+    }
+
+    /// Writes a chunk's dictionary to `page`, and the codebook's codes in it to `codes`. Returns its length.
+    pub fn recode(&self, column: &Column<'_>, codebook: &Codebook, page: &mut Vec<u8>, codes: &mut Vec<u32>) -> usize {
+        let mut put = |entry: &[u8]| {
+            if column.leaf.physical.width().is_none() {
+                page.extend_from_slice(&(entry.len() as u32).to_le_bytes());
+            }
+            page.extend_from_slice(entry);
+        };
+        self.entries.iter().for_each(|entry| put(entry));
+        let mut count = self.entries.len();
+        let place = |&cell: &u64| {
+            let value = column.plain(cell);
+            self.codes.get(&value).copied().unwrap_or_else(|| {
+                put(&value);
+                count += 1;
+                count as u32 - 1
+            })
+        };
+        let places: Vec<_> = codebook.entries.iter().map(place).collect();
+        codes.clear();
+        codes.extend(codebook.codes.iter().map(|&code| places[code as usize]));
+        count
+    }
+}

@@ -1,0 +1,40 @@
+//! Looks into a file's pages, and writes nothing.
+
+use super::batch::Batch;
+use super::input::Input;
+use super::slice::Slice;
+use super::task::{Failure, Task};
+use crate::error::Error;
+
+/// Decodes every value of a file, and keeps none.
+pub fn check_readable(task: &Task<'_>, input: &Input) -> Result<(), Error> {
+    let mut parts = input.slices(0).flat_map(|slice| {
+        slice.split(slice.len() / task.weight(&slice).div_ceil(task.memory / 2).max(1)).collect::<Vec<_>>()
+    });
+    let read = parts.try_for_each(|part| {
+        let mut batch = Batch::open(task, vec![part], false)?;
+        (0..task.schema.leaves.len()).try_for_each(|leaf| batch.decode(leaf).map(drop))
+    });
+    read.map_err(cause)
+}
+
+/// Whether a sample of a file's rows, from the front of several row groups, is in the task's order.
+pub fn is_in_order(task: &Task<'_>, input: &Input) -> Result<bool, Error> {
+    const ROW_GROUPS: usize = 8;
+    const ROWS: u64 = 8192;
+    let front = |slice: Slice| {
+        let affordable = task.memory / ROW_GROUPS as u64 / task.weight(&slice).div_ceil(slice.len());
+        Slice { rows: 0..slice.len().min(ROWS).min(affordable), ..slice }
+    };
+    let step = input.footer.row_groups.len().div_ceil(ROW_GROUPS).max(1);
+    let sample = input.slices(0).step_by(step).map(front).filter(|slice| slice.len() > 0).collect();
+    // The sort is stable, so it moves nothing that is in order.
+    Ok(Batch::open(task, sample, false).map_err(cause)?.sorted_rows().is_sorted())
+}
+
+fn cause(failure: Failure) -> Error {
+    match failure {
+        Failure::Inputs(mut faults) => faults.swap_remove(0).1,
+        Failure::Other(error) => error,
+    }
+}

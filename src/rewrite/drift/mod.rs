@@ -1,0 +1,86 @@
+//! Schemas that have drifted apart: how they differ, their union, and how a file is read under it.
+
+mod difference;
+pub mod projection;
+mod union;
+
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::format::element::REPEATED;
+use super::format::tree::Node;
+use super::keys;
+use crate::model::schema::{Drift, Shape};
+
+pub const DRIFT: Drift = Drift { unite, describe };
+
+fn unite(a: &Shape, b: &Shape) -> Result<Shape, String> {
+    let schema = if a.schema.fingerprint == b.schema.fingerprint {
+        a.schema.clone()
+    } else {
+        let root = union::of_roots(&Node::of(&a.schema), &Node::of(&b.schema))?;
+        let schema = root.to_schema().map_err(|error| format!("together, {error}"))?;
+        let same = [a, b].into_iter().find(|shape| shape.schema.fingerprint == schema.fingerprint);
+        same.map_or_else(|| Arc::new(schema), |shape| shape.schema.clone())
+    };
+    Ok(Shape { meaning: Arc::new(keys::unite(a, b, &schema)?), schema })
+}
+
+fn describe(a: &Shape, b: &Shape) -> String {
+    if a.schema.fingerprint == b.schema.fingerprint {
+        keys::difference(&a.meaning, &b.meaning)
+    } else {
+        difference::describe(&Node::of(&a.schema), &Node::of(&b.schema))
+    }
+}
+
+/// What a group is to a reader, which decides how its children are matched.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    /// Its children are fields, known by their names.
+    Struct,
+    List,
+    Map,
+    /// The repeated group between a list and its element.
+    Repeater,
+    /// The repeated group between a map and its key and value.
+    Entries,
+    /// A variant, or a type that we do not know.
+    Opaque,
+}
+
+impl Role {
+    fn of(node: &Node<'_>, parent: &Node<'_>, of_parent: Self) -> Self {
+        let (element, name) = (&node.element, node.name());
+        // By the format's rules for old lists, any other repeated group is the element itself.
+        let is_repeater = || {
+            matches!(&node.children[..], [only] if only.element.repetition != REPEATED)
+                && name != "array"
+                && name.strip_suffix("_tuple") != Some(parent.name())
+        };
+        match of_parent {
+            Self::Map => Self::Entries,
+            Self::List if is_repeater() => Self::Repeater,
+            _ if element.is_list() => Self::List,
+            _ if element.is_map() => Self::Map,
+            _ if element.is_annotated() => Self::Opaque,
+            _ => Self::Struct,
+        }
+    }
+
+    /// Each child of `ours` with its twin in `theirs`. Writers disagree on the names inside lists and maps.
+    fn pair<'n, 'a>(self, ours: &'n Node<'a>, theirs: &'n Node<'a>) -> Vec<(&'n Node<'a>, Option<&'n Node<'a>>)> {
+        let named: HashMap<_, _> = theirs.children.iter().map(|child| (child.name(), child)).collect();
+        let twin = |(index, child): (usize, &'n Node<'a>)| match self {
+            Self::Struct => (child, named.get(child.name()).copied()),
+            _ => (child, theirs.children.get(index)),
+        };
+        ours.children.iter().enumerate().map(twin).collect()
+    }
+}
+
+/// A field's path, as messages quote it.
+fn path_of(parent: &str, node: &Node<'_>) -> String {
+    if parent.is_empty() { node.name().to_owned() } else { format!("{parent}.{}", node.name()) }
+}

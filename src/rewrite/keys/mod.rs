@@ -1,0 +1,210 @@
+//! What the keys in a footer mean for a merge. docs/compatibility.md has the same table for users.
+
+mod arrow;
+mod geo;
+mod merged;
+mod pandas;
+mod spark;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::Value;
+use xxhash_rust::xxh3::Xxh3;
+
+use super::format::footer::KeyValue;
+use crate::error::{Error, Result};
+use crate::model::file::TAG_KEY;
+use crate::model::schema::{KeyName, Meaning, Schema, Shape};
+pub use merged::{MergedKeys, Part};
+pub use pandas::NamedRange;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Rule {
+    /// Tells readers how to take the values: files merge only if they agree on it.
+    MustMatch,
+    /// Spark picks a calendar by it. Releases that pick the same one may merge.
+    SparkVersion,
+    /// Must match, or under `--merge-schema` is united by name.
+    SparkSchema,
+    /// Must match, or under `--merge-schema` is that of the files that have all the columns, if any do.
+    OtherSchema,
+    /// These three are as `SparkSchema`, but for the parts that describe one file, which are made anew.
+    Pandas,
+    Geo,
+    Arrow,
+    /// Marks a file that a table's log lists.
+    Logged,
+    /// True only of the file as it was written.
+    Dropped,
+    /// Kept if all the inputs agree, else dropped and reported.
+    Other,
+}
+
+const ARROW: &str = "ARROW:schema";
+const PANDAS: &str = "pandas";
+/// No footer key, but a part of the meaning all the same: see `footer_writer::CREATED_AS_PARQUET_MR`.
+const WRITER: &str = "created_by";
+
+const RULES: &[(&str, Rule)] = &[
+    ("org.apache.spark.version", Rule::SparkVersion),
+    ("org.apache.spark.legacyDateTime", Rule::MustMatch),
+    ("org.apache.spark.legacyINT96", Rule::MustMatch),
+    ("org.apache.spark.timeZone", Rule::MustMatch),
+    ("org.apache.spark.sql.parquet.row.metadata", Rule::SparkSchema),
+    ("writer.time.zone", Rule::MustMatch),
+    ("writer.date.proleptic", Rule::MustMatch),
+    ("writer.zone.conversion.legacy", Rule::MustMatch),
+    ("drill.version", Rule::MustMatch),
+    ("drill-writer.version", Rule::MustMatch),
+    ("is.date.correct", Rule::MustMatch),
+    ("parquet.avro.schema", Rule::OtherSchema),
+    ("avro.schema", Rule::OtherSchema),
+    ("parquet.proto.class", Rule::MustMatch),
+    ("parquet.proto.writeSpecsCompliant", Rule::MustMatch),
+    ("parquet.proto.descriptor", Rule::OtherSchema),
+    ("thrift.class", Rule::MustMatch),
+    ("thrift.descriptor", Rule::OtherSchema),
+    ("pig.schema", Rule::OtherSchema),
+    (PANDAS, Rule::Pandas),
+    ("geo", Rule::Geo),
+    (ARROW, Rule::Arrow),
+    ("iceberg.schema", Rule::Logged),
+    ("content_defined_chunking", Rule::Dropped),
+    (TAG_KEY, Rule::Dropped),
+];
+
+fn rule_of((key, is_inner): &KeyName) -> Rule {
+    match RULES.iter().find(|(name, _)| name.as_bytes() == key).map_or(Rule::Other, |(_, rule)| *rule) {
+        Rule::Arrow if *is_inner => Rule::Dropped,
+        rule => rule,
+    }
+}
+
+fn outer(key: &str) -> KeyName {
+    (key.into(), false)
+}
+
+fn spell((key, _): &KeyName) -> String {
+    String::from_utf8_lossy(key).into_owned()
+}
+
+/// A footer's keys. The Arrow schema holds keys of its own, and Arrow's readers go by those.
+fn flatten(key_values: &[KeyValue]) -> BTreeMap<KeyName, Option<Vec<u8>>> {
+    let mut keys: BTreeMap<_, _> =
+        key_values.iter().map(|pair| ((pair.key.clone(), false), pair.value.clone())).collect();
+    if let Some(schema) = keys.get(&outer(ARROW)).and_then(|value| arrow::decode(value.as_ref()?)) {
+        keys.extend(
+            schema.metadata().iter().map(|(key, value)| ((key.clone().into(), true), Some(value.clone().into()))),
+        );
+    }
+    keys
+}
+
+fn json(value: &[u8]) -> Option<Value> {
+    serde_json::from_slice(value).ok()
+}
+
+fn encoded(value: Value) -> Vec<u8> {
+    value.to_string().into_bytes()
+}
+
+fn meaning_of(parts: BTreeMap<KeyName, Vec<u8>>) -> Meaning {
+    let mut hasher = Xxh3::new();
+    for ((key, is_inner), part) in &parts {
+        hasher.update(bytemuck::cast_slice(&[key.len(), usize::from(*is_inner), part.len()]));
+        hasher.update(key);
+        hasher.update(part);
+    }
+    Meaning { parts, fingerprint: hasher.digest128() }
+}
+
+/// A key that cannot be parsed must match as it is. `is_zoned` says that Hive would move the file's INT96 timestamps.
+pub fn read(key_values: &[KeyValue], is_zoned: bool) -> Result<(Meaning, Option<NamedRange>)> {
+    let (mut parts, mut range) = (BTreeMap::new(), None);
+    for (name, value) in flatten(key_values) {
+        let value = value.unwrap_or_default();
+        let part = match rule_of(&name) {
+            Rule::Dropped | Rule::Other => continue,
+            Rule::Logged => {
+                return Err(Error::unsupported("it was written for an Iceberg table, whose log may list it"));
+            }
+            Rule::MustMatch | Rule::SparkSchema | Rule::OtherSchema => None,
+            Rule::SparkVersion => Some(spark::calendar(&value)),
+            Rule::Pandas => json(&value).and_then(|found| {
+                range = range.or(pandas::named_range(&found));
+                pandas::meaning(found).map(encoded)
+            }),
+            Rule::Geo => json(&value).and_then(geo::meaning).map(encoded),
+            Rule::Arrow => arrow::meaning(&value),
+        };
+        parts.insert(name, part.unwrap_or(value));
+    }
+    parts.extend(is_zoned.then(|| (outer(WRITER), "parquet-mr".into())));
+    Ok((meaning_of(parts), range))
+}
+
+fn differing<'a>(a: &'a Meaning, b: &'a Meaning) -> BTreeSet<&'a KeyName> {
+    a.parts.keys().chain(b.parts.keys()).filter(|name| a.parts.get(*name) != b.parts.get(*name)).collect()
+}
+
+/// What `b` does that `a` does not.
+pub fn difference(a: &Meaning, b: &Meaning) -> String {
+    let names: BTreeSet<_> = differing(a, b).into_iter().map(|name| format!("\"{}\"", spell(name))).collect();
+    format!("has another {}", Vec::from_iter(names).join(" and "))
+}
+
+/// The meaning of the two under their `united` schema.
+pub fn unite(a: &Shape, b: &Shape, united: &Schema) -> Result<Meaning, String> {
+    let is_whole = |shape: &&Shape| shape.schema.fingerprint == united.fingerprint;
+    let mut parts = a.meaning.parts.clone();
+    for name in differing(&a.meaning, &b.meaning) {
+        let conflict = |how: String| format!("their \"{}\" differs{how}", spell(name));
+        let pair = a.meaning.parts.get(name).zip(b.meaning.parts.get(name));
+        let as_json = |unite: fn(&Value, &Value) -> Result<Value, String>| {
+            let (a, b) = pair.and_then(|(a, b)| json(a).zip(json(b)))?;
+            Some(unite(&a, &b).map(encoded))
+        };
+        let part = match rule_of(name) {
+            Rule::OtherSchema => {
+                let whole = [b, a].into_iter().find(is_whole).and_then(|shape| shape.meaning.parts.get(name));
+                parts.remove(name);
+                parts.extend(whole.map(|part| (name.clone(), part.clone())));
+                continue;
+            }
+            Rule::SparkSchema => as_json(spark::unite),
+            Rule::Pandas => as_json(pandas::unite),
+            Rule::Arrow => pair.and_then(|(a, b)| arrow::unite(a, b)),
+            _ => None,
+        };
+        let part = part.ok_or_else(|| conflict(String::new()))?.map_err(|how| conflict(format!(": {how}")))?;
+        parts.insert(name.clone(), part);
+    }
+    // One that is the same in both can describe no more than one of two schemas.
+    if a.schema.fingerprint != b.schema.fingerprint {
+        parts.retain(|name, _| rule_of(name) != Rule::OtherSchema || [a, b].iter().any(is_whole));
+    }
+    Ok(meaning_of(parts))
+}
+
+/// What a reader makes of a column's dictionary pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Categorical {
+    /// They list its categories, used or not, or the width of its indices depends on their number.
+    Unordered,
+    /// Its values compare by their places there.
+    Ordered,
+}
+
+/// By leaf. A meaning has every index at its widest, so narrow ones show only in `own`, the keys of a file with this schema.
+pub fn categoricals(meaning: &Meaning, own: &[KeyValue], schema: &Schema) -> BTreeMap<usize, Categorical> {
+    let own = own.iter().filter(|pair| pair.key == ARROW.as_bytes()).filter_map(|pair| pair.value.as_ref());
+    let mut found: BTreeMap<_, _> = own.flat_map(|value| arrow::categoricals(value, schema)).collect();
+    for (name, value) in &meaning.parts {
+        match rule_of(name) {
+            Rule::Arrow => found.extend(arrow::categoricals(value, schema)),
+            Rule::Pandas => found.extend(json(value).iter().flat_map(|key| pandas::categoricals(key, schema))),
+            _ => {}
+        }
+    }
+    found
+}

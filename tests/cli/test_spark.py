@@ -1,0 +1,150 @@
+"""Tables that a real Spark writes, and reads again."""
+
+import os
+import sys
+
+import footers
+import pytest
+from lakes import by_path, compact, data_files, events, lakepress, write
+from servers import TOOLS
+from test_readers import FILTERS, awkward_lake
+
+
+@pytest.fixture(scope="module")
+def session(tmp_path_factory):
+    from pyspark.sql import SparkSession
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        patch.setenv("SPARK_LOCAL_HOSTNAME", "localhost")
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        if (TOOLS / "java").exists():
+            patch.setenv("JAVA_HOME", os.fspath(TOOLS / "java/lib/jvm"))
+        settings = {
+            "spark.ui.enabled": "false",
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.session.timeZone": "America/Los_Angeles",
+            "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+        }
+        session = SparkSession.builder.master("local[2]").config(map=settings).getOrCreate()
+        yield session
+        session.stop()
+
+
+@pytest.fixture
+def spark(session):
+    return session.newSession()
+
+
+def rows(frame):
+    return frame.schema, sorted(row[0] for row in frame.selectExpr("cast(struct(*) AS string)").collect())
+
+
+def old_dates(spark, first):
+    return spark.range(first, first + 8, numPartitions=2).selectExpr(
+        "id",
+        "timestamp(array('0001-01-01 00:00:00', '1500-02-28 12:00:00', '1883-11-18', '9999-12-31 23:59:59.999999')[id % 4]) at",
+        "date(array('0001-01-01', '1000-03-01', '1582-10-04', '9999-12-31')[id % 4]) day",
+    )
+
+
+@pytest.mark.parametrize("kind", ["INT96", "TIMESTAMP_MICROS"])
+def test_each_calendar_merges_with_its_own(spark, tmp_path, kind):
+    lake = tmp_path / "t"
+    spark.conf.set("spark.sql.parquet.outputTimestampType", kind)
+    for first, mode in enumerate(["LEGACY", "CORRECTED"]):
+        spark.conf.set("spark.sql.parquet.datetimeRebaseModeInWrite", mode)
+        spark.conf.set("spark.sql.parquet.int96RebaseModeInWrite", mode)
+        old_dates(spark, 8 * first).write.mode("append").parquet(str(lake))
+    before = rows(spark.read.parquet(str(lake)))
+    assert "0001-01-01 00:00:00" in before[1][0]
+    document = compact(lake, "--sort", "at")
+    assert "legacyDateTime" in by_path(document)[""]["reason"] and len(data_files(lake)) == 2
+    assert any("will not prune" in notice for notice in document["notices"]) == (kind == "INT96")
+    assert rows(spark.read.parquet(str(lake))) == before
+    for path in data_files(lake):
+        assert footers.read(path).created_by.startswith(b"parquet-mr-lakepress" if kind == "INT96" else b"lakepress")
+        times = [row[0] for row in spark.read.parquet(str(path)).selectExpr("unix_micros(at)").collect()]
+        assert times == sorted(times)
+    assert compact(lake, "--sort", "at")["totals"]["files_in"] == 0
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"spark.sql.parquet.writeLegacyFormat": "true", "spark.sql.parquet.compression.codec": "lz4"},
+        {"parquet.writer.version": "v2", "parquet.enable.dictionary": "false", "parquet.bloom.filter.enabled#text": "true"},
+    ],
+    ids=["legacy lists and Hadoop LZ4", "delta encodings and a bloom filter"],
+)
+def test_nested_types(spark, tmp_path, settings):
+    lake = tmp_path / "t"
+    for name, value in settings.items():
+        spark.conf.set(name, value)
+    spark.range(3000, numPartitions=3).selectExpr(
+        "id",
+        "concat('key-', id % 997) text",
+        "sequence(0, id % 4) dense",
+        "if(id % 5 = 0, null, array(named_struct('a', id), null)) holes",
+        "map(id, array(array(id), array())) deep",
+        "cast(-id / 7 AS decimal(9, 2)) small",
+        "cast(id / 7 AS decimal(38, 10)) wide",
+        "cast(id AS varchar(10)) bounded",
+    ).write.parquet(str(lake))
+    before = rows(spark.read.parquet(str(lake)))
+    compact(lake, "--sort", "small", "--row-group-rows", "500")
+    assert (len(data_files(lake)), rows(spark.read.parquet(str(lake)))) == (1, before)
+    assert spark.read.parquet(str(lake)).where("text = 'key-5'").count() == 4
+
+
+def test_a_bucketed_join(spark, tmp_path):
+    for name in ("left", "right"):
+        for first in (0, 500):
+            frame = spark.range(first, first + 500, numPartitions=2).selectExpr("id % 100 AS k", f"-id AS {name}_value")
+            writer = frame.write.mode("append").option("path", str(tmp_path / name))
+            writer.bucketBy(4, "k").sortBy("k").saveAsTable(f"{name}_table")
+    spark.conf.set("spark.sql.autoBroadcastJoinThreshold", "-1")
+
+    def joined():
+        for name in ("left", "right"):
+            spark.catalog.refreshTable(f"{name}_table")
+        frame = spark.table("left_table").join(spark.table("right_table"), "k")
+        assert "Exchange" not in frame._jdf.queryExecution().executedPlan().toString()
+        return rows(frame), spark.table("left_table").where("k = 7").count()
+
+    before = joined()
+    compact(tmp_path / "left", "--sort", "left_value")
+    compact(tmp_path / "right")
+    assert (len(data_files(tmp_path / "left")), len(before[0][1]), joined()) == (4, 10_000, before)
+
+
+def test_a_united_schema_reads_as_spark_merges_it(spark, tmp_path):
+    lake = tmp_path / "t"
+    for columns in (["id", "named_struct('a', id) s"], ["id", "named_struct('b', 'x') s", "array(id) l"], ["1.5 d", "id"]):
+        spark.range(4, numPartitions=1).selectExpr(*columns).write.mode("append").parquet(str(lake))
+    columns = ["id", "s.a", "s.b", "s IS NULL", "l", "d"]
+    before = rows(spark.read.option("mergeSchema", "true").parquet(str(lake)).selectExpr(*columns))
+    compact(lake, "--merge-schema")
+    assert (len(data_files(lake)), rows(spark.read.parquet(str(lake)).selectExpr(*columns))) == (1, before)
+
+
+def test_filters_find_the_same_rows_with_pushdown_as_without(spark, tmp_path):
+    lake = awkward_lake(tmp_path / "t")
+
+    def counts():
+        frame = spark.read.parquet(str(lake))
+        return [frame.where(condition.replace("'nan'::DOUBLE", "double('nan')")).count() for condition in FILTERS]
+
+    spark.conf.set("spark.sql.parquet.filterPushdown", "false")
+    before = counts()
+    compact(lake, "--sort", "real", "--row-group-rows", "300")
+    spark.conf.set("spark.sql.parquet.filterPushdown", "true")
+    assert counts() == before
+
+
+@pytest.mark.parametrize("codec", ["zstd", "snappy", "gzip", "lz4", "none"])
+def test_codecs(spark, tmp_path, codec):
+    lake = write(tmp_path / "t" / "a.parquet", events(1)).parent
+    before = rows(spark.read.parquet(str(lake)))
+    lakepress("compact", lake, "--sort", "user", "--codec", codec)
+    assert rows(spark.read.parquet(str(lake))) == before
