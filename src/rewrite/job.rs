@@ -126,10 +126,7 @@ impl Job<'_> {
         let refuse = |slice: Slice| {
             let row = self.task.weight(&slice) / slice.len();
             let error = || {
-                Error::unsupported(format!(
-                    "its footer claims {} for one row; if that is true, raise --memory",
-                    text::bytes(row)
-                ))
+                Error::unsupported(format!("its footer claims {} for one row; {}", text::bytes(row), page::advice(row)))
             };
             slice.stored.input.filter(|_| row > room.min(page::MAX_BYTES)).map(|input| (input, error()))
         };

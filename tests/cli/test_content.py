@@ -1,11 +1,15 @@
 """Odd values, and footers that are wrong."""
 
+from datetime import datetime
+
 import duckdb
+import fastparquet
 import footers
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from fastparquet.cencoding import from_buffer
 from lakes import by_path, compact, data_files, events, ids, read_in_name_order, statuses, write
 
 
@@ -53,7 +57,9 @@ def test_a_column_that_had_a_bloom_filter_gets_one_again(tmp_path):
         query = "SELECT bloom_filter_excludes FROM parquet_bloom_probe(?, ?, ?)"
         return duckdb.execute(query, [output, column, value]).fetchall()[0][0]
 
-    assert not any(is_excluded(name, value) for name in ("user", "token") for value in events(0, 200)[name][:40].to_pylist())
+    assert not any(
+        is_excluded(name, value) for name in ("user", "token") for value in events(0, 200)[name][:40].to_pylist()
+    )
     assert sum(is_excluded("user", value) for value in range(6000, 6100)) > 90
 
 
@@ -102,3 +108,43 @@ def test_partition_columns_are_neither_added_nor_dropped(tmp_path):
         write(tmp_path / "t" / f"p={number % 2}" / f"{number}.parquet", pa.table(columns))
     compact(tmp_path / "t", "--merge-schema")
     assert [pq.read_schema(path).names for path in data_files(tmp_path / "t")] == [["a"], ["a", "p"]]
+
+
+def test_annotations_that_do_not_fit_their_types_come_through(tmp_path):
+    def annotate(footer):
+        footer.schema[1].converted_type = fastparquet.parquet_thrift.ConvertedType.INT_16
+
+    for number in range(2):
+        path = write(tmp_path / "t" / f"{number}.parquet", pa.table({"a": [number, 7]}), store_schema=False)
+        footers.forge(path, annotate)
+    compact(tmp_path / "t", "--sort", "a")
+    (output,) = data_files(tmp_path / "t")
+    assert footers.read(output).schema[1].converted_type == fastparquet.parquet_thrift.ConvertedType.INT_16
+    assert list(fastparquet.ParquetFile(str(output)).to_pandas()["a"]) == [0, 1, 7, 7]
+
+
+def test_int96_keeps_its_twelve_bytes(tmp_path):
+    times = pa.array([datetime.max, None, datetime.min, datetime(1970, 1, 1)], pa.timestamp("us"))
+    for number in range(2):
+        write(tmp_path / "t" / f"{number}.parquet", pa.table({"at": times}), use_deprecated_int96_timestamps=True)
+    assert "will not prune" in compact(tmp_path / "t", "--sort", "at")["notices"][0]
+    file = pq.ParquetFile(*data_files(tmp_path / "t"), coerce_int96_timestamp_unit="us")
+    chunk = file.metadata.row_group(0).column(0)
+    assert (chunk.physical_type, chunk.has_column_index) == ("INT96", False)
+    assert file.metadata.created_by.startswith("lakepress version ")
+    assert file.read()["at"].to_pylist() == times.take([2, 2, 3, 3, 0, 0, 1, 1]).to_pylist()
+
+
+def test_levels_in_the_obsolete_encoding(tmp_path):
+    values = [1, None, None, 4, 5, 6, None, 8, None, 10]
+    options = {"use_dictionary": False, "compression": "none", "data_page_version": "1.0", "write_statistics": False}
+    path = write(tmp_path / "t" / "a.parquet", pa.table({"a": pa.array(values, pa.int32())}), **options)
+    body, footer = footers.split(path)
+    header = from_buffer(body[4:], "PageHeader")
+    page = bytes([0b10011101, 0b01000000]) + body[-24:]
+    header.data_page_header.definition_level_encoding = fastparquet.parquet_thrift.Encoding.BIT_PACKED
+    header.compressed_page_size = header.uncompressed_page_size = len(page)
+    header.crc = None
+    footers.join(path, (b"PAR1" + bytes(header.to_bytes()) + page).ljust(len(body), b"\0"), footer)
+    compact(path.parent, "--rewrite-all")
+    assert read_in_name_order(path.parent)["a"].to_pylist() == values

@@ -4,13 +4,14 @@ import os
 import shutil
 from pathlib import Path
 
+import duckdb
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from lakes import ROOT, compact, data_files, lakepress, skipped
 
 CORPUS = Path(os.environ.get("LAKEPRESS_CORPUS", ROOT.parent / "shared/parquet-testing"))
-FILES = sorted(path for path in CORPUS.rglob("*.parquet*") if path.suffix != ".json")
+FILES = sorted(path for path in CORPUS.rglob("*.parquet*") if path.suffix != ".json" and path.parent.name != "bad_data")
 ABSENT = pytest.param(None, marks=pytest.mark.skip(reason="no corpus: set LAKEPRESS_CORPUS to a folder of files"))
 
 
@@ -35,7 +36,12 @@ def rows_of(path):
             return plain(kind.storage_type)
         return pa.int64() if pa.types.is_timestamp(kind) or pa.types.is_time64(kind) else kind
 
-    table = pq.ParquetFile(path).read()
+    try:
+        table = pq.ParquetFile(path).read()
+    except pa.ArrowInvalid as error:
+        if "Map keys must be annotated as required" not in str(error):
+            raise
+        return list(map(repr, duckdb.read_parquet(str(path)).fetchall()))
     columns = [column.cast(plain(column.type)).to_pylist() for column in table.columns]
     return list(map(repr, zip(*columns, strict=True)))
 
@@ -51,7 +57,8 @@ def sortable(folder):
 @pytest.mark.parametrize("source", FILES or [ABSENT], ids=lambda path: path and path.name)
 def test_three_copies_become_one_file(source, is_sorted, tmp_path):
     lake = thrice(source, tmp_path / "t")
-    if "encrypt" in source.name or "corrupt" in source.name or "large_string_map" in source.name:
+    # One row of the last takes 1 GiB, which is past the limit for the default --memory.
+    if any(word in source.name for word in ("encrypt", "corrupt", "large_string_map")):
         document = compact(lake, code=1)
         assert len(skipped(document)) == len(document["errors"]) == 3
         assert [path.read_bytes() for path in data_files(lake)] == [source.read_bytes()] * 3

@@ -53,7 +53,9 @@ def test_pandas_types_and_indexes_survive_a_union(tmp_path):
     index = pd.Index(["k"], name="key")
     level = pd.Categorical(["low"], ["low", "high"], ordered=True)
     frames = [
-        pd.DataFrame({"at": pd.to_datetime([0], utc=True).tz_convert("Asia/Tokyo"), "n": pd.array([1], "Int64")}, index),
+        pd.DataFrame(
+            {"at": pd.to_datetime([0], utc=True).tz_convert("Asia/Tokyo"), "n": pd.array([1], "Int64")}, index
+        ),
         pd.DataFrame({"level": level, "n": pd.array([None], "Int64")}, index),
     ]
     lake = lake_of(tmp_path, *frames)
@@ -72,7 +74,9 @@ def test_types_that_only_a_footer_key_tells_apart_are_never_united(tmp_path):
 
 @pytest.mark.parametrize(("columns", "kept"), [("ab", b"ab"), ("bc", None)])
 def test_an_avro_schema_is_kept_only_if_it_has_every_column(tmp_path, columns, kept):
-    tables = [pa.table({name: [1] for name in names}, metadata={"parquet.avro.schema": names}) for names in ("a", columns)]
+    tables = [
+        pa.table({name: [1] for name in names}, metadata={"parquet.avro.schema": names}) for names in ("a", columns)
+    ]
     lake = lake_of(tmp_path, *tables)
     notices = compact(lake, "--merge-schema")["notices"]
     assert (pq.read_metadata(*data_files(lake)).metadata.get(b"parquet.avro.schema"), len(notices)) == (kept, not kept)

@@ -14,7 +14,11 @@ def with_schema(path, elements):
     """A file of no rows. Each element is a name, and a number of children or else an INT32."""
 
     def element(children):
-        return b"\x35\x02\x18\x01a\x15" + footers.varint(2 * children) + b"\0" if children else b"\x15\x02\x25\x02\x18\x01a\0"
+        return (
+            b"\x35\x02\x18\x01a\x15" + footers.varint(2 * children) + b"\0"
+            if children
+            else b"\x15\x02\x25\x02\x18\x01a\0"
+        )
 
     schema = b"\x15\x02\x19\xfc" + footers.varint(len(elements)) + b"".join(map(element, elements))
     footers.join(path, b"PAR1", schema + b"\x16\0\x19\x0c\0")
@@ -27,7 +31,7 @@ def huge_footer(path):
 
 
 def huge_page(path):
-    write(path, events(9), use_dictionary=False, write_statistics=False)
+    write(path, events(9), use_dictionary=False, write_statistics=False, data_page_version="1.0")
     body, footer = footers.split(path)
     # The page's uncompressed size takes 2 bytes. The 3 more that it now takes come out of the page.
     assert body[4:7] == b"\x15\0\x15" and body[9] == 0x15
@@ -57,7 +61,9 @@ def test_a_file_past_a_limit_is_named_and_left(tmp_path, make, words):
     make(lake / "part-9.parquet")
     (partition,) = by_path(compact(lake, "--sort", "user", code=1)).values()
     (file,) = partition["skipped_files"]
-    assert (file["code"], partition["files_in"], len(data_files(lake))) == ("unsupported", 4, 2) and words in file["reason"]
+    assert (file["code"], partition["files_in"], len(data_files(lake))) == ("unsupported", 4, 2) and words in file[
+        "reason"
+    ]
 
 
 def test_ten_thousand_columns(tmp_path):

@@ -31,7 +31,7 @@ FILTERS = {
     f"text = '{LONG}7'": f"col('text') == '{LONG}7'",
     "text > 'z'": "col('text') > 'z'",
     "text = ''": "col('text') == ''",
-    "price < -1": "col('price') < -1",
+    "price < -1.5": "col('price') < -1.5",
     "user = 77": "col('user') == 77",
 }
 
@@ -46,12 +46,16 @@ def awkward_lake(folder):
             "never": pa.nulls(rows, pa.int32()),
             "unsigned": pa.array(random.choice([1, 2**31, 2**32 - 1], rows), pa.uint32()),
             "text": pa.array(random.choice(["", "a", "é", "\U0010ffff" * 80, f"{LONG}7", f"{LONG}8"], rows).tolist()),
-            "price": pa.array([Decimal(int(cents)) / 100 for cents in random.integers(-500, 500, rows)], pa.decimal128(20, 2)),
+            "price": pa.array(
+                [Decimal(int(cents)) / 100 for cents in random.integers(-500, 500, rows)], pa.decimal128(25, 2)
+            ),
         }
         table = events(number, rows)
         for name, column in columns.items():
             table = table.append_column(name, column)
-        write(folder / f"part-{number}.parquet", table, bloom_filter_options={"user": {"ndv": 1000}, "text": {"ndv": 10}})
+        write(
+            folder / f"part-{number}.parquet", table, bloom_filter_options={"user": {"ndv": 1000}, "text": {"ndv": 10}}
+        )
     return folder
 
 
@@ -66,7 +70,13 @@ def read_back(python, folder):
 def test_readers_find_the_same_rows_with_pushdown_as_without(tmp_path, python):
     lake = awkward_lake(tmp_path / "t")
     expected = {name: [found[1]] * 2 if ":" in name else found for name, found in read_back(python, lake).items()}
-    for key, codec in [("real", "zstd"), ("text:desc", "snappy"), ("unsigned", "gzip"), ("price", "lz4"), ("user", "brotli")]:
+    for key, codec in [
+        ("real", "zstd"),
+        ("text:desc", "snappy"),
+        ("unsigned", "gzip"),
+        ("price", "lz4"),
+        ("user", "brotli"),
+    ]:
         assert compact(lake, "--sort", key, "--codec", codec, "--row-group-rows", "300")["totals"]["files_out"] == 1
         found = read_back(python, lake)
         assert [name for name in found if found[name] != expected[name]] == [], key

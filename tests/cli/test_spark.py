@@ -73,7 +73,11 @@ def test_each_calendar_merges_with_its_own(spark, tmp_path, kind):
     "settings",
     [
         {"spark.sql.parquet.writeLegacyFormat": "true", "spark.sql.parquet.compression.codec": "lz4"},
-        {"parquet.writer.version": "v2", "parquet.enable.dictionary": "false", "parquet.bloom.filter.enabled#text": "true"},
+        {
+            "parquet.writer.version": "v2",
+            "parquet.enable.dictionary": "false",
+            "parquet.bloom.filter.enabled#text": "true",
+        },
     ],
     ids=["legacy lists and Hadoop LZ4", "delta encodings and a bloom filter"],
 )
@@ -120,7 +124,11 @@ def test_a_bucketed_join(spark, tmp_path):
 
 def test_a_united_schema_reads_as_spark_merges_it(spark, tmp_path):
     lake = tmp_path / "t"
-    for columns in (["id", "named_struct('a', id) s"], ["id", "named_struct('b', 'x') s", "array(id) l"], ["1.5 d", "id"]):
+    for columns in (
+        ["id", "named_struct('a', id) s"],
+        ["id", "named_struct('b', 'x') s", "array(id) l"],
+        ["1.5 d", "id"],
+    ):
         spark.range(4, numPartitions=1).selectExpr(*columns).write.mode("append").parquet(str(lake))
     columns = ["id", "s.a", "s.b", "s IS NULL", "l", "d"]
     before = rows(spark.read.option("mergeSchema", "true").parquet(str(lake)).selectExpr(*columns))

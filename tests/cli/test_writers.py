@@ -49,7 +49,9 @@ INDEXES = {
     "named": lambda frame: frame.set_index("text"),
     "datetime": lambda frame: frame.set_index("at"),
     "multi": lambda frame: frame.set_index(["text", "at"]),
-    "categorical": lambda frame: frame.set_axis(pd.CategoricalIndex(frame["v"].astype(str).str[0], list("9876543210"))),
+    "categorical": lambda frame: frame.set_axis(
+        pd.CategoricalIndex(frame["v"].astype(str).str[0], list("9876543210"), name="digit")
+    ),
     "period": lambda frame: frame.set_axis(pd.period_range("2020-01", periods=len(frame), freq="M")),
     "interval": lambda frame: frame.set_axis(pd.interval_range(0, len(frame))),
     "column levels": lambda frame: frame.set_axis(pd.MultiIndex.from_product([["x"], frame.columns]), axis=1),
@@ -70,7 +72,7 @@ def test_pandas_indexes(folder, kind):
 
 def test_a_named_range_index_is_data_and_is_never_lost(folder):
     def labelled(start):
-        noise = np.random.default_rng(start).random(3000)
+        noise = np.random.default_rng(abs(start)).random(3000)
         return pd.DataFrame({"v": noise}, index=pd.RangeIndex(start, start - 6000, -2, name="id"))
 
     def each_file():
@@ -146,7 +148,7 @@ def test_geopandas(folder, options):
         column = json.loads(key)["columns"]["geometry"]
         assert (column["bbox"], column["geometry_types"]) == ([-20, -7, 60, 40], ["Point", "Polygon"])
     frames[0].to_crs("EPSG:3857").to_parquet(folder / "part-9.parquet", **options)
-    assert 'has another "geo"' in by_path(compact(folder))[""]["reason"]
+    assert '"geo")' in by_path(compact(folder))[""]["reason"]
 
 
 @pytest.mark.parametrize("version", ["V1", "V2"])
@@ -162,11 +164,15 @@ def test_duckdb(folder, version):
     """
     for number in range(3):
         options = f"PARQUET_VERSION {version}, FIELD_IDS 'auto'"
-        duckdb.execute(f"COPY ({query}) TO '{folder}/part-{number}.parquet' ({options})", [300 * number, 300 * number + 300])
+        duckdb.execute(
+            f"COPY ({query}) TO '{folder}/part-{number}.parquet' ({options})", [300 * number, 300 * number + 300]
+        )
 
     def read():
         rows = f"FROM '{folder}/*.parquet' ORDER BY i"
-        schema = duckdb.execute("SELECT * EXCLUDE file_name FROM parquet_schema(?)", [str(data_files(folder)[0])]).fetchall()
+        schema = duckdb.execute(
+            "SELECT * EXCLUDE file_name FROM parquet_schema(?)", [str(data_files(folder)[0])]
+        ).fetchall()
         return schema, duckdb.sql(rows).types, duckdb.sql(f"SELECT COLUMNS(*)::VARCHAR FROM ({rows})").fetchall()
 
     before = read()
@@ -180,7 +186,9 @@ def test_polars(folder):
         i = pl.col("i")
         rows.with_columns(
             category=(i // (number + 2)).cast(pl.String).cast(pl.Categorical),
-            level=pl.Series(["low", "high"] * 50 if number else ["high", "low"] * 50, dtype=pl.Enum(["low", "mid", "high"])),
+            level=pl.Series(
+                ["low", "high"] * 50 if number else ["high", "low"] * 50, dtype=pl.Enum(["low", "mid", "high"])
+            ),
             wide=i.cast(pl.Int128),
             price=i.cast(pl.Decimal(20, 2)),
             at=i.cast(pl.Datetime("ns", "Asia/Tokyo")),

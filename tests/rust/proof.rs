@@ -34,7 +34,7 @@ fn rows() -> Vec<Row> {
     (0..100)
         .map(|row| Row {
             key: row,
-            amount: (row != 50).then_some(1000 + row),
+            amount: (row != 20 && row != 50).then_some(1000 + row),
             name: format!("name-{}", row % 5),
             tags: vec![row as i32, 500 + row as i32],
         })

@@ -5,12 +5,17 @@ use std::panic::{self, AssertUnwindSafe};
 use std::sync::{Arc, Once};
 
 use bytes::Bytes;
-use parquet::basic::{Encoding, Type as PhysicalType};
+use parquet::basic::{Encoding, Repetition, Type as PhysicalType};
 use parquet::column::page::{Page, PageMetadata, PageReader};
 use parquet::column::reader::ColumnReaderImpl;
 use parquet::data_type::DataType;
 use parquet::errors::ParquetError;
-use parquet::schema::types::{ColumnDescPtr, ColumnDescriptor, ColumnPath, Type};
+use parquet::schema::types::{
+    ColumnDescPtr, ColumnDescriptor, ColumnPath, PrimitiveTypeBuilder, SchemaDescPtr, SchemaDescriptor, Type, TypePtr,
+};
+
+use super::tree::Node;
+use crate::model::schema::Schema;
 
 /// Evaluates `$body` with `$T` as the crate's type for a physical type.
 macro_rules! with_data_type {
@@ -80,11 +85,39 @@ impl<I: Iterator<Item = Result<Page, ParquetError>> + Send> PageReader for Pages
     }
 }
 
-/// A column with no logical type.
-pub fn descriptor<T: DataType>(width: Option<usize>, max_def: u8, max_rep: u8) -> Result<ColumnDescPtr, ParquetError> {
+/// The schema with no logical types.
+pub fn bare_schema(schema: &Schema) -> Result<SchemaDescPtr, ParquetError> {
+    fn bare(node: &Node<'_>, repetition: Option<Repetition>) -> Result<TypePtr, ParquetError> {
+        let child = |child: &Node<'_>| {
+            let repetitions = [Repetition::REQUIRED, Repetition::OPTIONAL, Repetition::REPEATED];
+            bare(child, Some(repetitions[child.element.repetition as usize]))
+        };
+        let built = match (node.element.physical().ok().flatten(), repetition) {
+            (Some(physical), Some(repetition)) => {
+                with_data_type!(physical, T => primitive::<T>(node.name(), physical.width()))
+                    .with_repetition(repetition)
+                    .build()
+            }
+            _ => {
+                let group = Type::group_type_builder(node.name())
+                    .with_fields(node.children.iter().map(child).collect::<Result<_, _>>()?);
+                repetition.into_iter().fold(group, |group, repetition| group.with_repetition(repetition)).build()
+            }
+        };
+        built.map(Arc::new)
+    }
+    Ok(Arc::new(SchemaDescriptor::new(bare(&Node::of(schema), None)?)))
+}
+
+fn primitive<T: DataType>(name: &str, width: Option<usize>) -> PrimitiveTypeBuilder<'_> {
     let physical = T::get_physical_type();
     let length = width.filter(|_| physical == PhysicalType::FIXED_LEN_BYTE_ARRAY).map_or(-1, |width| width as i32);
-    let leaf = Type::primitive_type_builder("value", physical).with_length(length).build()?;
+    Type::primitive_type_builder(name, physical).with_length(length)
+}
+
+/// A column with no logical type.
+pub fn descriptor<T: DataType>(width: Option<usize>, max_def: u8, max_rep: u8) -> Result<ColumnDescPtr, ParquetError> {
+    let leaf = primitive::<T>("value", width).build()?;
     Ok(Arc::new(ColumnDescriptor::new(Arc::new(leaf), max_def.into(), max_rep.into(), ColumnPath::from("value"))))
 }
 

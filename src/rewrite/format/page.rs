@@ -87,14 +87,19 @@ pub fn check_size(needed: u64, limit: usize) -> Result<()> {
     if needed <= limit as u64 {
         return Ok(());
     }
-    let advice = match needed {
-        ..=MAX_BYTES => {
-            format!("if that is true, try --memory {}GiB", (MEMORY_PER_BYTE * needed * 3 / 2).div_ceil(1 << 30))
-        }
-        _ => "Parquet allows 2 GiB".into(),
-    };
-    let (needed, limit) = (text::bytes(needed), text::bytes(limit as u64));
+    let (advice, needed, limit) = (advice(needed), text::bytes(needed), text::bytes(limit as u64));
     Err(Error::unsupported(format!("a page claims {needed}, over the limit of {limit}; {advice}")))
+}
+
+/// What to do about a page or a row of this size. The rewrite gets about two thirds of `--memory`.
+pub fn advice(size: u64) -> String {
+    match size {
+        ..=MAX_BYTES => format!(
+            "if that is true, try --memory {}GiB",
+            (MEMORY_PER_BYTE * size * 3 / 2 + (1 << 28)).div_ceil(1 << 30)
+        ),
+        _ => "a page holds at most 2 GiB".into(),
+    }
 }
 
 /// The largest page that is read with this much memory.

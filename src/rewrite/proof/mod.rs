@@ -8,12 +8,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parquet::errors::ParquetError;
-use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataReader};
+use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader};
 use parquet::file::reader::{ChunkReader, Length};
 use rayon::prelude::*;
 
 use super::collate::{self, RowKey};
-use super::format::foreign::guarded;
+use super::format::foreign::{self, guarded};
 use super::hash::Digest;
 use super::task::Task;
 use crate::config::Verify;
@@ -121,8 +121,14 @@ struct Output {
 impl Output {
     fn open(task: &Task<'_>, source: Arc<dyn Source>) -> Result<Self> {
         let bytes = Readable { source, offset: 0 };
-        let reader = ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional);
-        let metadata = guarded(|| reader.parse_and_finish(&bytes)).map_err(refuted)?;
+        let reader = || ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional);
+        // The crate rejects some annotations that writers have used and other readers take. Values do not depend on them.
+        let without_annotations = || {
+            let options = ParquetMetaDataOptions::new().with_schema(foreign::bare_schema(task.schema)?);
+            reader().with_metadata_options(Some(options)).parse_and_finish(&bytes)
+        };
+        let metadata =
+            guarded(|| reader().parse_and_finish(&bytes)).or_else(|_| guarded(without_annotations)).map_err(refuted)?;
         let columns = metadata.file_metadata().schema_descr().columns();
         let found =
             columns.iter().map(|column| (column.path().parts(), column.max_def_level(), column.max_rep_level()));
