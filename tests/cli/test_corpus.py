@@ -1,4 +1,4 @@
-"""Files from many writers, as in the Apache Parquet project's parquet-testing. `LAKEPRESS_CORPUS` names their folder."""
+"""Files from many writers, as in Apache Parquet's parquet-testing. `LAKEPRESS_CORPUS` names their folder."""
 
 import os
 import shutil

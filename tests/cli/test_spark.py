@@ -41,9 +41,10 @@ def rows(frame):
 
 
 def old_dates(spark, first):
+    times = "'0001-01-01 00:00:00', '1500-02-28 12:00:00', '1883-11-18', '9999-12-31 23:59:59.999999'"
     return spark.range(first, first + 8, numPartitions=2).selectExpr(
         "id",
-        "timestamp(array('0001-01-01 00:00:00', '1500-02-28 12:00:00', '1883-11-18', '9999-12-31 23:59:59.999999')[id % 4]) at",
+        f"timestamp(array({times})[id % 4]) at",
         "date(array('0001-01-01', '1000-03-01', '1582-10-04', '9999-12-31')[id % 4]) day",
     )
 
