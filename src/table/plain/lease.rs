@@ -152,23 +152,23 @@ impl Leases {
         }
         let lease = self.start_heartbeat(number, now);
         match self.clear_others(number).await {
-            Ok(true) => Ok(Ok(lease)),
+            Ok(None) => Ok(Ok(lease)),
             contested => {
                 lease.release().await;
-                contested.map(|_| Err(rival()))
+                contested.map(|holder| Err(holder.unwrap_or_else(rival)))
             }
         }
     }
 
-    /// Numbers start again after a release, so a slow run can create one beside a live lease.
-    async fn clear_others(&self, number: u64) -> Result<bool> {
+    /// Numbers start again after a release, so a slow run can create one beside a live lease. Returns the holder of that.
+    async fn clear_others(&self, number: u64) -> Result<Option<Holder>> {
         let others: Vec<_> = self.numbers().await?.into_iter().filter(|(other, _)| *other != number).collect();
         for &other in &others {
-            if self.holder_of(other).await?.is_some() {
-                return Ok(false);
+            if let Some(holder) = self.holder_of(other).await? {
+                return Ok(Some(holder));
             }
         }
-        self.folder.store.remove(others.iter().map(|(other, _)| self.key(*other)).collect()).await.map(|()| true)
+        self.folder.store.remove(others.iter().map(|(other, _)| self.key(*other)).collect()).await.map(|()| None)
     }
 
     fn start_heartbeat(&self, number: u64, taken: Timestamp) -> Lease {

@@ -99,10 +99,12 @@ impl Recovery<'_> {
             } else {
                 has_begun || self.is_patient
             };
-            if !must_wait || first.as_ref().is_some_and(|first| *first != holder) {
+            // Another holder may be as dead as the first.
+            let watched = first.as_ref().filter(|first| first.description == holder.description);
+            if !must_wait || watched.is_some_and(|first| first.renewed < holder.renewed) {
                 return Ok(Err(holder));
             }
-            if first.is_none() {
+            if watched.is_none() {
                 (self.on_wait)(first.insert(holder));
             }
             self.stop.run_until_cancelled(tokio::time::sleep(POLL)).await.ok_or_else(Error::interrupted)?;

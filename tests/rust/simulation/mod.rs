@@ -90,6 +90,20 @@ fn random_schedules() {
 }
 
 #[test]
+fn recovery_waits_out_one_silent_lease_after_another() {
+    let first = Call { host: 2, skew: 90, ..Call::default() };
+    let crashes = with_each_fault(&Schedule::of(Flavour::Conditional, vec![first]), 0, &[Fault::CrashAfter]);
+    let mut schedule = crashes
+        .into_iter()
+        .find(|crash| crash.play().trace.iter().any(|line| line.contains("CrashAfter") && line.contains(".2.json")))
+        .unwrap();
+    schedule.calls.push(Call { host: 2, at: 700, ..Call::default() });
+    for both in with_each_fault(&schedule, 1, &[Fault::CrashAfter]) {
+        assert_safe(&both);
+    }
+}
+
+#[test]
 fn a_seed_replays_exactly() {
     for seed in 0..30 {
         assert_eq!(Schedule::random(seed).play().trace, Schedule::random(seed).play().trace, "seed {seed}");
