@@ -98,6 +98,8 @@ pub struct Facts {
     pub meaning: Arc<Meaning>,
     pub is_united: bool,
     pub labels: Option<Labels>,
+    /// Of its footer keys and their values.
+    pub key_bytes: usize,
     pub rows: u64,
     pub row_groups: usize,
     /// The bytes of all column chunks before compression.

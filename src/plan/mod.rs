@@ -24,7 +24,10 @@ pub struct Limits {
 
 /// About the memory that a file takes while its group is rewritten, apart from its rows.
 pub fn bookkeeping(file: &DataFile) -> u64 {
-    (900 + 5 * file.entry.name.len() + file.facts.row_groups * (200 + 40 * file.facts.schema.leaves.len())) as u64
+    // Short keys are mostly the same in all files, and are then held once.
+    let keys = 2 * file.facts.key_bytes.saturating_sub(64 << 10);
+    (900 + keys + 5 * file.entry.name.len() + file.facts.row_groups * (200 + 40 * file.facts.schema.leaves.len()))
+        as u64
 }
 
 /// Files that are sorted together and swapped together.

@@ -119,7 +119,7 @@ impl<'a> Batch<'a> {
     pub fn decode(&mut self, leaf_index: usize) -> Result<Column<'a>, Failure> {
         let task = self.task;
         let leaf = &task.schema.leaves[leaf_index];
-        let (shared, leeway) = (SharedDictionary::default(), AtomicI64::new(task.memory as i64 / 2));
+        let (shared, leeway) = (SharedDictionary::default(), AtomicI64::new(3 * task.page_limit as i64));
         let decode_block = |(block_index, (slices, totals)): (usize, (&Vec<Slice>, &mut Vec<u64>))| {
             let block = reserve(task, slices, leaf_index);
             let mut decoder = Decoder {

@@ -4,6 +4,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 use hashbrown::HashMap;
 use rayon::prelude::*;
@@ -16,7 +17,6 @@ use super::keys::{self, Categorical};
 use super::page_reader::{Buffers, Levels, PageReader, take_string};
 use super::task::{Failure, Task};
 use crate::error::{Error, Kind, Result};
-use crate::model::schema::Physical;
 use crate::model::text;
 
 /// Every row group repeats them. Past this, unordered ones are written as any other column's values are.
@@ -38,18 +38,18 @@ type Lists = Vec<Vec<u32>>;
 
 /// By leaf. `inputs` are numbered as a failure should name them.
 pub fn gather(task: &Task<'_>, inputs: &[(usize, &Input)]) -> Result<BTreeMap<usize, Categories>, Failure> {
-    let own = inputs.first().filter(|(_, input)| input.mappings.is_none()).map(|(_, input)| &*input.footer.key_values);
-    let mut kinds = keys::categoricals(task.meaning, own.unwrap_or_default(), task.schema);
-    kinds.retain(|leaf, _| task.schema.leaves[*leaf].physical != Physical::Boolean);
-    let of_leaf = |(leaf, kind)| Ok(of_column(task, inputs, leaf, kind)?.map(|found| (leaf, found)));
+    let (kinds, room) = (keys::categoricals(task.meaning, task.schema), AtomicI64::new(task.page_limit as i64));
+    let of_leaf = |(leaf, kind)| Ok(of_column(task, inputs, leaf, kind, &room)?.map(|found| (leaf, found)));
     task.pool.install(|| kinds.into_par_iter().filter_map(|pair| of_leaf(pair).transpose()).collect())
 }
 
+/// `room` is the memory that the categories of all columns may still take.
 fn of_column(
     task: &Task<'_>,
     inputs: &[(usize, &Input)],
     leaf: usize,
     kind: Categorical,
+    room: &AtomicI64,
 ) -> Result<Option<Categories>, Failure> {
     let is_ordered = kind == Categorical::Ordered;
     let blame = |error: Error| error.within(format_args!("column \"{}\"", task.schema.leaves[leaf].name()));
@@ -57,19 +57,24 @@ fn of_column(
     let (mut buffers, mut faults) = (Buffers::default(), Vec::new());
     for &(index, input) in inputs {
         task.check_stop()?;
-        match all.read(
-            task,
-            input,
-            leaf,
-            if is_ordered { MAX_ORDERED_BYTES } else { MAX_UNORDERED_BYTES },
-            &mut buffers,
-        ) {
+        let (held, limit) = (all.memory(), if is_ordered { MAX_ORDERED_BYTES } else { MAX_UNORDERED_BYTES });
+        let found = all.read(task, input, leaf, limit, &mut buffers);
+        if room.fetch_sub(all.memory() - held, Relaxed) < all.memory() - held {
+            return Err(Error::unsupported(
+                "its columns have too many categories for this much memory; raise --memory",
+            )
+            .into());
+        }
+        match found {
             Ok(Some(found)) if is_ordered => lists.entry(found).or_default().push(index),
             Ok(None) if is_ordered => {
                 let limit = text::bytes(MAX_ORDERED_BYTES as u64);
                 return Err(blame(Error::unsupported(format!("its ordered categories come to over {limit}"))).into());
             }
-            Ok(found) if found.is_none() || all.has_strays => return Ok(None),
+            Ok(found) if found.is_none() || all.has_strays => {
+                room.fetch_add(all.memory(), Relaxed);
+                return Ok(None);
+            }
             Ok(_) => {}
             Err(error) if matches!(error.kind, Kind::Corrupt | Kind::Unsupported) => faults.push((index, blame(error))),
             Err(error) => return Err(error.into()),
@@ -77,7 +82,14 @@ fn of_column(
     }
     if faults.is_empty() && is_ordered {
         match order(all.entries.len(), lists.keys().flatten()) {
-            Some(order) => all.reorder(&order),
+            Some(mut order) => {
+                // pandas sorts the categories that it infers, so lists that are all sorted say how any two compare.
+                let entry = |code: &u32| &all.entries[*code as usize];
+                if lists.keys().flatten().all(|list| list.is_sorted_by_key(entry)) {
+                    order.sort_by_key(entry);
+                }
+                all.reorder(&order);
+            }
             None => {
                 let conflict =
                     blame(Error::unsupported("its ordered categories are in another order than in the other files"));
@@ -124,6 +136,10 @@ impl Categories {
     /// How many there are, unless some values are in no dictionary.
     pub fn count(&self) -> Option<usize> {
         (!self.has_strays).then_some(self.entries.len())
+    }
+
+    fn memory(&self) -> i64 {
+        (2 * self.bytes + 100 * self.entries.len()) as i64
     }
 
     /// Takes in an input's dictionaries. None once all come to over `limit` bytes.

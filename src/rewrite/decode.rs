@@ -76,7 +76,11 @@ impl Decoder<'_> {
             Some(mapping) => return self.fill_absent(mapping, slice.len() as usize, folder, &mut scratch.mapped),
         };
         let is_absent = mapping.is_some_and(|mapping| mapping.is_absent);
-        let mut claimed = self.block.arena.len() + chunk.uncompressed as usize;
+        // A slice has only about its share of the cells, but may hold the whole dictionary.
+        let mut claimed = [
+            self.block.arena.len() + chunk.uncompressed as usize,
+            self.block.cells.len() + slice.share(chunk.slots) as usize,
+        ];
         let mut pages = PageReader::new(stored.source(self.leaf_index), chunk, &mut scratch.buffers, self.page_limit);
         let mut resume =
             (slice.rows.start > 0).then(|| stored.checkpoint_before(self.leaf_index, slice.rows.start)).flatten();
@@ -160,11 +164,7 @@ impl Decoder<'_> {
                 (rep, def) = (&scratch.mapped.rep, &scratch.mapped.def);
             }
             self.append(rep, def, values, &mut folder)?;
-            let excess = self.block.arena.len().saturating_sub(claimed);
-            claimed += excess;
-            if excess > 0 && self.leeway.fetch_sub(excess as i64, Relaxed) < 0 {
-                return Err(Error::unsupported("it decodes to far more than its footer says; raise --memory"));
-            }
+            self.charge(&mut claimed)?;
         }
         let is_at_end = at.slots == chunk.slots;
         if at.rows_begun > stored.rows || (is_at_end && at.rows_begun != stored.rows) {
@@ -172,6 +172,19 @@ impl Decoder<'_> {
                 "it holds {} rows where its footer says {}",
                 at.rows_begun, stored.rows
             )));
+        }
+        Ok(())
+    }
+
+    /// Takes from the leeway what the block holds beyond the bytes and the cells that were `claimed` for it.
+    fn charge(&self, claimed: &mut [usize; 2]) -> Result<()> {
+        let held = [self.block.arena.len().max(claimed[0]), self.block.cells.len().max(claimed[1])];
+        let excess = (held[0] - claimed[0] + 10 * (held[1] - claimed[1])) as i64;
+        *claimed = held;
+        if excess > 0 && self.leeway.fetch_sub(excess, Relaxed) < excess {
+            return Err(Error::unsupported(
+                "some of its rows decode to far more than its footer suggests; raise --memory",
+            ));
         }
         Ok(())
     }

@@ -34,6 +34,7 @@ struct Keys {
 
 impl Inspector {
     const RECENT: usize = 64;
+    const LONG_KEYS: usize = 256 << 10;
 
     /// How many bytes at the end of a file hold its footer, given at least its last eight.
     pub fn footer_span(tail: &[u8], size: u64) -> Result<u64> {
@@ -62,6 +63,7 @@ impl Inspector {
             meaning: keys.meaning,
             is_united: false,
             labels: keys.range.and_then(|range| range.labels(footer.rows())),
+            key_bytes: footer.key_bytes(),
             rows: footer.rows(),
             row_groups: footer.row_groups.len(),
             uncompressed: footer
@@ -90,7 +92,7 @@ impl Inspector {
         let (meaning, range) = keys::read(&footer.key_values, is_zoned)?;
         let meaning = self.meanings.lock().entry(meaning.fingerprint).or_insert_with(|| Arc::new(meaning)).clone();
         let (keys, mut recent) = (Keys { key_values: footer.key_values.clone(), meaning, range }, self.recent.lock());
-        if recent.len() == Self::RECENT {
+        if recent.len() == Self::RECENT || footer.key_bytes() > Self::LONG_KEYS {
             recent.clear();
         }
         recent.insert(found, keys.clone());

@@ -133,9 +133,7 @@ pub fn predict(task: &Task<'_>, picks: &[Pick], inputs: &BTreeMap<usize, Input>,
             *bytes = (*bytes - steps * (sparse - dense)).clamp(0.0, 1.25 * *bytes);
         }
     }
-    let keys: usize =
-        input.footer.key_values.iter().map(|pair| pair.key.len() + pair.value.as_ref().map_or(0, Vec::len)).sum();
-    let per_file = (task.schema.encoded.len() + keys) as u64 + TAG_BYTES;
+    let per_file = (task.schema.encoded.len() + input.footer.key_bytes()) as u64 + TAG_BYTES;
     Ok(total(&columns) + per_file * sizing::file_count(total(&columns), task.layout.target_size))
 }
 

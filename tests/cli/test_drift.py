@@ -88,3 +88,15 @@ def test_to_copies_a_good_file_as_it_is(tmp_path):
     copied, merged = data_files(tmp_path / "out")
     assert copied.read_bytes() == (lake / "part-0.parquet").read_bytes()
     assert pq.read_table(merged).to_pydict() == {"a": [1, None], "b": [None, 2]}
+
+
+def test_pandas_integers_that_gain_nulls_are_not_rounded(tmp_path):
+    lake = lake_of(tmp_path, pd.DataFrame({"a": [1]}), *[pd.DataFrame({"a": [2], "n": [2**60 + 1], "b": [True]})] * 2)
+    compact(lake, "--merge-schema")
+    merged = pd.read_parquet(*data_files(lake))
+    assert (list(map(str, merged.dtypes)), merged["n"][2]) == (["int64", "Int64", "boolean"], 2**60 + 1)
+
+
+def test_a_list_of_fixed_size_is_never_made_null(tmp_path):
+    lake = lake_of(tmp_path, {"a": [1]}, {"a": [2], "e": pa.array([[1, 2]], pa.list_(pa.float32(), 2))})
+    assert "a null list of fixed size" in reason(lake, "--merge-schema")

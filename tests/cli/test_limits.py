@@ -3,6 +3,7 @@
 import struct
 
 import footers
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -101,3 +102,10 @@ def test_strings_that_share_prefixes_spill_by_their_real_size(tmp_path):
     compact(tmp_path / "t", "--sort", "text:desc", "--memory", "256MiB")
     ends = pc.utf8_slice_codeunits(pq.read_table(*data_files(tmp_path / "t"))["text"], 20_000)
     assert ends.to_pylist() == sorted([str(number) for number in range(4000)] * 3, reverse=True)
+
+
+def test_lists_that_are_far_longer_in_a_few_rows_are_refused_if_they_do_not_fit(tmp_path):
+    offsets = np.minimum(np.arange(100_002), 200).astype(np.int32) * 100_000
+    table = pa.table({"l": pa.ListArray.from_arrays(offsets, np.zeros(offsets[-1], np.int8))})
+    lake = write(tmp_path / "t" / "a.parquet", table, max_rows_per_page=5).parent
+    assert "raise --memory" in compact(lake, "--rewrite-all", "--memory", "256MiB", code=1)["errors"][0]

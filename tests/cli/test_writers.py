@@ -217,3 +217,35 @@ def test_fastparquet(folder):
     before = pd.read_parquet(folder, engine="fastparquet")
     compact(folder)
     pd.testing.assert_frame_equal(pd.read_parquet(*data_files(folder), engine="fastparquet"), before)
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        pl.DataFrame({"c": pl.Series(["b", "a"], dtype=pl.Enum(["z", "b", "a"]))}),
+        pa.table({"c": pa.DictionaryArray.from_arrays(pa.array([2, 0], pa.int32()), ["x", "unused", "a"])}),
+    ],
+    ids=["a Polars enum", "an Arrow dictionary"],
+)
+def test_other_writers_categories_read_the_same_in_pandas(folder, table):
+    for path in (folder / "0.parquet", folder / "1.parquet"):
+        table.write_parquet(path) if isinstance(table, pl.DataFrame) else write(path, table)
+    before = pd.read_parquet(folder)
+    assert compact(folder)["totals"]["files_in"] == 2
+    pd.testing.assert_frame_equal(pd.read_parquet(folder), before)
+
+
+def test_inferred_categories_stay_sorted_and_numbers_have_no_order_to_conflict(folder):
+    def inferred(names, numbers):
+        return pd.DataFrame({"c": pd.Categorical(names, ordered=True), "n": pd.Categorical(numbers, [1, 2], True)})
+
+    save(folder, [inferred(["b", "c"], [1, 2]), inferred(["a", "c"], [2, 1])])
+    compact(folder)
+    assert list(pd.read_parquet(*data_files(folder))["c"].cat.categories) == ["a", "b", "c"]
+
+
+def test_a_key_that_is_not_utf8(folder):
+    for number in range(2):
+        write(folder / f"{number}.parquet", pa.table({"a": [1]}, metadata={"k": b"\xff\xfe"}))
+    compact(folder)
+    assert footers.keys(*data_files(folder))["k"] == b"\xff\xfe"

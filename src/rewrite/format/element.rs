@@ -201,7 +201,7 @@ impl<'a> Element<'a> {
         });
         for id in 1..=15 {
             match (id, fields.get(&id.into())) {
-                (3, Some(_)) => out.i32(3, self.repetition as i32),
+                (3, found) if found.is_some() || self.repetition != REQUIRED => out.i32(3, self.repetition as i32),
                 (5, _) if self.children > 0 => out.i32(5, self.children as i32),
                 (_, Some(&(kind, bytes))) => out.field(id, kind).extend_from_slice(bytes),
                 (_, None) => {}

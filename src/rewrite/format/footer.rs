@@ -177,6 +177,10 @@ impl Footer {
         self.row_groups.iter().map(|row_group| row_group.rows).sum()
     }
 
+    pub fn key_bytes(&self) -> usize {
+        self.key_values.iter().map(|pair| pair.key.len() + pair.value.as_ref().map_or(0, Vec::len)).sum()
+    }
+
     pub fn value_of(&self, key: &str) -> Option<&[u8]> {
         self.key_values.iter().find(|pair| pair.key == key.as_bytes())?.value.as_deref()
     }

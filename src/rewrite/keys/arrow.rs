@@ -82,11 +82,8 @@ pub fn meaning(value: &[u8]) -> Option<Vec<u8>> {
 pub fn categoricals(value: &[u8], schema: &Schema) -> Vec<(usize, Categorical)> {
     let mut leaves = Vec::new();
     map_leaves(&decode(value).map(|found| found.fields).unwrap_or_default(), &mut |field| {
-        leaves.push(match field.dict_is_ordered() {
-            _ if lists_categories(field) => None,
-            Some(true) => Some(Categorical::Ordered),
-            _ => (widened(field.data_type(), usize::MAX) != *field.data_type()).then_some(Categorical::Unordered),
-        });
+        let kind = |is_ordered| if is_ordered { Categorical::Ordered } else { Categorical::Unordered };
+        leaves.push(field.dict_is_ordered().map(kind));
         field.data_type().clone()
     });
     leaves.truncate(if leaves.len() == schema.leaves.len() { leaves.len() } else { 0 });
@@ -114,8 +111,21 @@ pub fn unite(a: &[u8], b: &[u8]) -> Option<Result<Vec<u8>, String>> {
     }
 }
 
+fn has_fixed_size_list(data_type: &DataType) -> bool {
+    match data_type {
+        DataType::Struct(fields) => fields.iter().any(|field| has_fixed_size_list(field.data_type())),
+        other => matches!(other, DataType::FixedSizeList(..)),
+    }
+}
+
 fn unite_fields(a: &Fields, b: &Fields) -> Result<Fields, String> {
-    let nullable = |field: &FieldRef| Ok(Arc::new(Field::clone(field).with_nullable(true)));
+    let nullable = |field: &FieldRef| match has_fixed_size_list(field.data_type()) {
+        true => Err(format!(
+            "\"{}\" is in only some files, and older pyarrow cannot read a null list of fixed size",
+            field.name()
+        )),
+        false => Ok(Arc::new(Field::clone(field).with_nullable(true))),
+    };
     unite_by_name(a, b, |field| field.name(), unite_field, nullable).map(Fields::from)
 }
 

@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::Xxh3;
 use super::format::footer::KeyValue;
 use crate::error::{Error, Result};
 use crate::model::file::TAG_KEY;
-use crate::model::schema::{KeyName, Meaning, Schema, Shape};
+use crate::model::schema::{KeyName, Meaning, Physical, Schema, Shape};
 pub use merged::{MergedKeys, Part};
 pub use pandas::NamedRange;
 
@@ -189,16 +189,15 @@ pub fn unite(a: &Shape, b: &Shape, united: &Schema) -> Result<Meaning, String> {
 /// What a reader makes of a column's dictionary pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Categorical {
-    /// They list its categories, used or not, or the width of its indices depends on their number.
+    /// They list its categories, used or not.
     Unordered,
     /// Its values compare by their places there.
     Ordered,
 }
 
-/// By leaf. A meaning has every index at its widest, so narrow ones show only in `own`, the keys of a file with this schema.
-pub fn categoricals(meaning: &Meaning, own: &[KeyValue], schema: &Schema) -> BTreeMap<usize, Categorical> {
-    let own = own.iter().filter(|pair| pair.key == ARROW.as_bytes()).filter_map(|pair| pair.value.as_ref());
-    let mut found: BTreeMap<_, _> = own.flat_map(|value| arrow::categoricals(value, schema)).collect();
+/// By leaf.
+pub fn categoricals(meaning: &Meaning, schema: &Schema) -> BTreeMap<usize, Categorical> {
+    let mut found = BTreeMap::new();
     for (name, value) in &meaning.parts {
         match rule_of(name) {
             Rule::Arrow => found.extend(arrow::categoricals(value, schema)),
@@ -206,5 +205,11 @@ pub fn categoricals(meaning: &Meaning, own: &[KeyValue], schema: &Schema) -> BTr
             _ => {}
         }
     }
+    // Arrow's writers keep a dictionary's order only for strings. fastparquet keeps it for numbers too.
+    let is_arrow = meaning.parts.contains_key(&outer(ARROW));
+    found.retain(|&leaf, _| match schema.leaves[leaf].physical {
+        Physical::ByteArray => true,
+        physical => !is_arrow && physical != Physical::Boolean,
+    });
     found
 }

@@ -57,6 +57,19 @@ pub fn categoricals(key: &Value, schema: &Schema) -> Vec<(usize, Categorical)> {
     columns.filter_map(|column| Some((leaf_of(column, schema)?, kind(column)))).collect()
 }
 
+/// With a null among them, plain integers would be read as floats, and rounded.
+fn nullable(column: &Value) -> Value {
+    let mut column = column.clone();
+    let wider = match column["numpy_type"].as_str().filter(|_| column["numpy_type"] == column["pandas_type"]) {
+        Some("bool") => "boolean".to_owned(),
+        Some(name @ ("int8" | "int16" | "int32" | "int64")) => name.replace("int", "Int"),
+        Some(name @ ("uint8" | "uint16" | "uint32" | "uint64")) => name.replace("uint", "UInt"),
+        _ => return column,
+    };
+    column["numpy_type"] = wider.into();
+    column
+}
+
 pub fn unite(a: &Value, b: &Value) -> Result<Value, String> {
     let (mut united, mut other) = (a.clone(), b.clone());
     let take = |key: &mut Value| key.get_mut("columns").and_then(Value::as_array_mut).map(std::mem::take);
@@ -64,10 +77,12 @@ pub fn unite(a: &Value, b: &Value) -> Result<Value, String> {
     if united != other {
         return Err("they have different indexes".into());
     }
-    let both = |ours: &Value, theirs: &Value| {
-        if ours == theirs { Ok(ours.clone()) } else { Err(format!("\"{}\" has different types", field_name(ours))) }
+    let both = |ours: &Value, theirs: &Value| match nullable(ours) {
+        _ if ours == theirs => Ok(ours.clone()),
+        wider if wider == nullable(theirs) => Ok(wider),
+        _ => Err(format!("\"{}\" has different types", field_name(ours))),
     };
-    united["columns"] = unite_by_name(&ours, &theirs, field_name, both, |column| Ok(column.clone()))?.into();
+    united["columns"] = unite_by_name(&ours, &theirs, field_name, both, |column| Ok(nullable(column)))?.into();
     Ok(united)
 }
 

@@ -1,6 +1,7 @@
 //! Reads finished outputs back with the `parquet` crate, and checks them against the inputs' digest.
 
 mod chunk;
+mod footer;
 mod order;
 
 use std::io::{self, Read};
@@ -8,12 +9,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parquet::errors::ParquetError;
-use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader};
+use parquet::file::metadata::ParquetMetaData;
 use parquet::file::reader::{ChunkReader, Length};
 use rayon::prelude::*;
 
 use super::collate::{self, RowKey};
-use super::format::foreign::{self, guarded};
+use super::format::foreign::guarded;
 use super::hash::Digest;
 use super::task::Task;
 use crate::config::Verify;
@@ -120,15 +121,7 @@ struct Output {
 
 impl Output {
     fn open(task: &Task<'_>, source: Arc<dyn Source>) -> Result<Self> {
-        let bytes = Readable { source, offset: 0 };
-        let reader = || ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional);
-        // The crate rejects some annotations that writers have used and other readers take. Values do not depend on them.
-        let without_annotations = || {
-            let options = ParquetMetaDataOptions::new().with_schema(foreign::bare_schema(task.schema)?);
-            reader().with_metadata_options(Some(options)).parse_and_finish(&bytes)
-        };
-        let metadata =
-            guarded(|| reader().parse_and_finish(&bytes)).or_else(|_| guarded(without_annotations)).map_err(refuted)?;
+        let metadata = footer::read(&source, task.schema).map_err(refuted)?;
         let columns = metadata.file_metadata().schema_descr().columns();
         let found =
             columns.iter().map(|column| (column.path().parts(), column.max_def_level(), column.max_rep_level()));
@@ -140,7 +133,7 @@ impl Output {
         {
             return Err(refuted("a footer miscounts its rows"));
         }
-        Ok(Self { bytes: Arc::new(bytes), metadata })
+        Ok(Self { bytes: Arc::new(Readable { source, offset: 0 }), metadata })
     }
 }
 

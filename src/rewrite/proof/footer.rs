@@ -1,0 +1,68 @@
+//! Reads an output's footer with the crate, which rejects some things that other writers put there and we keep.
+
+use std::sync::Arc;
+
+use parquet::errors::ParquetError;
+use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader};
+
+use super::Readable;
+use crate::error::Result;
+use crate::model::schema::Schema;
+use crate::rewrite::format::footer::{self, TRAILER};
+use crate::rewrite::format::foreign::{self, guarded};
+use crate::rewrite::format::thrift::{self, Reader};
+use crate::scratch::Source;
+
+pub fn read(source: &Arc<dyn Source>, schema: &Schema) -> Result<ParquetMetaData, String> {
+    let parse = |source: Arc<dyn Source>, options| {
+        let reader = ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional);
+        reader.with_metadata_options(options).parse_and_finish(&Readable { source, offset: 0 })
+    };
+    // Values depend neither on annotations that do not fit their types, nor on keys that are not UTF-8.
+    let leniently = || {
+        let masked = Masked::new(source).map_err(|error| ParquetError::General(error.message))?;
+        parse(Arc::new(masked), Some(ParquetMetaDataOptions::new().with_schema(foreign::bare_schema(schema)?)))
+    };
+    guarded(|| parse(source.clone(), None)).or_else(|_| guarded(leniently))
+}
+
+/// A file whose footer keys and their values all read as spaces.
+struct Masked {
+    source: Arc<dyn Source>,
+    blanks: Vec<std::ops::Range<u64>>,
+}
+
+impl Masked {
+    fn new(source: &Arc<dyn Source>) -> Result<Self> {
+        let last = |length: usize| source.read_range(source.size().saturating_sub(length as u64), length);
+        let (tail, mut blanks) = (last(footer::span(&last(TRAILER)?, source.size())?)?, Vec::new());
+        Reader::new(&tail).fields(|reader, id, kind| match (id, kind) {
+            (5, thrift::LIST) => reader.structs(|reader| {
+                reader.fields(|reader, _, _| {
+                    let length = reader.binary()?.len() as u64;
+                    let end = source.size() - reader.rest.len() as u64;
+                    blanks.push(end - length..end);
+                    Ok(())
+                })
+            }),
+            _ => reader.skip(kind),
+        })?;
+        Ok(Self { source: source.clone(), blanks })
+    }
+}
+
+impl Source for Masked {
+    fn size(&self) -> u64 {
+        self.source.size()
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.source.read_at(offset, buffer)?;
+        for blank in &self.blanks {
+            let [start, end] =
+                [blank.start, blank.end].map(|at| (at.saturating_sub(offset) as usize).min(buffer.len()));
+            buffer[start..end].fill(b' ');
+        }
+        Ok(())
+    }
+}
