@@ -6,6 +6,7 @@ mod cli;
 mod compact;
 mod config;
 mod demo;
+mod diagnose;
 mod error;
 mod model;
 mod plan;

@@ -8,6 +8,7 @@ use clap::{Args, Parser, Subcommand, ValueEnum};
 use globset::GlobMatcher;
 use jiff::Timestamp;
 
+use super::report::ReportArgs;
 use crate::config::dates::{self, Period};
 use crate::config::filter::{self, Condition, Filter};
 use crate::config::units::{self, KIB, MIB};
@@ -40,6 +41,8 @@ pub enum Command {
     /// Merge small files and split huge ones, sorted on the columns that you filter by
     #[command(after_help = EXAMPLES)]
     Compact(Box<CompactArgs>),
+    /// Show what is wrong with a table's layout, and what compaction would gain; it only reads
+    Report(Box<ReportArgs>),
     /// Settle the swaps of runs that were cut short
     Recover(RecoverArgs),
     /// List a table's past runs
@@ -82,18 +85,25 @@ impl TableArgs {
         S3Options { endpoint: self.endpoint.clone(), region: self.region.clone(), profile: self.profile.clone() }
     }
 
-    /// The arguments with which another command finds the same table and state.
-    pub fn locator(&self) -> String {
+    /// The flags with which another command reaches the same store and state.
+    pub fn store_flags(&self) -> Vec<String> {
         let flags = [
             ("--state", &self.state),
             ("--endpoint", &self.endpoint),
             ("--region", &self.region),
             ("--profile", &self.profile),
         ];
-        let flags = flags
+        flags.into_iter().filter_map(|(flag, value)| Some([flag.to_owned(), value.clone()?])).flatten().collect()
+    }
+
+    /// The table and those flags, ready to be pasted.
+    pub fn locator(&self) -> String {
+        [self.table.clone()]
             .into_iter()
-            .filter_map(|(flag, value)| Some(format!(" {flag} {}", text::shell_word(value.as_ref()?))));
-        text::shell_word(&self.table) + &flags.collect::<String>()
+            .chain(self.store_flags())
+            .map(|word| text::shell_word(&word))
+            .collect::<Vec<_>>()
+            .join(" ")
     }
 }
 

@@ -3,6 +3,7 @@
 mod args;
 mod console;
 mod demo;
+mod report;
 
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -17,7 +18,8 @@ use crate::error::{Error, Result};
 use crate::model::maintenance::Report;
 use crate::model::run_id;
 use crate::model::summary::{Status, Summary};
-use crate::report::{self, summary::Call};
+use crate::report::summary::Call;
+use crate::report::{maintenance, summary};
 use crate::store::Location;
 use crate::store::address::Address;
 use args::{Cli, Command, CompactArgs, TableArgs};
@@ -73,28 +75,23 @@ fn raise_descriptor_limit() {
 async fn dispatch(console: &Console, command: Command) -> Exit {
     match command {
         Command::Compact(args) => compact(console, &args).await,
+        Command::Report(args) => report::run(console, &args).await,
         Command::Recover(args) => {
             let report = async { maintain::recover(&context(console, &args.table, args.dry_run).await?).await };
-            finish(
-                console,
-                &args.table,
-                args.dry_run,
-                console.within_grace(report).await,
-                report::maintenance::recovered,
-            )
+            finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::recovered)
         }
         Command::History(args) => {
             let report = async { compact::history(&open(console, &args).await?).await };
-            finish(console, &args, false, console.within_grace(report).await, report::maintenance::history)
+            finish(console, &args, false, console.within_grace(report).await, maintenance::history)
         }
         Command::Undo(args) => {
             let report =
                 async { compact::undo(&context(console, &args.table, args.dry_run).await?, args.run.clone()).await };
-            finish(console, &args.table, args.dry_run, console.within_grace(report).await, report::maintenance::undone)
+            finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::undone)
         }
         Command::Clean(args) => {
             let report = async { maintain::clean(&open(console, &args.table).await?, args.keep, args.dry_run).await };
-            finish(console, &args.table, args.dry_run, console.within_grace(report).await, report::maintenance::cleaned)
+            finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::cleaned)
         }
         Command::Demo { dir } => demo::run(console, dir).await.unwrap_or_else(|error| {
             console.print_errors(std::slice::from_ref(&error.message));
@@ -157,18 +154,18 @@ async fn compact(console: &Console, args: &CompactArgs) -> Exit {
         .await?;
         let plan = run.summary();
         if plan.dry_run {
-            let text = report::summary::render(&plan, &call);
+            let text = summary::render(&plan, &call);
             return Ok((plan, text));
         }
         if plan.has(Status::Planned)
             && !args.yes
             && Console::can_ask()
-            && !console.confirm(&report::summary::render(&plan, &call)).await
+            && !console.confirm(&summary::render(&plan, &call)).await
         {
             return Ok((Summary { dry_run: true, ..plan }, "Nothing was changed.\n".to_owned()));
         }
         let summary = run.execute().await?;
-        let text = report::summary::render(&summary, &call);
+        let text = summary::render(&summary, &call);
         Ok::<_, Error>((summary, text))
     };
     let (exit, summary, text) = match console.within_grace(run).await {

@@ -25,7 +25,9 @@ const MEMORY: u64 = 64 * MIB;
 /// Takes the order away from the files that do not have it. Returns how many were seen not to.
 pub async fn check(context: &Arc<Context>, place: &Location, files: &mut [DataFile]) -> Result<usize> {
     let mut claims = BTreeMap::<_, Vec<_>>::new();
-    let is_claim = |file: &DataFile| file.facts.tag.is_none() && !file.facts.order.is_empty() && file.facts.rows > 1;
+    let is_claim = |file: &DataFile| {
+        file.facts.tag.is_none() && !file.facts.is_guessed && !file.facts.order.is_empty() && file.facts.rows > 1
+    };
     for (index, file) in files.iter().enumerate().filter(|(_, file)| is_claim(file)) {
         claims.entry((file.facts.schema.fingerprint, file.facts.order.clone())).or_default().push(index);
     }

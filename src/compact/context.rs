@@ -8,6 +8,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio_util::sync::CancellationToken;
 
 use super::budget::Budget;
+use super::report::Census;
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::model::event::{Event, Observer};
@@ -78,6 +79,8 @@ pub struct Context {
     pub destination: Option<Location>,
     pub budget: Budget,
     pub inspector: Inspector,
+    /// For `report`, which plans as `compact` does but may read only some footers.
+    pub census: Option<Census>,
     pool: ThreadPool,
 }
 
@@ -92,7 +95,7 @@ impl Context {
             ThreadPoolBuilder::new().num_threads(budget.jobs).thread_name(|index| format!("rewrite-{index}")).build();
         let pool = pool
             .map_err(|cause| Error::failed(format!("cannot start {} threads: {cause}; lower --jobs", budget.jobs)))?;
-        Ok(Self { session, settings, destination, budget, inspector: Inspector::default(), pool })
+        Ok(Self { session, settings, destination, budget, inspector: Inspector::default(), census: None, pool })
     }
 
     pub fn planner(&self) -> Planner<'_> {

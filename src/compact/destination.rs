@@ -40,7 +40,9 @@ pub async fn partitions(context: &Context, destination: &Location) -> Result<Vec
         )));
     }
     let filter = Default::default();
-    Walk { top: destination, filter: &filter, now: session.actor.machine.now(), max_entries: 0 }.run().await
+    Walk { top: destination, filter: &filter, now: session.actor.machine.now(), max_entries: 0, takes_stock: false }
+        .run()
+        .await
 }
 
 /// The swaps that wrote from `source` and have outputs left. If a file of the partition is not theirs, its name.

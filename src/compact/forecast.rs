@@ -10,7 +10,7 @@ use tokio::task::spawn_blocking;
 use super::context::Context;
 use super::fetch::Fetcher;
 use crate::config::units::MIB;
-use crate::error::Error;
+use crate::error::{Error, Kind};
 use crate::model::order::SortKey;
 use crate::plan::Group;
 use crate::rewrite::{Failure, Task, predict};
@@ -51,16 +51,35 @@ impl Forecasts {
         if let Some(ratio) = known.get(&likeness).filter(|_| may_share) {
             return Ok((ratio * bytes as f64) as u64);
         }
-        let predicted = trial(context, place, group).await?;
+        let allowed = context.census.as_ref().map_or(u64::MAX, |census| census.allow(place, bytes));
+        if allowed < bytes.min(MIB / 4) {
+            let kindred = known.iter().filter(|(other, _)| other.table == likeness.table);
+            let distance = |other: &Likeness| {
+                (
+                    other.schema != likeness.schema,
+                    other.bytes_per_row.abs_diff(likeness.bytes_per_row) + other.rows.abs_diff(likeness.rows),
+                )
+            };
+            if let Some((_, ratio)) = kindred.min_by_key(|(other, _)| distance(other)) {
+                return Ok((ratio * bytes as f64) as u64);
+            }
+        }
+        let Some(predicted) = trial(context, place, group, allowed).await? else { return Ok(bytes) };
         known.insert(likeness, predicted as f64 / bytes as f64);
         Ok(predicted)
     }
 }
 
-async fn trial(context: &Arc<Context>, place: &Location, group: &Arc<Group>) -> Result<u64, Failure> {
+/// It reads about `allowed` bytes at most. None if no file that it picked is what it was guessed to be.
+async fn trial(
+    context: &Arc<Context>,
+    place: &Location,
+    group: &Arc<Group>,
+    allowed: u64,
+) -> Result<Option<u64>, Failure> {
     let gate = &context.budget.rewrite;
     let memory = gate.total().min(512 * MIB);
-    let picks = predict::pick(&group.files, memory);
+    let picks = predict::pick(&group.files, memory, allowed);
     let mut indexes: Vec<_> = picks.iter().map(|pick| pick.file).collect();
     indexes.dedup();
     let _memory = gate.take(memory).await;
@@ -71,13 +90,17 @@ async fn trial(context: &Arc<Context>, place: &Location, group: &Arc<Group>) -> 
     for (index, fetched) in indexes.into_iter().zip(fetched) {
         match fetched {
             Ok(fetched) => inputs.extend([(index, fetched.input)]),
+            Err(error) if group.files[index].facts.is_guessed && error.is(Kind::Unsupported) => {}
             Err(error) => faults.push((index, error)),
         }
     }
     if !faults.is_empty() {
         return Err(Failure::Inputs(faults));
     }
+    if inputs.is_empty() && !picks.is_empty() {
+        return Ok(None);
+    }
     let (context, group) = (context.clone(), group.clone());
     let run = move || predict::predict(&Task { memory, ..context.task(&group) }, &picks, &inputs, group.rows());
-    spawn_blocking(run).await.map_err(Error::from)?
+    spawn_blocking(run).await.map_err(Error::from)?.map(Some)
 }

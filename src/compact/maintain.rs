@@ -20,7 +20,7 @@ pub(super) async fn discover(session: &Session) -> Result<(Vec<Location>, Vec<Pl
     let own = session.table_of(&session.top);
     let is_dropped = !session.top.store.exists(&session.top.folder).await?
         && own.state.store.exists(&own.state.folder).await.unwrap_or(false);
-    let found = if is_dropped { Vec::new() } else { select::discover(session, &Filter::default(), 0).await? };
+    let found = if is_dropped { Vec::new() } else { select::discover(session, &Filter::default(), 0, false).await? };
     let places: Vec<_> = found
         .into_iter()
         .filter(|found| matches!(found.content, Content::Files(_)))

@@ -13,6 +13,7 @@ pub mod maintain;
 mod partition;
 mod prepare;
 mod progress;
+pub mod report;
 mod run;
 mod select;
 mod settle;

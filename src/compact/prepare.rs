@@ -198,6 +198,7 @@ impl Preparer<'_> {
             .collect();
         let work = Work { groups, copies: if context.destination.is_some() { plan.others } else { Vec::new() }, seen };
         let spill_needed = work.groups.iter().map(|forecast| self.spill_needed(forecast)).max().unwrap_or(0);
+        context.census.iter().for_each(|census| census.note_plan(&route.source, &work.groups, spill_needed));
         let summary = PartitionSummary { skipped_files: skipped, ..self.summarise(&work, verdict) };
         Ok(Prepared { summary, work, schemas, spill_needed })
     }
@@ -280,7 +281,7 @@ impl Preparer<'_> {
         let settings = &self.context.settings;
         let mut summary = PartitionSummary::new(self.route.label(), verdict);
         for Forecast { group, bytes_out } in &work.groups {
-            let files_out = rewrite::file_count(*bytes_out, settings.layout.target_size).min(group.rows().max(1));
+            let (files_out, _) = rewrite::outputs_of(&settings.layout, *bytes_out, group.rows());
             summary.counts += Counts {
                 files_in: group.files.len() as u64,
                 files_out,

@@ -49,7 +49,8 @@ impl Run {
         let (session, settings) = (&context.session, &context.settings);
         let started = Instant::now();
         context.budget.notices.iter().for_each(|notice| session.notice(notice.clone()));
-        let mut found = select::discover(session, &settings.filter, context.budget.max_entries).await?;
+        let mut found =
+            select::discover(session, &settings.filter, context.budget.max_entries, context.census.is_some()).await?;
         select::check_filter(&settings.filter, &found)?;
         let keys = select::partition_keys(&found);
         let must_be_one_table = !settings.all_tables && !settings.dry_run;
@@ -89,6 +90,7 @@ impl Run {
         }
 
         found.retain(|found| select::is_selected(&settings.filter, found));
+        context.census.iter().for_each(|census| census.take_stock(&mut found));
         let (schemas, with_data) = run.prepare(found, &mut settled).await;
         // Those that the filters leave out are reported all the same, if something is wrong there.
         run.items.extend(settled.into_values().filter_map(|(route, verdict)| {

@@ -11,9 +11,9 @@ use crate::store::folders_of;
 use crate::table::discover::{Content, Found, Walk, table_root};
 
 /// Every partition at or below the session's location.
-pub async fn discover(session: &Session, filter: &Filter, max_entries: usize) -> Result<Vec<Found>> {
+pub async fn discover(session: &Session, filter: &Filter, max_entries: usize, takes_stock: bool) -> Result<Vec<Found>> {
     let top = &session.top;
-    let walk = Walk { top, filter, now: session.actor.machine.now(), max_entries };
+    let walk = Walk { top, filter, now: session.actor.machine.now(), max_entries, takes_stock };
     let found = session.until_stopped(walk.run()).await?;
     let refusal =
         |found: &Found| if let Content::Refused(reason) = &found.content { Some(reason.clone()) } else { None };

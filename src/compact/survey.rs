@@ -95,6 +95,7 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
             .map(|name| SkippedFile::new(name, Code::Unsupported, "its name is not UTF-8")),
     );
 
+    let unread = context.census.as_ref().map(|census| census.choose(place, &mut wanted)).unwrap_or_default();
     let tail = AtomicU64::new(FIRST_TAIL);
     let batches: Vec<_> =
         wanted.chunks(FILES_PER_BATCH).map(|entries| inspect(context, place, entries, &tail)).collect();
@@ -119,6 +120,7 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
             }
         }
     }
+    context.census.iter().for_each(|census| census.complete(place, listing, &mut survey, &unread));
     Ok(survey)
 }
 
@@ -144,14 +146,16 @@ async fn inspect(
     let _room = context.budget.transfers.take(entries.iter().map(|entry| entry.size.min(guess)).sum()).await;
     let tails = place.store.read_all(entries.iter().map(|entry| end_of(entry, guess)).collect()).await;
     let parse = |tails: Vec<(Entry, Result<Fetched>)>| {
-        let context = context.clone();
+        let (context, place) = (context.clone(), place.clone());
         let parse_one = move |(entry, fetched): (Entry, Result<Fetched>)| {
-            let fetched = fetched?;
-            Ok(DataFile {
-                facts: context.inspector.facts_of(&fetched.bytes, entry.size)?,
-                protection: Arc::new(fetched.protection),
+            let Fetched { bytes, protection, .. } = fetched?;
+            let file = DataFile {
+                facts: context.inspector.facts_of(&bytes, entry.size)?,
+                protection: Arc::new(protection),
                 entry,
-            })
+            };
+            context.census.iter().for_each(|census| census.note_footer(&place, &file, &bytes));
+            Ok(file)
         };
         spawn_blocking(move || tails.into_iter().map(parse_one).collect::<Vec<_>>())
     };

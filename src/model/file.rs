@@ -100,6 +100,8 @@ pub struct Facts {
     pub labels: Option<Labels>,
     /// Of its footer keys and their values.
     pub key_bytes: usize,
+    /// For `report`: its footer was not read, and these are the facts of a file like it.
+    pub is_guessed: bool,
     pub rows: u64,
     pub row_groups: usize,
     /// The bytes of all column chunks before compression.

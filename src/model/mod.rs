@@ -3,6 +3,7 @@
 pub mod codec;
 pub mod event;
 pub mod file;
+pub mod health;
 pub mod maintenance;
 pub mod names;
 pub mod order;

@@ -65,6 +65,13 @@ pub fn role(name: &str) -> Role {
     }
 }
 
+/// Whether the name is that of CSV or JSON data, compressed or not.
+pub fn is_text_data(name: &str) -> bool {
+    let lower = name.to_ascii_lowercase();
+    let last = lower.rsplit('.').find(|extension| !CODECS.contains(extension)).unwrap_or_default();
+    role(name) == Role::Foreign && matches!(last, "csv" | "tsv" | "json" | "jsonl" | "ndjson")
+}
+
 fn is_number(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }

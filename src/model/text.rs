@@ -43,3 +43,17 @@ pub fn shell_word(word: &str) -> String {
     let is_plain = !word.is_empty() && word.chars().all(|c| c.is_ascii_alphanumeric() || "_-./:=,+@%".contains(c));
     if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
+
+/// `40%`, `2.5%`, `<0.1%`
+pub fn percent(share: f64) -> String {
+    match 100.0 * share {
+        number if number > 0.0 && number < 0.1 => "<0.1%".into(),
+        number if number > 0.0 && number < 9.95 => format!("{number:.1}%"),
+        number => format!("{number:.0}%"),
+    }
+}
+
+/// A partition's path, as a table or a message shows it.
+pub fn partition(path: &str) -> String {
+    if path.is_empty() { "(whole table)".into() } else { path.into() }
+}

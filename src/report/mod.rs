@@ -1,10 +1,14 @@
 //! Turns results and events into text. It decides nothing.
 
+pub mod health;
+pub mod html;
 pub mod maintenance;
 pub mod progress;
 pub mod summary;
 
 use comfy_table::{CellAlignment, Table, presets};
+
+use crate::model::text::partition as label;
 
 /// Names come from the lake, so a control character in one is shown and never sent to the terminal.
 pub fn printable(text: &str) -> String {
@@ -29,9 +33,4 @@ pub fn grid<const N: usize>(
         .take(numeric.len())
         .for_each(|column| column.set_cell_alignment(CellAlignment::Right));
     table.trim_fmt() + "\n"
-}
-
-/// A partition's path, as a table shows it.
-fn label(path: &str) -> String {
-    if path.is_empty() { "(whole table)".into() } else { path.into() }
 }

@@ -62,6 +62,7 @@ impl Inspector {
             schema: footer.schema.clone(),
             meaning: keys.meaning,
             is_united: false,
+            is_guessed: false,
             labels: keys.range.and_then(|range| range.labels(footer.rows())),
             key_bytes: footer.key_bytes(),
             rows: footer.rows(),

@@ -27,11 +27,13 @@ pub struct Pick {
     stretch: u64,
 }
 
-/// Evenly spaced stretches of rows that together fill a row group, within `memory`.
-pub fn pick(files: &[DataFile], memory: u64) -> Vec<Pick> {
+/// Evenly spaced stretches of rows that together fill a row group, within `memory` and about `most` stored bytes.
+pub fn pick(files: &[DataFile], memory: u64, most: u64) -> Vec<Pick> {
     let rows: u64 = files.iter().map(|file| file.facts.rows).sum();
     let bytes: u64 = files.iter().map(|file| file.facts.uncompressed.max(file.entry.size)).sum();
     let affordable = (MAX_SAMPLE_BYTES.min(memory / 4) as f64 * rows as f64 / bytes.max(1) as f64) as u64;
+    let stored: u64 = files.iter().map(|file| file.entry.size).sum();
+    let affordable = affordable.min((most as f64 * rows as f64 / stored.max(1) as f64) as u64);
     let rows_by_file: Vec<_> = files.iter().map(|file| file.facts.rows).collect();
     pick_rows(&rows_by_file, DEFAULT_ROW_GROUP_ROWS.min(affordable).max(1).min(rows))
 }
@@ -98,16 +100,21 @@ fn trial(task: &Task<'_>, extras: &Extras, slices: Vec<Slice>, size: u64) -> Res
     Ok((0..leaves).map(per_row).collect())
 }
 
-/// The bytes of all the outputs of a group of `rows`. `inputs` holds the files that `picks` name.
-pub fn predict(task: &Task<'_>, picks: &[Pick], inputs: &BTreeMap<usize, Input>, rows: u64) -> Result<u64, Failure> {
+/// As [`slices_of`], within the task's memory: footers can show rows to be far heavier than the files' sizes did.
+pub(super) fn sample(task: &Task<'_>, picks: &[Pick], inputs: &BTreeMap<usize, Input>) -> Vec<(u64, Slice)> {
     let mut sample = slices_of(picks, inputs);
-    // Footers can show rows to be far heavier than the files' sizes did.
     let weight: u64 = sample.iter().map(|(_, slice)| task.weight(slice)).sum();
     let thinning = weight.div_ceil(task.memory / 2).max(1);
     for (_, slice) in &mut sample {
         slice.rows.end = slice.rows.start + slice.len() / thinning;
     }
     sample.retain(|(_, slice)| slice.len() > 0);
+    sample
+}
+
+/// The bytes of all the outputs of a group of `rows`. `inputs` holds the files that `picks` name.
+pub fn predict(task: &Task<'_>, picks: &[Pick], inputs: &BTreeMap<usize, Input>, rows: u64) -> Result<u64, Failure> {
+    let sample = sample(task, picks, inputs);
     let every = |step: u64| -> Vec<Slice> {
         sample.iter().filter(|(stretch, _)| stretch % step == 0).map(|(_, slice)| slice.clone()).collect()
     };

@@ -15,6 +15,14 @@ pub fn file_count(bytes: u64, target: u64) -> u64 {
     ((bytes + target / 2) / target).max(1)
 }
 
+/// The files and the row groups that a group is predicted to become.
+pub fn outputs_of(layout: &Layout, bytes: u64, rows: u64) -> (u64, u64) {
+    (
+        file_count(bytes, layout.target_size).min(rows.max(1)),
+        rows.div_ceil(RowGroupRows::choose(layout, rows, bytes, u64::MAX).rows),
+    )
+}
+
 /// How many row groups one should have been that came to `bytes`. A size that the user chose is respected up to the target.
 pub fn parts_of(layout: &Layout, bytes: u64) -> u64 {
     let is_chosen = layout.row_group_rows.or(layout.row_group_size).is_some();

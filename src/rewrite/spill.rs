@@ -87,7 +87,7 @@ impl Splitter<'_> {
     }
 }
 
-fn as_slice(row_group: EncodedRowGroup) -> Slice {
+pub fn as_slice(row_group: EncodedRowGroup) -> Slice {
     let (chunks, sources): (Vec<_>, _) = (row_group.chunks.into_iter())
         .map(|chunk| {
             let meta = chunk.meta;

@@ -27,6 +27,17 @@ pub struct Found {
     pub is_surely_data: bool,
     /// The staging folder of a job that is writing here.
     pub writer: Option<String>,
+    /// Only if the walk takes stock.
+    pub stock: Stock,
+}
+
+/// What a folder's listing alone says of it.
+#[derive(Clone, Default)]
+pub struct Stock {
+    /// Of the files that may be Parquet.
+    pub sizes: Vec<u64>,
+    /// Of those that are CSV or JSON.
+    pub text_sizes: Vec<u64>,
 }
 
 /// The root of the table that a folder belongs to: its path, less the trailing partition folders.
@@ -41,6 +52,8 @@ pub struct Walk<'a> {
     pub now: Timestamp,
     /// How many files' entries may be held in all.
     pub max_entries: usize,
+    /// Folders that hold only CSV or JSON are then found too.
+    pub takes_stock: bool,
 }
 
 impl Walk<'_> {
@@ -87,7 +100,8 @@ impl Walk<'_> {
 
     /// What the folder is, with no listing if it is no partition, and the folders to visit next.
     async fn visit(&self, place: Location, writer: Option<String>) -> (Found, Vec<Location>) {
-        let mut found = Found { place, content: Content::Files(None), is_surely_data: false, writer };
+        let mut found =
+            Found { place, content: Content::Files(None), is_surely_data: false, writer, stock: Stock::default() };
         let children = self.look(&mut found).await.unwrap_or_else(|error| {
             found.content = Content::Unlistable(error);
             Vec::new()
@@ -117,8 +131,16 @@ impl Walk<'_> {
             .collect();
         let has = |role| listing.files.iter().any(|entry| names::role(&entry.name) == role);
         found.is_surely_data = has(Role::Parquet);
+        if self.takes_stock {
+            let sizes = |is_wanted: fn(&str) -> bool| {
+                listing.files.iter().filter(|entry| is_wanted(&entry.name)).map(|entry| entry.size).collect()
+            };
+            found.stock =
+                Stock { sizes: sizes(|name| names::role(name).may_be_data()), text_sizes: sizes(names::is_text_data) };
+        }
         // A link is never followed, but readers do follow it, so it is reported.
         if found.is_surely_data
+            || !found.stock.text_sizes.is_empty()
             || has(Role::Unknown)
             || listing.links.iter().any(|name| names::role(name).may_be_data())
         {

@@ -14,7 +14,7 @@ use crate::model::order::SortKey;
 use crate::model::schema::Physical;
 use crate::rewrite::format::compression::Decompressor;
 use crate::rewrite::format::foreign::{self, with_data_type};
-use crate::rewrite::format::{rle, transcode};
+use crate::rewrite::format::{detail, rle, transcode};
 use crate::rewrite::keys::{MergedKeys, Part};
 use crate::rewrite::{self, DRIFT, Input, Inspector, Reading, Task, predict};
 
@@ -30,6 +30,7 @@ pub fn footer(data: &[u8]) {
     let files = [&data[..middle], &data[middle..]].map(|file| Some((Bytes::copy_from_slice(file), open(file)?)));
     let files: Vec<_> = files.into_iter().flatten().collect();
     let (Some((_, first)), Some((_, last))) = (files.first(), files.last()) else { return };
+    files.iter().for_each(|(file, _)| drop(detail::read(file, file.len() as u64)));
     (DRIFT.describe)(&first.shape(), &last.shape());
     let Ok(shape) = (DRIFT.unite)(&first.shape(), &last.shape()) else { return };
     let how = Reading { schema: &shape.schema, page_limit: LIMIT, is_sample: true };

@@ -6,6 +6,7 @@
 
 pub mod compression;
 pub mod delta;
+pub mod detail;
 pub mod element;
 pub mod footer;
 pub mod footer_writer;

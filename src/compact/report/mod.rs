@@ -1,0 +1,111 @@
+//! The `report` command: a dry run that takes notes, a sample of each table's rows, and a diagnosis.
+
+mod census;
+mod sample;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::context::Context;
+use super::run::Run;
+use super::settle;
+use crate::diagnose::{self, Partition, Table, Terms};
+use crate::error::Result;
+use crate::model::file::DataFile;
+use crate::model::health::{Health, Prices};
+use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
+use crate::rewrite::format::detail;
+use crate::rewrite::{self, DRIFT};
+pub use census::Census;
+
+/// What a report needs to know of the call besides its settings.
+pub struct Request {
+    pub is_exact: bool,
+    pub prices: Prices,
+    /// The flags that were given, for the commands that it suggests: all of `compact`'s, and those that reach the store.
+    pub compact_flags: Vec<String>,
+    pub store_flags: Vec<String>,
+}
+
+/// The settings must be those of a dry run.
+pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
+    context.census = Some(Census::new(request.is_exact));
+    let context = &Arc::new(context);
+    let (session, settings) = (&context.session, &context.settings);
+    let summary = Run::plan(context.clone()).await?.summary();
+    let is_unsettled = summary.has(Status::Unsettled);
+    let mut health =
+        Health { is_unsettled, errors: summary.errors, ..Health::new(settings.layout.target_size, request.prices) };
+    let mut plans: BTreeMap<_, _> = summary.tables.into_iter().map(|table| (table.url, table.partitions)).collect();
+    for (root, mut census) in context.census.iter().flat_map(Census::finish) {
+        let root = session.top.at(root);
+        let planned = plans.remove(&root.url()).unwrap_or_default();
+        let mut planned: BTreeMap<_, _> = planned.into_iter().map(|plan| (plan.path.clone(), plan)).collect();
+        let (mut partitions, mut row_groups_after) = (Vec::new(), BTreeMap::new());
+        for (folder, facts) in std::mem::take(&mut census.partitions) {
+            let path = folder[root.folder.len()..].trim_end_matches('/');
+            let no_plan = || {
+                PartitionSummary::new(
+                    path.into(),
+                    Verdict::new(Status::Skipped, Code::NoDataFiles, "it holds no Parquet"),
+                )
+            };
+            let outputs =
+                facts.groups.iter().map(|&(bytes, rows)| rewrite::outputs_of(&settings.layout, bytes, rows)).collect();
+            let partition = Partition { plan: planned.remove(path).unwrap_or_else(no_plan), facts, outputs };
+            row_groups_after.insert(folder.clone(), partition.row_groups_after());
+            partitions.push(partition);
+        }
+        partitions.extend(planned.into_values().map(|plan| Partition {
+            plan,
+            facts: Default::default(),
+            outputs: Vec::new(),
+        }));
+
+        let census = Arc::new(census);
+        let first = census.schemas.values().min_by_key(|(folder, file)| (folder, &file.entry.name));
+        let name = |(folder, file): &(String, DataFile)| format!("{}{}", &folder[root.folder.len()..], file.entry.name);
+        let others = census
+            .schemas
+            .values()
+            .filter_map(|other| Some((first.filter(|first| !std::ptr::eq(*first, other))?, other)));
+        let table = Table {
+            url: root.url(),
+            is_remote: root.store.local_path("").is_none(),
+            partitions,
+            footers_read: census.footers_read,
+            is_sampled: census.is_sampled,
+            columns: census
+                .columns
+                .iter()
+                .map(|(name, tally)| (name.clone(), *tally, detail::encoding_names(tally.encodings)))
+                .collect(),
+            row_groups: (census.row_groups.held.iter())
+                .map(|seen| (seen.detail.rows, seen.detail.chunks.iter().map(|chunk| chunk.bytes).sum()))
+                .collect(),
+            schema_count: census.schemas.len(),
+            drift: others
+                .take(3)
+                .map(|(first, other)| {
+                    format!(
+                        "beside {}, {} {}",
+                        name(first),
+                        name(other),
+                        (DRIFT.describe)(&first.1.facts.shape(), &other.1.facts.shape())
+                    )
+                })
+                .collect(),
+            open_swaps: session.until_stopped(settle::table(session, &session.table_of(&root), true, false)).await?,
+            sampled: session.until_stopped(sample::take(context, &root, &census, row_groups_after)).await?,
+        };
+        let Request { prices, compact_flags, store_flags, .. } = request;
+        diagnose::add(
+            &mut health,
+            table,
+            &Terms { settings, jobs: context.budget.jobs, prices, compact_flags, store_flags },
+        );
+    }
+    diagnose::rank(&mut health);
+    health.notices = session.notices();
+    Ok(health)
+}

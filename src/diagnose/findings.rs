@@ -1,0 +1,260 @@
+//! What is wrong with a table, each with its evidence and its cure.
+
+use super::sizes::percentiles;
+use super::{HotKeys, Partition, Table, Terms, partitioning};
+use crate::model::codec::Codec;
+use crate::model::health::{CommandLine, Finding, FindingKind};
+use crate::model::maintenance::Action;
+use crate::model::summary::{Code, Status};
+use crate::model::text::{self, bytes, count, counted, percent};
+
+const HUGE_FILE: u64 = 2_000_000_000;
+const SKEW: u64 = 5;
+/// Fewer small partitions than this cost next to nothing.
+const MANY_PARTITIONS: usize = 8;
+
+enum Cure {
+    None,
+    Compact(&'static [&'static str]),
+    Recover,
+}
+
+type Check = fn(&Table, &Terms<'_>) -> Option<(String, Cure)>;
+
+const CHECKS: [(FindingKind, Check); 12] = [
+    (FindingKind::UnsettledRuns, unsettled_runs),
+    (FindingKind::UnreadableFiles, unreadable_files),
+    (FindingKind::SmallFiles, small_files),
+    (FindingKind::OversizedFiles, oversized_files),
+    (FindingKind::TinyRowGroups, tiny_row_groups),
+    (FindingKind::OverPartitioning, over_partitioning),
+    (FindingKind::Skew, skew),
+    (FindingKind::HotKeys, hot_keys),
+    (FindingKind::SchemaDrift, schema_drift),
+    (FindingKind::MissingStatistics, missing_statistics),
+    (FindingKind::UncompressedFiles, uncompressed_files),
+    (FindingKind::TextFiles, text_files),
+];
+
+pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
+    let command = |name: &str, given: &[String], more: &[&str]| {
+        let more = more.iter().copied().filter(|flag| !given.iter().any(|given| given == flag));
+        let words = ["lakepress", name, &table.url].into_iter().chain(given.iter().map(String::as_str)).chain(more);
+        Some(CommandLine(words.map(str::to_owned).collect()))
+    };
+    let find = |(kind, check): (FindingKind, Check)| {
+        let (message, cure) = check(table, terms)?;
+        let command = match cure {
+            Cure::None => None,
+            Cure::Compact(flags) => command("compact", terms.compact_flags, flags),
+            Cure::Recover => command("recover", terms.store_flags, &[]),
+        };
+        Some(Finding { kind, table: table.url.clone(), message, command })
+    };
+    CHECKS.into_iter().filter_map(find).collect()
+}
+
+/// The first few, and how many more there are.
+fn some_of(items: impl IntoIterator<Item = String>) -> Option<String> {
+    const SHOWN: usize = 5;
+    let mut items = items.into_iter();
+    let shown: Vec<_> = items.by_ref().take(SHOWN).collect();
+    let more = Some(items.count()).filter(|more| *more > 0).map(|more| format!(" and {} more", count(more as u64)));
+    (!shown.is_empty()).then(|| shown.join(", ") + &more.unwrap_or_default())
+}
+
+fn among(table: &Table) -> String {
+    if table.is_sampled {
+        format!(" (among the {} read)", counted(table.footers_read, "footer"))
+    } else {
+        String::new()
+    }
+}
+
+fn with_data(table: &Table) -> impl Iterator<Item = &Partition> {
+    table.partitions.iter().filter(|partition| !partition.facts.sizes.is_empty())
+}
+
+fn unsettled_runs(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let open = table.open_swaps.iter().filter(|swap| swap.action != Action::Busy);
+    let open = open
+        .map(|swap| format!("run {} in {}", swap.run_id, text::partition(swap.path.as_deref().unwrap_or_default())));
+    let seen = table.partitions.iter().filter(|partition| partition.plan.verdict.status == Status::Unsettled);
+    let places = some_of(open).or_else(|| some_of(seen.map(|partition| text::partition(&partition.plan.path))))?;
+    Some((format!("A swap was cut short and is not settled, so rows may show twice: {places}."), Cure::Recover))
+}
+
+fn unreadable_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let plans = table.partitions.iter().map(|partition| &partition.plan);
+    let files = plans
+        .flat_map(|plan| plan.skipped_files.iter().filter(|file| file.code.is_failure()).map(move |file| (plan, file)));
+    let files: Vec<_> = files
+        .map(|(plan, file)| {
+            format!("{} ({})", format!("{}/{}", plan.path, file.path).trim_start_matches('/'), file.reason)
+        })
+        .collect();
+    let number = counted(files.len(), "file");
+    Some((
+        format!("{number} cannot be read{}: {}. Repair, remove or --exclude them.", among(table), some_of(files)?),
+        Cure::None,
+    ))
+}
+
+/// One small file in a partition is no fault: it has nothing to merge with.
+fn small_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+    let half = terms.settings.layout.target_size / 2;
+    let is_merged = |partition: &&Partition| partition.plan.verdict.code == Code::SmallFiles;
+    let worst = table.partitions.iter().filter(is_merged).max_by_key(|partition| partition.plan.counts.files_in)?;
+    let (small, all) = (table.sizes().filter(|size| *size < half).count() as u64, table.sizes().count());
+    let message = format!(
+        "{} of {} are under {}, and the median is {}. A scan pays for each with requests and a footer. The worst partition, {}, has {}.",
+        count(small),
+        counted(all, "file"),
+        bytes(half),
+        bytes(percentiles(table.sizes()).p50),
+        text::partition(&worst.plan.path),
+        counted(worst.facts.sizes.len(), "file"),
+    );
+    Some((message, Cure::Compact(&[])))
+}
+
+fn oversized_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+    let limit = (2 * terms.settings.layout.target_size).min(HUGE_FILE);
+    let sizes: Vec<_> = table.sizes().filter(|size| *size > limit).collect();
+    let huge =
+        Some(sizes.iter().filter(|size| **size > HUGE_FILE).count()).filter(|huge| *huge > 0 && limit < HUGE_FILE);
+    let message = format!(
+        "{} over {}{}; the largest has {}. Engines that give a file to one worker wait for them.",
+        counted(sizes.len(), "file"),
+        bytes(limit),
+        huge.map(|huge| format!(", {} of them over 2 GB", count(huge as u64))).unwrap_or_default(),
+        bytes(*sizes.iter().max()?),
+    );
+    Some((message, if limit < HUGE_FILE { Cure::Compact(&[]) } else { Cure::None }))
+}
+
+fn tiny_row_groups(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let found = table.partitions.iter().filter(|partition| partition.plan.verdict.code == Code::TinyRowGroups);
+    let found = found.map(|partition| {
+        format!(
+            "{} has {}",
+            text::partition(&partition.plan.path),
+            counted(partition.facts.input_row_groups, "row group")
+        )
+    });
+    Some((
+        format!("Files are made of tiny row groups, which read as slowly as small files: {}.", some_of(found)?),
+        Cure::Compact(&[]),
+    ))
+}
+
+fn over_partitioning(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+    let half = terms.settings.layout.target_size / 2;
+    let sizes: Vec<_> =
+        with_data(table).map(|partition| (partition.plan.path.as_str(), partition.bytes_after())).collect();
+    let (small, median) =
+        (sizes.iter().filter(|(_, size)| *size < half).count(), percentiles(sizes.iter().map(|(_, size)| *size)).p50);
+    (small >= MANY_PARTITIONS && median < half).then(|| {
+        let (small, all) = (count(small as u64), counted(sizes.len(), "partition"));
+        let advice = partitioning::advice(&sizes, half);
+        let message = format!(
+            "{small} of {all} can never fill a file of {}: the median holds {} once compacted. {advice}.",
+            bytes(half),
+            bytes(median)
+        );
+        (message, Cure::None)
+    })
+}
+
+fn skew(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let median = percentiles(with_data(table).map(Partition::bytes)).p50.max(1);
+    let mut large: Vec<_> = with_data(table).filter(|partition| partition.bytes() > SKEW * median).collect();
+    large.sort_by_key(|partition| std::cmp::Reverse(partition.bytes()));
+    let spell = |partition: &&Partition| {
+        format!(
+            "{} ({}, {} times)",
+            text::partition(&partition.plan.path),
+            bytes(partition.bytes()),
+            partition.bytes() / median
+        )
+    };
+    let large = some_of(large.iter().map(spell)).filter(|_| with_data(table).count() > 2)?;
+    Some((
+        format!(
+            "Some partitions are over {SKEW} times the median of {}: {large}. Jobs that work by partition wait for them.",
+            bytes(median)
+        ),
+        Cure::None,
+    ))
+}
+
+fn hot_keys(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let spell = |HotKeys { column, keys }: &HotKeys| {
+        let listed =
+            some_of(keys.iter().map(|(key, share)| format!("{key} ({})", percent(*share)))).unwrap_or_default();
+        format!(
+            "In \"{column}\", about {} of the rows belong to {}: {listed}.",
+            percent(keys.iter().map(|(_, share)| share).sum()),
+            counted(keys.len(), "value")
+        )
+    };
+    let found: Vec<_> = table.sampled.hot_keys.iter().map(spell).collect();
+    let advice = "Sorting gathers them, so other lookups skip them; a lookup of one of them still reads all its rows.";
+    (!found.is_empty()).then(|| (format!("{} {advice}", found.join(" ")), Cure::None))
+}
+
+fn schema_drift(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let is_within = table.partitions.iter().any(|partition| partition.facts.has_drift);
+    let (rest, cure) = if is_within {
+        ("Such files merge only with --merge-schema", Cure::Compact(&["--merge-schema"]))
+    } else {
+        ("Each partition has just one", Cure::None)
+    };
+    (table.schema_count > 1).then(|| {
+        (
+            format!(
+                "The files have {} schemas{}: {}. {rest}.",
+                table.schema_count,
+                among(table),
+                table.drift.join("; ")
+            ),
+            cure,
+        )
+    })
+}
+
+fn missing_statistics(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let lacking = table.columns.iter().filter(|(_, tally, _)| tally.unbounded > 0);
+    let lacking =
+        some_of(lacking.map(|(name, tally, _)| {
+            format!("\"{name}\" ({})", percent(tally.unbounded as f64 / tally.chunks as f64))
+        }))?;
+    Some((
+        format!("Row groups with no least and greatest value cannot be skipped. Some have none for {lacking}."),
+        Cure::Compact(&["--rewrite-all"]),
+    ))
+}
+
+fn uncompressed_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+    let files: u64 = table.partitions.iter().map(|partition| partition.facts.uncompressed_files).sum();
+    let zstd = table.sampled.codecs.iter().find(|trial| trial.codec == "zstd:3");
+    let gain = zstd
+        .map(|trial| format!(" With zstd, a sample takes {} of the bytes.", percent(trial.size_share)))
+        .unwrap_or_default();
+    let about = if table.is_sampled { "about " } else { "" };
+    let is_wanted = terms.settings.layout.codec == Codec::None;
+    (files > 0 && !is_wanted).then(|| {
+        (format!("No codec was used for {about}{}.{gain}", counted(files, "file")), Cure::Compact(&["--rewrite-all"]))
+    })
+}
+
+fn text_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let holders = || table.partitions.iter().filter(|partition| !partition.facts.text_sizes.is_empty());
+    let sizes: Vec<_> = holders().flat_map(|partition| &partition.facts.text_sizes).collect();
+    let places = some_of(holders().map(|partition| text::partition(&partition.plan.path)))?;
+    let (number, size) = (counted(sizes.len(), "CSV or JSON file"), bytes(sizes.into_iter().sum()));
+    Some((
+        format!("{number} ({size}), in {places}, must be read whole by every query, and should be Parquet."),
+        Cure::None,
+    ))
+}

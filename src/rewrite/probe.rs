@@ -1,0 +1,140 @@
+//! Measures a sample of a table's rows for a report: their values, and what each codec makes of them.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use super::batch::Batch;
+use super::collate;
+use super::column::row_ids;
+use super::encode::{Encoding, Extras};
+use super::format::detail::BOUND_BYTES;
+use super::input::Input;
+use super::predict::{self, Pick};
+use super::slice::{self, Slice};
+use super::spill::as_slice;
+use super::task::{Failure, Task};
+use crate::config::Layout;
+use crate::model::codec::Codec;
+use crate::model::health::CodecTrial;
+use crate::model::schema::Collation;
+use crate::scratch::Shelf;
+
+const CODECS: [Codec; 7] = [
+    Codec::None,
+    Codec::Snappy,
+    Codec::Lz4,
+    Codec::Gzip(6),
+    Codec::Zstd(Some(1)),
+    Codec::Zstd(Some(3)),
+    Codec::Zstd(Some(9)),
+];
+
+/// The rows in the task's order, uncompressed, as one row group. One thread then does all the work on it.
+pub struct Probe<'a> {
+    task: Task<'a>,
+    rows: Slice,
+    /// What it took to read and sort them.
+    seconds: f64,
+}
+
+/// A column's distinct values in rising order, each with its count. Nulls are left out.
+pub struct Values {
+    collation: Collation,
+    pub counted: Vec<(Vec<u8>, u64)>,
+}
+
+/// The rows as one row group, and the seconds that this took once the encodings had been chosen.
+fn write(task: &Task<'_>, slices: &[Slice], codec: Codec) -> Result<(Slice, f64), Failure> {
+    let task = &Task { layout: &Layout { codec, ..task.layout.clone() }, ..*task };
+    let (extras, shelf) = (Extras::default(), Shelf::unbounded());
+    let how = Encoding::for_output(task, &extras, &shelf);
+    let once = || {
+        let (started, batch) = (Instant::now(), Batch::open(task, slices.to_vec(), false)?);
+        let rows = batch.sorted_rows();
+        let (mut row_groups, _) = batch.encode(&rows, std::slice::from_ref(&(0..rows.len())), &how, 0.0)?;
+        Ok((as_slice(row_groups.remove(0)), started.elapsed().as_secs_f64()))
+    };
+    once().and_then(|_| once())
+}
+
+fn size_of(rows: &Slice) -> f64 {
+    rows.stored.chunks.iter().map(|chunk| chunk.length as f64).sum()
+}
+
+impl<'a> Probe<'a> {
+    /// None if the picks hold no row.
+    pub fn new(task: &Task<'a>, picks: &[Pick], inputs: &BTreeMap<usize, Input>) -> Result<Option<Self>, Failure> {
+        let slices: Vec<_> = predict::sample(task, picks, inputs).into_iter().map(|(_, slice)| slice).collect();
+        if slice::total_rows(&slices) == 0 {
+            return Ok(None);
+        }
+        let (rows, seconds) = write(task, &slices, Codec::None)?;
+        Ok(Some(Self { task: Task { order: &[], ..*task }, rows, seconds }))
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.rows.len()
+    }
+
+    fn trial(&self, codec: Codec) -> Result<(Slice, [f64; 2]), Failure> {
+        let (written, writing) = write(&self.task, std::slice::from_ref(&self.rows), codec)?;
+        let (started, mut batch) = (Instant::now(), Batch::open(&self.task, vec![written.clone()], false)?);
+        (0..self.task.schema.leaves.len()).try_for_each(|leaf| batch.decode(leaf).map(drop))?;
+        Ok((written, [writing, started.elapsed().as_secs_f64()]))
+    }
+
+    pub fn codecs(&self) -> Result<Vec<CodecTrial>, Failure> {
+        let plain = size_of(&self.rows);
+        let measure = |codec: Codec| {
+            let (written, seconds) = self.trial(codec)?;
+            let [write_speed, read_speed] = seconds.map(|seconds| (plain / seconds.max(1e-9)) as u64);
+            Ok(CodecTrial { codec: codec.to_string(), size_share: size_of(&written) / plain, write_speed, read_speed })
+        };
+        CODECS.into_iter().map(measure).collect()
+    }
+
+    /// What one core takes to read, sort, write and read back a row.
+    pub fn seconds_per_row(&self) -> Result<f64, Failure> {
+        let (_, [writing, reading]) = self.trial(self.task.layout.codec)?;
+        Ok((self.seconds + writing + reading) / self.rows() as f64)
+    }
+
+    /// Of up to `most` evenly spaced rows. The leaf must be sortable.
+    pub fn values(&self, leaf: usize, most: usize) -> Result<Values, Failure> {
+        let mut batch = Batch::open(&self.task, vec![self.rows.clone()], false)?;
+        let (column, collation) = (batch.decode(leaf)?, self.task.schema.leaves[leaf].collation);
+        let cells =
+            row_ids(&batch.block_rows).step_by((self.rows() as usize).div_ceil(most)).filter_map(|id| column.cell(id));
+        let mut values: Vec<Vec<u8>> =
+            cells.map(|cell| column.plain(cell).into_iter().take(BOUND_BYTES).collect()).collect();
+        values.sort_by(|a, b| collate::compare(collation, a, b));
+        Ok(Values {
+            collation,
+            counted: values.chunk_by(|a, b| a == b).map(|same| (same[0].clone(), same.len() as u64)).collect(),
+        })
+    }
+}
+
+impl Values {
+    /// The distinct values that lie within a chunk's bounds. Without bounds, all may.
+    pub fn within(&self, bounds: Option<&[Vec<u8>; 2]>) -> std::ops::Range<usize> {
+        let Some([min, max]) = bounds else { return 0..self.counted.len() };
+        let start = self.counted.partition_point(|(value, _)| collate::compare(self.collation, value, min).is_lt());
+        start
+            ..self.counted.partition_point(|(value, _)| collate::compare(self.collation, value, max).is_le()).max(start)
+    }
+
+    /// A value as a message shows it. Dates and decimals show as the integers that are stored.
+    pub fn spell(&self, value: &[u8]) -> String {
+        let word = collate::word_of(&value[..value.len().min(8)]);
+        match self.collation {
+            Collation::Signed32 => (word as i32).to_string(),
+            Collation::Signed64 => (word as i64).to_string(),
+            Collation::Unsigned => word.to_string(),
+            Collation::Float32 => f32::from_bits(word as u32).to_string(),
+            Collation::Float64 => f64::from_bits(word).to_string(),
+            Collation::Text => format!("\"{}\"", String::from_utf8_lossy(value).chars().take(40).collect::<String>()),
+            _ => value.iter().take(20).fold("0x".into(), |hex, byte| format!("{hex}{byte:02x}")),
+        }
+    }
+}
