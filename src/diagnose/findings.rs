@@ -37,17 +37,26 @@ const CHECKS: [(FindingKind, Check); 12] = [
 ];
 
 pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
-    let command = |name: &str, given: &[String], more: &[&str]| {
-        let more = more.iter().copied().filter(|flag| !given.iter().any(|given| given == flag));
-        let words = ["lakepress", name, &table.url].into_iter().chain(given.iter().map(String::as_str)).chain(more);
-        Some(CommandLine(words.map(str::to_owned).collect()))
+    let command = |name: &str, given: Vec<&str>| {
+        let mut words = vec!["lakepress", name];
+        // A switch that the cure needs may have been given already.
+        for word in given {
+            words.extend(
+                (!(["--all-tables", "--rewrite-all", "--merge-schema"].contains(&word) && words.contains(&word)))
+                    .then_some(word),
+            );
+        }
+        Some(CommandLine(words.into_iter().map(str::to_owned).collect()))
     };
+    let compact = || table.target.iter().chain(terms.compact_flags).map(String::as_str);
     let find = |(kind, check): (FindingKind, Check)| {
         let (message, cure) = check(table, terms)?;
         let command = match cure {
             Cure::None => None,
-            Cure::Compact(flags) => command("compact", terms.compact_flags, flags),
-            Cure::Recover => command("recover", terms.store_flags, &[]),
+            Cure::Compact(flags) => command("compact", compact().chain(flags.iter().copied()).collect()),
+            Cure::Recover => {
+                command("recover", [&table.url].into_iter().chain(terms.store_flags).map(String::as_str).collect())
+            }
         };
         Some(Finding { kind, table: table.url.clone(), message, command })
     };
@@ -93,11 +102,9 @@ fn unreadable_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
             format!("{} ({})", format!("{}/{}", plan.path, file.path).trim_start_matches('/'), file.reason)
         })
         .collect();
-    let number = counted(files.len(), "file");
-    Some((
-        format!("{number} cannot be read{}: {}. Repair, remove or --exclude them.", among(table), some_of(files)?),
-        Cure::None,
-    ))
+    let (number, more) =
+        (counted(files.len(), "file"), if table.is_sampled { ", and --exact may find more" } else { "" });
+    Some((format!("{number} cannot be read{more}: {}. Repair, remove or --exclude them.", some_of(files)?), Cure::None))
 }
 
 /// One small file in a partition is no fault: it has nothing to merge with.

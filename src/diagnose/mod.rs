@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use crate::config::Settings;
 use crate::model::health::{CodecTrial, ColumnHealth, Health, KeyRanges, PartitionHealth, Prices, TableHealth, Totals};
 use crate::model::maintenance::Settled;
-use crate::model::summary::{Code, PartitionSummary};
+use crate::model::summary::{Code, PartitionSummary, Verdict};
 use crate::model::text::{self, bytes, counted};
 
 #[derive(Default)]
@@ -89,6 +89,8 @@ pub struct Sampled {
 
 pub struct Table {
     pub url: String,
+    /// The arguments with which `compact` works on just what was looked at.
+    pub target: Vec<String>,
     pub is_remote: bool,
     pub partitions: Vec<Partition>,
     pub footers_read: u64,
@@ -120,7 +122,13 @@ pub struct Terms<'a> {
 
 pub fn add(health: &mut Health, mut table: Table, terms: &Terms<'_>) {
     let findings = findings::of(&table, terms);
-    table.partitions.retain(|partition| partition.plan.verdict.code != Code::NoDataFiles);
+    let foreign = table
+        .partitions
+        .iter()
+        .map(|partition| &partition.plan.verdict)
+        .filter(|verdict| verdict.code == Code::TableHasLog);
+    health.notices.extend(foreign.map(|verdict| verdict.reason.clone()));
+    table.partitions.retain(|partition| !matches!(partition.plan.verdict.code, Code::NoDataFiles | Code::TableHasLog));
     let finding_count = findings.len();
     health.findings.extend(findings);
     if table.partitions.is_empty() {
@@ -135,16 +143,26 @@ pub fn add(health: &mut Health, mut table: Table, terms: &Terms<'_>) {
     };
     table.partitions.iter().for_each(|partition| totals.plan += partition.plan.counts);
     let held = format!(
-        "{} of {} in {}",
+        "{} ({}) in {}",
         counted(before.files, "file"),
         bytes(before.bytes),
         counted(totals.partitions, "partition")
     );
+    let is_held_back = |verdict: &&Verdict| !matches!(verdict.code, Code::WellSized | Code::TooFewFiles | Code::Copied);
+    let held_back: Vec<_> =
+        table.partitions.iter().map(|partition| &partition.plan.verdict).filter(is_held_back).collect();
     let verdict = match (totals.plan.files_in, finding_count) {
+        (0, _) if !held_back.is_empty() => {
+            format!(
+                "{held}. Compaction would leave {} alone, as here: {}.",
+                counted(held_back.len(), "partition"),
+                held_back[0].reason
+            )
+        }
         (0, 0) => format!("Healthy: {held}."),
         (0, _) => format!("{held}. Compaction has nothing to do, but see {}.", counted(finding_count, "finding")),
         _ => format!(
-            "{held}. Compaction would leave about {} of {}, and take a full scan from {} requests to {}.",
+            "{held}. Compaction would leave about {} ({}), and take a full scan from {} requests to {}.",
             counted(after.files, "file"),
             bytes(after.bytes),
             text::count(before.requests_per_scan),

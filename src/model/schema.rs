@@ -56,7 +56,7 @@ pub enum Collation {
     Float16,
     /// Sorts by day, then time. Parquet gives it no statistics.
     Int96,
-    /// Parquet defines no order: intervals, variants, geometry, types that we do not know.
+    /// Parquet defines no order: intervals, variants, geometry, the null type, types that we do not know.
     Undefined,
 }
 

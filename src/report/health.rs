@@ -59,7 +59,7 @@ fn command(CommandLine(words): &CommandLine) -> String {
 }
 
 fn money(amount: f64) -> String {
-    if amount > 0.0 && amount < 0.005 { "<$0.01".into() } else { format!("${amount:.2}") }
+    if amount > 0.0 && amount < 0.005 { format!("${amount:.4}") } else { format!("${amount:.2}") }
 }
 
 fn time(seconds: f64) -> String {
@@ -252,7 +252,8 @@ pub fn render(health: &Health, has_colour: bool) -> String {
             count(footers),
             count(health.totals.files)
         ),
-        false => "No footer was left out for speed.".into(),
+        false if health.tables.is_empty() => "No plain Parquet table was found.".into(),
+        false => "The plan is that of compact --dry-run.".into(),
     };
     let more = if health.tables.len() > 1 { " Name one table, or use --html, for its details." } else { "" };
     page.out += &format!("\n{}", paragraph(&format!("~ marks an estimate. {basis} Nothing was changed.{more}")));

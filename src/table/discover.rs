@@ -7,6 +7,7 @@ use super::markers;
 use crate::config::dates;
 use crate::config::filter::Filter;
 use crate::error::{Error, Result};
+use crate::model::file::Entry;
 use crate::model::names::{self, Role};
 use crate::store::{Listing, Location, folders_of};
 
@@ -109,6 +110,17 @@ impl Walk<'_> {
         (found, children)
     }
 
+    fn stock_of(&self, place: &Location, listing: &Listing) -> Stock {
+        let path = &place.folder[self.top.folder.len()..];
+        let files = || listing.files.iter().filter(|entry| !self.filter.excludes(&format!("{path}{}", entry.name)));
+        let sizes: Vec<_> =
+            files().filter(|entry| names::role(&entry.name).may_be_data()).map(|entry| entry.size).collect();
+        // A short JSON file beside Parquet is a schema or a manifest.
+        let is_sidecar = |entry: &&Entry| !sizes.is_empty() && entry.name.ends_with(".json") && entry.size < 64 << 10;
+        let text = files().filter(|entry| names::is_text_data(&entry.name) && !is_sidecar(entry));
+        Stock { text_sizes: text.map(|entry| entry.size).collect(), sizes }
+    }
+
     async fn look(&self, found: &mut Found) -> Result<Vec<Location>> {
         let place = &found.place;
         let listing = place.list().await?;
@@ -132,11 +144,7 @@ impl Walk<'_> {
         let has = |role| listing.files.iter().any(|entry| names::role(&entry.name) == role);
         found.is_surely_data = has(Role::Parquet);
         if self.takes_stock {
-            let sizes = |is_wanted: fn(&str) -> bool| {
-                listing.files.iter().filter(|entry| is_wanted(&entry.name)).map(|entry| entry.size).collect()
-            };
-            found.stock =
-                Stock { sizes: sizes(|name| names::role(name).may_be_data()), text_sizes: sizes(names::is_text_data) };
+            found.stock = self.stock_of(place, &listing);
         }
         // A link is never followed, but readers do follow it, so it is reported.
         if found.is_surely_data

@@ -79,6 +79,8 @@ def test_kill_9_at_random_moments(new_place, tmp_path):
         if process.returncode != -signal.SIGKILL:
             lasts[command] *= 0.95
             continue
+        # The store may still be acting on the last requests.
+        time.sleep(0.3 if isinstance(place, InBucket) else 0)
         shown = place.ids()
         assert set(shown) == set(expected)
         is_open = as_json("recover", place.url, "--dry-run")["tables"][0]["swaps"]

@@ -27,8 +27,8 @@ def healthy(folder):
 def hot(lake):
     random = np.random.default_rng(0)
     for path in data_files(lake):
-        users = np.where(random.random(1500) < 0.4, random.integers(0, 5, 1500), random.integers(5, 10**6, 1500))
-        write(path, events(0, 1500).set_column(1, "user", pa.array(users)).sort_by("user"))
+        users = np.where(random.random(2000) < 0.4, random.integers(0, 5, 2000), random.integers(5, 10**6, 2000))
+        write(path, events(0, 2000).set_column(1, "user", pa.array(users)).sort_by("user"))
     compact(lake, "--sort", "user", *SMALL)
 
 
@@ -49,12 +49,12 @@ def add(name, table, **options):
 
 FAULTS = {
     "small_files": (lambda lake: make_lake(lake, ["dt=2025-12-20"], rows=20), "4 of 14 files are under 32 KiB"),
-    "oversized_files": (add("big.parquet", events(50, 4000)), "1 file over 128 KiB"),
+    "oversized_files": (add("big.parquet", events(50, 5000)), "1 file over 128 KiB"),
     "tiny_row_groups": (add("part-0.parquet", events(50, 70), row_group_size=1), "has 70 row groups"),
     "skew": (lambda lake: make_lake(lake, ["dt=2025-12-20"], files=7, rows=1500), "dt=2025-12-20"),
     "hot_keys": (hot, "belong to 5 values"),
     "over_partitioning": (over_partitioned, "only on dt by month, it would have 2 partitions"),
-    "schema_drift": (add("new.parquet", events(50, 1500).append_column("more", pa.nulls(1500))), 'adds "more"'),
+    "schema_drift": (add("new.parquet", events(50, 1500).append_column("more", pa.nulls(1500))), 'lacks "more"'),
     "missing_statistics": (add("bare.parquet", events(50, 1500), write_statistics=False), '"user" (9.1%)'),
     "uncompressed_files": (add("raw.parquet", events(50, 1500), compression="none"), "for 1 file"),
     "text_files": (lambda lake: (lake / "dt=2025-12-10" / "rows.csv.gz").write_text("a"), "1 CSV or JSON file"),
@@ -180,3 +180,33 @@ def test_no_color(lake, no_color):
 
 def test_a_page_that_cannot_be_written_is_found_first(lake, tmp_path):
     assert "a folder that exists" in lakepress("report", lake, "--html", tmp_path / "no" / "r.html", code=2).stderr
+
+
+def test_a_suggested_command_does_just_what_was_reported(tmp_path):
+    for name in "ab":
+        make_lake(tmp_path / name)
+    for arguments in ([tmp_path / "a" / "dt=2025-12-19"], [tmp_path, "--exclude", "a/*/part-0.parquet"]):
+        document = report(*arguments)
+        plan = as_json(*shlex.split(document["findings"][0]["command"])[1:], "--dry-run")
+        assert plan["totals"]["files_in"] == document["totals"]["files_in"]
+
+
+def test_a_sample_invents_no_drift_within_partitions(tmp_path):
+    rows = [events(0, 20), events(0, 20).append_column("more", pa.nulls(20))]
+    templates = [write(tmp_path / f"{index}.parquet", table) for index, table in enumerate(rows)]
+    for number in range(1200):
+        folder = tmp_path / "t" / f"p={number // 6:03}"
+        folder.mkdir(parents=True, exist_ok=True)
+        os.link(templates[number // 600], folder / f"{number}.parquet")
+    document = report(tmp_path / "t")
+    (drift,) = (finding for finding in document["findings"] if finding["kind"] == "schema_drift")
+    assert (document["totals"]["files_in"], document["totals"]["files_out"], drift["command"]) == (1200, 200, None)
+
+
+def test_what_was_not_examined_is_not_called_healthy(lake):
+    assert "younger than --min-age" in report(lake, "--min-age", "1h")["tables"][0]["verdict"]
+    (make_lake(lake.parent / "logged") / "_delta_log").mkdir()
+    (lake / "dt=2025-12-19" / "schema.json").write_text("{}")
+    document = report(lake.parent)
+    assert (len(document["tables"]), [finding["kind"] for finding in document["findings"]]) == (1, ["small_files"])
+    assert "is a Delta table" in document["notices"][0]

@@ -75,6 +75,8 @@ pub struct TableCensus {
     /// In the order in which they were met.
     pub columns: Vec<(String, ColumnTally)>,
     column_places: BTreeMap<u128, Vec<usize>>,
+    /// Partitions are read in about the order of their paths, so this is a neighbour's.
+    last_schema: u128,
     listed_files: u64,
     listed_bytes: u64,
     trial_bytes: u64,
@@ -149,7 +151,8 @@ impl Census {
 
     /// Leaves in `wanted` the files whose footers are to be read, and returns the others.
     pub(crate) fn choose<'a>(&self, place: &Location, wanted: &mut Vec<&'a Entry>) -> Vec<&'a Entry> {
-        let (files, is_first) = self.with(place, |table| (table.listed_files, table.files.held.is_empty()));
+        let (files, bytes, is_first) =
+            self.with(place, |table| (table.listed_files, table.listed_bytes, table.files.held.is_empty()));
         if self.is_exact || files <= FOOTERS {
             return Vec::new();
         }
@@ -160,7 +163,8 @@ impl Census {
         let is_read = |entry: &&Entry| {
             [smallest, largest].contains(&Some(*entry))
                 || entry.size < 12
-                || xxh3_64(place.key(&entry.name).as_bytes()) % files < FOOTERS
+                // By number and by size, so that a few large files among many small ones are not missed.
+ || xxh3_64(place.key(&entry.name).as_bytes()) % files < FOOTERS * (entry.size / bytes.div_ceil(files).max(1)).max(1)
         };
         let unread;
         (*wanted, unread) = wanted.iter().copied().partition(is_read);
@@ -172,7 +176,12 @@ impl Census {
         self.with(place, |table| {
             table.footers_read += 1;
             table.files.offer(HELD_FILES, || (place.folder.clone(), file.clone()));
-            table.schemas.entry(schema.fingerprint).or_insert_with(|| (place.folder.clone(), file.clone()));
+            table.last_schema = schema.fingerprint;
+            let is_earlier =
+                |(folder, known): &(String, DataFile)| (&place.folder, &file.entry.name) < (folder, &known.entry.name);
+            if table.schemas.get(&schema.fingerprint).is_none_or(is_earlier) {
+                table.schemas.insert(schema.fingerprint, (place.folder.clone(), file.clone()));
+            }
             for detail in row_groups.into_iter().filter(|detail| detail.chunks.len() == schema.leaves.len()) {
                 table.tally(schema, &detail, file.facts.tag.is_some());
                 let room = (HELD_CHUNKS / schema.leaves.len().max(1)).clamp(20, 2000);
@@ -189,6 +198,14 @@ impl Census {
     pub(crate) fn complete(&self, place: &Location, listing: &Listing, survey: &mut Survey, unread: &[&Entry]) {
         self.with(place, |table| {
             let read = survey.files.len();
+            // A guess never gives a partition a schema that was not seen in it, unless none was.
+            let mut schemas: HashSet<_> = survey.files.iter().map(|file| file.facts.schema.fingerprint).collect();
+            let has_drift = schemas.len() > 1;
+            schemas.extend((read == 0).then_some(table.last_schema));
+            let elsewhere =
+                table.files.held.iter().map(|(_, file)| file).chain(table.schemas.values().map(|(_, file)| file));
+            let far: Vec<_> =
+                elsewhere.filter(|file| read < 32 && schemas.contains(&file.facts.schema.fingerprint)).collect();
             let left: HashSet<_> = survey.skipped.iter().map(|file| &file.path).collect();
             for &entry in unread.iter().filter(|entry| !left.contains(&entry.name)) {
                 let is_ours = run_id::of_name(&entry.name).is_some();
@@ -197,7 +214,7 @@ impl Census {
                     (file.facts.tag.is_some() != is_ours, ratio > 2.0, *is_far, ratio.to_bits())
                 };
                 let near = survey.files[..read].iter().take(HELD_FILES).map(|file| (false, file));
-                let far = table.files.held.iter().take(if read < 32 { 64 } else { 0 }).map(|(_, file)| (true, file));
+                let far = far.iter().map(|file| (true, *file));
                 let guessed = near.chain(far).min_by_key(distance).map(|(_, like)| guess(entry, like));
                 survey.files.extend(guessed);
             }
@@ -214,8 +231,7 @@ impl Census {
             facts.sizes = data.map(|entry| entry.size).collect();
             facts.row_groups = files().map(|file| file.facts.row_groups as u64).sum();
             facts.uncompressed_files = files().filter(|file| !file.facts.is_compressed).count() as u64;
-            facts.has_drift =
-                files().any(|file| file.facts.schema.fingerprint != survey.files[0].facts.schema.fingerprint);
+            facts.has_drift = has_drift;
         });
     }
 

@@ -16,6 +16,7 @@ use crate::model::health::{Health, Prices};
 use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
 use crate::rewrite::format::detail;
 use crate::rewrite::{self, DRIFT};
+use crate::store::Location;
 pub use census::Census;
 
 /// What a report needs to know of the call besides its settings.
@@ -71,6 +72,7 @@ pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
             .filter_map(|other| Some((first.filter(|first| !std::ptr::eq(*first, other))?, other)));
         let table = Table {
             url: root.url(),
+            target: target(context, &root),
             is_remote: root.store.local_path("").is_none(),
             partitions,
             footers_read: census.footers_read,
@@ -106,6 +108,19 @@ pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
         );
     }
     diagnose::rank(&mut health);
+    health.notices.drain(..).for_each(|notice| session.notice(notice));
     health.notices = session.notices();
     Ok(health)
+}
+
+/// `--exclude` and `--to` are relative to what was named, so with them a table under a prefix cannot be named alone.
+fn target(context: &Context, root: &Location) -> Vec<String> {
+    let top = &context.session.top;
+    if root.contains(top) {
+        vec![top.url()]
+    } else if context.destination.is_some() || !context.settings.filter.exclude.is_empty() {
+        vec![top.url(), "--all-tables".into()]
+    } else {
+        vec![root.url()]
+    }
 }

@@ -101,7 +101,7 @@ function ranking() {
     ["Run (~)", (table) => table.run.seconds, time],
   ];
   const { files, bytes: size, files_in, files_out } = report.totals;
-  const summary = `${count(files)} files of ${bytes(size)}. Compaction would leave about ${count(files - files_in + files_out)}.`;
+  const summary = `${count(files)} files (${bytes(size)}). Compaction would leave about ${count(files - files_in + files_out)}.`;
   return section("tables", `${count(report.tables.length)} tables, by gain for cost`, html("p", { class: "verdict" }, summary), sortable(report.tables, columns, show));
 }
 

@@ -27,7 +27,7 @@ function bytes(size) {
 }
 const percent = (share) =>
   share === null ? "-" : share > 0 && share < 0.001 ? "<0.1%" : `${+(100 * share).toFixed(share < 0.0995 ? 1 : 0)}%`;
-const money = (amount) => (amount > 0 && amount < 0.005 ? "<$0.01" : `$${amount.toFixed(2)}`);
+const money = (amount) => `$${amount.toFixed(amount > 0 && amount < 0.005 ? 4 : 2)}`;
 const time = (seconds) =>
   seconds < 120 ? `${Math.ceil(seconds)} s` : seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
 const label = (path) => path || "(whole table)";

@@ -88,7 +88,7 @@ impl<'a> Element<'a> {
             _ => matches!(self.converted, Some(11..=14)),
         };
         match physical {
-            _ if logical.is_some_and(|id| !matches!(id, 1 | 4..=8 | 10..=15)) || self.converted == Some(21) => {
+            _ if logical.is_some_and(|id| !matches!(id, 1 | 4..=8 | 10 | 12..=15)) || self.converted == Some(21) => {
                 Collation::Undefined
             }
             Physical::Boolean => Collation::Unsigned,
