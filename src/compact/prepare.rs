@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use tokio_util::sync::CancellationToken;
+
 use super::context::Context;
 use super::doubles::{self, Doubles};
 use super::forecast::Forecasts;
@@ -116,6 +118,8 @@ pub struct Preparer<'a> {
     pub context: &'a Arc<Context>,
     pub forecasts: &'a Forecasts,
     pub route: &'a Route,
+    /// Set once the partitions before this one are planned. Groups share trials, so a plan repeats only if they take turns.
+    pub turn: Option<&'a CancellationToken>,
 }
 
 impl Preparer<'_> {
@@ -226,6 +230,9 @@ impl Preparer<'_> {
     /// The plan less the files that the trials found unreadable, and each group's predicted bytes.
     async fn forecast(&self, plan: Plan, skipped: &mut Vec<SkippedFile>) -> Result<(Plan, Vec<u64>)> {
         let (mut kept, mut bytes_out) = (Plan { groups: Vec::new(), others: plan.others }, Vec::new());
+        if let Some(turn) = self.turn {
+            turn.cancelled().await;
+        }
         for group in plan.groups {
             let mut group = Arc::new(group);
             loop {

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use futures::future::OptionFuture;
 use futures::{StreamExt, stream};
 use hashbrown::HashSet;
+use tokio_util::sync::CancellationToken;
 
 use super::context::Context;
 use super::forecast::Forecasts;
@@ -138,12 +140,16 @@ impl Run {
         settled: &mut ByPartition<(Route, Option<Verdict>)>,
     ) -> (Vec<Arc<Schema>>, Vec<String>) {
         let (context, forecasts) = (&self.context, &self.forecasts);
+        let mut last = None;
         let prepare = |found: Found| {
+            let own = CancellationToken::new();
+            let (before, done) = (last.replace(own.clone()), own.drop_guard());
             let route = destination::route(context, &found.place);
             let settled = settled
                 .remove(&(route.target.table.root.folder.clone(), route.target.id.clone()))
                 .map(|(_, verdict)| verdict);
-            async move {
+            let turn = before.clone();
+            let prepared = async move {
                 let verdict = match (found.content, settled, found.writer) {
                     (_, Some(Some(verdict)), _) => verdict,
                     (Content::Refused(reason), ..) => Verdict::new(Status::Skipped, Code::TableHasLog, reason),
@@ -156,7 +162,7 @@ impl Run {
                     // A listing from before a swap was settled is out of date.
                     (Content::Files(listing), settled, None) => {
                         return (
-                            Preparer { context, forecasts, route: &route }
+                            Preparer { context, forecasts, route: &route, turn: turn.as_ref() }
                                 .prepare(listing.filter(|_| settled.is_none()))
                                 .await,
                             route,
@@ -164,6 +170,11 @@ impl Run {
                     }
                 };
                 (Prepared::without_work(&route, verdict), route)
+            };
+            async move {
+                let (prepared, _done) = (prepared.await, done);
+                OptionFuture::from(before.map(CancellationToken::cancelled_owned)).await;
+                prepared
             }
         };
         let mut prepared = stream::iter(found).map(prepare).buffer_unordered(PLANS_AT_ONCE);
@@ -257,7 +268,7 @@ impl Run {
         let pipeline = partition::pipeline();
         let execute = async |item: &mut Item| {
             let executor = Executor {
-                preparer: Preparer { context: &context, forecasts: &self.forecasts, route: &item.route },
+                preparer: Preparer { context: &context, forecasts: &self.forecasts, route: &item.route, turn: None },
                 pipeline: &pipeline,
             };
             item.summary = executor.run(item.summary.clone(), item.work.take()).await;

@@ -1,8 +1,8 @@
 //! The report for a terminal of 100 columns.
 
-use comfy_table::{CellAlignment, ContentArrangement, Table, presets};
+use comfy_table::{ContentArrangement, Table, presets};
 
-use super::{label, printable};
+use super::{aligned, label, printable};
 use crate::model::health::{
     Bar, ColumnHealth, CommandLine, Finding, Footprint, Health, PartitionHealth, Percentiles, TableHealth,
 };
@@ -23,12 +23,7 @@ fn fitted(header: &[&str], numeric: std::ops::Range<usize>, rows: impl IntoItera
             .chain(rows)
             .map(|row: Vec<String>| row.iter().map(|cell| printable(cell)).collect::<Vec<_>>()),
     );
-    table
-        .column_iter_mut()
-        .skip(numeric.start)
-        .take(numeric.len())
-        .for_each(|column| column.set_cell_alignment(CellAlignment::Right));
-    table.trim_fmt() + "\n"
+    aligned(table, numeric)
 }
 
 fn paragraph(text: &str) -> String {

@@ -27,6 +27,10 @@ pub fn grid<const N: usize>(
         .load_style(presets::NOTHING)
         .set_header(header)
         .add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
+    aligned(table, numeric)
+}
+
+fn aligned(mut table: Table, numeric: std::ops::Range<usize>) -> String {
     table
         .column_iter_mut()
         .skip(numeric.start)

@@ -104,7 +104,11 @@ impl<'a> Batch<'a> {
                     Ok::<_, Error>(())
                 })
             };
-            task.pool.install(|| cuts.par_iter().zip(&mut chunks).with_max_len(1).try_for_each(encode))?;
+            if how.is_serial {
+                task.pool.install(|| cuts.iter().zip(&mut chunks).try_for_each(encode))?;
+            } else {
+                task.pool.install(|| cuts.par_iter().zip(&mut chunks).with_max_len(1).try_for_each(encode))?;
+            }
             (task.advance)(effort * rows.len() as f64 / leaves as f64);
         }
         let mut digest = Digest::default();

@@ -84,6 +84,8 @@ pub struct Encoding<'a> {
     shelf: &'a Shelf,
     /// By leaf.
     recipes: Vec<Recipes>,
+    /// Whether a column's chunks are encoded in turn. They share recipes, so only then do their sizes repeat exactly.
+    pub is_serial: bool,
 }
 
 impl<'a> Encoding<'a> {
@@ -95,6 +97,7 @@ impl<'a> Encoding<'a> {
         Self {
             codec: Codec::Lz4,
             extras: None,
+            is_serial: false,
             shelf,
             recipes: task.schema.leaves.iter().map(|_| Recipes::default()).collect(),
         }

@@ -93,7 +93,9 @@ fn trial(task: &Task<'_>, extras: &Extras, slices: Vec<Slice>, size: u64) -> Res
     let batch = Batch::open(task, slices, false)?;
     let rows = batch.sorted_rows();
     let cuts: Vec<_> = RowGroupRows::at_most(size).cut(0..rows.len()).collect();
-    let (row_groups, _) = batch.encode(&rows, &cuts, &Encoding::for_output(task, extras, &shelf), 0.0)?;
+    let mut how = Encoding::for_output(task, extras, &shelf);
+    how.is_serial = true;
+    let (row_groups, _) = batch.encode(&rows, &cuts, &how, 0.0)?;
     let per_row = |leaf: usize| {
         row_groups.iter().map(|row_group| row_group.chunks[leaf].size_in_file()).sum::<u64>() as f64 / rows.len() as f64
     };
