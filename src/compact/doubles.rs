@@ -2,16 +2,18 @@
 
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
+use serde::de::IgnoredAny;
 
 use super::context::Context;
 use super::survey;
-use crate::error::{Kind, Result};
+use crate::error::{Error, Kind, Result};
 use crate::model::file::{DataFile, Entry, Original};
 use crate::model::{names, run_id};
-use crate::store::{Listing, Location, ranged};
-use crate::table::plain::journal::SwapId;
-use crate::table::plain::{Partition, history};
+use crate::store::{Listing, Location, folders_of, ranged};
+use crate::table::plain::history::{self, Past};
+use crate::table::plain::journal::{COMMIT, Decision, END, INTENT, Journal, SwapId};
+use crate::table::plain::{Partition, PlainTable, STATE_FOLDER};
 
 pub const REPLAYED: &str =
     "an earlier run merged this very file, so its rows show twice; delete it, and stop what brought it back";
@@ -28,7 +30,8 @@ pub struct Doubles {
 pub async fn find(partition: &Partition, listing: &Listing, files: &[&DataFile]) -> Result<Doubles> {
     let (place, may_be_data) = (&partition.place, |entry: &&Entry| names::role(&entry.name).may_be_data());
     // Only a partition with two data files can hold a row twice.
-    if listing.files.iter().filter(may_be_data).count() < 2 {
+    let is_elsewhere = |file: &&DataFile| state_elsewhere(partition, file).is_some();
+    if listing.files.iter().filter(may_be_data).count() < 2 && !files.iter().any(is_elsewhere) {
         return Ok(Doubles::default());
     }
     let has_outputs = listing.files.iter().any(|entry| run_id::of_name(&entry.name).is_some());
@@ -45,8 +48,44 @@ pub async fn find(partition: &Partition, listing: &Listing, files: &[&DataFile])
     }
     replayed.sort_unstable();
     replayed.dedup();
-    let unsettled = unsettled(place, listing, files, &replayed).await?.or_else(|| beaten(files, &consumed));
+    let unsettled = match unsettled(place, listing, files, &replayed).await?.or_else(|| beaten(files, &consumed)) {
+        None => uncommitted_elsewhere(partition, files, &past).await?,
+        evidence => evidence,
+    };
     Ok(Doubles { replayed, unsettled })
+}
+
+/// The state of the swap that published a file, if that is not ours. Only a folder that could be one is looked into.
+fn state_elsewhere(partition: &Partition, file: &DataFile) -> Option<Location> {
+    let folder = file.facts.tag.as_ref()?.state.as_ref()?;
+    let is_state = folders_of(folder).contains(&STATE_FOLDER) && !folders_of(folder).contains(&"..");
+    Some(partition.place.at(folder)).filter(|state| is_state && state.url() != partition.table.state.url())
+}
+
+/// An output whose swap is open under another state, and not committed. No witness shows that once a writer has removed them all.
+async fn uncommitted_elsewhere(partition: &Partition, files: &[&DataFile], past: &[Past]) -> Result<Option<String>> {
+    let mut known: HashSet<_> = past.iter().map(|past| past.id.clone()).collect();
+    for file in files {
+        let Some((state, tag)) = state_elsewhere(partition, file).zip(file.facts.tag.as_ref()) else { continue };
+        let id = SwapId { run: tag.run.clone(), partition: partition.id.clone(), number: tag.swap };
+        if run_id::of_name(&file.entry.name) != Some(&id.run) || !known.insert(id.clone()) {
+            continue;
+        }
+        let journal = Journal::new(&PlainTable { state: state.clone(), ..partition.table.clone() }, &id);
+        let is_open = async {
+            let decision = journal.read::<Decision<IgnoredAny>>(COMMIT).await?.map(|record| record.body);
+            Ok::<_, Error>(
+                !matches!(decision, Some(Decision::Proceed(_)))
+                    && state.store.exists(&journal.key(INTENT)).await?
+                    && !state.store.exists(&journal.key(END)).await?,
+            )
+        };
+        // A state that we may not read is as good as lost.
+        if is_open.await.or_else(|error| if error.is(Kind::Denied) { Ok(false) } else { Err(error) })? {
+            return Ok(Some(format!("{} is of a swap that is open in {}", file.entry.name, state.url())));
+        }
+    }
+    Ok(None)
 }
 
 /// An output of a run with another state, which was published after one of ours had merged its inputs.

@@ -195,6 +195,7 @@ impl Worker<'_> {
             outputs,
             &group.files[0].protection,
         );
+        let table = &self.route.target.table;
         let tag = Tag {
             format_version: TAG_VERSION,
             run: id.run,
@@ -211,6 +212,7 @@ impl Worker<'_> {
             layout: context.settings.layout.fingerprint(),
             group_limit: group.limit,
             witnesses: swap.intent.inputs[swap.intent.inputs.len() - swap.intent.witnesses..].to_vec(),
+            state: table.root.shares_store_with(&table.state).then(|| table.state.folder.clone()),
         };
 
         let inputs: Vec<_> = fetched.iter().map(|file| file.input.clone()).collect();

@@ -80,6 +80,8 @@ pub struct Tag {
     pub group_limit: Option<u64>,
     /// Inputs that are deleted last. While one of them is there, the swap is not settled.
     pub witnesses: Vec<Original>,
+    /// The folder of the swap's state, if that is in the table's store.
+    pub state: Option<String>,
 }
 
 /// A readable Parquet file of a partition.

@@ -334,3 +334,14 @@ def test_a_swap_of_which_neither_side_is_whole_stays_open(half_deleted):
     place.put(name, data)
     lakepress("recover", place.url)
     assert place.ids() == place.expected
+
+
+def test_the_rows_of_a_dropped_partition_are_not_merged_under_another_state(table, proxy):
+    other = ["--state", table.bucket.url("elsewhere")]
+    at("published", proxy, kill, "compact", table.url, *other)
+    for number in range(7):
+        table.delete(f"dt=1/part-{number}.parquet")
+    table.put("dt=1/new.parquet", encoded(events(50)))
+    assert "is open in" in compact(table.url, code=3)["errors"][0]
+    lakepress("recover", table.url, *other, code=1)
+    assert table.ids() == events(50)["id"].to_pylist()

@@ -39,6 +39,7 @@ pub fn tag(order: &[SortKey]) -> Tag {
         layout: Settings::default().layout.fingerprint(),
         group_limit: None,
         witnesses: Vec::new(),
+        state: None,
     }
 }
 
