@@ -1,18 +1,25 @@
-"""Real S3 servers on loopback, each fresh for as long as it is needed."""
+"""Real servers on loopback, each fresh for as long as it is needed."""
 
+import base64
 import os
 import socket
 import subprocess
 import tempfile
 import time
+import urllib.error
 import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import gcs_mock
+from azure.storage.blob import BlobServiceClient
+
 TOOLS = Path(__file__).resolve().parent.parent / ".tools"
 ACCESS_KEY = "lakepress-test"
 SECRET_KEY = "lakepress-test-secret"
+AZURE_ACCOUNT = "lakepresstest"
+AZURE_KEY = base64.b64encode(SECRET_KEY.encode()).decode()
 
 
 def free_port() -> int:
@@ -25,6 +32,8 @@ def answers(url: str) -> bool:
     try:
         with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(url, timeout=2):
             return True
+    except urllib.error.HTTPError as refusal:
+        return refusal.code == 400
     except OSError:
         return False
 
@@ -87,10 +96,45 @@ def seaweedfs() -> Iterator[str]:
             yield endpoint
 
 
-def client_environment(endpoint: str) -> dict[str, str]:
+def blob_service(endpoint: str) -> BlobServiceClient:
+    return BlobServiceClient(
+        endpoint, {"account_name": AZURE_ACCOUNT, "account_key": AZURE_KEY}, use_env_settings=False
+    )
+
+
+@contextmanager
+def azurite() -> Iterator[str]:
+    """Yield the endpoint of its account, which has a container named "contract"."""
+    port = free_port()
+    with tempfile.TemporaryDirectory(prefix="lakepress-azurite-") as folder:
+        command = [
+            str(TOOLS / "azurite/node_modules/.bin/azurite-blob"),
+            "--blobHost",
+            "127.0.0.1",
+            f"--blobPort={port}",
+        ]
+        command += ["--silent", "--disableTelemetry", "--skipApiVersionCheck", "--inMemoryPersistence"]
+        environment = {
+            "PATH": f"{TOOLS / 'node/bin'}:{os.environ['PATH']}",
+            "AZURITE_ACCOUNTS": f"{AZURE_ACCOUNT}:{AZURE_KEY}",
+        }
+        with serving(command, environment, f"http://127.0.0.1:{port}", Path(folder, "log")):
+            endpoint = f"http://127.0.0.1:{port}/{AZURE_ACCOUNT}"
+            blob_service(endpoint).create_container("contract")
+            yield endpoint
+
+
+def client_environment(endpoint: str, azure: str, gcs: str) -> dict[str, str]:
     """This process's environment, changed so that it can reach no other store."""
-    kept = {name: value for name, value in os.environ.items() if not name.startswith("AWS_")}
+    kept = {name: value for name, value in os.environ.items() if not name.startswith(("AWS_", "AZURE_", "GOOGLE_"))}
     return kept | {
+        "AZURE_STORAGE_ENDPOINT": azure,
+        "AZURE_STORAGE_ACCOUNT_NAME": AZURE_ACCOUNT,
+        "AZURE_STORAGE_ACCOUNT_KEY": AZURE_KEY,
+        "GOOGLE_BASE_URL": gcs,
+        "GOOGLE_BEARER_TOKEN": gcs_mock.TOKEN,
+        "LAKEPRESS_TEST_AZURE": azure,
+        "LAKEPRESS_TEST_GCS": gcs,
         "AWS_ENDPOINT_URL": endpoint,
         "AWS_ACCESS_KEY_ID": ACCESS_KEY,
         "AWS_SECRET_ACCESS_KEY": SECRET_KEY,

@@ -1,7 +1,12 @@
 //! lakepress fixes the file layout of a data lake, with no cluster.
 //!
-//! The command line is the interface: see the README. docs/architecture.md maps the modules.
+//! It merges small Parquet files on disk, S3, GCS or Azure into well sized, sorted ones, and proves
+//! that they hold the same rows before it deletes an old one. [`Job`] plans, compacts and reports as
+//! the command line does, and `examples/compact.rs` uses all of it.
 
+#![warn(missing_docs)]
+
+mod api;
 mod cli;
 mod compact;
 mod config;
@@ -16,6 +21,7 @@ mod scratch;
 mod store;
 mod table;
 
+pub use api::{Error, Finding, Job, Progress, Report, Summary};
 pub use cli::main;
 
 /// One test binary, which sees the crate's private modules.

@@ -1,36 +1,36 @@
-//! The command line, and the one place where its text becomes settings.
+//! The commands and their arguments.
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::RangedU64ValueParser;
-use clap::{Args, Parser, Subcommand, ValueEnum};
-use globset::GlobMatcher;
-use jiff::Timestamp;
+use clap::{Args, Parser, Subcommand};
 
+use super::options::{Flags, Output, StoreArgs};
 use super::report::ReportArgs;
-use crate::config::dates::{self, Period};
-use crate::config::filter::{self, Condition, Filter};
-use crate::config::units::{self, KIB, MIB};
-use crate::config::{Layout, Settings, Verify, sort};
-use crate::error::{Error, Result};
-use crate::model::codec::Codec;
-use crate::model::order::SortColumn;
-use crate::model::text;
-use crate::store::s3::S3Options;
+use crate::config::units;
 
-const EXAMPLES: &str = "\
-Examples:
-  lakepress compact ./events --dry-run
-  lakepress compact s3://lake/events --sort user_id,event_ts --since 7d
-  lakepress compact ./events --to ./events_sorted --sort ts:desc --codec snappy
-
+const EXIT_CODES: &str = "\
 Exit codes: 0 done, or nothing to do; 1 something failed and the table is intact; 2 a wrong call;
-3 a swap is unsettled: run `recover`; 130 or 143 a signal.";
+3 a swap is unsettled: run `recover`; 130 or 143 a signal.
+
+A variable such as LAKEPRESS_TARGET_SIZE stands in for a flag that is not given.";
+
+fn examples(calls: &[&str]) -> String {
+    let lines: String = calls.iter().map(|call| format!("  lakepress {call}\n")).collect();
+    format!("Examples:\n{lines}\n{EXIT_CODES}")
+}
+
+pub const TABLE: &str =
+    "A folder, or a file://, s3://, gs:// or az:// URL, of a table, a partition, or a prefix over many tables";
 
 /// Fixes the file layout of a data lake: merges small Parquet files, sorted, with no cluster.
 #[derive(Parser)]
-#[command(name = "lakepress", version, after_help = EXAMPLES, max_term_width = 100)]
+#[command(name = "lakepress", version, max_term_width = 100, after_help = examples(&[
+    "demo",
+    "report s3://lake/events",
+    "compact s3://lake/events --sort user_id,event_ts --dry-run",
+    "run --config lakepress.toml --quiet",
+]))]
 pub struct Cli {
     #[command(subcommand)]
     pub command: Command,
@@ -39,72 +39,87 @@ pub struct Cli {
 #[derive(Subcommand)]
 pub enum Command {
     /// Merge small files and split huge ones, sorted on the columns that you filter by
-    #[command(after_help = EXAMPLES)]
+    #[command(after_help = examples(&[
+        "compact ./events --dry-run",
+        "compact s3://lake/events --sort user_id,event_ts --since 7d --max-duration 30m",
+        "compact ./events --to ./events_sorted --sort ts:desc --codec snappy",
+    ]))]
     Compact(Box<CompactArgs>),
+    /// Compact the tables of a config, the most useful work first
+    #[command(after_help = examples(&[
+        "run --config lakepress.toml --dry-run",
+        "run --config lakepress.toml --quiet --max-duration 45m --metrics-file lakepress.prom",
+    ]))]
+    Run(Box<RunArgs>),
+    /// Print a commented config for a table
+    #[command(after_help = examples(&["init s3://lake/events > lakepress.toml"]))]
+    Init(InitArgs),
     /// Show what is wrong with a table's layout, and what compaction would gain; it only reads
+    #[command(after_help = examples(&["report s3://lake", "report ./events --sort user_id --html events.html"]))]
     Report(Box<ReportArgs>),
     /// Settle the swaps of runs that were cut short
+    #[command(after_help = examples(&["recover s3://lake/events --dry-run"]))]
     Recover(RecoverArgs),
     /// List a table's past runs
+    #[command(after_help = examples(&["history s3://lake/events --json"]))]
     History(TableArgs),
     /// Put a run's original files back, byte for byte
+    #[command(after_help = examples(&["undo ./events", "undo ./events --run 20260114T020000Z-3f9a"]))]
     Undo(UndoArgs),
     /// Drop kept originals whose time is up
+    #[command(after_help = examples(&["clean ./events", "clean ./events --keep 0"]))]
     Clean(CleanArgs),
     /// Make a messy lake, compact it, and show before and after
+    #[command(after_help = examples(&["demo", "demo ./try-lakepress"]))]
     Demo {
         /// An empty or new folder to keep the lake in [default: a temporary one]
         dir: Option<PathBuf>,
     },
+    /// Print the completions for a shell
+    #[command(after_help = examples(&["completions bash > ~/.local/share/bash-completion/completions/lakepress"]))]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page
+    #[command(after_help = examples(&["man > ~/.local/share/man/man1/lakepress.1"]))]
+    Man,
+}
+
+#[derive(Args)]
+pub struct CompactArgs {
+    #[arg(help = TABLE)]
+    pub table: String,
+    #[command(flatten)]
+    pub flags: Flags,
+}
+
+#[derive(Args)]
+pub struct RunArgs {
+    /// The TOML file of defaults and tables; a flag or a variable beats what it says
+    #[arg(long, short, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    #[command(flatten)]
+    pub flags: Flags,
+}
+
+#[derive(Args)]
+pub struct InitArgs {
+    #[arg(help = TABLE)]
+    pub table: String,
+    #[command(flatten)]
+    pub store: StoreArgs,
 }
 
 /// What every command on a table takes.
 #[derive(Args)]
 pub struct TableArgs {
-    /// A folder, or a file:// or s3:// URL, of a table, a partition, or a prefix over many tables
+    #[arg(help = TABLE)]
     pub table: String,
-    /// Print one JSON document on standard output
-    #[arg(long)]
-    pub json: bool,
-    /// Where journals, leases and kept originals go [default: _lakepress, beside the table]
-    #[arg(long, value_name = "URL", help_heading = "Store")]
-    pub state: Option<String>,
-    /// An S3-compatible server, addressed path-style [default: AWS_ENDPOINT_URL]
-    #[arg(long, value_name = "URL", help_heading = "Store")]
-    endpoint: Option<String>,
-    /// The AWS region [default: the AWS chain, else the bucket's own]
-    #[arg(long, help_heading = "Store")]
-    region: Option<String>,
-    /// The AWS profile
-    #[arg(long, help_heading = "Store")]
-    profile: Option<String>,
-}
-
-impl TableArgs {
-    pub fn s3(&self) -> S3Options {
-        S3Options { endpoint: self.endpoint.clone(), region: self.region.clone(), profile: self.profile.clone() }
-    }
-
-    /// The flags with which another command reaches the same store and state.
-    pub fn store_flags(&self) -> Vec<String> {
-        let flags = [
-            ("--state", &self.state),
-            ("--endpoint", &self.endpoint),
-            ("--region", &self.region),
-            ("--profile", &self.profile),
-        ];
-        flags.into_iter().filter_map(|(flag, value)| Some([flag.to_owned(), value.clone()?])).flatten().collect()
-    }
-
-    /// The table and those flags, ready to be pasted.
-    pub fn locator(&self) -> String {
-        [self.table.clone()]
-            .into_iter()
-            .chain(self.store_flags())
-            .map(|word| text::shell_word(&word))
-            .collect::<Vec<_>>()
-            .join(" ")
-    }
+    #[command(flatten)]
+    pub store: StoreArgs,
+    #[command(flatten)]
+    pub output: Output,
 }
 
 #[derive(Args)]
@@ -138,155 +153,4 @@ pub struct CleanArgs {
     /// Say what would be dropped, and change nothing
     #[arg(long)]
     pub dry_run: bool,
-}
-
-#[derive(Clone, Copy, ValueEnum)]
-enum VerifyArg {
-    Full,
-    Counts,
-}
-
-/// A list that one argument holds. A bare `Vec` would make clap expect several arguments.
-type List<T> = Vec<T>;
-
-#[derive(Args)]
-#[command(allow_negative_numbers = true)]
-pub struct CompactArgs {
-    /// Show the plan with predicted sizes, and write nothing
-    #[arg(long)]
-    dry_run: bool,
-    /// Do not ask first; it only ever asks on a terminal
-    #[arg(long, short)]
-    pub yes: bool,
-    /// Write the whole table here, and only read the source
-    #[arg(long, value_name = "DEST")]
-    pub to: Option<String>,
-
-    /// Columns to sort on: a,b:desc,c:nulls-first,s.field,"odd,name" [default: the order that the files record]
-    #[arg(long, value_name = "COLUMNS", value_parser = sort::parse, help_heading = "Layout")]
-    sort: Option<List<SortColumn>>,
-    /// The aim for each file; those from half to twice this are well sized [default: 256MiB]
-    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Layout")]
-    target_size: Option<u64>,
-    /// zstd[:level], snappy, gzip[:level], lz4, brotli[:level] or none [default: zstd]
-    #[arg(long, help_heading = "Layout")]
-    codec: Option<Codec>,
-    /// The most rows in a row group [default: 131072, fewer in small files]
-    #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<u64>::new().range(1..=1 << 29), help_heading = "Layout")]
-    row_group_rows: Option<u64>,
-    /// About the most bytes in a row group, compressed [default: an eighth of the target]
-    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Layout")]
-    row_group_size: Option<u64>,
-
-    /// Only these, as in 'dt>=2025-12-01,region=eu|us'; commas and repeats are AND, | is OR
-    #[arg(long, value_name = "EXPR", value_parser = Condition::parse_list, help_heading = "Selection")]
-    partitions: Vec<List<Condition>>,
-    /// Only partitions whose path spells this date, time or age (7d), or later; in UTC
-    #[arg(long, value_name = "WHEN", value_parser = period, help_heading = "Selection")]
-    since: Option<Period>,
-    /// Only partitions whose path spells this date, time or age, or earlier
-    #[arg(long, value_name = "WHEN", value_parser = period, help_heading = "Selection")]
-    until: Option<Period>,
-    /// Files or folders to leave alone; may be repeated
-    #[arg(long, value_name = "GLOB", value_parser = filter::glob, help_heading = "Selection")]
-    exclude: Vec<GlobMatcher>,
-    /// Work on every table under a prefix that holds several
-    #[arg(long, help_heading = "Selection")]
-    all_tables: bool,
-    /// Leave younger files alone [default: 0s]
-    #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Selection")]
-    min_age: Option<Duration>,
-    /// Leave a partition alone until nothing was written to it for this long [default: 0s]
-    #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Selection")]
-    idle_for: Option<Duration>,
-    /// Fewer small files than this are not worth a merge [default: 2]
-    #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..), help_heading = "Selection")]
-    min_files: Option<usize>,
-    /// Also rewrite well-sized files, unless they are ours and have these settings
-    #[arg(long, help_heading = "Selection")]
-    rewrite_all: bool,
-    /// Merge across bucket numbers: the names only look bucketed
-    #[arg(long, help_heading = "Selection")]
-    not_bucketed: bool,
-    /// Merge files whose schemas differ, by column name; what a file lacks becomes null
-    #[arg(long, help_heading = "Selection")]
-    merge_schema: bool,
-
-    /// The proof before any delete: every value, or only row counts [default: full]
-    #[arg(long, ignore_case = true, help_heading = "Safety")]
-    verify: Option<VerifyArg>,
-    /// Keep the originals at least this long; 0 keeps none [default: 3d]
-    #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Safety")]
-    keep: Option<Duration>,
-    /// The most input bytes in one sort and one swap [default: 8GiB, less if the spill disk is small]
-    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Safety")]
-    max_group_size: Option<u64>,
-
-    /// The most memory for the process [default: 2GiB, at most half of the machine]
-    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<{ 16 * MIB }>, help_heading = "Resources")]
-    memory: Option<u64>,
-    /// Threads that rewrite [default: the cores]
-    #[arg(long, short, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..=1024), help_heading = "Resources")]
-    jobs: Option<usize>,
-    /// Where what does not fit in memory goes [default: ~/.cache/lakepress, else TMPDIR]
-    #[arg(long, value_name = "DIR", help_heading = "Resources")]
-    spill_dir: Option<PathBuf>,
-
-    #[command(flatten, next_help_heading = None)]
-    pub table: TableArgs,
-}
-
-fn size_of_at_least<const LEAST: u64>(given: &str) -> Result<u64, String> {
-    let size = units::size(given)?;
-    if size >= LEAST {
-        Ok(size)
-    } else {
-        Err(format!("that is {}, and the least is {}; is the unit missing?", text::bytes(size), text::bytes(LEAST)))
-    }
-}
-
-fn period(given: &str) -> Result<Period, String> {
-    dates::parse(given, Timestamp::now())
-}
-
-impl CompactArgs {
-    pub fn is_dry_run(&self) -> bool {
-        self.dry_run
-    }
-
-    pub fn settings(&self) -> Result<Settings> {
-        if self.since.zip(self.until).is_some_and(|(since, until)| since.start >= until.end) {
-            return Err(Error::usage("--since is later than --until, so no partition could match"));
-        }
-        let default = Settings::default();
-        Ok(Settings {
-            layout: Layout {
-                target_size: self.target_size.unwrap_or(default.layout.target_size),
-                codec: self.codec.unwrap_or(default.layout.codec),
-                row_group_rows: self.row_group_rows,
-                row_group_size: self.row_group_size,
-            },
-            sort: self.sort.clone().unwrap_or_default(),
-            filter: Filter {
-                conditions: self.partitions.concat(),
-                since: self.since,
-                until: self.until,
-                exclude: self.exclude.clone(),
-            },
-            all_tables: self.all_tables,
-            min_age: self.min_age.unwrap_or(default.min_age),
-            idle_for: self.idle_for.unwrap_or(default.idle_for),
-            min_files: self.min_files.unwrap_or(default.min_files),
-            max_group_size: self.max_group_size.unwrap_or(default.max_group_size),
-            rewrite_all: self.rewrite_all,
-            not_bucketed: self.not_bucketed,
-            merge_schema: self.merge_schema,
-            verify: if matches!(self.verify, Some(VerifyArg::Counts)) { Verify::Counts } else { Verify::Full },
-            keep: self.keep.unwrap_or(default.keep),
-            dry_run: self.dry_run,
-            jobs: self.jobs,
-            memory: self.memory,
-            spill_dir: self.spill_dir.clone(),
-        })
-    }
 }

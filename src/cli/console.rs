@@ -9,11 +9,13 @@ use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-use crate::compact::Session;
+use super::options::{LogFormat, Output};
+use crate::compact::{Caller, Context};
+use crate::config::Settings;
 use crate::error::{Error, Kind};
-use crate::report::printable;
-use crate::report::progress::Progress;
-use crate::store::Location;
+use crate::model::summary::Summary;
+use crate::report::progress::{Level, Progress, Style};
+use crate::store::address::Places;
 use crate::table::plain::Actor;
 use crate::table::plain::machine::ThisMachine;
 
@@ -61,31 +63,47 @@ impl Console {
                 while signals.recv().await.is_some() {
                     if console.signal.swap(code, Relaxed) != 0 {
                         console.progress.clear();
-                        console.progress.print(
+                        console.progress.log(
+                            Level::Warning,
                             "stopped at once; the next run, or `lakepress recover`, settles any swap that was open",
                         );
                         std::process::exit(code.into());
                     }
                     console.stop.cancel();
-                    console
-                        .progress
-                        .print("stopping: a swap that has begun is finished first; signal again to stop at once");
+                    console.progress.log(
+                        Level::Warning,
+                        "stopping: a swap that has begun is finished first; signal again to stop at once",
+                    );
                 }
             });
         }
     }
 
-    pub fn session(&self, top: Location, state: Option<Location>) -> Session {
+    pub fn configure(&self, output: Output) {
+        self.progress.restyle(|style| {
+            *style = Style { is_quiet: output.quiet, is_json: output.log_format == Some(LogFormat::Json), ..*style }
+        });
+    }
+
+    /// For a call that works on several.
+    pub fn name_tables(&self) {
+        self.progress.restyle(|style| style.names_tables = true);
+    }
+
+    pub fn caller(&self) -> Caller {
         let progress = self.progress.clone();
-        let session = Session::new(
-            top,
-            state,
+        let caller = Caller::new(
             Arc::new(ThisMachine::default()),
             Arc::new(move |event| progress.observe(event)),
             self.stop.clone(),
         );
-        self.actor.get_or_init(|| session.actor.clone());
-        session
+        self.actor.get_or_init(|| caller.actor.clone());
+        self.progress.name_run(&caller.actor.run_id);
+        caller
+    }
+
+    pub async fn open(&self, places: Places, settings: Settings) -> Result<Context, Error> {
+        Context::open(&self.caller(), &places, settings).await
     }
 
     /// After a signal, a command has a few seconds to clear up, since its store may not be answering.
@@ -130,13 +148,24 @@ impl Console {
         }
     }
 
+    /// What `--quiet` leaves out.
+    pub fn print_result(&self, text: &str) {
+        if !self.progress.style().is_quiet {
+            self.print(text);
+        }
+    }
+
+    pub fn log_end(&self, summary: &Summary, exit_code: u8) {
+        self.progress.log_end(summary, exit_code);
+    }
+
     pub fn print_json(&self, document: &impl Serialize) {
         self.print(&(serde_json::to_string_pretty(document).unwrap_or_default() + "\n"));
     }
 
     pub fn print_errors(&self, errors: &[String]) {
         self.progress.clear();
-        errors.iter().for_each(|error| self.progress.print(&format!("error: {}", printable(error))));
+        errors.iter().for_each(|error| self.progress.log(Level::Error, error));
     }
 
     pub fn can_ask() -> bool {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::task::spawn_blocking;
 
 use super::console::{Console, Exit};
-use crate::compact::{Context, Run};
+use crate::compact::{Context, Schedule};
 use crate::config::units::MIB;
 use crate::config::{Layout, Settings, sort};
 use crate::demo::{clicks, lookup};
@@ -44,14 +44,15 @@ pub async fn run(console: &Console, dir: Option<PathBuf>) -> Result<Exit> {
         layout: Layout { target_size: TARGET_MIB * MIB, ..default.layout.clone() },
         ..default
     };
-    let call = Call { locator: locator.clone(), keep: settings.keep, has_sort: true };
+    let call = Call { locator: locator.clone(), keep: Some(settings.keep), has_sort: true };
     let command = printable(&format!("lakepress compact {locator} --sort {SORT} --target-size {TARGET_MIB}MiB"));
     for (step, dry_run) in
         [(format!("2. The plan: {command} --dry-run"), true), (format!("3. The run: {command}"), false)]
     {
         console.print(&format!("{step}\n\n"));
-        let session = console.session(Address::Local(table.clone()).open(&Default::default()).await?, None);
-        let run = Run::plan(Arc::new(Context::new(session, Settings { dry_run, ..settings.clone() }, None)?)).await?;
+        let session = console.caller().session(Address::Local(table.clone()).open(&Default::default()).await?, None);
+        let run =
+            Schedule::plan(Arc::new(Context::new(session, Settings { dry_run, ..settings.clone() }, None)?)).await?;
         let summary = if dry_run { run.summary() } else { run.execute().await? };
         console.print(&(render(&summary, &call) + "\n"));
         if !summary.errors.is_empty() {

@@ -1,63 +1,91 @@
 //! The commands: from arguments to a call of the pipeline, and from its result to text and an exit code.
 
 mod args;
+mod compact;
+mod config_file;
 mod console;
 mod demo;
+pub mod layer;
+mod manual;
+pub mod options;
 mod report;
+mod sinks;
 
+use std::ffi::OsString;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use clap::Parser;
-use jiff::Timestamp;
+use clap::{CommandFactory, FromArgMatches};
 use serde::Serialize;
+use tokio::runtime::Runtime;
 
-use crate::compact::{self, Context, Run, Session, maintain};
+use crate::compact::{Context, history, maintain, sketch, undo};
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::model::maintenance::Report;
-use crate::model::run_id;
-use crate::model::summary::{Status, Summary};
-use crate::report::summary::Call;
-use crate::report::{maintenance, summary};
-use crate::store::Location;
-use crate::store::address::Address;
-use args::{Cli, Command, CompactArgs, TableArgs};
+use crate::report::{init, maintenance};
+use args::{Cli, Command, InitArgs, TableArgs};
 use console::{Console, Exit};
+use layer::Layer;
+use options::{LogFormat, Output};
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let cli = Cli::try_parse().unwrap_or_else(|error| wrong_call(&error));
+    let (cli, given) = parse().unwrap_or_else(|error| wrong_call(&error));
     raise_descriptor_limit();
     let console = Console::default();
-    let runtime = match tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(2)
-        .max_blocking_threads(128)
-        .enable_all()
-        .build()
-    {
+    let runtime = match runtime() {
         Ok(runtime) => runtime,
-        Err(cause) => {
-            console.print_errors(&[format!("cannot start: {cause}")]);
-            return ExitCode::FAILURE;
-        }
+        Err(error) => return console.code(fail(&console, error)).into(),
     };
     let exit = runtime.block_on(async {
         console.watch_signals();
-        dispatch(&console, cli.command).await
+        dispatch(&console, cli.command, &given).await
     });
     // A thread may still be waiting for an answer to the question.
     runtime.shutdown_background();
     console.code(exit).into()
 }
 
-/// With `--json`, even a call that cannot be parsed is answered with the document.
+pub fn runtime() -> Result<Runtime> {
+    let built =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).max_blocking_threads(128).enable_all().build();
+    built.map_err(|cause| Error::io("start", &cause))
+}
+
+/// The call with the environment's options added to it, and all the options that it then has.
+fn parse() -> Result<(Cli, Layer), clap::Error> {
+    let (mut cli, mut words) = (Cli::command(), Vec::from_iter(std::env::args_os()));
+    let matches = cli.try_get_matches_from_mut(&words)?;
+    let mut given = Layer::new();
+    if let Some((command, matches)) =
+        matches.subcommand().and_then(|(name, matches)| Some((cli.find_subcommand(name)?, matches)))
+    {
+        given = layer::of_flags(command, matches);
+        let added = layer::of_environment(command, &given);
+        let added = added.map_err(|message| clap::Error::raw(clap::error::ErrorKind::InvalidValue, message + "\n"))?;
+        words.splice(2..2, layer::words(command, &added).into_iter().map(OsString::from));
+        given.extend(added);
+    }
+    Ok((Cli::from_arg_matches(&cli.try_get_matches_from(words)?)?, given))
+}
+
+/// Even a call that cannot be parsed is answered in JSON, if it asks for that.
 fn wrong_call(error: &clap::Error) -> ! {
-    let has = |flag: &str| std::env::args_os().any(|argument| argument == flag);
+    let words: Vec<_> = std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
+    let has = |flag: &str| words.iter().any(|word| word == flag);
+    let text = error.to_string();
+    let (console, message) =
+        (Console::default(), text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ").trim());
     if error.use_stderr() && has("--json") {
-        let text = error.to_string();
-        let message = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ");
-        Console::default().print_json(&failed_summary(has("--dry-run"), &Error::usage(message)));
+        console.print_json(&compact::failed_summary(has("--dry-run"), &Error::usage(message)));
+    }
+    let logs_json = has("--log-format=json")
+        || words.windows(2).any(|pair| pair == ["--log-format", "json"])
+        || std::env::var_os("LAKEPRESS_LOG_FORMAT").is_some_and(|format| format == "json");
+    if error.use_stderr() && logs_json {
+        console.configure(Output { log_format: Some(LogFormat::Json), ..Output::default() });
+        std::process::exit(fail(&console, Error::usage(message)) as i32);
     }
     error.exit()
 }
@@ -72,48 +100,65 @@ fn raise_descriptor_limit() {
     }
 }
 
-async fn dispatch(console: &Console, command: Command) -> Exit {
+async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
     match command {
-        Command::Compact(args) => compact(console, &args).await,
-        Command::Report(args) => report::run(console, &args).await,
+        Command::Compact(args) => compact::one(console, &args).await,
+        Command::Run(args) => compact::many(console, &args, given).await,
+        Command::Init(args) => print_config(console, &args).await.unwrap_or_else(|error| fail(console, error)),
+        Command::Report(args) => report::run(console, &args, given).await,
         Command::Recover(args) => {
             let report = async { maintain::recover(&context(console, &args.table, args.dry_run).await?).await };
             finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::recovered)
         }
         Command::History(args) => {
-            let report = async { compact::history(&open(console, &args).await?).await };
+            let report = async { history(&context(console, &args, false).await?.session).await };
             finish(console, &args, false, console.within_grace(report).await, maintenance::history)
         }
         Command::Undo(args) => {
-            let report =
-                async { compact::undo(&context(console, &args.table, args.dry_run).await?, args.run.clone()).await };
+            let report = async { undo(&context(console, &args.table, args.dry_run).await?, args.run.clone()).await };
             finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::undone)
         }
         Command::Clean(args) => {
-            let report = async { maintain::clean(&open(console, &args.table).await?, args.keep, args.dry_run).await };
+            let report = async {
+                maintain::clean(&context(console, &args.table, args.dry_run).await?.session, args.keep, args.dry_run)
+                    .await
+            };
             finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::cleaned)
         }
-        Command::Demo { dir } => demo::run(console, dir).await.unwrap_or_else(|error| {
-            console.print_errors(std::slice::from_ref(&error.message));
-            Exit::of_error(&error)
-        }),
+        Command::Demo { dir } => demo::run(console, dir).await.unwrap_or_else(|error| fail(console, error)),
+        Command::Completions { shell } => print(console, &manual::completions(shell)),
+        Command::Man => print(console, &manual::page()),
     }
 }
 
-async fn locate(console: &Console, args: &TableArgs, text: Option<&str>) -> Result<Option<Location>> {
-    let Some(text) = text else { return Ok(None) };
-    console.until_stopped(Address::parse(text)?.open(&args.s3())).await.map(Some)
+fn print(console: &Console, text: &str) -> Exit {
+    console.print(text);
+    Exit::Done
 }
 
-async fn open(console: &Console, args: &TableArgs) -> Result<Session> {
-    let top = console.until_stopped(Address::parse(&args.table)?.open(&args.s3())).await?;
-    Ok(console.session(top, locate(console, args, args.state.as_deref()).await?))
+fn fail(console: &Console, error: Error) -> Exit {
+    console.print_errors(std::slice::from_ref(&error.message));
+    Exit::of_error(&error)
 }
 
-/// For a command that reads footers and rewrites nothing.
+/// For a command that rewrites nothing.
+fn for_reading(dry_run: bool) -> Settings {
+    Settings { dry_run, jobs: Some(1), ..Settings::default() }
+}
+
 async fn context(console: &Console, args: &TableArgs, dry_run: bool) -> Result<Arc<Context>> {
-    let settings = Settings { dry_run, jobs: Some(1), ..Settings::default() };
-    Context::new(open(console, args).await?, settings, None).map(Arc::new)
+    console.configure(args.output);
+    console.open(args.store.places(&args.table, None)?, for_reading(dry_run)).await.map(Arc::new)
+}
+
+async fn print_config(console: &Console, args: &InitArgs) -> Result<Exit> {
+    let context = Arc::new(console.open(args.store.places(&args.table, None)?, for_reading(true)).await?);
+    let mut store = args.store.given();
+    // A path in a config is relative to the config.
+    for ((_, value), state) in store.iter_mut().filter(|(name, _)| *name == "state").zip(&context.session.state) {
+        *value = state.url();
+    }
+    Ok(print(console, &init::render(&console.until_stopped(sketch(&context)).await?, &store)))
 }
 
 fn finish<T: Serialize>(
@@ -125,58 +170,11 @@ fn finish<T: Serialize>(
 ) -> Exit {
     let exit = report.as_ref().map_or_else(Exit::of_error, |report| Exit::of(&report.errors, report.is_unsettled));
     let report = report.unwrap_or_else(|error| Report { errors: vec![error.message], ..Report::new(dry_run) });
-    if args.json {
+    if args.output.json {
         console.print_json(&report);
     } else if !report.tables.is_empty() {
-        console.print(&render(&report));
+        console.print_result(&render(&report));
     }
     console.print_errors(&report.errors);
-    exit
-}
-
-fn failed_summary(dry_run: bool, error: &Error) -> Summary {
-    Summary {
-        errors: vec![error.message.clone()],
-        ..Summary::new(run_id::new(Timestamp::now(), fastrand::u16(..)), dry_run)
-    }
-}
-
-async fn compact(console: &Console, args: &CompactArgs) -> Exit {
-    let run = async {
-        let settings = args.settings()?;
-        let call = Call { locator: args.table.locator(), keep: settings.keep, has_sort: !settings.sort.is_empty() };
-        let session = open(console, &args.table).await?;
-        let run = Run::plan(Arc::new(Context::new(
-            session,
-            settings,
-            locate(console, &args.table, args.to.as_deref()).await?,
-        )?))
-        .await?;
-        let plan = run.summary();
-        if plan.dry_run {
-            let text = summary::render(&plan, &call);
-            return Ok((plan, text));
-        }
-        if plan.has(Status::Planned)
-            && !args.yes
-            && Console::can_ask()
-            && !console.confirm(&summary::render(&plan, &call)).await
-        {
-            return Ok((Summary { dry_run: true, ..plan }, "Nothing was changed.\n".to_owned()));
-        }
-        let summary = run.execute().await?;
-        let text = summary::render(&summary, &call);
-        Ok::<_, Error>((summary, text))
-    };
-    let (exit, summary, text) = match console.within_grace(run).await {
-        Ok((summary, text)) => (Exit::of(&summary.errors, summary.has(Status::Unsettled)), summary, text),
-        Err(error) => (Exit::of_error(&error), failed_summary(args.is_dry_run(), &error), String::new()),
-    };
-    if args.table.json {
-        console.print_json(&summary);
-    } else {
-        console.print(&text);
-    }
-    console.print_errors(&summary.errors);
     exit
 }

@@ -3,17 +3,16 @@
 use std::io::IsTerminal;
 use std::path::PathBuf;
 
-use clap::parser::ValueSource;
-use clap::{Args, CommandFactory};
+use clap::Args;
 
-use super::args::{Cli, CompactArgs};
+use super::args::TableArgs;
 use super::console::{Console, Exit};
-use super::{locate, open};
-use crate::compact::Context;
+use super::layer::{self, Layer};
+use super::options::Options;
 use crate::compact::report::{Request, report};
 use crate::config::Settings;
 use crate::error::{Error, Result};
-use crate::model::health::{Health, Prices};
+use crate::model::health::{Health, PRICES, Prices};
 use crate::report::{health, html};
 
 #[derive(Args)]
@@ -25,19 +24,21 @@ pub struct ReportArgs {
     #[arg(long)]
     exact: bool,
     /// For a GiB kept for a month
-    #[arg(long, value_name = "PRICE", default_value = "0.023", value_parser = amount, help_heading = "Prices")]
+    #[arg(long, value_name = "PRICE", default_value_t = PRICES.storage_per_gib_month, value_parser = amount, help_heading = "Prices")]
     price_storage: f64,
     /// For 1,000 reads
-    #[arg(long, value_name = "PRICE", default_value = "0.0004", value_parser = amount, help_heading = "Prices")]
+    #[arg(long, value_name = "PRICE", default_value_t = PRICES.per_1000_gets, value_parser = amount, help_heading = "Prices")]
     price_get: f64,
     /// For 1,000 writes or listings
-    #[arg(long, value_name = "PRICE", default_value = "0.005", value_parser = amount, help_heading = "Prices")]
+    #[arg(long, value_name = "PRICE", default_value_t = PRICES.per_1000_puts, value_parser = amount, help_heading = "Prices")]
     price_put: f64,
     /// How often the whole table is read
-    #[arg(long, value_name = "N", default_value = "24", value_parser = amount, help_heading = "Prices")]
+    #[arg(long, value_name = "N", default_value_t = PRICES.scans_per_day, value_parser = amount, help_heading = "Prices")]
     scans_per_day: f64,
-    #[command(flatten, next_help_heading = None)]
-    compact: CompactArgs,
+    #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
+    table: TableArgs,
 }
 
 fn amount(given: &str) -> Result<f64, &'static str> {
@@ -49,32 +50,9 @@ fn amount(given: &str) -> Result<f64, &'static str> {
         .ok_or("give a number from 0 up, such as 0.023")
 }
 
-/// The flags of this call that `compact` takes too, as they were typed.
-fn compact_flags() -> Vec<String> {
-    let cli = Cli::command();
-    let matches = cli.clone().try_get_matches().unwrap_or_default();
-    let (Some((_, given)), Some(compact)) = (matches.subcommand(), cli.find_subcommand("compact")) else {
-        return Vec::new();
-    };
-    let mut words = Vec::new();
-    for flag in compact
-        .get_arguments()
-        .filter(|flag| given.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine))
-    {
-        let Some(name) = flag.get_long().filter(|name| !["json", "dry-run", "yes"].contains(name)) else { continue };
-        for value in given.get_raw(flag.get_id().as_str()).into_iter().flatten().map(|value| value.to_string_lossy()) {
-            match flag.get_action().takes_values() {
-                true if value.starts_with('-') => words.push(format!("--{name}={value}")),
-                true => words.extend([format!("--{name}"), value.into_owned()]),
-                false => words.push(format!("--{name}")),
-            }
-        }
-    }
-    words
-}
-
-pub async fn run(console: &Console, args: &ReportArgs) -> Exit {
-    let table = &args.compact.table;
+pub async fn run(console: &Console, args: &ReportArgs, given: &Layer) -> Exit {
+    let (table, is_json) = (&args.table, args.table.output.json);
+    console.configure(table.output);
     let prices = Prices {
         storage_per_gib_month: args.price_storage,
         per_1000_gets: args.price_get,
@@ -88,17 +66,10 @@ pub async fn run(console: &Console, args: &ReportArgs) -> Exit {
                 path.display()
             )));
         }
-        let settings = Settings { dry_run: true, ..args.compact.settings()? };
-        let context = Context::new(
-            open(console, table).await?,
-            settings,
-            locate(console, table, args.compact.to.as_deref()).await?,
-        )?;
-        report(
-            context,
-            &Request { is_exact: args.exact, prices, compact_flags: compact_flags(), store_flags: table.store_flags() },
-        )
-        .await
+        let settings = Settings { dry_run: true, ..args.options.settings(Settings::default())? };
+        let context = console.open(table.store.places(&table.table, args.options.to.as_deref())?, settings).await?;
+        let (compact_flags, store_flags) = (layer::to_repeat(given), table.store.flags());
+        report(context, &Request { is_exact: args.exact, prices, compact_flags, store_flags }).await
     };
     let (health, exit) = match console.within_grace(assess).await {
         Ok(mut health) => {
@@ -109,9 +80,9 @@ pub async fn run(console: &Console, args: &ReportArgs) -> Exit {
             };
             let failure = args.html.as_ref().and_then(write);
             health.errors.extend(failure);
-            if !table.json {
+            if !is_json {
                 let is_plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
-                console.print(&health::render(&health, std::io::stdout().is_terminal() && !is_plain));
+                console.print_result(&health::render(&health, std::io::stdout().is_terminal() && !is_plain));
             }
             let exit = Exit::of(&health.errors, health.is_unsettled);
             (health, exit)
@@ -120,7 +91,7 @@ pub async fn run(console: &Console, args: &ReportArgs) -> Exit {
             (Health { errors: vec![error.message.clone()], ..Health::new(0, prices) }, Exit::of_error(&error))
         }
     };
-    if table.json {
+    if is_json {
         console.print_json(&health);
     }
     console.print_errors(&health.errors);

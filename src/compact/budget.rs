@@ -2,15 +2,17 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
+use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::config::Settings;
 use crate::config::units::{GIB, MIB};
+use crate::error::{Error, Result};
 use crate::model::text;
 use crate::plan::Limits;
-use crate::store::s3;
+use crate::store::parts;
 
 /// Below this, the program and its buffers alone can pass the limit.
 const LEAST_KEPT_MEMORY: u64 = 256 * MIB;
@@ -44,6 +46,7 @@ impl Gate {
 
 pub struct Budget {
     pub jobs: usize,
+    pub pool: ThreadPool,
     /// For rows that are being rewritten.
     pub rewrite: Gate,
     /// For bytes on their way in.
@@ -55,13 +58,39 @@ pub struct Budget {
     pub held_inputs: Arc<AtomicU64>,
     /// How many files' listings and plans may be held from planning until their turn.
     pub max_entries: usize,
-    pub limits: Limits,
+    /// What the plans that are held leave of those.
+    pub entries_left: AtomicUsize,
+    limits: Limits,
     pub spill_dir: PathBuf,
     pub notices: Vec<String>,
 }
 
+/// Tables that are given the same resources share them.
+pub struct Budgets {
+    is_remote: bool,
+    made: Vec<(Settings, Arc<Budget>)>,
+}
+
+impl Budgets {
+    pub fn new(is_remote: bool) -> Self {
+        Self { is_remote, made: Vec::new() }
+    }
+
+    pub fn of(&mut self, settings: &Settings) -> Result<Arc<Budget>> {
+        let is_same = |other: &Settings| {
+            (other.memory, other.jobs, &other.spill_dir) == (settings.memory, settings.jobs, &settings.spill_dir)
+        };
+        if let Some((_, budget)) = self.made.iter().find(|(other, _)| is_same(other)) {
+            return Ok(budget.clone());
+        }
+        let budget = Arc::new(Budget::new(settings, self.is_remote)?);
+        self.made.push((settings.clone(), budget.clone()));
+        Ok(budget)
+    }
+}
+
 impl Budget {
-    pub fn new(settings: &Settings, is_remote: bool) -> Self {
+    fn new(settings: &Settings, is_remote: bool) -> Result<Self> {
         let mut notices = Vec::new();
         let machine = machine_memory();
         let mut memory = settings.memory.unwrap_or(machine.map_or(2 * GIB, |machine| (machine / 2).min(2 * GIB)));
@@ -95,25 +124,33 @@ impl Budget {
         let (transfers, bookkeeping, held_inputs, plans) =
             ((memory / 32).min(64 * MIB), memory / 8, memory / 8, memory / 32);
         // The program itself, and what the allocator holds but has not handed out.
-        let overhead = 40 * MIB + memory / 16 + if is_remote { s3::BUFFER_BYTES } else { 0 };
+        let overhead = 40 * MIB + memory / 16 + if is_remote { parts::BUFFER_BYTES } else { 0 };
         let rewrite =
             memory.saturating_sub(overhead + transfers + bookkeeping / 2 + held_inputs + plans).max(memory / 4);
-        Self {
+        let pool = ThreadPoolBuilder::new().num_threads(jobs).thread_name(|index| format!("rewrite-{index}")).build();
+        let max_entries = (plans / 400).max(100_000) as usize;
+        Ok(Self {
             jobs,
+            pool: pool.map_err(|cause| Error::failed(format!("cannot start {jobs} threads: {cause}; lower --jobs")))?,
             rewrite: Gate::new(rewrite),
             transfers: Gate::new(transfers),
             bookkeeping: Gate::new(bookkeeping),
             spill: Gate::new(room),
             held_inputs: Arc::new(held_inputs.into()),
-            max_entries: (plans / 400).max(100_000) as usize,
+            max_entries,
+            entries_left: max_entries.into(),
             // A group too small to need the disk is allowed however full that is.
             limits: Limits {
-                bytes: settings.max_group_size.min((room / SPILL_PER_INPUT_BYTE).max(held_inputs / 2)),
+                bytes: (room / SPILL_PER_INPUT_BYTE).max(held_inputs / 2),
                 bookkeeping: (memory / 5).max(32 * MIB),
             },
             spill_dir,
             notices,
-        }
+        })
+    }
+
+    pub fn limits(&self, settings: &Settings) -> Limits {
+        Limits { bytes: self.limits.bytes.min(settings.group_limit()), ..self.limits }
     }
 
     /// The most that a group may put on the spill disk.

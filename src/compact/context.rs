@@ -1,69 +1,55 @@
 //! What all the parts of one run share.
 
+use std::ops::Deref;
 use std::sync::Arc;
 
 use hashbrown::HashSet;
 use parking_lot::Mutex;
-use rayon::{ThreadPool, ThreadPoolBuilder};
-use tokio_util::sync::CancellationToken;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::budget::Budget;
+use super::budget::{Budget, Budgets};
+use super::memo::Memo;
+use super::pace::Pace;
 use super::report::Census;
+use super::work::{over_budget, verdict_for};
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::model::event::{Event, Observer};
 use crate::model::run_id;
-use crate::plan::{Group, Planner};
+use crate::model::summary::Verdict;
+use crate::plan::{Group, Limits, Planner};
 use crate::rewrite::format::page;
 use crate::rewrite::{self, Inspector, Task};
 use crate::store::Location;
+use crate::store::address::Places;
 use crate::table::plain::machine::Machine;
 use crate::table::plain::{Actor, PlainTable};
 
-/// What any command needs to work on the tables under one location.
-pub struct Session {
-    pub top: Location,
-    /// What `--state` names.
-    pub state: Option<Location>,
+/// One call of a command, whatever tables it works on.
+#[derive(Clone)]
+pub struct Caller {
     pub actor: Arc<Actor>,
     pub observer: Observer,
     /// Set by a signal.
     pub stop: CancellationToken,
-    notices: Mutex<(Vec<String>, HashSet<String>)>,
+    pub pace: Arc<Pace>,
+    /// The partitions that some table of the call has taken, as their servers and URLs.
+    pub taken: Arc<Mutex<HashSet<(String, String)>>>,
 }
 
-impl Session {
-    pub fn new(
-        top: Location,
-        state: Option<Location>,
-        machine: Arc<dyn Machine>,
-        observer: Observer,
-        stop: CancellationToken,
-    ) -> Self {
+impl Caller {
+    pub fn new(machine: Arc<dyn Machine>, observer: Observer, stop: CancellationToken) -> Self {
         let actor = Actor {
             run_id: run_id::new(machine.now(), fastrand::u16(..)),
             token: format!("{:032x}", fastrand::u128(..)),
             machine,
             windows: Arc::default(),
         };
-        Self { top, state, actor: Arc::new(actor), observer, stop, notices: Mutex::default() }
+        Self { actor: Arc::new(actor), observer, stop, pace: Arc::default(), taken: Arc::default() }
     }
 
-    pub fn table_of(&self, place: &Location) -> PlainTable {
-        PlainTable::containing(place, self.state.as_ref(), &self.actor)
-    }
-
-    /// Tells the user, once.
-    pub fn notice(&self, text: String) {
-        let mut notices = self.notices.lock();
-        if notices.1.insert(text.clone()) {
-            (self.observer)(Event::Notice(&text));
-            notices.0.push(text);
-        }
-    }
-
-    pub fn notices(&self) -> Vec<String> {
-        self.notices.lock().0.clone()
+    pub fn session(&self, top: Location, state: Option<Location>) -> Session {
+        Session { top, state, caller: self.clone(), notices: Mutex::default() }
     }
 
     /// Runs work that may be dropped at any point, until a signal comes.
@@ -72,34 +58,135 @@ impl Session {
     }
 }
 
+/// What any command needs to work on the tables under one location.
+pub struct Session {
+    pub top: Location,
+    /// What `--state` names.
+    pub state: Option<Location>,
+    caller: Caller,
+    notices: Mutex<(Vec<String>, HashSet<String>)>,
+}
+
+impl Deref for Session {
+    type Target = Caller;
+
+    fn deref(&self) -> &Caller {
+        &self.caller
+    }
+}
+
+impl Session {
+    pub fn caller(&self) -> Caller {
+        self.caller.clone()
+    }
+
+    pub fn table_of(&self, place: &Location) -> PlainTable {
+        PlainTable::containing(place, self.state.as_ref(), &self.actor)
+    }
+
+    /// Tells the user, once.
+    pub fn notice(&self, text: String) {
+        self.tell(text, |text| Event::Notice(text));
+    }
+
+    /// A notice that `--quiet` shows too.
+    pub fn warn(&self, text: String) {
+        self.tell(text, |text| Event::Warning(text));
+    }
+
+    fn tell(&self, text: String, event: fn(&str) -> Event<'_>) {
+        let mut notices = self.notices.lock();
+        if notices.1.insert(text.clone()) {
+            (self.observer)(event(&text));
+            notices.0.push(text);
+        }
+    }
+
+    pub fn notices(&self) -> Vec<String> {
+        self.notices.lock().0.clone()
+    }
+}
+
 pub struct Context {
     pub session: Session,
     pub settings: Settings,
     /// What `--to` names.
     pub destination: Option<Location>,
-    pub budget: Budget,
+    /// Tells apart tables of one call that have the same URL.
+    pub server: String,
+    pub budget: Arc<Budget>,
+    pub limits: Limits,
     pub inspector: Inspector,
+    pub memo: Memo,
     /// For `report`, which plans as `compact` does but may read only some footers.
     pub census: Option<Census>,
-    pool: ThreadPool,
+    /// Ends the work on groups. It is set by a signal, and by `--max-duration`.
+    pub halt: CancellationToken,
 }
 
 impl Context {
+    pub async fn open(caller: &Caller, places: &Places, settings: Settings) -> Result<Self> {
+        let (top, state, destination) = caller.until_stopped(places.open()).await?;
+        Self::new(caller.session(top, state), settings, destination)
+    }
+
     pub fn new(session: Session, settings: Settings, destination: Option<Location>) -> Result<Self> {
         let is_remote = [Some(&session.top), destination.as_ref()]
             .into_iter()
             .flatten()
             .any(|place| place.store.local_path("").is_none());
-        let budget = Budget::new(&settings, is_remote);
-        let pool =
-            ThreadPoolBuilder::new().num_threads(budget.jobs).thread_name(|index| format!("rewrite-{index}")).build();
-        let pool = pool
-            .map_err(|cause| Error::failed(format!("cannot start {} threads: {cause}; lower --jobs", budget.jobs)))?;
-        Ok(Self { session, settings, destination, budget, inspector: Inspector::default(), census: None, pool })
+        Self::sharing(session, settings, destination, &mut Budgets::new(is_remote))
+    }
+
+    pub(super) fn sharing(
+        session: Session,
+        settings: Settings,
+        destination: Option<Location>,
+        budgets: &mut Budgets,
+    ) -> Result<Self> {
+        let budget = budgets.of(&settings)?;
+        Ok(Self {
+            halt: session.stop.child_token(),
+            limits: budget.limits(&settings),
+            session,
+            settings,
+            destination,
+            server: String::new(),
+            budget,
+            inspector: Inspector::default(),
+            memo: Memo::default(),
+            census: None,
+        })
+    }
+
+    /// Sets `halt` when the time is up, unless the result has been dropped by then.
+    pub fn halt_on_time(&self) -> DropGuard {
+        let (timer, halt, pace) = (CancellationToken::new(), self.halt.clone(), self.session.pace.clone());
+        if let Some(limit) = self.settings.max_duration {
+            tokio::spawn(timer.clone().run_until_cancelled_owned(async move {
+                pace.run_out(limit).await;
+                halt.cancel();
+            }));
+        }
+        timer.drop_guard()
+    }
+
+    pub fn why_halted(&self) -> Option<Verdict> {
+        match (self.session.stop.is_cancelled(), self.halt.is_cancelled()) {
+            (true, _) => Some(verdict_for(&Error::interrupted())),
+            (false, is_late) => is_late.then(|| over_budget("--max-duration")),
+        }
+    }
+
+    pub async fn until_halted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        if self.halt.is_cancelled() {
+            return Err(Error::interrupted());
+        }
+        self.halt.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::interrupted()))
     }
 
     pub fn planner(&self) -> Planner<'_> {
-        Planner::new(&self.settings, self.budget.limits, rewrite::DRIFT)
+        Planner::new(&self.settings, self.limits, rewrite::DRIFT)
     }
 
     pub fn page_limit(&self) -> usize {
@@ -109,7 +196,7 @@ impl Context {
     /// A task with all of the rewrite's memory, that reports no progress.
     pub fn task<'a>(&'a self, group: &'a Group) -> Task<'a> {
         Task {
-            pool: &self.pool,
+            pool: &self.budget.pool,
             schema: group.schema(),
             meaning: &group.files[0].facts.meaning,
             order: &group.order,

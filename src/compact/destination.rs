@@ -8,7 +8,7 @@ use std::collections::BTreeSet;
 use hashbrown::HashSet;
 
 use super::context::Context;
-use super::prepare::Route;
+use super::work::Route;
 use crate::error::{Error, Kind, Result};
 use crate::model::file::DataFile;
 use crate::model::names::{self, Role};
@@ -83,7 +83,7 @@ pub async fn check(context: &Context, destination: &Location, found: &[Found]) -
         match content {
             Content::Refused(reason) => return Err(Error::usage(reason.clone())),
             Content::Unlistable(error) => return Err(error.clone()),
-            Content::Files(_) => {}
+            Content::Files(_) | Content::Unlisted => {}
         }
         let (target, source) = (
             session.table_of(place).partition_at(place),

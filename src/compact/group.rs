@@ -8,10 +8,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::context::Context;
 use super::fetch::{Fetched, Fetcher};
-use super::prepare::{self, Forecast, Route};
+use super::prepare;
 use super::progress::Share;
 use super::staging::{self, StagingSink, Written};
 use super::survey;
+use super::work::{Forecast, Route};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::{DataFile, Original, Protection, TAG_VERSION, Tag};
 use crate::model::names::Namer;
@@ -60,7 +61,7 @@ impl Worker<'_> {
         let budget = &self.context.budget;
         let shelf = Arc::new(Shelf::sharing(budget.held_inputs.clone(), &budget.spill_dir));
         let fetcher = Fetcher { context: self.context, place: &self.route.source, shelf, is_sample: false };
-        self.context.session.until_stopped(fetcher.fetch(&files.iter().collect::<Vec<_>>())).await
+        self.context.until_halted(fetcher.fetch(&files.iter().collect::<Vec<_>>())).await
     }
 
     /// A file whose pages turn out corrupt is dropped, and the rest of the group is tried again.
@@ -133,7 +134,7 @@ impl Worker<'_> {
         let (purpose, inputs, protection, keep) = if self.context.destination.is_some() {
             let files = inputs.into_iter().map(|input| input.file).collect();
             // Owners and keys mean nothing in another kind of store.
-            let is_alike = source.store.local_path("").is_some() == target.place.store.local_path("").is_some();
+            let is_alike = source.is_akin_to(&target.place);
             (
                 Purpose::Copy { source: source.url(), files },
                 Vec::new(),
@@ -164,7 +165,7 @@ impl Worker<'_> {
         share: &Arc<Share>,
     ) -> (Outcome, Option<Result<Rewritten, Failure>>) {
         let (context, id) = (self.context, self.next_id());
-        let stop = context.session.stop.child_token();
+        let stop = context.halt.child_token();
         // By a hash of their names, so that two runs over much the same files choose the same witnesses.
         let mut listed: Vec<_> = fetched.iter().collect();
         let has_rows = |file: &&Fetched| file.input.footer.rows() > 0;
@@ -305,8 +306,7 @@ impl Worker<'_> {
             bytes_in: good.iter().map(|file| file.original.file.size).sum(),
             ..Counts::default()
         };
-        let (rows, stop) =
-            (good.iter().map(|file| file.input.footer.rows()).sum(), self.context.session.stop.child_token());
+        let (rows, stop) = (good.iter().map(|file| file.input.footer.rows()).sum(), self.context.halt.child_token());
         let bodies: Vec<_> = (0..)
             .zip(good)
             .map(|(index, file)| Written { index, bytes: file.input.source, is_in_place: false })

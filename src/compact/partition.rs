@@ -7,13 +7,14 @@ use futures::{StreamExt, stream};
 use super::budget::Gate;
 use super::context::Context;
 use super::group::{Done, Worker};
-use super::prepare::{self, Forecast, Prepared, Preparer, Work, verdict_for};
+use super::prepare::{self, Preparer};
 use super::progress::Share;
 use super::settle;
+use super::work::{Forecast, Prepared, Work, batches, over_budget, verdict_for};
 use crate::config::units::MIB;
-use crate::error::Result;
-use crate::model::file::DataFile;
+use crate::error::{Kind, Result};
 use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
+use crate::plan::ration::Purse;
 use crate::store::Listing;
 use crate::table::plain::lease::{Lease, Leases};
 use crate::table::plain::recover;
@@ -32,31 +33,48 @@ pub const GROUPS_AT_ONCE: usize = 16;
 pub struct Executor<'a> {
     pub preparer: Preparer<'a>,
     pub pipeline: &'a Gate,
+    /// The partition's part of `--max-bytes`.
+    pub purse: Purse,
 }
 
 impl Executor<'_> {
     /// `work` is the plan that `planned` sums up, unless there was no memory to hold it.
     pub async fn run(&self, planned: PartitionSummary, work: Option<Work>) -> PartitionSummary {
+        let context = self.preparer.context;
+        let bytes = (planned.counts.bytes_in + planned.bytes_copied).min(self.purse.bytes);
+        let share = Share::new(&context.session.observer, bytes);
+        let mut summary = self.leased(planned.clone(), work, &share).await.unwrap_or_else(|verdict| {
+            let skipped_files = planned.skipped_files.clone();
+            PartitionSummary { skipped_files, ..PartitionSummary::new(self.preparer.route.label(), verdict) }
+                .short_of(&planned)
+        });
+        if summary.verdict.code == Code::Interrupted {
+            summary.verdict = context.why_halted().unwrap_or(summary.verdict);
+        }
+        // Planning it again shows that it is settled, so that the next run need not.
+        if summary.verdict.status == Status::Compacted && summary.backlog_files == 0 && context.destination.is_none() {
+            context.halt.run_until_cancelled(self.preparer.prepare(None)).await;
+        }
+        summary
+    }
+
+    async fn leased(
+        &self,
+        planned: PartitionSummary,
+        work: Option<Work>,
+        share: &Share,
+    ) -> Result<PartitionSummary, Verdict> {
         let (context, target) = (self.preparer.context, &self.preparer.route.target);
-        let share = Share::new(&context.session.observer, planned.counts.bytes_in + planned.bytes_copied);
-        let skipped_files = planned.skipped_files.clone();
-        let without_work =
-            |verdict| PartitionSummary { skipped_files, ..PartitionSummary::new(self.preparer.route.label(), verdict) };
         let acquire = async {
-            context.session.until_stopped(target.preflight()).await?;
+            context.until_halted(target.preflight()).await?;
             Leases::new(&target.table, &target.id).acquire().await
         };
-        match acquire.await {
-            Ok(Ok(lease)) => {
-                let summary = self.under_lease(&lease, planned, work, &share).await;
-                lease.release().await;
-                summary.unwrap_or_else(|error| without_work(verdict_for(&error)))
-            }
-            Ok(Err(holder)) => {
-                without_work(Verdict::new(Status::Busy, Code::Leased, format!("held by {}", holder.description)))
-            }
-            Err(error) => without_work(verdict_for(&error)),
-        }
+        let lease = acquire.await.map_err(|error| verdict_for(&error))?;
+        let lease = lease
+            .map_err(|holder| Verdict::new(Status::Busy, Code::Leased, format!("held by {}", holder.description)))?;
+        let summary = self.under_lease(&lease, planned, work, share).await;
+        lease.release().await;
+        summary.map_err(|error| verdict_for(&error))
     }
 
     async fn under_lease(
@@ -71,7 +89,7 @@ impl Executor<'_> {
         if let Some(verdict) =
             settle::announce(&context.session, &route.target.table, &settled, false).into_values().next()
         {
-            return Ok(PartitionSummary::new(route.label(), verdict));
+            return Ok(PartitionSummary::new(route.label(), verdict).short_of(&planned));
         }
         // Another run may have been here between the plan and the lease.
         let listing = route.source.list().await?;
@@ -91,15 +109,20 @@ impl Executor<'_> {
         let worker = Worker { context, route, lease, seen: &work.seen, swaps: 0.into() };
         let mut tally = Tally::new(planned);
         let mut copies = work.copies;
-        let rewrites: Vec<_> = work.groups.iter().map(|forecast| self.rewrite(&worker, forecast, share)).collect();
+        let mut purse = self.purse;
+        let groups = work.groups.iter().filter(|forecast| tally.buys(&mut purse, forecast.group.bytes()));
+        let rewrites: Vec<_> = groups.map(|forecast| self.rewrite(&worker, forecast, share)).collect();
         for done in stream::iter(rewrites).buffer_unordered(GROUPS_AT_ONCE).collect::<Vec<_>>().await {
             tally.summary.counts += done.counts;
             tally.summary.skipped_files.extend(done.skipped);
             copies.extend(done.leftovers.into_iter().filter(|_| context.destination.is_some()));
             done.outcome.into_iter().for_each(|outcome| tally.add(context, outcome));
         }
-        for files in batches(&copies, context.budget.limits.bytes) {
+        for files in batches(&copies, context.limits.bytes) {
             let bytes = files.iter().map(|file| file.entry.size).sum();
+            if !tally.buys(&mut purse, bytes) {
+                continue;
+            }
             let _room = (share.split_off(bytes), context.budget.spill.take(bytes).await);
             let done = worker.copy(files).await;
             tally.summary.files_copied += done.counts.files_in;
@@ -122,29 +145,21 @@ impl Executor<'_> {
             budget.bookkeeping.take(prepare::bookkeeping(group)).await,
             budget.spill.take(self.preparer.spill_needed(forecast)).await,
         );
-        worker.rewrite(forecast, &Arc::new(share.split_off(group.bytes()))).await
+        let done = worker.rewrite(forecast, &Arc::new(share.split_off(group.bytes()))).await;
+        if let Some(Outcome::Committed { .. }) = done.outcome {
+            worker.context.session.pace.has_committed.cancel();
+        }
+        done
     }
-}
-
-/// Runs of files with the same protection, each of at most `limit` bytes unless it is one file.
-fn batches(files: &[DataFile], limit: u64) -> Vec<&[DataFile]> {
-    let mut bytes = 0;
-    let belongs = |before: &DataFile, file: &DataFile| {
-        bytes += before.entry.size;
-        let belongs = before.protection == file.protection && bytes + file.entry.size <= limit;
-        bytes *= u64::from(belongs);
-        belongs
-    };
-    files.chunk_by(belongs).collect()
 }
 
 /// Sums up a partition's swaps. The worst of them gives the status.
 struct Tally {
     summary: PartitionSummary,
-    planned: Verdict,
-    keeps_originals: bool,
+    planned: PartitionSummary,
     /// Why a group was put off while others were compacted.
     put_off: Option<String>,
+    is_short: bool,
 }
 
 impl Tally {
@@ -155,8 +170,7 @@ impl Tally {
             "too few of its files could be read to be worth merging",
         );
         Self {
-            keeps_originals: planned.bytes_kept > 0,
-            planned: planned.verdict.clone(),
+            planned: planned.clone(),
             summary: PartitionSummary {
                 verdict: nothing,
                 counts: Counts::default(),
@@ -165,6 +179,14 @@ impl Tally {
                 ..planned
             },
             put_off: None,
+            is_short: false,
+        }
+    }
+
+    fn buys(&mut self, purse: &mut Purse, bytes: u64) -> bool {
+        purse.buys(bytes) || {
+            self.judge(over_budget("--max-bytes"));
+            false
         }
     }
 
@@ -173,12 +195,21 @@ impl Tally {
             Outcome::Committed { window, notes } => {
                 let window = if context.destination.is_some() { 0 } else { window.as_millis().max(1) as u64 };
                 self.summary.swap_window_ms = self.summary.swap_window_ms.max(window);
-                (Verdict { status: Status::Compacted, ..self.planned.clone() }, notes)
+                context.session.pace.has_committed.cancel();
+                (Verdict { status: Status::Compacted, ..self.planned.verdict.clone() }, notes)
+            }
+            Outcome::Abandoned { cause, notes } if cause.is(Kind::Interrupted) => {
+                (context.why_halted().unwrap_or_else(|| verdict_for(&cause)), notes)
             }
             Outcome::Abandoned { cause, notes } => (verdict_for(&cause), notes),
             Outcome::Unsettled(error) => (settle::unsettled(&error.message), Vec::new()),
         };
-        notes.into_iter().for_each(|note| context.session.notice(note));
+        notes.into_iter().for_each(|note| context.session.warn(note));
+        self.judge(verdict);
+    }
+
+    fn judge(&mut self, verdict: Verdict) {
+        self.is_short |= verdict.status != Status::Compacted;
         if verdict.status == Status::Deferred {
             self.put_off = Some(verdict.reason.clone());
         }
@@ -189,11 +220,11 @@ impl Tally {
 
     fn finish(mut self) -> PartitionSummary {
         let summary = &mut self.summary;
-        summary.bytes_kept = if self.keeps_originals { summary.counts.bytes_in } else { 0 };
+        summary.bytes_kept = if self.planned.bytes_kept > 0 { summary.counts.bytes_in } else { 0 };
         summary.skipped_files.sort_by(|a, b| a.path.cmp(&b.path));
         if let Some(reason) = self.put_off.filter(|_| summary.verdict.status == Status::Compacted) {
             summary.verdict.reason += &format!("; a group was put off: {reason}");
         }
-        self.summary
+        if self.is_short { self.summary.short_of(&self.planned) } else { self.summary }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio_util::sync::CancellationToken;
 
@@ -9,95 +10,20 @@ use super::context::Context;
 use super::doubles::{self, Doubles};
 use super::forecast::Forecasts;
 use super::survey::{self, Survey};
-use super::{claims, destination};
+use super::work::{Forecast, Prepared, Route, Unit, Work, batches, count_units, over_budget, verdict_for};
+use super::{claims, destination, memo};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::DataFile;
 use crate::model::names::{self, Role};
-use crate::model::schema::Schema;
 use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
 use crate::model::{run_id, text};
-use crate::plan::{self, Group, Plan};
+use crate::plan::{self, Group, Plan, order};
 use crate::rewrite::{self, Failure};
-use crate::store::{Listing, Location};
-use crate::table::discover::table_root;
+use crate::store::Listing;
 use crate::table::plain::Partition;
 use crate::table::plain::lease::Leases;
+use crate::table::plain::settled::Known;
 use crate::table::plain::swap::Seen;
-
-/// A folder to read, and the partition that its rows are written to: itself, but for `--to`.
-#[derive(Clone)]
-pub struct Route {
-    pub source: Location,
-    pub target: Partition,
-}
-
-impl Route {
-    /// The URL of the table that is read.
-    pub fn table_url(&self) -> String {
-        self.source.at(table_root(&self.source.folder)).url()
-    }
-
-    /// The source's path within that table.
-    pub fn label(&self) -> String {
-        let path = &self.source.folder[table_root(&self.source.folder).len()..];
-        path.strip_suffix('/').unwrap_or(path).to_owned()
-    }
-}
-
-#[derive(Clone)]
-pub struct Forecast {
-    pub group: Arc<Group>,
-    pub bytes_out: u64,
-}
-
-#[derive(Default)]
-pub struct Work {
-    pub groups: Vec<Forecast>,
-    /// For `--to`: the files that are good as they are.
-    pub copies: Vec<DataFile>,
-    pub seen: Seen,
-}
-
-impl Work {
-    pub fn files(&self) -> impl Iterator<Item = &DataFile> {
-        self.groups.iter().flat_map(|forecast| &forecast.group.files).chain(&self.copies)
-    }
-}
-
-pub struct Prepared {
-    /// With predictions for counts.
-    pub summary: PartitionSummary,
-    pub work: Work,
-    pub schemas: Vec<Arc<Schema>>,
-    pub spill_needed: u64,
-}
-
-impl Prepared {
-    pub fn without_work(route: &Route, verdict: Verdict) -> Self {
-        Self {
-            summary: PartitionSummary::new(route.label(), verdict),
-            work: Work::default(),
-            schemas: Vec::new(),
-            spill_needed: 0,
-        }
-    }
-}
-
-/// What a partition reports when an error ends the work on it.
-pub fn verdict_for(error: &Error) -> Verdict {
-    match error.kind {
-        Kind::Interrupted => Verdict::new(Status::Deferred, Code::Interrupted, &error.message),
-        Kind::Changed => {
-            Verdict::new(Status::Deferred, Code::InputsChanged, format!("{error}; the next run will try again"))
-        }
-        Kind::Proof => Verdict::new(
-            Status::Failed,
-            Code::ProofFailed,
-            format!("{error}. The old files are untouched; please report this"),
-        ),
-        _ => Verdict::new(Status::Failed, Code::Error, format!("{error}. The old files are untouched")),
-    }
-}
 
 /// Takes the files that cannot be read out of a group, and names them. Fails if a fault is not a file's own.
 pub fn drop_bad_inputs(group: &Group, faults: Vec<(usize, Error)>, skipped: &mut Vec<SkippedFile>) -> Result<Group> {
@@ -147,6 +73,32 @@ impl Preparer<'_> {
         if let Some(verdict) = self.not_idle(&listing) {
             return Ok(Prepared::without_work(route, verdict));
         }
+        let (pace, key) =
+            (&context.session.pace, context.destination.is_none().then(|| memo::key(context, &route.target, &listing)));
+        if let Some(known) = key.as_ref().and_then(|key| context.memo.recall(&route.target, key)) {
+            let mut prepared = Prepared::without_work(route, known.verdict.clone());
+            prepared.summary.skipped_files.clone_from(&known.skipped_files);
+            return Ok(Prepared { recalled: Some(known), ..prepared });
+        }
+        if self.turn.is_some() && pace.must_stop_planning(context.settings.max_duration) {
+            return Ok(Prepared::without_work(route, over_budget("--max-duration")));
+        }
+        let prepared = self.plan(listing).await?;
+        let Prepared { summary, schemas, .. } = &prepared;
+        pace.has_found_work.fetch_or(summary.verdict.status == Status::Planned, Relaxed);
+        if let Some(key) = key.filter(|_| memo::is_settled(summary)) {
+            let has_data = !schemas.is_empty();
+            let has_sort_columns =
+                has_data && order::check(&context.settings.sort, schemas, &Default::default()).is_ok();
+            let (verdict, skipped_files) = (summary.verdict.clone(), summary.skipped_files.clone());
+            context.memo.note(&route.target, Known { key, verdict, skipped_files, has_data, has_sort_columns });
+            pace.has_learned.store(true, Relaxed);
+        }
+        Ok(prepared)
+    }
+
+    async fn plan(&self, listing: Listing) -> Result<Prepared> {
+        let (context, route) = (self.context, self.route);
         let Survey { mut files, bystanders, mut skipped } = survey::survey(context, &route.source, &listing).await?;
         let mut schemas: Vec<_> = files.iter().map(|file| file.facts.schema.clone()).collect();
         schemas.sort_by_key(|schema| schema.fingerprint);
@@ -161,6 +113,9 @@ impl Preparer<'_> {
         // A file with no rows doubles none.
         let empty: Vec<_> = files.iter().filter(|file| file.facts.rows == 0).map(|file| &file.entry.name).collect();
         let replayed: Vec<_> = replayed.into_iter().filter(|name| empty.binary_search(&name).is_err()).collect();
+        for name in &replayed {
+            context.session.warn(format!("{}/{name}: {}", route.source.url(), doubles::REPLAYED));
+        }
         files.retain(|file| replayed.binary_search(&file.entry.name).is_err());
         skipped.extend(replayed.iter().map(|name| SkippedFile::new(name, Code::Replayed, doubles::REPLAYED)));
 
@@ -203,12 +158,16 @@ impl Preparer<'_> {
         let work = Work { groups, copies: if context.destination.is_some() { plan.others } else { Vec::new() }, seen };
         let spill_needed = work.groups.iter().map(|forecast| self.spill_needed(forecast)).max().unwrap_or(0);
         context.census.iter().for_each(|census| census.note_plan(&route.source, &work.groups, spill_needed));
-        let summary = PartitionSummary { skipped_files: skipped, ..self.summarise(&work, verdict) };
-        Ok(Prepared { summary, work, schemas, spill_needed })
+        let units = self.units(&work);
+        let summary = PartitionSummary { skipped_files: skipped, ..self.summarise(&work, &units, verdict) };
+        Ok(Prepared { summary, work, units, schemas, recalled: None, spill_needed })
     }
 
     fn not_idle(&self, listing: &Listing) -> Option<Verdict> {
-        let idle_for = Some(self.context.settings.idle_for).filter(|idle_for| !idle_for.is_zero())?;
+        let settings = &self.context.settings;
+        // Until its last file is old enough, a partition would be compacted in two goes.
+        let idle_for = Some(settings.idle_for.max(settings.min_age)).filter(|_| !settings.idle_for.is_zero())?;
+        let flag = if idle_for > settings.idle_for { "--min-age" } else { "--idle-for" };
         let limit = self.context.session.actor.machine.now().checked_sub(idle_for).ok()?;
         // Our own outputs are no sign of a writer. A file that is still being written is.
         let is_written = |name: &str| {
@@ -223,7 +182,7 @@ impl Preparer<'_> {
         Some(Verdict::new(
             Status::Deferred,
             Code::NotIdle,
-            format!("{} was written within --idle-for {}", newest.name, text::duration(idle_for)),
+            format!("{} was written within {flag} {}", newest.name, text::duration(idle_for)),
         ))
     }
 
@@ -284,29 +243,35 @@ impl Preparer<'_> {
         }
     }
 
-    fn summarise(&self, work: &Work, verdict: Verdict) -> PartitionSummary {
-        let settings = &self.context.settings;
+    fn units(&self, work: &Work) -> Vec<Unit> {
+        let rewrite = |Forecast { group, bytes_out }: &Forecast| {
+            let (files_out, _) = rewrite::outputs_of(&self.context.settings.layout, *bytes_out, group.rows());
+            let (files_in, bytes_in) = (group.files.len() as u64, group.bytes());
+            Unit {
+                counts: Counts { files_in, files_out, bytes_in, bytes_out: *bytes_out, rows: group.rows() },
+                is_copy: false,
+            }
+        };
+        let copy = |files: &[DataFile]| {
+            let bytes_in = files.iter().map(|file| file.entry.size).sum();
+            Unit { counts: Counts { files_in: files.len() as u64, bytes_in, ..Counts::default() }, is_copy: true }
+        };
+        work.groups
+            .iter()
+            .map(rewrite)
+            .chain(batches(&work.copies, self.context.limits.bytes).into_iter().map(copy))
+            .collect()
+    }
+
+    fn summarise(&self, work: &Work, units: &[Unit], verdict: Verdict) -> PartitionSummary {
         let mut summary = PartitionSummary::new(self.route.label(), verdict);
-        for Forecast { group, bytes_out } in &work.groups {
-            let (files_out, _) = rewrite::outputs_of(&settings.layout, *bytes_out, group.rows());
-            summary.counts += Counts {
-                files_in: group.files.len() as u64,
-                files_out,
-                bytes_in: group.bytes(),
-                bytes_out: *bytes_out,
-                rows: group.rows(),
-            };
-        }
+        count_units(&mut summary, units, !self.context.settings.keep.is_zero() && self.context.destination.is_none());
         summary.sort = work
             .groups
             .iter()
             .map(|forecast| &forecast.group)
             .find(|group| !group.order.is_empty())
             .map(|group| group.schema().spell(&group.order));
-        summary.files_copied = work.copies.len() as u64;
-        summary.bytes_copied = work.copies.iter().map(|file| file.entry.size).sum();
-        summary.bytes_kept =
-            if settings.keep.is_zero() || self.context.destination.is_some() { 0 } else { summary.counts.bytes_in };
         summary
     }
 

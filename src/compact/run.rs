@@ -1,8 +1,8 @@
-//! One `compact`: first a plan for every partition, which is all that a dry run does, and then the work.
+//! The tables under one location: a plan for every partition, the checks before the work, and the tidying after it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Instant;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures::future::OptionFuture;
 use futures::{StreamExt, stream};
@@ -11,13 +11,12 @@ use tokio_util::sync::CancellationToken;
 
 use super::context::Context;
 use super::forecast::Forecasts;
-use super::partition::{self, Executor, GROUPS_AT_ONCE};
-use super::prepare::{Prepared, Preparer, Route, Work, verdict_for};
+use super::prepare::Preparer;
+use super::work::{Prepared, Route, Unit, Work, count_units, over_budget, verdict_for};
 use super::{destination, select, settle};
 use crate::error::{Error, Kind, Result};
-use crate::model::event::Event;
 use crate::model::schema::Schema;
-use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
+use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
 use crate::model::text;
 use crate::plan::order;
 use crate::scratch;
@@ -26,20 +25,53 @@ use crate::table::plain::{PlainTable, expire};
 
 const PLANS_AT_ONCE: usize = 8;
 
-struct Item {
-    route: Route,
-    summary: PartitionSummary,
-    work: Option<Work>,
+pub struct Item {
+    pub route: Route,
+    pub summary: PartitionSummary,
+    pub units: Vec<Unit>,
+    /// None if there was no memory to hold it.
+    pub work: Option<Work>,
+}
+
+impl Item {
+    pub fn is_planned(&self) -> bool {
+        self.summary.verdict.status == Status::Planned
+    }
+
+    /// The plan, with only these of its units.
+    pub fn cut_down_to(&self, units: &[Unit]) -> PartitionSummary {
+        let mut summary = self.summary.clone();
+        count_units(&mut summary, units, self.summary.bytes_kept > 0);
+        if units.len() < self.units.len() {
+            summary.verdict.reason += &format!("; a group was put off: {}", over_budget("--max-bytes").reason);
+        }
+        summary.short_of(&self.summary)
+    }
+
+    pub fn put_off(&self, verdict: Verdict) -> PartitionSummary {
+        PartitionSummary { verdict, sort: None, ..self.cut_down_to(&[]) }
+    }
+}
+
+/// What the plans of all partitions have shown.
+#[derive(Default)]
+struct Findings {
+    schemas: Vec<Arc<Schema>>,
+    /// The tables that hold Parquet.
+    with_data: Vec<String>,
+    /// Whether the columns of `--sort` may be in partitions whose footers were not read.
+    is_sort_excused: bool,
 }
 
 pub struct Run {
-    context: Arc<Context>,
-    forecasts: Forecasts,
-    started: Instant,
+    pub context: Arc<Context>,
+    pub forecasts: Forecasts,
     /// Those that are written to.
     tables: Vec<PlainTable>,
-    items: Vec<Item>,
+    pub items: Vec<Item>,
     spill_needed: u64,
+    /// Whether no filter kept a folder from being listed.
+    is_listed_whole: bool,
 }
 
 /// By a table's root and a partition's id.
@@ -49,7 +81,6 @@ impl Run {
     /// Changes nothing, except that a real run first settles what an interrupted one left.
     pub async fn plan(context: Arc<Context>) -> Result<Self> {
         let (session, settings) = (&context.session, &context.settings);
-        let started = Instant::now();
         context.budget.notices.iter().for_each(|notice| session.notice(notice.clone()));
         let mut found =
             select::discover(session, &settings.filter, context.budget.max_entries, context.census.is_some()).await?;
@@ -73,7 +104,7 @@ impl Run {
         };
         let places = found
             .iter()
-            .filter(|found| matches!(found.content, Content::Files(_)))
+            .filter(|found| matches!(found.content, Content::Files(_) | Content::Unlisted))
             .map(|found| &found.place)
             .chain([&session.top]);
         let targets: Vec<_> = places.map(|place| destination::route(&context, place).target.place).collect();
@@ -81,36 +112,71 @@ impl Run {
         let mut run = Self {
             context: context.clone(),
             forecasts: Forecasts::default(),
-            started,
             tables,
             items: Vec::new(),
             spill_needed: 0,
+            is_listed_whole: settings.filter.exclude.is_empty()
+                && found.iter().all(|found| matches!(found.content, Content::Files(_))),
         };
         let mut settled = run.settle().await?;
         if let Some(destination) = &context.destination {
             destination::check(&context, destination, &in_destination).await?;
         }
 
-        found.retain(|found| select::is_selected(&settings.filter, found));
+        session.until_stopped(run.recall(&found)).await?;
+        found.retain(|found| {
+            !matches!(found.content, Content::Unlisted) && select::is_selected(&settings.filter, found)
+        });
+        let selected = found.len();
+        found.retain(|found| {
+            let target = destination::route(&context, &found.place).target.place;
+            session.taken.lock().insert((context.server.clone(), target.url()))
+        });
+        let taken = selected - found.len();
+        if taken > 0 {
+            let count = text::counted(taken, "partition");
+            session.notice(format!(
+                "another [[table]] speaks for {count} under {}, and its settings are used there",
+                session.top.url()
+            ));
+        }
         context.census.iter().for_each(|census| census.take_stock(&mut found));
-        let (schemas, with_data) = run.prepare(found, &mut settled).await;
+        let Findings { schemas, with_data, is_sort_excused } = run.prepare(found, &mut settled).await;
         // Those that the filters leave out are reported all the same, if something is wrong there.
         run.items.extend(settled.into_values().filter_map(|(route, verdict)| {
             let summary =
                 PartitionSummary::new(route.label(), verdict.filter(|verdict| verdict.status > Status::Compacted)?);
-            Some(Item { route, summary, work: None })
+            Some(Item { route, summary, units: Vec::new(), work: None })
         }));
         if session.stop.is_cancelled() {
             return Ok(run);
         }
-        order::check(&settings.sort, &schemas, &keys)?.into_iter().for_each(|notice| session.notice(notice));
+        let notices = order::check(&settings.sort, &schemas, &keys);
+        if is_sort_excused { notices.unwrap_or_default() } else { notices? }
+            .into_iter()
+            .for_each(|notice| session.notice(notice));
         if must_be_one_table {
             select::check_one_table(session, with_data)?;
         }
-        if run.items.is_empty() {
+        if run.items.is_empty() && taken == 0 {
             session.notice(format!("no partition under {} has data files and passes the filters", session.top.url()));
         }
         Ok(run)
+    }
+
+    /// Loads what earlier runs know of each table. A report and a copy need the footers themselves.
+    async fn recall(&self, found: &[Found]) -> Result<()> {
+        let context = &self.context;
+        let mut partitions = BTreeMap::<_, HashSet<_>>::new();
+        for found in found.iter().filter(|_| context.destination.is_none() && context.census.is_none()) {
+            let partition = context.session.table_of(&found.place).partition_at(&found.place);
+            partitions.entry(partition.table.root.folder).or_default().insert(partition.id);
+        }
+        for (table, ids) in self.tables.iter().filter_map(|table| Some((table, partitions.remove(&table.root.folder)?)))
+        {
+            context.memo.load(table, ids).await;
+        }
+        Ok(())
     }
 
     /// The partitions that had open swaps, each with a verdict if it cannot be worked on.
@@ -133,12 +199,7 @@ impl Run {
         Ok(partitions)
     }
 
-    /// Plans each partition. Returns all the schemas, and the tables that hold Parquet.
-    async fn prepare(
-        &mut self,
-        found: Vec<Found>,
-        settled: &mut ByPartition<(Route, Option<Verdict>)>,
-    ) -> (Vec<Arc<Schema>>, Vec<String>) {
+    async fn prepare(&mut self, found: Vec<Found>, settled: &mut ByPartition<(Route, Option<Verdict>)>) -> Findings {
         let (context, forecasts) = (&self.context, &self.forecasts);
         let mut last = None;
         let prepare = |found: Found| {
@@ -154,6 +215,7 @@ impl Run {
                     (_, Some(Some(verdict)), _) => verdict,
                     (Content::Refused(reason), ..) => Verdict::new(Status::Skipped, Code::TableHasLog, reason),
                     (Content::Unlistable(error), ..) => verdict_for(&error),
+                    (Content::Unlisted, ..) => Verdict::new(Status::Skipped, Code::NoDataFiles, ""),
                     (_, _, Some(staging)) => Verdict::new(
                         Status::Busy,
                         Code::WriterActive,
@@ -178,35 +240,45 @@ impl Run {
             }
         };
         let mut prepared = stream::iter(found).map(prepare).buffer_unordered(PLANS_AT_ONCE);
-        let (mut schemas, mut fingerprints, mut with_data) = (Vec::new(), HashSet::new(), Vec::new());
-        let mut entries_left = context.budget.max_entries;
-        while let Some((Prepared { summary, work, schemas: found, spill_needed }, route)) = prepared.next().await {
-            with_data.extend(found.first().map(|_| route.table_url()));
-            schemas.extend(found.into_iter().filter(|schema| fingerprints.insert(schema.fingerprint)));
+        let (mut findings, mut fingerprints) = (Findings::default(), HashSet::new());
+        while let Some((Prepared { summary, work, units, schemas, recalled, spill_needed }, route)) =
+            prepared.next().await
+        {
+            if !schemas.is_empty() || recalled.as_ref().is_some_and(|known| known.has_data) {
+                findings.with_data.push(route.table_url());
+            }
+            findings.is_sort_excused |= recalled.is_some_and(|known| known.has_sort_columns);
+            findings.schemas.extend(schemas.into_iter().filter(|schema| fingerprints.insert(schema.fingerprint)));
             self.spill_needed = self.spill_needed.max(spill_needed);
-            let left = entries_left.checked_sub(work.files().count());
-            entries_left = left.unwrap_or(entries_left);
+            let entries = work.files().count();
+            let is_held =
+                context.budget.entries_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(entries)).is_ok();
             // A folder whose only files turned out not to be Parquet is no partition.
             if summary.verdict.code != Code::NoDataFiles {
-                self.items.push(Item { route, summary, work: left.map(|_| work) });
+                self.items.push(Item { route, summary, units, work: is_held.then_some(work) });
             }
         }
         self.items.sort_by(|a, b| a.route.source.folder.cmp(&b.route.source.folder));
-        (schemas, with_data)
-    }
-
-    /// The plan, or once it has been carried out, the result.
-    pub fn summary(&self) -> Summary {
-        let session = &self.context.session;
-        let mut summary = Summary::new(session.actor.run_id.clone(), self.context.settings.dry_run);
-        self.items.iter().for_each(|item| summary.push(&item.route.table_url(), item.summary.clone()));
-        summary.notices = session.notices();
-        summary.seconds = self.started.elapsed().as_secs_f64();
-        summary
+        findings
     }
 
     /// Finds out what would stop the work, before any of it is begun.
-    async fn preflight(&self) -> Result<()> {
+    pub async fn preflight(&self) -> Result<()> {
+        self.context.session.until_stopped(self.check_resources()).await
+    }
+
+    /// None of the work will be done. The first partition bears the error.
+    pub fn give_up(&mut self, error: &Error) {
+        let mut verdict = verdict_for(error);
+        for item in self.items.iter_mut().filter(|item| item.is_planned()) {
+            item.summary = item.put_off(verdict.clone());
+            if verdict.status == Status::Failed {
+                verdict = Verdict::new(Status::Deferred, Code::Error, "the table cannot be worked on; see its error");
+            }
+        }
+    }
+
+    async fn check_resources(&self) -> Result<()> {
         let (session, budget) = (&self.context.session, &self.context.budget);
         if self.spill_needed > budget.spill.total() {
             let (needed, free) = (text::bytes(self.spill_needed), text::bytes(budget.spill.total()));
@@ -215,7 +287,7 @@ impl Run {
                 budget.spill_dir.display()
             )));
         }
-        let planned = || self.items.iter().filter(|item| item.summary.verdict.status == Status::Planned);
+        let planned = || self.items.iter().filter(|item| item.is_planned());
         if self.spill_needed > 0 || (self.context.settings.spill_dir.is_some() && planned().next().is_some()) {
             scratch::nameless_file(&budget.spill_dir).map_err(|error| Error::usage(error.message))?;
         }
@@ -243,7 +315,9 @@ impl Run {
             summary.skipped_files.iter().any(|file| !matches!(file.code, Code::Excluded | Code::NotParquet))
         };
         let has_gap = |item: &&Item| {
-            !matches!(item.summary.verdict.status, Status::Compacted | Status::Unchanged) || lacks_files(&item.summary)
+            !matches!(item.summary.verdict.status, Status::Compacted | Status::Unchanged)
+                || item.summary.backlog_files > 0
+                || lacks_files(&item.summary)
         };
         if let count @ 1.. = self.items.iter().filter(has_gap).count() {
             self.context.session.notice(format!(
@@ -254,30 +328,12 @@ impl Run {
         }
     }
 
-    pub async fn execute(mut self) -> Result<Summary> {
-        let context = self.context.clone();
-        let session = &context.session;
-        session.until_stopped(self.preflight()).await?;
-        let planned: Vec<_> =
-            self.items.iter_mut().filter(|item| item.summary.verdict.status == Status::Planned).collect();
-        if !planned.is_empty() {
-            (session.observer)(Event::Started {
-                bytes: planned.iter().map(|item| item.summary.counts.bytes_in + item.summary.bytes_copied).sum(),
-            });
-        }
-        let pipeline = partition::pipeline();
-        let execute = async |item: &mut Item| {
-            let executor = Executor {
-                preparer: Preparer { context: &context, forecasts: &self.forecasts, route: &item.route, turn: None },
-                pipeline: &pipeline,
-            };
-            item.summary = executor.run(item.summary.clone(), item.work.take()).await;
-            (session.observer)(Event::Finished(&item.summary));
-        };
-        stream::iter(planned).for_each_concurrent(GROUPS_AT_ONCE, execute).await;
-
+    pub async fn tidy(&self) {
+        let session = &self.context.session;
         self.note_gaps();
         for table in &self.tables {
+            let is_whole = self.is_listed_whole && session.top.contains(&table.root);
+            session.stop.run_until_cancelled(self.context.memo.save(table, is_whole)).await;
             match session.until_stopped(expire::run(table, None, false)).await {
                 Ok(expired) if expired.bytes_dropped > 0 => session.notice(format!(
                     "dropped {} of kept originals of {} whose time was up",
@@ -285,11 +341,10 @@ impl Run {
                     table.root.url()
                 )),
                 Err(error) if !matches!(error.kind, Kind::Interrupted | Kind::Denied) => {
-                    session.notice(format!("kept originals were not checked for expiry: {error}"))
+                    session.warn(format!("kept originals were not checked for expiry: {error}"))
                 }
                 _ => {}
             }
         }
-        Ok(self.summary())
     }
 }

@@ -7,8 +7,7 @@ use crate::config::dates;
 use crate::config::filter::Filter;
 use crate::error::{Error, Result};
 use crate::model::text;
-use crate::store::folders_of;
-use crate::table::discover::{Content, Found, Walk, table_root};
+use crate::table::discover::{self, Content, Found, Walk};
 
 /// Every partition at or below the session's location.
 pub async fn discover(session: &Session, filter: &Filter, max_entries: usize, takes_stock: bool) -> Result<Vec<Found>> {
@@ -31,15 +30,8 @@ pub async fn discover(session: &Session, filter: &Filter, max_entries: usize, ta
     }
 }
 
-/// The folders from a table's root down to the partition.
-fn partition_folders(found: &Found) -> Vec<&str> {
-    folders_of(&found.place.folder[table_root(&found.place.folder).len()..])
-}
-
-/// Folders above a table's root can be `key=value` too, when a plain name stands below them.
 fn keyed_folders(found: &Found) -> Vec<&str> {
-    let root = folders_of(table_root(&found.place.folder));
-    root.into_iter().filter(|folder| folder.contains('=')).chain(partition_folders(found)).collect()
+    discover::keyed_folders(&found.place.folder)
 }
 
 pub fn partition_keys(found: &[Found]) -> BTreeSet<String> {
@@ -52,10 +44,12 @@ pub fn is_selected(filter: &Filter, found: &Found) -> bool {
 
 /// Refuses a filter that could match nothing, since that is a mistake more often than a wish.
 pub fn check_filter(filter: &Filter, found: &[Found]) -> Result<()> {
+    // Keys and dates may stand below the folders that were not listed.
+    if found.iter().all(|found| matches!(found.content, Content::Unlisted)) {
+        return Ok(());
+    }
     let keys = partition_keys(found);
-    if let Some(condition) =
-        filter.conditions.iter().find(|condition| !keys.contains(&condition.key) && !found.is_empty())
-    {
+    if let Some(condition) = filter.conditions.iter().find(|condition| !keys.contains(&condition.key)) {
         let hint = text::nearest(&condition.key, &keys)
             .map_or("there are no key=value folders".into(), |nearest| format!("the nearest is \"{nearest}\""));
         return Err(Error::usage(format!(
@@ -63,10 +57,7 @@ pub fn check_filter(filter: &Filter, found: &[Found]) -> Result<()> {
             condition.key
         )));
     }
-    if filter.is_dated()
-        && !found.is_empty()
-        && found.iter().all(|found| dates::of_partition(&keyed_folders(found)).is_none())
-    {
+    if filter.is_dated() && found.iter().all(|found| dates::of_partition(&keyed_folders(found)).is_none()) {
         return Err(Error::usage(
             "--since and --until need folders that spell a date, such as dt=2025-12-19 or 2025/12/19; there are none here, so use --min-age or --partitions",
         ));

@@ -62,7 +62,7 @@ pub fn announce(
                 let direction = if *action == Action::RolledBack { "rolled back" } else { "finished" };
                 let verb = if dry_run { "will be" } else { "was" };
                 session.notice(format!("run {run_id} was cut short in {place}; its swap {verb} {direction}"));
-                notes.iter().for_each(|note| session.notice(note.clone()));
+                notes.iter().for_each(|note| session.warn(note.clone()));
                 continue;
             }
             Action::Busy => Verdict::new(Status::Busy, Code::Leased, notes.join("; ")),

@@ -5,9 +5,11 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::HashSet;
+use jiff::Timestamp;
 use tokio::task::spawn_blocking;
 
 use super::context::Context;
+use crate::config::Settings;
 use crate::error::{Error, Kind, Result};
 use crate::model::event::Event;
 use crate::model::file::{DataFile, Entry, Protection};
@@ -43,6 +45,10 @@ pub fn skip_for(name: &str, error: &Error) -> Option<SkippedFile> {
     Some(SkippedFile::new(name, code, &error.message))
 }
 
+pub fn is_young(settings: &Settings, entry: &Entry, now: Timestamp) -> bool {
+    !settings.min_age.is_zero() && now.checked_sub(settings.min_age).is_ok_and(|limit| entry.modified > limit)
+}
+
 pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing) -> Result<Survey> {
     let (settings, session) = (&context.settings, &context.session);
     let hidden = markers::uncommitted(place, listing).await?;
@@ -52,9 +58,6 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
     let (mut wanted, mut bystanders) = (Vec::new(), HashSet::new());
     let is_data = |name: &str| names::role(name).may_be_data();
     for entry in &listing.files {
-        let is_young = || {
-            !settings.min_age.is_zero() && now.checked_sub(settings.min_age).is_ok_and(|limit| entry.modified > limit)
-        };
         let skip = match names::role(&entry.name) {
             Role::Hidden => continue,
             _ if settings.filter.excludes(&format!("{path}{}", entry.name)) => {
@@ -65,7 +68,7 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
                 Some((Code::Uncommitted, "a _started_ or _committed_ marker hides it from readers".into()))
             }
             _ if entry.archived => Some((Code::Archived, "it is in an archive storage class; restore it first".into())),
-            _ if is_young() => {
+            _ if is_young(settings, entry, now) => {
                 Some((Code::TooYoung, format!("it is younger than --min-age {}", text::duration(settings.min_age))))
             }
             _ => None,

@@ -78,12 +78,22 @@ impl Filter {
 
     /// `folders` lead from the table's root to the partition.
     pub fn selects(&self, folders: &[&str]) -> bool {
-        let overlaps = |period: Period| {
-            self.since.is_none_or(|since| period.end > since.start)
-                && self.until.is_none_or(|until| period.start < until.end)
-        };
         self.conditions.iter().all(|condition| folders.iter().any(|folder| condition.holds_for(folder)))
-            && (!self.is_dated() || dates::of_partition(folders).is_some_and(overlaps))
+            && (!self.is_dated() || dates::of_partition(folders).is_some_and(|period| self.overlaps(period)))
+    }
+
+    /// Whether these first folders of a path show that no partition below them is selected.
+    pub fn rules_out(&self, folders: &[&str]) -> bool {
+        let fails = |condition: &Condition| {
+            let has_key = |folder: &&str| dates::key_value(folder).is_some_and(|(key, _)| key == condition.key);
+            folders.iter().any(has_key) && !folders.iter().any(|folder| condition.holds_for(folder))
+        };
+        self.conditions.iter().any(fails) || dates::of_partition(folders).is_some_and(|period| !self.overlaps(period))
+    }
+
+    fn overlaps(&self, period: Period) -> bool {
+        self.since.is_none_or(|since| period.end > since.start)
+            && self.until.is_none_or(|until| period.start < until.end)
     }
 
     /// A glob may match the whole path, or any tail of it: leaving too much alone is the safe side.

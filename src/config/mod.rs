@@ -2,6 +2,7 @@
 
 pub mod dates;
 pub mod filter;
+pub mod saved_text;
 pub mod sort;
 pub mod units;
 
@@ -48,6 +49,8 @@ pub struct Settings {
     pub idle_for: Duration,
     pub min_files: usize,
     pub max_group_size: u64,
+    pub max_bytes: Option<u64>,
+    pub max_duration: Option<Duration>,
     pub rewrite_all: bool,
     pub not_bucketed: bool,
     pub merge_schema: bool,
@@ -75,6 +78,8 @@ impl Default for Settings {
             idle_for: Duration::ZERO,
             min_files: 2,
             max_group_size: 8 * GIB,
+            max_bytes: None,
+            max_duration: None,
             rewrite_all: false,
             not_bucketed: false,
             merge_schema: false,
@@ -85,5 +90,28 @@ impl Default for Settings {
             memory: None,
             spill_dir: None,
         }
+    }
+}
+
+impl Settings {
+    /// The defaults of `run`, which nobody watches, and which meets writers at work.
+    pub fn scheduled() -> Self {
+        Self { min_files: 5, min_age: Duration::from_secs(15 * 60), ..Self::default() }
+    }
+
+    /// One table's settings, held to those of the whole run.
+    #[must_use]
+    pub fn within(self, whole: &Self) -> Self {
+        Self {
+            max_bytes: self.max_bytes.into_iter().chain(whole.max_bytes).min(),
+            max_duration: self.max_duration.into_iter().chain(whole.max_duration).min(),
+            dry_run: self.dry_run || whole.dry_run,
+            ..self
+        }
+    }
+
+    /// The most input bytes in a group. A budget cuts groups down, but not so far that they could never fill a file.
+    pub fn group_limit(&self) -> u64 {
+        self.max_group_size.min(self.max_bytes.unwrap_or(u64::MAX).max(self.layout.target_size))
     }
 }

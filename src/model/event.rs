@@ -8,6 +8,8 @@ use super::summary::PartitionSummary;
 pub enum Event<'a> {
     /// Something that the user should know and that is not an error.
     Notice(&'a str),
+    /// A notice of something that is wrong, though the run has not failed.
+    Warning(&'a str),
     /// This many more files were looked at while planning.
     Surveyed(u64),
     /// The rewrite begins, on this many bytes of input.
@@ -18,7 +20,10 @@ pub enum Event<'a> {
     Advanced(u64),
     /// An output is whole, and about to be proven.
     Written,
-    Finished(&'a PartitionSummary),
+    Finished {
+        table: &'a str,
+        partition: &'a PartitionSummary,
+    },
 }
 
 pub type Observer = Arc<dyn Fn(Event<'_>) + Send + Sync>;

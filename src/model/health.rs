@@ -5,7 +5,11 @@ use serde::{Serialize, Serializer};
 use super::summary::{Counts, FORMAT_VERSION, PartitionSummary};
 use super::text;
 
-/// In any one currency. The defaults are S3 Standard's in us-east-1, in dollars.
+/// The defaults: S3 Standard's in us-east-1, in dollars.
+pub const PRICES: Prices =
+    Prices { storage_per_gib_month: 0.023, per_1000_gets: 0.0004, per_1000_puts: 0.005, scans_per_day: 24.0 };
+
+/// In any one currency.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Prices {
     pub storage_per_gib_month: f64,

@@ -9,5 +9,6 @@ pub mod names;
 pub mod order;
 pub mod run_id;
 pub mod schema;
+pub mod sketch;
 pub mod summary;
 pub mod text;

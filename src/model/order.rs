@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 /// One column of `--sort`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct SortColumn {
     /// A column, or a dotted path into structs.
     pub name: String,

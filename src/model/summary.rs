@@ -2,12 +2,12 @@
 
 use std::ops::AddAssign;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 pub const FORMAT_VERSION: u32 = 1;
 
 /// In rising order of what a partition with several groups reports.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
     Unchanged,
@@ -36,7 +36,7 @@ impl Status {
 }
 
 /// Why a partition or a file was treated as it was. Codes are for programs, and never change.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Code {
     SmallFiles,
@@ -56,6 +56,8 @@ pub enum Code {
     WriterActive,
     InputsChanged,
     Interrupted,
+    OverBudget,
+    DryRun,
     TableHasLog,
     UnsettledSwap,
     ProofFailed,
@@ -78,7 +80,7 @@ impl Code {
 }
 
 /// A decision with its reason.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Verdict {
     pub status: Status,
     pub code: Code,
@@ -111,7 +113,7 @@ impl AddAssign for Counts {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SkippedFile {
     pub path: String,
     pub code: Code,
@@ -141,6 +143,9 @@ pub struct PartitionSummary {
     pub bytes_kept: u64,
     /// The longest time for which a reader could see a group's rows twice.
     pub swap_window_ms: u64,
+    /// Inputs that are due and were not done: a budget ran out, the partition was busy, or the work failed.
+    pub backlog_files: u64,
+    pub backlog_bytes: u64,
     pub skipped_files: Vec<SkippedFile>,
 }
 
@@ -155,8 +160,28 @@ impl PartitionSummary {
             bytes_copied: 0,
             bytes_kept: 0,
             swap_window_ms: 0,
+            backlog_files: 0,
+            backlog_bytes: 0,
             skipped_files: Vec::new(),
         }
+    }
+
+    /// Takes what `planned` has beyond this as the backlog.
+    #[must_use]
+    pub fn short_of(self, planned: &Self) -> Self {
+        let [files, done_files] = [planned, &self].map(|each| each.counts.files_in + each.files_copied);
+        let [bytes, done_bytes] = [planned, &self].map(|each| each.counts.bytes_in + each.bytes_copied);
+        Self {
+            backlog_files: files.saturating_sub(done_files),
+            backlog_bytes: bytes.saturating_sub(done_bytes),
+            ..self
+        }
+    }
+
+    /// How many errors it stands for.
+    pub fn failures(&self) -> u64 {
+        let files = self.skipped_files.iter().filter(|file| file.code.is_failure()).count();
+        files as u64 + u64::from(matches!(self.verdict.status, Status::Failed | Status::Unsettled))
     }
 }
 
@@ -204,7 +229,12 @@ impl Summary {
     pub fn push(&mut self, url: &str, partition: PartitionSummary) {
         let place = if partition.path.is_empty() { url.to_owned() } else { format!("{url}/{}", partition.path) };
         if matches!(partition.verdict.status, Status::Failed | Status::Unsettled) {
-            self.errors.push(format!("{place}: {}", partition.verdict.reason));
+            let reason = &partition.verdict.reason;
+            self.errors.push(if reason.starts_with(&format!("{place} ")) {
+                reason.clone()
+            } else {
+                format!("{place}: {reason}")
+            });
         }
         for file in partition.skipped_files.iter().filter(|file| file.code.is_failure()) {
             let advice = if file.code == Code::Unreadable {
@@ -215,9 +245,15 @@ impl Summary {
             self.errors.push(format!("{place}/{} was left in place: {}. {advice}", file.path, file.reason));
         }
         self.totals += partition.counts;
-        match self.tables.iter_mut().rfind(|table| table.url == url) {
-            Some(table) => table.partitions.push(partition),
-            None => self.tables.push(TableSummary { url: url.to_owned(), partitions: vec![partition] }),
-        }
+        self.table(url).partitions.push(partition);
+    }
+
+    /// It is added if it is not there.
+    pub fn table(&mut self, url: &str) -> &mut TableSummary {
+        let index = self.tables.iter().rposition(|table| table.url == url).unwrap_or_else(|| {
+            self.tables.push(TableSummary { url: url.to_owned(), partitions: Vec::new() });
+            self.tables.len() - 1
+        });
+        &mut self.tables[index]
     }
 }

@@ -4,6 +4,7 @@ mod arrival;
 mod classes;
 mod explain;
 pub mod order;
+pub mod ration;
 
 use std::sync::Arc;
 

@@ -2,7 +2,9 @@
 
 pub mod health;
 pub mod html;
+pub mod init;
 pub mod maintenance;
+pub mod metrics;
 pub mod progress;
 pub mod summary;
 

@@ -14,7 +14,8 @@ const MAX_FILES: usize = 10;
 pub struct Call {
     /// The table and the flags that lead to its state, ready to be pasted.
     pub locator: String,
-    pub keep: Duration,
+    /// None if each table has its own.
+    pub keep: Option<Duration>,
     pub has_sort: bool,
 }
 
@@ -30,10 +31,18 @@ pub fn change(counts: &Counts) -> [String; 2] {
 }
 
 /// One line for a partition that has just been finished.
-pub fn line(partition: &PartitionSummary) -> String {
+pub fn line(table: Option<&str>, partition: &PartitionSummary) -> String {
     let [files, size] = change(&partition.counts);
     let detail = if files.is_empty() { partition.verdict.reason.clone() } else { format!("{files} files, {size}") };
-    printable(&format!("{} {}: {detail}", partition.verdict.status.name(), label(&partition.path)))
+    let place = table.map_or_else(|| label(&partition.path), |table| format!("{table}/{}", partition.path));
+    format!("{} {place}: {detail}", partition.verdict.status.name())
+}
+
+/// A whole run, in one line.
+pub fn headline(summary: &Summary) -> String {
+    let [files, size] = change(&summary.totals);
+    let done = if files.is_empty() { "nothing rewritten".into() } else { format!("{files} files, {size}") };
+    format!("{}: {done}; {}", counted(summary.tables.len(), "table"), counted(summary.errors.len(), "error"))
 }
 
 fn table(table: &TableSummary) -> String {
@@ -83,7 +92,7 @@ pub fn render(summary: &Summary, call: &Call) -> String {
     let is_plan = summary.dry_run || summary.has(Status::Planned);
     let totals = &summary.totals;
     let sum = |amount: fn(&PartitionSummary) -> u64| summary.partitions().map(amount).sum::<u64>();
-    let mut out: String = summary.tables.iter().map(table).collect();
+    let mut out: String = summary.tables.iter().filter(|table| !table.partitions.is_empty()).map(table).collect();
     let mut lines = Vec::new();
     if totals.files_in > 0 {
         out += &before_and_after(totals, is_plan);
@@ -128,7 +137,7 @@ pub fn render(summary: &Summary, call: &Call) -> String {
             "The originals ({}) {} kept for {}. To free them sooner:",
             bytes(kept),
             if is_plan { "will be" } else { "are" },
-            text::duration(call.keep)
+            call.keep.map_or("each table's --keep".into(), text::duration)
         ));
         lines.push(format!("  lakepress clean {} --keep 0", call.locator));
         if !is_plan {
@@ -136,8 +145,15 @@ pub fn render(summary: &Summary, call: &Call) -> String {
             lines.push(format!("  lakepress undo {} --run {}", call.locator, summary.run_id));
         }
     }
+    let backlog = sum(|partition| partition.backlog_files);
+    if backlog > 0 {
+        let size = bytes(sum(|partition| partition.backlog_bytes));
+        lines.push(format!("Left for a later run: {} ({size}).", counted(backlog, "file")));
+    }
     if totals.files_in + copied == 0 {
-        lines.push(if summary.errors.is_empty() { "Nothing to do." } else { "Nothing was rewritten." }.into());
+        lines.push(
+            if summary.errors.is_empty() && backlog == 0 { "Nothing to do." } else { "Nothing was rewritten." }.into(),
+        );
     }
     if summary.dry_run {
         lines.push("This was a dry run: nothing was changed.".into());

@@ -3,15 +3,32 @@
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
-use super::Location;
 use super::local::LocalStore;
-use super::s3::{S3Options, S3Store};
+use super::s3::S3Store;
+use super::{Access, Location, Store, cloud};
 use crate::error::{Error, Kind, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Local(PathBuf),
-    S3 { bucket: String, folder: String },
+    Remote { cloud: Cloud, bucket: String, folder: String },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cloud {
+    S3,
+    Google,
+    Azure,
+}
+
+impl Cloud {
+    pub fn scheme(self) -> &'static str {
+        match self {
+            Self::S3 => "s3",
+            Self::Google => "gs",
+            Self::Azure => "az",
+        }
+    }
 }
 
 impl Address {
@@ -22,38 +39,120 @@ impl Address {
             return if text.is_empty() { Err(Error::usage("the path is empty")) } else { Ok(Self::Local(text.into())) };
         };
         let (host, path) = rest.split_once('/').unwrap_or((rest, ""));
-        match scheme.to_ascii_lowercase().as_str() {
+        let cloud = match scheme.to_ascii_lowercase().as_str() {
             "file" if matches!(host, "" | "localhost") => {
-                Ok(Self::Local(format!("/{}", percent_encoding::percent_decode_str(path).decode_utf8_lossy()).into()))
+                let path = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
+                return Ok(Self::Local(format!("/{path}").into()));
             }
-            "file" => Err(Error::usage("a file URL needs three slashes, as in file:///data/events")),
-            // The text is not repeated: it may hold a secret.
-            "s3" | "s3a" | "s3n"
-                if host.is_empty() || !host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c)) =>
-            {
-                Err(Error::usage(
-                    "an S3 URL is s3://bucket/prefix; keys go in the environment or a profile, and a host in --endpoint",
-                ))
-            }
-            "s3" | "s3a" | "s3n" => {
-                let folder = if path.is_empty() || path.ends_with('/') { path.to_owned() } else { format!("{path}/") };
-                Ok(Self::S3 { bucket: host.to_owned(), folder })
+            "file" => return Err(Error::usage("a file URL needs three slashes, as in file:///data/events")),
+            "s3" | "s3a" | "s3n" => Cloud::S3,
+            "gs" | "gcs" => Cloud::Google,
+            "az" | "azure" => Cloud::Azure,
+            "abfs" | "abfss" | "wasb" | "wasbs" => {
+                return Err(Error::usage(
+                    "give an Azure table as az://container/prefix, and its account in AZURE_STORAGE_ACCOUNT_NAME",
+                ));
             }
             other => {
-                Err(Error::usage(format!("{other}:// is not supported; give a local path, or a file:// or s3:// URL")))
+                return Err(Error::usage(format!(
+                    "{other}:// is not supported; give a local path, or a file://, s3://, gs:// or az:// URL"
+                )));
             }
+        };
+        if host.is_empty() || !host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c)) {
+            // The text is not repeated: it may hold a secret.
+            return Err(Error::usage(format!(
+                "such a URL is {}://bucket/prefix; keys go in the environment or a profile, and a host in --endpoint",
+                cloud.scheme()
+            )));
+        }
+        let folder = if path.is_empty() || path.ends_with('/') { path.to_owned() } else { format!("{path}/") };
+        Ok(Self::Remote { cloud, bucket: host.to_owned(), folder })
+    }
+
+    pub fn cloud(&self) -> Option<Cloud> {
+        if let Self::Remote { cloud, .. } = self { Some(*cloud) } else { None }
+    }
+
+    /// The folder's key. On disk, links are resolved.
+    pub fn folder(&self) -> Result<String> {
+        match self {
+            Self::Local(path) => local_folder(path),
+            Self::Remote { folder, .. } => Ok(folder.clone()),
+        }
+    }
+
+    /// Another folder of the same store.
+    #[must_use]
+    pub fn at(&self, folder: String) -> Self {
+        match self {
+            Self::Local(_) => Self::Local(format!("/{folder}").into()),
+            Self::Remote { cloud, bucket, .. } => Self::Remote { cloud: *cloud, bucket: bucket.clone(), folder },
+        }
+    }
+
+    /// The URL of a folder of the same store, as the store would spell it.
+    pub fn url_of(&self, folder: &str) -> String {
+        let folder = folder.strip_suffix('/').unwrap_or(folder);
+        match self {
+            Self::Local(_) => format!("/{folder}"),
+            Self::Remote { cloud, bucket, .. } if folder.is_empty() => format!("{}://{bucket}", cloud.scheme()),
+            Self::Remote { cloud, bucket, .. } => format!("{}://{bucket}/{folder}", cloud.scheme()),
         }
     }
 
     /// The folder need not exist, but its bucket must.
-    pub async fn open(&self, options: &S3Options) -> Result<Location> {
-        match self {
-            Self::Local(path) => Ok(Location { store: Arc::new(LocalStore), folder: local_folder(path)? }),
-            Self::S3 { bucket, folder } => Ok(Location {
-                store: Arc::new(S3Store::connect(bucket, folder, options).await?),
-                folder: folder.clone(),
-            }),
+    pub async fn open(&self, access: &Access) -> Result<Location> {
+        let folder = self.folder()?;
+        let store: Arc<dyn Store> = match self {
+            Self::Local(_) => Arc::new(LocalStore),
+            Self::Remote { cloud: Cloud::S3, bucket, .. } => Arc::new(S3Store::connect(bucket, &folder, access).await?),
+            Self::Remote { cloud: Cloud::Google, bucket, .. } => {
+                Arc::new(cloud::google::client(bucket, access)?.connect(&folder).await?)
+            }
+            Self::Remote { cloud: Cloud::Azure, bucket, .. } => {
+                Arc::new(cloud::azure::client(bucket, access)?.connect(&folder).await?)
+            }
+        };
+        Ok(Location { store, folder })
+    }
+}
+
+/// The addresses of one call.
+#[derive(Clone, Debug)]
+pub struct Places {
+    pub table: Address,
+    pub state: Option<Address>,
+    pub destination: Option<Address>,
+    pub access: Access,
+}
+
+impl Places {
+    fn first_cloud(&self) -> Option<Cloud> {
+        [Some(&self.table), self.destination.as_ref(), self.state.as_ref()]
+            .into_iter()
+            .flatten()
+            .find_map(Address::cloud)
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.first_cloud().is_some()
+    }
+
+    /// The table, the state and the destination. An endpoint is that of the first cloud that is named, and of no other.
+    pub async fn open(&self) -> Result<(Location, Option<Location>, Option<Location>)> {
+        let open = async |address: &Address| {
+            let endpoint = self.access.endpoint.clone().filter(|_| address.cloud() == self.first_cloud());
+            address.open(&Access { endpoint, ..self.access.clone() }).await
+        };
+        let (table, mut others) = (open(&self.table).await?, [None, None]);
+        for (address, opened) in [&self.state, &self.destination].into_iter().zip(&mut others) {
+            if let Some(address) = address {
+                *opened = Some(open(address).await?);
+            }
         }
+        let [state, destination] = others;
+        Ok((table, state, destination))
     }
 }
 

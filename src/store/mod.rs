@@ -4,9 +4,12 @@
 //! empty or ends in a slash. Both are used byte for byte, never escaped or normalised.
 
 pub mod address;
+mod cloud;
 pub mod local;
+pub mod parts;
 pub mod ranged;
-pub mod s3;
+mod retry;
+mod s3;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -15,10 +18,33 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use jiff::Timestamp;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::model::file::{Entry, Protection};
 use crate::scratch::{Extent, Source};
+
+/// How a remote store is reached, where the environment does not say.
+#[derive(Clone, Debug, Default)]
+pub struct Access {
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    pub profile: Option<String>,
+}
+
+pub fn check_endpoint(endpoint: &str) -> Result<()> {
+    let host = endpoint.strip_prefix("http://").or_else(|| endpoint.strip_prefix("https://"));
+    if host.is_none_or(|host| host.is_empty() || host.contains(['@', '?', ' '])) {
+        return Err(Error::usage("--endpoint must be like https://host:port, with no keys in it"));
+    }
+    Ok(())
+}
+
+/// A key or a value as a URL spells it.
+fn escape(text: &str) -> String {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
 
 /// What a folder directly holds, each list sorted by name.
 #[derive(Clone, Debug, Default)]
@@ -78,6 +104,25 @@ impl Read {
     pub fn part(&self, range: Range<u64>) -> Self {
         Self { range: Some(range), ..self.clone() }
     }
+
+    /// Some stores ignore the condition.
+    fn check_identity(&self, tag: Option<&str>) -> Result<(), retry::Fault> {
+        match self.identity.as_deref().zip(tag) {
+            Some((wanted, found)) if wanted.trim_matches('"') != found.trim_matches('"') => Err(retry::Fault {
+                status: 412,
+                detail: "it has changed since it was listed".into(),
+                ..Default::default()
+            }),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_length(&self, fetched: &Fetched, store: &dyn Store) -> Result<()> {
+        if self.range.as_ref().is_some_and(|range| range.end - range.start != fetched.bytes.len() as u64) {
+            return Err(Error::new(Kind::Changed, format!("{} is not as long as it was listed", store.url(&self.key))));
+        }
+        Ok(())
+    }
 }
 
 #[derive(Debug)]
@@ -102,8 +147,16 @@ pub struct Staged {
     /// Tells this staging of a key from any other.
     pub token: String,
     pub upload_id: String,
-    /// Each part's ETag and checksum.
+    /// Each part's ETag or id, and its checksum.
     pub parts: Vec<(String, Option<String>)>,
+    pub protection: Protection,
+}
+
+impl Staged {
+    fn new(size: u64, protection: &Protection) -> Self {
+        let token = format!("{:032x}", fastrand::u128(..));
+        Self { size, token, protection: protection.clone(), ..Self::default() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -235,6 +288,11 @@ impl Location {
 
     pub fn shares_store_with(&self, other: &Self) -> bool {
         self.store.url("") == other.store.url("")
+    }
+
+    /// Whether both are on disk, or in the same kind of cloud.
+    pub fn is_akin_to(&self, other: &Self) -> bool {
+        self.store.url("").split(':').next() == other.store.url("").split(':').next()
     }
 
     pub fn contains(&self, other: &Self) -> bool {

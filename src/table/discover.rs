@@ -19,6 +19,8 @@ pub enum Content {
     /// Another tool's table, with the reason.
     Refused(String),
     Unlistable(Error),
+    /// The filters rule out all that is below it, so it was not listed.
+    Unlisted,
 }
 
 pub struct Found {
@@ -45,6 +47,12 @@ pub struct Stock {
 pub fn table_root(folder: &str) -> &str {
     let folders = folders_of(folder);
     &folder[..folders[..dates::table_depth(&folders)].iter().map(|name| name.len() + 1).sum()]
+}
+
+/// The folders that filters speak of: those below a table's root, and any `key=value` above it.
+pub fn keyed_folders(folder: &str) -> Vec<&str> {
+    let root = table_root(folder);
+    folders_of(root).into_iter().filter(|name| name.contains('=')).chain(folders_of(&folder[root.len()..])).collect()
 }
 
 pub struct Walk<'a> {
@@ -103,6 +111,9 @@ impl Walk<'_> {
     async fn visit(&self, place: Location, writer: Option<String>) -> (Found, Vec<Location>) {
         let mut found =
             Found { place, content: Content::Files(None), is_surely_data: false, writer, stock: Stock::default() };
+        if found.place.folder != self.top.folder && self.filter.rules_out(&keyed_folders(&found.place.folder)) {
+            return (Found { content: Content::Unlisted, ..found }, Vec::new());
+        }
         let children = self.look(&mut found).await.unwrap_or_else(|error| {
             found.content = Content::Unlistable(error);
             Vec::new()

@@ -2,4 +2,5 @@
 
 pub mod discover;
 pub mod markers;
+pub mod pattern;
 pub mod plain;

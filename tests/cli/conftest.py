@@ -3,6 +3,7 @@ import os
 
 import pytest
 from buckets import Bucket
+from clouds import InAzure, InGcs
 from lakes import make_lake
 from places import InBucket, OnDisk
 from proxy import Proxy
@@ -46,3 +47,8 @@ def new_place(request, tmp_path):
 @pytest.fixture
 def place(new_place):
     return new_place()
+
+
+@pytest.fixture(params=[InAzure, InGcs], ids=["azure", "gcs"])
+def cloud(request):
+    return request.param()

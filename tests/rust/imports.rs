@@ -7,6 +7,7 @@ const BASE: &[&str] = &["config", "model", "error"];
 
 /// Each module, and those that it may import besides the base below it.
 const ALLOWED: &[(&str, &[&str])] = &[
+    ("api", &["cli", "compact", "table"]),
     ("cli", &["compact", "report", "demo", "table", "store"]),
     ("compact", &["table", "rewrite", "store", "plan", "scratch", "diagnose"]),
     ("table", &["store", "scratch"]),

@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::fixtures::{Rewrite, ascending};
 use super::rewrite::file_of;
-use crate::compact::{Context, Run, Session};
+use crate::compact::{Caller, Context, Schedule};
 use crate::config::{Layout, Settings};
 use crate::error::Kind;
 use crate::model::codec::Codec;
@@ -105,10 +105,10 @@ async fn run_with_forgery(change: Change) -> (Code, bool) {
     };
     let top = Address::Local(table).open(&Default::default()).await.unwrap();
     let before = top.list().await.unwrap().files;
-    let session =
-        Session::new(top.clone(), None, Arc::new(ThisMachine::default()), Arc::new(observer), Default::default());
+    let session = Caller::new(Arc::new(ThisMachine::default()), Arc::new(observer), Default::default())
+        .session(top.clone(), None);
     let settings = Settings { layout: plain().layout, ..Settings::default() };
-    let run = Run::plan(Arc::new(Context::new(session, settings, None).unwrap())).await.unwrap();
+    let run = Schedule::plan(Arc::new(Context::new(session, settings, None).unwrap())).await.unwrap();
     let code = run.execute().await.unwrap().tables[0].partitions[0].verdict.code;
     assert_eq!(first_in(&staged), None);
     (code, top.list().await.unwrap().files == before)

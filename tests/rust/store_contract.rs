@@ -1,4 +1,4 @@
-//! What every `Store` must do. One suite, run on disk, on MinIO and on the simulation's stores.
+//! What every `Store` must do. One suite, run on disk, on MinIO, on Azurite, on a mock of GCS and on the simulation's stores.
 
 use std::sync::Arc;
 
@@ -11,9 +11,8 @@ use super::simulation::process::{Process, World};
 use super::simulation::store::MemoryStore;
 use crate::error::{Kind, Result};
 use crate::model::file::{Entry, Protection};
-use crate::store::address::Address;
-use crate::store::s3::S3Options;
-use crate::store::{Location, Read, Retired, Slot, Staged};
+use crate::store::address::{Address, Cloud};
+use crate::store::{Access, Location, Read, Retired, Slot, Staged};
 
 struct Suite(Location);
 
@@ -147,7 +146,7 @@ impl Suite {
 #[tokio::test]
 async fn on_disk() {
     let folder = tempfile::tempdir().unwrap();
-    Suite(Address::Local(folder.path().into()).open(&S3Options::default()).await.unwrap()).run(true).await;
+    Suite(Address::Local(folder.path().into()).open(&Access::default()).await.unwrap()).run(true).await;
 }
 
 #[tokio::test]
@@ -164,8 +163,29 @@ async fn on_minio() {
         .force_path_style(true);
     let bucket = format!("contract-{:x}", fastrand::u64(..));
     aws_sdk_s3::Client::from_conf(config.build()).create_bucket().bucket(&bucket).send().await.unwrap();
-    let options = S3Options { endpoint: Some(endpoint), ..S3Options::default() };
-    Suite(Address::S3 { bucket, folder: "suite/".into() }.open(&options).await.unwrap()).run(false).await;
+    let options = Access { endpoint: Some(endpoint), ..Access::default() };
+    Suite(Address::Remote { cloud: Cloud::S3, bucket, folder: "suite/".into() }.open(&options).await.unwrap())
+        .run(false)
+        .await;
+}
+
+/// `variable` names the server, which has a bucket `contract`.
+async fn on_cloud(cloud: Cloud, variable: &str) {
+    let Ok(endpoint) = std::env::var(variable) else {
+        return eprintln!("skipped: this needs the server that scripts/test starts");
+    };
+    let address = Address::Remote { cloud, bucket: "contract".into(), folder: format!("{:x}/", fastrand::u64(..)) };
+    Suite(address.open(&Access { endpoint: Some(endpoint), ..Access::default() }).await.unwrap()).run(true).await;
+}
+
+#[tokio::test]
+async fn on_azurite() {
+    on_cloud(Cloud::Azure, "LAKEPRESS_TEST_AZURE").await;
+}
+
+#[tokio::test]
+async fn on_the_mock_of_gcs() {
+    on_cloud(Cloud::Google, "LAKEPRESS_TEST_GCS").await;
 }
 
 #[tokio::test(start_paused = true)]

@@ -7,8 +7,8 @@ use hashbrown::HashSet;
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::compact::prepare::Forecast;
 use crate::compact::survey::Survey;
+use crate::compact::work::Forecast;
 use crate::config::units::MIB;
 use crate::diagnose::{ColumnTally, PartitionFacts};
 use crate::model::file::{DataFile, Entry, Facts, Tag};

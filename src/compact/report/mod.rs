@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::context::Context;
-use super::run::Run;
+use super::schedule::Schedule;
 use super::settle;
 use crate::diagnose::{self, Partition, Table, Terms};
 use crate::error::Result;
@@ -31,9 +31,11 @@ pub struct Request {
 /// The settings must be those of a dry run.
 pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
     context.census = Some(Census::new(request.is_exact));
+    // A report is of all the work, however many runs it will take.
+    (context.settings.max_bytes, context.settings.max_duration) = (None, None);
     let context = &Arc::new(context);
     let (session, settings) = (&context.session, &context.settings);
-    let summary = Run::plan(context.clone()).await?.summary();
+    let summary = Schedule::plan(context.clone()).await?.summary();
     let is_unsettled = summary.has(Status::Unsettled);
     let mut health =
         Health { is_unsettled, errors: summary.errors, ..Health::new(settings.layout.target_size, request.prices) };

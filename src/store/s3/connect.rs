@@ -5,20 +5,14 @@ use aws_config::{BehaviorVersion, Region};
 use aws_sdk_s3::Client;
 use aws_sdk_s3::config::{RequestChecksumCalculation, ResponseChecksumValidation, StalledStreamProtectionConfig};
 
-use crate::error::{Error, Result};
-
-#[derive(Clone, Debug, Default)]
-pub struct S3Options {
-    pub endpoint: Option<String>,
-    pub region: Option<String>,
-    pub profile: Option<String>,
-}
+use crate::error::Result;
+use crate::store::{Access, check_endpoint};
 
 fn variable(names: [&str; 2]) -> Option<String> {
     names.into_iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
 }
 
-pub async fn client(options: &S3Options) -> Result<Client> {
+pub async fn client(options: &Access) -> Result<Client> {
     use aws_config::meta::region::RegionProviderChain;
     use aws_config::profile::ProfileFileRegionProvider;
 
@@ -49,10 +43,7 @@ pub async fn client(options: &S3Options) -> Result<Client> {
         .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
         .response_checksum_validation(ResponseChecksumValidation::WhenRequired);
     if let Some(endpoint) = endpoint {
-        let host = endpoint.strip_prefix("http://").or_else(|| endpoint.strip_prefix("https://"));
-        if host.is_none_or(|host| host.is_empty() || host.contains(['@', '?', ' '])) {
-            return Err(Error::usage("--endpoint must be like https://host:port, with no keys in it"));
-        }
+        check_endpoint(&endpoint)?;
         config = config.endpoint_url(endpoint).force_path_style(true);
     }
     Ok(Client::from_conf(config.build()))

@@ -7,9 +7,9 @@ use futures::{StreamExt, stream};
 use hashbrown::HashMap;
 
 use super::S3Store;
-use super::retry::{Fault, MAX_IN_FLIGHT, PATIENCE, pause};
 use crate::error::Result;
 use crate::store::Retired;
+use crate::store::retry::{Fault, MAX_IN_FLIGHT, PATIENCE, pause};
 
 const BATCH: usize = 1000;
 const ROUNDS: u32 = 6;

@@ -2,8 +2,8 @@
 
 mod connect;
 mod delete;
+mod fault;
 mod read;
-mod retry;
 mod upload;
 
 use std::sync::Arc;
@@ -13,22 +13,17 @@ use async_trait::async_trait;
 use aws_sdk_s3::Client;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use tokio::sync::Semaphore;
 
-use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
+use super::retry::{Fault, MAX_IN_FLIGHT, PATIENCE, Sender, patience_for};
+use super::{Access, Fetched, Listing, Read, Retired, Slot, Staged, Store};
 use crate::error::{Error, Kind, Result, optional};
 use crate::model::file::{Entry, Protection};
 use crate::scratch::Source;
-pub use connect::S3Options;
-use retry::{Fault, MAX_IN_FLIGHT, PATIENCE, Sender};
-pub use upload::BUFFER_BYTES;
 
 pub struct S3Store {
     client: Client,
     bucket: String,
     sender: Sender,
-    /// Parts that are in memory to be uploaded, in MiB.
-    buffers: Semaphore,
     /// Each is set once the store has turned the feature down.
     lacks_checksums: AtomicBool,
     lacks_conditional_deletes: AtomicBool,
@@ -37,12 +32,11 @@ pub struct S3Store {
 
 impl S3Store {
     /// Lists under `folder` once, to find the bucket's region and any fault in the keys.
-    pub async fn connect(bucket: &str, folder: &str, options: &S3Options) -> Result<Self> {
+    pub async fn connect(bucket: &str, folder: &str, options: &Access) -> Result<Self> {
         let mut store = Self {
             client: connect::client(options).await?,
             bucket: bucket.to_owned(),
             sender: Sender::default(),
-            buffers: Semaphore::new((BUFFER_BYTES >> 20) as usize),
             lacks_checksums: false.into(),
             lacks_conditional_deletes: false.into(),
             lacks_batch_deletes: false.into(),
@@ -69,7 +63,7 @@ impl S3Store {
         let put = async |checksum: Option<String>| {
             let request = || self.client.put_object().bucket(&self.bucket).key(key).if_none_match("*");
             let send = || request().set_checksum_crc32(checksum.clone()).body(bytes.clone().into()).send();
-            self.sender.send(upload::patience_for(bytes.len() as u64), send).await.map(drop)
+            self.sender.send(patience_for(bytes.len() as u64), send).await.map(drop)
         };
         let has_checksum = !self.lacks_checksums.load(Relaxed);
         match put(has_checksum.then(|| upload::checksum(&bytes))).await {

@@ -1,7 +1,6 @@
 //! Listing and downloading.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use aws_sdk_s3::operation::list_objects_v2::ListObjectsV2Output;
 use aws_sdk_s3::types::{EncodingType, Object, ObjectStorageClass};
@@ -9,9 +8,9 @@ use jiff::Timestamp;
 use tokio::time::timeout;
 
 use super::S3Store;
-use super::retry::{Fault, PATIENCE};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result};
 use crate::model::file::{Entry, Protection};
+use crate::store::retry::{Fault, PATIENCE, WHOLE_DOWNLOAD};
 use crate::store::{Fetched, Listing, Read, Store};
 
 /// Undoes `encoding-type=url`, without which XML cannot carry every key.
@@ -79,13 +78,9 @@ impl S3Store {
     }
 
     pub(super) async fn get(&self, read: Read) -> Result<Fetched> {
-        // Each wait within an attempt has its own limit, so that a slow link is no fault but a stall is.
-        const WHOLE_ATTEMPT: Duration = Duration::from_secs(3600);
         let (mut fetched, has_tags) =
-            self.sender.send(WHOLE_ATTEMPT, || self.get_once(&read)).await.map_err(self.cannot("read", &read.key))?;
-        if read.range.as_ref().is_some_and(|range| range.end - range.start != fetched.bytes.len() as u64) {
-            return Err(Error::new(Kind::Changed, format!("{} is not as long as it was listed", self.url(&read.key))));
-        }
+            self.sender.send(WHOLE_DOWNLOAD, || self.get_once(&read)).await.map_err(self.cannot("read", &read.key))?;
+        read.check_length(&fetched, self)?;
         if read.wants_protection && has_tags {
             fetched.protection.tags = self.tags(&read.key).await?;
         }
@@ -104,15 +99,7 @@ impl S3Store {
         let request =
             request.set_range(read.range.as_ref().map(|range| format!("bytes={}-{}", range.start, range.end - 1)));
         let mut answer = timeout(PATIENCE, request.send()).await.map_err(stalled)??;
-        // Some stores ignore the condition.
-        if read
-            .identity
-            .as_deref()
-            .zip(answer.e_tag())
-            .is_some_and(|(wanted, found)| wanted.trim_matches('"') != found.trim_matches('"'))
-        {
-            return Err(Fault { status: 412, detail: "it has changed since it was listed".into(), ..Fault::default() });
-        }
+        read.check_identity(answer.e_tag())?;
         let length = answer.content_length().map(|length| length as usize);
         let mut bytes = Vec::with_capacity(length.unwrap_or(0).min(64 << 20));
         while let Some(piece) = timeout(PATIENCE, answer.body.next()).await.map_err(stalled)? {

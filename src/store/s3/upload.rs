@@ -2,63 +2,34 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::Duration;
 
 use aws_sdk_s3::types::{ChecksumAlgorithm, CompletedMultipartUpload, CompletedPart, EncodingType};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use tokio::task::spawn_blocking;
 
 use super::S3Store;
 use super::read::decode_key;
-use super::retry::PATIENCE;
 use crate::error::{Error, Kind, Result, optional};
 use crate::model::file::Protection;
 use crate::scratch::Source;
-use crate::store::{Read, Staged, Store};
+use crate::store::retry::{LONG_PATIENCE, PATIENCE, patience_for};
+use crate::store::{Read, Staged, Store, escape, parts};
 
-/// The memory that all of a store's uploads share.
-pub const BUFFER_BYTES: u64 = 48 << 20;
-/// All parts but the last are the same size, which some stores demand.
-const PART_BYTES: u64 = 6 << 20;
-const MAX_PARTS: u64 = 10_000;
-/// S3 may take minutes to complete an upload or to copy.
-const LONG_PATIENCE: Duration = Duration::from_secs(600);
 const TOKEN_KEY: &str = "lakepress-upload";
-const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
-
-/// Enough for a link of 100 kB/s.
-pub fn patience_for(bytes: u64) -> Duration {
-    PATIENCE + Duration::from_millis(bytes / 100)
-}
 
 pub fn checksum(bytes: &[u8]) -> String {
     BASE64_STANDARD.encode(crc32fast::hash(bytes).to_be_bytes())
 }
 
-fn tagging(protection: &Protection) -> Option<String> {
-    let escape = |text| utf8_percent_encode(text, ESCAPED);
-    let tags: Vec<_> =
-        protection.tags.iter().map(|(key, value)| format!("{}={}", escape(key), escape(value))).collect();
-    (!tags.is_empty()).then(|| tags.join("&"))
-}
-
 impl S3Store {
     pub(super) async fn upload(&self, key: &str, body: Arc<dyn Source>, protection: &Protection) -> Result<Staged> {
-        let mut staged =
-            Staged { size: body.size(), token: format!("{:032x}", fastrand::u128(..)), ..Staged::default() };
+        let mut staged = Staged::new(body.size(), protection);
         let has_checksums;
         (staged.upload_id, has_checksums) = self.begin(key, &staged.token, protection).await?;
-        let part_bytes = PART_BYTES.max(staged.size.div_ceil(MAX_PARTS));
-        let (body, upload_id) = (&body, &staged.upload_id);
-        let put_part = |index: u64| async move {
-            let (offset, body) = (index * part_bytes, body.clone());
-            let length = part_bytes.min(body.size() - offset);
-            let _buffer = self.buffers.acquire_many(length.min(BUFFER_BYTES).div_ceil(1 << 20) as u32).await;
-            let bytes = Bytes::from(spawn_blocking(move || body.read_range(offset, length as usize)).await??);
+        let upload_id = &staged.upload_id;
+        let put_part = |index: u64, bytes: Bytes| async move {
+            let length = bytes.len() as u64;
             let checksum = has_checksums.then(|| checksum(&bytes));
             let request = || {
                 let request = self
@@ -73,8 +44,7 @@ impl S3Store {
             let answer = self.sender.send(patience_for(length), request).await.map_err(self.cannot("upload", key))?;
             Ok::<_, Error>((answer.e_tag.unwrap_or_default(), checksum))
         };
-        let parts =
-            stream::iter(0..staged.size.div_ceil(part_bytes).max(1)).map(put_part).buffered(8).try_collect().await?;
+        let parts = parts::upload(&body, put_part).await?;
         Ok(Staged { parts, ..staged })
     }
 
@@ -84,7 +54,7 @@ impl S3Store {
             .set_server_side_encryption(protection.encryption.as_deref().map(Into::into))
             .set_ssekms_key_id(protection.kms_key.clone())
             .set_storage_class(protection.storage_class.as_deref().map(Into::into))
-            .set_tagging(tagging(protection));
+            .set_tagging(parts::tagging(protection));
         let attempts = AtomicU32::new(0);
         let begin = |has_checksums: bool| {
             let request = request.clone().set_checksum_algorithm(has_checksums.then_some(ChecksumAlgorithm::Crc32));
@@ -166,7 +136,7 @@ impl S3Store {
     }
 
     pub(super) async fn copy_object(&self, from: &Read, to: &str, protection: &Protection) -> Result<()> {
-        let source = format!("{}/{}", self.bucket, utf8_percent_encode(&from.key, ESCAPED));
+        let source = format!("{}/{}", self.bucket, escape(&from.key));
         let request = (self
             .client
             .copy_object()

@@ -5,10 +5,10 @@ use std::time::Duration;
 
 use jiff::Timestamp;
 
-use super::PlainTable;
 use super::journal::{self, END, Journal, Purpose, RESCUER, STAGED, SwapId};
 use super::lease::Leases;
 use super::swap::Swap;
+use super::{PlainTable, settled};
 use crate::error::Result;
 use crate::model::maintenance::Expired;
 
@@ -87,6 +87,9 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
 
     if !dry_run {
         sweep(table, &ended_long_ago, |written| is_past(written, LITTER_AGE)).await?;
+    }
+    if !dry_run && keep.is_some_and(|keep| keep.is_zero()) {
+        state.store.remove_tree(&settled::folder(table).folder).await?;
     }
     Ok(expired)
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 
+use super::PlainTable;
 use super::journal::{Intent, Journal, Kept};
 use crate::error::Result;
 use crate::model::file::Protection;
@@ -29,7 +30,7 @@ pub async fn originals(journal: &Journal, intent: &Intent, downloads: &[Download
     if root.store.keeps_retired() {
         return Ok(vec![Kept::File; intent.inputs.len()]);
     }
-    let protection = &protection_of_kept(intent);
+    let protection = &protection_of_kept(&journal.table, intent);
     let without_upload = async |index: usize| {
         let input = &intent.inputs[index].file;
         if downloads[index].version.is_some() || !(root.shares_store_with(state) && COPIED.contains(&input.size)) {
@@ -60,8 +61,10 @@ pub async fn originals(journal: &Journal, intent: &Intent, downloads: &[Download
 }
 
 /// As the inputs were protected, but in the standard class: the others bill a month at least.
-pub fn protection_of_kept(intent: &Intent) -> Protection {
-    Protection { storage_class: None, mode: intent.protection.mode.or(Some(0o600)), ..intent.protection.clone() }
+/// Keys and tags mean nothing in another kind of store.
+pub fn protection_of_kept(table: &PlainTable, intent: &Intent) -> Protection {
+    let kept = if table.root.is_akin_to(&table.state) { intent.protection.clone() } else { Protection::default() };
+    Protection { storage_class: None, mode: kept.mode.or(Some(0o600)), ..kept }
 }
 
 pub async fn write(state: &Location, slot: &Slot, body: Arc<dyn Source>, protection: &Protection) -> Result<()> {

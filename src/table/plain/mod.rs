@@ -10,6 +10,7 @@ pub mod lease;
 pub mod machine;
 pub mod recover;
 mod roll;
+pub mod settled;
 pub mod swap;
 pub mod undo;
 
@@ -91,6 +92,11 @@ impl PlainTable {
             path: path.to_owned(),
             id: format!("{:016x}", xxh3_64(path.as_bytes())),
         }
+    }
+
+    /// On disk, the state's folder must be made as the table's is protected, before anything is written in it.
+    pub async fn begin_state(&self) -> Result<()> {
+        if self.root.store.keeps_retired() { self.partition("").preflight().await } else { Ok(()) }
     }
 
     /// Finds out, before anything is published, whether the state can be written and honours conditions.

@@ -73,7 +73,9 @@ impl Swap {
                     // An earlier attempt may have been cut short.
                     held.store.unstage(std::slice::from_ref(&copy)).await?;
                     let body = RangedFile::new(place.store.clone(), Read::listed(&place.folder, entry), 0..entry.size);
-                    let written = keep::write(&held, &copy, Arc::new(body), &keep::protection_of_kept(intent)).await;
+                    let written =
+                        keep::write(&held, &copy, Arc::new(body), &keep::protection_of_kept(&journal.table, intent))
+                            .await;
                     held.store.unstage(&[copy]).await.and(written)?;
                 }
                 files.push((slot, entry.identity.clone()));

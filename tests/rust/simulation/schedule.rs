@@ -12,7 +12,7 @@ use super::disk::{FLAVOURS, Flavour};
 use super::ledger::TABLE;
 use super::process::{FAULTS, Fault, Process, Sabotage, World};
 use super::store::MemoryStore;
-use crate::compact::{self, Context, Run, Session, maintain};
+use crate::compact::{self, Caller, Context, maintain};
 use crate::config::{Layout, Settings, sort};
 use crate::error::{Kind, Result};
 use crate::model::codec::Codec;
@@ -194,7 +194,7 @@ impl Schedule {
         let folder = format!("{TABLE}{}", if call.is_on_partition { PARTITIONS[0] } else { "" });
         let top = Location { store: Arc::new(MemoryStore::new(process)), folder };
         let state = call.has_other_state.then(|| top.at("elsewhere/"));
-        let session = Session::new(top, state, process.clone(), Arc::new(|_| {}), process.signal.clone());
+        let session = Caller::new(process.clone(), Arc::new(|_| {}), process.signal.clone()).session(top, state);
         let default = Settings::default();
         let settings = Settings {
             layout: Layout {
@@ -218,7 +218,7 @@ impl Schedule {
             Command::Recover => maintain::recover(&context()?).await?.errors,
             Command::Undo => compact::undo(&context()?, None).await?.errors,
             Command::Clean => maintain::clean(&context()?.session, Some(Duration::ZERO), false).await?.errors,
-            _ => Run::plan(context()?).await?.execute().await?.errors,
+            _ => compact::Schedule::plan(context()?).await?.execute().await?.errors,
         })
     }
 

@@ -3,7 +3,6 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
@@ -21,8 +20,19 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 /// How long an answer, or the next piece of a body, may take.
 pub const PATIENCE: Duration = Duration::from_secs(20);
 
-/// Why one attempt failed.
-#[derive(Clone, Debug, Default)]
+/// A store may take minutes to complete an upload or to copy.
+pub const LONG_PATIENCE: Duration = Duration::from_secs(600);
+/// Each wait within a download has its own limit, so that a slow link is no fault but a stall is.
+pub const WHOLE_DOWNLOAD: Duration = Duration::from_secs(3600);
+
+/// Enough for a link of 100 kB/s.
+pub fn patience_for(bytes: u64) -> Duration {
+    PATIENCE + Duration::from_millis(bytes / 100)
+}
+
+/// Why one attempt failed, in S3's terms.
+#[derive(Clone, Debug, Default, thiserror::Error)]
+#[error("{detail}")]
 pub struct Fault {
     /// Zero if there was no answer.
     pub status: u16,
@@ -33,7 +43,7 @@ pub struct Fault {
 }
 
 impl Fault {
-    const NO_CREDENTIALS: &str = "NoCredentials";
+    pub const NO_CREDENTIALS: &str = "NoCredentials";
 
     pub fn unanswered(detail: impl Into<String>) -> Self {
         Self { detail: detail.into(), ..Self::default() }
@@ -83,7 +93,7 @@ impl Fault {
             _ if self.is_failed_condition() || self.status == 416 => (Kind::Changed, ""),
             _ if self.status == 404 => (Kind::NotFound, ""),
             _ if self.status == 403 || self.code == "AccessDenied" => {
-                (Kind::Denied, "; docs/safety.md lists the permissions needed")
+                (Kind::Denied, "; docs/stores.md lists the permissions needed")
             }
             _ if self.status == 0 => (Kind::Failed, "; check --endpoint and the network"),
             _ => (Kind::Failed, ""),
@@ -95,33 +105,6 @@ impl Fault {
             .collect::<Vec<_>>()
             .join(": ");
         Error::new(kind, format!("cannot {action} {url}: {cause}{advice}"))
-    }
-}
-
-impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E>> for Fault {
-    fn from(error: SdkError<E>) -> Self {
-        // Only the innermost cause is shown. The SDK's whole chain can quote a request's headers.
-        let causes: Vec<_> = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source())
-            .map(ToString::to_string)
-            .collect();
-        let Some(response) = error.raw_response() else {
-            let lacks_credentials = causes
-                .iter()
-                .any(|cause| ["credential", "identity", "auth scheme"].iter().any(|word| cause.contains(word)));
-            if lacks_credentials {
-                return Self {
-                    code: Self::NO_CREDENTIALS.into(),
-                    ..Self::unanswered("no AWS credentials could be loaded")
-                };
-            }
-            return Self::unanswered(causes.last().cloned().unwrap_or_default());
-        };
-        Self {
-            status: response.status().as_u16(),
-            code: error.code().unwrap_or_default().to_owned(),
-            detail: error.message().unwrap_or_default().to_owned(),
-            region: response.headers().get("x-amz-bucket-region").map(str::to_owned),
-        }
     }
 }
 

@@ -1,0 +1,102 @@
+//! `compact` and `run`, which end in the same summary.
+
+use std::sync::Arc;
+
+use jiff::Timestamp;
+
+use super::args::{CompactArgs, RunArgs};
+use super::config_file::{self, Config};
+use super::console::{Console, Exit};
+use super::layer::Layer;
+use super::options::Flags;
+use super::sinks;
+use crate::compact::{Schedule, fleet};
+use crate::config::Settings;
+use crate::error::{Error, Result};
+use crate::model::summary::{Status, Summary};
+use crate::model::{run_id, text};
+use crate::report::summary::{Call, render};
+
+pub fn failed_summary(dry_run: bool, error: &Error) -> Summary {
+    Summary {
+        errors: vec![error.message.clone()],
+        ..Summary::new(run_id::new(Timestamp::now(), fastrand::u16(..)), dry_run)
+    }
+}
+
+fn with_text(summary: Summary, call: &Call) -> (Summary, String) {
+    let text = render(&summary, call);
+    (summary, text)
+}
+
+pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) -> Exit {
+    console.configure(flags.output);
+    let run = async {
+        let settings = flags.options.settings(Settings::default())?;
+        sinks::check(&flags.sinks)?;
+        let locator: Vec<_> =
+            [table].into_iter().chain(&flags.store.flags()).map(|word| text::shell_word(word)).collect();
+        let call = Call { locator: locator.join(" "), keep: Some(settings.keep), has_sort: !settings.sort.is_empty() };
+        let context = console.open(flags.store.places(table, flags.options.to.as_deref())?, settings).await?;
+        let schedule = Schedule::plan(Arc::new(context)).await?;
+        let plan = schedule.summary();
+        if plan.dry_run {
+            return Ok(with_text(plan, &call));
+        }
+        if plan.has(Status::Planned)
+            && !flags.options.yes
+            && Console::can_ask()
+            && !console.confirm(&render(&plan, &call)).await
+        {
+            return Ok((Summary { dry_run: true, ..plan }, "Nothing was changed.\n".to_owned()));
+        }
+        Ok(with_text(schedule.execute().await?, &call))
+    };
+    finish(console, flags, console.within_grace(run).await).await
+}
+
+pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
+    console.configure(args.flags.output);
+    console.name_tables();
+    let path = args
+        .config
+        .as_ref()
+        .ok_or_else(|| Error::usage("name the config with --config FILE; `lakepress init TABLE` prints one"));
+    let Config { whole, entries } = match path.and_then(|path| config_file::load(path, given)) {
+        Ok(config) => config,
+        Err(error) => return finish(console, &args.flags, Err(error)).await,
+    };
+    console.configure(whole.output);
+    let run = async {
+        sinks::check(&whole.sinks)?;
+        let settings = whole.options.settings(Settings::scheduled())?;
+        let schedule = fleet::plan(console.caller(), entries, &settings).await;
+        let summary = if settings.dry_run { schedule.summary() } else { schedule.execute_each().await };
+        Ok(with_text(summary, &Call { locator: "TABLE".into(), keep: None, has_sort: true }))
+    };
+    finish(console, &whole, console.within_grace(run).await).await
+}
+
+async fn finish(console: &Console, flags: &Flags, result: Result<(Summary, String)>) -> Exit {
+    let (mut exit, mut summary, text) = match result {
+        Ok((summary, text)) => (Exit::of(&summary.errors, summary.has(Status::Unsettled)), summary, text),
+        Err(error) => (Exit::of_error(&error), failed_summary(flags.options.dry_run, &error), String::new()),
+    };
+    if !summary.dry_run {
+        sinks::send(&flags.sinks, &mut summary, |summary| {
+            if exit == Exit::Done && !summary.errors.is_empty() {
+                exit = Exit::Failed;
+            }
+            console.code(exit)
+        })
+        .await;
+    }
+    if flags.output.json {
+        console.print_json(&summary);
+    } else {
+        console.print_result(&text);
+    }
+    console.print_errors(&summary.errors);
+    console.log_end(&summary, console.code(exit));
+    exit
+}

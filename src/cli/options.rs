@@ -1,0 +1,263 @@
+//! The options of a table, which flags, variables and configs all spell alike, and the one place where they become settings.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::RangedU64ValueParser;
+use clap::{Args, ValueEnum};
+use globset::GlobMatcher;
+use jiff::Timestamp;
+
+use crate::config::dates::{self, Period};
+use crate::config::filter::{self, Condition, Filter};
+use crate::config::units::{self, KIB, MIB};
+use crate::config::{Layout, Settings, Verify, sort};
+use crate::error::{Error, Result};
+use crate::model::codec::Codec;
+use crate::model::order::SortColumn;
+use crate::model::text;
+use crate::store::Access;
+use crate::store::address::{Address, Places};
+
+/// All that `compact` takes, but its table.
+#[derive(Args)]
+pub struct Flags {
+    #[command(flatten)]
+    pub options: Options,
+    #[command(flatten)]
+    pub store: StoreArgs,
+    #[command(flatten)]
+    pub output: Output,
+    #[command(flatten)]
+    pub sinks: Sinks,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Args, Clone, Copy, Default)]
+pub struct Output {
+    /// Print one JSON document on standard output
+    #[arg(long, help_heading = "Output")]
+    pub json: bool,
+    /// Print nothing unless something is wrong
+    #[arg(long, short, help_heading = "Output")]
+    pub quiet: bool,
+    /// How standard error is written; json gives one object on each line [default: text]
+    #[arg(long, value_name = "FORMAT", ignore_case = true, help_heading = "Output")]
+    pub log_format: Option<LogFormat>,
+}
+
+/// Where the result of a real run goes.
+#[derive(Args, Clone)]
+pub struct Sinks {
+    /// Write Prometheus metrics here, for the node exporter's textfile collector
+    #[arg(long, value_name = "FILE", help_heading = "Output")]
+    pub metrics_file: Option<PathBuf>,
+    /// Post the summary here, as JSON
+    #[arg(long, value_name = "URL", help_heading = "Output")]
+    pub webhook: Option<String>,
+}
+
+#[derive(Args)]
+pub struct StoreArgs {
+    /// Where journals, leases and kept originals go [default: _lakepress, beside the table]
+    #[arg(long, value_name = "URL", help_heading = "Store")]
+    state: Option<String>,
+    /// The store's server, if it is not the cloud's own; S3 is then addressed path-style [default: AWS_ENDPOINT_URL]
+    #[arg(long, value_name = "URL", help_heading = "Store")]
+    endpoint: Option<String>,
+    /// The AWS region [default: the AWS chain, else the bucket's own]
+    #[arg(long, help_heading = "Store")]
+    region: Option<String>,
+    /// The AWS profile
+    #[arg(long, help_heading = "Store")]
+    profile: Option<String>,
+}
+
+impl StoreArgs {
+    pub fn places(&self, table: &str, destination: Option<&str>) -> Result<Places> {
+        Ok(Places {
+            table: Address::parse(table)?,
+            state: self.state.as_deref().map(Address::parse).transpose()?,
+            destination: destination.map(Address::parse).transpose()?,
+            access: Access {
+                endpoint: self.endpoint.clone(),
+                region: self.region.clone(),
+                profile: self.profile.clone(),
+            },
+        })
+    }
+
+    /// Those that are set, by their flags' names.
+    pub fn given(&self) -> Vec<(&'static str, String)> {
+        let flags = [
+            ("state", &self.state),
+            ("endpoint", &self.endpoint),
+            ("region", &self.region),
+            ("profile", &self.profile),
+        ];
+        flags.into_iter().filter_map(|(name, value)| Some((name, value.clone()?))).collect()
+    }
+
+    /// The flags with which another command reaches the same store and state.
+    pub fn flags(&self) -> Vec<String> {
+        self.given().into_iter().flat_map(|(name, value)| [format!("--{name}"), value]).collect()
+    }
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum VerifyArg {
+    Full,
+    Counts,
+}
+
+/// A list that one argument holds. A bare `Vec` would make clap expect several arguments.
+type List<T> = Vec<T>;
+
+#[derive(Args)]
+#[command(allow_negative_numbers = true)]
+pub struct Options {
+    /// Show the plan with predicted sizes, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Do not ask first; it only ever asks on a terminal
+    #[arg(long, short)]
+    pub yes: bool,
+    /// Write the whole table here, and only read the source
+    #[arg(long, value_name = "DEST")]
+    pub to: Option<String>,
+
+    /// Columns to sort on: a,b:desc,c:nulls-first,s.field,"odd,name" [default: the order that the files record]
+    #[arg(long, value_name = "COLUMNS", value_parser = sort::parse, help_heading = "Layout")]
+    sort: Option<List<SortColumn>>,
+    /// The aim for each file; those from half to twice this are well sized [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Layout")]
+    target_size: Option<u64>,
+    /// zstd[:level], snappy, gzip[:level], lz4, brotli[:level] or none [default: zstd]
+    #[arg(long, help_heading = "Layout")]
+    codec: Option<Codec>,
+    /// The most rows in a row group [default: 131072, fewer in small files]
+    #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<u64>::new().range(1..=1 << 29), help_heading = "Layout")]
+    row_group_rows: Option<u64>,
+    /// About the most bytes in a row group, compressed [default: an eighth of the target]
+    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Layout")]
+    row_group_size: Option<u64>,
+
+    /// Only these, as in 'dt>=2025-12-01,region=eu|us'; commas and repeats are AND, | is OR
+    #[arg(long, value_name = "EXPR", value_parser = Condition::parse_list, help_heading = "Selection")]
+    partitions: Vec<List<Condition>>,
+    /// Only partitions whose path spells this date, time or age (7d), or later; in UTC
+    #[arg(long, value_name = "WHEN", value_parser = period, help_heading = "Selection")]
+    since: Option<Period>,
+    /// Only partitions whose path spells this date, time or age, or earlier
+    #[arg(long, value_name = "WHEN", value_parser = period, help_heading = "Selection")]
+    until: Option<Period>,
+    /// Files or folders to leave alone; may be repeated
+    #[arg(long, value_name = "GLOB", value_parser = filter::glob, help_heading = "Selection")]
+    exclude: Vec<GlobMatcher>,
+    /// Work on every table under a prefix that holds several
+    #[arg(long, help_heading = "Selection")]
+    all_tables: bool,
+    /// Leave younger files alone [default: 0s; run: 15m]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Selection")]
+    min_age: Option<Duration>,
+    /// Leave a partition alone until nothing was written to it for this long [default: 0s]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Selection")]
+    idle_for: Option<Duration>,
+    /// Fewer small files than this are not worth a merge [default: 2; run: 5]
+    #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..), help_heading = "Selection")]
+    min_files: Option<usize>,
+    /// Also rewrite well-sized files, unless they are ours and have these settings
+    #[arg(long, help_heading = "Selection")]
+    rewrite_all: bool,
+    /// Merge across bucket numbers: the names only look bucketed
+    #[arg(long, help_heading = "Selection")]
+    not_bucketed: bool,
+    /// Merge files whose schemas differ, by column name; what a file lacks becomes null
+    #[arg(long, help_heading = "Selection")]
+    merge_schema: bool,
+
+    /// The proof before any delete: every value, or only row counts [default: full]
+    #[arg(long, ignore_case = true, help_heading = "Safety")]
+    verify: Option<VerifyArg>,
+    /// Keep the originals at least this long; 0 keeps none [default: 3d]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Safety")]
+    keep: Option<Duration>,
+    /// The most input bytes in one sort and one swap [default: 8GiB, less if the spill disk is small]
+    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Safety")]
+    max_group_size: Option<u64>,
+
+    /// Rewrite about this much input at most, the most useful work first; the next run goes on
+    #[arg(long, value_name = "SIZE", value_parser = units::size, help_heading = "Budgets")]
+    max_bytes: Option<u64>,
+    /// Stop cleanly after this long, the most useful work first; the next run goes on
+    #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Budgets")]
+    max_duration: Option<Duration>,
+
+    /// The most memory for the process [default: 2GiB, at most half of the machine]
+    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<{ 16 * MIB }>, help_heading = "Resources")]
+    memory: Option<u64>,
+    /// Threads that rewrite [default: the cores]
+    #[arg(long, short, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..=1024), help_heading = "Resources")]
+    jobs: Option<usize>,
+    /// Where what does not fit in memory goes [default: ~/.cache/lakepress, else TMPDIR]
+    #[arg(long, value_name = "DIR", help_heading = "Resources")]
+    spill_dir: Option<PathBuf>,
+}
+
+fn size_of_at_least<const LEAST: u64>(given: &str) -> Result<u64, String> {
+    let size = units::size(given)?;
+    if size >= LEAST {
+        Ok(size)
+    } else {
+        Err(format!("that is {}, and the least is {}; is the unit missing?", text::bytes(size), text::bytes(LEAST)))
+    }
+}
+
+fn period(given: &str) -> Result<Period, String> {
+    dates::parse(given, Timestamp::now())
+}
+
+impl Options {
+    pub fn settings(&self, default: Settings) -> Result<Settings> {
+        if self.since.zip(self.until).is_some_and(|(since, until)| since.start >= until.end) {
+            return Err(Error::usage("--since is later than --until, so no partition could match"));
+        }
+        Ok(Settings {
+            layout: Layout {
+                target_size: self.target_size.unwrap_or(default.layout.target_size),
+                codec: self.codec.unwrap_or(default.layout.codec),
+                row_group_rows: self.row_group_rows,
+                row_group_size: self.row_group_size,
+            },
+            sort: self.sort.clone().unwrap_or_default(),
+            filter: Filter {
+                conditions: self.partitions.concat(),
+                since: self.since,
+                until: self.until,
+                exclude: self.exclude.clone(),
+            },
+            all_tables: self.all_tables,
+            min_age: self.min_age.unwrap_or(default.min_age),
+            idle_for: self.idle_for.unwrap_or(default.idle_for),
+            min_files: self.min_files.unwrap_or(default.min_files),
+            max_group_size: self.max_group_size.unwrap_or(default.max_group_size),
+            max_bytes: self.max_bytes,
+            max_duration: self.max_duration,
+            rewrite_all: self.rewrite_all,
+            not_bucketed: self.not_bucketed,
+            merge_schema: self.merge_schema,
+            verify: if matches!(self.verify, Some(VerifyArg::Counts)) { Verify::Counts } else { Verify::Full },
+            keep: self.keep.unwrap_or(default.keep),
+            dry_run: self.dry_run,
+            jobs: self.jobs,
+            memory: self.memory,
+            spill_dir: self.spill_dir.clone(),
+        })
+    }
+}

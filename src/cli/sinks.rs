@@ -1,0 +1,109 @@
+//! Tells an operator's tools how a run went: a metrics file, and a webhook.
+
+use std::fs::Permissions;
+use std::io::Write;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::time::Duration;
+
+use jiff::Timestamp;
+use reqwest::Url;
+
+use super::options::Sinks;
+use crate::error::{Error, Result};
+use crate::model::summary::Summary;
+use crate::report::{metrics, summary};
+
+const ATTEMPTS: u32 = 3;
+const PATIENCE: Duration = Duration::from_secs(5);
+
+/// A webhook's path is its password, so no message has more than its host.
+pub fn check_webhook(url: &str) -> Result<Url> {
+    let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or_else(|| Error::usage("the webhook must be a URL such as https://host/path"))
+}
+
+fn check_metrics_file(path: &Path) -> Result<()> {
+    // It is replaced by a rename, which must never hit a device or a link.
+    let is_other = path.symlink_metadata().is_ok_and(|found| !found.is_file());
+    if is_other || !path.with_file_name(".").is_dir() {
+        return Err(Error::usage(format!(
+            "cannot write metrics to {}; name a plain file in a folder that exists",
+            path.display()
+        )));
+    }
+    Ok(())
+}
+
+pub fn check(sinks: &Sinks) -> Result<()> {
+    sinks.webhook.as_deref().map(check_webhook).transpose()?;
+    sinks.metrics_file.as_deref().map_or(Ok(()), check_metrics_file)
+}
+
+/// A failure is added to the summary's errors. `exit_code` gives the code for the summary as it then stands.
+pub async fn send(sinks: &Sinks, summary: &mut Summary, mut exit_code: impl FnMut(&Summary) -> u8) {
+    let write = |summary: &mut Summary, code: u8| {
+        let path = sinks.metrics_file.as_ref().filter(|path| check_metrics_file(path).is_ok());
+        let failure = path.and_then(|path| write_metrics(path, summary, code).err());
+        let is_written = failure.is_none();
+        summary.errors.extend(failure.map(|error| error.message));
+        is_written
+    };
+    let code = exit_code(summary);
+    let is_written = write(summary, code);
+    if let Some(Ok(url)) = sinks.webhook.as_deref().map(check_webhook)
+        && let Err(cause) = post(&url, summary, exit_code(summary)).await
+    {
+        summary.errors.push(format!(
+            "cannot post the summary to the webhook on {}: {cause}; check its URL",
+            url.host_str().unwrap_or_default()
+        ));
+        if is_written {
+            let code = exit_code(summary);
+            write(summary, code);
+        }
+    }
+    exit_code(summary);
+}
+
+/// In one step, so that a scrape never sees half of it.
+fn write_metrics(path: &Path, summary: &Summary, exit_code: u8) -> Result<()> {
+    let previous = std::fs::read_to_string(path).unwrap_or_default();
+    let write = || {
+        let mut file = tempfile::Builder::new().prefix(".lakepress-").tempfile_in(path.with_file_name("."))?;
+        file.write_all(metrics::render(summary, exit_code, Timestamp::now(), &previous).as_bytes())?;
+        file.as_file().set_permissions(Permissions::from_mode(0o644))?;
+        file.as_file().sync_all()?;
+        file.persist(path).map(drop).map_err(|failure| failure.error)
+    };
+    write().map_err(|cause| {
+        Error::failed(format!("cannot write metrics to {}: {cause}; check its folder", path.display()))
+    })
+}
+
+async fn post(url: &Url, summary: &Summary, exit_code: u8) -> Result<(), String> {
+    let mut document = serde_json::json!(summary);
+    (document["exit_code"], document["text"]) =
+        (exit_code.into(), format!("lakepress: {}", summary::headline(summary)).into());
+    let innermost = |error: reqwest::Error| {
+        let error = error.without_url();
+        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
+        causes.last().map(ToString::to_string).unwrap_or_default()
+    };
+    let client = reqwest::Client::builder().timeout(PATIENCE).redirect(reqwest::redirect::Policy::none());
+    let (client, body, mut attempts) = (client.build().map_err(innermost)?, document.to_string(), 0);
+    loop {
+        attempts += 1;
+        let answer =
+            client.post(url.clone()).header("content-type", "application/json").body(body.clone()).send().await;
+        let (cause, is_final) = match answer.map(|answer| answer.status()) {
+            Ok(status) if status.is_success() => return Ok(()),
+            Ok(status) => (format!("it answered {status}"), !status.is_server_error() && status != 429),
+            Err(error) => (innermost(error), false),
+        };
+        if is_final || attempts == ATTEMPTS {
+            return Err(cause);
+        }
+        tokio::time::sleep(attempts * Duration::from_millis(500)).await;
+    }
+}

@@ -1,0 +1,215 @@
+//! The work of one call, over any number of tables: the most useful first, within its budgets.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+
+use super::context::{Caller, Context};
+use super::partition::{self, Executor, GROUPS_AT_ONCE};
+use super::prepare::Preparer;
+use super::run::{Item, Run};
+use super::work::{Unit, over_budget};
+use crate::error::Result;
+use crate::model::event::Event;
+use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
+use crate::model::text;
+use crate::plan::ration::{self, Purse};
+
+pub struct Schedule {
+    caller: Caller,
+    runs: Vec<Run>,
+    /// Tables that have no plan, by their URLs.
+    unplanned: Vec<(String, Verdict)>,
+    notices: Vec<String>,
+    max_bytes: Option<u64>,
+    is_dry_run: bool,
+}
+
+/// A partition, by the indexes of its run and its item, and the part of its work that the budgets allow.
+struct Turn {
+    run: usize,
+    item: usize,
+    units: Vec<Unit>,
+    has_first_unit: bool,
+}
+
+/// The budget of the whole call, and that of each run.
+#[derive(Clone)]
+struct Purses {
+    whole: Purse,
+    runs: Vec<Purse>,
+}
+
+impl Purses {
+    fn pay(&mut self, run: usize, bytes: u64) {
+        self.whole.pay(bytes);
+        self.runs[run].pay(bytes);
+    }
+
+    fn buys(&mut self, run: usize, bytes: u64) -> bool {
+        (self.whole.covers(bytes) && self.runs[run].covers(bytes)).then(|| self.pay(run, bytes)).is_some()
+    }
+}
+
+impl Schedule {
+    pub(super) fn new(caller: Caller, max_bytes: Option<u64>, is_dry_run: bool) -> Self {
+        Self { caller, runs: Vec::new(), unplanned: Vec::new(), notices: Vec::new(), max_bytes, is_dry_run }
+    }
+
+    /// For the tables under one location. It changes nothing, except that a real run first settles what an interrupted one left.
+    pub async fn plan(context: Arc<Context>) -> Result<Self> {
+        let settings = &context.settings;
+        let mut schedule = Self::new(context.session.caller(), settings.max_bytes, settings.dry_run);
+        schedule.add(Run::plan(context).await?);
+        Ok(schedule)
+    }
+
+    pub(super) fn add(&mut self, run: Run) {
+        self.runs.push(run);
+    }
+
+    pub(super) fn add_unplanned(&mut self, url: String, verdict: Verdict) {
+        self.unplanned.push((url, verdict));
+    }
+
+    pub(super) fn notice(&mut self, text: String) {
+        (self.caller.observer)(Event::Notice(&text));
+        self.notices.push(text);
+    }
+
+    fn purses(&self) -> Purses {
+        let runs = self.runs.iter().map(|run| Purse::new(run.context.settings.max_bytes)).collect();
+        Purses { whole: Purse::new(self.max_bytes), runs }
+    }
+
+    /// The partitions that still wait and that the budgets have room for, the most useful first.
+    fn turns(&self, mut purses: Purses) -> Vec<Turn> {
+        let mut waiting: Vec<_> = (self.runs.iter().enumerate())
+            .filter(|(_, run)| run.context.settings.dry_run == self.is_dry_run && !run.context.halt.is_cancelled())
+            .flat_map(|(number, run)| run.items.iter().enumerate().map(move |(index, item)| (number, index, item)))
+            .filter(|(.., item)| item.is_planned())
+            .collect();
+        waiting.sort_by(|a, b| ration::worth(&b.2.summary.counts).total_cmp(&ration::worth(&a.2.summary.counts)));
+        let turn = |(run, item, planned): (usize, usize, &Item)| {
+            let bought: Vec<_> = planned.units.iter().map(|unit| purses.buys(run, unit.counts.bytes_in)).collect();
+            let units: Vec<_> =
+                planned.units.iter().zip(&bought).filter_map(|(unit, is_bought)| is_bought.then_some(*unit)).collect();
+            (!units.is_empty()).then(|| Turn { run, item, units, has_first_unit: bought[0] })
+        };
+        waiting.into_iter().filter_map(turn).collect()
+    }
+
+    /// The plan, as far as the budgets allow it.
+    pub fn summary(&self) -> Summary {
+        self.summarise(self.turns(self.purses()))
+    }
+
+    /// Work that is planned and has no turn is put off.
+    fn summarise(&self, turns: Vec<Turn>) -> Summary {
+        let mut summary = Summary::new(self.caller.actor.run_id.clone(), self.is_dry_run);
+        let turns: hashbrown::HashMap<_, _> =
+            turns.into_iter().map(|turn| ((turn.run, turn.item), turn.units)).collect();
+        summary.notices.clone_from(&self.notices);
+        for (number, Run { context, items, .. }) in self.runs.iter().enumerate() {
+            for (index, item) in items.iter().enumerate() {
+                let partition = match turns.get(&(number, index)) {
+                    _ if !item.is_planned() => item.summary.clone(),
+                    Some(units) => item.cut_down_to(units),
+                    None if context.settings.dry_run && !self.is_dry_run => {
+                        item.put_off(Verdict::new(Status::Deferred, Code::DryRun, "the table is set to dry-run"))
+                    }
+                    None => item.put_off(context.why_halted().unwrap_or_else(|| over_budget("--max-bytes"))),
+                };
+                summary.push(&item.route.table_url(), partition);
+            }
+            if items.is_empty() {
+                summary.table(&context.session.table_of(&context.session.top).root.url());
+            }
+            let notices = context.session.notices().into_iter().filter(|notice| !summary.notices.contains(notice));
+            summary.notices.extend(notices.collect::<Vec<_>>());
+        }
+        for (url, verdict) in &self.unplanned {
+            summary.push(url, PartitionSummary::new(String::new(), verdict.clone()));
+        }
+        summary.tables.sort_by(|a, b| a.url.cmp(&b.url));
+        summary.seconds = self.caller.pace.started.elapsed().as_secs_f64();
+        summary
+    }
+
+    /// Fails, having changed nothing, if the work could not be done.
+    pub async fn execute(self) -> Result<Summary> {
+        for run in &self.runs {
+            run.preflight().await?;
+        }
+        Ok(self.work().await)
+    }
+
+    /// As [`Self::execute`], but one run's fault stops no other.
+    pub async fn execute_each(mut self) -> Summary {
+        for run in self.runs.iter_mut().filter(|run| !run.context.settings.dry_run) {
+            if let Err(error) = run.preflight().await {
+                run.give_up(&error);
+            }
+        }
+        self.work().await
+    }
+
+    async fn work(mut self) -> Summary {
+        let _timers: Vec<_> = self.runs.iter().map(|run| run.context.halt_on_time()).collect();
+        let mut purses = self.purses();
+        // Only work that was done is paid for, so a partition that is busy or fails starves no other.
+        loop {
+            let turns = self.turns(purses.clone());
+            if turns.is_empty() {
+                break;
+            }
+            self.take(&turns).await;
+            for turn in turns {
+                let done = &self.runs[turn.run].items[turn.item].summary;
+                purses.pay(turn.run, done.counts.bytes_in + done.bytes_copied);
+            }
+        }
+        self.note_excess(&purses);
+        for run in self.runs.iter().filter(|run| !run.context.settings.dry_run) {
+            run.tidy().await;
+        }
+        self.summarise(Vec::new())
+    }
+
+    fn note_excess(&mut self, purses: &Purses) {
+        let done = self.runs.iter().flat_map(|run| &run.items).filter(|item| !item.is_planned());
+        let spent: u64 = done.map(|item| item.summary.counts.bytes_in + item.summary.bytes_copied).sum();
+        if purses.whole.bytes == 0 && self.max_bytes.is_some_and(|limit| spent > limit) {
+            self.notice(format!(
+                "one group of {} was done although it is larger than --max-bytes, or no run would ever do it",
+                text::bytes(spent)
+            ));
+        }
+    }
+
+    async fn take(&mut self, turns: &[Turn]) {
+        let bytes_of = |turn: &Turn| turn.units.iter().map(|unit| unit.counts.bytes_in).sum::<u64>();
+        (self.caller.observer)(Event::Started { bytes: turns.iter().map(bytes_of).sum() });
+        let works: Vec<_> = turns.iter().map(|turn| self.runs[turn.run].items[turn.item].work.take()).collect();
+        let (mut works, mut results) = (works.into_iter(), Vec::new());
+        let (runs, pipeline, observer) = (&self.runs, &partition::pipeline(), &self.caller.observer);
+        // Tables with budgets of memory of their own do not work at the same time.
+        for turns in turns.chunk_by(|a, b| Arc::ptr_eq(&runs[a.run].context.budget, &runs[b.run].context.budget)) {
+            let execute = async |(turn, work): (&Turn, _)| {
+                let (Run { context, forecasts, .. }, item) = (&runs[turn.run], &runs[turn.run].items[turn.item]);
+                let preparer = Preparer { context, forecasts, route: &item.route, turn: None };
+                // The first group is done even if it has grown since the plan.
+                let purse = Purse {
+                    is_untouched: turn.has_first_unit,
+                    ..Purse::new(context.settings.max_bytes.map(|_| bytes_of(turn)))
+                };
+                let summary = Executor { preparer, pipeline, purse }.run(item.summary.clone(), work).await;
+                observer(Event::Finished { table: &item.route.table_url(), partition: &summary });
+                (turn.run, turn.item, summary)
+            };
+            let executions = stream::iter(turns.iter().zip(&mut works)).map(execute).buffer_unordered(GROUPS_AT_ONCE);
+            results.extend(executions.collect::<Vec<_>>().await);
+        }
+        results.into_iter().for_each(|(run, item, summary)| self.runs[run].items[item].summary = summary);
+    }
+}

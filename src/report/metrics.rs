@@ -1,0 +1,80 @@
+//! A run as Prometheus's text format. The names and labels are a contract.
+
+use jiff::Timestamp;
+
+use crate::model::summary::{Code, PartitionSummary, Status, Summary, TableSummary};
+
+const LAST_SUCCESS: &str = "lakepress_last_success_timestamp_seconds";
+
+type Amount = fn(&PartitionSummary) -> u64;
+
+/// Each is summed over a table's partitions.
+const BY_TABLE: [(&str, &str, Amount); 10] = [
+    ("files_in", "Files that the last run replaced.", |each| each.counts.files_in),
+    ("files_out", "Files that the last run wrote.", |each| each.counts.files_out),
+    ("in_bytes", "Size of the files that the last run replaced.", |each| each.counts.bytes_in),
+    ("out_bytes", "Size of the files that the last run wrote.", |each| each.counts.bytes_out),
+    ("failures", "Partitions that failed, and files that could not be read.", PartitionSummary::failures),
+    ("unsettled_partitions", "Partitions whose rows may show twice.", |each| {
+        (each.verdict.status == Status::Unsettled).into()
+    }),
+    ("busy_partitions", "Partitions that another run or a writer held.", |each| {
+        (each.verdict.status == Status::Busy).into()
+    }),
+    ("deferred_partitions", "Partitions that wait for a budget or an age.", |each| {
+        (each.verdict.status == Status::Deferred).into()
+    }),
+    ("backlog_files", "Files that are due and were not rewritten.", |each| each.backlog_files),
+    ("backlog_bytes", "Size of the files that are due and were not rewritten.", |each| each.backlog_bytes),
+];
+
+fn header(name: &str, help: &str) -> String {
+    format!("# HELP {name} {help}\n# TYPE {name} gauge\n")
+}
+
+fn series(name: &str, table: &TableSummary) -> String {
+    let url = table.url.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+    format!("{name}{{table=\"{url}\"}} ")
+}
+
+fn has_succeeded(table: &TableSummary) -> bool {
+    let is_good = |each: &PartitionSummary| {
+        let is_unplanned = each.verdict.code == Code::OverBudget && each.backlog_files == 0;
+        each.failures() == 0
+            && each.verdict.status != Status::Busy
+            && each.verdict.code != Code::Interrupted
+            && !is_unplanned
+    };
+    table.partitions.iter().all(is_good)
+}
+
+/// `previous` is the file that this replaces. A table that fails keeps the last success that it has there.
+pub fn render(summary: &Summary, exit_code: u8, now: Timestamp, previous: &str) -> String {
+    let mut out = String::new();
+    for (name, help, value) in [
+        ("lakepress_last_run_timestamp_seconds", "When the last run ended.", now.as_second() as f64),
+        ("lakepress_last_run_duration_seconds", "How long the last run took.", summary.seconds),
+        ("lakepress_last_run_exit_code", "The last run's exit code.", exit_code.into()),
+    ] {
+        out += &format!("{}{name} {value}\n", header(name, help));
+    }
+    out += &header(LAST_SUCCESS, "When a run last met no failure and nothing busy in the table; 0 if none has.");
+    let earlier = || previous.lines().filter(|line| line.starts_with(LAST_SUCCESS));
+    for table in &summary.tables {
+        let series = series(LAST_SUCCESS, table);
+        let before = || earlier().find_map(|line| line.strip_prefix(&series)?.parse().ok()).unwrap_or(0);
+        out += &format!("{series}{}\n", if has_succeeded(table) { now.as_second() } else { before() });
+    }
+    // A run that never reached its tables says nothing of them.
+    if summary.tables.is_empty() {
+        out.extend(earlier().map(|line| format!("{line}\n")));
+    }
+    for (name, help, amount) in BY_TABLE {
+        let name = format!("lakepress_{name}");
+        out += &header(&name, help);
+        for table in &summary.tables {
+            out += &format!("{}{}\n", series(&name, table), table.partitions.iter().map(amount).sum::<u64>());
+        }
+    }
+    out
+}

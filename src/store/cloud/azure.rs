@@ -1,0 +1,219 @@
+//! Azure Blob Storage. An output waits as uncommitted blocks, and committing their list publishes it.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use bytes::Bytes;
+use http::{HeaderMap, Method};
+use object_store::ClientOptions;
+use object_store::azure::{AzureConfigKey, MicrosoftAzure, MicrosoftAzureBuilder};
+use object_store::client::HttpConnector;
+use serde::Deserialize;
+
+use super::link::{Call, Connector, Keys, Link, header, no_retries, parse};
+use super::{CloudStore, Dialect, wrong_settings};
+use crate::error::{Error, Result, optional};
+use crate::model::file::Protection;
+use crate::scratch::Source;
+use crate::store::retry::{Fault, Sender};
+use crate::store::{Access, Read, Retired, Slot, Staged, check_endpoint, parts};
+
+const SCOPE: &str = "x-ms-encryption-scope";
+const TIER: &str = "x-ms-access-tier";
+/// The token of an empty blob that is committed only to destroy the blocks under its name.
+const FENCE: &str = "fence";
+/// Every committed blob fails this condition.
+const LONG_AGO: &str = "Sat, 01 Jan 2000 00:00:00 GMT";
+
+pub struct Azure {
+    objects: MicrosoftAzure,
+    link: Link,
+}
+
+/// The builder knows the `AZURE_` variables, all but the connection string.
+fn from_environment() -> MicrosoftAzureBuilder {
+    let mut builder = MicrosoftAzureBuilder::from_env();
+    let text = std::env::var("AZURE_STORAGE_CONNECTION_STRING").unwrap_or_default();
+    let mut suffix = None;
+    for (name, value) in text.split(';').filter_map(|pair| pair.trim().split_once('=')) {
+        let key = match name {
+            "AccountName" => AzureConfigKey::AccountName,
+            "AccountKey" => AzureConfigKey::AccessKey,
+            "SharedAccessSignature" => AzureConfigKey::SasKey,
+            "BlobEndpoint" => AzureConfigKey::Endpoint,
+            "UseDevelopmentStorage" => AzureConfigKey::UseEmulator,
+            _ => {
+                suffix = suffix.or((name == "EndpointSuffix").then_some(value));
+                continue;
+            }
+        };
+        builder = builder.with_config(key, value);
+    }
+    match [AzureConfigKey::Endpoint, AzureConfigKey::AccountName].map(|key| builder.get_config_value(&key)) {
+        [None, Some(account)] => {
+            builder.with_endpoint(format!("https://{account}.blob.{}", suffix.unwrap_or("core.windows.net")))
+        }
+        _ => builder,
+    }
+}
+
+pub fn client(container: &str, access: &Access) -> Result<CloudStore<Azure>> {
+    let (builder, name) = (from_environment(), format!("az://{container}"));
+    let setting = |key| builder.get_config_value(&key);
+    let is_on = |value: String| ["1", "true", "on", "yes", "y"].contains(&value.to_lowercase().as_str());
+    let is_emulator = access.endpoint.is_none() && setting(AzureConfigKey::UseEmulator).is_some_and(is_on);
+    let account = setting(AzureConfigKey::AccountName).or(is_emulator.then(|| "devstoreaccount1".into()));
+    let account = account.ok_or_else(|| Error::usage(format!("cannot open {name}: set AZURE_STORAGE_ACCOUNT_NAME")))?;
+    let endpoint = if is_emulator {
+        let server = std::env::var("AZURITE_BLOB_STORAGE_URL").unwrap_or_else(|_| "http://127.0.0.1:10000".into());
+        format!("{}/{account}", server.trim_end_matches('/'))
+    } else {
+        access.endpoint.clone().or_else(|| setting(AzureConfigKey::Endpoint)).unwrap_or_default()
+    };
+    check_endpoint(&endpoint)?;
+    let endpoint = endpoint.trim_end_matches('/');
+    let connector = Connector { allows_http: endpoint.starts_with("http:") };
+    let wrong = |_| wrong_settings(&name, Azure::CREDENTIALS);
+    let client = connector.connect(&ClientOptions::new()).map_err(wrong)?;
+    let builder = builder.with_container_name(container).with_use_emulator(is_emulator).with_endpoint(endpoint.into());
+    let objects = builder.with_retry(no_retries()).with_http_connector(connector).build().map_err(wrong)?;
+    let keys = Keys::Azure { credentials: objects.credentials().clone(), account };
+    let link = Link { name, address: format!("{endpoint}/{container}"), keys, client, sender: Sender::default() };
+    Ok(CloudStore(Azure { objects, link }))
+}
+
+impl Azure {
+    /// Whether the name has blocks, committed or not.
+    async fn has_blocks(&self, key: &str) -> Result<bool> {
+        let call = Call::new(Method::GET, key).query("comp", "blocklist").query("blocklisttype", "uncommitted");
+        Ok(optional(self.link.send("list the blocks of", call).await)?.is_some())
+    }
+
+    async fn tags(&self, key: &str) -> Result<Vec<Tag>> {
+        #[derive(Deserialize)]
+        struct Tags {
+            #[serde(rename = "TagSet")]
+            set: TagSet,
+        }
+        #[derive(Deserialize)]
+        struct TagSet {
+            #[serde(default, rename = "Tag")]
+            all: Vec<Tag>,
+        }
+        let answer = self.link.send("read the tags of", Call::new(Method::GET, key).query("comp", "tags")).await?;
+        Ok(parse::<Tags>(&answer.body)?.set.all)
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Tag {
+    key: String,
+    value: String,
+}
+
+#[async_trait]
+impl Dialect for Azure {
+    const TOKEN: &str = "x-ms-meta-lakepress_upload";
+    const CREDENTIALS: &str = "set AZURE_STORAGE_ACCOUNT_KEY, or other credentials that docs/stores.md lists";
+    type Objects = MicrosoftAzure;
+
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    fn objects(&self) -> &MicrosoftAzure {
+        &self.objects
+    }
+
+    async fn protection(&self, key: &str, _headers: &HeaderMap) -> Result<Protection> {
+        // A read does not give the tier.
+        let headers = self.link.send("look at", Call::new(Method::HEAD, key)).await?.headers;
+        let is_inferred = header(&headers, "x-ms-access-tier-inferred").is_some_and(|value| value == "true");
+        let has_tags = header(&headers, "x-ms-tag-count").is_some_and(|count| count != "0");
+        let tags = if has_tags { self.tags(key).await? } else { Vec::new() };
+        Ok(Protection {
+            kms_key: header(&headers, SCOPE),
+            storage_class: header(&headers, TIER).filter(|_| !is_inferred),
+            tags: tags.into_iter().map(|tag| (tag.key, tag.value)).collect(),
+            ..Protection::default()
+        })
+    }
+
+    async fn stage(
+        &self,
+        slot: &Slot,
+        body: Arc<dyn Source>,
+        protection: &Protection,
+        staged: &mut Staged,
+    ) -> Result<()> {
+        let token = &staged.token;
+        let put = |index: u64, bytes: Bytes| async move {
+            let id = BASE64_STANDARD.encode(format!("{token}{index:07}"));
+            let call = Call::new(Method::PUT, &slot.key).query("comp", "block").query("blockid", &id);
+            self.link.send("upload", call.header(SCOPE, protection.kms_key.as_deref()).body(bytes)).await?;
+            Ok((id, None))
+        };
+        // A block cannot be empty.
+        if body.size() > 0 {
+            staged.parts = parts::upload(&body, put).await?;
+        }
+        Ok(())
+    }
+
+    async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<(), Fault> {
+        let blocks: String = staged.parts.iter().map(|(id, _)| format!("<Uncommitted>{id}</Uncommitted>")).collect();
+        let call = Call::new(Method::PUT, &slot.key)
+            .query("comp", "blocklist")
+            .header("if-none-match", "*")
+            .header(Self::TOKEN, &*staged.token)
+            .header(SCOPE, staged.protection.kms_key.as_deref())
+            .header(TIER, staged.protection.storage_class.as_deref())
+            .header("x-ms-tags", parts::tagging(&staged.protection).as_deref())
+            .body(format!(r#"<?xml version="1.0" encoding="utf-8"?><BlockList>{blocks}</BlockList>"#).into());
+        self.link.try_send(&call).await.map(drop)
+    }
+
+    async fn unstage(&self, slot: &Slot) -> Result<()> {
+        let (link, key) = (&self.link, &slot.key);
+        if !self.has_blocks(key).await? {
+            return Ok(());
+        }
+        if link.head(key).await?.is_none() {
+            // The blob may be committed at any moment, and must not be deleted then.
+            let _ = link.try_send(&Call::new(Method::DELETE, key).header("if-unmodified-since", LONG_AGO)).await;
+            // If that is refused, only a commit destroys blocks.
+            if self.is_being_written(key).await? {
+                match self.publish(slot, &Staged { token: FENCE.into(), ..Staged::default() }).await {
+                    Err(fault) if !fault.is_failed_condition() => {
+                        return Err(link.error("discard the blocks of", key, fault));
+                    }
+                    _ => {}
+                }
+            }
+        }
+        match link.head(key).await?.filter(|headers| header(headers, Self::TOKEN).is_some_and(|token| token == FENCE)) {
+            Some(fence) => self.delete(key, Some(&header(&fence, "etag").unwrap_or_default())).await.map(drop),
+            None => Ok(()),
+        }
+    }
+
+    async fn delete(&self, key: &str, identity: Option<&str>) -> Result<Retired> {
+        self.link.delete(Call::new(Method::DELETE, key).header("if-match", identity)).await
+    }
+
+    async fn check_staging(&self, _partition: &str, _state: Option<&str>) -> Result<()> {
+        Ok(())
+    }
+
+    async fn is_being_written(&self, key: &str) -> Result<bool> {
+        Ok(self.has_blocks(key).await? && self.link.head(key).await?.is_none())
+    }
+
+    /// A copy of a blob may end long after its request has, so originals are uploaded instead.
+    async fn copy(&self, from: &Read, _to: &str, _protection: &Protection) -> Result<()> {
+        Err(Error::unsupported(format!("cannot copy {}", self.link.url(&from.key))))
+    }
+}

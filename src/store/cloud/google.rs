@@ -1,0 +1,201 @@
+//! Google Cloud Storage, by its XML API. An output waits among the state, and a copy publishes it.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use http::{HeaderMap, Method};
+use object_store::ClientOptions;
+use object_store::client::HttpConnector;
+use object_store::gcp::{GoogleCloudStorage, GoogleCloudStorageBuilder, GoogleConfigKey};
+use serde::Deserialize;
+
+use super::link::{Call, Connector, Keys, Link, header, no_retries, parse};
+use super::{CloudStore, Dialect, wrong_settings};
+use crate::error::{Error, Result, optional};
+use crate::model::file::Protection;
+use crate::scratch::Source;
+use crate::store::retry::{Fault, Sender};
+use crate::store::{Access, Read, Retired, Slot, Staged, check_endpoint, escape, parts};
+
+const KMS_KEY: &str = "x-goog-encryption-kms-key-name";
+const CLASS: &str = "x-goog-storage-class";
+const IF_GENERATION: &str = "x-goog-if-generation-match";
+
+pub struct Google {
+    objects: GoogleCloudStorage,
+    link: Link,
+    bucket: String,
+}
+
+/// An emulator's key file can name its address, which the builder does not give away.
+fn endpoint_in_key(builder: &GoogleCloudStorageBuilder) -> Option<String> {
+    let file = || std::fs::read_to_string(builder.get_config_value(&GoogleConfigKey::ServiceAccount)?).ok();
+    let key = builder.get_config_value(&GoogleConfigKey::ServiceAccountKey).or_else(file)?;
+    serde_json::from_str::<serde_json::Value>(&key).ok()?["gcs_base_url"].as_str().map(str::to_owned)
+}
+
+pub fn client(bucket: &str, access: &Access) -> Result<CloudStore<Google>> {
+    let (builder, name) = (GoogleCloudStorageBuilder::from_env(), format!("gs://{bucket}"));
+    let endpoint = (access.endpoint.clone())
+        .or_else(|| builder.get_config_value(&GoogleConfigKey::BaseUrl))
+        .or_else(|| endpoint_in_key(&builder))
+        .unwrap_or_else(|| "https://storage.googleapis.com".into());
+    check_endpoint(&endpoint)?;
+    let endpoint = endpoint.trim_end_matches('/');
+    let connector = Connector { allows_http: endpoint.starts_with("http:") };
+    let wrong = |_| wrong_settings(&name, Google::CREDENTIALS);
+    let client = connector.connect(&ClientOptions::new()).map_err(wrong)?;
+    let builder = builder.with_bucket_name(bucket).with_base_url(endpoint).with_retry(no_retries());
+    let objects = builder.with_http_connector(connector).build().map_err(wrong)?;
+    let keys = Keys::Google(objects.credentials().clone());
+    let link = Link { name, address: format!("{endpoint}/{bucket}"), keys, client, sender: Sender::default() };
+    Ok(CloudStore(Google { objects, link, bucket: bucket.to_owned() }))
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "PascalCase")]
+struct Upload {
+    key: String,
+    upload_id: String,
+}
+
+impl Google {
+    fn copy_call<'a>(&self, from: &str, to: &'a str, protection: &Protection) -> Call<'a> {
+        Call::new(Method::PUT, to)
+            .header("x-goog-copy-source", &*format!("{}/{}", self.bucket, escape(from)))
+            .header(KMS_KEY, protection.kms_key.as_deref())
+            .header(CLASS, protection.storage_class.as_deref())
+    }
+
+    /// The ids of the open uploads of exactly this key.
+    async fn open_uploads(&self, key: &str) -> Result<Vec<String>> {
+        #[derive(Deserialize)]
+        struct Uploads {
+            #[serde(default, rename = "Upload")]
+            all: Vec<Upload>,
+        }
+        let call = Call::new(Method::GET, "").query("uploads", "").query("prefix", key);
+        let uploads: Uploads = parse(&self.link.send("list the open uploads of", call).await?.body)?;
+        Ok(uploads.all.into_iter().filter(|upload| upload.key == key).map(|upload| upload.upload_id).collect())
+    }
+
+    /// Deletes a held object, and the uploads that a crash or a lost answer left open for it.
+    async fn clear(&self, holding: &str) -> Result<()> {
+        for id in self.open_uploads(holding).await? {
+            optional(
+                self.link.send("abort the upload of", Call::new(Method::DELETE, holding).query("uploadId", &id)).await,
+            )?;
+        }
+        self.delete(holding, None).await.map(drop)
+    }
+}
+
+#[async_trait]
+impl Dialect for Google {
+    const TOKEN: &str = "x-goog-meta-lakepress-upload";
+    const CREDENTIALS: &str =
+        "name a key file in GOOGLE_APPLICATION_CREDENTIALS, or run `gcloud auth application-default login`";
+    type Objects = GoogleCloudStorage;
+
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    fn objects(&self) -> &GoogleCloudStorage {
+        &self.objects
+    }
+
+    async fn protection(&self, _key: &str, headers: &HeaderMap) -> Result<Protection> {
+        // An answer names the key's version, and a request must not.
+        let key = |name: String| name.split("/cryptoKeyVersions/").next().unwrap_or_default().to_owned();
+        Ok(Protection {
+            kms_key: header(headers, KMS_KEY).map(key),
+            storage_class: header(headers, CLASS),
+            ..Protection::default()
+        })
+    }
+
+    async fn stage(
+        &self,
+        slot: &Slot,
+        body: Arc<dyn Source>,
+        protection: &Protection,
+        staged: &mut Staged,
+    ) -> Result<()> {
+        let (link, key) = (&self.link, &slot.holding);
+        let begin = |method| {
+            Call::new(method, key).header(Self::TOKEN, &*staged.token).header(KMS_KEY, protection.kms_key.as_deref())
+        };
+        if body.size() <= parts::PART_BYTES {
+            return parts::upload(&body, |_, bytes| link.send("upload", begin(Method::PUT).body(bytes)))
+                .await
+                .map(drop);
+        }
+        let upload: Upload = parse(&link.send("upload", begin(Method::POST).query("uploads", "")).await?.body)?;
+        let within = |method| Call::new(method, key).query("uploadId", &upload.upload_id);
+        let put = |index: u64, bytes: Bytes| async move {
+            let number = (index + 1).to_string();
+            let answer = link.send("upload", within(Method::PUT).query("partNumber", &number).body(bytes)).await?;
+            let tag = header(&answer.headers, "etag").unwrap_or_default();
+            Ok(format!("<Part><PartNumber>{number}</PartNumber><ETag>{tag}</ETag></Part>"))
+        };
+        let list =
+            format!("<CompleteMultipartUpload>{}</CompleteMultipartUpload>", parts::upload(&body, put).await?.concat());
+        let completed = link.send("upload", within(Method::POST).body(list.into())).await;
+        // The answer to an earlier attempt may have been lost.
+        match link.head(key).await?.and_then(|headers| header(&headers, Self::TOKEN)) {
+            Some(token) if token == staged.token => Ok(()),
+            _ => Err(completed
+                .err()
+                .unwrap_or_else(|| Error::failed(format!("the upload of {} was not completed", link.url(key))))),
+        }
+    }
+
+    async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<(), Fault> {
+        let call = self.copy_call(&slot.holding, &slot.key, &staged.protection).header(IF_GENERATION, "0");
+        self.link.try_send(&call).await?;
+        // The swap's end clears what this fails to.
+        let _ = self.clear(&slot.holding).await;
+        Ok(())
+    }
+
+    async fn unstage(&self, slot: &Slot) -> Result<()> {
+        self.clear(&slot.holding).await
+    }
+
+    async fn delete(&self, key: &str, identity: Option<&str>) -> Result<Retired> {
+        // A delete takes no ETag for its condition, and a listing gives us no generation.
+        let mut generation = None;
+        if let Some(identity) = identity {
+            let Some(headers) = self.link.head(key).await? else { return Ok(Retired::Gone) };
+            if header(&headers, "etag").is_none_or(|tag| tag.trim_matches('"') != identity.trim_matches('"')) {
+                return Ok(Retired::Changed);
+            }
+            generation = header(&headers, "x-goog-generation");
+        }
+        let call = Call::new(Method::DELETE, key).header(IF_GENERATION, generation.as_deref());
+        self.link.delete(call).await
+    }
+
+    async fn check_staging(&self, partition: &str, state: Option<&str>) -> Result<()> {
+        let elsewhere = || {
+            Error::usage(format!(
+                "the state of {} must be in the same bucket; name a folder there with --state",
+                self.link.url(partition)
+            ))
+        };
+        self.open_uploads(&format!("{}probe", state.ok_or_else(elsewhere)?)).await.map(drop)
+    }
+
+    /// A roll back aborts no upload to a table's own names.
+    async fn is_being_written(&self, _key: &str) -> Result<bool> {
+        Ok(false)
+    }
+
+    async fn copy(&self, from: &Read, to: &str, protection: &Protection) -> Result<()> {
+        let call =
+            self.copy_call(&from.key, to, protection).header("x-goog-copy-source-if-match", from.identity.as_deref());
+        self.link.send("copy to", call).await.map(drop)
+    }
+}

@@ -1,0 +1,267 @@
+//! Google Cloud Storage and Azure Blob Storage.
+//!
+//! `object_store` finds the credentials, lists, reads and creates. It cannot publish or delete on a
+//! condition, or find an upload that a crash left open, so each [`Dialect`] sends those requests itself.
+
+pub mod azure;
+pub mod google;
+mod link;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use http::HeaderMap;
+use jiff::Timestamp;
+use object_store::list::{PaginatedListOptions, PaginatedListResult, PaginatedListStore};
+use object_store::path::Path;
+use object_store::{GetOptions, ObjectMeta, ObjectStore, PutMode};
+use tokio::time::timeout;
+
+use super::retry::{Fault, MAX_IN_FLIGHT, PATIENCE, WHOLE_DOWNLOAD, patience_for};
+use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
+use crate::error::{Error, Kind, Result};
+use crate::model::file::{Entry, Protection};
+use crate::scratch::Source;
+use link::{Link, fault_of, header, path_of};
+
+/// What the two clouds do differently. [`Store`] says what each call promises.
+#[async_trait]
+pub trait Dialect: Send + Sync {
+    /// The header in which an object carries the token of its staging.
+    const TOKEN: &str;
+    /// What to do if no credentials can be had.
+    const CREDENTIALS: &str;
+    type Objects: ObjectStore + PaginatedListStore;
+
+    fn link(&self) -> &Link;
+    fn objects(&self) -> &Self::Objects;
+    /// `headers` are those of a read.
+    async fn protection(&self, key: &str, headers: &HeaderMap) -> Result<Protection>;
+    async fn stage(
+        &self,
+        slot: &Slot,
+        body: Arc<dyn Source>,
+        protection: &Protection,
+        staged: &mut Staged,
+    ) -> Result<()>;
+    async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<(), Fault>;
+    async fn unstage(&self, slot: &Slot) -> Result<()>;
+    async fn delete(&self, key: &str, identity: Option<&str>) -> Result<Retired>;
+    async fn check_staging(&self, partition: &str, state: Option<&str>) -> Result<()>;
+    async fn is_being_written(&self, key: &str) -> Result<bool>;
+    async fn copy(&self, from: &Read, to: &str, protection: &Protection) -> Result<()>;
+}
+
+pub struct CloudStore<D>(D);
+
+/// Settings can hold keys, so only the kind of the fault is shown.
+fn wrong_settings(url: &str, advice: &str) -> Error {
+    Error::usage(format!("cannot open {url}: its credentials or settings cannot be read; {advice}"))
+}
+
+impl<D: Dialect> CloudStore<D> {
+    /// Lists under `folder` once, to find any fault in the keys.
+    pub async fn connect(self, folder: &str) -> Result<Self> {
+        let link = self.0.link();
+        if let Err(fault) = link.sender.send(PATIENCE, || link.has_credentials()).await {
+            return Err(Error::usage(format!("cannot get credentials for {}: {fault}; {}", link.name, D::CREDENTIALS)));
+        }
+        match self.page(folder, false, 1, None).await {
+            Ok(_) => Ok(self),
+            Err(fault) if fault.is_transient() => Err(link.error("list", folder, fault)),
+            Err(fault) => Err(Error::usage(link.error("list", folder, fault).message)),
+        }
+    }
+
+    async fn page(
+        &self,
+        folder: &str,
+        is_shallow: bool,
+        limit: usize,
+        token: Option<String>,
+    ) -> Result<PaginatedListResult, Fault> {
+        let options = PaginatedListOptions {
+            delimiter: is_shallow.then(|| "/".into()),
+            max_keys: Some(limit.min(1000)),
+            page_token: token,
+            ..Default::default()
+        };
+        let prefix = Some(folder).filter(|folder| !folder.is_empty());
+        let list = || async {
+            self.0.objects().list_paginated(prefix, options.clone()).await.map_err(|error| fault_of(&error))
+        };
+        self.0.link().sender.send(2 * PATIENCE, list).await
+    }
+
+    async fn pages(&self, folder: &str, is_shallow: bool, limit: usize) -> Result<Listing> {
+        let (mut listing, mut token) = (Listing::default(), None);
+        let name_of =
+            |path: &Path| path.as_ref().strip_prefix(folder).filter(|name| !name.is_empty()).map(str::to_owned);
+        let entry = |object: &ObjectMeta| {
+            Some(Entry {
+                name: name_of(&object.location)?,
+                size: object.size,
+                modified: Timestamp::from_millisecond(object.last_modified.timestamp_millis()).unwrap_or_default(),
+                // Azure quotes it in a header, and not in a listing.
+                identity: format!("\"{}\"", object.e_tag.as_deref().unwrap_or_default().trim_matches('"')),
+                archived: false,
+            })
+        };
+        loop {
+            let page = self.page(folder, is_shallow, limit, token).await;
+            let page = page.map_err(|fault| self.0.link().error("list", folder, fault))?;
+            listing.files.extend(page.result.objects.iter().filter_map(entry));
+            listing.folders.extend(page.result.common_prefixes.iter().filter_map(name_of));
+            token = page.page_token.filter(|token| !token.is_empty());
+            if token.is_none() || listing.files.len() >= limit {
+                listing.files.truncate(limit);
+                return Ok(listing);
+            }
+        }
+    }
+
+    async fn get(&self, read: Read) -> Result<Fetched> {
+        let link = self.0.link();
+        let answer = link.sender.send(WHOLE_DOWNLOAD, || self.get_once(&read)).await;
+        let (bytes, headers) = answer.map_err(|fault| link.error("read", &read.key, fault))?;
+        let mut fetched = Fetched { bytes, version: None, protection: Protection::default() };
+        read.check_length(&fetched, self)?;
+        if read.wants_protection {
+            fetched.protection = self.0.protection(&read.key, &headers).await?;
+        }
+        Ok(fetched)
+    }
+
+    async fn get_once(&self, read: &Read) -> Result<(Bytes, HeaderMap), Fault> {
+        let stalled = |_| Fault::unanswered("the download stalled");
+        let options = GetOptions::new().with_if_match(read.identity.clone()).with_range(read.range.clone());
+        let path = path_of(&read.key)?;
+        let answer = timeout(PATIENCE, self.0.objects().get_opts(&path, options)).await.map_err(stalled)?;
+        let mut answer = answer.map_err(|error| fault_of(&error))?;
+        read.check_identity(answer.meta.e_tag.as_deref())?;
+        let (headers, length) =
+            (answer.extensions.remove().unwrap_or_default(), (answer.range.end - answer.range.start) as usize);
+        let (mut bytes, mut pieces) = (Vec::with_capacity(length.min(64 << 20)), answer.into_stream());
+        while let Some(Ok(piece)) = timeout(PATIENCE, pieces.next()).await.map_err(stalled)? {
+            bytes.extend_from_slice(&piece);
+        }
+        if bytes.len() == length {
+            Ok((bytes.into(), headers))
+        } else {
+            Err(Fault::unanswered("the download was cut off"))
+        }
+    }
+
+    /// Empty for an object that is not ours, and none for one that is not there.
+    async fn token_of(&self, key: &str) -> Result<Option<String>> {
+        Ok(self.0.link().head(key).await?.map(|headers| header(&headers, D::TOKEN).unwrap_or_default()))
+    }
+
+    async fn publish_one(&self, slot: &Slot, staged: &Staged) -> Result<()> {
+        let Err(fault) = self.0.publish(slot, staged).await else { return Ok(()) };
+        // An earlier attempt may have worked, and this one failed for that very reason.
+        match self.token_of(&slot.key).await? {
+            Some(token) if token == staged.token => Ok(()),
+            Some(_) => {
+                Err(Error::new(Kind::Exists, format!("cannot publish {}: the name is taken", self.url(&slot.key))))
+            }
+            None => Err(self.0.link().error("publish", &slot.key, fault)),
+        }
+    }
+}
+
+#[async_trait]
+impl<D: Dialect> Store for CloudStore<D> {
+    fn url(&self, key: &str) -> String {
+        self.0.link().url(key)
+    }
+
+    async fn list(&self, folder: &str) -> Result<Listing> {
+        let mut listing = self.pages(folder, true, usize::MAX).await?.sorted();
+        // Hadoop marks a folder with an empty object of the same name.
+        listing.files.retain(|entry| entry.size > 0 || listing.folders.binary_search(&entry.name).is_err());
+        Ok(listing)
+    }
+
+    async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>> {
+        Ok(self.pages(folder, false, limit).await?.files)
+    }
+
+    async fn exists(&self, key: &str) -> Result<bool> {
+        if key.is_empty() || key.ends_with('/') {
+            return Ok(!self.list_tree(key, 1).await?.is_empty());
+        }
+        Ok(self.0.link().head(key).await?.is_some())
+    }
+
+    async fn read_all(&self, reads: Vec<Read>) -> Vec<Result<Fetched>> {
+        stream::iter(reads).map(|read| self.get(read)).buffered(MAX_IN_FLIGHT).collect().await
+    }
+
+    async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
+        let (link, objects) = (self.0.link(), self.0.objects());
+        let put = || async {
+            objects
+                .put_opts(&path_of(key)?, bytes.clone().into(), PutMode::Create.into())
+                .await
+                .map_err(|error| fault_of(&error))
+        };
+        match link.sender.send(patience_for(bytes.len() as u64), put).await {
+            Ok(_) => Ok(()),
+            Err(fault) if fault.is_failed_condition() => {
+                Err(Error::new(Kind::Exists, format!("{} exists", self.url(key))))
+            }
+            Err(fault) => Err(link.error("write", key, fault)),
+        }
+    }
+
+    async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {
+        let body = body.ok_or_else(|| Error::failed("an upload has no body"))?;
+        let mut staged = Staged::new(body.size(), protection);
+        self.0.stage(slot, body, protection, &mut staged).await?;
+        Ok(staged)
+    }
+
+    async fn publish(&self, files: Vec<(Slot, Staged)>) -> Result<()> {
+        let requests: Vec<_> = files.iter().map(|(slot, staged)| self.publish_one(slot, staged)).collect();
+        stream::iter(requests).buffer_unordered(MAX_IN_FLIGHT / 2).collect::<Vec<_>>().await.into_iter().collect()
+    }
+
+    async fn unstage(&self, slots: &[Slot]) -> Result<()> {
+        let requests: Vec<_> = slots.iter().map(|slot| self.0.unstage(slot)).collect();
+        stream::iter(requests).buffer_unordered(MAX_IN_FLIGHT / 4).collect::<Vec<_>>().await.into_iter().collect()
+    }
+
+    async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>> {
+        let deletes: Vec<_> = files.iter().map(|(slot, identity)| self.0.delete(&slot.key, Some(identity))).collect();
+        stream::iter(deletes).buffered(MAX_IN_FLIGHT).collect().await
+    }
+
+    async fn remove(&self, keys: Vec<String>) -> Result<()> {
+        let deletes: Vec<_> = keys.iter().map(|key| self.0.delete(key, None)).collect();
+        let outcomes: Vec<_> = stream::iter(deletes).buffered(MAX_IN_FLIGHT).collect().await;
+        outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))
+    }
+
+    async fn check_access(&self, _root: &str, partition: &str, state: Option<&str>) -> Result<()> {
+        self.0.check_staging(partition, state).await?;
+        // Permissions are checked before a key's existence is, so a key that is not there will do.
+        self.remove(vec![format!("{partition}_lakepress-probe")]).await
+    }
+
+    async fn has_token(&self, key: &str, token: &str) -> Result<bool> {
+        Ok(self.token_of(key).await?.is_some_and(|found| found == token))
+    }
+
+    async fn being_written(&self, keys: Vec<String>) -> Result<Option<String>> {
+        let looks: Vec<_> = keys.iter().map(|key| self.0.is_being_written(key)).collect();
+        let found: Vec<_> = stream::iter(looks).buffered(MAX_IN_FLIGHT / 4).try_collect().await?;
+        Ok(keys.into_iter().zip(found).find_map(|(key, is_open)| is_open.then_some(key)))
+    }
+
+    async fn copy(&self, from: &Read, to: &str, protection: &Protection) -> Result<()> {
+        self.0.copy(from, to, protection).await
+    }
+}

@@ -1,0 +1,58 @@
+//! Globs over folders, as in `lake/*/events`.
+
+use std::fmt;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use globset::{GlobBuilder, GlobMatcher};
+
+use super::markers;
+use crate::error::{Error, Result};
+use crate::store::Location;
+
+/// One glob for each level of folders.
+#[derive(Clone, Debug)]
+pub struct Pattern(Vec<GlobMatcher>);
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.iter().map(|glob| glob.glob().glob()).collect::<Vec<_>>().join("/"))
+    }
+}
+
+impl Pattern {
+    /// The part of a path or URL before its first folder with a glob, and the rest.
+    pub fn split(text: &str) -> Result<(&str, Option<Self>), String> {
+        let Some(first) = text.find(['*', '?', '[', '{']) else { return Ok((text, None)) };
+        let (start, rest) = text.split_at(text[..first].rfind('/').map_or(0, |slash| slash + 1));
+        if start.ends_with("://") {
+            return Err("a bucket's name cannot hold a glob; give each bucket its own [[table]]".into());
+        }
+        if rest.contains("**") {
+            return Err(
+                "** is not supported; for every table under a prefix, name the prefix and set all-tables = true".into(),
+            );
+        }
+        let glob = |folder| GlobBuilder::new(folder).build().map(|glob| glob.compile_matcher());
+        let globs: Result<_, _> = rest.split('/').filter(|folder| !folder.is_empty()).map(glob).collect();
+        Ok((if start.is_empty() { "." } else { start }, Some(Self(globs.map_err(|cause| cause.kind().to_string())?))))
+    }
+
+    /// Each folder that matches, with the reason if it is another tool's table. Hidden folders never match.
+    pub async fn matches(&self, top: &Location) -> Result<Vec<(Location, Option<String>)>> {
+        let mut level = vec![top.clone()];
+        for glob in &self.0 {
+            let children = async |place: Location| {
+                let folders = place.list().await?.folders.into_iter();
+                let names = folders.filter(|name| !name.starts_with(['.', '_']) && glob.is_match(name));
+                Ok::<_, Error>(names.map(|name| place.at(place.key(&format!("{name}/")))).collect::<Vec<_>>())
+            };
+            level = stream::iter(level).map(children).buffered(16).try_concat().await?;
+        }
+        // A folder that cannot be listed fails on its own, later.
+        let refusal = async |place: Location| {
+            let refusal = async { markers::refusal_of(&place, &place.list().await?).await }.await;
+            (place, refusal.ok().flatten())
+        };
+        Ok(stream::iter(level).map(refusal).buffered(16).collect().await)
+    }
+}
