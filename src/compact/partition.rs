@@ -53,7 +53,7 @@ impl Executor<'_> {
         }
         // Planning it again shows that it is settled, so that the next run need not.
         if summary.verdict.status == Status::Compacted && summary.backlog_files == 0 && context.destination.is_none() {
-            context.halt.run_until_cancelled(self.preparer.prepare(None)).await;
+            self.preparer.prepare(None).await;
         }
         summary
     }

@@ -122,7 +122,7 @@ impl Schedule {
                 };
                 summary.push(&item.route.table_url(), partition);
             }
-            if items.is_empty() {
+            if items.is_empty() && !context.settings.all_tables {
                 summary.table(&context.session.table_of(&context.session.top).root.url());
             }
             let notices = context.session.notices().into_iter().filter(|notice| !summary.notices.contains(notice));

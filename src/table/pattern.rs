@@ -32,7 +32,7 @@ impl Pattern {
                 "** is not supported; for every table under a prefix, name the prefix and set all-tables = true".into(),
             );
         }
-        let glob = |folder| GlobBuilder::new(folder).build().map(|glob| glob.compile_matcher());
+        let glob = |folder| GlobBuilder::new(folder).backslash_escape(false).build().map(|glob| glob.compile_matcher());
         let globs: Result<_, _> = rest.split('/').filter(|folder| !folder.is_empty()).map(glob).collect();
         Ok((if start.is_empty() { "." } else { start }, Some(Self(globs.map_err(|cause| cause.kind().to_string())?))))
     }

@@ -2,12 +2,10 @@
 
 import json
 import stat
-import subprocess
 
 from fleets import EAGER, config, metrics, run
 from lakes import lakepress, make_lake
 from proxy import Answer
-from servers import TOOLS
 
 
 def test_quiet_is_silent_unless_something_is_wrong(tmp_path, lake):
@@ -38,7 +36,6 @@ def test_metrics_keep_the_last_success_of_a_table_that_fails(tmp_path):
     run(path, "--metrics-file", file, "--dry-run")
     assert not file.exists()
     run(path, "--metrics-file", file)
-    subprocess.run([TOOLS / "prometheus/bin/promtool", "check", "metrics"], input=file.read_bytes(), check=True)
     assert stat.S_IMODE(file.stat().st_mode) == 0o644 and metrics(file)["files_out", key[1]] == 2
 
     file.write_text(file.read_text().replace(f" {metrics(file)[key]:.0f}\n", " 1234\n"))

@@ -108,7 +108,7 @@ def test_a_thousand_settled_partitions_are_only_listed(tmp_path, bucket, proxy):
     place, data = InBucket(bucket), encoded(events(0, 5))
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda number: place.put(f"n={number % 1000}/part-{number}.parquet", data), range(1010)))
-    path = config(tmp_path / "c.toml", {"url": place.url, "sort": ["id"]})
+    path = config(tmp_path / "c.toml", place.url)
     assert run(path)["totals"]["files_out"] == 10
     assert by_table(run(path, *proxy.flags)) == {"events": {"unchanged"}}
     others = [request for request in proxy.requests if request.action != "list"]

@@ -70,7 +70,7 @@ def test_the_cron_job(installed):
     pod = list(yaml.safe_load_all(installed("kubernetes.yaml")))[1]["spec"]["jobTemplate"]["spec"]["template"]["spec"]
     lakepress(*pod["containers"][0]["args"])
     assert (
-        output(TOOLS / "python/bin/kubernetes-validate", "--strict", CONFIGS / "kubernetes.yaml").count("Validated")
+        output(TOOLS / "python/bin/kubernetes-validate", "--strict", CONFIGS / "kubernetes.yaml").count("passed for")
         == 2
     )
 
@@ -104,7 +104,12 @@ def test_each_alert_fires_on_metrics_that_a_run_writes(lake, tmp_path):
     (tmp_path / "test.yml").write_text(
         json.dumps({"rule_files": [str(CONFIGS / "alerts.yml")], "evaluation_interval": "5m", "tests": cases})
     )
-    assert "SUCCESS" in output(TOOLS / "prometheus/bin/promtool", "test", "rules", tmp_path / "test.yml")
+    assert "SUCCESS" in output("promtool", "test", "rules", tmp_path / "test.yml")
+
+
+def test_metrics_are_well_formed_whatever_a_table_is_called(tmp_path):
+    lakepress("compact", make_lake(tmp_path / 'a"b\\c\nd'), "--metrics-file", tmp_path / "m.prom")
+    assert output("promtool", "check", "metrics", input=(tmp_path / "m.prom").read_text()) == ""
 
 
 def test_the_release_workflow():

@@ -85,10 +85,32 @@ pub fn client(container: &str, access: &Access) -> Result<CloudStore<Azure>> {
 }
 
 impl Azure {
-    /// Whether the name has blocks, committed or not.
-    async fn has_blocks(&self, key: &str) -> Result<bool> {
+    /// How many uncommitted blocks the name has. None if it has no blocks and no blob.
+    async fn open_blocks(&self, key: &str) -> Result<Option<usize>> {
         let call = Call::new(Method::GET, key).query("comp", "blocklist").query("blocklisttype", "uncommitted");
-        Ok(optional(self.link.send("list the blocks of", call).await)?.is_some())
+        let answer = optional(self.link.send("list the blocks of", call).await)?;
+        Ok(answer.map(|answer| String::from_utf8_lossy(&answer.body).matches("<Block>").count()))
+    }
+
+    /// Returns its id. All the ids under one name must be of one length.
+    async fn put_block(&self, key: &str, name: String, bytes: Bytes, scope: Option<&str>) -> Result<String> {
+        let id = BASE64_STANDARD.encode(format!("{name:_<39}"));
+        let call = Call::new(Method::PUT, key).query("comp", "block").query("blockid", &id);
+        self.link.send("upload", call.header(SCOPE, scope).body(bytes)).await.map(|_| id)
+    }
+
+    /// Whether the blocks under a name with no blob are surely gone.
+    async fn discard_blocks(&self, key: &str) -> Result<bool> {
+        // The blob may be committed at any moment, and must not be deleted then.
+        let delete = Call::new(Method::DELETE, key).header("if-unmodified-since", LONG_AGO);
+        let _ = self.link.try_send(&delete).await;
+        // Azurite's delete only hides them, until another block is put there.
+        let is_probed = self.put_block(key, FENCE.into(), Bytes::from_static(b"?"), None).await.is_ok();
+        let are_gone = is_probed && self.open_blocks(key).await? == Some(1);
+        if are_gone {
+            let _ = self.link.try_send(&delete).await;
+        }
+        Ok(are_gone)
     }
 
     async fn tags(&self, key: &str) -> Result<Vec<Tag>> {
@@ -151,10 +173,8 @@ impl Dialect for Azure {
     ) -> Result<()> {
         let token = &staged.token;
         let put = |index: u64, bytes: Bytes| async move {
-            let id = BASE64_STANDARD.encode(format!("{token}{index:07}"));
-            let call = Call::new(Method::PUT, &slot.key).query("comp", "block").query("blockid", &id);
-            self.link.send("upload", call.header(SCOPE, protection.kms_key.as_deref()).body(bytes)).await?;
-            Ok((id, None))
+            let name = format!("{token}{index}");
+            Ok((self.put_block(&slot.key, name, bytes, protection.kms_key.as_deref()).await?, None))
         };
         // A block cannot be empty.
         if body.size() > 0 {
@@ -178,20 +198,16 @@ impl Dialect for Azure {
 
     async fn unstage(&self, slot: &Slot) -> Result<()> {
         let (link, key) = (&self.link, &slot.key);
-        if !self.has_blocks(key).await? {
+        if self.open_blocks(key).await?.is_none() {
             return Ok(());
         }
-        if link.head(key).await?.is_none() {
-            // The blob may be committed at any moment, and must not be deleted then.
-            let _ = link.try_send(&Call::new(Method::DELETE, key).header("if-unmodified-since", LONG_AGO)).await;
-            // If that is refused, only a commit destroys blocks.
-            if self.is_being_written(key).await? {
-                match self.publish(slot, &Staged { token: FENCE.into(), ..Staged::default() }).await {
-                    Err(fault) if !fault.is_failed_condition() => {
-                        return Err(link.error("discard the blocks of", key, fault));
-                    }
-                    _ => {}
+        if link.head(key).await?.is_none() && !self.discard_blocks(key).await? {
+            // A commit is the one sure way to destroy blocks, but readers can see its blob.
+            match self.publish(slot, &Staged { token: FENCE.into(), ..Staged::default() }).await {
+                Err(fault) if !fault.is_failed_condition() => {
+                    return Err(link.error("discard the blocks of", key, fault));
                 }
+                _ => {}
             }
         }
         match link.head(key).await?.filter(|headers| header(headers, Self::TOKEN).is_some_and(|token| token == FENCE)) {
@@ -209,7 +225,7 @@ impl Dialect for Azure {
     }
 
     async fn is_being_written(&self, key: &str) -> Result<bool> {
-        Ok(self.has_blocks(key).await? && self.link.head(key).await?.is_none())
+        Ok(self.open_blocks(key).await?.is_some() && self.link.head(key).await?.is_none())
     }
 
     /// A copy of a blob may end long after its request has, so originals are uploaded instead.
