@@ -64,13 +64,18 @@ pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
         .ok_or_else(|| Error::usage("name the config with --config FILE; `lakepress init TABLE` prints one"));
     let Config { whole, entries } = match path.and_then(|path| config_file::load(path, given)) {
         Ok(config) => config,
-        Err(error) => return finish(console, &args.flags, Err(error)).await,
+        Err(error) => {
+            let salvaged = args.config.as_ref().and_then(|path| config_file::salvage(path, given));
+            let flags = salvaged.as_ref().unwrap_or(&args.flags);
+            console.configure(flags.output);
+            return finish(console, flags, Err(error)).await;
+        }
     };
     console.configure(whole.output);
     let run = async {
         sinks::check(&whole.sinks)?;
         let settings = whole.options.settings(Settings::scheduled())?;
-        let schedule = fleet::plan(console.caller(), entries, &settings).await;
+        let schedule = fleet::plan(console.caller(), entries, &settings).await?;
         let summary = if settings.dry_run { schedule.summary() } else { schedule.execute_each().await };
         Ok(with_text(summary, &Call { locator: "TABLE".into(), keep: None, has_sort: true }))
     };

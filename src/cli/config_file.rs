@@ -9,7 +9,7 @@ use toml::de::{DeTable, DeValue};
 
 use super::layer::{self, Layer, OF_THE_CALL};
 use super::options::Flags;
-use crate::compact::fleet::Entry;
+use crate::compact::Entry;
 use crate::config::{Settings, saved_text};
 use crate::error::{Error, Result};
 use crate::store::address::Address;
@@ -36,6 +36,22 @@ struct Reader<'a> {
 
 /// Nothing is returned unless every line is right. `given` beats what the file says.
 pub fn load(path: &Path, given: &Layer) -> Result<Config> {
+    with_reader(path, |reader| reader.read(given))
+}
+
+/// Of a config that is wrong, what can be read of where results go, so that its fault is reported there.
+pub fn salvage(path: &Path, given: &Layer) -> Option<Flags> {
+    let salvage = |reader: &Reader<'_>| {
+        let top = DeTable::parse_recoverable(reader.text).0.into_inner();
+        let defaults = top.get("defaults").and_then(|defaults| defaults.get_ref().as_table());
+        let option =
+            |name: &str| Some((name.to_owned(), reader.option(name, defaults?.get(name)?.get_ref(), false).ok()?));
+        layer::flags(&[&OF_THE_CALL.into_iter().chain(["dry-run"]).filter_map(option).collect(), given])
+    };
+    path.is_file().then(|| with_reader(path, salvage).ok()).flatten()
+}
+
+fn with_reader<T>(path: &Path, read_with: impl FnOnce(&Reader<'_>) -> Result<T>) -> Result<T> {
     let mut bytes = Vec::new();
     let read = std::fs::File::open(path).and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes));
     read.map_err(|cause| {
@@ -50,13 +66,8 @@ pub fn load(path: &Path, given: &Layer) -> Result<Config> {
         .parent()
         .filter(|folder| !folder.starts_with("/dev") && !folder.starts_with("/proc"))
         .unwrap_or(Path::new(""));
-    Reader {
-        path,
-        text: &saved_text::with_plain_spaces(&text),
-        folder: folder.to_owned(),
-        command: layer::table_command(),
-    }
-    .read(given)
+    let text = &saved_text::with_plain_spaces(&text);
+    read_with(&Reader { path, text, folder: folder.to_owned(), command: layer::table_command() })
 }
 
 impl Reader<'_> {
@@ -121,7 +132,8 @@ impl Reader<'_> {
         let url =
             own.get("url").and_then(|url| url.first()).ok_or_else(|| wrong("this [[table]] has no url".into()))?;
         let (start, pattern) = Pattern::split(url).map_err(wrong)?;
-        let Flags { options, store, .. } = layer::flags(&[defaults, &own, given])?;
+        let Flags { mut options, store, .. } = layer::flags(&[defaults, &own, given])?;
+        options.dry_run |= own.get("dry-run").is_some_and(|values| !values.is_empty());
         if pattern.is_some() && options.to.is_some() {
             return Err(wrong(
                 "a glob's tables cannot all be written to one place; name the prefix, and set all-tables = true".into(),
@@ -164,7 +176,8 @@ impl Reader<'_> {
         match (name, &values[..]) {
             ("url", _) if !is_table => Err("url belongs under a [[table]]".into()),
             ("url", [url]) if value.is_str() && !url.is_empty() => {
-                Address::parse(Pattern::split(url)?.0).map_err(|error| error.message)?;
+                Pattern::split(url)?;
+                Address::parse(url).map_err(|error| error.message)?;
                 Ok(values)
             }
             ("url", _) => Err("url is one path, URL or glob, in quotes".into()),

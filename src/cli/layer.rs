@@ -137,9 +137,16 @@ pub fn to_repeat(layer: &Layer) -> Vec<String> {
     words(&table_command(), &layer).into_iter().flat_map(apart).collect()
 }
 
-/// Each layer beats those before it.
+/// Each layer beats those before it, but adds to what they exclude: leaving too much alone is the safe side.
 pub fn flags(layers: &[&Layer]) -> Result<Flags> {
-    let (command, layer) = (table_command(), layers.iter().flat_map(|layer| (*layer).clone()).collect());
+    let (command, mut layer) = (table_command(), Layer::new());
+    for (name, values) in layers.iter().copied().flatten() {
+        let own = layer.entry(name.clone()).or_default();
+        if name != "exclude" || values.is_empty() {
+            own.clear();
+        }
+        own.extend(values.iter().cloned());
+    }
     let words = words(&command, &layer);
     let flags = command.try_get_matches_from(words).and_then(|matches| Flags::from_arg_matches(&matches));
     flags.map_err(|error| {

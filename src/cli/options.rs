@@ -241,6 +241,7 @@ impl Options {
                 since: self.since,
                 until: self.until,
                 exclude: self.exclude.clone(),
+                ..Filter::default()
             },
             all_tables: self.all_tables,
             min_age: self.min_age.unwrap_or(default.min_age),

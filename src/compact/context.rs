@@ -9,7 +9,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::budget::{Budget, Budgets};
 use super::memo::Memo;
-use super::pace::Pace;
+use super::pace::{Pace, Stint};
 use super::report::Census;
 use super::work::{over_budget, verdict_for};
 use crate::config::Settings;
@@ -122,6 +122,7 @@ pub struct Context {
     pub census: Option<Census>,
     /// Ends the work on groups. It is set by a signal, and by `--max-duration`.
     pub halt: CancellationToken,
+    pub stint: Stint,
 }
 
 impl Context {
@@ -156,18 +157,24 @@ impl Context {
             inspector: Inspector::default(),
             memo: Memo::default(),
             census: None,
+            stint: Stint::default(),
         })
     }
 
     /// Sets `halt` when the time is up, unless the result has been dropped by then.
     pub fn halt_on_time(&self) -> DropGuard {
         let (timer, halt, pace) = (CancellationToken::new(), self.halt.clone(), self.session.pace.clone());
-        if let Some(limit) = self.settings.max_duration {
-            tokio::spawn(timer.clone().run_until_cancelled_owned(async move {
-                pace.run_out(limit).await;
-                halt.cancel();
-            }));
-        }
+        // The call's own limit needs no second timer.
+        let (stint, own) = (
+            self.stint.clone(),
+            self.settings.max_duration.filter(|own| pace.limit.get().is_none_or(|whole| own < whole)),
+        );
+        tokio::spawn(timer.clone().run_until_cancelled_owned(async move {
+            tokio::select! {
+                () = pace.run_out() => halt.cancel(),
+                () = stint.run_out(own) => halt.cancel(),
+            }
+        }));
         timer.drop_guard()
     }
 

@@ -1,13 +1,12 @@
 //! The tables of a config: finds those that its globs match, and plans each on its own.
 
-use std::cmp::Reverse;
 use std::sync::Arc;
 
-use hashbrown::HashSet;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::budget::Budgets;
 use super::context::{Caller, Context};
+use super::entries::{self, Entry, Ground};
 use super::run::Run;
 use super::schedule::Schedule;
 use super::work::{over_budget, verdict_for};
@@ -15,41 +14,12 @@ use crate::config::Settings;
 use crate::error::{Error, Kind, Result};
 use crate::model::summary::{Code, Status, Verdict};
 use crate::store::address::Places;
-use crate::table::discover::table_root;
 use crate::table::pattern::Pattern;
 
-/// One `[[table]]`.
-#[derive(Clone)]
-pub struct Entry {
-    pub places: Places,
-    /// The folders below the table's address that are meant.
-    pub pattern: Option<Pattern>,
-    pub settings: Settings,
-}
-
-impl Entry {
-    fn folder(&self) -> String {
-        self.places.table.folder().unwrap_or_default()
-    }
-
-    fn url(&self) -> String {
-        self.places.table.url_of(&self.folder())
-    }
-
-    /// What the summary calls it, be it there or not.
-    fn label(&self) -> String {
-        match &self.pattern {
-            Some(pattern) => format!("{}/{pattern}", self.url().trim_end_matches('/')),
-            None => self.places.table.url_of(table_root(&self.folder())),
-        }
-    }
-}
-
 fn failure(error: &Error) -> Verdict {
-    // Two names can look the same and differ, as some editors save an accent apart from its letter.
-    let has_loose_accent = error.message.contains(|c| matches!(c, '\u{300}'..='\u{36f}'));
-    let hint = if has_loose_accent {
-        ". A name here has an accent that is stored apart from its letter; type it again"
+    let may_look_alike = error.is(Kind::Usage) && error.message.contains(|c: char| c.is_alphabetic() && !c.is_ascii());
+    let hint = if may_look_alike {
+        ". If that name looks right, its accent is stored apart from its letter: write é as e\\u0301"
     } else {
         ""
     };
@@ -60,54 +30,64 @@ fn failure(error: &Error) -> Verdict {
     }
 }
 
-/// The tables that a glob matches, but for those that are spoken for.
-async fn expand(
-    entry: &Entry,
-    pattern: &Pattern,
-    taken: &mut HashSet<String>,
-    schedule: &mut Schedule,
-) -> Result<Vec<Entry>> {
-    let matches = pattern.matches(&entry.places.table.open(&entry.places.access).await?).await?;
+/// Each folder that a glob matches and does not exclude, with the reason if it is another tool's table.
+async fn expand(entry: &Entry, pattern: &Pattern) -> Result<Vec<(Entry, Option<String>)>> {
+    let top = entry.places.table.open(&entry.places.access).await?;
+    let matches = pattern.matches(&top).await?;
     if matches.is_empty() {
         return Err(Error::usage("no folder matches; check the pattern"));
     }
-    let mut entries = Vec::new();
-    for (place, refusal) in matches.into_iter().filter(|(place, _)| taken.insert(place.url())) {
-        if let Some(reason) = refusal {
-            schedule.add_unplanned(place.url(), Verdict::new(Status::Skipped, Code::TableHasLog, reason));
-            continue;
-        }
-        let places = Places { table: entry.places.table.at(place.folder), ..entry.places.clone() };
-        entries.push(Entry { places, pattern: None, settings: entry.settings.clone() });
-    }
-    Ok(entries)
+    let is_excluded = |folder: &str| {
+        folder
+            .match_indices('/')
+            .any(|(end, _)| end >= top.folder.len() && entry.settings.filter.excludes(&folder[top.folder.len()..end]))
+    };
+    let mut settings = entry.settings.clone();
+    settings.filter.allows_undated = true;
+    let table = |folder| {
+        let places = Places { table: entry.places.table.at(folder), ..entry.places.clone() };
+        Entry { places, pattern: None, settings: settings.clone() }
+    };
+    let kept = matches.into_iter().filter(|(place, _)| !is_excluded(&place.folder));
+    Ok(kept.map(|(place, refusal)| (table(place.folder), refusal)).collect())
 }
 
 /// `whole` has the budgets of the run as a whole. No table's fault stops another's plan.
-pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Schedule {
-    let mut schedule = Schedule::new(caller.clone(), whole.max_bytes, whole.dry_run);
+pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Result<Schedule> {
+    entries::check(&entries)?;
+    let mut schedule = Schedule::new(caller.clone(), whole);
     let (mut tables, globs): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.pattern.is_none());
-    let mut taken: HashSet<_> = tables.iter().map(Entry::url).collect();
+    let (spoken_for, mut seen) = (entries::spoken_for(&tables), Vec::from_iter(tables.iter().map(Entry::source)));
     for (entry, pattern) in globs.iter().filter_map(|entry| Some((entry, entry.pattern.as_ref()?))) {
-        match caller.until_stopped(expand(entry, pattern, &mut taken, &mut schedule)).await {
-            Ok(matches) => tables.extend(matches),
-            Err(error) => schedule.add_unplanned(entry.label(), failure(&error)),
+        let matches = caller.until_stopped(expand(entry, pattern)).await;
+        for (table, refusal) in
+            matches.inspect_err(|error| schedule.add_unplanned(entry.label(), failure(error))).into_iter().flatten()
+        {
+            let source = table.source();
+            let is_same = |other: &Ground| other.url == source.url && other.holds(&source);
+            if spoken_for.iter().any(|ground| ground.holds(&source)) || seen.iter().any(is_same) {
+                continue;
+            }
+            seen.push(source);
+            match refusal {
+                Some(reason) => {
+                    schedule.add_unplanned(table.label(), Verdict::new(Status::Skipped, Code::TableHasLog, reason))
+                }
+                None => tables.push(table),
+            }
         }
     }
-    // A partition goes to the first entry that finds it, so inner ones come before those that hold them.
+    entries::fence_off(&mut tables);
     // Time may run out while planning, and must not always do so before the same tables.
-    let (urls, seed) = (Vec::from_iter(taken), if whole.max_duration.is_some() { fastrand::u64(..) } else { 0 });
-    tables.sort_by_cached_key(|entry| {
-        let url = entry.url();
-        let outer =
-            urls.iter().filter(|outer| url.strip_prefix(*outer).is_some_and(|rest| rest.starts_with('/'))).count();
-        (Reverse(outer), if seed == 0 { 0 } else { xxh3_64_with_seed(url.as_bytes(), seed) }, url)
-    });
+    if whole.max_duration.is_some() {
+        let seed = fastrand::u64(..);
+        tables.sort_by_cached_key(|entry| xxh3_64_with_seed(entry.source().url.as_bytes(), seed));
+    }
 
     let mut budgets = Budgets::new(tables.iter().any(|entry| entry.places.is_remote()));
     for entry in tables {
         let label = entry.label();
-        if caller.pace.must_stop_planning(whole.max_duration) {
+        if caller.pace.must_stop_planning() {
             schedule.add_unplanned(label, over_budget("--max-duration"));
             continue;
         }
@@ -123,5 +103,5 @@ pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Sche
             Err(error) => schedule.add_unplanned(label, failure(&error)),
         }
     }
-    schedule
+    Ok(schedule)
 }

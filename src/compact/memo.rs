@@ -1,4 +1,5 @@
-//! Remembers which partitions had nothing to do, for as long as their listings and the settings stay the same.
+//! Remembers which partitions had nothing to do, for as long as their listings and the settings stay the same,
+//! and which ones the budgets have put off.
 
 use std::collections::BTreeMap;
 use std::hash::Hash;
@@ -11,7 +12,7 @@ use super::context::Context;
 use super::survey;
 use crate::model::summary::{Code, PartitionSummary, Status};
 use crate::store::Listing;
-use crate::table::plain::settled::{self, Known, Partitions};
+use crate::table::plain::settled::{self, Known, Record};
 use crate::table::plain::{Partition, PlainTable};
 
 /// A partition that leaves more files alone is being written to, and would only make the record large.
@@ -19,8 +20,10 @@ const MAX_SKIPPED: usize = 1000;
 
 #[derive(Default)]
 struct Notes {
-    stored: Partitions,
-    learned: Partitions,
+    stored: Record,
+    /// What has changed. A wait of zero is over.
+    learned: Record,
+    will_be_saved: bool,
     /// The ids of the partitions that exist.
     seen: HashSet<String>,
 }
@@ -47,45 +50,73 @@ pub fn key(context: &Context, partition: &Partition, listing: &Listing) -> Strin
     format!("{:032x}", hash.digest128())
 }
 
-/// Anything that is wrong is looked at, and reported, by every run.
-pub fn is_settled(summary: &PartitionSummary) -> bool {
+/// Anything that is wrong is looked at, and reported, by every run. So is an archived file that the listing does not show as one.
+pub fn is_settled(summary: &PartitionSummary, listed_as_archived: usize) -> bool {
     let files = &summary.skipped_files;
     (matches!(summary.verdict.status, Status::Unchanged | Status::Skipped) || summary.verdict.code == Code::TooYoung)
         && files.len() <= MAX_SKIPPED
-        && !files.iter().any(|file| file.code.is_failure() || matches!(file.code, Code::Replayed | Code::Archived))
+        && files.iter().filter(|file| file.code == Code::Archived).count() <= listed_as_archived
+        && !files.iter().any(|file| file.code.is_failure() || file.code == Code::Replayed)
+}
+
+/// Readers can trip over a state inside the table, so only real work begins one.
+async fn may_write(table: &PlainTable) -> bool {
+    !table.root.contains(&table.state) || table.state.store.exists(&table.state.folder).await.unwrap_or(false)
 }
 
 impl Memo {
     /// `partitions` are those of the table that were found.
-    pub async fn load(&self, table: &PlainTable, partitions: HashSet<String>) {
-        let stored = settled::load(table).await.map(|(stored, _)| stored).unwrap_or_default();
-        self.0.lock().insert(table.root.folder.clone(), Notes { stored, seen: partitions, ..Notes::default() });
+    pub async fn load(&self, table: &PlainTable, partitions: HashSet<String>, is_dry_run: bool) {
+        let stored = settled::load(table).await;
+        let will_be_saved = stored.is_ok() && !is_dry_run && may_write(table).await;
+        let notes =
+            Notes { stored: stored.unwrap_or_default().0, learned: Record::default(), will_be_saved, seen: partitions };
+        self.0.lock().insert(table.root.folder.clone(), notes);
+    }
+
+    fn with<T>(&self, partition: &Partition, look: impl FnOnce(&mut Notes) -> Option<T>) -> Option<T> {
+        self.0.lock().get_mut(&partition.table.root.folder).and_then(look)
     }
 
     pub fn recall(&self, partition: &Partition, key: &str) -> Option<Known> {
-        let tables = self.0.lock();
-        tables.get(&partition.table.root.folder)?.stored.get(&partition.id).filter(|known| known.key == key).cloned()
+        self.with(partition, |notes| {
+            notes.stored.partitions.get(&partition.id).filter(|known| known.key == key).cloned()
+        })
     }
 
-    pub fn note(&self, partition: &Partition, known: Known) {
-        if let Some(notes) = self.0.lock().get_mut(&partition.table.root.folder) {
-            notes.learned.insert(partition.id.clone(), known);
+    /// Whether the next run will know it too.
+    pub fn note(&self, partition: &Partition, known: Known) -> bool {
+        let note = |notes: &mut Notes| {
+            notes.learned.partitions.insert(partition.id.clone(), known);
+            notes.will_be_saved.then_some(())
+        };
+        self.with(partition, note).is_some()
+    }
+
+    pub fn waits(&self, partition: &Partition) -> u32 {
+        self.with(partition, |notes| notes.stored.waits.get(&partition.id).copied()).unwrap_or(0)
+    }
+
+    pub fn note_turn(&self, partition: &Partition, is_put_off: bool) {
+        let before = self.waits(partition);
+        let waits = if is_put_off { before.saturating_add(1) } else { 0 };
+        if waits != before {
+            self.with(partition, |notes| notes.learned.waits.insert(partition.id.clone(), waits));
         }
     }
 
     /// If this fails, the next run reads some footers again. `is_whole` says that every partition was found.
     pub async fn save(&self, table: &PlainTable, is_whole: bool) {
         let notes = self.0.lock().remove(&table.root.folder);
-        let Some(Notes { learned, seen, .. }) = notes.filter(|notes| !notes.learned.is_empty()) else { return };
-        // Readers can trip over a state inside the table, so only real work begins one.
-        if table.root.contains(&table.state) && !table.state.store.exists(&table.state.folder).await.unwrap_or(false) {
-            return;
-        }
-        let change = |partitions: &mut Partitions| {
-            partitions.retain(|id, _| !is_whole || seen.contains(id));
-            partitions.extend(learned);
+        let has_news = |notes: &Notes| !notes.learned.partitions.is_empty() || !notes.learned.waits.is_empty();
+        let Some(Notes { learned, seen, .. }) = notes.filter(has_news) else { return };
+        let change = |record: &mut Record| {
+            record.partitions.extend(learned.partitions);
+            record.waits.extend(learned.waits);
+            record.partitions.retain(|id, _| !is_whole || seen.contains(id));
+            record.waits.retain(|id, waits| *waits > 0 && (!is_whole || seen.contains(id)));
         };
-        if table.begin_state().await.is_ok() {
+        if may_write(table).await && table.begin_state().await.is_ok() {
             let _ = settled::update(table, change).await;
         }
     }

@@ -5,6 +5,7 @@ mod claims;
 mod context;
 mod destination;
 mod doubles;
+mod entries;
 mod fetch;
 pub mod fleet;
 mod forecast;
@@ -28,6 +29,7 @@ mod undo;
 mod work;
 
 pub use context::{Caller, Context};
+pub use entries::Entry;
 pub use history::history;
 pub use schedule::Schedule;
 pub use sketch::sketch;

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
+use tokio_util::sync::CancellationToken;
 
 use super::budget::Gate;
 use super::context::Context;
@@ -35,12 +36,15 @@ pub struct Executor<'a> {
     pub pipeline: &'a Gate,
     /// The partition's part of `--max-bytes`.
     pub purse: Purse,
+    /// If it ranks first in the call, or in its table: what to set when it has made headway.
+    pub leads: [Option<&'a CancellationToken>; 2],
 }
 
 impl Executor<'_> {
     /// `work` is the plan that `planned` sums up, unless there was no memory to hold it.
     pub async fn run(&self, planned: PartitionSummary, work: Option<Work>) -> PartitionSummary {
         let context = self.preparer.context;
+        context.stint.has_begun.cancel();
         let bytes = (planned.counts.bytes_in + planned.bytes_copied).min(self.purse.bytes);
         let share = Share::new(&context.session.observer, bytes);
         let mut summary = self.leased(planned.clone(), work, &share).await.unwrap_or_else(|verdict| {
@@ -48,6 +52,7 @@ impl Executor<'_> {
             PartitionSummary { skipped_files, ..PartitionSummary::new(self.preparer.route.label(), verdict) }
                 .short_of(&planned)
         });
+        self.leads.iter().flatten().for_each(|token| token.cancel());
         if summary.verdict.code == Code::Interrupted {
             summary.verdict = context.why_halted().unwrap_or(summary.verdict);
         }
@@ -125,6 +130,7 @@ impl Executor<'_> {
             }
             let _room = (share.split_off(bytes), context.budget.spill.take(bytes).await);
             let done = worker.copy(files).await;
+            self.note_headway(&done);
             tally.summary.files_copied += done.counts.files_in;
             tally.summary.bytes_copied += done.counts.bytes_in;
             tally.summary.skipped_files.extend(done.skipped);
@@ -146,10 +152,15 @@ impl Executor<'_> {
             budget.spill.take(self.preparer.spill_needed(forecast)).await,
         );
         let done = worker.rewrite(forecast, &Arc::new(share.split_off(group.bytes()))).await;
-        if let Some(Outcome::Committed { .. }) = done.outcome {
-            worker.context.session.pace.has_committed.cancel();
-        }
+        self.note_headway(&done);
         done
+    }
+
+    fn note_headway(&self, done: &Done) {
+        if let Some(Outcome::Committed { .. }) = done.outcome {
+            self.preparer.context.session.pace.has_committed.cancel();
+            self.leads.iter().flatten().for_each(|token| token.cancel());
+        }
     }
 }
 
@@ -195,7 +206,6 @@ impl Tally {
             Outcome::Committed { window, notes } => {
                 let window = if context.destination.is_some() { 0 } else { window.as_millis().max(1) as u64 };
                 self.summary.swap_window_ms = self.summary.swap_window_ms.max(window);
-                context.session.pace.has_committed.cancel();
                 (Verdict { status: Status::Compacted, ..self.planned.verdict.clone() }, notes)
             }
             Outcome::Abandoned { cause, notes } if cause.is(Kind::Interrupted) => {

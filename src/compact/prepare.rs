@@ -80,19 +80,20 @@ impl Preparer<'_> {
             prepared.summary.skipped_files.clone_from(&known.skipped_files);
             return Ok(Prepared { recalled: Some(known), ..prepared });
         }
-        if self.turn.is_some() && pace.must_stop_planning(context.settings.max_duration) {
+        if self.turn.is_some() && pace.must_stop_planning() {
             return Ok(Prepared::without_work(route, over_budget("--max-duration")));
         }
+        let archived = listing.files.iter().filter(|entry| entry.archived).count();
         let prepared = self.plan(listing).await?;
         let Prepared { summary, schemas, .. } = &prepared;
         pace.has_found_work.fetch_or(summary.verdict.status == Status::Planned, Relaxed);
-        if let Some(key) = key.filter(|_| memo::is_settled(summary)) {
+        if let Some(key) = key.filter(|_| memo::is_settled(summary, archived)) {
             let has_data = !schemas.is_empty();
             let has_sort_columns =
                 has_data && order::check(&context.settings.sort, schemas, &Default::default()).is_ok();
             let (verdict, skipped_files) = (summary.verdict.clone(), summary.skipped_files.clone());
-            context.memo.note(&route.target, Known { key, verdict, skipped_files, has_data, has_sort_columns });
-            pace.has_learned.store(true, Relaxed);
+            let known = Known { key, verdict, skipped_files, has_data, has_sort_columns };
+            pace.has_learned.fetch_or(context.memo.note(&route.target, known), Relaxed);
         }
         Ok(prepared)
     }

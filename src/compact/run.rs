@@ -84,7 +84,7 @@ impl Run {
         context.budget.notices.iter().for_each(|notice| session.notice(notice.clone()));
         let mut found =
             select::discover(session, &settings.filter, context.budget.max_entries, context.census.is_some()).await?;
-        select::check_filter(&settings.filter, &found)?;
+        select::check_filter(session, &settings.filter, &found).await?;
         let keys = select::partition_keys(&found);
         let must_be_one_table = !settings.all_tables && !settings.dry_run;
         if must_be_one_table {
@@ -116,6 +116,7 @@ impl Run {
             items: Vec::new(),
             spill_needed: 0,
             is_listed_whole: settings.filter.exclude.is_empty()
+                && settings.filter.barred.is_empty()
                 && found.iter().all(|found| matches!(found.content, Content::Files(_))),
         };
         let mut settled = run.settle().await?;
@@ -136,7 +137,7 @@ impl Run {
         if taken > 0 {
             let count = text::counted(taken, "partition");
             session.notice(format!(
-                "another [[table]] speaks for {count} under {}, and its settings are used there",
+                "an earlier [[table]] has selected {count} under {}, and its settings are used there",
                 session.top.url()
             ));
         }
@@ -158,23 +159,23 @@ impl Run {
         if must_be_one_table {
             select::check_one_table(session, with_data)?;
         }
-        if run.items.is_empty() && taken == 0 {
+        if run.items.is_empty() && taken == 0 && settings.filter.barred.is_empty() {
             session.notice(format!("no partition under {} has data files and passes the filters", session.top.url()));
         }
         Ok(run)
     }
 
-    /// Loads what earlier runs know of each table. A report and a copy need the footers themselves.
+    /// Loads what earlier runs know of each table. A report needs the footers themselves.
     async fn recall(&self, found: &[Found]) -> Result<()> {
         let context = &self.context;
         let mut partitions = BTreeMap::<_, HashSet<_>>::new();
-        for found in found.iter().filter(|_| context.destination.is_none() && context.census.is_none()) {
-            let partition = context.session.table_of(&found.place).partition_at(&found.place);
+        for found in found.iter().filter(|_| context.census.is_none()) {
+            let partition = destination::route(context, &found.place).target;
             partitions.entry(partition.table.root.folder).or_default().insert(partition.id);
         }
         for (table, ids) in self.tables.iter().filter_map(|table| Some((table, partitions.remove(&table.root.folder)?)))
         {
-            context.memo.load(table, ids).await;
+            context.memo.load(table, ids, context.settings.dry_run).await;
         }
         Ok(())
     }
@@ -331,6 +332,13 @@ impl Run {
     pub async fn tidy(&self) {
         let session = &self.context.session;
         self.note_gaps();
+        for item in &self.items {
+            let Verdict { status, code, .. } = item.summary.verdict;
+            let is_put_off = item.is_planned()
+                || code == Code::OverBudget
+                || (status == Status::Compacted && item.summary.backlog_files > 0);
+            self.context.memo.note_turn(&item.route.target, is_put_off);
+        }
         for table in &self.tables {
             let is_whole = self.is_listed_whole && session.top.contains(&table.root);
             session.stop.run_until_cancelled(self.context.memo.save(table, is_whole)).await;

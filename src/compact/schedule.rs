@@ -1,5 +1,6 @@
 //! The work of one call, over any number of tables: the most useful first, within its budgets.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
@@ -9,6 +10,7 @@ use super::partition::{self, Executor, GROUPS_AT_ONCE};
 use super::prepare::Preparer;
 use super::run::{Item, Run};
 use super::work::{Unit, over_budget};
+use crate::config::Settings;
 use crate::error::Result;
 use crate::model::event::Event;
 use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
@@ -20,7 +22,6 @@ pub struct Schedule {
     runs: Vec<Run>,
     /// Tables that have no plan, by their URLs.
     unplanned: Vec<(String, Verdict)>,
-    notices: Vec<String>,
     max_bytes: Option<u64>,
     is_dry_run: bool,
 }
@@ -52,14 +53,18 @@ impl Purses {
 }
 
 impl Schedule {
-    pub(super) fn new(caller: Caller, max_bytes: Option<u64>, is_dry_run: bool) -> Self {
-        Self { caller, runs: Vec::new(), unplanned: Vec::new(), notices: Vec::new(), max_bytes, is_dry_run }
+    /// `whole` has the budgets of the call as a whole.
+    pub(super) fn new(caller: Caller, whole: &Settings) -> Self {
+        if let Some(limit) = whole.max_duration {
+            caller.pace.limit.get_or_init(|| limit);
+        }
+        let (max_bytes, is_dry_run) = (whole.max_bytes, whole.dry_run);
+        Self { caller, runs: Vec::new(), unplanned: Vec::new(), max_bytes, is_dry_run }
     }
 
     /// For the tables under one location. It changes nothing, except that a real run first settles what an interrupted one left.
     pub async fn plan(context: Arc<Context>) -> Result<Self> {
-        let settings = &context.settings;
-        let mut schedule = Self::new(context.session.caller(), settings.max_bytes, settings.dry_run);
+        let mut schedule = Self::new(context.session.caller(), &context.settings);
         schedule.add(Run::plan(context).await?);
         Ok(schedule)
     }
@@ -70,11 +75,6 @@ impl Schedule {
 
     pub(super) fn add_unplanned(&mut self, url: String, verdict: Verdict) {
         self.unplanned.push((url, verdict));
-    }
-
-    pub(super) fn notice(&mut self, text: String) {
-        (self.caller.observer)(Event::Notice(&text));
-        self.notices.push(text);
     }
 
     fn purses(&self) -> Purses {
@@ -89,7 +89,11 @@ impl Schedule {
             .flat_map(|(number, run)| run.items.iter().enumerate().map(move |(index, item)| (number, index, item)))
             .filter(|(.., item)| item.is_planned())
             .collect();
-        waiting.sort_by(|a, b| ration::worth(&b.2.summary.counts).total_cmp(&ration::worth(&a.2.summary.counts)));
+        waiting.sort_by_cached_key(|(run, _, item)| {
+            let waits = self.runs[*run].context.memo.waits(&item.route.target);
+            // The bits of positive numbers sort as they do.
+            Reverse(ration::worth(&item.summary.counts, waits).to_bits())
+        });
         let turn = |(run, item, planned): (usize, usize, &Item)| {
             let bought: Vec<_> = planned.units.iter().map(|unit| purses.buys(run, unit.counts.bytes_in)).collect();
             let units: Vec<_> =
@@ -109,7 +113,6 @@ impl Schedule {
         let mut summary = Summary::new(self.caller.actor.run_id.clone(), self.is_dry_run);
         let turns: hashbrown::HashMap<_, _> =
             turns.into_iter().map(|turn| ((turn.run, turn.item), turn.units)).collect();
-        summary.notices.clone_from(&self.notices);
         for (number, Run { context, items, .. }) in self.runs.iter().enumerate() {
             for (index, item) in items.iter().enumerate() {
                 let partition = match turns.get(&(number, index)) {
@@ -169,22 +172,11 @@ impl Schedule {
                 purses.pay(turn.run, done.counts.bytes_in + done.bytes_copied);
             }
         }
-        self.note_excess(&purses);
         for run in self.runs.iter().filter(|run| !run.context.settings.dry_run) {
+            note_excess(run);
             run.tidy().await;
         }
         self.summarise(Vec::new())
-    }
-
-    fn note_excess(&mut self, purses: &Purses) {
-        let done = self.runs.iter().flat_map(|run| &run.items).filter(|item| !item.is_planned());
-        let spent: u64 = done.map(|item| item.summary.counts.bytes_in + item.summary.bytes_copied).sum();
-        if purses.whole.bytes == 0 && self.max_bytes.is_some_and(|limit| spent > limit) {
-            self.notice(format!(
-                "one group of {} was done although it is larger than --max-bytes, or no run would ever do it",
-                text::bytes(spent)
-            ));
-        }
     }
 
     async fn take(&mut self, turns: &[Turn]) {
@@ -193,8 +185,9 @@ impl Schedule {
         let works: Vec<_> = turns.iter().map(|turn| self.runs[turn.run].items[turn.item].work.take()).collect();
         let (mut works, mut results) = (works.into_iter(), Vec::new());
         let (runs, pipeline, observer) = (&self.runs, &partition::pipeline(), &self.caller.observer);
+        let all = turns;
         // Tables with budgets of memory of their own do not work at the same time.
-        for turns in turns.chunk_by(|a, b| Arc::ptr_eq(&runs[a.run].context.budget, &runs[b.run].context.budget)) {
+        for turns in all.chunk_by(|a, b| Arc::ptr_eq(&runs[a.run].context.budget, &runs[b.run].context.budget)) {
             let execute = async |(turn, work): (&Turn, _)| {
                 let (Run { context, forecasts, .. }, item) = (&runs[turn.run], &runs[turn.run].items[turn.item]);
                 let preparer = Preparer { context, forecasts, route: &item.route, turn: None };
@@ -203,7 +196,11 @@ impl Schedule {
                     is_untouched: turn.has_first_unit,
                     ..Purse::new(context.settings.max_bytes.map(|_| bytes_of(turn)))
                 };
-                let summary = Executor { preparer, pipeline, purse }.run(item.summary.clone(), work).await;
+                let leads =
+                    |of: Option<&Turn>, token| of.is_some_and(|first| std::ptr::eq(first, turn)).then_some(token);
+                let of_run = all.iter().find(|other| other.run == turn.run);
+                let leads = [leads(all.first(), &context.session.pace.has_led), leads(of_run, &context.stint.has_led)];
+                let summary = Executor { preparer, pipeline, purse, leads }.run(item.summary.clone(), work).await;
                 observer(Event::Finished { table: &item.route.table_url(), partition: &summary });
                 (turn.run, turn.item, summary)
             };
@@ -211,5 +208,16 @@ impl Schedule {
             results.extend(executions.collect::<Vec<_>>().await);
         }
         results.into_iter().for_each(|(run, item, summary)| self.runs[run].items[item].summary = summary);
+    }
+}
+
+fn note_excess(Run { context, items, .. }: &Run) {
+    let done = items.iter().filter(|item| !item.is_planned());
+    let spent: u64 = done.map(|item| item.summary.counts.bytes_in + item.summary.bytes_copied).sum();
+    if context.settings.max_bytes.is_some_and(|limit| spent > limit) {
+        let (size, url) = (text::bytes(spent), context.session.top.url());
+        context.session.notice(format!(
+            "a group of {size} in {url} was done although it is larger than --max-bytes, or no run would ever do it"
+        ));
     }
 }

@@ -43,12 +43,24 @@ pub fn is_selected(filter: &Filter, found: &Found) -> bool {
 }
 
 /// Refuses a filter that could match nothing, since that is a mistake more often than a wish.
-pub fn check_filter(filter: &Filter, found: &[Found]) -> Result<()> {
-    // Keys and dates may stand below the folders that were not listed.
-    if found.iter().all(|found| matches!(found.content, Content::Unlisted)) {
+pub async fn check_filter(session: &Session, filter: &Filter, found: &[Found]) -> Result<()> {
+    let mut keys = partition_keys(found);
+    // Keys may stand below the folders that were not listed.
+    if let Some(last) = found.last().filter(|last| matches!(last.content, Content::Unlisted))
+        && filter.conditions.iter().any(|condition| !keys.contains(&condition.key))
+    {
+        let walk = Walk {
+            top: &last.place,
+            filter: &Filter::default(),
+            now: session.actor.machine.now(),
+            max_entries: 0,
+            takes_stock: false,
+        };
+        keys.extend(partition_keys(&session.until_stopped(walk.run()).await?));
+    }
+    if found.is_empty() {
         return Ok(());
     }
-    let keys = partition_keys(found);
     if let Some(condition) = filter.conditions.iter().find(|condition| !keys.contains(&condition.key)) {
         let hint = text::nearest(&condition.key, &keys)
             .map_or("there are no key=value folders".into(), |nearest| format!("the nearest is \"{nearest}\""));
@@ -57,7 +69,10 @@ pub fn check_filter(filter: &Filter, found: &[Found]) -> Result<()> {
             condition.key
         )));
     }
-    if filter.is_dated() && found.iter().all(|found| dates::of_partition(&keyed_folders(found)).is_none()) {
+    let is_undated = |found: &Found| {
+        !matches!(found.content, Content::Unlisted) && dates::of_partition(&keyed_folders(found)).is_none()
+    };
+    if filter.is_dated() && !filter.allows_undated && found.iter().all(is_undated) {
         return Err(Error::usage(
             "--since and --until need folders that spell a date, such as dt=2025-12-19 or 2025/12/19; there are none here, so use --min-age or --partitions",
         ));

@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use globset::{GlobBuilder, GlobMatcher};
 
 use super::dates::{self, Period};
+use super::saved_text::composed;
 
 /// One term of `--partitions`, such as `region=eu|us`.
 #[derive(Clone, Debug)]
@@ -60,7 +61,10 @@ impl Condition {
 
 pub fn glob(text: &str) -> Result<GlobMatcher, String> {
     let pattern = text.trim_start_matches("./").trim_end_matches('/');
-    GlobBuilder::new(pattern).build().map(|glob| glob.compile_matcher()).map_err(|cause| cause.kind().to_string())
+    GlobBuilder::new(&composed(pattern))
+        .build()
+        .map(|glob| glob.compile_matcher())
+        .map_err(|cause| cause.kind().to_string())
 }
 
 #[derive(Clone, Debug, Default)]
@@ -69,6 +73,10 @@ pub struct Filter {
     pub since: Option<Period>,
     pub until: Option<Period>,
     pub exclude: Vec<GlobMatcher>,
+    /// The keys of folders that are another `[[table]]`'s.
+    pub barred: Vec<String>,
+    /// A table that a glob has found need not have dates for `since` and `until`.
+    pub allows_undated: bool,
 }
 
 impl Filter {
@@ -98,7 +106,7 @@ impl Filter {
 
     /// A glob may match the whole path, or any tail of it: leaving too much alone is the safe side.
     pub fn excludes(&self, path: &str) -> bool {
-        let path = path.trim_end_matches('/');
+        let path = &*composed(path.trim_end_matches('/'));
         let tails = || std::iter::once(path).chain(path.match_indices('/').map(|(at, _)| &path[at + 1..]));
         self.exclude.iter().any(|glob| tails().any(|tail| glob.is_match(tail)))
     }

@@ -104,7 +104,6 @@ impl Settings {
     pub fn within(self, whole: &Self) -> Self {
         Self {
             max_bytes: self.max_bytes.into_iter().chain(whole.max_bytes).min(),
-            max_duration: self.max_duration.into_iter().chain(whole.max_duration).min(),
             dry_run: self.dry_run || whole.dry_run,
             ..self
         }

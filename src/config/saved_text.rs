@@ -1,6 +1,13 @@
 //! Text files as editors save them.
 
-/// UTF-8, or UTF-16 with its mark; with no mark left, and `\n` for every line's end.
+use std::borrow::Cow;
+
+/// With each accent joined to its letter. Some editors and file systems store the two apart.
+pub fn composed(text: &str) -> Cow<'_, str> {
+    icu_normalizer::ComposingNormalizerBorrowed::new_nfc().normalize(text)
+}
+
+/// UTF-8, or UTF-16 with its mark; with no mark left, `\n` for every line's end, and accents composed.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let wide = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = rest.as_chunks();
@@ -19,7 +26,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
     if text.contains('\0') {
         return Err("line 1: it has NUL bytes, as UTF-16 or a binary file has; save it as UTF-8".into());
     }
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(composed(text.trim_start_matches('\u{feff}')).replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// Also the spaces that come with text copied from a page, and cannot be seen.

@@ -7,11 +7,15 @@ use crate::model::summary::Counts;
 const FIXED_COST: u64 = 16 * MIB;
 /// A scan reads about this much in the time that it takes to open a file.
 const BYTES_PER_FILE: u64 = 8 * MIB;
+/// Enough for any work to outrank any other.
+const MAX_DOUBLINGS: u32 = 32;
 
 /// What a scan is spared, in files, for each byte that must be rewritten. Splitting and sorting count for a little.
-pub fn worth(counts: &Counts) -> f64 {
+/// It doubles with each run that has put the work off, or a stream of small jobs would starve a large one.
+pub fn worth(counts: &Counts, waits: u32) -> f64 {
     let saved = counts.bytes_in.saturating_sub(counts.bytes_out) as f64 / BYTES_PER_FILE as f64;
-    (counts.files_in.abs_diff(counts.files_out).max(1) as f64 + saved) / (counts.bytes_in + FIXED_COST) as f64
+    let gain = counts.files_in.abs_diff(counts.files_out).max(1) as f64 + saved;
+    gain / (counts.bytes_in + FIXED_COST) as f64 * 2f64.powi(waits.min(MAX_DOUBLINGS) as i32)
 }
 
 /// What is left of a budget.

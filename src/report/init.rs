@@ -1,6 +1,7 @@
 //! The commented config that `init` prints.
 
 use super::printable;
+use crate::config::saved_text::composed;
 use crate::model::sketch::Sketch;
 use crate::model::text::{bytes, counted};
 
@@ -22,9 +23,11 @@ keep = "3d"              # originals stay this long, for `lakepress undo`
 
 /// A TOML string.
 fn quoted(text: &str) -> String {
+    // A config's accents are composed when it is read, unless they are escaped.
+    let is_loose = composed(text) != text;
     let escape = |c: char| match c {
         '"' | '\\' => format!("\\{c}"),
-        _ if c.is_control() => format!("\\u{:04x}", c as u32),
+        _ if c.is_control() || (is_loose && !c.is_ascii()) => format!("\\U{:08x}", c as u32),
         _ => c.to_string(),
     };
     format!("\"{}\"", text.chars().map(escape).collect::<String>())

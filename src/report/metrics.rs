@@ -65,9 +65,17 @@ pub fn render(summary: &Summary, exit_code: u8, now: Timestamp, previous: &str) 
         let before = || earlier().find_map(|line| line.strip_prefix(&series)?.parse().ok()).unwrap_or(0);
         out += &format!("{series}{}\n", if has_succeeded(table) { now.as_second() } else { before() });
     }
-    // A run that never reached its tables says nothing of them.
-    if summary.tables.is_empty() {
-        out.extend(earlier().map(|line| format!("{line}\n")));
+    // A run says nothing of the tables that it never reached: all of them, or those of a glob that failed.
+    let failed_globs = summary.tables.iter().filter(|table| !has_succeeded(table)).filter_map(|table| {
+        let series = series(LAST_SUCCESS, table);
+        let start = LAST_SUCCESS.len() + 1;
+        Some(series[..start + series[start..].find(['*', '?', '[', '{'])?].to_owned())
+    });
+    let unreached: Vec<_> = failed_globs.chain(summary.tables.is_empty().then(String::new)).collect();
+    for line in earlier().filter(|line| unreached.iter().any(|start| line.starts_with(start))) {
+        if !summary.tables.iter().any(|table| line.starts_with(&series(LAST_SUCCESS, table))) {
+            out += &format!("{line}\n");
+        }
     }
     for (name, help, amount) in BY_TABLE {
         let name = format!("lakepress_{name}");

@@ -66,6 +66,14 @@ impl Address {
                 cloud.scheme()
             )));
         }
+        if path
+            .split_once('?')
+            .is_some_and(|(_, query)| ["sig=", "signature="].iter().any(|name| query.to_lowercase().contains(name)))
+        {
+            return Err(Error::usage(
+                "a URL cannot carry a signature; keys go in the environment, as AZURE_STORAGE_SAS_TOKEN does",
+            ));
+        }
         let folder = if path.is_empty() || path.ends_with('/') { path.to_owned() } else { format!("{path}/") };
         Ok(Self::Remote { cloud, bucket: host.to_owned(), folder })
     }

@@ -197,6 +197,11 @@ pub trait Store: Send + Sync {
     /// Destroys whatever is staged for the slots, so that it can never be published.
     async fn unstage(&self, slots: &[Slot]) -> Result<()>;
 
+    /// Frees what is staged for slots that nobody will publish. It may be cheaper than [`Self::unstage`].
+    async fn discard(&self, slots: &[Slot]) -> Result<()> {
+        self.unstage(slots).await
+    }
+
     /// Takes files out of their folder, each only if it still has the identity given. A store that
     /// [`Self::keeps_retired`] moves them to their holding places.
     async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>>;

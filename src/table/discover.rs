@@ -144,7 +144,9 @@ impl Walk<'_> {
         }
         // As for Spark and Hive, `_x` is hidden but `_x=1` is a partition.
         let is_visible = |name: &&String| !name.starts_with('.') && (!name.starts_with('_') || name.contains('='));
-        let is_wanted = |child: &Location| !self.filter.excludes(&child.folder[self.top.folder.len()..]);
+        let is_wanted = |child: &Location| {
+            !self.filter.excludes(&child.folder[self.top.folder.len()..]) && !self.filter.barred.contains(&child.folder)
+        };
         let children = listing
             .folders
             .iter()

@@ -149,23 +149,34 @@ def test_azure_with_a_signature_in_a_connection_string(small, proxy_for):
     token = generate_container_sas(AZURE_ACCOUNT, place.name, AZURE_KEY, permission="racwdl", expiry=expiry)
     text = f"AccountName={AZURE_ACCOUNT};BlobEndpoint={place.through(proxy)[1]};SharedAccessSignature={token}"
     env = {"AZURE_STORAGE_CONNECTION_STRING": text, "AZURE_CREDENTIAL_TYPE": "sas_token"}
-    proxy.rule = lambda request: error(403, "AuthorizationFailure") if place.publishes(request) else None
+    proxy.rule = lambda request: error(403, "AuthorizationFailure") if "blockid" in request.query else None
     assert "sig=" not in lakepress("compact", place.url, env=env, code=1).stderr
     proxy.rule = lambda request: None
     assert statuses(compact(place.url, env=env)) == {"dt=1": "compacted"}
     assert place.ids() == expected and all("sig" in request.query for request in proxy.requests)
 
 
-def test_azure_leaves_archived_blobs_alone_and_names_a_leased_one(small):
+def test_azure_leaves_archived_and_leased_blobs_alone_and_names_one_with_a_snapshot(small):
     place = InAzure()
     place.fill(small)
     place.put("dt=1/old.parquet", encoded(events(9)), standard_blob_tier="Archive")
-    lease = place.container.get_blob_client("events/dt=1/part-1.parquet").acquire_lease()
+    place.container.get_blob_client("events/dt=1/part-0.parquet").acquire_lease()
+    blob = place.container.get_blob_client("events/dt=1/part-1.parquet")
+    blob.create_snapshot()
     document = compact(place.url, code=3)
-    assert skipped(document) == {"old.parquet": "archived"} and "part-1.parquet" in by_path(document)["dt=1"]["reason"]
-    lease.release()
+    assert skipped(document) == {"old.parquet": "archived", "part-0.parquet": "unsupported"}
+    assert "part-1.parquet" in by_path(document)["dt=1"]["reason"]
+    blob.delete_blob(delete_snapshots="only")
     lakepress("recover", place.url)
-    assert len(place.keys("events/")) == 2
+    assert len(place.keys("events/")) == 3
+
+
+def test_a_refused_token_is_explained(proxy, tmp_path):
+    proxy.rule = lambda request: Answer(400, {}, b'{"error": "invalid_client"}')
+    env = {"AZURE_CREDENTIAL_TYPE": "client_secret", "AZURE_AUTHORITY_HOST": proxy.flags[1], "AZURE_TENANT_ID": "t"}
+    env |= {"AZURE_CLIENT_ID": "c", "AZURE_CLIENT_SECRET": "hunter2"}
+    stderr = lakepress("compact", "az://contract/t", env=env, code=2).stderr
+    assert "invalid_client" in stderr and "hunter2" not in stderr
 
 
 def test_gcs_needs_its_state_in_the_same_bucket(small, tmp_path):

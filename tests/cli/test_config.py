@@ -13,6 +13,7 @@ CLEAN = '# Données\n[defaults]\nmin-age = "0s"\nmin-files = 2\n\n[[table]]\nurl
         CLEAN.encode(),
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        CLEAN.replace("é", "e\N{COMBINING ACUTE ACCENT}").encode(),
         CLEAN.replace("\n", "\r\n").encode(),
         CLEAN.replace("\n", "\r").encode(),
         CLEAN.replace("\n", " \t\n  ").encode(),
@@ -47,6 +48,7 @@ def test_a_config_means_the_same_however_it_was_saved(tmp_path, saved):
         (b'endpoint = "https://me:hunter2@host"', "line 11: --endpoint must be like"),
         (b'state = "s3://me:hunter2@host"', "line 11: such a URL is"),
         (b"state = https://hunter2", "line 11: "),
+        (b'[[table]]\nurl = "az://c/t?sv=1&sig=hunter2"', "line 12: a URL cannot carry a signature"),
     ],
 )
 def test_a_mistake_is_named_with_its_line_before_anything_runs(tmp_path, line, message):
@@ -69,9 +71,10 @@ def test_configs_that_are_none(tmp_path):
         assert message in run(tmp_path / path, code=2)["errors"][0]
 
 
-def test_an_accent_that_only_looks_the_same_is_named(tmp_path):
-    make_lake(tmp_path / "café")
-    assert "accent" in run(config(tmp_path / "c.toml", "cafe\N{COMBINING ACUTE ACCENT}"), code=1)["errors"][0]
+def test_a_folder_whose_accent_is_stored_apart(tmp_path):
+    make_lake(tmp_path / "lake" / "cafe\N{COMBINING ACUTE ACCENT}")
+    assert "accent" in run(config(tmp_path / "c.toml", "lake/café"), code=1)["errors"][0]
+    assert run(config(tmp_path / "c.toml", {"url": "lake", "exclude": "café"}))["totals"]["files_in"] == 0
 
 
 def test_flags_beat_variables_which_beat_the_file(tmp_path, lake):
@@ -91,13 +94,20 @@ def test_flags_beat_variables_which_beat_the_file(tmp_path, lake):
     assert len(data_files(lake)) == 8
 
 
+def test_a_variable_does_not_lift_a_tables_guards(tmp_path, lake):
+    other = make_lake(tmp_path / "other")
+    path = config(tmp_path / "c.toml", {"url": lake, "exclude": "dt=2025-12-19"}, {"url": other, "dry-run": True})
+    run(path, env={"LAKEPRESS_EXCLUDE": "*.tmp", "LAKEPRESS_DRY_RUN": "false"})
+    assert (len(data_files(lake)), len(data_files(other))) == (5, 8)
+
+
 def test_run_is_more_careful_than_compact_by_default(tmp_path, lake):
     path = config(tmp_path / "c.toml", lake, defaults={})
     assert by_table(run(path), "code") == {"events": {"too_young"}}
     assert by_table(run(path, "--min-age", "0s"), "code") == {"events": {"too_few_files"}}
 
 
-@pytest.mark.parametrize("name", ["events", 'odd "[1]*\\ \n{a}'])
+@pytest.mark.parametrize("name", ["events", "cafe\N{COMBINING ACUTE ACCENT}", 'odd "[1]*\\ \n{a}'])
 def test_init_prints_a_config_that_runs(tmp_path, name):
     lake = make_lake(tmp_path / name)
     text = lakepress("init", name, "--state", "state", cwd=tmp_path).stdout

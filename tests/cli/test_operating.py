@@ -44,6 +44,11 @@ def test_metrics_keep_the_last_success_of_a_table_that_fails(tmp_path):
     assert (metrics(file)[key], metrics(file)["failures", key[1]]) == (1234, 1)
     run(tmp_path / "absent.toml", "--metrics-file", file, code=2)
     assert (metrics(file)[key], metrics(file)["last_run_exit_code", ""]) == (1234, 2)
+    lake.rename(tmp_path / "gone")
+    run(path, "--metrics-file", file, code=1)
+    assert metrics(file)[key] == 1234
+    run(config(tmp_path / "broken.toml", {"urll": 1}, defaults={"metrics-file": file}), code=2)
+    assert metrics(file)["last_run_exit_code", ""] == 2
     for wrong in (tmp_path / "absent/m.prom", "/dev/null"):
         assert "metrics" in run(path, "--metrics-file", wrong, code=2)["errors"][0]
 

@@ -182,25 +182,21 @@ def test_each_closed_hour_of_a_firehose_is_compacted_once(tmp_path):
     assert (ids(table), len(data_files(table))) == (expected, 3 + 5)
 
 
-def test_globs_and_tables_with_settings_of_their_own(tmp_path):
-    for name in ("a", "b", "trial", "delta", "_hidden"):
-        make_lake(tmp_path / "lake" / name)
-    (tmp_path / "lake/delta/_delta_log").mkdir()
-    own = {"url": "lake/b/", "sort": ["user:desc", "id"], "since": "2025-12-20"}
-    path = config(tmp_path / "c.toml", "lake/*", "lake/{a,b}", own, {"url": "lake/trial", "dry-run": True})
-    document = run(path, cwd="/")
-    assert by_table(document, "code") == {
-        "a": {"small_files"},
-        "b": {"small_files"},
-        "trial": {"dry_run"},
-        "delta": {"table_has_log"},
-    }
-    assert by_table(document, "sort")["b"] == {"user:desc,id"}
-    assert [len(data_files(tmp_path / "lake" / name)) for name in ("a", "b", "trial", "_hidden")] == [2, 5, 8, 8]
+@pytest.mark.parametrize("budget", [("--max-bytes", "500KB"), ("--max-duration", "0s")])
+def test_a_stream_of_small_jobs_does_not_starve_a_large_one(tmp_path, budget):
+    lake = make_lake(tmp_path / "t", ["dt=large"], 2, 40_000)
+    for number in range(8):
+        make_lake(lake, [f"dt=small-{number}"], 9, 5)
+        compact(lake, *budget)
+    assert len(data_files(lake / "dt=large")) == 1
 
 
-def test_a_partition_that_two_entries_find_goes_to_the_inner_one(tmp_path, lake):
-    expected = ids(lake)
-    path = config(tmp_path / "c.toml", {"url": "lake", "all-tables": True, "sort": "id"}, {"url": lake, "sort": "user"})
-    assert by_table(run(path), "sort") == {"events": {"user"}} and ids(lake) == expected
-    assert run(path)["totals"]["files_in"] == 0
+def test_a_tables_own_time_counts_from_its_own_work(tmp_path):
+    tables = [{"url": make_lake(tmp_path / name, ["dt=1"]), "max-duration": "0s"} for name in "az"]
+    assert by_table(run(config(tmp_path / "c.toml", *tables))) == {"a": {"compacted"}, "z": {"compacted"}}
+
+
+def test_a_key_below_folders_that_are_ruled_out_is_still_checked(tmp_path):
+    lake = make_lake(tmp_path / "t", ["region=eu/dt=1"])
+    assert compact(lake, "--partitions", "region=us,dt=1")["totals"]["files_in"] == 0
+    assert '"dtt"' in lakepress("compact", lake, "--partitions", "region=us,dtt=1", code=2).stderr

@@ -99,16 +99,19 @@ impl Azure {
         self.link.send("upload", call.header(SCOPE, scope).body(bytes)).await.map(|_| id)
     }
 
+    /// The blob may be committed at any moment, and must not be deleted then.
+    async fn delete_if_uncommitted(&self, key: &str) {
+        let _ = self.link.try_send(&Call::new(Method::DELETE, key).header("if-unmodified-since", LONG_AGO)).await;
+    }
+
     /// Whether the blocks under a name with no blob are surely gone.
     async fn discard_blocks(&self, key: &str) -> Result<bool> {
-        // The blob may be committed at any moment, and must not be deleted then.
-        let delete = Call::new(Method::DELETE, key).header("if-unmodified-since", LONG_AGO);
-        let _ = self.link.try_send(&delete).await;
+        self.delete_if_uncommitted(key).await;
         // Azurite's delete only hides them, until another block is put there.
         let is_probed = self.put_block(key, FENCE.into(), Bytes::from_static(b"?"), None).await.is_ok();
         let are_gone = is_probed && self.open_blocks(key).await? == Some(1);
         if are_gone {
-            let _ = self.link.try_send(&delete).await;
+            self.delete_if_uncommitted(key).await;
         }
         Ok(are_gone)
     }
@@ -153,6 +156,9 @@ impl Dialect for Azure {
     async fn protection(&self, key: &str, _headers: &HeaderMap) -> Result<Protection> {
         // A read does not give the tier.
         let headers = self.link.send("look at", Call::new(Method::HEAD, key)).await?.headers;
+        if header(&headers, "x-ms-lease-status").is_some_and(|status| status == "locked") {
+            return Err(Error::unsupported("it has a lease, so it could not be deleted"));
+        }
         let is_inferred = header(&headers, "x-ms-access-tier-inferred").is_some_and(|value| value == "true");
         let has_tags = header(&headers, "x-ms-tag-count").is_some_and(|count| count != "0");
         let tags = if has_tags { self.tags(key).await? } else { Vec::new() };
@@ -196,12 +202,15 @@ impl Dialect for Azure {
         self.link.try_send(&call).await.map(drop)
     }
 
-    async fn unstage(&self, slot: &Slot) -> Result<()> {
+    async fn unstage(&self, slot: &Slot, needs_fence: bool) -> Result<()> {
         let (link, key) = (&self.link, &slot.key);
         if self.open_blocks(key).await?.is_none() {
             return Ok(());
         }
-        if link.head(key).await?.is_none() && !self.discard_blocks(key).await? {
+        if !needs_fence {
+            // Blocks that stay are seen by nobody, and expire in a week.
+            self.delete_if_uncommitted(key).await;
+        } else if link.head(key).await?.is_none() && !self.discard_blocks(key).await? {
             // A commit is the one sure way to destroy blocks, but readers can see its blob.
             match self.publish(slot, &Staged { token: FENCE.into(), ..Staged::default() }).await {
                 Err(fault) if !fault.is_failed_condition() => {

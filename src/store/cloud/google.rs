@@ -160,7 +160,7 @@ impl Dialect for Google {
         Ok(())
     }
 
-    async fn unstage(&self, slot: &Slot) -> Result<()> {
+    async fn unstage(&self, slot: &Slot, _needs_fence: bool) -> Result<()> {
         self.clear(&slot.holding).await
     }
 

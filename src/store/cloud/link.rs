@@ -65,7 +65,11 @@ async fn refusal(answer: HttpResponse) -> Fault {
         message: String,
     }
     let (head, body) = answer.into_parts();
-    let body: Body = parse(&body.bytes().await.unwrap_or_default()).unwrap_or_default();
+    let bytes = body.bytes().await.unwrap_or_default();
+    // A token's endpoint answers in JSON.
+    let of_token = || Some(serde_json::from_slice::<serde_json::Value>(&bytes).ok()?["error"].as_str()?.to_owned());
+    let body = parse(&bytes)
+        .unwrap_or_else(|_| Body { message: of_token().unwrap_or_else(|| head.status.to_string()), ..Body::default() });
     let azure_code = header(&head.headers, "x-ms-error-code");
     let status = match (head.status.as_u16(), azure_code.as_deref()) {
         (_, Some("BlobAlreadyExists" | "ConditionNotMet")) => 412,

@@ -47,7 +47,7 @@ pub trait Dialect: Send + Sync {
         staged: &mut Staged,
     ) -> Result<()>;
     async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<(), Fault>;
-    async fn unstage(&self, slot: &Slot) -> Result<()>;
+    async fn unstage(&self, slot: &Slot, needs_fence: bool) -> Result<()>;
     async fn delete(&self, key: &str, identity: Option<&str>) -> Result<Retired>;
     async fn check_staging(&self, partition: &str, state: Option<&str>) -> Result<()>;
     async fn is_being_written(&self, key: &str) -> Result<bool>;
@@ -159,6 +159,11 @@ impl<D: Dialect> CloudStore<D> {
         Ok(self.0.link().head(key).await?.map(|headers| header(&headers, D::TOKEN).unwrap_or_default()))
     }
 
+    async fn clear(&self, slots: &[Slot], needs_fence: bool) -> Result<()> {
+        let requests: Vec<_> = slots.iter().map(|slot| self.0.unstage(slot, needs_fence)).collect();
+        stream::iter(requests).buffer_unordered(MAX_IN_FLIGHT / 4).collect::<Vec<_>>().await.into_iter().collect()
+    }
+
     async fn publish_one(&self, slot: &Slot, staged: &Staged) -> Result<()> {
         let Err(fault) = self.0.publish(slot, staged).await else { return Ok(()) };
         // An earlier attempt may have worked, and this one failed for that very reason.
@@ -230,8 +235,11 @@ impl<D: Dialect> Store for CloudStore<D> {
     }
 
     async fn unstage(&self, slots: &[Slot]) -> Result<()> {
-        let requests: Vec<_> = slots.iter().map(|slot| self.0.unstage(slot)).collect();
-        stream::iter(requests).buffer_unordered(MAX_IN_FLIGHT / 4).collect::<Vec<_>>().await.into_iter().collect()
+        self.clear(slots, true).await
+    }
+
+    async fn discard(&self, slots: &[Slot]) -> Result<()> {
+        self.clear(slots, false).await
     }
 
     async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>> {

@@ -25,7 +25,7 @@ impl Swap {
     pub(super) async fn roll_back(&self, staged: Option<&StagedFiles>) -> Result<End> {
         let (journal, intent) = (&self.journal, &self.intent);
         // First, so that a holder who wakes up has nothing left to publish.
-        self.unstage().await?;
+        self.clear_staged(staged.is_some() || intent.has_shared_names()).await?;
         // Once the swap has ended, a name that was not its alone may be another swap's.
         let is_over = journal.read::<End>(END).await?.is_some() && intent.has_shared_names();
         let end = match staged.filter(|staged| !staged.sizes.is_empty() && !is_over) {
@@ -38,9 +38,15 @@ impl Swap {
 
     /// Destroys all that the swap may have staged.
     pub async fn unstage(&self) -> Result<()> {
+        self.clear_staged(true).await
+    }
+
+    /// A swap that was aborted at record 1 is never published, so it needs no fence.
+    async fn clear_staged(&self, needs_fence: bool) -> Result<()> {
         let (journal, intent) = (&self.journal, &self.intent);
         let slots: Vec<_> = (0..intent.outputs.len()).map(|index| journal.output_slot(intent, index)).collect();
-        journal.table.root.store.unstage(&slots).await?;
+        let store = &journal.table.root.store;
+        if needs_fence { store.unstage(&slots) } else { store.discard(&slots) }.await?;
         journal.table.state.store.unstage(&[journal.archive_slot(intent)]).await
     }
 

@@ -1,6 +1,6 @@
-//! The record of a table's settled partitions, which spares a run their footers.
+//! The record of a table's settled partitions, which spares a run their footers, and of those that budgets have put off.
 //!
-//! It is disposable. It can only make a run leave a partition alone, and one that cannot be read is no record.
+//! It is disposable. It can only make a run leave a partition alone, or take it sooner, and one that cannot be read is no record.
 
 use std::collections::BTreeMap;
 
@@ -26,37 +26,37 @@ pub struct Known {
     pub has_sort_columns: bool,
 }
 
-/// By the partition's id.
-pub type Partitions = BTreeMap<String, Known>;
-
-#[derive(Serialize, Deserialize)]
-struct Record {
+/// Both are by the partition's id.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Record {
     format_version: u32,
-    partitions: Partitions,
+    pub partitions: BTreeMap<String, Known>,
+    /// For how many runs in a row each has been put off.
+    pub waits: BTreeMap<String, u32>,
 }
 
 pub fn folder(table: &PlainTable) -> Location {
     table.state.at(table.state.key("settled/"))
 }
 
-/// The partitions, and the keys of the files that they came from: runs that ended together leave one each.
-pub async fn load(table: &PlainTable) -> Result<(Partitions, Vec<String>)> {
-    let folder = folder(table);
+/// The record, and the keys of the files that it came from: runs that ended together leave one each.
+pub async fn load(table: &PlainTable) -> Result<(Record, Vec<String>)> {
+    let (folder, mut record) = (folder(table), Record { format_version: FORMAT_VERSION, ..Record::default() });
     let keys: Vec<_> = folder.list().await?.files.iter().map(|entry| folder.key(&entry.name)).collect();
     let files = folder.store.read_all(keys.iter().cloned().map(Read::whole).collect()).await;
-    let records = files.into_iter().flatten().filter_map(|file| serde_json::from_slice::<Record>(&file.bytes).ok());
-    let readable = records.filter(|record| record.format_version == FORMAT_VERSION);
-    Ok((readable.flat_map(|record| record.partitions).collect(), keys))
+    let parts = files.into_iter().flatten().filter_map(|file| serde_json::from_slice::<Record>(&file.bytes).ok());
+    for part in parts.filter(|part| part.format_version == FORMAT_VERSION) {
+        record.partitions.extend(part.partitions);
+        record.waits.extend(part.waits);
+    }
+    Ok((record, keys))
 }
 
 /// Writes a new file and removes the old ones, since a bucket's policy may forbid an overwrite.
-pub async fn update(table: &PlainTable, change: impl FnOnce(&mut Partitions)) -> Result<()> {
-    let ((mut partitions, old), folder) = (load(table).await?, folder(table));
-    change(&mut partitions);
-    if !partitions.is_empty() {
-        let bytes = serde_json::to_vec(&Record { format_version: FORMAT_VERSION, partitions }).unwrap_or_default();
-        let name = format!("{}.{:08x}.json", table.actor.run_id, fastrand::u32(..));
-        folder.store.create(&folder.key(&name), bytes.into()).await?;
-    }
+pub async fn update(table: &PlainTable, change: impl FnOnce(&mut Record)) -> Result<()> {
+    let ((mut record, old), folder) = (load(table).await?, folder(table));
+    change(&mut record);
+    let name = format!("{}.{:08x}.json", table.actor.run_id, fastrand::u32(..));
+    folder.store.create(&folder.key(&name), serde_json::to_vec(&record).unwrap_or_default().into()).await?;
     folder.store.remove(old).await
 }
