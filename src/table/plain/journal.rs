@@ -206,6 +206,14 @@ impl Journal {
         self.slot(intent, &intent.inputs[index].file.name, &self.kept_folder(intent.keep_seconds), index)
     }
 
+    /// Where an output is copied before it is withdrawn, on a store that cannot move it.
+    pub fn withdrawn_copy_slot(&self, index: usize) -> Slot {
+        Slot {
+            key: self.withdrawn_folder().key(&format!("{index}.held")),
+            holding: self.staged_folder().key(&format!("{index}.withdrawn")),
+        }
+    }
+
     pub fn archive_slot(&self, intent: &Intent) -> Slot {
         Slot { key: self.kept_folder(intent.keep_seconds).key("archive"), holding: self.staged_folder().key("archive") }
     }

@@ -9,7 +9,7 @@ use crate::error::{Error, Result, optional};
 use crate::model::file::{Entry, Original};
 use crate::model::text;
 use crate::store::ranged::{self, RangedFile};
-use crate::store::{Listing, Location, Read, Retired, Slot};
+use crate::store::{Listing, Location, Read, Retired};
 
 /// Each of the files as the listing has it, if it does.
 async fn find_all<'a>(place: &Location, listing: &'a Listing, files: &[Original]) -> Result<Vec<Option<&'a Entry>>> {
@@ -47,7 +47,11 @@ impl Swap {
         let slots: Vec<_> = (0..intent.outputs.len()).map(|index| journal.output_slot(intent, index)).collect();
         let store = &journal.table.root.store;
         if needs_fence { store.unstage(&slots) } else { store.discard(&slots) }.await?;
-        journal.table.state.store.unstage(&[journal.archive_slot(intent)]).await
+        // A crash may have cut short the copy of an output that was being withdrawn, and the output may have gone since.
+        let copies = (0..slots.len()).filter(|_| needs_fence && !store.keeps_retired());
+        let in_state: Vec<_> =
+            copies.map(|index| journal.withdrawn_copy_slot(index)).chain([journal.archive_slot(intent)]).collect();
+        journal.table.state.store.unstage(&in_state).await
     }
 
     /// Takes published outputs out of the table. If an input has gone, they may be the last copy of its rows, and are kept.
@@ -72,12 +76,7 @@ impl Swap {
                     continue;
                 }
                 if lost.is_some() && !place.store.keeps_retired() && !held.store.exists(&slot.holding).await? {
-                    let copy = Slot {
-                        key: slot.holding.clone(),
-                        holding: journal.staged_folder().key(&format!("{index}.withdrawn")),
-                    };
-                    // An earlier attempt may have been cut short.
-                    held.store.unstage(std::slice::from_ref(&copy)).await?;
+                    let copy = journal.withdrawn_copy_slot(index);
                     let body = RangedFile::new(place.store.clone(), Read::listed(&place.folder, entry), 0..entry.size);
                     let written =
                         keep::write(&held, &copy, Arc::new(body), &keep::protection_of_kept(&journal.table, intent))

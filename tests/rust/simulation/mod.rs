@@ -11,7 +11,7 @@ pub mod store;
 use super::fixtures::seeds;
 use disk::{FLAVOURS, Flavour};
 use process::{FAULTS, Fault, Sabotage};
-use schedule::{Call, Command, Played, Schedule};
+use schedule::{Call, Command, Played, Schedule, Write};
 
 fn assert_safe(schedule: &Schedule) -> Played {
     let played = schedule.play();
@@ -126,5 +126,20 @@ fn a_broken_protocol_is_caught() {
             "{sabotage:?} is caught by seed {}",
             (0..5_000).find(shows).unwrap_or_else(|| panic!("{sabotage:?} went unnoticed"))
         );
+    }
+}
+
+#[test]
+fn a_crash_while_withdrawing_leaves_no_upload_open_in_a_partition_that_is_then_dropped() {
+    let with_write = |at: u64| Schedule {
+        writes: vec![(at, Write::Delete(0)), (30_000, Write::DropPartition)],
+        ..Schedule::of(Flavour::Conditional, vec![Call::default()])
+    };
+    let copies = |schedule: &Schedule| {
+        schedule.play().trace.iter().any(|line| line.contains(": stage ") && line.contains("/withdrawn/"))
+    };
+    let schedule = (0..1000).step_by(3).map(with_write).find(copies).unwrap();
+    for crash in with_each_fault(&schedule, 0, &[Fault::CrashAfter]) {
+        assert_safe(&crash);
     }
 }
