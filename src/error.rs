@@ -1,5 +1,7 @@
 //! The one error type. Its kind steers the code; its message is for the user.
 
+use tokio_util::sync::CancellationToken;
+
 /// What a caller can do about an error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -113,4 +115,16 @@ pub fn optional<T>(result: Result<T>) -> Result<Option<T>> {
         Err(error) if error.is(Kind::NotFound) => Ok(None),
         Err(error) => Err(error),
     }
+}
+
+/// Runs work that may be dropped at any point, unless `stop` is set before or meanwhile.
+pub async fn until<T>(stop: &CancellationToken, work: impl Future<Output = Result<T>>) -> Result<T> {
+    stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::interrupted()))
+}
+
+/// Another crate's error, and then what caused it, down to the innermost.
+pub fn causes<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
+    std::iter::successors(Some(error), |cause| cause.source())
 }

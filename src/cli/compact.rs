@@ -83,19 +83,15 @@ pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
 }
 
 async fn finish(console: &Console, flags: &Flags, result: Result<(Summary, String)>) -> Exit {
-    let (mut exit, mut summary, text) = match result {
-        Ok((summary, text)) => (Exit::of(&summary.errors, summary.has(Status::Unsettled)), summary, text),
-        Err(error) => (Exit::of_error(&error), failed_summary(flags.options.dry_run, &error), String::new()),
-    };
+    let refusal = result.as_ref().err().map(Exit::of_error);
+    let (mut summary, text) =
+        result.unwrap_or_else(|error| (failed_summary(flags.options.dry_run, &error), String::new()));
+    let exit_of =
+        |summary: &Summary| refusal.unwrap_or_else(|| Exit::of(&summary.errors, summary.has(Status::Unsettled)));
     if !summary.dry_run {
-        sinks::send(&flags.sinks, &mut summary, |summary| {
-            if exit == Exit::Done && !summary.errors.is_empty() {
-                exit = Exit::Failed;
-            }
-            console.code(exit)
-        })
-        .await;
+        sinks::send(&flags.sinks, &mut summary, |summary| console.code(exit_of(summary))).await;
     }
+    let exit = exit_of(&summary);
     if flags.output.json {
         console.print_json(&summary);
     } else {

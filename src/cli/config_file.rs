@@ -107,7 +107,7 @@ impl Reader<'_> {
             let message = if name == "url" || layer::names(&self.command).any(|known| known == *name) {
                 format!("\"{name}\" stands outside any section; put it under [defaults] or [[table]]")
             } else {
-                layer::unknown(name, SECTIONS.into_iter().map(str::to_owned)).replace("no option", "no section")
+                layer::unknown("section", name, SECTIONS.into_iter().map(str::to_owned))
             };
             return Err(self.error(key.span(), message));
         }
@@ -163,7 +163,7 @@ impl Reader<'_> {
     fn option(&self, name: &str, value: &DeValue<'_>, is_table: bool) -> Result<Vec<String>, String> {
         let known = || layer::names(&self.command).chain(["url".to_owned()]);
         if !known().any(|known| known == name) {
-            return Err(layer::unknown(name, known()));
+            return Err(layer::unknown("option", name, known()));
         }
         if is_table && OF_THE_CALL.contains(&name) {
             return Err(format!("{name} is for the whole run; put it under [defaults]"));

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::options::{LogFormat, Output};
 use crate::compact::{Caller, Context};
 use crate::config::Settings;
-use crate::error::{Error, Kind};
+use crate::error::{Error, Kind, until};
 use crate::model::summary::Summary;
 use crate::report::progress::{Level, Progress, Style};
 use crate::store::address::Places;
@@ -130,7 +130,7 @@ impl Console {
     }
 
     pub async fn until_stopped<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        self.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::interrupted()))
+        until(&self.stop, work).await
     }
 
     pub fn code(&self, exit: Exit) -> u8 {

@@ -34,10 +34,11 @@ fn is_switch(flag: &Arg) -> bool {
     matches!(flag.get_action(), ArgAction::SetTrue)
 }
 
-pub fn unknown(name: &str, known: impl Iterator<Item = String>) -> String {
+/// `kind` is what the name was taken for, such as "option".
+pub fn unknown(kind: &str, name: &str, known: impl Iterator<Item = String>) -> String {
     let known: Vec<_> = known.collect();
     let hint = text::nearest(name, &known).map(|nearest| format!("; the nearest is \"{nearest}\"")).unwrap_or_default();
-    format!("there is no option \"{name}\"{hint}")
+    format!("there is no {kind} \"{name}\"{hint}")
 }
 
 pub fn names(command: &Command) -> impl Iterator<Item = String> {
@@ -46,7 +47,7 @@ pub fn names(command: &Command) -> impl Iterator<Item = String> {
 
 /// The values as a layer holds them, or what is wrong with them.
 pub fn check(command: &Command, name: &str, values: Vec<String>) -> Result<Vec<String>, String> {
-    let flag = find(command, name).ok_or_else(|| unknown(name, names(command)))?;
+    let flag = find(command, name).ok_or_else(|| unknown("option", name, names(command)))?;
     let values = match (&values[..], flag.get_action()) {
         ([value], ArgAction::SetTrue) => {
             return match value.to_lowercase().as_str() {

@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use reqwest::Url;
 
 use super::options::Sinks;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, causes};
 use crate::model::summary::Summary;
 use crate::report::{metrics, summary};
 
@@ -41,16 +41,15 @@ pub fn check(sinks: &Sinks) -> Result<()> {
 }
 
 /// A failure is added to the summary's errors. `exit_code` gives the code for the summary as it then stands.
-pub async fn send(sinks: &Sinks, summary: &mut Summary, mut exit_code: impl FnMut(&Summary) -> u8) {
-    let write = |summary: &mut Summary, code: u8| {
+pub async fn send(sinks: &Sinks, summary: &mut Summary, exit_code: impl Fn(&Summary) -> u8) {
+    let write = |summary: &mut Summary| {
         let path = sinks.metrics_file.as_ref().filter(|path| check_metrics_file(path).is_ok());
-        let failure = path.and_then(|path| write_metrics(path, summary, code).err());
+        let failure = path.and_then(|path| write_metrics(path, summary, exit_code(summary)).err());
         let is_written = failure.is_none();
         summary.errors.extend(failure.map(|error| error.message));
         is_written
     };
-    let code = exit_code(summary);
-    let is_written = write(summary, code);
+    let is_written = write(summary);
     if let Some(Ok(url)) = sinks.webhook.as_deref().map(check_webhook)
         && let Err(cause) = post(&url, summary, exit_code(summary)).await
     {
@@ -59,11 +58,9 @@ pub async fn send(sinks: &Sinks, summary: &mut Summary, mut exit_code: impl FnMu
             url.host_str().unwrap_or_default()
         ));
         if is_written {
-            let code = exit_code(summary);
-            write(summary, code);
+            write(summary);
         }
     }
-    exit_code(summary);
 }
 
 /// In one step, so that a scrape never sees half of it.
@@ -85,11 +82,8 @@ async fn post(url: &Url, summary: &Summary, exit_code: u8) -> Result<(), String>
     let mut document = serde_json::json!(summary);
     (document["exit_code"], document["text"]) =
         (exit_code.into(), format!("lakepress: {}", summary::headline(summary)).into());
-    let innermost = |error: reqwest::Error| {
-        let error = error.without_url();
-        let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
-        causes.last().map(ToString::to_string).unwrap_or_default()
-    };
+    let innermost =
+        |error: reqwest::Error| causes(&error.without_url()).last().map(ToString::to_string).unwrap_or_default();
     let client = reqwest::Client::builder().timeout(PATIENCE).redirect(reqwest::redirect::Policy::none());
     let (client, body, mut attempts) = (client.build().map_err(innermost)?, document.to_string(), 0);
     loop {

@@ -15,7 +15,6 @@ use crate::error::Result;
 use crate::model::file::DataFile;
 use crate::plan::Group;
 use crate::rewrite::{self, Task};
-use crate::scratch::Shelf;
 use crate::store::Location;
 
 /// Of the files that make one claim. If any of these fails, so do all that were not looked at.
@@ -50,7 +49,7 @@ pub async fn check(context: &Arc<Context>, place: &Location, files: &mut [DataFi
 }
 
 async fn holds(context: &Arc<Context>, place: &Location, file: &DataFile) -> Result<bool> {
-    let fetcher = Fetcher { context, place, shelf: Arc::new(Shelf::unbounded()), is_sample: true };
+    let fetcher = Fetcher::for_sample(context, place);
     let _memory = context.budget.rewrite.take(MEMORY).await;
     let fetched = fetcher.fetch(&[file]).await?.remove(0);
     let (context, group) = (

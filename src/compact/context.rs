@@ -13,7 +13,7 @@ use super::pace::{Pace, Stint};
 use super::report::Census;
 use super::work::{over_budget, verdict_for};
 use crate::config::Settings;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, until};
 use crate::model::event::{Event, Observer};
 use crate::model::run_id;
 use crate::model::summary::Verdict;
@@ -54,7 +54,7 @@ impl Caller {
 
     /// Runs work that may be dropped at any point, until a signal comes.
     pub async fn until_stopped<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        self.stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::interrupted()))
+        until(&self.stop, work).await
     }
 }
 
@@ -132,10 +132,7 @@ impl Context {
     }
 
     pub fn new(session: Session, settings: Settings, destination: Option<Location>) -> Result<Self> {
-        let is_remote = [Some(&session.top), destination.as_ref()]
-            .into_iter()
-            .flatten()
-            .any(|place| place.store.local_path("").is_none());
+        let is_remote = [Some(&session.top), destination.as_ref()].into_iter().flatten().any(Location::is_remote);
         Self::sharing(session, settings, destination, &mut Budgets::new(is_remote))
     }
 
@@ -186,10 +183,7 @@ impl Context {
     }
 
     pub async fn until_halted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        if self.halt.is_cancelled() {
-            return Err(Error::interrupted());
-        }
-        self.halt.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::interrupted()))
+        until(&self.halt, work).await
     }
 
     pub fn planner(&self) -> Planner<'_> {

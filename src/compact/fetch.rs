@@ -10,6 +10,7 @@ use crate::config::units::{KIB, MIB};
 use crate::error::Result;
 use crate::model::file::{DataFile, Original};
 use crate::model::schema::Schema;
+use crate::rewrite::predict::Pick;
 use crate::rewrite::{Input, Reading};
 use crate::scratch::{Shelf, Source};
 use crate::store::ranged::RangedFile;
@@ -38,7 +39,20 @@ pub struct Fetcher<'a> {
     pub is_sample: bool,
 }
 
-impl Fetcher<'_> {
+impl<'a> Fetcher<'a> {
+    /// It writes nothing, not even a spill file, so a dry run may use it.
+    pub fn for_sample(context: &'a Arc<Context>, place: &'a Location) -> Self {
+        Self { context, place, shelf: Arc::new(Shelf::unbounded()), is_sample: true }
+    }
+
+    /// Each of the files that the picks name, with its index.
+    pub async fn picked(&self, files: &[DataFile], picks: &[Pick]) -> Result<Vec<(usize, Result<Fetched>)>> {
+        let mut indexes: Vec<_> = picks.iter().map(|pick| pick.file).collect();
+        indexes.dedup();
+        let fetched = self.fetch(&indexes.iter().map(|&index| &files[index]).collect::<Vec<_>>()).await?;
+        Ok(indexes.into_iter().zip(fetched).collect())
+    }
+
     /// One result for each file. Every read is conditional on the identity that was listed.
     pub async fn fetch(&self, files: &[&DataFile]) -> Result<Vec<Result<Fetched>>> {
         let mut batches = Vec::new();

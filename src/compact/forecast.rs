@@ -14,7 +14,6 @@ use crate::error::{Error, Kind};
 use crate::model::order::SortKey;
 use crate::plan::Group;
 use crate::rewrite::{Failure, Task, predict};
-use crate::scratch::Shelf;
 use crate::store::Location;
 
 /// From this size on, a trial is a small part of a group's work, and the group gets its own.
@@ -80,14 +79,10 @@ async fn trial(
     let gate = &context.budget.rewrite;
     let memory = gate.total().min(512 * MIB);
     let picks = predict::pick(&group.files, memory, allowed);
-    let mut indexes: Vec<_> = picks.iter().map(|pick| pick.file).collect();
-    indexes.dedup();
     let _memory = gate.take(memory).await;
-    // A dry run writes nothing, not even a spill file.
-    let fetcher = Fetcher { context, place, shelf: Arc::new(Shelf::unbounded()), is_sample: true };
-    let fetched = fetcher.fetch(&indexes.iter().map(|&index| &group.files[index]).collect::<Vec<_>>()).await?;
+    let fetched = Fetcher::for_sample(context, place).picked(&group.files, &picks).await?;
     let (mut inputs, mut faults) = (BTreeMap::new(), Vec::new());
-    for (index, fetched) in indexes.into_iter().zip(fetched) {
+    for (index, fetched) in fetched {
         match fetched {
             Ok(fetched) => inputs.extend([(index, fetched.input)]),
             Err(error) if group.files[index].facts.is_guessed && error.is(Kind::Unsupported) => {}

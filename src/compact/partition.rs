@@ -45,7 +45,7 @@ impl Executor<'_> {
     pub async fn run(&self, planned: PartitionSummary, work: Option<Work>) -> PartitionSummary {
         let context = self.preparer.context;
         context.stint.has_begun.cancel();
-        let bytes = (planned.counts.bytes_in + planned.bytes_copied).min(self.purse.bytes);
+        let bytes = planned.bytes_read().min(self.purse.bytes);
         let share = Share::new(&context.session.observer, bytes);
         let mut summary = self.leased(planned.clone(), work, &share).await.unwrap_or_else(|verdict| {
             let skipped_files = planned.skipped_files.clone();

@@ -277,8 +277,7 @@ impl Preparer<'_> {
     }
 
     pub fn spill_needed(&self, Forecast { group, bytes_out }: &Forecast) -> u64 {
-        let is_remote =
-            [&self.route.source, &self.route.target.place].iter().any(|place| place.store.local_path("").is_none());
+        let is_remote = self.route.source.is_remote() || self.route.target.place.is_remote();
         self.context.budget.spill_needed(group.bytes(), *bytes_out, !group.order.is_empty(), is_remote)
     }
 }

@@ -168,8 +168,7 @@ impl Schedule {
             }
             self.take(&turns).await;
             for turn in turns {
-                let done = &self.runs[turn.run].items[turn.item].summary;
-                purses.pay(turn.run, done.counts.bytes_in + done.bytes_copied);
+                purses.pay(turn.run, self.runs[turn.run].items[turn.item].summary.bytes_read());
             }
         }
         for run in self.runs.iter().filter(|run| !run.context.settings.dry_run) {
@@ -213,7 +212,7 @@ impl Schedule {
 
 fn note_excess(Run { context, items, .. }: &Run) {
     let done = items.iter().filter(|item| !item.is_planned());
-    let spent: u64 = done.map(|item| item.summary.counts.bytes_in + item.summary.bytes_copied).sum();
+    let spent: u64 = done.map(|item| item.summary.bytes_read()).sum();
     if context.settings.max_bytes.is_some_and(|limit| spent > limit) {
         let (size, url) = (text::bytes(spent), context.session.top.url());
         context.session.notice(format!(

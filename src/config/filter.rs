@@ -106,6 +106,9 @@ impl Filter {
 
     /// A glob may match the whole path, or any tail of it: leaving too much alone is the safe side.
     pub fn excludes(&self, path: &str) -> bool {
+        if self.exclude.is_empty() {
+            return false;
+        }
         let path = &*composed(path.trim_end_matches('/'));
         let tails = || std::iter::once(path).chain(path.match_indices('/').map(|(at, _)| &path[at + 1..]));
         self.exclude.iter().any(|glob| tails().any(|tail| glob.is_match(tail)))

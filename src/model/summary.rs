@@ -166,11 +166,16 @@ impl PartitionSummary {
         }
     }
 
+    /// The input that is rewritten or copied, which is what budgets and progress count.
+    pub fn bytes_read(&self) -> u64 {
+        self.counts.bytes_in + self.bytes_copied
+    }
+
     /// Takes what `planned` has beyond this as the backlog.
     #[must_use]
     pub fn short_of(self, planned: &Self) -> Self {
         let [files, done_files] = [planned, &self].map(|each| each.counts.files_in + each.files_copied);
-        let [bytes, done_bytes] = [planned, &self].map(|each| each.counts.bytes_in + each.bytes_copied);
+        let [bytes, done_bytes] = [planned, &self].map(Self::bytes_read);
         Self {
             backlog_files: files.saturating_sub(done_files),
             backlog_bytes: bytes.saturating_sub(done_bytes),

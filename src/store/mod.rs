@@ -157,6 +157,16 @@ impl Staged {
         let token = format!("{:032x}", fastrand::u128(..));
         Self { size, token, protection: protection.clone(), ..Self::default() }
     }
+
+    /// What a publish that failed comes to, by the token that was then `found` at `url`. An earlier
+    /// attempt may have worked, and this one failed for that very reason.
+    fn after_failure(&self, failure: Error, found: Option<String>, url: &str) -> Result<()> {
+        match found {
+            Some(token) if token == self.token => Ok(()),
+            Some(_) => Err(Error::new(Kind::Exists, format!("cannot publish {url}: the name is taken"))),
+            None => Err(failure),
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -293,6 +303,10 @@ impl Location {
 
     pub fn shares_store_with(&self, other: &Self) -> bool {
         self.store.url("") == other.store.url("")
+    }
+
+    pub fn is_remote(&self) -> bool {
+        self.store.local_path("").is_none()
     }
 
     /// Whether both are on disk, or in the same kind of cloud.

@@ -75,7 +75,7 @@ pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
         let table = Table {
             url: root.url(),
             target: target(context, &root),
-            is_remote: root.store.local_path("").is_none(),
+            is_remote: root.is_remote(),
             partitions,
             footers_read: census.footers_read,
             is_sampled: census.is_sampled,

@@ -18,7 +18,6 @@ use crate::plan::{Group, order};
 use crate::rewrite::format::detail::ChunkDetail;
 use crate::rewrite::probe::{Probe, Values};
 use crate::rewrite::{Failure, Task, predict};
-use crate::scratch::Shelf;
 use crate::store::Location;
 
 const MEMORY: u64 = 32 * MIB;
@@ -43,12 +42,9 @@ pub async fn take(
     files.sort_by(|a, b| a.entry.name.cmp(&b.entry.name));
 
     let picks = predict::pick(&files, MEMORY, census.probe_bytes());
-    let mut indexes: Vec<_> = picks.iter().map(|pick| pick.file).collect();
-    indexes.dedup();
-    let fetcher = Fetcher { context, place: root, shelf: Arc::new(Shelf::unbounded()), is_sample: true };
-    let fetched = fetcher.fetch(&indexes.iter().map(|&index| &files[index]).collect::<Vec<_>>()).await?;
+    let fetched = Fetcher::for_sample(context, root).picked(&files, &picks).await?;
     let mut inputs: BTreeMap<_, _> =
-        indexes.into_iter().zip(fetched).filter_map(|(index, fetched)| Some((index, fetched.ok()?.input))).collect();
+        fetched.into_iter().filter_map(|(index, fetched)| Some((index, fetched.ok()?.input))).collect();
     let group = Group { order: order::choose(&context.settings.sort, &files), files, bucket: None, limit: None };
     let (context, census, root) = (context.clone(), census.clone(), root.folder.clone());
     let measure = move || loop {

@@ -170,17 +170,11 @@ impl Dialect for Azure {
         })
     }
 
-    async fn stage(
-        &self,
-        slot: &Slot,
-        body: Arc<dyn Source>,
-        protection: &Protection,
-        staged: &mut Staged,
-    ) -> Result<()> {
-        let token = &staged.token;
+    async fn stage(&self, slot: &Slot, body: Arc<dyn Source>, staged: &mut Staged) -> Result<()> {
+        let (token, scope) = (&staged.token, staged.protection.kms_key.as_deref());
         let put = |index: u64, bytes: Bytes| async move {
             let name = format!("{token}{index}");
-            Ok((self.put_block(&slot.key, name, bytes, protection.kms_key.as_deref()).await?, None))
+            Ok((self.put_block(&slot.key, name, bytes, scope).await?, None))
         };
         // A block cannot be empty.
         if body.size() > 0 {

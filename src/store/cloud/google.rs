@@ -116,16 +116,12 @@ impl Dialect for Google {
         })
     }
 
-    async fn stage(
-        &self,
-        slot: &Slot,
-        body: Arc<dyn Source>,
-        protection: &Protection,
-        staged: &mut Staged,
-    ) -> Result<()> {
+    async fn stage(&self, slot: &Slot, body: Arc<dyn Source>, staged: &mut Staged) -> Result<()> {
         let (link, key) = (&self.link, &slot.holding);
         let begin = |method| {
-            Call::new(method, key).header(Self::TOKEN, &*staged.token).header(KMS_KEY, protection.kms_key.as_deref())
+            Call::new(method, key)
+                .header(Self::TOKEN, &*staged.token)
+                .header(KMS_KEY, staged.protection.kms_key.as_deref())
         };
         if body.size() <= parts::PART_BYTES {
             return parts::upload(&body, |_, bytes| link.send("upload", begin(Method::PUT).body(bytes)))

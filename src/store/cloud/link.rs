@@ -19,7 +19,7 @@ use object_store::{ClientOptions, RetryConfig};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use crate::error::{Error, Kind, Result, optional};
+use crate::error::{Error, Kind, Result, causes, optional};
 use crate::store::retry::{Fault, LONG_PATIENCE, Sender, patience_for};
 use crate::store::{Retired, escape};
 
@@ -83,10 +83,9 @@ async fn refusal(answer: HttpResponse) -> Fault {
 }
 
 pub fn fault_of(error: &(dyn std::error::Error + 'static)) -> Fault {
-    let causes = || std::iter::successors(Some(error), |cause| cause.source());
-    causes().find_map(|cause| cause.downcast_ref::<Fault>().cloned()).unwrap_or_else(|| {
-        let is_network = causes().any(|cause| cause.is::<HttpError>() || cause.is::<reqwest::Error>());
-        let fault = Fault::unanswered(causes().last().map(ToString::to_string).unwrap_or_default());
+    causes(error).find_map(|cause| cause.downcast_ref::<Fault>().cloned()).unwrap_or_else(|| {
+        let is_network = causes(error).any(|cause| cause.is::<HttpError>() || cause.is::<reqwest::Error>());
+        let fault = Fault::unanswered(causes(error).last().map(ToString::to_string).unwrap_or_default());
         if is_network { fault } else { Fault { status: 400, code: "Invalid".into(), ..fault } }
     })
 }

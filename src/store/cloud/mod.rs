@@ -39,13 +39,7 @@ pub trait Dialect: Send + Sync {
     fn objects(&self) -> &Self::Objects;
     /// `headers` are those of a read.
     async fn protection(&self, key: &str, headers: &HeaderMap) -> Result<Protection>;
-    async fn stage(
-        &self,
-        slot: &Slot,
-        body: Arc<dyn Source>,
-        protection: &Protection,
-        staged: &mut Staged,
-    ) -> Result<()>;
+    async fn stage(&self, slot: &Slot, body: Arc<dyn Source>, staged: &mut Staged) -> Result<()>;
     async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<(), Fault>;
     async fn unstage(&self, slot: &Slot, needs_fence: bool) -> Result<()>;
     async fn delete(&self, key: &str, identity: Option<&str>) -> Result<Retired>;
@@ -166,14 +160,8 @@ impl<D: Dialect> CloudStore<D> {
 
     async fn publish_one(&self, slot: &Slot, staged: &Staged) -> Result<()> {
         let Err(fault) = self.0.publish(slot, staged).await else { return Ok(()) };
-        // An earlier attempt may have worked, and this one failed for that very reason.
-        match self.token_of(&slot.key).await? {
-            Some(token) if token == staged.token => Ok(()),
-            Some(_) => {
-                Err(Error::new(Kind::Exists, format!("cannot publish {}: the name is taken", self.url(&slot.key))))
-            }
-            None => Err(self.0.link().error("publish", &slot.key, fault)),
-        }
+        let failure = self.0.link().error("publish", &slot.key, fault);
+        staged.after_failure(failure, self.token_of(&slot.key).await?, &self.url(&slot.key))
     }
 }
 
@@ -225,7 +213,7 @@ impl<D: Dialect> Store for CloudStore<D> {
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {
         let body = body.ok_or_else(|| Error::failed("an upload has no body"))?;
         let mut staged = Staged::new(body.size(), protection);
-        self.0.stage(slot, body, protection, &mut staged).await?;
+        self.0.stage(slot, body, &mut staged).await?;
         Ok(staged)
     }
 

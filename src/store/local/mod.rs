@@ -21,7 +21,7 @@ use rustix::fs::Access;
 use tokio::task::spawn_blocking;
 
 use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
-use crate::error::{Error, Kind, Result, optional};
+use crate::error::{Error, Kind, Result, causes, optional};
 use crate::model::file::{Entry, Protection};
 use crate::scratch::{Extent, Source};
 use files::{cannot, look};
@@ -218,9 +218,8 @@ impl Store for LocalStore {
                 Err(Error::new(Kind::Exists, format!("{} exists", path.display())))
             }
             Err(error) => {
-                let mut causes = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source());
                 let action = format!("write {}", path.display());
-                Err(causes.find_map(|cause| cause.downcast_ref()).map_or_else(
+                Err(causes(&error).find_map(|cause| cause.downcast_ref()).map_or_else(
                     || Error::failed(format!("cannot {action}: {error}")),
                     |cause| Error::io(&action, cause),
                 ))

@@ -2,14 +2,13 @@
 
 use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
 
+use crate::error::causes;
 use crate::store::retry::Fault;
 
 impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E>> for Fault {
     fn from(error: SdkError<E>) -> Self {
         // Only the innermost cause is shown. The SDK's whole chain can quote a request's headers.
-        let causes: Vec<_> = std::iter::successors(Some(&error as &dyn std::error::Error), |cause| cause.source())
-            .map(ToString::to_string)
-            .collect();
+        let causes: Vec<_> = causes(&error).map(ToString::to_string).collect();
         let Some(response) = error.raw_response() else {
             let lacks_credentials = causes
                 .iter()

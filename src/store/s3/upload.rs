@@ -10,7 +10,7 @@ use bytes::Bytes;
 
 use super::S3Store;
 use super::read::decode_key;
-use crate::error::{Error, Kind, Result, optional};
+use crate::error::{Error, Result, optional};
 use crate::model::file::Protection;
 use crate::scratch::Source;
 use crate::store::retry::{LONG_PATIENCE, PATIENCE, patience_for};
@@ -96,12 +96,7 @@ impl S3Store {
             answer = self.sender.send(LONG_PATIENCE, || request.clone().send()).await;
         }
         let Err(fault) = answer else { return Ok(()) };
-        // An earlier attempt may have worked, and this one failed for that very reason.
-        match self.token_of(key).await? {
-            Some(token) if token == staged.token => Ok(()),
-            Some(_) => Err(Error::new(Kind::Exists, format!("cannot publish {}: the name is taken", self.url(key)))),
-            None => Err(self.cannot("publish", key)(fault)),
-        }
+        staged.after_failure(self.cannot("publish", key)(fault), self.token_of(key).await?, &self.url(key))
     }
 
     /// Empty for an object that is not ours, and none for one that is not there.
