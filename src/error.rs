@@ -21,6 +21,8 @@ pub enum Kind {
     Corrupt,
     /// Valid input that is past a limit, or of a kind that we leave alone.
     Unsupported,
+    /// A sample of rows is far heavier than its footers suggested. The rewrite itself may still fit.
+    Overweight,
     /// The outputs do not hold what the inputs held.
     Proof,
     /// A signal asked us to stop.

@@ -13,6 +13,7 @@ mod config;
 mod demo;
 mod diagnose;
 mod error;
+mod heap;
 mod model;
 mod plan;
 mod report;

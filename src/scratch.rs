@@ -161,6 +161,10 @@ impl Source for Joined {
         }
         Ok(())
     }
+
+    fn stream(&self, take: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.parts.iter().try_for_each(|(_, source)| source.stream(take))
+    }
 }
 
 /// A source that fails once it is told to stop. That ends a transfer between two requests, and not in the middle of one.
@@ -176,26 +180,39 @@ impl Source for Stoppable {
     }
 }
 
-/// Bytes in memory that give their share of an allowance back when dropped.
-struct Held {
-    bytes: Vec<u8>,
+/// A part of an allowance of memory, which goes back when it is dropped.
+pub struct Share {
+    bytes: u64,
     allowance: Arc<AtomicU64>,
 }
 
-impl AsRef<[u8]> for Held {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
+impl Share {
+    pub fn take(allowance: &Arc<AtomicU64>, bytes: u64) -> Option<Self> {
+        allowance.try_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).ok()?;
+        Some(Self { bytes, allowance: allowance.clone() })
+    }
+
+    /// The share then lasts as long as the bytes do.
+    pub fn hold(self, bytes: Bytes) -> Bytes {
+        struct Held(Bytes, #[allow(dead_code)] Share);
+        impl AsRef<[u8]> for Held {
+            fn as_ref(&self) -> &[u8] {
+                &self.0
+            }
+        }
+        Bytes::from_owner(Held(bytes, self))
     }
 }
 
-impl Drop for Held {
+impl Drop for Share {
     fn drop(&mut self) {
-        self.allowance.fetch_add(self.bytes.len() as u64, Relaxed);
+        self.allowance.fetch_add(self.bytes, Relaxed);
     }
 }
 
 pub struct Shelf {
-    allowance: Arc<AtomicU64>,
+    /// Drawn on in turn.
+    allowances: Vec<Arc<AtomicU64>>,
     folder: PathBuf,
     /// The file being filled, up to the end of its last reservation.
     current: Mutex<Option<Extent>>,
@@ -211,7 +228,14 @@ impl Shelf {
 
     /// A shelf with files of its own, whose memory comes from an allowance that others draw on too.
     pub fn sharing(allowance: Arc<AtomicU64>, folder: &Path) -> Self {
-        Self { allowance, folder: folder.to_owned(), current: Mutex::default() }
+        Self { allowances: vec![allowance], folder: folder.to_owned(), current: Mutex::default() }
+    }
+
+    /// With memory of its own, which is used first.
+    #[must_use]
+    pub fn with_own(mut self, memory: u64) -> Self {
+        self.allowances.insert(0, Arc::new(AtomicU64::new(memory)));
+        self
     }
 
     /// One that never touches a disk.
@@ -221,8 +245,8 @@ impl Shelf {
 
     pub fn put(&self, bytes: &[u8]) -> Result<Arc<dyn Source>> {
         let size = bytes.len() as u64;
-        if self.allowance.try_update(Relaxed, Relaxed, |left| left.checked_sub(size)).is_ok() {
-            return Ok(Arc::new(Bytes::from_owner(Held { bytes: bytes.to_vec(), allowance: self.allowance.clone() })));
+        if let Some(share) = self.allowances.iter().find_map(|allowance| Share::take(allowance, size)) {
+            return Ok(Arc::new(share.hold(bytes.to_vec().into())));
         }
         let extent = self.reserve(size)?;
         extent.write_at(0, bytes)?;

@@ -6,6 +6,8 @@
 mod config;
 #[path = "../../src/error.rs"]
 mod error;
+#[path = "../../src/heap.rs"]
+mod heap;
 #[path = "../../src/model/mod.rs"]
 mod model;
 #[path = "../../src/rewrite/mod.rs"]

@@ -10,8 +10,10 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use crate::config::Settings;
 use crate::config::units::{GIB, MIB};
 use crate::error::{Error, Result};
+use crate::heap;
 use crate::model::text;
 use crate::plan::Limits;
+use crate::scratch::Shelf;
 use crate::store::parts;
 
 /// Below this, the program and its buffers alone can pass the limit.
@@ -54,8 +56,9 @@ pub struct Budget {
     /// For the footers and names of the groups that are under way.
     pub bookkeeping: Gate,
     pub spill: Gate,
-    /// Bytes of inputs that may wait in memory, and not on the spill disk.
-    pub held_inputs: Arc<AtomicU64>,
+    /// How many bytes of inputs and outputs may wait in memory, and not on the spill disk; and what is left of those.
+    pub shelf_bytes: u64,
+    pub shelf_left: Arc<AtomicU64>,
     /// How many files' listings and plans may be held from planning until their turn.
     pub max_entries: usize,
     /// What the plans that are held leave of those.
@@ -119,14 +122,15 @@ impl Budget {
             ));
         }
 
+        heap::set_limit(memory);
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let jobs = settings.jobs.unwrap_or(cores).min((memory / MEMORY_PER_JOB).max(2) as usize);
-        let (transfers, bookkeeping, held_inputs, plans) =
-            ((memory / 32).min(64 * MIB), memory / 8, memory / 8, memory / 32);
+        let (transfers, bookkeeping, shelf_bytes, plans) =
+            ((memory / 32).min(64 * MIB), memory / 8, memory / 6, memory / 32);
         // The program itself, and what the allocator holds but has not handed out.
         let overhead = 40 * MIB + memory / 16 + if is_remote { parts::BUFFER_BYTES } else { 0 };
         let rewrite =
-            memory.saturating_sub(overhead + transfers + bookkeeping / 2 + held_inputs + plans).max(memory / 4);
+            memory.saturating_sub(overhead + transfers + bookkeeping / 2 + shelf_bytes + plans).max(memory / 4);
         let pool = ThreadPoolBuilder::new().num_threads(jobs).thread_name(|index| format!("rewrite-{index}")).build();
         let max_entries = (plans / 400).max(100_000) as usize;
         Ok(Self {
@@ -136,12 +140,13 @@ impl Budget {
             transfers: Gate::new(transfers),
             bookkeeping: Gate::new(bookkeeping),
             spill: Gate::new(room),
-            held_inputs: Arc::new(held_inputs.into()),
+            shelf_bytes,
+            shelf_left: Arc::new(shelf_bytes.into()),
             max_entries,
             entries_left: max_entries.into(),
             // A group too small to need the disk is allowed however full that is.
             limits: Limits {
-                bytes: (room / SPILL_PER_INPUT_BYTE).max(held_inputs / 2),
+                bytes: (room / SPILL_PER_INPUT_BYTE).max(shelf_bytes / 2),
                 bookkeeping: (memory / 5).max(32 * MIB),
             },
             spill_dir,
@@ -153,11 +158,8 @@ impl Budget {
         Limits { bytes: self.limits.bytes.min(settings.group_limit()), ..self.limits }
     }
 
-    /// The most that a group may put on the spill disk.
-    pub fn spill_needed(&self, bytes_in: u64, bytes_out: u64, is_sorted: bool, is_remote: bool) -> u64 {
-        let may_overflow = 4 * bytes_in > self.rewrite.total();
-        let rows = if may_overflow { bytes_out + if is_sorted { bytes_in.max(2 * bytes_out) } else { 0 } } else { 0 };
-        rows + if is_remote { bytes_in + bytes_out } else { 0 }
+    pub fn shelf(&self) -> Shelf {
+        Shelf::sharing(self.shelf_left.clone(), &self.spill_dir)
     }
 }
 

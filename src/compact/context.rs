@@ -204,6 +204,7 @@ impl Context {
             layout: &self.settings.layout,
             memory: self.budget.rewrite.total(),
             page_limit: self.page_limit(),
+            may_copy: !self.settings.rewrite_all,
             stop: &self.session.stop,
             advance: &|_| {},
         }

@@ -31,6 +31,14 @@ pub struct Fetched {
 /// A file's bytes, and its version.
 type Download = (Arc<dyn Source>, Option<String>);
 
+/// Whether a file is read where it lies, a range at a time, and not copied first.
+pub fn is_read_in_place(place: &Location, file: &DataFile, is_sample: bool) -> bool {
+    let chunks = (file.facts.row_groups * file.facts.schema.leaves.len()).max(1) as u64;
+    let is_local = !place.is_remote();
+    let is_large = file.entry.size > if is_local && is_sample { 2 * MIB } else { RANGE };
+    (is_local && file.entry.size / chunks >= SMALL_CHUNK) || (is_large && (is_local || is_sample))
+}
+
 pub struct Fetcher<'a> {
     pub context: &'a Arc<Context>,
     pub place: &'a Location,
@@ -71,10 +79,7 @@ impl<'a> Fetcher<'a> {
     }
 
     fn is_read_in_place(&self, file: &DataFile) -> bool {
-        let chunks = (file.facts.row_groups * file.facts.schema.leaves.len()).max(1) as u64;
-        let is_local = self.place.store.local_path("").is_some();
-        let is_large = file.entry.size > if is_local && self.is_sample { 2 * MIB } else { RANGE };
-        (is_local && file.entry.size / chunks >= SMALL_CHUNK) || (is_large && (is_local || self.is_sample))
+        is_read_in_place(self.place, file, self.is_sample)
     }
 
     async fn batch(&self, files: &[&DataFile]) -> Result<Vec<Result<Fetched>>> {

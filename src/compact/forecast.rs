@@ -13,7 +13,8 @@ use crate::config::units::MIB;
 use crate::error::{Error, Kind};
 use crate::model::order::SortKey;
 use crate::plan::Group;
-use crate::rewrite::{Failure, Task, predict};
+use crate::rewrite::predict::{self, Prediction};
+use crate::rewrite::{Failure, Task};
 use crate::store::Location;
 
 /// From this size on, a trial is a small part of a group's work, and the group gets its own.
@@ -29,13 +30,18 @@ struct Likeness {
     bytes_per_row: i32,
 }
 
-/// The ratio of output to input bytes that each trial found. Holding the lock keeps trials to one at a time.
+/// What each trial found, and for how many bytes of input. Holding the lock keeps trials to one at a time.
 #[derive(Default)]
-pub struct Forecasts(Mutex<HashMap<Likeness, f64>>);
+pub struct Forecasts(Mutex<HashMap<Likeness, (Prediction, u64)>>);
 
 impl Forecasts {
     /// A failure names inputs by their index in the group.
-    pub async fn bytes_of(&self, context: &Arc<Context>, place: &Location, group: &Arc<Group>) -> Result<u64, Failure> {
+    pub async fn of(
+        &self,
+        context: &Arc<Context>,
+        place: &Location,
+        group: &Arc<Group>,
+    ) -> Result<Prediction, Failure> {
         let (bytes, rows) = (group.bytes(), group.rows());
         let likeness = Likeness {
             table: context.session.table_of(place).root.folder,
@@ -44,11 +50,12 @@ impl Forecasts {
             rows: (rows + 1).ilog2(),
             bytes_per_row: (4.0 * (bytes as f64 / (rows + 1) as f64).log2()) as i32,
         };
+        let scaled = |&(prediction, of): &(Prediction, u64)| prediction.scaled(bytes as f64 / of as f64);
         let mut known = self.0.lock().await;
         // The size of an uncompressed file says nothing of how well its rows compress.
         let may_share = bytes < OWN_TRIAL_BYTES && group.files.iter().all(|file| file.facts.is_compressed);
-        if let Some(ratio) = known.get(&likeness).filter(|_| may_share) {
-            return Ok((ratio * bytes as f64) as u64);
+        if let Some(found) = known.get(&likeness).filter(|_| may_share) {
+            return Ok(scaled(found));
         }
         let allowed = context.census.as_ref().map_or(u64::MAX, |census| census.allow(place, bytes));
         if allowed < bytes.min(MIB / 4) {
@@ -59,12 +66,14 @@ impl Forecasts {
                     other.bytes_per_row.abs_diff(likeness.bytes_per_row) + other.rows.abs_diff(likeness.rows),
                 )
             };
-            if let Some((_, ratio)) = kindred.min_by_key(|(other, _)| distance(other)) {
-                return Ok((ratio * bytes as f64) as u64);
+            if let Some((_, found)) = kindred.min_by_key(|(other, _)| distance(other)) {
+                return Ok(scaled(found));
             }
         }
-        let Some(predicted) = trial(context, place, group, allowed).await? else { return Ok(bytes) };
-        known.insert(likeness, predicted as f64 / bytes as f64);
+        let Some(predicted) = trial(context, place, group, allowed).await? else {
+            return Ok(Prediction::unchanged(bytes));
+        };
+        known.insert(likeness, (predicted, bytes));
         Ok(predicted)
     }
 }
@@ -75,7 +84,7 @@ async fn trial(
     place: &Location,
     group: &Arc<Group>,
     allowed: u64,
-) -> Result<Option<u64>, Failure> {
+) -> Result<Option<Prediction>, Failure> {
     let gate = &context.budget.rewrite;
     let memory = gate.total().min(512 * MIB);
     let picks = predict::pick(&group.files, memory, allowed);
@@ -96,6 +105,7 @@ async fn trial(
         return Ok(None);
     }
     let (context, group) = (context.clone(), group.clone());
-    let run = move || predict::predict(&Task { memory, ..context.task(&group) }, &picks, &inputs, group.rows());
+    let size = (group.rows(), group.bytes());
+    let run = move || predict::predict(&Task { memory, ..context.task(&group) }, &picks, &inputs, size);
     spawn_blocking(run).await.map_err(Error::from)?.map(Some)
 }

@@ -19,7 +19,7 @@ use crate::model::names::Namer;
 use crate::model::summary::{Counts, SkippedFile};
 use crate::plan::Group;
 use crate::rewrite::{self, Failure, Job, Rewritten, Task};
-use crate::scratch::{Shelf, Stoppable};
+use crate::scratch::Stoppable;
 use crate::table::plain::journal::{Intent, Journal, Planned, Purpose, SwapId};
 use crate::table::plain::keep::Download;
 use crate::table::plain::lease::Lease;
@@ -43,6 +43,7 @@ pub struct Done {
     /// None if no swap was begun, because too little of the group could be read.
     pub outcome: Option<Outcome>,
     pub counts: Counts,
+    pub bytes_reused: u64,
     pub skipped: Vec<SkippedFile>,
     /// Good files that were not rewritten after all.
     pub leftovers: Vec<DataFile>,
@@ -58,8 +59,7 @@ impl Worker<'_> {
     }
 
     async fn fetch(&self, files: &[DataFile]) -> Result<Vec<Result<Fetched>>> {
-        let budget = &self.context.budget;
-        let shelf = Arc::new(Shelf::sharing(budget.held_inputs.clone(), &budget.spill_dir));
+        let shelf = Arc::new(self.context.budget.shelf());
         let fetcher = Fetcher { context: self.context, place: &self.route.source, shelf, is_sample: false };
         self.context.until_halted(fetcher.fetch(&files.iter().collect::<Vec<_>>())).await
     }
@@ -84,12 +84,15 @@ impl Worker<'_> {
                     return Ok(());
                 }
             }
-            let bytes_out = (forecast.bytes_out as f64 * group.bytes() as f64 / forecast.group.bytes() as f64) as u64;
+            let bytes_out =
+                (forecast.prediction.bytes as f64 * group.bytes() as f64 / forecast.group.bytes() as f64) as u64;
             match self.attempt(&group, &fetched, bytes_out, share).await {
                 (Outcome::Abandoned { .. }, Some(Err(Failure::Inputs(found)))) => faults = found,
                 (outcome, rewritten) => {
-                    if let (Outcome::Committed { .. }, Some(Ok(Rewritten { sizes, rows, dropped_keys }))) =
-                        (&outcome, rewritten)
+                    if let (
+                        Outcome::Committed { .. },
+                        Some(Ok(Rewritten { sizes, rows, dropped_keys, bytes_reused })),
+                    ) = (&outcome, rewritten)
                     {
                         let (files_in, files_out) = (group.files.len() as u64, sizes.len() as u64);
                         done.counts = Counts {
@@ -99,6 +102,7 @@ impl Worker<'_> {
                             bytes_out: sizes.iter().sum(),
                             rows,
                         };
+                        done.bytes_reused = bytes_reused;
                         for key in dropped_keys {
                             self.context.session.notice(format!(
                                 "the footer key \"{key}\" differs between files, so the merged files do not have it"
@@ -227,7 +231,7 @@ impl Worker<'_> {
             let run = move || {
                 let rows = group.rows().max(1) as f64;
                 let task = Task { stop: &stopped, advance: &|done| share.advance(done / rows), ..context.task(&group) };
-                let (verify, spill_dir) = (context.settings.verify, &context.budget.spill_dir);
+                let (verify, shelf) = (context.settings.verify, context.budget.shelf());
                 Job {
                     task,
                     granted: memory,
@@ -236,7 +240,7 @@ impl Worker<'_> {
                     max_files,
                     tag: &tag,
                     verify,
-                    spill_dir,
+                    shelf,
                     sink: &sink,
                 }
                 .run()

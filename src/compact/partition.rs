@@ -119,6 +119,7 @@ impl Executor<'_> {
         let rewrites: Vec<_> = groups.map(|forecast| self.rewrite(&worker, forecast, share)).collect();
         for done in stream::iter(rewrites).buffer_unordered(GROUPS_AT_ONCE).collect::<Vec<_>>().await {
             tally.summary.counts += done.counts;
+            tally.summary.bytes_reused += done.bytes_reused;
             tally.summary.skipped_files.extend(done.skipped);
             copies.extend(done.leftovers.into_iter().filter(|_| context.destination.is_some()));
             done.outcome.into_iter().for_each(|outcome| tally.add(context, outcome));

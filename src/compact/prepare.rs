@@ -1,6 +1,6 @@
 //! Plans one partition: looks at its files, groups them and predicts the result. It writes nothing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,13 +11,14 @@ use super::doubles::{self, Doubles};
 use super::forecast::Forecasts;
 use super::survey::{self, Survey};
 use super::work::{Forecast, Prepared, Route, Unit, Work, batches, count_units, over_budget, verdict_for};
-use super::{claims, destination, memo};
+use super::{claims, destination, fetch, memo};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::DataFile;
 use crate::model::names::{self, Role};
 use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
 use crate::model::{run_id, text};
 use crate::plan::{self, Group, Plan, order};
+use crate::rewrite::predict::Prediction;
 use crate::rewrite::{self, Failure};
 use crate::store::Listing;
 use crate::table::plain::Partition;
@@ -147,21 +148,22 @@ impl Preparer<'_> {
                 "some files of {table} record an order that they do not have as a whole; it is ignored"
             ));
         }
-        let (plan, bytes_out) = self.forecast(context.planner().plan(files), &mut skipped).await?;
+        let (plan, predictions) = self.forecast(context.planner().plan(files), &mut skipped).await?;
         skipped.sort_by(|a, b| a.path.cmp(&b.path));
         let verdict = self.verdict(&plan, &skipped, written);
         let groups = plan
             .groups
             .into_iter()
-            .zip(bytes_out)
-            .map(|(group, bytes_out)| Forecast { group: Arc::new(group), bytes_out })
+            .zip(predictions)
+            .map(|(group, prediction)| Forecast { group: Arc::new(group), prediction })
             .collect();
         let work = Work { groups, copies: if context.destination.is_some() { plan.others } else { Vec::new() }, seen };
-        let spill_needed = work.groups.iter().map(|forecast| self.spill_needed(forecast)).max().unwrap_or(0);
-        context.census.iter().for_each(|census| census.note_plan(&route.source, &work.groups, spill_needed));
+        let spill_bytes = work.groups.iter().map(|forecast| self.spill_needed(forecast)).max().unwrap_or(0);
+        context.census.iter().for_each(|census| census.note_plan(&route.source, &work.groups, spill_bytes));
         let units = self.units(&work);
-        let summary = PartitionSummary { skipped_files: skipped, ..self.summarise(&work, &units, verdict) };
-        Ok(Prepared { summary, work, units, schemas, recalled: None, spill_needed })
+        let summary =
+            PartitionSummary { skipped_files: skipped, spill_bytes, ..self.summarise(&work, &units, verdict) };
+        Ok(Prepared { summary, work, units, schemas, recalled: None })
     }
 
     fn not_idle(&self, listing: &Listing) -> Option<Verdict> {
@@ -187,31 +189,39 @@ impl Preparer<'_> {
         ))
     }
 
-    /// The plan less the files that the trials found unreadable, and each group's predicted bytes.
-    async fn forecast(&self, plan: Plan, skipped: &mut Vec<SkippedFile>) -> Result<(Plan, Vec<u64>)> {
-        let (mut kept, mut bytes_out) = (Plan { groups: Vec::new(), others: plan.others }, Vec::new());
+    /// The plan less the files that the trials found unreadable, and each group's prediction.
+    async fn forecast(&self, plan: Plan, skipped: &mut Vec<SkippedFile>) -> Result<(Plan, Vec<Prediction>)> {
+        let (mut kept, mut predictions) = (Plan { groups: Vec::new(), others: plan.others }, Vec::new());
         if let Some(turn) = self.turn {
             turn.cancelled().await;
         }
-        for group in plan.groups {
-            let mut group = Arc::new(group);
-            loop {
-                match self.forecasts.bytes_of(self.context, &self.route.source, &group).await {
-                    Ok(bytes) => {
-                        kept.groups.push(Arc::unwrap_or_clone(group));
-                        bytes_out.push(bytes);
-                        break;
+        let (planner, mut waiting) = (self.context.planner(), VecDeque::from(plan.groups));
+        while let Some(group) = waiting.pop_front() {
+            let group = Arc::new(group);
+            let prediction = match self.forecasts.of(self.context, &self.route.source, &group).await {
+                Ok(prediction) => prediction,
+                Err(Failure::Other(error)) => return Err(error),
+                Err(Failure::Inputs(faults)) => {
+                    match drop_bad_inputs(&group, faults, skipped)? {
+                        rest if planner.still_gains(&rest) => waiting.push_front(rest),
+                        rest => kept.others.extend(rest.files),
                     }
-                    Err(Failure::Other(error)) => return Err(error),
-                    Err(Failure::Inputs(faults)) => group = Arc::new(drop_bad_inputs(&group, faults, skipped)?),
+                    continue;
                 }
-                if !self.context.planner().still_gains(&group) {
-                    kept.others.extend(Arc::unwrap_or_clone(group).files);
-                    break;
+            };
+            let forecast = Forecast { group, prediction };
+            let is_too_large = self.spill_needed(&forecast) > self.context.budget.spill.total();
+            let group = Arc::unwrap_or_clone(forecast.group);
+            // Rows that compress very well can need far more of the spill disk than their files' sizes suggested.
+            match is_too_large.then(|| planner.halves(&group)).flatten() {
+                Some(halves) => halves.into_iter().rev().for_each(|half| waiting.push_front(half)),
+                None => {
+                    kept.groups.push(group);
+                    predictions.push(prediction);
                 }
             }
         }
-        Ok((kept, bytes_out))
+        Ok((kept, predictions))
     }
 
     /// `written` counts the files that an earlier `--to` has dealt with.
@@ -245,13 +255,11 @@ impl Preparer<'_> {
     }
 
     fn units(&self, work: &Work) -> Vec<Unit> {
-        let rewrite = |Forecast { group, bytes_out }: &Forecast| {
-            let (files_out, _) = rewrite::outputs_of(&self.context.settings.layout, *bytes_out, group.rows());
+        let rewrite = |Forecast { group, prediction }: &Forecast| {
+            let bytes_out = prediction.bytes;
+            let (files_out, _) = rewrite::outputs_of(&self.context.settings.layout, bytes_out, group.rows());
             let (files_in, bytes_in) = (group.files.len() as u64, group.bytes());
-            Unit {
-                counts: Counts { files_in, files_out, bytes_in, bytes_out: *bytes_out, rows: group.rows() },
-                is_copy: false,
-            }
+            Unit { counts: Counts { files_in, files_out, bytes_in, bytes_out, rows: group.rows() }, is_copy: false }
         };
         let copy = |files: &[DataFile]| {
             let bytes_in = files.iter().map(|file| file.entry.size).sum();
@@ -276,9 +284,14 @@ impl Preparer<'_> {
         summary
     }
 
-    pub fn spill_needed(&self, Forecast { group, bytes_out }: &Forecast) -> u64 {
-        let is_remote = self.route.source.is_remote() || self.route.target.place.is_remote();
-        self.context.budget.spill_needed(group.bytes(), *bytes_out, !group.order.is_empty(), is_remote)
+    /// The most that a group may put on the spill disk: its inputs, its rows and its outputs.
+    pub fn spill_needed(&self, Forecast { group, prediction }: &Forecast) -> u64 {
+        let Route { source, target } = self.route;
+        let is_copied = |file: &&DataFile| !fetch::is_read_in_place(source, file, false);
+        let inputs: u64 = group.files.iter().filter(is_copied).map(|file| file.entry.size).sum();
+        let inputs = if source.is_remote() || inputs > self.context.budget.shelf_bytes / 2 { inputs } else { 0 };
+        let outputs = if target.place.is_remote() { prediction.bytes } else { 0 };
+        inputs + prediction.spill_needed(&self.context.task(group)) + outputs
     }
 }
 

@@ -242,15 +242,13 @@ impl Run {
         };
         let mut prepared = stream::iter(found).map(prepare).buffer_unordered(PLANS_AT_ONCE);
         let (mut findings, mut fingerprints) = (Findings::default(), HashSet::new());
-        while let Some((Prepared { summary, work, units, schemas, recalled, spill_needed }, route)) =
-            prepared.next().await
-        {
+        while let Some((Prepared { summary, work, units, schemas, recalled }, route)) = prepared.next().await {
             if !schemas.is_empty() || recalled.as_ref().is_some_and(|known| known.has_data) {
                 findings.with_data.push(route.table_url());
             }
             findings.is_sort_excused |= recalled.is_some_and(|known| known.has_sort_columns);
             findings.schemas.extend(schemas.into_iter().filter(|schema| fingerprints.insert(schema.fingerprint)));
-            self.spill_needed = self.spill_needed.max(spill_needed);
+            self.spill_needed = self.spill_needed.max(summary.spill_bytes);
             let entries = work.files().count();
             let is_held =
                 context.budget.entries_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(entries)).is_ok();

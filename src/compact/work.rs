@@ -7,6 +7,7 @@ use crate::model::file::DataFile;
 use crate::model::schema::Schema;
 use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
 use crate::plan::Group;
+use crate::rewrite::predict::Prediction;
 use crate::store::Location;
 use crate::table::discover::table_root;
 use crate::table::plain::Partition;
@@ -36,7 +37,7 @@ impl Route {
 #[derive(Clone)]
 pub struct Forecast {
     pub group: Arc<Group>,
-    pub bytes_out: u64,
+    pub prediction: Prediction,
 }
 
 #[derive(Default)]
@@ -92,7 +93,6 @@ pub struct Prepared {
     pub schemas: Vec<Arc<Schema>>,
     /// Set if an earlier run's finding stands in for the footers.
     pub recalled: Option<Known>,
-    pub spill_needed: u64,
 }
 
 impl Prepared {
@@ -103,7 +103,6 @@ impl Prepared {
             units: Vec::new(),
             schemas: Vec::new(),
             recalled: None,
-            spill_needed: 0,
         }
     }
 }

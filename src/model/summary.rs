@@ -139,6 +139,10 @@ pub struct PartitionSummary {
     /// Files that `--to` copies as they are.
     pub files_copied: u64,
     pub bytes_copied: u64,
+    /// The bytes of the new files that were copied from the inputs' row groups, and not encoded again. Zero in a plan.
+    pub bytes_reused: u64,
+    /// The most that one of its groups is expected to need in the spill folder.
+    pub spill_bytes: u64,
     /// The bytes of originals that stay for `undo`.
     pub bytes_kept: u64,
     /// The longest time for which a reader could see a group's rows twice.
@@ -158,6 +162,8 @@ impl PartitionSummary {
             sort: None,
             files_copied: 0,
             bytes_copied: 0,
+            bytes_reused: 0,
+            spill_bytes: 0,
             bytes_kept: 0,
             swap_window_ms: 0,
             backlog_files: 0,

@@ -122,6 +122,20 @@ impl<'a> Planner<'a> {
         self.gains(&group.files, &group.order, self.settings.min_files)
     }
 
+    /// Two groups that are both worth rewriting, if the group can be cut so.
+    pub fn halves(&self, group: &Group) -> Option<[Group; 2]> {
+        let (half, mut bytes) = (group.bytes() / 2, 0);
+        let middle = group.files.iter().take_while(|file| (bytes < half, bytes += file.entry.size).0).count();
+        let halves: [_; 2] = group.files.split_at(middle).into();
+        let group_of = |files: &[DataFile]| Group {
+            files: files.to_vec(),
+            order: group.order.clone(),
+            bucket: group.bucket.clone(),
+            limit: Some(self.limits.bytes),
+        };
+        halves.iter().all(|files| self.gains(files, &group.order, 2)).then(|| halves.map(group_of))
+    }
+
     fn is_small(&self, file: &DataFile) -> bool {
         // A file that the limit on groups kept small would only come out the same again.
         let is_capped = || {

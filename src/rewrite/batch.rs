@@ -5,59 +5,97 @@
 
 use std::cell::RefCell;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 
 use rayon::prelude::*;
 
+use super::cells::Cells;
 use super::collate::RowKey;
-use super::column::{Block, Column, MAX_BLOCK_ROWS, RowId, SharedDictionary, split_id};
+use super::column::{Block, Column, MAX_BLOCK_ROWS, PADDING, ROW_BITS, RowId, split_id};
 use super::decode::{Decoder, Scratch};
-use super::encode::{EncodedRowGroup, Encoder, Encoding};
+use super::dictionary::SharedDictionary;
+use super::encode::{EncodedChunk, EncodedRowGroup, Encoder, Encoding, Request};
 use super::hash::Digest;
-use super::slice::{self, Slice};
-use super::sort;
+use super::slice::{self, Slice, Stored};
 use super::task::{Failure, Task};
-use crate::error::{Error, Kind};
+use super::turnstile::Turnstile;
+use super::{sort, weigh};
+use crate::error::{Kind, Result};
+use crate::heap;
 
 /// With these, a batch has fewer blocks than a cell can name.
 pub const MAX_ROWS: u64 = 1 << 29;
 const MAX_TASKS: usize = 512;
-
-/// A thread's buffers are let go once a long value has grown them past this.
-const KEPT_BUFFER_BYTES: usize = 24 << 20;
+/// A row group is decoded in several blocks only while each can afford a copy of its dictionaries.
+pub const SHARED_DICTIONARY: u64 = 5 << 18;
+/// A decoder's buffers are let go once a large page has grown them past this.
+const KEPT_BYTES: usize = 6 << 20;
 
 thread_local! {
     static SCRATCH: RefCell<Scratch> = RefCell::default();
     static ENCODER: RefCell<Encoder> = RefCell::default();
 }
 
+/// A row group to be: a range of the sorted rows.
+pub struct Cut {
+    pub rows: Range<usize>,
+    /// The input's row group that holds just these rows, if its pages may be copied.
+    pub original: Option<Arc<Stored>>,
+}
+
+impl From<Range<usize>> for Cut {
+    fn from(rows: Range<usize>) -> Self {
+        Self { rows, original: None }
+    }
+}
+
 pub struct Batch<'a> {
     task: &'a Task<'a>,
-    blocks: Vec<Vec<Slice>>,
+    pub blocks: Vec<Vec<Slice>>,
     pub block_rows: Vec<usize>,
-    /// The proof's total for each row, by block. Empty if these rows are not to be hashed.
+    /// The proof's total for each row, by block. Empty for a block with no row to be hashed.
     totals: Vec<Vec<u64>>,
-    keys: Vec<Column<'a>>,
+    pub keys: Vec<Column<'a>>,
+    /// What its columns may take at once.
+    column_room: u64,
+    /// Whether its weight is only a guess, from the share of a row group's rows that it has.
+    is_guessed: bool,
+    turnstile: Turnstile,
 }
 
 impl<'a> Batch<'a> {
-    /// Decodes the key columns.
+    /// Decodes the key columns. Only inputs are ever hashed: the proof must not take our own spill files on trust.
     pub fn open(task: &'a Task<'a>, slices: Vec<Slice>, is_hashed: bool) -> Result<Self, Failure> {
-        let tasks = (8 * task.threads()).min(MAX_TASKS) as u64;
-        let leaves = &task.schema.leaves;
-        let rows = slice::total_rows(&slices).div_ceil(tasks).min(MAX_BLOCK_ROWS as u64);
+        let (leaves, all_rows) = (&task.schema.leaves, slice::total_rows(&slices));
+        let weight: u64 = slices.iter().map(|slice| task.weight(slice)).sum();
+        let rows = all_rows.div_ceil((8 * task.threads()).min(MAX_TASKS) as u64).min(MAX_BLOCK_ROWS as u64);
         // A smaller part of a row group would decode its dictionary and its edge pages too often.
-        let parts =
-            slices.iter().flat_map(|slice| slice.split((2 * rows).clamp(1 << 17, MAX_BLOCK_ROWS as u64))).collect();
-        let blocks = slice::pack(parts, [rows, 1 << 30], |slice| [slice.len(), slice.widest_column(leaves)]);
+        let part_rows = (2 * rows).clamp(1 << 17, MAX_BLOCK_ROWS as u64);
+        let parts = slices.iter().flat_map(|slice| {
+            let is_kept_whole = slice.len() > part_rows && weigh::has_large_dictionary(task, &slice.stored);
+            slice.split(if is_kept_whole { MAX_BLOCK_ROWS as u64 } else { part_rows })
+        });
+        let blocks = slice::pack(parts.collect(), [rows, 1 << 30], |slice| [slice.len(), slice.widest_column(leaves)]);
         let block_rows: Vec<_> = blocks.iter().map(|slices| slice::total_rows(slices) as usize).collect();
-        let totals = block_rows.iter().map(|&rows| vec![0; if is_hashed { rows } else { 0 }]).collect();
-        let mut batch = Self { task, blocks, block_rows, totals, keys: Vec::new() };
-        for key in task.order {
-            let column = batch.decode(key.leaf)?;
-            batch.keys.push(column);
-        }
-        Ok(batch)
+        heap::make_room(weight);
+        let totals_of = |(slices, &rows): (&Vec<Slice>, &usize)| {
+            vec![0; if is_hashed && slices.iter().any(|slice| slice.stored.input.is_some()) { rows } else { 0 }]
+        };
+        let mut totals = task.pool.install(|| blocks.par_iter().zip(&block_rows).map(totals_of).collect::<Vec<_>>());
+        let batch = Self {
+            task,
+            blocks,
+            block_rows,
+            totals: Vec::new(),
+            keys: Vec::new(),
+            column_room: weight - slice::ROW_BYTES * all_rows,
+            is_guessed: slices.iter().any(|slice| !slice.is_whole() && slice.stored.profiles.get().is_none()),
+            turnstile: Turnstile::new(task.memory.saturating_sub(weight + task.thread_memory())),
+        };
+        let keys =
+            task.order.iter().map(|key| batch.decode_into(key.leaf, &mut totals)).collect::<Result<_, Failure>>()?;
+        Ok(Self { totals, keys, ..batch })
     }
 
     pub fn sorted_rows(&self) -> Vec<RowId> {
@@ -74,117 +112,173 @@ impl<'a> Batch<'a> {
         (self.block_rows[..block].iter().sum::<usize>() + row) as u64
     }
 
-    pub fn block_weight(&self, block: usize) -> u64 {
-        self.blocks[block].iter().map(|slice| self.task.weight(slice)).sum()
+    /// The ids of the rows, in their order of arrival, less the first `skipped`.
+    pub fn ids_from(&self, mut skipped: u64) -> impl Iterator<Item = RowId> {
+        (0..).zip(&self.block_rows).flat_map(move |(block, &rows): (RowId, _)| {
+            let start = skipped.min(rows as u64);
+            skipped -= start;
+            (start as RowId..rows as RowId).map(move |row| block << ROW_BITS | row)
+        })
     }
 
-    /// Encodes each of `cuts`, a range of `rows`, as a row group. Also returns the digest of the input.
+    /// The row groups that have all their rows here, each with the number of rows that arrived before it.
+    pub fn whole_row_groups(&self) -> Vec<(u64, Arc<Stored>)> {
+        let (mut whole, mut arrived) = (Vec::new(), 0);
+        for parts in Vec::from_iter(self.blocks.iter().flatten()).chunk_by(|a, b| a.is_followed_by(b)) {
+            let rows: u64 = parts.iter().map(|part| part.len()).sum();
+            whole.extend((rows == parts[0].stored.rows).then(|| (arrived, parts[0].stored.clone())));
+            arrived += rows;
+        }
+        whole
+    }
+
+    /// Encodes each of `cuts` as a row group. Also returns the digest of the input.
     pub fn encode(
         mut self,
         rows: &[RowId],
-        cuts: &[Range<usize>],
+        cuts: &[Cut],
         how: &Encoding<'_>,
         effort: f64,
     ) -> Result<(Vec<EncodedRowGroup>, Digest), Failure> {
-        let task = self.task;
+        let (task, mut totals) = (self.task, std::mem::take(&mut self.totals));
         let leaves = task.schema.leaves.len();
         let mut chunks: Vec<Vec<_>> = cuts.iter().map(|_| Vec::with_capacity(leaves)).collect();
         // The keys go first, since they are in memory already.
-        let mut keys = std::mem::take(&mut self.keys).into_iter();
         let key_leaves = || task.order.iter().map(|key| key.leaf);
-        for leaf in key_leaves().chain((0..leaves).filter(|leaf| !key_leaves().any(|key| key == *leaf))) {
-            let column = keys.next().map_or_else(|| self.decode(leaf), Ok)?;
-            let encode = |(cut, chunks): (&Range<usize>, &mut Vec<_>)| {
-                task.check_stop()?;
-                ENCODER.with_borrow_mut(|encoder| {
-                    chunks.push((leaf, encoder.encode(&column, leaf, &rows[cut.clone()], how)?));
-                    if encoder.capacity() > KEPT_BUFFER_BYTES {
-                        *encoder = Encoder::default();
-                    }
-                    Ok::<_, Error>(())
-                })
-            };
-            if how.is_serial {
-                task.pool.install(|| cuts.iter().zip(&mut chunks).try_for_each(encode))?;
-            } else {
-                task.pool.install(|| cuts.par_iter().zip(&mut chunks).with_max_len(1).try_for_each(encode))?;
+        let mut ready: Vec<_> = key_leaves().zip(std::mem::take(&mut self.keys)).collect();
+        let mut others = (0..leaves).filter(|leaf| !key_leaves().any(|key| key == *leaf)).peekable();
+        task.pool.install(|| {
+            while !ready.is_empty() || others.peek().is_some() {
+                // Where both fit, the next column is decoded meanwhile, so that no thread waits for the last chunk.
+                let held: u64 = ready.iter().map(|(_, column)| column.weight()).sum();
+                let next = others.next_if(|&leaf| ready.is_empty() || held + self.weight_of(leaf) <= self.column_room);
+                let encode = |(cut, chunks): (&Cut, &mut Vec<_>)| {
+                    ready.iter().try_for_each(|(leaf, column)| {
+                        let chunk =
+                            self.encode_chunk(column, *leaf, &rows[cut.rows.clone()], cut.original.as_deref(), how);
+                        chunk.map(|chunk| chunks.push((*leaf, chunk)))
+                    })
+                };
+                let (encoded, decoded) = rayon::join(
+                    || cuts.par_iter().zip(&mut chunks).with_max_len(1).try_for_each(encode),
+                    || next.map(|leaf| self.decode_into(leaf, &mut totals).map(|column| (leaf, column))).transpose(),
+                );
+                (task.advance)(effort * (rows.len() * ready.len()) as f64 / leaves as f64);
+                ready = Vec::from_iter(decoded?);
+                encoded?;
             }
-            (task.advance)(effort * rows.len() as f64 / leaves as f64);
-        }
-        let mut digest = Digest::default();
-        self.totals.iter().for_each(|totals| digest += Digest::of(totals));
-        let assemble = |(cut, mut chunks): (&Range<usize>, Vec<(usize, _)>)| {
+            Ok::<_, Failure>(())
+        })?;
+        let assemble = |(cut, mut chunks): (&Cut, Vec<(usize, _)>)| {
             chunks.sort_by_key(|(leaf, _)| *leaf);
-            EncodedRowGroup { rows: cut.len() as u64, chunks: chunks.into_iter().map(|(_, chunk)| chunk).collect() }
+            EncodedRowGroup {
+                rows: cut.rows.len() as u64,
+                chunks: chunks.into_iter().map(|(_, chunk)| chunk).collect(),
+            }
         };
-        Ok((cuts.iter().zip(chunks).map(assemble).collect(), digest))
+        Ok((cuts.iter().zip(chunks).map(assemble).collect(), self.digest(&totals)))
     }
 
-    pub fn decode(&mut self, leaf_index: usize) -> Result<Column<'a>, Failure> {
-        let task = self.task;
-        let leaf = &task.schema.leaves[leaf_index];
-        let (shared, leeway) = (SharedDictionary::default(), AtomicI64::new(3 * task.page_limit as i64));
+    fn digest(&self, totals: &[Vec<u64>]) -> Digest {
+        let of_block = |(slices, totals): (&Vec<Slice>, &Vec<u64>)| {
+            let (mut digest, mut rest) = (Digest::default(), &totals[..]);
+            for slice in slices {
+                let totals = rest.split_off(..slice.len() as usize).filter(|_| slice.stored.input.is_some());
+                digest += Digest::of(totals.unwrap_or_default());
+            }
+            digest
+        };
+        let (mut sum, blocks) = (Digest::default(), self.blocks.par_iter().zip(totals));
+        self.task
+            .pool
+            .install(|| blocks.map(of_block).collect::<Vec<_>>())
+            .into_iter()
+            .for_each(|digest| sum += digest);
+        sum
+    }
+
+    pub fn encode_chunk(
+        &self,
+        column: &Column<'_>,
+        leaf: usize,
+        rows: &[RowId],
+        original: Option<&Stored>,
+        how: &Encoding<'_>,
+    ) -> Result<EncodedChunk> {
+        self.task.check_stop()?;
+        let request = Request { column, leaf, rows, original, how, turnstile: &self.turnstile };
+        ENCODER.with_borrow_mut(|encoder| encoder.encode(request))
+    }
+
+    pub fn weight_of(&self, leaf: usize) -> u64 {
+        self.blocks.iter().flatten().map(|slice| slice.column_weight(leaf, &self.task.schema.leaves[leaf])).sum()
+    }
+
+    /// It hashes nothing.
+    pub fn decode(&self, leaf: usize) -> Result<Column<'a>, Failure> {
+        self.decode_into(leaf, &mut vec![Vec::new(); self.blocks.len()])
+    }
+
+    fn decode_into(&self, leaf_index: usize, totals: &mut [Vec<u64>]) -> Result<Column<'a>, Failure> {
+        let (task, weight) = (self.task, self.weight_of(leaf_index));
+        let (leaf, page_limit) = (&task.schema.leaves[leaf_index], task.page_limit);
+        if weight > 4 << 20 {
+            heap::make_room(weight);
+        }
+        let leeway = weight + 2 * SHARED_DICTIONARY * self.blocks.len() as u64 + 2 * page_limit as u64;
+        let (shared, leeway) = (&SharedDictionary::default(), &AtomicI64::new(leeway as i64));
         let decode_block = |(block_index, (slices, totals)): (usize, (&Vec<Slice>, &mut Vec<u64>))| {
             let block = reserve(task, slices, leaf_index);
-            let mut decoder = Decoder {
-                leaf,
-                leaf_index,
-                block_index,
-                shared: &shared,
-                page_limit: task.page_limit,
-                leeway: &leeway,
-                block,
-            };
+            let mut decoder = Decoder { leaf, leaf_index, block_index, shared, page_limit, leeway, block };
             let (mut totals, mut faults) = (&mut totals[..], Vec::new());
             SCRATCH.with_borrow_mut(|scratch| {
                 // Reading on after a fault finds all the bad files in one attempt.
                 for slice in slices {
-                    let read = task
-                        .check_stop()
-                        .and_then(|()| decoder.read(slice, totals.split_off_mut(..slice.len() as usize), scratch));
+                    let totals = totals.split_off_mut(..slice.len() as usize).filter(|_| slice.stored.input.is_some());
+                    let _pass = self.turnstile.enter(2 * slice.stored.largest_page(leaf_index, page_limit));
+                    let read = task.check_stop().and_then(|()| decoder.read(slice, totals, scratch));
                     faults.extend(read.err().map(|error| (slice.stored.input, error)));
-                }
-                if scratch.capacity() > KEPT_BUFFER_BYTES {
-                    *scratch = Scratch::default();
+                    if scratch.capacity() > KEPT_BYTES {
+                        *scratch = Scratch::default();
+                    }
                 }
             });
             (decoder.finish(), faults)
         };
-        let work = self.blocks.par_iter().zip(&mut self.totals).enumerate().with_max_len(1);
-        let (blocks, faults): (Vec<_>, Vec<_>) = task.pool.install(|| work.map(decode_block).unzip());
-        let mut bad_inputs = Vec::new();
-        for (input, error) in faults.into_iter().flatten() {
-            match input.filter(|_| matches!(error.kind, Kind::Corrupt | Kind::Unsupported)) {
-                Some(input) => bad_inputs.push((input, error.within(format_args!("column \"{}\"", leaf.name())))),
-                None => return Err(error.into()),
+        task.pool.install(|| {
+            let work = self.blocks.par_iter().zip(totals).enumerate().with_max_len(1);
+            let (blocks, faults): (Vec<_>, Vec<_>) = work.map(decode_block).unzip();
+            let mut faults: Vec<_> = faults.into_iter().flatten().collect();
+            for (_, error) in faults.iter_mut().filter(|(_, error)| error.is(Kind::Overweight) && !self.is_guessed) {
+                error.kind = Kind::Unsupported;
             }
-        }
-        if bad_inputs.is_empty() {
-            Ok(Column::new(leaf, blocks, shared.into_inner()))
-        } else {
-            Err(Failure::Inputs(bad_inputs))
-        }
+            if faults.is_empty() {
+                Ok(Column::new(leaf, blocks, shared.take()))
+            } else {
+                Err(Failure::of(faults, leaf))
+            }
+        })
     }
 }
 
 /// An empty block with room for what the footers promise. Room that is never written costs nothing.
 fn reserve(task: &Task<'_>, slices: &[Slice], leaf_index: usize) -> Block {
     let leaf = &task.schema.leaves[leaf_index];
-    let total =
-        |amount: &dyn Fn(&Slice) -> u64| slices.iter().map(|slice| slice.share(amount(slice))).sum::<u64>() as usize;
-    let slots = total(&|slice| slice.stored.chunks[leaf_index].slots);
-    let strings = total(&|slice| slice.stored.chunks[leaf_index].uncompressed);
+    let extents = slices.iter().map(|slice| slice.extent(leaf_index));
+    let (slots, strings) = extents.fold((0, PADDING), |sum, more| (sum.0 + more.0 as usize, sum.1 + more.1 as usize));
     // A part of a row group has only about its share, and the whole dictionary besides.
-    let is_exact = slices.iter().all(Slice::is_whole);
-    let (slots, strings) =
-        if is_exact { (slots, strings) } else { (slots + slots / 16, strings + strings / 16 + (1 << 20)) };
+    let (slots, strings) = match slices.iter().filter(|slice| !slice.is_whole()).count() {
+        0 => (slots, strings),
+        parts => (slots + slots / 16, strings + strings / 16 + parts.min(4) * SHARED_DICTIONARY as usize),
+    };
     let when = |is_needed: bool, amount: usize| if is_needed { amount } else { 0 };
     Block {
-        cells: Vec::with_capacity(slots),
+        cells: Cells::new(leaf, slots),
         def: Vec::with_capacity(when(leaf.max_def > 0, slots)),
         rep: Vec::with_capacity(when(leaf.max_rep > 0, slots)),
-        row_starts: Vec::with_capacity(when(leaf.max_rep > 0, slice::total_rows(slices) as usize + 1)),
+        row_starts: Vec::with_capacity(when(leaf.max_rep > 0, slice::total_rows(slices) as usize + 2)),
         arena: Vec::with_capacity(when(!leaf.physical.is_word(), strings)),
         has_nulls: false,
+        longest: 0,
     }
 }

@@ -4,18 +4,17 @@ use super::batch::Batch;
 use super::input::Input;
 use super::slice::Slice;
 use super::task::{Failure, Task};
+use super::weigh;
 use crate::error::Error;
 
 /// Decodes every value of a file, and keeps none.
 pub fn check_readable(task: &Task<'_>, input: &Input) -> Result<(), Error> {
-    let mut parts = input.slices(0).flat_map(|slice| {
-        slice.split(slice.len() / task.weight(&slice).div_ceil(task.memory / 2).max(1)).collect::<Vec<_>>()
-    });
-    let read = parts.try_for_each(|part| {
-        let mut batch = Batch::open(task, vec![part], false)?;
+    let read = |slices| {
+        let batch = Batch::open(task, slices, false)?;
         (0..task.schema.leaves.len()).try_for_each(|leaf| batch.decode(leaf).map(drop))
-    });
-    read.map_err(cause)
+    };
+    let batches = weigh::batches(task, input.slices(0).collect(), task.memory / 2);
+    batches.and_then(|batches| batches.into_iter().try_for_each(read)).map_err(cause)
 }
 
 /// Whether a sample of a file's rows, from the front of several row groups, is in the task's order.
@@ -29,7 +28,11 @@ pub fn is_in_order(task: &Task<'_>, input: &Input) -> Result<bool, Error> {
     let step = input.footer.row_groups.len().div_ceil(ROW_GROUPS).max(1);
     let sample = input.slices(0).step_by(step).map(front).filter(|slice| slice.len() > 0).collect();
     // The sort is stable, so it moves nothing that is in order.
-    Ok(Batch::open(task, sample, false).map_err(cause)?.sorted_rows().is_sorted())
+    match Batch::open(task, sample, false) {
+        Ok(batch) => Ok(batch.sorted_rows().is_sorted()),
+        Err(failure) if failure.is_overweight() => Ok(true),
+        Err(failure) => Err(cause(failure)),
+    }
 }
 
 fn cause(failure: Failure) -> Error {

@@ -2,13 +2,14 @@
 
 use std::cmp::Ordering;
 
+use super::format::cpu;
 use crate::model::order::SortKey;
 use crate::model::schema::{Collation, Leaf};
 
 /// The key of every NaN.
 pub const NAN: u64 = u64::MAX;
 
-#[inline]
+#[inline(always)]
 fn float_key(bits: u64, width: u32, infinity: u64) -> u64 {
     let sign = 1 << (width - 1);
     let magnitude = bits & (sign - 1);
@@ -17,7 +18,7 @@ fn float_key(bits: u64, width: u32, infinity: u64) -> u64 {
 }
 
 /// Maps a number, given as its bits, to one whose unsigned order is the column's.
-#[inline]
+#[inline(always)]
 pub fn word_key(collation: Collation, bits: u64) -> u64 {
     match collation {
         Collation::Signed32 => bits ^ 1 << 31,
@@ -50,9 +51,11 @@ pub fn float_sign(collation: Collation) -> Option<u64> {
 
 /// The least and the greatest key. With no words, the least is above the greatest.
 pub fn key_range(collation: Collation, words: &[u64]) -> (u64, u64) {
-    #[inline]
+    #[inline(always)]
     fn range(words: &[u64], key: impl Fn(u64) -> u64) -> (u64, u64) {
-        words.iter().fold((u64::MAX, 0), |(min, max), &word| (min.min(key(word)), max.max(key(word))))
+        // Vectors compare signed numbers only.
+        let (min, max) = cpu::range_of(words, (i64::MIN, i64::MAX), |word| (key(word) ^ 1 << 63) as i64);
+        (min as u64 ^ 1 << 63, max as u64 ^ 1 << 63)
     }
     // One loop for each, with the choice made outside it.
     match collation {
@@ -60,7 +63,8 @@ pub fn key_range(collation: Collation, words: &[u64]) -> (u64, u64) {
         Collation::Signed64 => range(words, |word| word_key(Collation::Signed64, word)),
         Collation::Float32 => range(words, |word| word_key(Collation::Float32, word)),
         Collation::Float64 => range(words, |word| word_key(Collation::Float64, word)),
-        _ => range(words, |word| word_key(collation, word)),
+        Collation::Float16 => range(words, |word| word_key(Collation::Float16, word)),
+        _ => range(words, |word| word),
     }
 }
 
@@ -131,6 +135,12 @@ pub fn compare_rows(order: &[SortKey], leaves: &[Leaf], a: &RowKey, b: &RowKey) 
         .zip(a.iter().zip(b))
         .map(|(key, (a, b))| compare_by(key, leaves[key.leaf].collation, a.as_deref(), b.as_deref()));
     orderings.find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
+}
+
+/// The least and the greatest of some dictionary codes.
+pub fn code_range(codes: &[u32]) -> Option<[usize; 2]> {
+    let (min, max) = cpu::range_of(codes, (0, u32::MAX), |code| code);
+    (min <= max).then_some([min as usize, max as usize])
 }
 
 /// The least and the greatest of some values.

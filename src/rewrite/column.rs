@@ -3,12 +3,12 @@
 //! Every value is a 64-bit *cell*. A number's cell is its bits. A string's cell is either a code in
 //! the dictionary merged from the inputs' dictionaries, or the place of its bytes in a block's arena.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use rayon::prelude::*;
 
-use hashbrown::HashTable;
-use parking_lot::Mutex;
-
+use super::cells::{Cells, Span};
 use super::collate;
+use super::dictionary::Dictionary;
+use super::format::cpu::prefetch;
 use crate::model::schema::Leaf;
 
 /// A row is named by its block, and then its place in the block.
@@ -32,6 +32,9 @@ pub fn row_ids(block_rows: &[usize]) -> impl Iterator<Item = RowId> {
 /// A length that does not fit its cell. The arena holds it, before the value.
 const LONG: usize = (1 << 20) - 1;
 
+/// Strings have this many bytes after them, so that a short one can be copied in a step of fixed size.
+pub const PADDING: usize = 64;
+
 /// The cell of a string: 12 bits of block plus one, 20 of length, 32 of offset. A code has only the last.
 #[inline]
 pub fn arena_cell(block: usize, offset: usize, length: usize) -> u64 {
@@ -39,11 +42,10 @@ pub fn arena_cell(block: usize, offset: usize, length: usize) -> u64 {
 }
 
 /// The rows that one task decoded.
-#[derive(Default)]
 pub struct Block {
     /// One for each level, null or not.
-    pub cells: Vec<u64>,
-    /// Empty for a column that cannot be null.
+    pub cells: Cells,
+    /// Empty if the column neither repeats nor holds a null.
     pub def: Vec<u8>,
     /// Empty, like `row_starts`, for a column that does not repeat.
     pub rep: Vec<u8>,
@@ -52,110 +54,91 @@ pub struct Block {
     /// Strings in plain encoding.
     pub arena: Vec<u8>,
     pub has_nulls: bool,
+    /// The length of its longest string.
+    pub longest: usize,
 }
 
-/// Distinct strings, numbered in the order in which they came.
-#[derive(Default)]
-pub struct Dictionary {
-    bytes: Vec<u8>,
-    spans: Vec<(u32, u32)>,
-    codes: HashTable<(u64, u32)>,
-}
-
-impl Dictionary {
-    pub fn len(&self) -> usize {
-        self.spans.len()
-    }
-
-    #[inline]
-    pub fn get(&self, code: usize) -> &[u8] {
-        let (start, end) = self.spans[code];
-        &self.bytes[start as usize..end as usize]
-    }
-
-    fn intern(&mut self, value: &[u8], hash: u64) -> u32 {
-        if let Some(&(_, code)) =
-            self.codes.find(hash, |&(known, code)| known == hash && self.get(code as usize) == value)
-        {
-            return code;
-        }
-        let (code, start) = (self.spans.len() as u32, self.bytes.len() as u32);
-        self.bytes.extend_from_slice(value);
-        self.spans.push((start, self.bytes.len() as u32));
-        self.codes.insert_unique(hash, (hash, code), |entry| entry.0);
-        code
-    }
-}
-
-/// The merged dictionary, while the tasks of one column fill it.
-#[derive(Default)]
-pub struct SharedDictionary {
-    dictionary: Mutex<Dictionary>,
-    is_full: AtomicBool,
-}
-
-impl SharedDictionary {
-    /// Past these, merging costs more than it saves.
-    const MAX_ENTRIES: usize = 1 << 16;
-    const MAX_BYTES: usize = 4 << 20;
-
-    /// Appends the codes of a dictionary page's entries to `cells`, unless there is no room for them.
-    pub fn merge<'a>(
-        &self,
-        entries: impl Iterator<Item = (&'a [u8], u64)>,
-        page_bytes: usize,
-        cells: &mut Vec<u64>,
-    ) -> bool {
-        if self.is_full.load(Relaxed) || page_bytes > Self::MAX_BYTES {
-            return false;
-        }
-        let mut dictionary = self.dictionary.lock();
-        cells.extend(entries.map(|(value, hash)| u64::from(dictionary.intern(value, hash))));
-        self.is_full.store(dictionary.len() > Self::MAX_ENTRIES || dictionary.bytes.len() > Self::MAX_BYTES, Relaxed);
-        true
-    }
-
-    pub fn into_inner(self) -> Dictionary {
-        self.dictionary.into_inner()
+impl Block {
+    pub fn bytes(&self) -> usize {
+        self.cells.bytes() + self.def.len() + self.rep.len() + 4 * self.row_starts.len() + self.arena.len()
     }
 }
 
 pub struct Column<'a> {
     pub leaf: &'a Leaf,
+    /// Their cells all have this span, and so one width.
+    pub span: Span,
     pub blocks: Vec<Block>,
     pub dictionary: Dictionary,
     pub has_nulls: bool,
     /// Whether two values are equal exactly when their cells are: all are numbers, or all are codes.
     pub is_canonical: bool,
+    pub longest: usize,
 }
 
 impl<'a> Column<'a> {
-    pub fn new(leaf: &'a Leaf, blocks: Vec<Block>, dictionary: Dictionary) -> Self {
+    pub fn new(leaf: &'a Leaf, mut blocks: Vec<Block>, mut dictionary: Dictionary) -> Self {
         let has_nulls = blocks.iter().any(|block| block.has_nulls);
         let is_canonical = blocks.iter().all(|block| block.arena.is_empty());
-        Self { leaf, blocks, dictionary, has_nulls, is_canonical }
+        let span = blocks.iter().fold(Span::empty(leaf), |span, block| span.with(block.cells.span));
+        let longest = blocks.iter().map(|block| block.longest).max().unwrap_or(0);
+        blocks.par_iter_mut().for_each(|block| {
+            block.cells.admit(span);
+            if has_nulls {
+                block.def.resize(block.cells.len(), leaf.max_def);
+            }
+            if !block.arena.is_empty() {
+                block.arena.extend_from_slice(&[0; PADDING]);
+            }
+        });
+        dictionary.bytes.extend_from_slice(&[0; PADDING]);
+        Self { leaf, span, blocks, dictionary, has_nulls, is_canonical, longest }
+    }
+
+    /// The memory that it holds.
+    pub fn weight(&self) -> u64 {
+        (self.blocks.iter().map(Block::bytes).sum::<usize>() + self.dictionary.bytes.len()) as u64
+    }
+
+    /// The bytes that hold a cell's string, and its offset and length in them.
+    #[inline(always)]
+    pub fn place(&self, cell: u64) -> (&[u8], usize, usize) {
+        let (offset, length) = (cell as u32 as usize, (cell >> 32) as usize & LONG);
+        let Some(block) = (cell >> 52).checked_sub(1) else {
+            let (offset, length) = self.dictionary.span(offset);
+            return (&self.dictionary.bytes, offset, length);
+        };
+        let arena = &self.blocks[block as usize].arena;
+        (arena, offset, if length < LONG { length } else { self.long_length(&arena[..offset]) })
+    }
+
+    #[cold]
+    fn long_length(&self, before: &[u8]) -> usize {
+        self.leaf.physical.width().unwrap_or_else(|| collate::word_of(&before[before.len() - 4..]) as usize)
+    }
+
+    /// The length of the string that a cell stands for.
+    #[inline(always)]
+    pub fn length(&self, cell: u64) -> usize {
+        match (cell >> 32) as usize & LONG {
+            0 | LONG => self.place(cell).2,
+            length => length,
+        }
     }
 
     /// The string that a cell stands for.
     #[inline(always)]
     pub fn bytes(&self, cell: u64) -> &[u8] {
-        let (offset, length) = (cell as u32 as usize, (cell >> 32) as usize & LONG);
-        let Some(block) = (cell >> 52).checked_sub(1) else { return self.dictionary.get(offset) };
-        let arena = &self.blocks[block as usize].arena;
-        let length = if length < LONG {
-            length
-        } else {
-            self.leaf.physical.width().unwrap_or_else(|| collate::word_of(&arena[offset - 4..offset]) as usize)
-        };
-        &arena[offset..offset + length]
+        let (bytes, offset, length) = self.place(cell);
+        &bytes[offset..offset + length]
     }
 
     /// The cell of a row in a column that does not repeat, unless it is null.
-    #[inline]
+    #[inline(always)]
     pub fn cell(&self, id: RowId) -> Option<u64> {
         let (block, row) = split_id(id);
         let block = &self.blocks[block];
-        (!block.has_nulls || block.def[row] == self.leaf.max_def).then(|| block.cells[row])
+        (!block.has_nulls || block.def[row] == self.leaf.max_def).then(|| block.cells.get(row))
     }
 
     /// A value in plain encoding, without its length.
@@ -166,29 +149,32 @@ impl<'a> Column<'a> {
         }
     }
 
-    /// Calls `each` with the string of every cell. Sorted rows lie all over memory, so it asks ahead for them.
-    #[inline]
-    pub fn for_each_string<'s>(&'s self, cells: &[u64], mut each: impl FnMut(u64, &'s [u8])) {
-        const AHEAD: usize = 24;
-        for (index, &cell) in cells.iter().enumerate() {
-            if let Some(&later) = cells.get(index + AHEAD) {
-                let bytes = self.bytes(later);
-                prefetch(bytes.first());
-                prefetch(bytes.last());
-            }
-            each(cell, self.bytes(cell));
+    /// Hands `take` a row's value as [`Self::plain`] has it, unless it is null.
+    #[inline(always)]
+    pub fn with_plain<R>(&self, id: RowId, take: impl FnOnce(Option<&[u8]>) -> R) -> R {
+        match (self.cell(id), self.leaf.physical.width().filter(|_| self.leaf.physical.is_word())) {
+            (Some(cell), Some(width)) => take(Some(&cell.to_le_bytes()[..width])),
+            (cell, _) => take(cell.map(|cell| self.bytes(cell))),
         }
     }
-}
 
-/// Starts loading a value into the cache.
-#[inline]
-#[allow(unsafe_code, unused_variables)]
-pub fn prefetch<T>(value: Option<&T>) {
-    #[cfg(target_arch = "x86_64")]
-    if let Some(value) = value {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: a prefetch is a hint that reads and writes nothing, and every x86-64 has SSE.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(value).cast()) }
+    /// Starts loading a cell's string.
+    #[inline(always)]
+    pub fn prefetch(&self, cell: u64) {
+        if let Some(block) = self.blocks.get(((cell >> 52) as usize).wrapping_sub(1)) {
+            let offset = cell as u32 as usize;
+            prefetch(&block.arena, offset);
+            prefetch(&block.arena, offset + self.longest.min(64));
+        }
+    }
+
+    /// Calls `each` with every cell. Sorted rows lie all over memory, so it asks ahead for their strings.
+    #[inline(always)]
+    pub fn for_each_string(&self, cells: &[u64], mut each: impl FnMut(u64)) {
+        const AHEAD: usize = 24;
+        for (index, &cell) in cells.iter().enumerate() {
+            self.prefetch(cells.get(index + AHEAD).copied().unwrap_or(0));
+            each(cell);
+        }
     }
 }

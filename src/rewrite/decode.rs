@@ -3,14 +3,16 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
-use super::column::{Block, SharedDictionary, arena_cell};
+use super::cells::Span;
+use super::column::{Block, arena_cell};
+use super::dictionary::SharedDictionary;
 use super::drift::projection::Mapping;
 use super::format::page::{self, Header};
-use super::format::{encoding, rle, transcode};
+use super::format::{cpu, encoding, rle, transcode};
 use super::hash::{self, Folder};
 use super::page_reader::{Buffers, Levels, PageReader, count, take_sized, take_string};
 use super::slice::{Checkpoint, Slice};
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::model::schema::{Leaf, Physical};
 
 /// Values with no gaps for nulls. Only strings have `hashes`: a number's cell is its hash.
@@ -27,6 +29,13 @@ impl Values {
     }
 }
 
+/// What a page holds.
+enum Page<'a> {
+    Plain(&'a Values),
+    /// With the dictionary, whose `hashes` are the terms of its entries.
+    Coded(&'a [u32], &'a Values),
+}
+
 /// One thread's buffers.
 #[derive(Default)]
 pub struct Scratch {
@@ -37,13 +46,15 @@ pub struct Scratch {
     values: Values,
     codes: Vec<u32>,
     plain: Vec<u8>,
+    dense: Vec<u64>,
 }
 
 impl Scratch {
     pub fn capacity(&self) -> usize {
         self.buffers.capacity()
             + self.plain.capacity()
-            + 24 * (self.values.cells.capacity() + self.dictionary.cells.capacity())
+            + 16 * (self.values.cells.capacity() + self.dictionary.cells.capacity())
+            + 8 * (self.codes.capacity() + self.dense.capacity())
     }
 }
 
@@ -54,7 +65,7 @@ pub struct Decoder<'a> {
     pub block_index: usize,
     pub shared: &'a SharedDictionary,
     pub page_limit: usize,
-    /// The bytes that all the column's decoders may yet hold beyond what footers claim.
+    /// The bytes that all the column's decoders may yet hold.
     pub leeway: &'a AtomicI64,
     pub block: Block,
 }
@@ -73,14 +84,10 @@ impl Decoder<'_> {
         let leaf = match mapping {
             None => self.leaf,
             Some(Mapping { stored: Some((_, leaf)), .. }) => leaf,
-            Some(mapping) => return self.fill_absent(mapping, slice.len() as usize, folder, &mut scratch.mapped),
+            Some(mapping) => return self.fill_absent(mapping, slice.len() as usize, folder, scratch),
         };
         let is_absent = mapping.is_some_and(|mapping| mapping.is_absent);
-        // A slice has only about its share of the cells, but may hold the whole dictionary.
-        let mut claimed = [
-            self.block.arena.len() + chunk.uncompressed as usize,
-            self.block.cells.len() + slice.share(chunk.slots) as usize,
-        ];
+        let (mut charged, mut dictionary_span) = (self.block.bytes(), self.block.cells.span);
         let mut pages = PageReader::new(stored.source(self.leaf_index), chunk, &mut scratch.buffers, self.page_limit);
         let mut resume =
             (slice.rows.start > 0).then(|| stored.checkpoint_before(self.leaf_index, slice.rows.start)).flatten();
@@ -96,7 +103,7 @@ impl Decoder<'_> {
                     return Err(Error::corrupt("a dictionary page is out of place"));
                 }
                 let bytes = pages.body(&header, leaf, &mut scratch.levels)?;
-                self.read_dictionary(&header, bytes, &mut scratch.dictionary)?;
+                dictionary_span = self.read_dictionary(&header, bytes, folder.as_ref(), &mut scratch.dictionary)?;
                 continue;
             }
             if !header.is_data() {
@@ -132,15 +139,18 @@ impl Decoder<'_> {
                 |slots: Range<usize>| if def.is_empty() { slots.len() } else { count(&def[slots], leaf.max_def) };
             let skipped = present(0..slots.start);
             let wanted = skipped..skipped + present(slots.clone());
-            let values = &mut scratch.values;
+            let (values, mut codes) = (&mut scratch.values, None);
             values.clear();
             match header.encoding {
                 _ if wanted.is_empty() || is_absent => {}
                 encoding::PLAIN => self.read_plain(bytes, wanted, values)?,
-                encoding::PLAIN_DICTIONARY | encoding::RLE_DICTIONARY => {
-                    let (&width, codes) = bytes.split_first().ok_or_else(too_few_values)?;
-                    rle::decode(codes, width.into(), wanted.end, &mut scratch.codes)?;
-                    look_up(&scratch.codes[wanted], &scratch.dictionary, values)?;
+                _ if header.is_coded() => {
+                    let (&width, packed) = bytes.split_first().ok_or_else(too_few_values)?;
+                    rle::decode(packed, width.into(), wanted.end, &mut scratch.codes)?;
+                    let (_, highest) = cpu::range_of(codes.insert(&scratch.codes[wanted]), (0, 0), |code| code);
+                    if highest as usize >= scratch.dictionary.cells.len() {
+                        return Err(Error::corrupt("a dictionary code is out of range"));
+                    }
                 }
                 encoding::RLE if leaf.physical == Physical::Boolean => {
                     rle::decode(
@@ -163,8 +173,13 @@ impl Decoder<'_> {
                 mapping.apply(self.leaf, rep, def, slots.len(), &mut scratch.mapped);
                 (rep, def) = (&scratch.mapped.rep, &scratch.mapped.def);
             }
-            self.append(rep, def, values, &mut folder)?;
-            self.charge(&mut claimed)?;
+            let (page, span) = match codes {
+                Some(codes) => (Page::Coded(codes, &scratch.dictionary), dictionary_span),
+                None => (Page::Plain(values), self.span_of(&values.cells)),
+            };
+            self.block.cells.admit(span);
+            self.append(rep, def, page, &mut folder, &mut scratch.dense)?;
+            self.charge(&mut charged)?;
         }
         let is_at_end = at.slots == chunk.slots;
         if at.rows_begun > stored.rows || (is_at_end && at.rows_begun != stored.rows) {
@@ -176,15 +191,12 @@ impl Decoder<'_> {
         Ok(())
     }
 
-    /// Takes from the leeway what the block holds beyond the bytes and the cells that were `claimed` for it.
-    fn charge(&self, claimed: &mut [usize; 2]) -> Result<()> {
-        let held = [self.block.arena.len().max(claimed[0]), self.block.cells.len().max(claimed[1])];
-        let excess = (held[0] - claimed[0] + 10 * (held[1] - claimed[1])) as i64;
-        *claimed = held;
-        if excess > 0 && self.leeway.fetch_sub(excess, Relaxed) < excess {
-            return Err(Error::unsupported(
-                "some of its rows decode to far more than its footer suggests; raise --memory",
-            ));
+    /// Takes from the leeway what the block has come to hold since it held `charged` bytes.
+    fn charge(&self, charged: &mut usize) -> Result<()> {
+        let growth = self.block.bytes() as i64 - std::mem::replace(charged, self.block.bytes()) as i64;
+        if self.leeway.fetch_sub(growth, Relaxed) < growth {
+            let cause = "some of its rows decode to far more than its footer suggests; raise --memory";
+            return Err(Error::new(Kind::Overweight, cause));
         }
         Ok(())
     }
@@ -195,27 +207,52 @@ impl Decoder<'_> {
         mapping: &Mapping,
         rows: usize,
         mut folder: Option<Folder<'_>>,
-        levels: &mut Levels,
+        scratch: &mut Scratch,
     ) -> Result<()> {
-        mapping.apply(self.leaf, &[], &[], rows, levels);
-        self.append(&levels.rep, &levels.def, &Values::default(), &mut folder)
+        let Scratch { mapped, dense, .. } = scratch;
+        mapping.apply(self.leaf, &[], &[], rows, mapped);
+        self.append(&mapped.rep, &mapped.def, Page::Plain(&Values::default()), &mut folder, dense)
     }
 
-    fn read_dictionary(&mut self, header: &Header, bytes: &[u8], out: &mut Values) -> Result<()> {
+    /// Floats and places in an arena use all their bits, so they are not looked at.
+    fn span_of(&self, cells: &[u64]) -> Span {
+        let is_in_arena = !self.leaf.physical.is_word() && cells.first().is_some_and(|cell| cell >> 32 != 0);
+        if is_in_arena || matches!(self.leaf.physical, Physical::Float | Physical::Double) {
+            self.block.cells.span.all()
+        } else {
+            self.block.cells.span.of(cells)
+        }
+    }
+
+    /// Leaves each entry's term in `out.hashes`, if there is a folder.
+    fn read_dictionary(
+        &mut self,
+        header: &Header,
+        bytes: &[u8],
+        folder: Option<&Folder<'_>>,
+        out: &mut Values,
+    ) -> Result<Span> {
         if !matches!(header.encoding, encoding::PLAIN | encoding::PLAIN_DICTIONARY) {
             return Err(Error::corrupt("a dictionary page is not in plain encoding"));
         }
-        let arena_end = self.block.arena.len();
+        let (arena_end, terms) = (self.block.arena.len(), folder.map(|folder| folder.terms));
         self.read_plain(bytes, 0..header.slots, out)?;
         if !self.leaf.physical.is_word() {
             let (width, mut rest) = (self.leaf.physical.width(), bytes);
             let entries = std::iter::from_fn(|| take_string(&mut rest, width)).zip(out.hashes.iter().copied());
-            if self.shared.merge(entries, bytes.len(), &mut out.cells) {
+            if self.shared.merge(entries, (header.slots, bytes.len()), &mut out.cells) {
                 out.cells.drain(..header.slots);
                 self.block.arena.truncate(arena_end);
             }
         }
-        Ok(())
+        match terms {
+            Some(terms) if self.leaf.physical.is_word() => {
+                out.hashes.extend(out.cells.iter().map(|&cell| terms.of(cell)))
+            }
+            Some(terms) => out.hashes.iter_mut().for_each(|hash| *hash = terms.of(*hash)),
+            None => {}
+        }
+        Ok(self.span_of(&out.cells))
     }
 
     fn read_plain(&mut self, bytes: &[u8], wanted: Range<usize>, out: &mut Values) -> Result<()> {
@@ -240,41 +277,90 @@ impl Decoder<'_> {
                 if u32::try_from(arena_end).is_err() {
                     return Err(Error::unsupported("its long values come to over 4 GiB in a few rows"));
                 }
-                for _ in wanted {
-                    let value = take_string(&mut rest, width).ok_or_else(too_few_values)?;
-                    out.cells.push(arena_cell(self.block_index, arena_end - rest.len() - value.len(), value.len()));
-                    out.hashes.push(hash::of_bytes(value));
+                // The count is only a claim, but every string takes a byte or more.
+                if wanted.len() > rest.len() / width.unwrap_or(4).max(1) && width != Some(0) {
+                    return Err(too_few_values());
                 }
+                out.cells.resize(wanted.len(), 0);
+                out.hashes.resize(wanted.len(), 0);
+                let mut longest = self.block.longest;
+                for (cell, hash) in out.cells.iter_mut().zip(&mut out.hashes) {
+                    let value = take_string(&mut rest, width).ok_or_else(too_few_values)?;
+                    *cell = arena_cell(self.block_index, arena_end - rest.len() - value.len(), value.len());
+                    (*hash, longest) = (hash::of_bytes(value), longest.max(value.len()));
+                }
+                self.block.longest = longest;
                 arena.extend_from_slice(&taken[..taken.len() - rest.len()]);
             }
         }
         Ok(())
     }
 
-    fn append(&mut self, rep: &[u8], def: &[u8], values: &Values, folder: &mut Option<Folder<'_>>) -> Result<()> {
-        let cells = &values.cells;
-        if let Some(folder) = folder {
-            folder.add(rep, def, if self.leaf.physical.is_word() { cells } else { &values.hashes });
+    fn append(
+        &mut self,
+        rep: &[u8],
+        def: &[u8],
+        page: Page<'_>,
+        folder: &mut Option<Folder<'_>>,
+        dense: &mut Vec<u64>,
+    ) -> Result<()> {
+        match page {
+            Page::Plain(Values { cells, hashes }) => {
+                if let Some(folder) = folder {
+                    let (terms, hashes) = (folder.terms, if self.leaf.physical.is_word() { cells } else { hashes });
+                    folder.add(rep, def, hashes.iter().map(|&hash| terms.of(hash)));
+                }
+                self.store(rep, def, cells.iter().copied(), dense)
+            }
+            Page::Coded(codes, dictionary) => {
+                let (cells, terms) = (&dictionary.cells[..], &dictionary.hashes[..]);
+                if let Some(folder) = folder {
+                    folder.add(rep, def, codes.iter().map(|&code| terms[code as usize]));
+                }
+                self.store(rep, def, codes.iter().map(|&code| cells[code as usize]), dense)
+            }
         }
-        let (block, max_def) = (&mut self.block, self.leaf.max_def);
-        let start = u32::try_from(block.cells.len() + rep.len())
-            .map_err(|_| Error::unsupported("its lists are too long"))?
-            - rep.len() as u32;
-        block.row_starts.extend((start..).zip(rep).filter(|(_, level)| **level == 0).map(|(slot, _)| slot));
-        block.rep.extend_from_slice(rep);
-        block.def.extend_from_slice(def);
-        if def.len() <= cells.len() {
-            block.cells.extend_from_slice(cells);
-        } else {
-            block.has_nulls = true;
-            // A null takes the cell of the next value; nothing reads it.
-            let mut next = 0;
-            block.cells.extend(def.iter().map(|&level| {
-                let cell = cells.get(next).copied().unwrap_or(0);
-                next += usize::from(level == max_def);
-                cell
-            }));
+    }
+
+    /// `cells` has none for nulls.
+    fn store(
+        &mut self,
+        rep: &[u8],
+        def: &[u8],
+        cells: impl ExactSizeIterator<Item = u64>,
+        dense: &mut Vec<u64>,
+    ) -> Result<()> {
+        let (start, max_def, block) = (self.block.cells.len(), self.leaf.max_def, &mut self.block);
+        let has_nulls = def.len() > cells.len();
+        if !rep.is_empty() {
+            u32::try_from(start + rep.len()).map_err(|_| Error::unsupported("its lists are too long"))?;
+            let mut rows = block.row_starts.len();
+            block.row_starts.resize(rows + count(rep, 0) + 1, 0);
+            for (slot, &level) in (start as u32..).zip(rep) {
+                block.row_starts[rows] = slot;
+                rows += usize::from(level == 0);
+            }
+            block.row_starts.truncate(rows);
+            block.rep.extend_from_slice(rep);
         }
+        block.has_nulls |= has_nulls;
+        if block.has_nulls || !rep.is_empty() {
+            block.def.resize(start, max_def);
+            block.def.extend_from_slice(def);
+        }
+        if !has_nulls {
+            block.cells.extend(cells);
+            return Ok(());
+        }
+        // A null takes the cell of the next value; nothing reads it.
+        dense.clear();
+        dense.extend(cells.chain([0]));
+        let (dense, mut next) = (&dense[..], 0);
+        block.cells.extend(def.iter().map(move |&level| {
+            let cell = dense[next];
+            next += usize::from(level == max_def);
+            cell
+        }));
         Ok(())
     }
 
@@ -284,17 +370,6 @@ impl Decoder<'_> {
         }
         self.block
     }
-}
-
-fn look_up(codes: &[u32], dictionary: &Values, out: &mut Values) -> Result<()> {
-    if codes.iter().fold(0, |highest, &code| code.max(highest)) as usize >= dictionary.cells.len() {
-        return Err(Error::corrupt("a dictionary code is out of range"));
-    }
-    out.cells.extend(codes.iter().map(|&code| dictionary.cells[code as usize]));
-    if !dictionary.hashes.is_empty() {
-        out.hashes.extend(codes.iter().map(|&code| dictionary.hashes[code as usize]));
-    }
-    Ok(())
 }
 
 /// The slots of a page that belong to `wanted` rows. The rows that start in the page are `begun`.

@@ -6,30 +6,42 @@ use std::sync::Arc;
 use parquet::bloom_filter::Sbbf;
 
 use super::categories::{self, Categories};
+use super::chunk_writer::{ChunkWriter, Page};
 use super::codebook::Codebook;
 use super::collate::{self, UsedEntries};
 use super::column::{Column, RowId};
 use super::format::compression::{self, Compressor, Effort};
-use super::format::footer_writer::{ChunkMeta, PageLocation};
+use super::format::footer_writer::ChunkMeta;
 use super::format::{encoding, page};
-use super::gather::Gathered;
+use super::gather::{self, Gathered};
 use super::input::Input;
 use super::page_reader::take_string;
-use super::page_writer;
-use super::recipe::{Chooser, Recipes};
+use super::recipe::{Aim, Chooser, MODEST_DICTIONARY, Recipe, Recipes};
+use super::slice::Stored;
 use super::statistics::Statistics;
 use super::task::{Failure, Task};
+use super::turnstile::Turnstile;
+use super::{copy, page_writer};
 use crate::error::{Error, Result};
 use crate::model::codec::Codec;
-use crate::model::schema::{Collation, Physical};
+use crate::model::schema::Physical;
 use crate::scratch::{Shelf, Source};
+
+/// What the encoder holds for each gathered slot: its cell, its levels and its code.
+const SLOT_BYTES: u64 = 18;
+/// An encoder's buffers are let go once a large chunk has grown them past this.
+const KEPT_BYTES: usize = 20 << 20;
 
 pub struct EncodedChunk {
     pub meta: ChunkMeta,
     pub body: Arc<dyn Source>,
     pub bloom_filter: Option<Arc<dyn Source>>,
-    /// The bytes of its values in plain encoding, where its dictionary has long strings; else zero.
+    /// About the bytes that a reader holds for it.
     pub expanded: u64,
+    /// How many values its dictionary has.
+    pub entries: usize,
+    /// Whether its pages are an input's.
+    pub is_copied: bool,
 }
 
 pub struct EncodedRowGroup {
@@ -78,84 +90,177 @@ impl Extras {
 
 /// How a batch is written.
 pub struct Encoding<'a> {
-    codec: Codec,
+    aim: Aim,
     /// None for spill files, which get no statistics either.
     extras: Option<&'a Extras>,
     shelf: &'a Shelf,
     /// By leaf.
     recipes: Vec<Recipes>,
-    /// Whether a column's chunks are encoded in turn. They share recipes, so only then do their sizes repeat exactly.
-    pub is_serial: bool,
+    page_limit: usize,
 }
 
 impl<'a> Encoding<'a> {
-    pub fn for_output(task: &Task<'_>, extras: &'a Extras, shelf: &'a Shelf) -> Self {
-        Self { codec: task.layout.codec, extras: Some(extras), ..Self::for_spill(task, shelf) }
+    /// For about this many `rows` in all.
+    pub fn for_output(task: &Task<'_>, extras: &'a Extras, shelf: &'a Shelf, rows: u64) -> Self {
+        let aim = Aim { codec: task.layout.codec, is_spill: false, rows };
+        Self { aim, extras: Some(extras), ..Self::for_spill(task, shelf, rows) }
     }
 
-    pub fn for_spill(task: &Task<'_>, shelf: &'a Shelf) -> Self {
+    pub fn for_spill(task: &Task<'_>, shelf: &'a Shelf, rows: u64) -> Self {
         Self {
-            codec: Codec::Lz4,
+            aim: Aim { codec: Codec::Lz4, is_spill: true, rows },
             extras: None,
-            is_serial: false,
             shelf,
             recipes: task.schema.leaves.iter().map(|_| Recipes::default()).collect(),
+            page_limit: task.page_limit,
         }
+    }
+}
+
+/// What one chunk is made of.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub column: &'a Column<'a>,
+    pub leaf: usize,
+    pub rows: &'a [RowId],
+    /// The input's row group that holds just these rows, if its pages may be copied.
+    pub original: Option<&'a Stored>,
+    pub how: &'a Encoding<'a>,
+    pub turnstile: &'a Turnstile,
+}
+
+impl Request<'_> {
+    fn categories(&self) -> Option<&Categories> {
+        self.how.extras?.categories.get(&self.leaf)
+    }
+
+    /// The most that a dictionary of some of `plain` bytes may take.
+    fn max_dictionary(&self, plain: usize) -> usize {
+        (plain / 4).min(self.turnstile.total() as usize / 3).min(self.how.page_limit).max(MODEST_DICTIONARY)
+    }
+
+    /// The bytes of buffers for the largest page of `slots` whose values take `plain` bytes.
+    fn page_memory(&self, slots: usize, plain: usize) -> u64 {
+        let longest_row =
+            if self.column.leaf.max_rep > 0 && slots > self.rows.len() { plain } else { self.column.longest };
+        2 * self.max_dictionary(plain).max(longest_row.min(plain)) as u64
     }
 }
 
 /// One thread's buffers.
 #[derive(Default)]
 pub struct Encoder {
+    pages: PageMaker,
+    chunk: Vec<u8>,
+}
+
+#[derive(Default)]
+struct PageMaker {
     gathered: Gathered,
     codebook: Codebook,
     recoded: Vec<u32>,
     compressor: Compressor,
     page: Vec<u8>,
-    chunk: Vec<u8>,
 }
 
 impl Encoder {
-    pub fn capacity(&self) -> usize {
-        24 * self.gathered.cells.capacity() + self.compressor.capacity() + self.page.capacity() + self.chunk.capacity()
+    pub fn encode(&mut self, request: Request<'_>) -> Result<EncodedChunk> {
+        let Request { column, rows, how, turnstile, .. } = request;
+        let (leaf, pages) = (column.leaf, &mut self.pages);
+        // Lists that are too long to gather at once go plain, a part at a time.
+        let most = if request.categories().is_some() { u64::MAX } else { turnstile.total() / 2 / SLOT_BYTES };
+        let parts = gather::parts(column, rows, most.max(1 << 19).min(u32::MAX.into()) as usize);
+        let (slots, widest) = parts.iter().fold((0, 0), |(sum, max), (_, slots)| (sum + slots, max.max(*slots)));
+        let has_bloom_filter = how.extras.is_some_and(|extras| extras.bloom_filters.contains(&request.leaf));
+        let mut filter = None;
+        let mut writer = ChunkWriter::new(how.shelf, &mut self.chunk);
+        let mut statistics = how.extras.map(|_| Statistics::new(leaf));
+        let width = leaf.physical.width().unwrap_or(4 + column.longest);
+        let needs = |plain: usize| SLOT_BYTES * widest as u64 + request.page_memory(widest, plain);
+        // The exact size is known only after a gather, which is worth waiting for if it is large itself.
+        let mut pass = (widest > 1 << 18).then(|| turnstile.enter(needs(widest * width)));
+        let (mut recipe, mut first_row, mut plain, mut nulls, mut is_copied) = (None, 0, 0, 0, false);
+        for &(part, part_slots) in &parts {
+            pages.gathered.fill(column, part, part_slots);
+            let cells = &pages.gathered.cells;
+            // Where all strings are short, their longest will do for each.
+            let size = if width <= 64 { width * cells.len() } else { page_writer::plain_size(column, cells) };
+            (plain, nulls) = (plain + size, nulls + part_slots - cells.len());
+            let original = request.original.filter(|_| parts.len() == 1 && request.categories().is_none());
+            let copied = original.map_or(0, |stored| stored.largest_page(request.leaf, how.page_limit));
+            pass.get_or_insert_with(|| turnstile.enter(needs(size).max(2 * copied)));
+            if let (Some(stored), Some(statistics)) = (original, &mut statistics) {
+                is_copied = copy::pages(stored, request.leaf, column, &pages.gathered, &mut writer, statistics)?;
+            }
+            if !is_copied {
+                let max_dictionary = if parts.len() == 1 { request.max_dictionary(size) } else { 0 };
+                let chosen = match recipe {
+                    Some(recipe) => recipe,
+                    None => *recipe.insert(pages.choose(request, part.len(), max_dictionary)?),
+                };
+                pages.write(request, chosen, first_row, &mut writer, statistics.as_mut())?;
+            }
+            if has_bloom_filter {
+                let is_numbered = recipe.is_some_and(|recipe: Recipe| recipe.coding.is_some());
+                pages.fill_filter(column, is_numbered, (parts.len() > 1).then_some(slots), &mut filter)?;
+            }
+            first_row += part.len();
+        }
+        if is_copied {
+            writer.meta.codec = compression::id_of(how.aim.codec);
+        }
+        let (mut meta, body) = writer.finish()?;
+        meta.nulls = nulls as u64;
+        statistics.into_iter().for_each(|statistics| statistics.finish(&mut meta));
+        let bloom_filter = filter.map(|filter| shelve_filter(&filter, how.shelf)).transpose()?;
+        let entries = recipe.and_then(|recipe| recipe.coding).map_or(0, |_| pages.codebook.entries.len());
+        if pages.capacity() > KEPT_BYTES {
+            *self = Self::default();
+        }
+        let expanded = if width <= 64 { meta.uncompressed } else { plain as u64 };
+        Ok(EncodedChunk { meta, body, bloom_filter, expanded, entries, is_copied })
+    }
+}
+
+impl PageMaker {
+    fn capacity(&self) -> usize {
+        let buffers = self.compressor.capacity() + self.page.capacity() + 4 * self.recoded.capacity();
+        self.gathered.capacity() + self.codebook.capacity() + buffers
     }
 
-    pub fn encode(
-        &mut self,
-        column: &Column<'_>,
-        leaf_index: usize,
-        rows: &[RowId],
-        how: &Encoding<'_>,
-    ) -> Result<EncodedChunk> {
-        let Self { gathered, codebook, recoded, compressor, page, chunk } = self;
-        let leaf = column.leaf;
-        gathered.fill(column, rows);
-        let categories = how.extras.and_then(|extras| extras.categories.get(&leaf_index));
-        let mut chooser = Chooser { column, gathered, codec: how.codec, codebook, compressor, page };
-        let recipe = if categories.is_some() { chooser.coded() } else { chooser.choose(&how.recipes[leaf_index])? };
+    fn choose(&mut self, request: Request<'_>, rows: usize, max_dictionary: usize) -> Result<Recipe> {
+        let (Self { gathered, codebook, compressor, page, .. }, Request { column, how, .. }) = (self, request);
+        let mut chooser = Chooser { column, gathered, rows, aim: how.aim, max_dictionary, codebook, compressor, page };
+        if request.categories().is_some() { Ok(chooser.coded()) } else { chooser.choose(&how.recipes[request.leaf]) }
+    }
 
-        chunk.clear();
-        let mut uncompressed = 0;
-        let mut put_page =
-            |kind: i32, encoding: i32, slots: usize, effort: Effort, body: &[u8]| -> Result<(u64, usize)> {
-                let start = chunk.len();
-                uncompressed += body.len()
-                    + page::put(chunk, kind, encoding, slots, body.len(), compressor.run(how.codec, effort, body)?)?;
-                Ok((start as u64, chunk.len() - start))
-            };
+    /// Writes the gathered rows, of which the first is `first_row` of the chunk.
+    fn write(
+        &mut self,
+        request: Request<'_>,
+        recipe: Recipe,
+        first_row: usize,
+        writer: &mut ChunkWriter<'_>,
+        mut statistics: Option<&mut Statistics<'_>>,
+    ) -> Result<()> {
+        let (Self { gathered, codebook, recoded, compressor, page }, Request { column, how, .. }) = (self, request);
+        let (leaf, codec) =
+            (column.leaf, if how.aim.is_spill && recipe.is_stored() { Codec::None } else { how.aim.codec });
+        writer.meta.codec = compression::id_of(codec);
+        let mut put = |form, slots, first_row, effort: Effort, plain: &[u8]| {
+            let body = compressor.run(codec, effort, plain)?;
+            writer.put(Page { form, slots, first_row, uncompressed: plain.len(), header: &[], body })
+        };
         let (mut entries, mut codes) = (codebook.entries.len(), &codebook.codes);
         if let Some(coding) = recipe.coding {
             page.clear();
-            match categories {
+            match request.categories() {
                 Some(categories) => (entries, codes) = (categories.recode(column, codebook, page, recoded), recoded),
                 None => page_writer::put_plain(column, &codebook.entries, page),
             }
-            put_page(page::DICTIONARY, encoding::PLAIN_DICTIONARY, entries, coding.entries, page)?;
+            put((page::DICTIONARY, encoding::PLAIN_DICTIONARY), entries, 0, coding.entries, page)?;
         }
-
-        let mut statistics = how.extras.map(|_| Statistics::new(leaf));
-        let mut used = recipe.coding.map(|_| UsedEntries::new(codebook.entries.len()));
-        let mut locations = Vec::new();
+        let mut used = None;
         for span in gathered.pages(column, recipe.coding.map(|_| 4).or(leaf.physical.width())) {
             let cells = &gathered.cells[span.cells.clone()];
             page_writer::start(leaf, gathered, &span, page);
@@ -168,66 +273,65 @@ impl Encoder {
                 (encoding::PLAIN, recipe.plain)
             };
             if let Some(statistics) = &mut statistics {
-                let nulls = (span.slots.len() - cells.len()) as u64;
-                if leaf.physical.is_word() {
-                    statistics.add_words(cells, nulls);
-                } else if leaf.collation == Collation::Float16 {
-                    statistics.add_words(
-                        &cells.iter().map(|&cell| collate::word_of(column.bytes(cell))).collect::<Vec<_>>(),
-                        nulls,
-                    );
-                } else if let Some(used) = &mut used {
+                let (nulls, entry) = ((span.slots.len() - cells.len()) as u64, |code: usize| codebook.entries[code]);
+                if recipe.coding.is_some() && codebook.is_sorted {
+                    let ends = collate::code_range(&codebook.codes[span.cells]).map(|ends| ends.map(entry));
+                    statistics.add_cells(column, ends.as_ref().map_or(&[], |ends| ends), nulls);
+                } else if statistics.takes_words() {
+                    statistics.add_cells(column, cells, nulls);
+                } else if recipe.coding.is_some() {
+                    let used = used.get_or_insert_with(|| UsedEntries::new(codebook.entries.len()));
                     let used = used.next_page(codebook.codes[span.cells].iter().map(|&code| code as usize));
-                    statistics.add_strings(used.into_iter().map(|code| column.bytes(codebook.entries[code])), nulls);
+                    statistics.add_strings(used.into_iter().map(|code| column.bytes(entry(code))), nulls);
                 } else {
                     // The page's copy of the strings is in the cache, and the column's no longer is.
                     let (mut rest, width) = (&page[levels_end..], leaf.physical.width());
-                    statistics.add_strings(std::iter::from_fn(|| take_string(&mut rest, width)), nulls);
+                    let strings = std::iter::from_fn(|| take_string(&mut rest, width)).take(cells.len());
+                    statistics.add_strings(strings, nulls);
                 }
             }
-            let (offset, length) = put_page(page::DATA, encoding, span.slots.len(), effort, page)?;
-            locations.push(PageLocation { offset, length, first_row: span.first_row });
+            put((page::DATA, encoding), span.slots.len(), first_row + span.first_row, effort, page)?;
         }
+        Ok(())
+    }
 
-        let mut meta = ChunkMeta {
-            codec: compression::id_of(how.codec),
-            length: chunk.len() as u64,
-            uncompressed: uncompressed as u64,
-            slots: gathered.slots as u64,
-            nulls: (gathered.slots - gathered.cells.len()) as u64,
-            has_dictionary: recipe.coding.is_some(),
-            pages: locations,
-            ..ChunkMeta::default()
-        };
-        if let Some(statistics) = statistics {
-            statistics.finish(&mut meta);
-        }
-        let is_long = |cell: &u64| !leaf.physical.is_word() && column.bytes(*cell).len() > 256;
-        let may_expand = recipe.coding.is_some() && codebook.entries.iter().any(is_long);
-        let expanded = if may_expand { page_writer::plain_size(column, &gathered.cells) as u64 } else { 0 };
-        let body = how.shelf.put(chunk)?;
-
-        let mut bloom_filter = None;
-        if how.extras.is_some_and(|extras| extras.bloom_filters.contains(&leaf_index)) {
-            if recipe.coding.is_none() {
-                codebook.build(column, &gathered.cells, gathered.cells.len());
+    /// Adds the gathered values to a filter. A new one is sized for the distinct ones, or else for `most`.
+    fn fill_filter(
+        &mut self,
+        column: &Column<'_>,
+        is_numbered: bool,
+        most: Option<usize>,
+        filter: &mut Option<Sbbf>,
+    ) -> Result<()> {
+        const FALSE_POSITIVES: f64 = 0.01;
+        let mut values = &self.gathered.cells;
+        if most.is_none() {
+            if !is_numbered {
+                self.codebook.build(column, values, values.len());
             }
-            put_bloom_filter(column, &codebook.entries, page)?;
-            bloom_filter = Some(how.shelf.put(page)?);
+            values = &self.codebook.entries;
         }
-        Ok(EncodedChunk { meta, body, bloom_filter, expanded })
+        let filter = match filter {
+            Some(filter) => filter,
+            None => {
+                let distinct = most.unwrap_or(values.len()).max(1) as u64;
+                filter.insert(Sbbf::new_with_ndv_fpp(distinct, FALSE_POSITIVES).map_err(no_filter)?)
+            }
+        };
+        match column.leaf.physical.width().filter(|_| column.leaf.physical.is_word()) {
+            Some(width) => values.iter().for_each(|cell| filter.insert(&cell.to_le_bytes()[..width])),
+            None => column.for_each_string(values, |cell| filter.insert(column.bytes(cell))),
+        }
+        Ok(())
     }
 }
 
-/// Replaces `out` with a filter that is sized for these distinct values.
-fn put_bloom_filter(column: &Column<'_>, distinct: &[u64], out: &mut Vec<u8>) -> Result<()> {
-    const FALSE_POSITIVES: f64 = 0.01;
-    let failed = |cause| Error::failed(format!("cannot make a bloom filter: {cause}"));
-    let mut filter = Sbbf::new_with_ndv_fpp(distinct.len().max(1) as u64, FALSE_POSITIVES).map_err(failed)?;
-    match column.leaf.physical.width().filter(|_| column.leaf.physical.is_word()) {
-        Some(width) => distinct.iter().for_each(|cell| filter.insert(&cell.to_le_bytes()[..width])),
-        None => column.for_each_string(distinct, |_, value| filter.insert(value)),
-    }
-    out.clear();
-    filter.write(out).map_err(failed)
+fn no_filter(cause: parquet::errors::ParquetError) -> Error {
+    Error::failed(format!("cannot make a bloom filter: {cause}"))
+}
+
+fn shelve_filter(filter: &Sbbf, shelf: &Shelf) -> Result<Arc<dyn Source>> {
+    let mut bytes = Vec::new();
+    filter.write(&mut bytes).map_err(no_filter)?;
+    shelf.put(&bytes)
 }

@@ -42,52 +42,91 @@ impl AddAssign for Digest {
     }
 }
 
+/// Makes the terms of one column's values.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    seed: u64,
+    factor: u64,
+}
+
+impl Terms {
+    pub fn of_column(leaf: usize) -> Self {
+        Self { seed: mix(2 * leaf as u64 + 1), factor: mix(2 * leaf as u64 + 2) | 1 }
+    }
+
+    /// The two halves of a product, folded: one multiplication, in which every bit of the value counts.
+    #[inline(always)]
+    pub fn of(self, value: u64) -> u64 {
+        let product = u128::from(value ^ self.seed) * u128::from(self.factor);
+        product as u64 ^ (product >> 64) as u64
+    }
+}
+
 /// Adds one column's pages, in turn, to the totals of their rows.
 pub struct Folder<'a> {
     totals: &'a mut [u64],
-    seed: u64,
+    pub terms: Terms,
     max_def: u8,
     rows_begun: usize,
     place_in_row: u64,
+    dense: Vec<u64>,
 }
 
 impl<'a> Folder<'a> {
     pub fn new(totals: &'a mut [u64], leaf: usize, max_def: u8) -> Self {
-        Self { totals, seed: mix(leaf as u64 + 1), max_def, rows_begun: 0, place_in_row: 0 }
+        Self { totals, terms: Terms::of_column(leaf), max_def, rows_begun: 0, place_in_row: 0, dense: Vec::new() }
     }
 
-    /// `values` has no entries for nulls. `rep` is empty for a column that does not repeat, and
-    /// `def` for one that cannot be null. The levels must not run past the last row.
-    pub fn add<Level: Copy + Into<i64>>(&mut self, rep: &[Level], def: &[Level], values: &[u64]) {
-        let (seed, max_def) = (self.seed, u64::from(self.max_def));
-        let term = |value: u64, levels: u64| mix(value ^ seed.wrapping_add(levels.wrapping_mul(0xa076_1d64_78bd_642f)));
+    /// `terms` has none for nulls. `rep` is empty for a column that does not repeat, and `def` for
+    /// one that cannot be null. The levels must not run past the last row.
+    #[inline]
+    pub fn add<Level: Copy + Into<i64>>(
+        &mut self,
+        rep: &[Level],
+        def: &[Level],
+        terms: impl ExactSizeIterator<Item = u64>,
+    ) {
+        if rep.is_empty() && def.len() <= terms.len() {
+            let totals = &mut self.totals[self.rows_begun..][..terms.len()];
+            self.rows_begun += totals.len();
+            totals.iter_mut().zip(terms).for_each(|(total, term)| *total = total.wrapping_add(term));
+        } else {
+            self.dense.clear();
+            self.dense.extend(terms);
+            self.dense.push(0);
+            self.add_with_levels(rep, def);
+        }
+    }
+
+    fn add_with_levels<Level: Copy + Into<i64>>(&mut self, rep: &[Level], def: &[Level]) {
+        const LEVELS: u64 = 0xa076_1d64_78bd_642f;
+        let (terms, dense, max_def) = (self.terms, &self.dense[..], u64::from(self.max_def));
         let mut next = 0;
-        let mut value_at = |def: u64| {
+        let mut term_or = |def: u64, of_null: u64| {
             let is_present = def == max_def;
-            let value = values.get(next).copied().unwrap_or(0) & u64::from(is_present).wrapping_neg();
+            let term = std::hint::select_unpredictable(is_present, dense[next], of_null);
             next += usize::from(is_present);
-            value
+            term
         };
-        if !rep.is_empty() {
-            for (&rep, &def) in rep.iter().zip(def) {
-                let (rep, def) = (rep.into() as u64, def.into() as u64);
-                self.rows_begun += usize::from(rep == 0);
-                self.place_in_row = if rep == 0 { 0 } else { self.place_in_row + 1 };
-                let total = &mut self.totals[self.rows_begun - 1];
-                *total = total.wrapping_add(term(value_at(def), self.place_in_row << 16 | rep << 8 | def));
+        if rep.is_empty() {
+            let totals = &mut self.totals[self.rows_begun..][..def.len()];
+            self.rows_begun += def.len();
+            let of_null = mix(terms.seed) | 1;
+            for (total, &def) in totals.iter_mut().zip(def) {
+                let def = def.into() as u64;
+                *total = total.wrapping_add(term_or(def, of_null.wrapping_mul(def + 1)));
             }
             return;
         }
-        let rows = def.len().max(values.len());
-        let totals = &mut self.totals[self.rows_begun..][..rows];
-        self.rows_begun += rows;
-        if values.len() == rows {
-            totals.iter_mut().zip(values).for_each(|(total, &value)| *total = total.wrapping_add(term(value, max_def)));
-        } else {
-            for (total, &def) in totals.iter_mut().zip(def) {
-                let def = def.into() as u64;
-                *total = total.wrapping_add(term(value_at(def), def));
-            }
+        let (mut rows_begun, mut place) = (self.rows_begun, self.place_in_row);
+        for (&rep, &def) in rep.iter().zip(def) {
+            let (rep, def) = (rep.into() as u64, def.into() as u64);
+            rows_begun += usize::from(rep == 0);
+            place = std::hint::select_unpredictable(rep == 0, 0, place + 1);
+            let levels = (place << 16 | rep << 8 | def).wrapping_mul(LEVELS);
+            let total = &mut self.totals[rows_begun - 1];
+            *total = total.wrapping_add(terms.of(term_or(def, 0).wrapping_add(levels)));
         }
+        (self.rows_begun, self.place_in_row) = (rows_begun, place);
     }
 }

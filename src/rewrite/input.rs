@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::drift::projection::{self, Mapping};
-use super::format::delta::Strings;
 use super::format::footer::{Chunk, Footer};
-use super::format::{encoding, page};
-use super::page_reader::{Buffers, Levels, PageReader};
+use super::inspect;
+use super::page_reader::Buffers;
 use super::slice::{Slice, Stored};
+use super::weigh;
 use crate::error::Result;
 use crate::model::schema::{Leaf, Schema};
 use crate::scratch::Source;
@@ -49,9 +49,11 @@ impl Input {
 
     /// Its row groups. `index` is what a failure calls it.
     pub fn slices(&self, index: usize) -> impl Iterator<Item = Slice> {
+        let tag = inspect::tag_of(&self.footer).ok().flatten();
+        let layout = tag.map(|tag| Arc::<str>::from(tag.layout));
         self.footer.row_groups.iter().map(move |group| {
             let stored = Stored::new(group.rows, group.chunks.clone(), vec![self.source.clone()]);
-            Stored { input: Some(index), mappings: self.mappings.clone(), ..stored }.into()
+            Stored { input: Some(index), mappings: self.mappings.clone(), layout: layout.clone(), ..stored }.into()
         })
     }
 
@@ -72,25 +74,10 @@ fn decoded_size(
     buffers: &mut Buffers,
     how: Reading<'_>,
 ) -> Result<u64> {
-    let (mut pages, mut levels) = (PageReader::new(source, chunk, buffers, how.page_limit), Levels::default());
-    let (mut slots, mut size) = (0, 0u64);
-    while slots < chunk.slots {
-        let header = pages.next_header()?;
-        if !header.is_data() || header.slots == 0 {
-            continue;
-        }
-        slots += header.slots as u64;
-        if header.encoding == encoding::DELTA_BYTE_ARRAY {
-            let bytes = pages.body(&header, leaf, &mut levels)?;
-            let count = levels.present(leaf, header.slots);
-            let plain = if count == 0 { 0 } else { Strings::read(bytes, count, true)?.plain_size() };
-            page::check_size(plain, how.page_limit)?;
-            size += plain;
-            if how.is_sample {
-                size = (size as f64 * chunk.slots as f64 / slots as f64) as u64;
-                break;
-            }
-        }
-    }
+    let profile = weigh::walk((source, chunk, leaf), buffers, how.page_limit, |so_far| {
+        how.is_sample && !so_far.marks.is_empty()
+    })?;
+    let (end, bytes) = profile.marks.last().copied().unwrap_or_default();
+    let size = (bytes as f64 * chunk.slots as f64 / end.slots.max(1) as f64) as u64;
     Ok(chunk.uncompressed + size.min(1 << 44))
 }

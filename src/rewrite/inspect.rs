@@ -55,8 +55,7 @@ impl Inspector {
     /// `tail` is the end of a file of `size` bytes, and holds its whole footer.
     pub fn facts_of(&self, tail: &[u8], size: u64) -> Result<Facts> {
         let footer = Footer::parse(tail, size, &self.schemas)?;
-        // Other tools copy footer keys into files of their own making.
-        let tag = footer.value_of(TAG_KEY).filter(|_| footer.is_ours).map(read_tag).transpose()?;
+        let tag = tag_of(&footer)?;
         let keys = self.keys_of(&footer)?;
         Ok(Facts {
             schema: footer.schema.clone(),
@@ -99,6 +98,11 @@ impl Inspector {
         recent.insert(found, keys.clone());
         Ok(keys)
     }
+}
+
+/// Other tools copy footer keys into files of their own making, so only a file of ours has a tag.
+pub fn tag_of(footer: &Footer) -> Result<Option<Tag>> {
+    footer.value_of(TAG_KEY).filter(|_| footer.is_ours).map(read_tag).transpose()
 }
 
 fn read_tag(value: &[u8]) -> Result<Tag> {

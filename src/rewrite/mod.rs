@@ -3,12 +3,18 @@
 //! [`job`] reads top to bottom. docs/architecture.md has the reasons.
 
 mod batch;
+mod bounds;
+mod budget;
 mod categories;
+mod cells;
 mod check;
+mod chunk_writer;
 mod codebook;
 pub mod collate;
 pub mod column;
+mod copy;
 pub mod decode;
+mod dictionary;
 mod drift;
 mod encode;
 pub mod format;
@@ -24,6 +30,8 @@ mod page_writer;
 pub mod predict;
 pub mod probe;
 mod proof;
+mod radix;
+mod ranks;
 mod recipe;
 mod sizing;
 mod slice;
@@ -31,6 +39,8 @@ mod sort;
 mod spill;
 mod statistics;
 mod task;
+mod turnstile;
+mod weigh;
 
 pub use check::{check_readable, is_in_order};
 pub use drift::DRIFT;

@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::format::compression::Decompressor;
+use super::format::cpu::{self, vectorized};
 use super::format::footer::Chunk;
 use super::format::page::{self, Header};
 use super::format::{encoding, rle};
@@ -42,20 +43,21 @@ impl Levels {
 
 pub fn count(levels: &[u8], level: u8) -> usize {
     // Sums that fit a byte let the compiler compare a whole vector at a time.
-    levels.chunks(255).map(|chunk| usize::from(chunk.iter().map(|&found| u8::from(found == level)).sum::<u8>())).sum()
+    let (groups, rest) = levels.as_chunks::<128>();
+    let count = |levels: &[u8]| usize::from(levels.iter().fold(0, |sum, &found| sum + u8::from(found == level)));
+    vectorized!(groups.iter().fold(count(rest), |sum, group| sum + count(group)))
 }
 
 /// The part of a source that was read last.
 struct Window<'a> {
     source: &'a dyn Source,
     chunk_end: u64,
+    read_ahead: u64,
     held: Range<u64>,
     buffer: &'a mut Vec<u8>,
 }
 
 impl Window<'_> {
-    const READ_AHEAD: u64 = 1 << 20;
-
     /// At least `length` bytes from `offset` on, or all that the source has.
     fn at(&mut self, offset: u64, length: usize) -> Result<&[u8]> {
         if let Some(bytes) = self.source.in_memory() {
@@ -64,10 +66,11 @@ impl Window<'_> {
         let offset = offset.min(self.source.size());
         let end = (offset + length as u64).min(self.source.size());
         if offset < self.held.start || end > self.held.end {
-            self.held = offset..end.max(self.chunk_end.min(offset + Self::READ_AHEAD)).min(self.source.size());
+            self.held = offset..end.max(self.chunk_end.min(offset + self.read_ahead)).min(self.source.size());
             let length = (self.held.end - offset) as usize;
             if self.buffer.len() < length {
-                self.buffer.resize(length, 0);
+                *self.buffer = Vec::new();
+                *self.buffer = vec![0; length + (length / 8).min(1 << 20)];
             }
             self.source.read_at(offset, &mut self.buffer[..length])?;
         }
@@ -88,8 +91,21 @@ pub struct PageReader<'a> {
 impl<'a> PageReader<'a> {
     pub fn new(source: &'a dyn Source, chunk: &Chunk, buffers: &'a mut Buffers, limit: usize) -> Self {
         // Old parquet-mr left a dictionary page's header out of a chunk's length, so that is only a hint.
-        let window = Window { source, chunk_end: chunk.offset + chunk.length, held: 0..0, buffer: &mut buffers.window };
+        let (chunk_end, buffer) = (chunk.offset + chunk.length, &mut buffers.window);
+        let window = Window { source, chunk_end, read_ahead: 1 << 20, held: 0..0, buffer };
         Self { window, decompressor: &mut buffers.decompressor, codec: chunk.codec, limit, offset: chunk.offset }
+    }
+
+    /// For a caller that will read few bodies, or none.
+    pub fn skimming(mut self) -> Self {
+        self.window.read_ahead = 1 << 10;
+        self
+    }
+
+    /// The bytes from `offset` to the end of the page whose header was read last.
+    pub fn stored_from(&mut self, offset: u64) -> Result<&[u8]> {
+        let length = (self.offset - offset) as usize;
+        Ok(&self.window.at(offset, length)?[..length])
     }
 
     /// Reads a header, and moves past its page. [`Self::body`] then reads that page.
@@ -114,7 +130,7 @@ impl<'a> PageReader<'a> {
 
     /// Decodes the levels of the page whose header was read last, and returns its encoded values.
     pub fn body(&mut self, header: &Header, leaf: &Leaf, levels: &mut Levels) -> Result<&[u8]> {
-        page::check_size(header.uncompressed.max(header.compressed).max(header.slots * 8) as u64, self.limit)?;
+        page::check_size(header.size(), self.limit)?;
         let stored = &self.window.at(self.offset - header.compressed as u64, header.compressed)?[..header.compressed];
         if header.crc.is_some_and(|crc| crc != crc32fast::hash(stored)) {
             return Err(Error::corrupt("a page fails its checksum"));
@@ -182,7 +198,7 @@ fn decode_levels(encoded: &[u8], max: u8, count: usize, out: &mut Vec<u8>) -> Re
 }
 
 fn check_levels(levels: &[u8], max: u8) -> Result<()> {
-    if levels.iter().fold(0, |highest, &level| level.max(highest)) > max {
+    if cpu::range_of(levels, (0, 0), |level| level).1 > max {
         return Err(Error::corrupt("a level is higher than the schema allows"));
     }
     Ok(())

@@ -1,6 +1,6 @@
 //! Lays out the uncompressed body of an output page.
 
-use super::column::Column;
+use super::column::{Column, PADDING};
 use super::format::rle;
 use super::gather::{Gathered, PageSpan};
 use crate::model::schema::{Leaf, Physical};
@@ -30,12 +30,34 @@ pub fn put_plain(column: &Column<'_>, cells: &[u64], out: &mut Vec<u8>) {
         }
         Physical::Int32 | Physical::Float => out.extend(cells.iter().flat_map(|&cell| (cell as u32).to_le_bytes())),
         Physical::Int64 | Physical::Double => out.extend(cells.iter().flat_map(|cell| cell.to_le_bytes())),
-        Physical::Int96 | Physical::Fixed(_) => column.for_each_string(cells, |_, value| out.extend_from_slice(value)),
-        Physical::ByteArray => column.for_each_string(cells, |_, value| {
-            out.extend_from_slice(&(value.len() as u32).to_le_bytes());
-            out.extend_from_slice(value);
-        }),
+        _ => match column.longest {
+            ..=16 => put_strings::<16>(column, cells, out),
+            17..=32 => put_strings::<32>(column, cells, out),
+            33..=48 => put_strings::<48>(column, cells, out),
+            _ => put_strings::<PADDING>(column, cells, out),
+        },
     }
+}
+
+/// A string of up to `STEP` bytes is copied with what follows it. The next string overwrites the excess.
+fn put_strings<const STEP: usize>(column: &Column<'_>, cells: &[u64], out: &mut Vec<u8>) {
+    let (mut at, prefix) = (out.len(), if column.leaf.physical == Physical::ByteArray { 4 } else { 0 });
+    let room = plain_size(column, cells) + STEP + 4;
+    out.reserve_exact(room);
+    out.resize(at + room, 0);
+    let bytes = &mut out[..];
+    column.for_each_string(cells, |cell| {
+        let (source, offset, length) = column.place(cell);
+        bytes[at..at + 4].copy_from_slice(&(length as u32).to_le_bytes());
+        at += prefix;
+        if length <= STEP {
+            bytes[at..at + STEP].copy_from_slice(&source[offset..offset + STEP]);
+        } else {
+            bytes[at..at + length].copy_from_slice(&source[offset..offset + length]);
+        }
+        at += length;
+    });
+    out.truncate(at);
 }
 
 pub fn put_codes(codes: &[u32], width: usize, out: &mut Vec<u8>) {
@@ -49,5 +71,5 @@ pub fn plain_size(column: &Column<'_>, cells: &[u64]) -> usize {
         .leaf
         .physical
         .width()
-        .map_or_else(|| cells.iter().map(|&cell| 4 + column.bytes(cell).len()).sum(), |width| width * cells.len())
+        .map_or_else(|| cells.iter().map(|&cell| 4 + column.length(cell)).sum(), |width| width * cells.len())
 }

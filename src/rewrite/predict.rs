@@ -6,8 +6,13 @@
 
 use std::collections::BTreeMap;
 
+use rayon::prelude::*;
+
 use super::batch::Batch;
-use super::encode::{Encoding, Extras};
+use super::budget::Load;
+use super::column::{Column, RowId};
+use super::copy;
+use super::encode::{EncodedChunk, Encoding, Extras};
 use super::input::Input;
 use super::sizing::{self, DEFAULT_ROW_GROUP_ROWS, RowGroupRows};
 use super::slice::{self, Slice};
@@ -16,7 +21,42 @@ use crate::model::file::DataFile;
 use crate::scratch::Shelf;
 
 const STRETCHES: u64 = 16;
-const MAX_SAMPLE_BYTES: u64 = 48 << 20;
+/// A sample is this share of its group's decompressed bytes, within these limits.
+const SAMPLED_SHARE: u64 = 32;
+const SAMPLE_BYTES: [u64; 2] = [8 << 20, 48 << 20];
+
+/// What a group's rewrite is expected to come to.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Prediction {
+    /// Of all its outputs.
+    pub bytes: u64,
+    /// Of its rows in spill files, should they not fit in memory.
+    pub spilled: u64,
+    pub load: Load,
+}
+
+impl Prediction {
+    /// For a group of which nothing is known but its size.
+    pub fn unchanged(bytes: u64) -> Self {
+        Self { bytes, spilled: 2 * bytes, load: Load::guessed(4 * bytes) }
+    }
+
+    /// For a like group that is `factor` times as large.
+    #[must_use]
+    pub fn scaled(self, factor: f64) -> Self {
+        let scale = |amount: u64| (amount as f64 * factor) as u64;
+        Self { bytes: scale(self.bytes), spilled: scale(self.spilled), load: self.load.scaled(factor) }
+    }
+
+    /// The most that the rewrite puts on the spill disk.
+    pub fn spill_needed(self, task: &Task<'_>) -> u64 {
+        let with_margin = |bytes: u64| bytes + bytes / 4;
+        let load = self.load.scaled(1.25);
+        let is_split = !task.order.is_empty() && load.weight > load.shares(task, self.bytes).room;
+        let may_overflow = load.memory_wanted(task, self.bytes) > task.memory;
+        with_margin(u64::from(is_split) * self.spilled + u64::from(may_overflow) * self.bytes)
+    }
+}
 
 /// Rows of one file that belong to the sample.
 #[derive(Clone, Copy, Debug)]
@@ -31,7 +71,8 @@ pub struct Pick {
 pub fn pick(files: &[DataFile], memory: u64, most: u64) -> Vec<Pick> {
     let rows: u64 = files.iter().map(|file| file.facts.rows).sum();
     let bytes: u64 = files.iter().map(|file| file.facts.uncompressed.max(file.entry.size)).sum();
-    let affordable = (MAX_SAMPLE_BYTES.min(memory / 4) as f64 * rows as f64 / bytes.max(1) as f64) as u64;
+    let sampled = (bytes / SAMPLED_SHARE).clamp(SAMPLE_BYTES[0], SAMPLE_BYTES[1]).min(memory / 4);
+    let affordable = (sampled as f64 * rows as f64 / bytes.max(1) as f64) as u64;
     let stored: u64 = files.iter().map(|file| file.entry.size).sum();
     let affordable = affordable.min((most as f64 * rows as f64 / stored.max(1) as f64) as u64);
     let rows_by_file: Vec<_> = files.iter().map(|file| file.facts.rows).collect();
@@ -87,19 +128,58 @@ fn slices_of(picks: &[Pick], inputs: &BTreeMap<usize, Input>) -> Vec<(u64, Slice
     slices
 }
 
-/// The bytes that each column takes for a row, in row groups of at most `size` rows.
-fn trial(task: &Task<'_>, extras: &Extras, slices: Vec<Slice>, size: u64) -> Result<Vec<f64>, Failure> {
-    let (shelf, leaves) = (Shelf::unbounded(), task.schema.leaves.len());
-    let batch = Batch::open(task, slices, false)?;
-    let rows = batch.sorted_rows();
-    let cuts: Vec<_> = RowGroupRows::at_most(size).cut(0..rows.len()).collect();
-    let mut how = Encoding::for_output(task, extras, &shelf);
-    how.is_serial = true;
-    let (row_groups, _) = batch.encode(&rows, &cuts, &how, 0.0)?;
-    let per_row = |leaf: usize| {
-        row_groups.iter().map(|row_group| row_group.chunks[leaf].size_in_file()).sum::<u64>() as f64 / rows.len() as f64
+/// What one column takes in a trial's row groups.
+#[derive(Clone, Copy, Default)]
+struct Bytes {
+    per_row: f64,
+    /// Of what does not grow with a row group: its entry in the footer, and a dictionary that has seen all values.
+    per_row_group: f64,
+}
+
+impl Bytes {
+    fn of(chunks: &[EncodedChunk], rows: usize) -> Self {
+        let fixed = |chunk: &EncodedChunk| {
+            let is_complete = chunk.entries as u64 <= (chunk.meta.slots - chunk.meta.nulls) / 4;
+            let dictionary = chunk.meta.pages.first().filter(|_| is_complete).map_or(0, |page| page.offset);
+            (dictionary + chunk.size_in_file()
+                - chunk.meta.length
+                - chunk.bloom_filter.as_ref().map_or(0, |filter| filter.size())) as f64
+        };
+        let (all, fixed): (f64, f64) =
+            (chunks.iter().map(|chunk| chunk.size_in_file() as f64).sum(), chunks.iter().map(fixed).sum());
+        Self { per_row: (all - fixed) / rows as f64, per_row_group: fixed / chunks.len() as f64 }
+    }
+
+    fn per_row(self, row_group_rows: u64) -> f64 {
+        self.per_row + self.per_row_group / row_group_rows as f64
+    }
+}
+
+/// Encodes each set of rows, in row groups of at most the size that it comes with. Returns the bytes by column and set.
+/// A column's chunks share recipes, so they are encoded in turn: only then do their sizes repeat exactly.
+fn trial(
+    task: &Task<'_>,
+    batch: &Batch<'_>,
+    sets: &[(&[RowId], u64, &Encoding<'_>)],
+) -> Result<Vec<Vec<Bytes>>, Failure> {
+    let measure = |column: &Column<'_>, leaf: usize| {
+        let of_set = |&(rows, size, how): &(&[RowId], u64, &Encoding<'_>)| {
+            let encode = |cut| batch.encode_chunk(column, leaf, &rows[cut], None, how);
+            let chunks: Vec<_> =
+                RowGroupRows::at_most(size).cut(0..rows.len()).map(encode).collect::<Result<_, _>>()?;
+            Ok(Bytes::of(&chunks, rows.len()))
+        };
+        sets.iter().map(of_set).collect::<Result<Vec<_>, Failure>>()
     };
-    Ok((0..leaves).map(per_row).collect())
+    let of_leaf = |leaf: usize| match task.order.iter().position(|key| key.leaf == leaf) {
+        Some(key) => measure(&batch.keys[key], leaf),
+        None => measure(&batch.decode(leaf)?, leaf),
+    };
+    let leaves = 0..task.schema.leaves.len();
+    if leaves.clone().map(|leaf| batch.weight_of(leaf)).sum::<u64>() > task.memory / 2 {
+        return leaves.map(of_leaf).collect();
+    }
+    task.pool.install(|| leaves.into_par_iter().with_max_len(1).map(of_leaf).collect::<Vec<_>>()).into_iter().collect()
 }
 
 /// As [`slices_of`], within the task's memory: footers can show rows to be far heavier than the files' sizes did.
@@ -114,36 +194,92 @@ pub(super) fn sample(task: &Task<'_>, picks: &[Pick], inputs: &BTreeMap<usize, I
     sample
 }
 
-/// The bytes of all the outputs of a group of `rows`. `inputs` holds the files that `picks` name.
-pub fn predict(task: &Task<'_>, picks: &[Pick], inputs: &BTreeMap<usize, Input>, rows: u64) -> Result<u64, Failure> {
-    let sample = sample(task, picks, inputs);
-    let every = |step: u64| -> Vec<Slice> {
-        sample.iter().filter(|(stretch, _)| stretch % step == 0).map(|(_, slice)| slice.clone()).collect()
+/// For a group of `rows` in `bytes`. `inputs` holds the files that `picks` name.
+pub fn predict(
+    task: &Task<'_>,
+    picks: &[Pick],
+    inputs: &BTreeMap<usize, Input>,
+    (rows, bytes): (u64, u64),
+) -> Result<Prediction, Failure> {
+    let Some(input) = inputs.values().next() else {
+        return Ok(Prediction::unchanged(task.schema.encoded.len() as u64 + TAG_BYTES));
     };
-    let sampled = slice::total_rows(&every(1));
-    let Some(input) = inputs.values().next() else { return Ok(task.schema.encoded.len() as u64 + TAG_BYTES) };
-    if sampled == 0 {
-        return Ok(inputs.values().map(|input| input.source.size()).sum());
-    }
-
-    let extras = &Extras::of(task, &Vec::from_iter(inputs.iter().map(|(&index, input)| (index, input))))?;
-    let total = |columns: &[f64]| (columns.iter().sum::<f64>() * rows as f64) as u64;
-    let mut columns = trial(task, extras, every(1), sampled)?;
-    let size = RowGroupRows::choose(task.layout, rows, total(&columns), u64::MAX).rows.min(sampled);
-    if size < sampled * 3 / 4 {
-        columns = trial(task, extras, every(1), size)?;
-    }
-    let sparse_rows = slice::total_rows(&every(4));
-    if !task.order.is_empty() && rows > sampled && (1..sampled / 2).contains(&sparse_rows) {
-        let size = size.min(sparse_rows);
-        let (dense, sparse) = (trial(task, extras, every(1), size)?, trial(task, extras, every(4), size)?);
-        let steps = (rows as f64 / sampled as f64).log(sampled as f64 / sparse_rows as f64);
-        for (bytes, (dense, sparse)) in columns.iter_mut().zip(dense.iter().zip(sparse)) {
-            *bytes = (*bytes - steps * (sparse - dense)).clamp(0.0, 1.25 * *bytes);
-        }
-    }
+    let mut prediction = match of_sample(task, sample(task, picks, inputs), inputs, rows) {
+        Ok(Some(prediction)) => prediction,
+        Err(failure) if !failure.is_overweight() => return Err(failure),
+        _ => return Ok(Prediction::unchanged(bytes)),
+    };
     let per_file = (task.schema.encoded.len() + input.footer.key_bytes()) as u64 + TAG_BYTES;
-    Ok(total(&columns) + per_file * sizing::file_count(total(&columns), task.layout.target_size))
+    prediction.bytes += per_file * sizing::file_count(prediction.bytes, task.layout.target_size);
+    Ok(prediction)
+}
+
+fn of_sample(
+    task: &Task<'_>,
+    sample: Vec<(u64, Slice)>,
+    inputs: &BTreeMap<usize, Input>,
+    rows: u64,
+) -> Result<Option<Prediction>, Failure> {
+    let slices: Vec<_> = sample.iter().map(|(_, slice)| slice.clone()).collect();
+    let sampled = slice::total_rows(&slices);
+    if sampled == 0 {
+        return Ok(None);
+    }
+    let (extras, shelf) =
+        (Extras::of(task, &Vec::from_iter(inputs.iter().map(|(&index, input)| (index, input))))?, Shelf::unbounded());
+    let (how, for_spill) = (Encoding::for_output(task, &extras, &shelf, rows), Encoding::for_spill(task, &shelf, 0));
+    let batch = Batch::open(task, slices.clone(), false)?;
+    let sorted = batch.sorted_rows();
+    let (sparse, dense) =
+        if task.order.is_empty() || rows <= sampled { Default::default() } else { thinned(&batch, &sample, &sorted) };
+    // Spilled rows are not sorted yet.
+    let unsorted: Vec<_> = batch.ids_from(0).take(sorted.len().div_ceil(8)).collect();
+    let mut sets = vec![(&sorted[..], sampled, &how), (&unsorted[..], sampled, &for_spill)];
+    sets.extend(
+        [(&sparse[..], sampled, &how), (&dense[..], sampled, &how)].into_iter().filter(|set| !set.0.is_empty()),
+    );
+    let mut columns = trial(task, &batch, &sets)?;
+
+    let total = |columns: &[Vec<Bytes>], set: usize, size: u64| {
+        (columns.iter().map(|column| column[set].per_row(size)).sum::<f64>() * rows as f64) as u64
+    };
+    let size = RowGroupRows::choose(task.layout, rows, total(&columns, 0, sampled), u64::MAX);
+    if size.rows < sampled * 3 / 4 {
+        let smaller = trial(task, &batch, &[(&sorted, size.rows, &how)])?;
+        columns.iter_mut().zip(smaller).for_each(|(column, smaller)| column[0] = smaller[0]);
+    }
+    let steps = (rows as f64 / sampled as f64).log(sampled as f64 / sparse.len() as f64);
+    for column in columns.iter_mut().filter(|_| !sparse.is_empty()) {
+        let gain = column[2].per_row(sparse.len() as u64) - column[3].per_row(sparse.len() as u64);
+        column[0].per_row = (column[0].per_row - steps * gain).clamp(0.0, 1.25 * column[0].per_row);
+    }
+    // Row groups that are copied stay the size that they are. With a sort, few keep their rows together.
+    let copied =
+        || slices.iter().filter(|slice| task.order.is_empty() && copy::is_worth_copying(task, &slice.stored, size));
+    let (copied_rows, copied_bytes) = copied().fold((0, 0), |(rows, bytes), slice| {
+        (rows + slice.len(), bytes + slice.share(slice.stored.chunks.iter().map(|chunk| chunk.length).sum()))
+    });
+    let scale = rows as f64 / sampled as f64;
+    let encoded = total(&columns, 0, size.rows) as f64 * (1.0 - copied_rows as f64 / sampled as f64);
+    Ok(Some(Prediction {
+        bytes: (encoded + copied_bytes as f64 * scale) as u64,
+        spilled: total(&columns, 1, unsorted.len() as u64),
+        load: Load::of(task, &slices).scaled(scale),
+    }))
+}
+
+/// The sorted rows of every fourth stretch; and as many of all the stretches, in runs of neighbours. Both or neither are empty.
+fn thinned(batch: &Batch<'_>, sample: &[(u64, Slice)], sorted: &[RowId]) -> (Vec<RowId>, Vec<RowId>) {
+    let in_sparse =
+        sample.iter().flat_map(|(stretch, slice)| std::iter::repeat_n(stretch % 4 == 0, slice.len() as usize));
+    let in_sparse: Vec<_> = in_sparse.collect();
+    let sparse: Vec<_> = sorted.iter().copied().filter(|&id| in_sparse[batch.arrival_of(id) as usize]).collect();
+    if !(1..sorted.len() / 2).contains(&sparse.len()) {
+        return Default::default();
+    }
+    let run = sparse.len().div_ceil(32);
+    let dense = sorted.chunks(sorted.len().div_ceil(32)).flat_map(|part| &part[..run.min(part.len())]);
+    (sparse, dense.copied().collect())
 }
 
 /// About what our tag and the rest of a footer's fixed part take.

@@ -47,11 +47,11 @@ pub struct Values {
 fn write(task: &Task<'_>, slices: &[Slice], codec: Codec) -> Result<(Slice, f64), Failure> {
     let task = &Task { layout: &Layout { codec, ..task.layout.clone() }, ..*task };
     let (extras, shelf) = (Extras::default(), Shelf::unbounded());
-    let how = Encoding::for_output(task, &extras, &shelf);
+    let how = Encoding::for_output(task, &extras, &shelf, u64::MAX);
     let once = || {
         let (started, batch) = (Instant::now(), Batch::open(task, slices.to_vec(), false)?);
         let rows = batch.sorted_rows();
-        let (mut row_groups, _) = batch.encode(&rows, std::slice::from_ref(&(0..rows.len())), &how, 0.0)?;
+        let (mut row_groups, _) = batch.encode(&rows, &[(0..rows.len()).into()], &how, 0.0)?;
         Ok((as_slice(row_groups.remove(0)), started.elapsed().as_secs_f64()))
     };
     once().and_then(|_| once())
@@ -62,13 +62,16 @@ fn size_of(rows: &Slice) -> f64 {
 }
 
 impl<'a> Probe<'a> {
-    /// None if the picks hold no row.
+    /// None if the picks hold no row, or are too heavy.
     pub fn new(task: &Task<'a>, picks: &[Pick], inputs: &BTreeMap<usize, Input>) -> Result<Option<Self>, Failure> {
         let slices: Vec<_> = predict::sample(task, picks, inputs).into_iter().map(|(_, slice)| slice).collect();
         if slice::total_rows(&slices) == 0 {
             return Ok(None);
         }
-        let (rows, seconds) = write(task, &slices, Codec::None)?;
+        let (rows, seconds) = match write(task, &slices, Codec::None) {
+            Err(failure) if failure.is_overweight() => return Ok(None),
+            written => written?,
+        };
         Ok(Some(Self { task: Task { order: &[], ..*task }, rows, seconds }))
     }
 
@@ -78,7 +81,7 @@ impl<'a> Probe<'a> {
 
     fn trial(&self, codec: Codec) -> Result<(Slice, [f64; 2]), Failure> {
         let (written, writing) = write(&self.task, std::slice::from_ref(&self.rows), codec)?;
-        let (started, mut batch) = (Instant::now(), Batch::open(&self.task, vec![written.clone()], false)?);
+        let (started, batch) = (Instant::now(), Batch::open(&self.task, vec![written.clone()], false)?);
         (0..self.task.schema.leaves.len()).try_for_each(|leaf| batch.decode(leaf).map(drop))?;
         Ok((written, [writing, started.elapsed().as_secs_f64()]))
     }
@@ -101,7 +104,7 @@ impl<'a> Probe<'a> {
 
     /// Of up to `most` evenly spaced rows. The leaf must be sortable.
     pub fn values(&self, leaf: usize, most: usize) -> Result<Values, Failure> {
-        let mut batch = Batch::open(&self.task, vec![self.rows.clone()], false)?;
+        let batch = Batch::open(&self.task, vec![self.rows.clone()], false)?;
         let (column, collation) = (batch.decode(leaf)?, self.task.schema.leaves[leaf].collation);
         let cells =
             row_ids(&batch.block_rows).step_by((self.rows() as usize).div_ceil(most)).filter_map(|id| column.cell(id));

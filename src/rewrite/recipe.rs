@@ -1,5 +1,7 @@
-//! Chooses how a chunk is encoded, by trying each way on a page of it.
+//! Chooses how a chunk is encoded, by trying each way on a sample of it.
 //!
+//! A way is judged by its bytes, and by the time that it takes to write and read, so extra effort
+//! must earn its keep. Times come from a model, not from a clock: the same rows always get the same choice.
 //! A choice is remembered for the column's later chunks that repeat their values about as often.
 
 use parking_lot::Mutex;
@@ -8,11 +10,54 @@ use super::codebook::Codebook;
 use super::column::Column;
 use super::format::compression::{Compressor, Effort};
 use super::format::rle;
-use super::gather::{Gathered, PageSpan};
+use super::gather::Gathered;
 use super::page_writer;
 use crate::error::Result;
 use crate::model::codec::Codec;
 use crate::model::schema::Physical;
+
+/// Readers hold a whole dictionary, so one that is larger must save a great deal.
+pub const MODEST_DICTIONARY: usize = 4 << 20;
+const MAX_ENTRIES: usize = 1 << 19;
+
+/// What is written, and for how long it will be kept.
+#[derive(Clone, Copy)]
+pub struct Aim {
+    pub codec: Codec,
+    /// A spill file's chunk may also go without its codec.
+    pub is_spill: bool,
+    /// About how many rows will be written in all. A trial is kept to a small share of that work.
+    pub rows: u64,
+}
+
+impl Aim {
+    /// How many bytes a nanosecond of one core is worth.
+    fn bytes_per_nanosecond(self) -> f64 {
+        if self.is_spill { 0.3 } else { *LAMBDA }
+    }
+
+    /// From the cheapest up.
+    fn efforts(self) -> &'static [Effort] {
+        match self.codec {
+            _ if self.is_spill => &[Effort::Stored, Effort::Quick],
+            Codec::Zstd(None) => &[Effort::Stored, Effort::Entropy, Effort::Quick, Effort::Thorough],
+            _ => &[Effort::Quick],
+        }
+    }
+
+    /// The bytes that `before` became, with the price of the time that this took.
+    fn score(self, effort: Effort, before: usize, after: usize) -> f64 {
+        let (per_byte_before, per_byte_after) = match effort {
+            Effort::Stored => (0.0, 0.0),
+            Effort::Entropy => (1.5, 0.0),
+            Effort::Quick => (1.0, 5.0),
+            Effort::Thorough => (1.4, 10.0),
+        };
+        after as f64 + self.bytes_per_nanosecond() * (per_byte_before * before as f64 + per_byte_after * after as f64)
+    }
+}
+static LAMBDA: std::sync::LazyLock<f64> =
+    std::sync::LazyLock::new(|| std::env::var("LAMBDA").map_or(0.02, |text| text.parse().unwrap()));
 
 #[derive(Clone, Copy, Debug)]
 pub struct Coding {
@@ -35,9 +80,18 @@ impl Coding {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Recipe {
-    /// With a dictionary, where that is smaller.
+    /// With a dictionary, where that is better.
     pub coding: Option<Coding>,
     pub plain: Effort,
+}
+
+impl Recipe {
+    const PLAIN: Self = Self { coding: None, plain: Effort::Quick };
+
+    /// Whether the codec is of no use to any page.
+    pub fn is_stored(self) -> bool {
+        self.coding.map_or([self.plain; 2], |coding| [coding.entries, coding.codes]) == [Effort::Stored; 2]
+    }
 }
 
 /// What the chunks of one column have found so far: a class of chunk, its recipe, and its uses left.
@@ -59,7 +113,11 @@ impl Recipes {
 pub struct Chooser<'a> {
     pub column: &'a Column<'a>,
     pub gathered: &'a Gathered,
-    pub codec: Codec,
+    /// How many rows were gathered.
+    pub rows: usize,
+    pub aim: Aim,
+    /// The most bytes that a dictionary may take. With zero, there is none.
+    pub max_dictionary: usize,
     pub codebook: &'a mut Codebook,
     pub compressor: &'a mut Compressor,
     pub page: &'a mut Vec<u8>,
@@ -69,7 +127,7 @@ impl Chooser<'_> {
     /// If the recipe has a coding, the codebook is left filled for the chunk.
     pub fn choose(&mut self, recipes: &Recipes) -> Result<Recipe> {
         if self.gathered.cells.is_empty() {
-            return Ok(Recipe { coding: None, plain: Effort::Quick });
+            return Ok(Recipe::PLAIN);
         }
         let (class, repeats) = self.classify();
         if let Some(recipe) = recipes.take(class) {
@@ -83,10 +141,8 @@ impl Chooser<'_> {
     /// With a dictionary, whatever that costs.
     pub fn coded(&mut self) -> Recipe {
         self.codebook.build(self.column, &self.gathered.cells, self.gathered.cells.len());
-        Recipe {
-            coding: Some(Coding { is_aligned: false, entries: Effort::Quick, codes: Effort::Quick }),
-            plain: Effort::Quick,
-        }
+        let coding = Coding { is_aligned: false, entries: Effort::Quick, codes: Effort::Quick };
+        Recipe { coding: Some(coding), ..Recipe::PLAIN }
     }
 
     /// A class for the chunk, from its size and the repeats in a few stretches of it; and whether there are any.
@@ -96,77 +152,94 @@ impl Chooser<'_> {
             cells.chunks(cells.len().div_ceil(8)).flat_map(|part| &part[..part.len().min(256)]).copied().collect();
         self.codebook.build(self.column, &probe, probe.len());
         let (distinct, repeats) = (self.codebook.entries.len(), probe.len() - self.codebook.entries.len());
-        let variety = if distinct < repeats { distinct.ilog2() / 2 } else { 16 - (repeats + 1).ilog2() / 2 };
+        let variety = if distinct < repeats { distinct.ilog2() / 2 } else { 16 - (repeats + 4).ilog2() / 2 };
         ((cells.len().ilog2() / 2) << 8 | variety, repeats > 0)
     }
 
     fn build_codebook(&mut self) -> bool {
-        // Readers hold a whole dictionary, so a large one must save a great deal.
-        const MODEST: usize = 2 << 20;
         let (column, cells) = (self.column, &self.gathered.cells);
         column.leaf.physical != Physical::Boolean
-            && self.codebook.build(column, cells, cells.len() - cells.len() / 4)
-            && {
-                let size = page_writer::plain_size(column, &self.codebook.entries);
-                size <= MODEST || size <= (page_writer::plain_size(column, cells) / 4).min(1 << 30)
+            && self.max_dictionary > 0
+            && self.codebook.build(column, cells, (cells.len() - cells.len() / 16).min(MAX_ENTRIES))
+            && page_writer::plain_size(column, &self.codebook.entries) <= self.max_dictionary
+    }
+
+    /// The middle of `count` items that take `bytes`, as far as a trial can afford it.
+    fn sample(&self, count: usize, bytes: usize) -> std::ops::Range<usize> {
+        let chunks = (self.aim.rows as usize / self.rows.max(1)).clamp(1, Recipes::USES as usize);
+        let affordable = (bytes * chunks / 128).clamp(8 << 10, 512 << 10);
+        let taken = ((affordable as f64 * count as f64 / bytes.max(1) as f64) as usize).clamp(1, count);
+        (count - taken) / 2..(count + taken) / 2
+    }
+
+    /// The best effort for these cells in plain encoding, and the score of them all.
+    fn try_plain(&mut self, is_dictionary: bool) -> Result<(Effort, f64)> {
+        const MOST: usize = 1 << 20;
+        let cells = if is_dictionary { &self.codebook.entries } else { &self.gathered.cells };
+        let bytes = page_writer::plain_size(self.column, cells);
+        let (mut sample, mut taken) = (&cells[self.sample(cells.len(), bytes)], 0);
+        self.page.clear();
+        if self.column.longest * sample.len() > MOST {
+            // Long values may crowd together, so only their first bytes are tried.
+            for value in sample.iter().map(|&cell| self.column.bytes(cell)) {
+                self.page.extend_from_slice(&(value.len() as u32).to_le_bytes());
+                self.page.extend_from_slice(&value[..value.len().min(MOST.saturating_sub(self.page.len()))]);
             }
+            (sample, taken) = (&[], self.page.len());
+        }
+        page_writer::put_plain(self.column, sample, self.page);
+        taken += page_writer::plain_size(self.column, sample);
+        let (effort, score) = self.best_effort()?;
+        Ok((effort, score * bytes as f64 / taken.max(1) as f64))
+    }
+
+    fn try_codes(&mut self, coding: Coding) -> Result<(Coding, f64)> {
+        let (codes, width) = (&self.codebook.codes, coding.width(self.codebook.entries.len()));
+        let (sample, count) = (self.sample(codes.len(), codes.len() * width / 8), codes.len());
+        self.page.clear();
+        page_writer::put_codes(&codes[sample.clone()], width, self.page);
+        let (codes, score) = self.best_effort()?;
+        Ok((Coding { codes, ..coding }, score * count as f64 / sample.len() as f64))
     }
 
     fn try_each(&mut self, has_repeats: bool) -> Result<Recipe> {
-        let (column, gathered) = (self.column, self.gathered);
-        let fullest = |pages: Vec<PageSpan>| {
-            pages.into_iter().max_by_key(|page| page.cells.len()).map_or(0..0, |page| page.cells)
-        };
-        let sample = fullest(gathered.pages(column, column.leaf.physical.width()));
-        let whole = |size: usize, part: usize, of: usize| size as f64 * of as f64 / part.max(1) as f64;
-
-        self.page.clear();
-        page_writer::put_plain(column, &gathered.cells[sample.clone()], self.page);
-        let (plain, size) = self.best_effort()?;
-        let plain_size = whole(
-            size,
-            page_writer::plain_size(column, &gathered.cells[sample]),
-            page_writer::plain_size(column, &gathered.cells),
-        );
+        let (column, cells) = (self.column, &self.gathered.cells);
+        let (plain, plain_score) = self.try_plain(false)?;
         if !(has_repeats && self.build_codebook()) {
             return Ok(Recipe { coding: None, plain });
         }
-
-        let entries = &self.codebook.entries;
-        let (entry_count, entry_bytes) = (entries.len(), page_writer::plain_size(column, entries));
-        self.page.clear();
-        page_writer::put_plain(column, &entries[..entry_count.div_ceil(entry_bytes.div_ceil(1 << 20))], self.page);
-        let (entries, size) = self.best_effort()?;
-        let entries_size = whole(size, self.page.len(), entry_bytes);
-
-        let sample = fullest(gathered.pages(column, Some(4)));
-        let mut try_coding = |is_aligned| -> Result<(Coding, f64)> {
-            let coding = Coding { is_aligned, entries, codes: Effort::Quick };
-            self.page.clear();
-            page_writer::put_codes(&self.codebook.codes[sample.clone()], coding.width(entry_count), self.page);
-            let (codes, size) = self.best_effort()?;
-            Ok((Coding { codes, ..coding }, entries_size + whole(size, sample.len(), gathered.cells.len())))
+        let (entries, entries_score) = self.try_plain(true)?;
+        let tight = Coding { is_aligned: false, entries, codes: Effort::Quick };
+        let (aligned, count) = (Coding { is_aligned: true, ..tight }, self.codebook.entries.len());
+        let mut best = self.try_codes(tight)?;
+        if aligned.width(count) > tight.width(count) {
+            best = Some(self.try_codes(aligned)?).filter(|aligned| aligned.1 < best.1).unwrap_or(best);
+        }
+        let nanoseconds = match column.is_canonical {
+            true if Codebook::short_span(column, cells).is_some() => 1.5,
+            true => 5.0,
+            false => 12.0,
         };
-        let (tight, aligned) = (try_coding(false)?, try_coding(true)?);
-        let (coding, size) = if aligned.1 < 0.98 * tight.1 { aligned } else { tight };
+        let numbering = self.aim.bytes_per_nanosecond() * nanoseconds * cells.len() as f64;
         // A dictionary is also quicker to read and lets readers skip, so it wins a near tie.
-        let slack = 0.02 * plain_size + gathered.cells.len() as f64 / 64.0;
-        Ok(Recipe { coding: (size <= plain_size + slack).then_some(coding), plain })
+        let slack = 0.02 * plain_score + cells.len() as f64 / 16.0;
+        Ok(Recipe { coding: (entries_score + best.1 + numbering <= plain_score + slack).then_some(best.0), plain })
     }
 
-    /// The least effort that comes close to the best size for the page, and its size.
-    fn best_effort(&mut self) -> Result<(Effort, usize)> {
-        let efforts: &[Effort] = if self.codec == Codec::Zstd(None) {
-            &[Effort::Entropy, Effort::Quick, Effort::Thorough]
-        } else {
-            &[Effort::Quick]
-        };
-        let mut best = (Effort::Quick, usize::MAX);
-        for &effort in efforts {
-            let size = self.compressor.run(self.codec, effort, self.page)?.len();
-            if size + size / 50 < best.1 {
-                best = (effort, size);
+    /// The effort with the best score for the page, and that score.
+    fn best_effort(&mut self) -> Result<(Effort, f64)> {
+        let (mut best, before) = ((Effort::Quick, f64::MAX), self.page.len());
+        for &effort in self.aim.efforts() {
+            // Where looking for matches did not pay, looking harder will not.
+            if effort == Effort::Thorough && best.0 != Effort::Quick {
+                break;
             }
+            let after = match effort {
+                Effort::Stored => before,
+                _ => self.compressor.run(self.aim.codec, effort, self.page)?.len(),
+            };
+            let score = self.aim.score(effort, before, after);
+            best = if score < best.1 { (effort, score) } else { best };
         }
         Ok(best)
     }

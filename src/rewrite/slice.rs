@@ -1,15 +1,19 @@
 //! Stretches of stored rows, and what they cost to hold decoded.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
+use super::column::MAX_BLOCK_ROWS;
 use super::drift::projection::Mapping;
 use super::format::footer::Chunk;
 use crate::model::order::SortKey;
 use crate::model::schema::Leaf;
 use crate::scratch::Source;
+
+/// What a batch holds for each row throughout: its total for the proof, and its id.
+pub const ROW_BYTES: u64 = 12;
 
 /// Where a data page starts, and how much of its chunk came before it.
 #[derive(Clone, Copy, Debug, Default)]
@@ -17,6 +21,14 @@ pub struct Checkpoint {
     pub offset: u64,
     pub rows_begun: u64,
     pub slots: u64,
+}
+
+/// What a walk through a chunk's pages found. Footers give only its totals, and rows may differ greatly in size.
+pub struct Profile {
+    pub dictionary: u64,
+    pub largest_page: u64,
+    /// The start of each data page and then the chunk's end, with the bytes of the values before it.
+    pub marks: Vec<(Checkpoint, u64)>,
 }
 
 /// A row group of an input, or one that we spilled.
@@ -31,11 +43,32 @@ pub struct Stored {
     pub checkpoints: Mutex<Vec<Vec<Checkpoint>>>,
     /// Set if it was stored under another schema.
     pub mappings: Option<Arc<[Mapping]>>,
+    /// The settings that it was written with, if by us.
+    pub layout: Option<Arc<str>>,
+    /// By leaf, once it has been profiled. Chunks that are light, or whose rows are all alike, have none.
+    pub profiles: OnceLock<Vec<Option<Profile>>>,
 }
 
 impl Stored {
     pub fn new(rows: u64, chunks: Arc<[Chunk]>, sources: Vec<Arc<dyn Source>>) -> Self {
-        Self { input: None, rows, chunks, sources, checkpoints: Mutex::default(), mappings: None }
+        let (checkpoints, profiles) = Default::default();
+        Self { input: None, rows, chunks, sources, checkpoints, mappings: None, layout: None, profiles }
+    }
+
+    fn profile(&self, leaf: usize) -> Option<&Profile> {
+        self.profiles.get()?[leaf].as_ref()
+    }
+
+    /// No page of the chunk takes more, unless it is refused for being over `limit`.
+    pub fn largest_page(&self, leaf: usize, limit: usize) -> u64 {
+        let chunk = &self.chunks[leaf];
+        let whole = || chunk.uncompressed.max(chunk.length).max(8 * chunk.slots);
+        self.profile(leaf).map_or_else(whole, |profile| profile.largest_page).min(limit as u64)
+    }
+
+    /// The column that the chunk was written as. None if the chunk is never read.
+    pub fn stored_leaf<'a>(&'a self, index: usize, leaf: &'a Leaf) -> Option<&'a Leaf> {
+        self.mappings.as_ref().map_or(Some(leaf), |mappings| Some(&mappings[index].stored.as_ref()?.1))
     }
 
     pub fn source(&self, leaf: usize) -> &dyn Source {
@@ -79,6 +112,10 @@ impl Slice {
         self.len() == self.stored.rows
     }
 
+    pub fn is_followed_by(&self, next: &Self) -> bool {
+        Arc::ptr_eq(&self.stored, &next.stored) && self.rows.end == next.rows.start
+    }
+
     /// Equal parts of at most `rows` rows.
     pub fn split(&self, rows: u64) -> impl Iterator<Item = Self> {
         let step = self.len().div_ceil(self.len().div_ceil(rows.max(1)).max(1)).max(1);
@@ -95,12 +132,29 @@ impl Slice {
         }
     }
 
+    /// The slots of one column, and the bytes of its strings: at most these, or about these without a profile.
+    pub fn extent(&self, index: usize) -> (u64, u64) {
+        let chunk = &self.stored.chunks[index];
+        let Some(Profile { dictionary, marks, .. }) = self.stored.profile(index) else {
+            return (self.share(chunk.slots), self.share(chunk.uncompressed));
+        };
+        let is_flat = chunk.slots == self.stored.rows;
+        // A row of a repeated column may go on in the next page.
+        let pages_before = |row: u64| marks.partition_point(|(start, _)| start.rows_begun < row);
+        let first = marks[pages_before(self.rows.start + 1).saturating_sub(1)];
+        let end = marks[pages_before(self.rows.end + u64::from(!is_flat)).min(marks.len() - 1)];
+        // Every block holds the whole dictionary.
+        let bytes = dictionary * self.len().div_ceil(MAX_BLOCK_ROWS as u64) + end.1.saturating_sub(first.1);
+        (if is_flat { self.len() } else { end.0.slots.saturating_sub(first.0.slots) }, bytes)
+    }
+
     /// The bytes that one column takes decoded.
     pub fn column_weight(&self, index: usize, leaf: &Leaf) -> u64 {
-        let chunk = &self.stored.chunks[index];
-        let arena = if leaf.physical.is_word() { 0 } else { chunk.uncompressed };
-        let row_starts = if leaf.max_rep > 0 { 4 * self.stored.rows } else { 0 };
-        self.share(chunk.slots * (8 + u64::from(leaf.max_def > 0) + u64::from(leaf.max_rep > 0)) + arena + row_starts)
+        let ((slots, strings), is_word) = (self.extent(index), leaf.physical.is_word());
+        let cell = leaf.physical.width().filter(|_| is_word).unwrap_or(8) as u64;
+        let row_starts = if leaf.max_rep > 0 { 4 * self.len() } else { 0 };
+        let levels = u64::from(leaf.max_def > 0) + u64::from(leaf.max_rep > 0);
+        slots * (cell + levels) + if is_word { 0 } else { strings } + row_starts
     }
 
     /// About the bytes that a reader holds for these rows. A string that a dictionary repeats counts once.
@@ -118,13 +172,20 @@ impl Slice {
 
     /// The most memory that these rows take at any step of a batch.
     pub fn weight(&self, leaves: &[Leaf], order: &[SortKey]) -> u64 {
-        const HASH_AND_ID: u64 = 12;
-        const PACKED_KEY: u64 = 16;
-        const RANK: u64 = 4;
-        let keys: u64 =
-            order.iter().map(|key| self.column_weight(key.leaf, &leaves[key.leaf]) + RANK * self.len()).sum();
-        let sorting = if order.is_empty() { 0 } else { keys + PACKED_KEY * self.len() };
-        HASH_AND_ID * self.len() + sorting.max(self.widest_column(leaves))
+        const PACKED_KEY: u64 = 12;
+        const RANK: u64 = 8;
+        let key = |key: &SortKey| {
+            let leaf = &leaves[key.leaf];
+            self.column_weight(key.leaf, leaf) + if leaf.physical.is_word() { 0 } else { RANK * self.len() }
+        };
+        let sorting = if order.is_empty() { 0 } else { order.iter().map(key).sum::<u64>() + PACKED_KEY * self.len() };
+        ROW_BYTES * self.len() + sorting.max(self.widest_column(leaves))
+    }
+
+    /// Its first `rows` rows, and the rest.
+    pub fn split_at(&self, rows: u64) -> [Self; 2] {
+        let middle = self.rows.start + rows;
+        [self.rows.start..middle, middle..self.rows.end].map(|rows| Self { stored: self.stored.clone(), rows })
     }
 }
 

@@ -1,205 +1,197 @@
-//! Sorts a batch's rows into a permutation.
+//! Sorts a batch's rows into a permutation. Equal keys keep their order of arrival.
 //!
-//! Each key column becomes a digit of as few bits as its range needs. The digits and the row's id
-//! are packed into one integer, and those are sorted. Equal keys therefore keep their order of arrival.
+//! Rows that arrive in a few sorted runs are merged. Otherwise each key column becomes a digit of as
+//! few bits as its range needs. As many of those bits as fit are packed with the row's id into one
+//! integer, and these are sorted. Only rows that tie go on to the next bits.
 
 use std::cmp::Ordering;
 
 use rayon::prelude::*;
 
-use super::collate;
-use super::column::{Column, RowId, row_ids, split_id};
+use super::column::{Column, ROW_BITS, RowId, row_ids, split_id};
+use super::ranks::rank_strings;
+use super::{collate, radix};
 use crate::model::order::SortKey;
-use crate::model::schema::Collation;
 
-const ID_BITS: u32 = RowId::BITS;
-
-/// What turns a cell into a number that sorts as its value does.
+/// What turns a row into a number that sorts as its value does.
 enum Ranks {
-    OfWord(Collation),
+    /// The digit only tells nulls from values.
+    OfPresence,
+    OfInteger,
+    /// With the least key.
+    OfFloat(u64),
     ByCode(Vec<u32>),
     ByRow(Vec<Vec<u32>>),
 }
 
 struct Digit<'a> {
     column: &'a Column<'a>,
-    key: SortKey,
     ranks: Ranks,
-    min: u64,
-    span: u64,
+    highest: u64,
+    is_reversed: bool,
 }
 
 impl<'a> Digit<'a> {
-    fn new(column: &'a Column<'a>, key: SortKey, block_rows: &[usize]) -> Self {
+    fn of_values(column: &'a Column<'a>, key: &SortKey, block_rows: &[usize]) -> Self {
         let collation = column.leaf.collation;
-        let (ranks, (min, max)) = if column.leaf.physical.is_word() {
-            // The cells of nulls count too. They can widen the range, but do no harm.
-            let ranges = column.blocks.par_iter().map(|block| collate::key_range(collation, &block.cells));
-            (Ranks::OfWord(collation), ranges.reduce(|| (u64::MAX, 0), |a, b| (a.0.min(b.0), a.1.max(b.1))))
+        let (ranks, highest) = if column.leaf.physical.is_word() && collate::float_sign(collation).is_none() {
+            (Ranks::OfInteger, column.span.width())
+        } else if column.leaf.physical.is_word() {
+            let key_range = |(block, &rows): (usize, &usize)| {
+                let keys =
+                    ids_of(block, rows).filter_map(|id| column.cell(id)).map(|cell| collate::word_key(collation, cell));
+                keys.fold((u64::MAX, 0), |(min, max), key| (min.min(key), max.max(key)))
+            };
+            let ranges = block_rows.par_iter().enumerate().map(key_range);
+            let (min, max) = ranges.reduce(|| (u64::MAX, 0), |a, b| (a.0.min(b.0), a.1.max(b.1)));
+            (Ranks::OfFloat(min), max.saturating_sub(min))
         } else if column.is_canonical {
-            let mut ranks = vec![0; column.dictionary.len()];
-            let codes = 0..ranks.len() as u32;
-            let highest = rank_strings(
-                collation,
-                codes,
-                |code| column.dictionary.get(code as usize),
-                |code, rank| ranks[code as usize] = rank,
-            );
-            (Ranks::ByCode(ranks), (0, highest))
+            let (mut ranks, dictionary) = (vec![0; column.dictionary.len()], &column.dictionary);
+            let (codes, bytes_of) = (0..ranks.len() as u32, |code| dictionary.get(code as usize));
+            let highest = rank_strings(collation, codes, bytes_of, |code, rank| ranks[code as usize] = rank);
+            (Ranks::ByCode(ranks), highest)
         } else {
             let mut ranks: Vec<_> = block_rows.iter().map(|&rows| vec![0; rows]).collect();
-            let ids = row_ids(block_rows).filter(|&id| column.cell(id).is_some());
+            let mut ids = Vec::with_capacity(block_rows.iter().sum());
+            ids.extend(row_ids(block_rows).filter(|&id| column.cell(id).is_some()));
             let bytes_of = |id| column.cell(id).map_or(&[][..], |cell| column.bytes(cell));
-            let highest =
-                rank_strings(collation, ids, bytes_of, |id, rank| ranks[split_id(id).0][split_id(id).1] = rank);
-            (Ranks::ByRow(ranks), (0, highest))
+            let assign = |id, rank| ranks[split_id(id).0][split_id(id).1] = rank;
+            let highest = rank_strings(collation, ids.into_iter(), bytes_of, assign);
+            (Ranks::ByRow(ranks), highest)
         };
-        Self { column, key, ranks, min, span: max.saturating_sub(min) }
+        Self { column, ranks, highest, is_reversed: key.descending }
     }
 
     fn bits(&self) -> u32 {
-        u128::BITS - (u128::from(self.span) + u128::from(self.column.has_nulls)).leading_zeros()
+        u64::BITS - self.highest.leading_zeros()
     }
 
-    #[inline]
-    fn of(&self, id: RowId) -> u128 {
-        let Some(cell) = self.column.cell(id) else {
-            return if self.key.nulls_first { 0 } else { u128::from(self.span) + 1 };
+    #[inline(always)]
+    fn of(&self, id: RowId) -> u64 {
+        let rank = match (&self.ranks, self.column.cell(id)) {
+            (Ranks::OfPresence, cell) => cell.is_none().into(),
+            (_, None) => 0,
+            (Ranks::OfInteger, Some(cell)) => self.column.span.offset_of(cell),
+            (Ranks::OfFloat(min), Some(cell)) => collate::word_key(self.column.leaf.collation, cell) - min,
+            (Ranks::ByCode(ranks), Some(cell)) => ranks[cell as usize].into(),
+            (Ranks::ByRow(ranks), _) => ranks[split_id(id).0][split_id(id).1].into(),
         };
-        let rank = match &self.ranks {
-            Ranks::OfWord(collation) => collate::word_key(*collation, cell) - self.min,
-            Ranks::ByCode(ranks) => ranks[cell as usize].into(),
-            Ranks::ByRow(ranks) => ranks[split_id(id).0][split_id(id).1].into(),
-        };
-        u128::from(if self.key.descending { self.span - rank } else { rank })
-            + u128::from(self.key.nulls_first && self.column.has_nulls)
+        if self.is_reversed { self.highest - rank } else { rank }
     }
 }
 
-/// Gives each string its rank among the distinct ones, and returns the highest.
-fn rank_strings<'a>(
-    collation: Collation,
-    ids: impl Iterator<Item = u32>,
-    bytes_of: impl Fn(u32) -> &'a [u8] + Sync,
-    mut assign: impl FnMut(u32, u32),
-) -> u64 {
-    /// Most comparisons are settled by `head`, without a trip to the string itself.
-    #[derive(Clone, Copy)]
-    struct Item {
-        head: u64,
-        /// Orders two equal heads, if both strings end within them.
-        rest: u32,
-        id: u32,
-    }
-    const GOES_ON: u32 = 9;
-    let mut items: Vec<_> = ids.map(|id| Item { head: 0, rest: GOES_ON, id }).collect();
-    let Some(first) = items.first().map(|item| bytes_of(item.id)) else { return 0 };
-    let is_bytewise = matches!(collation, Collation::Bytes | Collation::Text);
-    let shared_with_first = |item: &Item| first.iter().zip(bytes_of(item.id)).take_while(|(a, b)| a == b).count();
-    let shared = if is_bytewise { items.par_iter().map(shared_with_first).min().unwrap_or(0) } else { 0 };
-    items.par_iter_mut().for_each(|item| {
-        let bytes = &bytes_of(item.id)[shared..];
-        match collation {
-            Collation::Decimal => item.head = saturated_decimal(bytes) as u64 ^ 1 << 63,
-            Collation::Float16 => item.head = collate::word_key(collation, collate::word_of(bytes)),
-            Collation::Int96 => {
-                let (day, nanos) = collate::int96_key(bytes);
-                item.head = u64::from(day as u32 ^ 1 << 31) << 32 | (nanos >> 15).clamp(0, u32::MAX.into()) as u64;
+fn ids_of(block: usize, rows: usize) -> std::ops::Range<RowId> {
+    let first = (block as RowId) << ROW_BITS;
+    first..first + rows as RowId
+}
+
+/// Sorts `items`, which have row ids in their lowest `id_bits`, by the digits' bits after the first `done`.
+fn sort_items(items: &mut [u64], digits: &[Digit<'_>], done: u32, id_bits: u32) {
+    const STEP: usize = 1 << 12;
+    let all: u32 = digits.iter().map(Digit::bits).sum();
+    let (end, id_mask) = (all.min(done + u64::BITS - id_bits), (1 << id_bits) - 1);
+    let pack = |items: &mut [u64]| {
+        items.iter_mut().for_each(|item| *item &= id_mask);
+        let mut start = 0;
+        for digit in digits {
+            let (from, to) = (start.max(done), (start + digit.bits()).min(end));
+            start += digit.bits();
+            if from < to {
+                let (mask, place) = (u64::MAX >> (u64::BITS - (to - from)), id_bits + end - to);
+                for item in &mut *items {
+                    *item |= (digit.of((*item & id_mask) as RowId) >> (start - to) & mask) << place;
+                }
             }
-            _ => (item.head, item.rest) = (collate::leading_word(bytes), bytes.len().min(GOES_ON as usize) as u32),
         }
-    });
-    let compare = |a: &Item, b: &Item| {
-        let in_full = || {
-            if a.rest == GOES_ON {
-                collate::compare(collation, bytes_of(a.id), bytes_of(b.id))
-            } else {
-                Ordering::Equal
-            }
-        };
-        (a.head, a.rest).cmp(&(b.head, b.rest)).then_with(in_full)
     };
-    sort_in_parallel(&mut items, rayon::current_num_threads(), &compare);
-    let mut rank = 0;
-    for (index, item) in items.iter().enumerate() {
-        rank += u32::from(index > 0 && compare(&items[index - 1], item).is_ne());
-        assign(item.id, rank);
+    let is_large = items.len() > 8 * STEP;
+    if is_large {
+        items.par_chunks_mut(STEP).for_each(pack)
+    } else {
+        pack(items)
     }
-    rank.into()
-}
-
-fn saturated_decimal(bytes: &[u8]) -> i64 {
-    let start = if bytes.first().is_some_and(|byte| *byte >= 0x80) { -1 } else { 0 };
-    let clamp = |value: i128| value.clamp(i64::MIN.into(), i64::MAX.into());
-    bytes.iter().fold(start, |value, &byte| clamp(value << 8 | i128::from(byte))) as i64
-}
-
-/// Splits at medians until every thread has a part, in place.
-fn sort_in_parallel<T: Send>(items: &mut [T], threads: usize, compare: &(impl Fn(&T, &T) -> Ordering + Sync)) {
-    if threads < 2 || items.len() < 1 << 14 {
-        return items.sort_unstable_by(compare);
-    }
-    let low_threads = threads / 2;
-    let (low, _, high) = items.select_nth_unstable_by(items.len() / threads * low_threads, compare);
-    rayon::join(
-        || sort_in_parallel(low, low_threads, compare),
-        || sort_in_parallel(high, threads - low_threads, compare),
-    );
-}
-
-trait Packed: Copy + Ord + Send + Sync + From<RowId> + Into<u128> {
-    fn truncate(value: u128) -> Self;
-}
-
-impl Packed for u64 {
-    fn truncate(value: u128) -> Self {
-        value as u64
-    }
-}
-
-impl Packed for u128 {
-    fn truncate(value: u128) -> Self {
-        value
-    }
-}
-
-fn sort_packed<P: Packed>(digits: &[Digit<'_>], block_rows: &[usize]) -> Vec<RowId> {
-    let id_of = |item: P| item.into() as RowId;
-    let with_key = |item: P, key: u128| P::truncate(key << ID_BITS | u128::from(id_of(item)));
-    let sort = |items: &mut [P]| sort_in_parallel(items, rayon::current_num_threads(), &P::cmp);
-    let mut items = Vec::with_capacity(block_rows.iter().sum());
-    row_ids(block_rows).for_each(|id| items.push(P::from(id)));
-    let mut used = 0;
-    for digit in digits {
-        let bits = digit.bits();
-        if used + bits + ID_BITS > u128::BITS {
-            // No room: the digits so far shrink to their rank, which has at most 31 bits.
-            sort(&mut items);
-            let (mut rank, mut last) = (0u128, items.first().map_or(0, |&item| item.into() >> ID_BITS));
-            for item in &mut items {
-                let key = (*item).into() >> ID_BITS;
-                rank += u128::from(std::mem::replace(&mut last, key) != key);
-                *item = with_key(*item, rank);
-            }
-            used = u128::BITS - rank.leading_zeros();
+    radix::sort(items, id_bits, id_bits + end - done);
+    let is_tie = |a: &u64, b: &u64| (a ^ b) <= id_mask;
+    let break_ties = |tied: &mut [u64]| {
+        if tied.len() > 1 {
+            sort_items(tied, digits, end, id_bits);
         }
-        items.par_chunks_mut(1 << 16).for_each(|chunk| {
-            for item in chunk {
-                *item = with_key(*item, ((*item).into() >> ID_BITS) << bits | digit.of(id_of(*item)));
-            }
-        });
-        used += bits;
+    };
+    match (end < all, is_large) {
+        (true, true) => items.par_chunk_by_mut(is_tie).for_each(break_ties),
+        (true, false) => items.chunk_by_mut(is_tie).for_each(break_ties),
+        (false, _) => {}
     }
-    sort(&mut items);
-    items.par_iter().map(|&item| id_of(item)).collect()
+}
+
+/// Some keys of an order, each with its column.
+#[derive(Clone, Copy)]
+struct Keys<'a>(&'a [SortKey], &'a [Column<'a>]);
+
+impl Keys<'_> {
+    #[inline]
+    fn compare(self, a: RowId, b: RowId) -> Ordering {
+        for (key, column) in self.0.iter().zip(self.1) {
+            let collation = column.leaf.collation;
+            let ordering = match (column.cell(a), column.cell(b)) {
+                (Some(a), Some(b)) if column.leaf.physical.is_word() => {
+                    let ordering = collate::word_key(collation, a).cmp(&collate::word_key(collation, b));
+                    if key.descending { ordering.reverse() } else { ordering }
+                }
+                (a, b) if column.leaf.physical.is_word() => {
+                    collate::compare_by(key, collation, a.and(Some(&[])), b.and(Some(&[])))
+                }
+                (a, b) => collate::compare_by(key, collation, a.map(|a| column.bytes(a)), b.map(|b| column.bytes(b))),
+            };
+            if ordering.is_ne() {
+                return ordering;
+            }
+        }
+        Ordering::Equal
+    }
+
+    /// Whether the rows arrive in at most this many sorted runs.
+    fn have_runs(self, block_rows: &[usize], most: usize) -> bool {
+        let descents = |(block, &rows): (usize, &usize)| {
+            let before = block.checked_sub(1).and_then(|before| ids_of(before, block_rows[before]).last());
+            let mut last = before.unwrap_or_default();
+            let is_descent = |id: &RowId| self.compare(std::mem::replace(&mut last, *id), *id).is_gt();
+            Some(ids_of(block, rows).filter(is_descent).take(most).count()).filter(|count| *count < most)
+        };
+        let counts = block_rows.par_iter().enumerate().map(descents);
+        counts.try_reduce(|| 0, |a, b| Some(a + b).filter(|count| *count < most)).is_some()
+    }
 }
 
 /// The rows in the order of `keys`, which holds one column for each key of `order`.
 pub fn permutation(order: &[SortKey], keys: &[Column<'_>], block_rows: &[usize]) -> Vec<RowId> {
-    let digits: Vec<_> = keys.iter().zip(order).map(|(column, &key)| Digit::new(column, key, block_rows)).collect();
-    match digits.iter().map(Digit::bits).sum::<u32>() {
-        0 => row_ids(block_rows).collect(),
-        1..=32 => sort_packed::<u64>(&digits, block_rows),
-        _ => sort_packed::<u128>(&digits, block_rows),
+    // Where rows arrive in the order of the last key, as events do in time, keeping ties in place is enough.
+    let is_in_order = |last: &usize| Keys(&order[*last..=*last], &keys[*last..=*last]).have_runs(block_rows, 1);
+    let count = order.len() - (0..order.len()).rev().take_while(is_in_order).count();
+    let keys = Keys(&order[..count], &keys[..count]);
+    // Ranking strings is dear, so then even many runs are merged.
+    let most_runs = if keys.1.iter().all(|column| column.is_canonical) { 3 } else { 256 };
+    if count == 0 || keys.have_runs(block_rows, most_runs) {
+        let mut ids = Vec::with_capacity(block_rows.iter().sum());
+        block_rows.iter().enumerate().for_each(|(block, &rows)| ids.extend(ids_of(block, rows)));
+        if count > 0 {
+            ids.par_sort_by(|&a, &b| keys.compare(a, b));
+        }
+        return ids;
     }
+    let mut digits = Vec::new();
+    for (key, column) in keys.0.iter().zip(keys.1) {
+        let presence = Digit { column, ranks: Ranks::OfPresence, highest: 1, is_reversed: key.nulls_first };
+        digits.extend(Some(presence).filter(|_| column.has_nulls));
+        digits.push(Digit::of_values(column, key, block_rows));
+    }
+    let mut items = vec![0; block_rows.iter().sum()];
+    let mut rest = &mut items[..];
+    let blocks: Vec<_> = block_rows.iter().filter_map(|&rows| rest.split_off_mut(..rows)).collect();
+    blocks.into_par_iter().enumerate().for_each(|(block, items)| {
+        items.iter_mut().zip(ids_of(block, 0).start..).for_each(|(item, id)| *item = id.into());
+    });
+    let id_bits = ROW_BITS + block_rows.len().next_power_of_two().ilog2();
+    sort_items(&mut items, &digits, 0, id_bits);
+    items.par_iter().map(|item| (item & ((1 << id_bits) - 1)) as RowId).collect()
 }

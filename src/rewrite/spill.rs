@@ -1,13 +1,14 @@
 //! Splits rows that do not fit in memory into ranges of keys that do.
 //!
-//! One pass samples the keys. A second sorts each batch, cuts it at the sampled keys, and shelves
-//! the pieces. A key is taken together with its row's place in the input, so that even a key that
-//! holds most of the rows can be cut.
+//! Each row is dealt to its range, and the pieces are shelved. An input that is sorted already has
+//! each range's rows in one stretch, so it is not spilled: the ranges read their stretches of it, and merge those.
 
-use std::cmp::Ordering;
+use std::ops::Range;
 
-use super::batch::Batch;
-use super::collate::{self, RowKey};
+use rayon::prelude::*;
+
+use super::batch::{Batch, Cut};
+use super::bounds::Bounds;
 use super::column::{ROW_BITS, RowId};
 use super::encode::{EncodedRowGroup, Encoding};
 use super::format::footer::Chunk;
@@ -15,76 +16,152 @@ use super::hash::Digest;
 use super::sizing::RowGroupRows;
 use super::slice::{self, Slice, Stored};
 use super::task::{Failure, Task};
+use super::weigh;
 use crate::scratch::Shelf;
-
-const SAMPLES_PER_RANGE: u64 = 256;
-
-/// A row's key, and how many rows arrived before it.
-type Place = (RowKey, u64);
 
 pub struct Splitter<'a> {
     pub task: &'a Task<'a>,
     pub shelf: &'a Shelf,
     pub row_group_rows: u64,
+    /// The most that a batch may weigh.
+    pub room: u64,
     pub is_hashed: bool,
     /// The share of the rewrite's progress that this stands for.
     pub effort: f64,
 }
 
+/// Neighbouring slices that are all spilled, or all left where they are.
+struct Stretch {
+    slices: Vec<Slice>,
+    /// Each row's range.
+    ranges: Vec<u16>,
+    is_spilled: bool,
+}
+
 impl Splitter<'_> {
-    /// The slices of each of `count` ranges, in key order, and the digest of the rows as they were read.
-    pub fn split(&self, batches: Vec<Vec<Slice>>, count: u64) -> Result<(Vec<Vec<Slice>>, Digest), Failure> {
-        let bounds = self.sample(&batches, count)?;
-        let how = Encoding::for_spill(self.task, self.shelf);
-        let mut ranges = vec![Vec::new(); bounds.len() + 1];
-        let (mut digest, mut earlier_rows) = (Digest::default(), 0);
-        for slices in batches {
-            let batch = Batch::open(self.task, slices, self.is_hashed)?;
-            let rows = batch.sorted_rows();
-            let place_of = |id: RowId| (batch.key_of(id), earlier_rows + batch.arrival_of(id));
-            let ends = bounds
-                .iter()
-                .map(|bound| rows.partition_point(|&id| self.compare(&place_of(id), bound).is_lt()))
-                .chain([rows.len()]);
-            let (mut cuts, mut owners, mut start) = (Vec::new(), Vec::new(), 0);
-            for (range, end) in ends.enumerate() {
-                cuts.extend(RowGroupRows::at_most(self.row_group_rows).cut(start..end));
-                owners.resize(cuts.len(), range);
-                start = end;
+    /// The slices of each of about `count` ranges, in key order, and the digest of the rows that were spilled.
+    pub fn split(&self, slices: Vec<Slice>, count: u64) -> Result<(Vec<Vec<Slice>>, Digest), Failure> {
+        let task = self.task;
+        let bounds = Bounds::sample(task, &slices, count, self.room)?;
+        let how = Encoding::for_spill(task, self.shelf, slice::total_rows(&slices));
+        let (mut ranges, mut digest, mut arrived) = (vec![Vec::new(); bounds.ranges()], Digest::default(), 0);
+        for slices in weigh::batches(task, slices, self.room)? {
+            let batch = Batch::open(task, slices.clone(), self.is_hashed)?;
+            let stretches = stretches(slices, self.ranges_of(&batch, &bounds, arrived));
+            arrived += batch.block_rows.iter().sum::<usize>() as u64;
+            // It has hashed all its keys, so it serves only if all its rows are spilled.
+            let mut batch = Some(batch).filter(|_| stretches.len() == 1);
+            for stretch in stretches {
+                if stretch.is_spilled {
+                    let open = || Batch::open(task, stretch.slices.clone(), self.is_hashed);
+                    digest += self.spill(batch.take().map_or_else(open, Ok)?, stretch.ranges, &how, &mut ranges)?;
+                } else {
+                    self.refer(stretch, &mut ranges)?;
+                }
             }
-            earlier_rows += rows.len() as u64;
-            let (row_groups, read) = batch.encode(&rows, &cuts, &how, self.effort)?;
-            digest += read;
-            row_groups.into_iter().zip(owners).for_each(|(row_group, range)| ranges[range].push(as_slice(row_group)));
         }
         ranges.retain(|slices| !slices.is_empty());
         Ok((ranges, digest))
     }
 
-    fn compare(&self, a: &Place, b: &Place) -> Ordering {
-        collate::compare_rows(self.task.order, &self.task.schema.leaves, &a.0, &b.0).then(a.1.cmp(&b.1))
+    /// The range of each row, in order of arrival.
+    fn ranges_of(&self, batch: &Batch<'_>, bounds: &Bounds<'_>, arrived: u64) -> Vec<u16> {
+        let mut ranges = vec![0; batch.block_rows.iter().sum()];
+        let mut rest = &mut ranges[..];
+        let blocks: Vec<_> = batch.block_rows.iter().filter_map(|&rows| rest.split_off_mut(..rows)).collect();
+        let fill = |(block, ranges): (usize, &mut [u16])| {
+            let first = (block as RowId) << ROW_BITS;
+            let arrived = arrived + batch.arrival_of(first);
+            for (row, range) in (0..).zip(ranges) {
+                *range = bounds.range_of(batch, first + row, arrived + u64::from(row));
+            }
+        };
+        self.task.pool.install(|| blocks.into_par_iter().enumerate().with_max_len(1).for_each(fill));
+        ranges
     }
 
-    /// The first place of every range but the first. Heavier rows are sampled more often.
-    fn sample(&self, batches: &[Vec<Slice>], count: u64) -> Result<Vec<Place>, Failure> {
-        let weight: u64 = batches.iter().flatten().map(|slice| self.task.weight(slice)).sum();
-        let weight_per_sample = (weight / (count * SAMPLES_PER_RANGE)).max(1);
-        let mut random = fastrand::Rng::with_seed(weight);
-        let (mut samples, mut earlier_rows) = (Vec::new(), 0);
-        for slices in batches {
-            let batch = Batch::open(self.task, slices.clone(), false)?;
-            for (block, &rows) in batch.block_rows.iter().enumerate() {
-                for _ in 0..batch.block_weight(block).div_ceil(weight_per_sample).min(rows as u64) {
-                    let id = (block as RowId) << ROW_BITS | random.u32(..rows as u32);
-                    samples.push((batch.key_of(id), earlier_rows + batch.arrival_of(id)));
+    fn refer(&self, stretch: Stretch, ranges: &mut [Vec<Slice>]) -> Result<(), Failure> {
+        let mut rest = &stretch.ranges[..];
+        for mut slice in stretch.slices {
+            for run in rest.split_off(..slice.len() as usize).unwrap_or_default().chunk_by(u16::eq) {
+                let [head, tail] = slice.split_at(run.len() as u64);
+                if !head.is_whole() {
+                    weigh::profile(self.task, &head.stored)?;
                 }
+                ranges[usize::from(run[0])].push(head);
+                slice = tail;
             }
-            earlier_rows += slice::total_rows(slices);
         }
-        samples.sort_by(|a, b| self.compare(a, b));
-        let step = samples.len().div_ceil(count as usize).max(1);
-        Ok(samples.into_iter().step_by(step).skip(1).collect())
+        (self.task.advance)(self.effort * stretch.ranges.len() as f64);
+        Ok(())
     }
+
+    fn spill(
+        &self,
+        batch: Batch<'_>,
+        of_rows: Vec<u16>,
+        how: &Encoding<'_>,
+        ranges: &mut [Vec<Slice>],
+    ) -> Result<Digest, Failure> {
+        let mut next = vec![0; ranges.len()];
+        of_rows.iter().for_each(|&range| next[usize::from(range)] += 1);
+        // Pieces of the same rank come from about the same rows, so they are encoded together, while those are in the cache.
+        let (mut cuts, mut start) = (Vec::new(), 0);
+        for (range, next) in next.iter_mut().enumerate() {
+            let rows = start..start + std::mem::replace(next, start);
+            start = rows.end;
+            cuts.extend(
+                (0..).zip(RowGroupRows::at_most(self.row_group_rows).cut(rows)).map(|(rank, rows)| (rank, range, rows)),
+            );
+        }
+        cuts.sort_by_key(|(rank, range, _)| (*rank, *range));
+        let mut rows = vec![0; of_rows.len()];
+        batch.ids_from(0).fold(of_rows.into_iter(), |mut of_rows, id| {
+            let next = &mut next[of_rows.next().map_or(0, usize::from)];
+            rows[*next] = id;
+            *next += 1;
+            of_rows
+        });
+        let (owners, cuts): (Vec<_>, Vec<_>) =
+            cuts.into_iter().map(|(_, range, rows)| (range, Cut::from(rows))).unzip();
+        let (row_groups, digest) = batch.encode(&rows, &cuts, how, self.effort)?;
+        row_groups.into_iter().zip(owners).for_each(|(row_group, range)| ranges[range].push(as_slice(row_group)));
+        Ok(digest)
+    }
+}
+
+/// `ranges` has the range of each row of the slices.
+fn stretches(slices: Vec<Slice>, ranges: Vec<u16>) -> Vec<Stretch> {
+    /// Each part of a slice that is read on its own decodes the dictionary and two pages again.
+    const ROWS_PER_PART: usize = 16_384;
+    /// A few rows that stay would cut those around them into pieces that are too small.
+    const SHARE_THAT_STAYS: usize = 32;
+    let (mut found, mut start) = (Vec::<(Vec<Slice>, Range<usize>, bool)>::new(), 0);
+    for slice in slices {
+        let rows = start..start + slice.len() as usize;
+        let most = 2 + rows.len() / ROWS_PER_PART;
+        let is_spilled = ranges[rows.clone()].chunk_by(u16::eq).nth(most).is_some();
+        start = rows.end;
+        found.push((vec![slice], rows, is_spilled));
+    }
+    let join = |found: &mut Vec<(Vec<Slice>, Range<usize>, bool)>| {
+        found.dedup_by(|next, before| {
+            next.2 == before.2 && {
+                before.0.append(&mut next.0);
+                before.1.end = next.1.end;
+                true
+            }
+        });
+    };
+    join(&mut found);
+    found.iter_mut().for_each(|(_, rows, is_spilled)| *is_spilled |= rows.len() < ranges.len() / SHARE_THAT_STAYS);
+    join(&mut found);
+    let stretch = |(slices, rows, is_spilled): (_, Range<usize>, _)| Stretch {
+        slices,
+        ranges: ranges[rows].to_vec(),
+        is_spilled,
+    };
+    found.into_iter().map(stretch).collect()
 }
 
 pub fn as_slice(row_group: EncodedRowGroup) -> Slice {

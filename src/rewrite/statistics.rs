@@ -1,6 +1,7 @@
 //! The statistics and the column index of one output chunk.
 
 use super::collate::{self, NAN};
+use super::column::Column;
 use super::format::footer_writer::{self, Bounds, ChunkMeta};
 use crate::model::schema::{Collation, Leaf, Physical};
 
@@ -27,8 +28,24 @@ impl<'a> Statistics<'a> {
         }
     }
 
-    /// Adds a page of numbers, given as their bits.
-    pub fn add_words(&mut self, words: &[u64], nulls: u64) {
+    /// Whether the column's values are compared as numbers.
+    pub fn takes_words(&self) -> bool {
+        self.leaf.physical.is_word() || self.leaf.collation == Collation::Float16
+    }
+
+    /// Adds a page, given as its cells, or as some that hold its least and its greatest.
+    pub fn add_cells(&mut self, column: &Column<'_>, cells: &[u64], nulls: u64) {
+        let strings = cells.iter().map(|&cell| column.bytes(cell));
+        if self.leaf.physical.is_word() {
+            self.add_words(cells, nulls);
+        } else if self.takes_words() {
+            self.add_words(&strings.map(collate::word_of).collect::<Vec<_>>(), nulls);
+        } else {
+            self.add_strings(strings, nulls);
+        }
+    }
+
+    fn add_words(&mut self, words: &[u64], nulls: u64) {
         let (collation, width) = (self.leaf.collation, self.leaf.physical.width().unwrap_or(8));
         let (min, max) = collate::key_range(collation, words);
         let sign = collate::float_sign(collation);

@@ -5,15 +5,33 @@ use tokio_util::sync::CancellationToken;
 
 use super::slice::Slice;
 use crate::config::Layout;
-use crate::error::{Error, Result};
+use crate::error::{Error, Kind, Result};
 use crate::model::order::SortKey;
-use crate::model::schema::{Meaning, Schema};
+use crate::model::schema::{Leaf, Meaning, Schema};
 
 #[derive(Debug)]
 pub enum Failure {
     /// These inputs cannot be read. Without them the rewrite may succeed.
     Inputs(Vec<(usize, Error)>),
     Other(Error),
+}
+
+impl Failure {
+    /// For faults in reading a column, each with its input. One that is not an input's own outranks the rest.
+    pub(super) fn of(faults: Vec<(Option<usize>, Error)>, leaf: &Leaf) -> Self {
+        let blame = |(input, error): (Option<usize>, Error)| match input {
+            Some(input) if matches!(error.kind, Kind::Corrupt | Kind::Unsupported) => {
+                Ok((input, error.within(format_args!("column \"{}\"", leaf.name()))))
+            }
+            _ => Err(error),
+        };
+        faults.into_iter().map(blame).collect::<Result<_>>().map_or_else(Self::Other, Self::Inputs)
+    }
+
+    /// Whether a sample was given up for its weight.
+    pub fn is_overweight(&self) -> bool {
+        matches!(self, Self::Other(error) if error.is(Kind::Overweight))
+    }
 }
 
 impl From<Error> for Failure {
@@ -33,12 +51,19 @@ pub struct Task<'a> {
     pub memory: u64,
     /// The most that one page may take. A trial has less memory than its run, but must read the same pages.
     pub page_limit: usize,
+    /// Whether row groups that would do as they are may be copied.
+    pub may_copy: bool,
     pub stop: &'a CancellationToken,
     /// Told of progress, in rows.
     pub advance: &'a (dyn Fn(f64) + Sync),
 }
 
 impl Task<'_> {
+    /// The buffers that the threads keep: gathered cells, pages, and the codecs' state.
+    pub fn thread_memory(&self) -> u64 {
+        self.threads() as u64 * (24 << 20)
+    }
+
     pub fn threads(&self) -> usize {
         self.pool.current_num_threads()
     }

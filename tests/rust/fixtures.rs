@@ -127,12 +127,13 @@ impl Rewrite {
             order: &self.order,
             layout: &self.layout,
             memory: self.memory,
+            may_copy: true,
             stop: &CancellationToken::new(),
             advance: &|_| {},
         };
         let predicted_bytes = files.iter().map(|file| file.len() as u64).sum();
         let granted = rewrite::memory_wanted(&task, &inputs, predicted_bytes);
-        let (tag, spill_dir) = (&tag(&self.order), &std::env::temp_dir());
+        let (tag, shelf) = (&tag(&self.order), scratch::Shelf::new(0, &std::env::temp_dir()));
         Job {
             task,
             granted,
@@ -141,7 +142,7 @@ impl Rewrite {
             max_files: 1000,
             tag,
             verify: self.verify,
-            spill_dir,
+            shelf,
             sink: &sink,
         }
         .run()?;

@@ -72,13 +72,14 @@ pub fn pages(data: &[u8]) {
         // Small enough to cut the larger row groups into slices.
         memory: 1 << 18,
         page_limit: LIMIT,
+        may_copy: true,
         stop: &CancellationToken::new(),
         advance: &|_| {},
     };
     POOL.install(|| {
         if rewrite::check_readable(&task, &input).is_ok() {
             let picks = predict::pick_rows(&[facts.rows], facts.rows);
-            let _ = predict::predict(&task, &picks, &[(0, input)].into(), facts.rows);
+            let _ = predict::predict(&task, &picks, &[(0, input)].into(), (facts.rows, data.len() as u64));
         }
     });
 }

@@ -9,9 +9,9 @@ const BASE: &[&str] = &["config", "model", "error"];
 const ALLOWED: &[(&str, &[&str])] = &[
     ("api", &["cli", "compact", "table"]),
     ("cli", &["compact", "report", "demo", "table", "store"]),
-    ("compact", &["table", "rewrite", "store", "plan", "scratch", "diagnose"]),
+    ("compact", &["table", "rewrite", "store", "plan", "scratch", "heap", "diagnose"]),
     ("table", &["store", "scratch"]),
-    ("rewrite", &["scratch"]),
+    ("rewrite", &["scratch", "heap"]),
     ("store", &["scratch"]),
 ];
 

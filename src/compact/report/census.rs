@@ -251,7 +251,7 @@ impl Census {
             let inputs = || groups.iter().flat_map(|forecast| &forecast.group.files);
             facts.input_sizes = inputs().map(|file| file.entry.size).collect();
             facts.input_row_groups = inputs().map(|file| file.facts.row_groups as u64).sum();
-            facts.groups = groups.iter().map(|forecast| (forecast.bytes_out, forecast.group.rows())).collect();
+            facts.groups = groups.iter().map(|forecast| (forecast.prediction.bytes, forecast.group.rows())).collect();
             facts.spill_bytes = spill_bytes;
         });
     }

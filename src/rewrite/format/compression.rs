@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 
-use zstd::zstd_safe::{CCtx, CParameter, DCtx};
+use zstd::zstd_safe::{CCtx, CParameter, DCtx, ParamSwitch};
 
 use super::foreign::guarded;
 use crate::error::{Error, Result};
@@ -108,7 +108,9 @@ fn hadoop(codec: fn(&[u8], &mut [u8]) -> Option<usize>, mut input: &[u8], out: &
 /// How hard zstd works when the user gave no level, from the cheapest up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {
-    /// Level 1 with matching all but off: on random ids and numbers it is faster, and smaller too.
+    /// Next to no work, for bytes that would not shrink.
+    Stored,
+    /// Huffman codes with matching all but off: on random ids and numbers it is faster than level 1, and smaller too.
     Entropy,
     Quick,
     Thorough,
@@ -153,15 +155,23 @@ impl Compressor {
                 brotli::BrotliCompress(&mut &*input, &mut io::Cursor::new(out), &parameters)
             }
             Codec::Zstd(level) => {
-                // Zero stands for the level's own value.
-                let (level, min_match, hash_log) = match (level, effort) {
-                    (Some(level), _) => (level as i32, 0, 0),
-                    (None, Effort::Entropy) => (1, 7, 6),
-                    (None, Effort::Quick) => (1, 0, 0),
-                    (None, Effort::Thorough) => (3, 0, 0),
+                // Zero stands for the level's own value. At level 1, the target length is the stride of the search for matches.
+                let (level, min_match, hash_log, stride, literals) = match (level, effort) {
+                    (Some(level), _) => (level as i32, 0, 0, 0, ParamSwitch::Auto),
+                    (None, Effort::Stored) => (1, 7, 6, 4096, ParamSwitch::Disable),
+                    (None, Effort::Entropy) => (1, 7, 6, 4096, ParamSwitch::Enable),
+                    (None, Effort::Quick) => (1, 0, 0, 0, ParamSwitch::Auto),
+                    (None, Effort::Thorough) => (3, 0, 0, 0, ParamSwitch::Auto),
                 };
                 let zstd = self.zstd.get_or_insert_with(CCtx::create);
-                [CParameter::CompressionLevel(level), CParameter::MinMatch(min_match), CParameter::HashLog(hash_log)]
+                let parameters = [
+                    CParameter::CompressionLevel(level),
+                    CParameter::MinMatch(min_match),
+                    CParameter::HashLog(hash_log),
+                    CParameter::TargetLength(stride),
+                    CParameter::LiteralCompressionMode(literals),
+                ];
+                parameters
                     .into_iter()
                     .try_for_each(|parameter| zstd.set_parameter(parameter).map(drop))
                     .and_then(|()| zstd.compress2(out, input))

@@ -39,7 +39,8 @@ pub struct ChunkMeta {
     /// For floats only.
     pub nans: Option<u64>,
     pub bounds: Option<Bounds>,
-    pub has_dictionary: bool,
+    /// How many pages it has of each kind and encoding.
+    pub page_counts: Vec<((i32, i32), i32)>,
     pub pages: Vec<PageLocation>,
     /// Encoded. Empty where Parquet allows none.
     pub column_index: Vec<u8>,
@@ -166,16 +167,19 @@ fn put_chunk(fields: &mut Struct<'_>, &PlacedChunk { meta, offset, bloom_filter 
         Physical::ByteArray => 6,
         Physical::Fixed(_) => 7,
     };
-    let values = if meta.has_dictionary { encoding::PLAIN_DICTIONARY } else { encoding::PLAIN };
+    let mut encodings: Vec<_> = meta.page_counts.iter().map(|((_, encoding), _)| *encoding).collect();
+    encodings.push(encoding::RLE);
+    encodings.sort_unstable();
+    encodings.dedup();
     fields.i32(1, physical);
-    fields.list(2, thrift::I32, [values, encoding::RLE], |out, encoding| put_int(out, encoding.into()));
+    fields.list(2, thrift::I32, encodings, |out, encoding| put_int(out, encoding.into()));
     fields.list(3, thrift::BINARY, &leaf.path, |out, part| put_binary(out, part.as_bytes()));
     fields.i32(4, meta.codec);
     fields.i64(5, meta.slots);
     fields.i64(6, meta.uncompressed);
     fields.i64(7, meta.length);
     fields.i64(9, offset + meta.pages.first().map_or(0, |page| page.offset));
-    if meta.has_dictionary {
+    if meta.page_counts.iter().any(|((kind, _), _)| *kind == page::DICTIONARY) {
         fields.i64(11, offset);
     }
     fields.nested(12, |statistics| {
@@ -190,10 +194,9 @@ fn put_chunk(fields: &mut Struct<'_>, &PlacedChunk { meta, offset, bloom_filter 
             statistics.i64(9, nans);
         }
     });
-    let page_counts = [(page::DICTIONARY, 1), (page::DATA, meta.pages.len() as i32)];
-    fields.structs(13, &page_counts[usize::from(!meta.has_dictionary)..], |fields, &(kind, count)| {
+    fields.structs(13, &meta.page_counts, |fields, &((kind, encoding), count)| {
         fields.i32(1, kind);
-        fields.i32(2, values);
+        fields.i32(2, encoding);
         fields.i32(3, count);
     });
     if let Some((offset, length)) = bloom_filter {

@@ -2,14 +2,20 @@
 
 use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
-use std::sync::{Arc, Once};
+use std::sync::{Arc, Once, OnceLock};
 
+use arrow_array::cast::AsArray;
+use arrow_array::{Array, BinaryViewArray};
+use arrow_schema::Field;
 use bytes::Bytes;
+use parquet::arrow::arrow_reader::{ParquetRecordBatchReader, RowGroups};
+use parquet::arrow::{FieldLevels, ProjectionMask, parquet_to_arrow_field_levels};
 use parquet::basic::{Encoding, Repetition, Type as PhysicalType};
-use parquet::column::page::{Page, PageMetadata, PageReader};
+use parquet::column::page::{Page, PageIterator, PageMetadata, PageReader};
 use parquet::column::reader::ColumnReaderImpl;
-use parquet::data_type::DataType;
+use parquet::data_type::{ByteArrayType, DataType};
 use parquet::errors::ParquetError;
+use parquet::file::metadata::{FileMetaData, ParquetMetaData, RowGroupMetaData};
 use parquet::schema::types::{
     ColumnDescPtr, ColumnDescriptor, ColumnPath, PrimitiveTypeBuilder, SchemaDescPtr, SchemaDescriptor, Type, TypePtr,
 };
@@ -121,6 +127,21 @@ pub fn descriptor<T: DataType>(width: Option<usize>, max_def: u8, max_rep: u8) -
     Ok(Arc::new(ColumnDescriptor::new(Arc::new(leaf), max_def.into(), max_rep.into(), ColumnPath::from("value"))))
 }
 
+fn bare_page(encoding: Encoding, bytes: Bytes, count: usize) -> Page {
+    Page::DataPage {
+        buf: bytes,
+        num_values: count as u32,
+        encoding,
+        def_level_encoding: Encoding::RLE,
+        rep_level_encoding: Encoding::RLE,
+        statistics: None,
+    }
+}
+
+fn too_few_values() -> ParquetError {
+    ParquetError::General("the page has too few values".into())
+}
+
 /// Decodes `count` values that have no levels before them.
 pub fn read_values<T: DataType>(
     width: Option<usize>,
@@ -128,17 +149,68 @@ pub fn read_values<T: DataType>(
     bytes: Bytes,
     count: usize,
 ) -> Result<Vec<T::T>, ParquetError> {
-    let page = Page::DataPage {
-        buf: bytes,
-        num_values: count as u32,
-        encoding,
-        def_level_encoding: Encoding::RLE,
-        rep_level_encoding: Encoding::RLE,
-        statistics: None,
-    };
-    let mut values = Vec::new();
-    let mut reader =
-        ColumnReaderImpl::<T>::new(descriptor::<T>(width, 0, 0)?, Box::new(Pages(std::iter::once(Ok(page)))));
+    let (pages, mut values) = (Pages(std::iter::once(Ok(bare_page(encoding, bytes, count)))), Vec::new());
+    let mut reader = ColumnReaderImpl::<T>::new(descriptor::<T>(width, 0, 0)?, Box::new(pages));
     reader.read_records(count, None, None, &mut values)?;
-    if values.len() == count { Ok(values) } else { Err(ParquetError::General("the page has too few values".into())) }
+    if values.len() == count { Ok(values) } else { Err(too_few_values()) }
+}
+
+/// Decodes `count` strings in plain encoding that have no levels before them. Unlike [`read_values`],
+/// it does not count a reference to the page for every string.
+pub fn read_strings(bytes: Bytes, count: usize) -> Result<BinaryViewArray, ParquetError> {
+    static SHAPE: OnceLock<(ParquetMetaData, FieldLevels)> = OnceLock::new();
+    let (metadata, levels) = match SHAPE.get() {
+        Some(shape) => shape,
+        None => {
+            let leaf = primitive::<ByteArrayType>("value", None).with_repetition(Repetition::REQUIRED).build()?;
+            let root = Type::group_type_builder("page").with_fields(vec![Arc::new(leaf)]).build()?;
+            let schema = Arc::new(SchemaDescriptor::new(Arc::new(root)));
+            let hint = [Field::new("value", arrow_schema::DataType::BinaryView, false)].into_iter().collect();
+            let levels = parquet_to_arrow_field_levels(&schema, ProjectionMask::all(), Some(&hint))?;
+            let metadata = ParquetMetaData::new(FileMetaData::new(1, 0, None, None, schema, None), Vec::new());
+            SHAPE.get_or_init(|| (metadata, levels))
+        }
+    };
+    let page = OnePage { page: Some(bare_page(Encoding::PLAIN, bytes, count)), count, metadata };
+    let batch = ParquetRecordBatchReader::try_new_with_row_groups(levels, &page, count.max(1), None)?.next();
+    let strings = batch.transpose()?.and_then(|batch| batch.column(0).as_binary_view_opt().cloned());
+    Some(strings.unwrap_or_else(|| BinaryViewArray::new_null(0)))
+        .filter(|strings| strings.len() == count)
+        .ok_or_else(too_few_values)
+}
+
+/// A page as the only one of a file.
+#[derive(Clone)]
+struct OnePage {
+    page: Option<Page>,
+    count: usize,
+    metadata: &'static ParquetMetaData,
+}
+
+impl Iterator for OnePage {
+    type Item = Result<Box<dyn PageReader>, ParquetError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.page.take().map(|page| Ok(Box::new(Pages(std::iter::once(Ok(page)))) as _))
+    }
+}
+
+impl PageIterator for OnePage {}
+
+impl RowGroups for OnePage {
+    fn num_rows(&self) -> usize {
+        self.count
+    }
+
+    fn column_chunks(&self, _: usize) -> Result<Box<dyn PageIterator>, ParquetError> {
+        Ok(Box::new(self.clone()))
+    }
+
+    fn row_groups(&self) -> Box<dyn Iterator<Item = &RowGroupMetaData> + '_> {
+        Box::new(std::iter::empty())
+    }
+
+    fn metadata(&self) -> &ParquetMetaData {
+        self.metadata
+    }
 }

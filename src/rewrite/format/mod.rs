@@ -5,6 +5,7 @@
 //! crate stays the independent reader that the proof and the tests judge it by.
 
 pub mod compression;
+pub mod cpu;
 pub mod delta;
 pub mod detail;
 pub mod element;

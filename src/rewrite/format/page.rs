@@ -10,7 +10,7 @@ pub const DICTIONARY: i32 = 2;
 pub const DATA_V2: i32 = 3;
 
 pub const MAX_BYTES: u64 = i32::MAX as u64;
-const MEMORY_PER_BYTE: u64 = 6;
+const MEMORY_PER_BYTE: u64 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
@@ -28,11 +28,21 @@ pub struct Header {
     pub def_bytes: usize,
     pub rep_bytes: usize,
     pub is_compressed: bool,
+    pub has_statistics: bool,
 }
 
 impl Header {
     pub fn is_data(&self) -> bool {
         matches!(self.kind, DATA | DATA_V2)
+    }
+
+    pub fn is_coded(&self) -> bool {
+        matches!(self.encoding, encoding::PLAIN_DICTIONARY | encoding::RLE_DICTIONARY)
+    }
+
+    /// The most bytes that the page takes in any one form: stored, decompressed or decoded.
+    pub fn size(&self) -> u64 {
+        self.uncompressed.max(self.compressed).max(self.slots * 8) as u64
     }
 
     /// The header at the start of `bytes`, and its length.
@@ -49,6 +59,7 @@ impl Header {
             def_bytes: 0,
             rep_bytes: 0,
             is_compressed: true,
+            has_statistics: false,
         };
         let size = |reader: &mut Reader<'_>| reader.number::<u32>().map(|size| size as usize);
         let mut reader = Reader::new(bytes);
@@ -64,6 +75,7 @@ impl Header {
                         (5 | 7, 2, thrift::I32) | (8, 4, thrift::I32) => header.encoding = reader.number()?,
                         (5, 3, thrift::I32) => header.def_encoding = reader.number()?,
                         (5, 4, thrift::I32) => header.rep_encoding = reader.number()?,
+                        (5, 5, _) => header.has_statistics = reader.skip(kind).map(|()| true)?,
                         (8, 5, thrift::I32) => header.def_bytes = size(reader)?,
                         (8, 6, thrift::I32) => header.rep_bytes = size(reader)?,
                         (8, 7, thrift::FALSE) => header.is_compressed = false,
@@ -91,12 +103,12 @@ pub fn check_size(needed: u64, limit: usize) -> Result<()> {
     Err(Error::unsupported(format!("a page claims {needed}, over the limit of {limit}; {advice}")))
 }
 
-/// What to do about a page or a row of this size. The rewrite gets about two thirds of `--memory`.
+/// What to do about a page or a row of this size. The rewrite gets over half of `--memory`.
 pub fn advice(size: u64) -> String {
     match size {
         ..=MAX_BYTES => format!(
             "if that is true, try --memory {}GiB",
-            (MEMORY_PER_BYTE * size * 3 / 2 + (1 << 28)).div_ceil(1 << 30)
+            (MEMORY_PER_BYTE * size * 7 / 4 + (1 << 28)).div_ceil(1 << 30)
         ),
         _ => "a page holds at most 2 GiB".into(),
     }
@@ -107,19 +119,17 @@ pub fn limit(memory: u64) -> usize {
     (memory / MEMORY_PER_BYTE).clamp(8 << 20, MAX_BYTES) as usize
 }
 
-/// Appends a version 1 data page or a dictionary page, with its checksum. Returns the header's length.
-pub fn put(
+/// Appends the header of a version 1 data page or of a dictionary page, with the checksum of `body`.
+pub fn put_header(
     out: &mut Vec<u8>,
-    kind: i32,
-    encoding: i32,
+    (kind, encoding): (i32, i32),
     slots: usize,
     uncompressed: usize,
     body: &[u8],
-) -> Result<usize> {
+) -> Result<()> {
     let fit =
         |number: usize| i32::try_from(number).map_err(|_| Error::unsupported("one row needs a page of over 2 GiB"));
     let (slots, uncompressed, compressed) = (fit(slots)?, fit(uncompressed)?, fit(body.len())?);
-    let start = out.len();
     thrift::put_struct(out, |header| {
         header.i32(1, kind);
         header.i32(2, uncompressed);
@@ -134,7 +144,5 @@ pub fn put(
             }
         });
     });
-    let header_length = out.len() - start;
-    out.extend_from_slice(body);
-    Ok(header_length)
+    Ok(())
 }

@@ -1,5 +1,6 @@
 //! Parquet's hybrid of run-length encoding and bit packing, for levels and dictionary codes.
 
+use super::cpu::vectorized;
 use super::thrift::{put_varint, take_varint};
 use crate::error::{Error, Result};
 
@@ -32,13 +33,14 @@ macro_rules! with_width {
     };
     (@ $width:expr, $function:ident $arguments:tt, $($n:literal)*) => {
         match $width {
-            $($n => $function::<_, $n> $arguments,)*
+            $($n => vectorized!($function::<_, $n> $arguments),)*
             _ => {}
         }
     };
 }
 
 /// Fills `out` from `bytes`. What `bytes` lacks reads as zero.
+#[inline(always)]
 fn unpack<T: Unit, const WIDTH: usize>(bytes: &[u8], out: &mut [[T; 8]]) {
     const WINDOW: usize = 40;
     for (index, group) in out.iter_mut().enumerate() {
@@ -51,14 +53,25 @@ fn unpack<T: Unit, const WIDTH: usize>(bytes: &[u8], out: &mut [[T; 8]]) {
             padded[..rest.len()].copy_from_slice(rest);
             &padded
         };
-        for (position, value) in group.iter_mut().enumerate() {
-            let bit = position * WIDTH;
-            let word = u64::from_le_bytes(std::array::from_fn(|byte| window[bit / 8 + byte]));
-            *value = T::truncate(((word >> (bit % 8)) & ((1 << WIDTH) - 1)) as u32);
-        }
+        let word_at = |byte: usize| u64::from_le_bytes(std::array::from_fn(|offset| window[byte + offset]));
+        // As many values as can share a word are shifted out of it, which one vector instruction does for all.
+        let sharing = const {
+            if WIDTH <= 8 {
+                8
+            } else if WIDTH <= 14 || WIDTH == 16 {
+                4
+            } else {
+                1
+            }
+        };
+        *group = std::array::from_fn(|position| {
+            let byte = position / sharing * sharing * WIDTH / 8;
+            T::truncate(((word_at(byte) >> (position * WIDTH - 8 * byte)) & ((1 << WIDTH) - 1)) as u32)
+        });
     }
 }
 
+#[inline(always)]
 fn pack<T: Unit, const WIDTH: usize>(groups: &[[T; 8]], out: &mut Vec<u8>) {
     let start = out.len();
     out.resize(start + groups.len() * WIDTH, 0);

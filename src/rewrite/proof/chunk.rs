@@ -1,8 +1,9 @@
 //! Reads one output chunk back, page by page: its hashes, statistics, page index and order.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
+use bytes::Bytes;
+use parking_lot::Mutex;
 use parquet::basic::Encoding;
 use parquet::bloom_filter::Sbbf;
 use parquet::column::page::Page;
@@ -16,13 +17,18 @@ use parquet::file::serialized_reader::SerializedPageReader;
 
 use super::Output;
 use super::order::OrderCheck;
-use crate::model::schema::Leaf;
+use crate::model::schema::{Leaf, Physical};
 use crate::rewrite::collate::{self, UsedEntries};
 use crate::rewrite::format::foreign::{self, Pages, with_data_type};
 use crate::rewrite::hash::{self, Folder};
+use crate::rewrite::page_reader::take_sized;
 
 fn ensure(holds: bool, otherwise: &str) -> Result<()> {
     if holds { Ok(()) } else { Err(ParquetError::General(otherwise.to_owned())) }
+}
+
+fn in_order(is_sorted: bool) -> Result<()> {
+    ensure(is_sorted, "rows are out of order")
 }
 
 struct Check<'a> {
@@ -37,7 +43,9 @@ struct Check<'a> {
     page: usize,
     rep: Vec<i16>,
     def: Vec<i16>,
-    hashes: Vec<u64>,
+    /// The page that was read last.
+    bytes: Bytes,
+    words: Vec<u64>,
 }
 
 /// Adds the chunk's values to `totals`, and checks all that the footer says of it.
@@ -78,19 +86,41 @@ pub fn check(
         page: 0,
         rep: Vec::new(),
         def: Vec::new(),
-        hashes: Vec::new(),
+        bytes: Bytes::new(),
+        words: Vec::new(),
     };
-    with_data_type!(leaf.physical, T => match pages.next().transpose()? {
-        Some(Page::DictionaryPage { buf, num_values, encoding, is_sorted }) if !leaf.physical.is_word() => {
+    let is_all_coded = chunk.page_encoding_stats_mask().is_some_and(|mask| !mask.is_set(Encoding::PLAIN));
+    match pages.next().transpose()? {
+        Some(Page::DictionaryPage { buf, num_values, encoding, is_sorted }) if is_all_coded => {
             // The crate decodes the codes against a dictionary of their own numbers, so that each
-            // string is hashed once and not for every row.
-            let entries = foreign::read_values::<T>(leaf.physical.width(), Encoding::PLAIN, buf, num_values as usize)?;
-            let entries: Vec<_> = entries.iter().map(AsBytes::as_bytes).collect();
-            let buf = (0..num_values).flat_map(u32::to_le_bytes).collect::<Vec<_>>().into();
-            check.coded(&entries, [Ok(Page::DictionaryPage { buf, num_values, encoding, is_sorted })].into_iter().chain(pages))
+            // value is hashed once and not for every row.
+            let numbers = (0..num_values).flat_map(u32::to_le_bytes).collect::<Vec<_>>().into();
+            let is_coded = |page: Result<Page>| {
+                let page = page?;
+                let is_coded = matches!(page.encoding(), Encoding::PLAIN_DICTIONARY | Encoding::RLE_DICTIONARY);
+                ensure(is_coded && page.is_data_page(), "the footer has the wrong encodings").map(|()| page)
+            };
+            let pages = [Ok(Page::DictionaryPage { buf: numbers, num_values, encoding, is_sorted })]
+                .into_iter()
+                .chain(pages.map(is_coded));
+            if leaf.physical == Physical::ByteArray {
+                return check
+                    .coded(&Vec::from_iter(foreign::read_strings(buf, num_values as usize)?.bytes_iter()), pages);
+            }
+            with_data_type!(leaf.physical, T => {
+                let entries = foreign::read_values::<T>(leaf.physical.width(), Encoding::PLAIN, buf, num_values as usize)?;
+                check.coded(&Vec::from_iter(entries.iter().map(AsBytes::as_bytes)), pages)
+            })
         }
-        first => check.read::<T>(first.map(Ok).into_iter().chain(pages), Check::values),
-    })
+        // The crate reads the levels as if numbers followed them, and then the strings on their own.
+        Some(first) if first.is_data_page() && leaf.physical == Physical::ByteArray => check
+            .read::<Int32Type>([Ok(first)].into_iter().chain(pages), |check, numbers| {
+                check.plain_strings(numbers.len())
+            }),
+        first => {
+            with_data_type!(leaf.physical, T => check.read::<T>(first.map(Ok).into_iter().chain(pages), Check::values))
+        }
+    }
 }
 
 impl Check<'_> {
@@ -99,13 +129,17 @@ impl Check<'_> {
         pages: impl Iterator<Item = Result<Page>> + Send + 'static,
         mut each: impl FnMut(&mut Self, &[T::T]) -> Result<()>,
     ) -> Result<()> {
-        let served = Arc::new(AtomicUsize::new(0));
-        let counter = served.clone();
+        // The slots of all the data pages so far, and the bytes of the last, if it is in plain encoding.
+        let served = Arc::new(Mutex::new((0, Bytes::new())));
+        let noted = served.clone();
         let pages = pages.inspect(move |page| {
-            counter.fetch_add(
-                page.as_ref().ok().filter(|page| page.is_data_page()).map_or(0, |page| page.num_values() as usize),
-                Relaxed,
-            );
+            if let Ok(Page::DataPage { buf, num_values, encoding, .. }) = page {
+                let mut noted = noted.lock();
+                *noted = (
+                    noted.0 + *num_values as usize,
+                    if *encoding == Encoding::PLAIN { buf.clone() } else { Bytes::new() },
+                );
+            }
         });
         let descriptor = foreign::descriptor::<T>(self.leaf.physical.width(), self.leaf.max_def, self.leaf.max_rep)?;
         let mut reader = ColumnReaderImpl::<T>::new(descriptor, Box::new(Pages(pages)));
@@ -116,14 +150,13 @@ impl Check<'_> {
             self.page = page;
             self.rep.clear();
             self.def.clear();
-            self.hashes.clear();
             values.clear();
             let (rows_read, _, slots_read) =
                 reader.read_records(rows, Some(&mut self.def), Some(&mut self.rep), &mut values)?;
             slots += slots_read;
             nulls += slots_read - values.len();
             ensure(
-                rows_read == rows && slots == served.load(Relaxed),
+                rows_read == rows && slots == served.lock().0,
                 "a page does not hold the rows that the offset index says",
             )?;
             let is_counted = |index: &Index| {
@@ -131,8 +164,9 @@ impl Check<'_> {
                     && index.is_null_page(page) == values.is_empty()
             };
             ensure(self.index.is_none_or(is_counted), "the column index miscounts nulls")?;
+            self.bytes = std::mem::take(&mut served.lock().1);
             each(self, &values)?;
-            self.folder.add(&self.rep, &self.def, &self.hashes);
+            self.bytes = Bytes::new();
         }
         let null_count = self.chunk.statistics().and_then(|statistics| statistics.null_count_opt());
         ensure(
@@ -143,31 +177,84 @@ impl Check<'_> {
 
     fn values<V: AsBytes>(&mut self, values: &[V]) -> Result<()> {
         let (collation, plain) = (self.leaf.collation, || values.iter().map(AsBytes::as_bytes));
-        if let Some(width) = self.leaf.physical.width().filter(|_| self.leaf.physical.is_word()) {
-            self.hashes.extend(plain().map(collate::word_of));
-            let (min, max) = collate::key_range(collation, &self.hashes);
-            let is_nan = collate::float_sign(collation).is_some() && max == collate::NAN;
-            let [min, max] = [min, max].map(|key| collate::word_of_key(collation, key).to_le_bytes());
-            ensure(!is_nan || self.is_unbounded(), "a chunk with NaN has bounds")?;
-            self.bounds((!values.is_empty()).then(|| (&min[..width], &max[..width])))?;
-        } else {
-            self.hashes.extend(plain().map(hash::of_bytes));
-            self.bounds(collate::extremes(collation, plain()))?;
-        }
+        let Some(width) = self.leaf.physical.width().filter(|_| self.leaf.physical.is_word()) else {
+            return self.strings(values.len(), plain);
+        };
+        self.words.clear();
+        self.words.extend(plain().map(collate::word_of));
+        let (min, max) = collate::key_range(collation, &self.words);
+        let [min, max] = [min, max].map(|key| collate::word_of_key(collation, key).to_le_bytes());
+        self.bounds((!values.is_empty()).then(|| (&min[..width], &max[..width])))?;
         self.membership(plain())?;
-        self.sequence(values.len(), plain())
+        let terms = self.folder.terms;
+        self.folder.add(&self.rep, &self.def, self.words.iter().map(|&word| terms.of(word)));
+        match &mut self.order {
+            Some(order) if self.def.len() <= values.len() => {
+                let plain = |word: u64| word.to_le_bytes()[..width].to_vec();
+                in_order(order.add_ranked(&self.words, |word| collate::word_key(collation, word), plain))
+            }
+            _ => self.sequence(values.len(), plain()),
+        }
+    }
+
+    fn plain_strings(&mut self, count: usize) -> Result<()> {
+        let mut rest = &self.bytes[..];
+        for _ in [self.leaf.max_rep, self.leaf.max_def].into_iter().filter(|max| *max > 0) {
+            ensure(take_sized(&mut rest).is_some(), "a page's levels are cut off")?;
+        }
+        let strings = foreign::read_strings(self.bytes.slice_ref(rest), count)?;
+        self.strings(count, || strings.bytes_iter())
+    }
+
+    fn strings<'v, I: Iterator<Item = &'v [u8]>>(&mut self, count: usize, strings: impl Fn() -> I) -> Result<()> {
+        let terms = self.folder.terms;
+        self.words.clear();
+        let noted = strings().inspect(|string| self.words.push(terms.of(hash::of_bytes(string))));
+        let extremes = collate::extremes(self.leaf.collation, noted);
+        self.folder.add(&self.rep, &self.def, self.words.iter().copied());
+        self.bounds(extremes)?;
+        self.membership(strings())?;
+        self.sequence(count, strings())
     }
 
     fn coded(&mut self, entries: &[&[u8]], pages: impl Iterator<Item = Result<Page>> + Send + 'static) -> Result<()> {
-        let hashes: Vec<_> = entries.iter().map(|entry| hash::of_bytes(entry)).collect();
-        let mut used = UsedEntries::new(entries.len());
+        let (leaf, terms) = (self.leaf, self.folder.terms);
+        let (words, mut keys): (Vec<_>, _) = match leaf.physical.is_word() {
+            true => (entries.iter().map(|entry| collate::word_of(entry)).collect(), Vec::new()),
+            false => (entries.iter().map(|entry| hash::of_bytes(entry)).collect(), Vec::new()),
+        };
+        keys.extend(
+            words.iter().filter(|_| leaf.physical.is_word()).map(|&word| collate::word_key(leaf.collation, word)),
+        );
+        let terms: Vec<_> = words.into_iter().map(|word| terms.of(word)).collect();
+        let is_sorted = if leaf.physical.is_word() {
+            keys.is_sorted_by(|a, b| a < b)
+        } else {
+            entries.is_sorted_by(|a, b| collate::compare(leaf.collation, a, b).is_lt())
+        };
+        let (mut used, entry) = (UsedEntries::new(entries.len()), |code: u32| entries[code as usize]);
         self.read::<Int32Type>(pages, |check, codes| {
-            let codes = || codes.iter().map(|&code| code as usize);
-            check.hashes.extend(codes().map(|code| hashes[code]));
-            let used = used.next_page(codes());
-            check.bounds(collate::extremes(check.leaf.collation, used.iter().map(|&code| entries[code])))?;
-            check.membership(used.iter().map(|&code| entries[code]))?;
-            check.sequence(codes().len(), codes().map(|code| entries[code]))
+            let codes: &[u32] = bytemuck::cast_slice(codes);
+            check.folder.add(&check.rep, &check.def, codes.iter().map(|&code| terms[code as usize]));
+            if is_sorted && check.bloom_filter.is_none() {
+                check.bounds(collate::code_range(codes).map(|[min, max]| (entries[min], entries[max])))?;
+            } else {
+                let used = used.next_page(codes.iter().map(|&code| code as usize));
+                let (by_key, values) = (|code: &&usize| keys[**code], || used.iter().map(|&code| entries[code]));
+                check.bounds(if leaf.physical.is_word() {
+                    used.iter()
+                        .min_by_key(by_key)
+                        .zip(used.iter().max_by_key(by_key))
+                        .map(|(&min, &max)| (entries[min], entries[max]))
+                } else {
+                    collate::extremes(leaf.collation, values())
+                })?;
+                check.membership(values())?;
+            }
+            match check.order.as_mut().filter(|_| check.def.len() <= codes.len()) {
+                Some(order) if is_sorted => in_order(order.add_ranked(codes, u64::from, entry)),
+                _ => check.sequence(codes.len(), codes.iter().map(|&code| entry(code))),
+            }
         })
     }
 
@@ -187,7 +274,11 @@ impl Check<'_> {
     /// No bound of the page or of its chunk may leave out the page's least or greatest value.
     fn bounds(&self, extremes: Option<(&[u8], &[u8])>) -> Result<()> {
         let Some((min, max)) = extremes else { return Ok(()) };
-        let compare = |a, b| collate::compare(self.leaf.collation, a, b);
+        let collation = self.leaf.collation;
+        let is_nan = collate::float_sign(collation).is_some()
+            && collate::word_key(collation, collate::word_of(max)) == collate::NAN;
+        ensure(!is_nan || self.is_unbounded(), "a chunk with NaN has bounds")?;
+        let compare = |a, b| collate::compare(collation, a, b);
         let page_bounds = self.index.and_then(|index| page_bounds(index, self.page));
         ensure(
             [page_bounds, self.chunk_bounds()]
@@ -206,7 +297,7 @@ impl Check<'_> {
         } else {
             order.add(self.def.iter().map(|&level| if level == max_def { values.next() } else { None }))
         };
-        ensure(is_sorted, "rows are out of order")
+        in_order(is_sorted)
     }
 }
 

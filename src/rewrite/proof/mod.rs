@@ -17,6 +17,7 @@ use super::collate::{self, RowKey};
 use super::format::foreign::guarded;
 use super::hash::Digest;
 use super::task::Task;
+use super::turnstile::Turnstile;
 use crate::config::Verify;
 use crate::error::{Error, Kind, Result};
 use crate::scratch::Source;
@@ -33,12 +34,29 @@ pub struct Proof<'a> {
     task: &'a Task<'a>,
     verify: Verify,
     digest: Digest,
-    last_key: Option<RowKey>,
+    so_far: Option<Stretch>,
+}
+
+/// Neighbouring row groups that have been read.
+struct Stretch {
+    digest: Digest,
+    first: RowKey,
+    last: RowKey,
+}
+
+impl Stretch {
+    fn followed_by(mut self, next: Self, task: &Task<'_>) -> Result<Self> {
+        if collate::compare_rows(task.order, &task.schema.leaves, &self.last, &next.first).is_gt() {
+            return Err(refuted("two row groups are out of order"));
+        }
+        self.digest += next.digest;
+        Ok(Self { last: next.last, ..self })
+    }
 }
 
 impl<'a> Proof<'a> {
     pub fn new(task: &'a Task<'a>, verify: Verify) -> Self {
-        Self { task, verify, digest: Digest::default(), last_key: None }
+        Self { task, verify, digest: Digest::default(), so_far: None }
     }
 
     /// Takes the next files of the group, in order.
@@ -54,20 +72,18 @@ impl<'a> Proof<'a> {
             (task.advance)(EFFORT * rows as f64);
             return Ok(());
         }
-        let read = |&(file, index): &(&Output, usize)| read_row_group(task, file, index);
-        for (digest, order) in
-            task.pool.install(|| row_groups.par_iter().with_max_len(1).map(read).collect::<Result<Vec<_>>>())?
-        {
-            self.digest += digest;
-            let (first, last) = order;
-            if self
-                .last_key
-                .replace(last)
-                .is_some_and(|before| collate::compare_rows(task.order, &task.schema.leaves, &before, &first).is_gt())
-            {
-                return Err(refuted("two row groups are out of order"));
-            }
-        }
+        // The rows that were rewritten have left memory, so all of it is free for pages.
+        let turnstile = Turnstile::new(task.memory.saturating_sub(task.thread_memory()));
+        let is_shared = row_groups.len() < 4 * task.threads();
+        let read =
+            |&(file, index): &(&Output, usize)| read_row_group(task, &turnstile, file, index, is_shared).map(Some);
+        let join = |a: Option<Stretch>, b: Option<Stretch>| match (a, b) {
+            (Some(a), Some(b)) => a.followed_by(b, task).map(Some),
+            (a, b) => Ok(a.or(b)),
+        };
+        let read = task.pool.install(|| row_groups.par_iter().with_max_len(1).map(read).try_reduce(|| None, join))?;
+        self.so_far = join(self.so_far.take(), read)?;
+        self.digest = self.so_far.as_ref().map_or(self.digest, |stretch| stretch.digest);
         Ok(())
     }
 
@@ -83,12 +99,21 @@ impl<'a> Proof<'a> {
     }
 }
 
-/// The row group's digest, and its first and last keys.
-fn read_row_group(task: &Task<'_>, file: &Output, index: usize) -> Result<(Digest, (RowKey, RowKey))> {
+/// If there are too few row groups to keep the threads busy, it `is_shared` among them by its columns.
+fn read_row_group(
+    task: &Task<'_>,
+    turnstile: &Turnstile,
+    file: &Output,
+    index: usize,
+    is_shared: bool,
+) -> Result<Stretch> {
     let rows = usize::try_from(file.metadata.row_group(index).num_rows()).map_err(refuted)?;
     let read = |leaf_index: usize, totals: &mut [u64], order: Option<&mut OrderCheck>| {
         task.check_stop()?;
         let leaf = &task.schema.leaves[leaf_index];
+        let chunk = file.metadata.row_group(index).column(leaf_index);
+        let largest_page = (chunk.uncompressed_size().max(8 * chunk.num_values()) as u64).min(task.page_limit as u64);
+        let _pass = turnstile.enter(2 * largest_page);
         guarded(|| chunk::check(file, index, leaf_index, leaf, totals, order))
             .map_err(|cause| refuted(format!("column \"{}\": {cause}", leaf.name())))
     };
@@ -103,15 +128,17 @@ fn read_row_group(task: &Task<'_>, file: &Output, index: usize) -> Result<(Diges
         let mut totals = vec![0; rows];
         leaves.iter().try_for_each(|&leaf| read(leaf, &mut totals, None)).map(|()| totals)
     };
-    for share in others
-        .par_chunks(others.len().div_ceil(task.threads().min(8)).max(1))
-        .map(read_share)
-        .collect::<Result<Vec<_>>>()?
-    {
-        totals.iter_mut().zip(share).for_each(|(total, term)| *total = total.wrapping_add(term));
+    if is_shared {
+        let shares = others.par_chunks(others.len().div_ceil(2 * task.threads().min(4)).max(1)).map(read_share);
+        for share in shares.collect::<Result<Vec<_>>>()? {
+            totals.iter_mut().zip(share).for_each(|(total, term)| *total = total.wrapping_add(term));
+        }
+    } else {
+        others.iter().try_for_each(|&leaf| read(leaf, &mut totals, None))?;
     }
     (task.advance)(EFFORT * rows as f64);
-    Ok((Digest::of(&totals), order.into_ends()))
+    let (first, last) = order.into_ends();
+    Ok(Stretch { digest: Digest::of(&totals), first, last })
 }
 
 struct Output {

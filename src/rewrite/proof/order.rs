@@ -45,6 +45,29 @@ impl OrderCheck {
         is_sorted
     }
 
+    /// As [`Self::add`], for rows with no nulls. `rank` orders their items, and `plain` gives their values.
+    pub fn add_ranked<T: Copy, B: AsRef<[u8]>>(
+        &mut self,
+        items: &[T],
+        rank: impl Fn(T) -> u64,
+        plain: impl Fn(T) -> B,
+    ) -> bool {
+        let (Some((key, _)), Some(&first), Some(&last)) = (self.key, items.first(), items.last()) else { return true };
+        let mut is_sorted = self.add([Some(plain(first).as_ref())].into_iter());
+        let flip = if key.descending { u64::MAX } else { 0 };
+        let mut before = rank(first) ^ flip;
+        for (&item, is_tied) in items[1..].iter().zip(&mut self.is_tied[self.row..][..items.len() - 1]) {
+            let rank = rank(item) ^ flip;
+            is_sorted &= !*is_tied | (before <= rank);
+            *is_tied &= before == rank;
+            before = rank;
+        }
+        self.row += items.len() - 1;
+        self.last.pop();
+        self.last.push(Some(plain(last).as_ref().to_vec()));
+        is_sorted
+    }
+
     /// The keys of the first row and of the last.
     pub fn into_ends(self) -> (RowKey, RowKey) {
         (self.first, self.last)

@@ -1,0 +1,117 @@
+//! The keys at which rows are split into ranges: how they are sampled, and which range a row falls in.
+//!
+//! A key is taken together with its row's place in the input, so that even a key that holds most of
+//! the rows can be cut.
+
+use std::cmp::Ordering;
+
+use super::batch::Batch;
+use super::collate::{self, RowKey};
+use super::column::{ROW_BITS, RowId};
+use super::slice::Slice;
+use super::task::{Failure, Task};
+use super::weigh;
+use crate::model::schema::Collation;
+
+const SAMPLES_PER_RANGE: u64 = 1024;
+/// Of a great many slices, about this many are sampled for each range.
+const SLICES_PER_RANGE: u64 = 96;
+
+/// A row's key, and how many rows arrived before it.
+type Place = (RowKey, u64);
+
+pub struct Bounds<'a> {
+    task: &'a Task<'a>,
+    /// The first place of every range but the first.
+    places: Vec<Place>,
+    /// The [`Self::lead`] of each.
+    leads: Vec<u64>,
+}
+
+impl<'a> Bounds<'a> {
+    /// For about `count` ranges of equal weight. `room` is the most that a batch may weigh.
+    pub fn sample(task: &'a Task<'a>, slices: &[Slice], count: u64, room: u64) -> Result<Self, Failure> {
+        let weight: u64 = slices.iter().map(|slice| task.weight(slice)).sum();
+        let mut random = fastrand::Rng::with_seed(weight);
+        let (per_slice, mut per_sample) =
+            ((weight / (count * SLICES_PER_RANGE)).max(1), (weight / (count * SAMPLES_PER_RANGE)).max(1));
+        // A light slice is read only now and then, and stands for those around it.
+        let (mut chosen, mut origins, mut passed) = (Vec::new(), Vec::new(), random.u64(..per_slice));
+        let (mut arrived, mut chosen_rows) = (0, 0);
+        for slice in slices {
+            let (own, before) = (task.weight(slice), passed);
+            passed += own;
+            if passed / per_slice > before / per_slice {
+                origins.push((chosen_rows, arrived, (per_slice as f64 / own as f64).max(1.0)));
+                chosen.push(slice.clone());
+                chosen_rows += slice.len();
+            }
+            arrived += slice.len();
+        }
+        let (mut samples, mut bytes, mut read) = (Vec::<Place>::new(), 0, 0);
+        let size_of = |place: &Place| place.0.iter().flatten().map(|value| 64 + value.len() as u64).sum::<u64>();
+        for slices in weigh::batches(task, chosen, room)? {
+            let batch = Batch::open(task, slices, false)?;
+            for (block, slices) in (0..).zip(&batch.blocks) {
+                let mut first: RowId = block << ROW_BITS;
+                for slice in slices {
+                    let (start, arrived, stands_for) = origins[origins.partition_point(|origin| origin.0 <= read) - 1];
+                    let mut due = stands_for * task.weight(slice) as f64 + random.f64() * per_sample as f64;
+                    while due >= per_sample as f64 {
+                        let row = random.u32(..slice.len() as u32);
+                        samples.push((batch.key_of(first + row), arrived + read - start + u64::from(row)));
+                        (due, bytes) = (due - per_sample as f64, bytes + samples.last().map_or(0, size_of));
+                        // Long keys make for fewer samples, and so for ranges that may have to be split again.
+                        if bytes > (room / 8).max(1 << 20) && samples.len() >= 8 {
+                            samples = samples.into_iter().step_by(2).collect();
+                            (bytes, per_sample) = (samples.iter().map(size_of).sum(), 2 * per_sample);
+                        }
+                    }
+                    (first, read) = (first + slice.len() as u32, read + slice.len());
+                }
+            }
+        }
+        let leaves = &task.schema.leaves;
+        samples.sort_by(|a, b| collate::compare_rows(task.order, leaves, &a.0, &b.0).then(a.1.cmp(&b.1)));
+        let count = (count as usize).min(samples.len()).min(u16::MAX.into());
+        let places: Vec<_> = (1..count).map(|range| samples[range * samples.len() / count].clone()).collect();
+        let mut bounds = Self { task, places, leads: Vec::new() };
+        bounds.leads = bounds.places.iter().map(|place| bounds.lead(place.0[0].as_deref())).collect();
+        Ok(bounds)
+    }
+
+    pub fn ranges(&self) -> usize {
+        self.places.len() + 1
+    }
+
+    /// A number from the first key's value. Rows whose numbers differ are in the order of those.
+    #[inline(always)]
+    fn lead(&self, value: Option<&[u8]>) -> u64 {
+        let key = &self.task.order[0];
+        let Some(value) = value else { return if key.nulls_first { 0 } else { u64::MAX } };
+        let lead = match self.task.schema.leaves[key.leaf].collation {
+            Collation::Bytes | Collation::Text => collate::leading_word(value),
+            Collation::Decimal | Collation::Int96 | Collation::Undefined => 0,
+            collation => collate::word_key(collation, collate::word_of(value)),
+        };
+        if key.descending { !lead } else { lead }
+    }
+
+    /// The range of a batch's row, before which `arrived` rows came in all.
+    #[inline]
+    pub fn range_of(&self, batch: &Batch<'_>, id: RowId, arrived: u64) -> u16 {
+        let lead = batch.keys[0].with_plain(id, |value| self.lead(value));
+        let below = self.leads.partition_point(|bound| *bound < lead);
+        if self.leads.get(below) != Some(&lead) {
+            return below as u16;
+        }
+        let is_passed = |(bound, place): &Place| {
+            let mut orderings = (self.task.order.iter().zip(&batch.keys).zip(bound)).map(|((key, column), bound)| {
+                column.with_plain(id, |value| collate::compare_by(key, column.leaf.collation, bound.as_deref(), value))
+            });
+            orderings.find(|ordering| ordering.is_ne()).unwrap_or(place.cmp(&arrived)) != Ordering::Greater
+        };
+        let tied = self.leads[below..].partition_point(|bound| *bound == lead);
+        (below + self.places[below..below + tied].partition_point(is_passed)) as u16
+    }
+}

@@ -1,0 +1,125 @@
+//! Finds out where in a row group its weight lies, and packs rows into batches that fit.
+
+use super::batch;
+use super::format::delta::Strings;
+use super::format::footer::Chunk;
+use super::format::{encoding, page};
+use super::page_reader::{Buffers, Levels, PageReader, count};
+use super::slice::{self, Checkpoint, Profile, Slice, Stored};
+use super::task::{Failure, Task};
+use crate::error::Result;
+use crate::model::schema::Leaf;
+use crate::scratch::Source;
+
+/// Walks a chunk's pages until `is_enough` says so. It decompresses only those whose headers do not tell their rows and size.
+pub fn walk(
+    (source, chunk, leaf): (&dyn Source, &Chunk, &Leaf),
+    buffers: &mut Buffers,
+    page_limit: usize,
+    is_enough: impl Fn(&Profile) -> bool,
+) -> Result<Profile> {
+    let (mut pages, mut levels) = (PageReader::new(source, chunk, buffers, page_limit).skimming(), Levels::default());
+    let mut profile = Profile { dictionary: 0, largest_page: 0, marks: Vec::new() };
+    let (mut at, mut bytes) = (Checkpoint::default(), 0);
+    while at.slots < chunk.slots && !is_enough(&profile) {
+        at.offset = pages.offset;
+        let header = pages.next_header()?;
+        let mut size = header.uncompressed as u64;
+        if header.kind == page::DICTIONARY {
+            profile.dictionary += size;
+        } else if header.is_data() && header.slots > 0 {
+            profile.marks.push((at, bytes));
+            let has_prefixes = header.encoding == encoding::DELTA_BYTE_ARRAY;
+            if has_prefixes || leaf.max_rep > 0 {
+                let values = pages.body(&header, leaf, &mut levels)?;
+                // Strings that share prefixes can be thousands of times the size of their page.
+                if let present @ 1.. = if has_prefixes { levels.present(leaf, header.slots) } else { 0 } {
+                    size = Strings::read(values, present, true)?.plain_size();
+                    page::check_size(size, page_limit)?;
+                }
+            }
+            at.rows_begun += if leaf.max_rep > 0 { count(&levels.rep, 0) } else { header.slots } as u64;
+            (at.slots, bytes) = (at.slots + header.slots as u64, bytes + size);
+        }
+        profile.largest_page = profile.largest_page.max(size).max(header.size());
+    }
+    profile.marks.push((at, bytes));
+    Ok(profile)
+}
+
+/// Gives a row group its profiles, unless it has them.
+pub fn profile(task: &Task<'_>, stored: &Stored) -> Result<(), Failure> {
+    if stored.profiles.get().is_some() {
+        return Ok(());
+    }
+    let (mut buffers, light) = (Buffers::default(), (task.memory / 256).min(256 << 10));
+    let of_leaf = |(index, leaf): (usize, &Leaf)| {
+        task.check_stop()?;
+        let is_heavy = stored.largest_page(index, usize::MAX) > light;
+        let Some(read_as) = stored.stored_leaf(index, leaf).filter(|_| is_heavy) else { return Ok(None) };
+        let chunk = (stored.source(index), &stored.chunks[index], read_as);
+        let found = walk(chunk, &mut buffers, task.page_limit, |_| false);
+        let found = found.map_err(|error| Failure::of(vec![(stored.input, error)], leaf))?;
+        found.marks.split_last().into_iter().flat_map(|(_, starts)| starts).for_each(|mark| stored.note(index, mark.0));
+        Ok(Some(found))
+    };
+    let profiles = task.schema.leaves.iter().enumerate().map(of_leaf).collect::<Result<_, Failure>>()?;
+    stored.profiles.get_or_init(|| profiles);
+    Ok(())
+}
+
+/// Whether one of a row group's dictionaries is too large for each of its parts to hold a copy.
+pub fn has_large_dictionary(task: &Task<'_>, stored: &Stored) -> bool {
+    let is_large = |(index, (chunk, leaf)): (usize, (&Chunk, &Leaf))| {
+        let first_page = || {
+            let mut buffers = Buffers::default();
+            PageReader::new(stored.source(index), chunk, &mut buffers, task.page_limit).skimming().next_header()
+        };
+        !leaf.physical.is_word()
+            && chunk.uncompressed > batch::SHARED_DICTIONARY
+            && first_page().is_ok_and(|first| {
+                first.kind == page::DICTIONARY && first.uncompressed as u64 > batch::SHARED_DICTIONARY
+            })
+    };
+    stored.chunks.iter().zip(&task.schema.leaves).enumerate().any(is_large)
+}
+
+/// As few batches as weigh at most `room` each, of about equal weight.
+pub fn batches(task: &Task<'_>, slices: Vec<Slice>, room: u64) -> Result<Vec<Vec<Slice>>, Failure> {
+    let weight: u64 = slices.iter().map(|slice| task.weight(slice)).sum();
+    if weight <= room && slice::total_rows(&slices) <= batch::MAX_ROWS {
+        return Ok(Vec::from_iter(Some(slices).filter(|slices| !slices.is_empty())));
+    }
+    let grain = room / 16;
+    let share = weight.div_ceil(weight.div_ceil(room - grain)) + grain;
+    let (mut batches, mut used, mut rows) = (vec![Vec::new()], 0, 0);
+    for mut rest in slices {
+        while rest.len() > 0 {
+            let is_divisible = task.weight(&rest) > grain || rest.len() > batch::MAX_ROWS / 16;
+            let fits = |part: &Slice, limit| used + task.weight(part) <= limit && rows + part.len() <= batch::MAX_ROWS;
+            let mut taken = if fits(&rest, share) || (rows == 0 && !is_divisible) { rest.len() } else { 0 };
+            if taken == 0 && is_divisible {
+                profile(task, &rest.stored)?;
+                // One row brings its page and its dictionary with it, so a batch must have room for more than those.
+                let least = if rows == 0 { task.weight(&rest.split_at(1)[0]) + room / 4 } else { 0 };
+                let mut too_many = rest.len() + 1;
+                while taken + 1 < too_many {
+                    let middle = (taken + too_many) / 2;
+                    *if fits(&rest.split_at(middle)[0], share.max(least)) { &mut taken } else { &mut too_many } =
+                        middle;
+                }
+            }
+            let [head, tail] = rest.split_at(taken);
+            if let Some(batch) = batches.last_mut().filter(|_| taken > 0) {
+                (used, rows) = (used + task.weight(&head), rows + taken);
+                batch.push(head);
+            }
+            if tail.len() > 0 {
+                batches.push(Vec::new());
+                (used, rows) = (0, 0);
+            }
+            rest = tail;
+        }
+    }
+    Ok(batches)
+}
