@@ -216,6 +216,7 @@ pub struct Shelf {
     folder: PathBuf,
     /// The file being filled, up to the end of its last reservation.
     current: Mutex<Option<Extent>>,
+    on_disk: AtomicU64,
 }
 
 impl Shelf {
@@ -228,7 +229,7 @@ impl Shelf {
 
     /// A shelf with files of its own, whose memory comes from an allowance that others draw on too.
     pub fn sharing(allowance: Arc<AtomicU64>, folder: &Path) -> Self {
-        Self { allowances: vec![allowance], folder: folder.to_owned(), current: Mutex::default() }
+        Self { allowances: vec![allowance], folder: folder.to_owned(), current: Mutex::default(), on_disk: 0.into() }
     }
 
     /// With memory of its own, which is used first.
@@ -244,13 +245,26 @@ impl Shelf {
     }
 
     pub fn put(&self, bytes: &[u8]) -> Result<Arc<dyn Source>> {
-        let size = bytes.len() as u64;
-        if let Some(share) = self.allowances.iter().find_map(|allowance| Share::take(allowance, size)) {
-            return Ok(Arc::new(share.hold(bytes.to_vec().into())));
+        self.place(bytes, || bytes.to_vec().into())
+    }
+
+    /// As [`Self::put`], with no copy if they stay in memory.
+    pub fn adopt(&self, bytes: Bytes) -> Result<Arc<dyn Source>> {
+        self.place(&bytes, || bytes.clone())
+    }
+
+    fn place(&self, bytes: &[u8], own: impl FnOnce() -> Bytes) -> Result<Arc<dyn Source>> {
+        if let Some(share) = self.allowances.iter().find_map(|allowance| Share::take(allowance, bytes.len() as u64)) {
+            return Ok(Arc::new(share.hold(own())));
         }
-        let extent = self.reserve(size)?;
+        let extent = self.reserve(bytes.len() as u64)?;
         extent.write_at(0, bytes)?;
         Ok(Arc::new(extent))
+    }
+
+    /// All the bytes that it has put on disk so far.
+    pub fn spilled(&self) -> u64 {
+        self.on_disk.load(Relaxed)
     }
 
     /// Room on disk, to be filled in any order.
@@ -262,6 +276,7 @@ impl Shelf {
         };
         let reserved = Extent { offset: filled.size, size, ..filled.clone() };
         filled.size += size;
+        self.on_disk.fetch_add(size, Relaxed);
         *current = Some(filled);
         Ok(reserved)
     }

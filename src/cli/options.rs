@@ -89,6 +89,7 @@ impl StoreArgs {
                 endpoint: self.endpoint.clone(),
                 region: self.region.clone(),
                 profile: self.profile.clone(),
+                ..Access::default()
             },
         })
     }

@@ -1,12 +1,13 @@
 //! Shares out the machine: cores, memory and the spill disk.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use super::host;
 use crate::config::Settings;
 use crate::config::units::{GIB, MIB};
 use crate::error::{Error, Result};
@@ -56,6 +57,10 @@ pub struct Budget {
     /// For the footers and names of the groups that are under way.
     pub bookkeeping: Gate,
     pub spill: Gate,
+    /// The part of the spill disk for files that planning has downloaded.
+    pub stash_disk: u64,
+    /// For the threads that parse footers and hash files.
+    helpers: Semaphore,
     /// How many bytes of inputs and outputs may wait in memory, and not on the spill disk; and what is left of those.
     pub shelf_bytes: u64,
     pub shelf_left: Arc<AtomicU64>,
@@ -95,7 +100,7 @@ impl Budgets {
 impl Budget {
     fn new(settings: &Settings, is_remote: bool) -> Result<Self> {
         let mut notices = Vec::new();
-        let machine = machine_memory();
+        let machine = host::memory("/".as_ref());
         let mut memory = settings.memory.unwrap_or(machine.map_or(2 * GIB, |machine| (machine / 2).min(2 * GIB)));
         if let Some(machine) = machine.filter(|machine| memory > *machine) {
             notices.push(format!(
@@ -110,8 +115,8 @@ impl Budget {
                 text::bytes(LEAST_KEPT_MEMORY)
             ));
         }
-        let spill_dir = settings.spill_dir.clone().unwrap_or_else(default_spill_dir);
-        let (mut room, is_in_ram) = room_in(&spill_dir);
+        let spill_dir = settings.spill_dir.clone().unwrap_or_else(host::default_spill_dir);
+        let (mut room, is_in_ram) = host::room_in(&spill_dir);
         if is_in_ram {
             room = room.min(memory / 2);
             memory -= room;
@@ -132,6 +137,7 @@ impl Budget {
         let rewrite =
             memory.saturating_sub(overhead + transfers + bookkeeping / 2 + shelf_bytes + plans).max(memory / 4);
         let pool = ThreadPoolBuilder::new().num_threads(jobs).thread_name(|index| format!("rewrite-{index}")).build();
+        let stash_disk = if is_remote { (room / 32).min(2 * GIB) } else { 0 };
         let max_entries = (plans / 400).max(100_000) as usize;
         Ok(Self {
             jobs,
@@ -139,7 +145,9 @@ impl Budget {
             rewrite: Gate::new(rewrite),
             transfers: Gate::new(transfers),
             bookkeeping: Gate::new(bookkeeping),
-            spill: Gate::new(room),
+            spill: Gate::new(room - stash_disk),
+            stash_disk,
+            helpers: Semaphore::new(jobs),
             shelf_bytes,
             shelf_left: Arc::new(shelf_bytes.into()),
             max_entries,
@@ -158,49 +166,13 @@ impl Budget {
         Limits { bytes: self.limits.bytes.min(settings.group_limit()), ..self.limits }
     }
 
+    /// Runs work on a thread of its own, with no more of those at once than there are jobs.
+    pub async fn aside<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+        let _turn = self.helpers.acquire().await;
+        Ok(tokio::task::spawn_blocking(work).await?)
+    }
+
     pub fn shelf(&self) -> Shelf {
         Shelf::sharing(self.shelf_left.clone(), &self.spill_dir)
     }
-}
-
-/// The machine's memory, or the limit of the tightest control group above this process.
-fn machine_memory() -> Option<u64> {
-    let read = |path: &Path| std::fs::read_to_string(path).ok();
-    let total = read("/proc/meminfo".as_ref())?.split_whitespace().nth(1)?.parse::<u64>().ok()? << 10;
-    let groups = read("/proc/self/cgroup".as_ref()).unwrap_or_default();
-    let limits = groups.lines().filter_map(|line| match line.splitn(3, ':').collect::<Vec<_>>()[..] {
-        [_, "", path] => Some((format!("/sys/fs/cgroup{path}"), "memory.max")),
-        [_, controllers, path] if controllers.split(',').any(|name| name == "memory") => {
-            Some((format!("/sys/fs/cgroup/memory{path}"), "memory.limit_in_bytes"))
-        }
-        _ => None,
-    });
-    let tightest = |(group, file): (String, &str)| {
-        Path::new(&group).ancestors().filter_map(|folder| read(&folder.join(file))?.trim().parse().ok()).min()
-    };
-    limits.filter_map(tightest).chain([total]).min()
-}
-
-fn nearest_existing(path: &Path) -> &Path {
-    path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."))
-}
-
-/// The user's cache folder, which is on disk more often than `/tmp` is; else `TMPDIR`.
-fn default_spill_dir() -> PathBuf {
-    let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
-    let cache =
-        variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME").filter(|home| home.is_dir())?.join(".cache")));
-    let is_writable = |folder: &PathBuf| {
-        nearest_existing(folder).is_dir()
-            && rustix::fs::access(nearest_existing(folder), rustix::fs::Access::WRITE_OK).is_ok()
-    };
-    cache.map(|cache| cache.join("lakepress")).filter(is_writable).unwrap_or_else(std::env::temp_dir)
-}
-
-/// The free bytes where a folder is or would be, and whether they are RAM.
-fn room_in(folder: &Path) -> (u64, bool) {
-    const TMPFS: u64 = 0x0102_1994;
-    const RAMFS: u64 = 0x8584_58f6;
-    let Ok(status) = rustix::fs::statfs(nearest_existing(folder)) else { return (0, false) };
-    (status.f_bavail.saturating_mul(status.f_bsize as u64), matches!(status.f_type as u64, TMPFS | RAMFS))
 }

@@ -11,6 +11,7 @@ use super::budget::{Budget, Budgets};
 use super::memo::Memo;
 use super::pace::{Pace, Stint};
 use super::report::Census;
+use super::stash::Stash;
 use super::work::{over_budget, verdict_for};
 use crate::config::Settings;
 use crate::error::{Error, Result, until};
@@ -22,6 +23,7 @@ use crate::rewrite::format::page;
 use crate::rewrite::{self, Inspector, Task};
 use crate::store::Location;
 use crate::store::address::Places;
+use crate::store::meter::Meter;
 use crate::table::plain::machine::Machine;
 use crate::table::plain::{Actor, PlainTable};
 
@@ -33,6 +35,7 @@ pub struct Caller {
     /// Set by a signal.
     pub stop: CancellationToken,
     pub pace: Arc<Pace>,
+    pub meter: Arc<Meter>,
     /// The partitions that some table of the call has taken, as their servers and URLs.
     pub taken: Arc<Mutex<HashSet<(String, String)>>>,
 }
@@ -45,7 +48,14 @@ impl Caller {
             machine,
             windows: Arc::default(),
         };
-        Self { actor: Arc::new(actor), observer, stop, pace: Arc::default(), taken: Arc::default() }
+        Self {
+            actor: Arc::new(actor),
+            observer,
+            stop,
+            pace: Arc::default(),
+            meter: Arc::default(),
+            taken: Arc::default(),
+        }
     }
 
     pub fn session(&self, top: Location, state: Option<Location>) -> Session {
@@ -118,6 +128,7 @@ pub struct Context {
     pub limits: Limits,
     pub inspector: Inspector,
     pub memo: Memo,
+    pub stash: Stash,
     /// For `report`, which plans as `compact` does but may read only some footers.
     pub census: Option<Census>,
     /// Ends the work on groups. It is set by a signal, and by `--max-duration`.
@@ -127,7 +138,7 @@ pub struct Context {
 
 impl Context {
     pub async fn open(caller: &Caller, places: &Places, settings: Settings) -> Result<Self> {
-        let (top, state, destination) = caller.until_stopped(places.open()).await?;
+        let (top, state, destination) = caller.until_stopped(places.open(&caller.meter)).await?;
         Self::new(caller.session(top, state), settings, destination)
     }
 
@@ -146,6 +157,7 @@ impl Context {
         Ok(Self {
             halt: session.stop.child_token(),
             limits: budget.limits(&settings),
+            stash: Stash::new(&budget, &settings),
             session,
             settings,
             destination,

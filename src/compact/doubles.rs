@@ -31,7 +31,7 @@ pub async fn find(partition: &Partition, listing: &Listing, files: &[&DataFile])
     let (place, may_be_data) = (&partition.place, |entry: &&Entry| names::role(&entry.name).may_be_data());
     // Only a partition with two data files can hold a row twice.
     let is_elsewhere = |file: &&DataFile| state_elsewhere(partition, file).is_some();
-    if listing.files.iter().filter(may_be_data).count() < 2 && !files.iter().any(is_elsewhere) {
+    if listing.entries().filter(may_be_data).count() < 2 && !files.iter().any(is_elsewhere) {
         return Ok(Doubles::default());
     }
     let has_outputs = listing.files.iter().any(|entry| run_id::of_name(&entry.name).is_some());
@@ -107,7 +107,7 @@ async fn unsettled(
     files: &[&DataFile],
     explained: &[String],
 ) -> Result<Option<String>> {
-    let restored: Vec<_> = listing.files.iter().filter(|entry| run_id::of_name(&entry.name).is_some()).collect();
+    let restored: Vec<_> = listing.entries().filter(|entry| run_id::of_name(&entry.name).is_some()).collect();
     let mut claims = HashMap::new();
     for (file, tag) in files.iter().filter_map(|file| Some((&file.entry.name, file.facts.tag.as_ref()?))) {
         for witness in &tag.witnesses {

@@ -2,13 +2,15 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::spawn_blocking;
 
 use super::context::Context;
+use super::stash::Kept;
 use crate::config::units::{KIB, MIB};
 use crate::error::Result;
-use crate::model::file::{DataFile, Original};
+use crate::model::file::{DataFile, Entry, Original};
 use crate::model::schema::Schema;
 use crate::rewrite::predict::Pick;
 use crate::rewrite::{Input, Reading};
@@ -17,7 +19,7 @@ use crate::store::ranged::RangedFile;
 use crate::store::{Location, Read};
 
 /// Larger files are downloaded in ranges of this size.
-const RANGE: u64 = 8 * MIB;
+pub const RANGE: u64 = 8 * MIB;
 /// A local file is opened anew for every column chunk. Below this size, that costs more than a copy.
 const SMALL_CHUNK: u64 = 16 * KIB;
 
@@ -28,8 +30,12 @@ pub struct Fetched {
     pub version: Option<String>,
 }
 
-/// A file's bytes, and its version.
-type Download = (Arc<dyn Source>, Option<String>);
+/// How a file's bytes were come by.
+enum Download {
+    /// They are in memory that only the gate for transfers accounts for.
+    Fresh(Bytes, Option<String>),
+    Placed(Arc<dyn Source>, Option<String>),
+}
 
 /// Whether a file is read where it lies, a range at a time, and not copied first.
 pub fn is_read_in_place(place: &Location, file: &DataFile, is_sample: bool) -> bool {
@@ -37,6 +43,10 @@ pub fn is_read_in_place(place: &Location, file: &DataFile, is_sample: bool) -> b
     let is_local = !place.is_remote();
     let is_large = file.entry.size > if is_local && is_sample { 2 * MIB } else { RANGE };
     (is_local && file.entry.size / chunks >= SMALL_CHUNK) || (is_large && (is_local || is_sample))
+}
+
+fn in_place(place: &Location, entry: &Entry) -> Arc<dyn Source> {
+    Arc::new(RangedFile::new(place.store.clone(), Read::listed(&place.folder, entry), 0..entry.size))
 }
 
 pub struct Fetcher<'a> {
@@ -48,7 +58,7 @@ pub struct Fetcher<'a> {
 }
 
 impl<'a> Fetcher<'a> {
-    /// It writes nothing, not even a spill file, so a dry run may use it.
+    /// In a dry run it writes nothing, not even a spill file.
     pub fn for_sample(context: &'a Arc<Context>, place: &'a Location) -> Self {
         Self { context, place, shelf: Arc::new(Shelf::unbounded()), is_sample: true }
     }
@@ -83,37 +93,56 @@ impl<'a> Fetcher<'a> {
     }
 
     async fn batch(&self, files: &[&DataFile]) -> Result<Vec<Result<Fetched>>> {
-        let read_of = |file: &DataFile| Read::listed(&self.place.folder, &file.entry);
-        let is_small = |file: &&&DataFile| !self.is_read_in_place(file) && file.entry.size <= RANGE;
-        let small_bytes = files.iter().filter(is_small).map(|file| file.entry.size).sum();
+        let (context, place, is_sample) = (self.context.clone(), self.place.clone(), self.is_sample);
+        let (stash, read_of) = (&self.context.stash, |file: &DataFile| Read::listed(&self.place.folder, &file.entry));
+        let kept =
+            |file: &&DataFile| if is_sample { stash.get(&place, &file.entry) } else { stash.take(&place, &file.entry) };
+        let kept: Vec<_> = files.iter().map(kept).collect();
+        let is_small = |file: &DataFile| !self.is_read_in_place(file) && file.entry.size <= RANGE;
+        let small =
+            || files.iter().zip(&kept).filter(|(file, kept)| kept.is_none() && is_small(file)).map(|(file, _)| file);
+        let (small_bytes, reads): (u64, Vec<_>) =
+            (small().map(|file| file.entry.size).sum(), small().map(|file| read_of(file)).collect());
         let _room = if small_bytes > 0 { self.context.budget.transfers.take(small_bytes).await } else { None };
-        let mut small = self
-            .place
-            .store
-            .read_all(files.iter().filter(is_small).map(|file| read_of(file)).collect())
-            .await
-            .into_iter();
+        let mut small = if reads.is_empty() { Vec::new() } else { place.store.read_all(reads).await }.into_iter();
         let mut downloads = Vec::new();
-        for file in files {
-            let download: Result<Download> = match is_small(&file).then(|| small.next()).flatten() {
-                Some(fetched) => fetched.map(|fetched| (Arc::new(fetched.bytes) as _, fetched.version)),
-                None if self.is_read_in_place(file) => {
-                    Ok((Arc::new(RangedFile::new(self.place.store.clone(), read_of(file), 0..file.entry.size)), None))
-                }
+        for (file, kept) in files.iter().zip(kept) {
+            let download = match (kept.is_none() && is_small(file)).then(|| small.next()).flatten() {
+                Some(fetched) => fetched.map(|fetched| Download::Fresh(fetched.bytes, fetched.version)),
+                None if let Some(kept) = kept => Ok(Download::Placed(kept.bytes, kept.version)),
+                None if self.is_read_in_place(file) => Ok(Download::Placed(in_place(&place, &file.entry), None)),
                 None => self.in_ranges(read_of(file), file.entry.size).await,
             };
-            downloads.push(((&file.entry).into(), file.facts.schema.clone(), download));
+            downloads.push((file.entry.clone(), file.facts.schema.clone(), download));
         }
-        let (context, shelf, is_sample) = (self.context.clone(), self.shelf.clone(), self.is_sample);
-        let open = move |(file, schema, download): (_, Arc<Schema>, Result<Download>)| {
-            let (source, version) = download?;
+        let shelf = self.shelf.clone();
+        let open = move |(entry, schema, download): (Arc<Entry>, Arc<Schema>, Result<Download>)| {
+            let (source, version, fresh): (Arc<dyn Source>, _, _) = match download? {
+                Download::Fresh(bytes, version) => (Arc::new(bytes.clone()), version, Some(bytes)),
+                Download::Placed(source, version) => (source, version, None),
+            };
             let footer = context.inspector.footer_of(&*source)?;
             let content = if is_sample { String::new() } else { source.content_hash()? };
-            let source = source.in_memory().map(|bytes| shelf.put(bytes)).transpose()?.unwrap_or(source);
+            let source = match fresh {
+                Some(bytes) if is_sample => {
+                    if let Some(bytes) = place.is_remote().then(|| context.stash.shelve(&bytes)).flatten() {
+                        context.stash.keep(
+                            &place,
+                            Kept { entry: entry.clone(), bytes, version: version.clone(), protection: None },
+                        );
+                    }
+                    source
+                }
+                // A local file can still be read where it lies.
+                Some(bytes) if !place.is_remote() => shelf.adopt(bytes).unwrap_or_else(|_| in_place(&place, &entry)),
+                Some(bytes) => shelf.adopt(bytes)?,
+                None => source,
+            };
             let how = Reading { schema: &schema, page_limit: context.page_limit(), is_sample };
-            Ok(Fetched { input: Input::open(source, footer, how)?, original: Original { file, content }, version })
+            let original = Original { file: (&*entry).into(), content };
+            Ok(Fetched { input: Input::open(source, footer, how)?, original, version })
         };
-        Ok(spawn_blocking(move || downloads.into_iter().map(open).collect()).await?)
+        self.context.budget.aside(move || downloads.into_iter().map(open).collect()).await
     }
 
     async fn in_ranges(&self, read: Read, size: u64) -> Result<Download> {
@@ -126,6 +155,6 @@ impl<'a> Fetcher<'a> {
         };
         let copies: Vec<_> = (0..size).step_by(RANGE as usize).map(&copy).collect();
         let version = stream::iter(copies).buffered(8).try_fold(None, async |_, version| Ok(version)).await?;
-        Ok((Arc::new(extent), version))
+        Ok(Download::Placed(Arc::new(extent), version))
     }
 }

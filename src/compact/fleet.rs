@@ -13,6 +13,7 @@ use super::work::{over_budget, verdict_for};
 use crate::config::Settings;
 use crate::error::{Error, Kind, Result};
 use crate::model::summary::{Code, Status, Verdict};
+use crate::store::Access;
 use crate::store::address::Places;
 use crate::table::pattern::Pattern;
 
@@ -31,8 +32,9 @@ fn failure(error: &Error) -> Verdict {
 }
 
 /// Each folder that a glob matches and does not exclude, with the reason if it is another tool's table.
-async fn expand(entry: &Entry, pattern: &Pattern) -> Result<Vec<(Entry, Option<String>)>> {
-    let top = entry.places.table.open(&entry.places.access).await?;
+async fn expand(caller: &Caller, entry: &Entry, pattern: &Pattern) -> Result<Vec<(Entry, Option<String>)>> {
+    let access = Access { meter: caller.meter.clone(), ..entry.places.access.clone() };
+    let top = entry.places.table.open(&access).await?;
     let matches = pattern.matches(&top).await?;
     if matches.is_empty() {
         return Err(Error::usage("no folder matches; check the pattern"));
@@ -59,7 +61,7 @@ pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Resu
     let (mut tables, globs): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.pattern.is_none());
     let (spoken_for, mut seen) = (entries::spoken_for(&tables), Vec::from_iter(tables.iter().map(Entry::source)));
     for (entry, pattern) in globs.iter().filter_map(|entry| Some((entry, entry.pattern.as_ref()?))) {
-        let matches = caller.until_stopped(expand(entry, pattern)).await;
+        let matches = caller.until_stopped(expand(&caller, entry, pattern)).await;
         for (table, refusal) in
             matches.inspect_err(|error| schedule.add_unplanned(entry.label(), failure(error))).into_iter().flatten()
         {
@@ -92,7 +94,7 @@ pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Resu
             continue;
         }
         let plan = async {
-            let (top, state, destination) = caller.until_stopped(entry.places.open()).await?;
+            let (top, state, destination) = caller.until_stopped(entry.places.open(&caller.meter)).await?;
             let mut context =
                 Context::sharing(caller.session(top, state), entry.settings.within(whole), destination, &mut budgets)?;
             context.server = entry.places.access.endpoint.unwrap_or_default();

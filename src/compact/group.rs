@@ -44,6 +44,7 @@ pub struct Done {
     pub outcome: Option<Outcome>,
     pub counts: Counts,
     pub bytes_reused: u64,
+    pub bytes_spilled: u64,
     pub skipped: Vec<SkippedFile>,
     /// Good files that were not rewritten after all.
     pub leftovers: Vec<DataFile>,
@@ -74,9 +75,10 @@ impl Worker<'_> {
                 Err(error) => faults.push((index, error)),
             }
         }
+        let mut may_copy = true;
         loop {
             if !faults.is_empty() {
-                group = Arc::new(prepare::drop_bad_inputs(&group, faults, &mut done.skipped)?);
+                group = Arc::new(prepare::drop_bad_inputs(&group, std::mem::take(&mut faults), &mut done.skipped)?);
                 let names: hashbrown::HashSet<_> = group.files.iter().map(|file| &file.entry.name).collect();
                 fetched.retain(|file| names.contains(&file.original.file.name));
                 if !self.context.planner().still_gains(&group) {
@@ -86,12 +88,13 @@ impl Worker<'_> {
             }
             let bytes_out =
                 (forecast.prediction.bytes as f64 * group.bytes() as f64 / forecast.group.bytes() as f64) as u64;
-            match self.attempt(&group, &fetched, bytes_out, share).await {
+            match self.attempt(&group, &fetched, (bytes_out, may_copy), share).await {
                 (Outcome::Abandoned { .. }, Some(Err(Failure::Inputs(found)))) => faults = found,
+                (Outcome::Abandoned { .. }, Some(Err(Failure::Copy))) => may_copy = false,
                 (outcome, rewritten) => {
                     if let (
                         Outcome::Committed { .. },
-                        Some(Ok(Rewritten { sizes, rows, dropped_keys, bytes_reused })),
+                        Some(Ok(Rewritten { sizes, rows, dropped_keys, bytes_reused, bytes_spilled })),
                     ) = (&outcome, rewritten)
                     {
                         let (files_in, files_out) = (group.files.len() as u64, sizes.len() as u64);
@@ -102,7 +105,7 @@ impl Worker<'_> {
                             bytes_out: sizes.iter().sum(),
                             rows,
                         };
-                        done.bytes_reused = bytes_reused;
+                        (done.bytes_reused, done.bytes_spilled) = (bytes_reused, bytes_spilled);
                         for key in dropped_keys {
                             self.context.session.notice(format!(
                                 "the footer key \"{key}\" differs between files, so the merged files do not have it"
@@ -165,7 +168,7 @@ impl Worker<'_> {
         &self,
         group: &Arc<Group>,
         fetched: &[Fetched],
-        bytes_out: u64,
+        (bytes_out, may_copy): (u64, bool),
         share: &Arc<Share>,
     ) -> (Outcome, Option<Result<Rewritten, Failure>>) {
         let (context, id) = (self.context, self.next_id());
@@ -231,6 +234,7 @@ impl Worker<'_> {
             let run = move || {
                 let rows = group.rows().max(1) as f64;
                 let task = Task { stop: &stopped, advance: &|done| share.advance(done / rows), ..context.task(&group) };
+                let task = Task { may_copy: may_copy && task.may_copy, ..task };
                 let (verify, shelf) = (context.settings.verify, context.budget.shelf());
                 Job {
                     task,
@@ -256,7 +260,7 @@ impl Worker<'_> {
                 (Err(Failure::Other(stopped)), Err(cause)) if stopped.is(Kind::Interrupted) => Err(cause),
                 (Err(Failure::Other(error)), _) if error.is_stale() => Err(Error::new(Kind::Changed, &error.message)),
                 (Err(Failure::Other(error)), _) => Err(error.clone()),
-                (Err(Failure::Inputs(_)), _) => Err(Error::corrupt("an input cannot be read")),
+                (Err(Failure::Inputs(_) | Failure::Copy), _) => Err(Error::corrupt("an input cannot be read")),
             }
         };
         let outcome = swap.run(self.lease, self.seen, &downloads, &stop, produce).await;

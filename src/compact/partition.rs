@@ -52,6 +52,7 @@ impl Executor<'_> {
             PartitionSummary { skipped_files, ..PartitionSummary::new(self.preparer.route.label(), verdict) }
                 .short_of(&planned)
         });
+        context.stash.forget(&self.preparer.route.source);
         self.leads.iter().flatten().for_each(|token| token.cancel());
         if summary.verdict.code == Code::Interrupted {
             summary.verdict = context.why_halted().unwrap_or(summary.verdict);
@@ -120,6 +121,7 @@ impl Executor<'_> {
         for done in stream::iter(rewrites).buffer_unordered(GROUPS_AT_ONCE).collect::<Vec<_>>().await {
             tally.summary.counts += done.counts;
             tally.summary.bytes_reused += done.bytes_reused;
+            tally.summary.bytes_spilled += done.bytes_spilled;
             tally.summary.skipped_files.extend(done.skipped);
             copies.extend(done.leftovers.into_iter().filter(|_| context.destination.is_some()));
             done.outcome.into_iter().for_each(|outcome| tally.add(context, outcome));

@@ -62,7 +62,11 @@ impl Preparer<'_> {
             }
         };
         let prepared = self.context.session.until_stopped(attempt).await;
-        prepared.unwrap_or_else(|error| Prepared::without_work(self.route, verdict_for(&error)))
+        let prepared = prepared.unwrap_or_else(|error| Prepared::without_work(self.route, verdict_for(&error)));
+        if prepared.summary.verdict.status != Status::Planned || self.context.settings.dry_run {
+            self.context.stash.forget(&self.route.source);
+        }
+        prepared
     }
 
     async fn attempt(&self, listing: Option<Listing>) -> Result<Prepared> {
@@ -200,7 +204,6 @@ impl Preparer<'_> {
             let group = Arc::new(group);
             let prediction = match self.forecasts.of(self.context, &self.route.source, &group).await {
                 Ok(prediction) => prediction,
-                Err(Failure::Other(error)) => return Err(error),
                 Err(Failure::Inputs(faults)) => {
                     match drop_bad_inputs(&group, faults, skipped)? {
                         rest if planner.still_gains(&rest) => waiting.push_front(rest),
@@ -208,6 +211,7 @@ impl Preparer<'_> {
                     }
                     continue;
                 }
+                Err(failure) => return Err(failure.into_error()),
             };
             let forecast = Forecast { group, prediction };
             let is_too_large = self.spill_needed(&forecast) > self.context.budget.spill.total();

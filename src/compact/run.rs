@@ -42,6 +42,7 @@ impl Item {
     pub fn cut_down_to(&self, units: &[Unit]) -> PartitionSummary {
         let mut summary = self.summary.clone();
         count_units(&mut summary, units, self.summary.bytes_kept > 0);
+        summary.spill_bytes *= u64::from(!units.is_empty());
         if units.len() < self.units.len() {
             summary.verdict.reason += &format!("; a group was put off: {}", over_budget("--max-bytes").reason);
         }

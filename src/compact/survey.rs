@@ -1,14 +1,13 @@
 //! Turns a partition's listing into data files, by reading the end of each.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::HashSet;
 use jiff::Timestamp;
-use tokio::task::spawn_blocking;
 
 use super::context::Context;
+use super::footers::Footers;
 use crate::config::Settings;
 use crate::error::{Error, Kind, Result};
 use crate::model::event::Event;
@@ -16,14 +15,10 @@ use crate::model::file::{DataFile, Entry, Protection};
 use crate::model::names::{self, Role};
 use crate::model::summary::{Code, SkippedFile};
 use crate::model::{run_id, text};
-use crate::rewrite::Inspector;
 use crate::rewrite::format::MAGIC;
-use crate::store::{Fetched, Listing, Location, Read};
+use crate::store::{Listing, Location, Read};
 use crate::table::markers;
 
-/// The first guess at a footer's length, and the most that is read on a guess.
-const FIRST_TAIL: u64 = 16 << 10;
-const LONGEST_TAIL: u64 = 256 << 10;
 const FILES_PER_BATCH: usize = 64;
 
 #[derive(Default)]
@@ -99,10 +94,10 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
     );
 
     let unread = context.census.as_ref().map(|census| census.choose(place, &mut wanted)).unwrap_or_default();
-    let tail = AtomicU64::new(FIRST_TAIL);
-    let batches: Vec<_> =
-        wanted.chunks(FILES_PER_BATCH).map(|entries| inspect(context, place, entries, &tail)).collect();
-    let mut batches = stream::iter(batches).buffered(4);
+    let (footers, all) = (&Footers::new(context, place, &wanted), &wanted[..]);
+    let read = |start: usize| footers.read(&all[start..all.len().min(start + FILES_PER_BATCH)]);
+    let mut batches = stream::iter((0..all.len()).step_by(FILES_PER_BATCH)).map(read).buffered(8);
+    survey.files.reserve_exact(all.len());
     let (mut entries, mut protections) = (wanted.iter(), HashSet::<Arc<Protection>>::new());
     while let Some(batch) = batches.try_next().await? {
         (session.observer)(Event::Surveyed(batch.len() as u64));
@@ -132,50 +127,4 @@ async fn claims_parquet(place: &Location, entry: &Entry) -> bool {
         place.store.read(Read::listed(&place.folder, entry).part(0..4)).await.is_ok_and(|head| head.bytes == MAGIC[..])
     };
     names::role(&entry.name) == Role::Parquet || (entry.size >= 4 && starts_so().await)
-}
-
-/// `tail` is the guess at a footer's length, which the files of a partition teach each other.
-async fn inspect(
-    context: &Arc<Context>,
-    place: &Location,
-    entries: &[&Entry],
-    tail: &AtomicU64,
-) -> Result<Vec<Result<DataFile>>> {
-    let end_of = |entry: &Entry, length: u64| {
-        let range = (entry.size > length).then(|| entry.size - length..entry.size);
-        Read { range, wants_protection: true, ..Read::listed(&place.folder, entry) }
-    };
-    let guess = tail.load(Relaxed);
-    let _room = context.budget.transfers.take(entries.iter().map(|entry| entry.size.min(guess)).sum()).await;
-    let tails = place.store.read_all(entries.iter().map(|entry| end_of(entry, guess)).collect()).await;
-    let parse = |tails: Vec<(Entry, Result<Fetched>)>| {
-        let (context, place) = (context.clone(), place.clone());
-        let parse_one = move |(entry, fetched): (Entry, Result<Fetched>)| {
-            let Fetched { bytes, protection, .. } = fetched?;
-            let file = DataFile {
-                facts: context.inspector.facts_of(&bytes, entry.size)?,
-                protection: Arc::new(protection),
-                entry,
-            };
-            context.census.iter().for_each(|census| census.note_footer(&place, &file, &bytes));
-            Ok(file)
-        };
-        spawn_blocking(move || tails.into_iter().map(parse_one).collect::<Vec<_>>())
-    };
-
-    let longer = |(entry, fetched): (&&Entry, &Result<Fetched>)| {
-        Inspector::footer_span(&fetched.as_ref().ok()?.bytes, entry.size).ok().filter(|span| *span > guess)
-    };
-    let spans: Vec<_> = entries.iter().zip(&tails).map(longer).collect();
-    let mut found = parse(entries.iter().map(|&entry| entry.clone()).zip(tails).collect()).await?;
-    let longest = spans.iter().flatten().copied().max().unwrap_or(0);
-    tail.fetch_max((longest + longest / 4).min(LONGEST_TAIL), Relaxed);
-    let again: Vec<_> = spans.into_iter().enumerate().filter_map(|(index, span)| Some((index, span?))).collect();
-    for some in again.chunks(((4 << 20) / longest.max(1)).max(1) as usize) {
-        let tails =
-            place.store.read_all(some.iter().map(|&(index, span)| end_of(entries[index], span)).collect()).await;
-        let parsed = parse(some.iter().map(|&(index, _)| entries[index].clone()).zip(tails).collect()).await?;
-        some.iter().zip(parsed).for_each(|(&(index, _), file)| found[index] = file);
-    }
-    Ok(found)
 }

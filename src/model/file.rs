@@ -87,7 +87,7 @@ pub struct Tag {
 /// A readable Parquet file of a partition.
 #[derive(Clone, Debug)]
 pub struct DataFile {
-    pub entry: Entry,
+    pub entry: Arc<Entry>,
     pub facts: Facts,
     pub protection: Arc<Protection>,
 }
@@ -99,7 +99,7 @@ pub struct Facts {
     pub schema: Arc<Schema>,
     pub meaning: Arc<Meaning>,
     pub is_united: bool,
-    pub labels: Option<Labels>,
+    pub labels: Option<Box<Labels>>,
     /// Of its footer keys and their values.
     pub key_bytes: usize,
     /// For `report`: its footer was not read, and these are the facts of a file like it.

@@ -113,6 +113,19 @@ impl AddAssign for Counts {
     }
 }
 
+/// What was sent to remote stores, repeats included.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Requests {
+    pub total: u64,
+    pub list: u64,
+    pub get: u64,
+    pub head: u64,
+    /// Also copies, and each step of an upload in parts.
+    pub put: u64,
+    /// A batch counts once.
+    pub delete: u64,
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SkippedFile {
     pub path: String,
@@ -141,6 +154,8 @@ pub struct PartitionSummary {
     pub bytes_copied: u64,
     /// The bytes of the new files that were copied from the inputs' row groups, and not encoded again. Zero in a plan.
     pub bytes_reused: u64,
+    /// The bytes of rows that did not fit in memory, and went through the spill folder. Zero in a plan.
+    pub bytes_spilled: u64,
     /// The most that one of its groups is expected to need in the spill folder.
     pub spill_bytes: u64,
     /// The bytes of originals that stay for `undo`.
@@ -163,6 +178,7 @@ impl PartitionSummary {
             files_copied: 0,
             bytes_copied: 0,
             bytes_reused: 0,
+            bytes_spilled: 0,
             spill_bytes: 0,
             bytes_kept: 0,
             swap_window_ms: 0,
@@ -211,6 +227,9 @@ pub struct Summary {
     pub notices: Vec<String>,
     pub totals: Counts,
     pub seconds: f64,
+    pub requests: Requests,
+    /// The highest of the partitions.
+    pub spill_bytes: u64,
     pub tables: Vec<TableSummary>,
 }
 
@@ -224,6 +243,8 @@ impl Summary {
             notices: Vec::new(),
             totals: Counts::default(),
             seconds: 0.0,
+            requests: Requests::default(),
+            spill_bytes: 0,
             tables: Vec::new(),
         }
     }
@@ -256,6 +277,7 @@ impl Summary {
             self.errors.push(format!("{place}/{} was left in place: {}. {advice}", file.path, file.reason));
         }
         self.totals += partition.counts;
+        self.spill_bytes = self.spill_bytes.max(partition.spill_bytes);
         self.table(url).partitions.push(partition);
     }
 

@@ -21,5 +21,6 @@ pub fn sort(files: &mut [DataFile]) {
     let rank = |file: &DataFile| {
         (file.facts.tag.is_none(), (file.facts.tag.is_none() && !are_numbered).then_some(file.entry.modified))
     };
-    files.sort_by(|a, b| rank(a).cmp(&rank(b)).then_with(|| pieces(&a.entry.name).cmp(pieces(&b.entry.name))));
+    let by_name = |a: &str, b: &str| pieces(a).cmp(pieces(b)).then_with(|| a.cmp(b));
+    files.sort_unstable_by(|a, b| rank(a).cmp(&rank(b)).then_with(|| by_name(&a.entry.name, &b.entry.name)));
 }

@@ -37,14 +37,24 @@ impl Planner<'_> {
             // Columns then stand in the order in which they appeared.
             arrival::sort(&mut files);
         }
-        let (mut classes, mut places) = (Vec::<Vec<_>>::new(), HashMap::new());
-        for file in files {
-            let class = (self.kin_of(&file), file.facts.schema.fingerprint, file.facts.meaning.fingerprint);
-            let place = *places.entry(class).or_insert_with(|| {
-                classes.push(Vec::new());
-                classes.len() - 1
-            });
-            classes[place].push(file);
+        let (mut places, mut sizes) = (HashMap::new(), Vec::new());
+        let place_of = |file: &DataFile| {
+            let class = (self.kin_of(file), file.facts.schema.fingerprint, file.facts.meaning.fingerprint);
+            let place = *places.entry(class).or_insert(sizes.len());
+            sizes.resize(places.len(), 0);
+            sizes[place] += 1;
+            place
+        };
+        let places: Vec<_> = files.iter().map(place_of).collect();
+        // A partition can have millions of files, so the largest class stays where it is.
+        let largest = (0..sizes.len()).max_by_key(|&place| sizes[place]);
+        let (mut classes, mut all) = (vec![Vec::new(); sizes.len()], places.iter().copied());
+        let moved = files.extract_if(.., |_| all.next() != largest);
+        moved
+            .zip(places.iter().filter(|place| Some(**place) != largest))
+            .for_each(|(file, &place)| classes[place].push(file));
+        if let Some(place) = largest {
+            classes[place] = files;
         }
         if self.settings.merge_schema { self.unite(classes) } else { classes }
     }
@@ -85,11 +95,13 @@ fn adopt(facts: &mut Facts, shape: &Shape) {
 
 /// Whether the second file's labels go on from the first's, or neither has any.
 pub fn follows(first: &DataFile, second: &DataFile) -> bool {
-    first.facts.labels.map(|labels| labels.after(first.facts.rows)) == second.facts.labels
+    first.facts.labels.as_ref().map(|labels| labels.after(first.facts.rows)) == second.facts.labels.as_deref().copied()
 }
 
 /// Labelled files can merge only where their labels make one range.
 pub fn runs_of_labels(mut files: Vec<DataFile>) -> Vec<Vec<DataFile>> {
-    files.sort_by_key(|file| file.facts.labels.map(|labels| (labels.step, labels.start * labels.step.signum())));
+    files.sort_by_key(|file| {
+        file.facts.labels.as_ref().map(|labels| (labels.step, labels.start * labels.step.signum()))
+    });
     files.chunk_by(follows).map(<[_]>::to_vec).collect()
 }

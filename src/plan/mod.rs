@@ -77,12 +77,10 @@ impl<'a> Planner<'a> {
 
     pub fn plan(&self, files: Vec<DataFile>) -> Plan {
         let mut plan = Plan { groups: Vec::new(), others: Vec::new() };
-        for files in self.classes(files) {
+        for mut files in self.classes(files) {
             let (bucket, is_labelled) = (self.kin_of(&files[0]).bucket, files[0].facts.labels.is_some());
             let order = if is_labelled { Vec::new() } else { order::choose(&self.settings.sort, &files) };
-            let (mut files, others): (Vec<_>, Vec<_>) =
-                files.into_iter().partition(|file| self.is_small(file) || self.fault(file, &order).is_some());
-            plan.others.extend(others);
+            plan.others.extend(files.extract_if(.., |file| !self.is_small(file) && self.fault(file, &order).is_none()));
             if is_labelled {
                 for files in classes::runs_of_labels(files) {
                     self.group(files, &order, &bucket, &mut plan);
@@ -182,7 +180,7 @@ impl<'a> Planner<'a> {
     }
 
     /// As few runs of neighbours as the limits allow, of about equal size.
-    fn split(&self, files: Vec<DataFile>) -> Vec<Vec<DataFile>> {
+    fn split(&self, mut files: Vec<DataFile>) -> Vec<Vec<DataFile>> {
         let shares = |file: &DataFile| {
             [
                 file.entry.size as f64 / self.limits.bytes as f64,
@@ -192,20 +190,21 @@ impl<'a> Planner<'a> {
         let add = |a: [f64; 2], b: [f64; 2]| [a[0] + b[0], a[1] + b[1]];
         let most = |shares: [f64; 2]| shares[0].max(shares[1]);
         let mut left = files.iter().map(shares).fold([0.0; 2], add);
-        let (mut parts, mut used, mut goal) = (Vec::<Vec<_>>::new(), [0.0; 2], 0.0);
-        for file in files {
-            let share = shares(&file);
+        let (mut starts, mut used, mut goal) = (Vec::new(), [0.0; 2], 0.0);
+        for (index, file) in files.iter().enumerate() {
+            let share = shares(file);
             let has_room =
                 most(add(used, share)) <= 1.0 + 1e-9 && (most(used) < goal || most(add(used, left)) <= 1.0 + 1e-9);
-            match parts.last_mut().filter(|_| has_room) {
-                Some(part) => part.push(file),
-                None => {
-                    parts.push(vec![file]);
-                    (used, goal) = ([0.0; 2], most(left) / (most(left) - 1e-9).ceil().max(1.0));
-                }
+            if index == 0 || !has_room {
+                starts.push(index);
+                (used, goal) = ([0.0; 2], most(left) / (most(left) - 1e-9).ceil().max(1.0));
             }
             (used, left) = (add(used, share), add(left, share.map(|share| -share)));
         }
+        // From the end, so that the files are not held twice.
+        let cut_off = |start: usize| (files.split_off(start), files.shrink_to_fit()).0;
+        let mut parts: Vec<_> = starts.into_iter().rev().map(cut_off).collect();
+        parts.reverse();
         parts
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{grid, label, printable};
-use crate::model::summary::{Counts, PartitionSummary, Status, Summary, TableSummary};
+use crate::model::summary::{Counts, PartitionSummary, Requests, Status, Summary, TableSummary};
 use crate::model::text::{self, bytes, count, counted};
 
 /// A table with more partitions than this shows only those that matter most. `--json` has them all.
@@ -122,6 +122,26 @@ pub fn render(summary: &Summary, call: &Call) -> String {
                 "filter by, each row group covers a narrow range of them, so engines can skip the others.".into(),
             );
         }
+    }
+    if is_plan && totals.files_in > 0 {
+        lines.push(match summary.spill_bytes {
+            0 => "It needs no spill space.".into(),
+            size => format!("It needs up to {} of spill space (--spill-dir).", bytes(size)),
+        });
+    }
+    if let reused @ 1.. = sum(|partition| partition.bytes_reused) {
+        lines.push(format!("Large row groups ({}) were taken over without being encoded again.", bytes(reused)));
+    }
+    if let Requests { total: total @ 1.., list, get, head, put, delete } = summary.requests {
+        let kinds = [(list, "LIST"), (get, "GET"), (head, "HEAD"), (put, "PUT"), (delete, "DELETE")];
+        let kinds: Vec<_> =
+            kinds.iter().filter(|kind| kind.0 > 0).map(|(sent, name)| format!("{} {name}", count(*sent))).collect();
+        lines.push(format!(
+            "{}{}: {}.",
+            counted(total, "request"),
+            if is_plan { " for the plan" } else { "" },
+            kinds.join(", ")
+        ));
     }
     let (copied, kept) = (sum(|partition| partition.files_copied), sum(|partition| partition.bytes_kept));
     if copied > 0 {

@@ -11,7 +11,6 @@ use super::column::{ROW_BITS, RowId};
 use super::slice::Slice;
 use super::task::{Failure, Task};
 use super::weigh;
-use crate::model::schema::Collation;
 
 const SAMPLES_PER_RANGE: u64 = 1024;
 /// Of a great many slices, about this many are sampled for each range.
@@ -89,11 +88,7 @@ impl<'a> Bounds<'a> {
     fn lead(&self, value: Option<&[u8]>) -> u64 {
         let key = &self.task.order[0];
         let Some(value) = value else { return if key.nulls_first { 0 } else { u64::MAX } };
-        let lead = match self.task.schema.leaves[key.leaf].collation {
-            Collation::Bytes | Collation::Text => collate::leading_word(value),
-            Collation::Decimal | Collation::Int96 | Collation::Undefined => 0,
-            collation => collate::word_key(collation, collate::word_of(value)),
-        };
+        let lead = collate::head(self.task.schema.leaves[key.leaf].collation, value);
         if key.descending { !lead } else { lead }
     }
 

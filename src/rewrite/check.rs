@@ -14,7 +14,7 @@ pub fn check_readable(task: &Task<'_>, input: &Input) -> Result<(), Error> {
         (0..task.schema.leaves.len()).try_for_each(|leaf| batch.decode(leaf).map(drop))
     };
     let batches = weigh::batches(task, input.slices(0).collect(), task.memory / 2);
-    batches.and_then(|batches| batches.into_iter().try_for_each(read)).map_err(cause)
+    batches.and_then(|batches| batches.into_iter().try_for_each(read)).map_err(Failure::into_error)
 }
 
 /// Whether a sample of a file's rows, from the front of several row groups, is in the task's order.
@@ -31,13 +31,6 @@ pub fn is_in_order(task: &Task<'_>, input: &Input) -> Result<bool, Error> {
     match Batch::open(task, sample, false) {
         Ok(batch) => Ok(batch.sorted_rows().is_sorted()),
         Err(failure) if failure.is_overweight() => Ok(true),
-        Err(failure) => Err(cause(failure)),
-    }
-}
-
-fn cause(failure: Failure) -> Error {
-    match failure {
-        Failure::Inputs(mut faults) => faults.swap_remove(0).1,
-        Failure::Other(error) => error,
+        Err(failure) => Err(failure.into_error()),
     }
 }

@@ -79,11 +79,15 @@ pub fn word_of(plain: &[u8]) -> u64 {
 }
 
 /// The first 8 bytes as a big-endian number, padded with zeros.
-#[inline]
+#[inline(always)]
 pub fn leading_word(bytes: &[u8]) -> u64 {
-    match bytes.first_chunk() {
-        Some(head) => u64::from_be_bytes(*head),
-        None => bytes.iter().enumerate().fold(0, |word, (index, &byte)| word | u64::from(byte) << (56 - 8 * index)),
+    match (bytes.first_chunk(), bytes.first_chunk().zip(bytes.last_chunk())) {
+        (Some(head), _) => u64::from_be_bytes(*head),
+        // The two halves overlap, and agree where they do.
+        (None, Some((first, last))) => {
+            u64::from(u32::from_be_bytes(*first)) << 32 | u64::from(u32::from_be_bytes(*last)) << (64 - 8 * bytes.len())
+        }
+        _ => bytes.iter().enumerate().fold(0, |word, (index, &byte)| word | u64::from(byte) << (56 - 8 * index)),
     }
 }
 
@@ -137,64 +141,28 @@ pub fn compare_rows(order: &[SortKey], leaves: &[Leaf], a: &RowKey, b: &RowKey) 
     orderings.find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
 }
 
-/// The least and the greatest of some dictionary codes.
-pub fn code_range(codes: &[u32]) -> Option<[usize; 2]> {
-    let (min, max) = cpu::range_of(codes, (0, u32::MAX), |code| code);
-    (min <= max).then_some([min as usize, max as usize])
+/// A decimal's value, or the nearest that 64 bits hold.
+pub fn saturated_decimal(bytes: &[u8]) -> i64 {
+    let start = if bytes.first().is_some_and(|byte| *byte >= 0x80) { -1 } else { 0 };
+    let clamp = |value: i128| value.clamp(i64::MIN.into(), i64::MAX.into());
+    bytes.iter().fold(start, |value, &byte| clamp(value << 8 | i128::from(byte))) as i64
 }
 
-/// The least and the greatest of some values.
-pub fn extremes<'a>(collation: Collation, mut values: impl Iterator<Item = &'a [u8]>) -> Option<(&'a [u8], &'a [u8])> {
-    let first = values.next()?;
-    let (mut min, mut max) = (first, first);
-    // Most strings fall strictly between the bounds in the 8 bytes after the words that those share.
-    let (mut shared, mut between): (&[[u8; 8]], _) = (&[], 0..0);
-    let is_bytewise = matches!(collation, Collation::Bytes | Collation::Text);
-    for value in values {
-        if let Some((head, rest)) = value.split_at_checked(8 * shared.len())
-            && between.contains(&leading_word(rest))
-            && head.as_chunks().0.iter().zip(shared).all(|(a, b): (&[u8; 8], _)| a == b)
-        {
-            continue;
+/// A number from a value in plain encoding. Values whose numbers differ are in the order of those.
+/// Strings that are compared byte by byte may all be given without a prefix that they share.
+#[inline(always)]
+pub fn head(collation: Collation, plain: &[u8]) -> u64 {
+    match collation {
+        Collation::Bytes | Collation::Text | Collation::Undefined => leading_word(plain),
+        Collation::Decimal => saturated_decimal(plain) as u64 ^ 1 << 63,
+        Collation::Int96 => {
+            let (day, nanos) = int96_key(plain);
+            u64::from(day as u32 ^ 1 << 31) << 32 | (nanos >> 15).clamp(0, u32::MAX.into()) as u64
         }
-        if compare(collation, value, min).is_lt() {
-            min = value;
-        } else if compare(collation, value, max).is_gt() {
-            max = value;
-        } else {
-            continue;
-        }
-        if is_bytewise {
-            let words = min.as_chunks::<8>().0;
-            shared = &words[..words.iter().zip(max.as_chunks::<8>().0).take_while(|(a, b)| a == b).count()];
-            between = leading_word(&min[8 * shared.len()..]).saturating_add(1)..leading_word(&max[8 * shared.len()..]);
-        }
+        _ => word_key(collation, word_of(plain)),
     }
-    Some((min, max))
 }
 
-/// Finds the dictionary entries that a page uses, so that each is compared once and not for every row.
-#[derive(Default)]
-pub struct UsedEntries {
-    last_page: Vec<u32>,
-    page: u32,
-}
-
-impl UsedEntries {
-    pub fn new(entries: usize) -> Self {
-        Self { last_page: vec![0; entries], page: 0 }
-    }
-
-    /// The distinct codes of the next page.
-    pub fn next_page(&mut self, codes: impl ExactSizeIterator<Item = usize>) -> Vec<usize> {
-        self.page += 1;
-        let mut used = vec![0; codes.len().min(self.last_page.len()) + 1];
-        let mut count = 0;
-        for code in codes {
-            used[count] = code;
-            count += usize::from(std::mem::replace(&mut self.last_page[code], self.page) != self.page);
-        }
-        used.truncate(count);
-        used
-    }
+pub fn is_bytewise(collation: Collation) -> bool {
+    matches!(collation, Collation::Bytes | Collation::Text)
 }

@@ -8,8 +8,8 @@ use parquet::bloom_filter::Sbbf;
 use super::categories::{self, Categories};
 use super::chunk_writer::{ChunkWriter, Page};
 use super::codebook::Codebook;
-use super::collate::{self, UsedEntries};
 use super::column::{Column, RowId};
+use super::extremes::{self, Heads};
 use super::format::compression::{self, Compressor, Effort};
 use super::format::footer_writer::ChunkMeta;
 use super::format::{encoding, page};
@@ -247,8 +247,8 @@ impl PageMaker {
         let (leaf, codec) =
             (column.leaf, if how.aim.is_spill && recipe.is_stored() { Codec::None } else { how.aim.codec });
         writer.meta.codec = compression::id_of(codec);
-        let mut put = |form, slots, first_row, effort: Effort, plain: &[u8]| {
-            let body = compressor.run(codec, effort, plain)?;
+        let mut put = |form, slots, first_row, effort: Effort, plain: &[u8], breaks: &[usize]| {
+            let body = compressor.run(codec, effort, plain, breaks)?;
             writer.put(Page { form, slots, first_row, uncompressed: plain.len(), header: &[], body })
         };
         let (mut entries, mut codes) = (codebook.entries.len(), &codebook.codes);
@@ -258,12 +258,12 @@ impl PageMaker {
                 Some(categories) => (entries, codes) = (categories.recode(column, codebook, page, recoded), recoded),
                 None => page_writer::put_plain(column, &codebook.entries, page),
             }
-            put((page::DICTIONARY, encoding::PLAIN_DICTIONARY), entries, 0, coding.entries, page)?;
+            put((page::DICTIONARY, encoding::PLAIN_DICTIONARY), entries, 0, coding.entries, page, &[])?;
         }
-        let mut used = None;
+        let mut heads = None;
         for span in gathered.pages(column, recipe.coding.map(|_| 4).or(leaf.physical.width())) {
             let cells = &gathered.cells[span.cells.clone()];
-            page_writer::start(leaf, gathered, &span, page);
+            let breaks = page_writer::start(leaf, gathered, &span, page);
             let levels_end = page.len();
             let (encoding, effort) = if let Some(coding) = recipe.coding {
                 page_writer::put_codes(&codes[span.cells.clone()], coding.width(entries), page);
@@ -275,14 +275,15 @@ impl PageMaker {
             if let Some(statistics) = &mut statistics {
                 let (nulls, entry) = ((span.slots.len() - cells.len()) as u64, |code: usize| codebook.entries[code]);
                 if recipe.coding.is_some() && codebook.is_sorted {
-                    let ends = collate::code_range(&codebook.codes[span.cells]).map(|ends| ends.map(entry));
+                    let ends = extremes::of_codes(&codebook.codes[span.cells]).map(|ends| ends.map(entry));
                     statistics.add_cells(column, ends.as_ref().map_or(&[], |ends| ends), nulls);
                 } else if statistics.takes_words() {
                     statistics.add_cells(column, cells, nulls);
                 } else if recipe.coding.is_some() {
-                    let used = used.get_or_insert_with(|| UsedEntries::new(codebook.entries.len()));
-                    let used = used.next_page(codebook.codes[span.cells].iter().map(|&code| code as usize));
-                    statistics.add_strings(used.into_iter().map(|code| column.bytes(entry(code))), nulls);
+                    let entry = |code: usize| column.bytes(entry(code));
+                    let heads = heads.get_or_insert_with(|| Heads::of(leaf.collation, codebook.entries.len(), entry));
+                    statistics
+                        .add_strings(heads.extremes(&codebook.codes[span.cells], entry).into_iter().flatten(), nulls);
                 } else {
                     // The page's copy of the strings is in the cache, and the column's no longer is.
                     let (mut rest, width) = (&page[levels_end..], leaf.physical.width());
@@ -290,7 +291,7 @@ impl PageMaker {
                     statistics.add_strings(strings, nulls);
                 }
             }
-            put((page::DATA, encoding), span.slots.len(), first_row + span.first_row, effort, page)?;
+            put((page::DATA, encoding), span.slots.len(), first_row + span.first_row, effort, page, &breaks)?;
         }
         Ok(())
     }

@@ -62,7 +62,7 @@ impl Inspector {
             meaning: keys.meaning,
             is_united: false,
             is_guessed: false,
-            labels: keys.range.and_then(|range| range.labels(footer.rows())),
+            labels: keys.range.and_then(|range| range.labels(footer.rows())).map(Box::new),
             key_bytes: footer.key_bytes(),
             rows: footer.rows(),
             row_groups: footer.row_groups.len(),

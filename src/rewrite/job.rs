@@ -16,7 +16,7 @@ use super::spill::Splitter;
 use super::task::{Failure, Task};
 use super::{copy, weigh};
 use crate::config::Verify;
-use crate::error::Error;
+use crate::error::{Error, Kind};
 use crate::model::file::Tag;
 use crate::model::text;
 use crate::scratch::Shelf;
@@ -46,6 +46,7 @@ pub struct Rewritten {
     pub rows: u64,
     /// The bytes of pages that were copied from the inputs.
     pub bytes_reused: u64,
+    pub bytes_spilled: u64,
     /// Footer keys on which the inputs disagreed.
     pub dropped_keys: Vec<String>,
 }
@@ -83,10 +84,19 @@ impl Job<'_> {
         if load.rows == 0 {
             run.outputs.add(Vec::new(), true)?;
         }
-        run.rewrite(slices, 0, 1.0 - proof::EFFORT)?;
-        run.outputs.proof.conclude(load.rows, run.digest)?;
+        let written = run.rewrite(slices, 0, 1.0 - proof::EFFORT);
+        match written.and_then(|()| Ok(run.outputs.proof.conclude(load.rows, run.digest)?)) {
+            Err(Failure::Other(error)) if error.is(Kind::Proof) && run.bytes_reused > 0 => Err(Failure::Copy),
+            proven => proven,
+        }?;
         let (sizes, bytes_reused) = (run.outputs.sizes, run.bytes_reused);
-        Ok(Rewritten { sizes, rows: load.rows, bytes_reused, dropped_keys: keys.dropped.clone() })
+        Ok(Rewritten {
+            sizes,
+            rows: load.rows,
+            bytes_reused,
+            bytes_spilled: shelf.spilled(),
+            dropped_keys: keys.dropped.clone(),
+        })
     }
 
     fn refuse_long_rows(&self, slices: &[Slice]) -> Result<(), Failure> {

@@ -17,6 +17,7 @@ pub mod decode;
 mod dictionary;
 mod drift;
 mod encode;
+pub mod extremes;
 pub mod format;
 mod gather;
 mod hash;

@@ -5,8 +5,10 @@ use super::format::rle;
 use super::gather::{Gathered, PageSpan};
 use crate::model::schema::{Leaf, Physical};
 
-/// Replaces the content of `out` with a page's levels.
-pub fn start(leaf: &Leaf, gathered: &Gathered, page: &PageSpan, out: &mut Vec<u8>) {
+/// Replaces the content of `out` with a page's levels. Returns the end of each kind of them that is long enough to be compressed apart.
+pub fn start(leaf: &Leaf, gathered: &Gathered, page: &PageSpan, out: &mut Vec<u8>) -> Vec<usize> {
+    const LONG: u32 = 1024;
+    let mut ends = Vec::new();
     out.clear();
     for (levels, max) in [(&gathered.rep, leaf.max_rep), (&gathered.def, leaf.max_def)] {
         if max == 0 {
@@ -20,7 +22,9 @@ pub fn start(leaf: &Leaf, gathered: &Gathered, page: &PageSpan, out: &mut Vec<u8
         }
         let length = (out.len() - length_at - 4) as u32;
         out[length_at..length_at + 4].copy_from_slice(&length.to_le_bytes());
+        ends.extend((length >= LONG).then_some(out.len()));
     }
+    ends
 }
 
 pub fn put_plain(column: &Column<'_>, cells: &[u64], out: &mut Vec<u8>) {

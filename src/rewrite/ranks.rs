@@ -25,19 +25,14 @@ pub fn rank_strings<'a>(
     const GOES_ON: u32 = 9;
     let mut items: Vec<_> = ids.map(|id| Item { head: 0, rest: GOES_ON, id }).collect();
     let Some(first) = items.first().map(|item| bytes_of(item.id)) else { return 0 };
-    let is_bytewise = matches!(collation, Collation::Bytes | Collation::Text);
+    let is_bytewise = collate::is_bytewise(collation);
     let shared_with_first = |item: &Item| first.iter().zip(bytes_of(item.id)).take_while(|(a, b)| a == b).count();
     let shared = if is_bytewise { items.par_iter().map(shared_with_first).min().unwrap_or(0) } else { 0 };
     items.par_iter_mut().for_each(|item| {
         let bytes = &bytes_of(item.id)[shared..];
-        match collation {
-            Collation::Decimal => item.head = saturated_decimal(bytes) as u64 ^ 1 << 63,
-            Collation::Float16 => item.head = collate::word_key(collation, collate::word_of(bytes)),
-            Collation::Int96 => {
-                let (day, nanos) = collate::int96_key(bytes);
-                item.head = u64::from(day as u32 ^ 1 << 31) << 32 | (nanos >> 15).clamp(0, u32::MAX.into()) as u64;
-            }
-            _ => (item.head, item.rest) = (collate::leading_word(bytes), bytes.len().min(GOES_ON as usize) as u32),
+        item.head = collate::head(collation, bytes);
+        if is_bytewise {
+            item.rest = bytes.len().min(GOES_ON as usize) as u32;
         }
     });
     let compare = |a: &Item, b: &Item| {
@@ -57,12 +52,6 @@ pub fn rank_strings<'a>(
         assign(item.id, rank);
     }
     rank.into()
-}
-
-fn saturated_decimal(bytes: &[u8]) -> i64 {
-    let start = if bytes.first().is_some_and(|byte| *byte >= 0x80) { -1 } else { 0 };
-    let clamp = |value: i128| value.clamp(i64::MIN.into(), i64::MAX.into());
-    bytes.iter().fold(start, |value, &byte| clamp(value << 8 | i128::from(byte))) as i64
 }
 
 /// Splits at medians until every thread has a part, in place.

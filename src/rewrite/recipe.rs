@@ -40,7 +40,9 @@ impl Aim {
     fn efforts(self) -> &'static [Effort] {
         match self.codec {
             _ if self.is_spill => &[Effort::Stored, Effort::Quick],
-            Codec::Zstd(None) => &[Effort::Stored, Effort::Entropy, Effort::Quick, Effort::Thorough],
+            Codec::Zstd(None) => {
+                &[Effort::Stored, Effort::Entropy, Effort::Near, Effort::Short, Effort::Quick, Effort::Thorough]
+            }
             _ => &[Effort::Quick],
         }
     }
@@ -49,9 +51,10 @@ impl Aim {
     fn score(self, effort: Effort, before: usize, after: usize) -> f64 {
         let (per_byte_before, per_byte_after) = match effort {
             Effort::Stored => (0.0, 0.0),
-            Effort::Entropy => (1.5, 0.0),
-            Effort::Quick => (1.0, 5.0),
-            Effort::Thorough => (1.4, 10.0),
+            Effort::Entropy => (1.2, 0.0),
+            Effort::Quick if self.is_spill => (1.0, 3.0),
+            Effort::Near | Effort::Short | Effort::Quick => (2.2, 4.0),
+            Effort::Thorough => (2.6, 9.0),
         };
         after as f64 + self.bytes_per_nanosecond() * (per_byte_before * before as f64 + per_byte_after * after as f64)
     }
@@ -228,16 +231,20 @@ impl Chooser<'_> {
 
     /// The effort with the best score for the page, and that score.
     fn best_effort(&mut self) -> Result<(Effort, f64)> {
-        let (mut best, before) = ((Effort::Quick, f64::MAX), self.page.len());
+        let (mut best, before, mut least) = ((Effort::Quick, f64::MAX), self.page.len(), usize::MAX);
         for &effort in self.aim.efforts() {
-            // Where looking for matches did not pay, looking harder will not.
-            if effort == Effort::Thorough && best.0 != Effort::Quick {
-                break;
+            // Where some matches did not pay, more will not.
+            let is_noise = least > before - before / 16;
+            if (effort == Effort::Thorough && best.0 != Effort::Quick)
+                || (matches!(effort, Effort::Near | Effort::Short) && is_noise)
+            {
+                continue;
             }
             let after = match effort {
                 Effort::Stored => before,
-                _ => self.compressor.run(self.aim.codec, effort, self.page)?.len(),
+                _ => self.compressor.run(self.aim.codec, effort, self.page, &[])?.len(),
             };
+            least = least.min(after);
             let score = self.aim.score(effort, before, after);
             best = if score < best.1 { (effort, score) } else { best };
         }

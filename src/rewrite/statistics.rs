@@ -2,6 +2,7 @@
 
 use super::collate::{self, NAN};
 use super::column::Column;
+use super::extremes;
 use super::format::footer_writer::{self, Bounds, ChunkMeta};
 use crate::model::schema::{Collation, Leaf, Physical};
 
@@ -64,8 +65,8 @@ impl<'a> Statistics<'a> {
     }
 
     pub fn add_strings<'v>(&mut self, values: impl Iterator<Item = &'v [u8]>, nulls: u64) {
-        let extremes = if self.is_unbounded { None } else { collate::extremes(self.leaf.collation, values) };
-        let bounds = extremes.and_then(|(min, max)| {
+        let extremes = if self.is_unbounded { None } else { extremes::of_values(self.leaf.collation, values) };
+        let bounds = extremes.and_then(|[min, max]| {
             let bounds = shorten(self.leaf, min, max, CHUNK_BOUND_BYTES);
             self.is_unbounded |= bounds.is_none();
             bounds

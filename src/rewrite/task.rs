@@ -13,6 +13,8 @@ use crate::model::schema::{Leaf, Meaning, Schema};
 pub enum Failure {
     /// These inputs cannot be read. Without them the rewrite may succeed.
     Inputs(Vec<(usize, Error)>),
+    /// Pages that were copied failed the proof, whose reader is stricter than ours. Encoding them may succeed.
+    Copy,
     Other(Error),
 }
 
@@ -26,6 +28,15 @@ impl Failure {
             _ => Err(error),
         };
         faults.into_iter().map(blame).collect::<Result<_>>().map_or_else(Self::Other, Self::Inputs)
+    }
+
+    /// For a caller that has no way round it.
+    pub fn into_error(self) -> Error {
+        match self {
+            Self::Inputs(mut faults) => faults.swap_remove(0).1,
+            Self::Copy => Error::corrupt("its pages cannot be copied"),
+            Self::Other(error) => error,
+        }
     }
 
     /// Whether a sample was given up for its weight.

@@ -4,6 +4,7 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use super::local::LocalStore;
+use super::meter::Meter;
 use super::s3::S3Store;
 use super::{Access, Location, Store, cloud};
 use crate::error::{Error, Kind, Result};
@@ -148,10 +149,10 @@ impl Places {
     }
 
     /// The table, the state and the destination. An endpoint is that of the first cloud that is named, and of no other.
-    pub async fn open(&self) -> Result<(Location, Option<Location>, Option<Location>)> {
+    pub async fn open(&self, meter: &Arc<Meter>) -> Result<(Location, Option<Location>, Option<Location>)> {
         let open = async |address: &Address| {
             let endpoint = self.access.endpoint.clone().filter(|_| address.cloud() == self.first_cloud());
-            address.open(&Access { endpoint, ..self.access.clone() }).await
+            address.open(&Access { endpoint, meter: meter.clone(), ..self.access.clone() }).await
         };
         let (table, mut others) = (open(&self.table).await?, [None, None]);
         for (address, opened) in [&self.state, &self.destination].into_iter().zip(&mut others) {

@@ -6,6 +6,7 @@
 pub mod address;
 mod cloud;
 pub mod local;
+pub mod meter;
 pub mod parts;
 pub mod ranged;
 mod retry;
@@ -30,6 +31,7 @@ pub struct Access {
     pub endpoint: Option<String>,
     pub region: Option<String>,
     pub profile: Option<String>,
+    pub meter: Arc<meter::Meter>,
 }
 
 pub fn check_endpoint(endpoint: &str) -> Result<()> {
@@ -49,7 +51,8 @@ fn escape(text: &str) -> String {
 /// What a folder directly holds, each list sorted by name.
 #[derive(Clone, Debug, Default)]
 pub struct Listing {
-    pub files: Vec<Entry>,
+    /// A plan shares them.
+    pub files: Vec<Arc<Entry>>,
     pub folders: Vec<String>,
     /// Symbolic links, which are never followed.
     pub links: Vec<String>,
@@ -59,7 +62,15 @@ pub struct Listing {
 
 impl Listing {
     pub fn file(&self, name: &str) -> Option<&Entry> {
-        self.files.binary_search_by(|entry| entry.name.as_str().cmp(name)).ok().map(|index| &self.files[index])
+        self.files.binary_search_by(|entry| entry.name.as_str().cmp(name)).ok().map(|index| &*self.files[index])
+    }
+
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> + Clone {
+        self.files.iter().map(|entry| &**entry)
+    }
+
+    fn into_entries(self) -> Vec<Entry> {
+        self.files.into_iter().map(Arc::unwrap_or_clone).collect()
     }
 
     /// Whether this very version of a file is there.

@@ -1,5 +1,6 @@
 //! Sends a request until it gets an answer: timeouts, backoff with jitter, and fewer at once after SlowDown.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -7,9 +8,10 @@ use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
+use super::meter::{Meter, Verb};
 use crate::error::{Error, Kind};
 
-pub const MAX_IN_FLIGHT: usize = 64;
+pub const MAX_IN_FLIGHT: usize = 128;
 const MIN_IN_FLIGHT: usize = 2;
 const ATTEMPTS: u32 = 12;
 /// Until a first answer has come, the endpoint is more likely wrong than unwell.
@@ -120,20 +122,25 @@ struct Limit {
 pub struct Sender {
     permits: Semaphore,
     limit: Mutex<Limit>,
+    /// What the limit may grow to.
+    most: usize,
     was_answered: AtomicBool,
-}
-
-impl Default for Sender {
-    fn default() -> Self {
-        let limit = Limit { allowed: MAX_IN_FLIGHT, issued: MAX_IN_FLIGHT, good_answers: 0, halved: None };
-        Self { permits: Semaphore::new(MAX_IN_FLIGHT), limit: Mutex::new(limit), was_answered: AtomicBool::new(false) }
-    }
+    meter: Arc<Meter>,
 }
 
 impl Sender {
+    pub fn new(meter: &Arc<Meter>) -> Self {
+        // Every request in flight holds a socket, and a call may have three stores.
+        let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+        let most = descriptors.map_or(MAX_IN_FLIGHT, |limit| (limit as usize / 4).clamp(MIN_IN_FLIGHT, MAX_IN_FLIGHT));
+        let limit = Mutex::new(Limit { allowed: most, issued: most, good_answers: 0, halved: None });
+        Self { permits: Semaphore::new(most), limit, most, was_answered: false.into(), meter: meter.clone() }
+    }
+
     /// `request` must be safe to repeat, and each attempt has `patience` to finish.
     pub async fn send<T, E: Into<Fault>, F: Future<Output = Result<T, E>>>(
         &self,
+        verb: Verb,
         patience: Duration,
         request: impl Fn() -> F,
     ) -> Result<T, Fault> {
@@ -141,6 +148,7 @@ impl Sender {
         loop {
             let permit = self.permits.acquire().await.map_err(|_| Fault::unanswered("the store was closed"))?;
             let sent = Instant::now();
+            self.meter.count(verb);
             let outcome = match timeout(patience, Box::pin(request())).await {
                 Ok(outcome) => outcome.map_err(Into::into),
                 Err(_) => Err(Fault::unanswered(format!("no answer in {} s", patience.as_secs()))),
@@ -184,7 +192,7 @@ impl Sender {
             }
         } else if fault.is_none() {
             limit.good_answers += 1;
-            if limit.good_answers >= limit.allowed && limit.allowed < MAX_IN_FLIGHT {
+            if limit.good_answers >= limit.allowed && limit.allowed < self.most {
                 (limit.allowed, limit.good_answers) = (limit.allowed + 1, 0);
             }
         }

@@ -123,7 +123,7 @@ impl Walk<'_> {
 
     fn stock_of(&self, place: &Location, listing: &Listing) -> Stock {
         let path = &place.folder[self.top.folder.len()..];
-        let files = || listing.files.iter().filter(|entry| !self.filter.excludes(&format!("{path}{}", entry.name)));
+        let files = || listing.entries().filter(|entry| !self.filter.excludes(&format!("{path}{}", entry.name)));
         let sizes: Vec<_> =
             files().filter(|entry| names::role(&entry.name).may_be_data()).map(|entry| entry.size).collect();
         // A short JSON file beside Parquet is a schema or a manifest.

@@ -325,3 +325,15 @@ def test_state_inside_the_table_is_never_taken_for_data(lake):
     assert compact(lake, "--state", lake)["totals"]["files_in"] == 0
     assert compact(lake, "--all-tables")["totals"]["files_in"] == 0
     assert ids(lake) == expected
+
+
+def test_large_row_groups_are_taken_over_unless_an_encoding_is_asked_for(tmp_path):
+    options = {"compression": "zstd", "data_page_version": "1.0"}
+    for folder in ("t", "u"):
+        for number in range(3):
+            write(tmp_path / folder / f"part-{number}.parquet", events(number, 80_000), **options)
+    expected, predicted = content(tmp_path / "t"), compact(tmp_path / "t", "--dry-run")["totals"]["bytes_out"]
+    done = by_path(compact(tmp_path / "t"))[""]
+    assert done["bytes_reused"] > 0.99 * done["bytes_out"] and predicted == pytest.approx(done["bytes_out"], 0.02)
+    assert content(tmp_path / "t") == expected
+    assert by_path(compact(tmp_path / "u", "--rewrite-all"))[""]["bytes_reused"] == 0

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 import pytest
-from lakes import by_path, compact, data_files, events, make_lake, write
+from lakes import by_path, compact, data_files, events, make_lake, read_in_name_order, write
 
 
 def with_schema(path, elements):
@@ -104,8 +104,22 @@ def test_strings_that_share_prefixes_spill_by_their_real_size(tmp_path):
     assert ends.to_pylist() == sorted([str(number) for number in range(4000)] * 3, reverse=True)
 
 
-def test_lists_that_are_far_longer_in_a_few_rows_are_refused_if_they_do_not_fit(tmp_path):
-    offsets = np.minimum(np.arange(100_002), 200).astype(np.int32) * 100_000
-    table = pa.table({"l": pa.ListArray.from_arrays(offsets, np.zeros(offsets[-1], np.int8))})
+@pytest.mark.parametrize("sort", [[], ["--sort", "k:desc"]], ids=["unsorted", "sorted"])
+def test_lists_that_are_far_longer_in_a_few_rows(tmp_path, sort):
+    offsets = np.minimum(np.arange(100_002), 200).astype(np.int32) * 150_000
+    items = (np.arange(offsets[-1]) // 1000).astype(np.int32)
+    table = pa.table({"k": np.arange(100_001), "l": pa.ListArray.from_arrays(offsets, items)})
     lake = write(tmp_path / "t" / "a.parquet", table, max_rows_per_page=5).parent
-    assert "raise --memory" in compact(lake, "--rewrite-all", "--memory", "256MiB", code=1)["errors"][0]
+    compact(lake, "--rewrite-all", "--memory", "256MiB", *sort)
+    assert read_in_name_order(lake).equals(table[::-1] if sort else table)
+
+
+def test_long_values_that_crowd_together_in_the_sorted_order(tmp_path):
+    random, tables = np.random.default_rng(1), []
+    for number in range(12):
+        keys = random.permutation(2000) * 12 + number
+        values = [random.bytes(500_000) if key < 400 else b"" for key in keys]
+        tables.append(pa.table({"k": keys, "value": values}))
+        write(tmp_path / "t" / f"{number}.parquet", tables[-1], write_batch_size=16)
+    compact(tmp_path / "t", "--sort", "k", "--memory", "256MiB")
+    assert read_in_name_order(tmp_path / "t").equals(pa.concat_tables(tables).sort_by("k"))

@@ -10,8 +10,9 @@ use parquet::file::metadata::ParquetMetaDataReader;
 use super::fixtures::{Rewrite, seeds};
 use super::fuzz;
 use super::random_table::{self, pick};
-use crate::model::schema::Physical;
+use crate::model::schema::{Collation, Physical};
 use crate::rewrite::Inspector;
+use crate::rewrite::extremes::{self, Heads};
 use crate::rewrite::format::compression::Decompressor;
 use crate::rewrite::format::{rle, transcode};
 
@@ -144,5 +145,24 @@ fn fuzz_targets() {
                 fs::write(folder.join(seed.to_string()), bytes).unwrap();
             }
         }
+    }
+}
+
+#[test]
+fn the_least_and_greatest_strings_are_those_of_a_plain_search() {
+    for seed in seeds(500) {
+        let random = &mut Rng::with_seed(seed);
+        let (prefix, longest) = (vec![b'p'; random.usize(..30)], pick(random, &[3, 10, 20, 40]));
+        let string = |_| {
+            let shared = if random.u8(..50) == 0 { random.usize(..=prefix.len()) } else { prefix.len() };
+            let rest = (0..random.usize(..longest)).map(|_| pick(random, &[0, 0, 0, 0, 1, 255]));
+            prefix[..shared].iter().copied().chain(rest).collect()
+        };
+        let strings: Vec<Vec<u8>> = (0..1 + seed % 90).map(string).collect();
+        let (all, entry) = (|| strings.iter().map(Vec::as_slice), |code: usize| &strings[code][..]);
+        let expected = all().min().zip(all().max()).map(<[_; 2]>::from);
+        assert_eq!(extremes::of_values(Collation::Bytes, all()), expected, "seed {seed}");
+        let codes = Vec::from_iter(0..strings.len() as u32);
+        assert_eq!(Heads::of(Collation::Bytes, strings.len(), entry).extremes(&codes, entry), expected, "seed {seed}");
     }
 }

@@ -13,7 +13,7 @@ use crate::model::file::{TAG_VERSION, Tag};
 use crate::model::order::SortKey;
 use crate::model::schema::Shape;
 use crate::rewrite::format::page;
-use crate::rewrite::{self, Failure, Input, Inspector, Job, Reading, Sink, Task};
+use crate::rewrite::{self, Failure, Input, Inspector, Job, Reading, Rewritten, Sink, Task};
 use crate::scratch::{self, Extent, Source};
 
 static POOL: LazyLock<ThreadPool> = LazyLock::new(|| ThreadPoolBuilder::new().num_threads(3).build().unwrap());
@@ -103,6 +103,10 @@ pub fn united(files: &[Bytes]) -> Result<Shape> {
 
 impl Rewrite {
     pub fn run(&self, files: &[Bytes]) -> Result<Vec<Bytes>, Failure> {
+        self.run_in_full(files).map(|(outputs, _)| outputs)
+    }
+
+    pub fn run_in_full(&self, files: &[Bytes]) -> Result<(Vec<Bytes>, Rewritten), Failure> {
         let inspector = Inspector::default();
         let shape = united(files)?;
         let how = Reading { schema: &shape.schema, page_limit: page::limit(self.memory), is_sample: false };
@@ -134,7 +138,7 @@ impl Rewrite {
         let predicted_bytes = files.iter().map(|file| file.len() as u64).sum();
         let granted = rewrite::memory_wanted(&task, &inputs, predicted_bytes);
         let (tag, shelf) = (&tag(&self.order), scratch::Shelf::new(0, &std::env::temp_dir()));
-        Job {
+        let rewritten = Job {
             task,
             granted,
             inputs: &inputs,
@@ -146,6 +150,6 @@ impl Rewrite {
             sink: &sink,
         }
         .run()?;
-        Ok(sink.outputs.into_inner())
+        Ok((sink.outputs.into_inner(), rewritten))
     }
 }

@@ -1,8 +1,10 @@
 mod config;
+mod copying;
 mod decoders;
 mod drift;
 mod fixtures;
 mod fuzz;
+mod host;
 mod imports;
 mod oracle;
 mod planner;
@@ -10,4 +12,5 @@ mod proof;
 mod random_table;
 mod rewrite;
 mod simulation;
+mod sorting;
 mod store_contract;

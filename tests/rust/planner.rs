@@ -29,7 +29,7 @@ static FACTS: LazyLock<[Facts; 2]> = LazyLock::new(|| {
 fn file(name: &str, size: u64) -> DataFile {
     let entry =
         Entry { name: name.into(), size, modified: Timestamp::UNIX_EPOCH, identity: String::new(), archived: false };
-    DataFile { entry, facts: FACTS[0].clone(), protection: Arc::default() }
+    DataFile { entry: entry.into(), facts: FACTS[0].clone(), protection: Arc::default() }
 }
 
 fn numbered(mebibytes: &[u64]) -> Vec<DataFile> {
@@ -99,7 +99,7 @@ fn a_large_partition_becomes_even_groups_of_neighbours() {
 #[test]
 fn files_with_random_names_arrive_in_order_of_time() {
     let at = |name: &str, second: i64| DataFile {
-        entry: Entry { modified: Timestamp::from_second(second).unwrap(), ..file(name, 1).entry },
+        entry: Entry { modified: Timestamp::from_second(second).unwrap(), ..Entry::clone(&file(name, 1).entry) }.into(),
         ..file(name, 1)
     };
     let order = |files| {

@@ -14,8 +14,9 @@ use super::oracle;
 use super::random_table::{self, pick};
 use crate::config::{Layout, Settings};
 use crate::model::order::SortKey;
+use crate::rewrite::Rewritten;
 
-fn metadata(file: &Bytes) -> ParquetMetaData {
+pub fn metadata(file: &Bytes) -> ParquetMetaData {
     ParquetMetaDataReader::new().parse_and_finish(file).unwrap()
 }
 
@@ -24,7 +25,12 @@ pub fn file_of(columns: Vec<(&str, ArrayRef)>) -> Bytes {
 }
 
 fn assert_matches_oracle(rewrite: &Rewrite, files: &[Bytes], case: &str) -> Vec<Bytes> {
-    let outputs = rewrite.run(files).unwrap_or_else(|failure| panic!("{case}: {failure:?}"));
+    checked(rewrite, files, case).0
+}
+
+/// A rewrite whose rows and schema are the oracle's.
+pub fn checked(rewrite: &Rewrite, files: &[Bytes], case: &str) -> (Vec<Bytes>, Rewritten) {
+    let (outputs, rewritten) = rewrite.run_in_full(files).unwrap_or_else(|failure| panic!("{case}: {failure:?}"));
     assert!(
         oracle::read(&outputs).columns() == oracle::compact(files, &rewrite.order).columns(),
         "{case}: the rows differ"
@@ -32,7 +38,7 @@ fn assert_matches_oracle(rewrite: &Rewrite, files: &[Bytes], case: &str) -> Vec<
     for output in &outputs {
         assert_eq!(metadata(output).file_metadata().schema(), metadata(&files[0]).file_metadata().schema(), "{case}");
     }
-    outputs
+    (outputs, rewritten)
 }
 
 #[test]

@@ -42,7 +42,7 @@ impl Suite {
     }
 
     async fn names(&self, folder: &str) -> Vec<String> {
-        self.0.store.list(&self.0.key(folder)).await.unwrap().files.into_iter().map(|entry| entry.name).collect()
+        self.0.store.list(&self.0.key(folder)).await.unwrap().entries().map(|entry| entry.name.clone()).collect()
     }
 
     async fn listings_are_exact(&self) {

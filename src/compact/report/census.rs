@@ -150,7 +150,7 @@ impl Census {
     }
 
     /// Leaves in `wanted` the files whose footers are to be read, and returns the others.
-    pub(crate) fn choose<'a>(&self, place: &Location, wanted: &mut Vec<&'a Entry>) -> Vec<&'a Entry> {
+    pub(crate) fn choose<'a>(&self, place: &Location, wanted: &mut Vec<&'a Arc<Entry>>) -> Vec<&'a Arc<Entry>> {
         let (files, bytes, is_first) =
             self.with(place, |table| (table.listed_files, table.listed_bytes, table.files.held.is_empty()));
         if self.is_exact || files <= FOOTERS {
@@ -160,7 +160,7 @@ impl Census {
         let smallest = wanted.iter().copied().min_by_key(|entry| entry.size).filter(|_| is_first || wanted.len() > 200);
         let largest =
             wanted.iter().copied().max_by_key(|entry| entry.size).filter(|entry| is_first || entry.size >= LARGE);
-        let is_read = |entry: &&Entry| {
+        let is_read = |entry: &&Arc<Entry>| {
             [smallest, largest].contains(&Some(*entry))
                 || entry.size < 12
                 // By number and by size, so that a few large files among many small ones are not missed.
@@ -195,7 +195,7 @@ impl Census {
     }
 
     /// Adds the `unread` files to the survey, each with the facts of the file that is most like it.
-    pub(crate) fn complete(&self, place: &Location, listing: &Listing, survey: &mut Survey, unread: &[&Entry]) {
+    pub(crate) fn complete(&self, place: &Location, listing: &Listing, survey: &mut Survey, unread: &[&Arc<Entry>]) {
         self.with(place, |table| {
             let read = survey.files.len();
             // A guess never gives a partition a schema that was not seen in it, unless none was.
@@ -257,7 +257,7 @@ impl Census {
     }
 }
 
-fn guess(entry: &Entry, like: &DataFile) -> DataFile {
+fn guess(entry: &Arc<Entry>, like: &DataFile) -> DataFile {
     let scaled = |amount: u64| (amount as f64 * entry.size as f64 / like.entry.size as f64).round() as u64;
     let facts = Facts {
         is_guessed: true,

@@ -37,7 +37,9 @@ pub async fn take(
     let Some((schema, _)) = bytes.into_iter().max_by_key(|(_, bytes)| *bytes) else { return Ok(Sampled::default()) };
     let mut files: Vec<_> = with_rows().filter(|(_, file)| file.facts.schema.fingerprint == schema).cloned().collect();
     // Named from the root, so that one fetch takes them from all their partitions.
-    files.iter_mut().for_each(|(folder, file)| file.entry.name.insert_str(0, &folder[root.folder.len()..]));
+    files
+        .iter_mut()
+        .for_each(|(folder, file)| Arc::make_mut(&mut file.entry).name.insert_str(0, &folder[root.folder.len()..]));
     let mut files: Vec<DataFile> = files.into_iter().map(|(_, file)| file).collect();
     files.sort_by(|a, b| a.entry.name.cmp(&b.entry.name));
 
@@ -55,7 +57,7 @@ pub async fn take(
         match Probe::new(&task, &picks, &inputs).and_then(|probe| probe.map(study).transpose()) {
             Ok(sampled) => return Ok(sampled.unwrap_or_default()),
             Err(Failure::Inputs(faults)) => faults.iter().for_each(|(index, _)| drop(inputs.remove(index))),
-            Err(Failure::Other(error)) => return Err(error),
+            Err(failure) => return Err(failure.into_error()),
         }
     };
     spawn_blocking(measure).await?

@@ -2,7 +2,8 @@
 
 use std::io::{self, Read, Write};
 
-use zstd::zstd_safe::{CCtx, CParameter, DCtx, ParamSwitch};
+use zstd::zstd_safe::zstd_sys::ZSTD_EndDirective;
+use zstd::zstd_safe::{CCtx, CParameter, DCtx, InBuffer, OutBuffer, ParamSwitch, ResetDirective, SafeResult};
 
 use super::foreign::guarded;
 use crate::error::{Error, Result};
@@ -110,9 +111,15 @@ fn hadoop(codec: fn(&[u8], &mut [u8]) -> Option<usize>, mut input: &[u8], out: &
 pub enum Effort {
     /// Next to no work, for bytes that would not shrink.
     Stored,
-    /// Huffman codes with matching all but off: on random ids and numbers it is faster than level 1, and smaller too.
+    /// Huffman codes with next to no matching, for random ids and floats.
     Entropy,
+    /// Long matches among the last few values, as in sorted ids.
+    Near,
+    /// Short matches among the last few hundred, as in the high bytes of integers.
+    Short,
+    /// About level 1.
     Quick,
+    /// Level 3.
     Thorough,
 }
 
@@ -128,16 +135,16 @@ impl Compressor {
         self.buffer.capacity()
     }
 
-    pub fn run<'a>(&'a mut self, codec: Codec, effort: Effort, input: &'a [u8]) -> Result<&'a [u8]> {
+    /// `breaks` are the offsets in `input` at which bytes of another nature begin, in rising order.
+    pub fn run<'a>(&'a mut self, codec: Codec, effort: Effort, input: &'a [u8], breaks: &[usize]) -> Result<&'a [u8]> {
         if codec == Codec::None {
             return Ok(input);
         }
-        let length =
-            self.compress(codec, effort, input).map_err(|cause| Error::failed(format!("{codec} failed: {cause}")))?;
-        Ok(&self.buffer[..length])
+        let length = self.compress(codec, effort, input, breaks);
+        Ok(&self.buffer[..length.map_err(|cause| Error::failed(format!("{codec} failed: {cause}")))?])
     }
 
-    fn compress(&mut self, codec: Codec, effort: Effort, input: &[u8]) -> io::Result<usize> {
+    fn compress(&mut self, codec: Codec, effort: Effort, input: &[u8], breaks: &[usize]) -> io::Result<usize> {
         // Snappy's worst case is the worst of all.
         let out = room(&mut self.buffer, input.len() + input.len() / 6 + 1024);
         match codec {
@@ -158,9 +165,11 @@ impl Compressor {
                 // Zero stands for the level's own value. At level 1, the target length is the stride of the search for matches.
                 let (level, min_match, hash_log, stride, literals) = match (level, effort) {
                     (Some(level), _) => (level as i32, 0, 0, 0, ParamSwitch::Auto),
-                    (None, Effort::Stored) => (1, 7, 6, 4096, ParamSwitch::Disable),
-                    (None, Effort::Entropy) => (1, 7, 6, 4096, ParamSwitch::Enable),
-                    (None, Effort::Quick) => (1, 0, 0, 0, ParamSwitch::Auto),
+                    (None, Effort::Stored) if breaks.is_empty() => (1, 7, 6, 4096, ParamSwitch::Disable),
+                    (None, Effort::Stored | Effort::Entropy) => (1, 7, 6, 4096, ParamSwitch::Enable),
+                    (None, Effort::Near) => (1, 7, 6, 0, ParamSwitch::Auto),
+                    (None, Effort::Short) => (1, 4, 10, 0, ParamSwitch::Auto),
+                    (None, Effort::Quick) => (1, 6, 14, 0, ParamSwitch::Auto),
                     (None, Effort::Thorough) => (3, 0, 0, 0, ParamSwitch::Auto),
                 };
                 let zstd = self.zstd.get_or_insert_with(CCtx::create);
@@ -174,9 +183,26 @@ impl Compressor {
                 parameters
                     .into_iter()
                     .try_for_each(|parameter| zstd.set_parameter(parameter).map(drop))
-                    .and_then(|()| zstd.compress2(out, input))
+                    .and_then(|()| zstd_frame(zstd, input, breaks, out))
                     .map_err(|code| io::Error::other(zstd::zstd_safe::get_error_name(code)))
             }
         }
     }
+}
+
+/// A block ends at each break, since a block has one set of Huffman codes.
+fn zstd_frame(zstd: &mut CCtx<'_>, input: &[u8], breaks: &[usize], out: &mut [u8]) -> SafeResult {
+    if breaks.is_empty() {
+        return zstd.compress2(out, input);
+    }
+    zstd.reset(ResetDirective::SessionOnly)?;
+    zstd.set_pledged_src_size(Some(input.len() as u64))?;
+    let (mut out, mut start) = (OutBuffer::around(out), 0);
+    let flushes = breaks.iter().map(|&end| (end, ZSTD_EndDirective::ZSTD_e_flush));
+    for (end, directive) in flushes.chain([(input.len(), ZSTD_EndDirective::ZSTD_e_end)]) {
+        // There is room for the worst case, so one call does it all. The proof would see a frame that is cut off.
+        zstd.compress_stream2(&mut out, &mut InBuffer::around(&input[start..end]), directive)?;
+        start = end;
+    }
+    Ok(out.pos())
 }

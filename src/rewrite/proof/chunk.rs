@@ -18,7 +18,8 @@ use parquet::file::serialized_reader::SerializedPageReader;
 use super::Output;
 use super::order::OrderCheck;
 use crate::model::schema::{Leaf, Physical};
-use crate::rewrite::collate::{self, UsedEntries};
+use crate::rewrite::collate;
+use crate::rewrite::extremes::{self, Heads};
 use crate::rewrite::format::foreign::{self, Pages, with_data_type};
 use crate::rewrite::hash::{self, Folder};
 use crate::rewrite::page_reader::take_sized;
@@ -184,7 +185,7 @@ impl Check<'_> {
         self.words.extend(plain().map(collate::word_of));
         let (min, max) = collate::key_range(collation, &self.words);
         let [min, max] = [min, max].map(|key| collate::word_of_key(collation, key).to_le_bytes());
-        self.bounds((!values.is_empty()).then(|| (&min[..width], &max[..width])))?;
+        self.bounds((!values.is_empty()).then(|| [&min[..width], &max[..width]]))?;
         self.membership(plain())?;
         let terms = self.folder.terms;
         self.folder.add(&self.rep, &self.def, self.words.iter().map(|&word| terms.of(word)));
@@ -210,7 +211,7 @@ impl Check<'_> {
         let terms = self.folder.terms;
         self.words.clear();
         let noted = strings().inspect(|string| self.words.push(terms.of(hash::of_bytes(string))));
-        let extremes = collate::extremes(self.leaf.collation, noted);
+        let extremes = extremes::of_values(self.leaf.collation, noted);
         self.folder.add(&self.rep, &self.def, self.words.iter().copied());
         self.bounds(extremes)?;
         self.membership(strings())?;
@@ -219,38 +220,21 @@ impl Check<'_> {
 
     fn coded(&mut self, entries: &[&[u8]], pages: impl Iterator<Item = Result<Page>> + Send + 'static) -> Result<()> {
         let (leaf, terms) = (self.leaf, self.folder.terms);
-        let (words, mut keys): (Vec<_>, _) = match leaf.physical.is_word() {
-            true => (entries.iter().map(|entry| collate::word_of(entry)).collect(), Vec::new()),
-            false => (entries.iter().map(|entry| hash::of_bytes(entry)).collect(), Vec::new()),
-        };
-        keys.extend(
-            words.iter().filter(|_| leaf.physical.is_word()).map(|&word| collate::word_key(leaf.collation, word)),
-        );
-        let terms: Vec<_> = words.into_iter().map(|word| terms.of(word)).collect();
-        let is_sorted = if leaf.physical.is_word() {
-            keys.is_sorted_by(|a, b| a < b)
-        } else {
-            entries.is_sorted_by(|a, b| collate::compare(leaf.collation, a, b).is_lt())
-        };
-        let (mut used, entry) = (UsedEntries::new(entries.len()), |code: u32| entries[code as usize]);
+        let hash = |entry: &[u8]| if leaf.physical.is_word() { collate::word_of(entry) } else { hash::of_bytes(entry) };
+        let terms: Vec<_> = entries.iter().map(|entry| terms.of(hash(entry))).collect();
+        let is_sorted = entries.is_sorted_by(|a, b| collate::compare(leaf.collation, a, b).is_lt());
+        let (by_code, entry) = (|code: usize| entries[code], |code: u32| entries[code as usize]);
+        let heads = (!is_sorted).then(|| Heads::of(leaf.collation, entries.len(), by_code));
+        let mut is_seen = vec![false; entries.len()];
         self.read::<Int32Type>(pages, |check, codes| {
             let codes: &[u32] = bytemuck::cast_slice(codes);
             check.folder.add(&check.rep, &check.def, codes.iter().map(|&code| terms[code as usize]));
-            if is_sorted && check.bloom_filter.is_none() {
-                check.bounds(collate::code_range(codes).map(|[min, max]| (entries[min], entries[max])))?;
-            } else {
-                let used = used.next_page(codes.iter().map(|&code| code as usize));
-                let (by_key, values) = (|code: &&usize| keys[**code], || used.iter().map(|&code| entries[code]));
-                check.bounds(if leaf.physical.is_word() {
-                    used.iter()
-                        .min_by_key(by_key)
-                        .zip(used.iter().max_by_key(by_key))
-                        .map(|(&min, &max)| (entries[min], entries[max]))
-                } else {
-                    collate::extremes(leaf.collation, values())
-                })?;
-                check.membership(values())?;
-            }
+            check.bounds(match &heads {
+                Some(heads) => heads.extremes(codes, by_code),
+                None => extremes::of_codes(codes).map(|ends| ends.map(by_code)),
+            })?;
+            let is_new = |code: &u32| !std::mem::replace(&mut is_seen[*code as usize], true);
+            check.membership(codes.iter().copied().filter(is_new).map(entry))?;
             match check.order.as_mut().filter(|_| check.def.len() <= codes.len()) {
                 Some(order) if is_sorted => in_order(order.add_ranked(codes, u64::from, entry)),
                 _ => check.sequence(codes.len(), codes.iter().map(|&code| entry(code))),
@@ -272,8 +256,8 @@ impl Check<'_> {
     }
 
     /// No bound of the page or of its chunk may leave out the page's least or greatest value.
-    fn bounds(&self, extremes: Option<(&[u8], &[u8])>) -> Result<()> {
-        let Some((min, max)) = extremes else { return Ok(()) };
+    fn bounds(&self, extremes: Option<[&[u8]; 2]>) -> Result<()> {
+        let Some([min, max]) = extremes else { return Ok(()) };
         let collation = self.leaf.collation;
         let is_nan = collate::float_sign(collation).is_some()
             && collate::word_key(collation, collate::word_of(max)) == collate::NAN;

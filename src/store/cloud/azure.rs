@@ -80,7 +80,8 @@ pub fn client(container: &str, access: &Access) -> Result<CloudStore<Azure>> {
     let builder = builder.with_container_name(container).with_use_emulator(is_emulator).with_endpoint(endpoint.into());
     let objects = builder.with_retry(no_retries()).with_http_connector(connector).build().map_err(wrong)?;
     let keys = Keys::Azure { credentials: objects.credentials().clone(), account };
-    let link = Link { name, address: format!("{endpoint}/{container}"), keys, client, sender: Sender::default() };
+    let link =
+        Link { name, address: format!("{endpoint}/{container}"), keys, client, sender: Sender::new(&access.meter) };
     Ok(CloudStore(Azure { objects, link }))
 }
 

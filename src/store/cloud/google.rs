@@ -49,7 +49,7 @@ pub fn client(bucket: &str, access: &Access) -> Result<CloudStore<Google>> {
     let builder = builder.with_bucket_name(bucket).with_base_url(endpoint).with_retry(no_retries());
     let objects = builder.with_http_connector(connector).build().map_err(wrong)?;
     let keys = Keys::Google(objects.credentials().clone());
-    let link = Link { name, address: format!("{endpoint}/{bucket}"), keys, client, sender: Sender::default() };
+    let link = Link { name, address: format!("{endpoint}/{bucket}"), keys, client, sender: Sender::new(&access.meter) };
     Ok(CloudStore(Google { objects, link, bucket: bucket.to_owned() }))
 }
 

@@ -20,6 +20,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use crate::error::{Error, Kind, Result, causes, optional};
+use crate::store::meter::Verb;
 use crate::store::retry::{Fault, LONG_PATIENCE, Sender, patience_for};
 use crate::store::{Retired, escape};
 
@@ -222,8 +223,17 @@ impl Link {
             let body = body.bytes().await.map_err(|error| fault_of(&error))?;
             Ok::<_, Fault>(Answer { headers: head.headers, body })
         };
+        let verb = match call.method {
+            Method::GET if call.key.is_empty() => Verb::List,
+            Method::GET => Verb::Get,
+            Method::HEAD => Verb::Head,
+            Method::DELETE => Verb::Delete,
+            _ => Verb::Put,
+        };
         let is_slow = call.method == Method::POST || call.headers.iter().any(|(name, _)| name.ends_with("copy-source"));
-        self.sender.send(if is_slow { LONG_PATIENCE } else { patience_for(call.body.len() as u64) }, attempt).await
+        self.sender
+            .send(verb, if is_slow { LONG_PATIENCE } else { patience_for(call.body.len() as u64) }, attempt)
+            .await
     }
 
     pub async fn send(&self, action: &str, call: Call<'_>) -> Result<Answer> {

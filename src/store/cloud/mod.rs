@@ -24,6 +24,7 @@ use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::{Entry, Protection};
 use crate::scratch::Source;
+use crate::store::meter::Verb;
 use link::{Link, fault_of, header, path_of};
 
 /// What the two clouds do differently. [`Store`] says what each call promises.
@@ -59,7 +60,7 @@ impl<D: Dialect> CloudStore<D> {
     /// Lists under `folder` once, to find any fault in the keys.
     pub async fn connect(self, folder: &str) -> Result<Self> {
         let link = self.0.link();
-        if let Err(fault) = link.sender.send(PATIENCE, || link.has_credentials()).await {
+        if let Err(fault) = link.sender.send(Verb::Credentials, PATIENCE, || link.has_credentials()).await {
             return Err(Error::usage(format!("cannot get credentials for {}: {fault}; {}", link.name, D::CREDENTIALS)));
         }
         match self.page(folder, false, 1, None).await {
@@ -86,7 +87,7 @@ impl<D: Dialect> CloudStore<D> {
         let list = || async {
             self.0.objects().list_paginated(prefix, options.clone()).await.map_err(|error| fault_of(&error))
         };
-        self.0.link().sender.send(2 * PATIENCE, list).await
+        self.0.link().sender.send(Verb::List, 2 * PATIENCE, list).await
     }
 
     async fn pages(&self, folder: &str, is_shallow: bool, limit: usize) -> Result<Listing> {
@@ -106,7 +107,7 @@ impl<D: Dialect> CloudStore<D> {
         loop {
             let page = self.page(folder, is_shallow, limit, token).await;
             let page = page.map_err(|fault| self.0.link().error("list", folder, fault))?;
-            listing.files.extend(page.result.objects.iter().filter_map(entry));
+            listing.files.extend(page.result.objects.iter().filter_map(entry).map(Arc::new));
             listing.folders.extend(page.result.common_prefixes.iter().filter_map(name_of));
             token = page.page_token.filter(|token| !token.is_empty());
             if token.is_none() || listing.files.len() >= limit {
@@ -118,7 +119,7 @@ impl<D: Dialect> CloudStore<D> {
 
     async fn get(&self, read: Read) -> Result<Fetched> {
         let link = self.0.link();
-        let answer = link.sender.send(WHOLE_DOWNLOAD, || self.get_once(&read)).await;
+        let answer = link.sender.send(Verb::Get, WHOLE_DOWNLOAD, || self.get_once(&read)).await;
         let (bytes, headers) = answer.map_err(|fault| link.error("read", &read.key, fault))?;
         let mut fetched = Fetched { bytes, version: None, protection: Protection::default() };
         read.check_length(&fetched, self)?;
@@ -179,7 +180,7 @@ impl<D: Dialect> Store for CloudStore<D> {
     }
 
     async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>> {
-        Ok(self.pages(folder, false, limit).await?.files)
+        Ok(self.pages(folder, false, limit).await?.into_entries())
     }
 
     async fn exists(&self, key: &str) -> Result<bool> {
@@ -201,7 +202,7 @@ impl<D: Dialect> Store for CloudStore<D> {
                 .await
                 .map_err(|error| fault_of(&error))
         };
-        match link.sender.send(patience_for(bytes.len() as u64), put).await {
+        match link.sender.send(Verb::Put, patience_for(bytes.len() as u64), put).await {
             Ok(_) => Ok(()),
             Err(fault) if fault.is_failed_condition() => {
                 Err(Error::new(Kind::Exists, format!("{} exists", self.url(key))))

@@ -133,3 +133,24 @@ pub fn rename_to_free_name(from: &Path, to: &Path) -> io::Result<()> {
         renamed => Ok(renamed?),
     }
 }
+
+/// Makes a system call for each item, on a few threads if there are thousands. The results are in order.
+pub fn on_threads<T: Sync, R: Send>(items: &[T], call: impl Fn(&T) -> R + Sync) -> Vec<R> {
+    static THREADS: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4)));
+    let each = |items: &[T]| items.iter().map(&call).collect::<Vec<_>>();
+    let mut shares = items.chunks(items.len().div_ceil(*THREADS).max(1024));
+    let first = shares.next().unwrap_or_default();
+    std::thread::scope(|scope| {
+        let spawn = |share| std::thread::Builder::new().spawn_scoped(scope, move || each(share)).map_err(|_| share);
+        let others: Vec<_> = shares.map(spawn).collect();
+        let mut results = each(first);
+        for other in others {
+            results
+                .extend(other.map_or_else(each, |thread| {
+                    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+                }));
+        }
+        results
+    })
+}

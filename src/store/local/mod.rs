@@ -29,7 +29,7 @@ use files::{cannot, look};
 pub struct LocalStore;
 
 fn path_of(key: &str) -> PathBuf {
-    format!("/{key}").into()
+    ["/", key].concat().into()
 }
 
 fn parent_of(path: &Path) -> &Path {
@@ -47,15 +47,18 @@ fn list(folder: &Path) -> Result<Listing> {
         Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => return Ok(listing),
         entries => entries.map_err(cannot("list", folder))?,
     };
-    for entry in entries {
-        let entry = entry.map_err(cannot("list", folder))?;
-        let Some(metadata) = optional(entry.metadata().map_err(cannot("list", folder)))? else { continue };
-        match entry.file_name().into_string() {
-            Err(name) => listing.unnameable.push(name.to_string_lossy().into_owned()),
-            Ok(name) if metadata.is_dir() => listing.folders.push(name),
-            Ok(name) if metadata.is_file() => listing.files.push(files::entry(name, &metadata)),
-            Ok(name) if metadata.is_symlink() => listing.links.push(name),
-            Ok(_) => {}
+    let mut entries = entries.peekable();
+    while entries.peek().is_some() {
+        let some: Vec<_> = entries.by_ref().take(1 << 14).collect::<Result<_, _>>().map_err(cannot("list", folder))?;
+        for (entry, metadata) in some.iter().zip(files::on_threads(&some, fs::DirEntry::metadata)) {
+            let Some(metadata) = optional(metadata.map_err(cannot("list", folder)))? else { continue };
+            match entry.file_name().into_string() {
+                Err(name) => listing.unnameable.push(name.to_string_lossy().into_owned()),
+                Ok(name) if metadata.is_dir() => listing.folders.push(name),
+                Ok(name) if metadata.is_file() => listing.files.push(files::entry(name, &metadata).into()),
+                Ok(name) if metadata.is_symlink() => listing.links.push(name),
+                Ok(_) => {}
+            }
         }
     }
     Ok(listing.sorted())
@@ -66,8 +69,10 @@ fn walk(root: &Path, limit: usize) -> Result<(Vec<Entry>, Vec<String>)> {
     let (mut found, mut folders, mut next) = (Vec::new(), vec![String::new()], 0);
     while let Some(folder) = folders.get(next).filter(|_| found.len() < limit).cloned() {
         let listing = list(&root.join(&folder))?;
-        found.extend(listing.files.into_iter().map(|entry| Entry { name: format!("{folder}{}", entry.name), ..entry }));
         folders.extend(listing.folders.iter().map(|name| format!("{folder}{name}/")));
+        found.extend(
+            listing.into_entries().into_iter().map(|entry| Entry { name: format!("{folder}{}", entry.name), ..entry }),
+        );
         next += 1;
     }
     found.truncate(limit);
@@ -127,11 +132,13 @@ fn retire(path: &Path, holding: &Path, identity: &str) -> Result<Retired> {
 }
 
 fn retire_all(files: &[(Slot, String)]) -> Result<Vec<Result<Retired>>> {
-    let folder_of = |key: &str| key.rsplit_once('/').map_or("", |(folder, _)| folder).to_owned();
+    fn folder_of(key: &str) -> &str {
+        key.rsplit_once('/').map_or("", |(folder, _)| folder)
+    }
     let folders: BTreeSet<_> = files.iter().map(|(slot, _)| (folder_of(&slot.key), folder_of(&slot.holding))).collect();
     folders.iter().try_for_each(|(from, to)| files::make_folder(&path_of(to), Some(&path_of(from))))?;
     let outcomes =
-        files.iter().map(|(slot, identity)| retire(&path_of(&slot.key), &path_of(&slot.holding), identity)).collect();
+        files::on_threads(files, |(slot, identity)| retire(&path_of(&slot.key), &path_of(&slot.holding), identity));
     folders
         .iter()
         .flat_map(|(from, to)| [to, from])

@@ -9,6 +9,7 @@ use hashbrown::HashMap;
 use super::S3Store;
 use crate::error::Result;
 use crate::store::Retired;
+use crate::store::meter::Verb;
 use crate::store::retry::{Fault, MAX_IN_FLIGHT, PATIENCE, pause};
 
 const BATCH: usize = 1000;
@@ -71,7 +72,9 @@ impl S3Store {
         let delete = Delete::builder().set_objects(Some(objects)).quiet(true).build().map_err(|_| rejection())?;
         let answer = self
             .sender
-            .send(6 * PATIENCE, || self.client.delete_objects().bucket(&self.bucket).delete(delete.clone()).send())
+            .send(Verb::Delete, 6 * PATIENCE, || {
+                self.client.delete_objects().bucket(&self.bucket).delete(delete.clone()).send()
+            })
             .await?;
         let fault_of = |error: &aws_sdk_s3::types::Error| Fault {
             status: 200,
@@ -96,7 +99,7 @@ impl S3Store {
 
     async fn delete_one(&self, (key, tag): &Target) -> Option<Fault> {
         let delete = |tag: Option<String>| {
-            self.sender.send(PATIENCE, move || {
+            self.sender.send(Verb::Delete, PATIENCE, move || {
                 self.client.delete_object().bucket(&self.bucket).key(key).set_if_match(tag.clone()).send()
             })
         };

@@ -3,6 +3,7 @@
 mod connect;
 mod delete;
 mod fault;
+mod list;
 mod read;
 mod upload;
 
@@ -19,6 +20,7 @@ use super::{Access, Fetched, Listing, Read, Retired, Slot, Staged, Store};
 use crate::error::{Error, Kind, Result, optional};
 use crate::model::file::{Entry, Protection};
 use crate::scratch::Source;
+use crate::store::meter::Verb;
 
 pub struct S3Store {
     client: Client,
@@ -36,15 +38,15 @@ impl S3Store {
         let mut store = Self {
             client: connect::client(options).await?,
             bucket: bucket.to_owned(),
-            sender: Sender::default(),
+            sender: Sender::new(&options.meter),
             lacks_checksums: false.into(),
             lacks_conditional_deletes: false.into(),
             lacks_batch_deletes: false.into(),
         };
-        let mut first = store.list_page(folder, false, 1, None).await;
+        let mut first = store.list_page(folder, false, 1, &Default::default()).await;
         if let Err(Fault { status: 301 | 307 | 400, region: Some(region), .. }) = first {
             store.client = connect::in_region(&store.client, region);
-            first = store.list_page(folder, false, 1, None).await;
+            first = store.list_page(folder, false, 1, &Default::default()).await;
         }
         let is_call_at_fault = first.as_ref().is_err_and(|fault| !fault.is_transient());
         match first.map_err(store.cannot("list", folder)) {
@@ -63,7 +65,7 @@ impl S3Store {
         let put = async |checksum: Option<String>| {
             let request = || self.client.put_object().bucket(&self.bucket).key(key).if_none_match("*");
             let send = || request().set_checksum_crc32(checksum.clone()).body(bytes.clone().into()).send();
-            self.sender.send(patience_for(bytes.len() as u64), send).await.map(drop)
+            self.sender.send(Verb::Put, patience_for(bytes.len() as u64), send).await.map(drop)
         };
         let has_checksum = !self.lacks_checksums.load(Relaxed);
         match put(has_checksum.then(|| upload::checksum(&bytes))).await {
@@ -86,14 +88,17 @@ impl Store for S3Store {
     }
 
     async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>> {
-        Ok(self.list_pages(folder, false, limit).await?.files)
+        Ok(self.list_pages(folder, false, limit).await?.into_entries())
     }
 
     async fn exists(&self, key: &str) -> Result<bool> {
         if key.is_empty() || key.ends_with('/') {
             return Ok(!self.list_tree(key, 1).await?.is_empty());
         }
-        let head = self.sender.send(PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send()).await;
+        let head = self
+            .sender
+            .send(Verb::Head, PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send())
+            .await;
         Ok(optional(head.map_err(self.cannot("look at", key)))?.is_some())
     }
 

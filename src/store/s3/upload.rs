@@ -9,10 +9,11 @@ use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 
 use super::S3Store;
-use super::read::decode_key;
+use super::list::decode_key;
 use crate::error::{Error, Result, optional};
 use crate::model::file::Protection;
 use crate::scratch::Source;
+use crate::store::meter::Verb;
 use crate::store::retry::{LONG_PATIENCE, PATIENCE, patience_for};
 use crate::store::{Read, Staged, Store, escape, parts};
 
@@ -41,7 +42,8 @@ impl S3Store {
                     .part_number(index as i32 + 1);
                 request.set_checksum_crc32(checksum.clone()).body(bytes.clone().into()).send()
             };
-            let answer = self.sender.send(patience_for(length), request).await.map_err(self.cannot("upload", key))?;
+            let answer =
+                self.sender.send(Verb::Put, patience_for(length), request).await.map_err(self.cannot("upload", key))?;
             Ok::<_, Error>((answer.e_tag.unwrap_or_default(), checksum))
         };
         let parts = parts::upload(&body, put_part).await?;
@@ -59,7 +61,7 @@ impl S3Store {
         let begin = |has_checksums: bool| {
             let request = request.clone().set_checksum_algorithm(has_checksums.then_some(ChecksumAlgorithm::Crc32));
             let attempts = &attempts;
-            self.sender.send(PATIENCE, move || {
+            self.sender.send(Verb::Put, PATIENCE, move || {
                 attempts.fetch_add(1, Relaxed);
                 request.clone().send()
             })
@@ -91,9 +93,9 @@ impl S3Store {
             .key(key)
             .upload_id(&staged.upload_id)
             .multipart_upload(parts);
-        let mut answer = self.sender.send(LONG_PATIENCE, || request.clone().if_none_match("*").send()).await;
+        let mut answer = self.sender.send(Verb::Put, LONG_PATIENCE, || request.clone().if_none_match("*").send()).await;
         if answer.as_ref().is_err_and(|fault| fault.status == 501) && !self.exists(key).await? {
-            answer = self.sender.send(LONG_PATIENCE, || request.clone().send()).await;
+            answer = self.sender.send(Verb::Put, LONG_PATIENCE, || request.clone().send()).await;
         }
         let Err(fault) = answer else { return Ok(()) };
         staged.after_failure(self.cannot("publish", key)(fault), self.token_of(key).await?, &self.url(key))
@@ -101,7 +103,10 @@ impl S3Store {
 
     /// Empty for an object that is not ours, and none for one that is not there.
     pub(super) async fn token_of(&self, key: &str) -> Result<Option<String>> {
-        let head = self.sender.send(PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send()).await;
+        let head = self
+            .sender
+            .send(Verb::Head, PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send())
+            .await;
         let head = optional(head.map_err(self.cannot("look at", key)))?;
         Ok(head.map(|head| head.metadata.and_then(|mut metadata| metadata.remove(TOKEN_KEY)).unwrap_or_default()))
     }
@@ -116,7 +121,8 @@ impl S3Store {
                 .encoding_type(EncodingType::Url)
                 .send()
         };
-        let answer = self.sender.send(PATIENCE, list).await.map_err(self.cannot("list the open uploads of", key))?;
+        let answer =
+            self.sender.send(Verb::List, PATIENCE, list).await.map_err(self.cannot("list the open uploads of", key))?;
         let is_ours = |found: &str| found == key || decode_key(found, Some(&EncodingType::Url)) == key;
         let uploads = answer.uploads().iter().filter(|upload| upload.key().is_some_and(is_ours));
         Ok(uploads.filter_map(|upload| upload.upload_id.clone()).collect())
@@ -125,7 +131,9 @@ impl S3Store {
     pub(super) async fn abort_uploads(&self, key: &str, spared: Option<&str>) -> Result<()> {
         for id in self.open_uploads(key).await?.iter().filter(|id| Some(id.as_str()) != spared) {
             let abort = || self.client.abort_multipart_upload().bucket(&self.bucket).key(key).upload_id(id).send();
-            optional(self.sender.send(PATIENCE, abort).await.map_err(self.cannot("abort the upload of", key)))?;
+            optional(
+                self.sender.send(Verb::Delete, PATIENCE, abort).await.map_err(self.cannot("abort the upload of", key)),
+            )?;
         }
         Ok(())
     }
@@ -142,7 +150,7 @@ impl S3Store {
         .set_server_side_encryption(protection.encryption.as_deref().map(Into::into))
         .set_ssekms_key_id(protection.kms_key.clone());
         self.sender
-            .send(LONG_PATIENCE, || request.clone().send())
+            .send(Verb::Put, LONG_PATIENCE, || request.clone().send())
             .await
             .map(drop)
             .map_err(self.cannot("copy", &from.key))

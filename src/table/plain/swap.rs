@@ -44,7 +44,7 @@ impl Seen {
     pub fn rival<'a>(&self, listing: &'a Listing, run: &str) -> Option<&'a Entry> {
         let is_new_output =
             |name: &String| run_id::of_name(name).is_some_and(|found| found != run) && !self.outputs.contains(name);
-        listing.files.iter().find(|entry| is_new_output(&entry.name) || self.absent.contains(&entry.name))
+        listing.entries().find(|entry| is_new_output(&entry.name) || self.absent.contains(&entry.name))
     }
 }
 

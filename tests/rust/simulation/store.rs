@@ -141,7 +141,7 @@ impl Store for MemoryStore {
         }
         let folders = entries.iter().filter_map(|entry| Some(entry.name.split_once('/')?.0.to_owned())).collect();
         entries.retain(|entry| !entry.name.contains('/'));
-        Ok(Listing { files: entries, folders, ..Listing::default() }.sorted())
+        Ok(Listing { files: entries.into_iter().map(Arc::new).collect(), folders, ..Listing::default() }.sorted())
     }
 
     async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>> {

@@ -1,0 +1,81 @@
+//! Small files that planning has read whole, kept so that the rewrite need not read them again.
+//!
+//! Each was read on the condition of its identity, and the swap checks that identity against a fresh listing.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+
+use super::budget::Budget;
+use crate::config::Settings;
+use crate::model::file::{Entry, Protection};
+use crate::scratch::{Share, Shelf, Source};
+use crate::store::Location;
+
+#[derive(Clone)]
+pub struct Kept {
+    pub entry: Arc<Entry>,
+    pub bytes: Arc<dyn Source>,
+    pub version: Option<String>,
+    /// Set if the read asked for all of it.
+    pub protection: Option<Arc<Protection>>,
+}
+
+pub struct Stash {
+    budget: Arc<Budget>,
+    /// By folder, and then by name.
+    files: Mutex<HashMap<String, HashMap<String, Kept>>>,
+    /// What may yet be read whole although a plan needs only its footer.
+    ahead_left: AtomicU64,
+    disk: Shelf,
+    disk_left: AtomicU64,
+}
+
+fn spend(left: &AtomicU64, bytes: u64) -> bool {
+    left.try_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).is_ok()
+}
+
+impl Stash {
+    pub fn new(budget: &Arc<Budget>, settings: &Settings) -> Self {
+        let (ahead, disk) = (settings.max_bytes.unwrap_or(u64::MAX), budget.stash_disk);
+        let [ahead_left, disk_left] = [ahead, disk].map(|bytes| if settings.dry_run { 0 } else { bytes }.into());
+        let disk = Shelf::new(0, &budget.spill_dir);
+        Self { budget: budget.clone(), files: Mutex::default(), ahead_left, disk, disk_left }
+    }
+
+    /// Memory for a file that is likely to be rewritten. Some is always left for the groups that are under way.
+    pub fn room_ahead(&self, entry: &Entry) -> Option<Share> {
+        const BOOKKEEPING: u64 = 300;
+        let Budget { shelf_left, shelf_bytes, .. } = &*self.budget;
+        let is_wanted = shelf_left.load(Relaxed) >= entry.size + shelf_bytes / 8 && spend(&self.ahead_left, entry.size);
+        is_wanted.then(|| Share::take(shelf_left, entry.size + BOOKKEEPING)).flatten()
+    }
+
+    /// A place for bytes that a request has been spent on: memory, else the spill disk. A dry run writes nothing there.
+    pub fn shelve(&self, bytes: &Bytes) -> Option<Arc<dyn Source>> {
+        match Share::take(&self.budget.shelf_left, bytes.size()) {
+            Some(share) => Some(Arc::new(share.hold(bytes.clone()))),
+            None => spend(&self.disk_left, bytes.size()).then(|| self.disk.put(bytes).ok()).flatten(),
+        }
+    }
+
+    pub fn keep(&self, place: &Location, file: Kept) {
+        self.files.lock().entry_ref(&place.folder).or_default().insert(file.entry.name.clone(), file);
+    }
+
+    pub fn get(&self, place: &Location, entry: &Entry) -> Option<Kept> {
+        self.files.lock().get(&place.folder)?.get(&entry.name).filter(|kept| *kept.entry == *entry).cloned()
+    }
+
+    /// As [`Self::get`], for the last time.
+    pub fn take(&self, place: &Location, entry: &Entry) -> Option<Kept> {
+        self.files.lock().get_mut(&place.folder)?.remove(&entry.name).filter(|kept| *kept.entry == *entry)
+    }
+
+    pub fn forget(&self, place: &Location) {
+        self.files.lock().remove(&place.folder);
+    }
+}
