@@ -216,7 +216,7 @@ pub struct Shelf {
     folder: PathBuf,
     /// The file being filled, up to the end of its last reservation.
     current: Mutex<Option<Extent>>,
-    on_disk: AtomicU64,
+    on_disk: Arc<AtomicU64>,
 }
 
 impl Shelf {
@@ -229,7 +229,12 @@ impl Shelf {
 
     /// A shelf with files of its own, whose memory comes from an allowance that others draw on too.
     pub fn sharing(allowance: Arc<AtomicU64>, folder: &Path) -> Self {
-        Self { allowances: vec![allowance], folder: folder.to_owned(), current: Mutex::default(), on_disk: 0.into() }
+        Self {
+            allowances: vec![allowance],
+            folder: folder.to_owned(),
+            current: Mutex::default(),
+            on_disk: Arc::default(),
+        }
     }
 
     /// With memory of its own, which is used first.
@@ -237,6 +242,13 @@ impl Shelf {
     pub fn with_own(mut self, memory: u64) -> Self {
         self.allowances.insert(0, Arc::new(AtomicU64::new(memory)));
         self
+    }
+
+    /// The same shelf with files of its own, which go as soon as the bytes in them do.
+    #[must_use]
+    pub fn lane(&self) -> Self {
+        let (allowances, folder, on_disk) = (self.allowances.clone(), self.folder.clone(), self.on_disk.clone());
+        Self { allowances, folder, current: Mutex::default(), on_disk }
     }
 
     /// One that never touches a disk.

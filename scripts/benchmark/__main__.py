@@ -1,81 +1,90 @@
-"""Prints the tables of docs/performance.md. Linux only."""
+"""Measures lakepress, and writes the tables and the chart of docs/performance.md. Linux only."""
 
 import argparse
-import statistics
-from collections import defaultdict
-from collections.abc import Iterable
+import os
+import platform
+import shutil
+from collections.abc import Callable
+from dataclasses import replace
+from importlib.metadata import version
 from pathlib import Path
 
-import duckdb
-
-from . import lakes
+from . import lakes, latency, limits, page, race
 from .peers import PEERS
-from .runs import ROOT, Figures, Trial
+from .runs import ROOT, Trial
 
-MIB = 2**20
-
-
-def row(cells: Iterable[object]) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+PARTS = ["race", "memory", "scaling", "latency", "dry-run", "row-groups"]
 
 
-def header(*titles: str) -> None:
-    print()
-    row(titles)
-    print("|" + "---|" * len(titles))
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    parser.add_argument("--part", action="append", choices=PARTS, help="default: all")
+    parser.add_argument("--peer", action="append", choices=PEERS, help="default: all")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of files")
+    parser.add_argument("--table", type=Path, help="a local table of yours, for the first three parts; it is only read")
+    parser.add_argument("--sort", default="", help="the columns to sort that table on")
+    parser.add_argument("--folder", type=Path, default=ROOT / ".tools/bench", help="on the table's file system")
+    parser.add_argument("--docs", type=Path, help="where to write; default: docs, unless another job is measured")
+    return parser.parse_args()
 
 
-def race(trial: Trial, rounds: int) -> None:
-    """The engines take turns, so that a drift in the machine's speed falls on all alike."""
-    runs: dict[str, list[Figures]] = defaultdict(list)
-    for _ in range(rounds):
-        runs["**lakepress**"].append(trial.lakepress())
-        runs["lakepress `--memory 512MiB`"].append(trial.lakepress("--memory", "512MiB"))
-        for name in PEERS:
-            for level in (1, 3):
-                runs[f"{name}, zstd {level}"].append(trial.peer(name, level))
-    files = len(list(trial.source.iterdir()))
-    label = f"`{trial.lake.name}`: {files:,} files, {lakes.size(trial.source) / MIB:,.0f} MiB; {trial.lake.shape}"
-    for engine, figures in runs.items():
-        seconds = statistics.median(run.seconds for run in figures)
-        peak = max(run.peak_bytes for run in figures)
-        row([label, engine, f"{seconds:.1f}", f"{peak / MIB:,.0f}", f"{figures[0].bytes_out / MIB:.1f}"])
-        label = ""
-
-
-def bytes_read(folder: Path, condition: str) -> int:
-    def so_far() -> int:
-        return int(Path("/proc/self/io").read_text().split()[1])
-
-    db, before = duckdb.connect(), so_far()
-    db.execute(f"SELECT * FROM read_parquet(?) WHERE {condition}", [f"{folder}/*.parquet"]).fetchall()
-    return so_far() - before
-
-
-def row_groups(trial: Trial) -> None:
-    header("Rows in a row group", "Output, MiB", "Read to find one user, MiB")
-    lookup = "user_id = 123456"
-    row(["before compaction", f"{lakes.size(trial.source) / MIB:.1f}", f"{bytes_read(trial.source, lookup) / MIB:.1f}"])
-    for rows in (16_384, 32_768, 65_536, 131_072, 262_144, 1_048_576):
-        size = trial.lakepress("--row-group-rows", str(rows)).bytes_out
-        row([f"{rows:,}", f"{size / MIB:.1f}", f"{bytes_read(trial.result, lookup) / MIB:.1f}"])
+def machine() -> str:
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2**30
+    engines = ", ".join(f"{name} {version('pyspark' if name == 'Spark' else name)}" for name in PEERS)
+    cores = len(os.sched_getaffinity(0))
+    return f"Measured with {cores} {platform.machine()} cores and {memory:.0f} GiB, against {engines}.\n"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
-    parser.add_argument("--lake", action="append", choices=[lake.name for lake in lakes.LAKES], help="default: all")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of files")
-    parser.add_argument("--folder", type=Path, default=ROOT / ".tools/bench", help="where the lakes are kept")
-    options = parser.parse_args()
-    chosen = [lake for lake in lakes.LAKES if not options.lake or lake.name in options.lake]
-    trials = [Trial(lake, lakes.make(lake, options.folder, options.scale), options.folder / "run") for lake in chosen]
-    header("Lake", "Engine", "Seconds", "Peak memory, MiB", "Output, MiB")
-    for trial in trials:
-        race(trial, options.rounds)
-    for trial in trials:
-        if trial.lake.name == "clicks":
-            row_groups(trial)
+    options = parse()
+    folder, rounds = options.folder.resolve(), options.rounds
+    is_standard = not (options.table or options.peer) and options.scale == 1
+    docs: Path | None = options.docs or (ROOT / "docs" if is_standard else None)
+
+    def made(lake: lakes.Lake, scale: float = 1) -> Path:
+        return lakes.make(lake, folder, scale * options.scale)
+
+    def trials(*chosen: lakes.Lake) -> list[Trial]:
+        if options.table:
+            sort = [name for name in options.sort.split(",") if name]
+            return [Trial(options.table.name, options.table.resolve(), sort, folder / "run")]
+        return [Trial(lake.name, made(lake), lake.sort.split(","), folder / "run") for lake in chosen]
+
+    def against_peers() -> str:
+        jobs = trials(*lakes.RACED)
+        jobs += [] if options.table else [replace(jobs[0], name=f"{jobs[0].name}, unsorted", sort=[])]
+        results = {job.name: race.race(job, options.peer or [], rounds) for job in jobs}
+        if docs:
+            times = {job: {engine: figures[0] for engine, figures in best.items()} for job, best in results.items()}
+            (docs / "performance.svg").write_text(page.chart(times))
+        rows = [
+            [
+                f"`{lake.name}`",
+                f"{len(list(made(lake).iterdir())):,}",
+                page.mebibytes(lakes.size(made(lake))),
+                lake.shape,
+            ]
+            for lake in ([] if options.table else lakes.RACED)
+        ]
+        shapes = [page.table(["Lake", "Files", "MiB", "Shape"], rows)] if rows else []
+        return "\n".join([race.as_table(results), *shapes, machine()])
+
+    clicks, crumbs = lakes.CLICKS_LAKE, lakes.CRUMBS_LAKE
+    parts: dict[str, Callable[[], str]] = {
+        "race": against_peers,
+        "memory": lambda: limits.memory(trials(*lakes.RACED, lakes.DOCUMENTS_LAKE), rounds),
+        "scaling": lambda: limits.scaling(trials(clicks)[0], None if options.table else made(clicks, 10), rounds),
+        "latency": lambda: latency.compare(made(crumbs, 0.25), crumbs.sort, folder / "run", rounds),
+        "dry-run": lambda: limits.dry_runs(made(crumbs), folder / "run", max(2000, round(1e6 * options.scale))),
+        "row-groups": lambda: limits.row_groups(trials(clicks)[0]),
+    }
+    for part in options.part or PARTS[: 3 if options.table else None]:
+        text = parts[part]()
+        print(text, flush=True)
+        if docs:
+            page.put(docs / "performance.md", part, text)
+    shutil.rmtree(folder / "run", ignore_errors=True)
 
 
 main()

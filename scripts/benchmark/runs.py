@@ -1,60 +1,101 @@
 """Times one compaction as a whole process, and checks its rows."""
 
+import json
 import os
 import shutil
 import subprocess
 import sys
-import time
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from pathlib import Path
 
 from . import lakes, peers
 
 ROOT = Path(__file__).resolve().parents[2]
-BINARY = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / "release/lakepress"
+BINARY = os.environ.get("LAKEPRESS_BINARY") or str(
+    Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).resolve() / "release/lakepress"
+)
+
+# A child's peak counts its parent's memory at the fork, so a small process stands between. It adopts
+# and waits for orphans, as Spark's JVM is one.
+LAUNCHER = """
+import ctypes, os, resource, subprocess, sys, time
+ctypes.CDLL(None).prctl(36, 1)
+started = time.perf_counter()
+status = subprocess.call(sys.argv[1:])
+seconds = time.perf_counter() - started
+try:
+    while True: os.wait()
+except ChildProcessError:
+    print(f"\\n{seconds} {resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024}")
+sys.exit(status != 0)
+"""
+
+
+class Failed(RuntimeError):
+    """A program did not finish its job."""
 
 
 @dataclass(frozen=True)
 class Figures:
     seconds: float
     peak_bytes: int
-    bytes_out: int
+    output: str
+    """What it printed."""
+    bytes_out: int = 0
 
 
+def measure(command: list[str], folder: Path, environment: Mapping[str, str] | None = None) -> Figures:
+    os.sync()
+    launch = [sys.executable, "-IS", "-c", LAUNCHER, *command]
+    done = subprocess.run(launch, capture_output=True, text=True, stdin=subprocess.DEVNULL, cwd=folder, env=environment)
+    if done.returncode != 0:
+        raise Failed(f"{command} failed:\n{done.stderr}")
+    output, _, last_line = done.stdout.rstrip().rpartition("\n")
+    seconds, peak = last_line.split()
+    print(f"{float(seconds):7.1f} s {int(peak) >> 20:6} MiB  {' '.join(command[1:])[-110:]}", file=sys.stderr)
+    return Figures(float(seconds), int(peak), output)
+
+
+@dataclass
 class Trial:
-    """Compacts one lake again and again. Each run's files are in `result` until the next."""
+    """Compacts one table again and again. Each run's files are in `result` until the next."""
 
-    def __init__(self, lake: lakes.Lake, source: Path, scratch: Path) -> None:
-        self.lake, self.source, self.scratch = lake, source, scratch
-        self.result = scratch / "table"
-        self.expected = lakes.content(source)
+    name: str
+    source: Path
+    sort: list[str]
+    scratch: Path
+
+    @property
+    def result(self) -> Path:
+        return self.scratch / "table"
+
+    @cached_property
+    def expected(self) -> object:
+        return lakes.content(self.source)
 
     def lakepress(self, *flags: str) -> Figures:
         self._clear()
         shutil.copytree(self.source, self.result, copy_function=os.link)
-        return self._measure([str(BINARY), "compact", str(self.result), "--sort", self.lake.sort, *flags])
+        sort = ["--sort", ",".join(self.sort)] if self.sort else []
+        return self._checked([BINARY, "compact", "table", *sort, "--spill-dir", "spill", *flags])
 
-    def peer(self, name: str, level: int) -> Figures:
+    def peer(self, name: str, level: int, memory: str | None = None) -> Figures:
         self._clear()
-        arguments = [name, str(self.source), str(self.result), self.lake.sort, str(level)]
-        return self._measure([sys.executable, peers.__file__, *arguments])
+        folders = []
+        for partition in lakes.partitions(self.source):
+            (self.result / partition).mkdir(parents=True)
+            folders.append((str(self.source / partition), str(self.result / partition)))
+        job = peers.Job(name, folders, self.sort, level, memory)
+        return self._checked([sys.executable, peers.__file__, json.dumps(asdict(job))])
 
     def _clear(self) -> None:
         shutil.rmtree(self.scratch, ignore_errors=True)
         self.scratch.mkdir(parents=True)
 
-    def _measure(self, command: list[str]) -> Figures:
-        os.sync()
-        # A child's peak counts its parent's memory at the fork, so a small process stands between.
-        launcher = (
-            "import os, subprocess as s, sys; _, status, usage = os.wait4(s.Popen(sys.argv[1:], stdout=2).pid, 0); "
-        )
-        launcher += "print(usage.ru_maxrss); sys.exit(status != 0)"
-        started = time.perf_counter()
-        done = subprocess.run([sys.executable, "-IS", "-c", launcher, *command], capture_output=True, text=True)
-        seconds = time.perf_counter() - started
-        if done.returncode != 0:
-            raise RuntimeError(f"{command} failed:\n{done.stderr}")
+    def _checked(self, command: list[str]) -> Figures:
+        figures = measure(command, self.scratch)
         if lakes.content(self.result) != self.expected:
             raise RuntimeError(f"{command} changed the rows")
-        return Figures(seconds, int(done.stdout) * 1024, lakes.size(self.result))
+        return Figures(figures.seconds, figures.peak_bytes, figures.output, lakes.size(self.result))

@@ -22,6 +22,7 @@ use tokio::runtime::Runtime;
 use crate::compact::{Context, history, maintain, sketch, undo};
 use crate::config::Settings;
 use crate::error::{Error, Result};
+use crate::heap;
 use crate::model::maintenance::Report;
 use crate::report::{init, maintenance};
 use args::{Cli, Command, InitArgs, TableArgs};
@@ -33,6 +34,7 @@ use options::{LogFormat, Output};
 pub fn main() -> ExitCode {
     let (cli, given) = parse().unwrap_or_else(|error| wrong_call(&error));
     raise_descriptor_limit();
+    heap::watch();
     let console = Console::default();
     let runtime = match runtime() {
         Ok(runtime) => runtime,

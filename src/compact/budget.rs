@@ -13,7 +13,7 @@ use crate::config::units::{GIB, MIB};
 use crate::error::{Error, Result};
 use crate::heap;
 use crate::model::text;
-use crate::plan::Limits;
+use crate::plan::{Group, Limits};
 use crate::scratch::Shelf;
 use crate::store::parts;
 
@@ -131,11 +131,10 @@ impl Budget {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let jobs = settings.jobs.unwrap_or(cores).min((memory / MEMORY_PER_JOB).max(2) as usize);
         let (transfers, bookkeeping, shelf_bytes, plans) =
-            ((memory / 32).min(64 * MIB), memory / 8, memory / 6, memory / 32);
+            ((memory / 32).min(64 * MIB), memory / 16, memory / 6, memory / 32);
         // The program itself, and what the allocator holds but has not handed out.
         let overhead = 40 * MIB + memory / 16 + if is_remote { parts::BUFFER_BYTES } else { 0 };
-        let rewrite =
-            memory.saturating_sub(overhead + transfers + bookkeeping / 2 + shelf_bytes + plans).max(memory / 4);
+        let rewrite = memory.saturating_sub(overhead + transfers + bookkeeping + shelf_bytes + plans).max(memory / 4);
         let pool = ThreadPoolBuilder::new().num_threads(jobs).thread_name(|index| format!("rewrite-{index}")).build();
         let stash_disk = if is_remote { (room / 32).min(2 * GIB) } else { 0 };
         let max_entries = (plans / 400).max(100_000) as usize;
@@ -155,7 +154,7 @@ impl Budget {
             // A group too small to need the disk is allowed however full that is.
             limits: Limits {
                 bytes: (room / SPILL_PER_INPUT_BYTE).max(shelf_bytes / 2),
-                bookkeeping: (memory / 5).max(32 * MIB),
+                bookkeeping: (memory / 3).max(32 * MIB),
             },
             spill_dir,
             notices,
@@ -164,6 +163,12 @@ impl Budget {
 
     pub fn limits(&self, settings: &Settings) -> Limits {
         Limits { bytes: self.limits.bytes.min(settings.group_limit()), ..self.limits }
+    }
+
+    /// What is left for a group's rows. Footers and names beyond their own share come out of it.
+    pub fn for_rows(&self, group: &Group) -> u64 {
+        let (rewrite, bookkeeping) = (self.rewrite.total(), group.bookkeeping());
+        rewrite.saturating_sub(bookkeeping.saturating_sub(self.bookkeeping.total())).max(rewrite / 4)
     }
 
     /// Runs work on a thread of its own, with no more of those at once than there are jobs.

@@ -206,7 +206,7 @@ impl Context {
         page::limit(self.budget.rewrite.total())
     }
 
-    /// A task with all of the rewrite's memory, that reports no progress.
+    /// A task with all the memory that the group may have, that reports no progress.
     pub fn task<'a>(&'a self, group: &'a Group) -> Task<'a> {
         Task {
             pool: &self.budget.pool,
@@ -214,7 +214,7 @@ impl Context {
             meaning: &group.files[0].facts.meaning,
             order: &group.order,
             layout: &self.settings.layout,
-            memory: self.budget.rewrite.total(),
+            memory: self.budget.for_rows(group),
             page_limit: self.page_limit(),
             may_copy: !self.settings.rewrite_all,
             stop: &self.session.stop,

@@ -8,7 +8,7 @@ use tokio_util::sync::CancellationToken;
 use super::budget::Gate;
 use super::context::Context;
 use super::group::{Done, Worker};
-use super::prepare::{self, Preparer};
+use super::prepare::Preparer;
 use super::progress::Share;
 use super::settle;
 use super::work::{Forecast, Prepared, Work, batches, over_budget, verdict_for};
@@ -151,7 +151,7 @@ impl Executor<'_> {
         let (budget, group) = (&worker.context.budget, &forecast.group);
         let _turn = self.pipeline.take(group.bytes().clamp(SMALL_GROUP, LARGE_GROUP)).await;
         let _room = (
-            budget.bookkeeping.take(prepare::bookkeeping(group)).await,
+            budget.bookkeeping.take(group.bookkeeping()).await,
             budget.spill.take(self.preparer.spill_needed(forecast)).await,
         );
         let done = worker.rewrite(forecast, &Arc::new(share.split_off(group.bytes()))).await;

@@ -17,7 +17,7 @@ use crate::model::file::DataFile;
 use crate::model::names::{self, Role};
 use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
 use crate::model::{run_id, text};
-use crate::plan::{self, Group, Plan, order};
+use crate::plan::{Group, Plan, order};
 use crate::rewrite::predict::Prediction;
 use crate::rewrite::{self, Failure};
 use crate::store::Listing;
@@ -297,10 +297,6 @@ impl Preparer<'_> {
         let outputs = if target.place.is_remote() { prediction.bytes } else { 0 };
         inputs + prediction.spill_needed(&self.context.task(group)) + outputs
     }
-}
-
-pub fn bookkeeping(group: &Group) -> u64 {
-    group.files.iter().map(plan::bookkeeping).sum()
 }
 
 async fn unsettled(partition: &Partition, evidence: &str) -> Result<Verdict> {

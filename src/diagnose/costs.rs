@@ -49,6 +49,7 @@ pub fn run(table: &Table, terms: &Terms<'_>) -> RunCost {
         table.partitions.iter().filter(|partition| partition.plan.counts.files_in > 0)
     {
         let (counts, listing) = (plan.counts, (facts.sizes.len() as u64).div_ceil(KEYS_PER_REQUEST));
+        // A small input is read once, where memory lets it be kept. This is the cost where it does not.
         gets += facts.sizes.len() as u64 + facts.input_sizes.iter().map(|size| size.div_ceil(RANGE)).sum::<u64>();
         puts += outputs.len() as u64 * (SWAP_REQUESTS + 4 * listing)
             + 3 * counts.files_out
@@ -61,7 +62,7 @@ pub fn run(table: &Table, terms: &Terms<'_>) -> RunCost {
     cost.requests = gets + puts;
     let on_cores = (AT_SCALE * table.sampled.seconds_per_row * rows as f64 + 100e-6 * files as f64) / terms.jobs as f64;
     let waiting =
-        if table.is_remote { cost.requests as f64 * 0.03 / 64.0 + moved as f64 / (100 * MIB) as f64 } else { 0.0 };
+        if table.is_remote { cost.requests as f64 * 0.03 / 128.0 + moved as f64 / (100 * MIB) as f64 } else { 0.0 };
     cost.seconds = on_cores.max(waiting);
     let months_kept = terms.settings.keep.as_secs_f64() / 86_400.0 / DAYS_PER_MONTH;
     cost.money = money(terms, gets, puts) + storage_per_month(terms, cost.bytes_kept) * months_kept;

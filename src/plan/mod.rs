@@ -27,7 +27,7 @@ pub struct Limits {
 pub fn bookkeeping(file: &DataFile) -> u64 {
     // Short keys are mostly the same in all files, and are then held once.
     let keys = 2 * file.facts.key_bytes.saturating_sub(64 << 10);
-    (900 + keys + 5 * file.entry.name.len() + file.facts.row_groups * (200 + 40 * file.facts.schema.leaves.len()))
+    (1600 + keys + 5 * file.entry.name.len() + file.facts.row_groups * (200 + 40 * file.facts.schema.leaves.len()))
         as u64
 }
 
@@ -49,6 +49,10 @@ impl Group {
 
     pub fn bytes(&self) -> u64 {
         self.files.iter().map(|file| file.entry.size).sum()
+    }
+
+    pub fn bookkeeping(&self) -> u64 {
+        self.files.iter().map(bookkeeping).sum()
     }
 
     pub fn rows(&self) -> u64 {

@@ -23,6 +23,7 @@ use super::turnstile::Turnstile;
 use super::{sort, weigh};
 use crate::error::{Kind, Result};
 use crate::heap;
+use crate::scratch::Shelf;
 
 /// With these, a batch has fewer blocks than a cell can name.
 pub const MAX_ROWS: u64 = 1 << 29;
@@ -38,15 +39,17 @@ thread_local! {
 }
 
 /// A row group to be: a range of the sorted rows.
-pub struct Cut {
+pub struct Cut<'a> {
     pub rows: Range<usize>,
     /// The input's row group that holds just these rows, if its pages may be copied.
     pub original: Option<Arc<Stored>>,
+    /// Where its chunks go.
+    pub shelf: &'a Shelf,
 }
 
-impl From<Range<usize>> for Cut {
-    fn from(rows: Range<usize>) -> Self {
-        Self { rows, original: None }
+impl<'a> Cut<'a> {
+    pub fn new(rows: Range<usize>, shelf: &'a Shelf) -> Self {
+        Self { rows, original: None, shelf }
     }
 }
 
@@ -136,7 +139,7 @@ impl<'a> Batch<'a> {
     pub fn encode(
         mut self,
         rows: &[RowId],
-        cuts: &[Cut],
+        cuts: &[Cut<'_>],
         how: &Encoding<'_>,
         effort: f64,
     ) -> Result<(Vec<EncodedRowGroup>, Digest), Failure> {
@@ -152,10 +155,9 @@ impl<'a> Batch<'a> {
                 // Where both fit, the next column is decoded meanwhile, so that no thread waits for the last chunk.
                 let held: u64 = ready.iter().map(|(_, column)| column.weight()).sum();
                 let next = others.next_if(|&leaf| ready.is_empty() || held + self.weight_of(leaf) <= self.column_room);
-                let encode = |(cut, chunks): (&Cut, &mut Vec<_>)| {
+                let encode = |(cut, chunks): (&Cut<'_>, &mut Vec<_>)| {
                     ready.iter().try_for_each(|(leaf, column)| {
-                        let chunk =
-                            self.encode_chunk(column, *leaf, &rows[cut.rows.clone()], cut.original.as_deref(), how);
+                        let chunk = self.encode_chunk(column, *leaf, rows, cut, how);
                         chunk.map(|chunk| chunks.push((*leaf, chunk)))
                     })
                 };
@@ -169,7 +171,7 @@ impl<'a> Batch<'a> {
             }
             Ok::<_, Failure>(())
         })?;
-        let assemble = |(cut, mut chunks): (&Cut, Vec<(usize, _)>)| {
+        let assemble = |(cut, mut chunks): (&Cut<'_>, Vec<(usize, _)>)| {
             chunks.sort_by_key(|(leaf, _)| *leaf);
             EncodedRowGroup {
                 rows: cut.rows.len() as u64,
@@ -202,11 +204,12 @@ impl<'a> Batch<'a> {
         column: &Column<'_>,
         leaf: usize,
         rows: &[RowId],
-        original: Option<&Stored>,
+        cut: &Cut<'_>,
         how: &Encoding<'_>,
     ) -> Result<EncodedChunk> {
         self.task.check_stop()?;
-        let request = Request { column, leaf, rows, original, how, turnstile: &self.turnstile };
+        let (rows, original) = (&rows[cut.rows.clone()], cut.original.as_deref());
+        let request = Request { column, leaf, rows, original, how, shelf: cut.shelf, turnstile: &self.turnstile };
         ENCODER.with_borrow_mut(|encoder| encoder.encode(request))
     }
 

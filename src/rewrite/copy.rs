@@ -19,6 +19,7 @@ use super::task::Task;
 use crate::error::Result;
 use crate::model::codec::Codec;
 use crate::model::schema::Leaf;
+use crate::scratch::Shelf;
 
 const MAX_ROWS: u64 = 1 << 21;
 
@@ -46,7 +47,13 @@ pub fn is_worth_copying(task: &Task<'_>, stored: &Stored, size: RowGroupRows) ->
 }
 
 /// Cuts sorted rows into row groups. An input's row group is kept where its rows still stand together.
-pub fn cuts(task: &Task<'_>, batch: &Batch<'_>, rows: &[RowId], size: RowGroupRows) -> Vec<Cut> {
+pub fn cuts<'s>(
+    task: &Task<'_>,
+    batch: &Batch<'_>,
+    rows: &[RowId],
+    size: RowGroupRows,
+    shelf: &'s Shelf,
+) -> Vec<Cut<'s>> {
     let mut candidates = batch.whole_row_groups();
     candidates.retain(|(_, stored)| is_worth_copying(task, stored, size));
     let firsts: Vec<_> = candidates.iter().filter_map(|(arrival, _)| batch.ids_from(*arrival).next()).collect();
@@ -64,11 +71,11 @@ pub fn cuts(task: &Task<'_>, batch: &Batch<'_>, rows: &[RowId], size: RowGroupRo
     }
     let (mut cuts, mut start) = (Vec::new(), 0);
     for (range, stored) in kept {
-        cuts.extend(size.cut(start..range.start).map(Cut::from));
+        cuts.extend(size.cut(start..range.start).map(|rows| Cut::new(rows, shelf)));
         start = range.end;
-        cuts.push(Cut { rows: range, original: Some(stored) });
+        cuts.push(Cut { rows: range, original: Some(stored), shelf });
     }
-    cuts.extend(size.cut(start..rows.len()).map(Cut::from));
+    cuts.extend(size.cut(start..rows.len()).map(|rows| Cut::new(rows, shelf)));
     cuts
 }
 

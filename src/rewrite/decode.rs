@@ -143,7 +143,7 @@ impl Decoder<'_> {
             values.clear();
             match header.encoding {
                 _ if wanted.is_empty() || is_absent => {}
-                encoding::PLAIN => self.read_plain(bytes, wanted, values)?,
+                encoding::PLAIN => self.read_plain(bytes, wanted, folder.is_some(), values)?,
                 _ if header.is_coded() => {
                     let (&width, packed) = bytes.split_first().ok_or_else(too_few_values)?;
                     rle::decode(packed, width.into(), wanted.end, &mut scratch.codes)?;
@@ -164,7 +164,7 @@ impl Decoder<'_> {
                 other => {
                     let count = wanted.end + present(slots.end..header.slots);
                     transcode::to_plain(leaf.physical, other, bytes, count, self.page_limit, &mut scratch.plain)?;
-                    self.read_plain(&scratch.plain, wanted, values)?;
+                    self.read_plain(&scratch.plain, wanted, folder.is_some(), values)?;
                 }
             }
             let (mut rep, mut def) =
@@ -236,7 +236,7 @@ impl Decoder<'_> {
             return Err(Error::corrupt("a dictionary page is not in plain encoding"));
         }
         let (arena_end, terms) = (self.block.arena.len(), folder.map(|folder| folder.terms));
-        self.read_plain(bytes, 0..header.slots, out)?;
+        self.read_plain(bytes, 0..header.slots, terms.is_some() || self.shared.has_room(), out)?;
         if !self.leaf.physical.is_word() {
             let (width, mut rest) = (self.leaf.physical.width(), bytes);
             let entries = std::iter::from_fn(|| take_string(&mut rest, width)).zip(out.hashes.iter().copied());
@@ -255,7 +255,7 @@ impl Decoder<'_> {
         Ok(self.span_of(&out.cells))
     }
 
-    fn read_plain(&mut self, bytes: &[u8], wanted: Range<usize>, out: &mut Values) -> Result<()> {
+    fn read_plain(&mut self, bytes: &[u8], wanted: Range<usize>, is_hashed: bool, out: &mut Values) -> Result<()> {
         match self.leaf.physical {
             Physical::Boolean if wanted.end > 8 * bytes.len() => return Err(too_few_values()),
             Physical::Boolean => out.cells.extend(wanted.map(|bit| u64::from(bytes[bit / 8] >> (bit % 8) & 1))),
@@ -287,7 +287,7 @@ impl Decoder<'_> {
                 for (cell, hash) in out.cells.iter_mut().zip(&mut out.hashes) {
                     let value = take_string(&mut rest, width).ok_or_else(too_few_values)?;
                     *cell = arena_cell(self.block_index, arena_end - rest.len() - value.len(), value.len());
-                    (*hash, longest) = (hash::of_bytes(value), longest.max(value.len()));
+                    (*hash, longest) = (if is_hashed { hash::of_bytes(value) } else { 0 }, longest.max(value.len()));
                 }
                 self.block.longest = longest;
                 arena.extend_from_slice(&taken[..taken.len() - rest.len()]);

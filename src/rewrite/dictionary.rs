@@ -74,6 +74,11 @@ impl SharedDictionary {
     const MAX_ENTRIES: usize = 1 << 16;
     const MAX_BYTES: usize = 4 << 20;
 
+    /// Once it has none, it never has again.
+    pub fn has_room(&self) -> bool {
+        !self.is_full.load(Relaxed)
+    }
+
     /// Appends the codes of a dictionary page's entries to `cells`, unless there is no room for them.
     pub fn merge<'a>(
         &self,
@@ -81,7 +86,7 @@ impl SharedDictionary {
         (count, page_bytes): (usize, usize),
         cells: &mut Vec<u64>,
     ) -> bool {
-        if self.is_full.load(Relaxed) || page_bytes > Self::MAX_BYTES || count > Self::MAX_ENTRIES {
+        if !self.has_room() || page_bytes > Self::MAX_BYTES || count > Self::MAX_ENTRIES {
             return false;
         }
         let mut dictionary = self.dictionary.lock();

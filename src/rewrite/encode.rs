@@ -93,7 +93,6 @@ pub struct Encoding<'a> {
     aim: Aim,
     /// None for spill files, which get no statistics either.
     extras: Option<&'a Extras>,
-    shelf: &'a Shelf,
     /// By leaf.
     recipes: Vec<Recipes>,
     page_limit: usize,
@@ -101,16 +100,15 @@ pub struct Encoding<'a> {
 
 impl<'a> Encoding<'a> {
     /// For about this many `rows` in all.
-    pub fn for_output(task: &Task<'_>, extras: &'a Extras, shelf: &'a Shelf, rows: u64) -> Self {
+    pub fn for_output(task: &Task<'_>, extras: &'a Extras, rows: u64) -> Self {
         let aim = Aim { codec: task.layout.codec, is_spill: false, rows };
-        Self { aim, extras: Some(extras), ..Self::for_spill(task, shelf, rows) }
+        Self { aim, extras: Some(extras), ..Self::for_spill(task, rows) }
     }
 
-    pub fn for_spill(task: &Task<'_>, shelf: &'a Shelf, rows: u64) -> Self {
+    pub fn for_spill(task: &Task<'_>, rows: u64) -> Self {
         Self {
             aim: Aim { codec: Codec::Lz4, is_spill: true, rows },
             extras: None,
-            shelf,
             recipes: task.schema.leaves.iter().map(|_| Recipes::default()).collect(),
             page_limit: task.page_limit,
         }
@@ -126,6 +124,7 @@ pub struct Request<'a> {
     /// The input's row group that holds just these rows, if its pages may be copied.
     pub original: Option<&'a Stored>,
     pub how: &'a Encoding<'a>,
+    pub shelf: &'a Shelf,
     pub turnstile: &'a Turnstile,
 }
 
@@ -173,7 +172,7 @@ impl Encoder {
         let (slots, widest) = parts.iter().fold((0, 0), |(sum, max), (_, slots)| (sum + slots, max.max(*slots)));
         let has_bloom_filter = how.extras.is_some_and(|extras| extras.bloom_filters.contains(&request.leaf));
         let mut filter = None;
-        let mut writer = ChunkWriter::new(how.shelf, &mut self.chunk);
+        let mut writer = ChunkWriter::new(request.shelf, &mut self.chunk);
         let mut statistics = how.extras.map(|_| Statistics::new(leaf));
         let width = leaf.physical.width().unwrap_or(4 + column.longest);
         let needs = |plain: usize| SLOT_BYTES * widest as u64 + request.page_memory(widest, plain);
@@ -212,7 +211,7 @@ impl Encoder {
         let (mut meta, body) = writer.finish()?;
         meta.nulls = nulls as u64;
         statistics.into_iter().for_each(|statistics| statistics.finish(&mut meta));
-        let bloom_filter = filter.map(|filter| shelve_filter(&filter, how.shelf)).transpose()?;
+        let bloom_filter = filter.map(|filter| shelve_filter(&filter, request.shelf)).transpose()?;
         let entries = recipe.and_then(|recipe| recipe.coding).map_or(0, |_| pages.codebook.entries.len());
         if pages.capacity() > KEPT_BYTES {
             *self = Self::default();

@@ -74,7 +74,7 @@ impl Job<'_> {
             task,
             shares,
             shelf: &shelf,
-            encoding: Encoding::for_output(task, &extras, &shelf, load.rows),
+            encoding: Encoding::for_output(task, &extras, load.rows),
             outputs: Outputs::new(task, self.sink, &keys, &extras, self.max_files, Proof::new(task, self.verify)),
             is_hashed: self.verify == Verify::Full,
             rows_left: load.rows,
@@ -140,8 +140,15 @@ impl Run<'_> {
             // Smaller batches are quicker, since more of them stays in the cache.
             let room = room.min(std::env::var("ROOM").map_or(1 << 40, |text| text.parse::<u64>().unwrap() << 20));
             let count = weight.div_ceil(room / 4 * 3).max(batches.len() as u64);
-            let splitter =
-                Splitter { task, shelf: self.shelf, row_group_rows: size.rows, room, is_hashed, effort: effort / 2.0 };
+            let splitter = Splitter {
+                task,
+                shelf: self.shelf,
+                row_group_rows: size.rows,
+                room,
+                is_hashed,
+                may_merge: splits == 0,
+                effort: effort / 2.0,
+            };
             let (ranges, digest) = splitter.split(slices, count)?;
             self.digest += digest;
             return ranges.into_iter().try_for_each(|range| self.rewrite(range, splits + 1, effort / 2.0));
@@ -150,7 +157,7 @@ impl Run<'_> {
         for slices in batches {
             let batch = Batch::open(task, slices.clone(), is_hashed)?;
             let rows = batch.sorted_rows();
-            let cuts = copy::cuts(task, &batch, &rows, size);
+            let cuts = copy::cuts(task, &batch, &rows, size, self.shelf);
             let (mut row_groups, digest) = batch.encode(&rows, &cuts, &self.encoding, effort)?;
             self.digest += digest;
             for _ in 0..MAX_RECUTS {
@@ -181,7 +188,11 @@ impl Run<'_> {
             let by_size = if is_only_file { 1 } else { sizing::parts_of(self.task.layout, data) };
             let expanded: u64 = row_group.chunks.iter().map(|chunk| chunk.expanded).sum();
             if let count @ 2.. = by_size.max(expanded.div_ceil(MAX_DECODED)).min(row_group.rows) {
-                cuts.extend(RowGroupRows::at_most(row_group.rows.div_ceil(count)).cut(start..end).map(Cut::from));
+                cuts.extend(
+                    RowGroupRows::at_most(row_group.rows.div_ceil(count))
+                        .cut(start..end)
+                        .map(|rows| Cut::new(rows, self.shelf)),
+                );
             }
             parts.push(cuts.len() - before);
             start = end;

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use rayon::prelude::*;
 
-use super::batch::Batch;
+use super::batch::{Batch, Cut};
 use super::budget::Load;
 use super::column::{Column, RowId};
 use super::copy;
@@ -162,9 +162,10 @@ fn trial(
     batch: &Batch<'_>,
     sets: &[(&[RowId], u64, &Encoding<'_>)],
 ) -> Result<Vec<Vec<Bytes>>, Failure> {
+    let shelf = Shelf::unbounded();
     let measure = |column: &Column<'_>, leaf: usize| {
         let of_set = |&(rows, size, how): &(&[RowId], u64, &Encoding<'_>)| {
-            let encode = |cut| batch.encode_chunk(column, leaf, &rows[cut], None, how);
+            let encode = |cut| batch.encode_chunk(column, leaf, rows, &Cut::new(cut, &shelf), how);
             let chunks: Vec<_> =
                 RowGroupRows::at_most(size).cut(0..rows.len()).map(encode).collect::<Result<_, _>>()?;
             Ok(Bytes::of(&chunks, rows.len()))
@@ -225,9 +226,8 @@ fn of_sample(
     if sampled == 0 {
         return Ok(None);
     }
-    let (extras, shelf) =
-        (Extras::of(task, &Vec::from_iter(inputs.iter().map(|(&index, input)| (index, input))))?, Shelf::unbounded());
-    let (how, for_spill) = (Encoding::for_output(task, &extras, &shelf, rows), Encoding::for_spill(task, &shelf, 0));
+    let extras = Extras::of(task, &Vec::from_iter(inputs.iter().map(|(&index, input)| (index, input))))?;
+    let (how, for_spill) = (Encoding::for_output(task, &extras, rows), Encoding::for_spill(task, 0));
     let batch = Batch::open(task, slices.clone(), false)?;
     let sorted = batch.sorted_rows();
     let (sparse, dense) =

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use super::batch::Batch;
+use super::batch::{Batch, Cut};
 use super::collate;
 use super::column::row_ids;
 use super::encode::{Encoding, Extras};
@@ -47,11 +47,11 @@ pub struct Values {
 fn write(task: &Task<'_>, slices: &[Slice], codec: Codec) -> Result<(Slice, f64), Failure> {
     let task = &Task { layout: &Layout { codec, ..task.layout.clone() }, ..*task };
     let (extras, shelf) = (Extras::default(), Shelf::unbounded());
-    let how = Encoding::for_output(task, &extras, &shelf, u64::MAX);
+    let how = Encoding::for_output(task, &extras, u64::MAX);
     let once = || {
         let (started, batch) = (Instant::now(), Batch::open(task, slices.to_vec(), false)?);
         let rows = batch.sorted_rows();
-        let (mut row_groups, _) = batch.encode(&rows, &[(0..rows.len()).into()], &how, 0.0)?;
+        let (mut row_groups, _) = batch.encode(&rows, &[Cut::new(0..rows.len(), &shelf)], &how, 0.0)?;
         Ok((as_slice(row_groups.remove(0)), started.elapsed().as_secs_f64()))
     };
     once().and_then(|_| once())

@@ -19,6 +19,9 @@ use super::task::{Failure, Task};
 use super::weigh;
 use crate::scratch::Shelf;
 
+/// Neighbouring ranges share a file, which goes when they are done. Most of it is then never written to the disk.
+const MAX_LANES: usize = 16;
+
 pub struct Splitter<'a> {
     pub task: &'a Task<'a>,
     pub shelf: &'a Shelf,
@@ -26,6 +29,8 @@ pub struct Splitter<'a> {
     /// The most that a batch may weigh.
     pub room: u64,
     pub is_hashed: bool,
+    /// Stretches of sorted inputs bring whole pages with them. Where those made a range too heavy, it must be spilled.
+    pub may_merge: bool,
     /// The share of the rewrite's progress that this stands for.
     pub effort: f64,
 }
@@ -43,18 +48,25 @@ impl Splitter<'_> {
     pub fn split(&self, slices: Vec<Slice>, count: u64) -> Result<(Vec<Vec<Slice>>, Digest), Failure> {
         let task = self.task;
         let bounds = Bounds::sample(task, &slices, count, self.room)?;
-        let how = Encoding::for_spill(task, self.shelf, slice::total_rows(&slices));
+        let how = Encoding::for_spill(task, slice::total_rows(&slices));
+        let lanes: Vec<_> = (0..bounds.ranges().min(MAX_LANES)).map(|_| self.shelf.lane()).collect();
         let (mut ranges, mut digest, mut arrived) = (vec![Vec::new(); bounds.ranges()], Digest::default(), 0);
         for slices in weigh::batches(task, slices, self.room)? {
             let batch = Batch::open(task, slices.clone(), self.is_hashed)?;
-            let stretches = stretches(slices, self.ranges_of(&batch, &bounds, arrived));
+            let of_rows = self.ranges_of(&batch, &bounds, arrived);
+            let stretches = if self.may_merge {
+                stretches(slices, of_rows)
+            } else {
+                vec![Stretch { slices, ranges: of_rows, is_spilled: true }]
+            };
             arrived += batch.block_rows.iter().sum::<usize>() as u64;
             // It has hashed all its keys, so it serves only if all its rows are spilled.
             let mut batch = Some(batch).filter(|_| stretches.len() == 1);
             for stretch in stretches {
                 if stretch.is_spilled {
                     let open = || Batch::open(task, stretch.slices.clone(), self.is_hashed);
-                    digest += self.spill(batch.take().map_or_else(open, Ok)?, stretch.ranges, &how, &mut ranges)?;
+                    digest +=
+                        self.spill(batch.take().map_or_else(open, Ok)?, stretch.ranges, (&how, &lanes), &mut ranges)?;
                 } else {
                     self.refer(stretch, &mut ranges)?;
                 }
@@ -100,7 +112,7 @@ impl Splitter<'_> {
         &self,
         batch: Batch<'_>,
         of_rows: Vec<u16>,
-        how: &Encoding<'_>,
+        (how, lanes): (&Encoding<'_>, &[Shelf]),
         ranges: &mut [Vec<Slice>],
     ) -> Result<Digest, Failure> {
         let mut next = vec![0; ranges.len()];
@@ -122,8 +134,10 @@ impl Splitter<'_> {
             *next += 1;
             of_rows
         });
-        let (owners, cuts): (Vec<_>, Vec<_>) =
-            cuts.into_iter().map(|(_, range, rows)| (range, Cut::from(rows))).unzip();
+        let (owners, cuts): (Vec<_>, Vec<_>) = cuts
+            .into_iter()
+            .map(|(_, range, rows)| (range, Cut::new(rows, &lanes[range * lanes.len() / ranges.len()])))
+            .unzip();
         let (row_groups, digest) = batch.encode(&rows, &cuts, how, self.effort)?;
         row_groups.into_iter().zip(owners).for_each(|(row_group, range)| ranges[range].push(as_slice(row_group)));
         Ok(digest)

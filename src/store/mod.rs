@@ -18,6 +18,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use hashbrown::HashMap;
 use jiff::Timestamp;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
@@ -60,9 +61,27 @@ pub struct Listing {
     pub unnameable: Vec<String>,
 }
 
+/// Finds a listing's files by name, for a caller that looks up a great many.
+pub struct Index<'a>(HashMap<&'a str, &'a Entry>);
+
+impl<'a> Index<'a> {
+    pub fn file(&self, name: &str) -> Option<&'a Entry> {
+        self.0.get(name).copied()
+    }
+
+    /// Whether this very version of a file is there.
+    pub fn holds(&self, name: &str, identity: &str) -> bool {
+        self.file(name).is_some_and(|entry| entry.identity == identity)
+    }
+}
+
 impl Listing {
     pub fn file(&self, name: &str) -> Option<&Entry> {
         self.files.binary_search_by(|entry| entry.name.as_str().cmp(name)).ok().map(|index| &*self.files[index])
+    }
+
+    pub fn index(&self) -> Index<'_> {
+        Index(self.files.iter().map(|entry| (entry.name.as_str(), &**entry)).collect())
     }
 
     pub fn entries(&self) -> impl Iterator<Item = &Entry> + Clone {

@@ -8,7 +8,7 @@ const BASE: &[&str] = &["config", "model", "error"];
 /// Each module, and those that it may import besides the base below it.
 const ALLOWED: &[(&str, &[&str])] = &[
     ("api", &["cli", "compact", "table"]),
-    ("cli", &["compact", "report", "demo", "table", "store"]),
+    ("cli", &["compact", "report", "demo", "table", "store", "heap"]),
     ("compact", &["table", "rewrite", "store", "plan", "scratch", "heap", "diagnose"]),
     ("table", &["store", "scratch"]),
     ("rewrite", &["scratch", "heap"]),

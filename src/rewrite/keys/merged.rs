@@ -46,14 +46,22 @@ impl<'a> MergedKeys<'a> {
     pub fn new<'f>(footers: impl Iterator<Item = &'f Footer>, meaning: &'a Meaning, tag: &Tag) -> Result<Self> {
         let (mut kept, mut files) = (BTreeMap::<KeyName, Found>::new(), 0);
         let (mut starts, mut rows) = (Vec::new(), 0);
+        let (mut last, mut flat) = (None, Vec::new());
         for footer in footers {
             let mut labels = None;
-            for (name, value) in flatten(&footer.key_values) {
-                let rule = rule_of(&name);
-                let found = kept.entry(name).or_insert_with(|| Found { first: value.clone(), ..Found::default() });
-                found.agreeing += usize::from(found.first == value);
-                match (rule, value.filter(|_| matches!(rule, Rule::Pandas | Rule::Geo)).and_then(|value| json(&value)))
-                {
+            // Most files have the keys of the one before.
+            if last.replace(&footer.key_values) != Some(&footer.key_values) {
+                flat = Vec::from_iter(flatten(&footer.key_values));
+            }
+            for (name, value) in &flat {
+                let rule = rule_of(name);
+                let found =
+                    kept.entry(name.clone()).or_insert_with(|| Found { first: value.clone(), ..Found::default() });
+                found.agreeing += usize::from(found.first == *value);
+                match (
+                    rule,
+                    value.as_ref().filter(|_| matches!(rule, Rule::Pandas | Rule::Geo)).and_then(|value| json(value)),
+                ) {
                     (Rule::Pandas, Some(key)) => {
                         found.pandas.add(&key);
                         labels = labels.or(pandas::named_range(&key).and_then(|range| range.labels(footer.rows())));

@@ -116,7 +116,7 @@ impl Swap {
             self.identities_in_a_copy(listing).await?
         };
         let name_of = |index: usize| &intent.inputs[index].file.name;
-        let mut notes = Vec::new();
+        let (mut notes, listing) = (Vec::new(), listing.index());
         let first_witness = intent.inputs.len() - intent.witnesses;
         for indexes in [0..first_witness, first_witness..intent.inputs.len()] {
             // A store that moves files aside is asked about all of them, to finish a move that a crash cut short.

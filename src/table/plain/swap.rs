@@ -206,8 +206,9 @@ impl Swap {
         let changed = |name: &str, what: &str| {
             Err(Error::new(Kind::Changed, format!("{name} {what} while the group was being rewritten")))
         };
+        let index = listing.index();
         if let Some(input) =
-            self.intent.inputs.iter().find(|input| !listing.holds(&input.file.name, &input.file.identity))
+            self.intent.inputs.iter().find(|input| !index.holds(&input.file.name, &input.file.identity))
         {
             return changed(&input.file.name, "was removed or overwritten");
         }
