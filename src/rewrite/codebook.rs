@@ -106,6 +106,10 @@ impl Codebook {
                 *hash = hash_of(cell);
                 prefetch(table, (*hash >> shift) as usize);
             }
+            for hash in hashes.iter().take(step.len()).filter(|_| !column.is_canonical) {
+                let code = (table[(hash >> shift) as usize] as u32).wrapping_sub(1);
+                column.prefetch(entries.get(code as usize).copied().unwrap_or(0));
+            }
             codes.extend(step.iter().zip(hashes).map(|(&cell, hash)| {
                 let mut at = (hash >> shift) as usize;
                 loop {

@@ -24,7 +24,7 @@ use super::turnstile::Turnstile;
 use super::{copy, page_writer};
 use crate::error::{Error, Result};
 use crate::model::codec::Codec;
-use crate::model::schema::Physical;
+use crate::model::schema::{Leaf, Physical};
 use crate::scratch::{Shelf, Source};
 
 /// What the encoder holds for each gathered slot: its cell, its levels and its code.
@@ -251,15 +251,22 @@ impl PageMaker {
             writer.put(Page { form, slots, first_row, uncompressed: plain.len(), header: &[], body })
         };
         let (mut entries, mut codes) = (codebook.entries.len(), &codebook.codes);
+        let mut heads = None;
         if let Some(coding) = recipe.coding {
             page.clear();
             match request.categories() {
                 Some(categories) => (entries, codes) = (categories.recode(column, codebook, page, recoded), recoded),
                 None => page_writer::put_plain(column, &codebook.entries, page),
             }
+            // The page's copy of the entries is in the cache, unless it has them in another order.
+            if statistics.as_ref().is_some_and(|statistics| !statistics.takes_words()) && !codebook.is_sorted {
+                heads = Some(match request.categories() {
+                    Some(_) => Heads::of(leaf.collation, codebook.entries.iter().map(|&cell| column.bytes(cell))),
+                    None => Heads::of(leaf.collation, strings_in(page, leaf).take(entries)),
+                });
+            }
             put((page::DICTIONARY, encoding::PLAIN_DICTIONARY), entries, 0, coding.entries, page, &[])?;
         }
-        let mut heads = None;
         for span in gathered.pages(column, recipe.coding.map(|_| 4).or(leaf.physical.width())) {
             let cells = &gathered.cells[span.cells.clone()];
             let breaks = page_writer::start(leaf, gathered, &span, page);
@@ -278,16 +285,13 @@ impl PageMaker {
                     statistics.add_cells(column, ends.as_ref().map_or(&[], |ends| ends), nulls);
                 } else if statistics.takes_words() {
                     statistics.add_cells(column, cells, nulls);
-                } else if recipe.coding.is_some() {
+                } else if let Some(heads) = &heads {
                     let entry = |code: usize| column.bytes(entry(code));
-                    let heads = heads.get_or_insert_with(|| Heads::of(leaf.collation, codebook.entries.len(), entry));
                     statistics
                         .add_strings(heads.extremes(&codebook.codes[span.cells], entry).into_iter().flatten(), nulls);
                 } else {
                     // The page's copy of the strings is in the cache, and the column's no longer is.
-                    let (mut rest, width) = (&page[levels_end..], leaf.physical.width());
-                    let strings = std::iter::from_fn(|| take_string(&mut rest, width)).take(cells.len());
-                    statistics.add_strings(strings, nulls);
+                    statistics.add_strings(strings_in(&page[levels_end..], leaf).take(cells.len()), nulls);
                 }
             }
             put((page::DATA, encoding), span.slots.len(), first_row + span.first_row, effort, page, &breaks)?;
@@ -324,6 +328,11 @@ impl PageMaker {
         }
         Ok(())
     }
+}
+
+fn strings_in<'a>(mut plain: &'a [u8], leaf: &Leaf) -> impl Iterator<Item = &'a [u8]> + Clone + use<'a> {
+    let width = leaf.physical.width();
+    std::iter::from_fn(move || take_string(&mut plain, width))
 }
 
 fn no_filter(cause: parquet::errors::ParquetError) -> Error {

@@ -59,17 +59,14 @@ pub struct Heads {
 }
 
 impl Heads {
-    pub fn of<'a>(collation: Collation, count: usize, entry: impl Fn(usize) -> &'a [u8]) -> Self {
-        let mut prefix = if count > 0 && collate::is_bytewise(collation) { entry(0) } else { &[] };
-        for other in (0..count).map(&entry) {
+    pub fn of<'a>(collation: Collation, entries: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
+        let mut prefix = entries.clone().next().filter(|_| collate::is_bytewise(collation)).unwrap_or_default();
+        for other in entries.clone() {
             if !(prefix.is_empty() || other.starts_with(prefix)) {
                 prefix = &prefix[..prefix.iter().zip(other).take_while(|(a, b)| a == b).count()];
             }
         }
-        Self {
-            collation,
-            heads: (0..count).map(|code| collate::head(collation, &entry(code)[prefix.len()..])).collect(),
-        }
+        Self { collation, heads: entries.map(|entry| collate::head(collation, &entry[prefix.len()..])).collect() }
     }
 
     /// Of the entries that have these codes.

@@ -11,11 +11,12 @@ use super::keys::MergedKeys;
 use super::output::{Outputs, Sink};
 use super::proof::{self, Proof};
 use super::sizing::{self, RowGroupRows};
-use super::slice::Slice;
+use super::slice::{self, Slice};
 use super::spill::Splitter;
 use super::task::{Failure, Task};
 use super::{copy, weigh};
 use crate::config::Verify;
+use crate::config::units::MIB;
 use crate::error::{Error, Kind};
 use crate::model::file::Tag;
 use crate::model::text;
@@ -24,6 +25,8 @@ use crate::scratch::Shelf;
 /// Sampling can leave a range too heavy. It is split again, but not without end.
 const MAX_SPLITS: u32 = 12;
 const MAX_RECUTS: u32 = 4;
+const QUICK_BATCH: u64 = 96 * MIB;
+const PIECE_WEIGHT: u64 = 8 * MIB;
 
 pub struct Job<'a> {
     pub task: Task<'a>,
@@ -58,6 +61,22 @@ fn slices_of(inputs: &[Input]) -> Vec<Slice> {
 /// The memory with which a rewrite needs no spill files, if that is less than the task's.
 pub fn memory_wanted(task: &Task<'_>, inputs: &[Input], predicted_bytes: u64) -> u64 {
     Load::of(task, &slices_of(inputs)).memory_wanted(task, predicted_bytes).min(task.memory)
+}
+
+/// Rows that are not sorted need not all be in memory at once, and a few row groups at a time stay in the cache.
+fn in_steps(task: &Task<'_>, slices: Vec<Slice>, size: RowGroupRows) -> Vec<Vec<Slice>> {
+    if !task.order.is_empty() || size.is_exact {
+        return vec![slices];
+    }
+    let (rows, step) = (slice::total_rows(&slices), 4 * task.threads().max(2) as u64 * size.rows.max(1 << 16));
+    let (step, mut arrived) = (rows.div_ceil((rows / step).max(1)), 0);
+    let in_step = |before: &Slice, next: &Slice| {
+        let start = arrived;
+        arrived += before.len();
+        // A few rows must not be left alone between large row groups that are copied.
+        start / step == arrived / step || (next.len() < size.rows / 4 && before.len() >= size.rows / 2)
+    };
+    slices.chunk_by(in_step).map(<[_]>::to_vec).collect()
 }
 
 impl Job<'_> {
@@ -137,8 +156,8 @@ impl Run<'_> {
                 );
             }
             let weight: u64 = slices.iter().map(|slice| task.weight(slice)).sum();
-            // Smaller batches are quicker, since more of them stays in the cache.
-            let room = room.min(std::env::var("ROOM").map_or(1 << 40, |text| text.parse::<u64>().unwrap() << 20));
+            // Smaller batches are quicker, since more of them stays in the cache. But each gives a piece to every range.
+            let room = (weight.isqrt() * PIECE_WEIGHT.isqrt()).max(QUICK_BATCH).min(room);
             let count = weight.div_ceil(room / 4 * 3).max(batches.len() as u64);
             let splitter = Splitter {
                 task,
@@ -154,7 +173,7 @@ impl Run<'_> {
             return ranges.into_iter().try_for_each(|range| self.rewrite(range, splits + 1, effort / 2.0));
         }
         drop(slices);
-        for slices in batches {
+        for slices in batches.into_iter().flat_map(|slices| in_steps(task, slices, size)) {
             let batch = Batch::open(task, slices.clone(), is_hashed)?;
             let rows = batch.sorted_rows();
             let cuts = copy::cuts(task, &batch, &rows, size, self.shelf);

@@ -31,9 +31,9 @@ pub struct Aim {
 }
 
 impl Aim {
-    /// How many bytes a nanosecond of one core is worth.
+    /// How many bytes a nanosecond of one core is worth: a second must save 12 MB of an output.
     fn bytes_per_nanosecond(self) -> f64 {
-        if self.is_spill { 0.3 } else { *LAMBDA }
+        if self.is_spill { 0.3 } else { 0.012 }
     }
 
     /// From the cheapest up.
@@ -59,8 +59,6 @@ impl Aim {
         after as f64 + self.bytes_per_nanosecond() * (per_byte_before * before as f64 + per_byte_after * after as f64)
     }
 }
-static LAMBDA: std::sync::LazyLock<f64> =
-    std::sync::LazyLock::new(|| std::env::var("LAMBDA").map_or(0.02, |text| text.parse().unwrap()));
 
 #[derive(Clone, Copy, Debug)]
 pub struct Coding {

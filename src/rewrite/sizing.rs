@@ -35,7 +35,7 @@ pub fn parts_of(layout: &Layout, bytes: u64) -> u64 {
 pub struct RowGroupRows {
     pub rows: u64,
     /// The user asked for this number, so only the last row group has fewer.
-    is_exact: bool,
+    pub is_exact: bool,
 }
 
 impl RowGroupRows {

@@ -163,6 +163,6 @@ fn the_least_and_greatest_strings_are_those_of_a_plain_search() {
         let expected = all().min().zip(all().max()).map(<[_; 2]>::from);
         assert_eq!(extremes::of_values(Collation::Bytes, all()), expected, "seed {seed}");
         let codes = Vec::from_iter(0..strings.len() as u32);
-        assert_eq!(Heads::of(Collation::Bytes, strings.len(), entry).extremes(&codes, entry), expected, "seed {seed}");
+        assert_eq!(Heads::of(Collation::Bytes, all()).extremes(&codes, entry), expected, "seed {seed}");
     }
 }

@@ -224,7 +224,7 @@ impl Check<'_> {
         let terms: Vec<_> = entries.iter().map(|entry| terms.of(hash(entry))).collect();
         let is_sorted = entries.is_sorted_by(|a, b| collate::compare(leaf.collation, a, b).is_lt());
         let (by_code, entry) = (|code: usize| entries[code], |code: u32| entries[code as usize]);
-        let heads = (!is_sorted).then(|| Heads::of(leaf.collation, entries.len(), by_code));
+        let heads = (!is_sorted).then(|| Heads::of(leaf.collation, entries.iter().copied()));
         let mut is_seen = vec![false; entries.len()];
         self.read::<Int32Type>(pages, |check, codes| {
             let codes: &[u32] = bytemuck::cast_slice(codes);
