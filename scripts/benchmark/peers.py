@@ -31,7 +31,9 @@ def quoted(name: str) -> str:
 def with_duckdb(job: Job) -> None:
     import duckdb
 
-    db = duckdb.connect(config={"temp_directory": "spill"} | ({"memory_limit": job.memory} if job.memory else {}))
+    db = duckdb.connect(config={"temp_directory": "spill"})
+    if job.memory:
+        db.execute("SET memory_limit = ?", [job.memory])
     options = f"FORMAT parquet, COMPRESSION zstd, COMPRESSION_LEVEL {job.level}, FILE_SIZE_BYTES {TARGET_BYTES}"
     query = f"COPY (FROM read_parquet($source, hive_partitioning = false) {job.order_by()}) TO $target ({options})"
     for source, target in job.folders:

@@ -35,9 +35,11 @@ enum Tail {
     Kept(Kept, Arc<Protection>),
     /// With memory in which to keep it.
     Ahead(Fetched, Share),
-    /// Read again, because its footer was longer than the guess.
+    /// From the second round of reads, which is for footers that are longer than the guess.
     Second(Fetched),
     First(Fetched),
+    /// Left for the second round of reads.
+    Unread,
 }
 
 impl<'a> Footers<'a> {
@@ -70,13 +72,20 @@ impl<'a> Footers<'a> {
             Some(kept) if let Some(protection) = kept.protection.clone() => Ok(Tail::Kept(kept, protection)),
             _ => {
                 let share = self.is_worth_keeping(entry).then(|| stash.room_ahead(entry)).flatten();
+                if share.is_none()
+                    && self.place.is_remote()
+                    && self.is_worth_keeping(entry)
+                    && stash.wants_on_disk(entry)
+                {
+                    return Ok(Tail::Unread);
+                }
                 passing += if share.is_some() { 0 } else { entry.size.min(guess) };
                 reads.push(self.end_of(entry, if share.is_some() { u64::MAX } else { guess }));
                 Err(share)
             }
         };
         let planned: Vec<_> = entries.iter().map(plan).collect();
-        let _room = budget.transfers.take(passing).await;
+        let room = budget.transfers.take(passing).await;
         let mut answers = self.place.store.read_all(reads).await.into_iter();
         let mut answer = || answers.next().unwrap_or_else(|| Err(Error::failed("a read got no answer")));
         let complete = |planned: Result<Tail, Option<Share>>| match planned {
@@ -87,7 +96,7 @@ impl<'a> Footers<'a> {
         let tails: Vec<_> = planned.into_iter().map(complete).collect();
 
         let longer = |(index, tail): (usize, &Result<Tail>)| {
-            let Ok(Tail::First(fetched)) = tail else { return None };
+            let Ok(Tail::First(fetched)) = tail else { return matches!(tail, Ok(Tail::Unread)).then_some((index, 0)) };
             Some((
                 index,
                 Inspector::footer_span(&fetched.bytes, entries[index].size).ok().filter(|span| *span > guess)?,
@@ -95,14 +104,16 @@ impl<'a> Footers<'a> {
         };
         let mut again: Vec<_> = tails.iter().enumerate().filter_map(longer).collect();
         let mut found = self.parse(entries.iter().map(|&entry| entry.clone()).zip(tails).collect()).await?;
+        drop(room);
         let longest = again.iter().map(|(_, span)| *span).max().unwrap_or(0);
         self.tail.fetch_max((longest + longest / 4).min(LONGEST_TAIL), Relaxed);
         // A third request, for the rewrite, is spared by making the second for all of the file.
         for (index, span) in again.iter_mut().filter(|(index, _)| self.is_worth_keeping(entries[*index])) {
             *span = entries[*index].size;
         }
-        let longest = again.iter().map(|(_, span)| *span).max().unwrap_or(1);
+        let longest = again.iter().map(|(_, span)| *span).max().unwrap_or(0).max(1);
         for some in again.chunks((RANGE / longest).max(1) as usize) {
+            let _room = budget.transfers.take(some.iter().map(|(_, span)| span).sum()).await;
             let reads = some.iter().map(|&(index, span)| self.end_of(entries[index], span)).collect();
             let tails = self.place.store.read_all(reads).await.into_iter().map(|fetched| fetched.map(Tail::Second));
             let parsed = self.parse(some.iter().map(|&(index, _)| entries[index].clone()).zip(tails).collect()).await?;
@@ -128,6 +139,7 @@ impl<'a> Footers<'a> {
                     (fetched, bytes)
                 }
                 Tail::First(fetched) | Tail::Second(fetched) => (fetched, None),
+                Tail::Unread => return Err(Error::failed("a footer was not read")),
             };
             if *last != fetched.protection {
                 last = Arc::new(fetched.protection);

@@ -218,6 +218,7 @@ impl Worker<'_> {
                 .saturating_add(1),
             order: group.order.clone(),
             layout: context.settings.layout.fingerprint(),
+            has_copied_pages: false,
             group_limit: group.limit,
             witnesses: swap.intent.inputs[swap.intent.inputs.len() - swap.intent.witnesses..].to_vec(),
             state: table.root.shares_store_with(&table.state).then(|| table.state.folder.clone()),

@@ -1,6 +1,7 @@
 //! Carries out one partition's plan, under its lease.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures::{StreamExt, stream};
 use tokio_util::sync::CancellationToken;
@@ -45,6 +46,7 @@ impl Executor<'_> {
     pub async fn run(&self, planned: PartitionSummary, work: Option<Work>) -> PartitionSummary {
         let context = self.preparer.context;
         context.stint.has_begun.cancel();
+        context.stash.is_at_work.store(true, Relaxed);
         let bytes = planned.bytes_read().min(self.purse.bytes);
         let share = Share::new(&context.session.observer, bytes);
         let mut summary = self.leased(planned.clone(), work, &share).await.unwrap_or_else(|verdict| {

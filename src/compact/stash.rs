@@ -3,7 +3,7 @@
 //! Each was read on the condition of its identity, and the swap checks that identity against a fresh listing.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use hashbrown::HashMap;
@@ -32,6 +32,8 @@ pub struct Stash {
     ahead_left: AtomicU64,
     disk: Shelf,
     disk_left: AtomicU64,
+    /// Set once the work has begun. A partition that is planned again from then on is about to be rewritten.
+    pub is_at_work: AtomicBool,
 }
 
 fn spend(left: &AtomicU64, bytes: u64) -> bool {
@@ -43,7 +45,7 @@ impl Stash {
         let (ahead, disk) = (settings.max_bytes.unwrap_or(u64::MAX), budget.stash_disk);
         let [ahead_left, disk_left] = [ahead, disk].map(|bytes| if settings.dry_run { 0 } else { bytes }.into());
         let disk = Shelf::new(0, &budget.spill_dir);
-        Self { budget: budget.clone(), files: Mutex::default(), ahead_left, disk, disk_left }
+        Self { budget: budget.clone(), files: Mutex::default(), ahead_left, disk, disk_left, is_at_work: false.into() }
     }
 
     /// Memory for a file that is likely to be rewritten. Some is always left for the groups that are under way.
@@ -52,6 +54,11 @@ impl Stash {
         let Budget { shelf_left, shelf_bytes, .. } = &*self.budget;
         let is_wanted = shelf_left.load(Relaxed) >= entry.size + shelf_bytes / 8 && spend(&self.ahead_left, entry.size);
         is_wanted.then(|| Share::take(shelf_left, entry.size + BOOKKEEPING)).flatten()
+    }
+
+    /// Whether a file that there is no memory for should be read whole all the same, and wait on the spill disk.
+    pub fn wants_on_disk(&self, entry: &Entry) -> bool {
+        self.is_at_work.load(Relaxed) && self.disk_left.load(Relaxed) >= entry.size
     }
 
     /// A place for bytes that a request has been spent on: memory, else the spill disk. A dry run writes nothing there.

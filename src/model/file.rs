@@ -76,6 +76,9 @@ pub struct Tag {
     pub order: Vec<SortKey>,
     /// The settings that shape a file, apart from its order.
     pub layout: String,
+    /// Whether it may hold pages that were copied from an input, and so were not made with those settings.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_copied_pages: bool,
     /// Set if this limit on a group's bytes split the partition, and so kept the file from being larger.
     pub group_limit: Option<u64>,
     /// Inputs that are deleted last. While one of them is there, the swap is not settled.

@@ -158,7 +158,8 @@ impl<'a> Planner<'a> {
         } else if !self.settings.sort.is_empty() && facts.rows > 1 && !facts.order.starts_with(order) {
             Some(Code::Unsorted)
         } else if has_our_layout {
-            None
+            let has_copied_pages = facts.tag.as_ref().is_some_and(|tag| tag.has_copied_pages);
+            (self.settings.rewrite_all && has_copied_pages).then_some(Code::RewriteAll)
         } else if facts.tag.is_none()
             && row_groups > 64
             && size / row_groups < 256 << 10

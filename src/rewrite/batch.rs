@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicI64;
 use rayon::prelude::*;
 
 use super::cells::Cells;
-use super::collate::RowKey;
+use super::collate::{self, RowKey};
 use super::column::{Block, Column, MAX_BLOCK_ROWS, PADDING, ROW_BITS, RowId, split_id};
 use super::decode::{Decoder, Scratch};
 use super::dictionary::SharedDictionary;
@@ -105,8 +105,13 @@ impl<'a> Batch<'a> {
         self.task.pool.install(|| sort::permutation(self.task.order, &self.keys, &self.block_rows))
     }
 
-    pub fn key_of(&self, id: RowId) -> RowKey {
-        self.keys.iter().map(|column| column.cell(id).map(|cell| column.plain(cell))).collect()
+    /// Strings that compare byte by byte are cut to `most` bytes.
+    pub fn key_of(&self, id: RowId, most: usize) -> RowKey {
+        let of = |column: &Column<'_>| {
+            let most = if collate::is_bytewise(column.leaf.collation) { most } else { usize::MAX };
+            column.with_plain(id, |value| value.map(|value| value[..value.len().min(most)].to_vec()))
+        };
+        self.keys.iter().map(of).collect()
     }
 
     /// How many of the batch's rows arrived before this one.

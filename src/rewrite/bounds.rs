@@ -12,6 +12,7 @@ use super::slice::Slice;
 use super::task::{Failure, Task};
 use super::weigh;
 
+const SHORT_KEY: usize = 32 << 10;
 const SAMPLES_PER_RANGE: u64 = 1024;
 /// Of a great many slices, about this many are sampled for each range.
 const SLICES_PER_RANGE: u64 = 96;
@@ -29,7 +30,14 @@ pub struct Bounds<'a> {
 
 impl<'a> Bounds<'a> {
     /// For about `count` ranges of equal weight. `room` is the most that a batch may weigh.
-    pub fn sample(task: &'a Task<'a>, slices: &[Slice], count: u64, room: u64) -> Result<Self, Failure> {
+    /// Any key will do as a bound, so long strings are cut short, unless ranges that were made so have proved too heavy.
+    pub fn sample(
+        task: &'a Task<'a>,
+        slices: &[Slice],
+        count: u64,
+        room: u64,
+        may_shorten: bool,
+    ) -> Result<Self, Failure> {
         let weight: u64 = slices.iter().map(|slice| task.weight(slice)).sum();
         let mut random = fastrand::Rng::with_seed(weight);
         let (per_slice, mut per_sample) =
@@ -58,10 +66,13 @@ impl<'a> Bounds<'a> {
                     let mut due = stands_for * task.weight(slice) as f64 + random.f64() * per_sample as f64;
                     while due >= per_sample as f64 {
                         let row = random.u32(..slice.len() as u32);
-                        samples.push((batch.key_of(first + row), arrived + read - start + u64::from(row)));
+                        samples.push((
+                            batch.key_of(first + row, if may_shorten { SHORT_KEY } else { usize::MAX }),
+                            arrived + read - start + u64::from(row),
+                        ));
                         (due, bytes) = (due - per_sample as f64, bytes + samples.last().map_or(0, size_of));
                         // Long keys make for fewer samples, and so for ranges that may have to be split again.
-                        if bytes > (room / 8).max(1 << 20) && samples.len() >= 8 {
+                        if bytes > (room / 8).max(1 << 20) && samples.len() >= 4 {
                             samples = samples.into_iter().step_by(2).collect();
                             (bytes, per_sample) = (samples.iter().map(size_of).sum(), 2 * per_sample);
                         }
@@ -73,7 +84,8 @@ impl<'a> Bounds<'a> {
         let leaves = &task.schema.leaves;
         samples.sort_by(|a, b| collate::compare_rows(task.order, leaves, &a.0, &b.0).then(a.1.cmp(&b.1)));
         let count = (count as usize).min(samples.len()).min(u16::MAX.into());
-        let places: Vec<_> = (1..count).map(|range| samples[range * samples.len() / count].clone()).collect();
+        let all = samples.len();
+        let places: Vec<_> = (1..count).map(|range| std::mem::take(&mut samples[range * all / count])).collect();
         let mut bounds = Self { task, places, leads: Vec::new() };
         bounds.leads = bounds.places.iter().map(|place| bounds.lead(place.0[0].as_deref())).collect();
         Ok(bounds)

@@ -21,12 +21,11 @@ pub fn check_readable(task: &Task<'_>, input: &Input) -> Result<(), Error> {
 pub fn is_in_order(task: &Task<'_>, input: &Input) -> Result<bool, Error> {
     const ROW_GROUPS: usize = 8;
     const ROWS: u64 = 8192;
-    let front = |slice: Slice| {
-        let affordable = task.memory / ROW_GROUPS as u64 / task.weight(&slice).div_ceil(slice.len());
-        Slice { rows: 0..slice.len().min(ROWS).min(affordable), ..slice }
-    };
+    let front = |slice: Slice| ((), Slice { rows: 0..slice.len().min(ROWS), ..slice });
     let step = input.footer.row_groups.len().div_ceil(ROW_GROUPS).max(1);
-    let sample = input.slices(0).step_by(step).map(front).filter(|slice| slice.len() > 0).collect();
+    let mut sample = input.slices(0).step_by(step).map(front).collect();
+    weigh::thin(task, &mut sample);
+    let sample = sample.into_iter().map(|((), slice)| slice).collect();
     // The sort is stable, so it moves nothing that is in order.
     match Batch::open(task, sample, false) {
         Ok(batch) => Ok(batch.sorted_rows().is_sorted()),

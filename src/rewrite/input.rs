@@ -50,7 +50,7 @@ impl Input {
     /// Its row groups. `index` is what a failure calls it.
     pub fn slices(&self, index: usize) -> impl Iterator<Item = Slice> {
         let tag = inspect::tag_of(&self.footer).ok().flatten();
-        let layout = tag.map(|tag| Arc::<str>::from(tag.layout));
+        let layout = tag.filter(|tag| !tag.has_copied_pages).map(|tag| Arc::<str>::from(tag.layout));
         self.footer.row_groups.iter().map(move |group| {
             let stored = Stored::new(group.rows, group.chunks.clone(), vec![self.source.clone()]);
             Stored { input: Some(index), mappings: self.mappings.clone(), layout: layout.clone(), ..stored }.into()

@@ -87,7 +87,12 @@ impl Job<'_> {
         let shares = load.shares(&self.task, self.predicted_bytes);
         let task = &Task { memory: (load.weight.min(shares.room) + shares.for_threads).min(self.granted), ..self.task };
         let shelf = self.shelf.with_own(self.granted - task.memory);
-        let keys = MergedKeys::new(self.inputs.iter().map(|input| &*input.footer), task.meaning, self.tag)?;
+        let is_foreign = |slice: &Slice| slice.stored.layout.as_deref() != Some(&self.tag.layout);
+        let has_copied_pages = slices
+            .iter()
+            .any(|slice| copy::is_worth_copying(task, &slice.stored, shares.row_groups) && is_foreign(slice));
+        let tag = Tag { has_copied_pages, ..self.tag.clone() };
+        let keys = MergedKeys::new(self.inputs.iter().map(|input| &*input.footer), task.meaning, &tag)?;
         let extras = Extras::of(task, &Vec::from_iter(self.inputs.iter().enumerate()))?;
         let mut run = Run {
             task,
@@ -165,7 +170,7 @@ impl Run<'_> {
                 row_group_rows: size.rows,
                 room,
                 is_hashed,
-                may_merge: splits == 0,
+                splits,
                 effort: effort / 2.0,
             };
             let (ranges, digest) = splitter.split(slices, count)?;

@@ -130,7 +130,7 @@ impl<'a> PageReader<'a> {
 
     /// Decodes the levels of the page whose header was read last, and returns its encoded values.
     pub fn body(&mut self, header: &Header, leaf: &Leaf, levels: &mut Levels) -> Result<&[u8]> {
-        page::check_size(header.size(), self.limit)?;
+        page::check_size(header.size(leaf.max_rep > 0), self.limit)?;
         let stored = &self.window.at(self.offset - header.compressed as u64, header.compressed)?[..header.compressed];
         if header.crc.is_some_and(|crc| crc != crc32fast::hash(stored)) {
             return Err(Error::corrupt("a page fails its checksum"));

@@ -17,6 +17,7 @@ use super::input::Input;
 use super::sizing::{self, DEFAULT_ROW_GROUP_ROWS, RowGroupRows};
 use super::slice::{self, Slice};
 use super::task::{Failure, Task};
+use super::weigh;
 use crate::model::file::DataFile;
 use crate::scratch::Shelf;
 
@@ -186,12 +187,7 @@ fn trial(
 /// As [`slices_of`], within the task's memory: footers can show rows to be far heavier than the files' sizes did.
 pub(super) fn sample(task: &Task<'_>, picks: &[Pick], inputs: &BTreeMap<usize, Input>) -> Vec<(u64, Slice)> {
     let mut sample = slices_of(picks, inputs);
-    let weight: u64 = sample.iter().map(|(_, slice)| task.weight(slice)).sum();
-    let thinning = weight.div_ceil(task.memory / 2).max(1);
-    for (_, slice) in &mut sample {
-        slice.rows.end = slice.rows.start + slice.len() / thinning;
-    }
-    sample.retain(|(_, slice)| slice.len() > 0);
+    weigh::thin(task, &mut sample);
     sample
 }
 
@@ -260,11 +256,12 @@ fn of_sample(
         (rows + slice.len(), bytes + slice.share(slice.stored.chunks.iter().map(|chunk| chunk.length).sum()))
     });
     let scale = rows as f64 / sampled as f64;
+    let whole: Vec<_> = slices.iter().map(|slice| Slice { rows: 0..slice.stored.rows, ..slice.clone() }).collect();
     let encoded = total(&columns, 0, size.rows) as f64 * (1.0 - copied_rows as f64 / sampled as f64);
     Ok(Some(Prediction {
         bytes: (encoded + copied_bytes as f64 * scale) as u64,
         spilled: total(&columns, 1, unsorted.len() as u64),
-        load: Load::of(task, &slices).scaled(scale),
+        load: Load::of(task, &whole).scaled(rows as f64 / slice::total_rows(&whole) as f64),
     }))
 }
 

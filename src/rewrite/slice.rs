@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use super::column::MAX_BLOCK_ROWS;
 use super::drift::projection::Mapping;
 use super::format::footer::Chunk;
+use super::format::page;
 use crate::model::order::SortKey;
 use crate::model::schema::Leaf;
 use crate::scratch::Source;
@@ -43,16 +44,18 @@ pub struct Stored {
     pub checkpoints: Mutex<Vec<Vec<Checkpoint>>>,
     /// Set if it was stored under another schema.
     pub mappings: Option<Arc<[Mapping]>>,
-    /// The settings that it was written with, if by us.
+    /// The settings that it was encoded with, if by us.
     pub layout: Option<Arc<str>>,
     /// By leaf, once it has been profiled. Chunks that are light, or whose rows are all alike, have none.
     pub profiles: OnceLock<Vec<Option<Profile>>>,
+    /// By leaf, once they have been looked at: the bytes of a large dictionary of strings, or zero.
+    pub dictionaries: OnceLock<Vec<u64>>,
 }
 
 impl Stored {
     pub fn new(rows: u64, chunks: Arc<[Chunk]>, sources: Vec<Arc<dyn Source>>) -> Self {
-        let (checkpoints, profiles) = Default::default();
-        Self { input: None, rows, chunks, sources, checkpoints, mappings: None, layout: None, profiles }
+        let (checkpoints, profiles, dictionaries) = Default::default();
+        Self { input: None, rows, chunks, sources, checkpoints, mappings: None, layout: None, profiles, dictionaries }
     }
 
     fn profile(&self, leaf: usize) -> Option<&Profile> {
@@ -62,7 +65,8 @@ impl Stored {
     /// No page of the chunk takes more, unless it is refused for being over `limit`.
     pub fn largest_page(&self, leaf: usize, limit: usize) -> u64 {
         let chunk = &self.chunks[leaf];
-        let whole = || chunk.uncompressed.max(chunk.length).max(8 * chunk.slots);
+        let whole =
+            || chunk.uncompressed.max(chunk.length).max(page::slot_bytes(chunk.slots > self.rows) * chunk.slots);
         self.profile(leaf).map_or_else(whole, |profile| profile.largest_page).min(limit as u64)
     }
 
@@ -136,7 +140,8 @@ impl Slice {
     pub fn extent(&self, index: usize) -> (u64, u64) {
         let chunk = &self.stored.chunks[index];
         let Some(Profile { dictionary, marks, .. }) = self.stored.profile(index) else {
-            return (self.share(chunk.slots), self.share(chunk.uncompressed));
+            let dictionary = self.stored.dictionaries.get().map_or(0, |sizes| sizes[index].min(chunk.uncompressed));
+            return (self.share(chunk.slots), dictionary + self.share(chunk.uncompressed - dictionary));
         };
         let is_flat = chunk.slots == self.stored.rows;
         // A row of a repeated column may go on in the next page.

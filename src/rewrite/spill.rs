@@ -29,8 +29,8 @@ pub struct Splitter<'a> {
     /// The most that a batch may weigh.
     pub room: u64,
     pub is_hashed: bool,
-    /// Stretches of sorted inputs bring whole pages with them. Where those made a range too heavy, it must be spilled.
-    pub may_merge: bool,
+    /// How many splits the rows have been through, each of which left them too heavy.
+    pub splits: u32,
     /// The share of the rewrite's progress that this stands for.
     pub effort: f64,
 }
@@ -47,14 +47,15 @@ impl Splitter<'_> {
     /// The slices of each of about `count` ranges, in key order, and the digest of the rows that were spilled.
     pub fn split(&self, slices: Vec<Slice>, count: u64) -> Result<(Vec<Vec<Slice>>, Digest), Failure> {
         let task = self.task;
-        let bounds = Bounds::sample(task, &slices, count, self.room)?;
+        let bounds = Bounds::sample(task, &slices, count, self.room, self.splits < 2)?;
         let how = Encoding::for_spill(task, slice::total_rows(&slices));
         let lanes: Vec<_> = (0..bounds.ranges().min(MAX_LANES)).map(|_| self.shelf.lane()).collect();
         let (mut ranges, mut digest, mut arrived) = (vec![Vec::new(); bounds.ranges()], Digest::default(), 0);
         for slices in weigh::batches(task, slices, self.room)? {
             let batch = Batch::open(task, slices.clone(), self.is_hashed)?;
             let of_rows = self.ranges_of(&batch, &bounds, arrived);
-            let stretches = if self.may_merge {
+            // Stretches of sorted inputs bring whole pages with them, which may be what made a range too heavy.
+            let stretches = if self.splits == 0 {
                 stretches(slices, of_rows)
             } else {
                 vec![Stretch { slices, ranges: of_rows, is_spilled: true }]

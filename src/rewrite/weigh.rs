@@ -41,7 +41,7 @@ pub fn walk(
             at.rows_begun += if leaf.max_rep > 0 { count(&levels.rep, 0) } else { header.slots } as u64;
             (at.slots, bytes) = (at.slots + header.slots as u64, bytes + size);
         }
-        profile.largest_page = profile.largest_page.max(size).max(header.size());
+        profile.largest_page = profile.largest_page.max(size).max(header.size(leaf.max_rep > 0));
     }
     profile.marks.push((at, bytes));
     Ok(profile)
@@ -68,20 +68,32 @@ pub fn profile(task: &Task<'_>, stored: &Stored) -> Result<(), Failure> {
     Ok(())
 }
 
-/// Whether one of a row group's dictionaries is too large for each of its parts to hold a copy.
+/// Whether one of a row group's dictionaries is too large for each of its parts to hold a copy. Their weights then count it.
 pub fn has_large_dictionary(task: &Task<'_>, stored: &Stored) -> bool {
-    let is_large = |(index, (chunk, leaf)): (usize, (&Chunk, &Leaf))| {
-        let first_page = || {
-            let mut buffers = Buffers::default();
-            PageReader::new(stored.source(index), chunk, &mut buffers, task.page_limit).skimming().next_header()
-        };
-        !leaf.physical.is_word()
-            && chunk.uncompressed > batch::SHARED_DICTIONARY
-            && first_page().is_ok_and(|first| {
-                first.kind == page::DICTIONARY && first.uncompressed as u64 > batch::SHARED_DICTIONARY
-            })
+    let size = |(index, (chunk, leaf)): (usize, (&Chunk, &Leaf))| {
+        let mut buffers = Buffers::default();
+        let mut pages = PageReader::new(stored.source(index), chunk, &mut buffers, task.page_limit).skimming();
+        let may_have = !leaf.physical.is_word() && chunk.uncompressed > batch::SHARED_DICTIONARY;
+        let first = may_have.then(|| pages.next_header().ok()).flatten().filter(|first| first.kind == page::DICTIONARY);
+        first.map(|first| first.uncompressed as u64).filter(|size| *size > batch::SHARED_DICTIONARY).unwrap_or(0)
     };
-    stored.chunks.iter().zip(&task.schema.leaves).enumerate().any(is_large)
+    let sizes = || stored.chunks.iter().zip(&task.schema.leaves).enumerate().map(size).collect();
+    stored.dictionaries.get_or_init(sizes).iter().any(|size| *size > 0)
+}
+
+/// Cuts a sample down to half of the task's memory. Any slice brings its dictionaries whole, so some may have to go.
+pub fn thin<T>(task: &Task<'_>, sample: &mut Vec<(T, Slice)>) {
+    sample.retain(|(_, slice)| slice.len() > 0);
+    let least = |slice: &Slice| {
+        if has_large_dictionary(task, &slice.stored) { task.weight(&slice.split_at(1)[0]) } else { 0 }
+    };
+    let (step, mut index) =
+        (sample.iter().map(|(_, slice)| least(slice)).sum::<u64>().div_ceil(task.memory / 4).max(1), 0);
+    sample.retain(|_| (index % step == 0, index += 1).0);
+    let weight: u64 = sample.iter().map(|(_, slice)| task.weight(slice) - least(slice)).sum();
+    let thinning = weight.div_ceil(task.memory / 4).max(1);
+    sample.iter_mut().for_each(|(_, slice)| slice.rows.end = slice.rows.start + slice.len() / thinning);
+    sample.retain(|(_, slice)| slice.len() > 0);
 }
 
 /// As few batches as weigh at most `room` each, of about equal weight.

@@ -101,9 +101,12 @@ impl Walk<'_> {
     /// Jobs stage at their table's root, which is above a partition that was named on its own.
     async fn writer_above(&self) -> Result<Option<String>> {
         let root = self.top.at(table_root(&self.top.folder));
+        if root.folder == self.top.folder {
+            return Ok(None);
+        }
         match root.list().await {
-            Ok(listing) if root.folder != self.top.folder => markers::active_writer(&root, &listing, self.now).await,
-            _ => Ok(None),
+            Ok(listing) => markers::active_writer(&root, &listing, self.now).await,
+            Err(_) => Ok(None),
         }
     }
 

@@ -337,3 +337,4 @@ def test_large_row_groups_are_taken_over_unless_an_encoding_is_asked_for(tmp_pat
     assert done["bytes_reused"] > 0.99 * done["bytes_out"] and predicted == pytest.approx(done["bytes_out"], 0.02)
     assert content(tmp_path / "t") == expected
     assert by_path(compact(tmp_path / "u", "--rewrite-all"))[""]["bytes_reused"] == 0
+    assert [compact(tmp_path / "t", "--rewrite-all")["totals"]["files_in"] for _ in range(2)] == [1, 0]

@@ -123,3 +123,13 @@ def test_long_values_that_crowd_together_in_the_sorted_order(tmp_path):
         write(tmp_path / "t" / f"{number}.parquet", tables[-1], write_batch_size=16)
     compact(tmp_path / "t", "--sort", "k", "--memory", "256MiB")
     assert read_in_name_order(tmp_path / "t").equals(pa.concat_tables(tables).sort_by("k"))
+
+
+@pytest.mark.parametrize("shared", [0, 100_000], ids=["distinct", "long common prefix"])
+def test_long_sort_keys_are_split_into_ranges(tmp_path, shared):
+    random = np.random.default_rng(2)
+    keys = [b"p" * shared + random.bytes(300_000) for _ in range(300)]
+    for number in range(6):
+        write(tmp_path / "t" / f"{number}.parquet", pa.table({"key": keys[number::6]}), write_batch_size=4)
+    assert by_path(compact(tmp_path / "t", "--sort", "key", "--memory", "128MiB"))[""]["bytes_spilled"] > 0
+    assert read_in_name_order(tmp_path / "t")["key"].to_pylist() == sorted(keys)

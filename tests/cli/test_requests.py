@@ -36,7 +36,7 @@ def test_a_small_file_is_read_at_most_twice_where_memory_is_short(bucket, proxy,
 
 
 def test_a_large_file_is_read_in_ranges(bucket, proxy, tmp_path):
-    path = write(tmp_path / "t" / "part-0.parquet", events(0, 600_000))
+    path = write(tmp_path / "t" / "part-0.parquet", events(0, 700_000))
     compact(bucket.upload(tmp_path / "t", "t"), "--rewrite-all", *proxy.flags)
     reads = [request for request in proxy.requests if request.action == "get" and request.key == "t/part-0.parquet"]
     ranges = [request.headers["range"] for request in reads]

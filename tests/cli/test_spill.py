@@ -61,7 +61,7 @@ def test_a_partition_larger_than_the_spill_disk_is_done_group_by_group(large, tm
         pytest.skip("this machine allows no mounts")
     try:
         document = compact(large, *TIGHT, "--spill-dir", spill)
-        assert document["totals"]["bytes_in"] > 16 << 20 and 1 < document["totals"]["files_out"] <= 8
+        assert document["totals"]["bytes_in"] > 16 << 20 and 1 < document["totals"]["files_out"] < 16
         assert (content(large), compact(large, *TIGHT, "--spill-dir", spill)["totals"]["files_in"]) == (expected, 0)
     finally:
         subprocess.run(["umount", spill], check=True)

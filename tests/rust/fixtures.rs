@@ -37,6 +37,7 @@ pub fn tag(order: &[SortKey]) -> Tag {
         generation: 1,
         order: order.to_vec(),
         layout: Settings::default().layout.fingerprint(),
+        has_copied_pages: false,
         group_limit: None,
         witnesses: Vec::new(),
         state: None,

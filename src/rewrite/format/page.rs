@@ -41,8 +41,8 @@ impl Header {
     }
 
     /// The most bytes that the page takes in any one form: stored, decompressed or decoded.
-    pub fn size(&self) -> u64 {
-        self.uncompressed.max(self.compressed).max(self.slots * 8) as u64
+    pub fn size(&self, is_repeated: bool) -> u64 {
+        (self.uncompressed.max(self.compressed) as u64).max(self.slots as u64 * slot_bytes(is_repeated))
     }
 
     /// The header at the start of `bytes`, and its length.
@@ -92,6 +92,11 @@ impl Header {
         }
         Ok((header, bytes.len() - reader.rest.len()))
     }
+}
+
+/// What a value counts as at least. One in a list is also held with its levels, and a row of them cannot be cut.
+pub fn slot_bytes(is_repeated: bool) -> u64 {
+    if is_repeated { 16 } else { 8 }
 }
 
 /// A page is held as read, decompressed and decoded, all at once. `limit` is the most for each of those.

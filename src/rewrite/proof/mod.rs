@@ -26,6 +26,8 @@ use order::OrderCheck;
 /// The share of a rewrite's progress that reading back stands for.
 pub const EFFORT: f64 = 0.2;
 
+const LONG_KEY: i64 = 64 << 10;
+
 fn refuted(reason: impl std::fmt::Display) -> Error {
     Error::new(Kind::Proof, format!("the new files failed the proof: {reason}"))
 }
@@ -81,8 +83,17 @@ impl<'a> Proof<'a> {
             (Some(a), Some(b)) => a.followed_by(b, task).map(Some),
             (a, b) => Ok(a.or(b)),
         };
-        let read = task.pool.install(|| row_groups.par_iter().with_max_len(1).map(read).try_reduce(|| None, join))?;
-        self.so_far = join(self.so_far.take(), read)?;
+        // Each row group that is being read holds its first key and its last.
+        let has_long_keys = row_groups.iter().any(|(file, index)| {
+            let row_group = file.metadata.row_group(*index);
+            task.order
+                .iter()
+                .any(|key| row_group.column(key.leaf).uncompressed_size() / row_group.num_rows().max(1) > LONG_KEY)
+        });
+        for some in row_groups.chunks(if has_long_keys { 1 } else { usize::MAX }) {
+            let next = task.pool.install(|| some.par_iter().with_max_len(1).map(read).try_reduce(|| None, join))?;
+            self.so_far = join(self.so_far.take(), next)?.map(|stretch| Stretch { first: Vec::new(), ..stretch });
+        }
         self.digest = self.so_far.as_ref().map_or(self.digest, |stretch| stretch.digest);
         Ok(())
     }
@@ -112,7 +123,7 @@ fn read_row_group(
         task.check_stop()?;
         let leaf = &task.schema.leaves[leaf_index];
         let chunk = file.metadata.row_group(index).column(leaf_index);
-        let largest_page = (chunk.uncompressed_size().max(8 * chunk.num_values()) as u64).min(task.page_limit as u64);
+        let largest_page = (chunk.uncompressed_size().max(16 * chunk.num_values()) as u64).min(task.page_limit as u64);
         let _pass = turnstile.enter(2 * largest_page);
         guarded(|| chunk::check(file, index, leaf_index, leaf, totals, order))
             .map_err(|cause| refuted(format!("column \"{}\": {cause}", leaf.name())))

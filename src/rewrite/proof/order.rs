@@ -41,7 +41,8 @@ impl OrderCheck {
             before = value;
             self.row += 1;
         }
-        self.last.push(before.map(<[u8]>::to_vec));
+        let is_carried = before == carried.as_deref();
+        self.last.push(if is_carried { carried } else { before.map(<[u8]>::to_vec) });
         is_sorted
     }
 

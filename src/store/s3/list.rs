@@ -128,7 +128,9 @@ impl S3Store {
                 |entry: &Entry| !entry.name.is_empty() && !entry.name.ends_with('/') && is_within(&entry.name);
             listing.files.extend(files.into_iter().filter(is_file).map(Into::into));
             let folders = page.common_prefixes().iter().filter_map(|prefix| name_of(prefix.prefix()));
-            listing.folders.extend(folders.filter_map(|name| name.strip_suffix('/').map(str::to_owned)));
+            let folders: Vec<_> = folders.filter_map(|name| name.strip_suffix('/').map(str::to_owned)).collect();
+            let goes_on = goes_on && folders.iter().all(is_within);
+            listing.folders.extend(folders);
             if !goes_on || listing.files.len() >= limit {
                 continue;
             }
