@@ -11,7 +11,7 @@ from pathlib import Path
 
 from . import lakes, latency, limits, page, race
 from .peers import PEERS
-from .runs import ROOT, Trial
+from .runs import ROOT, Trial, warm_up
 
 PARTS = ["race", "memory", "scaling", "latency", "dry-run", "row-groups"]
 
@@ -79,6 +79,7 @@ def main() -> None:
         "dry-run": lambda: limits.dry_runs(made(crumbs), folder / "run", max(2000, round(1e6 * options.scale))),
         "row-groups": lambda: limits.row_groups(trials(clicks)[0]),
     }
+    warm_up()
     for part in options.part or PARTS[: 3 if options.table else None]:
         text = parts[part]()
         print(text, flush=True)

@@ -20,7 +20,7 @@ def table(titles: list[str], rows: Iterable[Iterable[object]]) -> str:
 def put(page: Path, part: str, text: str) -> None:
     """Replace what stands between `<!-- part -->` and `<!-- end -->`."""
     block = re.compile(f"(?<=<!-- {part} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-    changed, count = block.subn(lambda _: f"\n{text}\n", page.read_text())
+    changed, count = block.subn(lambda _: f"\n{text}\n", page.read_text(), count=1)
     if count != 1:
         raise RuntimeError(f"{page} has no block for {part}")
     page.write_text(changed)

@@ -58,6 +58,13 @@ def measure(command: list[str], folder: Path, environment: Mapping[str, str] | N
     return Figures(float(seconds), int(peak), output)
 
 
+def warm_up() -> None:
+    """Have Python compile the peers' modules, so that no timed run does."""
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
+    imports = "import datafusion, duckdb, pandas, polars, pyarrow.dataset, pyspark.sql"
+    subprocess.run([sys.executable, "-c", imports], env=environment, check=True)
+
+
 @dataclass
 class Trial:
     """Compacts one table again and again. Each run's files are in `result` until the next."""
