@@ -81,7 +81,7 @@ def main() -> None:
     }
     warm_up()
     for part in options.part or PARTS[: 3 if options.table else None]:
-        text = parts[part]()
+        text = parts[part]() + (f"\nRounds: {rounds}.\n" if part in PARTS[:4] else "")
         print(text, flush=True)
         if docs:
             page.put(docs / "performance.md", part, text)

@@ -113,10 +113,10 @@ impl<'a> Fetcher<'a> {
                 None if self.is_read_in_place(file) => Ok(Download::Placed(in_place(&place, &file.entry), None)),
                 None => self.in_ranges(read_of(file), file.entry.size).await,
             };
-            downloads.push((file.entry.clone(), file.facts.schema.clone(), download));
+            downloads.push((file.entry.clone(), file.protection.clone(), file.facts.schema.clone(), download));
         }
         let shelf = self.shelf.clone();
-        let open = move |(entry, schema, download): (Arc<Entry>, Arc<Schema>, Result<Download>)| {
+        let open = move |(entry, protection, schema, download): (Arc<Entry>, _, Arc<Schema>, Result<Download>)| {
             let (source, version, fresh): (Arc<dyn Source>, _, _) = match download? {
                 Download::Fresh(bytes, version) => (Arc::new(bytes.clone()), version, Some(bytes)),
                 Download::Placed(source, version) => (source, version, None),
@@ -126,10 +126,9 @@ impl<'a> Fetcher<'a> {
             let source = match fresh {
                 Some(bytes) if is_sample => {
                     if let Some(bytes) = place.is_remote().then(|| context.stash.shelve(&bytes)).flatten() {
-                        context.stash.keep(
-                            &place,
-                            Kept { entry: entry.clone(), bytes, version: version.clone(), protection: None },
-                        );
+                        context
+                            .stash
+                            .keep(&place, Kept { entry: entry.clone(), bytes, version: version.clone(), protection });
                     }
                     source
                 }

@@ -32,7 +32,7 @@ pub struct Footers<'a> {
 
 /// The end of a file, or all of it.
 enum Tail {
-    Kept(Kept, Arc<Protection>),
+    Kept(Kept),
     /// With memory in which to keep it.
     Ahead(Fetched, Share),
     /// From the second round of reads, which is for footers that are longer than the guess.
@@ -69,8 +69,8 @@ impl<'a> Footers<'a> {
         let (Context { stash, budget, .. }, guess) = (&**self.context, self.tail.load(Relaxed));
         let (mut reads, mut passing) = (Vec::new(), 0);
         let plan = |entry: &&Arc<Entry>| match stash.get(self.place, entry) {
-            Some(kept) if let Some(protection) = kept.protection.clone() => Ok(Tail::Kept(kept, protection)),
-            _ => {
+            Some(kept) => Ok(Tail::Kept(kept)),
+            None => {
                 let share = self.is_worth_keeping(entry).then(|| stash.room_ahead(entry)).flatten();
                 if share.is_none()
                     && self.place.is_remote()
@@ -126,9 +126,9 @@ impl<'a> Footers<'a> {
         let (context, place, mut last) = (self.context.clone(), self.place.clone(), Arc::<Protection>::default());
         let parse = move |(entry, tail): (Arc<Entry>, Result<Tail>)| {
             let (fetched, kept) = match tail? {
-                Tail::Kept(kept, protection) => {
+                Tail::Kept(kept) => {
                     let bytes = Bytes::from(kept.bytes.read_range(0, entry.size as usize)?);
-                    (Fetched { bytes, version: None, protection: (*protection).clone() }, None)
+                    (Fetched { bytes, version: None, protection: (*kept.protection).clone() }, None)
                 }
                 Tail::Ahead(fetched, share) => {
                     let bytes = Arc::new(share.hold(fetched.bytes.clone()));
@@ -148,9 +148,7 @@ impl<'a> Footers<'a> {
             let file = DataFile { facts, protection: last.clone(), entry: entry.clone() };
             context.census.iter().for_each(|census| census.note_footer(&place, &file, &fetched.bytes));
             if let Some(bytes) = kept {
-                context
-                    .stash
-                    .keep(&place, Kept { entry, bytes, version: fetched.version, protection: Some(last.clone()) });
+                context.stash.keep(&place, Kept { entry, bytes, version: fetched.version, protection: last.clone() });
             }
             Ok(file)
         };

@@ -20,8 +20,7 @@ pub struct Kept {
     pub entry: Arc<Entry>,
     pub bytes: Arc<dyn Source>,
     pub version: Option<String>,
-    /// Set if the read asked for all of it.
-    pub protection: Option<Arc<Protection>>,
+    pub protection: Arc<Protection>,
 }
 
 pub struct Stash {

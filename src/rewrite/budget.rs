@@ -50,12 +50,19 @@ impl Load {
         let heavy = slices.par_iter().filter(|slice| 2 * largest_page(task, slice) > turnstile::SMALL);
         // Pages of unknown size are read, so only as many at once as could be of the largest.
         let turnstile = turnstile::Turnstile::new(task.memory / 2);
-        task.pool.install(|| {
-            heavy.try_for_each(|slice| {
-                let _pass = turnstile.enter(2 * largest_page(task, slice));
-                weigh::profile(task, &slice.stored)
-            })
-        })?;
+        let profile = |slice: &Slice| {
+            let _pass = turnstile.enter(2 * largest_page(task, slice));
+            weigh::profile(task, &slice.stored).err()
+        };
+        // Looking on after a fault finds all the bad files in one attempt.
+        let mut faults = Vec::new();
+        for failure in task.pool.install(|| heavy.filter_map(profile).collect::<Vec<_>>()) {
+            let Failure::Inputs(found) = failure else { return Err(failure) };
+            faults.extend(found);
+        }
+        if !faults.is_empty() {
+            return Err(Failure::Inputs(faults));
+        }
         Ok(Self::of(task, slices))
     }
 
