@@ -75,7 +75,9 @@ pub fn has_large_dictionary(task: &Task<'_>, stored: &Stored) -> bool {
         let mut pages = PageReader::new(stored.source(index), chunk, &mut buffers, task.page_limit).skimming();
         let may_have = !leaf.physical.is_word() && chunk.uncompressed > batch::SHARED_DICTIONARY;
         let first = may_have.then(|| pages.next_header().ok()).flatten().filter(|first| first.kind == page::DICTIONARY);
-        first.map(|first| first.uncompressed as u64).filter(|size| *size > batch::SHARED_DICTIONARY).unwrap_or(0)
+        // One that is past the limit for pages is never held.
+        let is_held_whole = |size: &u64| (batch::SHARED_DICTIONARY + 1..=task.page_limit as u64).contains(size);
+        first.map(|first| first.uncompressed as u64).filter(is_held_whole).unwrap_or(0)
     };
     let sizes = || stored.chunks.iter().zip(&task.schema.leaves).enumerate().map(size).collect();
     stored.dictionaries.get_or_init(sizes).iter().any(|size| *size > 0)
