@@ -13,7 +13,6 @@ use super::sinks;
 use crate::compact::{Schedule, fleet};
 use crate::config::Settings;
 use crate::error::{Error, Result};
-use crate::heap;
 use crate::model::summary::{Status, Summary};
 use crate::model::{run_id, text};
 use crate::report::summary::{Call, render};
@@ -35,10 +34,6 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
     let run = async {
         let settings = flags.options.settings(Settings::default())?;
         sinks::check(&flags.sinks)?;
-        if settings.dry_run {
-            // A plan reuses little of what it frees, so holding on to those pages gains it nothing.
-            heap::set_limit(256 << 20);
-        }
         let locator: Vec<_> =
             [table].into_iter().chain(&flags.store.flags()).map(|word| text::shell_word(word)).collect();
         let call = Call { locator: locator.join(" "), keep: Some(settings.keep), has_sort: !settings.sort.is_empty() };

@@ -54,6 +54,8 @@ pub struct Budget {
     pub rewrite: Gate,
     /// For bytes on their way in.
     pub transfers: Gate,
+    /// For groups that are being fetched. Large ones take turns, so that the first can be rewritten meanwhile.
+    pub fetches: Gate,
     /// For the footers and names of the groups that are under way.
     pub bookkeeping: Gate,
     pub spill: Gate,
@@ -76,12 +78,14 @@ pub struct Budget {
 /// Tables that are given the same resources share them.
 pub struct Budgets {
     is_remote: bool,
+    /// Of the whole call.
+    is_dry_run: bool,
     made: Vec<(Settings, Arc<Budget>)>,
 }
 
 impl Budgets {
-    pub fn new(is_remote: bool) -> Self {
-        Self { is_remote, made: Vec::new() }
+    pub fn new(is_remote: bool, is_dry_run: bool) -> Self {
+        Self { is_remote, is_dry_run, made: Vec::new() }
     }
 
     pub fn of(&mut self, settings: &Settings) -> Result<Arc<Budget>> {
@@ -91,14 +95,14 @@ impl Budgets {
         if let Some((_, budget)) = self.made.iter().find(|(other, _)| is_same(other)) {
             return Ok(budget.clone());
         }
-        let budget = Arc::new(Budget::new(settings, self.is_remote)?);
+        let budget = Arc::new(Budget::new(settings, self.is_remote, self.is_dry_run)?);
         self.made.push((settings.clone(), budget.clone()));
         Ok(budget)
     }
 }
 
 impl Budget {
-    fn new(settings: &Settings, is_remote: bool) -> Result<Self> {
+    fn new(settings: &Settings, is_remote: bool, is_dry_run: bool) -> Result<Self> {
         let mut notices = Vec::new();
         let machine = host::memory("/".as_ref());
         let mut memory = settings.memory.unwrap_or(machine.map_or(2 * GIB, |machine| (machine / 2).min(2 * GIB)));
@@ -127,7 +131,8 @@ impl Budget {
             ));
         }
 
-        heap::set_limit(memory);
+        // A plan reuses little of what it frees, so holding on to those pages gains it nothing.
+        heap::set_limit(if is_dry_run { memory.min(LEAST_KEPT_MEMORY) } else { memory });
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let jobs = settings.jobs.unwrap_or(cores).min((memory / MEMORY_PER_JOB).max(2) as usize);
         let (transfers, bookkeeping, shelf_bytes, plans) =
@@ -143,6 +148,7 @@ impl Budget {
             pool: pool.map_err(|cause| Error::failed(format!("cannot start {jobs} threads: {cause}; lower --jobs")))?,
             rewrite: Gate::new(rewrite),
             transfers: Gate::new(transfers),
+            fetches: Gate::new(512 * MIB),
             bookkeeping: Gate::new(bookkeeping),
             spill: Gate::new(room - stash_disk),
             stash_disk,

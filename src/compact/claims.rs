@@ -42,7 +42,7 @@ pub async fn check(context: &Arc<Context>, place: &Location, files: &mut [DataFi
         refuted += verdicts.values().filter(|holds| !**holds).count();
         let all_hold = verdicts.values().all(|holds| *holds);
         for index in indexes.into_iter().filter(|index| !verdicts.get(index).unwrap_or(&all_hold)) {
-            files[index].facts.order.clear();
+            files[index].facts.order = Box::default();
         }
     }
     Ok(refuted)
@@ -54,7 +54,7 @@ async fn holds(context: &Arc<Context>, place: &Location, file: &DataFile) -> Res
     let fetched = fetcher.fetch(&[file]).await?.remove(0);
     let (context, group) = (
         context.clone(),
-        Group { files: vec![file.clone()], order: file.facts.order.clone(), bucket: None, limit: None },
+        Group { files: vec![file.clone()], order: file.facts.order.to_vec(), bucket: None, limit: None },
     );
     match spawn_blocking(move || {
         rewrite::is_in_order(&Task { memory: MEMORY, ..context.task(&group) }, &fetched?.input)

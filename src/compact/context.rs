@@ -144,7 +144,8 @@ impl Context {
 
     pub fn new(session: Session, settings: Settings, destination: Option<Location>) -> Result<Self> {
         let is_remote = [Some(&session.top), destination.as_ref()].into_iter().flatten().any(Location::is_remote);
-        Self::sharing(session, settings, destination, &mut Budgets::new(is_remote))
+        let mut budgets = Budgets::new(is_remote, settings.dry_run);
+        Self::sharing(session, settings, destination, &mut budgets)
     }
 
     pub(super) fn sharing(

@@ -39,7 +39,7 @@ enum Download {
 
 /// Whether a file is read where it lies, a range at a time, and not copied first.
 pub fn is_read_in_place(place: &Location, file: &DataFile, is_sample: bool) -> bool {
-    let chunks = (file.facts.row_groups * file.facts.schema.leaves.len()).max(1) as u64;
+    let chunks = (file.facts.row_groups as usize * file.facts.schema.leaves.len()).max(1) as u64;
     let is_local = !place.is_remote();
     let is_large = file.entry.size > if is_local && is_sample { 2 * MIB } else { RANGE };
     (is_local && file.entry.size / chunks >= SMALL_CHUNK) || (is_large && (is_local || is_sample))

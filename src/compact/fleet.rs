@@ -86,7 +86,7 @@ pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Resu
         tables.sort_by_cached_key(|entry| xxh3_64_with_seed(entry.source().url.as_bytes(), seed));
     }
 
-    let mut budgets = Budgets::new(tables.iter().any(|entry| entry.places.is_remote()));
+    let mut budgets = Budgets::new(tables.iter().any(|entry| entry.places.is_remote()), whole.dry_run);
     for entry in tables {
         let label = entry.label();
         if caller.pace.must_stop_planning() {

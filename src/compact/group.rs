@@ -62,7 +62,11 @@ impl Worker<'_> {
     async fn fetch(&self, files: &[DataFile]) -> Result<Vec<Result<Fetched>>> {
         let shelf = Arc::new(self.context.budget.shelf());
         let fetcher = Fetcher { context: self.context, place: &self.route.source, shelf, is_sample: false };
-        self.context.until_halted(fetcher.fetch(&files.iter().collect::<Vec<_>>())).await
+        let fetch = async {
+            let _turn = self.context.budget.fetches.take(files.iter().map(|file| file.entry.size).sum()).await;
+            fetcher.fetch(&files.iter().collect::<Vec<_>>()).await
+        };
+        self.context.until_halted(fetch).await
     }
 
     /// A file whose pages turn out corrupt is dropped, and the rest of the group is tried again.

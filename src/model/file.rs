@@ -95,7 +95,7 @@ pub struct DataFile {
     pub protection: Arc<Protection>,
 }
 
-/// The little that planning needs from a footer.
+/// The little that planning needs from a footer. A partition may have millions, so every byte counts.
 #[derive(Clone, Debug)]
 pub struct Facts {
     /// These two are the file's own, unless it `is_united` with files that differ.
@@ -104,16 +104,16 @@ pub struct Facts {
     pub is_united: bool,
     pub labels: Option<Box<Labels>>,
     /// Of its footer keys and their values.
-    pub key_bytes: usize,
+    pub key_bytes: u32,
     /// For `report`: its footer was not read, and these are the facts of a file like it.
     pub is_guessed: bool,
     pub rows: u64,
-    pub row_groups: usize,
+    pub row_groups: u32,
     /// The bytes of all column chunks before compression.
     pub uncompressed: u64,
     pub is_compressed: bool,
     /// The order that the file records. Another writer's claim is checked on a sample before it is planned on.
-    pub order: Vec<SortKey>,
+    pub order: Box<[SortKey]>,
     pub tag: Option<Box<Tag>>,
 }
 

@@ -26,9 +26,9 @@ pub struct Limits {
 /// About the memory that a file takes while its group is rewritten, apart from its rows.
 pub fn bookkeeping(file: &DataFile) -> u64 {
     // Short keys are mostly the same in all files, and are then held once.
-    let keys = 2 * file.facts.key_bytes.saturating_sub(64 << 10);
-    (1600 + keys + 5 * file.entry.name.len() + file.facts.row_groups * (200 + 40 * file.facts.schema.leaves.len()))
-        as u64
+    let keys = 2 * u64::from(file.facts.key_bytes).saturating_sub(64 << 10);
+    let row_groups = u64::from(file.facts.row_groups) * (200 + 40 * file.facts.schema.leaves.len() as u64);
+    1600 + keys + 5 * file.entry.name.len() as u64 + row_groups
 }
 
 /// Files that are sorted together and swapped together.
@@ -152,7 +152,7 @@ impl<'a> Planner<'a> {
     fn fault(&self, file: &DataFile, order: &[SortKey]) -> Option<Code> {
         let (facts, size) = (&file.facts, file.entry.size);
         let has_our_layout = facts.tag.as_ref().is_some_and(|tag| tag.layout == self.layout);
-        let row_groups = facts.row_groups as u64;
+        let row_groups = u64::from(facts.row_groups);
         if size > 2 * self.settings.layout.target_size && facts.rows > 1 && !(has_our_layout && row_groups == 1) {
             Some(Code::OversizedFiles)
         } else if !self.settings.sort.is_empty() && facts.rows > 1 && !facts.order.starts_with(order) {

@@ -34,7 +34,7 @@ fn recorded(files: &[DataFile]) -> Vec<SortKey> {
         .filter_map(|file| Some((&file.facts.tag.as_ref()?.run, file)))
         .max_by_key(|(run, file)| (file.entry.modified, *run))
     {
-        return file.facts.order.clone();
+        return file.facts.order.to_vec();
     }
     let mut bytes = BTreeMap::<&[SortKey], u64>::new();
     ordered().for_each(|file| *bytes.entry(&file.facts.order).or_default() += file.entry.size);

@@ -12,7 +12,7 @@ use rayon::prelude::*;
 
 use super::cells::Cells;
 use super::collate::{self, RowKey};
-use super::column::{Block, Column, MAX_BLOCK_ROWS, PADDING, ROW_BITS, RowId, split_id};
+use super::column::{Block, Column, MAX_BLOCK_ROWS, PADDING, RowId, ids_of, split_id};
 use super::decode::{Decoder, Scratch};
 use super::dictionary::SharedDictionary;
 use super::encode::{EncodedChunk, EncodedRowGroup, Encoder, Encoding, Request};
@@ -71,7 +71,7 @@ impl<'a> Batch<'a> {
     /// Decodes the key columns. Only inputs are ever hashed: the proof must not take our own spill files on trust.
     pub fn open(task: &'a Task<'a>, slices: Vec<Slice>, is_hashed: bool) -> Result<Self, Failure> {
         let (leaves, all_rows) = (&task.schema.leaves, slice::total_rows(&slices));
-        let weight: u64 = slices.iter().map(|slice| task.weight(slice)).sum();
+        let weight = task.total_weight(&slices);
         let rows = all_rows.div_ceil((8 * task.threads()).min(MAX_TASKS) as u64).min(MAX_BLOCK_ROWS as u64);
         // A smaller part of a row group would decode its dictionary and its edge pages too often.
         let part_rows = (2 * rows).clamp(1 << 17, MAX_BLOCK_ROWS as u64);
@@ -122,10 +122,10 @@ impl<'a> Batch<'a> {
 
     /// The ids of the rows, in their order of arrival, less the first `skipped`.
     pub fn ids_from(&self, mut skipped: u64) -> impl Iterator<Item = RowId> {
-        (0..).zip(&self.block_rows).flat_map(move |(block, &rows): (RowId, _)| {
-            let start = skipped.min(rows as u64);
+        self.block_rows.iter().enumerate().flat_map(move |(block, &rows)| {
+            let (ids, start) = (ids_of(block, rows), skipped.min(rows as u64));
             skipped -= start;
-            (start as RowId..rows as RowId).map(move |row| block << ROW_BITS | row)
+            ids.start + start as RowId..ids.end
         })
     }
 

@@ -38,7 +38,7 @@ impl<'a> Bounds<'a> {
         room: u64,
         may_shorten: bool,
     ) -> Result<Self, Failure> {
-        let weight: u64 = slices.iter().map(|slice| task.weight(slice)).sum();
+        let weight = task.total_weight(slices);
         let mut random = fastrand::Rng::with_seed(weight);
         let (per_slice, mut per_sample) =
             ((weight / (count * SLICES_PER_RANGE)).max(1), (weight / (count * SAMPLES_PER_RANGE)).max(1));
@@ -112,8 +112,11 @@ impl<'a> Bounds<'a> {
         if self.leads.get(below) != Some(&lead) {
             return below as u16;
         }
+        // Where the first key is a number, its lead has said all, unless a null has the same.
+        let is_settled = batch.keys[0].leaf.physical.is_word() && lead != 0 && lead != u64::MAX;
         let is_passed = |(bound, place): &Place| {
-            let mut orderings = (self.task.order.iter().zip(&batch.keys).zip(bound)).map(|((key, column), bound)| {
+            let keys = self.task.order.iter().zip(&batch.keys).zip(bound).skip(is_settled.into());
+            let mut orderings = keys.map(|((key, column), bound)| {
                 column.with_plain(id, |value| collate::compare_by(key, column.leaf.collation, bound.as_deref(), value))
             });
             orderings.find(|ordering| ordering.is_ne()).unwrap_or(place.cmp(&arrived)) != Ordering::Greater

@@ -6,6 +6,7 @@ use super::sizing::RowGroupRows;
 use super::slice::Slice;
 use super::task::{Failure, Task};
 use super::{turnstile, weigh};
+use crate::config::units::MIB;
 
 /// Readers decode a row group whole, and some cannot hold 2 GiB of one column.
 pub const MAX_DECODED: u64 = 1 << 30;
@@ -91,10 +92,24 @@ impl Load {
         Shares { row_groups, room: task.memory.saturating_sub(for_threads).max(task.memory / 4), for_threads }
     }
 
+    /// Rows that are split into ranges are best worked on in small batches, which leaves memory for bytes that wait.
+    pub fn narrowed(self, task: &Task<'_>, shares: Shares) -> Shares {
+        // A range may turn out heavier than it was meant to be.
+        let enough = 2 * quick_batch(self.weight);
+        let is_narrowed = !task.order.is_empty() && self.weight > shares.room && 32 * self.largest_page <= enough;
+        Shares { room: if is_narrowed { shares.room.min(enough) } else { shares.room }, ..shares }
+    }
+
     /// The memory with which these rows need no spill files.
     pub fn memory_wanted(self, task: &Task<'_>, predicted_bytes: u64) -> u64 {
         self.weight + self.shares(task, predicted_bytes).for_threads + predicted_bytes + predicted_bytes / 8
     }
+}
+
+/// For splitting rows of this weight. Smaller batches stay in the cache, but each gives a piece to every range.
+pub fn quick_batch(weight: u64) -> u64 {
+    const PIECE_WEIGHT: u64 = 8 * MIB;
+    (weight.isqrt() * PIECE_WEIGHT.isqrt()).max(96 * MIB)
 }
 
 fn largest_page(task: &Task<'_>, slice: &Slice) -> u64 {

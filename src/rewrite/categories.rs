@@ -11,7 +11,7 @@ use rayon::prelude::*;
 
 use super::codebook::Codebook;
 use super::column::Column;
-use super::format::{encoding, page};
+use super::format::page;
 use super::input::Input;
 use super::keys::{self, Categorical};
 use super::page_reader::{Buffers, Levels, PageReader, take_string};
@@ -159,9 +159,7 @@ impl Categories {
                 let header = pages.next_header()?;
                 if header.is_data() {
                     slots += header.slots as u64;
-                    if !(self.has_strays
-                        || matches!(header.encoding, encoding::PLAIN_DICTIONARY | encoding::RLE_DICTIONARY))
-                    {
+                    if !(self.has_strays || header.is_coded()) {
                         pages.body(&header, leaf, &mut levels)?;
                         self.has_strays = levels.present(leaf, header.slots) > 0;
                     }

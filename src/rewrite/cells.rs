@@ -9,11 +9,11 @@ pub trait Low: Copy + Default + Into<u64> + Send + Sync {
     fn of(cell: u64) -> Self;
 
     /// These, if the cells are stored in this width.
-    fn slice(stored: &Stored) -> &[Self];
+    fn slice(lows: &Lows) -> &[Self];
 }
 
 #[derive(Debug)]
-pub enum Stored {
+pub enum Lows {
     U8(Vec<u8>),
     U16(Vec<u16>),
     U32(Vec<u32>),
@@ -28,8 +28,8 @@ macro_rules! low {
                 cell as Self
             }
 
-            fn slice(stored: &Stored) -> &[Self] {
-                if let Stored::$variant(lows) = stored { lows } else { &[] }
+            fn slice(lows: &Lows) -> &[Self] {
+                if let Lows::$variant(lows) = lows { lows } else { &[] }
             }
         }
     )*};
@@ -38,12 +38,12 @@ low!(u8: U8, u16: U16, u32: U32, u64: U64);
 
 /// Evaluates `$body` with `$lows` as the vector, whatever its width.
 macro_rules! with_lows {
-    ($stored:expr, $lows:ident => $body:expr) => {
-        match $stored {
-            $crate::rewrite::cells::Stored::U8($lows) => $body,
-            $crate::rewrite::cells::Stored::U16($lows) => $body,
-            $crate::rewrite::cells::Stored::U32($lows) => $body,
-            $crate::rewrite::cells::Stored::U64($lows) => $body,
+    ($any:expr, $lows:ident => $body:expr) => {
+        match $any {
+            $crate::rewrite::cells::Lows::U8($lows) => $body,
+            $crate::rewrite::cells::Lows::U16($lows) => $body,
+            $crate::rewrite::cells::Lows::U32($lows) => $body,
+            $crate::rewrite::cells::Lows::U64($lows) => $body,
         }
     };
 }
@@ -116,7 +116,7 @@ impl Span {
 }
 
 pub struct Cells {
-    pub stored: Stored,
+    pub lows: Lows,
     pub span: Span,
     /// How many are expected in all.
     capacity: usize,
@@ -124,37 +124,37 @@ pub struct Cells {
 
 impl Cells {
     pub fn new(leaf: &Leaf, capacity: usize) -> Self {
-        Self { stored: Stored::U8(Vec::new()), span: Span::empty(leaf), capacity }
+        Self { lows: Lows::U8(Vec::new()), span: Span::empty(leaf), capacity }
     }
 
     pub fn len(&self) -> usize {
-        with_lows!(&self.stored, lows => lows.len())
+        with_lows!(&self.lows, lows => lows.len())
     }
 
     pub fn bytes(&self) -> usize {
-        with_lows!(&self.stored, lows => size_of_val(&lows[..]))
+        with_lows!(&self.lows, lows => size_of_val(&lows[..]))
     }
 
     #[inline]
     pub fn get(&self, index: usize) -> u64 {
-        with_lows!(&self.stored, lows => self.span.restore(lows[index]))
+        with_lows!(&self.lows, lows => self.span.restore(lows[index]))
     }
 
     /// Makes ready to hold the cells of `more` too.
     pub fn admit(&mut self, more: Span) {
         fn widen<L: Low>(cells: &Cells) -> Vec<L> {
             let mut wide = Vec::with_capacity(cells.capacity.max(cells.len()));
-            with_lows!(&cells.stored, lows => wide.extend(lows.iter().map(|&low| L::of(cells.span.restore(low)))));
+            with_lows!(&cells.lows, lows => wide.extend(lows.iter().map(|&low| L::of(cells.span.restore(low)))));
             wide
         }
         let span = self.span.with(more);
         if span.bytes() > self.span.bytes() {
-            self.stored = match span.bytes() {
-                2 => Stored::U16(widen(self)),
-                4 => Stored::U32(widen(self)),
-                _ => Stored::U64(widen(self)),
+            self.lows = match span.bytes() {
+                2 => Lows::U16(widen(self)),
+                4 => Lows::U32(widen(self)),
+                _ => Lows::U64(widen(self)),
             };
-        } else if let Stored::U8(lows) = &mut self.stored {
+        } else if let Lows::U8(lows) = &mut self.lows {
             lows.reserve(self.capacity.saturating_sub(lows.len()));
         }
         self.span = span;
@@ -166,6 +166,6 @@ impl Cells {
         fn extend<L: Low>(lows: &mut Vec<L>, cells: impl Iterator<Item = u64>) {
             lows.extend(cells.map(L::of));
         }
-        with_lows!(&mut self.stored, lows => extend(lows, cells));
+        with_lows!(&mut self.lows, lows => extend(lows, cells));
     }
 }

@@ -3,6 +3,8 @@
 //! Every value is a 64-bit *cell*. A number's cell is its bits. A string's cell is either a code in
 //! the dictionary merged from the inputs' dictionaries, or the place of its bytes in a block's arena.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use super::cells::{Cells, Span};
@@ -21,12 +23,15 @@ pub fn split_id(id: RowId) -> (usize, usize) {
     ((id >> ROW_BITS) as usize, id as usize & (MAX_BLOCK_ROWS - 1))
 }
 
+/// The ids of a block's rows.
+pub fn ids_of(block: usize, rows: usize) -> Range<RowId> {
+    let first = (block as RowId) << ROW_BITS;
+    first..first + rows as RowId
+}
+
 /// The ids of all rows, in their order of arrival.
 pub fn row_ids(block_rows: &[usize]) -> impl Iterator<Item = RowId> {
-    block_rows
-        .iter()
-        .enumerate()
-        .flat_map(|(block, &rows)| (0..rows as u32).map(move |row| (block as u32) << ROW_BITS | row))
+    block_rows.iter().enumerate().flat_map(|(block, &rows)| ids_of(block, rows))
 }
 
 /// A length that does not fit its cell. The arena holds it, before the value.

@@ -10,7 +10,7 @@ use super::chunk_writer::{ChunkWriter, Page};
 use super::codebook::Codebook;
 use super::column::{Column, RowId};
 use super::extremes::{self, Heads};
-use super::format::compression::{self, Compressor, Effort};
+use super::format::compression::{self, Body, Compressor, Effort};
 use super::format::footer_writer::ChunkMeta;
 use super::format::{encoding, page};
 use super::gather::{self, Gathered};
@@ -246,9 +246,9 @@ impl PageMaker {
         let (leaf, codec) =
             (column.leaf, if how.aim.is_spill && recipe.is_stored() { Codec::None } else { how.aim.codec });
         writer.meta.codec = compression::id_of(codec);
-        let mut put = |form, slots, first_row, effort: Effort, plain: &[u8], breaks: &[usize]| {
-            let body = compressor.run(codec, effort, plain, breaks)?;
-            writer.put(Page { form, slots, first_row, uncompressed: plain.len(), header: &[], body })
+        let mut put = |form, slots, first_row, effort: Effort, plain: Body<'_>| {
+            let body = compressor.run(codec, effort, plain)?;
+            writer.put(Page { form, slots, first_row, uncompressed: plain.bytes.len(), header: &[], body })
         };
         let (mut entries, mut codes) = (codebook.entries.len(), &codebook.codes);
         let mut heads = None;
@@ -265,7 +265,7 @@ impl PageMaker {
                     None => Heads::of(leaf.collation, strings_in(page, leaf).take(entries)),
                 });
             }
-            put((page::DICTIONARY, encoding::PLAIN_DICTIONARY), entries, 0, coding.entries, page, &[])?;
+            put((page::DICTIONARY, encoding::PLAIN_DICTIONARY), entries, 0, coding.entries, Body::of_values(page))?;
         }
         for span in gathered.pages(column, recipe.coding.map(|_| 4).or(leaf.physical.width())) {
             let cells = &gathered.cells[span.cells.clone()];
@@ -294,7 +294,8 @@ impl PageMaker {
                     statistics.add_strings(strings_in(&page[levels_end..], leaf).take(cells.len()), nulls);
                 }
             }
-            put((page::DATA, encoding), span.slots.len(), first_row + span.first_row, effort, page, &breaks)?;
+            let body = Body { bytes: page, breaks: &breaks, values_start: levels_end };
+            put((page::DATA, encoding), span.slots.len(), first_row + span.first_row, effort, body)?;
         }
         Ok(())
     }

@@ -93,13 +93,13 @@ impl Gathered {
         self.cells.clear();
         self.slots = slots;
         if let Some(block) = column.blocks.first() {
-            with_lows!(&block.cells.stored, like => self.fill_as(like, column, rows));
+            with_lows!(&block.cells.lows, like => self.fill_as(like, column, rows));
         }
     }
 
     /// The column's cells are stored in the width of `_like`.
     fn fill_as<L: Low>(&mut self, _like: &[L], column: &Column<'_>, rows: &[RowId]) {
-        let lows: Vec<&[L]> = column.blocks.iter().map(|block| L::slice(&block.cells.stored)).collect();
+        let lows: Vec<&[L]> = column.blocks.iter().map(|block| L::slice(&block.cells.lows)).collect();
         let (span, max_def) = (column.span, column.leaf.max_def);
         if column.leaf.max_rep > 0 {
             self.fill_repeated(column, &lows, rows);

@@ -63,9 +63,9 @@ impl Inspector {
             is_united: false,
             is_guessed: false,
             labels: keys.range.and_then(|range| range.labels(footer.rows())).map(Box::new),
-            key_bytes: footer.key_bytes(),
+            key_bytes: footer.key_bytes() as u32,
             rows: footer.rows(),
-            row_groups: footer.row_groups.len(),
+            row_groups: footer.row_groups.len() as u32,
             uncompressed: footer
                 .row_groups
                 .iter()
@@ -78,7 +78,8 @@ impl Inspector {
                 .all(|row_group| row_group.chunks.iter().any(|chunk| chunk.codec != 0)),
             order: tag
                 .as_ref()
-                .map_or_else(|| footer.order.clone(), |tag| footer::usable_order(tag.order.clone(), &footer.schema)),
+                .map_or_else(|| footer.order.clone(), |tag| footer::usable_order(tag.order.clone(), &footer.schema))
+                .into(),
             tag: tag.map(Box::new),
         })
     }

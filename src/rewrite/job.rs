@@ -1,7 +1,7 @@
 //! One group's rewrite, from its inputs to proven outputs.
 
 use super::batch::{Batch, Cut};
-use super::budget::{Load, MAX_DECODED, Shares};
+use super::budget::{self, Load, MAX_DECODED, Shares};
 use super::column::RowId;
 use super::encode::{EncodedRowGroup, Encoding, Extras};
 use super::format::page;
@@ -16,7 +16,6 @@ use super::spill::Splitter;
 use super::task::{Failure, Task};
 use super::{copy, weigh};
 use crate::config::Verify;
-use crate::config::units::MIB;
 use crate::error::{Error, Kind};
 use crate::model::file::Tag;
 use crate::model::text;
@@ -25,8 +24,6 @@ use crate::scratch::Shelf;
 /// Sampling can leave a range too heavy. It is split again, but not without end.
 const MAX_SPLITS: u32 = 12;
 const MAX_RECUTS: u32 = 4;
-const QUICK_BATCH: u64 = 96 * MIB;
-const PIECE_WEIGHT: u64 = 8 * MIB;
 
 pub struct Job<'a> {
     pub task: Task<'a>,
@@ -84,7 +81,7 @@ impl Job<'_> {
         let slices = slices_of(self.inputs);
         self.refuse_long_rows(&slices)?;
         let load = Load::measured(&self.task, &slices, self.predicted_bytes)?;
-        let shares = load.shares(&self.task, self.predicted_bytes);
+        let shares = load.narrowed(&self.task, load.shares(&self.task, self.predicted_bytes));
         let task = &Task { memory: (load.weight.min(shares.room) + shares.for_threads).min(self.granted), ..self.task };
         let shelf = self.shelf.with_own(self.granted - task.memory);
         let is_foreign = |slice: &Slice| slice.stored.layout.as_deref() != Some(&self.tag.layout);
@@ -160,9 +157,8 @@ impl Run<'_> {
                     Error::unsupported("its rows are too long to sort in this much memory; raise --memory").into()
                 );
             }
-            let weight: u64 = slices.iter().map(|slice| task.weight(slice)).sum();
-            // Smaller batches are quicker, since more of them stays in the cache. But each gives a piece to every range.
-            let room = (weight.isqrt() * PIECE_WEIGHT.isqrt()).max(QUICK_BATCH).min(room);
+            let weight = task.total_weight(&slices);
+            let room = budget::quick_batch(weight).min(room);
             let count = weight.div_ceil(room / 4 * 3).max(batches.len() as u64);
             let splitter = Splitter {
                 task,

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::format::compression::Decompressor;
+use super::format::compression::{self, Decompressor};
 use super::format::cpu::{self, vectorized};
 use super::format::footer::Chunk;
 use super::format::page::{self, Header};
@@ -67,12 +67,7 @@ impl Window<'_> {
         let end = (offset + length as u64).min(self.source.size());
         if offset < self.held.start || end > self.held.end {
             self.held = offset..end.max(self.chunk_end.min(offset + self.read_ahead)).min(self.source.size());
-            let length = (self.held.end - offset) as usize;
-            if self.buffer.len() < length {
-                *self.buffer = Vec::new();
-                *self.buffer = vec![0; length + (length / 8).min(1 << 20)];
-            }
-            self.source.read_at(offset, &mut self.buffer[..length])?;
+            self.source.read_at(offset, compression::room(self.buffer, (self.held.end - offset) as usize))?;
         }
         Ok(&self.buffer[(offset - self.held.start) as usize..(self.held.end - self.held.start) as usize])
     }

@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 
 use super::codebook::Codebook;
 use super::column::Column;
-use super::format::compression::{Compressor, Effort};
+use super::format::compression::{Body, Compressor, Effort};
 use super::format::rle;
 use super::gather::Gathered;
 use super::page_writer;
@@ -31,18 +31,24 @@ pub struct Aim {
 }
 
 impl Aim {
-    /// How many bytes a nanosecond of one core is worth: a second must save 12 MB of an output.
+    /// How many bytes a nanosecond of one core is worth: a second must save 20 MB of an output.
     fn bytes_per_nanosecond(self) -> f64 {
-        if self.is_spill { 0.3 } else { 0.012 }
+        if self.is_spill { 0.3 } else { 0.02 }
     }
 
     /// From the cheapest up.
     fn efforts(self) -> &'static [Effort] {
         match self.codec {
             _ if self.is_spill => &[Effort::Stored, Effort::Quick],
-            Codec::Zstd(None) => {
-                &[Effort::Stored, Effort::Entropy, Effort::Near, Effort::Short, Effort::Quick, Effort::Thorough]
-            }
+            Codec::Zstd(None) => &[
+                Effort::Stored,
+                Effort::Entropy,
+                Effort::Prefixes,
+                Effort::Near,
+                Effort::Short,
+                Effort::Quick,
+                Effort::Thorough,
+            ],
             _ => &[Effort::Quick],
         }
     }
@@ -53,6 +59,7 @@ impl Aim {
             Effort::Stored => (0.0, 0.0),
             Effort::Entropy => (1.2, 0.0),
             Effort::Quick if self.is_spill => (1.0, 3.0),
+            Effort::Prefixes => (1.7, 1.8),
             Effort::Near | Effort::Short | Effort::Quick => (2.2, 4.0),
             Effort::Thorough => (2.6, 9.0),
         };
@@ -191,7 +198,7 @@ impl Chooser<'_> {
         }
         page_writer::put_plain(self.column, sample, self.page);
         taken += page_writer::plain_size(self.column, sample);
-        let (effort, score) = self.best_effort()?;
+        let (effort, score) = self.best_effort(self.column.leaf.physical == Physical::ByteArray)?;
         Ok((effort, score * bytes as f64 / taken.max(1) as f64))
     }
 
@@ -200,7 +207,7 @@ impl Chooser<'_> {
         let (sample, count) = (self.sample(codes.len(), codes.len() * width / 8), codes.len());
         self.page.clear();
         page_writer::put_codes(&codes[sample.clone()], width, self.page);
-        let (codes, score) = self.best_effort()?;
+        let (codes, score) = self.best_effort(false)?;
         Ok((Coding { codes, ..coding }, score * count as f64 / sample.len() as f64))
     }
 
@@ -220,7 +227,7 @@ impl Chooser<'_> {
         let nanoseconds = match column.is_canonical {
             true if Codebook::short_span(column, cells).is_some() => 1.5,
             true => 5.0,
-            false => 12.0,
+            false => 35.0,
         };
         let numbering = self.aim.bytes_per_nanosecond() * nanoseconds * cells.len() as f64;
         // A dictionary is also quicker to read and lets readers skip, so it wins a near tie.
@@ -229,19 +236,20 @@ impl Chooser<'_> {
     }
 
     /// The effort with the best score for the page, and that score.
-    fn best_effort(&mut self) -> Result<(Effort, f64)> {
+    fn best_effort(&mut self, has_strings: bool) -> Result<(Effort, f64)> {
         let (mut best, before, mut least) = ((Effort::Quick, f64::MAX), self.page.len(), usize::MAX);
         for &effort in self.aim.efforts() {
             // Where some matches did not pay, more will not.
             let is_noise = least > before - before / 16;
             if (effort == Effort::Thorough && best.0 != Effort::Quick)
                 || (matches!(effort, Effort::Near | Effort::Short) && is_noise)
+                || (effort == Effort::Prefixes && !has_strings)
             {
                 continue;
             }
             let after = match effort {
                 Effort::Stored => before,
-                _ => self.compressor.run(self.aim.codec, effort, self.page, &[])?.len(),
+                _ => self.compressor.run(self.aim.codec, effort, Body::of_values(self.page))?.len(),
             };
             least = least.min(after);
             let score = self.aim.score(effort, before, after);

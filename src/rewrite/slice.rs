@@ -46,7 +46,7 @@ pub struct Stored {
     pub mappings: Option<Arc<[Mapping]>>,
     /// The settings that it was encoded with, if by us.
     pub layout: Option<Arc<str>>,
-    /// By leaf, once it has been profiled. Chunks that are light, or whose rows are all alike, have none.
+    /// By leaf, once it has been profiled. Chunks that are light have none.
     pub profiles: OnceLock<Vec<Option<Profile>>>,
     /// By leaf, once they have been looked at: the bytes of a large dictionary of strings, or zero.
     pub dictionaries: OnceLock<Vec<u64>>,

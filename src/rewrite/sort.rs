@@ -8,7 +8,7 @@ use std::cmp::Ordering;
 
 use rayon::prelude::*;
 
-use super::column::{Column, ROW_BITS, RowId, row_ids, split_id};
+use super::column::{Column, ROW_BITS, RowId, ids_of, row_ids, split_id};
 use super::ranks::rank_strings;
 use super::{collate, radix};
 use crate::model::order::SortKey;
@@ -78,11 +78,6 @@ impl<'a> Digit<'a> {
         };
         if self.is_reversed { self.highest - rank } else { rank }
     }
-}
-
-fn ids_of(block: usize, rows: usize) -> std::ops::Range<RowId> {
-    let first = (block as RowId) << ROW_BITS;
-    first..first + rows as RowId
 }
 
 /// Sorts `items`, which have row ids in their lowest `id_bits`, by the digits' bits after the first `done`.

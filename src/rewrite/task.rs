@@ -86,4 +86,8 @@ impl Task<'_> {
     pub fn weight(&self, slice: &Slice) -> u64 {
         slice.weight(&self.schema.leaves, self.order)
     }
+
+    pub fn total_weight(&self, slices: &[Slice]) -> u64 {
+        slices.iter().map(|slice| self.weight(slice)).sum()
+    }
 }

@@ -100,7 +100,7 @@ pub fn thin<T>(task: &Task<'_>, sample: &mut Vec<(T, Slice)>) {
 
 /// As few batches as weigh at most `room` each, of about equal weight.
 pub fn batches(task: &Task<'_>, slices: Vec<Slice>, room: u64) -> Result<Vec<Vec<Slice>>, Failure> {
-    let weight: u64 = slices.iter().map(|slice| task.weight(slice)).sum();
+    let weight = task.total_weight(&slices);
     if weight <= room && slice::total_rows(&slices) <= batch::MAX_ROWS {
         return Ok(Vec::from_iter(Some(slices).filter(|slices| !slices.is_empty())));
     }

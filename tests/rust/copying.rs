@@ -10,6 +10,8 @@ use super::oracle;
 use super::random_table::{self, pick};
 use super::rewrite::{checked, metadata};
 use crate::config::{Layout, Settings};
+use crate::error::Kind;
+use crate::rewrite::Failure;
 
 fn zstd() -> WriterPropertiesBuilder {
     WriterProperties::builder().set_compression(Compression::ZSTD(ZstdLevel::default()))
@@ -63,6 +65,14 @@ fn what_asks_for_an_encoding_gets_one() {
     assert_eq!(reused(Rewrite::default(), pair(|| zstd().set_compression(Compression::SNAPPY))), 0);
     assert_eq!(reused(Rewrite::default(), pair(|| zstd().set_writer_version(WriterVersion::PARQUET_2_0))), 0);
     assert_eq!(reused(Rewrite::default(), pair(|| zstd().set_max_row_group_row_count(Some(5000)))), 0);
+}
+
+#[test]
+fn a_copy_that_fails_the_proof_asks_for_an_encoding() {
+    let spoilt = || Rewrite { tamper: Some(Box::new(|file: &mut Vec<u8>| file[1000] ^= 1)), ..Rewrite::default() };
+    let pair = |codec| [0..100_000, 0..100_000].map(|rows| numbers(rows, zstd().set_compression(codec)));
+    assert!(matches!(spoilt().run(&pair(Compression::ZSTD(ZstdLevel::default()))), Err(Failure::Copy)));
+    assert!(matches!(spoilt().run(&pair(Compression::SNAPPY)), Err(Failure::Other(error)) if error.is(Kind::Proof)));
 }
 
 /// The proof checks the page index and the statistics that the copies are given.

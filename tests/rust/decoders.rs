@@ -10,10 +10,11 @@ use parquet::file::metadata::ParquetMetaDataReader;
 use super::fixtures::{Rewrite, seeds};
 use super::fuzz;
 use super::random_table::{self, pick};
+use crate::model::codec::Codec;
 use crate::model::schema::{Collation, Physical};
 use crate::rewrite::Inspector;
 use crate::rewrite::extremes::{self, Heads};
-use crate::rewrite::format::compression::Decompressor;
+use crate::rewrite::format::compression::{Body, Compressor, Decompressor, Effort};
 use crate::rewrite::format::{rle, transcode};
 
 #[test]
@@ -165,4 +166,34 @@ fn the_least_and_greatest_strings_are_those_of_a_plain_search() {
         let codes = Vec::from_iter(0..strings.len() as u32);
         assert_eq!(Heads::of(Collation::Bytes, all()).extremes(&codes, entry), expected, "seed {seed}");
     }
+}
+
+#[test]
+fn frames_of_prefixes_hold_any_page() {
+    let mut compressor = Compressor::default();
+    let mut size_of = |page: &[u8], values_start: usize| {
+        let body = Body { bytes: page, breaks: &[], values_start };
+        let frame = compressor.run(Codec::Zstd(None), Effort::Prefixes, body).unwrap();
+        assert!(zstd::bulk::decompress(frame, page.len()).unwrap() == page);
+        frame.len()
+    };
+    let plain = |value: &[u8]| [&(value.len() as u32).to_le_bytes(), value].concat();
+    for seed in seeds(150) {
+        let random = &mut Rng::with_seed(seed);
+        let mut page = vec![7; pick(random, &[0, 5, 131_070, 200_000])];
+        let (start, size, longest) =
+            (page.len(), pick(random, &[0, 9, 3000, 400_000]), pick(random, &[2, 40, 150_000]));
+        let mut value = Vec::new();
+        while page.len() < start + size {
+            value.truncate(random.usize(..=2 * value.len()));
+            value.extend((value.len()..random.usize(..longest)).map(|_| random.u8(..4)));
+            page.extend(plain(&value).repeat(pick(random, &[1, 1, 2, 1 + 2000 / longest])));
+        }
+        size_of(&page, start);
+        // Neither the wrong start nor an end that is cut off does harm.
+        size_of(&page[..random.usize(..=page.len())], random.usize(..start + 9));
+    }
+    let random = &mut Rng::with_seed(0);
+    let ids: Vec<_> = (0..20_000).flat_map(|_| plain(format!("{:032x}", random.u128(..)).as_bytes())).collect();
+    assert!(size_of(&ids, 0) < 20_000 * 33 / 2 + 2000);
 }

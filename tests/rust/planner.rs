@@ -76,15 +76,16 @@ fn each_way_of_leaving_a_partition_alone_has_its_reason() {
 fn a_sort_takes_in_good_files_of_another_order() {
     let settings = Settings { sort: sort::parse("a").unwrap(), ..Settings::default() };
     let mut files = numbered(&[200, 210, 220]);
-    files[0].facts.order = vec![ascending(0), ascending(1)];
-    files[1].facts.order = vec![ascending(1)];
+    files[0].facts.order = [ascending(0), ascending(1)].into();
+    files[1].facts.order = [ascending(1)].into();
     assert_eq!(sizes(&planner(&settings).plan(files)), [[210, 220]]);
 }
 
 #[test]
 fn with_no_sort_new_files_get_the_order_that_we_gave_the_old() {
     let mut files = numbered(&[200, 1, 1]);
-    files[0].facts = Facts { order: vec![ascending(1)], tag: Some(Box::new(tag(&[ascending(1)]))), ..FACTS[0].clone() };
+    files[0].facts =
+        Facts { order: [ascending(1)].into(), tag: Some(Box::new(tag(&[ascending(1)]))), ..FACTS[0].clone() };
     assert_eq!(planner(&Settings::default()).plan(files).groups[0].order, [ascending(1)]);
 }
 
@@ -118,8 +119,12 @@ fn outputs(settings: &Settings, swap: usize, group: &Group, ratio: f64) -> Vec<D
     let bytes = (group.bytes() as f64 * ratio) as u64;
     let count = file_count(bytes, settings.layout.target_size);
     let tag = Tag { swap: swap as u32, group_limit: group.limit, ..tag(&group.order) };
-    let facts =
-        Facts { order: group.order.clone(), tag: Some(Box::new(tag)), row_groups: 8, ..group.files[0].facts.clone() };
+    let facts = Facts {
+        order: group.order.clone().into(),
+        tag: Some(Box::new(tag)),
+        row_groups: 8,
+        ..group.files[0].facts.clone()
+    };
     (0..count)
         .map(|index| DataFile { facts: facts.clone(), ..file(&format!("out-{swap}-{index}.parquet"), bytes / count) })
         .collect()

@@ -229,7 +229,7 @@ impl Census {
                 .filter(|entry| names::role(&entry.name).may_be_data() && !no_data.contains(&entry.name));
             let (facts, files) = (table.partitions.entry(place.folder.clone()).or_default(), || survey.files.iter());
             facts.sizes = data.map(|entry| entry.size).collect();
-            facts.row_groups = files().map(|file| file.facts.row_groups as u64).sum();
+            facts.row_groups = files().map(|file| u64::from(file.facts.row_groups)).sum();
             facts.uncompressed_files = files().filter(|file| !file.facts.is_compressed).count() as u64;
             facts.has_drift = has_drift;
         });
@@ -250,7 +250,7 @@ impl Census {
             let facts = table.partitions.entry(place.folder.clone()).or_default();
             let inputs = || groups.iter().flat_map(|forecast| &forecast.group.files);
             facts.input_sizes = inputs().map(|file| file.entry.size).collect();
-            facts.input_row_groups = inputs().map(|file| file.facts.row_groups as u64).sum();
+            facts.input_row_groups = inputs().map(|file| u64::from(file.facts.row_groups)).sum();
             facts.groups = groups.iter().map(|forecast| (forecast.prediction.bytes, forecast.group.rows())).collect();
             facts.spill_bytes = spill_bytes;
         });

@@ -6,6 +6,7 @@ use zstd::zstd_safe::zstd_sys::ZSTD_EndDirective;
 use zstd::zstd_safe::{CCtx, CParameter, DCtx, InBuffer, OutBuffer, ParamSwitch, ResetDirective, SafeResult};
 
 use super::foreign::guarded;
+use super::prefixes::Framer;
 use crate::error::{Error, Result};
 use crate::model::codec::Codec;
 
@@ -31,7 +32,7 @@ pub fn id_of(codec: Codec) -> i32 {
 }
 
 /// The first `length` bytes of `buffer`, grown if need be. They hold whatever was there before.
-fn room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
+pub fn room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
     if buffer.len() < length {
         // The old one goes first. The new one takes no memory until it is written.
         *buffer = Vec::new();
@@ -113,6 +114,8 @@ pub enum Effort {
     Stored,
     /// Huffman codes with next to no matching, for random ids and floats.
     Entropy,
+    /// Only for plain strings: no match but each one's start, as in ids.
+    Prefixes,
     /// Long matches among the last few values, as in sorted ids.
     Near,
     /// Short matches among the last few hundred, as in the high bytes of integers.
@@ -123,28 +126,46 @@ pub enum Effort {
     Thorough,
 }
 
+/// The bytes of a page, and what is known of them.
+#[derive(Clone, Copy)]
+pub struct Body<'a> {
+    pub bytes: &'a [u8],
+    /// The offsets at which bytes of another nature begin, in rising order.
+    pub breaks: &'a [usize],
+    /// The offset at which its levels end.
+    pub values_start: usize,
+}
+
+impl<'a> Body<'a> {
+    pub fn of_values(bytes: &'a [u8]) -> Self {
+        Self { bytes, breaks: &[], values_start: 0 }
+    }
+}
+
 #[derive(Default)]
 pub struct Compressor {
     zstd: Option<CCtx<'static>>,
+    framer: Option<Framer>,
     snappy: Option<snap::raw::Encoder>,
     buffer: Vec<u8>,
 }
 
 impl Compressor {
     pub fn capacity(&self) -> usize {
-        self.buffer.capacity()
+        self.buffer.capacity() + self.framer.as_ref().map_or(0, Framer::capacity)
     }
 
-    /// `breaks` are the offsets in `input` at which bytes of another nature begin, in rising order.
-    pub fn run<'a>(&'a mut self, codec: Codec, effort: Effort, input: &'a [u8], breaks: &[usize]) -> Result<&'a [u8]> {
+    pub fn run<'a>(&'a mut self, codec: Codec, effort: Effort, body: Body<'a>) -> Result<&'a [u8]> {
         if codec == Codec::None {
-            return Ok(input);
+            return Ok(body.bytes);
         }
-        let length = self.compress(codec, effort, input, breaks);
+        let length = self.compress(codec, effort, body);
         Ok(&self.buffer[..length.map_err(|cause| Error::failed(format!("{codec} failed: {cause}")))?])
     }
 
-    fn compress(&mut self, codec: Codec, effort: Effort, input: &[u8], breaks: &[usize]) -> io::Result<usize> {
+    fn compress(&mut self, codec: Codec, effort: Effort, body: Body<'_>) -> io::Result<usize> {
+        let Body { bytes: input, breaks, values_start } = body;
+        let of_zstd = |code| io::Error::other(zstd::zstd_safe::get_error_name(code));
         // Snappy's worst case is the worst of all.
         let out = room(&mut self.buffer, input.len() + input.len() / 6 + 1024);
         match codec {
@@ -167,6 +188,11 @@ impl Compressor {
                     (Some(level), _) => (level as i32, 0, 0, 0, ParamSwitch::Auto),
                     (None, Effort::Stored) if breaks.is_empty() => (1, 7, 6, 4096, ParamSwitch::Disable),
                     (None, Effort::Stored | Effort::Entropy) => (1, 7, 6, 4096, ParamSwitch::Enable),
+                    (None, Effort::Prefixes) => {
+                        self.framer = self.framer.take().or_else(Framer::new);
+                        let framer = self.framer.as_mut().ok_or(io::ErrorKind::OutOfMemory)?;
+                        return framer.frame(input, values_start, out).map_err(of_zstd);
+                    }
                     (None, Effort::Near) => (1, 7, 6, 0, ParamSwitch::Auto),
                     (None, Effort::Short) => (1, 4, 10, 0, ParamSwitch::Auto),
                     (None, Effort::Quick) => (1, 6, 14, 0, ParamSwitch::Auto),
@@ -184,7 +210,7 @@ impl Compressor {
                     .into_iter()
                     .try_for_each(|parameter| zstd.set_parameter(parameter).map(drop))
                     .and_then(|()| zstd_frame(zstd, input, breaks, out))
-                    .map_err(|code| io::Error::other(zstd::zstd_safe::get_error_name(code)))
+                    .map_err(of_zstd)
             }
         }
     }

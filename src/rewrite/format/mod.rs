@@ -13,6 +13,7 @@ pub mod footer;
 pub mod footer_writer;
 pub mod foreign;
 pub mod page;
+mod prefixes;
 pub mod rle;
 pub mod schema;
 pub mod thrift;

@@ -15,6 +15,7 @@ use rayon::prelude::*;
 
 use super::collate::{self, RowKey};
 use super::format::foreign::guarded;
+use super::format::page;
 use super::hash::Digest;
 use super::task::Task;
 use super::turnstile::Turnstile;
@@ -123,7 +124,9 @@ fn read_row_group(
         task.check_stop()?;
         let leaf = &task.schema.leaves[leaf_index];
         let chunk = file.metadata.row_group(index).column(leaf_index);
-        let largest_page = (chunk.uncompressed_size().max(16 * chunk.num_values()) as u64).min(task.page_limit as u64);
+        let largest_page = (chunk.uncompressed_size() as u64)
+            .max(page::slot_bytes(true) * chunk.num_values() as u64)
+            .min(task.page_limit as u64);
         let _pass = turnstile.enter(2 * largest_page);
         guarded(|| chunk::check(file, index, leaf_index, leaf, totals, order))
             .map_err(|cause| refuted(format!("column \"{}\": {cause}", leaf.name())))
