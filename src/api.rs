@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::cli::layer::{self, Layer, OF_THE_CALL};
 use crate::cli::options::Flags;
 use crate::compact::report::{Request, report};
-use crate::compact::{Caller, Context, Schedule};
+use crate::compact::{Caller, Context, Schedule, advice};
 use crate::config::Settings;
 use crate::error::{self, Kind};
 use crate::model::event::Event;
@@ -165,6 +165,11 @@ fn summary_of(summary: summary::Summary) -> Summary {
     }
 }
 
+async fn schedule(mut context: Context) -> error::Result<Schedule> {
+    advice::follow(&mut context).await?;
+    Schedule::plan(Arc::new(context)).await
+}
+
 impl Job {
     /// `table` is a folder, or a `file://`, `s3://`, `gs://` or `az://` URL.
     pub fn new(table: impl Into<String>) -> Self {
@@ -173,13 +178,13 @@ impl Job {
 
     /// Sets an option of `lakepress compact` by its flag's name, as in `.set("target-size", "128MiB")`.
     ///
-    /// A switch takes `true` or `false`. Setting `partitions` or `exclude` again adds to it.
+    /// A switch takes `true` or `false`. Setting `partitions`, `exclude` or `queries` again adds to it.
     pub fn set(mut self, option: &str, value: impl fmt::Display) -> Result<Self, Error> {
-        let wrong = |message| Error(error::Error::usage(message));
+        let (option, wrong) = (layer::canonical(option), |message| Error(error::Error::usage(message)));
         if OF_THE_CALL.contains(&option) {
             return Err(wrong(format!("{option} is an option of the command line alone")));
         }
-        let earlier = self.options.remove(option).filter(|_| ["partitions", "exclude"].contains(&option));
+        let earlier = self.options.remove(option).filter(|_| ["partitions", "exclude", "queries"].contains(&option));
         let values = earlier.into_iter().flatten().chain([value.to_string()]).collect();
         self.options.insert(option.to_owned(), layer::check(&layer::table_command(), option, values).map_err(wrong)?);
         Ok(self)
@@ -193,13 +198,13 @@ impl Job {
 
     /// What [`Self::compact`] would do. It only reads.
     pub fn plan(&self) -> Result<Summary, Error> {
-        self.run(true, async |context, _| Ok(summary_of(Schedule::plan(Arc::new(context)).await?.summary())))
+        self.run(true, async |context, _| Ok(summary_of(schedule(context).await?.summary())))
     }
 
     /// Rewrites the table. A partition's failure is among the summary's errors, and is no `Err`.
     pub fn compact(&self) -> Result<Summary, Error> {
         self.run(false, async |context, flags| {
-            let schedule = Schedule::plan(Arc::new(context)).await?;
+            let schedule = schedule(context).await?;
             Ok(summary_of(if flags.options.dry_run { schedule.summary() } else { schedule.execute().await? }))
         })
     }

@@ -6,6 +6,7 @@
 
 #![warn(missing_docs)]
 
+mod advise;
 mod api;
 mod cli;
 mod compact;
@@ -14,6 +15,7 @@ mod demo;
 mod diagnose;
 mod error;
 mod heap;
+mod kd;
 mod model;
 mod plan;
 mod report;
@@ -21,6 +23,7 @@ mod rewrite;
 mod scratch;
 mod store;
 mod table;
+mod workload;
 
 pub use api::{Error, Finding, Job, Progress, Report, Summary};
 pub use cli::main;

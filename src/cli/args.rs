@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
+use super::advise::AdviseArgs;
 use super::options::{Flags, Output, StoreArgs};
 use super::report::ReportArgs;
 use crate::config::units;
@@ -57,6 +58,9 @@ pub enum Command {
     /// Show what is wrong with a table's layout, and what compaction would gain; it only reads
     #[command(after_help = examples(&["report s3://lake", "report ./events --sort user_id --html events.html"]))]
     Report(Box<ReportArgs>),
+    /// Choose a layout from your queries, and predict what each will read; it only reads
+    #[command(after_help = examples(&["advise s3://lake/events --queries history.csv", "advise ./events --queries ./spark-logs --json"]))]
+    Advise(Box<AdviseArgs>),
     /// Settle the swaps of runs that were cut short
     #[command(after_help = examples(&["recover s3://lake/events --dry-run"]))]
     Recover(RecoverArgs),

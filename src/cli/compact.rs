@@ -10,7 +10,7 @@ use super::console::{Console, Exit};
 use super::layer::Layer;
 use super::options::Flags;
 use super::sinks;
-use crate::compact::{Schedule, fleet};
+use crate::compact::{Schedule, advice, fleet};
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::model::summary::{Status, Summary};
@@ -36,8 +36,10 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
         sinks::check(&flags.sinks)?;
         let locator: Vec<_> =
             [table].into_iter().chain(&flags.store.flags()).map(|word| text::shell_word(word)).collect();
-        let call = Call { locator: locator.join(" "), keep: Some(settings.keep), has_sort: !settings.sort.is_empty() };
-        let context = console.open(flags.store.places(table, flags.options.to.as_deref())?, settings).await?;
+        let mut context = console.open(flags.store.places(table, flags.options.to.as_deref())?, settings).await?;
+        advice::follow(&mut context).await?;
+        let Settings { keep, sort, .. } = &context.settings;
+        let call = Call { locator: locator.join(" "), keep: Some(*keep), has_sort: !sort.is_empty() };
         let schedule = Schedule::plan(Arc::new(context)).await?;
         let plan = schedule.summary();
         if plan.dry_run {

@@ -19,7 +19,7 @@ const FORMAT_VERSION: u32 = 1;
 const MAX_BYTES: u64 = 16 << 20;
 const SECTIONS: [&str; 3] = ["defaults", "table", "format-version"];
 /// Options that may be paths. They are relative to the config, since cron's own folder is anyone's guess.
-const PATHS: [&str; 4] = ["to", "state", "spill-dir", "metrics-file"];
+const PATHS: [&str; 5] = ["queries", "to", "state", "spill-dir", "metrics-file"];
 
 pub struct Config {
     /// The defaults, under the variables and the flags.
@@ -150,7 +150,7 @@ impl Reader<'_> {
         let shape = || self.error(section.span(), "a config has one [defaults], and a [[table]] for each table");
         let mut layer = Layer::new();
         for (key, value) in section.get_ref().as_table().ok_or_else(shape)? {
-            let name = key.get_ref().trim();
+            let name = layer::canonical(key.get_ref().trim());
             let values =
                 self.option(name, value.get_ref(), is_table).map_err(|message| self.error(key.span(), message))?;
             if layer.insert(name.to_owned(), values).is_some() {

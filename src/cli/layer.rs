@@ -21,6 +21,14 @@ pub type Layer = BTreeMap<String, Vec<String>>;
 /// These say where a result goes, and so belong to a whole call and not to a table.
 pub const OF_THE_CALL: [&str; 5] = ["json", "quiet", "log-format", "metrics-file", "webhook"];
 
+/// Each of these gives the order, so a layer that has one beats all three of the layers below it.
+pub const ORDERS: [&str; 3] = ["sort", "cluster", "queries"];
+
+/// The name under which a layer holds an option.
+pub fn canonical(name: &str) -> &str {
+    if name == "zorder" { "cluster" } else { name }
+}
+
 /// A command that takes [`Flags`] and nothing else.
 pub fn table_command() -> Command {
     Flags::augment_args(Command::new("lakepress").no_binary_name(true).disable_help_flag(true))
@@ -57,7 +65,7 @@ pub fn check(command: &Command, name: &str, values: Vec<String>) -> Result<Vec<S
             };
         }
         ([] | [_], _) | (_, ArgAction::Append) => values,
-        _ if name == "sort" => vec![values.join(",")],
+        _ if ["sort", "cluster", "bloom"].contains(&name) => vec![values.join(",")],
         _ => return Err(format!("{name} takes one value, and not a list")),
     };
     for value in &values {
@@ -102,8 +110,10 @@ pub fn of_environment(command: &Command, given: &Layer) -> Result<Layer, String>
     let is_meant = |name: &str| {
         (name == "config" || find(&known, name).is_some()) && (command.get_name(), name) != ("clean", "keep")
     };
+    let has_order = ORDERS.iter().any(|name| given.contains_key(*name));
+    let is_given = |name: &str| given.contains_key(name) || (has_order && ORDERS.contains(&name));
     let mut layer = Layer::new();
-    for name in names(command).filter(|name| is_meant(name) && !given.contains_key(name)) {
+    for name in names(command).filter(|name| is_meant(name) && !is_given(name)) {
         let variable = format!("LAKEPRESS_{}", name.to_uppercase().replace('-', "_"));
         let Some(value) = std::env::var_os(&variable) else { continue };
         let value = value.to_str().ok_or_else(|| format!("{variable} is not UTF-8"))?.trim();
@@ -127,26 +137,36 @@ pub fn words(command: &Command, layer: &Layer) -> Vec<String> {
     words
 }
 
-/// The flags with which `compact` would do as a call that had these options, as people would type them.
-pub fn to_repeat(layer: &Layer) -> Vec<String> {
+/// The options that say what is done to a table.
+pub fn of_a_table(layer: &Layer) -> Layer {
     let mut layer = layer.clone();
     layer.retain(|name, _| !OF_THE_CALL.contains(&name.as_str()) && !["dry-run", "yes"].contains(&name.as_str()));
+    layer
+}
+
+/// The flags with which `compact` would do as a call that had these options, as people would type them.
+pub fn to_repeat(layer: &Layer) -> Vec<String> {
     let apart = |word: String| match word.split_once('=') {
         Some((flag, value)) if !value.starts_with('-') => vec![flag.to_owned(), value.to_owned()],
         _ => vec![word],
     };
-    words(&table_command(), &layer).into_iter().flat_map(apart).collect()
+    words(&table_command(), &of_a_table(layer)).into_iter().flat_map(apart).collect()
 }
 
 /// Each layer beats those before it, but adds to what they exclude: leaving too much alone is the safe side.
 pub fn flags(layers: &[&Layer]) -> Result<Flags> {
     let (command, mut layer) = (table_command(), Layer::new());
-    for (name, values) in layers.iter().copied().flatten() {
-        let own = layer.entry(name.clone()).or_default();
-        if name != "exclude" || values.is_empty() {
-            own.clear();
+    for &above in layers {
+        if ORDERS.iter().any(|name| above.get(*name).is_some_and(|values| !values.is_empty())) {
+            layer.retain(|name, _| !ORDERS.contains(&name.as_str()));
         }
-        own.extend(values.iter().cloned());
+        for (name, values) in above {
+            let own = layer.entry(name.clone()).or_default();
+            if name != "exclude" || values.is_empty() {
+                own.clear();
+            }
+            own.extend(values.iter().cloned());
+        }
     }
     let words = words(&command, &layer);
     let flags = command.try_get_matches_from(words).and_then(|matches| Flags::from_arg_matches(&matches));

@@ -1,5 +1,6 @@
 //! The commands: from arguments to a call of the pipeline, and from its result to text and an exit code.
 
+mod advise;
 mod args;
 mod compact;
 mod config_file;
@@ -108,6 +109,7 @@ async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
         Command::Run(args) => compact::many(console, &args, given).await,
         Command::Init(args) => print_config(console, &args).await.unwrap_or_else(|error| fail(console, error)),
         Command::Report(args) => report::run(console, &args, given).await,
+        Command::Advise(args) => advise::run(console, &args, given).await,
         Command::Recover(args) => {
             let report = async { maintain::recover(&context(console, &args.table, args.dry_run).await?).await };
             finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::recovered)

@@ -11,7 +11,7 @@ use jiff::Timestamp;
 use crate::config::dates::{self, Period};
 use crate::config::filter::{self, Condition, Filter};
 use crate::config::units::{self, KIB, MIB};
-use crate::config::{Layout, Settings, Verify, sort};
+use crate::config::{Layout, Queries, Settings, Verify, sort};
 use crate::error::{Error, Result};
 use crate::model::codec::Codec;
 use crate::model::order::SortColumn;
@@ -136,6 +136,21 @@ pub struct Options {
     /// Columns to sort on: a,b:desc,c:nulls-first,s.field,"odd,name" [default: the order that the files record]
     #[arg(long, value_name = "COLUMNS", value_parser = sort::parse, help_heading = "Layout")]
     sort: Option<List<SortColumn>>,
+    /// Columns to cluster on, for filters on any of them: a,b or, with weights, a:4,b. Name the most used first
+    #[arg(long, visible_alias = "zorder", value_name = "COLUMNS", value_parser = sort::parse_cluster, conflicts_with = "sort", help_heading = "Layout")]
+    cluster: Option<List<SortColumn>>,
+    /// Choose the layout for these queries, as `advise` does: SQL files, query histories, Spark event logs or folders of them
+    #[arg(long, value_name = "PATH", conflicts_with_all = ["sort", "cluster"], help_heading = "Layout")]
+    queries: Vec<PathBuf>,
+    /// What the queries call the table [default: its folder's name, else the name whose columns fit]
+    #[arg(long, value_name = "NAME", help_heading = "Layout")]
+    table_name: Option<String>,
+    /// Columns that get bloom filters; '' for none [default: those that had one]
+    #[arg(long, value_name = "COLUMNS", value_parser = sort::parse_names, help_heading = "Layout")]
+    bloom: Option<List<String>>,
+    /// The false-positive rate of bloom filters, as 0.01 or 1% [default: 0.01]
+    #[arg(long, value_name = "RATE", value_parser = rate, help_heading = "Layout")]
+    bloom_fpp: Option<f64>,
     /// The aim for each file; those from half to twice this are well sized [default: 256MiB]
     #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Layout")]
     target_size: Option<u64>,
@@ -148,6 +163,9 @@ pub struct Options {
     /// About the most bytes in a row group, compressed [default: an eighth of the target]
     #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Layout")]
     row_group_size: Option<u64>,
+    /// About the most rows in a page [default: 32768; 4096 with --cluster]
+    #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<u64>::new().range(512..=32_768), help_heading = "Layout")]
+    page_rows: Option<u64>,
 
     /// Only these, as in 'dt>=2025-12-01,region=eu|us'; commas and repeats are AND, | is OR
     #[arg(long, value_name = "EXPR", value_parser = Condition::parse_list, help_heading = "Selection")]
@@ -220,6 +238,12 @@ fn size_of_at_least<const LEAST: u64>(given: &str) -> Result<u64, String> {
     }
 }
 
+fn rate(given: &str) -> Result<f64, &'static str> {
+    let (number, whole) = given.trim().strip_suffix('%').map_or((given, 1.0), |percent| (percent, 100.0));
+    let rate = number.trim().parse::<f64>().ok().map(|number| number / whole);
+    rate.filter(|rate| (0.000_01..=0.5).contains(rate)).ok_or("give a rate from 0.00001 to 0.5, such as 0.01 or 1%")
+}
+
 fn period(given: &str) -> Result<Period, String> {
     dates::parse(given, Timestamp::now())
 }
@@ -235,8 +259,13 @@ impl Options {
                 codec: self.codec.unwrap_or(default.layout.codec),
                 row_group_rows: self.row_group_rows,
                 row_group_size: self.row_group_size,
+                page_rows: self.page_rows,
+                bloom: self.bloom.clone(),
+                bloom_fpp: self.bloom_fpp.unwrap_or(default.layout.bloom_fpp),
             },
-            sort: self.sort.clone().unwrap_or_default(),
+            sort: self.sort.as_ref().or(self.cluster.as_ref()).cloned().unwrap_or_default(),
+            queries: (!self.queries.is_empty())
+                .then(|| Queries { paths: self.queries.clone(), table_name: self.table_name.clone() }),
             filter: Filter {
                 conditions: self.partitions.concat(),
                 since: self.since,

@@ -154,8 +154,11 @@ impl Context {
         destination: Option<Location>,
         budgets: &mut Budgets,
     ) -> Result<Self> {
-        let budget = budgets.of(&settings)?;
-        Ok(Self {
+        Ok(Self::within(budgets.of(&settings)?, session, settings, destination))
+    }
+
+    fn within(budget: Arc<Budget>, session: Session, settings: Settings, destination: Option<Location>) -> Self {
+        Self {
             halt: session.stop.child_token(),
             limits: budget.limits(&settings),
             stash: Stash::new(&budget, &settings),
@@ -168,7 +171,14 @@ impl Context {
             memo: Memo::default(),
             census: None,
             stint: Stint::default(),
-        })
+        }
+    }
+
+    /// One with the same table and budget, that only reads, and leaves young files in.
+    pub(super) fn for_reading(&self) -> Self {
+        let settings = Settings { dry_run: true, min_age: Default::default(), ..self.settings.clone() };
+        let session = self.session.session(self.session.top.clone(), self.session.state.clone());
+        Self::within(self.budget.clone(), session, settings, None)
     }
 
     /// Sets `halt` when the time is up, unless the result has been dropped by then.

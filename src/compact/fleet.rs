@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::advice;
 use super::budget::Budgets;
 use super::context::{Caller, Context};
 use super::entries::{self, Entry, Ground};
@@ -98,6 +99,7 @@ pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Resu
             let mut context =
                 Context::sharing(caller.session(top, state), entry.settings.within(whole), destination, &mut budgets)?;
             context.server = entry.places.access.endpoint.unwrap_or_default();
+            advice::follow(&mut context).await?;
             Run::plan(Arc::new(context)).await
         };
         match plan.await {

@@ -226,6 +226,7 @@ impl Worker<'_> {
             group_limit: group.limit,
             witnesses: swap.intent.inputs[swap.intent.inputs.len() - swap.intent.witnesses..].to_vec(),
             state: table.root.shares_store_with(&table.state).then(|| table.state.folder.clone()),
+            reach: None,
         };
 
         let inputs: Vec<_> = fetched.iter().map(|file| file.input.clone()).collect();

@@ -1,5 +1,6 @@
 //! The pipeline: plan, fetch, rewrite and commit, under one memory budget. It emits events and prints nothing.
 
+pub mod advice;
 mod budget;
 mod claims;
 mod context;

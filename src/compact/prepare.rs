@@ -15,6 +15,7 @@ use super::{claims, destination, fetch, memo};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::DataFile;
 use crate::model::names::{self, Role};
+use crate::model::order::is_clustered;
 use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
 use crate::model::{run_id, text};
 use crate::plan::{Group, Plan, order};
@@ -94,8 +95,7 @@ impl Preparer<'_> {
         pace.has_found_work.fetch_or(summary.verdict.status == Status::Planned, Relaxed);
         if let Some(key) = key.filter(|_| memo::is_settled(summary, archived)) {
             let has_data = !schemas.is_empty();
-            let has_sort_columns =
-                has_data && order::check(&context.settings.sort, schemas, &Default::default()).is_ok();
+            let has_sort_columns = has_data && order::check(&context.settings, schemas, &Default::default()).is_ok();
             let (verdict, skipped_files) = (summary.verdict.clone(), summary.skipped_files.clone());
             let known = Known { key, verdict, skipped_files, has_data, has_sort_columns };
             pace.has_learned.fetch_or(context.memo.note(&route.target, known), Relaxed);
@@ -279,12 +279,10 @@ impl Preparer<'_> {
     fn summarise(&self, work: &Work, units: &[Unit], verdict: Verdict) -> PartitionSummary {
         let mut summary = PartitionSummary::new(self.route.label(), verdict);
         count_units(&mut summary, units, !self.context.settings.keep.is_zero() && self.context.destination.is_none());
-        summary.sort = work
-            .groups
-            .iter()
-            .map(|forecast| &forecast.group)
-            .find(|group| !group.order.is_empty())
-            .map(|group| group.schema().spell(&group.order));
+        if let Some(Forecast { group, .. }) = work.groups.iter().find(|forecast| !forecast.group.order.is_empty()) {
+            let spelt = Some(group.schema().spell(&group.order));
+            *if is_clustered(&group.order) { &mut summary.cluster } else { &mut summary.sort } = spelt;
+        }
         summary
     }
 

@@ -50,7 +50,7 @@ impl Item {
     }
 
     pub fn put_off(&self, verdict: Verdict) -> PartitionSummary {
-        PartitionSummary { verdict, sort: None, ..self.cut_down_to(&[]) }
+        PartitionSummary { verdict, sort: None, cluster: None, ..self.cut_down_to(&[]) }
     }
 }
 
@@ -153,7 +153,7 @@ impl Run {
         if session.stop.is_cancelled() {
             return Ok(run);
         }
-        let notices = order::check(&settings.sort, &schemas, &keys);
+        let notices = order::check(settings, &schemas, &keys);
         if is_sort_excused { notices.unwrap_or_default() } else { notices? }
             .into_iter()
             .for_each(|notice| session.notice(notice));

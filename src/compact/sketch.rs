@@ -7,6 +7,7 @@ use super::{select, survey};
 use crate::config::dates;
 use crate::error::Result;
 use crate::model::names;
+use crate::model::order::is_clustered;
 use crate::model::sketch::Sketch;
 use crate::plan::order;
 use crate::store::{Listing, folders_of};
@@ -42,7 +43,9 @@ pub async fn sketch(context: &Arc<Context>) -> Result<Sketch> {
     if let Some(schema) = files.last().map(|file| file.facts.schema.clone()) {
         files.retain(|file| file.facts.schema.fingerprint == schema.fingerprint);
         sketch.columns = schema.leaves.iter().filter(|leaf| leaf.is_sortable()).map(|leaf| leaf.name()).collect();
-        sketch.order = order::choose(&[], &files).iter().map(|key| schema.spell(&[*key])).collect();
+        let order = order::choose(&[], &files);
+        sketch.order = order.iter().map(|key| schema.spell(&[*key])).collect();
+        sketch.is_clustered = is_clustered(&order);
     }
     Ok(sketch)
 }

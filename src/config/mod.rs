@@ -10,7 +10,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::model::codec::Codec;
-use crate::model::order::SortColumn;
+use crate::model::order::{SortColumn, SortKey, is_clustered};
+use crate::model::text;
 use units::{GIB, MIB};
 
 /// What the new files look like.
@@ -20,15 +21,44 @@ pub struct Layout {
     pub codec: Codec,
     pub row_group_rows: Option<u64>,
     pub row_group_size: Option<u64>,
+    pub page_rows: Option<u64>,
+    /// The columns that get bloom filters. None: those that had one.
+    pub bloom: Option<Vec<String>>,
+    /// The share of lookups of an absent value that a filter lets through.
+    pub bloom_fpp: f64,
 }
+
+pub const DEFAULT_BLOOM_FPP: f64 = 0.01;
 
 impl Layout {
     /// Stored in outputs, so that a later run knows whether it would write the same thing.
     pub fn fingerprint(&self) -> String {
         let or_auto = |value: Option<u64>| value.map_or_else(|| "auto".to_owned(), |value| value.to_string());
         let (rows, size) = (or_auto(self.row_group_rows), or_auto(self.row_group_size));
-        format!("target-size={} codec={} row-group-rows={rows} row-group-size={size}", self.target_size, self.codec)
+        let mut words = format!(
+            "target-size={} codec={} row-group-rows={rows} row-group-size={size}",
+            self.target_size, self.codec
+        );
+        let spell = |names: &Vec<String>| Vec::from_iter(names.iter().map(|name| text::column(name))).join(",");
+        words.extend(self.page_rows.map(|rows| format!(" page-rows={rows}")));
+        words.extend(self.bloom.iter().map(|names| format!(" bloom={}", spell(names))));
+        words.extend((self.bloom_fpp != DEFAULT_BLOOM_FPP).then(|| format!(" bloom-fpp={}", self.bloom_fpp)));
+        words
     }
+
+    /// The number that a flag had in the layout with this fingerprint, unless it was left to us.
+    pub fn number_in(fingerprint: &str, flag: &str) -> Option<u64> {
+        fingerprint.split(' ').find_map(|word| word.strip_prefix(flag)?.strip_prefix('='))?.parse().ok()
+    }
+
+    pub fn page_rows_for(&self, order: &[SortKey]) -> u64 {
+        self.page_rows.unwrap_or(default_page_rows(order))
+    }
+}
+
+/// Smaller pages let readers skip more; larger ones compress better. docs/layout.md has the measurements.
+pub fn default_page_rows(order: &[SortKey]) -> u64 {
+    if is_clustered(order) { 4096 } else { 32_768 }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,12 +67,22 @@ pub enum Verify {
     Counts,
 }
 
+/// Where the user's queries are.
+#[derive(Clone, Debug)]
+pub struct Queries {
+    pub paths: Vec<PathBuf>,
+    /// What they call the table, if not by its folder.
+    pub table_name: Option<String>,
+}
+
 /// Everything that decides what `compact` does to a table.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub layout: Layout,
-    /// Empty: the order that the files already record, if any.
+    /// Of `--sort` or `--cluster`. Empty: the order that the files already record, if any.
     pub sort: Vec<SortColumn>,
+    /// If set, the order and the layout are to be chosen for them.
+    pub queries: Option<Queries>,
     pub filter: filter::Filter,
     pub all_tables: bool,
     pub min_age: Duration,
@@ -70,8 +110,12 @@ impl Default for Settings {
                 codec: Codec::Zstd(None),
                 row_group_rows: None,
                 row_group_size: None,
+                page_rows: None,
+                bloom: None,
+                bloom_fpp: DEFAULT_BLOOM_FPP,
             },
             sort: Vec::new(),
+            queries: None,
             filter: filter::Filter::default(),
             all_tables: false,
             min_age: Duration::ZERO,

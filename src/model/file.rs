@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::order::SortKey;
 use super::schema::{Meaning, Schema, Shape};
+use super::value::Value;
 
 /// A file as a listing shows it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -85,6 +86,9 @@ pub struct Tag {
     pub witnesses: Vec<Original>,
     /// The folder of the swap's state, if that is in the table's store.
     pub state: Option<String>,
+    /// Not stored, but read from the statistics of the order's first key: the least value, one from the middle, and the greatest.
+    #[serde(skip)]
+    pub reach: Option<[Value; 3]>,
 }
 
 /// A readable Parquet file of a partition.

@@ -1,5 +1,6 @@
 //! The words that every other module shares. Plain data, with no I/O.
 
+pub mod advice;
 pub mod codec;
 pub mod event;
 pub mod file;
@@ -8,7 +9,9 @@ pub mod maintenance;
 pub mod names;
 pub mod order;
 pub mod run_id;
+pub mod scan;
 pub mod schema;
 pub mod sketch;
 pub mod summary;
 pub mod text;
+pub mod value;

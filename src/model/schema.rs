@@ -6,6 +6,7 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 
 use super::order::SortKey;
+use super::text;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Physical {
@@ -89,13 +90,19 @@ pub struct Schema {
 }
 
 impl Schema {
-    /// An order as `--sort` would spell it.
+    /// A column with this very name, else a field with this path.
+    pub fn find(&self, name: &str) -> Option<usize> {
+        let leaves = || self.leaves.iter();
+        leaves().position(|leaf| leaf.path == [name]).or_else(|| leaves().position(|leaf| leaf.name() == name))
+    }
+
+    /// An order as `--sort` or `--cluster` would spell it.
     pub fn spell(&self, order: &[SortKey]) -> String {
         let spell = |key: &SortKey| {
-            let name = self.leaves[key.leaf].name();
-            let name = if name.contains([',', ':', '"']) { format!("\"{}\"", name.replace('"', "\"\"")) } else { name };
+            let name = text::column(&self.leaves[key.leaf].name());
             let direction = if key.descending { ":desc" } else { "" };
-            format!("{name}{direction}{}", if key.nulls_first { ":nulls-first" } else { "" })
+            let weight = if key.weight > 1 { format!(":{}", key.weight) } else { String::new() };
+            format!("{name}{direction}{}{weight}", if key.nulls_first { ":nulls-first" } else { "" })
         };
         order.iter().map(spell).collect::<Vec<_>>().join(",")
     }

@@ -14,4 +14,5 @@ pub struct Sketch {
     pub columns: Vec<String>,
     /// The order that its files record, as `--sort` spells each column.
     pub order: Vec<String>,
+    pub is_clustered: bool,
 }

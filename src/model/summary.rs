@@ -44,6 +44,7 @@ pub enum Code {
     Unsorted,
     TinyRowGroups,
     RewriteAll,
+    Overlap,
     Copied,
     WellSized,
     TooFewFiles,
@@ -149,6 +150,8 @@ pub struct PartitionSummary {
     pub counts: Counts,
     /// The order of the new files, as `--sort` spells it.
     pub sort: Option<String>,
+    /// Set in its place if they are clustered, as `--cluster` spells it.
+    pub cluster: Option<String>,
     /// Files that `--to` copies as they are.
     pub files_copied: u64,
     pub bytes_copied: u64,
@@ -175,6 +178,7 @@ impl PartitionSummary {
             verdict,
             counts: Counts::default(),
             sort: None,
+            cluster: None,
             files_copied: 0,
             bytes_copied: 0,
             bytes_reused: 0,

@@ -57,3 +57,9 @@ pub fn percent(share: f64) -> String {
 pub fn partition(path: &str) -> String {
     if path.is_empty() { "(whole table)".into() } else { path.into() }
 }
+
+/// A column's name, as a list in a flag takes it.
+pub fn column(name: &str) -> String {
+    let is_plain = !name.contains([',', ':', '"']) && name.trim() == name;
+    if is_plain { name.to_owned() } else { format!("\"{}\"", name.replace('"', "\"\"")) }
+}

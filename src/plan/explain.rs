@@ -30,12 +30,20 @@ impl Planner<'_> {
         }
         let code_of = |file: &DataFile, group: &Group| match self.fault(file, &group.order) {
             Some(code) if !(self.is_small(file) && group.files.len() > 1) => code,
+            None if !self.is_small(file) => Code::Overlap,
             _ => Code::SmallFiles,
         };
         let codes: Vec<_> =
             plan.groups.iter().flat_map(|group| group.files.iter().map(move |file| code_of(file, group))).collect();
         let mut reasons = Vec::new();
-        for code in [Code::SmallFiles, Code::OversizedFiles, Code::Unsorted, Code::TinyRowGroups, Code::RewriteAll] {
+        for code in [
+            Code::SmallFiles,
+            Code::OversizedFiles,
+            Code::Unsorted,
+            Code::TinyRowGroups,
+            Code::RewriteAll,
+            Code::Overlap,
+        ] {
             let count = codes.iter().filter(|found| **found == code).count();
             let files = text::counted(count, "file");
             let reason = match code {
@@ -44,6 +52,7 @@ impl Planner<'_> {
                 Code::OversizedFiles => format!("{files} over {}", text::bytes(2 * target)),
                 Code::Unsorted => format!("{files} in another order, or none"),
                 Code::TinyRowGroups => format!("{files} of tiny row groups"),
+                Code::Overlap => format!("{files} whose keys overlap theirs"),
                 _ => format!("{files} for --rewrite-all"),
             };
             reasons.push((code, reason));

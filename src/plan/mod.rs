@@ -5,13 +5,14 @@ mod classes;
 mod explain;
 pub mod order;
 pub mod ration;
+mod tiers;
 
 use std::sync::Arc;
 
 use crate::config::Settings;
 use crate::model::file::DataFile;
 use crate::model::names::Bucket;
-use crate::model::order::SortKey;
+use crate::model::order::{SortKey, satisfies};
 use crate::model::schema::{Drift, Schema};
 use crate::model::summary::Code;
 
@@ -84,7 +85,13 @@ impl<'a> Planner<'a> {
         for mut files in self.classes(files) {
             let (bucket, is_labelled) = (self.kin_of(&files[0]).bucket, files[0].facts.labels.is_some());
             let order = if is_labelled { Vec::new() } else { order::choose(&self.settings.sort, &files) };
-            plan.others.extend(files.extract_if(.., |file| !self.is_small(file) && self.fault(file, &order).is_none()));
+            let mut settled =
+                Vec::from_iter(files.extract_if(.., |file| !self.is_small(file) && self.fault(file, &order).is_none()));
+            // Only new work starts a merge of runs, so a second plan finds nothing.
+            if !order.is_empty() && self.gains(&files, &order, self.settings.min_files) {
+                self.take_in_runs(&mut files, &mut settled, &order);
+            }
+            plan.others.append(&mut settled);
             if is_labelled {
                 for files in classes::runs_of_labels(files) {
                     self.group(files, &order, &bucket, &mut plan);
@@ -155,7 +162,7 @@ impl<'a> Planner<'a> {
         let row_groups = u64::from(facts.row_groups);
         if size > 2 * self.settings.layout.target_size && facts.rows > 1 && !(has_our_layout && row_groups == 1) {
             Some(Code::OversizedFiles)
-        } else if !self.settings.sort.is_empty() && facts.rows > 1 && !facts.order.starts_with(order) {
+        } else if !self.settings.sort.is_empty() && facts.rows > 1 && !satisfies(&facts.order, order) {
             Some(Code::Unsorted)
         } else if has_our_layout {
             let has_copied_pages = facts.tag.as_ref().is_some_and(|tag| tag.has_copied_pages);

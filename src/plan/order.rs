@@ -3,17 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::model::file::DataFile;
-use crate::model::order::{SortColumn, SortKey};
-use crate::model::schema::{Collation, Schema};
+use crate::model::order::{SortColumn, SortKey, simplified};
+use crate::model::schema::{Collation, Leaf, Physical, Schema};
 use crate::model::text;
-
-/// A column with this very name, else a field with this path.
-fn find(schema: &Schema, name: &str) -> Option<usize> {
-    let leaves = || schema.leaves.iter();
-    leaves().position(|leaf| leaf.path == [name]).or_else(|| leaves().position(|leaf| leaf.name() == name))
-}
 
 /// `files` share a schema. A column that it lacks is null in every row, and so drops out of the order.
 pub fn choose(sort: &[SortColumn], files: &[DataFile]) -> Vec<SortKey> {
@@ -21,10 +16,10 @@ pub fn choose(sort: &[SortColumn], files: &[DataFile]) -> Vec<SortKey> {
         return recorded(files);
     };
     let resolve = |column: &SortColumn| {
-        let leaf = find(schema, &column.name).filter(|&leaf| schema.leaves[leaf].is_sortable())?;
-        Some(SortKey { leaf, descending: column.descending, nulls_first: column.nulls_first })
+        let leaf = schema.find(&column.name).filter(|&leaf| schema.leaves[leaf].is_sortable())?;
+        Some(SortKey { leaf, descending: column.descending, nulls_first: column.nulls_first, weight: column.weight })
     };
-    sort.iter().filter_map(resolve).collect()
+    simplified(sort.iter().filter_map(resolve).collect())
 }
 
 /// The order that we last gave these files, else one that most of their bytes claim.
@@ -34,7 +29,7 @@ fn recorded(files: &[DataFile]) -> Vec<SortKey> {
         .filter_map(|file| Some((&file.facts.tag.as_ref()?.run, file)))
         .max_by_key(|(run, file)| (file.entry.modified, *run))
     {
-        return file.facts.order.to_vec();
+        return simplified(file.facts.order.to_vec());
     }
     let mut bytes = BTreeMap::<&[SortKey], u64>::new();
     ordered().for_each(|file| *bytes.entry(&file.facts.order).or_default() += file.entry.size);
@@ -42,39 +37,46 @@ fn recorded(files: &[DataFile]) -> Vec<SortKey> {
     bytes.into_iter().find(|(_, bytes)| 2 * bytes >= total).map(|(order, _)| order.to_vec()).unwrap_or_default()
 }
 
-/// Checks `--sort` against all the schemas and partition keys of a run. Returns what the user should know.
-pub fn check(sort: &[SortColumn], schemas: &[Arc<Schema>], partition_keys: &BTreeSet<String>) -> Result<Vec<String>> {
-    let mut notices = Vec::new();
-    for SortColumn { name, .. } in sort.iter().filter(|_| !schemas.is_empty()) {
-        let found: Vec<_> = schemas.iter().filter_map(|schema| Some(&schema.leaves[find(schema, name)?])).collect();
-        let sortable = found.iter().filter(|leaf| leaf.is_sortable()).count();
-        if sortable == 0 {
-            let leaves = || schemas.iter().flat_map(|schema| &schema.leaves);
-            let names: BTreeSet<_> = leaves().filter(|leaf| leaf.is_sortable()).map(|leaf| leaf.name()).collect();
-            let cause = match found.first() {
-                Some(leaf) if leaf.max_rep > 0 => "it is inside a list or a map",
-                Some(_) => "Parquet defines no order for its type",
-                None if partition_keys.contains(name) => {
-                    "it is a partition column, the same in all of a partition's rows"
-                }
-                None if leaves().any(|leaf| leaf.name().starts_with(&format!("{name}."))) => {
-                    "it is a struct, a list or a map"
-                }
-                None => "no file has that column",
-            };
-            let hint = text::nearest(name, &names)
-                .map(|nearest| format!("; the nearest column to sort on is \"{nearest}\""))
-                .unwrap_or_default();
-            return Err(Error::usage(format!("cannot sort on \"{name}\": {cause}{hint}")));
+/// Checks the columns that the settings name against all the schemas and partition keys of a run. Returns what the user should know.
+pub fn check(settings: &Settings, schemas: &[Arc<Schema>], partition_keys: &BTreeSet<String>) -> Result<Vec<String>> {
+    let find = |name: &str, verb: &str, is_fit: fn(&Leaf) -> bool| {
+        let found: Vec<_> = schemas.iter().filter_map(|schema| Some(&schema.leaves[schema.find(name)?])).collect();
+        if schemas.is_empty() || found.iter().any(|leaf| is_fit(leaf)) {
+            return Ok(Vec::from_iter(found.into_iter().filter(|leaf| is_fit(leaf))));
         }
-        if sortable < schemas.len() {
+        let leaves = || schemas.iter().flat_map(|schema| &schema.leaves);
+        let cause = match found.first() {
+            Some(leaf) if leaf.physical == Physical::Boolean && !is_fit(&Leaf { max_rep: 0, ..(*leaf).clone() }) => {
+                "it is a boolean"
+            }
+            Some(leaf) if leaf.max_rep > 0 => "it is inside a list or a map",
+            Some(_) => "Parquet defines no order for its type",
+            None if partition_keys.contains(name) => "it is a partition column, the same in all of a partition's rows",
+            None if leaves().any(|leaf| leaf.name().starts_with(&format!("{name}."))) => {
+                "it is a struct, a list or a map"
+            }
+            None => "no file has that column",
+        };
+        let names: BTreeSet<_> = leaves().filter(|leaf| is_fit(leaf)).map(Leaf::name).collect();
+        let hint =
+            text::nearest(name, &names).map(|nearest| format!("; the nearest column to {verb} on is \"{nearest}\""));
+        Err(Error::usage(format!("cannot {verb} on \"{name}\": {cause}{}", hint.unwrap_or_default())))
+    };
+    let mut notices = Vec::new();
+    for SortColumn { name, weight, .. } in &settings.sort {
+        let verb = if *weight > 0 { "cluster" } else { "sort" };
+        let found = find(name, verb, Leaf::is_sortable)?;
+        if found.len() < schemas.len() {
             notices.push(format!(
-                "some files have no column \"{name}\" to sort on; they are sorted on the other columns of --sort"
+                "some files have no column \"{name}\" to {verb} on; they are {verb}ed on the other columns of --{verb}"
             ));
         }
         if found.iter().any(|leaf| leaf.collation == Collation::Int96) {
             notices.push(format!("\"{name}\" is an INT96 timestamp, which has no statistics: rows are sorted on it, but engines will not prune on it"));
         }
+    }
+    for name in settings.layout.bloom.iter().flatten() {
+        find(name, "put a bloom filter", |leaf| leaf.physical != Physical::Boolean)?;
     }
     Ok(notices)
 }

@@ -22,7 +22,7 @@ keep = "3d"              # originals stay this long, for `lakepress undo`
 "#;
 
 /// A TOML string.
-fn quoted(text: &str) -> String {
+pub fn quoted(text: &str) -> String {
     // A config's accents are composed when it is read, unless they are escaped.
     let is_loose = composed(text) != text;
     let escape = |c: char| match c {
@@ -59,7 +59,8 @@ pub fn render(sketch: &Sketch, store: &[(&str, String)]) -> String {
             format!("# sort = [{}]", quoted(first))
         } else {
             format!(
-                "# sort = [{}]   # the order that its files record, which new files get in any case",
+                "# {} = [{}]   # the order that its files record, which new files get in any case",
+                if sketch.is_clustered { "cluster" } else { "sort" },
                 order.join(", ")
             )
         });

@@ -1,5 +1,6 @@
 //! Turns results and events into text. It decides nothing.
 
+pub mod advice;
 pub mod health;
 pub mod html;
 pub mod init;

@@ -1,5 +1,6 @@
 //! The plan, and the closing table of before and after.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::{grid, label, printable};
@@ -105,15 +106,15 @@ pub fn render(summary: &Summary, call: &Call) -> String {
             let speed = bytes((totals.bytes_in as f64 / summary.seconds.max(0.001)) as u64);
             lines.push(format!("Done in {:.1} s, {speed}/s.{}", summary.seconds, window.unwrap_or_default()));
         }
-        let mut orders: Vec<_> = summary.partitions().filter_map(|partition| partition.sort.as_deref()).collect();
-        orders.sort_unstable();
-        orders.dedup();
+        let sorts = summary.partitions().filter_map(|partition| Some(("Sorted", partition.sort.as_deref()?)));
+        let clusters = summary.partitions().filter_map(|partition| Some(("Clustered", partition.cluster.as_deref()?)));
+        let orders: BTreeSet<_> = sorts.chain(clusters).collect();
         if !orders.is_empty() {
-            lines.push(format!(
-                "Sorted on {}{}.",
-                orders.join(" or "),
-                if call.has_sort { "" } else { ", the order that the files record" }
-            ));
+            let source = if call.has_sort { "" } else { ", the order that the files record" };
+            for orders in Vec::from_iter(orders).chunk_by(|a, b| a.0 == b.0) {
+                let columns = Vec::from_iter(orders.iter().map(|order| order.1)).join(" or ");
+                lines.push(format!("{} on {columns}{source}.", orders[0].0));
+            }
         } else if !call.has_sort {
             lines.push(
                 "No sort order: rows keep their order of arrival. With --sort on the columns that your queries".into(),

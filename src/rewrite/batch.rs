@@ -43,13 +43,15 @@ pub struct Cut<'a> {
     pub rows: Range<usize>,
     /// The input's row group that holds just these rows, if its pages may be copied.
     pub original: Option<Arc<Stored>>,
+    /// The rows of it at which pages should end. If empty, they go by their sizes.
+    pub page_ends: Vec<usize>,
     /// Where its chunks go.
     pub shelf: &'a Shelf,
 }
 
 impl<'a> Cut<'a> {
     pub fn new(rows: Range<usize>, shelf: &'a Shelf) -> Self {
-        Self { rows, original: None, shelf }
+        Self { rows, original: None, page_ends: Vec::new(), shelf }
     }
 }
 
@@ -154,7 +156,10 @@ impl<'a> Batch<'a> {
         // The keys go first, since they are in memory already.
         let key_leaves = || task.order.iter().map(|key| key.leaf);
         let mut ready: Vec<_> = key_leaves().zip(std::mem::take(&mut self.keys)).collect();
-        let mut others = (0..leaves).filter(|leaf| !key_leaves().any(|key| key == *leaf)).peekable();
+        // Then the heaviest, whose pages of memory the rest can use again.
+        let mut others = Vec::from_iter((0..leaves).filter(|leaf| !key_leaves().any(|key| key == *leaf)));
+        others.sort_by_cached_key(|&leaf| std::cmp::Reverse(self.weight_of(leaf)));
+        let mut others = others.into_iter().peekable();
         task.pool.install(|| {
             while !ready.is_empty() || others.peek().is_some() {
                 // Where both fit, the next column is decoded meanwhile, so that no thread waits for the last chunk.
@@ -214,7 +219,16 @@ impl<'a> Batch<'a> {
     ) -> Result<EncodedChunk> {
         self.task.check_stop()?;
         let (rows, original) = (&rows[cut.rows.clone()], cut.original.as_deref());
-        let request = Request { column, leaf, rows, original, how, shelf: cut.shelf, turnstile: &self.turnstile };
+        let request = Request {
+            column,
+            leaf,
+            rows,
+            original,
+            page_ends: &cut.page_ends,
+            how,
+            shelf: cut.shelf,
+            turnstile: &self.turnstile,
+        };
         ENCODER.with_borrow_mut(|encoder| encoder.encode(request))
     }
 

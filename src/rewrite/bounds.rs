@@ -11,6 +11,8 @@ use super::column::{ROW_BITS, RowId};
 use super::slice::Slice;
 use super::task::{Failure, Task};
 use super::weigh;
+use crate::kd::{Axis, Tree};
+use crate::model::order::{self, SortKey};
 
 const SHORT_KEY: usize = 32 << 10;
 const SAMPLES_PER_RANGE: u64 = 1024;
@@ -20,7 +22,118 @@ const SLICES_PER_RANGE: u64 = 96;
 /// A row's key, and how many rows arrived before it.
 type Place = (RowKey, u64);
 
-pub struct Bounds<'a> {
+/// For about `count` ranges of equal weight. `room` is the most that a batch may weigh.
+/// Any key will do as a bound, so long strings are cut short, unless ranges that were made so have proved too heavy.
+pub fn sample(
+    task: &Task<'_>,
+    slices: &[Slice],
+    count: u64,
+    room: u64,
+    may_shorten: bool,
+) -> Result<Vec<Place>, Failure> {
+    let weight = task.total_weight(slices);
+    let mut random = fastrand::Rng::with_seed(weight);
+    let (per_slice, mut per_sample) =
+        ((weight / (count * SLICES_PER_RANGE)).max(1), (weight / (count * SAMPLES_PER_RANGE)).max(1));
+    // A light slice is read only now and then, and stands for those around it.
+    let (mut chosen, mut origins, mut passed) = (Vec::new(), Vec::new(), random.u64(..per_slice));
+    let (mut arrived, mut chosen_rows) = (0, 0);
+    for slice in slices {
+        let (own, before) = (task.weight(slice), passed);
+        passed += own;
+        if passed / per_slice > before / per_slice {
+            origins.push((chosen_rows, arrived, (per_slice as f64 / own as f64).max(1.0)));
+            chosen.push(slice.clone());
+            chosen_rows += slice.len();
+        }
+        arrived += slice.len();
+    }
+    let (mut samples, mut bytes, mut read) = (Vec::<Place>::new(), 0, 0);
+    let size_of = |place: &Place| place.0.iter().flatten().map(|value| 64 + value.len() as u64).sum::<u64>();
+    for slices in weigh::batches(task, chosen, room)? {
+        let batch = Batch::open(task, slices, false)?;
+        for (block, slices) in (0..).zip(&batch.blocks) {
+            let mut first: RowId = block << ROW_BITS;
+            for slice in slices {
+                let (start, arrived, stands_for) = origins[origins.partition_point(|origin| origin.0 <= read) - 1];
+                let mut due = stands_for * task.weight(slice) as f64 + random.f64() * per_sample as f64;
+                while due >= per_sample as f64 {
+                    let row = random.u32(..slice.len() as u32);
+                    samples.push((
+                        batch.key_of(first + row, if may_shorten { SHORT_KEY } else { usize::MAX }),
+                        arrived + read - start + u64::from(row),
+                    ));
+                    (due, bytes) = (due - per_sample as f64, bytes + samples.last().map_or(0, size_of));
+                    // Long keys make for fewer samples, and so for ranges that may have to be split again.
+                    if bytes > (room / 8).max(1 << 20) && samples.len() >= 4 {
+                        samples = samples.into_iter().step_by(2).collect();
+                        (bytes, per_sample) = (samples.iter().map(size_of).sum(), 2 * per_sample);
+                    }
+                }
+                (first, read) = (first + slice.len() as u32, read + slice.len());
+            }
+        }
+    }
+    Ok(samples)
+}
+
+pub enum Bounds<'a> {
+    Sorted(Line<'a>),
+    /// Its last axis is the order of arrival, which has a number and no value.
+    Clustered(&'a Task<'a>, Tree<(Option<Vec<u8>>, u64)>),
+}
+
+impl<'a> Bounds<'a> {
+    pub fn new(task: &'a Task<'a>, samples: Vec<Place>, count: u64, weights: &[f64]) -> Self {
+        // A tree can have a few times the cells that were asked for, and ranges are numbered in 16 bits.
+        let count = (count as usize).min(samples.len()).min(1 << 13);
+        if !order::is_clustered(task.order) || samples.is_empty() {
+            return Self::Sorted(Line::new(task, samples, count));
+        }
+        let of_key = |(axis, key): (usize, &SortKey)| {
+            let (collation, value) =
+                (task.schema.leaves[key.leaf].collation, |point: usize| samples[point].0[axis].as_deref());
+            Axis::new(samples.len(), |a, b| collate::compare_by(key, collation, value(a), value(b)))
+        };
+        let arrival = Axis::new(samples.len(), |a, b| samples[a].1.cmp(&samples[b].1));
+        let axes: Vec<_> = task.order.iter().enumerate().map(of_key).chain([arrival]).collect();
+        let size = samples.len().div_ceil(count) as f64;
+        let tree = Tree::grow(&Vec::from_iter(&axes), &[weights, &[0.0]].concat(), [size; 2]);
+        let value_of = |axis: usize, point: usize| (samples[point].0.get(axis).cloned().flatten(), samples[point].1);
+        Self::Clustered(task, tree.with_values(value_of))
+    }
+
+    pub fn ranges(&self) -> usize {
+        match self {
+            Self::Sorted(line) => line.places.len() + 1,
+            Self::Clustered(_, tree) => tree.cells.len(),
+        }
+    }
+
+    /// With which the clustering goes on inside a range.
+    pub fn weights_of(&self, range: usize) -> Vec<f64> {
+        match self {
+            Self::Sorted(line) => line.task.order.iter().map(|key| key.weight.into()).collect(),
+            Self::Clustered(task, tree) => tree.cells[range].weights[..task.order.len()].to_vec(),
+        }
+    }
+
+    /// The range of a batch's row, before which `arrived` rows came in all.
+    #[inline]
+    pub fn range_of(&self, batch: &Batch<'_>, id: RowId, arrived: u64) -> u16 {
+        match self {
+            Self::Sorted(line) => line.range_of(batch, id, arrived),
+            Self::Clustered(task, tree) => tree.cell_of(|axis, (pivot, place)| match batch.keys.get(axis) {
+                Some(column) => column.with_plain(id, |value| {
+                    collate::compare_by(&task.order[axis], column.leaf.collation, value, pivot.as_deref())
+                }),
+                None => arrived.cmp(place),
+            }) as u16,
+        }
+    }
+}
+
+pub struct Line<'a> {
     task: &'a Task<'a>,
     /// The first place of every range but the first.
     places: Vec<Place>,
@@ -28,71 +141,14 @@ pub struct Bounds<'a> {
     leads: Vec<u64>,
 }
 
-impl<'a> Bounds<'a> {
-    /// For about `count` ranges of equal weight. `room` is the most that a batch may weigh.
-    /// Any key will do as a bound, so long strings are cut short, unless ranges that were made so have proved too heavy.
-    pub fn sample(
-        task: &'a Task<'a>,
-        slices: &[Slice],
-        count: u64,
-        room: u64,
-        may_shorten: bool,
-    ) -> Result<Self, Failure> {
-        let weight = task.total_weight(slices);
-        let mut random = fastrand::Rng::with_seed(weight);
-        let (per_slice, mut per_sample) =
-            ((weight / (count * SLICES_PER_RANGE)).max(1), (weight / (count * SAMPLES_PER_RANGE)).max(1));
-        // A light slice is read only now and then, and stands for those around it.
-        let (mut chosen, mut origins, mut passed) = (Vec::new(), Vec::new(), random.u64(..per_slice));
-        let (mut arrived, mut chosen_rows) = (0, 0);
-        for slice in slices {
-            let (own, before) = (task.weight(slice), passed);
-            passed += own;
-            if passed / per_slice > before / per_slice {
-                origins.push((chosen_rows, arrived, (per_slice as f64 / own as f64).max(1.0)));
-                chosen.push(slice.clone());
-                chosen_rows += slice.len();
-            }
-            arrived += slice.len();
-        }
-        let (mut samples, mut bytes, mut read) = (Vec::<Place>::new(), 0, 0);
-        let size_of = |place: &Place| place.0.iter().flatten().map(|value| 64 + value.len() as u64).sum::<u64>();
-        for slices in weigh::batches(task, chosen, room)? {
-            let batch = Batch::open(task, slices, false)?;
-            for (block, slices) in (0..).zip(&batch.blocks) {
-                let mut first: RowId = block << ROW_BITS;
-                for slice in slices {
-                    let (start, arrived, stands_for) = origins[origins.partition_point(|origin| origin.0 <= read) - 1];
-                    let mut due = stands_for * task.weight(slice) as f64 + random.f64() * per_sample as f64;
-                    while due >= per_sample as f64 {
-                        let row = random.u32(..slice.len() as u32);
-                        samples.push((
-                            batch.key_of(first + row, if may_shorten { SHORT_KEY } else { usize::MAX }),
-                            arrived + read - start + u64::from(row),
-                        ));
-                        (due, bytes) = (due - per_sample as f64, bytes + samples.last().map_or(0, size_of));
-                        // Long keys make for fewer samples, and so for ranges that may have to be split again.
-                        if bytes > (room / 8).max(1 << 20) && samples.len() >= 4 {
-                            samples = samples.into_iter().step_by(2).collect();
-                            (bytes, per_sample) = (samples.iter().map(size_of).sum(), 2 * per_sample);
-                        }
-                    }
-                    (first, read) = (first + slice.len() as u32, read + slice.len());
-                }
-            }
-        }
-        let leaves = &task.schema.leaves;
+impl<'a> Line<'a> {
+    fn new(task: &'a Task<'a>, mut samples: Vec<Place>, count: usize) -> Self {
+        let (leaves, all) = (&task.schema.leaves, samples.len());
         samples.sort_by(|a, b| collate::compare_rows(task.order, leaves, &a.0, &b.0).then(a.1.cmp(&b.1)));
-        let count = (count as usize).min(samples.len()).min(u16::MAX.into());
-        let all = samples.len();
         let places: Vec<_> = (1..count).map(|range| std::mem::take(&mut samples[range * all / count])).collect();
-        let mut bounds = Self { task, places, leads: Vec::new() };
-        bounds.leads = bounds.places.iter().map(|place| bounds.lead(place.0[0].as_deref())).collect();
-        Ok(bounds)
-    }
-
-    pub fn ranges(&self) -> usize {
-        self.places.len() + 1
+        let mut line = Self { task, places, leads: Vec::new() };
+        line.leads = line.places.iter().map(|place| line.lead(place.0[0].as_deref())).collect();
+        line
     }
 
     /// A number from the first key's value. Rows whose numbers differ are in the order of those.
@@ -104,9 +160,8 @@ impl<'a> Bounds<'a> {
         if key.descending { !lead } else { lead }
     }
 
-    /// The range of a batch's row, before which `arrived` rows came in all.
     #[inline]
-    pub fn range_of(&self, batch: &Batch<'_>, id: RowId, arrived: u64) -> u16 {
+    fn range_of(&self, batch: &Batch<'_>, id: RowId, arrived: u64) -> u16 {
         let lead = batch.keys[0].with_plain(id, |value| self.lead(value));
         let below = self.leads.partition_point(|bound| *bound < lead);
         if self.leads.get(below) != Some(&lead) {

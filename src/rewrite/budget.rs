@@ -86,6 +86,8 @@ impl Load {
         let most = ((task.memory / 4 / threads).min(1 << 30) / bytes_per_row).min(MAX_DECODED / per_row(self.decoded));
         let row_groups = RowGroupRows::choose(task.layout, self.rows, predicted_bytes, most);
         let chunks = threads * row_groups.rows.min(self.rows) * bytes_per_row;
+        // Lists take more than their columns' weights suggest. Where memory is ample, no thread should wait for that.
+        let chunks = chunks.max((2 * chunks).min(task.memory / 16));
         // Each thread may have a large page, as stored and decompressed. If memory is short, they take turns.
         let pages = (2 * self.largest_page * threads).min((2 * self.largest_page).max(task.memory / 4));
         let for_threads = task.thread_memory() + chunks.max(pages);

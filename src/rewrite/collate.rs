@@ -5,6 +5,7 @@ use std::cmp::Ordering;
 use super::format::cpu;
 use crate::model::order::SortKey;
 use crate::model::schema::{Collation, Leaf};
+use crate::model::value::Value;
 
 /// The key of every NaN.
 pub const NAN: u64 = u64::MAX;
@@ -165,4 +166,22 @@ pub fn head(collation: Collation, plain: &[u8]) -> u64 {
 
 pub fn is_bytewise(collation: Collation) -> bool {
     matches!(collation, Collation::Bytes | Collation::Text)
+}
+
+/// A value in plain encoding. Of a decimal, only the last 16 bytes count.
+pub fn value(collation: Collation, plain: &[u8]) -> Value {
+    let word = || word_of(&plain[..plain.len().min(8)]);
+    match collation {
+        Collation::Signed32 => Value::Whole((word() as i32).into()),
+        Collation::Signed64 => Value::Whole((word() as i64).into()),
+        Collation::Unsigned => Value::Whole(word().into()),
+        Collation::Float32 => Value::float(f32::from_bits(word() as u32).into()),
+        Collation::Float64 => Value::float(f64::from_bits(word())),
+        Collation::Float16 | Collation::Int96 => Value::Whole(head(collation, &plain[..plain.len().min(12)]).into()),
+        Collation::Decimal => {
+            let sign = if plain.first().is_some_and(|byte| *byte >= 0x80) { -1 } else { 0 };
+            Value::Whole(plain.iter().fold(sign, |value, &byte| value << 8 | i128::from(byte)))
+        }
+        Collation::Bytes | Collation::Text | Collation::Undefined => Value::Bytes(plain.to_vec()),
+    }
 }

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::batch::{Batch, Cut};
+use super::batch::Batch;
 use super::chunk_writer::{ChunkWriter, Page};
 use super::column::{Column, RowId};
 use super::format::{compression, encoding, page};
@@ -18,8 +18,8 @@ use super::statistics::Statistics;
 use super::task::Task;
 use crate::error::Result;
 use crate::model::codec::Codec;
+use crate::model::order;
 use crate::model::schema::Leaf;
-use crate::scratch::Shelf;
 
 const MAX_ROWS: u64 = 1 << 21;
 
@@ -28,7 +28,7 @@ pub fn is_worth_copying(task: &Task<'_>, stored: &Stored, size: RowGroupRows) ->
     let layout = task.layout;
     let bytes = stored.chunks.iter().map(|chunk| chunk.length).sum();
     // No footer says at what level its pages were compressed.
-    let is_anything_asked = layout.row_group_rows.or(layout.row_group_size).is_some()
+    let is_anything_asked = layout.row_group_rows.or(layout.row_group_size).or(layout.page_rows).is_some()
         || matches!(layout.codec, Codec::Zstd(Some(_)) | Codec::Gzip(_) | Codec::Brotli(_));
     let first_page = || {
         let mut buffers = Buffers::default();
@@ -36,6 +36,7 @@ pub fn is_worth_copying(task: &Task<'_>, stored: &Stored, size: RowGroupRows) ->
         pages.next_header().ok().filter(|header| header.is_data()).or_else(|| pages.next_header().ok())
     };
     task.may_copy
+        && !order::is_clustered(task.order)
         && stored.input.is_some()
         && stored.mappings.is_none()
         && (size.rows / 2..=MAX_ROWS).contains(&stored.rows)
@@ -46,14 +47,13 @@ pub fn is_worth_copying(task: &Task<'_>, stored: &Stored, size: RowGroupRows) ->
         && first_page().is_some_and(|header| header.kind == page::DATA)
 }
 
-/// Cuts sorted rows into row groups. An input's row group is kept where its rows still stand together.
-pub fn cuts<'s>(
+/// The inputs' row groups that can be kept, because their rows still stand together, each with its place among the sorted `rows`.
+pub fn kept(
     task: &Task<'_>,
     batch: &Batch<'_>,
     rows: &[RowId],
     size: RowGroupRows,
-    shelf: &'s Shelf,
-) -> Vec<Cut<'s>> {
+) -> Vec<(Range<usize>, Arc<Stored>)> {
     let mut candidates = batch.whole_row_groups();
     candidates.retain(|(_, stored)| is_worth_copying(task, stored, size));
     let firsts: Vec<_> = candidates.iter().filter_map(|(arrival, _)| batch.ids_from(*arrival).next()).collect();
@@ -69,14 +69,7 @@ pub fn cuts<'s>(
             kept.push((range, stored.clone()));
         }
     }
-    let (mut cuts, mut start) = (Vec::new(), 0);
-    for (range, stored) in kept {
-        cuts.extend(size.cut(start..range.start).map(|rows| Cut::new(rows, shelf)));
-        start = range.end;
-        cuts.push(Cut { rows: range, original: Some(stored), shelf });
-    }
-    cuts.extend(size.cut(start..rows.len()).map(|rows| Cut::new(rows, shelf)));
-    cuts
+    kept
 }
 
 /// Whether old readers take the page.

@@ -27,6 +27,8 @@ use crate::model::codec::Codec;
 use crate::model::schema::{Leaf, Physical};
 use crate::scratch::{Shelf, Source};
 
+/// Some engines read the whole page index of a file, which pages below this make large.
+const SMALL_PAGE_ROWS: u64 = 16_384;
 /// What the encoder holds for each gathered slot: its cell, its levels and its code.
 const SLOT_BYTES: u64 = 18;
 /// An encoder's buffers are let go once a large chunk has grown them past this.
@@ -72,6 +74,7 @@ pub struct Extras {
     /// Both by leaf.
     pub categories: BTreeMap<usize, Categories>,
     bloom_filters: BTreeSet<usize>,
+    bloom_fpp: f64,
 }
 
 impl Extras {
@@ -83,8 +86,11 @@ impl Extras {
             .flat_map(|group| group.chunks.iter().enumerate());
         let mut bloom_filters: BTreeSet<_> =
             chunks.filter(|(_, chunk)| chunk.has_bloom_filter).map(|(leaf, _)| leaf).collect();
+        if let Some(names) = &task.layout.bloom {
+            bloom_filters = names.iter().filter_map(|name| task.schema.find(name)).collect();
+        }
         bloom_filters.retain(|leaf| task.schema.leaves[*leaf].physical != Physical::Boolean);
-        Ok(Self { categories: categories::gather(task, inputs)?, bloom_filters })
+        Ok(Self { categories: categories::gather(task, inputs)?, bloom_filters, bloom_fpp: task.layout.bloom_fpp })
     }
 }
 
@@ -96,13 +102,18 @@ pub struct Encoding<'a> {
     /// By leaf.
     recipes: Vec<Recipes>,
     page_limit: usize,
+    page_rows: usize,
+    /// If pages are small: the keys, by leaf. Only their column indexes are kept whatever they show.
+    indexed: Option<Vec<usize>>,
 }
 
 impl<'a> Encoding<'a> {
     /// For about this many `rows` in all.
     pub fn for_output(task: &Task<'_>, extras: &'a Extras, rows: u64) -> Self {
         let aim = Aim { codec: task.layout.codec, is_spill: false, rows };
-        Self { aim, extras: Some(extras), ..Self::for_spill(task, rows) }
+        let page_rows = task.layout.page_rows_for(task.order);
+        let indexed = (page_rows < SMALL_PAGE_ROWS).then(|| task.order.iter().map(|key| key.leaf).collect());
+        Self { aim, extras: Some(extras), page_rows: page_rows as usize, indexed, ..Self::for_spill(task, rows) }
     }
 
     pub fn for_spill(task: &Task<'_>, rows: u64) -> Self {
@@ -111,6 +122,8 @@ impl<'a> Encoding<'a> {
             extras: None,
             recipes: task.schema.leaves.iter().map(|_| Recipes::default()).collect(),
             page_limit: task.page_limit,
+            page_rows: gather::PAGE_SLOTS,
+            indexed: None,
         }
     }
 }
@@ -123,6 +136,7 @@ pub struct Request<'a> {
     pub rows: &'a [RowId],
     /// The input's row group that holds just these rows, if its pages may be copied.
     pub original: Option<&'a Stored>,
+    pub page_ends: &'a [usize],
     pub how: &'a Encoding<'a>,
     pub shelf: &'a Shelf,
     pub turnstile: &'a Turnstile,
@@ -170,7 +184,7 @@ impl Encoder {
         let most = if request.categories().is_some() { u64::MAX } else { turnstile.total() / 2 / SLOT_BYTES };
         let parts = gather::parts(column, rows, most.max(1 << 19).min(u32::MAX.into()) as usize);
         let (slots, widest) = parts.iter().fold((0, 0), |(sum, max), (_, slots)| (sum + slots, max.max(*slots)));
-        let has_bloom_filter = how.extras.is_some_and(|extras| extras.bloom_filters.contains(&request.leaf));
+        let with_filter = how.extras.filter(|extras| extras.bloom_filters.contains(&request.leaf));
         let mut filter = None;
         let mut writer = ChunkWriter::new(request.shelf, &mut self.chunk);
         let mut statistics = how.extras.map(|_| Statistics::new(leaf));
@@ -199,9 +213,14 @@ impl Encoder {
                 };
                 pages.write(request, chosen, first_row, &mut writer, statistics.as_mut())?;
             }
-            if has_bloom_filter {
+            if let Some(extras) = with_filter {
                 let is_numbered = recipe.is_some_and(|recipe: Recipe| recipe.coding.is_some());
-                pages.fill_filter(column, is_numbered, (parts.len() > 1).then_some(slots), &mut filter)?;
+                pages.fill_filter(
+                    column,
+                    is_numbered,
+                    ((parts.len() > 1).then_some(slots), extras.bloom_fpp),
+                    &mut filter,
+                )?;
             }
             first_row += part.len();
         }
@@ -210,7 +229,8 @@ impl Encoder {
         }
         let (mut meta, body) = writer.finish()?;
         meta.nulls = nulls as u64;
-        statistics.into_iter().for_each(|statistics| statistics.finish(&mut meta));
+        let is_indexed = how.indexed.as_ref().is_none_or(|keys| keys.contains(&request.leaf));
+        statistics.into_iter().for_each(|statistics| statistics.finish(&mut meta, is_indexed));
         let bloom_filter = filter.map(|filter| shelve_filter(&filter, request.shelf)).transpose()?;
         let entries = recipe.and_then(|recipe| recipe.coding).map_or(0, |_| pages.codebook.entries.len());
         if pages.capacity() > KEPT_BYTES {
@@ -267,7 +287,13 @@ impl PageMaker {
             }
             put((page::DICTIONARY, encoding::PLAIN_DICTIONARY), entries, 0, coding.entries, Body::of_values(page))?;
         }
-        for span in gathered.pages(column, recipe.coding.map(|_| 4).or(leaf.physical.width())) {
+        let last_row = |row: usize| match request.page_ends {
+            [] => row + how.page_rows,
+            ends => {
+                ends.get(ends.partition_point(|end| *end <= first_row + row)).map_or(usize::MAX, |end| end - first_row)
+            }
+        };
+        for span in gathered.pages(column, recipe.coding.map(|_| 4).or(leaf.physical.width()), last_row) {
             let cells = &gathered.cells[span.cells.clone()];
             let breaks = page_writer::start(leaf, gathered, &span, page);
             let levels_end = page.len();
@@ -305,10 +331,11 @@ impl PageMaker {
         &mut self,
         column: &Column<'_>,
         is_numbered: bool,
-        most: Option<usize>,
+        (most, fpp): (Option<usize>, f64),
         filter: &mut Option<Sbbf>,
     ) -> Result<()> {
-        const FALSE_POSITIVES: f64 = 0.01;
+        /// The crate's formula takes every block to be equally full. They are not, so it must be asked for more.
+        const UNEVENNESS: f64 = 1.14;
         let mut values = &self.gathered.cells;
         if most.is_none() {
             if !is_numbered {
@@ -320,7 +347,7 @@ impl PageMaker {
             Some(filter) => filter,
             None => {
                 let distinct = most.unwrap_or(values.len()).max(1) as u64;
-                filter.insert(Sbbf::new_with_ndv_fpp(distinct, FALSE_POSITIVES).map_err(no_filter)?)
+                filter.insert(Sbbf::new_with_ndv_fpp(distinct, fpp.powf(UNEVENNESS)).map_err(no_filter)?)
             }
         };
         match column.leaf.physical.width().filter(|_| column.leaf.physical.is_word()) {

@@ -7,8 +7,8 @@ use super::column::{Column, RowId, split_id};
 use super::format::cpu::prefetch;
 use super::page_reader::count;
 
-/// Smaller pages let readers skip more; larger ones compress better.
-const PAGE_SLOTS: usize = 32_768;
+/// No page has more, unless to end a row.
+pub const PAGE_SLOTS: usize = 32_768;
 const PAGE_BYTES: usize = 1 << 20;
 
 /// Whole rows, so that a page index can point at them.
@@ -70,6 +70,9 @@ pub fn parts<'r>(column: &Column<'_>, rows: &'r [RowId], most: usize) -> Vec<(&'
     }
     let (mut parts, mut start, mut slots) = (Vec::new(), 0, 0);
     for (index, &id) in rows.iter().enumerate() {
+        if let Some((block, row)) = rows.get(index + 32).copied().map(split_id) {
+            prefetch(&column.blocks[block].row_starts, row);
+        }
         let more = slots_of(column, id).len();
         if slots + more > most && slots > 0 {
             parts.push((&rows[start..index], slots));
@@ -167,13 +170,22 @@ impl Gathered {
     }
 
     /// `width` is the most that a value takes in a page. Without one, each has its own length.
-    pub fn pages(&self, column: &Column<'_>, width: Option<usize>) -> Vec<PageSpan> {
+    /// A page that starts at some row ends before `end_row` of it.
+    pub fn pages(&self, column: &Column<'_>, width: Option<usize>, end_row: impl Fn(usize) -> usize) -> Vec<PageSpan> {
         let width = width.or(Some(4 + column.longest).filter(|width| *width <= 64)).map(|width| width.max(1));
         let (mut pages, max_def) = (Vec::<PageSpan>::new(), column.leaf.max_def);
         loop {
             let (start, cell) = pages.last().map_or((0, 0), |page| (page.slots.end, page.cells.end));
+            let row = pages.last().map_or(0, |page| page.first_row + self.rows_of(page));
+            let (rows, most) = (end_row(row) - row, (start + PAGE_SLOTS).min(self.slots));
+            let most = match self.rep.get(start..most).filter(|rep| !rep.is_empty()) {
+                Some(rep) if rows < rep.len() => {
+                    (start..).zip(rep).filter(|(_, level)| **level == 0).nth(rows).map_or(most, |(slot, _)| slot)
+                }
+                _ => most.min(start.saturating_add(rows)),
+            };
             let mut end = match width {
-                Some(width) => start + (PAGE_BYTES / width).clamp(1, PAGE_SLOTS),
+                Some(width) => start + (PAGE_BYTES / width).max(1),
                 None => {
                     let (mut bytes, mut cells) = (0, self.cells[cell..].iter());
                     let is_full = |slot: &usize| {
@@ -182,11 +194,10 @@ impl Gathered {
                         bytes += cell.map_or(1, |&cell| 4 + column.length(cell));
                         bytes >= PAGE_BYTES
                     };
-                    let most = (start + PAGE_SLOTS).min(self.slots);
                     (start..most).find(is_full).map_or(most, |last| last + 1)
                 }
             }
-            .min(self.slots);
+            .min(most);
             end += self.rep.get(end..).map_or(0, |rest| rest.iter().take_while(|level| **level != 0).count());
             match self.page_after(pages.last(), end - start, max_def) {
                 Some(page) => pages.push(page),

@@ -5,12 +5,15 @@ use std::sync::Arc;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
+use super::collate;
+use super::format::detail;
 use super::format::footer::{self, Footer, KeyValue, TRAILER};
 use super::format::schema::SchemaCache;
 use super::keys::{self, NamedRange};
 use crate::error::{Error, Result};
 use crate::model::file::{Facts, TAG_KEY, TAG_VERSION, Tag};
 use crate::model::schema::{Meaning, Physical};
+use crate::model::value::Value;
 use crate::scratch::Source;
 
 /// Remembers the schemas and footer keys that it has met, since most files share them.
@@ -55,7 +58,7 @@ impl Inspector {
     /// `tail` is the end of a file of `size` bytes, and holds its whole footer.
     pub fn facts_of(&self, tail: &[u8], size: u64) -> Result<Facts> {
         let footer = Footer::parse(tail, size, &self.schemas)?;
-        let tag = tag_of(&footer)?;
+        let tag = tag_of(&footer)?.map(|tag| Tag { reach: reach_of(&footer, &tag, tail, size), ..tag });
         let keys = self.keys_of(&footer)?;
         Ok(Facts {
             schema: footer.schema.clone(),
@@ -99,6 +102,15 @@ impl Inspector {
         recent.insert(found, keys.clone());
         Ok(keys)
     }
+}
+
+fn reach_of(footer: &Footer, tag: &Tag, tail: &[u8], size: u64) -> Option<[Value; 3]> {
+    let leaf = tag.order.first()?.leaf;
+    let (collation, row_groups) = (footer.schema.leaves.get(leaf)?.collation, detail::read(tail, size).ok()?);
+    let bounds = row_groups.iter().filter_map(|row_group| row_group.chunks.get(leaf)?.bounds.as_ref());
+    let mut ends: Vec<_> = bounds.flatten().map(|end| collate::value(collation, end)).collect();
+    ends.sort();
+    Some([ends.first()?, &ends[ends.len() / 2], ends.last()?].map(Value::clone))
 }
 
 /// Other tools copy footer keys into files of their own making, so only a file of ours has a tag.

@@ -12,9 +12,9 @@ use super::output::{Outputs, Sink};
 use super::proof::{self, Proof};
 use super::sizing::{self, RowGroupRows};
 use super::slice::{self, Slice};
-use super::spill::Splitter;
+use super::spill::{Part, Splitter};
 use super::task::{Failure, Task};
-use super::{copy, weigh};
+use super::{copy, cuts, weigh};
 use crate::config::Verify;
 use crate::error::{Error, Kind};
 use crate::model::file::Tag;
@@ -105,7 +105,8 @@ impl Job<'_> {
         if load.rows == 0 {
             run.outputs.add(Vec::new(), true)?;
         }
-        let written = run.rewrite(slices, 0, 1.0 - proof::EFFORT);
+        let weights = task.order.iter().map(|key| key.weight.into()).collect();
+        let written = run.rewrite(Part { slices, weights }, 0, 1.0 - proof::EFFORT);
         match written.and_then(|()| Ok(run.outputs.proof.conclude(load.rows, run.digest)?)) {
             Err(Failure::Other(error)) if error.is(Kind::Proof) && run.bytes_reused > 0 => Err(Failure::Copy),
             proven => proven,
@@ -148,7 +149,7 @@ struct Run<'a> {
 
 impl Run<'_> {
     /// Writes these rows next. They have been through `splits` splits, and stand for `effort` of the progress.
-    fn rewrite(&mut self, slices: Vec<Slice>, splits: u32, effort: f64) -> Result<(), Failure> {
+    fn rewrite(&mut self, Part { slices, weights }: Part, splits: u32, effort: f64) -> Result<(), Failure> {
         let (task, is_hashed, Shares { room, row_groups: size, .. }) = (self.task, self.is_hashed, self.shares);
         let batches = weigh::batches(task, slices.clone(), room)?;
         if batches.len() > 1 && !task.order.is_empty() {
@@ -169,15 +170,14 @@ impl Run<'_> {
                 splits,
                 effort: effort / 2.0,
             };
-            let (ranges, digest) = splitter.split(slices, count)?;
+            let (ranges, digest) = splitter.split(Part { slices, weights }, count)?;
             self.digest += digest;
             return ranges.into_iter().try_for_each(|range| self.rewrite(range, splits + 1, effort / 2.0));
         }
         drop(slices);
         for slices in batches.into_iter().flat_map(|slices| in_steps(task, slices, size)) {
             let batch = Batch::open(task, slices.clone(), is_hashed)?;
-            let rows = batch.sorted_rows();
-            let cuts = copy::cuts(task, &batch, &rows, size, self.shelf);
+            let (rows, cuts) = cuts::arrange(task, &batch, (size, &weights), self.shelf);
             let (mut row_groups, digest) = batch.encode(&rows, &cuts, &self.encoding, effort)?;
             self.digest += digest;
             for _ in 0..MAX_RECUTS {

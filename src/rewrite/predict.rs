@@ -19,6 +19,7 @@ use super::slice::{self, Slice};
 use super::task::{Failure, Task};
 use super::weigh;
 use crate::model::file::DataFile;
+use crate::model::order;
 use crate::scratch::Shelf;
 
 const STRETCHES: u64 = 16;
@@ -58,6 +59,8 @@ impl Prediction {
         with_margin(u64::from(is_split) * self.spilled + u64::from(may_overflow) * self.bytes)
     }
 }
+
+type ByColumn = Vec<[f64; 2]>;
 
 /// Rows of one file that belong to the sample.
 #[derive(Clone, Copy, Debug)]
@@ -135,6 +138,8 @@ struct Bytes {
     per_row: f64,
     /// Of what does not grow with a row group: its entry in the footer, and a dictionary that has seen all values.
     per_row_group: f64,
+    /// The share of it that is in dictionaries.
+    in_dictionary: f64,
 }
 
 impl Bytes {
@@ -148,7 +153,12 @@ impl Bytes {
         };
         let (all, fixed): (f64, f64) =
             (chunks.iter().map(|chunk| chunk.size_in_file() as f64).sum(), chunks.iter().map(fixed).sum());
-        Self { per_row: (all - fixed) / rows as f64, per_row_group: fixed / chunks.len() as f64 }
+        let dictionaries = chunks.iter().filter_map(|chunk| chunk.meta.pages.first()).map(|page| page.offset as f64);
+        Self {
+            in_dictionary: dictionaries.sum::<f64>() / all,
+            per_row: (all - fixed) / rows as f64,
+            per_row_group: fixed / chunks.len() as f64,
+        }
     }
 
     fn per_row(self, row_group_rows: u64) -> f64 {
@@ -202,7 +212,7 @@ pub fn predict(
         return Ok(Prediction::unchanged(task.schema.encoded.len() as u64 + TAG_BYTES));
     };
     let mut prediction = match of_sample(task, sample(task, picks, inputs), inputs, rows) {
-        Ok(Some(prediction)) => prediction,
+        Ok(Some((prediction, _))) => prediction,
         Err(failure) if !failure.is_overweight() => return Err(failure),
         _ => return Ok(Prediction::unchanged(bytes)),
     };
@@ -211,19 +221,27 @@ pub fn predict(
     Ok(prediction)
 }
 
+/// The bytes that a row would take in each column's dictionary and in its pages, in a group of so many `rows`.
+/// None if the sample cannot be tried.
+pub fn by_column(task: &Task<'_>, picks: &[Pick], inputs: &BTreeMap<usize, Input>, rows: u64) -> Option<ByColumn> {
+    Some(of_sample(task, sample(task, picks, inputs), inputs, rows).ok()??.1)
+}
+
+/// Also returns the bytes of a row, by column.
 fn of_sample(
     task: &Task<'_>,
     sample: Vec<(u64, Slice)>,
     inputs: &BTreeMap<usize, Input>,
     rows: u64,
-) -> Result<Option<Prediction>, Failure> {
+) -> Result<Option<(Prediction, ByColumn)>, Failure> {
     let slices: Vec<_> = sample.iter().map(|(_, slice)| slice.clone()).collect();
     let sampled = slice::total_rows(&slices);
     if sampled == 0 {
         return Ok(None);
     }
     let extras = Extras::of(task, &Vec::from_iter(inputs.iter().map(|(&index, input)| (index, input))))?;
-    let (how, for_spill) = (Encoding::for_output(task, &extras, rows), Encoding::for_spill(task, 0));
+    // Trying encodings as long as the whole group could afford would take longer than the sample itself.
+    let (how, for_spill) = (Encoding::for_output(task, &extras, rows.min(8 * sampled)), Encoding::for_spill(task, 0));
     let batch = Batch::open(task, slices.clone(), false)?;
     let sorted = batch.sorted_rows();
     let (sparse, dense) =
@@ -244,7 +262,10 @@ fn of_sample(
         let smaller = trial(task, &batch, &[(&sorted, size.rows, &how)])?;
         columns.iter_mut().zip(smaller).for_each(|(column, smaller)| column[0] = smaller[0]);
     }
-    let steps = (rows as f64 / sampled as f64).log(sampled as f64 / sparse.len() as f64);
+    // A clustering brings the first key's like values together only as far as its share of the splits goes.
+    let axes = if order::is_clustered(task.order) { task.order.len() as f64 } else { 1.0 };
+    let density = size.rows as f64 * (rows as f64 / size.rows as f64).powf(1.0 / axes);
+    let steps = (density / sampled as f64).log(sampled as f64 / sparse.len() as f64);
     for column in columns.iter_mut().filter(|_| !sparse.is_empty()) {
         let gain = column[2].per_row(sparse.len() as u64) - column[3].per_row(sparse.len() as u64);
         column[0].per_row = (column[0].per_row - steps * gain).clamp(0.0, 1.25 * column[0].per_row);
@@ -258,11 +279,14 @@ fn of_sample(
     let scale = rows as f64 / sampled as f64;
     let whole: Vec<_> = slices.iter().map(|slice| Slice { rows: 0..slice.stored.rows, ..slice.clone() }).collect();
     let encoded = total(&columns, 0, size.rows) as f64 * (1.0 - copied_rows as f64 / sampled as f64);
-    Ok(Some(Prediction {
+    let prediction = Prediction {
         bytes: (encoded + copied_bytes as f64 * scale) as u64,
         spilled: total(&columns, 1, unsorted.len() as u64),
         load: Load::of(task, &whole).scaled(rows as f64 / slice::total_rows(&whole) as f64),
-    }))
+    };
+    let parts =
+        |bytes: Bytes| [bytes.in_dictionary, 1.0 - bytes.in_dictionary].map(|share| share * bytes.per_row(size.rows));
+    Ok(Some((prediction, columns.iter().map(|column| parts(column[0])).collect())))
 }
 
 /// The sorted rows of every fourth stretch; and as many of all the stretches, in runs of neighbours. Both or neither are empty.

@@ -33,14 +33,16 @@ pub fn parts_of(layout: &Layout, bytes: u64) -> u64 {
 
 #[derive(Clone, Copy, Debug)]
 pub struct RowGroupRows {
+    /// What to aim for, so that a file's row groups are equal.
     pub rows: u64,
+    pub most: u64,
     /// The user asked for this number, so only the last row group has fewer.
     pub is_exact: bool,
 }
 
 impl RowGroupRows {
     pub fn at_most(rows: u64) -> Self {
-        Self { rows: rows.max(1), is_exact: false }
+        Self { rows: rows.max(1), most: rows.max(1), is_exact: false }
     }
 
     /// For `rows` that are predicted to take `bytes`, of which memory holds `most` in a row group.
@@ -54,9 +56,9 @@ impl RowGroupRows {
         let limit = asked.min(most).max(1);
         let per_file = rows.div_ceil(files).max(1);
         if layout.row_group_rows == Some(limit) && (files == 1 || per_file / limit >= ROW_GROUPS_PER_FILE) {
-            return Self { rows: limit, is_exact: true };
+            return Self { rows: limit, most: limit, is_exact: true };
         }
-        Self::at_most(per_file.div_ceil(per_file.div_ceil(limit)))
+        Self { most: limit.min(per_file), ..Self::at_most(per_file.div_ceil(per_file.div_ceil(limit))) }
     }
 
     pub fn cut(self, rows: Range<usize>) -> impl Iterator<Item = Range<usize>> {

@@ -179,9 +179,11 @@ impl Slice {
     pub fn weight(&self, leaves: &[Leaf], order: &[SortKey]) -> u64 {
         const PACKED_KEY: u64 = 12;
         const RANK: u64 = 8;
+        const SAMPLED: u64 = 4;
         let key = |key: &SortKey| {
             let leaf = &leaves[key.leaf];
-            self.column_weight(key.leaf, leaf) + if leaf.physical.is_word() { 0 } else { RANK * self.len() }
+            let per_row = if leaf.physical.is_word() { 0 } else { RANK } + if key.weight > 0 { SAMPLED } else { 0 };
+            self.column_weight(key.leaf, leaf) + per_row * self.len()
         };
         let sorting = if order.is_empty() { 0 } else { order.iter().map(key).sum::<u64>() + PACKED_KEY * self.len() };
         ROW_BYTES * self.len() + sorting.max(self.widest_column(leaves))

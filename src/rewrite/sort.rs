@@ -80,6 +80,41 @@ impl<'a> Digit<'a> {
     }
 }
 
+/// The keys of a batch, as numbers.
+pub struct Digits<'a> {
+    digits: Vec<Digit<'a>>,
+    /// For each key, the digit of its values.
+    of_values: Vec<usize>,
+    id_bits: u32,
+}
+
+impl<'a> Digits<'a> {
+    pub fn new(order: &[SortKey], keys: &'a [Column<'a>], block_rows: &[usize]) -> Self {
+        let (mut digits, mut of_values) = (Vec::new(), Vec::new());
+        for (key, column) in order.iter().zip(keys) {
+            let presence = Digit { column, ranks: Ranks::OfPresence, highest: 1, is_reversed: key.nulls_first };
+            digits.extend(Some(presence).filter(|_| column.has_nulls));
+            of_values.push(digits.len());
+            digits.push(Digit::of_values(column, key, block_rows));
+        }
+        Self { digits, of_values, id_bits: ROW_BITS + block_rows.len().next_power_of_two().ilog2() }
+    }
+
+    /// A number that rises with a row's value of one key, and is highest for a null.
+    #[inline(always)]
+    pub fn ordinal(&self, key: usize, id: RowId) -> u64 {
+        let digit = &self.digits[self.of_values[key]];
+        if digit.column.has_nulls && digit.column.cell(id).is_none() { u64::MAX } else { digit.of(id) }
+    }
+
+    /// Sorts some of the rows, given in their order of arrival.
+    pub fn sort(&self, rows: &mut [RowId]) {
+        let mut items: Vec<_> = rows.iter().map(|&id| u64::from(id)).collect();
+        sort_items(&mut items, &self.digits, 0, self.id_bits);
+        rows.iter_mut().zip(items).for_each(|(id, item)| *id = (item & ((1 << self.id_bits) - 1)) as RowId);
+    }
+}
+
 /// Sorts `items`, which have row ids in their lowest `id_bits`, by the digits' bits after the first `done`.
 fn sort_items(items: &mut [u64], digits: &[Digit<'_>], done: u32, id_bits: u32) {
     const STEP: usize = 1 << 12;
@@ -174,19 +209,18 @@ pub fn permutation(order: &[SortKey], keys: &[Column<'_>], block_rows: &[usize])
         }
         return ids;
     }
-    let mut digits = Vec::new();
-    for (key, column) in keys.0.iter().zip(keys.1) {
-        let presence = Digit { column, ranks: Ranks::OfPresence, highest: 1, is_reversed: key.nulls_first };
-        digits.extend(Some(presence).filter(|_| column.has_nulls));
-        digits.push(Digit::of_values(column, key, block_rows));
-    }
+    let Digits { digits, id_bits, .. } = Digits::new(keys.0, keys.1, block_rows);
     let mut items = vec![0; block_rows.iter().sum()];
     let mut rest = &mut items[..];
     let blocks: Vec<_> = block_rows.iter().filter_map(|&rows| rest.split_off_mut(..rows)).collect();
     blocks.into_par_iter().enumerate().for_each(|(block, items)| {
         items.iter_mut().zip(ids_of(block, 0).start..).for_each(|(item, id)| *item = id.into());
     });
-    let id_bits = ROW_BITS + block_rows.len().next_power_of_two().ilog2();
     sort_items(&mut items, &digits, 0, id_bits);
     items.par_iter().map(|item| (item & ((1 << id_bits) - 1)) as RowId).collect()
+}
+
+/// Whether two rows have the same value of the first key.
+pub fn have_same_lead(order: &[SortKey], keys: &[Column<'_>], a: RowId, b: RowId) -> bool {
+    Keys(&order[..1], &keys[..1]).compare(a, b).is_eq()
 }

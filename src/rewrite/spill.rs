@@ -8,7 +8,7 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::batch::{Batch, Cut};
-use super::bounds::Bounds;
+use super::bounds::{self, Bounds};
 use super::column::{ROW_BITS, RowId};
 use super::encode::{EncodedRowGroup, Encoding};
 use super::format::footer::Chunk;
@@ -35,6 +35,13 @@ pub struct Splitter<'a> {
     pub effort: f64,
 }
 
+/// Rows that are written together.
+pub struct Part {
+    pub slices: Vec<Slice>,
+    /// Of a clustering. A part is already narrower in some keys than in others, so it has weights of its own.
+    pub weights: Vec<f64>,
+}
+
 /// Neighbouring slices that are all spilled, or all left where they are.
 struct Stretch {
     slices: Vec<Slice>,
@@ -44,10 +51,11 @@ struct Stretch {
 }
 
 impl Splitter<'_> {
-    /// The slices of each of about `count` ranges, in key order, and the digest of the rows that were spilled.
-    pub fn split(&self, slices: Vec<Slice>, count: u64) -> Result<(Vec<Vec<Slice>>, Digest), Failure> {
+    /// About `count` ranges, in key order, and the digest of the rows that were spilled.
+    pub fn split(&self, Part { slices, weights }: Part, count: u64) -> Result<(Vec<Part>, Digest), Failure> {
         let task = self.task;
-        let bounds = Bounds::sample(task, &slices, count, self.room, self.splits < 2)?;
+        let bounds =
+            Bounds::new(task, bounds::sample(task, &slices, count, self.room, self.splits < 2)?, count, &weights);
         let how = Encoding::for_spill(task, slice::total_rows(&slices));
         let lanes: Vec<_> = (0..bounds.ranges().min(MAX_LANES)).map(|_| self.shelf.lane()).collect();
         let (mut ranges, mut digest, mut arrived) = (vec![Vec::new(); bounds.ranges()], Digest::default(), 0);
@@ -73,8 +81,9 @@ impl Splitter<'_> {
                 }
             }
         }
-        ranges.retain(|slices| !slices.is_empty());
-        Ok((ranges, digest))
+        let parts =
+            ranges.into_iter().enumerate().map(|(range, slices)| Part { slices, weights: bounds.weights_of(range) });
+        Ok((parts.filter(|part| !part.slices.is_empty()).collect(), digest))
     }
 
     /// The range of each row, in order of arrival.

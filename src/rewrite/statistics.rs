@@ -74,7 +74,8 @@ impl<'a> Statistics<'a> {
         self.pages.push((bounds, nulls));
     }
 
-    pub fn finish(self, meta: &mut ChunkMeta) {
+    /// Unless it `is_indexed`, a chunk gets a column index only if no value lies within the bounds of all its pages.
+    pub fn finish(self, meta: &mut ChunkMeta, is_indexed: bool) {
         let Self { leaf, mut pages, nans, is_unbounded } = self;
         meta.nans = collate::float_sign(leaf.collation).map(|_| nans);
         if is_unbounded {
@@ -90,6 +91,11 @@ impl<'a> Statistics<'a> {
             ..low.clone()
         });
 
+        let last_start = bounded().map(|page| &page.min).max_by(|a, b| compare(a, b));
+        let do_all_overlap = last_start.is_some_and(|start| bounded().all(|page| compare(start, &page.max).is_le()));
+        if !is_indexed && pages.len() > 1 && do_all_overlap && bounded().count() == pages.len() {
+            return;
+        }
         for bounds in pages.iter_mut().filter_map(|page| page.0.as_mut()) {
             if let Some(shorter) = shorten(leaf, &bounds.min, &bounds.max, PAGE_BOUND_BYTES) {
                 *bounds = shorter;

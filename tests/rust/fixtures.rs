@@ -26,7 +26,7 @@ pub fn seeds(default: u64) -> std::ops::Range<u64> {
 }
 
 pub fn ascending(leaf: usize) -> SortKey {
-    SortKey { leaf, descending: false, nulls_first: false }
+    SortKey::ascending(leaf)
 }
 
 pub fn tag(order: &[SortKey]) -> Tag {
@@ -41,6 +41,7 @@ pub fn tag(order: &[SortKey]) -> Tag {
         group_limit: None,
         witnesses: Vec::new(),
         state: None,
+        reach: None,
     }
 }
 

@@ -67,7 +67,7 @@ pub fn pages(data: &[u8]) {
         pool: &POOL,
         schema: &facts.schema,
         meaning: &facts.meaning,
-        order: &Vec::from_iter(key.map(|leaf| SortKey { leaf, descending: false, nulls_first: false })),
+        order: &Vec::from_iter(key.map(SortKey::ascending)),
         layout: &Settings::default().layout,
         // Small enough to cut the larger row groups into slices.
         memory: 1 << 18,

@@ -9,9 +9,10 @@ const BASE: &[&str] = &["config", "model", "error"];
 const ALLOWED: &[(&str, &[&str])] = &[
     ("api", &["cli", "compact", "table"]),
     ("cli", &["compact", "report", "demo", "table", "store", "heap"]),
-    ("compact", &["table", "rewrite", "store", "plan", "scratch", "heap", "diagnose"]),
+    ("compact", &["table", "rewrite", "store", "plan", "scratch", "heap", "diagnose", "advise", "workload"]),
+    ("advise", &["kd"]),
     ("table", &["store", "scratch"]),
-    ("rewrite", &["scratch", "heap"]),
+    ("rewrite", &["scratch", "heap", "kd"]),
     ("store", &["scratch"]),
 ];
 

@@ -54,7 +54,7 @@ fn random_tables_come_out_as_the_oracle_has_them() {
         let rewrite = Rewrite {
             order: leaves
                 .into_iter()
-                .map(|leaf| SortKey { leaf, descending: random.bool(), nulls_first: random.bool() })
+                .map(|leaf| SortKey { leaf, descending: random.bool(), nulls_first: random.bool(), weight: 0 })
                 .collect(),
             layout: Layout {
                 target_size: pick(random, &[20_000, 1 << 28]),
@@ -62,7 +62,7 @@ fn random_tables_come_out_as_the_oracle_has_them() {
                     .parse()
                     .unwrap(),
                 row_group_rows: pick(random, &[None, None, Some(333)]),
-                row_group_size: None,
+                ..Settings::default().layout
             },
             // Two in three of these have to spill.
             memory: pick(random, &[150_000, 400_000, 1 << 30]),

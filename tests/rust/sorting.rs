@@ -43,7 +43,7 @@ fn sorted_copy(file: Bytes, order: &[SortKey]) -> Bytes {
 fn large_tables_come_out_as_the_oracle_has_them() {
     for seed in seeds(24) {
         let random = &mut Rng::with_seed(seed);
-        let key = |leaf| SortKey { leaf, descending: random.bool(), nulls_first: random.bool() };
+        let key = |leaf| SortKey { leaf, descending: random.bool(), nulls_first: random.bool(), weight: 0 };
         let order: Vec<_> = (0..1 + seed as usize % 3).map(key).collect();
         let (count, are_sorted) = (pick(random, &[2, 3, 9]), random.bool());
         let file = |number: usize| {

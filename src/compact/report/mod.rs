@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::context::Context;
 use super::schedule::Schedule;
-use super::settle;
+use super::{advice, settle};
 use crate::diagnose::{self, Partition, Table, Terms};
 use crate::error::Result;
 use crate::model::file::DataFile;
@@ -30,6 +30,7 @@ pub struct Request {
 
 /// The settings must be those of a dry run.
 pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
+    advice::follow(&mut context).await?;
     context.census = Some(Census::new(request.is_exact));
     // A report is of all the work, however many runs it will take.
     (context.settings.max_bytes, context.settings.max_duration) = (None, None);

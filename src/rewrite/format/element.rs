@@ -7,6 +7,7 @@ use xxhash_rust::xxh3::Xxh3;
 use super::thrift::{self, Reader, Struct};
 use crate::error::{Error, Result};
 use crate::model::schema::{Collation, Physical};
+use crate::model::value::Domain;
 
 pub const REQUIRED: i64 = 0;
 pub const OPTIONAL: i64 = 1;
@@ -107,6 +108,22 @@ impl<'a> Element<'a> {
                 Collation::Text
             }
             _ => Collation::Bytes,
+        }
+    }
+
+    pub fn domain(&self, collation: Collation) -> Domain {
+        let nanoseconds = |body| 10i64.pow(9 - 3 * unit(body).clamp(1, 3) as u32);
+        match (self.logical, self.converted, collation) {
+            (.., Collation::Undefined | Collation::Int96 | Collation::Float16) => Domain::Unordered,
+            (.., Collation::Float32 | Collation::Float64) => Domain::Float,
+            (Some(Logical { id: 14, .. }), ..) => Domain::Uuid,
+            (.., Collation::Bytes | Collation::Text) => Domain::Text,
+            (Some(Logical { id: 6, .. }), ..) | (_, Some(6), _) => Domain::Date,
+            (Some(Logical { id: 7, body }), ..) => Domain::Time { unit: nanoseconds(body) },
+            (Some(Logical { id: 8, body }), ..) => Domain::Timestamp { unit: nanoseconds(body) },
+            (_, Some(id @ 7..=8), _) => Domain::Time { unit: if id == 7 { 1_000_000 } else { 1000 } },
+            (_, Some(id @ 9..=10), _) => Domain::Timestamp { unit: if id == 9 { 1_000_000 } else { 1000 } },
+            _ => Domain::Number { scale: self.scale.clamp(0, 38) as u32 },
         }
     }
 

@@ -212,7 +212,7 @@ fn read_row_group(reader: &mut Reader<'_>) -> Result<(RowGroup, Vec<SortKey>)> {
         (1, thrift::LIST) => reader.structs(|reader| read_chunk(reader).map(|chunk| chunks.push(chunk))),
         (3, thrift::I64) => reader.number().map(|count| rows = Some(count)),
         (4, thrift::LIST) => reader.structs(|reader| {
-            let mut key = SortKey { leaf: usize::MAX, descending: false, nulls_first: false };
+            let mut key = SortKey::ascending(usize::MAX);
             reader.fields(|reader, id, kind| {
                 match (id, kind) {
                     (1, thrift::I32) => key.leaf = usize::try_from(reader.int()?).unwrap_or(usize::MAX),

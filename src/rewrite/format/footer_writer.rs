@@ -3,7 +3,7 @@
 use super::footer::KeyValue;
 use super::thrift::{self, Struct, put_binary, put_int};
 use super::{MAGIC, encoding, page};
-use crate::model::order::SortKey;
+use crate::model::order::{SortKey, is_clustered};
 use crate::model::schema::{Leaf, Physical, Schema};
 
 pub const CREATED_BY: &str = concat!("lakepress version ", env!("CARGO_PKG_VERSION"));
@@ -120,7 +120,7 @@ pub fn tail(
             );
             fields.i64(2, row_group.chunks.iter().map(|chunk| chunk.meta.uncompressed).sum());
             fields.i64(3, row_group.rows);
-            if !order.is_empty() {
+            if !order.is_empty() && !is_clustered(order) {
                 fields.structs(4, order, |fields, key| {
                     fields.i32(1, key.leaf as i32);
                     fields.bool(2, key.descending);

@@ -21,6 +21,7 @@ use super::task::Task;
 use super::turnstile::Turnstile;
 use crate::config::Verify;
 use crate::error::{Error, Kind, Result};
+use crate::model::order::is_clustered;
 use crate::scratch::Source;
 use order::OrderCheck;
 
@@ -34,7 +35,8 @@ fn refuted(reason: impl std::fmt::Display) -> Error {
 }
 
 pub struct Proof<'a> {
-    task: &'a Task<'a>,
+    /// With no order, if the rows are clustered: their files claim none.
+    task: Task<'a>,
     verify: Verify,
     digest: Digest,
     so_far: Option<Stretch>,
@@ -59,12 +61,13 @@ impl Stretch {
 
 impl<'a> Proof<'a> {
     pub fn new(task: &'a Task<'a>, verify: Verify) -> Self {
+        let task = Task { order: if is_clustered(task.order) { &[] } else { task.order }, ..*task };
         Self { task, verify, digest: Digest::default(), so_far: None }
     }
 
     /// Takes the next files of the group, in order.
     pub fn read(&mut self, files: &[Arc<dyn Source>]) -> Result<()> {
-        let task = self.task;
+        let task = &self.task;
         let files = files.iter().map(|source| Output::open(task, source.clone())).collect::<Result<Vec<_>>>()?;
         let row_groups: Vec<_> =
             files.iter().flat_map(|file| (0..file.metadata.num_row_groups()).map(move |index| (file, index))).collect();

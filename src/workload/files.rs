@@ -1,0 +1,121 @@
+//! Finds the files under `--queries`, opens each, and tells by its content what it is.
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::{Workload, history, json, script};
+use crate::error::{Error, Result};
+
+/// What a file is known by.
+const HEAD_BYTES: u64 = 1 << 20;
+/// For one that cannot be read a record at a time.
+pub const MAX_WHOLE_BYTES: u64 = 64 << 20;
+const MAX_DEPTH: usize = 16;
+
+/// Why a file was not read to its end.
+pub enum Fault {
+    Unreadable(String),
+    /// What came before is good, as in the log of a job that is still running.
+    CutOff(io::Error),
+    Fatal(Error),
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        Self::Fatal(error)
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(cause: io::Error) -> Self {
+        Self::CutOff(cause)
+    }
+}
+
+pub fn read(path: &Path, workload: &mut Workload) -> Result<()> {
+    let mut files = Vec::new();
+    find(path, 0, &mut files).map_err(|cause| {
+        Error::usage(format!("cannot read the queries in {}: {cause}; name a local file or folder", path.display()))
+    })?;
+    for file in files {
+        let name = file.display().to_string();
+        match read_file(&file, &name, workload) {
+            Ok(()) => {}
+            Err(Fault::Fatal(error)) => return Err(error),
+            Err(Fault::Unreadable(cause)) if file == path => return Err(Error::usage(format!("{name}: {cause}"))),
+            Err(Fault::Unreadable(cause)) => workload.notices.push(format!("{name} was left out: {cause}")),
+            Err(Fault::CutOff(cause)) => workload.notices.push(format!("{name} was read only in part: {cause}")),
+        }
+    }
+    Ok(())
+}
+
+fn find(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
+    if !fs::metadata(path)?.is_dir() {
+        files.push(path.to_owned());
+        return Ok(());
+    }
+    let mut entries = fs::read_dir(path)?.collect::<io::Result<Vec<_>>>()?;
+    entries.retain(|entry| depth < MAX_DEPTH && !entry.file_name().as_encoded_bytes().starts_with(b"."));
+    entries.sort_by_key(fs::DirEntry::path);
+    // A pipe would wait for ever, and a link may lead nowhere.
+    let paths = entries.iter().map(fs::DirEntry::path).filter(|path| path.is_dir() || path.is_file());
+    paths.into_iter().try_for_each(|path| find(&path, depth + 1, files))
+}
+
+/// As UTF-8, if it has a byte order mark.
+fn open(path: &Path) -> Result<impl Read, Fault> {
+    let unreadable = |cause: io::Error| Fault::Unreadable(format!("it cannot be read: {cause}"));
+    let mut file = BufReader::new(File::open(path).map_err(unreadable)?);
+    let bytes: Box<dyn Read> = match file.fill_buf().map_err(unreadable)? {
+        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(file)?),
+        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(file)),
+        _ => Box::new(file),
+    };
+    Ok(DecodeReaderBytesBuilder::new().utf8_passthru(true).strip_bom(true).build(bytes))
+}
+
+/// Text that is not UTF-8 was most likely saved by a spreadsheet.
+pub fn text(bytes: &[u8]) -> String {
+    str::from_utf8(bytes).map_or_else(|_| encoding_rs::WINDOWS_1252.decode(bytes).0.into_owned(), str::to_owned)
+}
+
+fn read_file(path: &Path, name: &str, workload: &mut Workload) -> Result<(), Fault> {
+    let (mut rest, mut head) = (open(path)?, Vec::new());
+    let cut_off = rest.by_ref().take(HEAD_BYTES).read_to_end(&mut head).err();
+    if head.contains(&0) {
+        return Err(Fault::Unreadable(
+            "it is not text; save it as UTF-8, or have Spark write its log with spark.eventLog.compression.codec=zstd"
+                .into(),
+        ));
+    }
+    let extension =
+        name.to_lowercase().trim_end_matches(".gz").trim_end_matches(".zst").rsplit('.').next().map(str::to_owned);
+    let is_named = |names: &[&str]| extension.as_deref().is_some_and(|extension| names.contains(&extension));
+    let is_json = matches!(head.trim_ascii_start(), [b'{', b'"' | b'\n' | b'\r' | b' ' | b'}', ..] | [b'[', ..]);
+    let table = (!is_named(&["sql"])).then(|| history::Form::of(&head, is_named(&["csv", "tsv"]))).flatten();
+    let all = BufReader::new(head.chain(rest.take(if cut_off.is_some() { 0 } else { u64::MAX })));
+    match table {
+        _ if is_named(&["json", "jsonl", "ndjson"]) || (is_json && !is_named(&["csv", "tsv"])) => {
+            json::read(all, name, workload)?
+        }
+        Some(form) => form.read(all, name, workload)?,
+        None if is_named(&["csv", "tsv"]) && !head.trim_ascii().is_empty() => {
+            return Err(Fault::Unreadable("no column holds SQL; name the one that does \"query\"".into()));
+        }
+        None => script::read(&text(&whole(all)?), name, workload)?,
+    }
+    cut_off.map_or(Ok(()), |cause| Err(cause.into()))
+}
+
+pub fn whole(reader: impl Read) -> Result<Vec<u8>, Fault> {
+    let mut bytes = Vec::new();
+    reader.take(MAX_WHOLE_BYTES + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > MAX_WHOLE_BYTES {
+        return Err(Fault::Unreadable("it is over 64 MiB; split it, or save it as CSV or JSON lines".into()));
+    }
+    Ok(bytes)
+}

@@ -1,0 +1,109 @@
+//! Query histories that were exported as a table.
+
+use std::io::Read;
+
+use csv::ByteRecord;
+
+use super::files::{self, Fault};
+use super::{Body, Workload, script};
+
+const SEPARATORS: [u8; 4] = *b",;\t|";
+/// What warehouses call the columns, less all but their letters.
+const QUERY_NAMES: [&str; 9] =
+    ["query", "querytext", "querystring", "querysql", "sql", "sqltext", "statement", "statementtext", "text"];
+const COUNT_NAMES: [&str; 9] =
+    ["count", "calls", "runs", "executions", "executioncount", "numexecutions", "querycount", "frequency", "weight"];
+
+fn is_among(names: &[&str], name: &str) -> bool {
+    name.len() < 40 && names.contains(&name.to_lowercase().replace(|c: char| !c.is_alphabetic(), "").as_str())
+}
+
+pub fn names_query(name: &str) -> bool {
+    is_among(&QUERY_NAMES, name)
+}
+
+pub fn names_count(name: &str) -> bool {
+    is_among(&COUNT_NAMES, name)
+}
+
+/// A count is whole, so a mark before three digits groups thousands, and one before fewer starts a fraction.
+pub fn runs(count: &str) -> u64 {
+    let count = count.trim();
+    if count.contains(['e', 'E']) {
+        return count.replace(',', ".").parse::<f64>().map_or(1, |count| count as u64);
+    }
+    let whole = count.rsplit_once(['.', ',']).filter(|(_, end)| end.len() != 3).map_or(count, |(whole, _)| whole);
+    whole.replace(|c: char| !c.is_ascii_digit(), "").parse().unwrap_or(1)
+}
+
+pub struct Form {
+    separator: u8,
+    /// The records before the first query.
+    skipped: usize,
+    width: usize,
+    query: usize,
+    count: Option<usize>,
+}
+
+fn records(bytes: impl Read, separator: u8) -> csv::ByteRecordsIntoIter<impl Read> {
+    csv::ReaderBuilder::new()
+        .delimiter(separator)
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(bytes)
+        .into_byte_records()
+}
+
+impl Form {
+    /// Unless it `is_surely` a table, it must have a header that names its queries.
+    pub fn of(head: &[u8], is_surely: bool) -> Option<Self> {
+        let with = |separator: u8| {
+            let cells = |record: ByteRecord| Vec::from_iter(record.iter().map(files::text));
+            let rows: Vec<_> = records(head, separator).map_while(Result::ok).take(200).map(cells).collect();
+            let is_query = |cell: &String| script::looks_like_sql(cell);
+            let first =
+                rows.iter().position(|row| row.iter().any(is_query) && !row.iter().any(|cell| names_query(cell)));
+            let is_header = |row: &Vec<String>| row.iter().any(|cell| names_query(cell));
+            let named =
+                rows.iter().position(is_header).filter(|header| first.is_none_or(|first| *header < first || is_surely));
+            // A title may stand above the header, and be called "Query" too.
+            let named = named.map(|top| (top..first.unwrap_or(0)).rfind(|&at| is_header(&rows[at])).unwrap_or(top));
+            let header =
+                named.or_else(|| rows[..first?].iter().rposition(|row| row.iter().any(|cell| !cell.is_empty())));
+            let (skipped, titles) = header.map_or((0, &[][..]), |at| (at + 1, &rows[at][..]));
+            let width = if named.is_some() { titles.len() } else { rows[first.filter(|_| is_surely)?].len() };
+            let score = |column: usize| {
+                let queries = rows[skipped..].iter().filter_map(|row| row.get(column)).filter(|cell| is_query(cell));
+                let is_named = titles.get(column).is_some_and(|title| names_query(title));
+                (queries.filter(|cell| cell.to_lowercase().contains("from")).count(), is_named)
+            };
+            let query = (0..width).rev().max_by_key(|&column| score(column))?;
+            let count = titles.iter().position(|title| names_count(title));
+            Some((
+                (named.is_some(), score(query).0.min(if named.is_some() { 0 } else { usize::MAX }), width),
+                Self { separator, skipped, width, query, count },
+            ))
+        };
+        SEPARATORS.into_iter().rev().filter_map(with).max_by_key(|(rank, _)| *rank).map(|(_, form)| form)
+    }
+
+    pub fn read(&self, bytes: impl Read, name: &str, workload: &mut Workload) -> Result<(), Fault> {
+        for record in records(bytes, self.separator).skip(self.skipped) {
+            let record = record.map_err(std::io::Error::from)?;
+            // A record is too wide if its query was written without quotes.
+            let excess = record
+                .iter()
+                .rposition(|cell| !cell.is_empty())
+                .map_or(0, |last| (last + 1).saturating_sub(self.width));
+            let cells: Vec<_> = record.iter().skip(self.query).take(1 + excess).collect();
+            let query = files::text(&cells.join(&self.separator));
+            let count = self.count.and_then(|at| record.get(if at > self.query { at + excess } else { at }));
+            let runs = count.map_or(1, |count| runs(&files::text(count)));
+            if !query.trim().is_empty() && !names_query(&query) && runs > 0 {
+                let line = record.position().map_or(0, csv::Position::line);
+                workload.add(|| format!("{name}:{line}"), Body::Sql(query), runs)?;
+            }
+        }
+        Ok(())
+    }
+}
