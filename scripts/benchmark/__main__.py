@@ -1,4 +1,4 @@
-"""Measures lakepress, and writes the tables and the chart of docs/performance.md. Linux only."""
+"""Measures lakepress, and writes the tables and the chart of docs/performance.md and docs/layout.md. Linux only."""
 
 import argparse
 import os
@@ -9,11 +9,16 @@ from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
-from . import lakes, latency, limits, page, race
+from . import lakes, latency, layouts, limits, page, race
 from .peers import PEERS
 from .runs import ROOT, Trial, warm_up
 
-PARTS = ["race", "memory", "scaling", "latency", "dry-run", "row-groups"]
+PARTS = ["race", "memory", "scaling", "latency", "dry-run", "orders", "sizes", "appends"]
+FILTERED = {
+    lakes.ORDERS_LAKE: (["shipped", "part_id", "seller_id"], "price"),
+    lakes.CLICKS_LAKE: (["user_id", "url", "event_ts"], "event_id"),
+}
+"""The columns that queries filter on, and the one that they want."""
 
 
 def parse() -> argparse.Namespace:
@@ -77,14 +82,16 @@ def main() -> None:
         "scaling": lambda: limits.scaling(trials(clicks)[0], None if options.table else made(clicks, 10), rounds),
         "latency": lambda: latency.compare(made(crumbs, 0.25), crumbs.sort, folder / "run", rounds),
         "dry-run": lambda: limits.dry_runs(made(crumbs), folder / "run", max(2000, round(1e6 * options.scale))),
-        "row-groups": lambda: limits.row_groups(trials(clicks)[0]),
+        "orders": lambda: "\n".join(layouts.orders(trials(lake)[0], *filters) for lake, filters in FILTERED.items()),
+        "sizes": lambda: layouts.sizes(trials(lakes.ORDERS_LAKE)[0], ["shipped", "part_id"], "price"),
+        "appends": lambda: layouts.appends(trials(clicks)[0], "SELECT * FROM t WHERE user_id = 123456"),
     }
     warm_up()
     for part in options.part or PARTS[: 3 if options.table else None]:
         text = parts[part]() + (f"\nRounds: {rounds}.\n" if part in PARTS[:4] else "")
         print(text, flush=True)
         if docs:
-            page.put(docs / "performance.md", part, text)
+            page.put(docs / ("layout.md" if part in PARTS[5:] else "performance.md"), part, text)
     shutil.rmtree(folder / "run", ignore_errors=True)
 
 

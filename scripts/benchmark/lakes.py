@@ -74,9 +74,10 @@ DOCUMENTS = """
 
 CLICKS_LAKE = Lake("clicks", "9 columns; one user makes 40% of the rows", 1000, 10_000, "user_id,event_ts", CLICKS)
 CRUMBS_LAKE = Lake("crumbs", "the same columns, 50 rows to a file", 20_000, 50, "user_id,event_ts", CLICKS)
+ORDERS_LAKE = Lake("orders", "13 columns: numbers, dates and free text", 400, 25_000, "shipped", ORDERS)
 RACED = [
     CLICKS_LAKE,
-    Lake("orders", "13 columns: numbers, dates and free text", 400, 25_000, "shipped", ORDERS),
+    ORDERS_LAKE,
     Lake("features", "300 columns", 200, 3000, "entity", FEATURES),
     CRUMBS_LAKE,
     Lake("readings", "a list, a map and a struct", 400, 5000, "sensor,taken", READINGS),

@@ -7,10 +7,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import duckdb
-
-from . import lakes
-from .page import MIB, mebibytes, table
+from .page import mebibytes, table
 from .race import in_turn, peak, seconds
 from .runs import BINARY, Trial, measure
 
@@ -54,23 +51,3 @@ def dry_runs(source: Path, scratch: Path, files: int) -> str:
             raise RuntimeError("the plan leaves out files")
         rows.append([f"{files:,}", f"{partitions:,}", f"{figures.seconds:.1f}", mebibytes(figures.peak_bytes)])
     return table(["Files", "Partitions", "Seconds", "Peak MiB"], rows)
-
-
-def bytes_read(folder: Path, condition: str) -> int:
-    def so_far() -> int:
-        return int(Path("/proc/self/io").read_text().split()[1])
-
-    db, before = duckdb.connect(), so_far()
-    db.execute(f"SELECT * FROM read_parquet(?) WHERE {condition}", [f"{folder}/*.parquet"]).fetchall()
-    return so_far() - before
-
-
-def row_groups(trial: Trial) -> str:
-    def sizes(folder: Path) -> list[str]:
-        return [f"{size / MIB:.1f}" for size in (lakes.size(folder), bytes_read(folder, "user_id = 123456"))]
-
-    rows = [["before compaction", *sizes(trial.source)]]
-    for count in (16_384, 65_536, 131_072, 1_048_576):
-        trial.lakepress("--row-group-rows", str(count))
-        rows.append([f"{count:,}", *sizes(trial.result)])
-    return table(["Rows in a row group", "Output MiB", "Read to find one user, MiB"], rows)

@@ -1,4 +1,4 @@
-"""Writes results into docs/performance.md, between its markers, and draws its chart."""
+"""Writes results into a page of the docs, between its markers, and draws the chart."""
 
 import re
 from collections.abc import Iterable, Mapping

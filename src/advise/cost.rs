@@ -1,7 +1,7 @@
 //! What a scan reads of a table, as it is or as a layout would leave it.
 //!
 //! The engine is taken to work as DuckDB does. It reads every footer, and skips row groups by their statistics and bloom
-//! filters, and pages by their index. Of the pages that are left it reads the filter's column, and the others for a match.
+//! filters, and pages by their index. In a row group of unknown pages it reads the filter's column, and the others for a match.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -99,9 +99,7 @@ impl<'a> Model<'a> {
             laid.row_groups.iter().filter(|row_group| probe.admits(&row_group.whole.zones)).map(|row_group| {
                 let pages =
                     if row_group.pages.is_empty() { std::slice::from_ref(&row_group.whole) } else { &row_group.pages };
-                let (count, rows) =
-                    pages.iter().filter(is_admitted).fold((0.0, 0.0), |sum, page| (sum.0 + 1.0, sum.1 + page.rows));
-                (row_group, count, rows)
+                (row_group, pages.iter().filter(is_admitted).map(|page| page.rows).sum::<f64>())
             });
         let admitted: Vec<_> = admitted.collect();
         // All the matches are in the pages that are left.
@@ -109,20 +107,24 @@ impl<'a> Model<'a> {
         let is_found = |share: f64, rows: f64| 1.0 - (-rows * share * sample.rows as f64 / left.max(1.0)).exp();
         let (sharpest, share, mut bytes) = (probe.sharpest(), probe.share(), 0.0);
         let tested = sharpest.and_then(|(slot, ..)| sample.columns.keys().nth(slot));
-        for (row_group, pages, rows) in admitted {
+        for (row_group, rows) in admitted {
             let mut opened = 1.0;
             if let Some((slot, share, true)) = sharpest.filter(|(slot, ..)| row_group.bloom_bytes[*slot] > 0.0) {
                 bytes += row_group.bloom_bytes[slot] + BYTES_PER_REQUEST;
                 opened = (is_found(share, rows) + self.table.bloom_fpp).min(1.0);
             }
             for column in columns.iter().filter(|column| **column < self.table.columns.len()) {
-                let ([dictionary, data], is_lazy) =
-                    (laid.chunk(row_group, *column), tested.is_some_and(|own| own != column));
-                let [of_chunk, of_pages] = [rows, rows / f64::max(pages, 1.0)]
-                    .map(|rows| if is_lazy { is_found(share, rows) } else { opened });
+                let ([dictionary, data], is_lazy) = (
+                    laid.chunk(row_group, *column),
+                    row_group.pages.is_empty() && tested.is_some_and(|own| own != column),
+                );
+                let chance = if is_lazy { is_found(share, rows) } else { opened };
                 bytes += opened * INDEX_BYTES_PER_PAGE * row_group.pages.len() as f64;
-                bytes += pages.min(1.0) * of_chunk * (dictionary + BYTES_PER_REQUEST)
-                    + of_pages * data * rows / row_group.whole.rows;
+                bytes += if rows > 0.0 {
+                    chance * (dictionary + BYTES_PER_REQUEST + data * rows / row_group.whole.rows)
+                } else {
+                    0.0
+                };
             }
         }
         laid.footer_bytes + laid.scale * bytes

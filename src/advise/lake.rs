@@ -10,7 +10,7 @@ use crate::model::order;
 const FOOTER_BYTES_PER_CHUNK: f64 = 125.0;
 const FOOTER_BYTES_PER_FILE: f64 = 2000.0;
 /// Its header, and what its codec loses by starting afresh.
-const BYTES_PER_PAGE: f64 = 100.0;
+const BYTES_PER_PAGE: f64 = 150.0;
 /// Row groups of a clustering are aimed to be this full.
 const FILL: f64 = 0.95;
 

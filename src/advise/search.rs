@@ -1,5 +1,6 @@
 //! Goes from layout to better layout, one change at a time, until none gains much.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use rayon::prelude::*;
@@ -144,14 +145,16 @@ impl Search<'_> {
                 change(&mut keys);
                 keys
             };
-            clusters.extend([changed(&|keys| _ = keys.remove(at)), changed(&|keys| keys[..=at].rotate_right(1))]);
+            clusters.push(changed(&|keys| _ = keys.remove(at)));
             clusters.extend(
                 [1, 2]
                     .into_iter()
                     .flat_map(|bits| [changed(&|keys| keys[at].1 <<= bits), changed(&|keys| keys[at].1 >>= bits)]),
             );
         }
-        let clustered = |keys: Vec<(usize, u32)>| {
+        let clustered = |mut keys: Vec<(usize, u32)>| {
+            // Pages are narrowest in the heaviest key, so sorting them on it brings the most like values together.
+            keys.sort_by_key(|&(leaf, weight)| (Reverse(weight), self.keys.iter().position(|key| *key == leaf)));
             let lightest = keys.iter().map(|key| key.1).min()?.max(1);
             let key = |&(leaf, weight): &(usize, u32)| {
                 Some(SortKey {

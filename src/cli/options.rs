@@ -163,7 +163,7 @@ pub struct Options {
     /// About the most bytes in a row group, compressed [default: an eighth of the target]
     #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Layout")]
     row_group_size: Option<u64>,
-    /// About the most rows in a page [default: 32768; 4096 with --cluster]
+    /// About the most rows in a page [default: 32768; 16384 if sorted, 4096 if clustered]
     #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<u64>::new().range(512..=32_768), help_heading = "Layout")]
     page_rows: Option<u64>,
 

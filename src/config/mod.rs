@@ -58,7 +58,11 @@ impl Layout {
 
 /// Smaller pages let readers skip more; larger ones compress better. docs/layout.md has the measurements.
 pub fn default_page_rows(order: &[SortKey]) -> u64 {
-    if is_clustered(order) { 4096 } else { 32_768 }
+    match order {
+        [] => 32_768,
+        _ if is_clustered(order) => 4096,
+        _ => 16_384,
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -103,27 +103,27 @@ pub struct Encoding<'a> {
     recipes: Vec<Recipes>,
     page_limit: usize,
     page_rows: usize,
-    /// If pages are small: the keys, by leaf. Only their column indexes are kept whatever they show.
-    indexed: Option<Vec<usize>>,
+    /// The leaves of the order.
+    keys: Vec<usize>,
 }
 
 impl<'a> Encoding<'a> {
     /// For about this many `rows` in all.
     pub fn for_output(task: &Task<'_>, extras: &'a Extras, rows: u64) -> Self {
-        let aim = Aim { codec: task.layout.codec, is_spill: false, rows };
         let page_rows = task.layout.page_rows_for(task.order);
-        let indexed = (page_rows < SMALL_PAGE_ROWS).then(|| task.order.iter().map(|key| key.leaf).collect());
-        Self { aim, extras: Some(extras), page_rows: page_rows as usize, indexed, ..Self::for_spill(task, rows) }
+        let aim = Aim { codec: task.layout.codec, is_spill: false, has_small_pages: page_rows < SMALL_PAGE_ROWS, rows };
+        let keys = task.order.iter().map(|key| key.leaf).collect();
+        Self { aim, extras: Some(extras), page_rows: page_rows as usize, keys, ..Self::for_spill(task, rows) }
     }
 
     pub fn for_spill(task: &Task<'_>, rows: u64) -> Self {
         Self {
-            aim: Aim { codec: Codec::Lz4, is_spill: true, rows },
+            aim: Aim { codec: Codec::Lz4, is_spill: true, has_small_pages: false, rows },
             extras: None,
             recipes: task.schema.leaves.iter().map(|_| Recipes::default()).collect(),
             page_limit: task.page_limit,
             page_rows: gather::PAGE_SLOTS,
-            indexed: None,
+            keys: Vec::new(),
         }
     }
 }
@@ -229,7 +229,7 @@ impl Encoder {
         }
         let (mut meta, body) = writer.finish()?;
         meta.nulls = nulls as u64;
-        let is_indexed = how.indexed.as_ref().is_none_or(|keys| keys.contains(&request.leaf));
+        let is_indexed = !how.aim.has_small_pages || how.keys.contains(&request.leaf);
         statistics.into_iter().for_each(|statistics| statistics.finish(&mut meta, is_indexed));
         let bloom_filter = filter.map(|filter| shelve_filter(&filter, request.shelf)).transpose()?;
         let entries = recipe.and_then(|recipe| recipe.coding).map_or(0, |_| pages.codebook.entries.len());

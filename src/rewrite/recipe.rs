@@ -26,6 +26,8 @@ pub struct Aim {
     pub codec: Codec,
     /// A spill file's chunk may also go without its codec.
     pub is_spill: bool,
+    /// Whether readers will want a few pages of a chunk, and must then read all of its dictionary.
+    pub has_small_pages: bool,
     /// About how many rows will be written in all. A trial is kept to a small share of that work.
     pub rows: u64,
 }
@@ -218,6 +220,7 @@ impl Chooser<'_> {
             return Ok(Recipe { coding: None, plain });
         }
         let (entries, entries_score) = self.try_plain(true)?;
+        let entries_score = entries_score * if self.aim.has_small_pages { 1.5 } else { 1.0 };
         let tight = Coding { is_aligned: false, entries, codes: Effort::Quick };
         let (aligned, count) = (Coding { is_aligned: true, ..tight }, self.codebook.entries.len());
         let mut best = self.try_codes(tight)?;

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::config::Layout;
 
-/// Without a flag. docs/performance.md has the measurements behind it.
+/// Without a flag. docs/layout.md has the measurements behind it.
 pub const DEFAULT_ROW_GROUP_ROWS: u64 = 131_072;
 
 /// Files are cut between row groups, so with this many to a file each is within a sixteenth of its share.

@@ -1,11 +1,13 @@
 """Tables that a real Spark writes, and reads again."""
 
 import os
+import subprocess
 import sys
 
 import footers
 import pytest
-from lakes import by_path, compact, data_files, events, lakepress, write
+from lakes import as_json, by_path, compact, data_files, events, lakepress, write
+from scans import make_visits
 from servers import TOOLS
 from test_readers import FILTERS, awkward_lake
 
@@ -157,3 +159,29 @@ def test_codecs(spark, tmp_path, codec):
     before = rows(spark.read.parquet(str(lake)))
     lakepress("compact", lake, "--sort", "user", "--codec", codec)
     assert rows(spark.read.parquet(str(lake))) == before
+
+
+def test_advice_comes_from_a_real_event_log(tmp_path):
+    lake, logs = make_visits(tmp_path / "visits" / "dt=2025-12-19", files=20).parent, tmp_path / "logs"
+    logs.mkdir()
+    job = f"""
+from pyspark.sql import SparkSession
+settings = {{"spark.ui.enabled": "false", "spark.eventLog.enabled": "true", "spark.eventLog.dir": "{logs}",
+    "spark.eventLog.rolling.enabled": "true", "spark.eventLog.compress": "true"}}
+spark = SparkSession.builder.master("local[1]").config(map=settings).getOrCreate()
+visits = spark.read.parquet("{lake}")
+for _ in range(3):
+    visits.where("visitor IN (5, 1234) AND dt = '2025-12-19'").select("token").collect()
+visits.createTempView("v")
+spark.sql("SELECT max(token) FROM v WHERE day BETWEEN '2025-01-01' AND '2025-01-07' OR day IS NULL").collect()
+visits.where("product LIKE 'product-0007%' AND dt > '2025-12-19'").count()
+spark.stop()
+"""
+    java = {"JAVA_HOME": os.fspath(TOOLS / "java/lib/jvm")} if (TOOLS / "java").exists() else {}
+    environment = os.environ | java | {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_LOCAL_HOSTNAME": "localhost"}
+    subprocess.run([sys.executable, "-c", job], env=environment, cwd=tmp_path, check=True, capture_output=True)
+    assert [path.suffix for path in logs.glob("eventlog_v2_*/events_*")] == [".zstd"]
+    advice = as_json("advise", lake, "--queries", logs, "--table-name", "visits")
+    assert [query["runs"] for query in advice["queries"]] == [3, 1, 1] and not advice["unused"]
+    assert [query["bytes_before"] > 0 for query in advice["queries"]] == [True, True, False]
+    assert {name.split(":")[0] for name in advice["layout"]["cluster"].split(",")} >= {"visitor", "day"}

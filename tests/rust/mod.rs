@@ -1,3 +1,4 @@
+mod clustering;
 mod config;
 mod copying;
 mod decoders;
@@ -14,3 +15,4 @@ mod rewrite;
 mod simulation;
 mod sorting;
 mod store_contract;
+mod workload;

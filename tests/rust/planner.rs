@@ -13,6 +13,7 @@ use crate::config::units::{GIB, MIB};
 use crate::config::{Settings, sort};
 use crate::model::file::{DataFile, Entry, Facts, Tag};
 use crate::model::summary::Code;
+use crate::model::value::Value;
 use crate::plan::{Group, Limits, Plan, Planner};
 use crate::rewrite::{DRIFT, Inspector, file_count};
 
@@ -166,4 +167,50 @@ fn plans_hold_every_file_once_and_a_second_one_finds_nothing() {
         }
         assert_eq!(sizes(&planner(&settings).plan(others)), Vec::<Vec<u64>>::new(), "seed {seed}");
     }
+}
+
+/// Appends a hundredth to a sorted partition a hundred times. Returns the bytes written for each that it ends with, and the most runs.
+fn appends(keys_of_round: fn(i128) -> [i128; 2]) -> (f64, usize) {
+    let mut settings = Settings { sort: sort::parse("a").unwrap(), ..Settings::default() };
+    settings.layout.target_size = 16 * MIB;
+    let (mut files, mut written, mut most_runs) = (Vec::<DataFile>::new(), 0, 0);
+    for round in 0..=100 {
+        files.push(file(&format!("new-{round}.parquet"), if round == 0 { 240 * MIB } else { 240 * MIB / 100 }));
+        files.iter_mut().for_each(|file| file.facts.rows = file.entry.size);
+        let Plan { groups, others } = planner(&settings).plan(files);
+        let [low, high] = keys_of_round(round);
+        let reaches = groups[0].files.iter().filter_map(|file| file.facts.tag.as_ref()?.reach.as_ref());
+        let low = reaches.map(|reach| reach[0].clone()).chain([Value::Whole(low)]).min().unwrap();
+        let mut made = outputs(&settings, round as usize, &groups[0], 1.0);
+        for file in &mut made {
+            file.facts.tag.as_mut().unwrap().reach = Some([low.clone(), Value::Whole(high), Value::Whole(high)]);
+            Arc::make_mut(&mut file.entry).modified = Timestamp::from_second(round as i64).unwrap();
+        }
+        written += if round == 0 { 0 } else { groups[0].bytes() };
+        files = [others, made].concat();
+        assert!(planner(&settings).plan(files.clone()).groups.is_empty(), "round {round}");
+        let runs = files.iter().map(|file| file.facts.tag.as_ref().unwrap().swap);
+        most_runs = most_runs.max(std::collections::BTreeSet::from_iter(runs).len());
+    }
+    (written as f64 / (480 * MIB) as f64, most_runs)
+}
+
+#[test]
+fn runs_that_overlap_stay_few_and_others_are_left_alone() {
+    let (written, runs) = appends(|_| [0, 1000]);
+    assert!(written < 4.5 && runs <= 4, "{written} {runs}");
+    let (written, runs) = appends(|round| [10 * round, 10 * round + 9]);
+    assert!(written < 1.5 && runs > 20, "{written} {runs}");
+}
+
+#[test]
+fn a_clustering_takes_in_good_files_of_any_other_order_once() {
+    let plan = |asked: &str, has: &str| {
+        let mut files = numbered(&[200]);
+        files[0].facts.order = crate::plan::order::choose(&sort::parse_cluster(has).unwrap(), &files).into();
+        let settings = Settings { sort: sort::parse_cluster(asked).unwrap(), ..Settings::default() };
+        planner(&settings).plan(files).groups.len()
+    };
+    assert_eq!([plan("a,b", "a,b"), plan("a:4,b:2", "a:2,b"), plan("a,absent", "a")], [0; 3]);
+    assert_eq!([plan("a,b", "a"), plan("a", "a,b"), plan("a,b", "b,a"), plan("a:2,b", "a,b")], [1; 4]);
 }

@@ -20,6 +20,8 @@ use crate::rewrite::{DEFAULT_ROW_GROUP_ROWS, Failure, Input, Task, collate, glim
 /// In all the partitions together: the rows that are kept, and those that are decoded.
 const POINTS: u64 = 1 << 17;
 const DECODED_ROWS: u64 = 24 << 20;
+/// Small enough to be encoded as small pages are, and too large for their number to count.
+const TRIAL_PAGE_ROWS: u64 = 16_000;
 /// The most that a kept value takes.
 const VALUE_BYTES: u64 = 200;
 
@@ -125,7 +127,7 @@ pub fn choose(context: &Context, look: &mut Look, demands: &[Demand<'_>]) -> Res
     let trial = |order: &[SortKey], row_group_rows: u64| {
         let layout = &Layout {
             row_group_rows: Some(row_group_rows),
-            page_rows: None,
+            page_rows: Some(TRIAL_PAGE_ROWS),
             bloom: Some(Vec::new()),
             ..layout.clone()
         };
