@@ -15,6 +15,8 @@ use crate::model::scan::{Filter, Scan};
 /// What the two indexes hold of a page. A reader's buffer also runs on past the last page that it needs.
 const INDEX_BYTES_PER_PAGE: f64 = 14.0;
 const BYTES_PER_REQUEST: f64 = 3000.0;
+/// The engine reads this many row groups in full, before it has learnt that few hold a match.
+const EAGER_ROW_GROUPS: f64 = 9.0;
 /// These count only in choosing: the share of engines that read a file's whole page index, as DataFusion does,
 /// and how many of the table's bytes are worth one that a query reads.
 const WHOLE_INDEX: f64 = 0.3;
@@ -106,6 +108,7 @@ impl<'a> Model<'a> {
         let left = laid.scale * admitted.iter().map(|(.., rows)| rows).sum::<f64>();
         let is_found = |share: f64, rows: f64| 1.0 - (-rows * share * sample.rows as f64 / left.max(1.0)).exp();
         let (sharpest, share, mut bytes) = (probe.sharpest(), probe.share(), 0.0);
+        let eager = (EAGER_ROW_GROUPS / (laid.scale * admitted.len() as f64)).min(1.0);
         let tested = sharpest.and_then(|(slot, ..)| sample.columns.keys().nth(slot));
         for (row_group, rows) in admitted {
             let mut opened = 1.0;
@@ -118,7 +121,7 @@ impl<'a> Model<'a> {
                     laid.chunk(row_group, *column),
                     row_group.pages.is_empty() && tested.is_some_and(|own| own != column),
                 );
-                let chance = if is_lazy { is_found(share, rows) } else { opened };
+                let chance = if is_lazy { eager * opened + (1.0 - eager) * is_found(share, rows) } else { opened };
                 bytes += opened * INDEX_BYTES_PER_PAGE * row_group.pages.len() as f64;
                 bytes += if rows > 0.0 {
                     chance * (dictionary + BYTES_PER_REQUEST + data * rows / row_group.whole.rows)

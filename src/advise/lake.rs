@@ -3,12 +3,11 @@
 use std::ops::Range;
 
 use super::ranked::{Ranked, Zone};
-use super::{Candidate, Sample, StoredChunk, StoredRowGroup, Table};
+use super::{Candidate, LEAST_FOOTER_READ, Sample, StoredChunk, StoredRowGroup, Table};
 use crate::kd::Tree;
 use crate::model::order;
 
 const FOOTER_BYTES_PER_CHUNK: f64 = 125.0;
-const FOOTER_BYTES_PER_FILE: f64 = 2000.0;
 /// Its header, and what its codec loses by starting afresh.
 const BYTES_PER_PAGE: f64 = 150.0;
 /// Row groups of a clustering are aimed to be this full.
@@ -117,7 +116,7 @@ impl Laid {
         let bytes = sample.rows as f64 * per_row.iter().flatten().sum::<f64>();
         let (chunks, files) =
             (scale * (row_groups.len() * per_row.len()) as f64, (bytes / table.target_size as f64).round());
-        let footer_bytes = FOOTER_BYTES_PER_CHUNK * chunks + FOOTER_BYTES_PER_FILE * files.max(1.0);
+        let footer_bytes = FOOTER_BYTES_PER_CHUNK * chunks + LEAST_FOOTER_READ as f64 * files.max(1.0);
         let pages = (per_row.len() as u64 * sample.rows.div_ceil(layout.page_rows)) as f64;
         Self { row_groups, scale, footer_bytes, pages, bytes, per_row }
     }

@@ -19,6 +19,8 @@ use lake::Laid;
 pub use partitions::Partition;
 pub use ranked::Ranked;
 
+/// A reader takes this much of a file's end, in the hope that it holds the footer.
+pub const LEAST_FOOTER_READ: u64 = 16 << 10;
 /// The columns that the most runs filter on are sampled, and no more.
 const MAX_COLUMNS: usize = 10;
 

@@ -137,10 +137,10 @@ pub struct Options {
     #[arg(long, value_name = "COLUMNS", value_parser = sort::parse, help_heading = "Layout")]
     sort: Option<List<SortColumn>>,
     /// Columns to cluster on, for filters on any of them: a,b or, with weights, a:4,b. Name the most used first
-    #[arg(long, visible_alias = "zorder", value_name = "COLUMNS", value_parser = sort::parse_cluster, conflicts_with = "sort", help_heading = "Layout")]
+    #[arg(long, visible_alias = "zorder", value_name = "COLUMNS", value_parser = sort::parse_cluster, help_heading = "Layout")]
     cluster: Option<List<SortColumn>>,
     /// Choose the layout for these queries, as `advise` does: SQL files, query histories, Spark event logs or folders of them
-    #[arg(long, value_name = "PATH", conflicts_with_all = ["sort", "cluster"], help_heading = "Layout")]
+    #[arg(long, value_name = "PATH", help_heading = "Layout")]
     queries: Vec<PathBuf>,
     /// What the queries call the table [default: its folder's name, else the name whose columns fit]
     #[arg(long, value_name = "NAME", help_heading = "Layout")]
@@ -252,6 +252,17 @@ impl Options {
     pub fn settings(&self, default: Settings) -> Result<Settings> {
         if self.since.zip(self.until).is_some_and(|(since, until)| since.start >= until.end) {
             return Err(Error::usage("--since is later than --until, so no partition could match"));
+        }
+        let orders = [
+            ("--sort", self.sort.is_some()),
+            ("--cluster", self.cluster.is_some()),
+            ("--queries", !self.queries.is_empty()),
+        ];
+        if let [(first, _), (second, _), ..] = Vec::from_iter(orders.into_iter().filter(|(_, is_given)| *is_given))[..]
+        {
+            return Err(Error::usage(format!(
+                "{first} cannot be used with {second}, since each gives the order; keep one"
+            )));
         }
         Ok(Settings {
             layout: Layout {

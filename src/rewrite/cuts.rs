@@ -77,7 +77,9 @@ impl Sorted<'_> {
         let most = self.size.most as usize;
         while start < part.end {
             // What is left is shared out evenly each time, so the moves do not add up to a runt.
-            let goal = self.size.cut(start..part.end).next().map_or(part.end, |rows| rows.end);
+            let (left, aim) = (part.end - start, self.size.rows as usize);
+            let count = ((left + aim / 2) / aim).max(left.div_ceil(most));
+            let goal = start + if self.size.is_exact { left.min(most) } else { left.div_ceil(count) };
             let run = if goal < part.end { self.run(&part, goal) } else { goal..goal };
             let near = [run.start, run.end].into_iter().filter(|end| (start + 1..=start + most).contains(end));
             let end =

@@ -35,8 +35,13 @@ fn parse(text: &str, dialect: &dyn Dialect) -> Result<Vec<Statement>, ParserErro
 pub fn analyse(text: &str, target: &Target) -> Result<Finding, String> {
     // The generic dialect covers Trino and Athena.
     let others: [&dyn Dialect; 3] = [&SparkSqlDialect, &DuckDbDialect, &PostgreSqlDialect {}];
+    let starts_with_from = text.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("from "));
     let statements = parse(text, &GenericDialect)
         .or_else(|cause| others.into_iter().find_map(|dialect| parse(text, dialect).ok()).ok_or(cause))
+        // DuckDB lets a query leave this out.
+        .or_else(|cause| {
+            parse(&format!("SELECT * {text}"), &DuckDbDialect).ok().filter(|_| starts_with_from).ok_or(cause)
+        })
         .map_err(|cause| {
             cause.to_string().replace("sql parser error: ", "").replace("Line: 1, Column:", "character")
         })?;

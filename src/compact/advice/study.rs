@@ -157,7 +157,7 @@ fn sample(
     let (mut row_groups, mut footer_bytes) = (Vec::new(), 0);
     for input in seen.inputs.values() {
         let (span, details) = glimpse::footer(input)?;
-        footer_bytes += span;
+        footer_bytes += span.max(advise::LEAST_FOOTER_READ).min(input.source.size());
         for (detail, stored) in details
             .iter()
             .zip(&input.footer.row_groups)
