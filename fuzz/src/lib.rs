@@ -8,6 +8,8 @@ mod config;
 mod error;
 #[path = "../../src/heap.rs"]
 mod heap;
+#[path = "../../src/kd.rs"]
+mod kd;
 #[path = "../../src/model/mod.rs"]
 mod model;
 #[path = "../../src/rewrite/mod.rs"]

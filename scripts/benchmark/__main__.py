@@ -75,6 +75,10 @@ def main() -> None:
         shapes = [page.table(["Lake", "Files", "MiB", "Shape"], rows)] if rows else []
         return "\n".join([race.as_table(results), *shapes, machine()])
 
+    def appends() -> str:
+        files = sorted(made(clicks, 2).iterdir())
+        return layouts.appends(trials(clicks)[0], files[len(files) // 2 :], "SELECT * FROM t WHERE user_id = 123456")
+
     clicks, crumbs = lakes.CLICKS_LAKE, lakes.CRUMBS_LAKE
     parts: dict[str, Callable[[], str]] = {
         "race": against_peers,
@@ -84,7 +88,7 @@ def main() -> None:
         "dry-run": lambda: limits.dry_runs(made(crumbs), folder / "run", max(2000, round(1e6 * options.scale))),
         "orders": lambda: "\n".join(layouts.orders(trials(lake)[0], *filters) for lake, filters in FILTERED.items()),
         "sizes": lambda: layouts.sizes(trials(lakes.ORDERS_LAKE)[0], ["shipped", "part_id"], "price"),
-        "appends": lambda: layouts.appends(trials(clicks)[0], "SELECT * FROM t WHERE user_id = 123456"),
+        "appends": appends,
     }
     warm_up()
     for part in options.part or PARTS[: 3 if options.table else None]:

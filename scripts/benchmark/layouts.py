@@ -94,13 +94,13 @@ def sizes(trial: Trial, columns: list[str], wanted: str) -> str:
     return table(["Rows in a row group", "In a page", "Table", *ENGINES], rows)
 
 
-def appends(trial: Trial, lookup: str, rounds: int = 100) -> str:
-    """Adds a hundredth of the lake's files in each round, under new names."""
-    flags, files = ["--target-size", "16MiB", "--keep", "0"], sorted(trial.source.glob("*.parquet"))
+def appends(trial: Trial, files: list[Path], lookup: str, rounds: int = 100) -> str:
+    """Adds the `files` to the compacted lake, a few in each round."""
+    flags = ["--target-size", "16MiB", "--keep", "0"]
     trial.lakepress(*flags)
     written, reads = 0, []
     for number in range(rounds):
-        for file in files[number::rounds]:
+        for file in files[number * len(files) // rounds : (number + 1) * len(files) // rounds]:
             os.link(file, trial.result / f"new-{file.name}")
         before = set(trial.result.iterdir())
         measure([BINARY, "compact", "table", *flags], trial.scratch)

@@ -8,9 +8,15 @@ use crate::model::value::{Domain, Value};
 
 const DAY: i128 = 86_400_000_000_000;
 
-/// In nanoseconds. One with no zone is in UTC.
+/// In nanoseconds. One with no offset is taken to be in UTC, even if it names a zone.
 pub fn instant(text: &str) -> Option<i128> {
-    let text = text.trim().trim_end_matches(" UTC").replace(" +", "+").replace(" -", "-");
+    let text = text
+        .trim()
+        .rsplit_once(' ')
+        .filter(|(_, zone)| zone.starts_with(char::is_alphabetic))
+        .map_or(text.trim(), |(time, _)| time)
+        .replace(" +", "+")
+        .replace(" -", "-");
     let in_utc = || TimeZone::UTC.to_timestamp(text.parse::<DateTime>().ok()?).ok();
     Some(text.parse::<Timestamp>().ok().or_else(in_utc)?.as_nanosecond())
 }

@@ -20,6 +20,9 @@ const GAIN: f64 = 0.985;
 /// The table's own layout stays unless another costs less than this share of it. Else each run might rewrite it all.
 const WORTH_A_REWRITE: f64 = 0.75;
 
+/// Columns, each with its weight.
+type Weighed = Vec<(usize, u32)>;
+
 struct Search<'a> {
     model: &'a Model<'a>,
     keys: &'a [usize],
@@ -140,7 +143,7 @@ impl Search<'_> {
             clusters.extend([1, 4, 16].map(|lighter| [&weighed[..], &[(key, heaviest / lighter)]].concat()));
         }
         for at in (0..now.len()).filter(|_| now.len() > 1) {
-            let changed = |change: &dyn Fn(&mut Vec<(usize, u32)>)| {
+            let changed = |change: &dyn Fn(&mut Weighed)| {
                 let mut keys = weighed.clone();
                 change(&mut keys);
                 keys
@@ -152,7 +155,7 @@ impl Search<'_> {
                     .flat_map(|bits| [changed(&|keys| keys[at].1 <<= bits), changed(&|keys| keys[at].1 >>= bits)]),
             );
         }
-        let clustered = |mut keys: Vec<(usize, u32)>| {
+        let clustered = |mut keys: Weighed| {
             // Pages are narrowest in the heaviest key, so sorting them on it brings the most like values together.
             keys.sort_by_key(|&(leaf, weight)| (Reverse(weight), self.keys.iter().position(|key| *key == leaf)));
             let lightest = keys.iter().map(|key| key.1).min()?.max(1);

@@ -272,11 +272,15 @@ impl Options {
                 row_group_size: self.row_group_size,
                 page_rows: self.page_rows,
                 bloom: self.bloom.clone(),
+                keeps_bloom: false,
                 bloom_fpp: self.bloom_fpp.unwrap_or(default.layout.bloom_fpp),
             },
             sort: self.sort.as_ref().or(self.cluster.as_ref()).cloned().unwrap_or_default(),
-            queries: (!self.queries.is_empty())
-                .then(|| Queries { paths: self.queries.clone(), table_name: self.table_name.clone() }),
+            queries: (!self.queries.is_empty()).then(|| Queries {
+                paths: self.queries.clone(),
+                table_name: self.table_name.clone(),
+                may_guess: true,
+            }),
             filter: Filter {
                 conditions: self.partitions.concat(),
                 since: self.since,

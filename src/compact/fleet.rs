@@ -99,6 +99,7 @@ pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Resu
             let mut context =
                 Context::sharing(caller.session(top, state), entry.settings.within(whole), destination, &mut budgets)?;
             context.server = entry.places.access.endpoint.unwrap_or_default();
+            context.settings.queries.iter_mut().for_each(|queries| queries.may_guess = false);
             advice::follow(&mut context).await?;
             Run::plan(Arc::new(context)).await
         };

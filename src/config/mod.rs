@@ -24,6 +24,8 @@ pub struct Layout {
     pub page_rows: Option<u64>,
     /// The columns that get bloom filters. None: those that had one.
     pub bloom: Option<Vec<String>>,
+    /// Whether those that had one get one besides. Advice sees only some of the files, and must take none away.
+    pub keeps_bloom: bool,
     /// The share of lookups of an absent value that a filter lets through.
     pub bloom_fpp: f64,
 }
@@ -77,6 +79,8 @@ pub struct Queries {
     pub paths: Vec<PathBuf>,
     /// What they call the table, if not by its folder.
     pub table_name: Option<String>,
+    /// Whether another name may be taken for it. Never in `run`, where one history serves many tables, and nobody watches.
+    pub may_guess: bool,
 }
 
 /// Everything that decides what `compact` does to a table.
@@ -116,6 +120,7 @@ impl Default for Settings {
                 row_group_size: None,
                 page_rows: None,
                 bloom: None,
+                keeps_bloom: false,
                 bloom_fpp: DEFAULT_BLOOM_FPP,
             },
             sort: Vec::new(),

@@ -26,7 +26,12 @@ impl Planner<'_> {
                 }
                 count => (Code::NoGain, format!("{}, but {}", under(count), self.what_parts(&small))),
             };
-            return Verdict::new(Status::Unchanged, code, reason);
+            let lacks_layout = |file: &DataFile| file.facts.tag.as_ref().is_none_or(|tag| tag.layout != self.layout);
+            let is_unmet = self.settings.layout.bloom.is_some()
+                && self.settings.queries.is_none()
+                && plan.others.iter().any(lacks_layout);
+            let hint = if is_unmet { "; --bloom reaches files that stay only with --rewrite-all" } else { "" };
+            return Verdict::new(Status::Unchanged, code, reason + hint);
         }
         let code_of = |file: &DataFile, group: &Group| match self.fault(file, &group.order) {
             Some(code) if !(self.is_small(file) && group.files.len() > 1) => code,

@@ -87,7 +87,8 @@ impl Extras {
         let mut bloom_filters: BTreeSet<_> =
             chunks.filter(|(_, chunk)| chunk.has_bloom_filter).map(|(leaf, _)| leaf).collect();
         if let Some(names) = &task.layout.bloom {
-            bloom_filters = names.iter().filter_map(|name| task.schema.find(name)).collect();
+            bloom_filters.retain(|_| task.layout.keeps_bloom);
+            bloom_filters.extend(names.iter().filter_map(|name| task.schema.find(name)));
         }
         bloom_filters.retain(|leaf| task.schema.leaves[*leaf].physical != Physical::Boolean);
         Ok(Self { categories: categories::gather(task, inputs)?, bloom_filters, bloom_fpp: task.layout.bloom_fpp })

@@ -50,6 +50,7 @@ impl Reader<'_> {
             Expr::In { expr, target: InTarget::List(list), negated: false, .. } => {
                 Filter::either(list.iter().map(|value| self.binary(expr, &Operator::Eq, value, false)))
             }
+            Expr::AnyOp { left, compare_op: Operator::Eq, right, .. } => self.among(left, right),
             Expr::Like { negated: false, expr, pattern, .. } => match constant::literal(pattern) {
                 Some(pattern) => match pattern.find(['%', '_', '\\']) {
                     None => self.compare(expr, |column| Filter::equals(column, Some(pattern.clone()))),
@@ -60,6 +61,7 @@ impl Reader<'_> {
             },
             Expr::Function(function) => {
                 match (constant::name_of(function).as_str(), &constant::arguments_of(function)[..]) {
+                    ("contains" | "array_contains" | "list_contains", [list, subject]) => self.among(subject, list),
                     ("starts_with" | "startswith", [text, start]) if let Some(start) = constant::literal(start) => {
                         self.compare(text, |column| Filter::starts_with(column, &start))
                     }
@@ -71,6 +73,15 @@ impl Reader<'_> {
             Expr::IsFalse(inner) | Expr::UnaryOp { op: UnaryOperator::Not, expr: inner } => is(inner, false),
             other => is(other, true),
         }
+    }
+
+    fn among(&self, subject: &Expr, list: &Expr) -> Filter {
+        let values = match list {
+            Expr::Array(array) => array.elem.iter().collect(),
+            Expr::Function(function) if constant::name_of(function) == "array" => constant::arguments_of(function),
+            _ => Vec::new(),
+        };
+        Filter::either(values.into_iter().map(|value| self.binary(subject, &Operator::Eq, value, false)))
     }
 
     /// `test` is put to each column of the scan that the expression is, or equals.
@@ -123,6 +134,7 @@ fn day_of(expression: &Expr) -> Option<&Expr> {
         Expr::Function(function) => match (constant::name_of(function).as_str(), &constant::arguments_of(function)[..])
         {
             ("date" | "to_date", [time]) => Some(time),
+            ("date_trunc", [unit, time]) if constant::literal(unit)?.eq_ignore_ascii_case("day") => Some(time),
             _ => None,
         },
         _ => None,

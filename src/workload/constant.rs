@@ -36,6 +36,9 @@ pub fn arguments_of(function: &Function) -> Vec<&Expr> {
 pub fn is_constant(expression: &Expr) -> bool {
     let visit = |inner: &Expr| match inner {
         Expr::Identifier(name) if name.value.starts_with(['@', '$', ':']) => ControlFlow::Continue(()),
+        Expr::Function(function) if ["rand", "random", "uuid"].contains(&name_of(function).as_str()) => {
+            ControlFlow::Break(())
+        }
         Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::Subquery(_) => ControlFlow::Break(()),
         _ => ControlFlow::Continue(()),
     };
@@ -74,6 +77,10 @@ fn evaluate(expression: &Expr, depth: usize) -> Literal {
                     "date" | "to_date" | "timestamp" | "to_timestamp" | "from_iso8601_date" | "from_iso8601_timestamp",
                     [text],
                 ) => inner(text),
+                ("date_parse" | "parse_datetime" | "to_date" | "to_timestamp" | "strptime", [text, _]) => inner(text),
+                ("from_unixtime", [seconds]) => {
+                    Some(Timestamp::from_second(inner(seconds)?.parse().ok()?).ok()?.to_string())
+                }
                 ("date_add", [date, days]) => sum(&inner(date)?, &inner(days)?, false),
                 ("date_sub", [date, days]) => sum(&inner(date)?, &inner(days)?, true),
                 ("date_add", [unit, count, date]) => {

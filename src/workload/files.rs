@@ -11,8 +11,6 @@ use crate::error::{Error, Result};
 
 /// What a file is known by.
 const HEAD_BYTES: u64 = 1 << 20;
-/// For one that cannot be read a record at a time.
-pub const MAX_WHOLE_BYTES: u64 = 64 << 20;
 const MAX_DEPTH: usize = 16;
 
 /// Why a file was not read to its end.
@@ -86,7 +84,8 @@ pub fn text(bytes: &[u8]) -> String {
 fn read_file(path: &Path, name: &str, workload: &mut Workload) -> Result<(), Fault> {
     let (mut rest, mut head) = (open(path)?, Vec::new());
     let cut_off = rest.by_ref().take(HEAD_BYTES).read_to_end(&mut head).err();
-    if head.contains(&0) {
+    // Exports of fixed width leave a NUL here and there.
+    if head.iter().filter(|byte| **byte < b'\t').count() > 1 + head.len() / 100 {
         return Err(Fault::Unreadable(
             "it is not text; save it as UTF-8, or have Spark write its log with spark.eventLog.compression.codec=zstd"
                 .into(),
@@ -106,16 +105,19 @@ fn read_file(path: &Path, name: &str, workload: &mut Workload) -> Result<(), Fau
         None if is_named(&["csv", "tsv"]) && !head.trim_ascii().is_empty() => {
             return Err(Fault::Unreadable("no column holds SQL; name the one that does \"query\"".into()));
         }
-        None => script::read(&text(&whole(all)?), name, workload)?,
+        None => script::read(&text(&whole(all, workload.max_whole())?), name, workload)?,
     }
     cut_off.map_or(Ok(()), |cause| Err(cause.into()))
 }
 
-pub fn whole(reader: impl Read) -> Result<Vec<u8>, Fault> {
+pub fn whole(reader: impl Read, most: u64) -> Result<Vec<u8>, Fault> {
     let mut bytes = Vec::new();
-    reader.take(MAX_WHOLE_BYTES + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > MAX_WHOLE_BYTES {
-        return Err(Fault::Unreadable("it is over 64 MiB; split it, or save it as CSV or JSON lines".into()));
+    reader.take(most + 1).read_to_end(&mut bytes)?;
+    if bytes.len() as u64 > most {
+        let most = crate::model::text::bytes(most);
+        return Err(Fault::Unreadable(format!(
+            "it is over {most}; raise --memory, split it, or save it as CSV or JSON lines"
+        )));
     }
     Ok(bytes)
 }

@@ -26,14 +26,22 @@ pub fn names_count(name: &str) -> bool {
     is_among(&COUNT_NAMES, name)
 }
 
-/// A count is whole, so a mark before three digits groups thousands, and one before fewer starts a fraction.
+/// A count is whole, so a mark groups thousands wherever it can. One that is not a number counts as 1.
 pub fn runs(count: &str) -> u64 {
-    let count = count.trim();
-    if count.contains(['e', 'E']) {
-        return count.replace(',', ".").parse::<f64>().map_or(1, |count| count as u64);
-    }
-    let whole = count.rsplit_once(['.', ',']).filter(|(_, end)| end.len() != 3).map_or(count, |(whole, _)| whole);
-    whole.replace(|c: char| !c.is_ascii_digit(), "").parse().unwrap_or(1)
+    let count = count.replace(|c: char| c.is_whitespace() || c == '\'', "").to_lowercase();
+    let (digits, unit) = [('k', 1e3), ('m', 1e6)]
+        .into_iter()
+        .find_map(|(mark, unit)| Some((count.strip_suffix(mark)?, unit)))
+        .unwrap_or((&count, 1.0));
+    let groups: Vec<_> = digits.split(['.', ',']).collect();
+    let is_whole = groups[0].len() <= 3
+        && groups[0] != "0"
+        && groups[1..].iter().all(|group| group.len() == 3 && !group.contains('e'));
+    let number = match groups.split_last() {
+        Some((fraction, whole @ [_, ..])) if !is_whole => format!("{}.{fraction}", whole.concat()),
+        _ => groups.concat(),
+    };
+    number.parse::<f64>().ok().filter(|number| number.is_finite()).map_or(1, |number| (number * unit).ceil() as u64)
 }
 
 pub struct Form {

@@ -4,7 +4,7 @@ use std::io::{BufRead, Read};
 
 use serde_json::{Deserializer, Value};
 
-use super::files::{self, Fault, MAX_WHOLE_BYTES};
+use super::files::{self, Fault};
 use super::{Body, Workload, history, script, spark};
 use crate::error::Result;
 
@@ -12,7 +12,7 @@ pub fn read(mut reader: impl BufRead, name: &str, workload: &mut Workload) -> Re
     let (mut bytes, mut has_records) = (Vec::new(), false);
     for line in 1.. {
         bytes.clear();
-        if reader.by_ref().take(MAX_WHOLE_BYTES).read_until(b'\n', &mut bytes)? == 0 {
+        if reader.by_ref().take(workload.max_whole()).read_until(b'\n', &mut bytes)? == 0 {
             break;
         }
         if bytes.trim_ascii().is_empty() || spark::is_other_event(&bytes) {
@@ -26,7 +26,7 @@ pub fn read(mut reader: impl BufRead, name: &str, workload: &mut Workload) -> Re
             Ok(records) => records.iter().try_for_each(|record| add(record, &source, workload))?,
             // A first record that goes on in the next line is a document that was laid out for people.
             Err(cause) if cause.is_eof() && !has_records => {
-                let all = files::whole(bytes.chain(reader))?;
+                let all = files::whole(bytes.chain(reader), workload.max_whole())?;
                 return read_document(&files::text(&all), (name, line), workload);
             }
             Err(_) => {
@@ -48,12 +48,13 @@ fn read_document(mut text: &str, (name, mut line): (&str, usize), workload: &mut
         } else {
             workload.add(
                 source,
-                Body::Unreadable(script::excerpt(&script::tidied(text)), "it is not JSON".into()),
+                Body::Unreadable(script::excerpt(text.lines().next().unwrap_or_default()), "it is not JSON".into()),
                 1,
             )?;
-            text.find("\n{").map_or(text.len(), |at| at + 1)
+            let mut starts = text.match_indices('\n').map(|(at, _)| at + 1);
+            starts.find(|&at| text[at..].trim_start_matches([' ', '\t']).starts_with('{')).unwrap_or(text.len())
         };
-        let rest = text[length..].trim_start();
+        let rest = text[length..].trim_start_matches(|c: char| c.is_whitespace() || ",]}".contains(c));
         line += text[..text.len() - rest.len()].matches('\n').count();
         text = rest;
     }

@@ -19,12 +19,13 @@ use hashbrown::HashMap;
 use crate::error::{Error, Result};
 use crate::model::advice::{Unusable, UnusedQuery};
 use crate::model::scan::Scan;
+use crate::model::text;
 pub use names::Target;
 
-/// Beyond these, the queries are more than memory is set aside for.
-const MAX_QUERIES: usize = 200_000;
-const MAX_BYTES: usize = 64 << 20;
-const MAX_QUERY_BYTES: usize = 1 << 20;
+/// What memory is taken by a distinct query, by each of its bytes, by each byte of one that is being parsed, and by
+/// each byte of a file that must be read whole.
+const MEMORY_PER_QUERY: usize = 1500;
+const MEMORY_PER_BYTE: [usize; 3] = [6, 800, 10];
 /// A syntax tree is dropped by recursion, and can be as deep as its query is long.
 const STACK_BYTES: usize = 512 << 20;
 
@@ -40,7 +41,9 @@ enum Body {
 #[derive(Default)]
 pub struct Workload {
     queries: HashMap<Body, (usize, String, u64)>,
-    bytes: usize,
+    /// What it may take, and what its queries do.
+    memory: usize,
+    used: usize,
     pub notices: Vec<String>,
 }
 
@@ -68,16 +71,22 @@ struct Finding {
 }
 
 impl Workload {
-    pub fn load(paths: &[PathBuf]) -> Result<Self> {
-        let mut workload = Self::default();
+    pub fn load(paths: &[PathBuf], memory: usize) -> Result<Self> {
+        let mut workload = Self { memory, ..Self::default() };
         paths.iter().try_for_each(|path| files::read(path, &mut workload))?;
         Ok(workload)
     }
 
+    /// The most bytes in a file, or a line, that is held whole.
+    fn max_whole(&self) -> u64 {
+        (self.memory / MEMORY_PER_BYTE[2]) as u64
+    }
+
     fn add(&mut self, source: impl FnOnce() -> String, body: Body, runs: u64) -> Result<()> {
+        let longest = (self.memory / MEMORY_PER_BYTE[1]).min(1 << 20);
         let body = match body {
-            Body::Sql(text) if text.len() > MAX_QUERY_BYTES => {
-                Body::Unreadable(script::excerpt(&text), "it is over 1 MiB".into())
+            Body::Sql(query) if query.len() > longest => {
+                Body::Unreadable(script::excerpt(&query), format!("it is over {}", text::bytes(longest as u64)))
             }
             Body::Sql(text) => Body::Sql(script::tidied(&text)),
             body => body,
@@ -85,11 +94,11 @@ impl Workload {
         let (number, size) = (self.queries.len(), body.text().len());
         let entry = self.queries.entry(body).or_insert_with(|| (number, source(), 0));
         entry.2 = entry.2.saturating_add(runs);
-        self.bytes += if entry.0 == number { size } else { 0 };
-        if number > MAX_QUERIES || self.bytes > MAX_BYTES {
+        self.used += if entry.0 == number { MEMORY_PER_QUERY + MEMORY_PER_BYTE[0] * size } else { 0 };
+        if self.used > self.memory {
+            let (place, count) = (&entry.1, text::count(number as u64));
             return Err(Error::usage(format!(
-                "{}: the distinct queries come to over {MAX_QUERIES}, or 64 MiB; export fewer days, or only this table's",
-                entry.1
+                "{place}: only {count} distinct queries fit in memory; raise --memory, or export only this table's"
             )));
         }
         Ok(())
@@ -121,6 +130,7 @@ impl Workload {
                     analysis.queries.push(Query { source, text, runs, scans: finding.scans });
                     continue;
                 }
+                Ok(finding) if finding.tables.is_empty() => (Unusable::OtherTable, "it selects from no table".into()),
                 Ok(finding) => {
                     finding.tables.into_iter().for_each(|name| tables.entry(name).or_default().push(body));
                     (Unusable::OtherTable, format!("it does not read {}", target.name))

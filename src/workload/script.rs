@@ -21,8 +21,13 @@ fn next_piece(text: &str) -> (Piece, &str) {
         [b'-', b'-', ..] => (Piece::Comment, text.find(['\n', '\r']).unwrap_or(text.len())),
         [b'/', b'*', ..] => (Piece::Comment, through(2, "*/")),
         [b'\'' | b'"' | b'`', ..] => {
+            // To Spark a backslash escapes a quote, and to Trino it does not. No word follows a closing quote at once.
+            let mut end = through(1, &text[..1]);
+            while text[..end].ends_with("\\'") && text[end..].starts_with(char::is_alphanumeric) {
+                end = through(end, &text[..1]);
+            }
             // A quote that is left open must not swallow the statements after it.
-            let quoted = &text[..through(1, &text[..1])];
+            let quoted = &text[..end];
             let ends_statement = |at: &usize| {
                 let rest = text[at + 1..].trim_start_matches([' ', '\t']);
                 rest.starts_with(['\n', '\r']) && (starts_with_verb(rest) || rest.trim_start().starts_with("--"))
@@ -56,7 +61,7 @@ pub fn looks_like_sql(text: &str) -> bool {
 pub fn tidied(text: &str) -> String {
     let mut line = String::new();
     for (piece, text) in pieces(&saved_text::composed(text)) {
-        let is_space = piece == Piece::Comment || saved_text::trim(text).is_empty();
+        let is_space = piece == Piece::Comment || text == "\0" || saved_text::trim(text).is_empty();
         line += match text {
             _ if is_space && (line.is_empty() || line.ends_with(' ')) => "",
             _ if is_space => " ",

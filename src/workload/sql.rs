@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 
 use sqlparser::ast::{
-    BinaryOperator, Cte, Expr, JoinConstraint, JoinOperator, ObjectName, Query, Select, SelectFlavor, SelectItem,
-    SelectItemQualifiedWildcardKind, SetExpr, Statement, TableAlias, TableFactor, TableWithJoins, Visit, Visitor,
-    WindowType,
+    BinaryOperator, Cte, Expr, GroupByExpr, JoinConstraint, JoinOperator, ObjectName, Query, Select, SelectFlavor,
+    SelectItem, SelectItemQualifiedWildcardKind, SetExpr, Statement, TableAlias, TableFactor, TableWithJoins, Visit,
+    Visitor, WindowType,
 };
 use sqlparser::dialect::{Dialect, DuckDbDialect, GenericDialect, PostgreSqlDialect, SparkSqlDialect};
 use sqlparser::parser::{Parser, ParserError};
@@ -33,6 +33,12 @@ fn parse(text: &str, dialect: &dyn Dialect) -> Result<Vec<Statement>, ParserErro
 }
 
 pub fn analyse(text: &str, target: &Target) -> Result<Finding, String> {
+    let text = match Vec::from_iter(text.splitn(4, ' '))[..] {
+        [prepare, _, from, query] if prepare.eq_ignore_ascii_case("prepare") && from.eq_ignore_ascii_case("from") => {
+            query
+        }
+        _ => text,
+    };
     // The generic dialect covers Trino and Athena.
     let others: [&dyn Dialect; 3] = [&SparkSqlDialect, &DuckDbDialect, &PostgreSqlDialect {}];
     let starts_with_from = text.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("from "));
@@ -45,11 +51,12 @@ pub fn analyse(text: &str, target: &Target) -> Result<Finding, String> {
         .map_err(|cause| {
             cause.to_string().replace("sql parser error: ", "").replace("Line: 1, Column:", "character")
         })?;
-    let mut walk = Walk { target, scans: Vec::new(), finding: Finding::default(), steps: 0 };
+    let mut walk = Walk { target, scans: Vec::new(), finding: Finding::default(), previews: BTreeSet::new(), steps: 0 };
     walk.read(&statements, &Scope::default(), &[]);
     if walk.steps > MAX_STEPS {
         return Err(format!("it has over {MAX_STEPS} parts"));
     }
+    walk.previews.iter().for_each(|&scan| walk.scans[scan].1.clear());
     let scans = walk.scans.into_iter().map(|(filters, columns)| Scan { filter: Filter::all(filters), columns });
     Ok(Finding { scans: scans.collect(), ..walk.finding })
 }
@@ -57,6 +64,8 @@ pub fn analyse(text: &str, target: &Target) -> Result<Finding, String> {
 struct Walk<'a> {
     target: &'a Target,
     scans: Vec<(Vec<Filter>, BTreeSet<usize>)>,
+    /// The scans that end after their first rows, and so read next to nothing.
+    previews: BTreeSet<usize>,
     finding: Finding,
     steps: usize,
 }
@@ -109,6 +118,15 @@ impl Visitor for Uses<'_, '_> {
     }
 }
 
+/// Whether it hands on the rows of one table as they come.
+fn is_plain(select: &Select) -> bool {
+    let is_table =
+        matches!(&select.from[..], [TableWithJoins { relation: TableFactor::Table { .. }, joins }] if joins.is_empty());
+    is_table
+        && select.distinct.is_none()
+        && matches!(&select.group_by, GroupByExpr::Expressions(keys, _) if keys.is_empty())
+}
+
 fn parts_of(name: &ObjectName) -> Vec<String> {
     name.0.iter().filter_map(|part| part.as_ident()).map(lower).collect()
 }
@@ -135,6 +153,14 @@ impl Walk<'_> {
         let (mut result, scope) = self.set(&query.body, &ctes);
         self.read(&query.order_by, &scope, &ctes);
         if query.limit_clause.is_some() || query.fetch.is_some() {
+            if query.order_by.is_none() && matches!(&*query.body, SetExpr::Select(select) if is_plain(select)) {
+                self.previews.extend(
+                    result
+                        .origins()
+                        .filter(|origin| origin.is_filterable && self.scans[origin.scan].0.is_empty())
+                        .map(|origin| origin.scan),
+                );
+            }
             result.shield(&[]);
         }
         result
@@ -195,7 +221,11 @@ impl Walk<'_> {
                     star(parts_of(name).last(), &mut result);
                     continue;
                 }
-                SelectItem::Wildcard(_) => {
+                SelectItem::Wildcard(options) => {
+                    for replaced in options.opt_replace.iter().flat_map(|replace| &replace.items) {
+                        self.read(&replaced.expr, &scope, ctes);
+                        result.named.push((lower(&replaced.column_name), Vec::new()));
+                    }
                     star(None, &mut result);
                     continue;
                 }

@@ -3,6 +3,7 @@
 import json
 import shlex
 
+import duckdb
 import pytest
 from lakes import (
     as_json,
@@ -86,8 +87,14 @@ def test_compact_report_and_run_follow_the_queries(tmp_path):
     damage = data_files(lake)[0]
     assert "--queries" in json.dumps(as_json("report", lake, "--queries", queries)["findings"])
     (tmp_path / "c.toml").write_text('[[table]]\nurl = "made"\nqueries = "q.sql"\nmin-age = 0\nmin-files = 2')
-    planned = as_json("run", "-c", tmp_path / "c.toml", "--dry-run")
-    assert {partition["sort"] for partition in by_path(planned).values()} == {"token"}
+    run = ["run", "-c", tmp_path / "c.toml"]
+    for call, order in [
+        (run, None),
+        ([*run, "--table-name", "hits"], "token"),
+        (["compact", lake, "--queries", queries], "token"),
+    ]:
+        planned = as_json(*call, "--dry-run")
+        assert {partition["sort"] for partition in by_path(planned).values()} == {order}
     assert any('"hits" is taken for it' in notice for notice in planned["notices"])
     named = as_json("advise", lake, "--queries", queries, "--table-name", "other")
     assert (named["layout"], named["compact_args"]) == (None, [])
@@ -109,3 +116,17 @@ def test_a_bucket_gets_the_advice_that_a_disk_does(visits, bucket, tmp_path):
     assert (in_bucket["layout"], in_bucket["queries"]) == (on_disk["layout"], on_disk["queries"])
     assert by_path(compact(url, "--queries", queries))[""]["cluster"] == on_disk["layout"]["cluster"]
     assert content(bucket.download("visits")) == content(visits)
+
+
+def test_advice_takes_no_bloom_filter_from_a_partition_that_it_did_not_see(tmp_path):
+    lake = make_lake(tmp_path / "events", [f"p={number:02}" for number in range(12)], files=2)
+    for partition, column in [("p=00", "amount"), ("p=01", "token")]:
+        compact(lake / partition, "--bloom", column)
+    compact(lake, "--queries", saved(tmp_path / "q.sql", ["SELECT * FROM events WHERE id = 5"]))
+    query = "SELECT path_in_schema FROM parquet_metadata(?) WHERE bloom_filter_length > 0"
+    assert ("amount",) in duckdb.execute(query, [f"{lake}/p=00/*.parquet"]).fetchall()
+
+
+def test_more_queries_than_fit_in_memory_are_refused(lake, tmp_path):
+    queries = saved(tmp_path / "q.sql", [f"SELECT 1 FROM events WHERE id = {number}" for number in range(60_000)])
+    assert "raise --memory" in lakepress("advise", lake, "--queries", queries, "--memory", "256MiB", code=2).stderr

@@ -2,6 +2,7 @@
 
 import duckdb
 import polars
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from lakes import by_path, compact, content, data_files, events, ids, lakepress, make_lake, statuses, write
@@ -104,3 +105,14 @@ def test_a_tables_own_order_beats_that_of_the_defaults(lake, tmp_path):
     )
     assert "Clustered on user:2,id" in lakepress("run", "-c", config, "--dry-run").stdout
     assert "Sorted on kind" in lakepress("run", "-c", config, "--dry-run", "--sort", "kind").stdout
+
+
+@pytest.mark.parametrize("flags", [[], ["--sort", "f"], ["--sort", "f:desc"], ["--cluster", "f:8,k"]])
+def test_one_nan_hides_no_row_from_datafusion(tmp_path, flags):
+    lake, values = tmp_path / "t", [float("nan"), *(number / 40_000 for number in range(1, 40_000))]
+    for part in range(4):
+        rows = range(10_000 * part, 10_000 * (part + 1))
+        write(lake / f"{part}.parquet", pa.table({"f": values[rows.start : rows.stop], "k": [row % 7 for row in rows]}))
+    compact(lake, "--row-group-rows", 10_000, *flags)
+    for condition, count in [("f > 0.9 AND f < 2", 3999), ("f < 0.1", 3999)]:
+        assert len(datafusion_rows(lake, f"SELECT k FROM t WHERE {condition}")) == count

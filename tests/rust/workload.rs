@@ -15,7 +15,7 @@ const COLUMNS: [&str; 6] = ["user", "ts", "kind", "place.zone", "amount", "dt"];
 fn analyse_as(table: &str, name: &str, content: &[u8]) -> crate::error::Result<Analysis> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(name), content).unwrap();
-    Workload::load(&[folder.path().join(name)])?
+    Workload::load(&[folder.path().join(name)], 1 << 30)?
         .analyse(&Target::new(table, COLUMNS.into_iter().map(str::to_owned)), true)
 }
 
@@ -103,7 +103,11 @@ fn filters_are_followed_to_the_table() {
             "dt=2025-12-19",
         ),
         ("select * exclude (ts) from 'lake/events/**/*.parquet' where not amount", "amount=false"),
-        ("select 1 from events where user = 5", "user=5"),
+        ("select 1 from events where user = 5 and amount < rand()", "user=5"),
+        ("select 1 from (select * replace (ts as kind) from events) where kind = 'x'", "any"),
+        ("select 1 from events where kind = 'it\\'s; x'", "kind=it's; x"),
+        ("PREPARE q FROM select 1 from events where contains(array[1, 2], amount)", "(amount=1 | amount=2)"),
+        ("select 1 from events where ts > from_unixtime(86400)", "ts>1970-01-02T00:00:00Z"),
     ] {
         assert_eq!(filters(&analyse("q.sql", sql)), [(1, expected.to_owned())], "{sql}");
     }
@@ -117,6 +121,41 @@ fn only_the_columns_that_are_used_count_as_read() {
         Vec::from_iter(analysis.queries[0].scans[0].columns.iter().map(|&at| COLUMNS[at])),
         ["kind", "place.zone", "amount"]
     );
+}
+
+#[test]
+fn only_a_preview_reads_no_column() {
+    let reads = |sql: &str| !analyse("q.sql", format!("select {sql} limit 10")).queries[0].scans[0].columns.is_empty();
+    assert!(!reads("* from events") && !reads("kind, lower(ts) from events e"));
+    assert!(
+        [
+            "* from events order by ts",
+            "* from events where ts = 1",
+            "max(ts) from events",
+            "kind from events group by 1"
+        ]
+        .into_iter()
+        .all(reads)
+    );
+}
+
+#[test]
+fn counts_are_read_as_people_write_them() {
+    for (count, runs) in [
+        ("1 234", 1234),
+        ("1.234.567", 1_234_567),
+        ("1234.567", 1235),
+        ("0.250", 1),
+        ("1,2k", 1200),
+        ("1.2E+3", 1200),
+        ("n/a", 1),
+    ] {
+        assert_eq!(
+            analyse("h.csv", format!("sql;calls\nselect 1 from events;{count}")).queries[0].runs,
+            runs,
+            "{count}"
+        );
+    }
 }
 
 #[test]

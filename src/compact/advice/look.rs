@@ -27,7 +27,7 @@ pub struct Look {
     pub root: Location,
     pub keys: Vec<String>,
     pub partitions: Vec<Partition>,
-    /// Their files all have the schema that holds the most bytes.
+    /// Their files all have the schema that holds the most rows.
     pub seen: Vec<Seen>,
 }
 
@@ -86,13 +86,17 @@ pub async fn take(context: &Arc<Context>) -> Result<Look> {
         let mut listing = found[at].place.list().await?;
         let (data, others): (Vec<_>, _) =
             listing.files.drain(..).partition(|entry| names::role(&entry.name).may_be_data());
-        let files = [thin(data, (FILES / chosen.len()) as u64, |_| 1), others].concat();
+        let (all, data) = (data.len() as u64, thin(data, (FILES / chosen.len()) as u64, |_| 1));
+        let (stands_for, files) = (all.div_ceil(data.len().max(1) as u64), [data, others].concat());
         let mut files = survey::survey(context, &found[at].place, &Listing { files, ..listing }.sorted()).await?.files;
         files.retain(|file| file.facts.rows > 0);
-        files.iter().for_each(|file| *by_schema.entry(file.facts.schema.fingerprint).or_default() += file.entry.size);
+        // By rows, which a rewrite does not change.
+        files.iter().for_each(|file| {
+            *by_schema.entry(file.facts.schema.fingerprint).or_default() += stands_for * file.facts.rows
+        });
         surveyed.push((at, files));
     }
-    let schema = by_schema.into_iter().max_by_key(|(_, bytes)| *bytes).map(|(schema, _)| schema);
+    let schema = by_schema.into_iter().max_by_key(|(_, rows)| *rows).map(|(schema, _)| schema);
     let (mut seen, room) = (Vec::new(), FETCHED_BYTES.min(context.budget.rewrite.total() / 4));
     for (partition, mut files) in surveyed {
         let (place, share) = (&found[partition].place, chosen.len() as u64);

@@ -23,8 +23,9 @@ use look::Look;
 /// It only reads. The flags, the command and the config are left for the caller to spell.
 pub async fn advise(context: &Context, queries: &Queries) -> Result<Advice> {
     let (paths, queries, reading) = (queries.paths.clone(), queries.clone(), Arc::new(context.for_reading()));
+    let memory = context.budget.rewrite.total() as usize / 2;
     let workload =
-        context.session.until_stopped(async { spawn_blocking(move || Workload::load(&paths)).await? }).await?;
+        context.session.until_stopped(async { spawn_blocking(move || Workload::load(&paths, memory)).await? }).await?;
     let look = context.session.until_stopped(look::take(&reading)).await?;
     let notices = workload.notices.clone();
     let mut advice = spawn_blocking(move || conclude(&reading, look, &workload, &queries)).await??;
@@ -53,7 +54,8 @@ pub async fn follow(context: &mut Context) -> Result<Option<AdvisedLayout>> {
     let settings = &mut context.settings;
     let order = layout.sort.as_deref().map(sort::parse).or(layout.cluster.as_deref().map(sort::parse_cluster));
     settings.sort = order.transpose().map_err(Error::failed)?.unwrap_or_default();
-    if let Some(names) = &layout.bloom {
+    if let Some(names) = layout.bloom.as_ref().filter(|_| settings.layout.bloom.is_none()) {
+        settings.layout.keeps_bloom = true;
         settings.layout.bloom = Some(sort::parse_names(names).map_err(Error::failed)?);
     }
     (settings.layout.row_group_rows, settings.layout.page_rows) = (Some(layout.row_group_rows), Some(layout.page_rows));
@@ -75,7 +77,8 @@ fn conclude(context: &Context, mut look: Look, workload: &Workload, queries: &Qu
     order::check(&context.settings, std::slice::from_ref(&schema), &look.keys.iter().cloned().collect())?;
     let names = schema.leaves.iter().map(Leaf::name).chain(look.keys.iter().cloned());
     let target = Target::new(queries.table_name.as_ref().unwrap_or(&folder), names);
-    let Analysis { table_name, queries, unused } = workload.analyse(&target, queries.table_name.is_none())?;
+    let Analysis { table_name, queries, unused } =
+        workload.analyse(&target, queries.may_guess && queries.table_name.is_none())?;
     if table_name != target.name {
         advice.notices.push(format!("no query names \"{folder}\", so \"{table_name}\" is taken for it, whose columns fit; --table-name names another"));
     } else if queries.is_empty() {

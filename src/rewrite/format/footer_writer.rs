@@ -98,6 +98,13 @@ pub fn tail(
     let offset_indexes: Vec<_> = chunks().map(|chunk| place(&|out| put_offset_index(out, chunk))).collect();
     let mut indexes = offset_indexes.into_iter().zip(column_indexes);
 
+    // DataFusion takes the bounds of some row groups for those of the file, and would then skip the rows of the others.
+    let is_bounded = |leaf: usize| {
+        let mut chunks = row_groups.iter().map(|row_group| row_group.chunks[leaf].meta);
+        chunks.all(|meta| meta.bounds.is_some() || meta.nulls == meta.slots)
+    };
+    let leaves: Vec<_> = schema.leaves.iter().enumerate().map(|(index, leaf)| (leaf, is_bounded(index))).collect();
+
     let footer_start = out.len();
     thrift::put_struct(&mut out, |file| {
         file.i32(1, 1);
@@ -106,7 +113,7 @@ pub fn tail(
         file.structs(4, row_groups, |fields, row_group| {
             fields.structs(
                 1,
-                row_group.chunks.iter().zip(&schema.leaves).zip(&mut indexes),
+                row_group.chunks.iter().zip(&leaves).zip(&mut indexes),
                 |fields, ((chunk, leaf), (offsets, bounds))| {
                     fields.i64(2, 0);
                     fields.nested(3, |fields| put_chunk(fields, chunk, leaf));
@@ -156,7 +163,11 @@ fn put_offset_index(out: &mut Vec<u8>, chunk: &PlacedChunk<'_>) {
     });
 }
 
-fn put_chunk(fields: &mut Struct<'_>, &PlacedChunk { meta, offset, bloom_filter }: &PlacedChunk<'_>, leaf: &Leaf) {
+fn put_chunk(
+    fields: &mut Struct<'_>,
+    &PlacedChunk { meta, offset, bloom_filter }: &PlacedChunk<'_>,
+    &(leaf, is_bounded): &(&Leaf, bool),
+) {
     let physical = match leaf.physical {
         Physical::Boolean => 0,
         Physical::Int32 => 1,
@@ -184,7 +195,7 @@ fn put_chunk(fields: &mut Struct<'_>, &PlacedChunk { meta, offset, bloom_filter 
     }
     fields.nested(12, |statistics| {
         statistics.i64(3, meta.nulls);
-        if let Some(bounds) = &meta.bounds {
+        if let Some(bounds) = meta.bounds.as_ref().filter(|_| is_bounded) {
             statistics.binary(5, &bounds.max);
             statistics.binary(6, &bounds.min);
             statistics.bool(7, bounds.is_max_exact);
