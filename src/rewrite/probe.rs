@@ -45,7 +45,9 @@ pub struct Values {
 
 /// The rows as one row group, and the seconds that this took once the encodings had been chosen.
 fn write(task: &Task<'_>, slices: &[Slice], codec: Codec) -> Result<(Slice, f64), Failure> {
-    let task = &Task { layout: &Layout { codec, ..task.layout.clone() }, ..*task };
+    // The same pages with an order as without, so that sizes compare.
+    let page_rows = Some(task.layout.page_rows_for(&[]));
+    let task = &Task { layout: &Layout { codec, page_rows, ..task.layout.clone() }, ..*task };
     let (extras, shelf) = (Extras::default(), Shelf::unbounded());
     let how = Encoding::for_output(task, &extras, u64::MAX);
     let once = || {

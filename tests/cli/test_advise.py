@@ -23,7 +23,7 @@ QUERIES = [
     "SELECT token FROM visits WHERE visitor = 1234",
     "SELECT count(DISTINCT token) FROM visits v WHERE v.visitor IN (5, 40000)",
     "SELECT max(token) FROM visits WHERE day BETWEEN DATE '2025-01-01' AND DATE '2025-01-07'",
-    "SELECT max(product) FROM visits",
+    "SELECT count(DISTINCT product) FROM visits",
 ]
 
 

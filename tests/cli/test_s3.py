@@ -29,7 +29,7 @@ def test_more_than_a_page_of_keys(bucket, tmp_path):
 
 
 def test_a_large_object_is_read_in_ranges_and_written_in_parts(bucket, tmp_path):
-    write(tmp_path / "lake" / "big.parquet", events(1, 800_000), compression="none")
+    write(tmp_path / "lake" / "big.parquet", events(1, 900_000), compression="none")
     url = bucket.upload(tmp_path / "lake", "t")
     assert compact(url, "--target-size", "7MiB")["totals"]["files_out"] == 2
     assert content(bucket.download("t")) == content(tmp_path / "lake")
