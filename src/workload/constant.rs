@@ -36,7 +36,7 @@ pub fn arguments_of(function: &Function) -> Vec<&Expr> {
 pub fn is_constant(expression: &Expr) -> bool {
     let visit = |inner: &Expr| match inner {
         Expr::Identifier(name) if name.value.starts_with(['@', '$', ':']) => ControlFlow::Continue(()),
-        Expr::Function(function) if ["rand", "random", "uuid"].contains(&name_of(function).as_str()) => {
+        Expr::Function(function) if ["rand", "random", "uuid", "user"].contains(&name_of(function).as_str()) => {
             ControlFlow::Break(())
         }
         Expr::Identifier(_) | Expr::CompoundIdentifier(_) | Expr::Subquery(_) => ControlFlow::Break(()),

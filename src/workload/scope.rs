@@ -2,6 +2,7 @@
 
 use sqlparser::ast::{Expr, Ident};
 
+use super::constant::name_of;
 use super::names::Target;
 
 /// A column of a scan, or all of them.
@@ -82,6 +83,8 @@ pub fn path_of(expression: &Expr) -> Option<Vec<String>> {
         Expr::Identifier(name) => Some(vec![lower(name)]),
         Expr::CompoundIdentifier(names) => Some(names.iter().map(lower).collect()),
         Expr::Nested(inner) => path_of(inner),
+        // The parser takes this for a function, and Spark and Trino for a column.
+        Expr::Function(function) if name_of(function) == "user" => Some(vec!["user".into()]),
         _ => None,
     }
 }

@@ -100,12 +100,14 @@ impl Visitor for Uses<'_, '_> {
     fn pre_visit_expr(&mut self, expression: &Expr) -> ControlFlow<()> {
         let target = self.walk.target;
         match (self.depth, expression) {
-            (0, Expr::Function(function)) => self.windows.extend(function.over.iter().map(|window| match window {
-                WindowType::WindowSpec(spec) => {
-                    spec.partition_by.iter().filter_map(|key| scope::path_of(key)?.pop()).collect()
-                }
-                WindowType::NamedWindow(_) => Vec::new(),
-            })),
+            (0, Expr::Function(function)) if function.over.is_some() => {
+                self.windows.extend(function.over.iter().map(|window| match window {
+                    WindowType::WindowSpec(spec) => {
+                        spec.partition_by.iter().filter_map(|key| scope::path_of(key)?.pop()).collect()
+                    }
+                    WindowType::NamedWindow(_) => Vec::new(),
+                }))
+            }
             (0, _)
                 if let Some(reference) =
                     scope::path_of(expression).and_then(|path| self.scope.resolve(&path, target)) =>
