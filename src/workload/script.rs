@@ -62,6 +62,11 @@ pub fn tidied(text: &str) -> String {
     let mut line = String::new();
     for (piece, text) in pieces(&saved_text::composed(text)) {
         let is_space = piece == Piece::Comment || text == "\0" || saved_text::trim(text).is_empty();
+        // Not every dialect's parser knows Spark's escape.
+        if let Some(inner) = text.strip_prefix('\'').and_then(|rest| rest.strip_suffix('\'')) {
+            line += &format!("'{}'", inner.replace("\\'", "''"));
+            continue;
+        }
         line += match text {
             _ if is_space && (line.is_empty() || line.ends_with(' ')) => "",
             _ if is_space => " ",
