@@ -9,11 +9,11 @@ from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
-from . import lakes, latency, layouts, limits, page, race
+from . import delta, lakes, latency, layouts, limits, page, race
 from .peers import PEERS
 from .runs import ROOT, Trial, warm_up
 
-PARTS = ["race", "memory", "scaling", "latency", "dry-run", "orders", "sizes", "appends"]
+PARTS = ["race", "memory", "scaling", "latency", "delta", "dry-run", "orders", "sizes", "appends"]
 FILTERED = {
     lakes.ORDERS_LAKE: (["shipped", "part_id", "seller_id"], "price"),
     lakes.CLICKS_LAKE: (["user_id", "url", "event_ts"], "event_id"),
@@ -27,8 +27,10 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--peer", action="append", choices=PEERS, help="default: all")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of files")
-    parser.add_argument("--table", type=Path, help="a local table of yours, for the first three parts; it is only read")
-    parser.add_argument("--sort", default="", help="the columns to sort that table on")
+    parser.add_argument(
+        "--table", type=Path, help="a local table of yours, for the first three parts and delta; only read"
+    )
+    parser.add_argument("--sort", default="", help="the columns to sort or cluster that table on")
     parser.add_argument("--folder", type=Path, default=ROOT / ".tools/bench", help="on the table's file system")
     parser.add_argument("--docs", type=Path, help="where to write; default: docs, unless another job is measured")
     return parser.parse_args()
@@ -85,6 +87,7 @@ def main() -> None:
         "memory": lambda: limits.memory(trials(*lakes.RACED, lakes.DOCUMENTS_LAKE), rounds),
         "scaling": lambda: limits.scaling(trials(clicks)[0], None if options.table else made(clicks, 10), rounds),
         "latency": lambda: latency.compare(made(crumbs, 0.25), crumbs.sort, folder / "run", rounds),
+        "delta": lambda: delta.compare(trials(clicks)[0], rounds),
         "dry-run": lambda: limits.dry_runs(made(crumbs), folder / "run", max(2000, round(1e6 * options.scale))),
         "orders": lambda: "\n".join(layouts.orders(trials(lake)[0], *filters) for lake, filters in FILTERED.items()),
         "sizes": lambda: layouts.sizes(trials(lakes.ORDERS_LAKE)[0], ["shipped", "part_id"], "price"),
@@ -92,10 +95,10 @@ def main() -> None:
     }
     warm_up()
     for part in options.part or PARTS[: 3 if options.table else None]:
-        text = parts[part]() + (f"\nRounds: {rounds}.\n" if part in PARTS[:4] else "")
+        text = parts[part]() + (f"\nRounds: {rounds}.\n" if part in PARTS[:5] else "")
         print(text, flush=True)
         if docs:
-            page.put(docs / ("layout.md" if part in PARTS[5:] else "performance.md"), part, text)
+            page.put(docs / ("layout.md" if part in PARTS[6:] else "performance.md"), part, text)
     shutil.rmtree(folder / "run", ignore_errors=True)
 
 

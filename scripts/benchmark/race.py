@@ -44,10 +44,14 @@ def in_turn(contenders: Mapping[str, Callable[[], Figures]], rounds: int) -> Run
 
 
 def race(trial: Trial, engines: list[str], rounds: int) -> dict[str, tuple[float, str, int]]:
-    """Each engine's best time with its peak memory, and its best size, whichever levels those come from."""
     peers = {f"{name} {level}": partial(trial.peer, name, level) for name in engines or PEERS for level in LEVELS}
-    runs, best = in_turn({"lakepress": trial.lakepress} | peers, rounds), {}
-    for engine in ["lakepress", *(engines or PEERS)]:
+    return best_of(in_turn({"lakepress": trial.lakepress} | peers, rounds))
+
+
+def best_of(runs: Runs) -> dict[str, tuple[float, str, int]]:
+    """Each engine's best time with its peak memory, and its best size, whichever levels those come from."""
+    best = {}
+    for engine in dict.fromkeys(name.split()[0] for name in runs):
         if levels := [each for name, each in runs.items() if name.split()[0] == engine and each]:
             fastest = min(levels, key=seconds)
             best[engine] = (seconds(fastest), peak(fastest), min(each[0].bytes_out for each in levels))

@@ -61,7 +61,7 @@ def measure(command: list[str], folder: Path, environment: Mapping[str, str] | N
 def warm_up() -> None:
     """Have Python compile the peers' modules, so that no timed run does."""
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-    imports = "import datafusion, duckdb, pandas, polars, pyarrow.dataset, pyspark.sql"
+    imports = "import datafusion, deltalake, duckdb, pandas, polars, pyarrow.dataset, pyspark.sql"
     subprocess.run([sys.executable, "-c", imports], env=environment, check=True)
 
 
