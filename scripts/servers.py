@@ -2,15 +2,19 @@
 
 import base64
 import os
+import shutil
+import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import time
 import urllib.error
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import gcs_mock
 from azure.storage.blob import BlobServiceClient
@@ -39,19 +43,27 @@ def answers(url: str) -> bool:
 
 
 @contextmanager
-def serving(command: list[str], environment: dict[str, str], ready_url: str, log: Path) -> Iterator[None]:
+def serving(
+    command: list[str],
+    environment: dict[str, str],
+    ready_url: str,
+    log: Path,
+    probe: Callable[[str], bool] = answers,
+    stop: signal.Signals = signal.SIGKILL,
+    **user: Any,
+) -> Iterator[None]:
     """Keep a server running, from the moment that it answers."""
     with log.open("wb") as output:
-        server = subprocess.Popen(command, env=environment, stdout=output, stderr=output, cwd=log.parent)
+        server = subprocess.Popen(command, env=environment, stdout=output, stderr=output, cwd=log.parent, **user)
     try:
         deadline = time.monotonic() + 90
-        while not answers(ready_url):
+        while not probe(ready_url):
             if server.poll() is not None or time.monotonic() > deadline:
                 raise RuntimeError(f"{command[0]} did not start:\n{log.read_text()}")
             time.sleep(0.1)
         yield
     finally:
-        server.kill()
+        server.send_signal(stop)
         server.wait()
 
 
@@ -75,8 +87,8 @@ def minio() -> Iterator[str]:
 
 
 @contextmanager
-def seaweedfs() -> Iterator[str]:
-    """Yield the endpoint of its S3 gateway."""
+def seaweedfs(iceberg_port: int = 0) -> Iterator[str]:
+    """Yield the endpoint of its S3 gateway. With a port, it serves an Iceberg REST catalog too."""
     with tempfile.TemporaryDirectory(prefix="lakepress-seaweedfs-") as folder:
         ports = {
             f"{part}.port{kind}": free_port() for part in ("master", "volume", "filer", "s3") for kind in ("", ".grpc")
@@ -84,7 +96,7 @@ def seaweedfs() -> Iterator[str]:
         command = [str(TOOLS / "seaweedfs/bin/weed"), "server", f"-dir={folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1"]
         command += [
             "-s3",
-            "-s3.port.iceberg=0",
+            f"-s3.port.iceberg={iceberg_port}",
             "-master.telemetry=false",
             "-master.volumeSizeLimitMB=64",
             "-volume.max=100",
@@ -93,6 +105,41 @@ def seaweedfs() -> Iterator[str]:
         environment = {"HOME": folder, "AWS_ACCESS_KEY_ID": ACCESS_KEY, "AWS_SECRET_ACCESS_KEY": SECRET_KEY}
         endpoint = f"http://127.0.0.1:{ports['s3.port']}"
         with serving(command, environment, f"{endpoint}/status", Path(folder, "log")):
+            yield endpoint
+
+
+@contextmanager
+def postgresql() -> Iterator[str]:
+    """Yield the URI of a database, with its password."""
+    programs, port = TOOLS / "postgresql/bin", free_port()
+    uri = f"postgresql://lakepress:{SECRET_KEY}@127.0.0.1:{port}/postgres"
+
+    def is_ready(uri: str) -> bool:
+        return subprocess.run([programs / "pg_isready", "--quiet", "--dbname", uri], check=False).returncode == 0
+
+    with tempfile.TemporaryDirectory(prefix="lakepress-postgresql-") as folder:
+        # It will not run as root.
+        user: dict[str, Any] = {"user": "nobody"} if os.geteuid() == 0 else {}
+        if user:
+            shutil.chown(folder, **user)
+        Path(folder, "password").write_text(SECRET_KEY)
+        flags = ["--username=lakepress", "--pwfile=password", "--auth=scram-sha-256", "--encoding=UTF8", "--no-sync"]
+        create = [str(programs / "initdb"), *flags, "data"]
+        subprocess.run(create, cwd=folder, env={}, stdout=subprocess.DEVNULL, check=True, **user)
+        command = [str(programs / "postgres"), "-D", "data", "-F", "-h", "127.0.0.1", "-p", str(port), "-k", ""]
+        with serving(command, {}, uri, Path(folder, "log"), is_ready, signal.SIGINT, **user):
+            yield uri
+
+
+@contextmanager
+def moto() -> Iterator[str]:
+    """Yield the endpoint of a mock of AWS, for its Glue."""
+    port = free_port()
+    endpoint = f"http://127.0.0.1:{port}"
+    with tempfile.TemporaryDirectory(prefix="lakepress-moto-") as folder:
+        command = [sys.executable, "-m", "moto.server", "--host", "127.0.0.1", "--port", str(port)]
+        environment = {"HOME": folder, "AWS_EC2_METADATA_DISABLED": "true"}
+        with serving(command, environment, f"{endpoint}/moto-api/data.json", Path(folder, "log")):
             yield endpoint
 
 

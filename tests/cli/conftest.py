@@ -3,6 +3,7 @@ import os
 
 import pytest
 from buckets import Bucket
+from catalogs import Sqlite
 from clouds import InAzure, InGcs
 from lakes import make_lake
 from places import InBucket, OnDisk
@@ -52,3 +53,9 @@ def place(new_place):
 @pytest.fixture(params=[InAzure, InGcs], ids=["azure", "gcs"])
 def cloud(request):
     return request.param()
+
+
+@pytest.fixture
+def catalog(request, tmp_path):
+    """Of Iceberg tables on disk, or in a bucket if it is given "s3"."""
+    return Sqlite(tmp_path, request.getfixturevalue("bucket") if getattr(request, "param", None) == "s3" else None)

@@ -1,0 +1,411 @@
+"""Each kind of Iceberg catalog; and runs that meet a rival, lose an answer or are killed."""
+
+import json
+import os
+import random
+import sqlite3
+import time
+from contextlib import closing
+from urllib.parse import parse_qs
+
+import pytest
+from botocore.auth import SigV4Auth
+from botocore.awsrequest import AWSRequest
+from botocore.credentials import Credentials
+from buckets import Bucket
+from catalogs import Glue, Postgres, Rest, Seaweed, Sqlite, failure, once, writes
+from iceberg_deletes import commit, equality_deletes, position_deletes, read
+from icebergs import visits
+from lakes import by_path, lakepress, start, statuses
+from proxy import RESET
+from pyiceberg.catalog.rest import RestCatalog
+from pyiceberg.types import StringType
+from servers import ACCESS_KEY, SECRET_KEY, free_port, moto, postgresql, seaweedfs
+
+A = {"region": "a"}
+KILLS = int(os.environ.get("LAKEPRESS_KILLS", "5"))
+KINDS = ["rest", "sqlite", "postgres", "glue"]
+TOKEN, CLIENT_SECRET = "t0ken-of-the-catalog", "s3cret+of&the:client"
+
+
+@pytest.fixture(scope="module")
+def postgres_uri():
+    with postgresql() as uri:
+        yield uri
+
+
+@pytest.fixture(scope="module")
+def moto_endpoint():
+    with moto() as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def rest(tmp_path):
+    with closing(Rest(tmp_path)) as catalog:
+        yield catalog
+
+
+@pytest.fixture
+def sqlite(tmp_path, bucket, proxy):
+    return Sqlite(tmp_path, bucket, proxy)
+
+
+@pytest.fixture
+def postgres(postgres_uri, bucket, proxy):
+    catalog = Postgres(postgres_uri, bucket, proxy)
+    with catalog.client:
+        yield catalog
+
+
+@pytest.fixture
+def glue(moto_endpoint, bucket, proxy, monkeypatch):
+    catalog = Glue(moto_endpoint, bucket, proxy)
+    monkeypatch.setenv("AWS_ENDPOINT_URL_GLUE", catalog.endpoint)
+    with closing(catalog.front):
+        yield catalog
+
+
+@pytest.fixture
+def each(request):
+    return request.getfixturevalue(request.param)
+
+
+def on(*kinds):
+    return pytest.mark.parametrize("each", kinds, indirect=True)
+
+
+def outputs(table, tmp_path, **options):
+    """All that the commands print or write, a real run's last."""
+    (tmp_path / "q.sql").write_text("SELECT kind FROM events WHERE id = 5")
+    advise = ["advise", "--queries", tmp_path / "q.sql"]
+    calls = [["report", "--html", tmp_path / "out.html"], ["report", "--json"], advise, [*advise, "--json"]]
+    calls += [["compact", "--dry-run"], ["compact", "--json", "--metrics-file", tmp_path / "out.prom"]]
+    runs = [lakepress(command, *table.arguments, *flags, **options) for command, *flags in calls]
+    return "".join([run.stdout + run.stderr for run in runs] + [path.read_text() for path in tmp_path.glob("out.*")])
+
+
+@on(*KINDS)
+def test_a_table_is_compacted_and_a_missing_one_is_named(each):
+    table = each.filled()
+    table.compact()
+    assert (len(table.append(visits(4)).rows()), len(table.files())) == (50, 3)
+    assert "missing" in lakepress("compact", f"iceberg://{each.namespace}.missing", *table.arguments[1:], code=2).stderr
+
+
+def test_the_rest_catalog_of_seaweedfs(tmp_path):
+    port = free_port()
+    with seaweedfs(port) as endpoint:
+        table = Seaweed(Bucket(endpoint, tmp_path), port).filled()
+        commit(table, equality_deletes(table, {"id": [0]}, A))
+        table.compact(read=read)
+        assert len(table.append(visits(4)).rows()) == 49
+
+
+def test_sql_catalogs_that_share_a_database_are_told_apart_by_name(tmp_path):
+    ours = Sqlite(tmp_path, name="ours").filled()
+    assert ours.run("--dry-run")["totals"]["files_in"] == 4
+    theirs = Sqlite(tmp_path, name="theirs").filled(location=f"file://{tmp_path}/theirs")
+    message = lakepress("compact", *ours.arguments, code=2).stderr
+    assert all(word in message for word in ("ours", "theirs", "--catalog-option"))
+    previous = ours.load().metadata_location
+    ours.compact("--catalog-option", "name=ours")
+    with closing(sqlite3.connect(tmp_path / "catalog.db")) as database:
+        query = "SELECT previous_metadata_location FROM iceberg_tables WHERE catalog_name = 'ours'"
+        assert (database.execute(query).fetchall(), theirs.replaces()) == ([(previous,)], [])
+
+
+def test_a_sql_catalog_from_before_views(catalog, tmp_path):
+    table = catalog.filled()
+    with closing(sqlite3.connect(tmp_path / "catalog.db")) as database:
+        database.execute("ALTER TABLE iceberg_tables DROP COLUMN iceberg_type")
+    table.catalog = Sqlite(tmp_path)
+    assert table.compact()["totals"]["files_out"] == 2
+
+
+def test_the_password_of_postgres_is_never_shown(postgres, tmp_path):
+    table = postgres.filled()
+    uri = postgres.uri.replace("://", "+psycopg2://")
+    postgres.uri = uri.replace(SECRET_KEY, "wr0ng-password")
+    refused = lakepress("compact", *table.arguments, "--json", code=None)
+    assert refused.returncode in (1, 2) and "wr0ng" not in refused.stdout + refused.stderr
+    postgres.uri = uri.replace(SECRET_KEY, SECRET_KEY.replace("-", "%2D", 1))
+    assert "test-secret" not in outputs(table, tmp_path) and len(table.replaces()) == 1
+
+
+def test_glue_keeps_its_own_facts_and_takes_an_account(glue):
+    table = glue.filled()
+
+    def described():
+        return glue.glue.get_table(DatabaseName=glue.namespace, Name="events")["Table"]
+
+    facts = {key: described()[key] for key in ("Name", "TableType", "StorageDescriptor", "Parameters")}
+    facts |= {"Description": "visits", "Owner": "ann", "Parameters": facts["Parameters"] | {"team": "web"}}
+    glue.glue.update_table(DatabaseName=glue.namespace, TableInput=facts)
+    version, glue.uri = described()["VersionId"], "glue://123456789012"
+    table.compact()
+    facts["Parameters"]["previous_metadata_location"] = facts["Parameters"]["metadata_location"]
+    facts["Parameters"]["metadata_location"] = table.load().metadata_location
+    assert {key: described()[key] for key in facts} == facts
+    assert {json.loads(request.body)["CatalogId"] for request in glue.front.requests} == {"123456789012"}
+    assert [json.loads(each.body)["VersionId"] for each in glue.front.requests if glue.is_commit(each)] == [version]
+
+
+def test_glue_falls_back_on_the_endpoint_of_all_services(glue, monkeypatch):
+    table = glue.filled()
+    monkeypatch.delenv("AWS_ENDPOINT_URL_GLUE")
+    assert table.compact(env={"AWS_ENDPOINT_URL": glue.endpoint})["totals"]["files_out"] == 2
+
+
+@pytest.mark.parametrize("version", ["1", "2"])
+def test_rest_with_a_path_a_prefix_and_a_nested_namespace(rest, version):
+    table = rest.filled(name="a.b.events", properties={"format-version": version})
+    rest.base, rest.prefix, rest.warehouse = "/api/catalog", "ws/main", "s3://some where/&"
+    rest.uri += rest.base
+    source = table.head().snapshot_id
+    table.compact("--catalog-option", f"warehouse={rest.warehouse}")
+    (body,) = (json.loads(request.body) for request in rest.front.requests if rest.is_commit(request))
+    assert {"type": "assert-ref-snapshot-id", "ref": "main", "snapshot-id": source} in body["requirements"]
+    assert {"type": "assert-table-uuid", "uuid": str(table.load().metadata.table_uuid)} in body["requirements"]
+    loaded = RestCatalog("through", uri=rest.uri, warehouse=rest.warehouse).load_table(table.name)
+    loaded.append(visits(4))
+    assert len(loaded.scan().to_arrow()) == 50
+
+
+def test_rest_with_a_token(rest, tmp_path):
+    table, rest.token = rest.filled(), TOKEN
+    for env in ({}, {"LAKEPRESS_CATALOG_TOKEN": "wr0ng-token"}):
+        refused = lakepress("compact", *table.arguments, env=env, code=None)
+        assert refused.returncode in (1, 2) and "wr0ng" not in refused.stdout + refused.stderr
+    assert TOKEN not in outputs(table, tmp_path, env={"LAKEPRESS_CATALOG_TOKEN": TOKEN})
+    assert len(table.replaces()) == 1
+
+
+def test_rest_with_client_credentials(rest, tmp_path):
+    table, rest.token, rest.credential = rest.filled(), TOKEN, f"lakepress:{CLIENT_SECRET}"
+    refused = lakepress("compact", *table.arguments, env={"LAKEPRESS_CATALOG_CREDENTIAL": "id:wr0ng"}, code=None)
+    assert refused.returncode in (1, 2) and "wr0ng" not in refused.stdout + refused.stderr
+    env = {"LAKEPRESS_CATALOG_CREDENTIAL": rest.credential}
+    text = outputs(table, tmp_path, env=env)
+    assert TOKEN not in text and "s3cret" not in text and len(table.replaces()) == 1
+    assert rest.front.requests[0].path == "/v1/oauth/tokens"
+    rest.front.requests.clear()
+    options = [f"oauth2-server-uri={rest.uri}/other/oauth/tokens", "scope=PRINCIPAL_ROLE:ALL"]
+    table.run(*(f"--catalog-option={option}" for option in options), env=env)
+    asked = rest.front.requests[0]
+    assert (asked.path, parse_qs(asked.body.decode())["scope"]) == ("/other/oauth/tokens", ["PRINCIPAL_ROLE:ALL"])
+
+
+def test_rest_requests_are_signed_as_botocore_signs_them(rest):
+    table = rest.filled(name="a.b.events")
+    options = ["rest.sigv4-enabled=true", "rest.signing-name=glue", "rest.signing-region=eu-west-1", "warehouse=1:a/b"]
+    table.compact(*(f"--catalog-option={option}" for option in options))
+    signer = SigV4Auth(Credentials(ACCESS_KEY, SECRET_KEY), "glue", "eu-west-1")
+    for sent in rest.front.requests:
+        parts = dict(part.strip(",").split("=") for part in sent.headers["authorization"].split()[1:])
+        headers = {name: sent.headers[name] for name in parts["SignedHeaders"].split(";")}
+        request = AWSRequest(sent.method, rest.uri + sent.path, headers, sent.body)
+        request.context["timestamp"] = headers["x-amz-date"]
+        expected = signer.signature(signer.string_to_sign(request, signer.canonical_request(request)), request)
+        assert parts["Signature"] == expected, sent.path
+
+
+def race(table, rival):
+    """The rival commits just before the run does. The table must read as the rival left it."""
+    source, seen = table.head(), []
+    table.catalog.before_commit(lambda: (rival(table), seen.append((read(table), table.load()))))
+    document = table.run()
+    ((rows, theirs),) = seen
+    ours = table.load()
+    assert (read(table), table.strays(), ours.schema()) == (rows, set(), theirs.schema())
+    assert all(ours.refs()[name] == ref for name, ref in theirs.refs().items() if name != "main")
+    assert all(snapshot in ours.snapshots() for snapshot in theirs.snapshots())
+    if document["tables"][0]["commit"]:
+        assert ours.current_snapshot().parent_snapshot_id == theirs.current_snapshot().snapshot_id
+        table.check_commit(document, source)
+    else:
+        assert ours.metadata_location == theirs.metadata_location
+    return document
+
+
+def roll_back(table):
+    table.load().manage_snapshots().rollback_to_snapshot(table.head().parent_snapshot_id).commit()
+
+
+HARMLESS = {
+    "append": lambda table: table.append(visits(4)),
+    "equality delete": lambda table: commit(table, equality_deletes(table, {"id": [1, 301]}, A)),
+    "global delete": lambda table: commit(table, equality_deletes(table, {"id": [1, 101]}, spec=0)),
+    "new column": lambda table: table.load().update_schema().add_column("note", StringType()).commit(),
+    "new spec": lambda table: table.load().update_spec().add_identity("kind").commit(),
+    "branch": lambda table: table.append(visits(4), branch="trial"),
+}
+CONFLICTING = {
+    "delete": lambda table: table.load().delete("id = 1"),
+    "file delete": lambda table: table.load().delete("id >= 300"),
+    "overwrite": lambda table: table.load().overwrite(visits(5), "region = 'a'"),
+    "position delete": lambda table: commit(table, position_deletes(table, {table.files()[-1].path: [1]}, A)),
+    "rollback": roll_back,
+}
+
+
+def cases(rivals):
+    """The first on every kind of catalog, and the others on two."""
+    first, *others = rivals
+    pairs = [(kind, first) for kind in KINDS] + [(kind, name) for kind in KINDS[:2] for name in others]
+    return pytest.mark.parametrize(("each", "rival"), pairs, indirect=["each"])
+
+
+@cases(HARMLESS)
+def test_a_rival_that_leaves_our_files_alone_is_kept_and_we_commit(each, rival):
+    table = each.filled()
+    table.load().manage_snapshots().create_branch(table.head().snapshot_id, "trial").commit()
+    assert statuses(race(table, HARMLESS[rival])) == {"region=a": "compacted", "region=b": "compacted"}
+    assert len(table.replaces()) == 1
+
+
+@cases(CONFLICTING)
+def test_a_rival_that_changes_a_group_is_never_undone(each, rival):
+    partitions = by_path(race(each.filled(), CONFLICTING[rival]))
+    assert [(partitions[f"region={region}"]["status"], partitions[f"region={region}"]["code"]) for region in "ab"] == [
+        ("deferred", "inputs_changed"),
+        ("compacted", "small_files"),
+    ]
+
+
+@pytest.mark.parametrize("kind", ["position", "equality"])
+def test_rows_come_back_if_a_delete_that_we_applied_is_rolled_back(rest, kind):
+    table = rest.filled()
+    by_position = {table.files()[-1].path: [1]}
+    commit(
+        table,
+        position_deletes(table, by_position, A) if kind == "position" else equality_deletes(table, {"id": [1]}, A),
+    )
+    assert statuses(race(table, roll_back)) == {"region=a": "deferred", "region=b": "compacted"}
+    assert len(table.rows()) == 40
+
+
+def test_nothing_is_committed_if_every_group_is_abandoned(rest):
+    document = race(rest.filled(), lambda table: table.load().delete("user = 1"))
+    assert (set(statuses(document).values()), document["tables"][0]["commit"]) == ({"deferred"}, None)
+
+
+def test_a_run_outlasts_several_rivals(rest):
+    table, numbers = rest.filled(), [4, 5, 6]
+    rest.front.rule = lambda request: (
+        rest.is_commit(request) and numbers and table.append(visits(numbers.pop())) and None
+    )
+    source = table.head()
+    table.check_commit(table.run(), source)
+    assert (len(table.rows()), len(table.files())) == (70, 5)
+
+
+@on("rest", "sqlite")
+def test_a_table_that_is_made_anew_under_the_name_gets_no_commit(each):
+    table = each.filled()
+    each.before_commit(lambda: (each.client.drop_table(table.name), each.create(by=["region"]).append(visits(7))))
+    assert table.run(code=None)["tables"][0]["commit"] is None
+    assert (len(table.rows()), table.replaces()) == (10, [])
+
+
+@on("rest", "sqlite")
+def test_two_runs_at_once_double_no_row(each):
+    table, documents = each.filled(), []
+    rows = table.rows()
+    each.before_commit(lambda: documents.append(table.run()))
+    documents.append(table.run())
+    assert sorted(bool(document["tables"][0]["commit"]) for document in documents) == [False, True]
+    assert (table.rows(), len(table.files()), len(table.replaces()), table.strays()) == (rows, 2, 1, set())
+
+
+@pytest.mark.parametrize(
+    ("each", "answer"),
+    [("rest", 500), ("rest", 504), ("rest", 409), ("rest", "cut"), ("glue", 500), ("glue", "cut")],
+    indirect=["each"],
+)
+def test_a_commit_whose_answer_is_lost_counts_once(each, answer):
+    table = each.filled()
+    source = table.head()
+
+    def lose(request):
+        request.forward()
+        table.append(visits(4))
+        return RESET if answer == "cut" else failure(answer, "CommitStateUnknownException")
+
+    once(each.front, each.is_commit, lose)
+    table.check_commit(table.run(), source)
+    assert (len(table.rows()), len(table.files()), len(table.replaces()), table.strays()) == (50, 3, 1, set())
+
+
+def test_outputs_stay_while_the_outcome_is_unknown(rest):
+    table, held = rest.filled(), []
+    rows = table.rows()
+
+    def fall_silent(request):
+        held.extend([request] * rest.is_commit(request))
+        return held and failure(504, "CommitStateUnknownException")
+
+    rest.front.rule = fall_silent
+    document = table.run(code=1)
+    assert (document["tables"][0]["commit"], bool(document["errors"]), len(table.strays())) == (None, True, 2)
+    assert held[0].forward().status == 200
+    assert (table.rows(), len(table.files()), table.strays()) == (rows, 2, set())
+
+
+def test_a_commit_that_timed_out_may_land_after_the_run(rest):
+    table = rest.filled()
+    rows = table.rows()
+    once(rest.front, rest.is_commit, lambda _: failure(504, "CommitStateUnknownException"))
+    table.run(code=None)
+    next(filter(rest.is_commit, rest.front.requests)).forward()
+    assert (table.rows(), len(table.files()), len(table.replaces())) == (rows, 2, 1)
+
+
+def test_outputs_are_removed_if_the_commit_is_forbidden(rest):
+    table = rest.filled()
+    rest.front.rule = lambda request: rest.is_commit(request) and failure(403, "ForbiddenException", "read only")
+    assert "read only" in json.dumps(table.run(code=1))
+    assert (len(table.rows()), table.replaces(), table.strays()) == (40, [], set())
+
+
+def check_after_a_kill(table, rows):
+    assert table.rows() == rows
+    table.run()
+    assert (table.rows(), len(table.files()), len(table.replaces())) == (rows, 2, 1)
+
+
+@pytest.mark.parametrize(
+    ("each", "moment"),
+    [("sqlite", ".parquet"), ("sqlite", ".avro"), ("sqlite", ".metadata.json"), ("rest", "commit"), ("glue", "commit")],
+    indirect=["each"],
+)
+def test_kill_9_after_each_kind_of_write(each, moment):
+    table = each.filled()
+    rows = table.rows()
+
+    def kill(request):
+        request.forward()
+        process.kill()
+        return RESET
+
+    proxy, is_due = (each.front, each.is_commit) if moment == "commit" else (each.proxy, writes(moment))
+    once(proxy, is_due, kill)
+    process = start("compact", *table.arguments)
+    process.communicate(timeout=120)
+    assert (process.returncode, len(table.replaces())) == (-9, moment == "commit")
+    check_after_a_kill(table, rows)
+
+
+def test_kill_9_at_random_moments(catalog):
+    table = catalog.filled()
+    rows, rng, kills, started = table.rows(), random.Random(7), 0, time.monotonic()
+    table.run()
+    lasts = time.monotonic() - started
+    while kills < KILLS:
+        table = catalog.filled(name=f"lake.events_{rng.getrandbits(64)}")
+        process = start("compact", *table.arguments)
+        time.sleep(rng.random() * lasts)
+        process.kill()
+        process.communicate()
+        kills, lasts = (kills + 1, lasts) if process.returncode == -9 else (kills, lasts * 0.8)
+        check_after_a_kill(table, rows)
