@@ -9,7 +9,7 @@ use tokio_util::sync::CancellationToken;
 use crate::cli::layer::{self, Layer, OF_THE_CALL};
 use crate::cli::options::Flags;
 use crate::compact::report::{Request, report};
-use crate::compact::{Caller, Context, Schedule, advice};
+use crate::compact::{Caller, Context, Schedule, advice, open};
 use crate::config::Settings;
 use crate::error::{self, Kind};
 use crate::model::event::Event;
@@ -171,7 +171,7 @@ async fn schedule(mut context: Context) -> error::Result<Schedule> {
 }
 
 impl Job {
-    /// `table` is a folder, or a `file://`, `s3://`, `gs://` or `az://` URL.
+    /// `table` is a folder, a `file://`, `s3://`, `gs://` or `az://` URL, or `iceberg://namespace.table` with the option `catalog`.
     pub fn new(table: impl Into<String>) -> Self {
         Self { table: table.into(), options: Layer::new(), observer: Arc::new(|_| {}) }
     }
@@ -262,7 +262,7 @@ impl Job {
             settings.dry_run |= is_dry;
             let places = flags.store.places(&self.table, flags.options.to.as_deref())?;
             crate::cli::runtime()?
-                .block_on(async { work(Context::open(&self.caller(), &places, settings).await?, &flags).await })
+                .block_on(async { work(open(&self.caller(), &places, settings).await?, &flags).await })
         };
         let result = std::thread::scope(|scope| {
             let thread = std::thread::Builder::new().stack_size(8 << 20).spawn_scoped(scope, run);

@@ -21,8 +21,7 @@ fn examples(calls: &[&str]) -> String {
     format!("Examples:\n{lines}\n{EXIT_CODES}")
 }
 
-pub const TABLE: &str =
-    "A folder, or a file://, s3://, gs:// or az:// URL, of a table, a partition, or a prefix over many tables";
+pub const TABLE: &str = "A folder, or a file://, s3://, gs:// or az:// URL, of a table, a partition, or a prefix over many tables; or iceberg://namespace.table";
 
 /// Fixes the file layout of a data lake: merges small Parquet files, sorted, with no cluster.
 #[derive(Parser)]
@@ -44,6 +43,7 @@ pub enum Command {
         "compact ./events --dry-run",
         "compact s3://lake/events --sort user_id,event_ts --since 7d --max-duration 30m",
         "compact ./events --to ./events_sorted --sort ts:desc --codec snappy",
+        "compact iceberg://db.events --catalog sqlite:////data/catalog.db",
     ]))]
     Compact(Box<CompactArgs>),
     /// Compact the tables of a config, the most useful work first

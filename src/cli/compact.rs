@@ -38,8 +38,8 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
             [table].into_iter().chain(&flags.store.flags()).map(|word| text::shell_word(word)).collect();
         let mut context = console.open(flags.store.places(table, flags.options.to.as_deref())?, settings).await?;
         advice::follow(&mut context).await?;
-        let Settings { keep, sort, .. } = &context.settings;
-        let call = Call { locator: locator.join(" "), keep: Some(*keep), has_sort: !sort.is_empty() };
+        let (keep, has_sort) = (Some(context.settings.keep), !context.settings.order().is_empty());
+        let call = Call { locator: locator.join(" "), keep, has_sort };
         let schedule = Schedule::plan(Arc::new(context)).await?;
         let plan = schedule.summary();
         if plan.dry_run {

@@ -10,7 +10,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
 use super::options::{LogFormat, Output};
-use crate::compact::{Caller, Context};
+use crate::compact::{self, Caller, Context};
 use crate::config::Settings;
 use crate::error::{Error, Kind, until};
 use crate::model::summary::Summary;
@@ -103,7 +103,7 @@ impl Console {
     }
 
     pub async fn open(&self, places: Places, settings: Settings) -> Result<Context, Error> {
-        Context::open(&self.caller(), &places, settings).await
+        compact::open(&self.caller(), &places, settings).await
     }
 
     /// After a signal, a command has a few seconds to clear up, since its store may not be answering.

@@ -12,7 +12,7 @@ use super::options::Flags;
 use super::sinks;
 use crate::error::{Error, Result};
 use crate::model::text;
-use crate::store::address::Address;
+use crate::store::address::{Address, Catalog};
 use crate::store::check_endpoint;
 
 /// An option with no values is set back to its default. A switch is `true`, or has none.
@@ -73,6 +73,7 @@ pub fn check(command: &Command, name: &str, values: Vec<String>) -> Result<Vec<S
         let checked = match name {
             "endpoint" => check_endpoint(value),
             "webhook" => sinks::check_webhook(value).map(drop),
+            "catalog-option" => Catalog::new("", std::slice::from_ref(value)).map(drop),
             "state" | "to" => Address::parse(value).map(drop),
             _ => Ok(()),
         };
@@ -137,10 +138,11 @@ pub fn words(command: &Command, layer: &Layer) -> Vec<String> {
     words
 }
 
-/// The options that say what is done to a table.
+/// The options that say what is done to a table, with no password.
 pub fn of_a_table(layer: &Layer) -> Layer {
     let mut layer = layer.clone();
     layer.retain(|name, _| !OF_THE_CALL.contains(&name.as_str()) && !["dry-run", "yes"].contains(&name.as_str()));
+    layer.get_mut("catalog").into_iter().flatten().for_each(|uri| *uri = text::without_password(uri));
     layer
 }
 

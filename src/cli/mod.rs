@@ -20,7 +20,7 @@ use clap::{CommandFactory, FromArgMatches};
 use serde::Serialize;
 use tokio::runtime::Runtime;
 
-use crate::compact::{Context, history, maintain, sketch, undo};
+use crate::compact::{Context, history, maintain, open_plain, sketch, undo};
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::heap;
@@ -152,7 +152,7 @@ fn for_reading(dry_run: bool) -> Settings {
 
 async fn context(console: &Console, args: &TableArgs, dry_run: bool) -> Result<Arc<Context>> {
     console.configure(args.output);
-    console.open(args.store.places(&args.table, None)?, for_reading(dry_run)).await.map(Arc::new)
+    open_plain(&console.caller(), &args.store.places(&args.table, None)?, for_reading(dry_run)).await.map(Arc::new)
 }
 
 async fn print_config(console: &Console, args: &InitArgs) -> Result<Exit> {

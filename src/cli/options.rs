@@ -17,7 +17,7 @@ use crate::model::codec::Codec;
 use crate::model::order::SortColumn;
 use crate::model::text;
 use crate::store::Access;
-use crate::store::address::{Address, Places};
+use crate::store::address::{Address, Catalog, Places};
 
 /// All that `compact` takes, but its table.
 #[derive(Args)]
@@ -77,6 +77,12 @@ pub struct StoreArgs {
     /// The AWS profile
     #[arg(long, help_heading = "Store")]
     profile: Option<String>,
+    /// The catalog of an iceberg:// table: https://host/path (REST), sqlite:////data/catalog.db, postgresql://user@host/db or glue://
+    #[arg(long, value_name = "URI", help_heading = "Store")]
+    catalog: Option<String>,
+    /// A setting of the catalog, such as warehouse=NAME; may be repeated
+    #[arg(long, value_name = "KEY=VALUE", help_heading = "Store")]
+    catalog_option: Vec<String>,
 }
 
 impl StoreArgs {
@@ -91,18 +97,22 @@ impl StoreArgs {
                 profile: self.profile.clone(),
                 ..Access::default()
             },
+            catalog: Some(Catalog::new(self.catalog.as_deref().unwrap_or_default(), &self.catalog_option)?)
+                .filter(|_| self.catalog.is_some()),
         })
     }
 
-    /// Those that are set, by their flags' names.
+    /// Those that are set, by their flags' names, with no password.
     pub fn given(&self) -> Vec<(&'static str, String)> {
         let flags = [
             ("state", &self.state),
             ("endpoint", &self.endpoint),
             ("region", &self.region),
             ("profile", &self.profile),
+            ("catalog", &self.catalog.as_deref().map(text::without_password)),
         ];
-        flags.into_iter().filter_map(|(name, value)| Some((name, value.clone()?))).collect()
+        let options = self.catalog_option.iter().map(|option| ("catalog-option", option.clone()));
+        flags.into_iter().filter_map(|(name, value)| Some((name, value.clone()?))).chain(options).collect()
     }
 
     /// The flags with which another command reaches the same store and state.
@@ -151,10 +161,10 @@ pub struct Options {
     /// The false-positive rate of bloom filters, as 0.01 or 1% [default: 0.01]
     #[arg(long, value_name = "RATE", value_parser = rate, help_heading = "Layout")]
     bloom_fpp: Option<f64>,
-    /// The aim for each file; those from half to twice this are well sized [default: 256MiB]
+    /// The aim for each file; those from half to twice this are well sized [default: the table's own, else 256MiB]
     #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Layout")]
     target_size: Option<u64>,
-    /// zstd[:level], snappy, gzip[:level], lz4, brotli[:level] or none [default: zstd]
+    /// zstd[:level], snappy, gzip[:level], lz4, brotli[:level] or none [default: the table's own, else zstd]
     #[arg(long, help_heading = "Layout")]
     codec: Option<Codec>,
     /// The most rows in a row group [default: 131072, fewer in small files]
@@ -191,6 +201,9 @@ pub struct Options {
     /// Fewer small files than this are not worth a merge [default: 2; run: 5]
     #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..), help_heading = "Selection")]
     min_files: Option<usize>,
+    /// Rewrite a file of a Delta or Iceberg table once this share of its rows is deleted, as 0.3 or 30% [default: 30%]
+    #[arg(long, value_name = "RATE", value_parser = share, help_heading = "Selection")]
+    max_deleted: Option<f64>,
     /// Also rewrite well-sized files, unless they are ours and have these settings
     #[arg(long, help_heading = "Selection")]
     rewrite_all: bool,
@@ -238,10 +251,17 @@ fn size_of_at_least<const LEAST: u64>(given: &str) -> Result<u64, String> {
     }
 }
 
-fn rate(given: &str) -> Result<f64, &'static str> {
+fn share(given: &str) -> Result<f64, &'static str> {
     let (number, whole) = given.trim().strip_suffix('%').map_or((given, 1.0), |percent| (percent, 100.0));
-    let rate = number.trim().parse::<f64>().ok().map(|number| number / whole);
-    rate.filter(|rate| (0.000_01..=0.5).contains(rate)).ok_or("give a rate from 0.00001 to 0.5, such as 0.01 or 1%")
+    let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
+    share.filter(|share| (0.0..=1.0).contains(share)).ok_or("give a share from 0 to 1, such as 0.3 or 30%")
+}
+
+fn rate(given: &str) -> Result<f64, &'static str> {
+    share(given)
+        .ok()
+        .filter(|rate| (0.000_01..=0.5).contains(rate))
+        .ok_or("give a rate from 0.00001 to 0.5, such as 0.01 or 1%")
 }
 
 fn period(given: &str) -> Result<Period, String> {
@@ -276,6 +296,10 @@ impl Options {
                 bloom_fpp: self.bloom_fpp.unwrap_or(default.layout.bloom_fpp),
             },
             sort: self.sort.as_ref().or(self.cluster.as_ref()).cloned().unwrap_or_default(),
+            table_order: Vec::new(),
+            is_target_size_given: self.target_size.is_some(),
+            is_codec_given: self.codec.is_some(),
+            max_deleted: self.max_deleted.unwrap_or(default.max_deleted),
             queries: (!self.queries.is_empty()).then(|| Queries {
                 paths: self.queries.clone(),
                 table_name: self.table_name.clone(),

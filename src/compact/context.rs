@@ -1,5 +1,6 @@
 //! What all the parts of one run share.
 
+use std::collections::BTreeMap;
 use std::ops::Deref;
 use std::sync::Arc;
 
@@ -8,6 +9,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::budget::{Budget, Budgets};
+use super::log::Log;
 use super::memo::Memo;
 use super::pace::{Pace, Stint};
 use super::report::Census;
@@ -17,13 +19,13 @@ use crate::config::Settings;
 use crate::error::{Error, Result, until};
 use crate::model::event::{Event, Observer};
 use crate::model::run_id;
+use crate::model::schema::{Meaning, Schema};
 use crate::model::summary::Verdict;
 use crate::plan::{Group, Limits, Planner};
 use crate::rewrite::format::page;
 use crate::rewrite::{self, Inspector, Task};
-use crate::store::Location;
-use crate::store::address::Places;
 use crate::store::meter::Meter;
+use crate::store::{Access, Location};
 use crate::table::plain::machine::Machine;
 use crate::table::plain::{Actor, PlainTable};
 
@@ -122,6 +124,10 @@ pub struct Context {
     pub settings: Settings,
     /// What `--to` names.
     pub destination: Option<Location>,
+    /// Set if the session's location is the view of a table with a log.
+    pub log: Option<Arc<Log>>,
+    /// How other buckets are reached, should a log name them.
+    pub access: Access,
     /// Tells apart tables of one call that have the same URL.
     pub server: String,
     pub budget: Arc<Budget>,
@@ -137,27 +143,17 @@ pub struct Context {
 }
 
 impl Context {
-    pub async fn open(caller: &Caller, places: &Places, settings: Settings) -> Result<Self> {
-        let (top, state, destination) = caller.until_stopped(places.open(&caller.meter)).await?;
-        Self::new(caller.session(top, state), settings, destination)
-    }
-
     pub fn new(session: Session, settings: Settings, destination: Option<Location>) -> Result<Self> {
         let is_remote = [Some(&session.top), destination.as_ref()].into_iter().flatten().any(Location::is_remote);
-        let mut budgets = Budgets::new(is_remote, settings.dry_run);
-        Self::sharing(session, settings, destination, &mut budgets)
+        Ok(Self::within(Budgets::new(is_remote, settings.dry_run).of(&settings)?, session, settings, destination))
     }
 
-    pub(super) fn sharing(
+    pub(super) fn within(
+        budget: Arc<Budget>,
         session: Session,
         settings: Settings,
         destination: Option<Location>,
-        budgets: &mut Budgets,
-    ) -> Result<Self> {
-        Ok(Self::within(budgets.of(&settings)?, session, settings, destination))
-    }
-
-    fn within(budget: Arc<Budget>, session: Session, settings: Settings, destination: Option<Location>) -> Self {
+    ) -> Self {
         Self {
             halt: session.stop.child_token(),
             limits: budget.limits(&settings),
@@ -165,6 +161,8 @@ impl Context {
             session,
             settings,
             destination,
+            log: None,
+            access: Access::default(),
             server: String::new(),
             budget,
             inspector: Inspector::default(),
@@ -178,7 +176,7 @@ impl Context {
     pub(super) fn for_reading(&self) -> Self {
         let settings = Settings { dry_run: true, min_age: Default::default(), ..self.settings.clone() };
         let session = self.session.session(self.session.top.clone(), self.session.state.clone());
-        Self::within(self.budget.clone(), session, settings, None)
+        Self { log: self.log.clone(), ..Self::within(self.budget.clone(), session, settings, None) }
     }
 
     /// Sets `halt` when the time is up, unless the result has been dropped by then.
@@ -219,13 +217,20 @@ impl Context {
 
     /// A task with all the memory that the group may have, that reports no progress.
     pub fn task<'a>(&'a self, group: &'a Group) -> Task<'a> {
+        let (meaning, memory) = (&group.files[0].facts.meaning, self.budget.for_rows(group));
+        Task { meaning, order: &group.order, memory, ..self.task_to_read(group.schema()) }
+    }
+
+    /// For a scan of a few columns.
+    pub fn task_to_read<'a>(&'a self, schema: &'a Schema) -> Task<'a> {
+        static NO_KEYS: Meaning = Meaning { parts: BTreeMap::new(), fingerprint: 0 };
         Task {
             pool: &self.budget.pool,
-            schema: group.schema(),
-            meaning: &group.files[0].facts.meaning,
-            order: &group.order,
+            schema,
+            meaning: &NO_KEYS,
+            order: &[],
             layout: &self.settings.layout,
-            memory: self.budget.for_rows(group),
+            memory: self.budget.rewrite.total(),
             page_limit: self.page_limit(),
             may_copy: !self.settings.rewrite_all,
             stop: &self.session.stop,

@@ -15,6 +15,7 @@ use crate::model::names::{self, Role};
 use crate::model::run_id;
 use crate::store::{Listing, Location};
 use crate::table::discover::{Content, Found, Walk};
+use crate::table::markers;
 use crate::table::plain::Partition;
 use crate::table::plain::history::{self, Past};
 use crate::table::plain::journal::{self, END, Purpose};
@@ -82,6 +83,7 @@ pub async fn check(context: &Context, destination: &Location, found: &[Found]) -
     for Found { place, content, .. } in found {
         match content {
             Content::Refused(reason) => return Err(Error::usage(reason.clone())),
+            Content::Delta => return Err(Error::usage(markers::delta_refusal(place))),
             Content::Unlistable(error) => return Err(error.clone()),
             Content::Files(_) | Content::Unlisted => {}
         }

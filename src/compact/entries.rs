@@ -41,7 +41,11 @@ impl Entry {
     fn ground(&self, address: &Address) -> Ground {
         let folder = address.folder().unwrap_or_default();
         let url = format!("{}/", address.url_of(&folder).trim_end_matches('/'));
-        Ground { url, folder, server: address.cloud().and(self.places.access.endpoint.clone()) }
+        let server = match address {
+            Address::Iceberg(_) => self.places.server(),
+            _ => address.cloud().and(self.places.access.endpoint.clone()),
+        };
+        Ground { url, folder, server }
     }
 
     pub fn source(&self) -> Ground {

@@ -53,7 +53,7 @@ pub struct Fetcher<'a> {
     pub context: &'a Arc<Context>,
     pub place: &'a Location,
     pub shelf: Arc<Shelf>,
-    /// A sample needs only parts of its files, and no hashes.
+    /// A sample needs only parts of its files. Only a journal needs their hashes.
     pub is_sample: bool,
 }
 
@@ -122,7 +122,7 @@ impl<'a> Fetcher<'a> {
                 Download::Placed(source, version) => (source, version, None),
             };
             let footer = context.inspector.footer_of(&*source)?;
-            let content = if is_sample { String::new() } else { source.content_hash()? };
+            let content = if is_sample || context.log.is_some() { String::new() } else { source.content_hash()? };
             let source = match fresh {
                 Some(bytes) if is_sample => {
                     if let Some(bytes) = place.is_remote().then(|| context.stash.shelve(&bytes)).flatten() {

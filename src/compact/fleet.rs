@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::advice;
 use super::budget::Budgets;
-use super::context::{Caller, Context};
+use super::context::Caller;
 use super::entries::{self, Entry, Ground};
-use super::run::Run;
 use super::schedule::Schedule;
 use super::work::{over_budget, verdict_for};
+use super::{advice, open};
 use crate::config::Settings;
 use crate::error::{Error, Kind, Result};
 use crate::model::summary::{Code, Status, Verdict};
@@ -95,17 +94,13 @@ pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Resu
             continue;
         }
         let plan = async {
-            let (top, state, destination) = caller.until_stopped(entry.places.open(&caller.meter)).await?;
-            let mut context =
-                Context::sharing(caller.session(top, state), entry.settings.within(whole), destination, &mut budgets)?;
-            context.server = entry.places.access.endpoint.unwrap_or_default();
+            let mut context = open::sharing(&caller, &entry.places, entry.settings.within(whole), &mut budgets).await?;
             context.settings.queries.iter_mut().for_each(|queries| queries.may_guess = false);
             advice::follow(&mut context).await?;
-            Run::plan(Arc::new(context)).await
+            schedule.add(Arc::new(context)).await
         };
-        match plan.await {
-            Ok(run) => schedule.add(run),
-            Err(error) => schedule.add_unplanned(label, failure(&error)),
+        if let Err(error) = plan.await {
+            schedule.add_unplanned(label, failure(&error));
         }
     }
     Ok(schedule)

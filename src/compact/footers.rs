@@ -144,7 +144,10 @@ impl<'a> Footers<'a> {
             if *last != fetched.protection {
                 last = Arc::new(fetched.protection);
             }
-            let facts = context.inspector.facts_of(&fetched.bytes, entry.size)?;
+            let mut facts = context.inspector.facts_of(&fetched.bytes, entry.size)?;
+            if let Some(log) = &context.log {
+                facts.schema = log.labelled(&facts.schema);
+            }
             let file = DataFile { facts, protection: last.clone(), entry: entry.clone() };
             context.census.iter().for_each(|census| census.note_footer(&place, &file, &fetched.bytes));
             if let Some(bytes) = kept {

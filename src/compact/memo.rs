@@ -47,6 +47,10 @@ pub fn key(context: &Context, partition: &Partition, listing: &Listing) -> Strin
         (&entry.name, entry.size, &entry.identity, entry.archived, is_young, is_excluded(&entry.name)).hash(&mut hash);
     }
     listing.links.iter().chain(&listing.unnameable).for_each(|name| (name, is_excluded(name)).hash(&mut hash));
+    if let Some(log) = &context.log {
+        (&settings.table_order, settings.max_deleted.to_bits()).hash(&mut hash);
+        log.digest(&partition.place, listing, &mut hash);
+    }
     format!("{:032x}", hash.digest128())
 }
 

@@ -1,4 +1,4 @@
-//! Carries out one partition's plan, under its lease.
+//! Carries out one partition's plan.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,19 +8,21 @@ use tokio_util::sync::CancellationToken;
 
 use super::budget::Gate;
 use super::context::Context;
-use super::group::{Done, Worker};
+use super::group::{self, Attempt, Done, Ending, Tried};
+use super::log::Log;
 use super::prepare::Preparer;
 use super::progress::Share;
-use super::settle;
-use super::work::{Forecast, Prepared, Work, batches, over_budget, verdict_for};
+use super::swapping::Swapper;
+use super::tally::Tally;
+use super::work::{Forecast, Work, batches, verdict_for};
+use super::{replace, settle};
 use crate::config::units::MIB;
-use crate::error::{Kind, Result};
-use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
+use crate::error::Result;
+use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
 use crate::plan::ration::Purse;
 use crate::store::Listing;
 use crate::table::plain::lease::{Lease, Leases};
 use crate::table::plain::recover;
-use crate::table::plain::swap::Outcome;
 
 /// Three large groups are under way at once, so that one downloads and one uploads while one is
 /// rewritten. Small ones spend their time waiting for the store, so more of them are.
@@ -31,6 +33,31 @@ pub fn pipeline() -> Gate {
 const LARGE_GROUP: u64 = 128 * MIB;
 const SMALL_GROUP: u64 = 3 * LARGE_GROUP / GROUPS_AT_ONCE as u64;
 pub const GROUPS_AT_ONCE: usize = 16;
+
+pub enum Worked {
+    Ended(PartitionSummary),
+    /// Its groups wait for their table's commit.
+    Waiting(Box<Tally>, Vec<Done>),
+}
+
+/// The summaries of some partitions of one table, after the one commit that any of them wait for.
+pub async fn conclude(context: &Context, mut all: Vec<Worked>) -> Vec<PartitionSummary> {
+    if let Some(log) = &context.log {
+        let waiting = all
+            .iter_mut()
+            .filter_map(|worked| if let Worked::Waiting(_, groups) = worked { Some(groups) } else { None });
+        // Each group that it fails bears the error.
+        let _ = replace::commit(context, log, waiting.flatten().collect()).await;
+    }
+    let summary = |worked| match worked {
+        Worked::Ended(summary) => summary,
+        Worked::Waiting(mut tally, groups) => {
+            groups.into_iter().for_each(|done| tally.add_rewritten(context, done));
+            tally.finish()
+        }
+    };
+    all.into_iter().map(summary).collect()
+}
 
 pub struct Executor<'a> {
     pub preparer: Preparer<'a>,
@@ -43,19 +70,23 @@ pub struct Executor<'a> {
 
 impl Executor<'_> {
     /// `work` is the plan that `planned` sums up, unless there was no memory to hold it.
-    pub async fn run(&self, planned: PartitionSummary, work: Option<Work>) -> PartitionSummary {
+    pub async fn run(&self, planned: PartitionSummary, work: Option<Work>) -> Worked {
         let context = self.preparer.context;
         context.stint.has_begun.cancel();
         context.stash.is_at_work.store(true, Relaxed);
         let bytes = planned.bytes_read().min(self.purse.bytes);
         let share = Share::new(&context.session.observer, bytes);
-        let mut summary = self.leased(planned.clone(), work, &share).await.unwrap_or_else(|verdict| {
-            let skipped_files = planned.skipped_files.clone();
-            PartitionSummary { skipped_files, ..PartitionSummary::new(self.preparer.route.label(), verdict) }
-                .short_of(&planned)
-        });
+        let worked = match &context.log {
+            Some(log) => self.for_log(log, planned, work, &share).await,
+            None => Worked::Ended(self.leased(planned.clone(), work, &share).await.unwrap_or_else(|verdict| {
+                let skipped_files = planned.skipped_files.clone();
+                PartitionSummary { skipped_files, ..PartitionSummary::new(self.preparer.route.label(), verdict) }
+                    .short_of(&planned)
+            })),
+        };
         context.stash.forget(&self.preparer.route.source);
         self.leads.iter().flatten().for_each(|token| token.cancel());
+        let Worked::Ended(mut summary) = worked else { return worked };
         if summary.verdict.code == Code::Interrupted {
             summary.verdict = context.why_halted().unwrap_or(summary.verdict);
         }
@@ -63,7 +94,7 @@ impl Executor<'_> {
         if summary.verdict.status == Status::Compacted && summary.backlog_files == 0 && context.destination.is_none() {
             self.preparer.prepare(None).await;
         }
-        summary
+        Worked::Ended(summary)
     }
 
     async fn leased(
@@ -105,28 +136,18 @@ impl Executor<'_> {
             .filter(|work| settled.is_empty() && context.destination.is_none() && self.still_holds(work, &listing))
         {
             Some(work) => (planned, work),
-            None => {
-                let Prepared { summary, work, .. } = self.preparer.prepare(Some(listing)).await;
-                (summary, work)
-            }
+            None => self.preparer.prepare(Some(listing)).await.into_plan(),
         };
         if planned.verdict.status != Status::Planned {
             return Ok(planned);
         }
 
-        let worker = Worker { context, route, lease, seen: &work.seen, swaps: 0.into() };
-        let mut tally = Tally::new(planned);
-        let mut copies = work.copies;
-        let mut purse = self.purse;
-        let groups = work.groups.iter().filter(|forecast| tally.buys(&mut purse, forecast.group.bytes()));
-        let rewrites: Vec<_> = groups.map(|forecast| self.rewrite(&worker, forecast, share)).collect();
-        for done in stream::iter(rewrites).buffer_unordered(GROUPS_AT_ONCE).collect::<Vec<_>>().await {
-            tally.summary.counts += done.counts;
-            tally.summary.bytes_reused += done.bytes_reused;
-            tally.summary.bytes_spilled += done.bytes_spilled;
-            tally.summary.skipped_files.extend(done.skipped);
-            copies.extend(done.leftovers.into_iter().filter(|_| context.destination.is_some()));
-            done.outcome.into_iter().for_each(|outcome| tally.add(context, outcome));
+        let swapper = Swapper { context, route, lease, seen: &work.seen, swaps: 0.into() };
+        let (mut tally, mut purse, mut copies) = (Tally::new(planned), self.purse, work.copies);
+        let attempt = async |attempt: Attempt<'_>| swapper.attempt(attempt).await;
+        for mut done in self.rewrite(&work.groups, (&mut tally, &mut purse), share, attempt).await {
+            copies.extend(done.leftovers.drain(..).filter(|_| context.destination.is_some()));
+            tally.add_rewritten(context, done);
         }
         for files in batches(&copies, context.limits.bytes) {
             let bytes = files.iter().map(|file| file.entry.size).sum();
@@ -134,14 +155,27 @@ impl Executor<'_> {
                 continue;
             }
             let _room = (share.split_off(bytes), context.budget.spill.take(bytes).await);
-            let done = worker.copy(files).await;
+            let done = swapper.copy(files).await;
             self.note_headway(&done);
-            tally.summary.files_copied += done.counts.files_in;
-            tally.summary.bytes_copied += done.counts.bytes_in;
-            tally.summary.skipped_files.extend(done.skipped);
-            done.outcome.into_iter().for_each(|outcome| tally.add(context, outcome));
+            tally.add_copied(context, done);
         }
         Ok(tally.finish())
+    }
+
+    /// A log needs no lease: its commit finds out what rivals have done.
+    async fn for_log(&self, log: &Log, planned: PartitionSummary, work: Option<Work>, share: &Share) -> Worked {
+        let Preparer { context, route, .. } = self.preparer;
+        let (planned, work) = match work {
+            Some(work) => (planned, work),
+            None => self.preparer.prepare(None).await.into_plan(),
+        };
+        if planned.verdict.status != Status::Planned {
+            return Worked::Ended(planned);
+        }
+        let (mut tally, mut purse) = (Tally::new(planned), self.purse);
+        let attempt = async |attempt: Attempt<'_>| replace::attempt(context, log, &route.source, attempt).await;
+        let groups = self.rewrite(&work.groups, (&mut tally, &mut purse), share, attempt).await;
+        Worked::Waiting(Box::new(tally), groups)
     }
 
     fn still_holds(&self, work: &Work, listing: &Listing) -> bool {
@@ -149,97 +183,36 @@ impl Executor<'_> {
             && work.seen.rival(listing, "").is_none()
     }
 
-    async fn rewrite(&self, worker: &Worker<'_>, forecast: &Forecast, share: &Share) -> Done {
-        let (budget, group) = (&worker.context.budget, &forecast.group);
-        let _turn = self.pipeline.take(group.bytes().clamp(SMALL_GROUP, LARGE_GROUP)).await;
-        let _room = (
-            budget.bookkeeping.take(group.bookkeeping()).await,
-            budget.spill.take(self.preparer.spill_needed(forecast)).await,
-        );
-        let done = worker.rewrite(forecast, &Arc::new(share.split_off(group.bytes()))).await;
-        self.note_headway(&done);
-        done
+    /// Those of the groups that the purse covers.
+    async fn rewrite(
+        &self,
+        groups: &[Forecast],
+        (tally, purse): (&mut Tally, &mut Purse),
+        share: &Share,
+        attempt: impl AsyncFn(Attempt<'_>) -> Tried,
+    ) -> Vec<Done> {
+        let Preparer { context, route, .. } = self.preparer;
+        let rewrite = async |forecast: &Forecast| {
+            let (budget, group) = (&context.budget, &forecast.group);
+            let _turn = self.pipeline.take(group.bytes().clamp(SMALL_GROUP, LARGE_GROUP)).await;
+            let _room = (
+                budget.bookkeeping.take(group.bookkeeping()).await,
+                budget.spill.take(self.preparer.spill_needed(forecast)).await,
+            );
+            let done =
+                group::rewrite(context, route, (forecast, &Arc::new(share.split_off(group.bytes()))), &attempt).await;
+            self.note_headway(&done);
+            done
+        };
+        let rewrites =
+            Vec::from_iter(groups.iter().filter(|forecast| tally.buys(purse, forecast.group.bytes())).map(&rewrite));
+        stream::iter(rewrites).buffer_unordered(GROUPS_AT_ONCE).collect().await
     }
 
     fn note_headway(&self, done: &Done) {
-        if let Some(Outcome::Committed { .. }) = done.outcome {
+        if done.ending.as_ref().is_some_and(Ending::is_headway) {
             self.preparer.context.session.pace.has_committed.cancel();
             self.leads.iter().flatten().for_each(|token| token.cancel());
         }
-    }
-}
-
-/// Sums up a partition's swaps. The worst of them gives the status.
-struct Tally {
-    summary: PartitionSummary,
-    planned: PartitionSummary,
-    /// Why a group was put off while others were compacted.
-    put_off: Option<String>,
-    is_short: bool,
-}
-
-impl Tally {
-    fn new(planned: PartitionSummary) -> Self {
-        let nothing = Verdict::new(
-            Status::Unchanged,
-            Code::TooFewFiles,
-            "too few of its files could be read to be worth merging",
-        );
-        Self {
-            planned: planned.clone(),
-            summary: PartitionSummary {
-                verdict: nothing,
-                counts: Counts::default(),
-                files_copied: 0,
-                bytes_copied: 0,
-                ..planned
-            },
-            put_off: None,
-            is_short: false,
-        }
-    }
-
-    fn buys(&mut self, purse: &mut Purse, bytes: u64) -> bool {
-        purse.buys(bytes) || {
-            self.judge(over_budget("--max-bytes"));
-            false
-        }
-    }
-
-    fn add(&mut self, context: &Context, outcome: Outcome) {
-        let (verdict, notes) = match outcome {
-            Outcome::Committed { window, notes } => {
-                let window = if context.destination.is_some() { 0 } else { window.as_millis().max(1) as u64 };
-                self.summary.swap_window_ms = self.summary.swap_window_ms.max(window);
-                (Verdict { status: Status::Compacted, ..self.planned.verdict.clone() }, notes)
-            }
-            Outcome::Abandoned { cause, notes } if cause.is(Kind::Interrupted) => {
-                (context.why_halted().unwrap_or_else(|| verdict_for(&cause)), notes)
-            }
-            Outcome::Abandoned { cause, notes } => (verdict_for(&cause), notes),
-            Outcome::Unsettled(error) => (settle::unsettled(&error.message), Vec::new()),
-        };
-        notes.into_iter().for_each(|note| context.session.warn(note));
-        self.judge(verdict);
-    }
-
-    fn judge(&mut self, verdict: Verdict) {
-        self.is_short |= verdict.status != Status::Compacted;
-        if verdict.status == Status::Deferred {
-            self.put_off = Some(verdict.reason.clone());
-        }
-        if verdict.status > self.summary.verdict.status {
-            self.summary.verdict = verdict;
-        }
-    }
-
-    fn finish(mut self) -> PartitionSummary {
-        let summary = &mut self.summary;
-        summary.bytes_kept = if self.planned.bytes_kept > 0 { summary.counts.bytes_in } else { 0 };
-        summary.skipped_files.sort_by(|a, b| a.path.cmp(&b.path));
-        if let Some(reason) = self.put_off.filter(|_| summary.verdict.status == Status::Compacted) {
-            summary.verdict.reason += &format!("; a group was put off: {reason}");
-        }
-        if self.is_short { self.summary.short_of(&self.planned) } else { self.summary }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio_util::sync::CancellationToken;
 
 use super::context::Context;
+use super::deletes::Deletes;
 use super::doubles::{self, Doubles};
 use super::forecast::Forecasts;
 use super::survey::{self, Survey};
@@ -110,42 +111,16 @@ impl Preparer<'_> {
         schemas.sort_by_key(|schema| schema.fingerprint);
         schemas.dedup_by_key(|schema| schema.fingerprint);
 
-        let source = context.session.table_of(&route.source).partition_at(&route.source);
-        let all: Vec<_> = files.iter().chain(&bystanders).collect();
-        let Doubles { replayed, unsettled: evidence } = doubles::find(&source, &listing, &all).await?;
-        if let Some(evidence) = evidence {
-            return Ok(Prepared { schemas, ..Prepared::without_work(route, unsettled(&source, &evidence).await?) });
-        }
-        // A file with no rows doubles none.
-        let empty: Vec<_> = files.iter().filter(|file| file.facts.rows == 0).map(|file| &file.entry.name).collect();
-        let replayed: Vec<_> = replayed.into_iter().filter(|name| empty.binary_search(&name).is_err()).collect();
-        for name in &replayed {
-            context.session.warn(format!("{}/{name}: {}", route.source.url(), doubles::REPLAYED));
-        }
-        files.retain(|file| replayed.binary_search(&file.entry.name).is_err());
-        skipped.extend(replayed.iter().map(|name| SkippedFile::new(name, Code::Replayed, doubles::REPLAYED)));
-
-        let mut seen = Seen::default();
-        let mut written = 0;
-        if context.destination.is_some() {
-            let before = files.len();
-            seen.outputs = destination::drop_written(route, &listing, &mut files).await?;
-            written = before - files.len();
-        } else {
-            seen.outputs = listing
-                .files
-                .iter()
-                .filter(|entry| run_id::of_name(&entry.name).is_some())
-                .map(|entry| entry.name.clone())
-                .collect();
-            let witnesses = files
-                .iter()
-                .filter_map(|file| file.facts.tag.as_ref())
-                .flat_map(|tag| &tag.witnesses)
-                .map(|witness| &witness.file.name);
-            seen.absent = witnesses.filter(|name| listing.file(name).is_none()).cloned().collect();
-        }
-
+        let (seen, written) = match &context.log {
+            Some(log) => Deletes { context, log, place: &route.source }
+                .count(&mut files, &mut skipped)
+                .await
+                .map(|()| Default::default())?,
+            None => match self.sift_plain(&listing, (&mut files, &bystanders), &mut skipped).await? {
+                Ok(sifted) => sifted,
+                Err(verdict) => return Ok(Prepared { schemas, ..Prepared::without_work(route, verdict) }),
+            },
+        };
         if claims::check(context, &route.source, &mut files).await? > 0 {
             let table = route.table_url();
             context.session.notice(format!(
@@ -168,6 +143,54 @@ impl Preparer<'_> {
         let summary =
             PartitionSummary { skipped_files: skipped, spill_bytes, ..self.summarise(&work, &units, verdict) };
         Ok(Prepared { summary, work, units, schemas, recalled: None })
+    }
+
+    /// Takes out of a plain folder's files those whose rows are there twice, or in the destination already. Returns what
+    /// a swap must know of the folder and how many had been written, or why nothing here may be merged.
+    async fn sift_plain(
+        &self,
+        listing: &Listing,
+        (files, bystanders): (&mut Vec<DataFile>, &[DataFile]),
+        skipped: &mut Vec<SkippedFile>,
+    ) -> Result<Result<(Seen, usize), Verdict>> {
+        let (context, route) = (self.context, self.route);
+        let source = context.session.table_of(&route.source).partition_at(&route.source);
+        let all: Vec<_> = files.iter().chain(bystanders).collect();
+        let Doubles { replayed, unsettled: evidence } = doubles::find(&source, listing, &all).await?;
+        if let Some(evidence) = evidence {
+            return unsettled(&source, &evidence).await.map(Err);
+        }
+        // A file with no rows doubles none.
+        let empty: Vec<_> = files.iter().filter(|file| file.facts.rows == 0).map(|file| &file.entry.name).collect();
+        let replayed: Vec<_> = replayed.into_iter().filter(|name| empty.binary_search(&name).is_err()).collect();
+        for name in &replayed {
+            context.session.warn(format!("{}/{name}: {}", route.source.url(), doubles::REPLAYED));
+        }
+        files.retain(|file| replayed.binary_search(&file.entry.name).is_err());
+        skipped.extend(replayed.iter().map(|name| SkippedFile::new(name, Code::Replayed, doubles::REPLAYED)));
+
+        let mut seen = Seen::default();
+        let mut written = 0;
+        if context.destination.is_some() {
+            let before = files.len();
+            seen.outputs = destination::drop_written(route, listing, files).await?;
+            written = before - files.len();
+        } else {
+            seen.outputs = listing
+                .files
+                .iter()
+                .filter(|entry| run_id::of_name(&entry.name).is_some())
+                .map(|entry| entry.name.clone())
+                .collect();
+            let witnesses = files
+                .iter()
+                .filter_map(|file| file.facts.tag.as_ref())
+                .flat_map(|tag| &tag.witnesses)
+                .map(|witness| &witness.file.name);
+            seen.absent = witnesses.filter(|name| listing.file(name).is_none()).cloned().collect();
+        }
+
+        Ok(Ok((seen, written)))
     }
 
     fn not_idle(&self, listing: &Listing) -> Option<Verdict> {
@@ -203,7 +226,11 @@ impl Preparer<'_> {
         while let Some(group) = waiting.pop_front() {
             let group = Arc::new(group);
             let prediction = match self.forecasts.of(self.context, &self.route.source, &group).await {
-                Ok(prediction) => prediction,
+                Ok(prediction) if group.deleted() == 0 => prediction,
+                Ok(whole) => Prediction {
+                    bytes: whole.scaled(1.0 - group.deleted() as f64 / group.rows() as f64).bytes,
+                    ..whole
+                },
                 Err(Failure::Inputs(faults)) => {
                     match drop_bad_inputs(&group, faults, skipped)? {
                         rest if planner.still_gains(&rest) => waiting.push_front(rest),
@@ -260,14 +287,19 @@ impl Preparer<'_> {
 
     fn units(&self, work: &Work) -> Vec<Unit> {
         let rewrite = |Forecast { group, prediction }: &Forecast| {
-            let bytes_out = prediction.bytes;
-            let (files_out, _) = rewrite::outputs_of(&self.context.settings.layout, bytes_out, group.rows());
+            let (bytes_out, rows_deleted, rows) = (prediction.bytes, group.deleted(), group.rows() - group.deleted());
+            let (files_out, _) = rewrite::outputs_of(&self.context.settings.layout, bytes_out, rows);
+            let files_out = if rows == 0 && self.context.log.is_some() { 0 } else { files_out };
             let (files_in, bytes_in) = (group.files.len() as u64, group.bytes());
-            Unit { counts: Counts { files_in, files_out, bytes_in, bytes_out, rows: group.rows() }, is_copy: false }
+            Unit { counts: Counts { files_in, files_out, bytes_in, bytes_out, rows }, rows_deleted, is_copy: false }
         };
         let copy = |files: &[DataFile]| {
             let bytes_in = files.iter().map(|file| file.entry.size).sum();
-            Unit { counts: Counts { files_in: files.len() as u64, bytes_in, ..Counts::default() }, is_copy: true }
+            Unit {
+                counts: Counts { files_in: files.len() as u64, bytes_in, ..Counts::default() },
+                rows_deleted: 0,
+                is_copy: true,
+            }
         };
         work.groups
             .iter()
@@ -286,14 +318,17 @@ impl Preparer<'_> {
         summary
     }
 
-    /// The most that a group may put on the spill disk: its inputs, its rows and its outputs.
+    /// The most that a group may put on the spill disk: its inputs, what deletes leave of them, its rows and its outputs.
     pub fn spill_needed(&self, Forecast { group, prediction }: &Forecast) -> u64 {
         let Route { source, target } = self.route;
         let is_copied = |file: &&DataFile| !fetch::is_read_in_place(source, file, false);
         let inputs: u64 = group.files.iter().filter(is_copied).map(|file| file.entry.size).sum();
         let inputs = if source.is_remote() || inputs > self.context.budget.shelf_bytes / 2 { inputs } else { 0 };
         let outputs = if target.place.is_remote() { prediction.bytes } else { 0 };
-        inputs + prediction.spill_needed(&self.context.task(group)) + outputs
+        let masked: u64 = group.files.iter().filter(|file| file.facts.deleted > 0).map(|file| file.entry.size).sum();
+        let sifted = prediction.scaled(masked as f64 / group.bytes().max(1) as f64).spilled;
+        let sifted = if sifted > self.context.budget.shelf_bytes / 2 { sifted } else { 0 };
+        inputs + sifted + prediction.spill_needed(&self.context.task(group)) + outputs
     }
 }
 

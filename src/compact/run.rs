@@ -13,14 +13,16 @@ use super::context::Context;
 use super::forecast::Forecasts;
 use super::prepare::Preparer;
 use super::work::{Prepared, Route, Unit, Work, count_units, over_budget, verdict_for};
-use super::{destination, select, settle};
+use super::{destination, replace, select, settle};
 use crate::error::{Error, Kind, Result};
 use crate::model::schema::Schema;
 use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
 use crate::model::text;
 use crate::plan::order;
 use crate::scratch;
+use crate::store::Location;
 use crate::table::discover::{Content, Found};
+use crate::table::markers;
 use crate::table::plain::{PlainTable, expire};
 
 const PLANS_AT_ONCE: usize = 8;
@@ -70,6 +72,8 @@ pub struct Run {
     /// Those that are written to.
     tables: Vec<PlainTable>,
     pub items: Vec<Item>,
+    /// The roots of the Delta tables that were found. Each gets a run of its own.
+    pub delta_tables: Vec<Location>,
     spill_needed: u64,
     /// Whether no filter kept a folder from being listed.
     is_listed_whole: bool,
@@ -85,18 +89,23 @@ impl Run {
         context.budget.notices.iter().for_each(|notice| session.notice(notice.clone()));
         let mut found =
             select::discover(session, &settings.filter, context.budget.max_entries, context.census.is_some()).await?;
+        for found in
+            found.iter_mut().filter(|found| matches!(found.content, Content::Delta) && context.destination.is_some())
+        {
+            (found.content, found.is_surely_data) = (Content::Refused(markers::delta_refusal(&found.place)), false);
+        }
         select::check_filter(session, &settings.filter, &found).await?;
         let keys = select::partition_keys(&found);
-        let must_be_one_table = !settings.all_tables && !settings.dry_run;
+        let delta_tables = found.extract_if(.., |found| matches!(found.content, Content::Delta));
+        let delta_tables = Vec::from_iter(delta_tables.map(|found| found.place));
+        let (must_be_one_table, with_log) =
+            (!settings.all_tables && !settings.dry_run, Vec::from_iter(delta_tables.iter().map(Location::url)));
         if must_be_one_table {
-            select::check_one_table(
-                session,
-                found
-                    .iter()
-                    .filter(|found| found.is_surely_data)
-                    .map(|found| session.table_of(&found.place).root.url())
-                    .collect(),
-            )?;
+            let plain = found
+                .iter()
+                .filter(|found| found.is_surely_data)
+                .map(|found| session.table_of(&found.place).root.url());
+            select::check_one_table(session, plain.chain(with_log.clone()).collect())?;
         }
 
         let in_destination = match &context.destination {
@@ -115,12 +124,13 @@ impl Run {
             forecasts: Forecasts::default(),
             tables,
             items: Vec::new(),
+            delta_tables,
             spill_needed: 0,
             is_listed_whole: settings.filter.exclude.is_empty()
                 && settings.filter.barred.is_empty()
                 && found.iter().all(|found| matches!(found.content, Content::Files(_))),
         };
-        let mut settled = run.settle().await?;
+        let mut settled = if context.log.is_none() { run.settle().await? } else { ByPartition::new() };
         if let Some(destination) = &context.destination {
             destination::check(&context, destination, &in_destination).await?;
         }
@@ -158,9 +168,9 @@ impl Run {
             .into_iter()
             .for_each(|notice| session.notice(notice));
         if must_be_one_table {
-            select::check_one_table(session, with_data)?;
+            select::check_one_table(session, [with_data, with_log].concat())?;
         }
-        if run.items.is_empty() && taken == 0 && settings.filter.barred.is_empty() {
+        if run.items.is_empty() && run.delta_tables.is_empty() && taken == 0 && settings.filter.barred.is_empty() {
             session.notice(format!("no partition under {} has data files and passes the filters", session.top.url()));
         }
         Ok(run)
@@ -217,7 +227,7 @@ impl Run {
                     (_, Some(Some(verdict)), _) => verdict,
                     (Content::Refused(reason), ..) => Verdict::new(Status::Skipped, Code::TableHasLog, reason),
                     (Content::Unlistable(error), ..) => verdict_for(&error),
-                    (Content::Unlisted, ..) => Verdict::new(Status::Skipped, Code::NoDataFiles, ""),
+                    (Content::Unlisted | Content::Delta, ..) => Verdict::new(Status::Skipped, Code::NoDataFiles, ""),
                     (_, _, Some(staging)) => Verdict::new(
                         Status::Busy,
                         Code::WriterActive,
@@ -291,6 +301,9 @@ impl Run {
         if self.spill_needed > 0 || (self.context.settings.spill_dir.is_some() && planned().next().is_some()) {
             scratch::nameless_file(&budget.spill_dir).map_err(|error| Error::usage(error.message))?;
         }
+        if let Some(log) = &self.context.log {
+            return if planned().next().is_some() { log.table.preflight(&session.actor.token).await } else { Ok(()) };
+        }
         let mut tables = HashSet::new();
         for target in planned()
             .map(|item| &item.route.target)
@@ -328,6 +341,14 @@ impl Run {
         }
     }
 
+    /// Delete files that apply to nothing leave a table even if no file of it was rewritten.
+    pub async fn drop_spent_deletes(&self) -> Result<()> {
+        match self.context.log.as_ref().filter(|log| log.commit.lock().is_none()) {
+            Some(log) => replace::commit(&self.context, log, Vec::new()).await,
+            None => Ok(()),
+        }
+    }
+
     pub async fn tidy(&self) {
         let session = &self.context.session;
         self.note_gaps();
@@ -341,6 +362,9 @@ impl Run {
         for table in &self.tables {
             let is_whole = self.is_listed_whole && session.top.contains(&table.root);
             session.stop.run_until_cancelled(self.context.memo.save(table, is_whole)).await;
+            if self.context.log.is_some() {
+                continue;
+            }
             match session.until_stopped(expire::run(table, None, false)).await {
                 Ok(expired) if expired.bytes_dropped > 0 => session.notice(format!(
                     "dropped {} of kept originals of {} whose time was up",

@@ -4,14 +4,17 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
 
 use super::context::{Caller, Context};
+use super::open;
 use super::partition::{self, Executor, GROUPS_AT_ONCE};
 use super::prepare::Preparer;
 use super::run::{Item, Run};
-use super::work::{Unit, over_budget};
+use super::work::{Unit, over_budget, verdict_for};
 use crate::config::Settings;
-use crate::error::Result;
+use crate::error::{Kind, Result};
 use crate::model::event::Event;
 use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
 use crate::model::text;
@@ -65,12 +68,32 @@ impl Schedule {
     /// For the tables under one location. It changes nothing, except that a real run first settles what an interrupted one left.
     pub async fn plan(context: Arc<Context>) -> Result<Self> {
         let mut schedule = Self::new(context.session.caller(), &context.settings);
-        schedule.add(Run::plan(context).await?);
+        schedule.add(context).await?;
         Ok(schedule)
     }
 
-    pub(super) fn add(&mut self, run: Run) {
+    /// Plans the tables under one location.
+    pub(super) async fn add(&mut self, context: Arc<Context>) -> Result<()> {
+        let run = Run::plan(context.clone()).await?;
+        let is_alone = run.items.is_empty() && run.delta_tables.len() == 1;
+        for root in &run.delta_tables {
+            let table = open::below(&context, root, is_alone).await;
+            let is_refused = table.as_ref().is_err_and(|error| error.is(Kind::Usage));
+            match async { Run::plan(Arc::new(table?)).await }.await {
+                Ok(run) => self.runs.push(run),
+                Err(error) if is_alone => return Err(error),
+                Err(error) if is_refused => {
+                    self.add_unplanned(root.url(), Verdict::new(Status::Skipped, Code::TableHasLog, error.message))
+                }
+                Err(error) => self.add_unplanned(root.url(), verdict_for(&error)),
+            }
+        }
         self.runs.push(run);
+        Ok(())
+    }
+
+    pub(super) fn contexts(&self) -> impl Iterator<Item = &Arc<Context>> {
+        self.runs.iter().map(|run| &run.context)
     }
 
     pub(super) fn add_unplanned(&mut self, url: String, verdict: Verdict) {
@@ -111,9 +134,8 @@ impl Schedule {
     /// Work that is planned and has no turn is put off.
     fn summarise(&self, turns: Vec<Turn>) -> Summary {
         let mut summary = Summary::new(self.caller.actor.run_id.clone(), self.is_dry_run);
-        let turns: hashbrown::HashMap<_, _> =
-            turns.into_iter().map(|turn| ((turn.run, turn.item), turn.units)).collect();
-        for (number, Run { context, items, .. }) in self.runs.iter().enumerate() {
+        let turns: HashMap<_, _> = turns.into_iter().map(|turn| ((turn.run, turn.item), turn.units)).collect();
+        for (number, Run { context, items, delta_tables, .. }) in self.runs.iter().enumerate() {
             for (index, item) in items.iter().enumerate() {
                 let partition = match turns.get(&(number, index)) {
                     _ if !item.is_planned() => item.summary.clone(),
@@ -125,7 +147,16 @@ impl Schedule {
                 };
                 summary.push(&item.route.table_url(), partition);
             }
-            if items.is_empty() && !context.settings.all_tables {
+            if let Some(log) = &context.log {
+                let (snapshot, commit) = (log.table.snapshot(), log.commit.lock().clone());
+                let table = summary.table(&snapshot.url);
+                (table.format, table.commit) = (snapshot.format.name(), commit.flatten().or(table.commit.take()));
+                if let spent @ 1.. = if self.is_dry_run { log.table.spent_delete_files(&log.targets.lock()) } else { 0 }
+                {
+                    let spent = text::counted(spent, "delete file");
+                    context.session.notice(format!("{spent} that apply to nothing will leave {}", snapshot.url));
+                }
+            } else if items.is_empty() && delta_tables.is_empty() && !context.settings.all_tables {
                 summary.table(&context.session.table_of(&context.session.top).root.url());
             }
             let notices = context.session.notices().into_iter().filter(|notice| !summary.notices.contains(notice));
@@ -174,6 +205,9 @@ impl Schedule {
         }
         for run in self.runs.iter().filter(|run| !run.context.settings.dry_run) {
             note_excess(run);
+            if let Err(error) = run.drop_spent_deletes().await {
+                self.unplanned.push((run.context.session.top.url(), verdict_for(&error)));
+            }
             run.tidy().await;
         }
         self.summarise(Vec::new())
@@ -185,7 +219,9 @@ impl Schedule {
         let works: Vec<_> = turns.iter().map(|turn| self.runs[turn.run].items[turn.item].work.take()).collect();
         let (mut works, mut results) = (works.into_iter(), Vec::new());
         let (runs, pipeline, observer) = (&self.runs, &partition::pipeline(), &self.caller.observer);
-        let all = turns;
+        let (all, waiting) = (turns, &Mutex::new(HashMap::<_, Vec<_>>::new()));
+        let mut turns_of = vec![0; runs.len()];
+        turns.iter().for_each(|turn| turns_of[turn.run] += 1);
         // Tables with budgets of memory of their own do not work at the same time.
         for turns in all.chunk_by(|a, b| Arc::ptr_eq(&runs[a.run].context.budget, &runs[b.run].context.budget)) {
             let execute = async |(turn, work): (&Turn, _)| {
@@ -200,12 +236,23 @@ impl Schedule {
                     |of: Option<&Turn>, token| of.is_some_and(|first| std::ptr::eq(first, turn)).then_some(token);
                 let of_run = all.iter().find(|other| other.run == turn.run);
                 let leads = [leads(all.first(), &context.session.pace.has_led), leads(of_run, &context.stint.has_led)];
-                let summary = Executor { preparer, pipeline, purse, leads }.run(item.summary.clone(), work).await;
-                observer(Event::Finished { table: &item.route.table_url(), partition: &summary });
-                (turn.run, turn.item, summary)
+                let worked = Executor { preparer, pipeline, purse, leads }.run(item.summary.clone(), work).await;
+                // The last partition of a table with a log commits for all of them.
+                let (items, worked): (Vec<_>, _) = {
+                    let mut waiting = waiting.lock();
+                    let waiting = waiting.entry(turn.run).or_default();
+                    waiting.push((turn.item, worked));
+                    let is_due = context.log.is_none() || waiting.len() == turns_of[turn.run];
+                    if is_due { std::mem::take(waiting) } else { Vec::new() }.into_iter().unzip()
+                };
+                let summaries = if items.is_empty() { Vec::new() } else { partition::conclude(context, worked).await };
+                for summary in &summaries {
+                    observer(Event::Finished { table: &item.route.table_url(), partition: summary });
+                }
+                Vec::from_iter(items.into_iter().zip(summaries).map(|(item, summary)| (turn.run, item, summary)))
             };
             let executions = stream::iter(turns.iter().zip(&mut works)).map(execute).buffer_unordered(GROUPS_AT_ONCE);
-            results.extend(executions.collect::<Vec<_>>().await);
+            results.extend(executions.concat().await);
         }
         results.into_iter().for_each(|(run, item, summary)| self.runs[run].items[item].summary = summary);
     }

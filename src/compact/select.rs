@@ -58,10 +58,13 @@ pub async fn check_filter(session: &Session, filter: &Filter, found: &[Found]) -
         };
         keys.extend(partition_keys(&session.until_stopped(walk.run()).await?));
     }
-    if found.is_empty() {
+    // A Delta table's keys are in its log, and are checked there.
+    if found.is_empty() || found.iter().any(|found| matches!(found.content, Content::Delta)) {
         return Ok(());
     }
-    if let Some(condition) = filter.conditions.iter().find(|condition| !keys.contains(&condition.key)) {
+    if let Some(condition) =
+        filter.conditions.iter().find(|condition| !keys.contains(&condition.key) && !filter.allows_unkeyed)
+    {
         let hint = text::nearest(&condition.key, &keys)
             .map_or("there are no key=value folders".into(), |nearest| format!("the nearest is \"{nearest}\""));
         return Err(Error::usage(format!(

@@ -19,16 +19,17 @@ const FILES_READ: usize = 8;
 pub async fn sketch(context: &Arc<Context>) -> Result<Sketch> {
     let session = &context.session;
     let mut found = select::discover(session, &context.settings.filter, 0, true).await?;
+    let has_delta_tables = found.iter().any(|found| matches!(found.content, Content::Delta));
     found.retain(|found| matches!(found.content, Content::Files(_)) && !found.stock.sizes.is_empty());
     let sizes = || found.iter().flat_map(|found| &found.stock.sizes);
     let mut sketch = Sketch {
         url: session.top.url(),
+        has_log: context.log.is_some(),
         partitions: found.len() as u64,
         files: sizes().count() as u64,
         bytes: sizes().sum(),
-        has_many_tables: found
-            .iter()
-            .any(|other| table_root(&other.place.folder) != table_root(&found[0].place.folder)),
+        has_many_tables: has_delta_tables
+            || found.iter().any(|other| table_root(&other.place.folder) != table_root(&found[0].place.folder)),
         ..Sketch::default()
     };
     let Some(place) = found.last().map(|found| &found.place).filter(|_| !sketch.has_many_tables) else {
@@ -43,7 +44,7 @@ pub async fn sketch(context: &Arc<Context>) -> Result<Sketch> {
     if let Some(schema) = files.last().map(|file| file.facts.schema.clone()) {
         files.retain(|file| file.facts.schema.fingerprint == schema.fingerprint);
         sketch.columns = schema.leaves.iter().filter(|leaf| leaf.is_sortable()).map(|leaf| leaf.name()).collect();
-        let order = order::choose(&[], &files);
+        let order = order::choose(context.settings.order(), &files);
         sketch.order = order.iter().map(|key| schema.spell(&[*key])).collect();
         sketch.is_clustered = is_clustered(&order);
     }

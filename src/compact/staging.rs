@@ -12,10 +12,10 @@ use crate::error::{Error, Result};
 use crate::model::event::Event;
 use crate::rewrite::Sink;
 use crate::scratch::{self, Extent, Source, Stoppable};
-use crate::store::Staged;
+use crate::store::{Slot, Staged, Store};
 use crate::table::plain::swap::Swap;
 
-const UPLOADS_AT_ONCE: usize = 4;
+pub const UPLOADS_AT_ONCE: usize = 4;
 
 pub struct Written {
     pub index: usize,
@@ -24,34 +24,32 @@ pub struct Written {
     pub is_in_place: bool,
 }
 
-/// Has outputs written in the state folder where the store allows that, and else in the spill folder.
+/// Has outputs written in their holding places where the store allows that, and else in the spill folder.
 pub struct StagingSink {
-    swap: Arc<Swap>,
+    store: Arc<dyn Store>,
+    /// One for each output that there may be.
+    slots: Vec<Slot>,
     context: Arc<Context>,
     written: mpsc::Sender<Written>,
 }
 
 impl StagingSink {
-    pub fn new(swap: &Arc<Swap>, context: &Arc<Context>) -> (Self, mpsc::Receiver<Written>) {
+    pub fn new(store: Arc<dyn Store>, slots: Vec<Slot>, context: &Arc<Context>) -> (Self, mpsc::Receiver<Written>) {
         let (written, receiver) = mpsc::channel(2 * UPLOADS_AT_ONCE);
-        (Self { swap: swap.clone(), context: context.clone(), written }, receiver)
+        (Self { store, slots, context: context.clone(), written }, receiver)
     }
 }
 
 impl Sink for StagingSink {
     fn create(&self, index: usize) -> Result<Extent> {
-        let Swap { journal, intent } = &*self.swap;
-        journal
-            .table
-            .root
-            .store
-            .staging_file(&journal.output_slot(intent, index))?
+        self.store
+            .staging_file(&self.slots[index])?
             .map_or_else(|| scratch::nameless_file(&self.context.budget.spill_dir), Ok)
     }
 
     fn written(&self, index: usize, file: Arc<dyn Source>) -> Result<()> {
         (self.context.session.observer)(Event::Written);
-        let is_in_place = self.swap.journal.table.root.store.local_path("").is_some();
+        let is_in_place = self.store.local_path("").is_some();
         self.written.blocking_send(Written { index, bytes: file, is_in_place }).map_err(|_| Error::interrupted())
     }
 }

@@ -58,6 +58,10 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
             _ if settings.filter.excludes(&format!("{path}{}", entry.name)) => {
                 Some((Code::Excluded, "it matches --exclude".into()))
             }
+            _ if let Some(file) = context.log.as_ref().and_then(|log| log.reason_to_leave(place, entry)) => {
+                survey.skipped.push(file);
+                continue;
+            }
             Role::Foreign => Some((Code::NotParquet, "it is not Parquet".into())),
             _ if hidden.contains(&entry.name) => {
                 Some((Code::Uncommitted, "a _started_ or _committed_ marker hides it from readers".into()))

@@ -58,6 +58,7 @@ impl Work {
 #[derive(Clone, Copy)]
 pub struct Unit {
     pub counts: Counts,
+    pub rows_deleted: u64,
     pub is_copy: bool,
 }
 
@@ -78,6 +79,7 @@ pub fn count_units(summary: &mut PartitionSummary, units: &[Unit], keeps_origina
     let [mut rewritten, mut copied] = [Counts::default(); 2];
     units.iter().for_each(|unit| *if unit.is_copy { &mut copied } else { &mut rewritten } += unit.counts);
     (summary.counts, summary.files_copied, summary.bytes_copied) = (rewritten, copied.files_in, copied.bytes_in);
+    summary.rows_deleted = units.iter().map(|unit| unit.rows_deleted).sum();
     summary.bytes_kept = if keeps_originals { rewritten.bytes_in } else { 0 };
 }
 
@@ -96,6 +98,10 @@ pub struct Prepared {
 }
 
 impl Prepared {
+    pub fn into_plan(self) -> (PartitionSummary, Work) {
+        (self.summary, self.work)
+    }
+
     pub fn without_work(route: &Route, verdict: Verdict) -> Self {
         Self {
             summary: PartitionSummary::new(route.label(), verdict),

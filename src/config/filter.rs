@@ -24,7 +24,7 @@ const OPERATORS: [(&str, &[Ordering]); 7] = [
     (">", &[Ordering::Greater]),
     ("<", &[Ordering::Less]),
 ];
-const NULL_FOLDER: &str = "__HIVE_DEFAULT_PARTITION__";
+pub const NULL_FOLDER: &str = "__HIVE_DEFAULT_PARTITION__";
 
 impl Condition {
     pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
@@ -40,7 +40,12 @@ impl Condition {
         text.split(',').map(|term| parse(term).ok_or_else(|| wrong(term))).collect()
     }
 
-    fn holds_for(&self, folder: &str) -> bool {
+    /// The one that a `key=value` folder stands for.
+    pub fn of_folder(folder: &str) -> Option<Self> {
+        dates::key_value(folder).map(|(key, value)| Self { key, accepts: &[Ordering::Equal], values: vec![value] })
+    }
+
+    pub fn holds_for(&self, folder: &str) -> bool {
         let Some((_, value)) = dates::key_value(folder).filter(|(key, _)| *key == self.key) else { return false };
         let is_negation = self.accepts == [Ordering::Less, Ordering::Greater];
         if value == NULL_FOLDER && !is_negation && self.accepts != [Ordering::Equal] {
@@ -77,6 +82,10 @@ pub struct Filter {
     pub barred: Vec<String>,
     /// A table that a glob has found need not have dates for `since` and `until`.
     pub allows_undated: bool,
+    /// One of several tables need not have the keys of the conditions.
+    pub allows_unkeyed: bool,
+    /// What stands before each path that `exclude` is tried on.
+    pub base: String,
 }
 
 impl Filter {
@@ -109,7 +118,8 @@ impl Filter {
         if self.exclude.is_empty() {
             return false;
         }
-        let path = &*composed(path.trim_end_matches('/'));
+        let path = format!("{}{}", self.base, path.trim_end_matches('/'));
+        let path = &*composed(&path);
         let tails = || std::iter::once(path).chain(path.match_indices('/').map(|(at, _)| &path[at + 1..]));
         self.exclude.iter().any(|glob| tails().any(|tail| glob.is_match(tail)))
     }

@@ -89,6 +89,12 @@ pub struct Settings {
     pub layout: Layout,
     /// Of `--sort` or `--cluster`. Empty: the order that the files already record, if any.
     pub sort: Vec<SortColumn>,
+    /// The order that the table's log asks for. Unlike `sort`, it has no file rewritten for its own sake.
+    pub table_order: Vec<SortColumn>,
+    pub is_target_size_given: bool,
+    pub is_codec_given: bool,
+    /// The share of a file's rows that may be deleted before it is rewritten for that.
+    pub max_deleted: f64,
     /// If set, the order and the layout are to be chosen for them.
     pub queries: Option<Queries>,
     pub filter: filter::Filter,
@@ -124,6 +130,10 @@ impl Default for Settings {
                 bloom_fpp: DEFAULT_BLOOM_FPP,
             },
             sort: Vec::new(),
+            table_order: Vec::new(),
+            is_target_size_given: false,
+            is_codec_given: false,
+            max_deleted: 0.3,
             queries: None,
             filter: filter::Filter::default(),
             all_tables: false,
@@ -160,6 +170,16 @@ impl Settings {
             dry_run: self.dry_run || whole.dry_run,
             ..self
         }
+    }
+
+    /// The order of the files that are rewritten. Empty: the one that they record.
+    pub fn order(&self) -> &[SortColumn] {
+        if self.sort.is_empty() { &self.table_order } else { &self.sort }
+    }
+
+    pub fn is_too_deleted(&self, deleted: u64, rows: u64) -> bool {
+        // The margin keeps 3 rows of 10 from falling short of 0.3.
+        deleted > 0 && deleted as f64 >= self.max_deleted * rows as f64 * (1.0 - 1e-12)
     }
 
     /// The most input bytes in a group. A budget cuts groups down, but not so far that they could never fill a file.

@@ -21,10 +21,11 @@ enum Cure {
 
 type Check = fn(&Table, &Terms<'_>) -> Option<(String, Cure)>;
 
-const CHECKS: [(FindingKind, Check); 12] = [
+const CHECKS: [(FindingKind, Check); 13] = [
     (FindingKind::UnsettledRuns, unsettled_runs),
     (FindingKind::UnreadableFiles, unreadable_files),
     (FindingKind::SmallFiles, small_files),
+    (FindingKind::DeletedRows, deleted_rows),
     (FindingKind::OversizedFiles, oversized_files),
     (FindingKind::TinyRowGroups, tiny_row_groups),
     (FindingKind::OverPartitioning, over_partitioning),
@@ -125,6 +126,13 @@ fn small_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
     Some((message, Cure::Compact(&[])))
 }
 
+fn deleted_rows(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let plans = || table.partitions.iter().map(|partition| &partition.plan).filter(|plan| plan.rows_deleted > 0);
+    let places = some_of(plans().map(|plan| text::partition(&plan.path)))?;
+    let rows = counted(plans().map(|plan| plan.rows_deleted).sum::<u64>(), "deleted row");
+    Some((format!("Every scan reads and drops {rows} that a rewrite would take out, in {places}."), Cure::Compact(&[])))
+}
+
 fn oversized_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
     let limit = (2 * terms.settings.layout.target_size).min(HUGE_FILE);
     let sizes: Vec<_> = table.sizes().filter(|size| *size > limit).collect();
@@ -210,9 +218,11 @@ fn hot_keys(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
     (!found.is_empty()).then(|| (format!("{} {advice}", found.join(" ")), Cure::None))
 }
 
-fn schema_drift(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+fn schema_drift(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
     let is_within = table.partitions.iter().any(|partition| partition.facts.has_drift);
-    let (rest, cure) = if is_within {
+    let (rest, cure) = if is_within && terms.settings.merge_schema {
+        ("Those that do not conflict are merged", Cure::Compact(&[]))
+    } else if is_within {
         ("Such files merge only with --merge-schema", Cure::Compact(&["--merge-schema"]))
     } else {
         ("Each partition has just one", Cure::None)

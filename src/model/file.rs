@@ -17,7 +17,7 @@ pub struct Entry {
     pub name: String,
     pub size: u64,
     pub modified: Timestamp,
-    /// Changes whenever the content does: an ETag, or inode, size and time.
+    /// Changes whenever the content does: an ETag, or inode, size and time. Empty for a file of a table with a log, which never changes.
     pub identity: String,
     /// In a storage tier that must be restored before a read.
     pub archived: bool,
@@ -112,6 +112,8 @@ pub struct Facts {
     /// For `report`: its footer was not read, and these are the facts of a file like it.
     pub is_guessed: bool,
     pub rows: u64,
+    /// Of those rows, the ones that its table's log is known to have deleted.
+    pub deleted: u64,
     pub row_groups: u32,
     /// The bytes of all column chunks before compression.
     pub uncompressed: u64,

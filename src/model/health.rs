@@ -25,6 +25,7 @@ pub enum FindingKind {
     UnsettledRuns,
     UnreadableFiles,
     SmallFiles,
+    DeletedRows,
     OversizedFiles,
     TinyRowGroups,
     OverPartitioning,

@@ -12,6 +12,7 @@ pub mod run_id;
 pub mod scan;
 pub mod schema;
 pub mod sketch;
+pub mod stats;
 pub mod summary;
 pub mod text;
 pub mod value;

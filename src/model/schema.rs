@@ -7,6 +7,7 @@ use hashbrown::HashMap;
 
 use super::order::SortKey;
 use super::text;
+use super::value::Domain;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Physical {
@@ -68,11 +69,15 @@ pub struct Leaf {
     pub collation: Collation,
     pub max_def: u8,
     pub max_rep: u8,
+    pub domain: Domain,
+    pub field_id: Option<i32>,
+    /// What its table's log calls it, where that is not its path.
+    pub alias: Option<Arc<str>>,
 }
 
 impl Leaf {
     pub fn name(&self) -> String {
-        self.path.join(".")
+        self.alias.as_deref().map_or_else(|| self.path.join("."), str::to_owned)
     }
 
     pub fn is_sortable(&self) -> bool {
@@ -87,13 +92,16 @@ pub struct Schema {
     pub encoded: Vec<u8>,
     /// Equal for two schemas that differ only in the root's name.
     pub fingerprint: u128,
+    /// Schemas are united only within a family. A table's log may give a missing column a value other than null.
+    pub family: u128,
 }
 
 impl Schema {
     /// A column with this very name, else a field with this path.
     pub fn find(&self, name: &str) -> Option<usize> {
         let leaves = || self.leaves.iter();
-        leaves().position(|leaf| leaf.path == [name]).or_else(|| leaves().position(|leaf| leaf.name() == name))
+        let is_column = |leaf: &Leaf| leaf.alias.is_none() && leaf.path == [name];
+        leaves().position(is_column).or_else(|| leaves().position(|leaf| leaf.name() == name))
     }
 
     /// An order as `--sort` or `--cluster` would spell it.

@@ -3,6 +3,8 @@
 #[derive(Debug, Default)]
 pub struct Sketch {
     pub url: String,
+    /// Its own properties then give the size of its files.
+    pub has_log: bool,
     pub partitions: u64,
     pub files: u64,
     pub bytes: u64,

@@ -5,6 +5,8 @@ use std::ops::AddAssign;
 use serde::{Deserialize, Serialize};
 
 pub const FORMAT_VERSION: u32 = 1;
+/// The format of a table with no log.
+pub const PLAIN: &str = "parquet";
 
 /// In rising order of what a partition with several groups reports.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -45,6 +47,7 @@ pub enum Code {
     TinyRowGroups,
     RewriteAll,
     Overlap,
+    DeletedRows,
     Copied,
     WellSized,
     TooFewFiles,
@@ -71,6 +74,7 @@ pub enum Code {
     Symlink,
     Uncommitted,
     Replayed,
+    ClusteredByOther,
 }
 
 impl Code {
@@ -148,6 +152,8 @@ pub struct PartitionSummary {
     pub verdict: Verdict,
     #[serde(flatten)]
     pub counts: Counts,
+    /// Rows that the table's log had deleted, and that the new files no longer hold. `rows` does not count them.
+    pub rows_deleted: u64,
     /// The order of the new files, as `--sort` spells it.
     pub sort: Option<String>,
     /// Set in its place if they are clustered, as `--cluster` spells it.
@@ -177,6 +183,7 @@ impl PartitionSummary {
             path,
             verdict,
             counts: Counts::default(),
+            rows_deleted: 0,
             sort: None,
             cluster: None,
             files_copied: 0,
@@ -219,6 +226,10 @@ impl PartitionSummary {
 #[derive(Clone, Debug, Serialize)]
 pub struct TableSummary {
     pub url: String,
+    /// `parquet`, `delta` or `iceberg`.
+    pub format: &'static str,
+    /// The Delta version or the Iceberg snapshot that the run made.
+    pub commit: Option<String>,
     pub partitions: Vec<PartitionSummary>,
 }
 
@@ -288,7 +299,7 @@ impl Summary {
     /// It is added if it is not there.
     pub fn table(&mut self, url: &str) -> &mut TableSummary {
         let index = self.tables.iter().rposition(|table| table.url == url).unwrap_or_else(|| {
-            self.tables.push(TableSummary { url: url.to_owned(), partitions: Vec::new() });
+            self.tables.push(TableSummary { url: url.to_owned(), format: PLAIN, commit: None, partitions: Vec::new() });
             self.tables.len() - 1
         });
         &mut self.tables[index]

@@ -63,3 +63,15 @@ pub fn column(name: &str) -> String {
     let is_plain = !name.contains([',', ':', '"']) && name.trim() == name;
     if is_plain { name.to_owned() } else { format!("\"{}\"", name.replace('"', "\"\"")) }
 }
+
+/// A URI with no password, be it before the host or in the query.
+pub fn without_password(uri: &str) -> String {
+    let Some((scheme, rest)) = uri.split_once("://").filter(|(scheme, _)| !scheme.starts_with("sqlite")) else {
+        return uri.to_owned();
+    };
+    let (user, rest) = rest.rsplit_once('@').map_or((None, rest), |(user, rest)| (user.split(':').next(), rest));
+    let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
+    let query = Vec::from_iter(query.split('&').filter(|pair| !pair.is_empty() && !pair.contains("password=")));
+    let user = user.map(|user| format!("{user}@")).unwrap_or_default();
+    format!("{scheme}://{user}{place}{}{}", if query.is_empty() { "" } else { "?" }, query.join("&"))
+}

@@ -43,6 +43,7 @@ impl Planner<'_> {
         let mut reasons = Vec::new();
         for code in [
             Code::SmallFiles,
+            Code::DeletedRows,
             Code::OversizedFiles,
             Code::Unsorted,
             Code::TinyRowGroups,
@@ -55,6 +56,9 @@ impl Planner<'_> {
                 _ if count == 0 => continue,
                 Code::SmallFiles => under(count),
                 Code::OversizedFiles => format!("{files} over {}", text::bytes(2 * target)),
+                Code::DeletedRows => {
+                    format!("{files} with {} or more deleted", text::percent(self.settings.max_deleted))
+                }
                 Code::Unsorted => format!("{files} in another order, or none"),
                 Code::TinyRowGroups => format!("{files} of tiny row groups"),
                 Code::Overlap => format!("{files} whose keys overlap theirs"),

@@ -59,6 +59,11 @@ impl Group {
     pub fn rows(&self) -> u64 {
         self.files.iter().map(|file| file.facts.rows).sum()
     }
+
+    /// Of its [`Self::rows`].
+    pub fn deleted(&self) -> u64 {
+        self.files.iter().map(|file| file.facts.deleted).sum()
+    }
 }
 
 #[derive(Debug)]
@@ -84,7 +89,7 @@ impl<'a> Planner<'a> {
         let mut plan = Plan { groups: Vec::new(), others: Vec::new() };
         for mut files in self.classes(files) {
             let (bucket, is_labelled) = (self.kin_of(&files[0]).bucket, files[0].facts.labels.is_some());
-            let order = if is_labelled { Vec::new() } else { order::choose(&self.settings.sort, &files) };
+            let order = if is_labelled { Vec::new() } else { order::choose(self.settings.order(), &files) };
             let mut settled =
                 Vec::from_iter(files.extract_if(.., |file| !self.is_small(file) && self.fault(file, &order).is_none()));
             // Only new work starts a merge of runs, so a second plan finds nothing.
@@ -160,7 +165,10 @@ impl<'a> Planner<'a> {
         let (facts, size) = (&file.facts, file.entry.size);
         let has_our_layout = facts.tag.as_ref().is_some_and(|tag| tag.layout == self.layout);
         let row_groups = u64::from(facts.row_groups);
-        if size > 2 * self.settings.layout.target_size && facts.rows > 1 && !(has_our_layout && row_groups == 1) {
+        if self.settings.is_too_deleted(facts.deleted, facts.rows) {
+            Some(Code::DeletedRows)
+        } else if size > 2 * self.settings.layout.target_size && facts.rows > 1 && !(has_our_layout && row_groups == 1)
+        {
             Some(Code::OversizedFiles)
         } else if !self.settings.sort.is_empty() && facts.rows > 1 && !satisfies(&facts.order, order) {
             Some(Code::Unsorted)

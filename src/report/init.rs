@@ -45,7 +45,14 @@ pub fn render(sketch: &Sketch, store: &[(&str, String)]) -> String {
         "[[table]]".into(),
         format!("url = {}", quoted(&globset::escape(&sketch.url))),
     ];
-    lines.extend(store.iter().map(|(name, value)| format!("{name} = {}", quoted(value))));
+    for same in store.chunk_by(|a, b| a.0 == b.0) {
+        let values = Vec::from_iter(same.iter().map(|(_, value)| quoted(value))).join(", ");
+        lines.push(if same.len() == 1 {
+            format!("{} = {values}", same[0].0)
+        } else {
+            format!("{} = [{values}]", same[0].0)
+        });
+    }
     if sketch.has_many_tables {
         lines.push("# Several tables lie under this prefix. Give each its own [[table]], or take them all:".into());
         lines.push("# all-tables = true".into());
@@ -69,5 +76,6 @@ pub fn render(sketch: &Sketch, store: &[(&str, String)]) -> String {
         lines.push(r#"idle-for = "1h"          # leave a partition alone while it is written to"#.into());
         lines.push(r#"# since = "7d"           # do not even list older partitions"#.into());
     }
-    format!("{DEFAULTS}\n{}\n", lines.join("\n"))
+    let defaults = DEFAULTS.replace("\ntarget-size", if sketch.has_log { "\n# target-size" } else { "\ntarget-size" });
+    format!("{defaults}\n{}\n", lines.join("\n"))
 }

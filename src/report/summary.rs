@@ -78,13 +78,13 @@ fn table(table: &TableSummary) -> String {
     out + "\n"
 }
 
-fn before_and_after(totals: &Counts, is_plan: bool) -> String {
+fn before_and_after(totals: &Counts, deleted: u64, is_plan: bool) -> String {
     let sizes = |size: u64, files: u64| bytes(size / files.max(1));
     let rows = [
         ["files".into(), count(totals.files_in), count(totals.files_out)],
         ["size".into(), bytes(totals.bytes_in), bytes(totals.bytes_out)],
         ["mean file".into(), sizes(totals.bytes_in, totals.files_in), sizes(totals.bytes_out, totals.files_out)],
-        ["rows".into(), count(totals.rows), count(totals.rows)],
+        ["rows".into(), count(totals.rows + deleted), count(totals.rows)],
     ];
     grid(["", "before", if is_plan { "after (predicted)" } else { "after" }], 1..3, rows) + "\n"
 }
@@ -96,7 +96,7 @@ pub fn render(summary: &Summary, call: &Call) -> String {
     let mut out: String = summary.tables.iter().filter(|table| !table.partitions.is_empty()).map(table).collect();
     let mut lines = Vec::new();
     if totals.files_in > 0 {
-        out += &before_and_after(totals, is_plan);
+        out += &before_and_after(totals, sum(|partition| partition.rows_deleted), is_plan);
         if !is_plan {
             let window =
                 summary.partitions().map(|partition| partition.swap_window_ms).max().filter(|window| *window > 0);
@@ -123,6 +123,15 @@ pub fn render(summary: &Summary, call: &Call) -> String {
                 "filter by, each row group covers a narrow range of them, so engines can skip the others.".into(),
             );
         }
+    }
+    if let deleted @ 1.. = sum(|partition| partition.rows_deleted) {
+        lines.push(format!("The new files leave out {} that had been deleted.", counted(deleted, "row")));
+    }
+    let commits = Vec::from_iter(summary.tables.iter().filter_map(|table| Some((table, table.commit.as_ref()?))));
+    for (table, id) in &commits {
+        let (what, clean) =
+            if table.format == "delta" { ("version", "VACUUM") } else { ("snapshot", "expire_snapshots") };
+        lines.push(format!("Committed {what} {id} of {}. The old files stay until its {clean}.", table.url));
     }
     if is_plan && totals.files_in > 0 {
         lines.push(match summary.spill_bytes {
@@ -171,7 +180,7 @@ pub fn render(summary: &Summary, call: &Call) -> String {
         let size = bytes(sum(|partition| partition.backlog_bytes));
         lines.push(format!("Left for a later run: {} ({size}).", counted(backlog, "file")));
     }
-    if totals.files_in + copied == 0 {
+    if totals.files_in + copied == 0 && commits.is_empty() {
         lines.push(
             if summary.errors.is_empty() && backlog == 0 { "Nothing to do." } else { "Nothing was rewritten." }.into(),
         );

@@ -66,6 +66,8 @@ pub struct Batch<'a> {
     column_room: u64,
     /// Whether its weight is only a guess, from the share of a row group's rows that it has.
     is_guessed: bool,
+    /// Whether the rows that are not encoded are meant to go.
+    is_for_some_rows: bool,
     turnstile: Turnstile,
 }
 
@@ -96,11 +98,18 @@ impl<'a> Batch<'a> {
             keys: Vec::new(),
             column_room: weight - slice::ROW_BYTES * all_rows,
             is_guessed: slices.iter().any(|slice| !slice.is_whole() && slice.stored.profiles.get().is_none()),
+            is_for_some_rows: false,
             turnstile: Turnstile::new(task.memory.saturating_sub(weight + task.thread_memory())),
         };
         let keys =
             task.order.iter().map(|key| batch.decode_into(key.leaf, &mut totals)).collect::<Result<_, Failure>>()?;
         Ok(Self { totals, keys, ..batch })
+    }
+
+    /// Its digest is then that of the rows that are encoded, and not of all that were read.
+    #[must_use]
+    pub fn for_some_rows(self) -> Self {
+        Self { is_for_some_rows: true, ..self }
     }
 
     pub fn sorted_rows(&self) -> Vec<RowId> {
@@ -188,7 +197,13 @@ impl<'a> Batch<'a> {
                 chunks: chunks.into_iter().map(|(_, chunk)| chunk).collect(),
             }
         };
-        Ok((cuts.iter().zip(chunks).map(assemble).collect(), self.digest(&totals)))
+        let digest = if self.is_for_some_rows {
+            let total_of = |&id: &RowId| totals[split_id(id).0].get(split_id(id).1).copied();
+            Digest::of(&Vec::from_iter(rows.iter().filter_map(total_of)))
+        } else {
+            self.digest(&totals)
+        };
+        Ok((cuts.iter().zip(chunks).map(assemble).collect(), digest))
     }
 
     fn digest(&self, totals: &[Vec<u64>]) -> Digest {

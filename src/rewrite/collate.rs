@@ -178,10 +178,7 @@ pub fn value(collation: Collation, plain: &[u8]) -> Value {
         Collation::Float32 => Value::float(f32::from_bits(word() as u32).into()),
         Collation::Float64 => Value::float(f64::from_bits(word())),
         Collation::Float16 | Collation::Int96 => Value::Whole(head(collation, &plain[..plain.len().min(12)]).into()),
-        Collation::Decimal => {
-            let sign = if plain.first().is_some_and(|byte| *byte >= 0x80) { -1 } else { 0 };
-            Value::Whole(plain.iter().fold(sign, |value, &byte| value << 8 | i128::from(byte)))
-        }
+        Collation::Decimal => Value::Whole(Value::of_decimal(plain)),
         Collation::Bytes | Collation::Text | Collation::Undefined => Value::Bytes(plain.to_vec()),
     }
 }

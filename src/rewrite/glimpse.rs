@@ -5,29 +5,17 @@ use std::collections::BTreeMap;
 use super::batch::Batch;
 use super::column::{RowId, row_ids};
 use super::format::detail::{self, BOUND_BYTES, RowGroupDetail};
-use super::format::footer::TRAILER;
-use super::format::tree::Node;
 use super::input::Input;
 use super::inspect::Inspector;
 use super::task::{Failure, Task};
 use super::{collate, slice, weigh};
 use crate::error::Result;
-use crate::model::schema::Schema;
-use crate::model::value::{Domain, Value};
-
-/// By leaf.
-pub fn domains(schema: &Schema) -> Vec<Domain> {
-    let root = Node::of(schema);
-    let nodes = root.flatten().into_iter().skip(1).filter(|node| node.is_leaf());
-    nodes.zip(&schema.leaves).map(|(node, leaf)| node.element.domain(leaf.collation)).collect()
-}
+use crate::model::value::Value;
 
 /// The bytes of a file's footer, and its row groups.
 pub fn footer(input: &Input) -> Result<(u64, Vec<RowGroupDetail>)> {
-    let size = input.source.size();
-    let last = |length: u64| input.source.read_range(size - length.min(size), length.min(size) as usize);
-    let span = Inspector::footer_span(&last(TRAILER as u64)?, size)?;
-    Ok((span, detail::read(&last(span)?, size)?))
+    let tail = Inspector::tail_of(&*input.source)?;
+    Ok((tail.len() as u64, detail::read(&tail, input.source.size())?))
 }
 
 /// For each of the `leaves`, its values in the same rows: about `wanted` of them, from row groups of at most `most` rows in all.

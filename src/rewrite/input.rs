@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use roaring::RoaringTreemap;
+
 use super::drift::projection::{self, Mapping};
 use super::format::footer::{Chunk, Footer};
 use super::inspect;
@@ -19,6 +21,8 @@ pub struct Input {
     pub footer: Arc<Footer>,
     /// Set if its own schema is another.
     pub mappings: Option<Arc<[Mapping]>>,
+    /// The places in the file of the rows that are to be left out.
+    pub deleted: Option<Arc<RoaringTreemap>>,
 }
 
 /// How a file is opened.
@@ -44,7 +48,7 @@ impl Input {
         }
         let is_united = schema.fingerprint != how.schema.fingerprint;
         let mappings = is_united.then(|| projection::apply(&mut footer, how.schema)).transpose()?;
-        Ok(Self { source, footer: Arc::new(footer), mappings })
+        Ok(Self { source, footer: Arc::new(footer), mappings, deleted: None })
     }
 
     /// Its row groups. `index` is what a failure calls it.

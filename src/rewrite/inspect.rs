@@ -44,13 +44,22 @@ impl Inspector {
         footer::span(tail, size).map(|span| span as u64)
     }
 
-    pub fn footer_of(&self, source: &dyn Source) -> Result<Footer> {
+    /// The end of a file, from the start of its footer.
+    pub fn tail_of(source: &dyn Source) -> Result<Vec<u8>> {
         let size = source.size();
         let last = |length: u64| source.read_range(size - length.min(size), length.min(size) as usize);
-        let mut footer = match source.in_memory() {
-            Some(bytes) => Footer::parse(bytes, size, &self.schemas)?,
-            None => Footer::parse(&last(Self::footer_span(&last(TRAILER as u64)?, size)?)?, size, &self.schemas)?,
-        };
+        last(Self::footer_span(&last(TRAILER as u64)?, size)?)
+    }
+
+    pub fn footer_of(&self, source: &dyn Source) -> Result<Footer> {
+        match source.in_memory() {
+            Some(bytes) => self.parse(bytes, source.size()),
+            None => self.parse(&Self::tail_of(source)?, source.size()),
+        }
+    }
+
+    pub(super) fn parse(&self, tail: &[u8], size: u64) -> Result<Footer> {
+        let mut footer = Footer::parse(tail, size, &self.schemas)?;
         footer.key_values = self.keys_of(&footer)?.key_values;
         Ok(footer)
     }
@@ -68,6 +77,7 @@ impl Inspector {
             labels: keys.range.and_then(|range| range.labels(footer.rows())).map(Box::new),
             key_bytes: footer.key_bytes() as u32,
             rows: footer.rows(),
+            deleted: 0,
             row_groups: footer.row_groups.len() as u32,
             uncompressed: footer
                 .row_groups

@@ -14,7 +14,7 @@ use super::sizing::{self, RowGroupRows};
 use super::slice::{self, Slice};
 use super::spill::{Part, Splitter};
 use super::task::{Failure, Task};
-use super::{copy, cuts, weigh};
+use super::{copy, cuts, sieve, weigh};
 use crate::config::Verify;
 use crate::error::{Error, Kind};
 use crate::model::file::Tag;
@@ -78,8 +78,9 @@ fn in_steps(task: &Task<'_>, slices: Vec<Slice>, size: RowGroupRows) -> Vec<Vec<
 
 impl Job<'_> {
     pub fn run(self) -> Result<Rewritten, Failure> {
-        let slices = slices_of(self.inputs);
-        self.refuse_long_rows(&slices)?;
+        self.refuse_long_rows(&slices_of(self.inputs))?;
+        let is_hashed = self.verify == Verify::Full;
+        let (slices, digest) = sieve::sift(&self.task, self.inputs, &self.shelf, (self.predicted_bytes, is_hashed))?;
         let load = Load::measured(&self.task, &slices, self.predicted_bytes)?;
         let shares = load.narrowed(&self.task, load.shares(&self.task, self.predicted_bytes));
         let task = &Task { memory: (load.weight.min(shares.room) + shares.for_threads).min(self.granted), ..self.task };
@@ -97,9 +98,9 @@ impl Job<'_> {
             shelf: &shelf,
             encoding: Encoding::for_output(task, &extras, load.rows),
             outputs: Outputs::new(task, self.sink, &keys, &extras, self.max_files, Proof::new(task, self.verify)),
-            is_hashed: self.verify == Verify::Full,
+            is_hashed,
             rows_left: load.rows,
-            digest: Digest::default(),
+            digest,
             bytes_reused: 0,
         };
         if load.rows == 0 {

@@ -12,7 +12,53 @@ use crate::error::{Error, Kind, Result};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
     Local(PathBuf),
-    Remote { cloud: Cloud, bucket: String, folder: String },
+    Remote {
+        cloud: Cloud,
+        bucket: String,
+        folder: String,
+    },
+    /// A table that only its catalog can find, by its namespace and its name.
+    Iceberg(String),
+}
+
+/// What `--catalog` and its options say. The URI may hold a password.
+#[derive(Clone, Default)]
+pub struct Catalog {
+    pub uri: String,
+    options: Vec<(String, String)>,
+}
+
+impl Catalog {
+    const OPTIONS: [&str; 8] = [
+        "name",
+        "warehouse",
+        "prefix",
+        "oauth2-server-uri",
+        "scope",
+        "rest.sigv4-enabled",
+        "rest.signing-name",
+        "rest.signing-region",
+    ];
+
+    /// Each option is `key=value`.
+    pub fn new(uri: &str, options: &[String]) -> Result<Self> {
+        let parse = |option: &String| {
+            let known = option.split_once('=').filter(|(key, _)| Self::OPTIONS.contains(&key.trim()));
+            // The text is not repeated: it may hold a secret.
+            known.map(|(key, value)| (key.trim().to_owned(), value.trim().to_owned())).ok_or_else(|| {
+                Error::usage(format!(
+                    "--catalog-option is KEY=VALUE, with one of the keys {}; secrets go in LAKEPRESS_CATALOG_TOKEN or LAKEPRESS_CATALOG_CREDENTIAL",
+                    Self::OPTIONS.join(", ")
+                ))
+            })
+        };
+        Ok(Self { uri: uri.trim().to_owned(), options: options.iter().map(parse).collect::<Result<_>>()? })
+    }
+
+    #[cfg_attr(not(feature = "iceberg"), allow(dead_code))]
+    pub fn option(&self, key: &str) -> Option<&str> {
+        self.options.iter().rfind(|(found, _)| found == key).map(|(_, value)| value.as_str())
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,6 +92,12 @@ impl Address {
                 return Ok(Self::Local(format!("/{path}").into()));
             }
             "file" => return Err(Error::usage("a file URL needs three slashes, as in file:///data/events")),
+            "iceberg" => {
+                let name = rest.trim_end_matches('/');
+                let is_whole = name.contains('.') && !name.contains('/') && !name.split('.').any(str::is_empty);
+                let wrong = || Error::usage("an Iceberg table is named as iceberg://namespace.table");
+                return is_whole.then(|| Self::Iceberg(name.to_owned())).ok_or_else(wrong);
+            }
             "s3" | "s3a" | "s3n" => Cloud::S3,
             "gs" | "gcs" => Cloud::Google,
             "az" | "azure" => Cloud::Azure,
@@ -56,7 +108,7 @@ impl Address {
             }
             other => {
                 return Err(Error::usage(format!(
-                    "{other}:// is not supported; give a local path, or a file://, s3://, gs:// or az:// URL"
+                    "{other}:// is not supported; give a local path, or a file://, s3://, gs://, az:// or iceberg:// URL"
                 )));
             }
         };
@@ -88,6 +140,7 @@ impl Address {
         match self {
             Self::Local(path) => local_folder(path),
             Self::Remote { folder, .. } => Ok(folder.clone()),
+            Self::Iceberg(name) => Ok(format!("{name}/")),
         }
     }
 
@@ -97,6 +150,7 @@ impl Address {
         match self {
             Self::Local(_) => Self::Local(format!("/{folder}").into()),
             Self::Remote { cloud, bucket, .. } => Self::Remote { cloud: *cloud, bucket: bucket.clone(), folder },
+            Self::Iceberg(_) => self.clone(),
         }
     }
 
@@ -105,6 +159,7 @@ impl Address {
         let folder = folder.strip_suffix('/').unwrap_or(folder);
         match self {
             Self::Local(_) => format!("/{folder}"),
+            Self::Iceberg(name) => format!("iceberg://{name}"),
             Self::Remote { cloud, bucket, .. } if folder.is_empty() => format!("{}://{bucket}", cloud.scheme()),
             Self::Remote { cloud, bucket, .. } => format!("{}://{bucket}/{folder}", cloud.scheme()),
         }
@@ -115,6 +170,9 @@ impl Address {
         let folder = self.folder()?;
         let store: Arc<dyn Store> = match self {
             Self::Local(_) => Arc::new(LocalStore),
+            Self::Iceberg(name) => {
+                return Err(Error::usage(format!("iceberg://{name} is a table, and a folder is needed here")));
+            }
             Self::Remote { cloud: Cloud::S3, bucket, .. } => Arc::new(S3Store::connect(bucket, &folder, access).await?),
             Self::Remote { cloud: Cloud::Google, bucket, .. } => {
                 Arc::new(cloud::google::client(bucket, access)?.connect(&folder).await?)
@@ -128,12 +186,13 @@ impl Address {
 }
 
 /// The addresses of one call.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Places {
     pub table: Address,
     pub state: Option<Address>,
     pub destination: Option<Address>,
     pub access: Access,
+    pub catalog: Option<Catalog>,
 }
 
 impl Places {
@@ -145,23 +204,21 @@ impl Places {
     }
 
     pub fn is_remote(&self) -> bool {
-        self.first_cloud().is_some()
+        self.first_cloud().is_some() || matches!(self.table, Address::Iceberg(_))
     }
 
-    /// The table, the state and the destination. An endpoint is that of the first cloud that is named, and of no other.
-    pub async fn open(&self, meter: &Arc<Meter>) -> Result<(Location, Option<Location>, Option<Location>)> {
-        let open = async |address: &Address| {
-            let endpoint = self.access.endpoint.clone().filter(|_| address.cloud() == self.first_cloud());
-            address.open(&Access { endpoint, meter: meter.clone(), ..self.access.clone() }).await
-        };
-        let (table, mut others) = (open(&self.table).await?, [None, None]);
-        for (address, opened) in [&self.state, &self.destination].into_iter().zip(&mut others) {
-            if let Some(address) = address {
-                *opened = Some(open(address).await?);
-            }
+    /// Tells apart tables that have the same URL.
+    pub fn server(&self) -> Option<String> {
+        match (&self.table, &self.catalog) {
+            (Address::Iceberg(_), Some(catalog)) => Some(format!("{} {:?}", catalog.uri, catalog.options)),
+            _ => self.access.endpoint.clone(),
         }
-        let [state, destination] = others;
-        Ok((table, state, destination))
+    }
+
+    /// An endpoint is that of the first cloud that is named, and of no other.
+    pub async fn open(&self, address: &Address, meter: &Arc<Meter>) -> Result<Location> {
+        let endpoint = self.access.endpoint.clone().filter(|_| address.cloud() == self.first_cloud());
+        address.open(&Access { endpoint, meter: meter.clone(), ..self.access.clone() }).await
     }
 }
 

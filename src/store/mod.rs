@@ -8,9 +8,10 @@ mod cloud;
 pub mod local;
 pub mod meter;
 pub mod parts;
+pub mod probe;
 pub mod ranged;
-mod retry;
-mod s3;
+pub mod retry;
+pub mod s3;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -44,7 +45,7 @@ pub fn check_endpoint(endpoint: &str) -> Result<()> {
 }
 
 /// A key or a value as a URL spells it.
-fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
     utf8_percent_encode(text, ESCAPED).to_string()
 }
@@ -127,7 +128,8 @@ impl Read {
 
     /// All of a listed file, if it has not changed since.
     pub fn listed(folder: &str, entry: &Entry) -> Self {
-        Self { identity: Some(entry.identity.clone()), ..Self::whole(format!("{folder}{}", entry.name)) }
+        let identity = Some(entry.identity.clone()).filter(|identity| !identity.is_empty());
+        Self { identity, ..Self::whole(format!("{folder}{}", entry.name)) }
     }
 
     #[must_use]

@@ -42,6 +42,8 @@ pub struct Fault {
     pub detail: String,
     /// Where the bucket is, if the store said so.
     pub region: Option<String>,
+    /// Whether an earlier attempt at the same write may have happened, or may yet.
+    pub follows_doubt: bool,
 }
 
 impl Fault {
@@ -94,9 +96,10 @@ impl Fault {
             "NoSuchKey" | "NoSuchUpload" | "NoSuchVersion" => (Kind::NotFound, ""),
             _ if self.is_failed_condition() || self.status == 416 => (Kind::Changed, ""),
             _ if self.status == 404 => (Kind::NotFound, ""),
-            _ if self.status == 403 || self.code == "AccessDenied" => {
-                (Kind::Denied, "; docs/stores.md lists the permissions needed")
-            }
+            _ if self.status == 403 || self.code == "AccessDenied" => (
+                if self.follows_doubt { Kind::Failed } else { Kind::Denied },
+                "; docs/stores.md lists the permissions needed",
+            ),
             _ if self.status == 0 => (Kind::Failed, "; check --endpoint and the network"),
             _ => (Kind::Failed, ""),
         };
@@ -144,7 +147,7 @@ impl Sender {
         patience: Duration,
         request: impl Fn() -> F,
     ) -> Result<T, Fault> {
-        let mut attempts = 0;
+        let (mut attempts, mut follows_doubt) = (0, false);
         loop {
             let permit = self.permits.acquire().await.map_err(|_| Fault::unanswered("the store was closed"))?;
             let sent = Instant::now();
@@ -161,9 +164,10 @@ impl Sender {
             attempts += 1;
             match outcome {
                 Err(fault) if fault.is_transient() && attempts < self.attempts_for(&fault) => {
+                    follows_doubt |= matches!(verb, Verb::Put) && !fault.is_slow_down();
                     sleep(pause(attempts)).await
                 }
-                outcome => return outcome,
+                outcome => return outcome.map_err(|fault| Fault { follows_doubt, ..fault }),
             }
         }
     }

@@ -16,6 +16,8 @@ const LISTINGS_AT_ONCE: usize = 16;
 pub enum Content {
     /// The listing is let go where there is no memory to hold it.
     Files(Option<Listing>),
+    /// A table that is planned through its log, on its own.
+    Delta,
     /// Another tool's table, with the reason.
     Refused(String),
     Unlistable(Error),
@@ -81,6 +83,7 @@ impl Walk<'_> {
                 let is_top = visited.place.folder == self.top.folder;
                 match &mut visited.content {
                     Content::Refused(reason) if is_top => return Err(Error::usage(reason.clone())),
+                    Content::Delta if is_top => return Err(Error::usage(markers::delta_refusal(self.top))),
                     Content::Unlistable(error) if is_top => return Err(error.clone()),
                     Content::Files(None) => continue,
                     Content::Files(listing) => {
@@ -138,6 +141,10 @@ impl Walk<'_> {
     async fn look(&self, found: &mut Found) -> Result<Vec<Location>> {
         let place = &found.place;
         let listing = place.list().await?;
+        if markers::is_delta(&listing) {
+            (found.content, found.is_surely_data) = (Content::Delta, true);
+            return Ok(Vec::new());
+        }
         if let Some(reason) = markers::refusal_of(place, &listing).await? {
             found.content = Content::Refused(reason);
             return Ok(Vec::new());

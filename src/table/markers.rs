@@ -9,12 +9,14 @@ use jiff::Timestamp;
 use crate::error::{Kind, Result, optional};
 use crate::store::{Listing, Location, Read, folders_of};
 
+pub const DELTA_LOG: &str = "_delta_log/";
+const ICEBERG: &str = "is an Iceberg table";
 const LOGGED: &str = "whose log decides which files are live";
 const LISTED: &str = "which readers trust instead of a listing";
 
 /// A name that marks its folder (folders end in a slash), what that folder is, and why it is refused.
 const MARKERS: &[(&str, &str, &str)] = &[
-    ("_delta_log/", "is a Delta table", LOGGED),
+    (DELTA_LOG, "is a Delta table", LOGGED),
     (".hoodie/", "is a Hudi table", LOGGED),
     ("_spark_metadata/", "has Spark's list of streamed files, _spark_metadata", LISTED),
     ("_symlink_format_manifest/", "has a symlink manifest", LISTED),
@@ -26,16 +28,51 @@ type Pattern = (&'static str, &'static str);
 
 /// A common folder name, which is a marker only if it holds such a name.
 const LOG_FOLDERS: &[(&str, &[Pattern], &str)] = &[
-    (
-        "metadata",
-        &[("", ".metadata.json"), ("", ".metadata.json.gz"), ("version-hint.text", "")],
-        "is an Iceberg table",
-    ),
+    ("metadata", &[("", ".metadata.json"), ("", ".metadata.json.gz"), ("version-hint.text", "")], ICEBERG),
     ("snapshot", &[("snapshot-", "")], "is a Paimon table"),
 ];
 
 fn refusal(place: &Location, what: &str, why: &str) -> String {
-    format!("{} {what}, {why}; lakepress compacts only plain folders of Parquet files", place.url())
+    let next_step = match (what, &folders_of(&place.folder)[..]) {
+        (ICEBERG, [.., namespace, table]) => {
+            let namespace = namespace.trim_end_matches(".db");
+            format!(
+                "name it as its catalog does, as in `lakepress compact iceberg://{namespace}.{table} --catalog URI`"
+            )
+        }
+        (ICEBERG, _) => {
+            "name it as its catalog does: `lakepress compact iceberg://NAMESPACE.TABLE --catalog URI`".into()
+        }
+        _ if what == MARKERS[0].1 => "it is compacted only in place, through that log".into(),
+        _ => "lakepress compacts only plain folders of Parquet files, Delta tables and Iceberg tables".into(),
+    };
+    format!("{} {what}, {why}; {next_step}", place.url())
+}
+
+/// Whether a listed folder is a Delta table that can be opened.
+pub fn is_delta(listing: &Listing) -> bool {
+    cfg!(feature = "delta") && listing.folders.iter().any(|name| DELTA_LOG.strip_suffix('/') == Some(name))
+}
+
+/// Why a Delta table cannot be treated as a plain folder.
+pub fn delta_refusal(place: &Location) -> String {
+    refusal(place, MARKERS[0].1, LOGGED)
+}
+
+/// The Delta table that a folder is, or is a `key=value` partition of.
+pub async fn delta_root(place: &Location) -> Result<Option<Location>> {
+    let folders = folders_of(&place.folder);
+    let depths =
+        (folders.len() - folders.iter().rev().take_while(|name| name.contains('=')).count()..=folders.len()).rev();
+    for depth in depths {
+        let root = place.at(&place.folder[..folders[..depth].iter().map(|name| name.len() + 1).sum()]);
+        match root.store.exists(&root.key(DELTA_LOG)).await {
+            Ok(true) => return Ok(Some(root)),
+            Err(error) if !error.is(Kind::Denied) => return Err(error),
+            _ => {}
+        }
+    }
+    Ok(None)
 }
 
 /// `base_0000005`, `delta_0000001_0000001_0000`, `delete_delta_…`

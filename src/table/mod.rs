@@ -1,6 +1,12 @@
 //! Tables: finding their partitions and live files, and replacing files safely. No row is decoded here.
 
+#[cfg(feature = "delta")]
+mod delta;
 pub mod discover;
+#[cfg(feature = "iceberg")]
+mod iceberg;
+#[cfg_attr(not(all(feature = "delta", feature = "iceberg")), allow(dead_code))]
+pub mod logged;
 pub mod markers;
 pub mod pattern;
 pub mod plain;

@@ -50,8 +50,13 @@ impl Pattern {
         }
         // A folder that cannot be listed fails on its own, later.
         let refusal = async |place: Location| {
-            let refusal = async { markers::refusal_of(&place, &place.list().await?).await }.await;
-            (place, refusal.ok().flatten())
+            let refusal = match place.list().await {
+                Ok(listing) if !markers::is_delta(&listing) => {
+                    markers::refusal_of(&place, &listing).await.ok().flatten()
+                }
+                _ => None,
+            };
+            (place, refusal)
         };
         Ok(stream::iter(level).map(refusal).buffered(16).collect().await)
     }

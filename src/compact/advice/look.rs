@@ -8,6 +8,7 @@ use crate::compact::context::Context;
 use crate::compact::fetch::{self, Fetcher};
 use crate::compact::{select, survey};
 use crate::config::dates;
+use crate::config::filter::NULL_FOLDER;
 use crate::config::units::MIB;
 use crate::error::{Error, Result};
 use crate::model::file::DataFile;
@@ -21,7 +22,6 @@ const PARTITIONS: u64 = 4;
 const FILES: usize = 2000;
 const FETCHED_BYTES: u64 = 192 * MIB;
 const ROW_GROUPS: u64 = 4000;
-const NULL_FOLDER: &str = "__HIVE_DEFAULT_PARTITION__";
 
 pub struct Look {
     pub root: Location,
@@ -47,6 +47,12 @@ fn thin<T>(items: Vec<T>, most: u64, weight: impl Fn(&T) -> u64) -> Vec<T> {
 pub async fn take(context: &Arc<Context>) -> Result<Look> {
     let (session, filter) = (&context.session, &context.settings.filter);
     let mut found = select::discover(session, filter, 0, true).await?;
+    if let Some(table) = found.iter().find(|found| matches!(found.content, Content::Delta)) {
+        let (top, table) = (session.top.url(), table.place.url());
+        return Err(Error::usage(format!(
+            "--queries is for one table, and {top} holds the Delta table {table}; name one, or use a glob in a config"
+        )));
+    }
     select::check_filter(session, filter, &found).await?;
     let keys = Vec::from_iter(select::partition_keys(&found));
     found.retain(|found| {

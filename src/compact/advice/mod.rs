@@ -34,9 +34,9 @@ pub async fn advise(context: &Context, queries: &Queries) -> Result<Advice> {
     Ok(advice)
 }
 
-/// Gives the settings the layout that their `--queries` call for, and returns it.
-pub async fn follow(context: &mut Context) -> Result<Option<AdvisedLayout>> {
-    let Some(queries) = &context.settings.queries else { return Ok(None) };
+/// Gives the settings the layout that their `--queries` call for.
+pub async fn follow(context: &mut Context) -> Result<()> {
+    let Some(queries) = &context.settings.queries else { return Ok(()) };
     let advice = advise(context, queries).await?;
     let unparsed = advice.unused.iter().filter(|query| query.code == Unusable::Unparsed).count();
     let unparsed = (unparsed > 0)
@@ -47,7 +47,7 @@ pub async fn follow(context: &mut Context) -> Result<Option<AdvisedLayout>> {
             advice.url,
             unparsed.unwrap_or_default()
         ));
-        return Ok(None);
+        return Ok(());
     };
     let flags = Vec::from_iter(layout.flags().iter().map(|word| text::shell_word(word))).join(" ");
     context.session.notice(format!("the queries on {} call for {flags}{}", advice.url, unparsed.unwrap_or_default()));
@@ -60,7 +60,7 @@ pub async fn follow(context: &mut Context) -> Result<Option<AdvisedLayout>> {
     }
     (settings.layout.row_group_rows, settings.layout.page_rows) = (Some(layout.row_group_rows), Some(layout.page_rows));
     settings.rewrite_all |= layout.rewrite_all;
-    Ok(Some(layout))
+    Ok(())
 }
 
 fn conclude(context: &Context, mut look: Look, workload: &Workload, queries: &Queries) -> Result<Advice> {

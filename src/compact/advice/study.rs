@@ -26,13 +26,12 @@ const TRIAL_PAGE_ROWS: u64 = 16_000;
 const VALUE_BYTES: u64 = 200;
 
 pub fn columns(schema: &Schema) -> Vec<Column> {
-    let leaves = schema.leaves.iter().zip(glimpse::domains(schema));
-    let column = |(leaf, domain): (&Leaf, Domain)| Column {
-        domain,
-        is_key: leaf.is_sortable() && domain != Domain::Unordered,
+    let column = |leaf: &Leaf| Column {
+        domain: leaf.domain,
+        is_key: leaf.is_sortable() && leaf.domain != Domain::Unordered,
         may_have_bloom: leaf.physical != Physical::Boolean,
     };
-    leaves.map(column).collect()
+    schema.leaves.iter().map(column).collect()
 }
 
 fn blooms_of(input: &Input) -> BTreeSet<usize> {
@@ -170,7 +169,7 @@ fn sample(
                     leaf,
                     StoredChunk {
                         bounds,
-                        is_all_null: own.is_all_null,
+                        is_all_null: own.is_all_null(),
                         has_bloom: stored.chunks[leaf].has_bloom_filter,
                     },
                 )

@@ -112,7 +112,7 @@ impl TableCensus {
             tally.chunks += 1;
             // Where we wrote no bounds, a rewrite would write none either.
             tally.unbounded +=
-                u64::from(has_order && !is_ours && chunk.bounds.is_none() && !chunk.is_all_null && !chunk.has_nans);
+                u64::from(has_order && !is_ours && chunk.bounds.is_none() && !chunk.is_all_null() && !chunk.has_nans());
         }
     }
 }
@@ -126,6 +126,11 @@ pub struct Census {
 impl Census {
     pub fn new(is_exact: bool) -> Self {
         Self { is_exact, tables: Mutex::default() }
+    }
+
+    /// For a table that is planned on its own.
+    pub fn fresh(&self) -> Self {
+        Self::new(self.is_exact)
     }
 
     pub(super) fn finish(&self) -> BTreeMap<String, TableCensus> {
@@ -251,7 +256,10 @@ impl Census {
             let inputs = || groups.iter().flat_map(|forecast| &forecast.group.files);
             facts.input_sizes = inputs().map(|file| file.entry.size).collect();
             facts.input_row_groups = inputs().map(|file| u64::from(file.facts.row_groups)).sum();
-            facts.groups = groups.iter().map(|forecast| (forecast.prediction.bytes, forecast.group.rows())).collect();
+            facts.groups = groups
+                .iter()
+                .map(|forecast| (forecast.prediction.bytes, forecast.group.rows() - forecast.group.deleted()))
+                .collect();
             facts.spill_bytes = spill_bytes;
         });
     }
@@ -261,6 +269,7 @@ fn guess(entry: &Arc<Entry>, like: &DataFile) -> DataFile {
     let scaled = |amount: u64| (amount as f64 * entry.size as f64 / like.entry.size as f64).round() as u64;
     let facts = Facts {
         is_guessed: true,
+        deleted: 0,
         rows: scaled(like.facts.rows),
         uncompressed: scaled(like.facts.uncompressed),
         labels: None,

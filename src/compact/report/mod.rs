@@ -36,13 +36,17 @@ pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
     (context.settings.max_bytes, context.settings.max_duration) = (None, None);
     let context = &Arc::new(context);
     let (session, settings) = (&context.session, &context.settings);
-    let summary = Schedule::plan(context.clone()).await?.summary();
+    let schedule = Schedule::plan(context.clone()).await?;
+    let summary = schedule.summary();
     let is_unsettled = summary.has(Status::Unsettled);
     let mut health =
         Health { is_unsettled, errors: summary.errors, ..Health::new(settings.layout.target_size, request.prices) };
     let mut plans: BTreeMap<_, _> = summary.tables.into_iter().map(|table| (table.url, table.partitions)).collect();
-    for (root, mut census) in context.census.iter().flat_map(Census::finish) {
-        let root = session.top.at(root);
+    let tables = schedule
+        .contexts()
+        .flat_map(|context| context.census.iter().flat_map(Census::finish).map(move |table| (context, table)));
+    for (context, (root, mut census)) in Vec::from_iter(tables) {
+        let (settings, root) = (&context.settings, context.session.top.at(root));
         let planned = plans.remove(&root.url()).unwrap_or_default();
         let mut planned: BTreeMap<_, _> = planned.into_iter().map(|plan| (plan.path.clone(), plan)).collect();
         let (mut partitions, mut row_groups_after) = (Vec::new(), BTreeMap::new());
@@ -100,7 +104,10 @@ pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
                     )
                 })
                 .collect(),
-            open_swaps: session.until_stopped(settle::table(session, &session.table_of(&root), true, false)).await?,
+            open_swaps: match context.log {
+                Some(_) => Vec::new(),
+                None => session.until_stopped(settle::table(session, &session.table_of(&root), true, false)).await?,
+            },
             sampled: session.until_stopped(sample::take(context, &root, &census, row_groups_after)).await?,
         };
         let Request { prices, compact_flags, store_flags, .. } = request;
@@ -111,8 +118,10 @@ pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
         );
     }
     diagnose::rank(&mut health);
+    let refused = plans.into_values().flatten().filter(|plan| plan.verdict.code == Code::TableHasLog);
+    refused.for_each(|plan| session.notice(plan.verdict.reason));
     health.notices.drain(..).for_each(|notice| session.notice(notice));
-    health.notices = session.notices();
+    health.notices = schedule.contexts().flat_map(|context| context.session.notices()).collect();
     Ok(health)
 }
 

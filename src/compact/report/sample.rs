@@ -47,7 +47,7 @@ pub async fn take(
     let fetched = Fetcher::for_sample(context, root).picked(&files, &picks).await?;
     let mut inputs: BTreeMap<_, _> =
         fetched.into_iter().filter_map(|(index, fetched)| Some((index, fetched.ok()?.input))).collect();
-    let group = Group { order: order::choose(&context.settings.sort, &files), files, bucket: None, limit: None };
+    let group = Group { order: order::choose(context.settings.order(), &files), files, bucket: None, limit: None };
     let (context, census, root) = (context.clone(), census.clone(), root.folder.clone());
     let measure = move || loop {
         let task = Task { memory: 8 * MEMORY, ..context.task(&group) };
@@ -86,8 +86,7 @@ impl Study<'_> {
             let Some(share) = self.lookup_share(index, &values) else { continue };
             sampled.lookup_shares.insert(leaf.name(), share);
             // With no order to show, the picture takes what looks most like an id, and prunes badly.
-            let is_id =
-                leaf.path.last().is_some_and(|name| name.to_lowercase().ends_with("id") || name.ends_with("key"));
+            let is_id = leaf.name().to_lowercase().ends_with("id") || leaf.name().ends_with("key");
             let is_whole = matches!(leaf.collation, Collation::Signed32 | Collation::Signed64 | Collation::Unsigned);
             candidates
                 .push(((values.counted.len() > 16, share > 0.5, is_id, is_whole, std::cmp::Reverse(index)), index));
@@ -118,7 +117,8 @@ impl Study<'_> {
 
     /// Each distinct value counts once, so that a few hot ones do not decide it.
     fn lookup_share(&self, leaf: usize, values: &Values) -> Option<f64> {
-        let hits = |chunk: &ChunkDetail| if chunk.is_all_null { 0 } else { values.within(chunk.bounds.as_ref()).len() };
+        let hits =
+            |chunk: &ChunkDetail| if chunk.is_all_null() { 0 } else { values.within(chunk.bounds.as_ref()).len() };
         let (chunks, hits) = self.chunks(leaf).fold((0, 0), |(count, sum), (_, chunk)| (count + 1, sum + hits(chunk)));
         (chunks * values.counted.len() > 0).then(|| hits as f64 / (chunks * values.counted.len()) as f64)
     }
@@ -138,7 +138,7 @@ impl Study<'_> {
     fn key_ranges(&self, leaf: usize, values: &Values) -> Option<KeyRanges> {
         let mut by_folder = BTreeMap::<_, Vec<_>>::new();
         self.chunks(leaf)
-            .filter(|(_, chunk)| !chunk.is_all_null)
+            .filter(|(_, chunk)| !chunk.is_all_null())
             .for_each(|(seen, chunk)| by_folder.entry(&seen.folder).or_default().push(chunk));
         let (folder, chunks) =
             by_folder.into_iter().max_by_key(|(_, chunks)| chunks.len()).filter(|_| !values.counted.is_empty())?;

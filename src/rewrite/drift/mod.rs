@@ -18,9 +18,15 @@ pub const DRIFT: Drift = Drift { unite, describe };
 fn unite(a: &Shape, b: &Shape) -> Result<Shape, String> {
     let schema = if a.schema.fingerprint == b.schema.fingerprint {
         a.schema.clone()
+    } else if a.schema.family != b.schema.family {
+        return Err("only some have field ids, or hold the partition's columns".into());
     } else {
         let root = union::of_roots(&Node::of(&a.schema), &Node::of(&b.schema))?;
-        let schema = root.to_schema().map_err(|error| format!("together, {error}"))?;
+        let mut schema = root.to_schema().map_err(|error| format!("together, {error}"))?;
+        let aliases: HashMap<_, _> =
+            a.schema.leaves.iter().chain(&b.schema.leaves).map(|leaf| (&leaf.path, &leaf.alias)).collect();
+        schema.leaves.iter_mut().for_each(|leaf| leaf.alias = aliases.get(&leaf.path).and_then(|&alias| alias.clone()));
+        schema.family = a.schema.family;
         let same = [a, b].into_iter().find(|shape| shape.schema.fingerprint == schema.fingerprint);
         same.map_or_else(|| Arc::new(schema), |shape| shape.schema.clone())
     };

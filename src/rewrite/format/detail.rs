@@ -1,4 +1,4 @@
-//! What a footer says of its chunks that only a report needs: their encodings and statistics.
+//! What a footer says of its chunks that no rewrite needs: their encodings and statistics.
 
 use super::footer::{self, TRAILER};
 use super::thrift::{self, Reader};
@@ -14,8 +14,19 @@ pub struct ChunkDetail {
     pub encodings: u32,
     /// In plain encoding.
     pub bounds: Option<[Vec<u8>; 2]>,
-    pub is_all_null: bool,
-    pub has_nans: bool,
+    pub slots: u64,
+    pub nulls: Option<u64>,
+    pub nans: Option<u64>,
+}
+
+impl ChunkDetail {
+    pub fn is_all_null(&self) -> bool {
+        self.nulls == Some(self.slots)
+    }
+
+    pub fn has_nans(&self) -> bool {
+        self.nans.is_some_and(|nans| nans > 0)
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -41,6 +52,11 @@ pub fn encoding_names(encodings: u32) -> Vec<&'static str> {
 
 /// The row groups that hold rows. `tail` is the end of a file of `size` bytes, and holds its whole footer.
 pub fn read(tail: &[u8], size: u64) -> Result<Vec<RowGroupDetail>> {
+    read_with(tail, size, BOUND_BYTES)
+}
+
+/// As [`read`], with bounds cut to `bound_bytes`.
+pub fn read_with(tail: &[u8], size: u64, bound_bytes: usize) -> Result<Vec<RowGroupDetail>> {
     let start = tail.len().saturating_sub(footer::span(tail, size)?);
     let mut row_groups = Vec::new();
     Reader::new(&tail[start..tail.len() - TRAILER]).fields(|reader, id, kind| match (id, kind) {
@@ -49,7 +65,7 @@ pub fn read(tail: &[u8], size: u64) -> Result<Vec<RowGroupDetail>> {
             reader.fields(|reader, id, kind| match (id, kind) {
                 (1, thrift::LIST) => reader.structs(|reader| {
                     reader.fields(|reader, id, kind| match (id, kind) {
-                        (3, thrift::STRUCT) => read_chunk(reader).map(|chunk| found.chunks.push(chunk)),
+                        (3, thrift::STRUCT) => read_chunk(reader, bound_bytes).map(|chunk| found.chunks.push(chunk)),
                         _ => reader.skip(kind),
                     })
                 }),
@@ -64,8 +80,8 @@ pub fn read(tail: &[u8], size: u64) -> Result<Vec<RowGroupDetail>> {
     Ok(row_groups)
 }
 
-fn read_chunk(reader: &mut Reader<'_>) -> Result<ChunkDetail> {
-    let (mut chunk, mut is_signed, mut slots, mut nulls) = (ChunkDetail::default(), false, 0, None);
+fn read_chunk(reader: &mut Reader<'_>, bound_bytes: usize) -> Result<ChunkDetail> {
+    let (mut chunk, mut is_signed) = (ChunkDetail::default(), false);
     // By their ids in `Statistics`.
     let mut bounds = [None; 7];
     reader.fields(|reader, id, kind| {
@@ -74,12 +90,12 @@ fn read_chunk(reader: &mut Reader<'_>) -> Result<ChunkDetail> {
             (2, thrift::LIST) => {
                 chunk.encodings = reader.raw(kind)?[1..].iter().fold(0, |bits, byte| bits | 1 << (byte / 2 % 32))
             }
-            (5, thrift::I64) => slots = reader.int()?,
+            (5, thrift::I64) => chunk.slots = reader.number()?,
             (7, thrift::I64) => chunk.bytes = reader.number()?,
             (12, thrift::STRUCT) => reader.fields(|reader, id, kind| match (id, kind) {
                 (1 | 2 | 5 | 6, thrift::BINARY) => reader.binary().map(|bound| bounds[id as usize] = Some(bound)),
-                (3, thrift::I64) => reader.int().map(|count| nulls = Some(count)),
-                (9, thrift::I64) => reader.int().map(|count| chunk.has_nans = count > 0),
+                (3, thrift::I64) => reader.int().map(|count| chunk.nulls = count.try_into().ok()),
+                (9, thrift::I64) => reader.int().map(|count| chunk.nans = count.try_into().ok()),
                 _ => reader.skip(kind),
             })?,
             _ => reader.skip(kind)?,
@@ -88,6 +104,6 @@ fn read_chunk(reader: &mut Reader<'_>) -> Result<ChunkDetail> {
     })?;
     // The old pair was compared as signed, so readers trust it only for numbers.
     let pair = bounds[6].zip(bounds[5]).or(bounds[2].zip(bounds[1]).filter(|_| is_signed));
-    let cut = |bound: &[u8]| bound[..bound.len().min(BOUND_BYTES)].to_vec();
-    Ok(ChunkDetail { bounds: pair.map(|(min, max)| [cut(min), cut(max)]), is_all_null: nulls == Some(slots), ..chunk })
+    let cut = |bound: &[u8]| bound[..bound.len().min(bound_bytes)].to_vec();
+    Ok(ChunkDetail { bounds: pair.map(|(min, max)| [cut(min), cut(max)]), ..chunk })
 }

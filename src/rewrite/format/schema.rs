@@ -63,7 +63,17 @@ pub fn parse(encoded: &[u8]) -> Result<Schema> {
                 element.collation(physical)
             };
             path_bytes += path.iter().map(|part| part.len() + size_of::<String>()).sum::<usize>();
-            leaves.push(Leaf { path: path.clone(), physical, collation, max_def, max_rep });
+            let (domain, field_id) = (element.domain(collation), element.field_id.and_then(|id| id.try_into().ok()));
+            leaves.push(Leaf {
+                path: path.clone(),
+                physical,
+                collation,
+                max_def,
+                max_rep,
+                domain,
+                field_id,
+                alias: None,
+            });
             path.pop();
         } else {
             let is_variant = element.logical.is_some_and(|logical| logical.id == 16);
@@ -74,7 +84,7 @@ pub fn parse(encoded: &[u8]) -> Result<Schema> {
     if elements == 0 || open.iter().any(|group| group.children_left > 0) {
         return Err(broken());
     }
-    Ok(Schema { leaves, encoded: encoded.to_vec(), fingerprint: hasher.digest128() })
+    Ok(Schema { leaves, encoded: encoded.to_vec(), fingerprint: hasher.digest128(), family: 0 })
 }
 
 /// The schemas seen so far, so that a thousand files of one schema parse and hold it once.

@@ -80,7 +80,7 @@ async fn refusal(answer: HttpResponse) -> Fault {
         (status, _) => status,
     };
     let detail = body.message.lines().next().unwrap_or_default().to_owned();
-    Fault { status, code: azure_code.unwrap_or(body.code), detail, region: None }
+    Fault { status, code: azure_code.unwrap_or(body.code), detail, ..Fault::default() }
 }
 
 pub fn fault_of(error: &(dyn std::error::Error + 'static)) -> Fault {
@@ -105,7 +105,7 @@ pub fn path_of(key: &str) -> Result<Path, Fault> {
         status: 400,
         code: "Invalid".into(),
         detail: "a name with //, a dot for a folder or a control character cannot be used in this store".into(),
-        region: None,
+        ..Fault::default()
     })
 }
 

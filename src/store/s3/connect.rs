@@ -1,18 +1,19 @@
 //! Makes a client from the flags and the AWS configuration chain.
 
 use aws_config::retry::RetryConfig;
-use aws_config::{BehaviorVersion, Region};
+use aws_config::{BehaviorVersion, Region, SdkConfig};
 use aws_sdk_s3::Client;
 use aws_sdk_s3::config::{RequestChecksumCalculation, ResponseChecksumValidation, StalledStreamProtectionConfig};
 
 use crate::error::Result;
 use crate::store::{Access, check_endpoint};
 
-fn variable(names: [&str; 2]) -> Option<String> {
+pub fn variable(names: [&str; 2]) -> Option<String> {
     names.into_iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
 }
 
-pub async fn client(options: &Access) -> Result<Client> {
+/// The region and the credentials, for any service.
+pub async fn shared(options: &Access) -> SdkConfig {
     use aws_config::meta::region::RegionProviderChain;
     use aws_config::profile::ProfileFileRegionProvider;
 
@@ -29,8 +30,11 @@ pub async fn client(options: &Access) -> Result<Client> {
     let region = options.region.clone().or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
     let region =
         RegionProviderChain::first_try(region.map(Region::new)).or_else(profile_region.build()).or_else("us-east-1");
-    let shared = loader.region(region).load().await;
+    loader.region(region).load().await
+}
 
+pub(super) async fn client(options: &Access) -> Result<Client> {
+    let shared = shared(options).await;
     let endpoint = options
         .endpoint
         .clone()

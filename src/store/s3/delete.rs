@@ -80,7 +80,7 @@ impl S3Store {
             status: 200,
             code: error.code().unwrap_or_default().into(),
             detail: error.message().unwrap_or_default().into(),
-            region: None,
+            ..Fault::default()
         };
         let mut faults: HashMap<_, _> =
             answer.errors().iter().map(|error| (error.key().unwrap_or_default(), fault_of(error))).collect();

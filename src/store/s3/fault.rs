@@ -26,6 +26,7 @@ impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E>> fo
             code: error.code().unwrap_or_default().to_owned(),
             detail: error.message().unwrap_or_default().to_owned(),
             region: response.headers().get("x-amz-bucket-region").map(str::to_owned),
+            follows_doubt: false,
         }
     }
 }

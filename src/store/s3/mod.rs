@@ -1,6 +1,6 @@
 //! S3, and stores that speak its protocol.
 
-mod connect;
+pub mod connect;
 mod delete;
 mod fault;
 mod list;

@@ -16,13 +16,12 @@ pub mod undo;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::discover::table_root;
 use crate::error::{Error, Kind, Result};
-use crate::store::{Location, folders_of};
+use crate::store::{Location, folders_of, probe};
 use machine::Machine;
 
 pub const STATE_FOLDER: &str = "_lakepress";
@@ -101,27 +100,8 @@ impl PlainTable {
 
     /// Finds out, before anything is published, whether the state can be written and honours conditions.
     pub async fn preflight(&self) -> Result<()> {
-        let (store, key) = (&self.state.store, self.state.key(&format!("probes/{}", self.actor.token)));
-        let probe = async {
-            // The first may find its own earlier attempt.
-            store
-                .create(&key, Bytes::new())
-                .await
-                .or_else(|error| if error.is(Kind::Exists) { Ok(()) } else { Err(error) })?;
-            let again = store.create(&key, Bytes::new()).await;
-            store.remove(vec![key.clone()]).await?;
-            match again {
-                Ok(()) => Err(Error::unsupported(format!("{} ignores conditional writes", store.url("")))),
-                Err(error) => {
-                    if error.is(Kind::Exists) {
-                        Ok(())
-                    } else {
-                        Err(error)
-                    }
-                }
-            }
-        };
-        probe.await.map_err(|error| match error.kind {
+        let key = self.state.key(&format!("probes/{}", self.actor.token));
+        probe::check_conditions(&*self.state.store, &key).await.map_err(|error| match error.kind {
             Kind::Denied => Error::usage(format!(
                 "{error}; name a writable place for the journal with --state, inside the table if need be"
             )),

@@ -1,0 +1,197 @@
+//! A group's way into a plain table: through a swap, under the partition's lease.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+
+use tokio::task::spawn_blocking;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::context::Context;
+use super::fetch::Fetched;
+use super::group::{self, Attempt, Done, Ending, Tried, concluded};
+use super::staging::{self, StagingSink, Written};
+use super::survey;
+use super::work::Route;
+use crate::error::Result;
+use crate::model::file::{DataFile, Original, Protection, Tag};
+use crate::model::names::Namer;
+use crate::model::summary::Counts;
+use crate::plan::Group;
+use crate::rewrite;
+use crate::scratch::Stoppable;
+use crate::table::plain::journal::{Intent, Journal, Planned, Purpose, SwapId};
+use crate::table::plain::keep::Download;
+use crate::table::plain::lease::Lease;
+use crate::table::plain::swap::{Outcome, Produced, Seen, Swap};
+
+/// Several, so that a writer who overwrites one does not erase the evidence.
+const WITNESSES: usize = 4;
+
+/// The work on one partition.
+pub struct Swapper<'a> {
+    pub context: &'a Arc<Context>,
+    pub route: &'a Route,
+    pub lease: &'a Lease,
+    pub seen: &'a Seen,
+    pub swaps: AtomicU32,
+}
+
+impl Swapper<'_> {
+    fn next_id(&self) -> SwapId {
+        let target = &self.route.target;
+        SwapId {
+            run: target.table.actor.run_id.clone(),
+            partition: target.id.clone(),
+            number: self.swaps.fetch_add(1, Relaxed),
+        }
+    }
+
+    /// `inputs` end in their witnesses. With `--to` they are only recorded, and never deleted.
+    fn swap(
+        &self,
+        id: &SwapId,
+        inputs: Vec<Original>,
+        witnesses: usize,
+        outputs: Vec<Planned>,
+        protection: &Protection,
+    ) -> Arc<Swap> {
+        let Route { source, target } = self.route;
+        let (purpose, inputs, protection, keep) = if self.context.destination.is_some() {
+            let files = inputs.into_iter().map(|input| input.file).collect();
+            // Owners and keys mean nothing in another kind of store.
+            let is_alike = source.is_akin_to(&target.place);
+            (
+                Purpose::Copy { source: source.url(), files },
+                Vec::new(),
+                if is_alike { protection.clone() } else { Protection::default() },
+                0,
+            )
+        } else {
+            (Purpose::Compact, inputs, protection.clone(), self.context.settings.keep.as_secs_f64().ceil() as u64)
+        };
+        let intent = Intent {
+            path: target.path.clone(),
+            purpose,
+            witnesses: witnesses.min(inputs.len()),
+            inputs,
+            outputs,
+            leaders: 0,
+            protection,
+            keep_seconds: keep,
+        };
+        Arc::new(Swap { journal: Journal::new(&target.table, id), intent })
+    }
+
+    pub async fn attempt(&self, attempt: Attempt<'_>) -> Tried {
+        let (Attempt { group, fetched, .. }, max_files) = (attempt, attempt.max_files(self.context));
+        let (context, id) = (self.context, self.next_id());
+        let stop = context.halt.child_token();
+        // By a hash of their names, so that two runs over much the same files choose the same witnesses.
+        let mut listed: Vec<_> = fetched.iter().collect();
+        let has_rows = |file: &&Fetched| file.input.footer.rows() > 0;
+        listed.sort_by_cached_key(|file| (has_rows(file), xxh3_64(file.original.file.name.as_bytes())));
+        let witnesses = fetched.iter().filter(has_rows).count().min(WITNESSES);
+        let is_in_place = context.destination.is_none();
+        let download = |file: &&Fetched| Download {
+            bytes: Arc::new(Stoppable(file.input.source.clone(), stop.clone())),
+            version: file.version.clone(),
+        };
+        let downloads: Vec<_> = listed.iter().filter(|_| is_in_place).map(download).collect();
+
+        if downloads.iter().any(|download| download.version.is_some()) {
+            context.session.notice("this bucket keeps versions, so originals stay until its lifecycle rules expire them, whatever --keep and `clean` say".into());
+        }
+
+        let namer = Namer::new(group.files.iter().map(|file| file.entry.name.as_str()), group.bucket.as_ref());
+        let outputs = (0..max_files)
+            .map(|index| Planned { name: namer.name(&id.run, id.number, index), content: None })
+            .collect();
+        let swap = self.swap(
+            &id,
+            listed.iter().map(|file| file.original.clone()).collect(),
+            witnesses,
+            outputs,
+            &group.files[0].protection,
+        );
+        let table = &self.route.target.table;
+        let tag = Tag {
+            witnesses: swap.intent.inputs[swap.intent.inputs.len() - swap.intent.witnesses..].to_vec(),
+            state: table.root.shares_store_with(&table.state).then(|| table.state.folder.clone()),
+            ..attempt.tag(context, id.number)
+        };
+
+        let mut rewritten = None;
+        let produce = async {
+            let slots = (0..max_files).map(|index| swap.journal.output_slot(&swap.intent, index)).collect();
+            let (sink, written) = StagingSink::new(table.root.store.clone(), slots, context);
+            let run = attempt.run(context, tag, sink, &stop);
+            let (result, staged) = tokio::join!(run, staging::stage_received(&swap, written, &stop));
+            let (files, rows) = concluded(rewritten.insert(result), staged)?;
+            Ok(Produced { files, rows })
+        };
+        let outcome = swap.run(self.lease, self.seen, &downloads, &stop, produce).await;
+        (Ending::Swapped(outcome), rewritten)
+    }
+
+    /// For `--to`: writes files of one protection as they are, under their own names.
+    pub async fn copy(&self, files: &[DataFile]) -> Done {
+        let mut done = Done::default();
+        if let Err(cause) = self.copy_readable(files, &mut done).await {
+            done.ending = Some(Ending::abandoned(cause));
+        }
+        done
+    }
+
+    /// A small file may be alone because it spoilt a merge, so it is decoded before it is called good.
+    async fn check_readable(&self, file: &DataFile, fetched: Fetched) -> Result<Fetched> {
+        if file.entry.size >= self.context.settings.layout.target_size / 2 {
+            return Ok(fetched);
+        }
+        let (context, group) =
+            (self.context.clone(), Group { files: vec![file.clone()], order: Vec::new(), bucket: None, limit: None });
+        let _memory = self.context.budget.rewrite.take(4 * file.facts.uncompressed).await;
+        spawn_blocking(move || rewrite::check_readable(&context.task(&group), &fetched.input).map(|()| fetched)).await?
+    }
+
+    async fn copy_readable(&self, files: &[DataFile], done: &mut Done) -> Result<()> {
+        let mut good = Vec::new();
+        for (file, fetched) in files.iter().zip(group::fetch(self.context, self.route, files).await?) {
+            match async { self.check_readable(file, fetched?).await }.await {
+                Ok(fetched) => good.push(fetched),
+                Err(error) => done.skipped.push(survey::skip_for(&file.entry.name, &error).ok_or(error)?),
+            }
+        }
+        if good.is_empty() {
+            return Ok(());
+        }
+        let outputs = good
+            .iter()
+            .map(|file| Planned { name: file.original.file.name.clone(), content: Some(file.original.content.clone()) })
+            .collect();
+        let swap = self.swap(
+            &self.next_id(),
+            good.iter().map(|file| file.original.clone()).collect(),
+            0,
+            outputs,
+            &files[0].protection,
+        );
+        let counts = Counts {
+            files_in: good.len() as u64,
+            bytes_in: good.iter().map(|file| file.original.file.size).sum(),
+            ..Counts::default()
+        };
+        let (rows, stop) = (good.iter().map(|file| file.input.footer.rows()).sum(), self.context.halt.child_token());
+        let bodies: Vec<_> = (0..)
+            .zip(good)
+            .map(|(index, file)| Written { index, bytes: file.input.source, is_in_place: false })
+            .collect();
+        let produce =
+            async { Ok(Produced { files: staging::stage(&swap, futures::stream::iter(bodies), &stop).await?, rows }) };
+        let outcome = swap.run(self.lease, self.seen, &[], &stop, produce).await;
+        if let Outcome::Committed { .. } = outcome {
+            done.counts = counts;
+        }
+        done.ending = Some(Ending::Swapped(outcome));
+        Ok(())
+    }
+}

@@ -1,0 +1,105 @@
+//! Sums up what became of a partition's groups. The worst of them gives the status.
+
+use super::context::Context;
+use super::group::{Done, Ending};
+use super::settle;
+use super::work::{over_budget, verdict_for};
+use crate::error::Kind;
+use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
+use crate::plan::ration::Purse;
+use crate::table::plain::swap::Outcome;
+
+pub struct Tally {
+    summary: PartitionSummary,
+    planned: PartitionSummary,
+    /// Why a group was put off while others were compacted.
+    put_off: Option<String>,
+    is_short: bool,
+}
+
+impl Tally {
+    pub fn new(planned: PartitionSummary) -> Self {
+        let nothing = Verdict::new(
+            Status::Unchanged,
+            Code::TooFewFiles,
+            "too few of its files could be read to be worth merging",
+        );
+        Self {
+            planned: planned.clone(),
+            summary: PartitionSummary {
+                verdict: nothing,
+                counts: Counts::default(),
+                rows_deleted: 0,
+                files_copied: 0,
+                bytes_copied: 0,
+                ..planned
+            },
+            put_off: None,
+            is_short: false,
+        }
+    }
+
+    pub fn buys(&mut self, purse: &mut Purse, bytes: u64) -> bool {
+        purse.buys(bytes) || {
+            self.judge(over_budget("--max-bytes"));
+            false
+        }
+    }
+
+    pub fn add_rewritten(&mut self, context: &Context, done: Done) {
+        self.summary.counts += done.counts;
+        self.summary.rows_deleted += done.rows_deleted;
+        self.summary.bytes_reused += done.bytes_reused;
+        self.summary.bytes_spilled += done.bytes_spilled;
+        self.add(context, done);
+    }
+
+    pub fn add_copied(&mut self, context: &Context, done: Done) {
+        self.summary.files_copied += done.counts.files_in;
+        self.summary.bytes_copied += done.counts.bytes_in;
+        self.add(context, done);
+    }
+
+    fn add(&mut self, context: &Context, done: Done) {
+        self.summary.skipped_files.extend(done.skipped);
+        let Some(Ending::Swapped(outcome)) = done.ending else { return };
+        let (verdict, notes) = match outcome {
+            Outcome::Committed { window, notes } => {
+                let window = if context.destination.is_some() || context.log.is_some() {
+                    0
+                } else {
+                    window.as_millis().max(1) as u64
+                };
+                self.summary.swap_window_ms = self.summary.swap_window_ms.max(window);
+                (Verdict { status: Status::Compacted, ..self.planned.verdict.clone() }, notes)
+            }
+            Outcome::Abandoned { cause, notes } if cause.is(Kind::Interrupted) => {
+                (context.why_halted().unwrap_or_else(|| verdict_for(&cause)), notes)
+            }
+            Outcome::Abandoned { cause, notes } => (verdict_for(&cause), notes),
+            Outcome::Unsettled(error) => (settle::unsettled(&error.message), Vec::new()),
+        };
+        notes.into_iter().for_each(|note| context.session.warn(note));
+        self.judge(verdict);
+    }
+
+    fn judge(&mut self, verdict: Verdict) {
+        self.is_short |= verdict.status != Status::Compacted;
+        if verdict.status == Status::Deferred {
+            self.put_off = Some(verdict.reason.clone());
+        }
+        if verdict.status > self.summary.verdict.status {
+            self.summary.verdict = verdict;
+        }
+    }
+
+    pub fn finish(mut self) -> PartitionSummary {
+        let summary = &mut self.summary;
+        summary.bytes_kept = if self.planned.bytes_kept > 0 { summary.counts.bytes_in } else { 0 };
+        summary.skipped_files.sort_by(|a, b| a.path.cmp(&b.path));
+        if let Some(reason) = self.put_off.filter(|_| summary.verdict.status == Status::Compacted) {
+            summary.verdict.reason += &format!("; a group was put off: {reason}");
+        }
+        if self.is_short { self.summary.short_of(&self.planned) } else { self.summary }
+    }
+}

@@ -1,0 +1,52 @@
+//! The statistics of a whole output, from its own bytes.
+
+use std::sync::Arc;
+
+use super::format::detail::{self, ChunkDetail};
+use super::input::{Input, Reading};
+use super::inspect::Inspector;
+use super::scan::{self, value_of};
+use super::task::Task;
+use crate::error::Result;
+use crate::model::schema::{Physical, Schema};
+use crate::model::stats::{ColumnStats, FileStats};
+use crate::model::value::Value;
+use crate::scratch::Source;
+
+fn widened(bounds: Option<[Value; 2]>, [min, max]: [Value; 2]) -> Option<[Value; 2]> {
+    Some(match bounds {
+        Some([low, high]) => [low.min(min), high.max(max)],
+        None => [min, max],
+    })
+}
+
+/// `schema` is the task's.
+pub fn describe(task: &Task<'_>, schema: &Arc<Schema>, file: Arc<dyn Source>) -> Result<FileStats> {
+    let (size, tail) = (file.size(), Inspector::tail_of(&*file)?);
+    let row_groups = detail::read_with(&tail, size, usize::MAX)?;
+    let how = Reading { schema, page_limit: task.page_limit, is_sample: false };
+    let input = Input::open(file, Inspector::default().parse(&tail, size)?, how)?;
+    let mut columns = Vec::new();
+    for (index, leaf) in schema.leaves.iter().enumerate() {
+        let chunks = || row_groups.iter().map(|row_group| &row_group.chunks[index]);
+        let of_chunk = |chunk: &ChunkDetail| Some(chunk.bounds.as_ref()?.each_ref().map(|end| value_of(leaf, end)));
+        let with_values = chunks().filter(|chunk| !chunk.is_all_null());
+        let mut bounds = with_values.map(of_chunk).try_fold(None, |all, more| Some(widened(all, more?))).flatten();
+        // Parquet gives these no statistics, and Spark writes its timestamps so.
+        if leaf.physical == Physical::Int96 && leaf.max_rep == 0 {
+            scan::rows(task, &input, &[Some(index)], &mut |row| {
+                row.iter().flatten().for_each(|value| bounds = widened(bounds.take(), [value.clone(), value.clone()]));
+                Ok(())
+            })?;
+        }
+        columns.push(ColumnStats {
+            bytes: chunks().map(|chunk| chunk.bytes).sum(),
+            slots: chunks().map(|chunk| chunk.slots).sum(),
+            nulls: chunks().filter_map(|chunk| chunk.nulls).sum(),
+            nans: chunks().map(|chunk| chunk.nans).sum(),
+            bounds,
+        });
+    }
+    let split_offsets = input.footer.row_groups.iter().filter_map(|group| Some(group.chunks.first()?.offset)).collect();
+    Ok(FileStats { schema: schema.clone(), size, rows: input.footer.rows(), split_offsets, columns })
+}

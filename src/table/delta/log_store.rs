@@ -1,0 +1,103 @@
+//! A table's `_delta_log` as the kernel's engine wants to read it, through our own store and its credentials.
+
+use std::fmt;
+
+use async_trait::async_trait;
+use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use object_store::path::Path;
+use object_store::{
+    CopyOptions, Error, GetOptions, GetRange, GetResult, GetResultPayload, ListResult, MultipartUpload, ObjectMeta,
+    ObjectStore, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
+};
+
+use crate::error::Kind;
+use crate::store::{Location, Read};
+
+pub const FOLDER: &str = "_delta_log/";
+/// What the kernel takes for the table's URL, so that no odd character in the real one can confuse it.
+pub const ROOT: &str = "memory:///";
+
+pub struct LogStore(pub Location);
+
+fn foreign(error: crate::error::Error) -> Error {
+    match error.kind {
+        Kind::NotFound => Error::NotFound { path: String::new(), source: error.into() },
+        _ => Error::Generic { store: "log", source: error.into() },
+    }
+}
+
+fn not_served<T>() -> Result<T> {
+    Err(Error::NotSupported { source: "the log is only listed and read".into() })
+}
+
+fn meta(location: Path, size: u64, modified: jiff::Timestamp) -> ObjectMeta {
+    let last_modified = std::time::SystemTime::try_from(modified).unwrap_or(std::time::UNIX_EPOCH).into();
+    ObjectMeta { location, last_modified, size, e_tag: None, version: None }
+}
+
+impl fmt::Display for LogStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.url())
+    }
+}
+
+impl fmt::Debug for LogStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+#[async_trait]
+impl ObjectStore for LogStore {
+    async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
+        // A checkpoint may name its sidecars by their whole URLs.
+        let path = location.as_ref();
+        let mut read = Read::whole(self.0.key(&path[path.rfind(FOLDER).unwrap_or(0)..]));
+        match options.range {
+            Some(GetRange::Bounded(range)) => read.range = Some(range),
+            Some(_) => return not_served(),
+            None => {}
+        }
+        let start = read.range.as_ref().map_or(0, |range| range.start);
+        let bytes = self.0.store.read(read).await.map_err(foreign)?.bytes;
+        let range = start..start + bytes.len() as u64;
+        Ok(GetResult {
+            payload: GetResultPayload::Stream(stream::iter([Ok(bytes)]).boxed()),
+            meta: meta(location.clone(), range.end, Default::default()),
+            range,
+            attributes: Default::default(),
+            extensions: Default::default(),
+        })
+    }
+
+    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
+        let prefix = prefix.cloned().unwrap_or_default();
+        let folder = self.0.at(self.0.key(&format!("{prefix}/")));
+        let listed = async move {
+            let files = folder.list().await.map_err(foreign)?.files.into_iter();
+            let found = files.map(move |entry| Ok(meta(prefix.clone().join(&*entry.name), entry.size, entry.modified)));
+            Ok::<_, Error>(stream::iter(found))
+        };
+        stream::once(listed).try_flatten().boxed()
+    }
+
+    async fn list_with_delimiter(&self, _: Option<&Path>) -> Result<ListResult> {
+        not_served()
+    }
+
+    async fn put_opts(&self, _: &Path, _: PutPayload, _: PutOptions) -> Result<PutResult> {
+        not_served()
+    }
+
+    async fn put_multipart_opts(&self, _: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
+        not_served()
+    }
+
+    async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {
+        not_served()
+    }
+
+    fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
+        locations.map(|_| not_served()).boxed()
+    }
+}

@@ -1,0 +1,189 @@
+//! Delta tables: `delta_kernel` reads the snapshot, and the commit is our own.
+
+mod commit;
+mod features;
+mod log_store;
+mod replay;
+mod schema;
+mod stats;
+mod vector;
+
+use std::borrow::Cow;
+use std::collections::BTreeMap;
+
+use async_trait::async_trait;
+use hashbrown::HashMap;
+use jiff::Timestamp;
+use percent_encoding::percent_decode_str;
+use roaring::RoaringTreemap;
+
+use super::logged::sites::{Site, Sites, folder_of};
+use super::logged::{Change, Committed, Failed, FileId, Format, LiveFile, Snapshot, Table, Wishes};
+use crate::config::units;
+use crate::error::{Error, Kind, Result};
+use crate::model::order::{MAX_CLUSTERED, SortColumn};
+use crate::model::summary::Code;
+use crate::store::{Access, Location, folders_of, probe};
+use replay::Replayed;
+use vector::Vector;
+
+/// What the files that we cluster name as their `clusteringProvider`.
+const PROVIDER: &str = "lakepress";
+
+/// By the columns' physical names.
+type PartitionValues = BTreeMap<String, Option<String>>;
+
+/// What a commit must repeat of the action that added a file.
+struct Added {
+    path: String,
+    vector: Option<Box<Vector>>,
+}
+
+pub struct DeltaTable {
+    snapshot: Snapshot,
+    sites: Sites,
+    version: u64,
+    /// Set if commits carry their own times.
+    commit_time: Option<i64>,
+    properties: BTreeMap<String, String>,
+    /// These two are in the order of the snapshot's files and partitions.
+    added: Vec<Added>,
+    partition_values: Vec<PartitionValues>,
+}
+
+fn decoded(path: &str) -> Cow<'_, str> {
+    percent_decode_str(path).decode_utf8_lossy()
+}
+
+fn is_absolute(path: &str) -> bool {
+    path.starts_with('/')
+        || path.split_once(":/").is_some_and(|(scheme, _)| scheme.chars().all(|c| c.is_ascii_alphanumeric()))
+}
+
+async fn locate(root: &Location, sites: &Sites, path: &str) -> Result<Site> {
+    match decoded(path) {
+        key if !is_absolute(path) => Ok(Site { store: root.store.clone(), key: root.key(&key) }),
+        key if path.starts_with('/') => Ok(Site { store: root.store.clone(), key: key.trim_start_matches('/').into() }),
+        url => sites.locate(&url).await,
+    }
+}
+
+impl DeltaTable {
+    pub async fn open(root: &Location, access: &Access) -> Result<Self> {
+        let Replayed { version, commit_time, properties, schema, partition_columns, clustering, files } =
+            replay::run(root).await?;
+        let unreadable = |cause: &str| Error::failed(format!("cannot read the log of {}: {cause}", root.url()));
+        let columns = schema::columns(&schema, &properties, &partition_columns)
+            .ok_or_else(|| unreadable("its schema is malformed"))?;
+        let clustering = clustering.as_deref().map(schema::clustering_paths).unwrap_or_default();
+        let cluster_on =
+            |name: &String| SortColumn { name: name.clone(), descending: false, nulls_first: false, weight: 1 };
+        let wishes = Wishes {
+            target_size: properties.get("delta.targetFileSize").and_then(|size| byte_count(size)),
+            codec: properties.get("delta.parquet.compression.codec").and_then(|codec| codec.parse().ok()),
+            order: (clustering.iter().filter_map(|path| columns.at(path)).take(MAX_CLUSTERED))
+                .map(|column| cluster_on(&column.name))
+                .collect(),
+            is_order_required: true,
+        };
+
+        let sites = Sites::new(access, Some(root));
+        let (mut live, mut added) = (Vec::with_capacity(files.len()), Vec::with_capacity(files.len()));
+        for file in files.iter() {
+            let other = file.provider.as_deref().filter(|provider| *provider != PROVIDER && !clustering.is_empty());
+            let mut left_alone = other.map(|other| {
+                (Code::ClusteredByOther, format!("\"{other}\" has clustered it, and Delta lets no other do so again"))
+            });
+            let site = locate(root, &sites, &file.path).await.unwrap_or_else(|error| {
+                left_alone = Some((Code::Unsupported, error.message));
+                Site { store: root.store.clone(), key: file.path.clone() }
+            });
+            live.push(LiveFile {
+                site,
+                size: file.size,
+                modified: Timestamp::from_millisecond(file.modified).unwrap_or_default(),
+                partition: 0,
+                deleted: file.vector.as_ref().map_or(0, |vector| vector.cardinality),
+                sequence: 0,
+                left_alone: left_alone.map(Box::new),
+            });
+        }
+        let (mut places, mut partition_values) = (HashMap::new(), Vec::new());
+        for (file, live) in files.into_iter().zip(&mut live) {
+            live.partition = *places.entry(file.values.clone()).or_insert_with(|| {
+                partition_values.push((*file.values).clone());
+                partition_values.len() - 1
+            });
+            added.push(Added { path: file.path, vector: file.vector });
+        }
+        let keys: Vec<_> = partition_columns
+            .iter()
+            .filter_map(|name| columns.all.iter().find(|column| column.name.eq_ignore_ascii_case(name)))
+            .collect();
+        // Readers take an empty value for a null.
+        let value = |values: &PartitionValues, key: &str| values.get(key)?.clone().filter(|value| !value.is_empty());
+        let labelled = |values| keys.iter().map(|key| (key.name.clone(), value(values, &key.paths[0][0]))).collect();
+        let snapshot = Snapshot {
+            format: Format::Delta,
+            url: root.url(),
+            name: folders_of(&root.folder).last().copied().unwrap_or_default().to_owned(),
+            root: root.clone(),
+            partitions: partition_values.iter().map(labelled).collect(),
+            columns,
+            wishes,
+            files: live,
+        };
+        Ok(Self { snapshot, sites, version, commit_time, properties, added, partition_values })
+    }
+}
+
+/// As Spark reads a size: `100mb` is 100 MiB.
+fn byte_count(text: &str) -> Option<u64> {
+    units::size(text.trim().trim_end_matches(['b', 'B'])).ok()
+}
+
+#[async_trait]
+impl Table for DeltaTable {
+    fn snapshot(&self) -> &Snapshot {
+        &self.snapshot
+    }
+
+    fn path_of(&self, file: FileId) -> &str {
+        &self.added[file].path
+    }
+
+    async fn locate(&self, path: &str) -> Result<Site> {
+        locate(&self.snapshot.root, &self.sites, path).await
+    }
+
+    /// A clone's files lie in another table, whose vacuum would take ours.
+    fn path_beside(&self, file: FileId, name: &str) -> String {
+        let path = self.path_of(file);
+        let is_outside = is_absolute(path) || decoded(path).split('/').any(|folder| folder == "..");
+        format!("{}{name}", if is_outside { "" } else { folder_of(path) })
+    }
+
+    async fn vector_of(&self, file: FileId) -> Result<RoaringTreemap> {
+        match &self.added[file].vector {
+            Some(vector) => vector.read(self).await.map_err(|error| error.within("its deletion vector")),
+            None => Ok(RoaringTreemap::new()),
+        }
+    }
+
+    async fn preflight(&self, token: &str) -> Result<()> {
+        let root = &self.snapshot.root;
+        // Unlike a name that starts with an underscore, this one is vacuumed if a crash leaves it.
+        probe::check_conditions(&*root.store, &root.key(&format!("lakepress-{token}.tmp"))).await.map_err(|error| {
+            match error.kind {
+                Kind::Unsupported => {
+                    Error::usage(format!("{error}, so a Delta commit could overwrite another writer's"))
+                }
+                _ => error,
+            }
+        })
+    }
+
+    async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed> {
+        commit::run(self, change, conflicts).await
+    }
+}

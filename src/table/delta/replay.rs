@@ -1,0 +1,132 @@
+//! The latest snapshot, as `delta_kernel` replays it from checkpoints and commits.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use delta_kernel::arrow::array::RecordBatch;
+use delta_kernel::arrow::json::writer::{LineDelimited, WriterBuilder};
+use delta_kernel::engine::arrow_data::ArrowEngineData;
+use delta_kernel::scan::StatsOptions;
+use delta_kernel::{Engine, Snapshot};
+use delta_kernel_default_engine::DefaultEngineBuilder;
+use delta_kernel_default_engine::executor::tokio::TokioMultiThreadExecutor;
+use hashbrown::HashSet;
+use serde::Deserialize;
+use tokio::runtime::Handle;
+use tokio::task::spawn_blocking;
+
+use super::PartitionValues;
+use super::features::{self, Protocol};
+use super::log_store::{LogStore, ROOT};
+use super::vector::Vector;
+use crate::error::{Error, Result};
+use crate::store::Location;
+
+pub struct Replayed {
+    pub version: u64,
+    pub commit_time: Option<i64>,
+    pub properties: BTreeMap<String, String>,
+    pub schema: String,
+    pub partition_columns: Vec<String>,
+    /// The configuration of the domain `delta.clustering`.
+    pub clustering: Option<String>,
+    pub files: Vec<File>,
+}
+
+pub struct File {
+    pub path: String,
+    pub size: u64,
+    pub modified: i64,
+    pub vector: Option<Box<Vector>>,
+    pub values: Arc<PartitionValues>,
+    pub provider: Option<String>,
+}
+
+/// A row of the kernel's scan.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Row {
+    path: String,
+    size: u64,
+    modification_time: Option<i64>,
+    deletion_vector: Option<Box<Vector>>,
+    file_constant_values: Constants,
+}
+
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+struct Constants {
+    partition_values: Option<PartitionValues>,
+    clustering_provider: Option<String>,
+}
+
+type Fault = Box<dyn std::error::Error + Send + Sync>;
+
+pub async fn run(root: &Location) -> Result<Replayed> {
+    let executor = Arc::new(TokioMultiThreadExecutor::new(Handle::current()));
+    let engine = DefaultEngineBuilder::new(Arc::new(LogStore(root.clone()))).with_task_executor(executor).build();
+    let url = root.url();
+    let replay = move || {
+        replay(&engine, &url).map_err(|fault| match fault.downcast::<Error>() {
+            Ok(refusal) => *refusal,
+            // The kernel turns these down before it shows their protocol.
+            Err(fault) if fault.to_string().to_lowercase().contains("catalog-managed") => {
+                features::refusal(&url, "catalogManaged").unwrap_or_else(|| Error::usage(fault.to_string()))
+            }
+            Err(fault) => {
+                let cause = fault.to_string().replace(ROOT, "");
+                let cause = cause.lines().next().unwrap_or_default();
+                Error::failed(format!("cannot read the log of {url}: {cause}; check that a Delta reader opens it"))
+            }
+        })
+    };
+    spawn_blocking(replay).await?
+}
+
+fn replay(engine: &dyn Engine, url: &str) -> Result<Replayed, Fault> {
+    let snapshot = Snapshot::builder_for(ROOT).build(engine)?;
+    let (protocol, metadata) = (snapshot.table_configuration().protocol(), snapshot.table_configuration().metadata());
+    serde_json::from_value::<Protocol>(serde_json::to_value(protocol)?)?.check(url)?;
+
+    let (mut files, mut partitions) = (Vec::new(), HashSet::new());
+    let scan = snapshot.clone().scan_builder().with_stats(StatsOptions::none()).without_row_transforms().build()?;
+    for found in scan.scan_metadata(engine)? {
+        let (data, is_live) = found?.scan_files.into_parts();
+        let batch = RecordBatch::from(ArrowEngineData::try_from_engine_data(data)?);
+        let mut writer = WriterBuilder::new().with_explicit_nulls(true).build::<_, LineDelimited>(Vec::new());
+        writer.write(&batch)?;
+        let lines = writer.into_inner();
+        // Rows past the end of the selection are selected.
+        let rows = lines.split(|byte| *byte == b'\n').take(batch.num_rows()).enumerate();
+        for (_, line) in rows.filter(|(row, _)| is_live.get(*row).is_none_or(|is_live| *is_live)) {
+            let Row { path, size, modification_time, deletion_vector, file_constant_values } =
+                serde_json::from_slice(line)?;
+            let Constants { partition_values, clustering_provider: provider } = file_constant_values;
+            let values = partitions.get_or_insert(Arc::new(partition_values.unwrap_or_default())).clone();
+            files.push(File {
+                path,
+                size,
+                modified: modification_time.unwrap_or(0),
+                vector: deletion_vector,
+                values,
+                provider,
+            });
+        }
+    }
+    files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
+    let is_clustered =
+        protocol.writer_features().into_iter().flatten().any(|feature| feature.to_string() == "clustering");
+    Ok(Replayed {
+        version: snapshot.version(),
+        commit_time: snapshot.get_in_commit_timestamp(engine)?,
+        properties: metadata.configuration().clone().into_iter().collect(),
+        schema: metadata.schema_string().clone(),
+        partition_columns: metadata.partition_columns().to_vec(),
+        clustering: if is_clustered {
+            snapshot.get_domain_metadata_internal("delta.clustering", engine)?
+        } else {
+            None
+        },
+        files,
+    })
+}

@@ -1,0 +1,62 @@
+//! A Delta schema's columns, with the names and ids that files know them by.
+
+use std::collections::BTreeMap;
+
+use serde_json::Value;
+
+use crate::table::logged::columns::{Column, Columns, Type};
+
+fn type_of(name: &str) -> Type {
+    match name {
+        "boolean" => Type::Boolean,
+        "byte" | "short" | "integer" => Type::Int,
+        "long" => Type::Long,
+        "float" => Type::Float,
+        "double" => Type::Double,
+        "date" => Type::Date,
+        "timestamp" => Type::Timestamp { is_utc: true },
+        "timestamp_ntz" => Type::Timestamp { is_utc: false },
+        "string" => Type::Text,
+        "binary" => Type::Binary,
+        _ => Type::decimal(name).unwrap_or(Type::Other),
+    }
+}
+
+/// `above` is the struct's own name and path.
+fn add_fields(of: &Value, above: (&str, &[String]), is_mapped: bool, all: &mut Vec<Column>) -> Option<()> {
+    for field in of["fields"].as_array()? {
+        let (own, metadata) = (field["name"].as_str()?, &field["metadata"]);
+        let physical = metadata["delta.columnMapping.physicalName"].as_str().filter(|_| is_mapped).unwrap_or(own);
+        let name = if above.1.is_empty() { own.to_owned() } else { format!("{}.{own}", above.0) };
+        let path = [above.1, &[physical.to_owned()]].concat();
+        if field["type"]["type"] == "struct" {
+            add_fields(&field["type"], (&name, &path), is_mapped, all)?;
+        } else {
+            let id = metadata["delta.columnMapping.id"].as_i64().and_then(|id| id.try_into().ok());
+            let kind = field["type"].as_str().map_or(Type::Other, type_of);
+            all.push(Column { name, id, paths: vec![path], kind, is_partition_key: false });
+        }
+    }
+    Some(())
+}
+
+/// Each column has one path.
+pub fn columns(schema: &str, properties: &BTreeMap<String, String>, partition_columns: &[String]) -> Option<Columns> {
+    let mode = properties.get("delta.columnMapping.mode").map(|mode| mode.to_lowercase()).unwrap_or_default();
+    let mut all = Vec::new();
+    add_fields(&serde_json::from_str(schema).ok()?, ("", &[]), mode == "name" || mode == "id", &mut all)?;
+    for column in &mut all {
+        column.is_partition_key = partition_columns.iter().any(|name| name.eq_ignore_ascii_case(&column.name));
+    }
+    Some(Columns::new(all, mode == "id"))
+}
+
+/// The protocol's example lists names, and its writers list paths.
+pub fn clustering_paths(configuration: &str) -> Vec<Vec<String>> {
+    let configuration: Value = serde_json::from_str(configuration).unwrap_or_default();
+    let path = |column: &Value| match column {
+        Value::String(name) => Some(vec![name.clone()]),
+        _ => serde_json::from_value(column.clone()).ok(),
+    };
+    configuration["clusteringColumns"].as_array().into_iter().flatten().filter_map(path).collect()
+}

@@ -1,0 +1,75 @@
+//! Deletion vectors. The kernel would fetch a whole file of them for each one, so this reads just its own bytes.
+
+use roaring::RoaringTreemap;
+use serde::{Deserialize, Serialize};
+
+use super::DeltaTable;
+use crate::error::{Error, Result};
+use crate::store::{Read, escape};
+use crate::table::logged::{Table, uuid};
+
+const MAGIC: u32 = 1_681_511_377;
+/// A UUID takes this many letters of Z85.
+const UUID_LETTERS: usize = 20;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Vector {
+    storage_type: String,
+    path_or_inline_dv: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    offset: Option<u32>,
+    size_in_bytes: u32,
+    pub cardinality: u64,
+}
+
+impl Vector {
+    /// As the log would spell it.
+    fn path(&self) -> Option<String> {
+        let text = &self.path_or_inline_dv;
+        match self.storage_type.as_str() {
+            "p" => Some(text.clone()),
+            "r" => Some(escape(text)),
+            "u" => {
+                let (prefix, id) = text.split_at_checked(text.len().checked_sub(UUID_LETTERS)?)?;
+                let id = uuid(u128::from_be_bytes(z85::decode(id).ok()?.try_into().ok()?));
+                Some(format!("{}{}deletion_vector_{id}.bin", escape(prefix), if prefix.is_empty() { "" } else { "/" }))
+            }
+            _ => None,
+        }
+    }
+
+    /// In a file, its length stands before it and its checksum after it.
+    async fn stored(&self, table: &DeltaTable) -> Result<Vec<u8>> {
+        let site = table.locate(&self.path().ok_or_else(|| Error::corrupt("it is stored in no known way"))?).await?;
+        let (start, size) = (u64::from(self.offset.unwrap_or(1)), self.size_in_bytes);
+        let read = Read::whole(site.key.clone()).part(start..start + u64::from(size) + 8);
+        let damaged = |how: &str| Error::corrupt(format!("{} {how}", site.url()));
+        let bytes = match site.store.read(read).await {
+            Err(error) if error.is_stale() => return Err(damaged("is missing or cut off")),
+            fetched => fetched?.bytes,
+        };
+        let body = &bytes[4..bytes.len() - 4];
+        if bytes.starts_with(&size.to_be_bytes()) && bytes.ends_with(&crc32fast::hash(body).to_be_bytes()) {
+            Ok(body.to_vec())
+        } else {
+            Err(damaged("fails its checksum"))
+        }
+    }
+
+    pub async fn read(&self, table: &DeltaTable) -> Result<RoaringTreemap> {
+        let bytes = match self.storage_type.as_str() {
+            "i" => z85::decode(&self.path_or_inline_dv).unwrap_or_default(),
+            _ => self.stored(table).await?,
+        };
+        let rows =
+            bytes.strip_prefix(&MAGIC.to_le_bytes()).and_then(|bitmap| RoaringTreemap::deserialize_from(bitmap).ok());
+        match rows {
+            Some(rows) if rows.len() == self.cardinality => Ok(rows),
+            Some(rows) => {
+                Err(Error::corrupt(format!("it holds {} rows, and the log says {}", rows.len(), self.cardinality)))
+            }
+            None => Err(Error::corrupt("it is no bitmap in the portable format")),
+        }
+    }
+}

@@ -1,0 +1,253 @@
+//! Avro files, read and written by Iceberg's field ids.
+//!
+//! The crate codes the values. The container is ours, since the crate would write the schema back in its own
+//! words and drop what Iceberg has added to it.
+
+use std::collections::BTreeMap;
+
+use apache_avro::reader::datum::GenericDatumReader;
+use apache_avro::types::Value;
+use apache_avro::writer::datum::GenericDatumWriter;
+use apache_avro::{Codec, Schema};
+use serde_json::{Value as Json, json};
+
+use crate::error::{Error, Result};
+
+const MAGIC: &[u8] = b"Obj\x01";
+const BLOCK_BYTES: usize = 1 << 20;
+const MAX_FIELDS: usize = 100_000;
+
+fn malformed(cause: impl std::fmt::Display) -> Error {
+    Error::corrupt(format!("it is not valid Avro: {cause}"))
+}
+
+/// Makes a schema with the same bytes for every value, no logical types, and fields that are named for their ids.
+#[derive(Default)]
+struct Plain {
+    named: BTreeMap<String, Json>,
+    count: usize,
+}
+
+impl Plain {
+    fn of(&mut self, schema: &Json) -> Option<Json> {
+        self.count += 1;
+        let name = format!("t{}", Some(self.count).filter(|count| *count < MAX_FIELDS)?);
+        let short = |name: &str| name.rsplit('.').next().unwrap_or(name).to_owned();
+        let plain = match (schema, schema["type"].as_str()) {
+            (Json::String(name), _) => match self.named.get(&short(name)).cloned() {
+                Some(defined) => return self.of(&defined),
+                None => return Some(schema.clone()),
+            },
+            (Json::Array(union), _) => return union.iter().map(|member| self.of(member)).collect(),
+            (_, Some("record")) => {
+                let field = |(place, field): (usize, &Json)| {
+                    let name = field["field-id"].as_u64().map_or(format!("x{place}"), |id| format!("f{id}"));
+                    Some(json!({ "name": name, "type": self.of(&field["type"])? }))
+                };
+                let fields: Option<Json> = schema["fields"].as_array()?.iter().enumerate().map(field).collect();
+                json!({ "type": "record", "name": name, "fields": fields? })
+            }
+            (_, Some("fixed")) => json!({ "type": "fixed", "name": name, "size": schema["size"] }),
+            (_, Some("enum")) => json!({ "type": "enum", "name": name, "symbols": schema["symbols"] }),
+            (_, Some("array")) => json!({ "type": "array", "items": self.of(&schema["items"])? }),
+            (_, Some("map")) => json!({ "type": "map", "values": self.of(&schema["values"])? }),
+            _ => return self.of(schema.get("type")?),
+        };
+        self.named.extend(schema["name"].as_str().map(|name| (short(name), schema.clone())));
+        Some(plain)
+    }
+}
+
+fn parse(schema: &Json) -> Result<Schema> {
+    Schema::parse(Plain::default().of(schema).ok_or_else(|| malformed("its schema is malformed"))?).map_err(malformed)
+}
+
+/// The value of an optional field, or of a required one.
+pub fn present(value: &Value) -> Option<&Value> {
+    match value {
+        Value::Union(_, inner) => present(inner),
+        Value::Null => None,
+        value => Some(value),
+    }
+}
+
+/// A record's fields, by their ids. One that is absent, null or of another type is none.
+#[derive(Clone, Copy)]
+pub struct Fields<'a>(pub &'a [(String, Value)]);
+
+impl<'a> Fields<'a> {
+    pub fn of(value: &'a Value) -> Self {
+        Self(if let Value::Record(fields) = value { fields } else { &[] })
+    }
+
+    pub fn get(self, id: u32) -> Option<&'a Value> {
+        present(&self.0.iter().find(|(name, _)| name.strip_prefix('f').is_some_and(|name| name.parse() == Ok(id)))?.1)
+    }
+
+    pub fn number(self, id: u32) -> Option<i64> {
+        self.get(id).and_then(number)
+    }
+
+    pub fn text(self, id: u32) -> Option<&'a str> {
+        if let Value::String(text) = self.get(id)? { Some(text) } else { None }
+    }
+
+    pub fn bytes(self, id: u32) -> Option<&'a [u8]> {
+        if let Value::Bytes(bytes) = self.get(id)? { Some(bytes) } else { None }
+    }
+
+    pub fn flag(self, id: u32) -> Option<bool> {
+        if let Value::Boolean(flag) = self.get(id)? { Some(*flag) } else { None }
+    }
+
+    pub fn list(self, id: u32) -> Option<&'a [Value]> {
+        if let Value::Array(items) = self.get(id)? { Some(items) } else { None }
+    }
+}
+
+pub fn number(value: &Value) -> Option<i64> {
+    match value {
+        Value::Int(number) => Some((*number).into()),
+        Value::Long(number) => Some(*number),
+        _ => None,
+    }
+}
+
+/// The fields must be in the schema's order.
+pub fn record(fields: impl IntoIterator<Item = (u32, Value)>) -> Value {
+    Value::Record(fields.into_iter().map(|(id, value)| (format!("f{id}"), value)).collect())
+}
+
+/// A record from each field's type and value.
+pub fn described(fields: Vec<(Json, Value)>) -> Value {
+    record(fields.into_iter().map(|(field, value)| (field["field-id"].as_u64().unwrap_or(0) as u32, value)))
+}
+
+/// For a field from [`optional_field`].
+pub fn optional(value: Option<Value>) -> Value {
+    Value::Union(value.is_some().into(), Box::new(value.unwrap_or(Value::Null)))
+}
+
+pub fn field(id: u32, name: &str, kind: impl Into<Json>) -> Json {
+    json!({ "name": name, "type": kind.into(), "field-id": id })
+}
+
+pub fn optional_field(id: u32, name: &str, kind: impl Into<Json>) -> Json {
+    json!({ "name": name, "type": ["null", kind.into()], "default": null, "field-id": id })
+}
+
+pub fn record_type(name: &str, fields: impl IntoIterator<Item = Json>) -> Json {
+    json!({ "type": "record", "name": name, "fields": Json::from_iter(fields) })
+}
+
+pub fn list_type(id: u32, items: impl Into<Json>) -> Json {
+    json!({ "type": "array", "items": items.into(), "element-id": id })
+}
+
+pub struct Reader<'a> {
+    pub schema: Json,
+    codec: Codec,
+    sync: &'a [u8],
+    blocks: &'a [u8],
+}
+
+fn read_one(schema: &Schema, bytes: &mut &[u8]) -> Result<Value> {
+    GenericDatumReader::builder(schema).build().and_then(|reader| reader.read_value(bytes)).map_err(malformed)
+}
+
+fn header_schema() -> Result<Schema> {
+    parse(&json!({ "type": "map", "values": "bytes" }))
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(file: &'a [u8]) -> Result<Self> {
+        let mut rest = file.strip_prefix(MAGIC).ok_or_else(|| malformed("it does not start as Avro does"))?;
+        let mut keys = BTreeMap::new();
+        if let Value::Map(found) = read_one(&header_schema()?, &mut rest)? {
+            let bytes = |(key, value)| if let Value::Bytes(bytes) = value { Some((key, bytes)) } else { None };
+            keys.extend(found.into_iter().filter_map(bytes));
+        }
+        let schema = serde_json::from_slice(&keys.remove("avro.schema").unwrap_or_default()).map_err(malformed)?;
+        let codec = String::from_utf8_lossy(&keys.remove("avro.codec").unwrap_or(b"null".into())).into_owned();
+        let codec = codec.parse().map_err(|_| Error::unsupported(format!("its codec, {codec}, is not supported")))?;
+        let (sync, blocks) = rest.split_at_checked(16).ok_or_else(|| malformed("it is cut off"))?;
+        Ok(Self { schema, codec, sync, blocks })
+    }
+
+    pub fn each(&self, mut take: impl FnMut(Value) -> Result<()>) -> Result<()> {
+        let (schema, mut rest) = (parse(&self.schema)?, self.blocks);
+        let reader = GenericDatumReader::builder(&schema).build().map_err(malformed)?;
+        let cut_off = || malformed("a block is cut off");
+        while !rest.is_empty() {
+            let mut size = || {
+                number(&read_one(&Schema::Long, &mut rest)?).and_then(|size| size.try_into().ok()).ok_or_else(cut_off)
+            };
+            let (count, size): (usize, usize) = (size()?, size()?);
+            let mut block = rest.split_off(..size).ok_or_else(cut_off)?.to_vec();
+            rest = rest.strip_prefix(self.sync).ok_or_else(cut_off)?;
+            self.codec.decompress(&mut block).map_err(malformed)?;
+            let mut block = &block[..];
+            for _ in 0..count {
+                take(reader.read_value(&mut block).map_err(malformed)?)?;
+            }
+            if !block.is_empty() {
+                return Err(malformed("a block holds more than it counts"));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub struct Writer {
+    schema: Schema,
+    sync: [u8; 16],
+    file: Vec<u8>,
+    block: Vec<u8>,
+    count: i64,
+}
+
+fn write_one(schema: &Schema, value: &Value, out: &mut Vec<u8>) -> Result<()> {
+    let written = GenericDatumWriter::builder(schema).build().and_then(|writer| writer.write_value_ref(out, value));
+    written.map(drop).map_err(|cause| Error::failed(format!("cannot write a manifest: {cause}")))
+}
+
+impl Writer {
+    pub fn new(schema: &Json, mut keys: BTreeMap<String, Vec<u8>>) -> Result<Self> {
+        keys.extend([("avro.schema".into(), schema.to_string().into()), ("avro.codec".into(), "deflate".into())]);
+        let (mut file, sync) = (MAGIC.to_vec(), fastrand::u128(..).to_le_bytes());
+        let header = Value::Map(keys.into_iter().map(|(key, value)| (key, Value::Bytes(value))).collect());
+        write_one(&header_schema()?, &header, &mut file)?;
+        file.extend(sync);
+        Ok(Self { schema: parse(schema)?, sync, file, block: Vec::new(), count: 0 })
+    }
+
+    pub fn add(&mut self, value: &Value) -> Result<()> {
+        write_one(&self.schema, value, &mut self.block)?;
+        self.count += 1;
+        if self.block.len() >= BLOCK_BYTES { self.end_block() } else { Ok(()) }
+    }
+
+    /// So far, and without the last block.
+    pub fn size(&self) -> usize {
+        self.file.len()
+    }
+
+    fn end_block(&mut self) -> Result<()> {
+        Codec::Deflate(Default::default())
+            .compress(&mut self.block)
+            .map_err(|cause| Error::failed(cause.to_string()))?;
+        for number in [std::mem::take(&mut self.count), self.block.len() as i64] {
+            write_one(&Schema::Long, &Value::Long(number), &mut self.file)?;
+        }
+        self.file.append(&mut self.block);
+        self.file.extend(self.sync);
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<Vec<u8>> {
+        if self.count > 0 {
+            self.end_block()?;
+        }
+        Ok(self.file)
+    }
+}

@@ -1,0 +1,155 @@
+//! The catalog that pyiceberg's `SqlCatalog` and Java's `JdbcCatalog` keep, in SQLite or PostgreSQL.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use rusqlite::{Connection, OpenFlags, params_from_iter};
+use serde_json::Value;
+use tokio::task::spawn_blocking;
+use tokio_postgres::NoTls;
+use tokio_postgres::config::SslMode;
+use tokio_postgres::types::ToSql;
+use tokio_postgres_rustls::MakeRustlsConnect;
+
+use super::{Answer, Catalog, Loaded, Name};
+use crate::error::{Error, Result, causes};
+use crate::model::text;
+use crate::store::address;
+use crate::table::logged::sites::Sites;
+
+const PATIENCE: Duration = Duration::from_secs(60);
+const FIND: &str = "SELECT catalog_name, metadata_location FROM iceberg_tables \
+    WHERE table_namespace = $1 AND table_name = $2 AND metadata_location IS NOT NULL";
+/// It returns a row only if nobody else has moved the pointer.
+const SWAP: &str = "UPDATE iceberg_tables SET metadata_location = $1, previous_metadata_location = $2 \
+    WHERE table_namespace = $3 AND table_name = $4 AND catalog_name = $5 AND metadata_location = $2 \
+    RETURNING catalog_name, metadata_location";
+
+enum Database {
+    Sqlite(PathBuf),
+    Postgres(Box<tokio_postgres::Config>),
+}
+
+pub struct Sql {
+    database: Database,
+    /// As messages name it.
+    uri: String,
+    /// Several catalogs can share a database.
+    catalog: Option<String>,
+    name: Name,
+}
+
+type Rows = Vec<(String, String)>;
+
+fn innermost(error: &(dyn std::error::Error + 'static)) -> String {
+    causes(error).last().map(ToString::to_string).unwrap_or_default()
+}
+
+impl Database {
+    /// A connection is not kept, since hours may pass between two statements.
+    async fn run(&self, statement: &'static str, values: Vec<String>) -> Result<Rows, String> {
+        match self {
+            Self::Sqlite(path) => {
+                let path = path.clone();
+                let run = move || {
+                    let mut connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+                    connection.busy_timeout(PATIENCE)?;
+                    let transaction = connection.transaction()?;
+                    let mut prepared = transaction.prepare(&statement.replace('$', "?"))?;
+                    let rows = prepared.query_map(params_from_iter(values), |row| Ok((row.get(0)?, row.get(1)?)))?;
+                    let rows = rows.collect::<Result<Rows, _>>()?;
+                    drop(prepared);
+                    transaction.commit().map(|()| rows)
+                };
+                spawn_blocking(run).await.map_err(|cause| cause.to_string())?.map_err(|cause| cause.to_string())
+            }
+            Self::Postgres(config) => {
+                let run = async {
+                    let client = if config.get_ssl_mode() == SslMode::Disable {
+                        config.connect(NoTls).await.map(|(client, connection)| (client, tokio::spawn(connection)).0)
+                    } else {
+                        let (tls, _) = MakeRustlsConnect::with_native_certs()
+                            .map_err(|_| "this machine has no root certificates")?;
+                        config.connect(tls).await.map(|(client, connection)| (client, tokio::spawn(connection)).0)
+                    };
+                    let values = Vec::from_iter(values.iter().map(|value| value as &(dyn ToSql + Sync)));
+                    let rows = client.map_err(|cause| innermost(&cause))?.query(statement, &values).await;
+                    let pair = |row: &tokio_postgres::Row| Ok((row.try_get(0)?, row.try_get(1)?));
+                    rows.and_then(|rows| rows.iter().map(pair).collect()).map_err(|cause| innermost(&cause))
+                };
+                tokio::time::timeout(PATIENCE, run).await.unwrap_or_else(|_| Err("it did not answer".into()))
+            }
+        }
+    }
+}
+
+impl Sql {
+    fn new(database: Database, catalog: &address::Catalog, name: Name) -> Self {
+        Self {
+            database,
+            uri: text::without_password(&catalog.uri),
+            catalog: catalog.option("name").map(str::to_owned),
+            name,
+        }
+    }
+
+    /// `rest` follows the two slashes.
+    pub fn sqlite(rest: &str, catalog: &address::Catalog, name: Name) -> Result<Self> {
+        let path = PathBuf::from(rest.strip_prefix('/').and_then(|path| path.split('?').next()).unwrap_or_default());
+        if !path.is_file() {
+            return Err(Error::usage(format!(
+                "the catalog {} does not exist; an absolute path has four slashes, as in sqlite:////data/catalog.db",
+                catalog.uri
+            )));
+        }
+        Ok(Self::new(Database::Sqlite(path), catalog, name))
+    }
+
+    pub fn postgres(rest: &str, catalog: &address::Catalog, name: Name) -> Result<Self> {
+        // With any encryption, the server's certificate is checked in full.
+        let uri = format!("postgresql://{rest}")
+            .replace("sslmode=verify-full", "sslmode=require")
+            .replace("sslmode=verify-ca", "sslmode=require");
+        let wrong = |_| Error::usage("a PostgreSQL catalog is like postgresql://user@host:5432/db?sslmode=require");
+        let mut config: tokio_postgres::Config = uri.parse().map_err(wrong)?;
+        if let (None, Ok(password)) = (config.get_password(), std::env::var("PGPASSWORD")) {
+            config.password(password);
+        }
+        Ok(Self::new(Database::Postgres(Box::new(config)), catalog, name))
+    }
+
+    /// The name of the table's catalog, and its metadata's path.
+    async fn find(&self) -> Result<(String, String)> {
+        let Name { namespace, table } = &self.name;
+        let rows = self.database.run(FIND, vec![namespace.clone(), table.clone()]).await;
+        let mut rows = rows
+            .map_err(|cause| Error::usage(format!("cannot read the catalog {}: {cause}; check --catalog", self.uri)))?;
+        rows.retain(|(catalog, _)| self.catalog.as_ref().is_none_or(|wanted| wanted == catalog));
+        if rows.len() > 1 {
+            let names = Vec::from_iter(rows.iter().map(|(catalog, _)| catalog.as_str())).join(", ");
+            return Err(Error::usage(format!(
+                "{} has {namespace}.{table} in several catalogs: {names}. Choose one with --catalog-option name=NAME",
+                self.uri
+            )));
+        }
+        rows.pop().ok_or_else(|| self.name.not_in(&self.uri))
+    }
+}
+
+#[async_trait]
+impl Catalog for Sql {
+    async fn load(&self, sites: &Sites) -> Result<Loaded> {
+        Loaded::from(self.find().await?.1, sites).await
+    }
+
+    async fn commit(&self, base: &Loaded, _: &Value, next: Option<&str>) -> Result<Answer> {
+        let (catalog, Name { namespace, table }) = (self.find().await?.0, self.name.clone());
+        let [next, base] = [next, base.path.as_deref()].map(|path| path.unwrap_or_default().to_owned());
+        Ok(match self.database.run(SWAP, vec![next, base, namespace, table, catalog]).await {
+            Ok(rows) if rows.is_empty() => Answer::Beaten,
+            Ok(_) => Answer::Committed,
+            Err(cause) => Answer::Unclear(Error::failed(format!("cannot update the catalog {}: {cause}", self.uri))),
+        })
+    }
+}

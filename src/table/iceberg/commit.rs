@@ -1,0 +1,250 @@
+//! One `replace` snapshot, on a head that has been checked against the one that was read.
+//!
+//! The check compares the two states, and not the snapshots between them. So it holds after a rollback, and
+//! after those snapshots have expired.
+
+use hashbrown::{HashMap, HashSet};
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use super::IcebergTable;
+use super::catalog::{Answer, Loaded};
+use super::draft::Draft;
+use super::manifest::{Entry, Manifest};
+use super::manifest_list::{self, Listed};
+use super::state::State;
+use crate::error::{Error, Result};
+use crate::store::retry::pause;
+use crate::table::logged::sites::Site;
+use crate::table::logged::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing, random_uuid};
+
+/// How often a commit is sent that gets no clear answer.
+const UNCLEAR_ATTEMPTS: u32 = 4;
+
+/// Why a replacement cannot go on top of `now`. `live` has its data files by their paths.
+fn conflict(
+    table: &IcebergTable,
+    now: &State,
+    live: &HashMap<&str, Vec<&Entry>>,
+    replacement: &Replacement,
+) -> Option<String> {
+    // A later delete by key reaches the new files as it would have the old ones.
+    let applied = |state: &State, file: &Entry| {
+        let deletes =
+            state.deletes_of(file).filter(|delete| delete.file.key.is_none() || delete.file.sequence <= table.sequence);
+        HashSet::<_>::from_iter(deletes.map(|delete| delete.file.path.clone()))
+    };
+    replacement.inputs.iter().map(|&input| &*table.data[input]).find_map(|then| {
+        let what = match live.get(then.file.path.as_str()).map(Vec::as_slice) {
+            Some([file]) if (file.file.sequence, &file.partition) != (then.file.sequence, &then.partition) => {
+                "replaced"
+            }
+            Some([file]) if applied(now, file) == applied(&table.state, then) => return None,
+            Some([_]) => "changed the deletes of",
+            Some(_) => "added again",
+            None => "removed",
+        };
+        Some(format!("another writer has {what} {}", then.file.path))
+    })
+}
+
+fn validate(table: &IcebergTable, now: &State, change: &Change<'_>, conflicts: &mut [Option<String>]) {
+    let mut live = HashMap::<_, Vec<_>>::new();
+    now.data().for_each(|entry| live.entry(entry.file.path.as_str()).or_default().push(&**entry));
+    for (replacement, found) in change.replacements.iter().zip(conflicts).filter(|(_, found)| found.is_none()) {
+        *found = conflict(table, now, &live, replacement);
+    }
+}
+
+/// `gone` are the entries that leave.
+fn summary(now: &State, standing: &[&Replacement], gone: &[&Entry], run_id: &str) -> Value {
+    // Each is named for data files, for deletes by place and for deletes by key.
+    let mut counts = HashMap::<String, i64>::new();
+    let mut count = |entry: &Entry, [data, other]: [&str; 2], sign: i64| {
+        let kind = if entry.file.key.is_some() { "equality" } else { "position" };
+        let mut add = |name: String, amount: u64| *counts.entry(name).or_default() += sign * amount as i64;
+        add(format!("{other}-files-size"), entry.file.size);
+        if entry.is_delete {
+            add(format!("{other}-delete-files"), 1);
+            add(format!("{other}-{kind}-deletes"), entry.file.rows);
+        } else {
+            add(format!("{data}-data-files"), 1);
+            add(format!("{data}-records"), entry.file.rows);
+        }
+    };
+    now.entries().for_each(|entry| count(entry, ["total"; 2], 1));
+    for entry in gone {
+        count(entry, ["total"; 2], -1);
+        count(entry, ["deleted", "removed"], 1);
+    }
+    for stats in standing.iter().flat_map(|replacement| &replacement.outputs).map(|output| &output.stats) {
+        for (name, amount) in [("data-files", 1), ("records", stats.rows), ("files-size", stats.size)] {
+            ["added", "total"]
+                .iter()
+                .for_each(|how| *counts.entry(format!("{how}-{name}")).or_default() += amount as i64);
+        }
+    }
+    for name in ["data-files", "records", "files-size", "delete-files", "position-deletes", "equality-deletes"] {
+        counts.entry(format!("total-{name}")).or_default();
+    }
+    let mut summary = json!({
+        "operation": "replace", "engine-name": "lakepress", "engine-version": env!("CARGO_PKG_VERSION"),
+        "lakepress.run-id": run_id,
+    });
+    std::collections::BTreeMap::from_iter(counts)
+        .into_iter()
+        .for_each(|(name, count)| summary[name] = count.to_string().into());
+    summary
+}
+
+struct Committer<'a> {
+    table: &'a IcebergTable,
+    change: &'a Change<'a>,
+    /// The same in every attempt, so that the table shows whether any of them has landed.
+    id: i64,
+    /// The manifests of the last attempt, with the paths of all that they were made from. Past an append they serve again.
+    drafted: (Vec<String>, Vec<Listed>),
+    /// Every manifest, list and metadata file that was written, and those that the last attempt refers to.
+    written: Vec<Site>,
+    used: HashSet<String>,
+    dropped_delete_files: usize,
+    /// Why an attempt may have landed, or may yet.
+    doubt: Option<Error>,
+}
+
+impl Committer<'_> {
+    /// The snapshot, with its manifests and their list stored. None if it would change nothing.
+    async fn prepare(&mut self, now: &State, standing: &[&Replacement]) -> Result<Option<Value>> {
+        let (table, metadata) = (self.table, &now.metadata);
+        let inputs = standing.iter().flat_map(|replacement| &replacement.inputs);
+        let mut removed: HashSet<_> = inputs.map(|&input| table.data[input].file.path.as_str()).collect();
+        let with_outputs = standing.iter().filter(|replacement| !replacement.outputs.is_empty());
+        let added = Vec::from_iter(with_outputs.map(|replacement| &*table.data[replacement.inputs[0]].partition));
+        let spent = now.spent_deletes(&removed, (&added, table.sequence), self.change.targets);
+        self.dropped_delete_files = spent.len();
+        removed.extend(spent.into_iter().map(|delete| delete.file.path.as_str()));
+        if removed.is_empty() {
+            return Ok(None);
+        }
+        let is_gone = |entry: &Entry| removed.contains(entry.file.path.as_str());
+        let with_files =
+            now.manifests.iter().map(|manifest| &**manifest).filter(|manifest| !manifest.entries.is_empty());
+        let (changed, kept): (Vec<&Manifest>, Vec<_>) =
+            with_files.partition(|manifest| manifest.entries.iter().any(|entry| is_gone(entry)));
+
+        let sources = changed.iter().map(|manifest| manifest.listed.path.as_str()).chain(removed.iter().copied());
+        let mut sources = Vec::from_iter(sources.map(str::to_owned).chain([metadata.0["format-version"].to_string()]));
+        sources.sort_unstable();
+        if self.drafted.0 != sources {
+            let mut draft = Draft::new(table, now, self.id, &mut self.written);
+            for replacement in standing {
+                draft.add(replacement).await?;
+            }
+            draft.rewrite(&changed, &removed).await?;
+            self.drafted = (sources, draft.finish().await?);
+        }
+        let sequence = metadata.next_sequence();
+        let numbered = |listed: &Listed| Listed {
+            sequence,
+            least_sequence: listed.least_sequence.min(sequence),
+            ..listed.clone()
+        };
+        let manifests = Vec::from_iter(
+            self.drafted.1.iter().map(numbered).chain(kept.iter().map(|manifest| manifest.listed.clone())),
+        );
+
+        let list = format!("{}snap-{}-1-{}.avro", metadata.folder_for("metadata"), self.id, random_uuid());
+        let gone = Vec::from_iter(now.entries().map(|entry| &**entry).filter(|entry| is_gone(entry)));
+        let time = Timestamp::now().as_millisecond().max(metadata.0["last-updated-ms"].as_i64().unwrap_or(0));
+        let mut snapshot = json!({
+            "snapshot-id": self.id, "parent-snapshot-id": metadata.head_id(), "timestamp-ms": time, "manifest-list": list,
+            "summary": summary(now, standing, &gone, self.change.run_id),
+            "schema-id": metadata.schema()["schema-id"].as_i64().unwrap_or(0),
+        });
+        if !metadata.is_v1() {
+            snapshot["sequence-number"] = sequence.into();
+        }
+        self.used.clear();
+        for path in self.drafted.1.iter().map(|listed| &listed.path) {
+            self.used.insert(table.sites.locate(path).await?.key);
+        }
+        self.store(&list, manifest_list::write(&manifests, &snapshot, metadata.is_v1())?).await?;
+        Ok(Some(snapshot))
+    }
+
+    async fn store(&mut self, path: &str, bytes: Vec<u8>) -> Result<()> {
+        let site = self.table.sites.locate(path).await?;
+        self.used.insert(site.key.clone());
+        self.written.push(site.clone());
+        site.write(bytes.into()).await
+    }
+
+    async fn send(&mut self, base: &Loaded, snapshot: &Value) -> Result<Answer> {
+        let mut next = None;
+        if let Some(path) = &base.path {
+            let (path, bytes) = base.metadata.successor(path, snapshot)?;
+            self.store(&path, bytes).await?;
+            next = Some(path);
+        }
+        self.table.catalog.commit(base, snapshot, next.as_deref()).await
+    }
+
+    /// Whether the snapshot is in the table.
+    async fn run(&mut self, conflicts: &mut [Option<String>]) -> Result<bool> {
+        let (table, mut now, mut unclear) = (self.table, None, 0);
+        for attempt in 0..=ATTEMPTS {
+            let base = table.catalog.load(&table.sites).await?;
+            if base.metadata.snapshot(self.id).is_some() {
+                return Ok(true);
+            } else if attempt == ATTEMPTS || unclear == UNCLEAR_ATTEMPTS {
+                break;
+            }
+            base.metadata.check(&table.snapshot.url)?;
+            if base.metadata.0["table-uuid"] != table.state.metadata.0["table-uuid"] {
+                conflicts.fill(Some("the table has been dropped and made again".into()));
+                return Ok(false);
+            }
+            let state = State::load(base.metadata.clone(), &table.sites, now.as_ref().or(Some(&table.state))).await?;
+            let state = &*now.insert(state);
+            // The snapshot may have landed, and expired since.
+            let ours: HashSet<_> =
+                self.change.replacements.iter().flat_map(|found| &found.outputs).map(|file| &file.path).collect();
+            if state.data().any(|entry| ours.contains(&entry.file.path)) {
+                return Ok(true);
+            }
+            validate(table, state, self.change, conflicts);
+            let standing = self.change.replacements.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
+            let standing = Vec::from_iter(standing.map(|(replacement, _)| *replacement));
+            let Some(snapshot) = self.prepare(state, &standing).await? else { return Ok(false) };
+            match self.send(&base, &snapshot).await? {
+                Answer::Committed => return Ok(true),
+                Answer::Beaten => {}
+                Answer::Unclear(cause) => (self.doubt, unclear) = (Some(cause), unclear + 1),
+            }
+            tokio::time::sleep(pause(attempt.min(3))).await;
+        }
+        Err(self.doubt.clone().unwrap_or_else(|| kept_losing(&table.snapshot.url)))
+    }
+}
+
+pub async fn run(
+    table: &IcebergTable,
+    change: &Change<'_>,
+    conflicts: &mut [Option<String>],
+) -> Result<Option<Committed>, Failed> {
+    let (drafted, written, used) = Default::default();
+    let id = fastrand::i64(1..);
+    let mut committer = Committer { table, change, id, drafted, written, used, dropped_delete_files: 0, doubt: None };
+    let outcome = committer.run(conflicts).await;
+    let Committer { written, used, dropped_delete_files, doubt, .. } = committer;
+    if doubt.is_none() {
+        let is_needed = |site: &Site| matches!(outcome, Ok(true)) && used.contains(&site.key);
+        Site::remove_all(written.into_iter().filter(|site| !is_needed(site))).await;
+    }
+    match (outcome, doubt) {
+        (Ok(true), _) => Ok(Some(Committed { id: id.to_string(), dropped_delete_files })),
+        (Ok(false), None) => Ok(None),
+        (Err(error), None) => Err(error.into()),
+        (_, Some(error)) => Err(Failed { error, is_in_doubt: true }),
+    }
+}

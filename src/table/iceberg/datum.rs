@@ -1,0 +1,150 @@
+//! Single values: as a manifest's partitions hold them, as its bounds do, and as people read them.
+
+use apache_avro::types::Value as Avro;
+use serde_json::{Value as Json, json};
+
+use super::avro;
+use crate::model::value::Value;
+use crate::table::logged::columns::{Type, civil_date, civil_time, spell_decimal};
+use crate::table::logged::uuid;
+
+/// The same value is the same datum before and after its type is promoted.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Datum {
+    Whole(i128),
+    /// Bits that rise with the number. Unlike in Parquet, the two zeros differ.
+    Float(i64),
+    Bytes(Vec<u8>),
+}
+
+/// Its own inverse.
+fn rising(bits: i64) -> i64 {
+    bits ^ ((bits >> 63) as u64 >> 1) as i64
+}
+
+/// The fewest bytes that hold every decimal of so many digits.
+fn decimal_width(precision: u32) -> usize {
+    (10i128.pow(precision).ilog2() as usize + 2).div_ceil(8)
+}
+
+impl Datum {
+    pub fn float(number: f64) -> Self {
+        Self::Float(rising(if number.is_nan() { f64::NAN } else { number }.to_bits() as i64))
+    }
+
+    fn as_float(&self) -> f64 {
+        if let Self::Float(bits) = self { f64::from_bits(rising(*bits) as u64) } else { 0.0 }
+    }
+
+    pub fn is_nan(&self) -> bool {
+        self.as_float().is_nan()
+    }
+
+    /// None if it is no single value.
+    pub fn of_avro(value: &Avro, kind: Type) -> Option<Self> {
+        Some(match (value, kind) {
+            (Avro::Boolean(flag), _) => Self::Whole((*flag).into()),
+            (Avro::Float(number), _) => Self::float((*number).into()),
+            (Avro::Double(number), _) => Self::float(*number),
+            (Avro::String(text), Type::Uuid) => {
+                Self::Bytes(u128::from_str_radix(&text.replace('-', ""), 16).ok()?.to_be_bytes().into())
+            }
+            (Avro::String(text), _) => Self::Bytes(text.clone().into()),
+            (Avro::Bytes(bytes) | Avro::Fixed(_, bytes), Type::Decimal { .. }) => Self::Whole(Value::of_decimal(bytes)),
+            (Avro::Bytes(bytes) | Avro::Fixed(_, bytes), _) => Self::Bytes(bytes.clone()),
+            _ => Self::Whole(avro::number(value)?.into()),
+        })
+    }
+
+    /// For a field of [`avro_type`]. None if it is not of that type.
+    pub fn to_avro(&self, kind: Type) -> Option<Avro> {
+        Some(match (self, kind) {
+            (Self::Whole(bit), Type::Boolean) => Avro::Boolean(*bit != 0),
+            (Self::Whole(number), Type::Int | Type::Date) => Avro::Int((*number).try_into().ok()?),
+            (Self::Whole(number), Type::Long | Type::Time | Type::Timestamp { .. }) => {
+                Avro::Long((*number).try_into().ok()?)
+            }
+            (Self::Whole(unscaled), Type::Decimal { precision, .. }) => {
+                let bytes = unscaled.to_be_bytes()[16 - decimal_width(precision)..].to_vec();
+                (Value::of_decimal(&bytes) == *unscaled).then(|| Avro::Fixed(bytes.len(), bytes))?
+            }
+            (Self::Float(_), Type::Float) => Avro::Float(self.as_float() as f32),
+            (Self::Float(_), Type::Double) => Avro::Double(self.as_float()),
+            (Self::Bytes(bytes), Type::Text) => Avro::String(String::from_utf8(bytes.clone()).ok()?),
+            (Self::Bytes(bytes), Type::Binary) => Avro::Bytes(bytes.clone()),
+            (Self::Bytes(bytes), Type::Uuid | Type::Fixed(_)) => Avro::Fixed(bytes.len(), bytes.clone()),
+            _ => return None,
+        })
+    }
+
+    /// The spec's binary single-value form.
+    pub fn to_bound(&self, kind: Type) -> Option<Vec<u8>> {
+        Some(match self.to_avro(kind)? {
+            Avro::Fixed(_, bytes) if matches!(kind, Type::Decimal { .. }) => {
+                let is_whole = |start: &usize| Value::of_decimal(&bytes[*start..]) == Value::of_decimal(&bytes);
+                bytes[(0..bytes.len()).rfind(is_whole)?..].to_vec()
+            }
+            Avro::Boolean(flag) => vec![flag.into()],
+            Avro::Int(number) => number.to_le_bytes().into(),
+            Avro::Long(number) => number.to_le_bytes().into(),
+            Avro::Float(number) => number.to_le_bytes().into(),
+            Avro::Double(number) => number.to_le_bytes().into(),
+            Avro::String(text) => text.into(),
+            Avro::Bytes(bytes) | Avro::Fixed(_, bytes) => bytes,
+            _ => return None,
+        })
+    }
+
+    /// As a partition's folder would have it. `transform` is the one that made it.
+    pub fn spell(&self, kind: Type, transform: &str) -> String {
+        let number = match self {
+            Self::Float(_) if kind == Type::Float => return (self.as_float() as f32).to_string(),
+            Self::Float(_) => return self.as_float().to_string(),
+            Self::Bytes(bytes) => {
+                return match (kind, bytes[..].try_into()) {
+                    (Type::Text, _) => String::from_utf8_lossy(bytes).into_owned(),
+                    (Type::Uuid, Ok(bytes)) => uuid(u128::from_be_bytes(bytes)),
+                    _ => bytes.iter().map(|byte| format!("{byte:02x}")).collect(),
+                };
+            }
+            Self::Whole(number) => *number,
+        };
+        let spelt = match (transform, kind) {
+            ("year", _) => Some((1970 + number).to_string()),
+            ("month", _) => Some(format!("{}-{:02}", 1970 + number.div_euclid(12), number.rem_euclid(12) + 1)),
+            ("hour", _) => civil_time(number * 3_600_000_000).map(|time| time.strftime("%Y-%m-%d-%H").to_string()),
+            (_, Type::Boolean) => Some((number != 0).to_string()),
+            (_, Type::Decimal { scale, .. }) => Some(spell_decimal(number, scale)),
+            (_, Type::Date) => civil_date(number).map(|date| date.to_string()),
+            (_, Type::Time) => civil_time(number).map(|time| time.time().to_string()),
+            (_, Type::Timestamp { .. }) => civil_time(number).map(|time| time.to_string()),
+            _ => None,
+        };
+        spelt.unwrap_or_else(|| number.to_string())
+    }
+}
+
+/// A type of fixed size needs a `name` that no other has.
+pub fn avro_type(kind: Type, name: &str) -> Option<Json> {
+    Some(match kind {
+        Type::Boolean => "boolean".into(),
+        Type::Int => "int".into(),
+        Type::Long => "long".into(),
+        Type::Float => "float".into(),
+        Type::Double => "double".into(),
+        Type::Text => "string".into(),
+        Type::Binary => "bytes".into(),
+        Type::Date => json!({ "type": "int", "logicalType": "date" }),
+        Type::Time => json!({ "type": "long", "logicalType": "time-micros" }),
+        Type::Timestamp { is_utc } => {
+            json!({ "type": "long", "logicalType": "timestamp-micros", "adjust-to-utc": is_utc })
+        }
+        Type::Uuid => json!({ "type": "fixed", "name": name, "size": 16, "logicalType": "uuid" }),
+        Type::Fixed(size) => json!({ "type": "fixed", "name": name, "size": size }),
+        Type::Decimal { precision, scale } => json!({
+            "type": "fixed", "name": name, "size": decimal_width(precision),
+            "logicalType": "decimal", "precision": precision, "scale": scale,
+        }),
+        Type::Other => return None,
+    })
+}

@@ -1,0 +1,106 @@
+//! Reads a manifest's entries, with what they inherit filled in. The numbers are the spec's field ids.
+
+use std::sync::Arc;
+
+use apache_avro::types::Value;
+use hashbrown::HashSet;
+
+use super::avro::{self, Fields, Reader};
+use super::manifest_list::Listed;
+use super::partition::{Partition, Spec};
+use crate::error::{Error, Result};
+use crate::table::logged::DeleteFile;
+
+pub const EXISTING: usize = 0;
+pub const ADDED: usize = 1;
+pub const DELETED: usize = 2;
+/// The column of a position delete file that names a data file.
+const FILE_PATH: i64 = 2_147_483_546;
+
+/// A data file has the same facts as a delete file, and no key.
+pub struct Entry {
+    pub file: DeleteFile,
+    pub status: usize,
+    pub is_delete: bool,
+    pub partition: Arc<Partition>,
+    pub snapshot: i64,
+    pub file_sequence: Option<i64>,
+    /// The only data file that its deletes are of.
+    pub target: Option<String>,
+    pub is_encrypted: bool,
+}
+
+pub struct Manifest {
+    pub listed: Listed,
+    /// Those that are live.
+    pub entries: Vec<Arc<Entry>>,
+}
+
+fn target(file: Fields<'_>) -> Option<&str> {
+    let bound = |[list, key, value]: [u32; 3]| {
+        file.list(list)?.iter().map(Fields::of).find(|pair| pair.number(key) == Some(FILE_PATH))?.bytes(value)
+    };
+    let only = || bound([125, 126, 127]).filter(|lower| Some(*lower) == bound([128, 129, 130]));
+    file.text(143).or_else(|| str::from_utf8(only()?).ok())
+}
+
+/// Gives `take` each entry, and the record of its file.
+pub fn each(
+    reader: &Reader<'_>,
+    listed: &Listed,
+    spec: &Spec,
+    mut take: impl FnMut(Entry, &Value) -> Result<()>,
+) -> Result<()> {
+    let mut partitions = HashSet::new();
+    let mut entry = |entry: Fields<'_>| {
+        let (file, status) =
+            (Fields::of(entry.get(2)?), usize::try_from(entry.number(0)?).ok().filter(|status| *status <= DELETED)?);
+        // Only a new entry inherits its number, but in version 1 all are zero.
+        let inherited = (status != EXISTING || listed.sequence == 0).then_some(listed.sequence);
+        let key_of = |ids: &[Value]| ids.iter().map(|id| avro::number(id)?.try_into().ok()).collect::<Option<Vec<_>>>();
+        let content = file.number(134).unwrap_or(0);
+        let key = match (content, listed.has_deletes) {
+            (0, false) | (1, true) => None,
+            (2, true) => Some(key_of(file.list(135)?).filter(|ids| !ids.is_empty())?),
+            _ => return None,
+        };
+        let partition = Partition { spec: listed.spec, values: spec.read(Fields::of(file.get(102)?))? };
+        Some(Entry {
+            file: DeleteFile {
+                path: file.text(100)?.to_owned(),
+                size: file.number(104)?.try_into().ok()?,
+                rows: file.number(103)?.try_into().unwrap_or(0),
+                sequence: entry.number(3).or(inherited)?,
+                is_parquet: file.text(101)?.eq_ignore_ascii_case("parquet"),
+                key,
+            },
+            status,
+            is_delete: listed.has_deletes,
+            partition: partitions.get_or_insert(Arc::new(partition)).clone(),
+            snapshot: entry.number(1).unwrap_or(listed.snapshot),
+            file_sequence: entry.number(4).or(inherited),
+            target: target(file).filter(|_| content == 1).map(str::to_owned),
+            is_encrypted: file.get(131).is_some(),
+        })
+    };
+    reader.each(|value| match entry(Fields::of(&value)).zip(Fields::of(&value).get(2)) {
+        Some((entry, file)) => take(entry, file),
+        None => Err(Error::corrupt("an entry lacks a required field, or does not fit its partition spec")),
+    })
+}
+
+impl Manifest {
+    pub fn read(file: &[u8], listed: Listed, spec: &Spec) -> Result<Self> {
+        let (mut entries, mut counts) = (Vec::new(), [[0; 2]; 3]);
+        each(&Reader::new(file)?, &listed, spec, |entry, _| {
+            counts[entry.status] = [counts[entry.status][0] + 1, counts[entry.status][1] + entry.file.rows as i64];
+            entries.extend((entry.status != DELETED).then(|| Arc::new(entry)));
+            Ok(())
+        })?;
+        // Avro has no end mark, so a file that is cut between two blocks would read as a whole one.
+        if (file.len() as i64) < listed.length && listed.files.is_none_or(|files| files != entries.len() as i64) {
+            return Err(Error::corrupt("it is shorter than its manifest list says"));
+        }
+        Ok(Self { listed: Listed { counts, ..listed }, entries })
+    }
+}

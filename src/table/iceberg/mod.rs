@@ -1,0 +1,130 @@
+//! Iceberg tables of format v1 and v2. The `iceberg` crate has no rewrite, and needs an older Arrow, so it is not used.
+
+mod avro;
+mod catalog;
+mod commit;
+mod data_file;
+mod datum;
+mod draft;
+mod manifest;
+mod manifest_list;
+mod metadata;
+mod partition;
+mod schema;
+mod state;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use hashbrown::{HashMap, HashSet};
+use jiff::Timestamp;
+
+use super::logged::sites::{Site, Sites, folder_of};
+use super::logged::{Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Snapshot, Table};
+use crate::error::Result;
+use crate::model::summary::Code;
+use crate::store::{Access, Location, address};
+use catalog::Catalog;
+use manifest::Entry;
+use state::State;
+
+pub struct IcebergTable {
+    snapshot: Snapshot,
+    catalog: Box<dyn Catalog>,
+    sites: Sites,
+    state: State,
+    /// That of the state.
+    sequence: i64,
+    /// In the order of the snapshot's files.
+    data: Vec<Arc<Entry>>,
+}
+
+fn reason_to_leave(state: &State, entry: &Entry) -> Result<Option<(Code, String)>> {
+    let unknown = state.specs.get(entry.partition.spec)?.unknown_field();
+    Ok(match unknown {
+        _ if !entry.file.is_parquet => Some((Code::NotParquet, "it is not Parquet".into())),
+        _ if entry.is_encrypted => Some((Code::Unsupported, "it is encrypted".into())),
+        Some(name) => Some((
+            Code::Unsupported,
+            format!("the transform or the type of its partition field \"{name}\" is not known"),
+        )),
+        None => None,
+    })
+}
+
+impl IcebergTable {
+    pub async fn open(name: &str, catalog: &address::Catalog, access: &Access) -> Result<Self> {
+        let (url, sites) = (format!("iceberg://{name}"), Sites::new(access, None));
+        let catalog = catalog::open(catalog, name, access).await?;
+        let metadata = catalog.load(&sites).await?.metadata;
+        metadata.check(&url)?;
+        let Site { store, key } = sites.locate(&format!("{}/", metadata.location())).await?;
+        let (root, state) = (Location { store, folder: key }, State::load(metadata, &sites, None).await?);
+
+        let mut data = Vec::from_iter(state.data().cloned());
+        data.sort_by(|a, b| (&a.partition, &a.file.path).cmp(&(&b.partition, &b.file.path)));
+        let snapshots = state.metadata.snapshots().iter();
+        let times: HashMap<_, _> =
+            snapshots.filter_map(|found| found["snapshot-id"].as_i64().zip(found["timestamp-ms"].as_i64())).collect();
+        let (mut partitions, mut files) = (Vec::new(), Vec::with_capacity(data.len()));
+        for same in data.chunk_by(|a, b| a.partition == b.partition) {
+            for entry in same {
+                let mut left_alone = reason_to_leave(&state, entry)?;
+                let site = sites.locate(&entry.file.path).await.unwrap_or_else(|error| {
+                    left_alone = Some((Code::Unsupported, error.message));
+                    Site { store: root.store.clone(), key: entry.file.path.clone() }
+                });
+                // A file whose snapshot has expired is old, and its number still gives its order of arrival.
+                let time = times.get(&entry.snapshot).copied().unwrap_or(entry.file.sequence);
+                files.push(LiveFile {
+                    site,
+                    size: entry.file.size,
+                    modified: Timestamp::from_millisecond(time).unwrap_or_default(),
+                    partition: partitions.len(),
+                    deleted: 0,
+                    sequence: entry.file.sequence,
+                    left_alone: left_alone.map(Box::new),
+                });
+            }
+            partitions.push(state.specs.get(same[0].partition.spec)?.labels(&same[0].partition));
+        }
+        let columns = schema::columns(&state.metadata);
+        let wishes = schema::wishes(&state.metadata, &columns);
+        let snapshot =
+            Snapshot { format: Format::Iceberg, url, name: name.to_owned(), root, columns, wishes, partitions, files };
+        Ok(Self { snapshot, catalog, sites, sequence: state.sequence(), state, data })
+    }
+}
+
+#[async_trait]
+impl Table for IcebergTable {
+    fn snapshot(&self) -> &Snapshot {
+        &self.snapshot
+    }
+
+    fn path_of(&self, file: FileId) -> &str {
+        &self.data[file].file.path
+    }
+
+    async fn locate(&self, path: &str) -> Result<Site> {
+        self.sites.locate(path).await
+    }
+
+    /// A file that was imported may lie in another table's folder, where ours must not.
+    fn path_beside(&self, file: FileId, name: &str) -> String {
+        let (own, beside) = (self.state.metadata.folder_for("data"), folder_of(self.path_of(file)));
+        format!("{}{name}", if beside.starts_with(&own) && !beside.contains("/../") { beside } else { &own })
+    }
+
+    fn delete_files_of(&self, file: FileId) -> Vec<&DeleteFile> {
+        self.state.deletes_of(&self.data[file]).map(|delete| &delete.file).collect()
+    }
+
+    fn spent_delete_files(&self, targets: &HashMap<String, Vec<String>>) -> usize {
+        self.state.spent_deletes(&HashSet::new(), (&[], 0), targets).len()
+    }
+
+    async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed> {
+        commit::run(self, change, conflicts).await
+    }
+}

@@ -1,0 +1,147 @@
+//! Partition specs, and the partitions that files of each lie in.
+
+use std::collections::BTreeMap;
+
+use apache_avro::types::Value;
+use serde_json::Value as Json;
+
+use super::avro::{self, Fields};
+use super::datum::{Datum, avro_type};
+use super::metadata::{Metadata, items};
+use super::schema;
+use crate::error::{Error, Result};
+use crate::table::logged::columns::Type;
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct Partition {
+    pub spec: i64,
+    pub values: Vec<Option<Datum>>,
+}
+
+struct Field {
+    id: u32,
+    name: String,
+    /// Without its argument.
+    transform: String,
+    /// Of the transform's results.
+    kind: Type,
+}
+
+pub struct Spec {
+    fields: Vec<Field>,
+    /// Its fields, as the metadata has them.
+    pub json: Json,
+}
+
+/// What a manifest list says of one partition field in one manifest.
+#[derive(Clone, Default)]
+pub struct Summary {
+    pub has_null: bool,
+    pub has_nan: Option<bool>,
+    pub bounds: [Option<Vec<u8>>; 2],
+}
+
+pub struct Specs(BTreeMap<i64, Spec>);
+
+impl Specs {
+    pub fn of(metadata: &Metadata) -> Self {
+        // An old spec may be on a column that has been dropped since.
+        let mut kinds = BTreeMap::new();
+        for column in metadata.schemas().flat_map(schema::primitives) {
+            kinds.entry(column.id).or_insert(column.kind);
+        }
+        let field = |(place, field): (u32, &Json)| {
+            let transform = field["transform"].as_str().and_then(|name| name.split('[').next()).unwrap_or_default();
+            let source = kinds.get(&schema::id_of(&field["source-id"])).copied();
+            Field {
+                id: field["field-id"].as_u64().map_or(place, |id| id as u32),
+                name: field["name"].as_str().unwrap_or_default().to_owned(),
+                transform: transform.to_owned(),
+                kind: match transform {
+                    "identity" | "truncate" => source.unwrap_or(Type::Other),
+                    "void" => source.unwrap_or(Type::Int),
+                    "bucket" | "year" | "month" | "hour" => Type::Int,
+                    "day" => Type::Date,
+                    _ => Type::Other,
+                },
+            }
+        };
+        let spec = |fields: &Json| Spec {
+            fields: (1000..).zip(items(fields)).map(field).collect(),
+            json: items(fields).into(),
+        };
+        Self(metadata.specs().into_iter().map(|(id, fields)| (id, spec(fields))).collect())
+    }
+
+    pub fn get(&self, id: i64) -> Result<&Spec> {
+        self.0.get(&id).ok_or_else(|| Error::corrupt(format!("the table has no partition spec {id}")))
+    }
+}
+
+/// Avro's names are letters, digits and underscores. Readers go by the ids.
+fn avro_name(name: &str) -> String {
+    let part = |(at, c): (usize, char)| match c {
+        _ if c.is_ascii_digit() && at == 0 => format!("_{c}"),
+        _ if c.is_ascii_alphanumeric() || c == '_' => c.to_string(),
+        _ => format!("_x{:X}", u32::from(c)),
+    };
+    name.char_indices().map(part).collect()
+}
+
+impl Spec {
+    /// Deletes by key that were written under such a spec reach every partition.
+    pub fn is_unpartitioned(&self) -> bool {
+        self.fields.iter().all(|field| field.transform == "void")
+    }
+
+    /// The name of a field whose transform or type we do not know. No file may be written under its spec.
+    pub fn unknown_field(&self) -> Option<&str> {
+        self.fields.iter().find(|field| field.kind == Type::Other).map(|field| field.name.as_str())
+    }
+
+    pub fn read(&self, record: Fields<'_>) -> Option<Vec<Option<Datum>>> {
+        let value = |(field, (_, in_place)): (&Field, &(String, Value))| {
+            let has_ids = record.0.iter().any(|(name, _)| *name == format!("f{}", field.id));
+            let value = if has_ids { record.get(field.id) } else { avro::present(in_place) };
+            value.map_or(Some(None), |value| Datum::of_avro(value, field.kind).map(Some))
+        };
+        (record.0.len() == self.fields.len()).then(|| self.fields.iter().zip(record.0).map(value).collect())?
+    }
+
+    pub fn avro_type(&self) -> Option<Json> {
+        let field = |field: &Field| {
+            let kind = avro_type(field.kind, &format!("fixed_of_{}", field.id))?;
+            Some(avro::optional_field(field.id, &avro_name(&field.name), kind))
+        };
+        Some(avro::record_type("r102", self.fields.iter().map(field).collect::<Option<Vec<_>>>()?))
+    }
+
+    pub fn to_avro(&self, partition: &Partition) -> Option<Value> {
+        let value = |(field, value): (&Field, &Option<Datum>)| {
+            let value = value.as_ref().map_or(Some(None), |value| value.to_avro(field.kind).map(Some))?;
+            Some((field.id, avro::optional(value)))
+        };
+        Some(avro::record(self.fields.iter().zip(&partition.values).map(value).collect::<Option<Vec<_>>>()?))
+    }
+
+    pub fn labels(&self, partition: &Partition) -> Vec<(String, Option<String>)> {
+        let fields = self.fields.iter().zip(&partition.values).filter(|(field, _)| field.transform != "void");
+        let spell = |field: &Field, value: &Datum| value.spell(field.kind, &field.transform);
+        fields.map(|(field, value)| (field.name.clone(), value.as_ref().map(|value| spell(field, value)))).collect()
+    }
+
+    /// None if some bound cannot be written: a reader takes a missing one to mean that all are null.
+    pub fn summarise<'a>(&self, partitions: impl Iterator<Item = &'a Partition> + Clone) -> Option<Vec<Summary>> {
+        let summary = |(place, field): (usize, &Field)| {
+            let all = || partitions.clone().map(move |partition| partition.values[place].as_ref());
+            let ordered = || all().flatten().filter(|value| !value.is_nan());
+            let bound = |value: Option<&Datum>| value.map_or(Some(None), |value| value.to_bound(field.kind).map(Some));
+            Some(Summary {
+                has_null: all().any(|value| value.is_none()),
+                has_nan: Some(all().flatten().any(Datum::is_nan)),
+                bounds: [bound(ordered().min())?, bound(ordered().max())?],
+            })
+        };
+        self.fields.iter().enumerate().map(summary).collect()
+    }
+}

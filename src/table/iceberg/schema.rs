@@ -1,0 +1,134 @@
+//! An Iceberg schema's columns, and what the table's properties and sort orders ask of new files.
+
+use hashbrown::{HashMap, HashSet};
+use serde_json::Value;
+
+use super::metadata::{Metadata, items};
+use crate::model::codec::Codec;
+use crate::model::order::{SortColumn, SortKey, is_clustered};
+use crate::model::schema::Schema;
+use crate::table::logged::Wishes;
+use crate::table::logged::columns::{Column, Columns, Type};
+
+fn type_of(name: &str) -> Type {
+    let fixed = || name.strip_prefix("fixed[")?.strip_suffix(']')?.trim().parse().ok().map(Type::Fixed);
+    match name {
+        "boolean" => Type::Boolean,
+        "int" => Type::Int,
+        "long" => Type::Long,
+        "float" => Type::Float,
+        "double" => Type::Double,
+        "date" => Type::Date,
+        "time" => Type::Time,
+        "timestamp" => Type::Timestamp { is_utc: false },
+        "timestamptz" => Type::Timestamp { is_utc: true },
+        "string" => Type::Text,
+        "uuid" => Type::Uuid,
+        "binary" => Type::Binary,
+        _ => Type::decimal(name).or_else(fixed).unwrap_or(Type::Other),
+    }
+}
+
+pub fn id_of(number: &Value) -> Option<i32> {
+    number.as_i64()?.try_into().ok()
+}
+
+/// A schema's primitive fields at any depth, with no paths.
+pub fn primitives(schema: &Value) -> Vec<Column> {
+    fn add(kind: &Value, id: &Value, name: String, all: &mut Vec<Column>) {
+        let below = |part: &str| if name.is_empty() { part.to_owned() } else { format!("{name}.{part}") };
+        for field in items(&kind["fields"]) {
+            add(&field["type"], &field["id"], below(field["name"].as_str().unwrap_or_default()), all);
+        }
+        for part in ["element", "key", "value"].into_iter().filter(|part| !kind[part].is_null()) {
+            add(&kind[part], &kind[format!("{part}-id")], below(part), all);
+        }
+        if let Some(kind) = kind.as_str().map(type_of) {
+            all.push(Column { name, id: id_of(id), paths: Vec::new(), kind, is_partition_key: false });
+        }
+    }
+    let mut all = Vec::new();
+    add(schema, &Value::Null, String::new(), &mut all);
+    all
+}
+
+/// What files with no field ids may call each field.
+fn mapped_paths(mapping: &Value, above: &[Vec<String>], all: &mut HashMap<i32, Vec<Vec<String>>>) {
+    const MOST: usize = 256;
+    for field in items(mapping) {
+        let names = || items(&field["names"]).iter().filter_map(Value::as_str);
+        let paths = above.iter().flat_map(|path| names().map(move |name| [&path[..], &[name.to_owned()]].concat()));
+        let paths = Vec::from_iter(paths.take(MOST));
+        mapped_paths(&field["fields"], &paths, all);
+        all.extend(id_of(&field["field-id"]).map(|id| (id, paths)));
+    }
+}
+
+pub fn columns(metadata: &Metadata) -> Columns {
+    let mapping =
+        metadata.property("schema.name-mapping.default").and_then(|mapping| serde_json::from_str(mapping).ok());
+    let (mut all, mut paths) = (primitives(metadata.schema()), HashMap::new());
+    mapped_paths(&mapping.unwrap_or_default(), &[Vec::new()], &mut paths);
+    let fields = metadata.specs().into_iter().flat_map(|(_, fields)| items(fields));
+    let keys: HashSet<_> =
+        fields.filter(|field| field["transform"] == "identity").map(|field| id_of(&field["source-id"])).collect();
+    for column in &mut all {
+        column.paths = column.id.and_then(|id| paths.remove(&id)).unwrap_or_default();
+        column.is_partition_key = keys.contains(&column.id);
+    }
+    Columns::new(all, true)
+}
+
+/// The columns that give as much of a sort order as sorting on columns can, and whether that is all of it.
+fn sort_columns(order: &Value, columns: &Columns) -> (Vec<SortColumn>, bool) {
+    let (fields, mut found) = (items(&order["fields"]), Vec::<SortColumn>::new());
+    for (place, field) in fields.iter().enumerate() {
+        let transform = field["transform"].as_str().and_then(|name| name.split('[').next()).unwrap_or_default();
+        let keeps_order = ["identity", "truncate", "year", "month", "day", "hour"].contains(&transform);
+        let column = id_of(&field["source-id"]).and_then(|id| columns.with_id(id));
+        let Some(column) = column.filter(|column| keeps_order && found.iter().all(|key| key.name != column.name))
+        else {
+            return (found, false);
+        };
+        let (descending, nulls_first) = (field["direction"] == "desc", field["null-order"] == "nulls-first");
+        found.push(SortColumn { name: column.name.clone(), descending, nulls_first, weight: 0 });
+        // Rows of one day would be in the order of their times, and not of the next field.
+        if transform != "identity" {
+            return (found, place + 1 == fields.len());
+        }
+    }
+    (found, true)
+}
+
+/// The default one first.
+fn sort_orders(metadata: &Metadata) -> Vec<&Value> {
+    let mut orders = Vec::from_iter(items(&metadata.0["sort-orders"]));
+    orders.sort_by_key(|order| order["order-id"] != metadata.0["default-sort-order-id"]);
+    orders
+}
+
+/// Of an order of the table's that rows in `order` have.
+pub fn sort_order_id(metadata: &Metadata, columns: &Columns, order: &[SortKey], schema: &Schema) -> Option<i32> {
+    let column = |key: &SortKey| {
+        let name = columns.of(&schema.leaves[key.leaf])?.name.clone();
+        Some(SortColumn { name, descending: key.descending, nulls_first: key.nulls_first, weight: 0 })
+    };
+    let ours = Vec::from_iter(order.iter().filter(|_| !is_clustered(order)).map_while(column));
+    let is_met = |theirs: &&Value| matches!(sort_columns(theirs, columns), (keys, true) if !keys.is_empty() && ours.starts_with(&keys));
+    id_of(&sort_orders(metadata).into_iter().find(is_met)?["order-id"])
+}
+
+pub fn wishes(metadata: &Metadata, columns: &Columns) -> Wishes {
+    let codec = |name: &str| {
+        let level = metadata.property("write.parquet.compression-level");
+        level.and_then(|level| format!("{name}:{level}").parse::<Codec>().ok()).or_else(|| name.parse().ok())
+    };
+    let default =
+        sort_orders(metadata).into_iter().find(|order| order["order-id"] == metadata.0["default-sort-order-id"]);
+    Wishes {
+        target_size: metadata.property("write.target-file-size-bytes").and_then(|size| size.parse().ok()),
+        codec: metadata.property("write.parquet.compression-codec").and_then(codec),
+        order: default.map(|order| sort_columns(order, columns).0).unwrap_or_default(),
+        is_order_required: false,
+    }
+}
