@@ -176,7 +176,12 @@ impl Context {
     pub(super) fn for_reading(&self) -> Self {
         let settings = Settings { dry_run: true, min_age: Default::default(), ..self.settings.clone() };
         let session = self.session.session(self.session.top.clone(), self.session.state.clone());
-        Self { log: self.log.clone(), ..Self::within(self.budget.clone(), session, settings, None) }
+        Self::within(self.budget.clone(), session, settings, None).of_log(self.log.clone())
+    }
+
+    #[must_use]
+    pub(super) fn of_log(self, log: Option<Arc<Log>>) -> Self {
+        Self { inspector: if log.is_some() { Inspector::for_log() } else { self.inspector }, log, ..self }
     }
 
     /// Sets `halt` when the time is up, unless the result has been dropped by then.

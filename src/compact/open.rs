@@ -150,8 +150,5 @@ fn of_table(
         root.at(&root.folder[..root.folder.len() - name])
     };
     let (state, log) = (state.unwrap_or_else(beside), Arc::new(Log::new(table.clone())));
-    Context {
-        log: Some(log.clone()),
-        ..Context::within(budget, caller.session(log.top(), Some(state)), settings, None)
-    }
+    Context::within(budget, caller.session(log.top(), Some(state)), settings, None).of_log(Some(log))
 }

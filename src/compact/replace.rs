@@ -11,12 +11,13 @@ use super::group::{Attempt, Done, Ending, Tried, concluded};
 use super::log::Log;
 use super::staging::{StagingSink, UPLOADS_AT_ONCE, Written};
 use crate::error::{Error, Kind, Result};
+use crate::model::file::Tag;
 use crate::model::{run_id, text};
 use crate::rewrite;
 use crate::scratch::Stoppable;
 use crate::store::{Location, Slot, Store};
 use crate::table::logged::sites::Site;
-use crate::table::logged::{Change, Committed, Failed, NewFile, Replacement};
+use crate::table::logged::{Change, Committed, Failed, Format, NewFile, Replacement};
 use crate::table::plain::swap::Outcome;
 
 /// Where a group's outputs may go.
@@ -59,8 +60,8 @@ pub async fn attempt(context: &Arc<Context>, log: &Log, place: &Location, attemp
     };
     let store_one = async |Written { index, bytes, is_in_place }| {
         let (slot, site) = (&slots[index], Site { store: store.clone(), key: slots[index].key.clone() });
-        let (own, schema, file) = (context.clone(), group.schema().clone(), bytes.clone());
-        let stats = spawn_blocking(move || rewrite::describe(&own.task_to_read(&schema), &schema, file)).await??;
+        let (own, whole, file) = (context.clone(), group.clone(), bytes.clone());
+        let stats = spawn_blocking(move || rewrite::describe(&own.task(&whole), whole.schema(), file)).await??;
         if stats.rows == 0 {
             return store.discard(std::slice::from_ref(slot)).await.map(|()| None);
         }
@@ -74,7 +75,8 @@ pub async fn attempt(context: &Arc<Context>, log: &Log, place: &Location, attemp
         .map(|file| async { store_one(file).await.inspect_err(|_: &Error| stop.cancel()) })
         .buffered(UPLOADS_AT_ONCE)
         .collect::<Vec<_>>();
-    let (rewritten, stored) = tokio::join!(attempt.run(context, attempt.tag(context, number), sink, stop), stored);
+    let tag = Tag { is_for_iceberg: log.table.snapshot().format == Format::Iceberg, ..attempt.tag(context, number) };
+    let (rewritten, stored) = tokio::join!(attempt.run(context, tag, sink, stop), stored);
     // On disk, a file may have been begun and never handed over.
     let begun = if store.local_path("").is_some() { &slots[..] } else { &slots[..stored.len()] };
     let outputs = concluded(&rewritten, Error::first_cause(stored)).and_then(|(outputs, rows)| {

@@ -86,6 +86,9 @@ pub struct Tag {
     pub witnesses: Vec<Original>,
     /// The folder of the swap's state, if that is in the table's store.
     pub state: Option<String>,
+    /// Such a file may lie far from its table's metadata, and must still never be taken for a plain table's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_for_iceberg: bool,
     /// Not stored, but read from the statistics of the order's first key: the least value, one from the middle, and the greatest.
     #[serde(skip)]
     pub reach: Option<[Value; 3]>,

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use super::format::detail::{self, ChunkDetail};
 use super::input::{Input, Reading};
 use super::inspect::Inspector;
+use super::keys;
 use super::scan::{self, value_of};
 use super::task::Task;
 use crate::error::Result;
-use crate::model::schema::{Physical, Schema};
+use crate::model::schema::{Leaf, Physical, Schema};
 use crate::model::stats::{ColumnStats, FileStats};
-use crate::model::value::Value;
+use crate::model::value::{Domain, Value};
 use crate::scratch::Source;
 
 fn widened(bounds: Option<[Value; 2]>, [min, max]: [Value; 2]) -> Option<[Value; 2]> {
@@ -18,6 +19,13 @@ fn widened(bounds: Option<[Value; 2]>, [min, max]: [Value; 2]) -> Option<[Value;
         Some([low, high]) => [low.min(min), high.max(max)],
         None => [min, max],
     })
+}
+
+/// Spark's two calendars differ on days before 15 October 1582, and with their time zones on times before 1900.
+fn is_before_gregorian(leaf: &Leaf, value: &Value) -> bool {
+    let is_time = leaf.physical == Physical::Int96 || matches!(leaf.domain, Domain::Timestamp { .. });
+    (leaf.domain == Domain::Date && *value < Value::Whole(-141_427))
+        || (is_time && *value < Value::Whole(-2_208_988_800_000_000_000))
 }
 
 /// `schema` is the task's.
@@ -39,6 +47,7 @@ pub fn describe(task: &Task<'_>, schema: &Arc<Schema>, file: Arc<dyn Source>) ->
                 Ok(())
             })?;
         }
+        bounds.take_if(|[min, _]| keys::has_julian_dates(task.meaning) && is_before_gregorian(leaf, min));
         columns.push(ColumnStats {
             bytes: chunks().map(|chunk| chunk.bytes).sum(),
             slots: chunks().map(|chunk| chunk.slots).sum(),

@@ -19,6 +19,8 @@ use crate::scratch::Source;
 /// Remembers the schemas and footer keys that it has met, since most files share them.
 #[derive(Default)]
 pub struct Inspector {
+    /// For the files of a table with a log.
+    is_for_log: bool,
     schemas: SchemaCache,
     recent: Mutex<HashMap<Found, Keys>>,
     meanings: Mutex<HashMap<u128, Arc<Meaning>>>,
@@ -38,6 +40,11 @@ struct Keys {
 impl Inspector {
     const RECENT: usize = 64;
     const LONG_KEYS: usize = 256 << 10;
+
+    /// It passes over the keys that only restate a schema, so outputs do not have them either.
+    pub fn for_log() -> Self {
+        Self { is_for_log: true, ..Self::default() }
+    }
 
     /// How many bytes at the end of a file hold its footer, given at least its last eight.
     pub fn footer_span(tail: &[u8], size: u64) -> Result<u64> {
@@ -68,6 +75,9 @@ impl Inspector {
     pub fn facts_of(&self, tail: &[u8], size: u64) -> Result<Facts> {
         let footer = Footer::parse(tail, size, &self.schemas)?;
         let tag = tag_of(&footer)?.map(|tag| Tag { reach: reach_of(&footer, &tag, tail, size), ..tag });
+        if !self.is_for_log && tag.as_ref().is_some_and(|tag| tag.is_for_iceberg) {
+            return Err(keys::written_for_iceberg());
+        }
         let keys = self.keys_of(&footer)?;
         Ok(Facts {
             schema: footer.schema.clone(),
@@ -103,9 +113,13 @@ impl Inspector {
         if let Some(keys) = self.recent.lock().get(&found) {
             return Ok(keys.clone());
         }
-        let (meaning, range) = keys::read(&footer.key_values, is_zoned)?;
+        let key_values: Arc<[_]> = match self.is_for_log {
+            true => footer.key_values.iter().filter(|pair| !keys::restates_schema(pair)).cloned().collect(),
+            false => footer.key_values.clone(),
+        };
+        let (meaning, range) = keys::read(&key_values, is_zoned)?;
         let meaning = self.meanings.lock().entry(meaning.fingerprint).or_insert_with(|| Arc::new(meaning)).clone();
-        let (keys, mut recent) = (Keys { key_values: footer.key_values.clone(), meaning, range }, self.recent.lock());
+        let (keys, mut recent) = (Keys { key_values, meaning, range }, self.recent.lock());
         if recent.len() == Self::RECENT || footer.key_bytes() > Self::LONG_KEYS {
             recent.clear();
         }

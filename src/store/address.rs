@@ -95,7 +95,13 @@ impl Address {
             "iceberg" => {
                 let name = rest.trim_end_matches('/');
                 let is_whole = name.contains('.') && !name.contains('/') && !name.split('.').any(str::is_empty);
-                let wrong = || Error::usage("an Iceberg table is named as iceberg://namespace.table");
+                let table =
+                    Some(name).filter(|name| name.chars().all(|c| c.is_alphanumeric() || c == '_')).unwrap_or("TABLE");
+                let wrong = || {
+                    Error::usage(format!(
+                        "an Iceberg table is named with its namespace, as in iceberg://NAMESPACE.{table}"
+                    ))
+                };
                 return is_whole.then(|| Self::Iceberg(name.to_owned())).ok_or_else(wrong);
             }
             "s3" | "s3a" | "s3n" => Cloud::S3,

@@ -428,7 +428,7 @@ def test_a_dry_run_report_and_advise_only_read_and_their_commands_work(catalog, 
     assert snapshot(tmp_path) == before
     assert (statuses(plan), plan["tables"][0]["commit"]) == ({"region=a": "planned", "region=b": "planned"}, None)
     assert (report["tables"][0]["url"], report["totals"]["files"], report["totals"]["partitions"]) == (table.url, 4, 2)
-    assert (advice["url"], advice["table_name"], len(advice["queries"])) == (table.url, "events", 1)
+    assert (advice["url"], advice["table_name"], len(advice["queries"])) == (table.url, "lake.events", 1)
     command = next(finding["command"] for finding in report["findings"] if finding["command"])
     lakepress(*shlex.split(command)[1:])
     assert len(table.files()) == 2

@@ -80,6 +80,25 @@ fn rule_of((key, is_inner): &KeyName) -> Rule {
     }
 }
 
+pub fn written_for_iceberg() -> Error {
+    Error::unsupported("it was written for an Iceberg table, whose log may list it")
+}
+
+/// Whether a key only spells the schema in some writer's terms. Readers of a table with a log go by the log's.
+pub fn restates_schema(pair: &KeyValue) -> bool {
+    let rule = rule_of(&(pair.key.clone(), false));
+    matches!(rule, Rule::SparkSchema | Rule::OtherSchema | Rule::Pandas | Rule::Arrow | Rule::Logged)
+}
+
+/// Whether Spark takes the file's early dates and times for Julian ones, and moves them as it reads.
+pub fn has_julian_dates(meaning: &Meaning) -> bool {
+    let is_legacy = |(name, part): (&KeyName, &Vec<u8>)| match rule_of(name) {
+        Rule::SparkVersion => part.contains(&1),
+        _ => name.0.starts_with(b"org.apache.spark.legacy"),
+    };
+    meaning.parts.iter().any(is_legacy)
+}
+
 fn outer(key: &str) -> KeyName {
     (key.into(), false)
 }
@@ -126,7 +145,7 @@ pub fn read(key_values: &[KeyValue], is_zoned: bool) -> Result<(Meaning, Option<
         let part = match rule_of(&name) {
             Rule::Dropped | Rule::Other => continue,
             Rule::Logged => {
-                return Err(Error::unsupported("it was written for an Iceberg table, whose log may list it"));
+                return Err(written_for_iceberg());
             }
             Rule::MustMatch | Rule::SparkSchema | Rule::OtherSchema => None,
             Rule::SparkVersion => Some(spark::calendar(&value)),

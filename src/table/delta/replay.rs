@@ -69,14 +69,15 @@ pub async fn run(root: &Location) -> Result<Replayed> {
     let replay = move || {
         replay(&engine, &url).map_err(|fault| match fault.downcast::<Error>() {
             Ok(refusal) => *refusal,
-            // The kernel turns these down before it shows their protocol.
-            Err(fault) if fault.to_string().to_lowercase().contains("catalog-managed") => {
-                features::refusal(&url, "catalogManaged").unwrap_or_else(|| Error::usage(fault.to_string()))
-            }
             Err(fault) => {
                 let cause = fault.to_string().replace(ROOT, "");
                 let cause = cause.lines().next().unwrap_or_default();
-                Error::failed(format!("cannot read the log of {url}: {cause}; check that a Delta reader opens it"))
+                // The kernel turns some features down before it shows the protocol, and names them only in its message.
+                let named = cause.split_once("Feature '").and_then(|(_, rest)| rest.split('\'').next());
+                let feature = named.or(cause.contains("catalog-managed").then_some("catalogManaged"));
+                feature.and_then(|feature| features::refusal(&url, feature)).unwrap_or_else(|| {
+                    Error::failed(format!("cannot read the log of {url}: {cause}; check that a Delta reader opens it"))
+                })
             }
         })
     };

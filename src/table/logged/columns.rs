@@ -63,13 +63,8 @@ impl Type {
 
     /// A column's bounds, if they hold for every reader. Times and timestamps are in microseconds.
     pub fn bounds(self, leaf: &Leaf, stats: &ColumnStats) -> Option<[Value; 2]> {
-        // Spark may have written earlier ones in the Julian calendar, and then moves them as it reads.
-        const GREGORIAN_DAY: i128 = -141_427;
-        const YEAR_1900: i128 = -2_208_988_800_000_000_000;
         let bounds = stats.bounds.as_ref().filter(|_| self.is_stored_as(leaf) && leaf.max_rep == 0)?;
         match (self, bounds) {
-            (Self::Date, [Value::Whole(min), _]) if *min < GREGORIAN_DAY => None,
-            (Self::Timestamp { .. }, [Value::Whole(min), _]) if *min < YEAR_1900 => None,
             (Self::Time | Self::Timestamp { .. }, [Value::Whole(min), Value::Whole(max)]) => {
                 Some([min.div_euclid(1000), (max + 999).div_euclid(1000)].map(Value::Whole))
             }
