@@ -9,7 +9,7 @@ use roaring::RoaringTreemap;
 use tokio::task::spawn_blocking;
 
 use super::context::Context;
-use super::fetch::{Fetcher, RANGE};
+use super::fetch::{Fetched, Fetcher, RANGE};
 use super::log::Log;
 use super::survey;
 use crate::error::{Error, Result};
@@ -30,9 +30,12 @@ const READS_AT_ONCE: usize = 16;
 const PLACE: [(i32, &str); 2] = [(2_147_483_546, "file_path"), (2_147_483_545, "pos")];
 
 /// A data file, and the places of its deleted rows that have been found so far.
-pub struct Masked {
+struct Masked<'a> {
     id: FileId,
-    pub rows: Result<RoaringTreemap>,
+    file: &'a DataFile,
+    /// If it is open already.
+    input: Option<&'a Input>,
+    rows: Result<RoaringTreemap>,
 }
 
 /// Each key, with the highest sequence number at which it was deleted.
@@ -63,13 +66,9 @@ fn domain_of(leaf: &Leaf) -> Domain {
 /// A key's column in a file. None if the file is older than the column, which is then null in all its rows.
 fn leaf_of(columns: &Columns, schema: &Schema, id: i32) -> Result<Option<usize>> {
     let is_it = |leaf: &Leaf| leaf.field_id.or_else(|| columns.of(leaf)?.id) == Some(id);
-    let is_null = || {
-        schema.leaves.iter().all(|leaf| leaf.field_id.is_some() || columns.of(leaf).is_some())
-            && columns.with_id(id).is_none_or(|column| !column.is_partition_key)
-    };
     match Vec::from_iter((0..schema.leaves.len()).filter(|&leaf| is_it(&schema.leaves[leaf])))[..] {
         [leaf] if schema.leaves[leaf].max_rep == 0 => Ok(Some(leaf)),
-        [] if is_null() => Ok(None),
+        [] if columns.is_null_in(schema, id) => Ok(None),
         _ => {
             Err(Error::unsupported(format!("rows are deleted by the column with id {id}, which cannot be told in it")))
         }
@@ -81,13 +80,13 @@ fn weight(delete: &DeleteFile) -> u64 {
     delete.rows.saturating_mul(64 + 48 * delete.key.as_ref().map_or(0, Vec::len) as u64).saturating_add(4 * delete.size)
 }
 
-fn fail(files: &mut [Masked], is_hit: impl Fn(FileId) -> bool, error: &Error) {
+fn fail(files: &mut [Masked<'_>], is_hit: impl Fn(FileId) -> bool, error: &Error) {
     files.iter_mut().filter(|file| is_hit(file.id)).for_each(|file| file.rows = Err(error.clone()));
 }
 
 impl Deletes<'_> {
     /// The delete files of one kind that reach any of the files, each once.
-    fn reaching(&self, files: &[Masked], by_key: bool) -> Vec<&DeleteFile> {
+    fn reaching(&self, files: &[Masked<'_>], by_key: bool) -> Vec<&DeleteFile> {
         let (all, mut seen) = (files.iter().flat_map(|file| self.log.table.delete_files_of(file.id)), HashSet::new());
         all.filter(|delete| delete.key.is_some() == by_key && seen.insert(std::ptr::from_ref(*delete))).collect()
     }
@@ -152,7 +151,7 @@ impl Deletes<'_> {
         Ok(found)
     }
 
-    async fn add_places(&self, files: &mut [Masked]) {
+    async fn add_places(&self, files: &mut [Masked<'_>]) {
         let table = &self.log.table;
         let by_path: HashMap<_, _> = (0..files.len()).map(|at| (table.path_of(files[at].id).as_bytes(), at)).collect();
         let read = async |delete| (delete, self.places(delete).await);
@@ -162,7 +161,7 @@ impl Deletes<'_> {
             for (path, places) in
                 found.inspect_err(|error| fail(files, |id| self.reaches(delete, id), error)).into_iter().flatten()
             {
-                if let Some(Masked { id, rows: Ok(rows) }) = by_path.get(&path[..]).map(|&at| &mut files[at])
+                if let Some(Masked { id, rows: Ok(rows), .. }) = by_path.get(&path[..]).map(|&at| &mut files[at])
                     && self.reaches(delete, *id)
                 {
                     *rows |= places;
@@ -202,9 +201,39 @@ impl Deletes<'_> {
         self.read(delete, read).await
     }
 
-    /// `inputs` has each file opened under its schema. As many keys are held at a time as fit in memory.
-    async fn add_keys(&self, files: &mut [Masked], inputs: &[(Input, Arc<Schema>)]) -> Result<()> {
+    /// The keys of some delete files, in one set for each choice of columns.
+    async fn sets(&self, deletes: &[&DeleteFile], files: &mut [Masked<'_>]) -> Vec<Keys> {
+        let read = async |delete| (delete, self.keys(delete).await);
+        let reads = Vec::from_iter(deletes.iter().copied().map(&read));
+        let (mut reads, mut sets) = (stream::iter(reads).buffered(READS_AT_ONCE), Vec::<Keys>::new());
+        while let Some((delete, found)) = reads.next().await {
+            let Ok(found) = found.inspect_err(|error| fail(files, |id| self.reaches(delete, id), error)) else {
+                continue;
+            };
+            match sets.iter_mut().find(|set| (&set.ids, &set.domains) == (&found.ids, &found.domains)) {
+                Some(set) => found.deleted.into_iter().for_each(|(key, sequence)| {
+                    set.deleted.entry(key).and_modify(|latest| *latest = sequence.max(*latest)).or_insert(sequence);
+                }),
+                None => sets.push(found),
+            }
+        }
+        sets
+    }
+
+    async fn look_up(&self, masked: &Masked<'_>, sets: &Arc<Vec<Keys>>) -> Result<RoaringTreemap> {
+        let input = match masked.input {
+            Some(input) => input.clone(),
+            None => Fetcher::for_sample(self.context, self.place).fetch(&[masked.file]).await?.remove(0)?.input,
+        };
+        let (context, table, sets) = (self.context.clone(), self.log.table.clone(), sets.clone());
+        let (schema, sequence) = (masked.file.facts.schema.clone(), self.log.view.file(masked.id).sequence);
+        spawn_blocking(move || matches(&context, &table.snapshot().columns, (&input, &schema), sequence, &sets)).await?
+    }
+
+    /// As many keys are held at a time as fit in memory.
+    async fn add_keys(&self, files: &mut [Masked<'_>]) {
         let (gate, mut held) = (&self.context.budget.rewrite, 0);
+        let at_once = (gate.total() / 8 / scan::MEMORY).clamp(1, 2 * self.context.budget.jobs as u64);
         let fits = |before: &&DeleteFile, next: &&DeleteFile| {
             held += weight(before);
             let fits = held + weight(next) <= gate.total() / 2;
@@ -212,102 +241,70 @@ impl Deletes<'_> {
             fits
         };
         for deletes in Vec::from_iter(self.reaching(files, true).chunk_by(fits)) {
-            let _memory = gate.take(deletes.iter().map(|delete| weight(delete)).sum::<u64>() + 2 * scan::MEMORY).await;
-            let read = async |delete| (delete, self.keys(delete).await);
-            let reads = Vec::from_iter(deletes.iter().copied().map(&read));
-            let (mut reads, mut sets) = (stream::iter(reads).buffered(READS_AT_ONCE), Vec::<Keys>::new());
-            while let Some((delete, found)) = reads.next().await {
-                let Ok(found) = found.inspect_err(|error| fail(files, |id| self.reaches(delete, id), error)) else {
-                    continue;
-                };
-                match sets.iter_mut().find(|set| (&set.ids, &set.domains) == (&found.ids, &found.domains)) {
-                    Some(set) => found.deleted.into_iter().for_each(|(key, sequence)| {
-                        set.deleted.entry(key).and_modify(|latest| *latest = sequence.max(*latest)).or_insert(sequence);
-                    }),
-                    None => sets.push(found),
-                }
-            }
-            let (sets, latest) = (Arc::new(sets), deletes.iter().map(|delete| delete.sequence).max());
-            for (file, input) in files.iter_mut().zip(inputs) {
-                let (context, table, sequence) =
-                    (self.context.clone(), self.log.table.clone(), self.log.view.file(file.id).sequence);
-                if file.rows.is_ok() && latest > Some(sequence) {
-                    let (sets, (input, schema)) = (sets.clone(), input.clone());
-                    let find = move || matches(&context, &table.snapshot().columns, (&input, &schema), sequence, &sets);
-                    let found = spawn_blocking(find).await?;
+            let _memory =
+                gate.take(deletes.iter().map(|delete| weight(delete)).sum::<u64>() + 2 * at_once * scan::MEMORY).await;
+            let (sets, latest) =
+                (Arc::new(self.sets(deletes, files).await), deletes.iter().map(|delete| delete.sequence).max());
+            let add = async |file: &mut Masked<'_>| {
+                if file.rows.is_ok() && latest > Some(self.log.view.file(file.id).sequence) {
+                    let found = self.look_up(file, &sets).await;
                     file.rows =
                         std::mem::replace(&mut file.rows, Ok(RoaringTreemap::new())).and_then(|rows| Ok(rows | found?));
                 }
+            };
+            stream::iter(Vec::from_iter(files.iter_mut().map(&add)))
+                .buffer_unordered(at_once as usize)
+                .collect::<()>()
+                .await;
+        }
+    }
+
+    fn unmasked<'f>(&self, file: &'f DataFile, input: Option<&'f Input>) -> Result<Masked<'f>> {
+        Ok(Masked { id: self.log.id_of(self.place, &file.entry)?, file, input, rows: Ok(RoaringTreemap::new()) })
+    }
+
+    /// Tells each file that was fetched which of its rows are deleted. One whose deletes cannot be read gets the error.
+    pub async fn mask(&self, files: &[DataFile], fetched: &mut [Result<Fetched>]) -> Result<()> {
+        let opened =
+            files.iter().zip(&*fetched).filter_map(|(file, fetched)| Some((file, &fetched.as_ref().ok()?.input)));
+        let mut masked = opened.map(|(file, input)| self.unmasked(file, Some(input))).collect::<Result<Vec<_>>>()?;
+        let vector = async |file: &mut Masked<'_>| file.rows = self.log.table.vector_of(file.id).await;
+        stream::iter(Vec::from_iter(masked.iter_mut().map(&vector)))
+            .buffer_unordered(READS_AT_ONCE)
+            .collect::<()>()
+            .await;
+        self.add_places(&mut masked).await;
+        self.add_keys(&mut masked).await;
+        let masks = Vec::from_iter(masked.into_iter().map(|masked| masked.rows));
+        for (fetched, mask) in fetched.iter_mut().filter(|fetched| fetched.is_ok()).zip(masks) {
+            let Ok(Fetched { input, .. }) = fetched else { continue };
+            match mask {
+                Ok(rows) if rows.max().is_some_and(|last| last >= input.footer.rows()) => {
+                    *fetched = Err(Error::corrupt("the table's log deletes a row past its end"));
+                }
+                Ok(rows) => input.deleted = (!rows.is_empty()).then(|| Arc::new(rows)),
+                Err(error) => *fetched = Err(error),
             }
         }
         Ok(())
     }
 
-    fn unmasked(&self, files: &[DataFile]) -> Result<Vec<Masked>> {
-        files
-            .iter()
-            .map(|file| Ok(Masked { id: self.log.id_of(self.place, &file.entry)?, rows: Ok(RoaringTreemap::new()) }))
-            .collect()
-    }
-
-    /// All that is deleted of each file. `inputs` are those files, opened.
-    pub async fn masks(&self, files: &[DataFile], inputs: &[Input]) -> Result<Vec<Result<RoaringTreemap>>> {
-        let mut masked = self.unmasked(files)?;
-        let vector = async |file: &mut Masked| file.rows = self.log.table.vector_of(file.id).await;
-        let reads = Vec::from_iter(masked.iter_mut().map(&vector));
-        stream::iter(reads).buffer_unordered(READS_AT_ONCE).collect::<()>().await;
-        self.add_places(&mut masked).await;
-        let opened = inputs.iter().zip(files).map(|(input, file)| (input.clone(), file.facts.schema.clone()));
-        self.add_keys(&mut masked, &Vec::from_iter(opened)).await?;
-        let within = |(masked, input): (Masked, &Input)| match masked.rows? {
-            rows if rows.max().is_some_and(|last| last >= input.footer.rows()) => {
-                Err(Error::corrupt("the table's log deletes a row past its end"))
-            }
-            rows => Ok(rows),
-        };
-        Ok(masked.into_iter().zip(inputs).map(within).collect())
-    }
-
-    /// Gives each file's facts its deleted rows. Keys are looked up only in a file where they could decide the plan.
+    /// Gives each file's facts the number of its deleted rows, and takes out the files whose deletes cannot be read.
     pub async fn count(&self, files: &mut Vec<DataFile>, skipped: &mut Vec<SkippedFile>) -> Result<()> {
-        let (settings, mut masked) = (&self.context.settings, self.unmasked(files)?);
+        let mut masked = files.iter().map(|file| self.unmasked(file, None)).collect::<Result<Vec<_>>>()?;
         self.add_places(&mut masked).await;
-        let count =
-            |file: &Masked| file.rows.as_ref().map_or(0, RoaringTreemap::len) + self.log.view.file(file.id).deleted;
-        let is_in_doubt = |at: &usize| {
-            let (facts, deletes) = (&files[*at].facts, self.log.table.delete_files_of(masked[*at].id));
-            // One key may be that of any number of rows.
-            !facts.is_guessed
-                && deletes.iter().any(|delete| delete.key.is_some())
-                && !settings.is_too_deleted(count(&masked[*at]), facts.rows)
-        };
-        let doubtful = Vec::from_iter((0..files.len()).filter(is_in_doubt));
-        let (fetcher, mut bytes) = (Fetcher::for_sample(self.context, self.place), 0);
-        let fits = |before: &usize, _: &usize| {
-            bytes += files[*before].entry.size.min(RANGE);
-            let fits = bytes < self.context.budget.shelf_bytes / 16;
-            bytes *= u64::from(fits);
-            fits
-        };
-        for some in Vec::from_iter(doubtful.chunk_by(fits)) {
-            let (mut opened, mut inputs) = (Vec::new(), Vec::new());
-            for (&at, fetched) in
-                some.iter().zip(fetcher.fetch(&Vec::from_iter(some.iter().map(|&at| &files[at]))).await?)
-            {
-                match fetched {
-                    Ok(fetched) => (opened.push(at), inputs.push((fetched.input, files[at].facts.schema.clone()))).0,
-                    Err(error) => masked[at].rows = Err(error),
+        // A report reads only some of the files.
+        masked.sort_by_key(|masked| masked.file.facts.is_guessed);
+        let read = masked.partition_point(|masked| !masked.file.facts.is_guessed);
+        self.add_keys(&mut masked[..read]).await;
+        let count = |Masked { id, rows, .. }| (id, rows.map(|rows| rows.len() + self.log.view.file(id).deleted));
+        let mut counts: HashMap<_, _> = masked.into_iter().map(count).collect();
+        for mut file in std::mem::take(files) {
+            match counts.remove(&self.log.id_of(self.place, &file.entry)?).unwrap_or(Ok(0)) {
+                Ok(deleted) => {
+                    file.facts.deleted = deleted.min(file.facts.rows);
+                    files.push(file);
                 }
-            }
-            let mut found =
-                Vec::from_iter(opened.iter().map(|&at| Masked { id: masked[at].id, rows: masked[at].rows.clone() }));
-            self.add_keys(&mut found, &inputs).await?;
-            opened.into_iter().zip(found).for_each(|(at, found)| masked[at] = found);
-        }
-        for (mut file, masked) in std::mem::take(files).into_iter().zip(masked) {
-            file.facts.deleted = count(&masked).min(file.facts.rows);
-            match masked.rows {
-                Ok(_) => files.push(file),
                 Err(error) => skipped.push(survey::skip_for(&file.entry.name, &error).ok_or(error)?),
             }
         }

@@ -142,24 +142,6 @@ pub async fn fetch(context: &Arc<Context>, route: &Route, files: &[DataFile]) ->
     context.until_halted(fetch).await
 }
 
-/// Tells each input which of its rows the table's log has deleted.
-async fn mask(deletes: Deletes<'_>, files: &[DataFile], fetched: &mut [Result<Fetched>]) -> Result<()> {
-    let readable = files
-        .iter()
-        .zip(&*fetched)
-        .filter_map(|(file, fetched)| Some((file.clone(), fetched.as_ref().ok()?.input.clone())));
-    let (files, inputs): (Vec<_>, Vec<_>) = readable.unzip();
-    for (fetched, mask) in
-        fetched.iter_mut().filter(|fetched| fetched.is_ok()).zip(deletes.masks(&files, &inputs).await?)
-    {
-        match (mask, &mut *fetched) {
-            (Ok(rows), Ok(file)) => file.input.deleted = (!rows.is_empty()).then(|| Arc::new(rows)),
-            (mask, _) => *fetched = mask.and(fetched.clone()),
-        }
-    }
-    Ok(())
-}
-
 pub async fn rewrite(
     context: &Arc<Context>,
     route: &Route,
@@ -184,7 +166,7 @@ async fn attempts(
     let mut group = forecast.group.clone();
     let mut found = fetch(context, route, &group.files).await?;
     if let Some(log) = &context.log {
-        context.until_halted(mask(Deletes { context, log, place: &route.source }, &group.files, &mut found)).await?;
+        context.until_halted(Deletes { context, log, place: &route.source }.mask(&group.files, &mut found)).await?;
     }
     let (mut fetched, mut faults) = (Vec::new(), Vec::new());
     for (index, file) in found.into_iter().enumerate() {

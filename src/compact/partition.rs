@@ -37,7 +37,7 @@ pub const GROUPS_AT_ONCE: usize = 16;
 pub enum Worked {
     Ended(PartitionSummary),
     /// Its groups wait for their table's commit.
-    Waiting(Box<Tally>, Vec<Done>),
+    Waiting(Tally, Vec<Done>),
 }
 
 /// The summaries of some partitions of one table, after the one commit that any of them wait for.
@@ -175,7 +175,7 @@ impl Executor<'_> {
         let (mut tally, mut purse) = (Tally::new(planned), self.purse);
         let attempt = async |attempt: Attempt<'_>| replace::attempt(context, log, &route.source, attempt).await;
         let groups = self.rewrite(&work.groups, (&mut tally, &mut purse), share, attempt).await;
-        Worked::Waiting(Box::new(tally), groups)
+        Worked::Waiting(tally, groups)
     }
 
     fn still_holds(&self, work: &Work, listing: &Listing) -> bool {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use tokio::task::spawn_blocking;
 
 use super::context::Context;
@@ -94,6 +94,16 @@ pub async fn attempt(context: &Arc<Context>, log: &Log, place: &Location, attemp
     }
 }
 
+/// A vacuum with a short retention takes files that wait for their commit.
+async fn missing_output(replacement: &Replacement) -> Result<Option<String>> {
+    for NewFile { site, .. } in &replacement.outputs {
+        if !site.store.exists(&site.key).await? {
+            return Ok(Some(format!("{} was removed before it was committed, perhaps by a vacuum", site.url())));
+        }
+    }
+    Ok(None)
+}
+
 /// Commits the groups that are ready, all in one, and gives each its ending. With none, it still drops spent delete files.
 pub async fn commit(context: &Context, log: &Log, groups: Vec<&mut Done>) -> Result<()> {
     let is_ready = |done: &&mut Done| matches!(done.ending, Some(Ending::Ready(_)));
@@ -112,7 +122,12 @@ pub async fn commit(context: &Context, log: &Log, groups: Vec<&mut Done>) -> Res
         targets: &targets,
     };
     let mut conflicts = vec![None; replacements.len()];
-    let outcome = log.table.commit(&change, &mut conflicts).await;
+    let outcome = async {
+        conflicts =
+            stream::iter(Vec::from_iter(replacements.iter().map(missing_output))).buffered(16).try_collect().await?;
+        log.table.commit(&change, &mut conflicts).await
+    };
+    let outcome = outcome.await;
     log.commit.lock().get_or_insert(None);
     if let Ok(Some(Committed { id, dropped_delete_files })) = &outcome {
         *log.commit.lock() = Some(Some(id.clone()));

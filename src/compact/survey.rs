@@ -115,7 +115,9 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
                 // Its writer has replaced or removed it since the listing. The next run will see what is there.
                 Err(error) if error.is_stale() => {}
                 Err(error) if is_bystander && skip_for(&entry.name, &error).is_some() => {}
-                Err(error) if error.is(Kind::Corrupt) && !claims_parquet(place, entry).await => {
+                Err(error)
+                    if error.is(Kind::Corrupt) && context.log.is_none() && !claims_parquet(place, entry).await =>
+                {
                     survey.skipped.push(SkippedFile::new(&entry.name, Code::NotParquet, "it is not Parquet"))
                 }
                 Err(error) => survey.skipped.push(skip_for(&entry.name, &error).ok_or(error)?),

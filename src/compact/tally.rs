@@ -11,7 +11,7 @@ use crate::table::plain::swap::Outcome;
 
 pub struct Tally {
     summary: PartitionSummary,
-    planned: PartitionSummary,
+    planned: Box<PartitionSummary>,
     /// Why a group was put off while others were compacted.
     put_off: Option<String>,
     is_short: bool,
@@ -25,7 +25,7 @@ impl Tally {
             "too few of its files could be read to be worth merging",
         );
         Self {
-            planned: planned.clone(),
+            planned: Box::new(planned.clone()),
             summary: PartitionSummary {
                 verdict: nothing,
                 counts: Counts::default(),

@@ -488,3 +488,20 @@ def test_a_v2_checkpoint_with_a_sidecar(table):
     table.place.delete(f"_delta_log/{0:020}.json")
     assert compacted(table)["totals"]["rows"] == 60
     assert len(table.open().file_uris()) == 1
+
+
+@pytest.mark.parametrize(
+    "name", ["delta.compatibility.symlinkFormatManifest.enabled", "delta.universalFormat.enabledFormats"]
+)
+def test_a_table_with_a_second_list_of_its_files_is_refused(table, name):
+    table.create(*table.new_files(), properties={name: "true" if name.endswith("enabled") else "hudi"})
+    assert name in lakepress("compact", table.url, code=2).stderr
+
+
+@pytest.mark.parametrize(("keys", "is_bounded"), [({}, True), ({"org.apache.spark.legacyDateTime": ""}, False)])
+def test_dates_that_spark_moves_as_it_reads_get_no_bounds(table, keys, is_bounded):
+    rows = pa.table({"id": [1, 2], "day": [date(1000, 1, 1), date(2025, 1, 1)]}).replace_schema_metadata(keys)
+    table.create(table.new_file(rows), table.new_file(rows), fields=fields_of(rows))
+    compact(table.url)
+    (add,) = table.live()
+    assert ("day" in json.loads(add["stats"])["minValues"]) == is_bounded

@@ -281,3 +281,12 @@ def test_kill_9_at_random_moments(tmp_path):
         kills += process.returncode == -signal.SIGKILL
         lasts *= 1 if process.returncode == -signal.SIGKILL else 0.9
         assert_valid_and_finished_by_the_next_run(table, 4)
+
+
+def test_a_group_whose_output_was_vacuumed_is_not_committed(table, proxy):
+    def vacuum(request):
+        table.place.delete(request.key.removeprefix("events/"))
+
+    once(proxy, lambda request: request.action == "head" and request.key.endswith(".parquet"), vacuum)
+    assert sorted(outcomes(compact(table.url, *proxy.flags)).values()) == [DONE, ABANDONED]
+    assert (table.ids(), table.strays()) == (table.expected, [])

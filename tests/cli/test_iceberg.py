@@ -493,3 +493,40 @@ def test_a_file_that_is_cut_off_is_named_and_stays_in_the_table(catalog):
     assert damaged.rpartition("/")[2] in json.dumps(table.run(code=1))
     table.put(damaged, whole)
     assert (table.rows(), len(table.files())) == (rows, 3)
+
+
+def edit_metadata(table, change):
+    path = table.load().metadata_location
+    metadata = json.loads(table.get(path))
+    change(metadata)
+    table.put(path, json.dumps(metadata).encode())
+
+
+def test_a_column_with_an_initial_default_does_not_turn_null(catalog):
+    table = catalog.create().append(visits(0), visits(1))
+    table.load().update_schema().add_column("colour", StringType()).commit()
+    table.append(visits(2).append_column("colour", pa.array(["red"] * 9 + [None])))
+    edit_metadata(table, lambda metadata: metadata["schemas"][-1]["fields"][-1].update({"initial-default": "blue"}))
+    table.compact()
+    assert (len(table.files()), sum("blue" in row for row in table.rows())) == (2, 20)
+
+
+def test_files_with_javas_footer_key_merge_and_their_output_is_never_taken_for_a_plain_file(catalog, tmp_path):
+    table = catalog.create()
+    for number in range(2):
+        rows = with_ids(table, visits(number).to_pydict()).replace_schema_metadata({"iceberg.schema": f"[{number}]"})
+        commit(table, write_file(table, DATA, rows, None, None))
+    table.compact()
+    (entry,) = table.files()
+    (tmp_path / "plain").mkdir()
+    for name in ("a", "b"):
+        (tmp_path / "plain" / f"{name}.parquet").write_bytes(table.get(entry.path))
+    assert "written for an Iceberg table" in lakepress("compact", tmp_path / "plain", code=1).stderr
+
+
+def test_metadata_with_two_different_heads_is_not_guessed_at(catalog, tmp_path):
+    table = catalog.filled()
+    edit_metadata(table, lambda found: found.update({"current-snapshot-id": found["snapshots"][0]["snapshot-id"]}))
+    before = snapshot(tmp_path)
+    assert "current snapshot" in lakepress("compact", *table.arguments, code=1).stderr
+    assert snapshot(tmp_path) == before

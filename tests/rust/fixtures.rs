@@ -5,6 +5,7 @@ use std::sync::{Arc, LazyLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
+use roaring::RoaringTreemap;
 use tokio_util::sync::CancellationToken;
 
 use crate::config::{Layout, Settings, Verify};
@@ -37,11 +38,7 @@ pub fn tag(order: &[SortKey]) -> Tag {
         generation: 1,
         order: order.to_vec(),
         layout: Settings::default().layout.fingerprint(),
-        has_copied_pages: false,
-        group_limit: None,
-        witnesses: Vec::new(),
-        state: None,
-        reach: None,
+        ..Tag::default()
     }
 }
 
@@ -52,6 +49,8 @@ pub struct Rewrite {
     pub layout: Layout,
     pub memory: u64,
     pub verify: Verify,
+    /// For each of the first files, the places of the rows that are deleted.
+    pub deleted: Vec<RoaringTreemap>,
     /// Changes an output's bytes after it is written and before it is proven. Keeps their length.
     pub tamper: Option<Tamper>,
 }
@@ -63,6 +62,7 @@ impl Default for Rewrite {
             layout: Settings::default().layout,
             memory: 1 << 30,
             verify: Verify::Full,
+            deleted: Vec::new(),
             tamper: None,
         }
     }
@@ -121,7 +121,8 @@ impl Rewrite {
             } else {
                 scratch::Shelf::new(0, &std::env::temp_dir()).put(file)?
             };
-            Input::open(source, footer, how).map_err(blame)
+            let deleted = self.deleted.get(index).cloned().map(Arc::new);
+            Ok(Input { deleted, ..Input::open(source, footer, how).map_err(blame)? })
         };
         let inputs = files.iter().enumerate().map(open).collect::<Result<Vec<_>, Failure>>()?;
         let sink = Collect { rewrite: self, files: Mutex::default(), outputs: Mutex::default() };

@@ -2,6 +2,7 @@ mod clustering;
 mod config;
 mod copying;
 mod decoders;
+mod deletes;
 mod drift;
 mod fixtures;
 mod fuzz;

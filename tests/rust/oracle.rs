@@ -47,7 +47,11 @@ fn comparable(values: ArrayRef) -> ArrayRef {
 
 /// Equal keys keep their order of arrival.
 pub fn compact(files: &[Bytes], order: &[SortKey]) -> RecordBatch {
-    let rows = read(files);
+    sorted(read(files), files, order)
+}
+
+/// `rows` have the schema of the `files`.
+pub fn sorted(rows: RecordBatch, files: &[Bytes], order: &[SortKey]) -> RecordBatch {
     let schema = ParquetRecordBatchReaderBuilder::try_new(files[0].clone())
         .unwrap()
         .metadata()

@@ -19,7 +19,7 @@ fn unite(a: &Shape, b: &Shape) -> Result<Shape, String> {
     let schema = if a.schema.fingerprint == b.schema.fingerprint {
         a.schema.clone()
     } else if a.schema.family != b.schema.family {
-        return Err("only some have field ids, or hold the partition's columns".into());
+        return Err("the table may read a column that one of them lacks as something other than null".into());
     } else {
         let root = union::of_roots(&Node::of(&a.schema), &Node::of(&b.schema))?;
         let mut schema = root.to_schema().map_err(|error| format!("together, {error}"))?;

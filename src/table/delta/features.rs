@@ -1,5 +1,7 @@
 //! Which Delta tables can be compacted. A feature that is not listed is refused.
 
+use std::collections::BTreeMap;
+
 use serde::Deserialize;
 
 use crate::error::{Error, Result};
@@ -42,6 +44,21 @@ const FEATURES: &[(&str, Option<&str>)] = &[
 ];
 const BY_CATALOG: &str = "its commits must go through its catalog";
 const ALSO_ICEBERG: &str = "its Iceberg metadata would not follow";
+
+/// Properties that keep a second list of the files, which our commit would leave behind until a vacuum breaks it.
+const OTHER_LISTS: [&str; 2] =
+    ["delta.compatibility.symlinkFormatManifest.enabled", "delta.universalFormat.enabledFormats"];
+
+pub fn check_properties(url: &str, properties: &BTreeMap<String, String>) -> Result<()> {
+    let is_set = |name: &&str| {
+        properties.get(*name).is_some_and(|value| !["", "false"].contains(&&*value.trim().to_lowercase()))
+    };
+    OTHER_LISTS.into_iter().find(is_set).map_or(Ok(()), |name| {
+        Err(Error::usage(format!(
+            "{url} is a Delta table with {name}, which is not supported: its other list of files would not follow. Use the OPTIMIZE of the engine that writes it"
+        )))
+    })
+}
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase")]

@@ -72,6 +72,7 @@ impl DeltaTable {
     pub async fn open(root: &Location, access: &Access) -> Result<Self> {
         let Replayed { version, commit_time, properties, schema, partition_columns, clustering, files } =
             replay::run(root).await?;
+        features::check_properties(&root.url(), &properties)?;
         let unreadable = |cause: &str| Error::failed(format!("cannot read the log of {}: {cause}", root.url()));
         let columns = schema::columns(&schema, &properties, &partition_columns)
             .ok_or_else(|| unreadable("its schema is malformed"))?;

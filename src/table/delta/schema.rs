@@ -48,7 +48,8 @@ pub fn columns(schema: &str, properties: &BTreeMap<String, String>, partition_co
     for column in &mut all {
         column.is_partition_key = partition_columns.iter().any(|name| name.eq_ignore_ascii_case(&column.name));
     }
-    Some(Columns::new(all, mode == "id"))
+    // Spark gives this to the rows of a file that lacks the column.
+    Some(Columns::new(all, mode == "id", schema.contains("\"EXISTS_DEFAULT\"")))
 }
 
 /// The protocol's example lists names, and its writers list paths.

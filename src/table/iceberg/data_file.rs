@@ -77,13 +77,11 @@ fn metrics(metadata: &Metadata, columns: &Columns, file: &FileStats) -> [Vec<(i3
     for (index, leaf, column) in columns.in_file(&file.schema) {
         let (stats, mode) = (&file.columns[index], mode_of(metadata, column));
         let count = |count: u64| (mode != Mode::None && leaf.max_rep == 0).then_some(Avro::Long(count as i64));
-        let bounds = match (mode, column.kind.bounds(leaf, stats)) {
-            (Mode::Bounds(length), Some([min, max])) => {
-                bound(&min, column.kind, length, true).zip(bound(&max, column.kind, length, false))
-            }
+        let bounds = column.kind.bounds(leaf, stats);
+        let [lower, upper] = [0, 1].map(|end| match mode {
+            Mode::Bounds(length) => bound(&bounds.as_ref()?[end], column.kind, length, end == 0).map(Avro::Bytes),
             _ => None,
-        };
-        let (lower, upper) = bounds.map(|(lower, upper)| (Avro::Bytes(lower), Avro::Bytes(upper))).unzip();
+        });
         let values = [
             Some(Avro::Long(stats.bytes as i64)),
             count(stats.slots),

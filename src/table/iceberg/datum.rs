@@ -66,7 +66,7 @@ impl Datum {
             }
             (Self::Whole(unscaled), Type::Decimal { precision, .. }) => {
                 let bytes = unscaled.to_be_bytes()[16 - decimal_width(precision)..].to_vec();
-                (Value::of_decimal(&bytes) == *unscaled).then(|| Avro::Fixed(bytes.len(), bytes))?
+                (Value::of_decimal(&bytes) == *unscaled).then_some(Avro::Fixed(bytes.len(), bytes))?
             }
             (Self::Float(_), Type::Float) => Avro::Float(self.as_float() as f32),
             (Self::Float(_), Type::Double) => Avro::Double(self.as_float()),

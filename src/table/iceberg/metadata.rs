@@ -38,14 +38,21 @@ impl Metadata {
             Some(1 | 2) if self.head().is_some_and(|head| !head["manifest-list"].is_string()) => {
                 refuse("has a snapshot with no manifest list, which is not supported".into())
             }
-            Some(1 | 2) if self.head_id().is_some() == self.head().is_some() && self.0["location"].is_string() => {
-                Ok(())
-            }
+            Some(1 | 2) if self.is_head_clear() && self.0["location"].is_string() => Ok(()),
             Some(version @ 3..) => refuse(format!("has Iceberg format v{version}, and only v1 and v2 are supported")),
             _ => Err(Error::failed(format!(
-                "the metadata of {url} lacks its format-version, its location or its snapshot"
+                "the metadata of {url} lacks its format-version, its location or one clear current snapshot"
             ))),
         }
+    }
+
+    /// Some readers go by the branch, and some by the older key.
+    fn is_head_clear(&self) -> bool {
+        let names = [&self.0["refs"][BRANCH]["snapshot-id"], &self.0["current-snapshot-id"]];
+        names
+            .into_iter()
+            .filter(|id| !id.is_null() && **id != -1)
+            .all(|id| self.head().is_some_and(|head| head["snapshot-id"] == *id))
     }
 
     pub fn is_v1(&self) -> bool {

@@ -64,6 +64,11 @@ fn mapped_paths(mapping: &Value, above: &[Vec<String>], all: &mut HashMap<i32, V
     }
 }
 
+fn has_default(part: &Value) -> bool {
+    let mut inner = part.as_object().into_iter().flat_map(|object| object.values()).chain(items(part));
+    !part["initial-default"].is_null() || inner.any(has_default)
+}
+
 pub fn columns(metadata: &Metadata) -> Columns {
     let mapping =
         metadata.property("schema.name-mapping.default").and_then(|mapping| serde_json::from_str(mapping).ok());
@@ -76,7 +81,8 @@ pub fn columns(metadata: &Metadata) -> Columns {
         column.paths = column.id.and_then(|id| paths.remove(&id)).unwrap_or_default();
         column.is_partition_key = keys.contains(&column.id);
     }
-    Columns::new(all, true)
+    // They belong to format v3, and yet tables of v2 have them, and readers heed them.
+    Columns::new(all, true, metadata.schemas().any(has_default))
 }
 
 /// The columns that give as much of a sort order as sorting on columns can, and whether that is all of it.

@@ -90,16 +90,18 @@ pub struct Columns {
     pub all: Vec<Column>,
     /// Whether a field id, where a file has one, says which column it is.
     goes_by_ids: bool,
+    /// Whether some column has a value other than null in the files that lack it.
+    has_defaults: bool,
     by_id: HashMap<i32, usize>,
     by_path: HashMap<Vec<String>, usize>,
 }
 
 impl Columns {
-    pub fn new(all: Vec<Column>, goes_by_ids: bool) -> Self {
+    pub fn new(all: Vec<Column>, goes_by_ids: bool, has_defaults: bool) -> Self {
         let numbered = || all.iter().enumerate();
         let by_id = numbered().filter_map(|(index, column)| Some((column.id?, index))).collect();
         let paths = numbered().flat_map(|(index, column)| column.paths.iter().map(move |path| (path.clone(), index)));
-        Self { by_path: paths.collect(), by_id, goes_by_ids, all }
+        Self { by_path: paths.collect(), by_id, goes_by_ids, has_defaults, all }
     }
 
     pub fn with_id(&self, id: i32) -> Option<&Column> {
@@ -116,6 +118,13 @@ impl Columns {
             Some(id) => self.with_id(id),
             None => self.at(&leaf.path),
         }
+    }
+
+    /// Whether a column that was not found in a file is surely null in all its rows.
+    pub fn is_null_in(&self, schema: &Schema, id: i32) -> bool {
+        !self.has_defaults
+            && schema.leaves.iter().all(|leaf| leaf.field_id.is_some() || self.of(leaf).is_some())
+            && self.with_id(id).is_none_or(|column| !column.is_partition_key)
     }
 
     /// Each leaf that is a column of the table, with its place. Of two that claim to be the same, neither is trusted.
@@ -142,7 +151,7 @@ impl Columns {
 
         let mut family = Xxh3::new();
         // With no ids, a file's columns are known by names that may have changed, or by their places.
-        if self.goes_by_ids && schema.leaves.iter().any(|leaf| leaf.field_id.is_none()) {
+        if self.has_defaults || (self.goes_by_ids && schema.leaves.iter().any(|leaf| leaf.field_id.is_none())) {
             family.update(&schema.fingerprint.to_le_bytes());
         }
         let keys = schema.leaves.iter().filter_map(|leaf| self.of(leaf)).filter(|column| column.is_partition_key);

@@ -73,10 +73,12 @@ fn split(url: &str) -> Result<(Option<String>, &str)> {
     })
 }
 
+type Opened = Result<Arc<dyn Store>>;
+
 /// Opens each bucket once.
 pub struct Sites {
     access: Access,
-    stores: Mutex<HashMap<Option<String>, Result<Arc<dyn Store>>>>,
+    stores: Mutex<HashMap<Option<String>, Opened>>,
 }
 
 impl Sites {
