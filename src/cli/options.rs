@@ -321,6 +321,7 @@ impl Options {
             max_duration: self.max_duration,
             rewrite_all: self.rewrite_all,
             not_bucketed: self.not_bucketed,
+            ignores_names: false,
             merge_schema: self.merge_schema,
             verify: if matches!(self.verify, Some(VerifyArg::Counts)) { Verify::Counts } else { Verify::Full },
             keep: self.keep.unwrap_or(default.keep),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use roaring::RoaringTreemap;
 use tokio::task::spawn_blocking;
 
@@ -87,12 +87,13 @@ fn fail(files: &mut [Masked<'_>], is_hit: impl Fn(FileId) -> bool, error: &Error
 impl Deletes<'_> {
     /// The delete files of one kind that reach any of the files, each once.
     fn reaching(&self, files: &[Masked<'_>], by_key: bool) -> Vec<&DeleteFile> {
-        let (all, mut seen) = (files.iter().flat_map(|file| self.log.table.delete_files_of(file.id)), HashSet::new());
-        all.filter(|delete| delete.key.is_some() == by_key && seen.insert(std::ptr::from_ref(*delete))).collect()
+        let mut all = self.log.table.delete_files_of(&Vec::from_iter(files.iter().map(|file| file.id)));
+        all.retain(|delete| delete.key.is_some() == by_key);
+        all
     }
 
     fn reaches(&self, delete: &DeleteFile, file: FileId) -> bool {
-        self.log.table.delete_files_of(file).iter().any(|found| std::ptr::eq(*found, delete))
+        delete.reaches(self.log.table.path_of(file), self.log.view.file(file).sequence)
     }
 
     /// Runs `read` on a delete file, on a thread of its own. Its faults are those of the files that it reaches.
@@ -155,7 +156,9 @@ impl Deletes<'_> {
         let table = &self.log.table;
         let by_path: HashMap<_, _> = (0..files.len()).map(|at| (table.path_of(files[at].id).as_bytes(), at)).collect();
         let read = async |delete| (delete, self.places(delete).await);
-        let reads = Vec::from_iter(self.reaching(files, false).into_iter().map(&read));
+        let names_any = |paths: &Vec<String>| paths.iter().any(|path| by_path.contains_key(path.as_bytes()));
+        let is_wanted = |delete: &&DeleteFile| self.log.targets.lock().get(&delete.path).is_none_or(names_any);
+        let reads = Vec::from_iter(self.reaching(files, false).into_iter().filter(is_wanted).map(&read));
         let mut reads = stream::iter(reads).buffered(READS_AT_ONCE);
         while let Some((delete, found)) = reads.next().await {
             for (path, places) in

@@ -23,7 +23,7 @@ pub struct Log {
     /// The data files that each file of deletes by place was found to name.
     pub targets: Mutex<HashMap<String, Vec<String>>>,
     groups: AtomicU32,
-    /// Set once a commit has been tried, and then the id of the last that was made.
+    /// Set once a commit has been tried, to its id if it was made.
     pub commit: Mutex<Option<Option<String>>>,
 }
 
@@ -59,9 +59,10 @@ impl Log {
     /// All that the log adds to a partition's listing, as far as a plan follows from it.
     pub fn digest(&self, place: &Location, listing: &Listing, hash: &mut impl Hasher) {
         self.table.snapshot().columns.all.hash(hash);
-        for id in listing.entries().filter_map(|entry| self.id_of(place, entry).ok()) {
+        let ids = Vec::from_iter(listing.entries().filter_map(|entry| self.id_of(place, entry).ok()));
+        self.table.delete_files_of(&ids).iter().for_each(|delete| delete.path.hash(hash));
+        for id in ids {
             (self.table.path_of(id), self.view.file(id).deleted, self.view.reason_to_leave(id).is_some()).hash(hash);
-            self.table.delete_files_of(id).iter().for_each(|delete| delete.path.hash(hash));
         }
     }
 }

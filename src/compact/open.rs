@@ -137,8 +137,8 @@ fn of_table(
     if *is_order_required && settings.sort.is_empty() {
         settings.sort.clone_from(order);
     }
-    // The log, and not a file's name, says what a file is. A column that a file lacks is null to every reader.
-    (settings.not_bucketed, settings.merge_schema, settings.keep) = (true, true, Default::default());
+    // A column that a file lacks is null to every reader.
+    (settings.ignores_names, settings.merge_schema, settings.keep) = (true, true, Default::default());
     settings.filter.barred.clear();
 
     // Only the note of settled partitions is kept there.

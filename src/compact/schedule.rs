@@ -109,6 +109,8 @@ impl Schedule {
     fn turns(&self, mut purses: Purses) -> Vec<Turn> {
         let mut waiting: Vec<_> = (self.runs.iter().enumerate())
             .filter(|(_, run)| run.context.settings.dry_run == self.is_dry_run && !run.context.halt.is_cancelled())
+            // A table with a log gets one commit in a run.
+            .filter(|(_, run)| run.context.log.as_ref().is_none_or(|log| log.commit.lock().is_none()))
             .flat_map(|(number, run)| run.items.iter().enumerate().map(move |(index, item)| (number, index, item)))
             .filter(|(.., item)| item.is_planned())
             .collect();

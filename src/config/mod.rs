@@ -107,6 +107,8 @@ pub struct Settings {
     pub max_duration: Option<Duration>,
     pub rewrite_all: bool,
     pub not_bucketed: bool,
+    /// Readers of a table with a log take nothing from a file's name.
+    pub ignores_names: bool,
     pub merge_schema: bool,
     pub verify: Verify,
     pub keep: Duration,
@@ -145,6 +147,7 @@ impl Default for Settings {
             max_duration: None,
             rewrite_all: false,
             not_bucketed: false,
+            ignores_names: false,
             merge_schema: false,
             verify: Verify::Full,
             keep: Duration::from_secs(3 * 86_400),

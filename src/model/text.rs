@@ -69,9 +69,14 @@ pub fn without_password(uri: &str) -> String {
     let Some((scheme, rest)) = uri.split_once("://").filter(|(scheme, _)| !scheme.starts_with("sqlite")) else {
         return uri.to_owned();
     };
-    let (user, rest) = rest.rsplit_once('@').map_or((None, rest), |(user, rest)| (user.split(':').next(), rest));
-    let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
-    let query = Vec::from_iter(query.split('&').filter(|pair| !pair.is_empty() && !pair.contains("password=")));
-    let user = user.map(|user| format!("{user}@")).unwrap_or_default();
-    format!("{scheme}://{user}{place}{}{}", if query.is_empty() { "" } else { "?" }, query.join("&"))
+    // Either may hold the other's marks, so the query's goes first, wherever it stands.
+    let mut rest = rest.to_owned();
+    while let Some(start) = rest.rfind("password=").and_then(|at| Some(rest[..at].rfind(['?', '&'])? + 1)) {
+        rest.replace_range(start..rest[start..].find('&').map_or(rest.len(), |end| start + end + 1), "");
+    }
+    let rest = rest.trim_end_matches(['?', '&']);
+    match rest.rsplit_once('@').and_then(|(login, place)| Some((login.split_once(':')?.0, place))) {
+        Some((user, place)) => format!("{scheme}://{user}@{place}"),
+        None => format!("{scheme}://{rest}"),
+    }
 }

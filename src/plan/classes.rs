@@ -22,11 +22,12 @@ pub struct Kin {
 
 impl Planner<'_> {
     pub(super) fn kin_of(&self, file: &DataFile) -> Kin {
+        let name = if self.settings.ignores_names { "" } else { &file.entry.name };
         Kin {
             protection: file.protection.clone(),
-            bucket: names::bucket(&file.entry.name).filter(|_| !self.settings.not_bucketed),
-            extension: names::extension(&file.entry.name).to_owned(),
-            split: names::split(&file.entry.name),
+            bucket: names::bucket(name).filter(|_| !self.settings.not_bucketed),
+            extension: names::extension(name).to_owned(),
+            split: names::split(name),
             is_labelled: file.facts.labels.is_some(),
         }
     }

@@ -63,7 +63,8 @@ pub fn check(settings: &Settings, schemas: &[Arc<Schema>], partition_keys: &BTre
         Err(Error::usage(format!("cannot {verb} on \"{name}\": {cause}{}", hint.unwrap_or_default())))
     };
     let mut notices = Vec::new();
-    for SortColumn { name, weight, .. } in &settings.sort {
+    // A table's own order may name a column that no file has yet.
+    for SortColumn { name, weight, .. } in settings.sort.iter().filter(|_| settings.sort != settings.table_order) {
         let verb = if *weight > 0 { "cluster" } else { "sort" };
         let found = find(name, verb, Leaf::is_sortable)?;
         if found.len() < schemas.len() {

@@ -195,7 +195,9 @@ def check_metrics(entry, data, mode_of):
         present, decode = comparable(values)
         nans = sum(value != value for value in present) if pa.types.is_floating(values.type) else None
         assert counts == [len(values), values.null_count, nans], f"field {id}"
-        if mode == "counts" or nans or not present:
+        # Java orders UUIDs as signed numbers.
+        is_uuid = isinstance(values, pa.ExtensionArray) and len({value[0] >> 7 for value in present}) > 1
+        if mode == "counts" or nans or not present or is_uuid:
             assert bounds == [None, None], f"field {id}"
         else:
             lower, upper = (None if bound is None else decode(bound) for bound in bounds)

@@ -505,3 +505,21 @@ def test_dates_that_spark_moves_as_it_reads_get_no_bounds(table, keys, is_bounde
     compact(table.url)
     (add,) = table.live()
     assert ("day" in json.loads(add["stats"])["minValues"]) == is_bounded
+
+
+def test_a_live_file_is_data_whatever_its_name(table):
+    adds = []
+    for number, name in enumerate(
+        ["bare", "_a.parquet", ".b.parquet", "c.tmp", "e.orc", "_metadata", "000001_0", "train.pq"]
+    ):
+        table.place.put(name, data := encoded(visits(number)))
+        facts = {"path": name, "size": len(data), "partitionValues": {}}
+        adds.append({"add": facts | {"modificationTime": now(), "dataChange": True}})
+    assert compacted(table.create(*adds))["totals"]["files_in"] == len(adds)
+    assert len(table.live()) == 1
+
+
+def test_a_clustering_column_that_no_file_has_yet(table):
+    features, fields = protocol("clustering", "domainMetadata"), fields_of(visits(0, new=1))
+    table.create(clustering([["new"], ["user"]]), *table.new_files(), protocol=features, fields=fields)
+    assert by_path(compacted(table))[""]["sort"] == "user"

@@ -11,9 +11,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
 import pytest
-from deltas import Delta, assert_settled, fields_of, now, of_kind, protocol, visits
+from deltas import Delta, assert_settled, fields_of, legacy, now, of_kind, protocol, removal, visits
 from lakes import by_path, compact, lakepress, start, statuses
-from places import InBucket, OnDisk
+from places import InBucket, OnDisk, encoded
 from proxy import RESET, error
 
 KILLS = int(os.environ.get("LAKEPRESS_KILLS", "5"))
@@ -290,3 +290,48 @@ def test_a_group_whose_output_was_vacuumed_is_not_committed(table, proxy):
     once(proxy, lambda request: request.action == "head" and request.key.endswith(".parquet"), vacuum)
     assert sorted(outcomes(compact(table.url, *proxy.flags)).values()) == [DONE, ABANDONED]
     assert (table.ids(), table.strays()) == (table.expected, [])
+
+
+@pytest.mark.parametrize("versions", [2, 4])
+def test_a_table_that_was_made_anew_gets_none_of_the_old_rows(table, proxy, versions):
+    def anew(_):
+        for name in table.place.files():
+            table.place.delete(name)
+        table.append(*(visits(50 + number, dt="0") for number in range(versions)), partition_by=["dt"])
+
+    once(proxy, is_output, anew)
+    assert set(outcomes(compact(table.url, *proxy.flags)).values()) == {ABANDONED}
+    assert (len(table.ids()), table.strays()) == (20 * versions, [])
+
+
+def test_an_append_that_moves_an_identity_column_is_no_conflict(bucket, proxy):
+    table, fields = Delta(InBucket(bucket)), fields_of(visits(0))
+    fields[0]["metadata"] = {"delta.identity.start": 0, "delta.identity.step": 1, "delta.identity.highWaterMark": 1}
+    table.create(*table.new_files(), fields=fields, protocol=legacy(1, 6))
+    fields[0]["metadata"]["delta.identity.highWaterMark"] = 99
+    document = raced(table, proxy, lambda: table.commit(table.new_schema(fields), table.new_file(visits(9))))
+    assert (commit_of(document), len(table.live())) == ("2", 2)
+
+
+@pytest.mark.parametrize(
+    ("spelling", "other"), [("dt=%61/part-0.parquet", DONE), ("{url}/dt=a/part-0.parquet", ABANDONED)]
+)
+def test_files_of_one_name_are_told_apart_where_their_paths_allow(bucket, proxy, spelling, other):
+    table, adds = Delta(InBucket(bucket)), []
+    for number, day in enumerate("aabb"):
+        path, data = f"dt={day}/part-{number % 2}.parquet", encoded(visits(number))
+        table.place.put(path, data)
+        facts = {"path": path, "size": len(data), "partitionValues": {"dt": day}}
+        adds.append({"add": facts | {"modificationTime": now(), "dataChange": True}})
+    table.create(*adds, fields=fields_of(visits(0, dt="a")), partition_by=["dt"])
+    remove = removal(adds[0]["add"] | {"path": spelling.format(url=table.url)})
+    once(proxy, is_commit, lambda _: table.commit(remove) and None)
+    assert outcomes(compact(table.url, *proxy.flags)) == {"dt=a": ABANDONED, "dt=b": other}
+
+
+def test_a_budget_that_a_failure_frees_makes_no_second_commit(bucket, proxy):
+    table = filled(InBucket(bucket), days=4)
+    budget = sum(add["size"] for add in table.live()) * 55 // 100
+    once(proxy, is_output, lambda _: error(403, "AccessDenied"))
+    compact(table.url, *proxy.flags, "--max-bytes", budget, code=1)
+    assert (operations(table).count("OPTIMIZE"), table.ids()) == (1, table.expected)

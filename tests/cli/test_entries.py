@@ -6,9 +6,9 @@ from lakes import data_files, events, ids, make_lake, snapshot, write
 
 
 def test_globs_and_tables_with_settings_of_their_own(tmp_path):
-    for name in ("a", "b", "trial", "delta", "_hidden"):
+    for name in ("a", "b", "trial", "hudi", "_hidden"):
         make_lake(tmp_path / "lake" / name)
-    (tmp_path / "lake/delta/_delta_log").mkdir()
+    (tmp_path / "lake/hudi/.hoodie").mkdir()
     own = {"url": "lake/b/", "sort": ["user:desc", "id"], "since": "2025-12-20"}
     path = config(tmp_path / "c.toml", "lake/*", "lake/{a,b}", own, {"url": "lake/trial", "dry-run": True})
     document = run(path, cwd="/")
@@ -16,7 +16,7 @@ def test_globs_and_tables_with_settings_of_their_own(tmp_path):
         "a": {"small_files"},
         "b": {"small_files"},
         "trial": {"dry_run"},
-        "delta": {"table_has_log"},
+        "hudi": {"table_has_log"},
     }
     assert by_table(document, "sort")["b"] == {"user:desc,id"}
     assert [len(data_files(tmp_path / "lake" / name)) for name in ("a", "b", "trial", "_hidden")] == [2, 5, 8, 8]

@@ -80,7 +80,6 @@ def test_corrupt_files_are_named_and_the_rest_is_compacted(tmp_path, rows):
 @pytest.mark.parametrize(
     ("marker", "words"),
     [
-        ("_delta_log/00000000000000000000.json", "Delta"),
         ("metadata/00001-a.metadata.json", "Iceberg"),
         (".hoodie/hoodie.properties", "Hudi"),
         ("snapshot/snapshot-1", "Paimon"),
@@ -98,6 +97,17 @@ def test_a_table_with_a_log_is_refused_at_under_and_above_the_path(lake, marker,
     make_lake(lake.parent / "plain", ["p=1"])
     assert statuses(compact(lake.parent, "--all-tables")) == {"": "skipped", "p=1": "compacted"}
     assert snapshot(lake) == before
+
+
+@pytest.mark.parametrize("commit", [None, b"", b"{", b'{"add": 7}'])
+def test_a_delta_log_that_cannot_be_read_never_makes_a_plain_table(lake, commit):
+    (lake / "_delta_log").mkdir()
+    if commit is not None:
+        (lake / "_delta_log" / f"{0:020}.json").write_bytes(commit)
+    before = snapshot(lake.parent)
+    for path in (lake, lake / "dt=2025-12-19", lake.parent):
+        assert "cannot read the log of" in lakepress("compact", path, "--all-tables", code=1).stderr
+    assert snapshot(lake.parent) == before
 
 
 @pytest.mark.parametrize("name", ["delta_0000001_0000001_0000/bucket_00000", "ducklake-0197.parquet"])

@@ -530,3 +530,23 @@ def test_metadata_with_two_different_heads_is_not_guessed_at(catalog, tmp_path):
     before = snapshot(tmp_path)
     assert "current snapshot" in lakepress("compact", *table.arguments, code=1).stderr
     assert snapshot(tmp_path) == before
+
+
+@pytest.mark.parametrize(("starts", "is_bounded"), [((0x10, 0x20), True), ((0x90, 0xF0), True), ((0x10, 0xF0), False)])
+def test_uuid_bounds_hold_in_javas_order_too(catalog, starts, is_bounded):
+    batches = [pa.table({"u": pa.array([bytes([start]) * 16], pa.uuid())}) for start in starts]
+    table = catalog.create(batches[0].schema, by=["u"]).append(*batches)
+    table.load().update_spec().remove_field("u").commit()
+    table.append(*batches).compact("--rewrite-all")
+    (merged,) = (entry for entry in table.files() if entry.file["record_count"] == 2)
+    old = [manifest for manifest in table.manifests(table.head()) if manifest["partition_spec_id"] == 0]
+    assert [1 in merged.metric("lower_bounds")] + [bool(each["partitions"]) for each in old] == [is_bounded] * 3
+
+
+def test_a_manifest_of_an_old_spec_has_a_schema_with_its_columns(catalog):
+    table = catalog.filled()
+    table.load().update_spec().remove_field("region").commit()
+    table.load().update_schema().delete_column("region").commit()
+    assert table.run()["totals"]["files_out"] == 2
+    for manifest in table.manifests(table.head()):
+        assert '"region"' in table.avro(manifest["manifest_path"])[0]["schema"]

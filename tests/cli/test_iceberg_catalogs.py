@@ -14,10 +14,10 @@ from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 from buckets import Bucket
 from catalogs import Glue, Postgres, Rest, Seaweed, Sqlite, failure, once, writes
-from iceberg_deletes import commit, equality_deletes, position_deletes, read
+from iceberg_deletes import commit, data_file, equality_deletes, position_deletes, read
 from icebergs import visits
 from lakes import by_path, lakepress, start, statuses
-from proxy import RESET
+from proxy import RESET, Answer
 from pyiceberg.catalog.rest import RestCatalog
 from pyiceberg.types import StringType
 from servers import ACCESS_KEY, SECRET_KEY, free_port, moto, postgresql, seaweedfs
@@ -409,3 +409,46 @@ def test_kill_9_at_random_moments(catalog):
         process.communicate()
         kills, lasts = (kills + 1, lasts) if process.returncode == -9 else (kills, lasts * 0.8)
         check_after_a_kill(table, rows)
+
+
+@pytest.mark.parametrize("status", [409, 400])
+def test_a_commit_that_landed_and_was_called_a_failure_keeps_its_files_if_the_catalog_then_fails(rest, status):
+    table, sent = rest.filled(), []
+    rows = table.rows()
+
+    def rule(request):
+        if rest.is_commit(request):
+            sent.append(request.forward())
+            return failure(status, "CommitFailedException")
+        return failure(403, "Forbidden") if sent else None
+
+    rest.front.rule = rule
+    assert "may have happened" in table.run(code=1)["errors"][0]
+    assert (table.rows(), len(table.replaces())) == (rows, 1)
+
+
+def test_a_given_prefix_beats_the_servers_default(rest):
+    table = rest.filled()
+    config = Answer(200, {}, b'{"defaults": {"prefix": "main"}, "overrides": {}}')
+    rest.front.rule = lambda request: config if "/config" in request.path else failure(404, "NoSuchTableException")
+    lakepress("compact", *table.arguments, "--catalog-option", "prefix=dev", code=2)
+    assert rest.front.requests[-1].path.startswith("/v1/dev/")
+
+
+def test_a_rival_delete_of_its_own_new_rows_is_no_conflict(rest):
+    table = rest.create().append(visits(0), visits(1))
+
+    def upsert():
+        files = [data_file(table, visits(number)) for number in (2, 3)]
+        commit(table, *files, position_deletes(table, {file["file_path"]: [0] for file in files}, hint="bounds"))
+
+    rest.before_commit(upsert)
+    assert (table.run()["totals"]["files_in"], len(read(table))) == (2, 38)
+
+
+def test_an_update_that_the_database_refuses_leaves_no_file(catalog, tmp_path):
+    table = catalog.filled()
+    with closing(sqlite3.connect(tmp_path / "catalog.db")) as database:
+        database.execute("CREATE TRIGGER no BEFORE UPDATE ON iceberg_tables BEGIN SELECT raise(ABORT, 'denied'); END")
+    assert "denied" in table.run(code=1)["errors"][0]
+    assert not table.strays()

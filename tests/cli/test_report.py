@@ -205,8 +205,8 @@ def test_a_sample_invents_no_drift_within_partitions(tmp_path):
 
 def test_what_was_not_examined_is_not_called_healthy(lake):
     assert "younger than --min-age" in report(lake, "--min-age", "1h")["tables"][0]["verdict"]
-    (make_lake(lake.parent / "logged") / "_delta_log").mkdir()
+    (make_lake(lake.parent / "logged") / ".hoodie").mkdir()
     (lake / "dt=2025-12-19" / "schema.json").write_text("{}")
     document = report(lake.parent)
     assert (len(document["tables"]), [finding["kind"] for finding in document["findings"]]) == (1, ["small_files"])
-    assert "is a Delta table" in document["notices"][0]
+    assert "is a Hudi table" in document["notices"][0]

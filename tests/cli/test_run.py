@@ -162,7 +162,10 @@ def test_filters_limit_the_listing(tmp_path, bucket, proxy, folders, flags, list
         "2025" in path for path in statuses(compact(bucket.upload(lake, "t"), "--dry-run", *flags, *proxy.flags))
     )
     prefixes = {request.query["prefix"][0] for request in proxy.requests if request.action == "list"}
-    assert len({prefix for prefix in prefixes if prefix.startswith("t/") and prefix != "t/"}) == listed
+    assert (
+        len({prefix for prefix in prefixes if prefix.startswith("t/") and prefix not in ("t/", "t/_delta_log/")})
+        == listed
+    )
 
 
 def test_each_closed_hour_of_a_firehose_is_compacted_once(tmp_path):

@@ -209,3 +209,21 @@ fn outputs_match_the_globs_and_keep_the_buckets_of_their_inputs() {
         assert_eq!(names::bucket(&name), bucket);
     }
 }
+
+#[test]
+fn a_password_is_taken_out_of_a_uri_wherever_it_stands() {
+    for (given, shown) in [
+        ("postgresql://me:hunter2@db:5432/lake", "postgresql://me@db:5432/lake"),
+        (
+            "postgresql+psycopg://me:hun@ter/2?@db/lake?sslmode=require",
+            "postgresql+psycopg://me@db/lake?sslmode=require",
+        ),
+        ("postgresql://me:password=2@db/lake", "postgresql://me@db/lake"),
+        ("postgresql://db/lake?password=hun@ter2", "postgresql://db/lake"),
+        ("postgresql://db/lake?password=hunter2&user=me@db&sslpassword=x", "postgresql://db/lake?user=me@db"),
+        ("https://catalog:8181/api", "https://catalog:8181/api"),
+        ("sqlite:////data/a:b@c.db", "sqlite:////data/a:b@c.db"),
+    ] {
+        assert_eq!(crate::model::text::without_password(given), shown);
+    }
+}

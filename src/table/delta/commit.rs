@@ -9,6 +9,7 @@ use super::log_store::FOLDER;
 use super::{DeltaTable, PROVIDER, decoded, stats};
 use crate::error::{Error, Kind, Result, optional};
 use crate::model::order::is_clustered;
+use crate::store::Read;
 use crate::store::retry::pause;
 use crate::table::logged::sites::{Site, name_of};
 use crate::table::logged::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing, random_uuid};
@@ -18,8 +19,24 @@ struct Head<'a> {
     table: &'a DeltaTable,
     version: u64,
     commit_time: Option<i64>,
-    /// The replacements that read a file of this name. Names are compared, since a path has many spellings.
-    readers: HashMap<String, Vec<usize>>,
+    /// By the name of an input: its replacement, and its decoded path.
+    readers: HashMap<String, Vec<(usize, String)>>,
+}
+
+/// Two such paths are of one file only if they are the same. Any other may be of each file that has its name.
+fn is_plain(path: &str) -> bool {
+    !path.contains(':') && path.split('/').all(|part| !matches!(part, "" | "." | ".."))
+}
+
+/// What a rewrite depends on in a `metaData` action. Every append to an identity column moves its high water mark.
+fn essence(metadata: &Value) -> [Value; 4] {
+    let mut schema: Value =
+        metadata["schemaString"].as_str().and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
+    let fields = schema.get_mut("fields").and_then(Value::as_array_mut).into_iter().flatten();
+    for keys in fields.filter_map(|field| field.get_mut("metadata")?.as_object_mut()) {
+        keys.remove("delta.identity.highWaterMark");
+    }
+    [schema, metadata["id"].clone(), metadata["partitionColumns"].clone(), metadata["configuration"].clone()]
 }
 
 impl Head<'_> {
@@ -33,16 +50,15 @@ impl Head<'_> {
             self.version += 1;
             self.judge(&commit, conflicts)?;
         }
-        // A version is also absent once the log has been cleaned past it. That takes the one before it first.
-        let (last, root) = (self.site(self.version), &self.table.snapshot.root);
-        if !last.store.exists(&last.key).await? {
-            let listing = root.at(root.key(FOLDER)).list().await?;
-            let newest = listing.entries().filter_map(|entry| entry.name.get(..20)?.parse::<u64>().ok()).max();
-            if newest != Some(self.version) {
-                conflicts.fill(Some(format!("the log was cleaned or replaced after version {}", self.version)));
+        // Cleaning a log takes its oldest files first, so with the anchor in place, no version that we have not read has gone.
+        let (table, folder) = (self.table, self.table.snapshot.root.key(FOLDER));
+        match table.snapshot.root.store.read(Read::listed(&folder, &table.anchor).part(0..1)).await {
+            Err(error) if error.is_stale() => {
+                conflicts.fill(Some(format!("the log has been cleaned or made anew since version {}", table.version)));
+                Ok(())
             }
+            read => read.map(drop),
         }
-        Ok(())
     }
 
     fn judge(&mut self, commit: &[u8], conflicts: &mut [Option<String>]) -> Result<()> {
@@ -52,14 +68,15 @@ impl Head<'_> {
         for action in
             actions.ok_or_else(|| Error::failed(format!("{} is no Delta commit", self.site(version).url())))?
         {
-            for (kind, what) in [("metaData", "schema or properties"), ("protocol", "protocol")] {
-                if action[kind].is_object() {
-                    conflicts.fill(Some(format!("version {version} has changed the table's {what}")));
-                }
+            if action["protocol"].is_object() {
+                conflicts.fill(Some(format!("version {version} has changed the table's protocol")));
+            } else if action["metaData"].is_object() && essence(&action["metaData"]) != essence(&self.table.metadata) {
+                conflicts.fill(Some(format!("version {version} has changed the table's schema or properties")));
             }
             for path in ["add", "remove"].into_iter().filter_map(|kind| action[kind]["path"].as_str()) {
                 let path = decoded(path);
-                for &reader in self.readers.get(name_of(&path)).into_iter().flatten() {
+                let may_be_it = |(_, own): &&(usize, String)| *own == path || !is_plain(own) || !is_plain(&path);
+                for &(reader, _) in self.readers.get(name_of(&path)).into_iter().flatten().filter(may_be_it) {
                     conflicts[reader] = Some(format!("version {version} has removed {path}, or deleted rows of it"));
                 }
             }
@@ -127,7 +144,8 @@ pub async fn run(
     let mut head = Head { table, version: table.version, commit_time: table.commit_time, readers: HashMap::new() };
     for (index, replacement) in change.replacements.iter().enumerate() {
         for &input in &replacement.inputs {
-            head.readers.entry_ref(table.snapshot.files[input].site.name()).or_default().push(index);
+            let path = decoded(&table.added[input].path);
+            head.readers.entry_ref(name_of(&path)).or_default().push((index, path.to_string()));
         }
     }
     for attempt in 0..ATTEMPTS {

@@ -1,6 +1,7 @@
 //! A table's `_delta_log` as the kernel's engine wants to read it, through our own store and its credentials.
 
 use std::fmt;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
@@ -9,15 +10,21 @@ use object_store::{
     CopyOptions, Error, GetOptions, GetRange, GetResult, GetResultPayload, ListResult, MultipartUpload, ObjectMeta,
     ObjectStore, PutMultipartOptions, PutOptions, PutPayload, PutResult, Result,
 };
+use parking_lot::Mutex;
 
 use crate::error::Kind;
+use crate::model::file::Entry;
 use crate::store::{Location, Read};
 
 pub const FOLDER: &str = "_delta_log/";
 /// What the kernel takes for the table's URL, so that no odd character in the real one can confuse it.
 pub const ROOT: &str = "memory:///";
 
-pub struct LogStore(pub Location);
+pub struct LogStore {
+    pub root: Location,
+    /// The log's own files, as they were last listed.
+    pub listed: Arc<Mutex<Vec<Arc<Entry>>>>,
+}
 
 fn foreign(error: crate::error::Error) -> Error {
     match error.kind {
@@ -37,7 +44,7 @@ fn meta(location: Path, size: u64, modified: jiff::Timestamp) -> ObjectMeta {
 
 impl fmt::Display for LogStore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0.url())
+        f.write_str(&self.root.url())
     }
 }
 
@@ -52,14 +59,14 @@ impl ObjectStore for LogStore {
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
         // A checkpoint may name its sidecars by their whole URLs.
         let path = location.as_ref();
-        let mut read = Read::whole(self.0.key(&path[path.rfind(FOLDER).unwrap_or(0)..]));
+        let mut read = Read::whole(self.root.key(&path[path.rfind(FOLDER).unwrap_or(0)..]));
         match options.range {
             Some(GetRange::Bounded(range)) => read.range = Some(range),
             Some(_) => return not_served(),
             None => {}
         }
         let start = read.range.as_ref().map_or(0, |range| range.start);
-        let bytes = self.0.store.read(read).await.map_err(foreign)?.bytes;
+        let bytes = self.root.store.read(read).await.map_err(foreign)?.bytes;
         let range = start..start + bytes.len() as u64;
         Ok(GetResult {
             payload: GetResultPayload::Stream(stream::iter([Ok(bytes)]).boxed()),
@@ -71,10 +78,14 @@ impl ObjectStore for LogStore {
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        let prefix = prefix.cloned().unwrap_or_default();
-        let folder = self.0.at(self.0.key(&format!("{prefix}/")));
+        let (prefix, seen) = (prefix.cloned().unwrap_or_default(), self.listed.clone());
+        let folder = self.root.at(self.root.key(&format!("{prefix}/")));
         let listed = async move {
-            let files = folder.list().await.map_err(foreign)?.files.into_iter();
+            let files = folder.list().await.map_err(foreign)?.files;
+            if folder.folder.ends_with(FOLDER) {
+                seen.lock().clone_from(&files);
+            }
+            let files = files.into_iter();
             let found = files.map(move |entry| Ok(meta(prefix.clone().join(&*entry.name), entry.size, entry.modified)));
             Ok::<_, Error>(stream::iter(found))
         };

@@ -10,6 +10,7 @@ mod vector;
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use hashbrown::HashMap;
@@ -21,6 +22,7 @@ use super::logged::sites::{Site, Sites, folder_of};
 use super::logged::{Change, Committed, Failed, FileId, Format, LiveFile, Snapshot, Table, Wishes};
 use crate::config::units;
 use crate::error::{Error, Kind, Result};
+use crate::model::file::Entry;
 use crate::model::order::{MAX_CLUSTERED, SortColumn};
 use crate::model::summary::Code;
 use crate::store::{Access, Location, folders_of, probe};
@@ -43,6 +45,9 @@ pub struct DeltaTable {
     snapshot: Snapshot,
     sites: Sites,
     version: u64,
+    /// As in [`Replayed`].
+    anchor: Arc<Entry>,
+    metadata: serde_json::Value,
     /// Set if commits carry their own times.
     commit_time: Option<i64>,
     properties: BTreeMap<String, String>,
@@ -70,8 +75,17 @@ async fn locate(root: &Location, sites: &Sites, path: &str) -> Result<Site> {
 
 impl DeltaTable {
     pub async fn open(root: &Location, access: &Access) -> Result<Self> {
-        let Replayed { version, commit_time, properties, schema, partition_columns, clustering, files } =
-            replay::run(root).await?;
+        let Replayed {
+            version,
+            anchor,
+            metadata,
+            commit_time,
+            properties,
+            schema,
+            partition_columns,
+            clustering,
+            files,
+        } = replay::run(root).await?;
         features::check_properties(&root.url(), &properties)?;
         let unreadable = |cause: &str| Error::failed(format!("cannot read the log of {}: {cause}", root.url()));
         let columns = schema::columns(&schema, &properties, &partition_columns)
@@ -134,7 +148,7 @@ impl DeltaTable {
             wishes,
             files: live,
         };
-        Ok(Self { snapshot, sites, version, commit_time, properties, added, partition_values })
+        Ok(Self { snapshot, sites, version, anchor, metadata, commit_time, properties, added, partition_values })
     }
 }
 

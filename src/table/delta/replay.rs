@@ -20,10 +20,15 @@ use super::features::{self, Protocol};
 use super::log_store::{LogStore, ROOT};
 use super::vector::Vector;
 use crate::error::{Error, Result};
+use crate::model::file::Entry;
 use crate::store::Location;
 
 pub struct Replayed {
     pub version: u64,
+    /// The commit of that version, or else its checkpoint. While it is unchanged, the log is the one that was read.
+    pub anchor: Arc<Entry>,
+    /// The `metaData` action.
+    pub metadata: serde_json::Value,
     pub commit_time: Option<i64>,
     pub properties: BTreeMap<String, String>,
     pub schema: String,
@@ -64,10 +69,11 @@ type Fault = Box<dyn std::error::Error + Send + Sync>;
 
 pub async fn run(root: &Location) -> Result<Replayed> {
     let executor = Arc::new(TokioMultiThreadExecutor::new(Handle::current()));
-    let engine = DefaultEngineBuilder::new(Arc::new(LogStore(root.clone()))).with_task_executor(executor).build();
+    let log = Arc::new(LogStore { root: root.clone(), listed: Arc::default() });
+    let engine = DefaultEngineBuilder::new(log.clone()).with_task_executor(executor).build();
     let url = root.url();
     let replay = move || {
-        replay(&engine, &url).map_err(|fault| match fault.downcast::<Error>() {
+        replay(&engine, &log, &url).map_err(|fault| match fault.downcast::<Error>() {
             Ok(refusal) => *refusal,
             Err(fault) => {
                 let cause = fault.to_string().replace(ROOT, "");
@@ -84,10 +90,16 @@ pub async fn run(root: &Location) -> Result<Replayed> {
     spawn_blocking(replay).await?
 }
 
-fn replay(engine: &dyn Engine, url: &str) -> Result<Replayed, Fault> {
+fn replay(engine: &dyn Engine, log: &LogStore, url: &str) -> Result<Replayed, Fault> {
     let snapshot = Snapshot::builder_for(ROOT).build(engine)?;
     let (protocol, metadata) = (snapshot.table_configuration().protocol(), snapshot.table_configuration().metadata());
     serde_json::from_value::<Protocol>(serde_json::to_value(protocol)?)?.check(url)?;
+
+    let stem = format!("{:020}.", snapshot.version());
+    let is_anchor = |entry: &&Arc<Entry>| {
+        entry.name.strip_prefix(&stem).is_some_and(|rest| rest == "json" || rest.starts_with("checkpoint."))
+    };
+    let anchor = log.listed.lock().iter().rfind(is_anchor).cloned().ok_or("its latest version was not listed")?;
 
     let (mut files, mut partitions) = (Vec::new(), HashSet::new());
     let scan = snapshot.clone().scan_builder().with_stats(StatsOptions::none()).without_row_transforms().build()?;
@@ -119,6 +131,8 @@ fn replay(engine: &dyn Engine, url: &str) -> Result<Replayed, Fault> {
         protocol.writer_features().into_iter().flatten().any(|feature| feature.to_string() == "clustering");
     Ok(Replayed {
         version: snapshot.version(),
+        anchor,
+        metadata: serde_json::to_value(metadata)?,
         commit_time: snapshot.get_in_commit_timestamp(engine)?,
         properties: metadata.configuration().clone().into_iter().collect(),
         schema: metadata.schema_string().clone(),

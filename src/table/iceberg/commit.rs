@@ -1,18 +1,15 @@
 //! One `replace` snapshot, on a head that has been checked against the one that was read.
-//!
-//! The check compares the two states, and not the snapshots between them. So it holds after a rollback, and
-//! after those snapshots have expired.
 
 use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::IcebergTable;
 use super::catalog::{Answer, Loaded};
 use super::draft::Draft;
 use super::manifest::{Entry, Manifest};
 use super::manifest_list::{self, Listed};
 use super::state::State;
+use super::{IcebergTable, conflict};
 use crate::error::{Error, Result};
 use crate::store::retry::pause;
 use crate::table::logged::sites::Site;
@@ -20,41 +17,6 @@ use crate::table::logged::{ATTEMPTS, Change, Committed, Failed, Replacement, kep
 
 /// How often a commit is sent that gets no clear answer.
 const UNCLEAR_ATTEMPTS: u32 = 4;
-
-/// Why a replacement cannot go on top of `now`. `live` has its data files by their paths.
-fn conflict(
-    table: &IcebergTable,
-    now: &State,
-    live: &HashMap<&str, Vec<&Entry>>,
-    replacement: &Replacement,
-) -> Option<String> {
-    // A later delete by key reaches the new files as it would have the old ones.
-    let applied = |state: &State, file: &Entry| {
-        let deletes =
-            state.deletes_of(file).filter(|delete| delete.file.key.is_none() || delete.file.sequence <= table.sequence);
-        HashSet::<_>::from_iter(deletes.map(|delete| delete.file.path.clone()))
-    };
-    replacement.inputs.iter().map(|&input| &*table.data[input]).find_map(|then| {
-        let what = match live.get(then.file.path.as_str()).map(Vec::as_slice) {
-            Some([file]) if (file.file.sequence, &file.partition) != (then.file.sequence, &then.partition) => {
-                "replaced"
-            }
-            Some([file]) if applied(now, file) == applied(&table.state, then) => return None,
-            Some([_]) => "changed the deletes of",
-            Some(_) => "added again",
-            None => "removed",
-        };
-        Some(format!("another writer has {what} {}", then.file.path))
-    })
-}
-
-fn validate(table: &IcebergTable, now: &State, change: &Change<'_>, conflicts: &mut [Option<String>]) {
-    let mut live = HashMap::<_, Vec<_>>::new();
-    now.data().for_each(|entry| live.entry(entry.file.path.as_str()).or_default().push(&**entry));
-    for (replacement, found) in change.replacements.iter().zip(conflicts).filter(|(_, found)| found.is_none()) {
-        *found = conflict(table, now, &live, replacement);
-    }
-}
 
 /// `gone` are the entries that leave.
 fn summary(now: &State, standing: &[&Replacement], gone: &[&Entry], run_id: &str) -> Value {
@@ -110,6 +72,8 @@ struct Committer<'a> {
     dropped_delete_files: usize,
     /// Why an attempt may have landed, or may yet.
     doubt: Option<Error>,
+    /// Set from an attempt until the table is seen without it. A gateway that repeats a request can answer that it failed.
+    is_unchecked: bool,
 }
 
 impl Committer<'_> {
@@ -120,7 +84,8 @@ impl Committer<'_> {
         let mut removed: HashSet<_> = inputs.map(|&input| table.data[input].file.path.as_str()).collect();
         let with_outputs = standing.iter().filter(|replacement| !replacement.outputs.is_empty());
         let added = Vec::from_iter(with_outputs.map(|replacement| &*table.data[replacement.inputs[0]].partition));
-        let spent = now.spent_deletes(&removed, (&added, table.sequence), self.change.targets);
+        let staying = now.data().filter(|entry| !removed.contains(entry.file.path.as_str()));
+        let spent = now.deletes.spent(staying, (&added, table.sequence), self.change.targets);
         self.dropped_delete_files = spent.len();
         removed.extend(spent.into_iter().map(|delete| delete.file.path.as_str()));
         if removed.is_empty() {
@@ -186,44 +151,55 @@ impl Committer<'_> {
             self.store(&path, bytes).await?;
             next = Some(path);
         }
+        self.is_unchecked = true;
         self.table.catalog.commit(base, snapshot, next.as_deref()).await
+    }
+
+    /// The table as it is now, unless it has our snapshot. Only this can show that an attempt has not landed.
+    async fn look(&mut self, earlier: &State) -> Result<Option<(Loaded, State)>> {
+        let table = self.table;
+        let base = table.catalog.load(&table.sites).await?;
+        if base.metadata.snapshot(self.id).is_some() {
+            return Ok(None);
+        }
+        base.metadata.check(&table.snapshot.url)?;
+        let state = State::load(base.metadata.clone(), &table.sites, Some(earlier)).await?;
+        // The snapshot may have landed, and expired since.
+        let ours: HashSet<_> =
+            self.change.replacements.iter().flat_map(|found| &found.outputs).map(|file| &file.path).collect();
+        let has_ours = state.data().any(|entry| ours.contains(&entry.file.path));
+        self.is_unchecked = false;
+        Ok((!has_ours).then_some((base, state)))
     }
 
     /// Whether the snapshot is in the table.
     async fn run(&mut self, conflicts: &mut [Option<String>]) -> Result<bool> {
-        let (table, mut now, mut unclear) = (self.table, None, 0);
-        for attempt in 0..=ATTEMPTS {
-            let base = table.catalog.load(&table.sites).await?;
-            if base.metadata.snapshot(self.id).is_some() {
+        let (table, mut earlier, mut refusal) = (self.table, None, None);
+        let (mut attempts, mut unclear) = (0, 0);
+        loop {
+            let Some((base, state)) = self.look(earlier.as_ref().unwrap_or(&table.state)).await? else {
                 return Ok(true);
-            } else if attempt == ATTEMPTS || unclear == UNCLEAR_ATTEMPTS {
-                break;
+            };
+            if refusal.is_some() || attempts == ATTEMPTS || unclear == UNCLEAR_ATTEMPTS {
+                return Err(refusal.unwrap_or_else(|| kept_losing(&table.snapshot.url)));
             }
-            base.metadata.check(&table.snapshot.url)?;
             if base.metadata.0["table-uuid"] != table.state.metadata.0["table-uuid"] {
                 conflicts.fill(Some("the table has been dropped and made again".into()));
                 return Ok(false);
             }
-            let state = State::load(base.metadata.clone(), &table.sites, now.as_ref().or(Some(&table.state))).await?;
-            let state = &*now.insert(state);
-            // The snapshot may have landed, and expired since.
-            let ours: HashSet<_> =
-                self.change.replacements.iter().flat_map(|found| &found.outputs).map(|file| &file.path).collect();
-            if state.data().any(|entry| ours.contains(&entry.file.path)) {
-                return Ok(true);
-            }
-            validate(table, state, self.change, conflicts);
+            conflict::find(table, &state, self.change.replacements, conflicts);
             let standing = self.change.replacements.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
             let standing = Vec::from_iter(standing.map(|(replacement, _)| *replacement));
-            let Some(snapshot) = self.prepare(state, &standing).await? else { return Ok(false) };
-            match self.send(&base, &snapshot).await? {
-                Answer::Committed => return Ok(true),
-                Answer::Beaten => {}
-                Answer::Unclear(cause) => (self.doubt, unclear) = (Some(cause), unclear + 1),
+            let Some(snapshot) = self.prepare(&state, &standing).await? else { return Ok(false) };
+            match self.send(&base, &snapshot).await {
+                Ok(Answer::Committed) => return Ok(true),
+                Ok(Answer::Beaten) => {}
+                Ok(Answer::Unclear(cause)) => (self.doubt, unclear) = (Some(cause), unclear + 1),
+                Err(error) => refusal = Some(error),
             }
-            tokio::time::sleep(pause(attempt.min(3))).await;
+            tokio::time::sleep(pause(attempts.min(3))).await;
+            (earlier, attempts) = (Some(state), attempts + 1);
         }
-        Err(self.doubt.clone().unwrap_or_else(|| kept_losing(&table.snapshot.url)))
     }
 }
 
@@ -234,9 +210,20 @@ pub async fn run(
 ) -> Result<Option<Committed>, Failed> {
     let (drafted, written, used) = Default::default();
     let id = fastrand::i64(1..);
-    let mut committer = Committer { table, change, id, drafted, written, used, dropped_delete_files: 0, doubt: None };
+    let mut committer = Committer {
+        table,
+        change,
+        id,
+        drafted,
+        written,
+        used,
+        dropped_delete_files: 0,
+        doubt: None,
+        is_unchecked: false,
+    };
     let outcome = committer.run(conflicts).await;
-    let Committer { written, used, dropped_delete_files, doubt, .. } = committer;
+    let Committer { written, used, dropped_delete_files, doubt, is_unchecked, .. } = committer;
+    let doubt = doubt.or_else(|| outcome.clone().err().filter(|_| is_unchecked));
     if doubt.is_none() {
         let is_needed = |site: &Site| matches!(outcome, Ok(true)) && used.contains(&site.key);
         Site::remove_all(written.into_iter().filter(|site| !is_needed(site))).await;

@@ -50,6 +50,12 @@ fn shortened(bytes: &[u8], kind: Type, length: usize, is_least: bool) -> Option<
     Some(head)
 }
 
+/// With the lower one above the upper, Java would skip the file for every lookup.
+fn holds_for_java(uuids: &[Value; 2]) -> bool {
+    let [Value::Bytes(min), Value::Bytes(max)] = uuids else { return false };
+    Datum::Bytes(min.clone()).as_java_uuid() <= Datum::Bytes(max.clone()).as_java_uuid()
+}
+
 fn bound(value: &Value, kind: Type, length: usize, is_least: bool) -> Option<Vec<u8>> {
     let datum = match value {
         Value::Whole(number) => Datum::Whole(*number),
@@ -77,7 +83,8 @@ fn metrics(metadata: &Metadata, columns: &Columns, file: &FileStats) -> [Vec<(i3
     for (index, leaf, column) in columns.in_file(&file.schema) {
         let (stats, mode) = (&file.columns[index], mode_of(metadata, column));
         let count = |count: u64| (mode != Mode::None && leaf.max_rep == 0).then_some(Avro::Long(count as i64));
-        let bounds = column.kind.bounds(leaf, stats);
+        let bounds =
+            column.kind.bounds(leaf, stats).filter(|bounds| column.kind != Type::Uuid || holds_for_java(bounds));
         let [lower, upper] = [0, 1].map(|end| match mode {
             Mode::Bounds(length) => bound(&bounds.as_ref()?[end], column.kind, length, end == 0).map(Avro::Bytes),
             _ => None,

@@ -40,6 +40,13 @@ impl Datum {
         self.as_float().is_nan()
     }
 
+    /// How Java orders a UUID: as two signed numbers. The spec's order is that of its bytes.
+    pub fn as_java_uuid(&self) -> Option<(i64, i64)> {
+        let Self::Bytes(bytes) = self else { return None };
+        let bits = u128::from_be_bytes(bytes[..].try_into().ok()?);
+        Some(((bits >> 64) as i64, bits as i64))
+    }
+
     /// None if it is no single value.
     pub fn of_avro(value: &Avro, kind: Type) -> Option<Self> {
         Some(match (value, kind) {

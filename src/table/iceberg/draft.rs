@@ -70,9 +70,18 @@ impl<'a> Draft<'a> {
             fields.extend(numbers.map(|(id, name)| optional_field(id, name, "long")));
         }
         fields.push(field(2, "data_file", serde_json::from_str::<Json>(file_type).unwrap_or_default()));
+        // Readers bind the spec to this schema, and the table may have dropped a column of an old spec.
+        let sources = Vec::from_iter(
+            items(&self.state.specs.get(*spec)?.json).iter().map(|field| schema::id_of(&field["source-id"])),
+        );
+        let has_sources = |found: &&Json| {
+            let ids: HashSet<_> = schema::primitives(found).into_iter().map(|column| column.id).collect();
+            sources.iter().all(|id| ids.contains(id))
+        };
+        let bound_to = metadata.schemas().find(has_sources).unwrap_or(metadata.schema());
         let keys = [
-            ("schema", metadata.schema().to_string()),
-            ("schema-id", metadata.schema()["schema-id"].as_i64().unwrap_or(0).to_string()),
+            ("schema", bound_to.to_string()),
+            ("schema-id", bound_to["schema-id"].as_i64().unwrap_or(0).to_string()),
             ("partition-spec", self.state.specs.get(*spec)?.json.to_string()),
             ("partition-spec-id", spec.to_string()),
             ("format-version", metadata.0["format-version"].to_string()),

@@ -25,8 +25,8 @@ pub struct Entry {
     pub partition: Arc<Partition>,
     pub snapshot: i64,
     pub file_sequence: Option<i64>,
-    /// The only data file that its deletes are of.
-    pub target: Option<String>,
+    /// Bounds of the paths of the data files that its deletes are of.
+    named: Option<Box<[Vec<u8>; 2]>>,
     pub is_encrypted: bool,
 }
 
@@ -36,12 +36,17 @@ pub struct Manifest {
     pub entries: Vec<Arc<Entry>>,
 }
 
-fn target(file: Fields<'_>) -> Option<&str> {
+impl Entry {
+    pub fn may_name(&self, path: &str) -> bool {
+        self.named.as_deref().is_none_or(|[lower, upper]| (&lower[..]..=&upper[..]).contains(&path.as_bytes()))
+    }
+}
+
+fn named(file: Fields<'_>) -> Option<[&[u8]; 2]> {
     let bound = |[list, key, value]: [u32; 3]| {
         file.list(list)?.iter().map(Fields::of).find(|pair| pair.number(key) == Some(FILE_PATH))?.bytes(value)
     };
-    let only = || bound([125, 126, 127]).filter(|lower| Some(*lower) == bound([128, 129, 130]));
-    file.text(143).or_else(|| str::from_utf8(only()?).ok())
+    file.text(143).map(|path| [path.as_bytes(); 2]).or_else(|| Some([bound([125, 126, 127])?, bound([128, 129, 130])?]))
 }
 
 /// Gives `take` each entry, and the record of its file.
@@ -64,6 +69,7 @@ pub fn each(
             (2, true) => Some(key_of(file.list(135)?).filter(|ids| !ids.is_empty())?),
             _ => return None,
         };
+        let named = named(file).filter(|_| content == 1);
         let partition = Partition { spec: listed.spec, values: spec.read(Fields::of(file.get(102)?))? };
         Some(Entry {
             file: DeleteFile {
@@ -73,13 +79,16 @@ pub fn each(
                 sequence: entry.number(3).or(inherited)?,
                 is_parquet: file.text(101)?.eq_ignore_ascii_case("parquet"),
                 key,
+                target: named
+                    .filter(|[lower, upper]| lower == upper)
+                    .and_then(|[path, _]| String::from_utf8(path.into()).ok()),
             },
             status,
             is_delete: listed.has_deletes,
             partition: partitions.get_or_insert(Arc::new(partition)).clone(),
             snapshot: entry.number(1).unwrap_or(listed.snapshot),
             file_sequence: entry.number(4).or(inherited),
-            target: target(file).filter(|_| content == 1).map(str::to_owned),
+            named: named.map(|named| Box::new(named.map(<[u8]>::to_vec))),
             is_encrypted: file.get(131).is_some(),
         })
     };

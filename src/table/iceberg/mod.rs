@@ -3,8 +3,10 @@
 mod avro;
 mod catalog;
 mod commit;
+mod conflict;
 mod data_file;
 mod datum;
+mod delete_index;
 mod draft;
 mod manifest;
 mod manifest_list;
@@ -16,7 +18,7 @@ mod state;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashMap;
 use jiff::Timestamp;
 
 use super::logged::sites::{Site, Sites, folder_of};
@@ -116,12 +118,13 @@ impl Table for IcebergTable {
         format!("{}{name}", if beside.starts_with(&own) && !beside.contains("/../") { beside } else { &own })
     }
 
-    fn delete_files_of(&self, file: FileId) -> Vec<&DeleteFile> {
-        self.state.deletes_of(&self.data[file]).map(|delete| &delete.file).collect()
+    fn delete_files_of(&self, files: &[FileId]) -> Vec<&DeleteFile> {
+        let data = Vec::from_iter(files.iter().map(|&file| &*self.data[file]));
+        self.state.deletes.reaching(&data).map(|delete| &delete.file).collect()
     }
 
     fn spent_delete_files(&self, targets: &HashMap<String, Vec<String>>) -> usize {
-        self.state.spent_deletes(&HashSet::new(), (&[], 0), targets).len()
+        self.state.deletes.spent(self.state.data(), (&[], 0), targets).len()
     }
 
     async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed> {

@@ -130,12 +130,18 @@ impl Spec {
         fields.map(|(field, value)| (field.name.clone(), value.as_ref().map(|value| spell(field, value)))).collect()
     }
 
-    /// None if some bound cannot be written: a reader takes a missing one to mean that all are null.
+    /// None if some bound cannot be written, or would not hold for every reader: a reader takes a missing one to mean that all are null.
     pub fn summarise<'a>(&self, partitions: impl Iterator<Item = &'a Partition> + Clone) -> Option<Vec<Summary>> {
         let summary = |(place, field): (usize, &Field)| {
             let all = || partitions.clone().map(move |partition| partition.values[place].as_ref());
             let ordered = || all().flatten().filter(|value| !value.is_nan());
             let bound = |value: Option<&Datum>| value.map_or(Some(None), |value| value.to_bound(field.kind).map(Some));
+            if field.kind == Type::Uuid
+                && [ordered().min(), ordered().max()]
+                    != [ordered().min_by_key(|id| id.as_java_uuid()), ordered().max_by_key(|id| id.as_java_uuid())]
+            {
+                return None;
+            }
             Some(Summary {
                 has_null: all().any(|value| value.is_none()),
                 has_nan: Some(all().flatten().any(Datum::is_nan)),

@@ -118,6 +118,16 @@ pub struct DeleteFile {
     pub is_parquet: bool,
     /// The ids of the key's columns. None if it deletes by place.
     pub key: Option<Vec<i32>>,
+    /// Set if the log says that it is of one data file alone.
+    pub target: Option<String>,
+}
+
+impl DeleteFile {
+    /// For a data file of its partition. A delete by place reaches the rows of its own commit, and one by key only earlier ones.
+    pub fn reaches(&self, path: &str, sequence: i64) -> bool {
+        self.target.as_ref().is_none_or(|target| target == path)
+            && if self.key.is_some() { self.sequence > sequence } else { self.sequence >= sequence }
+    }
 }
 
 pub struct NewFile {
@@ -178,8 +188,8 @@ pub trait Table: Send + Sync {
         Ok(RoaringTreemap::new())
     }
 
-    /// Those that may hold some of the file's rows.
-    fn delete_files_of(&self, _file: FileId) -> Vec<&DeleteFile> {
+    /// Those that reach any of some files of one partition, each once.
+    fn delete_files_of(&self, _files: &[FileId]) -> Vec<&DeleteFile> {
         Vec::new()
     }
 

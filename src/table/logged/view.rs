@@ -17,6 +17,7 @@ use crate::config::dates;
 use crate::config::filter::NULL_FOLDER;
 use crate::error::{Error, Kind, Result};
 use crate::model::file::{Entry, Protection};
+use crate::model::names;
 use crate::model::summary::Code;
 use crate::scratch::Source;
 use crate::store::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
@@ -139,13 +140,16 @@ impl View {
 }
 
 /// Sorted by name. Files from different folders that have the same name are told apart by a number.
+/// A name that would not be taken for data in a plain folder stands in brackets.
 fn entries(files: &[LiveFile], mut ids: Vec<FileId>) -> (Vec<Arc<Entry>>, Vec<FileId>) {
     ids.sort_by_key(|&id| files[id].site.name());
     let mut entries = Vec::with_capacity(ids.len());
     for same in ids.chunk_by(|&a, &b| files[a].site.name() == files[b].site.name()) {
         for (number, &id) in (1..).zip(same) {
             let (file, name) = (&files[id], files[id].site.name());
-            let name = if same.len() == 1 { name.to_owned() } else { format!("({number})/{name}") };
+            let is_data = names::role(name).may_be_data() && !name.starts_with("ducklake-");
+            let name = if is_data { name.to_owned() } else { format!("({name})") };
+            let name = if same.len() == 1 { name } else { format!("({number})/{name}") };
             let entry =
                 Entry { name, size: file.size, modified: file.modified, identity: String::new(), archived: false };
             entries.push((Arc::new(entry), id));

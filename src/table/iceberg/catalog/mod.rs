@@ -44,7 +44,7 @@ pub trait Catalog: Send + Sync {
     async fn load(&self, sites: &Sites) -> Result<Loaded>;
 
     /// Makes the snapshot the head, if the table is still as in `base`. `next` is the metadata file that has it,
-    /// if `base` has a path. An error means that nothing was committed.
+    /// if `base` has a path. An error is a refusal: that request will not take effect later.
     async fn commit(&self, base: &Loaded, snapshot: &Value, next: Option<&str>) -> Result<Answer>;
 }
 

@@ -90,12 +90,11 @@ impl Rest {
         if !config.is_success() {
             return Err(rest.refused("read the config of", &config));
         }
-        let setting =
-            |key: &str| ["overrides", "defaults"].into_iter().find_map(|layer| config.body[layer][key].as_str());
-        let prefix = setting("prefix")
-            .or(catalog.option("prefix"))
-            .map(|prefix| prefix.trim_matches('/'))
-            .filter(|prefix| !prefix.is_empty());
+        let setting = |key: &str| {
+            let of = |layer: &str| config.body[layer][key].as_str();
+            of("overrides").or(catalog.option(key)).or(of("defaults"))
+        };
+        let prefix = setting("prefix").map(|prefix| prefix.trim_matches('/')).filter(|prefix| !prefix.is_empty());
         let separator = percent_decode_str(setting("namespace-separator").unwrap_or("%1F")).decode_utf8_lossy();
         let (namespace, table) = (part(&rest.name.namespace.replace('.', &separator)), part(&rest.name.table));
         rest.path = format!(

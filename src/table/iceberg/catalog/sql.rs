@@ -1,6 +1,6 @@
 //! The catalog that pyiceberg's `SqlCatalog` and Java's `JdbcCatalog` keep, in SQLite or PostgreSQL.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -42,43 +42,56 @@ pub struct Sql {
 
 type Rows = Vec<(String, String)>;
 
-fn innermost(error: &(dyn std::error::Error + 'static)) -> String {
-    causes(error).last().map(ToString::to_string).unwrap_or_default()
+struct Fault {
+    cause: String,
+    /// Whether the statement may have taken effect: it was sent, and the database did not answer.
+    is_unclear: bool,
+}
+
+impl Fault {
+    fn clear(error: impl std::error::Error + 'static) -> Self {
+        Self { cause: causes(&error).last().map(ToString::to_string).unwrap_or_default(), is_unclear: false }
+    }
+}
+
+fn on_sqlite(path: &Path, statement: &str, values: Vec<String>) -> rusqlite::Result<Rows> {
+    let mut connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+    connection.busy_timeout(PATIENCE)?;
+    let transaction = connection.transaction()?;
+    let mut prepared = transaction.prepare(&statement.replace('$', "?"))?;
+    let rows = prepared.query_map(params_from_iter(values), |row| Ok((row.get(0)?, row.get(1)?)))?;
+    let rows = rows.collect::<Result<Rows, _>>()?;
+    drop(prepared);
+    transaction.commit().map(|()| rows)
+}
+
+async fn on_postgres(config: &tokio_postgres::Config, statement: &str, values: &[String]) -> Result<Rows, Fault> {
+    let client = if config.get_ssl_mode() == SslMode::Disable {
+        config.connect(NoTls).await.map(|(client, connection)| (client, tokio::spawn(connection)).0)
+    } else {
+        let no_roots = |_| Fault { cause: "this machine has no root certificates".into(), is_unclear: false };
+        let (tls, _) = MakeRustlsConnect::with_native_certs().map_err(no_roots)?;
+        config.connect(tls).await.map(|(client, connection)| (client, tokio::spawn(connection)).0)
+    };
+    let values = Vec::from_iter(values.iter().map(|value| value as &(dyn ToSql + Sync)));
+    let rows = client.map_err(Fault::clear)?.query(statement, &values).await;
+    let pair = |row: &tokio_postgres::Row| Ok((row.try_get(0)?, row.try_get(1)?));
+    let rows = rows.and_then(|rows| rows.iter().map(pair).collect());
+    rows.map_err(|error| Fault { is_unclear: error.as_db_error().is_none(), ..Fault::clear(error) })
 }
 
 impl Database {
     /// A connection is not kept, since hours may pass between two statements.
-    async fn run(&self, statement: &'static str, values: Vec<String>) -> Result<Rows, String> {
+    async fn run(&self, statement: &'static str, values: Vec<String>) -> Result<Rows, Fault> {
         match self {
             Self::Sqlite(path) => {
                 let path = path.clone();
-                let run = move || {
-                    let mut connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-                    connection.busy_timeout(PATIENCE)?;
-                    let transaction = connection.transaction()?;
-                    let mut prepared = transaction.prepare(&statement.replace('$', "?"))?;
-                    let rows = prepared.query_map(params_from_iter(values), |row| Ok((row.get(0)?, row.get(1)?)))?;
-                    let rows = rows.collect::<Result<Rows, _>>()?;
-                    drop(prepared);
-                    transaction.commit().map(|()| rows)
-                };
-                spawn_blocking(run).await.map_err(|cause| cause.to_string())?.map_err(|cause| cause.to_string())
+                let rows = spawn_blocking(move || on_sqlite(&path, statement, values)).await.map_err(Fault::clear)?;
+                rows.map_err(|error| Fault { cause: error.to_string(), is_unclear: false })
             }
             Self::Postgres(config) => {
-                let run = async {
-                    let client = if config.get_ssl_mode() == SslMode::Disable {
-                        config.connect(NoTls).await.map(|(client, connection)| (client, tokio::spawn(connection)).0)
-                    } else {
-                        let (tls, _) = MakeRustlsConnect::with_native_certs()
-                            .map_err(|_| "this machine has no root certificates")?;
-                        config.connect(tls).await.map(|(client, connection)| (client, tokio::spawn(connection)).0)
-                    };
-                    let values = Vec::from_iter(values.iter().map(|value| value as &(dyn ToSql + Sync)));
-                    let rows = client.map_err(|cause| innermost(&cause))?.query(statement, &values).await;
-                    let pair = |row: &tokio_postgres::Row| Ok((row.try_get(0)?, row.try_get(1)?));
-                    rows.and_then(|rows| rows.iter().map(pair).collect()).map_err(|cause| innermost(&cause))
-                };
-                tokio::time::timeout(PATIENCE, run).await.unwrap_or_else(|_| Err("it did not answer".into()))
+                let answer = tokio::time::timeout(PATIENCE, on_postgres(config, statement, &values)).await;
+                answer.unwrap_or_else(|_| Err(Fault { cause: "it did not answer".into(), is_unclear: true }))
             }
         }
     }
@@ -123,8 +136,9 @@ impl Sql {
     async fn find(&self) -> Result<(String, String)> {
         let Name { namespace, table } = &self.name;
         let rows = self.database.run(FIND, vec![namespace.clone(), table.clone()]).await;
-        let mut rows = rows
-            .map_err(|cause| Error::usage(format!("cannot read the catalog {}: {cause}; check --catalog", self.uri)))?;
+        let mut rows = rows.map_err(|Fault { cause, .. }| {
+            Error::usage(format!("cannot read the catalog {}: {cause}; check --catalog", self.uri))
+        })?;
         rows.retain(|(catalog, _)| self.catalog.as_ref().is_none_or(|wanted| wanted == catalog));
         if rows.len() > 1 {
             let names = Vec::from_iter(rows.iter().map(|(catalog, _)| catalog.as_str())).join(", ");
@@ -146,10 +160,12 @@ impl Catalog for Sql {
     async fn commit(&self, base: &Loaded, _: &Value, next: Option<&str>) -> Result<Answer> {
         let (catalog, Name { namespace, table }) = (self.find().await?.0, self.name.clone());
         let [next, base] = [next, base.path.as_deref()].map(|path| path.unwrap_or_default().to_owned());
-        Ok(match self.database.run(SWAP, vec![next, base, namespace, table, catalog]).await {
-            Ok(rows) if rows.is_empty() => Answer::Beaten,
-            Ok(_) => Answer::Committed,
-            Err(cause) => Answer::Unclear(Error::failed(format!("cannot update the catalog {}: {cause}", self.uri))),
-        })
+        match self.database.run(SWAP, vec![next, base, namespace, table, catalog]).await {
+            Ok(rows) => Ok(if rows.is_empty() { Answer::Beaten } else { Answer::Committed }),
+            Err(Fault { cause, is_unclear }) => {
+                let error = Error::failed(format!("cannot update the catalog {}: {cause}", self.uri));
+                if is_unclear { Ok(Answer::Unclear(error)) } else { Err(error) }
+            }
+        }
     }
 }
