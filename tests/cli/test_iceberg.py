@@ -535,11 +535,12 @@ def test_metadata_with_two_different_heads_is_not_guessed_at(catalog, tmp_path):
 @pytest.mark.parametrize(("starts", "is_bounded"), [((0x10, 0x20), True), ((0x90, 0xF0), True), ((0x10, 0xF0), False)])
 def test_uuid_bounds_hold_in_javas_order_too(catalog, starts, is_bounded):
     batches = [pa.table({"u": pa.array([bytes([start]) * 16], pa.uuid())}) for start in starts]
-    table = catalog.create(batches[0].schema, by=["u"]).append(*batches)
+    table = catalog.create(batches[0].schema, by=["u"])
+    commit(table, *(data_file(table, rows, {"u": rows["u"][0].as_py().bytes}) for rows in batches))
     table.load().update_spec().remove_field("u").commit()
     table.append(*batches).compact("--rewrite-all")
     (merged,) = (entry for entry in table.files() if entry.file["record_count"] == 2)
-    old = [manifest for manifest in table.manifests(table.head()) if manifest["partition_spec_id"] == 0]
+    old = [manifest for manifest in table.manifests(table.head()) if manifest["partition_spec_id"] != merged.spec]
     assert [1 in merged.metric("lower_bounds")] + [bool(each["partitions"]) for each in old] == [is_bounded] * 3
 
 
