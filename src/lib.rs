@@ -5,6 +5,8 @@
 //! the command line does, and `examples/compact.rs` uses all of it.
 
 #![warn(missing_docs)]
+// Parts of what the two formats share are used by only one of them.
+#![cfg_attr(not(all(feature = "delta", feature = "iceberg")), allow(dead_code))]
 
 mod advise;
 mod api;

@@ -133,7 +133,7 @@ pub async fn commit(context: &Context, log: &Log, groups: Vec<&mut Done>) -> Res
         *log.commit.lock() = Some(Some(id.clone()));
         if *dropped_delete_files > 0 {
             context.session.notice(format!(
-                "{} that applied to nothing left {url}",
+                "{} that no data file needed left {url}",
                 text::counted(*dropped_delete_files, "delete file")
             ));
         }

@@ -156,7 +156,7 @@ impl Schedule {
                 if let spent @ 1.. = if self.is_dry_run { log.table.spent_delete_files(&log.targets.lock()) } else { 0 }
                 {
                     let spent = text::counted(spent, "delete file");
-                    context.session.notice(format!("{spent} that apply to nothing will leave {}", snapshot.url));
+                    context.session.notice(format!("{spent} that no data file needs will leave {}", snapshot.url));
                 }
             } else if items.is_empty() && delta_tables.is_empty() && !context.settings.all_tables {
                 summary.table(&context.session.table_of(&context.session.top).root.url());

@@ -55,7 +55,6 @@ impl Catalog {
         Ok(Self { uri: uri.trim().to_owned(), options: options.iter().map(parse).collect::<Result<_>>()? })
     }
 
-    #[cfg_attr(not(feature = "iceberg"), allow(dead_code))]
     pub fn option(&self, key: &str) -> Option<&str> {
         self.options.iter().rfind(|(found, _)| found == key).map(|(_, value)| value.as_str())
     }

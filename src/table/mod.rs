@@ -5,7 +5,6 @@ mod delta;
 pub mod discover;
 #[cfg(feature = "iceberg")]
 mod iceberg;
-#[cfg_attr(not(all(feature = "delta", feature = "iceberg")), allow(dead_code))]
 pub mod logged;
 pub mod markers;
 pub mod pattern;
