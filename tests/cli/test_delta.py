@@ -523,3 +523,13 @@ def test_a_clustering_column_that_no_file_has_yet(table):
     features, fields = protocol("clustering", "domainMetadata"), fields_of(visits(0, new=1))
     table.create(clustering([["new"], ["user"]]), *table.new_files(), protocol=features, fields=fields)
     assert by_path(compacted(table))[""]["sort"] == "user"
+
+
+def test_a_table_on_azure_or_gcs(cloud, table):
+    rows = daily(table).rows()
+    for name, data in table.place.files().items():
+        cloud.put(name, data)
+    assert [compact(cloud.url)["tables"][0]["commit"] for _ in range(2)] == ["2", None]
+    for name, data in cloud.files().items():
+        table.place.put(name, data)
+    assert (table.rows(), len(table.live()), table.strays(), cloud.unfinished()) == (rows, 3, [], [])
