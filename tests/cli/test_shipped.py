@@ -119,7 +119,7 @@ def test_the_release_workflow():
 def test_completions_complete_a_flag():
     script = lakepress("completions", "bash").stdout
     script += (
-        'COMP_WORDS=(lakepress run --max-d); COMP_CWORD=2; _lakepress lakepress --max-d run; echo "${COMPREPLY[@]}"'
+        'COMP_WORDS=(lakepress run --max-du); COMP_CWORD=2; _lakepress lakepress --max-du run; echo "${COMPREPLY[@]}"'
     )
     assert output("bash", input=script) == "--max-duration\n"
 
