@@ -17,6 +17,7 @@ mod demo;
 mod diagnose;
 mod error;
 mod heap;
+mod ingest;
 mod kd;
 mod model;
 mod plan;

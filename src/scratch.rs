@@ -39,12 +39,7 @@ pub trait Source: Send + Sync {
 
     /// What an `Original` holds as its content.
     fn content_hash(&self) -> Result<String> {
-        let mut hasher = xxhash_rust::xxh3::Xxh3Default::new();
-        self.stream(&mut |bytes| {
-            hasher.update(bytes);
-            Ok(())
-        })?;
-        Ok(format!("{:032x}", hasher.digest128()))
+        hash_of(|take| self.stream(take))
     }
 
     /// Passes all the bytes to `take`, a piece at a time.
@@ -60,6 +55,16 @@ pub trait Source: Send + Sync {
             take(piece)
         })
     }
+}
+
+/// The content hash of the bytes that `stream` passes on.
+pub fn hash_of(stream: impl FnOnce(&mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>) -> Result<String> {
+    let mut hasher = xxhash_rust::xxh3::Xxh3Default::new();
+    stream(&mut |bytes| {
+        hasher.update(bytes);
+        Ok(())
+    })?;
+    Ok(format!("{:032x}", hasher.digest128()))
 }
 
 fn check_range(size: u64, offset: u64, length: usize) -> Result<()> {

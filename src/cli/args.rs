@@ -6,6 +6,7 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 
 use super::advise::AdviseArgs;
+use super::convert::ConvertArgs;
 use super::options::{Flags, Output, StoreArgs};
 use super::report::ReportArgs;
 use crate::config::units;
@@ -46,7 +47,14 @@ pub enum Command {
         "compact iceberg://db.events --catalog sqlite:////data/catalog.db",
     ]))]
     Compact(Box<CompactArgs>),
-    /// Compact the tables of a config, the most useful work first
+    /// Turn CSV, JSON, ORC, Avro or Parquet into a partitioned, sorted Parquet table; run again, it adds the new files
+    #[command(after_help = examples(&[
+        "convert ./exports ./events --dry-run",
+        "convert s3://raw/events s3://lake/events --partition-by 'dt=day(event_ts)' --sort user_id",
+        "convert orders.csv ./orders --type zip=string --rejects bad-rows.jsonl",
+    ]))]
+    Convert(Box<ConvertArgs>),
+    /// Convert and compact the tables of a config, the most useful work first
     #[command(after_help = examples(&[
         "run --config lakepress.toml --dry-run",
         "run --config lakepress.toml --quiet --max-duration 45m --metrics-file lakepress.prom",

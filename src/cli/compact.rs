@@ -8,13 +8,14 @@ use super::args::{CompactArgs, RunArgs};
 use super::config_file::{self, Config};
 use super::console::{Console, Exit};
 use super::layer::Layer;
-use super::options::Flags;
+use super::options::{Output, Sinks};
 use super::sinks;
 use crate::compact::{Schedule, advice, fleet};
 use crate::config::Settings;
 use crate::error::{Error, Result};
 use crate::model::summary::{Status, Summary};
 use crate::model::{run_id, text};
+use crate::report::conversion;
 use crate::report::summary::{Call, render};
 
 pub fn failed_summary(dry_run: bool, error: &Error) -> Summary {
@@ -54,7 +55,7 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
         }
         Ok(with_text(schedule.execute().await?, &call))
     };
-    finish(console, flags, console.within_grace(run).await).await
+    finish(console, flags.ending(), console.within_grace(run).await).await
 }
 
 pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
@@ -64,37 +65,50 @@ pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
         .config
         .as_ref()
         .ok_or_else(|| Error::usage("name the config with --config FILE; `lakepress init TABLE` prints one"));
-    let Config { whole, entries } = match path.and_then(|path| config_file::load(path, given)) {
+    let Config { whole, entries, conversions } = match path.and_then(|path| config_file::load(path, given)) {
         Ok(config) => config,
         Err(error) => {
             let salvaged = args.config.as_ref().and_then(|path| config_file::salvage(path, given));
             let flags = salvaged.as_ref().unwrap_or(&args.flags);
             console.configure(flags.output);
-            return finish(console, flags, Err(error)).await;
+            return finish(console, flags.ending(), Err(error)).await;
         }
     };
     console.configure(whole.output);
     let run = async {
         sinks::check(&whole.sinks)?;
         let settings = whole.options.settings(Settings::scheduled())?;
-        let schedule = fleet::plan(console.caller(), entries, &settings).await?;
-        let summary = if settings.dry_run { schedule.summary() } else { schedule.execute_each().await };
-        Ok(with_text(summary, &Call { locator: "TABLE".into(), keep: None, has_sort: true }))
+        let (caller, has_tables) = (console.caller(), !entries.is_empty());
+        let converted = fleet::convert(&caller, conversions, &entries, &settings).await?;
+        let schedule = fleet::plan(caller, entries, &settings).await?;
+        let mut summary = if settings.dry_run { schedule.summary() } else { schedule.execute_each().await };
+        let text = match has_tables {
+            true => {
+                conversion::tables(&converted)
+                    + &render(&summary, &Call { locator: "TABLE".into(), keep: None, has_sort: true })
+            }
+            false => conversion::render(&Summary { seconds: summary.seconds, ..converted.clone() }),
+        };
+        summary.follow(converted);
+        Ok((summary, text))
     };
-    finish(console, &whole, console.within_grace(run).await).await
+    finish(console, whole.ending(), console.within_grace(run).await).await
 }
 
-async fn finish(console: &Console, flags: &Flags, result: Result<(Summary, String)>) -> Exit {
+pub async fn finish(
+    console: &Console,
+    (dry_run, output, sinks): (bool, Output, &Sinks),
+    result: Result<(Summary, String)>,
+) -> Exit {
     let refusal = result.as_ref().err().map(Exit::of_error);
-    let (mut summary, text) =
-        result.unwrap_or_else(|error| (failed_summary(flags.options.dry_run, &error), String::new()));
+    let (mut summary, text) = result.unwrap_or_else(|error| (failed_summary(dry_run, &error), String::new()));
     let exit_of =
         |summary: &Summary| refusal.unwrap_or_else(|| Exit::of(&summary.errors, summary.has(Status::Unsettled)));
     if !summary.dry_run {
-        sinks::send(&flags.sinks, &mut summary, |summary| console.code(exit_of(summary))).await;
+        sinks::send(sinks, &mut summary, |summary| console.code(exit_of(summary))).await;
     }
     let exit = exit_of(&summary);
-    if flags.output.json {
+    if output.json {
         console.print_json(&summary);
     } else {
         console.print_result(&text);

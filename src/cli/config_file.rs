@@ -1,4 +1,4 @@
-//! The config of `run`: `[defaults]`, and a `[[table]]` for each table or glob. A stored format: see docs/scheduling.md.
+//! The config of `run`: `[defaults]`, a `[[table]]` for each table or glob, and any `[[convert]]`s. A stored format: see docs/scheduling.md.
 
 use std::io::Read;
 use std::ops::Range;
@@ -7,9 +7,11 @@ use std::path::{Path, PathBuf};
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
+use super::convert::ConvertFlags;
 use super::layer::{self, Layer, OF_THE_CALL};
 use super::options::Flags;
 use crate::compact::Entry;
+use crate::compact::convert::Request;
 use crate::config::{Settings, saved_text};
 use crate::error::{Error, Result};
 use crate::store::address::Address;
@@ -17,14 +19,15 @@ use crate::table::pattern::Pattern;
 
 const FORMAT_VERSION: u32 = 1;
 const MAX_BYTES: u64 = 16 << 20;
-const SECTIONS: [&str; 3] = ["defaults", "table", "format-version"];
+const SECTIONS: [&str; 4] = ["defaults", "table", "convert", "format-version"];
 /// Options that may be paths. They are relative to the config, since cron's own folder is anyone's guess.
-const PATHS: [&str; 5] = ["queries", "to", "state", "spill-dir", "metrics-file"];
+const PATHS: [&str; 7] = ["queries", "to", "state", "spill-dir", "metrics-file", "schema", "rejects"];
 
 pub struct Config {
     /// The defaults, under the variables and the flags.
     pub whole: Flags,
     pub entries: Vec<Entry>,
+    pub conversions: Vec<Request>,
 }
 
 struct Reader<'a> {
@@ -112,18 +115,37 @@ impl Reader<'_> {
             return Err(self.error(key.span(), message));
         }
         let defaults = section("defaults").map(|defaults| self.layer(defaults, false)).transpose()?.unwrap_or_default();
-        let tables: Vec<_> = match section("table") {
+        let [tables, conversions] = ["table", "convert"].map(|name| match section(name) {
             Some(tables) => tables.get_ref().as_array().map_or_else(|| vec![tables], |tables| tables.iter().collect()),
             None => Vec::new(),
-        };
-        if tables.is_empty() {
+        });
+        if tables.is_empty() && conversions.is_empty() {
             return Err(Error::usage(format!(
                 "{} has no [[table]]; `lakepress init TABLE` prints one",
                 self.path.display()
             )));
         }
         let entries = tables.into_iter().map(|table| self.entry(table, &defaults, given)).collect::<Result<_>>()?;
-        Ok(Config { whole: layer::flags(&[&defaults, given])?, entries })
+        let reader = Reader { command: layer::convert_command(), folder: self.folder.clone(), ..*self };
+        let conversions = conversions.into_iter().map(|section| reader.conversion(section, &defaults, given));
+        Ok(Config {
+            whole: layer::flags(&[&defaults, given])?,
+            entries,
+            conversions: conversions.collect::<Result<_>>()?,
+        })
+    }
+
+    /// It takes those of the defaults that `convert` has.
+    fn conversion(&self, section: &Spanned<DeValue<'_>>, defaults: &Layer, given: &Layer) -> Result<Request> {
+        let (wrong, own) = (|message: String| self.error(section.span(), message), self.layer(section, true)?);
+        let [Some(source), Some(destination)] =
+            ["url", "to"].map(|name| own.get(name).and_then(|values| values.first()))
+        else {
+            return Err(wrong("a [[convert]] needs its source as url, and its table as to".into()));
+        };
+        let mut flags: ConvertFlags = layer::parsed(self.command.clone(), &[defaults, &own, given])?;
+        flags.dry_run |= own.get("dry-run").is_some_and(|values| !values.is_empty());
+        flags.request(&self.located(source), destination, Settings::scheduled()).map_err(|error| wrong(error.message))
     }
 
     fn entry(&self, table: &Spanned<DeValue<'_>>, defaults: &Layer, given: &Layer) -> Result<Entry> {

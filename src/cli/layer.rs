@@ -8,6 +8,7 @@ use std::error::Error as _;
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 
+use super::convert::ConvertFlags;
 use super::options::Flags;
 use super::sinks;
 use crate::error::{Error, Result};
@@ -32,6 +33,12 @@ pub fn canonical(name: &str) -> &str {
 /// A command that takes [`Flags`] and nothing else.
 pub fn table_command() -> Command {
     Flags::augment_args(Command::new("lakepress").no_binary_name(true).disable_help_flag(true))
+}
+
+/// What a config's `[[convert]]` takes.
+pub fn convert_command() -> Command {
+    ConvertFlags::augment_args(Command::new("lakepress").no_binary_name(true).disable_help_flag(true))
+        .arg(Arg::new("to").long("to"))
 }
 
 fn find<'a>(command: &'a Command, name: &str) -> Option<&'a Arg> {
@@ -155,9 +162,13 @@ pub fn to_repeat(layer: &Layer) -> Vec<String> {
     words(&table_command(), &of_a_table(layer)).into_iter().flat_map(apart).collect()
 }
 
-/// Each layer beats those before it, but adds to what they exclude: leaving too much alone is the safe side.
 pub fn flags(layers: &[&Layer]) -> Result<Flags> {
-    let (command, mut layer) = (table_command(), Layer::new());
+    parsed(table_command(), layers)
+}
+
+/// Each layer beats those before it, but adds to what they exclude: leaving too much alone is the safe side.
+pub fn parsed<T: FromArgMatches>(command: Command, layers: &[&Layer]) -> Result<T> {
+    let mut layer = Layer::new();
     for &above in layers {
         if ORDERS.iter().any(|name| above.get(*name).is_some_and(|values| !values.is_empty())) {
             layer.retain(|name, _| !ORDERS.contains(&name.as_str()));
@@ -171,7 +182,7 @@ pub fn flags(layers: &[&Layer]) -> Result<Flags> {
         }
     }
     let words = words(&command, &layer);
-    let flags = command.try_get_matches_from(words).and_then(|matches| Flags::from_arg_matches(&matches));
+    let flags = command.try_get_matches_from(words).and_then(|matches| T::from_arg_matches(&matches));
     flags.map_err(|error| {
         Error::usage(error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: "))
     })

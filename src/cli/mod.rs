@@ -5,6 +5,7 @@ mod args;
 mod compact;
 mod config_file;
 mod console;
+mod convert;
 mod demo;
 pub mod layer;
 mod manual;
@@ -106,6 +107,7 @@ fn raise_descriptor_limit() {
 async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
     match command {
         Command::Compact(args) => compact::one(console, &args).await,
+        Command::Convert(args) => convert::run(console, &args).await,
         Command::Run(args) => compact::many(console, &args, given).await,
         Command::Init(args) => print_config(console, &args).await.unwrap_or_else(|error| fail(console, error)),
         Command::Report(args) => report::run(console, &args, given).await,

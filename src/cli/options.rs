@@ -32,6 +32,13 @@ pub struct Flags {
     pub sinks: Sinks,
 }
 
+impl Flags {
+    /// Whether it is a dry run, and where its result goes.
+    pub fn ending(&self) -> (bool, Output, &Sinks) {
+        (self.options.dry_run, self.output, &self.sinks)
+    }
+}
+
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
 pub enum LogFormat {
     #[default]
@@ -128,33 +135,16 @@ enum VerifyArg {
 }
 
 /// A list that one argument holds. A bare `Vec` would make clap expect several arguments.
-type List<T> = Vec<T>;
+pub type List<T> = Vec<T>;
 
 #[derive(Args)]
-#[command(allow_negative_numbers = true)]
-pub struct Options {
-    /// Show the plan with predicted sizes, and write nothing
-    #[arg(long)]
-    pub dry_run: bool,
-    /// Do not ask first; it only ever asks on a terminal
-    #[arg(long, short)]
-    pub yes: bool,
-    /// Write the whole table here, and only read the source
-    #[arg(long, value_name = "DEST")]
-    pub to: Option<String>,
-
+pub struct LayoutArgs {
     /// Columns to sort on: a,b:desc,c:nulls-first,s.field,"odd,name" [default: the order that the files record]
     #[arg(long, value_name = "COLUMNS", value_parser = sort::parse, help_heading = "Layout")]
     sort: Option<List<SortColumn>>,
     /// Columns to cluster on, for filters on any of them: a,b or, with weights, a:4,b. Name the most used first
     #[arg(long, visible_alias = "zorder", value_name = "COLUMNS", value_parser = sort::parse_cluster, help_heading = "Layout")]
     cluster: Option<List<SortColumn>>,
-    /// Choose the layout for these queries, as `advise` does: SQL files, query histories, Spark event logs or folders of them
-    #[arg(long, value_name = "PATH", help_heading = "Layout")]
-    queries: Vec<PathBuf>,
-    /// What the queries call the table [default: its folder's name, else the name whose columns fit]
-    #[arg(long, value_name = "NAME", help_heading = "Layout")]
-    table_name: Option<String>,
     /// Columns that get bloom filters; '' for none [default: those that had one]
     #[arg(long, value_name = "COLUMNS", value_parser = sort::parse_names, help_heading = "Layout")]
     bloom: Option<List<String>>,
@@ -176,6 +166,42 @@ pub struct Options {
     /// About the most rows in a page [default: 32768; 16384 if sorted, 4096 if clustered]
     #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<u64>::new().range(512..=32_768), help_heading = "Layout")]
     page_rows: Option<u64>,
+}
+
+#[derive(Args)]
+pub struct Resources {
+    /// The most memory for the process [default: 2GiB, at most half of the machine]
+    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<{ 16 * MIB }>, help_heading = "Resources")]
+    memory: Option<u64>,
+    /// Threads that rewrite [default: the cores]
+    #[arg(long, short, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..=1024), help_heading = "Resources")]
+    jobs: Option<usize>,
+    /// Where what does not fit in memory goes [default: ~/.cache/lakepress, else TMPDIR]
+    #[arg(long, value_name = "DIR", help_heading = "Resources")]
+    spill_dir: Option<PathBuf>,
+}
+
+#[derive(Args)]
+#[command(allow_negative_numbers = true)]
+pub struct Options {
+    /// Show the plan with predicted sizes, and write nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Do not ask first; it only ever asks on a terminal
+    #[arg(long, short)]
+    pub yes: bool,
+    /// Write the whole table here, and only read the source
+    #[arg(long, value_name = "DEST")]
+    pub to: Option<String>,
+
+    #[command(flatten)]
+    layout: LayoutArgs,
+    /// Choose the layout for these queries, as `advise` does: SQL files, query histories, Spark event logs or folders of them
+    #[arg(long, value_name = "PATH", help_heading = "Layout")]
+    queries: Vec<PathBuf>,
+    /// What the queries call the table [default: its folder's name, else the name whose columns fit]
+    #[arg(long, value_name = "NAME", help_heading = "Layout")]
+    table_name: Option<String>,
 
     /// Only these, as in 'dt>=2025-12-01,region=eu|us'; commas and repeats are AND, | is OR
     #[arg(long, value_name = "EXPR", value_parser = Condition::parse_list, help_heading = "Selection")]
@@ -231,18 +257,11 @@ pub struct Options {
     #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Budgets")]
     max_duration: Option<Duration>,
 
-    /// The most memory for the process [default: 2GiB, at most half of the machine]
-    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<{ 16 * MIB }>, help_heading = "Resources")]
-    memory: Option<u64>,
-    /// Threads that rewrite [default: the cores]
-    #[arg(long, short, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..=1024), help_heading = "Resources")]
-    jobs: Option<usize>,
-    /// Where what does not fit in memory goes [default: ~/.cache/lakepress, else TMPDIR]
-    #[arg(long, value_name = "DIR", help_heading = "Resources")]
-    spill_dir: Option<PathBuf>,
+    #[command(flatten)]
+    resources: Resources,
 }
 
-fn size_of_at_least<const LEAST: u64>(given: &str) -> Result<u64, String> {
+pub fn size_of_at_least<const LEAST: u64>(given: &str) -> Result<u64, String> {
     let size = units::size(given)?;
     if size >= LEAST {
         Ok(size)
@@ -268,21 +287,18 @@ fn period(given: &str) -> Result<Period, String> {
     dates::parse(given, Timestamp::now())
 }
 
-impl Options {
-    pub fn settings(&self, default: Settings) -> Result<Settings> {
-        if self.since.zip(self.until).is_some_and(|(since, until)| since.start >= until.end) {
-            return Err(Error::usage("--since is later than --until, so no partition could match"));
-        }
-        let orders = [
-            ("--sort", self.sort.is_some()),
-            ("--cluster", self.cluster.is_some()),
-            ("--queries", !self.queries.is_empty()),
-        ];
-        if let [(first, _), (second, _), ..] = Vec::from_iter(orders.into_iter().filter(|(_, is_given)| *is_given))[..]
-        {
-            return Err(Error::usage(format!(
-                "{first} cannot be used with {second}, since each gives the order; keep one"
-            )));
+fn two_orders(first: &str, second: &str) -> Error {
+    Error::usage(format!("{first} cannot be used with {second}, since each gives the order; keep one"))
+}
+
+impl LayoutArgs {
+    fn order_flag(&self) -> Option<&'static str> {
+        self.sort.as_ref().map(|_| "--sort").or(self.cluster.as_ref().map(|_| "--cluster"))
+    }
+
+    pub fn apply(&self, default: Settings) -> Result<Settings> {
+        if self.sort.is_some() && self.cluster.is_some() {
+            return Err(two_orders("--sort", "--cluster"));
         }
         Ok(Settings {
             layout: Layout {
@@ -299,6 +315,27 @@ impl Options {
             table_order: Vec::new(),
             is_target_size_given: self.target_size.is_some(),
             is_codec_given: self.codec.is_some(),
+            ..default
+        })
+    }
+}
+
+impl Resources {
+    pub fn apply(&self, default: Settings) -> Settings {
+        Settings { jobs: self.jobs, memory: self.memory, spill_dir: self.spill_dir.clone(), ..default }
+    }
+}
+
+impl Options {
+    pub fn settings(&self, default: Settings) -> Result<Settings> {
+        if self.since.zip(self.until).is_some_and(|(since, until)| since.start >= until.end) {
+            return Err(Error::usage("--since is later than --until, so no partition could match"));
+        }
+        if let Some(order) = self.layout.order_flag().filter(|_| !self.queries.is_empty()) {
+            return Err(two_orders(order, "--queries"));
+        }
+        let default = self.resources.apply(self.layout.apply(default)?);
+        Ok(Settings {
             max_deleted: self.max_deleted.unwrap_or(default.max_deleted),
             queries: (!self.queries.is_empty()).then(|| Queries {
                 paths: self.queries.clone(),
@@ -326,9 +363,7 @@ impl Options {
             verify: if matches!(self.verify, Some(VerifyArg::Counts)) { Verify::Counts } else { Verify::Full },
             keep: self.keep.unwrap_or(default.keep),
             dry_run: self.dry_run,
-            jobs: self.jobs,
-            memory: self.memory,
-            spill_dir: self.spill_dir.clone(),
+            ..default
         })
     }
 }

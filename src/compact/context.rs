@@ -20,7 +20,7 @@ use crate::error::{Error, Result, until};
 use crate::model::event::{Event, Observer};
 use crate::model::run_id;
 use crate::model::schema::{Meaning, Schema};
-use crate::model::summary::Verdict;
+use crate::model::summary::{Summary, Verdict};
 use crate::plan::{Group, Limits, Planner};
 use crate::rewrite::format::page;
 use crate::rewrite::{self, Inspector, Task};
@@ -62,6 +62,11 @@ impl Caller {
 
     pub fn session(&self, top: Location, state: Option<Location>) -> Session {
         Session { top, state, caller: self.clone(), notices: Mutex::default() }
+    }
+
+    /// Puts in the requests and the time that the call has taken so far.
+    pub fn stamp(&self, summary: &mut Summary) {
+        (summary.requests, summary.seconds) = (self.meter.read(), self.pace.started.elapsed().as_secs_f64());
     }
 
     /// Runs work that may be dropped at any point, until a signal comes.

@@ -91,6 +91,20 @@ pub fn check(entries: &[Entry]) -> Result<()> {
     Ok(())
 }
 
+/// A conversion follows its sources by name, so nothing may rewrite them. Its own table may be compacted.
+pub fn check_conversions(conversions: &[Entry], entries: &[Entry]) -> Result<()> {
+    let is_in_place = |entry: &&Entry| entry.pattern.is_none() && entry.places.destination.is_none();
+    for source in conversions.iter().map(Entry::source) {
+        if let Some(table) = entries.iter().filter(is_in_place).map(Entry::source).find(|table| source.holds(table)) {
+            return Err(Error::usage(format!(
+                "a [[convert]] reads {}, and a [[table]] compacts {} in place; keep one of the two",
+                source.url, table.url
+            )));
+        }
+    }
+    Ok(())
+}
+
 /// The folders that no glob's match may be in: named tables, and destinations. A named prefix gives way to a glob below it.
 pub fn spoken_for(named: &[Entry]) -> Vec<Ground> {
     let is_table = |entry: &&Entry| !entry.settings.all_tables || entry.places.destination.is_some();

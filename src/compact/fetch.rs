@@ -111,7 +111,10 @@ impl<'a> Fetcher<'a> {
                 Some(fetched) => fetched.map(|fetched| Download::Fresh(fetched.bytes, fetched.version)),
                 None if let Some(kept) = kept => Ok(Download::Placed(kept.bytes, kept.version)),
                 None if self.is_read_in_place(file) => Ok(Download::Placed(in_place(&place, &file.entry), None)),
-                None => self.in_ranges(read_of(file), file.entry.size).await,
+                None => self
+                    .in_ranges(read_of(file), file.entry.size)
+                    .await
+                    .map(|(source, version)| Download::Placed(source, version)),
             };
             downloads.push((file.entry.clone(), file.protection.clone(), file.facts.schema.clone(), download));
         }
@@ -144,7 +147,13 @@ impl<'a> Fetcher<'a> {
         self.context.budget.aside(move || downloads.into_iter().map(open).collect()).await
     }
 
-    async fn in_ranges(&self, read: Read, size: u64) -> Result<Download> {
+    /// A copy of a file on the spill disk.
+    pub async fn download(&self, read: Read, size: u64) -> Result<Arc<dyn Source>> {
+        self.in_ranges(read, size).await.map(|(source, _)| source)
+    }
+
+    /// The copy, and the file's version.
+    async fn in_ranges(&self, read: Read, size: u64) -> Result<(Arc<dyn Source>, Option<String>)> {
         let extent = self.shelf.reserve(size)?;
         let copy = async |offset: u64| {
             let _room = self.context.budget.transfers.take(RANGE).await;
@@ -154,6 +163,6 @@ impl<'a> Fetcher<'a> {
         };
         let copies: Vec<_> = (0..size).step_by(RANGE as usize).map(&copy).collect();
         let version = stream::iter(copies).buffered(8).try_fold(None, async |_, version| Ok(version)).await?;
-        Ok(Download::Placed(Arc::new(extent), version))
+        Ok((Arc::new(extent), version))
     }
 }

@@ -6,13 +6,14 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::budget::Budgets;
 use super::context::Caller;
+use super::convert::{self, Request};
 use super::entries::{self, Entry, Ground};
 use super::schedule::Schedule;
 use super::work::{over_budget, verdict_for};
 use super::{advice, open};
 use crate::config::Settings;
 use crate::error::{Error, Kind, Result};
-use crate::model::summary::{Code, Status, Verdict};
+use crate::model::summary::{Code, Converted, PartitionSummary, Status, Summary, Verdict};
 use crate::store::Access;
 use crate::store::address::Places;
 use crate::table::pattern::Pattern;
@@ -54,9 +55,34 @@ async fn expand(caller: &Caller, entry: &Entry, pattern: &Pattern) -> Result<Vec
     Ok(kept.map(|(place, refusal)| (table(place.folder), refusal)).collect())
 }
 
+/// Checks the whole config, and does its conversions. They come first, so that the same run compacts what they add.
+pub async fn convert(caller: &Caller, requests: Vec<Request>, entries: &[Entry], whole: &Settings) -> Result<Summary> {
+    let as_entry =
+        |request: &Request| Entry { places: request.places.clone(), pattern: None, settings: request.settings.clone() };
+    entries::check(entries)?;
+    entries::check_conversions(&Vec::from_iter(requests.iter().map(as_entry)), entries)?;
+    let mut summary = Summary::new(caller.actor.run_id.clone(), whole.dry_run);
+    for mut request in requests {
+        let url = as_entry(&request)
+            .destination()
+            .map(|ground| ground.url.trim_end_matches('/').to_owned())
+            .unwrap_or_default();
+        request.settings = request.settings.within(whole);
+        let verdict = match request.settings.dry_run && !whole.dry_run {
+            true => Some(Verdict::new(Status::Deferred, Code::DryRun, "the conversion is set to dry-run")),
+            false => convert::convert(caller, &request, &mut summary).await.err().map(|error| failure(&error)),
+        };
+        if let Some(verdict) = verdict {
+            summary.push(&url, PartitionSummary::new(String::new(), verdict));
+            summary.table(&url).conversion =
+                Some(Converted { source: as_entry(&request).label(), ..Converted::default() });
+        }
+    }
+    Ok(summary)
+}
+
 /// `whole` has the budgets of the run as a whole. No table's fault stops another's plan.
 pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Result<Schedule> {
-    entries::check(&entries)?;
     let mut schedule = Schedule::new(caller.clone(), whole);
     let (mut tables, globs): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.pattern.is_none());
     let (spoken_for, mut seen) = (entries::spoken_for(&tables), Vec::from_iter(tables.iter().map(Entry::source)));

@@ -192,7 +192,7 @@ async fn attempts(
             (Ending::Swapped(Outcome::Abandoned { .. }), Some(Err(Failure::Inputs(found)))) => faults = found,
             (Ending::Swapped(Outcome::Abandoned { .. }), Some(Err(Failure::Copy))) => may_copy = false,
             (ending, rewritten) => {
-                if let Some(Ok(Rewritten { mut sizes, rows, dropped_keys, bytes_reused, bytes_spilled })) =
+                if let Some(Ok(Rewritten { mut sizes, rows, dropped_keys, bytes_reused, bytes_spilled, .. })) =
                     rewritten.filter(|_| ending.is_headway())
                 {
                     // A log has the schema, and so needs no file for it.

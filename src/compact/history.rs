@@ -36,6 +36,7 @@ async fn of_swap(
     let (command, of) = match &intent.purpose {
         Purpose::Compact => ("compact", None),
         Purpose::Copy { .. } => ("compact --to", None),
+        Purpose::Convert { .. } => ("convert", None),
         Purpose::Undo { of } => ("undo", Some(of.clone())),
     };
     let mut run = PastRun {

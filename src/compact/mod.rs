@@ -4,6 +4,7 @@ pub mod advice;
 mod budget;
 mod claims;
 mod context;
+pub mod convert;
 mod deletes;
 mod destination;
 mod doubles;

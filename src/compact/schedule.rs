@@ -168,8 +168,7 @@ impl Schedule {
             summary.push(url, PartitionSummary::new(String::new(), verdict.clone()));
         }
         summary.tables.sort_by(|a, b| a.url.cmp(&b.url));
-        summary.requests = self.caller.meter.read();
-        summary.seconds = self.caller.pace.started.elapsed().as_secs_f64();
+        self.caller.stamp(&mut summary);
         summary
     }
 

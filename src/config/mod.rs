@@ -1,9 +1,11 @@
 //! Validated settings, and the parsers that make them from text.
 
+pub mod convert;
 pub mod dates;
 pub mod filter;
 pub mod saved_text;
 pub mod sort;
+pub mod types;
 pub mod units;
 
 use std::path::PathBuf;

@@ -64,7 +64,7 @@ pub fn parse_names(text: &str) -> Result<Vec<String>, String> {
 }
 
 /// Splits at each `separator` that is outside double quotes.
-fn split(text: &str, separator: char) -> Result<Vec<&str>, String> {
+pub(super) fn split(text: &str, separator: char) -> Result<Vec<&str>, String> {
     let mut quoted = false;
     let parts = text
         .split(|c| {
@@ -76,7 +76,7 @@ fn split(text: &str, separator: char) -> Result<Vec<&str>, String> {
 }
 
 /// Drops the quotes; inside them, two stand for one.
-fn unquote(text: &str) -> String {
+pub(super) fn unquote(text: &str) -> String {
     let (mut name, mut quoted) = (String::new(), false);
     let mut chars = text.trim().chars().peekable();
     while let Some(c) = chars.next() {

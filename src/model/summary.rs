@@ -75,12 +75,15 @@ pub enum Code {
     Uncommitted,
     Replayed,
     ClusteredByOther,
+    Converted,
+    NotData,
+    SourceChanged,
 }
 
 impl Code {
     /// Whether a file left alone for this reason makes the run exit with 1.
     pub fn is_failure(self) -> bool {
-        matches!(self, Self::Unreadable | Self::Unsupported)
+        matches!(self, Self::Unreadable | Self::Unsupported | Self::SourceChanged)
     }
 }
 
@@ -224,12 +227,42 @@ impl PartitionSummary {
 }
 
 #[derive(Clone, Debug, Serialize)]
+pub struct Column {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub kind: String,
+}
+
+/// What `convert` did with its sources. One may feed many partitions, so they are counted here, and not there.
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Converted {
+    pub source: String,
+    pub files: u64,
+    pub bytes: u64,
+    /// Those that an earlier run has converted.
+    pub files_known: u64,
+    pub rows_rejected: u64,
+    pub rejects: Option<String>,
+    /// As the rows were read: partition columns too, and no derived ones.
+    pub schema: Vec<Column>,
+    pub partition_by: Vec<String>,
+    #[serde(skip)]
+    pub is_bucketed: bool,
+    pub create_table: Option<String>,
+    pub repair_table: Option<String>,
+    /// Each by its URL.
+    pub skipped_files: Vec<SkippedFile>,
+}
+
+#[derive(Clone, Debug, Serialize)]
 pub struct TableSummary {
     pub url: String,
     /// `parquet`, `delta` or `iceberg`.
     pub format: &'static str,
     /// The Delta version or the Iceberg snapshot that the run made.
     pub commit: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub conversion: Option<Converted>,
     pub partitions: Vec<PartitionSummary>,
 }
 
@@ -296,10 +329,30 @@ impl Summary {
         self.table(url).partitions.push(partition);
     }
 
+    /// Takes in what the same call did before. A table that both have worked on stands once.
+    pub fn follow(&mut self, earlier: Self) {
+        self.errors.splice(0..0, earlier.errors);
+        self.notices.splice(0..0, earlier.notices);
+        self.totals += earlier.totals;
+        self.spill_bytes = self.spill_bytes.max(earlier.spill_bytes);
+        for TableSummary { url, conversion, partitions, .. } in earlier.tables {
+            let table = self.table(&url);
+            table.conversion = conversion;
+            table.partitions.splice(0..0, partitions);
+        }
+        self.tables.sort_by(|a, b| a.url.cmp(&b.url));
+    }
+
     /// It is added if it is not there.
     pub fn table(&mut self, url: &str) -> &mut TableSummary {
         let index = self.tables.iter().rposition(|table| table.url == url).unwrap_or_else(|| {
-            self.tables.push(TableSummary { url: url.to_owned(), format: PLAIN, commit: None, partitions: Vec::new() });
+            self.tables.push(TableSummary {
+                url: url.to_owned(),
+                format: PLAIN,
+                commit: None,
+                conversion: None,
+                partitions: Vec::new(),
+            });
             self.tables.len() - 1
         });
         &mut self.tables[index]

@@ -12,9 +12,10 @@ use crate::model::text;
 
 /// `files` share a schema. A column that it lacks is null in every row, and so drops out of the order.
 pub fn choose(sort: &[SortColumn], files: &[DataFile]) -> Vec<SortKey> {
-    let Some(schema) = files.first().map(|file| &file.facts.schema).filter(|_| !sort.is_empty()) else {
-        return recorded(files);
-    };
+    files.first().filter(|_| !sort.is_empty()).map_or_else(|| recorded(files), |file| resolve(sort, &file.facts.schema))
+}
+
+pub fn resolve(sort: &[SortColumn], schema: &Schema) -> Vec<SortKey> {
     let resolve = |column: &SortColumn| {
         let leaf = schema.find(&column.name).filter(|&leaf| schema.leaves[leaf].is_sortable())?;
         Some(SortKey { leaf, descending: column.descending, nulls_first: column.nulls_first, weight: column.weight })

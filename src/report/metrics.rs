@@ -45,7 +45,8 @@ fn has_succeeded(table: &TableSummary) -> bool {
             && each.verdict.code != Code::Interrupted
             && !is_unplanned
     };
-    table.partitions.iter().all(is_good)
+    let skipped = table.conversion.iter().flat_map(|converted| &converted.skipped_files);
+    table.partitions.iter().all(is_good) && !skipped.into_iter().any(|file| file.code.is_failure())
 }
 
 /// `previous` is the file that this replaces. A table that fails keeps the last success that it has there.

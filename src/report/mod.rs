@@ -1,6 +1,7 @@
 //! Turns results and events into text. It decides nothing.
 
 pub mod advice;
+pub mod conversion;
 pub mod health;
 pub mod html;
 pub mod init;

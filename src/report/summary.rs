@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::{grid, label, printable};
+use super::{conversion, grid, label, printable};
 use crate::model::summary::{Counts, PartitionSummary, Requests, Status, Summary, TableSummary};
 use crate::model::text::{self, bytes, count, counted};
 
@@ -34,9 +34,14 @@ pub fn change(counts: &Counts) -> [String; 2] {
 /// One line for a partition that has just been finished.
 pub fn line(table: Option<&str>, partition: &PartitionSummary) -> String {
     let [files, size] = change(&partition.counts);
-    let detail = if files.is_empty() { partition.verdict.reason.clone() } else { format!("{files} files, {size}") };
+    let Counts { rows, files_out, bytes_out, .. } = partition.counts;
+    let detail = match (files.is_empty(), files_out) {
+        (true, 0) => partition.verdict.reason.clone(),
+        (true, _) => format!("{} in {}, {}", counted(rows, "row"), counted(files_out, "file"), bytes(bytes_out)),
+        _ => format!("{files} files, {size}"),
+    };
     let place = table.map_or_else(|| label(&partition.path), |table| format!("{table}/{}", partition.path));
-    format!("{} {place}: {detail}", partition.verdict.status.name())
+    format!("{} {place}: {detail}", conversion::status(partition))
 }
 
 /// A whole run, in one line.

@@ -44,6 +44,8 @@ pub struct Job<'a> {
 pub struct Rewritten {
     pub sizes: Vec<u64>,
     pub rows: u64,
+    /// What the proof found in the inputs and the outputs alike.
+    pub digest: Digest,
     /// The bytes of pages that were copied from the inputs.
     pub bytes_reused: u64,
     pub bytes_spilled: u64,
@@ -116,6 +118,7 @@ impl Job<'_> {
         Ok(Rewritten {
             sizes,
             rows: load.rows,
+            digest: run.digest,
             bytes_reused,
             bytes_spilled: shelf.spilled(),
             dropped_keys: keys.dropped.clone(),

@@ -9,7 +9,8 @@ const BASE: &[&str] = &["config", "model", "error"];
 const ALLOWED: &[(&str, &[&str])] = &[
     ("api", &["cli", "compact", "table"]),
     ("cli", &["compact", "report", "demo", "table", "store", "heap"]),
-    ("compact", &["table", "rewrite", "store", "plan", "scratch", "heap", "diagnose", "advise", "workload"]),
+    ("compact", &["table", "rewrite", "store", "plan", "scratch", "heap", "diagnose", "advise", "workload", "ingest"]),
+    ("ingest", &["rewrite", "scratch"]),
     ("advise", &["kd"]),
     ("table", &["store", "scratch"]),
     ("rewrite", &["scratch", "heap", "kd"]),

@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::journal::{self, END, Journal, Purpose, RESCUER, STAGED, SwapId};
 use super::lease::Leases;
 use super::swap::Swap;
-use super::{PlainTable, settled};
+use super::{PlainTable, ledger, settled};
 use crate::error::Result;
 use crate::model::maintenance::Expired;
 
@@ -64,6 +64,7 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
         if let Some(intent) = journal.read_intent().await?.map(|record| record.body) {
             // A destination's journals are all that keeps a rerun from writing the same rows again.
             if matches!(intent.purpose, Purpose::Copy { .. })
+                || ledger::needs(table, &intent.purpose).await?
                 || !is_past(ended, JOURNAL_LIFE.saturating_add(Duration::from_secs(intent.keep_seconds)))
             {
                 continue;

@@ -47,6 +47,11 @@ pub enum Purpose {
         source: String,
         files: Vec<FileRef>,
     },
+    /// Nothing is deleted, and the outputs hold the partition's rows of this batch of that ledger.
+    Convert {
+        ledger: String,
+        batch: u32,
+    },
     Undo {
         of: SwapId,
     },

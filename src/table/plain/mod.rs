@@ -7,6 +7,7 @@ pub mod history;
 pub mod journal;
 pub mod keep;
 pub mod lease;
+pub mod ledger;
 pub mod machine;
 pub mod recover;
 mod roll;

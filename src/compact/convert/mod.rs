@@ -1,0 +1,406 @@
+//! `convert`: the sources that are new, in batches, into a plain table. [`crate::table::plain::ledger`] has the order of writes.
+
+mod ddl;
+mod form;
+mod places;
+mod reading;
+mod scheme;
+mod sources;
+mod supply;
+mod tally;
+mod write;
+
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+use serde::{Deserialize, Serialize};
+
+use super::budget::Budgets;
+use super::context::{Caller, Context};
+use super::settle;
+use crate::config::Settings;
+use crate::config::convert::{Conversion, Saved, Scheme};
+use crate::error::{Error, Kind, Result};
+use crate::ingest::{Dealt, Plan};
+use crate::model::file::Original;
+use crate::model::summary::{Status, Summary, Verdict};
+use crate::model::text;
+use crate::plan::ration::Purse;
+use crate::store::address::Places;
+use crate::table::plain::lease::{Lease, Leases};
+use crate::table::plain::ledger::{Batch, Ledger};
+use crate::table::plain::{Partition, expire};
+use form::Form;
+use reading::{Reading, Types};
+use sources::{Heap, Listed, Sorted};
+use tally::Tally;
+use write::Writer;
+
+/// SRC is the places' table.
+pub struct Request {
+    pub places: Places,
+    pub settings: Settings,
+    pub conversion: Conversion,
+}
+
+/// What a batch's record holds, so that its sources give the same rows when they are read again.
+#[derive(Serialize, Deserialize)]
+struct Terms {
+    scheme: Scheme,
+    saved: Saved,
+    /// Of the columns of files that have no header.
+    names: Vec<String>,
+    plan: Plan,
+}
+
+impl Terms {
+    fn of(batch: &Batch) -> Result<Self> {
+        let damaged = |cause| {
+            Error::failed(format!(
+                "the record of batch {} is damaged ({cause}); restore it from a backup",
+                batch.number
+            ))
+        };
+        Self::deserialize(&batch.terms).map_err(damaged)
+    }
+}
+
+struct Converter<'a> {
+    context: Arc<Context>,
+    conversion: &'a Conversion,
+    /// DEST.
+    top: Partition,
+    ledger: Ledger,
+    /// Whether DEST is empty, whatever the ledger says.
+    is_afresh: bool,
+    lease: Option<Lease>,
+    tally: Tally,
+}
+
+/// Adds DEST to the summary. An error means that nothing was written.
+pub async fn convert(caller: &Caller, request: &Request, summary: &mut Summary) -> Result<()> {
+    let Request { places, settings, conversion } = request;
+    let budget = Budgets::new(places.is_remote(), settings.dry_run).of(settings)?;
+    let open = async {
+        let (top, only) = places::source(caller, places).await?;
+        let destination = places.destination.as_ref().ok_or_else(|| Error::usage("name where the table goes"))?;
+        let destination = places.open(destination, &caller.meter).await?;
+        places::check_apart(&top, only.as_deref(), &destination, conversion.rejects.as_deref())?;
+        let state = match &places.state {
+            Some(state) => Some(places.open(state, &caller.meter).await?),
+            None => None,
+        };
+        let session = caller.session(top, state);
+        let top = session.table_of(&destination).partition_at(&destination);
+        let context = Arc::new(Context::within(budget, session, settings.clone(), None));
+        Ok((context, only, Ledger::load(&top).await?, top))
+    };
+    let (context, only, ledger, top) = caller.until_stopped(open).await?;
+    context.budget.notices.iter().for_each(|notice| context.session.notice(notice.clone()));
+    let source = &context.session.top;
+    let tally = Tally::new(
+        top.place.url(),
+        only.as_ref().map_or_else(|| source.url(), |name| source.store.url(&source.key(name))),
+        conversion,
+    );
+    let mut converter = Converter { context, conversion, top, ledger, is_afresh: false, lease: None, tally };
+    let outcome = converter.run(only.as_deref()).await;
+    let Converter { context, top, lease, mut tally, .. } = converter;
+    if let Some(lease) = lease {
+        lease.release().await;
+        // Whoever comes next drops what this fails to.
+        let _ = context.session.until_stopped(expire::run(&top.table, None, false)).await;
+    }
+    match outcome {
+        Err(error) if tally.is_blank() => return Err(error),
+        Err(error) => tally.stop(write::verdict_for(&error)),
+        Ok(verdict) => verdict.into_iter().for_each(|verdict| tally.stop(verdict)),
+    }
+    tally.add_to(summary);
+    summary.notices.extend(context.session.notices());
+    Ok(())
+}
+
+/// Why the work has stopped short, if that is not a partition's own affair.
+type Stop = Option<Verdict>;
+
+/// Neighbours of about `limit` bytes at most, unless one file has more.
+fn batches(files: &[Listed], limit: u64) -> Vec<&[Listed]> {
+    let mut bytes = 0;
+    let belongs = |before: &Listed, file: &Listed| {
+        bytes += before.weight();
+        let belongs = bytes + file.weight() <= limit;
+        bytes *= u64::from(belongs);
+        belongs
+    };
+    files.chunk_by(belongs).collect()
+}
+
+impl Converter<'_> {
+    fn leases(&self) -> Leases {
+        Leases::new(&self.top.table, &Ledger::lease_id(&self.top))
+    }
+
+    async fn run(&mut self, only: Option<&str>) -> Result<Stop> {
+        let context = self.context.clone();
+        let (session, is_dry_run, url) = (&context.session, context.settings.dry_run, self.top.place.url());
+        if let Some(holder) = self.leases().holder().await? {
+            return Ok(Some(write::busy(&holder.description)));
+        }
+        let settled = settle::table(session, &self.top.table, is_dry_run, false).await?;
+        let blocked = settle::announce(session, &self.top.table, &settled, is_dry_run).into_values();
+        if let Some(verdict) =
+            blocked.filter(|verdict| verdict.status != Status::Busy).max_by_key(|verdict| verdict.status)
+        {
+            return Ok(Some(verdict));
+        }
+        let partitions = session.until_stopped(places::partitions(&context, &self.top.place)).await?;
+        self.is_afresh = partitions.is_empty();
+        let earlier = self.ledger.last.as_ref().filter(|_| !self.is_afresh).map(Terms::of).transpose()?;
+        match &earlier {
+            None if self.is_afresh && self.ledger.last.is_some() && self.ledger.is_finished => {
+                session.notice(format!("{url} is empty, so every source is converted afresh"));
+            }
+            None if self.is_afresh => {}
+            None if Ledger::load(&self.top).await?.last.is_some() => {
+                return Ok(Some(write::busy("a run that started at the same time")));
+            }
+            None => {
+                return Err(Error::usage(format!(
+                    "{url} holds files, and {} has no record of converting them, so more could double rows; name an empty folder, or the --state that was used before",
+                    self.top.table.state.url()
+                )));
+            }
+            Some(Terms { scheme, .. })
+                if scheme.flags().concat().to_lowercase() != self.conversion.scheme.flags().concat().to_lowercase() =>
+            {
+                let flags = Vec::from_iter(scheme.flags().iter().map(|word| text::shell_word(word))).join(" ");
+                let flags = if flags.is_empty() { "no --partition-by and no --bucket-by" } else { &flags };
+                return Err(Error::usage(format!(
+                    "{url} was written with {flags}; give the same, or convert into a new folder"
+                )));
+            }
+            Some(_) => {}
+        }
+        let heap = session.until_stopped(sources::list(&context, only)).await?;
+        self.tally.skip(heap.skipped.clone());
+        if let Some(terms) = earlier.as_ref().filter(|_| !self.ledger.is_finished) {
+            let stop = self.resume(terms, &heap).await?;
+            if stop.is_some() || !(self.ledger.is_finished || is_dry_run) {
+                return Ok(stop);
+            }
+        }
+        let converted = if self.is_afresh { &[] } else { &self.ledger.converted[..] };
+        let Sorted { mut new, aliases, known, skipped } =
+            session.until_stopped(sources::sort_out(&context, &heap, converted)).await?;
+        self.tally.skip(skipped);
+        self.tally.know(known);
+        let mut purse = Purse::new(context.settings.max_bytes);
+        let later = new.split_off(new.iter().take_while(|file| purse.buys(file.entry.size)).count());
+        self.tally.put_off(&later, "--max-bytes");
+        let scheme = earlier.as_ref().map_or(&self.conversion.scheme, |terms| &terms.scheme).clone();
+        self.convert_new(
+            &new,
+            aliases,
+            &Conversion { scheme, ..self.conversion.clone() },
+            earlier.map(|terms| terms.plan),
+            &partitions,
+        )
+        .await
+    }
+
+    async fn form(&mut self, reading: &Reading, scheme: &Scheme) -> Result<Arc<Form>> {
+        let (context, form) = (self.context.clone(), Form::new(&self.context, &reading.plan, scheme)?);
+        let trial = Form::trial(&[&reading.kept, &reading.counted]);
+        let form = Arc::new(tokio::task::spawn_blocking(move || form.tried_on(&context, trial)).await??);
+        self.tally.describe(&reading.plan, &form, scheme);
+        Ok(form)
+    }
+
+    /// `existing` has the partitions that DEST has.
+    async fn convert_new(
+        &mut self,
+        files: &[Listed],
+        mut aliases: Vec<Original>,
+        conversion: &Conversion,
+        earlier: Option<Plan>,
+        existing: &HashSet<String>,
+    ) -> Result<Stop> {
+        let context = self.context.clone();
+        let (session, settings) = (&context.session, &context.settings);
+        if files.is_empty() {
+            let Some(plan) = earlier else { return Ok(None) };
+            self.tally.describe(&plan, &Form::new(&context, &plan, &conversion.scheme)?, &conversion.scheme);
+            if aliases.is_empty() || settings.dry_run {
+                return Ok(None);
+            }
+            return match self.begin(Vec::new(), aliases, 0, (conversion, &plan)).await? {
+                None => self.ledger.finish().await.map(|()| None),
+                stop => Ok(stop),
+            };
+        }
+        let batches = batches(files, context.limits.bytes);
+        let kept = if settings.dry_run { 0 } else { batches[0].len() };
+        let mut reading = reading::read(&context, conversion, files, kept, Types::Inferred(earlier.clone())).await?;
+        reading.notices.drain(..).for_each(|notice| session.notice(notice));
+        let has_rows = !(reading.kept.piles.is_empty() && reading.counted.piles.is_empty());
+        if !has_rows && earlier.is_none() && reading.seen.rejected == 0 {
+            session.notice("the sources hold no rows, so nothing is written".into());
+            return Ok(None);
+        }
+        if !has_rows && earlier.is_none() && reading.plan.schema.fields().is_empty() {
+            return Err(Error::failed("no source has one good row; run without --rejects to see the first fault"));
+        }
+        let form = self.form(&reading, &conversion.scheme).await?;
+        let planned = tally::planned(&form, [&reading.kept, &reading.counted], batches.len());
+        if !conversion.allows_small_partitions {
+            let shares = Vec::from_iter(
+                planned
+                    .iter()
+                    .filter(|(key, _)| !existing.contains(&key.path))
+                    .map(|(key, counts)| (&*key.path, counts.bytes_out)),
+            );
+            scheme::check(&conversion.scheme, &reading.plan.schema, &shares, settings.layout.target_size)?;
+        }
+        tally::remark(session, &reading, earlier.as_ref());
+        if settings.dry_run {
+            // A batch's pieces, their ranges if it is sorted, and its outputs.
+            let weight: u64 = reading.counted.piles.iter().map(|pile| pile.weight).sum();
+            let spill_bytes =
+                Some(2 * weight / batches.len() as u64).filter(|bytes| *bytes > context.budget.shelf_bytes);
+            self.tally.plan(planned, files, reading.seen.rejected, spill_bytes.unwrap_or(0));
+            return Ok(None);
+        }
+        let (plan, mut first) = (reading.plan.clone(), Some(reading));
+        for (index, batch) in batches.iter().enumerate() {
+            let rest = || batches[index..].concat();
+            let Reading { mut seen, kept, .. } = match first.take() {
+                Some(reading) => reading,
+                None if settings.max_duration.is_some_and(|limit| session.pace.started.elapsed() > limit) => {
+                    self.tally.put_off(&rest(), "--max-duration");
+                    break;
+                }
+                None => reading::read(&context, conversion, batch, batch.len(), Types::Settled(plan.clone())).await?,
+            };
+            let sources = (0..)
+                .zip(*batch)
+                .map(|(index, file)| file.as_converted(seen.hashes.remove(&index).unwrap_or_default()))
+                .collect();
+            if let Some(stop) = self.take_lease().await? {
+                return Ok(Some(stop));
+            }
+            // Before the record, after which no run would come across them again.
+            seen.rejects.sort_by_key(|(place, ..)| *place);
+            let rejected = seen.rejects.iter().map(|(.., count)| count).sum();
+            if let Some(path) = conversion.rejects.as_ref().filter(|_| rejected > 0) {
+                places::set_aside(path, seen.rejects.into_iter().map(|(_, lines, _)| lines).collect()).await?;
+                session.warn(format!("{} set aside in {}", text::counted(rejected, "bad row"), path.display()));
+            }
+            if let Some(stop) =
+                self.begin(sources, std::mem::take(&mut aliases), kept.rows(), (conversion, &plan)).await?
+            {
+                return Ok(Some(stop));
+            }
+            self.tally.read(batch, rejected);
+            self.write(&form, kept).await?;
+            if !self.ledger.is_finished {
+                self.tally.leave(&rest());
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    async fn take_lease(&mut self) -> Result<Stop> {
+        if self.lease.is_none() {
+            self.top.preflight().await?;
+            self.top.table.preflight().await?;
+            match self.leases().acquire().await? {
+                Ok(lease) => self.lease = Some(lease),
+                Err(holder) => return Ok(Some(write::busy(&holder.description))),
+            }
+        }
+        Ok(None)
+    }
+
+    async fn begin(
+        &mut self,
+        sources: Vec<Original>,
+        aliases: Vec<Original>,
+        rows: u64,
+        (conversion, plan): (&Conversion, &Plan),
+    ) -> Result<Stop> {
+        if let Some(stop) = self.take_lease().await? {
+            return Ok(Some(stop));
+        }
+        let beaten = Some(write::busy("a run that has converted since this one began"));
+        if self.is_afresh && !places::partitions(&self.context, &self.top.place).await?.is_empty() {
+            return Ok(beaten);
+        }
+        let names = conversion.schema.iter().map(|(name, _)| name.clone()).collect();
+        let terms =
+            Terms { scheme: conversion.scheme.clone(), saved: conversion.saved.clone(), names, plan: plan.clone() };
+        let terms = serde_json::to_value(terms).map_err(|cause| Error::failed(cause.to_string()))?;
+        match self.ledger.begin(sources, aliases, (rows, terms), std::mem::take(&mut self.is_afresh)).await {
+            Err(error) if error.is(Kind::Exists) => Ok(beaten),
+            begun => begun.map(|()| None),
+        }
+    }
+
+    /// The ledger's last batch is finished if all its partitions are.
+    async fn write(&mut self, form: &Arc<Form>, dealt: Dealt) -> Result<()> {
+        let Some(batch) = &self.ledger.last else { return Ok(()) };
+        let written =
+            Writer { context: &self.context, form, top: &self.top, ledger: &self.ledger, batch }.run(dealt.piles).await;
+        let is_whole =
+            written.iter().all(|partition| matches!(partition.verdict.status, Status::Compacted | Status::Unchanged));
+        self.tally.add(written);
+        if is_whole { self.ledger.finish().await } else { Ok(()) }
+    }
+
+    /// Reads the last batch's sources again, just as they were read, for the partitions that lack their rows.
+    async fn resume(&mut self, terms: &Terms, heap: &Heap) -> Result<Stop> {
+        let (context, url) = (self.context.clone(), self.top.place.url());
+        let Some(batch) = self.ledger.last.clone() else { return Ok(None) };
+        let files = context.session.until_stopped(sources::find_again(&context, heap, &batch.sources, &url)).await?;
+        let verb = if context.settings.dry_run { "will be" } else { "are" };
+        context.session.notice(format!(
+            "run {} left {url} short of the rows of {}, which {verb} written first",
+            batch.run,
+            text::counted(files.len(), "file")
+        ));
+        if context.settings.dry_run {
+            return Ok(None);
+        }
+        if let Some(stop) = self.take_lease().await? {
+            return Ok(Some(stop));
+        }
+        let schema = terms.names.iter().map(|name| (name.clone(), arrow_schema::DataType::Null)).collect();
+        // Its bad rows were set aside before it was recorded.
+        let rejects = Some(Default::default());
+        let conversion = Conversion {
+            scheme: terms.scheme.clone(),
+            saved: terms.saved.clone(),
+            schema,
+            rejects,
+            ..Conversion::default()
+        };
+        let reading =
+            reading::read(&context, &conversion, &files, files.len(), Types::Settled(terms.plan.clone())).await?;
+        if files.len() == batch.sources.len() && reading.kept.rows() != batch.rows {
+            return Err(Error::failed(format!(
+                "the sources of run {} had {} rows then, and have {} now; finish it with the lakepress that began it, or delete {url} to convert afresh",
+                batch.run,
+                batch.rows,
+                reading.kept.rows()
+            )));
+        }
+        let form = self.form(&reading, &terms.scheme).await?;
+        self.tally.resume(&files);
+        self.write(&form, reading.kept).await?;
+        if !self.ledger.is_finished {
+            self.tally.leave(&files);
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,280 @@
+//! All that the input has shown of each column. Evidence adds up in any order, so threads gather their own.
+
+use arrow_schema::{DataType, Field};
+
+use super::names::Names;
+use super::remarks::{Spot, keep_first};
+use super::text::cell::{Cell, Clues, Doubt, Votes, Words};
+use super::text::moment::{Clock, SECOND};
+use super::typed::conform;
+
+pub const MAX_COLUMNS: usize = 10_000;
+/// An object with more keys than this is a map in disguise, and is kept as JSON text.
+pub const MAX_KEYS: usize = 1000;
+/// With this many texts, and fewer of anything else, a column's cells need no more looking at.
+const SURELY_TEXT: u64 = 16;
+
+/// Where a column was first met, which gives the order of columns.
+pub type Rank = (usize, u64, usize);
+
+#[derive(Clone, Debug, Default)]
+pub struct Evidence {
+    pub bools: u64,
+    pub numbers: u64,
+    /// By [`Clock`].
+    pub moments: [u64; 3],
+    pub texts: u64,
+    pub first_text: Option<Spot>,
+    /// Whether some numbers are rather codes.
+    pub has_codes: bool,
+    /// Whether some text is two capitals, so that NA may be a value like it.
+    pub has_initials: bool,
+    pub has_empties: bool,
+    pub null_words: Words,
+    /// Those of them that could be null among text too.
+    pub bare_words: Words,
+    pub digits: Digits,
+    pub has_nanos: bool,
+    /// Whether some moment is beyond what nanoseconds can count.
+    pub is_far: bool,
+    pub votes: Votes,
+    pub leans: bool,
+    pub doubt: Option<(Spot, Doubt)>,
+    /// Of objects and structs.
+    pub fields: Option<Columns>,
+    /// Of the elements of lists, or the entries of maps.
+    pub item: Option<Box<Evidence>>,
+    pub is_map: bool,
+    /// Whether it can only be held as JSON text.
+    pub is_opaque: bool,
+    /// The types that files with schemas give it, each with the first such source.
+    pub stored: Vec<(Field, usize)>,
+    /// The first such source that has it, be it nested or not.
+    pub stored_in: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Digits {
+    pub whole: i32,
+    pub scale: i32,
+    pub has_fraction: bool,
+    pub has_special: bool,
+    pub is_beyond_long: bool,
+    pub is_beyond_double: bool,
+}
+
+impl Evidence {
+    pub fn typed(&self) -> u64 {
+        self.bools + self.numbers + self.moments.iter().sum::<u64>()
+    }
+
+    pub fn is_surely_text(&self) -> bool {
+        self.has_codes || (self.texts >= SURELY_TEXT && self.texts > self.typed())
+    }
+
+    pub fn has_values(&self) -> bool {
+        self.typed() + self.texts > 0
+            || self.null_words != 0
+            || self.fields.is_some()
+            || self.item.is_some()
+            || self.stored_in.is_some()
+    }
+
+    #[inline]
+    pub fn note(&mut self, cell: &Cell, text: &str, spot: &dyn Fn(&str) -> Spot) {
+        match *cell {
+            Cell::Empty => self.has_empties = true,
+            Cell::NullWord(word) => self.null_words |= word,
+            Cell::Bool(_) => self.bools += 1,
+            Cell::Number(number) => {
+                let digits = &mut self.digits;
+                self.numbers += 1;
+                self.has_codes |= number.is_code;
+                digits.has_fraction |= number.has_fraction;
+                digits.whole = digits.whole.max(number.whole_digits());
+                digits.scale = digits.scale.max(-number.exponent);
+                digits.is_beyond_long |= number.digits > i64::MAX as u128 + u128::from(number.is_negative);
+                digits.is_beyond_double = digits.is_beyond_double || !number.fits_double();
+            }
+            Cell::Special(_) => (self.numbers, self.digits.has_special) = (self.numbers + 1, true),
+            Cell::Moment(moment) => {
+                self.moments[moment.clock as usize] += 1;
+                self.has_nanos |= !moment.nanos.is_multiple_of(1000);
+                self.is_far |= moment.seconds.abs() >= i64::MAX / SECOND;
+            }
+            Cell::Text => {
+                self.texts += 1;
+                self.has_initials |= is_initials(text);
+                self.first_text.get_or_insert_with(|| spot(text));
+            }
+        }
+    }
+
+    /// Takes the doubt that the last cell has left.
+    #[inline]
+    pub fn note_doubt(&mut self, clues: &mut Clues, spot: impl FnOnce() -> Spot) {
+        if let Some(doubt) = clues.doubt.take() {
+            self.doubt.get_or_insert_with(|| (spot(), doubt));
+        }
+    }
+
+    /// Between commas a point is the rule, so that says nothing of files that have other separators.
+    pub fn note_clues(&mut self, clues: Clues, delimiter: u8) {
+        let counts = delimiter != b',';
+        self.votes.add(Votes { point: counts && clues.votes.point, comma: counts && clues.votes.comma, ..clues.votes });
+        self.leans |= clues.leans;
+    }
+
+    pub fn has_clock(&self, clock: Clock) -> bool {
+        self.moments[clock as usize] > 0
+    }
+
+    /// Takes the type that a file's schema gives.
+    pub fn note_stored(&mut self, field: &Field, source: usize) {
+        self.stored_in = Some(self.stored_in.map_or(source, |first| first.min(source)));
+        match conform::shape_of(field) {
+            conform::Shape::Struct(fields) => self.fields.get_or_insert_default().note_stored(&fields, source),
+            conform::Shape::List(item, is_map) => {
+                self.is_map |= is_map;
+                self.item.get_or_insert_default().note_stored(&item, source);
+            }
+            conform::Shape::Leaf(leaf) if *leaf.data_type() == DataType::Null => {}
+            conform::Shape::Leaf(leaf) => self.add_stored(leaf, source),
+        }
+    }
+
+    fn add_stored(&mut self, leaf: Field, source: usize) {
+        match self.stored.iter_mut().find(|(known, _)| *known == leaf) {
+            Some((_, first)) => *first = source.min(*first),
+            None => self.stored.push((leaf, source)),
+        }
+        self.stored.sort_by_key(|(_, first)| *first);
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        let (own, more) = (&mut self.digits, other.digits);
+        *own = Digits {
+            whole: own.whole.max(more.whole),
+            scale: own.scale.max(more.scale),
+            has_fraction: own.has_fraction || more.has_fraction,
+            has_special: own.has_special || more.has_special,
+            is_beyond_long: own.is_beyond_long || more.is_beyond_long,
+            is_beyond_double: own.is_beyond_double || more.is_beyond_double,
+        };
+        self.bools += other.bools;
+        self.numbers += other.numbers;
+        self.texts += other.texts;
+        self.moments.iter_mut().zip(other.moments).for_each(|(own, more)| *own += more);
+        keep_first(&mut self.first_text, other.first_text);
+        self.has_codes |= other.has_codes;
+        self.has_initials |= other.has_initials;
+        self.has_empties |= other.has_empties;
+        self.null_words |= other.null_words;
+        self.bare_words |= other.bare_words;
+        self.has_nanos |= other.has_nanos;
+        self.is_far |= other.is_far;
+        self.votes.add(other.votes);
+        self.leans |= other.leans;
+        self.doubt = self.doubt.take().into_iter().chain(other.doubt).min();
+        self.is_map |= other.is_map;
+        self.is_opaque |= other.is_opaque;
+        self.stored_in = self.stored_in.into_iter().chain(other.stored_in).min();
+        other.stored.into_iter().for_each(|(leaf, source)| self.add_stored(leaf, source));
+        other.fields.into_iter().for_each(|fields| self.fields.get_or_insert_default().merge(fields));
+        other.item.into_iter().for_each(|item| self.item.get_or_insert_default().merge(*item));
+    }
+}
+
+#[inline]
+pub fn is_initials(text: &str) -> bool {
+    matches!(text.as_bytes(), [b'A'..=b'Z', b'A'..=b'Z']) && text != "NA"
+}
+
+/// The columns of a table, or the fields of a struct, by their exact names.
+#[derive(Clone, Debug, Default)]
+pub struct Columns {
+    pub names: Names,
+    pub all: Vec<Column>,
+    /// Counts the headers and objects that were met.
+    records: u64,
+}
+
+#[derive(Clone, Debug)]
+pub struct Column {
+    pub evidence: Evidence,
+    pub rank: Rank,
+    /// Whether a record had it beside a name that differs only in case, so that the two are not one column.
+    pub has_twin: bool,
+    /// Its header was empty. It is dropped unless it has values.
+    pub is_unnamed: bool,
+    /// The first of the names that differ only in case.
+    like: usize,
+    /// The last record that had it; and the last that had any name like it, with which.
+    last: u64,
+    last_like: (u64, usize),
+}
+
+impl Columns {
+    /// Begins a header or an object.
+    pub fn begin(&mut self) {
+        self.records += 1;
+    }
+
+    fn index_of(&mut self, name: &str, rank: Rank) -> usize {
+        self.names.exactly(name).unwrap_or_else(|| {
+            let index = self.names.push(name);
+            let (evidence, like) = (Evidence::default(), self.names.first_like(name).unwrap_or(index));
+            self.all.push(Column {
+                evidence,
+                rank,
+                has_twin: false,
+                is_unnamed: false,
+                like,
+                last: 0,
+                last_like: (0, 0),
+            });
+            index
+        })
+    }
+
+    /// The column with this name, unless the record has had it already. It is likely the one at `place`.
+    pub fn enter(&mut self, name: &str, place: usize, (source, at): (usize, u64)) -> Option<usize> {
+        let is_there = self.names.all().get(place).is_some_and(|known| known == name);
+        let index = if is_there { place } else { self.index_of(name, (source, at, place)) };
+        let (record, column) = (self.records, &mut self.all[index]);
+        column.rank = column.rank.min((source, at, place));
+        let (like, last) = (column.like, std::mem::replace(&mut column.last, record));
+        let (last_like, twin) = std::mem::replace(&mut self.all[like].last_like, (record, index));
+        if last_like == record && twin != index {
+            (self.all[index].has_twin, self.all[twin].has_twin) = (true, true);
+        }
+        (last != record).then_some(index)
+    }
+
+    pub fn note_stored(&mut self, fields: &arrow_schema::Fields, source: usize) {
+        self.begin();
+        for (place, field) in fields.iter().enumerate() {
+            if let Some(index) = self.enter(field.name(), place, (source, 0)) {
+                self.all[index].evidence.note_stored(field, source);
+            }
+        }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        for (name, column) in other.names.all().iter().zip(other.all) {
+            let index = self.index_of(name, column.rank);
+            let own = &mut self.all[index];
+            own.rank = own.rank.min(column.rank);
+            own.has_twin |= column.has_twin;
+            own.is_unnamed |= column.is_unnamed;
+            own.evidence.merge(column.evidence);
+        }
+    }
+
+    /// In the order in which they were first met.
+    pub fn in_order(&self) -> Vec<(&str, &Column)> {
+        let mut columns = Vec::from_iter(self.names.all().iter().map(String::as_str).zip(&self.all));
+        columns.sort_by_key(|(name, column)| (column.rank, *name));
+        columns
+    }
+}

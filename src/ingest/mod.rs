@@ -1,0 +1,27 @@
+//! Sources in, typed rows out, dealt into piles that `rewrite` takes. Threads only: it knows no store and no table.
+//!
+//! A [`Pass`] reads sources by a [`Plan`] and gathers evidence as it goes. If all the evidence
+//! [`decide`]s on that same plan, the piles stand; if not, the pass is made again by the new one.
+
+mod bucket;
+mod deal;
+mod evidence;
+mod lane;
+mod names;
+mod pass;
+mod plan;
+mod remarks;
+mod route;
+mod source;
+mod stored_schema;
+pub mod text;
+mod typed;
+
+pub use deal::{Dealer, Dealt, Keeping, Pile};
+pub use lane::Seen;
+pub use names::Names;
+pub use pass::{Building, Pass, Supply};
+pub use plan::{Plan, decide};
+pub use route::{Key, Router};
+pub use source::unpacked_hash;
+pub use typed::piece::empty_piece;

@@ -1,0 +1,187 @@
+//! One reading of some sources, shared out among threads.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use rayon::ThreadPool;
+use rayon::prelude::*;
+use tokio_util::sync::CancellationToken;
+
+use super::deal::Dealer;
+use super::lane::{Lane, Seen};
+use super::plan::Plan;
+use super::source::{self, Format};
+use super::text::cell::Votes;
+use super::text::{File, LOOK};
+use super::typed;
+use crate::config::convert::Conversion;
+use crate::config::units::MIB;
+use crate::error::{Error, Kind, Result};
+use crate::scratch::Source;
+
+/// The sources, by their indexes.
+pub trait Supply: Sync {
+    fn size(&self, source: usize) -> u64;
+
+    /// The names and values of its `key=value` folders.
+    fn folders(&self, source: usize) -> Vec<(String, Option<String>)>;
+
+    /// One for each of the sources. With `is_glance`, only their starts will be read.
+    fn open(&self, sources: Range<usize>, is_glance: bool) -> Box<dyn Iterator<Item = Result<Arc<dyn Source>>> + '_>;
+
+    /// Told of each source that has been read.
+    fn advance(&self, source: usize);
+}
+
+pub struct Building<'a> {
+    pub plan: &'a Plan,
+    pub dealer: &'a Dealer<'a>,
+    /// Whether a value that does not fit is a bad row. Until then, it only shows the plan to be wrong.
+    pub is_final: bool,
+}
+
+pub struct Pass<'a> {
+    pub conversion: &'a Conversion,
+    pub supply: &'a dyn Supply,
+    pub urls: &'a [String],
+    pub votes: Votes,
+    /// Without it, the pass only gathers evidence.
+    pub building: Option<Building<'a>>,
+    pub pool: &'a ThreadPool,
+    pub memory: u64,
+    pub stop: &'a CancellationToken,
+    /// Set once the plan has turned out wrong. The pass goes on for the evidence.
+    pub is_spoilt: AtomicBool,
+}
+
+impl<'a> Pass<'a> {
+    pub(super) fn building(&self) -> Option<&Building<'a>> {
+        self.building.as_ref().filter(|_| !self.is_spoilt.load(Relaxed))
+    }
+
+    pub(super) fn is_final(&self) -> bool {
+        self.building.as_ref().is_some_and(|building| building.is_final)
+    }
+
+    pub(super) fn spoil(&self) {
+        self.is_spoilt.store(true, Relaxed);
+    }
+
+    pub(super) fn check_stop(&self) -> Result<()> {
+        if self.stop.is_cancelled() { Err(Error::interrupted()) } else { Ok(()) }
+    }
+
+    /// The rows that a thread holds before it deals them. It needs several times as much while it does.
+    pub fn piece_size(&self) -> usize {
+        (self.memory / 8 / self.pool.current_num_threads() as u64).clamp(MIB, 32 * MIB) as usize
+    }
+
+    pub(super) fn longest_row(&self) -> usize {
+        (self.memory / 16).clamp(4 * MIB, 256 * MIB) as usize
+    }
+
+    /// What the starts of a few of the sources show. A fault is left for the pass proper to report.
+    pub fn glance(&self, sources: Range<usize>) -> Seen {
+        const SAMPLED: usize = 6;
+        let mut lane = Lane::new(self);
+        for index in sources.clone().step_by(sources.len().div_ceil(SAMPLED).max(1)) {
+            for source in self.supply.open(index..index + 1, true).flatten() {
+                let _ = self.read(std::slice::from_mut(&mut lane), index, source, true);
+            }
+        }
+        lane.seen
+    }
+
+    /// Neighbouring sources go to one thread, so that their rows stay together and in order.
+    pub fn run(&self, sources: Range<usize>) -> Result<Seen> {
+        let (threads, mut stints, mut bytes) = (self.pool.current_num_threads(), Vec::<Range<usize>>::new(), u64::MAX);
+        let total: u64 = sources.clone().map(|source| self.supply.size(source) + 4096).sum();
+        let stint_bytes = (self.piece_size() as u64 * 7 / 8).min(total / threads as u64).max(MIB / 4);
+        for source in sources {
+            let size = self.supply.size(source) + 4096;
+            match stints.last_mut().filter(|_| bytes.saturating_add(size) <= stint_bytes) {
+                Some(stint) => (stint.end, bytes) = (source + 1, bytes + size),
+                None => {
+                    stints.push(source..source + 1);
+                    bytes = size;
+                }
+            }
+        }
+        // Where a few sources are most of the work, the threads share each of them.
+        let largest = stints.iter().map(|stint| self.supply.size(stint.start)).max().unwrap_or(0);
+        let workers =
+            if largest > 4 * LOOK as u64 { threads.min((total / largest / 2).max(1) as usize) } else { threads };
+        let (next, has_failed) = (AtomicUsize::new(0), AtomicUsize::new(usize::MAX));
+        let work = || {
+            let mut lanes = Vec::from_iter((0..threads / workers).map(|_| Lane::new(self)));
+            while let Some(stint) = stints.get(next.fetch_add(1, Relaxed)) {
+                // Those before a fault go on, so that the first fault is the one reported.
+                for (index, source) in stint.clone().zip(self.supply.open(stint.clone(), false)) {
+                    if index > has_failed.load(Relaxed) {
+                        return Err((usize::MAX, Error::interrupted()));
+                    }
+                    let read = source.and_then(|source| self.read(&mut lanes, index, source, false));
+                    read.and_then(|()| if index + 1 == stint.end { lanes[0].flush() } else { Ok(()) }).map_err(
+                        |error| {
+                            has_failed.fetch_min(index, Relaxed);
+                            (index, self.blame(index, error))
+                        },
+                    )?;
+                    self.supply.advance(index);
+                }
+            }
+            Ok(Vec::from_iter(lanes.into_iter().map(|lane| lane.seen)))
+        };
+        let results = std::thread::scope(|scope| {
+            let workers = Vec::from_iter((0..workers).map(|_| scope.spawn(work)));
+            let crashed = |_| Err((0, Error::failed("internal error while reading the sources, please report it")));
+            Vec::from_iter(workers.into_iter().map(|worker| worker.join().unwrap_or_else(crashed)))
+        });
+        if let Some((_, error)) =
+            results.iter().filter_map(|result| result.as_ref().err()).min_by_key(|(index, _)| *index)
+        {
+            return Err(error.clone());
+        }
+        let mut seen = Seen::default();
+        results.into_iter().flatten().flatten().for_each(|part| seen.merge(part));
+        Ok(seen)
+    }
+
+    fn blame(&self, source: usize, error: Error) -> Error {
+        match error.kind {
+            Kind::Corrupt | Kind::Unsupported | Kind::Usage if error.message.starts_with("line ") => {
+                Error::new(error.kind, format!("{}, {error}", self.urls[source]))
+            }
+            Kind::Corrupt | Kind::Unsupported => error.within(&self.urls[source]),
+            _ => error,
+        }
+    }
+
+    fn read(&self, lanes: &mut [Lane<'_>], index: usize, source: Arc<dyn Source>, is_glance: bool) -> Result<()> {
+        self.check_stop()?;
+        if self.building().is_some_and(|building| building.dealer.shelf().is_some()) {
+            lanes[0].seen.hashes.insert(index, source.content_hash()?);
+        }
+        let format = source::format_of(&*source)?;
+        if format != Format::Text {
+            return typed::read(format, index, &source, &mut lanes[0]);
+        }
+        let (file, mut chunks) =
+            File::open(self, index, source, if is_glance { LOOK } else { (self.piece_size() / 2).max(LOOK) })?;
+        file.introduce(&chunks, &mut lanes[0]);
+        loop {
+            let some = (0..lanes.len()).map_while(|_| chunks.next(&file).transpose()).collect::<Result<Vec<_>>>()?;
+            match &some[..] {
+                [] => return Ok(()),
+                [chunk] if is_glance => return file.read(chunk, &mut lanes[0]),
+                [chunk] => file.read(chunk, &mut lanes[0])?,
+                _ => {
+                    let read = |(chunk, lane): (_, &mut Lane<'_>)| file.read(chunk, lane).and_then(|()| lane.flush());
+                    let results: Vec<_> = self.pool.install(|| some.par_iter().zip(&mut *lanes).map(read).collect());
+                    results.into_iter().collect::<Result<()>>()?;
+                }
+            }
+        }
+    }
+}

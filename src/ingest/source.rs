@@ -1,0 +1,104 @@
+//! Tells a source's format by its content, and reads it from front to back.
+
+use std::io::{self, BufRead, BufReader, Read};
+use std::sync::Arc;
+
+use crate::error::{Error, Result};
+use crate::scratch::{self, Source};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    Parquet,
+    Orc,
+    Avro,
+    /// CSV or JSON, be it compressed or not.
+    Text,
+}
+
+const AVRO: &[u8] = b"Obj\x01";
+
+/// What a file may start with, and what is then to be done. None is ever taken for CSV.
+const OTHERS: [(&[u8], &str); 11] = [
+    (b"PK\x03\x04", "a zip archive or a spreadsheet; unpack it, or save it as CSV"),
+    (b"\xd0\xcf\x11\xe0", "a spreadsheet; save it as CSV"),
+    (b"BZh91AY", "compressed with bzip2; use gzip or zstd"),
+    (b"\xfd7zXZ", "compressed with xz; use gzip or zstd"),
+    (b"\x04\x22\x4d\x18", "compressed with LZ4; use gzip or zstd"),
+    (b"ARROW1", "an Arrow file; save it as Parquet"),
+    (b"PAR1\x15", "Parquet that is compressed as a whole, or cut off; unpack or replace it"),
+    (b"PARE", "encrypted Parquet"),
+    (AVRO, "Avro that is compressed as a whole; unpack it"),
+    (b"<?xml", "XML; save it as CSV or JSON"),
+    (b"<!DOCTYPE", "a web page, as a failed download leaves; replace it"),
+];
+
+pub fn format_of(source: &dyn Source) -> Result<Format> {
+    let length = source.size().min(4);
+    let (start, end) =
+        (source.read_range(0, length as usize)?, || source.read_range(source.size() - length, length as usize));
+    Ok(match &start[..] {
+        b"PAR1" if end()? == b"PAR1" => Format::Parquet,
+        [b'O', b'R', b'C', _] if matches!(end()?[..], [b'O', b'R', b'C', length] if length != b'\n' && length != b'\r') => {
+            Format::Orc
+        }
+        AVRO => Format::Avro,
+        _ => Format::Text,
+    })
+}
+
+/// A source from some offset on.
+pub struct Stream {
+    pub source: Arc<dyn Source>,
+    pub offset: u64,
+}
+
+impl Read for Stream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = buffer.len().min(self.source.size().saturating_sub(self.offset) as usize);
+        self.source.read_at(self.offset, &mut buffer[..length]).map_err(io::Error::other)?;
+        self.offset += length as u64;
+        Ok(length)
+    }
+}
+
+pub fn buffered(source: &Arc<dyn Source>) -> BufReader<Stream> {
+    let capacity = if source.is_remote() { 8 << 20 } else { 64 << 10 };
+    BufReader::with_capacity(source.size().min(capacity) as usize, Stream { source: source.clone(), offset: 0 })
+}
+
+/// The store's own error, or else a fault of the bytes.
+pub fn read_error(cause: io::Error) -> Error {
+    cause.downcast().unwrap_or_else(|cause| {
+        Error::corrupt(format!("it is cut off or damaged ({cause}); replace it, or --exclude it"))
+    })
+}
+
+/// The bytes of a text file, decompressed.
+pub fn unpacked(source: &Arc<dyn Source>) -> Result<Box<dyn Read + Send>> {
+    let mut stored = buffered(source);
+    let mut reader: Box<dyn BufRead + Send> = match stored.fill_buf().map_err(read_error)? {
+        [0x1f, 0x8b, ..] => Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(stored))),
+        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
+            Box::new(BufReader::new(zstd::Decoder::with_buffer(stored).map_err(read_error)?))
+        }
+        _ => Box::new(stored),
+    };
+    let start = reader.fill_buf().map_err(read_error)?;
+    match OTHERS.iter().find(|(magic, _)| start.starts_with(magic) && (*magic != b"PARE" || start.contains(&0))) {
+        Some((_, what)) => Err(Error::corrupt(format!("it is {what}, or --exclude it"))),
+        None => Ok(reader),
+    }
+}
+
+/// As [`Source::content_hash`] would be of the text file, decompressed.
+pub fn unpacked_hash(source: &Arc<dyn Source>) -> Result<String> {
+    let (mut reader, mut buffer) = (unpacked(source)?, vec![0; 1 << 16]);
+    scratch::hash_of(|take| {
+        loop {
+            match reader.read(&mut buffer).map_err(read_error)? {
+                0 => return Ok(()),
+                length => take(&buffer[..length])?,
+            }
+        }
+    })
+}

@@ -1,0 +1,223 @@
+//! What one piece of text stands for. Where its spelling leaves a doubt, the rest of its file is asked, and then the table.
+
+use serde::{Deserialize, Serialize};
+
+use super::moment::{self, Clue, Moment};
+use super::number::{self, Number};
+use crate::config::convert::{DateOrder, Mark, Saved};
+use crate::config::saved_text;
+
+/// Words that stand for a missing value. Ledgers hold them by their places here, so new ones go at the end.
+pub const NULL_WORDS: [&str; 16] = [
+    "\\N", "NA", "N/A", "n/a", "NULL", "null", "Null", "None", "<NA>", "NaT", "#N/A", "#DIV/0!", "#VALUE!", "#REF!",
+    "#NUM!", "-",
+];
+/// A set of [`NULL_WORDS`], with one more for any word of `--null`.
+pub type Words = u32;
+pub const GIVEN_WORD: Words = 1 << 31;
+/// These are null among text too.
+pub const SURE_WORDS: Words = GIVEN_WORD | 1;
+/// It is also Namibia and North America.
+pub const WORD_NA: Words = 1 << 1;
+/// It is as likely a value as a gap.
+pub const WORD_DASH: Words = 1 << 15;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Cell {
+    Empty,
+    NullWord(Words),
+    Bool(bool),
+    Number(Number),
+    /// Not a number, or infinite.
+    Special(f64),
+    Moment(Moment),
+    Text,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Origin {
+    Bare,
+    /// In quotes that its neighbours lack, or a folder's value: among text, it is never null.
+    Quoted,
+    /// As `Quoted`, and never a number by its looks alone.
+    JsonString,
+}
+
+/// What the cells that can be read in only one way have shown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Votes {
+    pub point: bool,
+    pub comma: bool,
+    pub day_first: bool,
+    pub month_first: bool,
+}
+
+impl Votes {
+    pub fn add(&mut self, other: Self) {
+        self.point |= other.point;
+        self.comma |= other.comma;
+        self.day_first |= other.day_first;
+        self.month_first |= other.month_first;
+    }
+
+    pub fn has_marks(self) -> bool {
+        self.point || self.comma
+    }
+
+    pub fn has_orders(self) -> bool {
+        self.day_first || self.month_first
+    }
+
+    pub fn mark(self) -> Option<Mark> {
+        (self.point != self.comma).then_some(if self.point { Mark::Point } else { Mark::Comma })
+    }
+
+    pub fn order(self) -> Option<DateOrder> {
+        (self.day_first != self.month_first).then_some(if self.day_first { DateOrder::Dmy } else { DateOrder::Mdy })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Doubt {
+    /// `03/04/2025`
+    Order,
+    /// `1.234`
+    Mark,
+    /// `"1,5"` between commas may as well be a list.
+    List,
+}
+
+/// What reading some cells of one column has shown, besides their values.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Clues {
+    pub votes: Votes,
+    /// Whether a cell was read by the table's votes, or would have been if there were any.
+    pub leans: bool,
+    /// Of the last cell, if nothing settled it. It was read in some way all the same.
+    pub doubt: Option<Doubt>,
+}
+
+/// How the cells of one column of one file are read.
+#[derive(Clone, Copy)]
+pub struct Reader<'a> {
+    pub saved: &'a Saved,
+    /// A comma, for JSON and for folders.
+    pub delimiter: u8,
+    pub of_table: Votes,
+    /// The votes of the column and of the file. Asking may cost a pass over the file.
+    pub of_file: &'a dyn Fn() -> [Votes; 2],
+}
+
+impl Reader<'_> {
+    #[inline]
+    pub fn read(&self, text: &str, origin: Origin, clues: &mut Clues) -> Cell {
+        if let Some(number) = number::plain(text.as_bytes())
+            && origin != Origin::JsonString
+            && self.saved.nulls.is_none()
+            && (!number.has_fraction || (self.delimiter == b',' && self.saved.decimal != Some(Mark::Comma)))
+        {
+            return Cell::Number(number);
+        }
+        self.read_any(text, origin, clues)
+    }
+
+    /// The word for null that a text is, if any.
+    #[inline]
+    pub fn word(&self, text: &str) -> Words {
+        match &self.saved.nulls {
+            Some(given) => GIVEN_WORD * Words::from(given.iter().any(|word| word == text)),
+            None if text.len() > 7 || !matches!(text.as_bytes(), [b'N' | b'n' | b'\\' | b'<' | b'#' | b'-', ..]) => 0,
+            None => NULL_WORDS.iter().position(|word| *word == text).map_or(0, |index| 1 << index),
+        }
+    }
+
+    fn read_any(&self, text: &str, origin: Origin, clues: &mut Clues) -> Cell {
+        let is_tight = |byte: Option<&u8>| byte.is_some_and(u8::is_ascii_graphic);
+        let is_tight = is_tight(text.as_bytes().first()) && is_tight(text.as_bytes().last());
+        let text = if is_tight { text } else { saved_text::trim(text) };
+        match self.word(text) {
+            _ if text.is_empty() => return Cell::Empty,
+            0 => {}
+            word => return Cell::NullWord(word),
+        }
+        if let Some(moment) = self.moment(text, clues) {
+            return Cell::Moment(moment);
+        }
+        match ["false", "true"].iter().position(|word| word.eq_ignore_ascii_case(text)) {
+            _ if origin == Origin::JsonString => Cell::Text,
+            Some(value) => Cell::Bool(value == 1),
+            None => (self.number(text, clues).map(Cell::Number))
+                .or_else(|| number::special(text).map(Cell::Special))
+                .unwrap_or(Cell::Text),
+        }
+    }
+
+    fn moment(&self, text: &str, clues: &mut Clues) -> Option<Moment> {
+        let (moment, clue) = moment::parse(text, self.saved.date_order)?;
+        match clue {
+            Clue::None => {}
+            Clue::Shows(order) => {
+                clues.votes.day_first |= order == DateOrder::Dmy;
+                clues.votes.month_first |= order == DateOrder::Mdy;
+            }
+            Clue::Needs => {
+                let own = (self.of_file)().into_iter().find(|votes| votes.has_orders());
+                clues.leans |= own.is_none();
+                match own.unwrap_or(self.of_table).order() {
+                    Some(order) => return moment::parse(text, Some(order)).map(|(moment, _)| moment),
+                    None => clues.doubt = Some(Doubt::Order),
+                }
+            }
+        }
+        Some(moment)
+    }
+
+    fn number(&self, text: &str, clues: &mut Clues) -> Option<Number> {
+        let with = |mark| number::parse(text, if mark == Mark::Point { '.' } else { ',' });
+        if let Some(mark) = self.saved.decimal {
+            return with(mark);
+        }
+        let (is_between_commas, has_comma) = (self.delimiter == b',', text.contains(','));
+        let own = || (self.of_file)().into_iter().find(|votes| votes.has_marks());
+        let has_decimal_commas = || own().is_some_and(|votes| votes.mark() == Some(Mark::Comma));
+        match (with(Mark::Point), with(Mark::Comma)) {
+            (None, None) => None,
+            // 123 456 789 may be a telephone's.
+            (Some(point), Some(comma)) if point == comma => {
+                Some(point).filter(|_| !text.contains(' ') || has_decimal_commas())
+            }
+            (Some(point), None) => {
+                clues.votes.point = true;
+                Some(point)
+            }
+            // 192.168.100.200 is an address.
+            (None, Some(comma)) if !has_comma => Some(comma).filter(|_| has_decimal_commas()),
+            (None, Some(comma)) => {
+                clues.votes.comma = true;
+                let [column, file] = (self.of_file)();
+                if column.point || (is_between_commas && file.point) {
+                    return None;
+                }
+                clues.doubt = is_between_commas.then_some(Doubt::List);
+                Some(comma)
+            }
+            (point, _) if is_between_commas => point,
+            (point, comma) => {
+                let own = own();
+                clues.leans |= own.is_none();
+                match own.unwrap_or(self.of_table).mark() {
+                    Some(Mark::Comma) => return comma,
+                    None if has_comma || self.delimiter == b';' => clues.doubt = Some(Doubt::Mark),
+                    _ => {}
+                }
+                point
+            }
+        }
+    }
+
+    /// With no file and no table to ask.
+    pub fn alone(saved: &Saved, delimiter: u8) -> Reader<'_> {
+        Reader { saved, delimiter, of_table: Votes::default(), of_file: &|| [Votes::default(); 2] }
+    }
+}

@@ -1,0 +1,172 @@
+//! Reads a chunk of CSV into a lane: a block of records is split, and then read a column at a time.
+
+use super::cell::{Cell, Clues, Origin, Reader};
+use super::csv::{Record, Splitter};
+use super::dialect::Dialect;
+use super::{Chunk, File, Lines};
+use crate::config::saved_text::trim;
+use crate::error::Result;
+use crate::ingest::lane::{Lane, take_cell};
+use crate::ingest::remarks::{Remark, Spot};
+use crate::model::text::counted;
+
+/// So many stay in the cache.
+const CELLS_IN_BLOCK: usize = 8192;
+const TOTALS: [&str; 8] = ["total", "totals", "grand total", "sum", "summe", "gesamt", "totaal", "totale"];
+
+struct Rows<'a> {
+    file: &'a File<'a>,
+    dialect: &'a Dialect,
+    chunk: &'a Chunk,
+    lines: Lines<'a>,
+    splitter: Splitter,
+    /// Of each row of the block: where it starts and ends, and its first field.
+    rows: Vec<(usize, usize, usize)>,
+}
+
+enum Fate {
+    Row,
+    Skipped(Option<Remark>),
+    Bad(String),
+}
+
+impl Rows<'_> {
+    fn spot(&self, offset: usize, text: &str) -> Spot {
+        Spot::new(self.file.index, self.lines.at(offset), text)
+    }
+
+    /// Of the record at `at`, whose fields are those from `first` on.
+    fn fate(&self, at: usize, record: Record, first: usize) -> Fate {
+        let (dialect, text) = (self.dialect, &self.chunk.text[..]);
+        let (line, mut fields) = (&text[at..record.end], self.splitter.fields(text, first));
+        let (count, width) = (self.splitter.spans.len() - first, dialect.columns.len());
+        let is_blank =
+            |field: &str| !field.as_bytes().first().is_some_and(u8::is_ascii_graphic) && trim(field).is_empty();
+        if !record.is_sound {
+            return Fate::Bad(
+                "a quote is not closed, or text follows it (--quotes says how quotes are escaped)".into(),
+            );
+        }
+        if fields.clone().all(is_blank) && (width > 1 || is_blank(line)) {
+            // Blank lines that end a file are no rows to anyone.
+            let is_end = self.chunk.is_last && text[at..].trim_start().is_empty();
+            return Fate::Skipped((!is_end).then_some(Remark::EmptyRow));
+        }
+        if width > 1 && matches!(line, "```" | "\x1a") {
+            return Fate::Skipped(None);
+        }
+        let is_header = |(field, name): (&str, &String)| field.trim_start_matches('\u{feff}') == name;
+        if width > 1 && count == dialect.header.len() && fields.clone().zip(&dialect.header).all(is_header) {
+            return Fate::Skipped(Some(Remark::RepeatedHeader));
+        }
+        if count < dialect.least_fields || (count > width && !fields.by_ref().skip(width).all(is_blank)) {
+            let hint = if self.rows.is_empty() && self.chunk.first_line == 1 {
+                " (--delimiter and --skip-rows say where fields and the header are)"
+            } else {
+                ""
+            };
+            let others = if dialect.header.is_empty() { "others have" } else { "the header has" };
+            return Fate::Bad(format!(
+                "it has {}, and {others} {}{hint}",
+                counted(count, "field"),
+                dialect.least_fields
+            ));
+        }
+        self.chunk.damage_in(line).map_or(Fate::Row, Fate::Bad)
+    }
+
+    /// The column in which a file's last row says that it is a total.
+    fn total_in(&self, record: Record, first: usize) -> Option<usize> {
+        let text = &self.chunk.text[..];
+        if !(self.chunk.is_last
+            && text.len() - record.next < 1024
+            && text[record.next..].chars().all(|c| c.is_whitespace() || c == self.dialect.syntax.delimiter as char))
+        {
+            return None;
+        }
+        let (column, label) =
+            self.splitter.fields(text, first).enumerate().find(|(_, field)| !trim(field).is_empty())?;
+        TOTALS.contains(&trim(label).trim_end_matches(':').to_lowercase().as_str()).then_some(column)
+    }
+
+    /// Splits up to `most` rows from `at` on, and returns where the next start.
+    fn split(&mut self, mut at: usize, most: usize, lane: &mut Lane<'_>) -> Result<usize> {
+        let text = &self.chunk.text[..];
+        self.rows.clear();
+        self.splitter.clear();
+        // A total is judged by the row above it, so a file's last lines stay in one block.
+        while at < text.len() && (self.rows.len() < most || (self.chunk.is_last && text.len() - at < 1024)) {
+            let first = self.splitter.spans.len();
+            let Some(record) = self.splitter.record(text, at, true) else { break };
+            let (line, mut fate) = (&text[at..record.end], self.fate(at, record, first));
+            if let Some((column, (.., above))) =
+                matches!(fate, Fate::Row).then(|| self.total_in(record, first)).flatten().zip(self.rows.last())
+            {
+                let reader = Reader::alone(&self.file.pass.conversion.saved, self.dialect.syntax.delimiter);
+                let above = self.splitter.fields(text, *above).nth(column).unwrap_or_default();
+                match reader.read(above, Origin::Bare, &mut Clues::default()) {
+                    Cell::Number(number) if !number.is_code => fate = Fate::Bad("it is a total, and not a row".into()),
+                    Cell::Moment(_) => fate = Fate::Bad("it is a total, and not a row".into()),
+                    _ => lane.seen.remarks.add(Remark::Total, || self.spot(at, line)),
+                }
+            }
+            match fate {
+                Fate::Row => self.rows.push((at, record.end, first)),
+                Fate::Skipped(remark) => {
+                    remark.into_iter().for_each(|remark| lane.seen.remarks.add(remark, || self.spot(at, line)))
+                }
+                Fate::Bad(ref reason) => lane.reject(self.lines.at(at), reason, line)?,
+            }
+            match fate {
+                Fate::Row => self.splitter.pad(first + self.dialect.columns.len()),
+                _ => self.splitter.spans.truncate(first),
+            }
+            at = record.next;
+        }
+        Ok(at)
+    }
+}
+
+pub fn read(file: &File<'_>, dialect: &Dialect, chunk: &Chunk, lane: &mut Lane<'_>) -> Result<()> {
+    let (text, delimiter) = (&chunk.text[..], dialect.syntax.delimiter);
+    let names = || dialect.columns.iter().map(|heading| heading.name.as_str());
+    let targets = lane.enter_header(names())?;
+    for (heading, (column, _)) in dialect.columns.iter().zip(&targets) {
+        lane.seen.columns.all[*column].is_unnamed |= heading.is_unnamed;
+    }
+    let folders = lane.folders_besides(names());
+    let mut block =
+        Rows { file, dialect, chunk, lines: chunk.lines(), splitter: Splitter::new(dialect.syntax), rows: Vec::new() };
+    let (mut at, most) = (chunk.start, CELLS_IN_BLOCK.div_ceil(targets.len().max(lane.builders.len()).max(1)).max(16));
+    while at < text.len() {
+        at = block.split(at, most, lane)?;
+        let mut misfits = Vec::new();
+        for (place, &(column, builder)) in targets.iter().enumerate() {
+            let of_file = || file.votes(place);
+            let reader =
+                Reader { saved: &file.pass.conversion.saved, delimiter, of_table: file.pass.votes, of_file: &of_file };
+            let (evidence, mut clues) = (&mut lane.seen.columns.all[column].evidence, Clues::default());
+            let is_building = !lane.builders.is_empty();
+            let mut builder = builder.and_then(|index| lane.builders.get_mut(index));
+            for (row, &(start, _, first)) in block.rows.iter().enumerate() {
+                let span = block.splitter.spans[first + place];
+                let (field, spot) = (block.splitter.field(text, span), |text: &str| block.spot(start, text));
+                let fits =
+                    take_cell(&reader, (field, span.origin), (evidence, &mut clues), builder.as_deref_mut(), &spot);
+                if !fits || (is_building && builder.is_none() && !trim(field).is_empty()) {
+                    misfits.push((row, place));
+                }
+            }
+            evidence.note_clues(clues, delimiter);
+        }
+        misfits.sort_unstable();
+        misfits.dedup_by_key(|(row, _)| *row);
+        for (row, place) in misfits {
+            let (start, end, first) = block.rows[row];
+            let reason = lane.misfit(targets[place].1, block.splitter.field(text, block.splitter.spans[first + place]));
+            lane.drop_row(row, block.lines.at(start), &reason, &text[start..end])?;
+        }
+        lane.end_rows(block.rows.len(), &folders)?;
+    }
+    Ok(())
+}

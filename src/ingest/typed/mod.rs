@@ -1,0 +1,145 @@
+//! Parquet, ORC and Avro, which bring their own types, through Arrow's readers for them.
+
+mod avro;
+pub mod conform;
+#[cfg(feature = "orc")]
+mod orc;
+mod parquet;
+pub mod piece;
+
+use std::sync::Arc;
+
+use arrow_array::cast::AsArray;
+use arrow_array::{Array, ArrayRef, RecordBatch};
+use arrow_cast::display::ArrayFormatter;
+use arrow_schema::{DataType, Fields};
+
+use super::lane::{Folder, Lane};
+use super::remarks::{Remark, Spot};
+use super::source::Format;
+use super::text::cell::{Clues, Origin, Reader};
+use crate::error::{Error, Result};
+use crate::rewrite::format::foreign::guarded;
+use crate::scratch::Source;
+
+type Batches = Box<dyn Iterator<Item = Result<RecordBatch, String>>>;
+
+struct Opened {
+    /// As the file's types are meant. The batches may lack their annotations.
+    fields: Fields,
+    /// Footer keys that mean something to some reader, and that the outputs will not have.
+    dropped_keys: Vec<String>,
+    /// Whether Spark moves its early dates as it reads them, which it would not in our files.
+    is_julian: bool,
+    batches: Box<dyn FnOnce() -> Result<Batches, String>>,
+}
+
+/// Keeps the store's first error, which the readers would pass on only as text.
+struct Watched(Arc<dyn Source>, std::sync::OnceLock<Error>);
+
+impl Source for Watched {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()> {
+        self.0.read_at(offset, buffer).inspect_err(|error| _ = self.1.set(error.clone()))
+    }
+
+    fn is_remote(&self) -> bool {
+        self.0.is_remote()
+    }
+}
+
+pub fn read(format: Format, index: usize, source: &Arc<dyn Source>, lane: &mut Lane<'_>) -> Result<()> {
+    let watched = Arc::new(Watched(source.clone(), Default::default()));
+    let damaged = |cause: String| match watched.1.get().filter(|error| !error.is(crate::error::Kind::Corrupt)) {
+        Some(error) => error.clone(),
+        None => Error::corrupt(format!("it cannot be read as {format:?} ({cause}); replace it, or --exclude it")),
+    };
+    let (source, size): (Arc<dyn Source>, _) = (watched.clone(), lane.pass.piece_size());
+    let open = || match format {
+        Format::Avro => avro::open(&source),
+        #[cfg(feature = "orc")]
+        Format::Orc => orc::open(&source),
+        #[cfg(not(feature = "orc"))]
+        Format::Orc => Err("this lakepress was built without ORC".to_owned()),
+        _ => parquet::open(&source, size),
+    };
+    let Opened { fields, dropped_keys, is_julian, batches } = guarded(open).map_err(damaged)?;
+    let names = || fields.iter().map(|field| field.name().as_str());
+    lane.seal(Vec::new())?;
+    lane.begin(index, 0);
+    lane.seen.note_header(index, names());
+    dropped_keys.iter().for_each(|key| lane.seen.remarks.add(Remark::DroppedKey, || Spot::new(index, 0, key)));
+    let (targets, folders) = (lane.enter_header(names())?, lane.folders_besides(names()));
+    for (field, (column, _)) in fields.iter().zip(&targets) {
+        conform::check(field).map_err(|cause| {
+            Error::unsupported(format!("its column \"{}\" {cause}; --exclude the file", field.name()))
+        })?;
+        lane.seen.columns.all[*column].evidence.note_stored(field, index);
+    }
+    if lane.builders.is_empty() {
+        return lane.end_batch(1, Vec::new(), &folders);
+    }
+    let (mut batches, mut rows) = (guarded(batches).map_err(damaged)?, 0);
+    while let Some(batch) =
+        guarded(|| batches.next().transpose()).map_err(damaged)?.filter(|_| !lane.builders.is_empty())
+    {
+        lane.pass.check_stop()?;
+        if is_julian && batch.columns().iter().any(conform::has_early_time) {
+            return Err(Error::unsupported(
+                "it has dates before 1582 or times before 1900 in Spark's old calendar, which the new files would move; rewrite it with Spark first",
+            ));
+        }
+        lane.begin(index, rows);
+        take(&batch, rows, &targets, &folders, lane)?;
+        rows += batch.num_rows() as u64;
+    }
+    Ok(())
+}
+
+/// The batch follows `before` rows of its file.
+fn take(
+    batch: &RecordBatch,
+    before: u64,
+    targets: &[(usize, Option<usize>)],
+    folders: &[Folder],
+    lane: &mut Lane<'_>,
+) -> Result<()> {
+    let (mut arrays, mut misfits) = (Vec::<(usize, ArrayRef)>::new(), Vec::new());
+    for ((array, field), (_, target)) in batch.columns().iter().zip(batch.schema_ref().fields()).zip(targets) {
+        let Some((target, builder)) = target.and_then(|target| Some((target, lane.builders.get_mut(target)?))) else {
+            return lane.fail(format!("the table has no column \"{}\"", field.name()));
+        };
+        let is_parsed = conform::is_text(array.data_type()) && !builder.is_text();
+        let texts = is_parsed.then(|| conform::conformed(array, &DataType::Utf8).ok()).flatten();
+        let Some(texts) = texts else {
+            match conform::conformed(array, &builder.kind) {
+                Ok(array) => arrays.push((target, array)),
+                Err(cause) => return lane.fail(format!("in its column \"{}\", {cause}", field.name())),
+            }
+            continue;
+        };
+        // Text that is given another type is read as that of CSV is, but with nothing to settle a doubt.
+        let reader = Reader::alone(&lane.pass.conversion.saved, b',');
+        for (row, text) in texts.as_string::<i32>().iter().map(Option::unwrap_or_default).enumerate() {
+            let mut clues = Clues::default();
+            if !builder.push(&reader.read(text, Origin::Quoted, &mut clues), text) || clues.doubt.is_some() {
+                misfits.push((row, target, text.to_owned(), clues.doubt.is_some()));
+            }
+        }
+    }
+    misfits.sort();
+    misfits.dedup_by_key(|misfit| misfit.0);
+    for (row, target, text, is_doubt) in misfits {
+        let spell = |array: &ArrayRef| {
+            ArrayFormatter::try_new(array, &Default::default()).map(|values| values.value(row).to_string())
+        };
+        let values = Vec::from_iter(batch.columns().iter().map(|array| spell(array).unwrap_or_default()));
+        let reason =
+            lane.misfit(Some(target), &text) + if is_doubt { " without --date-order or --decimal" } else { "" };
+        lane.drop_row(row, before + row as u64 + 1, &reason, &serde_json::json!(values).to_string())?;
+    }
+    lane.end_batch(batch.num_rows(), arrays, folders)
+}

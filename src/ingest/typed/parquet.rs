@@ -1,0 +1,197 @@
+//! Parquet through Arrow, which would lose some of its types unless it is told of them.
+
+use std::io::BufReader;
+use std::sync::Arc;
+
+use arrow_schema::{DataType, Field, FieldRef, Schema, TimeUnit};
+use bytes::Bytes;
+use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
+use parquet::basic::{ConvertedType, LogicalType, Type as Physical};
+use parquet::column::reader::get_typed_column_reader;
+use parquet::data_type::Int96Type;
+use parquet::errors::ParquetError;
+use parquet::file::reader::{ChunkReader, FileReader, Length, SerializedFileReader};
+use parquet::schema::types::Type;
+
+use super::{Batches, Opened, conform};
+use crate::config::types::UTC;
+use crate::ingest::source::Stream;
+use crate::rewrite::{Inspector, keys};
+use crate::scratch::Source;
+
+#[derive(Clone)]
+struct File(Arc<dyn Source>);
+
+impl Length for File {
+    fn len(&self) -> u64 {
+        self.0.size()
+    }
+}
+
+impl ChunkReader for File {
+    type T = BufReader<Stream>;
+
+    fn get_read(&self, offset: u64) -> Result<Self::T, ParquetError> {
+        Ok(BufReader::with_capacity(1024, Stream { source: self.0.clone(), offset }))
+    }
+
+    fn get_bytes(&self, offset: u64, length: usize) -> Result<Bytes, ParquetError> {
+        if offset.saturating_add(length as u64) > self.len() {
+            return Err(ParquetError::General("it points past its own end".into()));
+        }
+        self.0.read_range(offset, length).map(Bytes::from).map_err(|error| ParquetError::General(error.message))
+    }
+}
+
+/// Refuses a type that Arrow would read as another, or without a part of it.
+fn check(node: &Type) -> Result<(), String> {
+    use LogicalType::{Bson, Date, Decimal, Enum, Float16, Integer, Json, List, Map, Time, Timestamp, Unknown, Uuid};
+    let info = node.get_basic_info();
+    let is_known = |logical: &LogicalType| {
+        matches!(
+            logical,
+            LogicalType::String
+                | Map
+                | List
+                | Enum
+                | Decimal(_)
+                | Date
+                | Time(_)
+                | Timestamp(_)
+                | Integer(_)
+                | Unknown
+                | Json
+                | Bson
+                | Uuid
+                | Float16
+        )
+    };
+    if info.converted_type() == ConvertedType::INTERVAL || !info.logical_type_ref().is_none_or(is_known) {
+        return Err(format!(
+            "\"{}\" is an interval, a variant or a geometry, which only `compact` carries over",
+            node.name()
+        ));
+    }
+    if node.is_group() { node.get_fields().iter().try_for_each(|field| check(field)) } else { Ok(()) }
+}
+
+/// The unit that holds all the values of an INT96 column. Spark reads no nanoseconds, so they are the second choice.
+fn unit_of(file: &File, leaf: usize) -> Result<TimeUnit, ParquetError> {
+    const JULIAN_1970: i64 = 2_440_588;
+    let (reader, mut has_nanos, mut is_far) = (SerializedFileReader::new(file.clone())?, false, false);
+    for row_group in 0..reader.num_row_groups() {
+        let mut column =
+            get_typed_column_reader::<Int96Type>(reader.get_row_group(row_group)?.get_column_reader(leaf)?);
+        let (mut def, mut rep, mut values) = (Vec::new(), Vec::new(), Vec::new());
+        while column.read_records(8192, Some(&mut def), Some(&mut rep), &mut values)?.0 > 0 {
+            for value in values.drain(..) {
+                let [low, high, day] = [0, 1, 2].map(|index| value.data()[index]);
+                has_nanos |= (u64::from(high) << 32 | u64::from(low)) % 1000 != 0;
+                is_far |= (i64::from(day as i32) - JULIAN_1970).abs() > 106_750;
+            }
+            def.clear();
+            rep.clear();
+        }
+    }
+    match (has_nanos, is_far) {
+        (true, true) => {
+            Err(ParquetError::General("an INT96 column has both nanoseconds and years that they cannot count".into()))
+        }
+        _ => Ok(if has_nanos { TimeUnit::Nanosecond } else { TimeUnit::Microsecond }),
+    }
+}
+
+/// The field with each of its leaves, in order, made anew.
+fn with_leaves(
+    field: &FieldRef,
+    leaf: &mut dyn FnMut(&Field) -> Result<Field, ParquetError>,
+) -> Result<FieldRef, ParquetError> {
+    let kind = match field.data_type() {
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|field| with_leaves(field, leaf)).collect::<Result<_, _>>()?)
+        }
+        DataType::List(item) => DataType::List(with_leaves(item, leaf)?),
+        DataType::LargeList(item) => DataType::LargeList(with_leaves(item, leaf)?),
+        DataType::ListView(item) => DataType::ListView(with_leaves(item, leaf)?),
+        DataType::LargeListView(item) => DataType::LargeListView(with_leaves(item, leaf)?),
+        DataType::FixedSizeList(item, length) => DataType::FixedSizeList(with_leaves(item, leaf)?, *length),
+        DataType::Map(entry, is_sorted) => DataType::Map(with_leaves(entry, leaf)?, *is_sorted),
+        _ => return leaf(field).map(Arc::new),
+    };
+    Ok(Arc::new((**field).clone().with_data_type(kind)))
+}
+
+/// A batch takes about a quarter of `size` bytes.
+pub fn open(source: &Arc<dyn Source>, size: usize) -> Result<Opened, String> {
+    let inspector = Inspector::default();
+    let tail = Inspector::tail_of(&**source).map_err(|error| error.message)?;
+    let facts = inspector.facts_of(&tail, source.size()).map_err(|error| error.message)?;
+    if facts.labels.is_some() {
+        return Err("its pandas index is only in its footer; save it with index=True".into());
+    }
+    let (file, text) = (File(source.clone()), |cause: ParquetError| cause.to_string());
+    let found = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new()).map_err(text)?;
+    check(found.parquet_schema().root_schema())?;
+    let columns = found.parquet_schema().columns();
+    let mut leaves = columns.iter().enumerate();
+    let mut hint = |field: &Field| {
+        let Some((index, column)) = leaves.next() else { return Ok(field.clone()) };
+        Ok(match column.converted_type() {
+            _ if column.physical_type() == Physical::INT96 => {
+                field.clone().with_data_type(DataType::Timestamp(unit_of(&file, index)?, Some(UTC.into())))
+            }
+            ConvertedType::ENUM => field.clone().with_data_type(DataType::Utf8),
+            ConvertedType::JSON => conform::annotated(field.clone(), conform::JSON),
+            _ if column.logical_type_ref() == Some(&LogicalType::Uuid) => {
+                conform::annotated(field.clone(), conform::UUID)
+            }
+            _ => field.clone(),
+        })
+    };
+    let fields = found
+        .schema()
+        .fields()
+        .iter()
+        .map(|field| with_leaves(field, &mut hint))
+        .collect::<Result<Vec<_>, _>>()
+        .map_err(text)?;
+    let hinted = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields.clone())));
+    let is_hinted = fields
+        .iter()
+        .zip(found.schema().fields())
+        .any(|(ours, theirs)| !ours.data_type().equals_datatype(theirs.data_type()));
+    let metadata = if is_hinted {
+        ArrowReaderMetadata::try_new(found.metadata().clone(), hinted).map_err(text)?
+    } else {
+        found.clone()
+    };
+    let per_row = (facts.uncompressed / facts.rows.max(1)) as usize + 32 * columns.len();
+    let (batch_rows, row_groups) = ((size / 4 / per_row.max(1)).clamp(1, 8192), metadata.metadata().num_row_groups());
+    // By row groups, because the crate believes a footer that counts no rows.
+    let batches = move || {
+        let of_row_group = move |index: usize| -> Batches {
+            let builder = ParquetRecordBatchReaderBuilder::new_with_metadata(file.clone(), metadata.clone());
+            match builder.with_row_groups(vec![index]).with_batch_size(batch_rows).build() {
+                Ok(reader) => Box::new(reader.map(|batch| batch.map_err(|cause| cause.to_string()))),
+                Err(cause) => Box::new(std::iter::once(Err(cause.to_string()))),
+            }
+        };
+        let (mut batches, mut rows) = ((0..row_groups).flat_map(of_row_group), 0);
+        let counted = std::iter::from_fn(move || match batches.next() {
+            None if rows != facts.rows => {
+                Some(Err(format!("its row groups count {} rows, and {rows} could be read", facts.rows)))
+            }
+            next => next.inspect(|batch| rows += batch.as_ref().map_or(0, |batch| batch.num_rows() as u64)),
+        });
+        Ok(Box::new(counted) as Batches)
+    };
+    let key_values = found.metadata().file_metadata().key_value_metadata().into_iter().flatten();
+    let dropped_keys =
+        key_values.map(|pair| pair.key.clone()).filter(|key| key == "geo" || key == "writer.time.zone").collect();
+    Ok(Opened {
+        fields: fields.into(),
+        dropped_keys,
+        is_julian: keys::has_julian_dates(&facts.meaning),
+        batches: Box::new(batches),
+    })
+}
