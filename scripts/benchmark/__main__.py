@@ -9,11 +9,11 @@ from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
-from . import delta, lakes, latency, layouts, limits, page, race
+from . import convert, delta, lakes, latency, layouts, limits, page, race
 from .peers import PEERS
 from .runs import ROOT, Trial, warm_up
 
-PARTS = ["race", "memory", "scaling", "latency", "delta", "dry-run", "orders", "sizes", "appends"]
+PARTS = ["race", "memory", "scaling", "latency", "delta", "convert", "dry-run", "orders", "sizes", "appends"]
 FILTERED = {
     lakes.ORDERS_LAKE: (["shipped", "part_id", "seller_id"], "price"),
     lakes.CLICKS_LAKE: (["user_id", "url", "event_ts"], "event_id"),
@@ -28,7 +28,7 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of files")
     parser.add_argument(
-        "--table", type=Path, help="a local table of yours, for the first three parts and delta; only read"
+        "--table", type=Path, help="a local table of yours, for the first three parts, delta and convert; only read"
     )
     parser.add_argument("--sort", default="", help="the columns to sort or cluster that table on")
     parser.add_argument("--folder", type=Path, default=ROOT / ".tools/bench", help="on the table's file system")
@@ -88,6 +88,7 @@ def main() -> None:
         "scaling": lambda: limits.scaling(trials(clicks)[0], None if options.table else made(clicks, 10), rounds),
         "latency": lambda: latency.compare(made(crumbs, 0.25), crumbs.sort, folder / "run", rounds),
         "delta": lambda: delta.compare(trials(clicks)[0], rounds),
+        "convert": lambda: convert.compare(trials(clicks)[0], round(12_000 * options.scale), rounds),
         "dry-run": lambda: limits.dry_runs(made(crumbs), folder / "run", max(2000, round(1e6 * options.scale))),
         "orders": lambda: "\n".join(layouts.orders(trials(lake)[0], *filters) for lake, filters in FILTERED.items()),
         "sizes": lambda: layouts.sizes(trials(lakes.ORDERS_LAKE)[0], ["shipped", "part_id"], "price"),
@@ -95,10 +96,10 @@ def main() -> None:
     }
     warm_up()
     for part in options.part or PARTS[: 3 if options.table else None]:
-        text = parts[part]() + (f"\nRounds: {rounds}.\n" if part in PARTS[:5] else "")
+        text = parts[part]() + (f"\nRounds: {rounds}.\n" if part in PARTS[:6] else "")
         print(text, flush=True)
         if docs:
-            page.put(docs / ("layout.md" if part in PARTS[6:] else "performance.md"), part, text)
+            page.put(docs / ("layout.md" if part in PARTS[7:] else "performance.md"), part, text)
     shutil.rmtree(folder / "run", ignore_errors=True)
 
 

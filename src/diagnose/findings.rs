@@ -17,6 +17,8 @@ enum Cure {
     None,
     Compact(&'static [&'static str]),
     Recover,
+    /// Into a sibling whose name has this ending, with these flags.
+    Convert(&'static str, Vec<String>),
 }
 
 type Check = fn(&Table, &Terms<'_>) -> Option<(String, Cure)>;
@@ -55,6 +57,12 @@ pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
         let command = match cure {
             Cure::None => None,
             Cure::Compact(flags) => command("compact", compact().chain(flags.iter().copied()).collect()),
+            // The top of a bucket has no sibling.
+            Cure::Convert(..) if !table.is_plain || table.url.rsplit_once('/').is_none_or(|(above, _)| above.ends_with(":/")) => None,
+            Cure::Convert(ending, flags) => {
+                let places = [table.url.clone(), format!("{}_{ending}", table.url)];
+                command("convert", places.iter().chain(&flags).chain(terms.store_flags).map(String::as_str).collect())
+            }
             Cure::Recover => {
                 command("recover", [&table.url].into_iter().chain(terms.store_flags).map(String::as_str).collect())
             }
@@ -171,13 +179,13 @@ fn over_partitioning(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)>
         (sizes.iter().filter(|(_, size)| *size < half).count(), percentiles(sizes.iter().map(|(_, size)| *size)).p50);
     (small >= MANY_PARTITIONS && median < half).then(|| {
         let (small, all) = (count(small as u64), counted(sizes.len(), "partition"));
-        let advice = partitioning::advice(&sizes, half);
+        let (advice, flags) = partitioning::advice(&sizes, half);
         let message = format!(
             "{small} of {all} can never fill a file of {}: the median holds {} once compacted. {advice}.",
             bytes(half),
             bytes(median)
         );
-        (message, Cure::None)
+        (message, flags.map_or(Cure::None, |flags| Cure::Convert("repartitioned", flags)))
     })
 }
 
@@ -272,6 +280,6 @@ fn text_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
     let (number, size) = (counted(sizes.len(), "CSV or JSON file"), bytes(sizes.into_iter().sum()));
     Some((
         format!("{number} ({size}), in {places}, must be read whole by every query, and should be Parquet."),
-        Cure::None,
+        Cure::Convert("parquet", partitioning::as_it_is(&holders().next()?.plan.path)),
     ))
 }

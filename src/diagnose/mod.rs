@@ -92,6 +92,8 @@ pub struct Table {
     /// The arguments with which `compact` works on just what was looked at.
     pub target: Vec<String>,
     pub is_remote: bool,
+    /// Whether it has no log.
+    pub is_plain: bool,
     pub partitions: Vec<Partition>,
     pub footers_read: u64,
     pub is_sampled: bool,

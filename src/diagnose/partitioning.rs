@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 
 use super::sizes::percentiles;
+use crate::config::convert::{PartitionKey, Scheme, Unit};
 use crate::config::dates;
-use crate::model::text::{bytes, counted};
+use crate::model::text::{self, bytes, counted};
 
 /// A path's first `depth` folders. With `cut`, the last of them is a date, of which that many bytes stay.
 fn coarsened(path: &str, depth: usize, cut: Option<usize>) -> Option<String> {
@@ -20,10 +21,35 @@ fn coarsened(path: &str, depth: usize, cut: Option<usize>) -> Option<String> {
     Some(folders.join("/"))
 }
 
-/// What to do about partitions of these paths and sizes, of which each should hold `wanted` bytes.
-pub fn advice(partitions: &[(&str, u64)], wanted: u64) -> String {
+/// None unless all the folders are `key=value`, which `convert` makes columns of.
+fn keys_of(folders: &[&str]) -> Option<Vec<PartitionKey>> {
+    let key = |folder: &&str| dates::key_value(folder).map(|(name, _)| PartitionKey { column: name.clone(), name, unit: None });
+    folders.iter().map(key).collect()
+}
+
+/// The flags with which `convert` keeps the folders of this path.
+pub fn as_it_is(path: &str) -> Vec<String> {
+    let keyed = Vec::from_iter(path.split('/').filter(|folder| dates::key_value(folder).is_some()));
+    Scheme { partition_by: keys_of(&keyed).unwrap_or_default(), bucket_by: None }.flags()
+}
+
+/// The flags with which `convert` keeps the first `depth` folders, the last as a coarser `unit`, and sorts on the rest.
+fn flags(folders: &[&str], depth: usize, unit: Option<Unit>) -> Option<Vec<String>> {
+    let (all, mut partition_by) = (keys_of(folders)?, keys_of(&folders[..depth])?);
+    if let Some((unit, last)) = unit.zip(partition_by.last_mut()) {
+        // Only such a folder becomes a column of dates.
+        dates::key_value(folders[depth - 1]).filter(|(_, value)| value.len() == 10 && value.parse::<jiff::civil::Date>().is_ok())?;
+        (last.name, last.unit) = (format!("{}_{}", last.column, unit.name()), Some(unit));
+    }
+    let sorted = Vec::from_iter(all[depth - usize::from(unit.is_some())..].iter().map(|key| text::column(&key.column)));
+    let sort = (!sorted.is_empty()).then(|| ["--sort".to_owned(), sorted.join(",")]);
+    Some(Scheme { partition_by, bucket_by: None }.flags().into_iter().chain(sort.into_iter().flatten()).collect())
+}
+
+/// What to do about partitions of these paths and sizes, of which each should hold `wanted` bytes; and the flags of `convert` for it.
+pub fn advice(partitions: &[(&str, u64)], wanted: u64) -> (String, Option<Vec<String>>) {
     let folders: Vec<_> = partitions.first().map_or("", |(path, _)| path).split('/').collect();
-    let cuts = [(None, ""), (Some(10), " by day"), (Some(7), " by month"), (Some(4), " by year")];
+    let cuts = [(None, None), (Some(10), Some(Unit::Day)), (Some(7), Some(Unit::Month)), (Some(4), Some(Unit::Year))];
     for (depth, (cut, unit)) in (1..=folders.len()).rev().flat_map(|depth| cuts.map(|cut| (depth, cut))) {
         let mut merged = BTreeMap::<_, u64>::new();
         let add = |(path, size): &(&str, u64)| {
@@ -36,12 +62,15 @@ pub fn advice(partitions: &[(&str, u64)], wanted: u64) -> String {
                 .map(|folder| folder.split_once('=').map(|(key, _)| key))
                 .collect::<Option<Vec<_>>>();
             let scheme = keys.map_or_else(|| format!("the first {}", counted(depth, "folder")), |keys| keys.join(", "));
-            return format!(
-                "Partitioned only on {scheme}{unit}, it would have {} of about {}",
+            let advice = format!(
+                "Partitioned only on {scheme}{}, it would have {} of about {}",
+                unit.map(|unit| format!(" by {}", unit.name())).unwrap_or_default(),
                 counted(merged.len(), "partition"),
                 bytes(median)
             );
+            return (advice, flags(&folders, depth, unit));
         }
     }
-    "No coarser scheme would either: drop the partitions, and sort on their columns instead".into()
+    let advice = "No coarser scheme would either: drop the partitions, and sort on their columns instead";
+    (advice.into(), flags(&folders, 0, None))
 }

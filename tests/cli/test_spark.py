@@ -6,6 +6,7 @@ import sys
 
 import footers
 import pytest
+from heaps import BY_DAY, conversion, convert, order_ids, orders, put
 from lakes import as_json, by_path, compact, data_files, events, lakepress, write
 from scans import make_visits
 from servers import TOOLS
@@ -185,3 +186,46 @@ spark.stop()
     assert [query["runs"] for query in advice["queries"]] == [3, 1, 1] and not advice["unused"]
     assert [query["bytes_before"] > 0 for query in advice["queries"]] == [True, True, False]
     assert {name.split(":")[0] for name in advice["layout"]["cluster"].split(",")} >= {"visitor", "day"}
+
+
+def test_a_bucketed_conversion_joins_with_no_shuffle(spark, tmp_path):
+    spark.conf.set("spark.sql.autoBroadcastJoinThreshold", "-1")
+    source = put(tmp_path / "a.csv", "".join(orders(number, 300) for number in range(2)).replace("u3", "üñ3"))
+    table = tmp_path / "it's mine" / "orders"
+    made = conversion(convert(source, table, *BY_DAY, "--bucket-by", "user:5", "--sort", "user"))
+    spark.sql(made["create_table"]), spark.sql(made["repair_table"])
+    users = spark.createDataFrame(
+        [(name, index) for index, name in enumerate(["u0", "u1", "üñ3"])], "user string, n int"
+    )
+    users.write.bucketBy(5, "user").saveAsTable("users")
+    joined = spark.table("orders").join(spark.table("users"), "user").select("id", "n")
+    wanted = {0: 0, 1: 1, 3: 2}
+    expected = [(id, wanted[id % 10_000 % 7]) for id in order_ids(range(2), 300) if id % 10_000 % 7 in wanted]
+    assert sorted(map(tuple, joined.collect())) == expected
+    plan = joined._jdf.queryExecution().executedPlan().toString()
+    assert "SortMergeJoin" in plan and "Exchange" not in plan
+
+
+def test_buckets_are_sparks_for_every_type(spark, tmp_path):
+    values = {
+        "tiny": "tinyint(id - 20)",
+        "big": "(id - 20) * 987654321987",
+        "text": "if(id = 3, null, repeat('é', int(id % 5)) || id)",
+        "bytes": "unhex(hex(id * 12345))",
+        "day": "date_from_unix_date(int(id - 20))",
+        "at": "timestamp_micros((id - 20) * 987654321987)",
+        "yes": "id % 2 = 0",
+        "real": "float((20 - id) / -7)",
+        "double": "(20 - id) / -7",
+        "money": "cast((id - 20) / 4 AS decimal(9, 2))",
+        "long": "cast((id - 20) * 64 AS decimal(30, 0))",
+    }
+    spark.range(40).selectExpr(*(f"{sql} AS `{name}`" for name, sql in values.items())).write.parquet(
+        str(tmp_path / "in")
+    )
+    keys = ",".join(values)
+    convert(tmp_path / "in", tmp_path / "t", "--bucket-by", f"{keys}:7")
+    columns = ",".join(f"`{name}`" for name in values)
+    named = "int(regexp_extract(input_file_name(), '_([0-9]{5})[.]c000', 1))"
+    found = spark.read.parquet(str(tmp_path / "t")).selectExpr(f"pmod(hash({columns}), 7)", named).collect()
+    assert len(found) == 40 and all(theirs == ours for theirs, ours in found)

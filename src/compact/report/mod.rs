@@ -81,6 +81,7 @@ pub async fn report(mut context: Context, request: &Request) -> Result<Health> {
             url: root.url(),
             target: target(context, &root),
             is_remote: root.is_remote(),
+            is_plain: context.log.is_none(),
             partitions,
             footers_read: census.footers_read,
             is_sampled: census.is_sampled,
