@@ -39,7 +39,12 @@ pub trait Source: Send + Sync {
 
     /// What an `Original` holds as its content.
     fn content_hash(&self) -> Result<String> {
-        hash_of(|take| self.stream(take))
+        let mut hasher = Hasher::default();
+        self.stream(&mut |bytes| {
+            hasher.add(bytes);
+            Ok(())
+        })?;
+        Ok(hasher.finish())
     }
 
     /// Passes all the bytes to `take`, a piece at a time.
@@ -57,14 +62,18 @@ pub trait Source: Send + Sync {
     }
 }
 
-/// The content hash of the bytes that `stream` passes on.
-pub fn hash_of(stream: impl FnOnce(&mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>) -> Result<String> {
-    let mut hasher = xxhash_rust::xxh3::Xxh3Default::new();
-    stream(&mut |bytes| {
-        hasher.update(bytes);
-        Ok(())
-    })?;
-    Ok(format!("{:032x}", hasher.digest128()))
+/// Makes a content hash.
+#[derive(Default)]
+pub struct Hasher(xxhash_rust::xxh3::Xxh3Default);
+
+impl Hasher {
+    pub fn add(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
+    pub fn finish(&self) -> String {
+        format!("{:032x}", self.0.digest128())
+    }
 }
 
 fn check_range(size: u64, offset: u64, length: usize) -> Result<()> {

@@ -58,7 +58,11 @@ pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
             Cure::None => None,
             Cure::Compact(flags) => command("compact", compact().chain(flags.iter().copied()).collect()),
             // The top of a bucket has no sibling.
-            Cure::Convert(..) if !table.is_plain || table.url.rsplit_once('/').is_none_or(|(above, _)| above.ends_with(":/")) => None,
+            Cure::Convert(..)
+                if !table.is_plain || table.url.rsplit_once('/').is_none_or(|(above, _)| above.ends_with(":/")) =>
+            {
+                None
+            }
             Cure::Convert(ending, flags) => {
                 let places = [table.url.clone(), format!("{}_{ending}", table.url)];
                 command("convert", places.iter().chain(&flags).chain(terms.store_flags).map(String::as_str).collect())

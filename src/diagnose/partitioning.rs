@@ -23,7 +23,9 @@ fn coarsened(path: &str, depth: usize, cut: Option<usize>) -> Option<String> {
 
 /// None unless all the folders are `key=value`, which `convert` makes columns of.
 fn keys_of(folders: &[&str]) -> Option<Vec<PartitionKey>> {
-    let key = |folder: &&str| dates::key_value(folder).map(|(name, _)| PartitionKey { column: name.clone(), name, unit: None });
+    let key = |folder: &&str| {
+        dates::key_value(folder).map(|(name, _)| PartitionKey { column: name.clone(), name, unit: None })
+    };
     folders.iter().map(key).collect()
 }
 
@@ -38,7 +40,8 @@ fn flags(folders: &[&str], depth: usize, unit: Option<Unit>) -> Option<Vec<Strin
     let (all, mut partition_by) = (keys_of(folders)?, keys_of(&folders[..depth])?);
     if let Some((unit, last)) = unit.zip(partition_by.last_mut()) {
         // Only such a folder becomes a column of dates.
-        dates::key_value(folders[depth - 1]).filter(|(_, value)| value.len() == 10 && value.parse::<jiff::civil::Date>().is_ok())?;
+        dates::key_value(folders[depth - 1])
+            .filter(|(_, value)| value.len() == 10 && value.parse::<jiff::civil::Date>().is_ok())?;
         (last.name, last.unit) = (format!("{}_{}", last.column, unit.name()), Some(unit));
     }
     let sorted = Vec::from_iter(all[depth - usize::from(unit.is_some())..].iter().map(|key| text::column(&key.column)));

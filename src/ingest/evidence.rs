@@ -4,7 +4,7 @@ use arrow_schema::{DataType, Field};
 
 use super::names::Names;
 use super::remarks::{Spot, keep_first};
-use super::text::cell::{Cell, Clues, Doubt, Votes, Words};
+use super::text::cell::{Cell, Clues, Doubt, Habits, Words};
 use super::text::moment::{Clock, SECOND};
 use super::typed::conform;
 
@@ -37,7 +37,7 @@ pub struct Evidence {
     pub has_nanos: bool,
     /// Whether some moment is beyond what nanoseconds can count.
     pub is_far: bool,
-    pub votes: Votes,
+    pub votes: Habits,
     pub leans: bool,
     pub doubt: Option<(Spot, Doubt)>,
     /// Of objects and structs.
@@ -118,10 +118,8 @@ impl Evidence {
         }
     }
 
-    /// Between commas a point is the rule, so that says nothing of files that have other separators.
     pub fn note_clues(&mut self, clues: Clues, delimiter: u8) {
-        let counts = delimiter != b',';
-        self.votes.add(Votes { point: counts && clues.votes.point, comma: counts && clues.votes.comma, ..clues.votes });
+        self.votes.note(clues.votes, delimiter);
         self.leans |= clues.leans;
     }
 

@@ -32,7 +32,7 @@ pub struct Seen {
     pub rejected: u64,
     /// Lines for `--rejects`, of the sources whose rows are kept, and how many they are.
     pub rejects: Vec<(Place, Arc<dyn Source>, u64)>,
-    /// Of each source's bytes.
+    /// Of each source's bytes, decompressed.
     pub hashes: BTreeMap<usize, String>,
 }
 
@@ -113,6 +113,16 @@ pub struct Folder {
     builder: Option<usize>,
     /// Set once a row has had it.
     cell: Flag<Option<Cell>>,
+}
+
+/// Folders that are spelt apart must stay apart, so only a value's one plain spelling is other than text.
+fn folder_cell(text: &str) -> Cell {
+    match Reader::alone(&Default::default(), b',').read(text, Origin::Quoted, &mut Clues::default()) {
+        cell @ Cell::Number(number) if number.scaled(0).is_some_and(|whole| whole.to_string() == text) => cell,
+        cell @ Cell::Bool(value) if value.to_string() == text => cell,
+        cell @ Cell::Moment(_) if matches!(text.as_bytes(), [_, _, _, _, b'-', _, _, b'-', _, _, ..]) => cell,
+        _ => Cell::Text,
+    }
 }
 
 impl Folder {
@@ -211,21 +221,7 @@ impl<'a> Lane<'a> {
         for folder in folders.iter().filter(|_| count > 0) {
             let (text, source) = (folder.value.as_deref(), self.place.0);
             let cell = folder.cell.get().unwrap_or_else(|| {
-                let (columns, saved) = (&mut self.seen.columns, Default::default());
-                // A folder's NA is a value: null has a folder of its own.
-                let cell = match text
-                    .map(|text| Reader::alone(&saved, b',').read(text, Origin::Quoted, &mut Clues::default()))
-                {
-                    Some(Cell::Moment(_) | Cell::Number(_))
-                        if text.is_some_and(|text| {
-                            text.contains([',', '/']) || text.find('-').is_some_and(|at| (1..4).contains(&at))
-                        }) =>
-                    {
-                        Cell::Text
-                    }
-                    Some(Cell::NullWord(_) | Cell::Empty) => Cell::Text,
-                    cell => cell.unwrap_or(Cell::NullWord(0)),
-                };
+                let (columns, cell) = (&mut self.seen.columns, text.map_or(Cell::NullWord(0), folder_cell));
                 columns.begin();
                 if let Some(column) = columns.enter(&folder.name, folder.place, (usize::MAX, 0)) {
                     columns.all[column]

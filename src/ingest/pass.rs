@@ -12,7 +12,7 @@ use super::deal::Dealer;
 use super::lane::{Lane, Seen};
 use super::plan::Plan;
 use super::source::{self, Format};
-use super::text::cell::Votes;
+use super::text::cell::Habits;
 use super::text::{File, LOOK};
 use super::typed;
 use crate::config::convert::Conversion;
@@ -45,7 +45,7 @@ pub struct Pass<'a> {
     pub conversion: &'a Conversion,
     pub supply: &'a dyn Supply,
     pub urls: &'a [String],
-    pub votes: Votes,
+    pub votes: Habits,
     /// Without it, the pass only gathers evidence.
     pub building: Option<Building<'a>>,
     pub pool: &'a ThreadPool,
@@ -160,11 +160,11 @@ impl<'a> Pass<'a> {
 
     fn read(&self, lanes: &mut [Lane<'_>], index: usize, source: Arc<dyn Source>, is_glance: bool) -> Result<()> {
         self.check_stop()?;
-        if self.building().is_some_and(|building| building.dealer.shelf().is_some()) {
-            lanes[0].seen.hashes.insert(index, source.content_hash()?);
-        }
         let format = source::format_of(&*source)?;
         if format != Format::Text {
+            if self.building().is_some_and(|building| building.dealer.shelf().is_some()) {
+                lanes[0].seen.hashes.insert(index, source.content_hash()?);
+            }
             return typed::read(format, index, &source, &mut lanes[0]);
         }
         let (file, mut chunks) =
@@ -173,7 +173,10 @@ impl<'a> Pass<'a> {
         loop {
             let some = (0..lanes.len()).map_while(|_| chunks.next(&file).transpose()).collect::<Result<Vec<_>>>()?;
             match &some[..] {
-                [] => return Ok(()),
+                [] => {
+                    lanes[0].seen.hashes.insert(index, chunks.content_hash());
+                    return Ok(());
+                }
                 [chunk] if is_glance => return file.read(chunk, &mut lanes[0]),
                 [chunk] => file.read(chunk, &mut lanes[0])?,
                 _ => {

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::evidence::{Columns, Digits, Evidence, MAX_KEYS};
 use super::names::Names;
-use super::text::cell::{Doubt, NULL_WORDS, SURE_WORDS, Votes, WORD_DASH, WORD_NA, Words};
+use super::text::cell::{Doubt, Habits, NULL_WORDS, SURE_WORDS, WORD_DASH, WORD_NA, Words};
 use super::text::moment::Clock;
 use super::text::number::{self, MAX_DIGITS};
 use super::typed::conform;
@@ -23,7 +23,7 @@ pub struct Plan {
     pub schema: SchemaRef,
     /// One for each column.
     pub rules: Vec<Rules>,
-    pub votes: Votes,
+    pub votes: Habits,
     /// The words that the writers of these files use for null.
     pub null_words: Words,
 }
@@ -189,6 +189,19 @@ impl Judge<'_> {
         if *kind != DataType::Utf8 {
             decision.plan.votes.add(evidence.votes);
             decision.leans |= evidence.leans;
+            let is_of_dates = path
+                .to_lowercase()
+                .split(|c: char| !c.is_alphabetic())
+                .any(|word| ["date", "day", "datum", "at"].contains(&word));
+            decision.notices.extend(match kind {
+                _ if evidence.leans && kind.is_temporal() => Some(format!(
+                    "some dates of \"{path}\" are read in the order that other files show; --date-order names it"
+                )),
+                _ if is_inferred && is_of_dates && kind.is_numeric() && evidence.digits.whole == 5 => Some(format!(
+                    "\"{path}\" is read as numbers; if they are a spreadsheet's dates, save them as dates"
+                )),
+                _ => None,
+            });
             if let Some((spot, doubt)) = evidence.doubt.as_ref().filter(|_| decision.doubt.is_none()) {
                 let choice = match doubt {
                     Doubt::Order => {
@@ -225,6 +238,9 @@ impl Judge<'_> {
             Some(spot) if spot.text.contains(['$', '€', '£', '¥', '%']) => {
                 let is_amount = ['.', ','].iter().any(|mark| number::parse(&bare(&spot.text), *mark).is_some());
                 is_amount.then(|| format!("\"{path}\" is kept as text, since its numbers have units, as \"{}\" has", spot.text))
+            }
+            Some(spot) if number::plain(spot.text.as_bytes()).is_some_and(|number| !number.is_code) => {
+                Some(format!("\"{path}\" is kept as text, since its numbers are in quotes; --type {} reads them", as_type("double")))
             }
             None if evidence.typed() > 0 => {
                 Some(format!("\"{path}\" is kept as text, since no other type holds all its values as they are; --type chooses one"))
@@ -315,8 +331,8 @@ pub fn decide(columns: &Columns, conversion: &Conversion, earlier: Option<&Plan>
 
 impl Decision {
     /// Whether cells that were read with these votes are what they would be with the plan's.
-    pub fn is_read_alike(&self, used: Votes) -> bool {
-        !self.leans || (used.mark(), used.order()) == (self.plan.votes.mark(), self.plan.votes.order())
+    pub fn is_read_alike(&self, used: Habits) -> bool {
+        !self.leans || used.verdicts() == self.plan.votes.verdicts()
     }
 
     /// Whether such cells, gathered by `used`, give the rows that they would by the plan.

@@ -40,6 +40,7 @@ pub enum Remark {
     Comment,
     Total,
     Renamed,
+    Escape,
     Windows1252,
     FolderRepeated,
     DroppedKey,
@@ -79,6 +80,9 @@ impl Remarks {
                 Remark::Renamed => format!(
                     "{} with no name or a repeated one got a new one, first \"{found}\" in {place}",
                     of("column")
+                ),
+                Remark::Escape => format!(
+                    "backslashes are kept as they are, as in {found} in {place}; --quotes backslash undoes those inside quotes"
                 ),
                 Remark::Windows1252 => format!(
                     "read {} that UTF-8 does not fit as Windows-1252, first {place}; --encoding names another",

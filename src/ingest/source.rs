@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::scratch::{self, Source};
+use crate::scratch::{Hasher, Source};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -73,16 +73,20 @@ pub fn read_error(cause: io::Error) -> Error {
     })
 }
 
-/// The bytes of a text file, decompressed.
-pub fn unpacked(source: &Arc<dyn Source>) -> Result<Box<dyn Read + Send>> {
-    let mut stored = buffered(source);
-    let mut reader: Box<dyn BufRead + Send> = match stored.fill_buf().map_err(read_error)? {
-        [0x1f, 0x8b, ..] => Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(stored))),
-        [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            Box::new(BufReader::new(zstd::Decoder::with_buffer(stored).map_err(read_error)?))
+/// Its bytes, decompressed, if it is compressed as a whole.
+fn decompressed(source: &Arc<dyn Source>) -> Result<Option<Box<dyn BufRead + Send>>> {
+    Ok(match source.read_range(0, source.size().min(4) as usize)?[..] {
+        [0x1f, 0x8b, ..] => Some(Box::new(BufReader::new(flate2::bufread::MultiGzDecoder::new(buffered(source))))),
+        [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
+            Some(Box::new(BufReader::new(zstd::Decoder::with_buffer(buffered(source)).map_err(read_error)?)))
         }
-        _ => Box::new(stored),
-    };
+        _ => None,
+    })
+}
+
+/// The bytes of a text file.
+pub fn unpacked(source: &Arc<dyn Source>) -> Result<Box<dyn Read + Send>> {
+    let mut reader = decompressed(source)?.unwrap_or_else(|| Box::new(buffered(source)));
     let start = reader.fill_buf().map_err(read_error)?;
     match OTHERS.iter().find(|(magic, _)| start.starts_with(magic) && (*magic != b"PARE" || start.contains(&0))) {
         Some((_, what)) => Err(Error::corrupt(format!("it is {what}, or --exclude it"))),
@@ -90,15 +94,12 @@ pub fn unpacked(source: &Arc<dyn Source>) -> Result<Box<dyn Read + Send>> {
     }
 }
 
-/// As [`Source::content_hash`] would be of the text file, decompressed.
+/// The content hash of a source, which compressing it does not change.
 pub fn unpacked_hash(source: &Arc<dyn Source>) -> Result<String> {
-    let (mut reader, mut buffer) = (unpacked(source)?, vec![0; 1 << 16]);
-    scratch::hash_of(|take| {
-        loop {
-            match reader.read(&mut buffer).map_err(read_error)? {
-                0 => return Ok(()),
-                length => take(&buffer[..length])?,
-            }
-        }
-    })
+    let Some(mut reader) = decompressed(source)? else { return source.content_hash() };
+    let (mut buffer, mut hasher) = (vec![0; 1 << 16], Hasher::default());
+    while let length @ 1.. = reader.read(&mut buffer).map_err(read_error)? {
+        hasher.add(&buffer[..length]);
+    }
+    Ok(hasher.finish())
 }

@@ -157,3 +157,11 @@ def test_report_gives_commands_that_cure(tmp_path):
             lakepress(*shlex.split(finding["command"])[1:])
             assert (folders(tmp_path / name), len(read(tmp_path / name))) == (made, rows)
     assert not expected
+
+
+def test_folders_that_are_spelt_apart_stay_apart(tmp_path):
+    for index, folder in enumerate(["u=1e3/k=1.1/n=-5", "u=1000/k=1.10/n=__HIVE_DEFAULT_PARTITION__", "_old"]):
+        put(tmp_path / "in" / folder / "a.csv", f"id\n{index}\n")
+    (skipped,) = convert(tmp_path / "in", tmp_path / "t")["tables"][0]["conversion"]["skipped_files"]
+    assert query(tmp_path / "t", "FROM t ORDER BY id") == [(0, "1e3", "1.1", -5), (1, "1000", "1.10", None)]
+    assert skipped["path"] == str(tmp_path / "in/_old")

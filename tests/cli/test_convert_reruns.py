@@ -136,7 +136,7 @@ def test_budgets_and_batches(heap, table):
         put(heap / name, "not data")
     assert set(codes(convert(heap, table, "--min-age", "1h")).values()) == {"too_young", "not_data"}
     first = convert(heap, table, "--max-bytes", "5000")
-    assert 0 < first["totals"]["files_in"] < 7 and statuses(first)[""] == "deferred"
+    assert 0 < first["totals"]["files_in"] < 7 and first["tables"][0]["partitions"][0]["backlog_files"] > 60
     convert(heap, table, "--max-group-size", "1KiB")
     assert convert(heap, table)["totals"]["files_in"] == 0
     assert ids(table) == order_ids(range(70))
@@ -258,3 +258,17 @@ def test_run_converts_and_then_compacts(heap, table, tmp_path):
     assert "keep one of the two" in as_json("run", "--config", config, code=2)["errors"][0]
     put(config, '[[convert]]\nurl = "heap"\nto = "table"\nkeep = "1d"\n')
     assert "line 4" in as_json("run", "--config", config, code=2)["errors"][0]
+
+
+def test_rotated_archived_and_copied_sources(heap, table):
+    put(heap / "4.csv.gz", gzip.compress(orders(4).encode()))
+    convert(heap, table)
+    (heap / "0.csv").rename(heap / "0.1.csv")
+    put(heap / "0.csv", orders(9))
+    put(heap / "archive/1.csv.gz", gzip.compress(orders(1).encode()))
+    put(heap / "4.csv", orders(4))
+    known = dict.fromkeys(["0.1.csv", "1.csv.gz", "4.csv"], "already_written")
+    assert codes(convert(heap, table, code=1)) == known | {"0.csv": "source_changed"}
+    assert ids(table) == order_ids(range(5))
+    shutil.copy(heap / "2.csv", heap / "2 (1).csv")
+    assert "has the same content as" in lakepress("convert", heap, table, "--exclude", "0.csv", "--quiet").stderr

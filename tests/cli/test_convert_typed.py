@@ -1,6 +1,7 @@
 """Parquet, ORC and Avro keep their values and their types."""
 
 import io
+import random
 import uuid
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
@@ -146,7 +147,7 @@ def test_formats_unite_where_no_value_changes(tmp_path):
 
 
 def test_other_writers_files_are_converted_alike_or_refused(tmp_path):
-    paths = sorted((ROOT.parent / "shared/parquet-testing/data").glob("*.parquet"))
+    paths = sorted((ROOT.parent / "shared/parquet-testing").glob("*.parquet"))
     if not paths:
         pytest.skip("the parquet-testing corpus is not here")
     compared = 0
@@ -165,3 +166,28 @@ def test_other_writers_files_are_converted_alike_or_refused(tmp_path):
                 ), path.name
                 compared += 1
     assert compared >= 40
+
+
+@pytest.mark.parametrize("options", [{}, {"compression": "zlib", "stripe_size": 1024}, {"file_version": "0.11"}])
+@pytest.mark.parametrize("unit", ["us", "ns"])
+def test_orc_times_on_both_sides_of_1970(tmp_path, unit, options):
+    rng, reach = random.Random(5), 2**62 if unit == "ns" else 6 * 10**16
+    counts = [None, -1, 0, -(10**6), -(10**9) - 1]
+    counts += [rng.randrange(-reach, reach) // 10**zeros * 10**zeros for zeros in range(10) for _ in range(600)]
+    times = pa.array(counts, pa.timestamp(unit))
+    nested = pa.ListArray.from_arrays(range(len(counts) + 1), pa.StructArray.from_arrays([times], ["at"]))
+    table = pa.table({"id": range(len(counts)), "at": times, "utc": times.cast(pa.timestamp(unit, "UTC")), "in": nested})
+    orc.write_table(table, tmp_path / "a", **options)
+    convert(tmp_path / "a", tmp_path / "t")
+    assert read(tmp_path / "t").cast(table.schema) == table
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [([1], ["NA"]), ([True], [1]), ([datetime(2025, 1, 1, tzinfo=UTC)], [datetime(2025, 1, 1)]), ([1], [1.5])],
+)
+def test_a_later_source_is_not_bent_to_the_tables_type(tmp_path, first, later):
+    write(tmp_path / "heap/a", pa.table({"v": first}))
+    convert(tmp_path / "heap", tmp_path / "t")
+    source = write(tmp_path / "heap/b", pa.table({"v": later}))
+    assert str(source) in convert(tmp_path / "heap", tmp_path / "t", code=1)["errors"][0]

@@ -80,8 +80,8 @@ def test_each_fault_gets_its_finding_and_its_command_cures_it(tmp_path, kind):
     spoil(lake)
     (finding,) = report(lake, *SMALL, code=int(kind == "unreadable_files"))["findings"]
     assert finding["kind"] == kind and words in finding["message"]
-    # Well-sized files of two schemas are not worth a merge.
-    if finding["command"] and kind != "schema_drift":
+    # Well-sized files of two schemas are not worth a merge. A conversion makes another table, and has its own test.
+    if finding["command"] and kind != "schema_drift" and " convert " not in finding["command"]:
         lakepress(*shlex.split(finding["command"])[1:])
         assert kind not in [finding["kind"] for finding in report(lake, *SMALL)["findings"]]
 

@@ -2,6 +2,7 @@
 
 mod ddl;
 mod form;
+mod known;
 mod places;
 mod reading;
 mod scheme;
@@ -31,8 +32,9 @@ use crate::table::plain::lease::{Lease, Leases};
 use crate::table::plain::ledger::{Batch, Ledger};
 use crate::table::plain::{Partition, expire};
 use form::Form;
+use known::Sorted;
 use reading::{Reading, Types};
-use sources::{Heap, Listed, Sorted};
+use sources::{Heap, Listed};
 use tally::Tally;
 use write::Writer;
 
@@ -192,7 +194,7 @@ impl Converter<'_> {
         }
         let converted = if self.is_afresh { &[] } else { &self.ledger.converted[..] };
         let Sorted { mut new, aliases, known, skipped } =
-            session.until_stopped(sources::sort_out(&context, &heap, converted)).await?;
+            session.until_stopped(known::sort_out(&context, &heap, converted)).await?;
         self.tally.skip(skipped);
         self.tally.know(known);
         let mut purse = Purse::new(context.settings.max_bytes);
@@ -248,7 +250,7 @@ impl Converter<'_> {
             session.notice("the sources hold no rows, so nothing is written".into());
             return Ok(None);
         }
-        if !has_rows && earlier.is_none() && reading.plan.schema.fields().is_empty() {
+        if !has_rows && earlier.is_none() {
             return Err(Error::failed("no source has one good row; run without --rejects to see the first fault"));
         }
         let form = self.form(&reading, &conversion.scheme).await?;
@@ -282,13 +284,18 @@ impl Converter<'_> {
                 }
                 None => reading::read(&context, conversion, batch, batch.len(), Types::Settled(plan.clone())).await?,
             };
-            let sources = (0..)
+            let sources: Vec<_> = (0..)
                 .zip(*batch)
                 .map(|(index, file)| file.as_converted(seen.hashes.remove(&index).unwrap_or_default()))
                 .collect();
             if let Some(stop) = self.take_lease().await? {
                 return Ok(Some(stop));
             }
+            let converted = if self.is_afresh { &[] } else { &self.ledger.converted[..] };
+            known::copies_among(converted, &sources)
+                .into_iter()
+                .filter(|_| has_rows)
+                .for_each(|notice| session.warn(notice));
             // Before the record, after which no run would come across them again.
             seen.rejects.sort_by_key(|(place, ..)| *place);
             let rejected = seen.rejects.iter().map(|(.., count)| count).sum();
@@ -362,7 +369,7 @@ impl Converter<'_> {
     async fn resume(&mut self, terms: &Terms, heap: &Heap) -> Result<Stop> {
         let (context, url) = (self.context.clone(), self.top.place.url());
         let Some(batch) = self.ledger.last.clone() else { return Ok(None) };
-        let files = context.session.until_stopped(sources::find_again(&context, heap, &batch.sources, &url)).await?;
+        let files = context.session.until_stopped(known::find_again(&context, heap, &batch.sources, &url)).await?;
         let verb = if context.settings.dry_run { "will be" } else { "are" };
         context.session.notice(format!(
             "run {} left {url} short of the rows of {}, which {verb} written first",

@@ -10,7 +10,7 @@ use super::supply::Files;
 use crate::compact::context::Context;
 use crate::config::convert::Conversion;
 use crate::error::{Error, Result};
-use crate::ingest::text::cell::Votes;
+use crate::ingest::text::cell::Habits;
 use crate::ingest::{Building, Dealer, Dealt, Keeping, Pass, Plan, Router, Seen, decide};
 use crate::model::event::Event;
 
@@ -37,7 +37,7 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn pass<'p>(&'p self, votes: Votes, building: Option<Building<'p>>) -> Pass<'p> {
+    fn pass<'p>(&'p self, votes: Habits, building: Option<Building<'p>>) -> Pass<'p> {
         let Self { context, conversion, supply, urls, .. } = self;
         let (pool, memory, stop) = (&context.budget.pool, context.budget.rewrite.total(), &context.session.stop);
         Pass { conversion, supply, urls, votes, building, pool, memory, stop, is_spoilt: false.into() }
@@ -47,7 +47,7 @@ impl Reader<'_> {
     fn part(
         &self,
         sources: Range<usize>,
-        votes: Votes,
+        votes: Habits,
         how: Option<(&Plan, &Router, bool)>,
         keeping: Keeping<'_>,
     ) -> Result<(Seen, Option<Dealt>)> {

@@ -15,6 +15,7 @@ use super::number;
 use crate::config::saved_text;
 use crate::ingest::names::Names;
 use crate::ingest::plan::{Basis, Rules};
+use crate::ingest::typed::conform::relabelled;
 
 pub struct Builder {
     pub kind: DataType,
@@ -245,9 +246,7 @@ impl Builder {
         match &self.kind {
             kind if kind == array.data_type() => Ok(array),
             // A cast would take the count for a local time.
-            kind @ DataType::Timestamp(..) => {
-                Ok(arrow_array::make_array(array.to_data().into_builder().data_type(kind.clone()).build()?))
-            }
+            kind @ DataType::Timestamp(..) => relabelled(&array, kind),
             kind => arrow_cast::cast(&array, kind),
         }
     }

@@ -78,6 +78,36 @@ impl Votes {
     }
 }
 
+/// The votes of a table's files. Those with semicolons come from other countries than the rest, so each kind has its own.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Habits {
+    semicolons: Votes,
+    others: Votes,
+}
+
+impl Habits {
+    pub fn of(self, delimiter: u8) -> Votes {
+        if delimiter == b';' { self.semicolons } else { self.others }
+    }
+
+    /// Between commas a point is the rule, so that says nothing of other files.
+    pub fn note(&mut self, votes: Votes, delimiter: u8) {
+        let votes = if delimiter == b',' { Votes { point: false, comma: false, ..votes } } else { votes };
+        if delimiter == b';' { &mut self.semicolons } else { &mut self.others }.add(votes);
+    }
+
+    pub fn add(&mut self, other: Self) {
+        self.semicolons.add(other.semicolons);
+        self.others.add(other.others);
+    }
+
+    /// What they settle.
+    pub fn verdicts(self) -> [(Option<Mark>, Option<DateOrder>); 2] {
+        [self.semicolons, self.others].map(|votes| (votes.mark(), votes.order()))
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Doubt {
     /// `03/04/2025`
@@ -208,6 +238,10 @@ impl Reader<'_> {
                 clues.leans |= own.is_none();
                 match own.unwrap_or(self.of_table).mark() {
                     Some(Mark::Comma) => return comma,
+                    // Between semicolons, another column's 1.2 may be the number of a section.
+                    Some(Mark::Point) if has_comma && self.delimiter == b';' && !(self.of_file)()[0].point => {
+                        clues.doubt = Some(Doubt::Mark)
+                    }
                     None if has_comma || self.delimiter == b';' => clues.doubt = Some(Doubt::Mark),
                     _ => {}
                 }

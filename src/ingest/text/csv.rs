@@ -21,6 +21,7 @@ pub struct Span {
     start: u32,
     end: u32,
     is_unquoted: bool,
+    pub is_quoted: bool,
     pub origin: Origin,
 }
 
@@ -62,7 +63,7 @@ impl Splitter {
     /// Adds empty fields until there are this many.
     #[inline]
     pub fn pad(&mut self, count: usize) {
-        let empty = Span { start: 0, end: 0, is_unquoted: false, origin: Origin::Bare };
+        let empty = Span { start: 0, end: 0, is_unquoted: false, is_quoted: false, origin: Origin::Bare };
         self.spans.resize(count.max(self.spans.len()), empty);
     }
 
@@ -79,7 +80,13 @@ impl Splitter {
     #[inline]
     fn push_bare(&mut self, text: &[u8], start: usize, end: usize, is_first: bool) {
         let start = start + usize::from(self.syntax.is_spaced && !is_first && text[start..end].starts_with(b" "));
-        self.spans.push(Span { start: start as u32, end: end as u32, is_unquoted: false, origin: Origin::Bare });
+        self.spans.push(Span {
+            start: start as u32,
+            end: end as u32,
+            is_unquoted: false,
+            is_quoted: false,
+            origin: Origin::Bare,
+        });
     }
 
     /// Reads the record that starts at `at`. None if it may go on after the text, which it cannot if that `is_whole`.
@@ -143,12 +150,16 @@ impl Splitter {
         // Most have nothing to unescape.
         if let Some(close) = memchr2(b'"', escape.unwrap_or(b'"'), &bytes[start + 1..]).map(|stop| start + 1 + stop)
             && bytes[close] == b'"'
-            && bytes.get(close + 1).is_some_and(|next| [delimiter, b'\n', b'\r'].contains(next))
+            && let Some(next) = bytes.get(close + 1).filter(|next| **next != b'"')
         {
+            if ![delimiter, b'\n', b'\r'].contains(next) {
+                return Some(Err(()));
+            }
             self.spans.push(Span {
                 start: start as u32 + 1,
                 end: close as u32,
                 is_unquoted: false,
+                is_quoted: true,
                 origin: Origin::Quoted,
             });
             return Some(Ok(close + 1));
@@ -177,6 +188,7 @@ impl Splitter {
                 start: place,
                 end: self.unquoted.len() as u32,
                 is_unquoted: true,
+                is_quoted: true,
                 origin: Origin::Quoted,
             });
             end

@@ -3,7 +3,8 @@
 use super::cell::{Cell, Clues, Origin, Reader};
 use super::csv::{Record, Splitter};
 use super::dialect::Dialect;
-use super::{Chunk, File, Lines};
+use super::{Chunk, File, Lines, number};
+use crate::config::convert::Quotes;
 use crate::config::saved_text::trim;
 use crate::error::Result;
 use crate::ingest::lane::{Lane, take_cell};
@@ -72,7 +73,23 @@ impl Rows<'_> {
                 dialect.least_fields
             ));
         }
+        if self.splitter.spans[first..].iter().any(|span| span.is_quoted) && self.swallows_rows(line) {
+            return Fate::Bad("a quote in it closes only on a later line, and those between look like rows (if they are not, pass --quotes double)".into());
+        }
         self.chunk.damage_in(line).map_or(Fate::Row, Fate::Bad)
+    }
+
+    /// Two stray quotes make a sound field of all that lies between them.
+    fn swallows_rows(&self, record: &str) -> bool {
+        let (delimiter, width) = (self.dialect.syntax.delimiter as char, self.dialect.columns.len());
+        let are_rows = || record.lines().all(|line| line.matches(delimiter).count() + 1 == width);
+        let are_numbered = || {
+            record
+                .lines()
+                .all(|line| line.split(delimiter).next().and_then(|id| number::plain(id.as_bytes())).is_some())
+        };
+        let may_be = width > 1 && self.file.pass.conversion.saved.quotes.is_none() && record.contains('\n');
+        may_be && are_rows() && (record.lines().count() > 4 || are_numbered())
     }
 
     /// The column in which a file's last row says that it is a total.
@@ -134,6 +151,12 @@ pub fn read(file: &File<'_>, dialect: &Dialect, chunk: &Chunk, lane: &mut Lane<'
     for (heading, (column, _)) in dialect.columns.iter().zip(&targets) {
         lane.seen.columns.all[*column].is_unnamed |= heading.is_unnamed;
     }
+    // PostgreSQL, MySQL and Spark write these, and so may any path or pattern.
+    let may_escape = dialect.syntax.quotes != Quotes::Backslash && text.contains('\\');
+    let escapes = if may_escape && text.contains("\\N") { &["\\\\", "\\n", "\\t"][..] } else { &["\\\\"] };
+    if let Some(at) = escapes.iter().filter(|_| may_escape).find_map(|escape| text.find(escape)) {
+        lane.seen.remarks.add(Remark::Escape, || Spot::new(file.index, chunk.lines().at(at), &text[at..at + 2]));
+    }
     let folders = lane.folders_besides(names());
     let mut block =
         Rows { file, dialect, chunk, lines: chunk.lines(), splitter: Splitter::new(dialect.syntax), rows: Vec::new() };
@@ -143,8 +166,12 @@ pub fn read(file: &File<'_>, dialect: &Dialect, chunk: &Chunk, lane: &mut Lane<'
         let mut misfits = Vec::new();
         for (place, &(column, builder)) in targets.iter().enumerate() {
             let of_file = || file.votes(place);
-            let reader =
-                Reader { saved: &file.pass.conversion.saved, delimiter, of_table: file.pass.votes, of_file: &of_file };
+            let reader = Reader {
+                saved: &file.pass.conversion.saved,
+                delimiter,
+                of_table: file.pass.votes.of(delimiter),
+                of_file: &of_file,
+            };
             let (evidence, mut clues) = (&mut lane.seen.columns.all[column].evidence, Clues::default());
             let is_building = !lane.builders.is_empty();
             let mut builder = builder.and_then(|index| lane.builders.get_mut(index));

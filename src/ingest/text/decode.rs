@@ -6,6 +6,7 @@ use encoding_rs::{Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
 use crate::error::{Error, Result};
 use crate::ingest::source::read_error;
+use crate::scratch::Hasher;
 
 /// Western words do not have this many accents in a row.
 const FOREIGN_RUN: usize = 5;
@@ -17,6 +18,7 @@ pub struct Text<'a> {
     /// Bytes that were read and are not decoded.
     held: Vec<u8>,
     is_utf8: bool,
+    pub hasher: Box<Hasher>,
     pub is_1252: bool,
     /// Whether bytes that are no text have become U+FFFD.
     pub is_damaged: bool,
@@ -27,6 +29,8 @@ impl<'a> Text<'a> {
     pub fn new(mut reader: Box<dyn Read + Send + 'a>, given: Option<&str>) -> Result<Self> {
         let mut held = Vec::new();
         reader.by_ref().take(4).read_to_end(&mut held).map_err(read_error)?;
+        let mut hasher = Box::<Hasher>::default();
+        hasher.add(&held);
         let marked = Encoding::for_bom(&held);
         let unmarked = match held[..] {
             [1..=255, 0, 1..=255, 0] => Some(UTF_16LE),
@@ -42,6 +46,7 @@ impl<'a> Text<'a> {
             reader,
             decoder,
             held,
+            hasher,
             is_utf8: encoding == Some(UTF_8),
             is_1252: false,
             is_damaged: false,
@@ -52,8 +57,10 @@ impl<'a> Text<'a> {
     /// Adds about `wanted` bytes to `out`, of which `likely` are there to be had.
     pub fn read(&mut self, out: &mut String, wanted: usize, likely: usize) -> Result<()> {
         let mut bytes = std::mem::take(&mut self.held);
+        let old = bytes.len();
         bytes.reserve(wanted.min(likely) + 1);
         self.is_at_end = self.reader.by_ref().take(wanted as u64).read_to_end(&mut bytes).map_err(read_error)? < wanted;
+        self.hasher.add(&bytes[old..]);
         if let Some(decoder) = &mut self.decoder {
             out.reserve(decoder.max_utf8_buffer_length(bytes.len()).unwrap_or_default());
             self.is_damaged |= decoder.decode_to_string(&bytes, out, self.is_at_end).2;

@@ -1,16 +1,20 @@
 //! Finds, from the start of a CSV file, its separator, its quoting and its header.
 
-use hashbrown::{HashMap, HashSet};
+use hashbrown::HashSet;
+use memchr::{memchr, memmem};
 
-use super::cell::{Cell, Clues, Origin, Reader};
-use super::csv::{Splitter, Syntax};
+use super::cell::Reader;
+use super::csv::Syntax;
+use super::header::{self, Found};
+use super::sample::{Row, Sample, Start};
 use crate::config::convert::{Conversion, Quotes, Saved};
 use crate::config::saved_text::{composed, trim};
 use crate::error::{Error, Result};
 
-const SAMPLED_ROWS: usize = 64;
-/// A comma comes last and so loses a tie: it also stands in text and in numbers.
-const DELIMITERS: [u8; 5] = [b'\t', b';', b'|', 1, b','];
+/// The first is enough for a file whose first line is the header of several columns.
+const SAMPLED_ROWS: [usize; 2] = [24, 400];
+/// The earlier wins a tie. Commas also stand in the numbers and the text of files that have the first two.
+const DELIMITERS: [u8; 5] = [b'\t', b';', b',', b'|', 1];
 
 #[derive(Debug)]
 pub struct Dialect {
@@ -33,134 +37,73 @@ pub struct Heading {
     pub is_renamed: bool,
 }
 
-struct Row {
-    start: usize,
-    end: usize,
-    next: usize,
-    /// None if its quotes are not sound.
-    fields: Option<Vec<String>>,
-}
-
-impl Row {
-    fn width(&self) -> usize {
-        self.fields.as_ref().map_or(0, Vec::len)
+fn with_delimiter(start: Start<'_>, delimiter: u8, saved: &Saved, most: usize) -> Sample {
+    let syntax = Syntax { delimiter, quotes: saved.quotes.unwrap_or(Quotes::Double), is_spaced: false };
+    let mut sample = start.sample(syntax, most);
+    let is_spaced = |row: &Row| row.fields[1..].iter().all(|field| field.starts_with(' '));
+    let mut full = sample.rows.iter().filter(|row| row.filled() > 1).peekable();
+    if full.peek().is_some() && full.take(2).all(is_spaced) {
+        sample = start.sample(Syntax { is_spaced: true, ..syntax }, most);
     }
-
-    fn filled(&self) -> usize {
-        self.fields.iter().flatten().filter(|field| !trim(field).is_empty()).count()
-    }
+    // Only tab-separated files are commonly written with no quoting at all.
+    let bytes = start.text.as_bytes();
+    let may_be = |quotes: &Quotes| match quotes {
+        Quotes::Backslash => memmem::find(bytes, b"\\\"").is_some(),
+        _ => delimiter < b' ' && memchr(b'"', bytes).is_some(),
+    };
+    let others =
+        [Quotes::Backslash, Quotes::None].into_iter().filter(|quotes| saved.quotes.is_none() && may_be(quotes));
+    let mut others = others.map(|quotes| Syntax { quotes, ..sample.syntax }).peekable();
+    let is_doubted = others.peek().is_some() && !start.is_sound(sample.syntax);
+    others.find(|other| is_doubted && start.is_sound(*other)).map_or(sample, |other| start.sample(other, most))
 }
 
-/// The first rows from `at` on that are not blank.
-fn sample(text: &str, mut at: usize, syntax: Syntax, is_whole: bool) -> Vec<Row> {
-    let (mut splitter, mut rows) = (Splitter::new(syntax), Vec::new());
-    while let Some(record) =
-        (at < text.len() && rows.len() < SAMPLED_ROWS).then(|| splitter.record(text, at, is_whole)).flatten()
-    {
-        let fields = record.is_sound.then(|| splitter.fields(text, 0).map(str::to_owned).collect());
-        rows.extend(
-            Some(Row { start: at, end: record.end, next: record.next, fields })
-                .filter(|row| row.fields.is_none() || row.filled() > 0),
-        );
-        at = record.next;
-        splitter.clear();
-    }
-    rows
-}
-
-/// The commonest number of fields above one, and how many rows have it.
-fn usual_width(rows: &[Row]) -> (usize, usize) {
-    let mut counts = HashMap::<_, usize>::new();
-    rows.iter().filter(|row| row.width() > 1).for_each(|row| *counts.entry(row.width()).or_default() += 1);
-    let usual = counts.into_iter().max_by_key(|&(width, count)| (count, width));
-    let is_table = |&(width, count): &(usize, usize)| {
-        let first = rows.iter().position(|row| row.width() == width).unwrap_or(0);
-        first == 0 || (count > 1 && 2 * count > rows.len() - first && first < 3 * count)
-    };
-    usual.filter(is_table).unwrap_or((1, 0))
-}
-
-fn syntax(text: &str, at: usize, saved: &Saved, is_whole: bool) -> (Syntax, Vec<Row>) {
-    let attempt = |delimiter, quotes, is_spaced| {
-        let syntax = Syntax { delimiter, quotes, is_spaced };
-        (syntax, sample(text, at, syntax, is_whole))
-    };
-    let start = &text.as_bytes()[at..text.len().min(at + (16 << 10))];
-    let is_possible = |delimiter: &u8| *delimiter == b',' || memchr::memchr(*delimiter, start).is_some();
-    let delimiters =
-        saved.delimiter.map_or_else(|| DELIMITERS.into_iter().filter(is_possible).collect(), |given| vec![given]);
-    let best_quotes = |delimiter: u8| {
-        let is_sound = |(_, rows): &(Syntax, Vec<Row>)| rows.iter().all(|row| row.fields.is_some());
-        let mut first = attempt(delimiter, saved.quotes.unwrap_or(Quotes::Double), false);
-        let is_spaced = |row: &Row| {
-            row.width() > 1 && row.fields.iter().flat_map(|fields| &fields[1..]).all(|field| field.starts_with(' '))
-        };
-        if first.1.iter().find(|row| row.filled() > 1).is_some_and(is_spaced) {
-            first = attempt(delimiter, first.0.quotes, true);
-        }
-        // Only tab-separated files are commonly written with no quoting at all.
-        let others = [Some(Quotes::Backslash), (delimiter < b' ').then_some(Quotes::None)].into_iter().flatten();
-        let mut others = others
-            .filter(|_| saved.quotes.is_none() && !is_sound(&first))
-            .map(|quotes| attempt(delimiter, quotes, first.0.is_spaced));
-        others.find(is_sound).unwrap_or(first)
-    };
-    let scored = delimiters.into_iter().map(best_quotes).map(|found| {
-        let (width, count) = usual_width(&found.1);
-        // A first line that it splits counts for more than any other.
+/// With the delimiter that splits the most rows alike.
+fn best_sample(start: Start<'_>, saved: &Saved, most: usize) -> Sample {
+    let bytes = &start.text.as_bytes()[start.at..];
+    let first_line = &bytes[..memchr(b'\n', bytes).unwrap_or(bytes.len())];
+    let looked_at = if most == SAMPLED_ROWS[0] { first_line } else { bytes };
+    let others =
+        DELIMITERS.into_iter().filter(|delimiter| saved.delimiter.is_none() && memchr(*delimiter, looked_at).is_some());
+    let score = |sample: &Sample| {
+        let is_first_split = sample.count > 0 && sample.rows[0].width() == sample.width;
+        let has_stray_quote = |row: &&Row| row.fields.iter().any(|field| field.matches('"').count() % 2 == 1);
         (
-            (
-                count + usize::from(count > 0 && found.1[0].width() == width) * SAMPLED_ROWS / 2,
-                count == 0 && found.0.delimiter == b',',
-            ),
-            found,
+            sample.count + usize::from(is_first_split) * most / 2,
+            std::cmp::Reverse(sample.rows.iter().filter(has_stray_quote).count()),
         )
-    });
-    let best = scored.rev().max_by_key(|(score, _)| *score).map(|(_, found)| found);
-    best.unwrap_or_else(|| attempt(b',', Quotes::Double, false))
+    };
+    let samples =
+        others.map(|delimiter| with_delimiter(start, delimiter, saved, most)).filter(|sample| sample.count > 0);
+    samples
+        .rev()
+        .max_by_key(score)
+        .unwrap_or_else(|| with_delimiter(start, saved.delimiter.unwrap_or(b','), saved, most))
 }
 
-/// A field of the row that is a number or a date, as the one below it is. A year may name a column.
-fn value_in<'a>(rows: &'a [Row], index: usize, reader: Reader<'_>) -> Option<&'a String> {
-    let kind = |field: &str| match reader.read(field, Origin::Bare, &mut Clues::default()) {
-        Cell::Number(_) => 1,
-        Cell::Moment(_) => 2,
-        Cell::Bool(_) => 3,
-        _ => 0,
+fn search(start: Start<'_>, saved: &Saved) -> (Sample, Found) {
+    let header_of = |sample: Sample| {
+        let is_told = saved.skip_rows.is_some() || saved.has_no_header || sample.rows.is_empty();
+        let found = if is_told {
+            Found::Header(0)
+        } else {
+            header::find(start.text, &sample, Reader::alone(saved, sample.syntax.delimiter))
+        };
+        (sample, found)
     };
-    let fields = rows[index].fields.as_deref().unwrap_or_default();
-    let is_year = |field: &&String| field.trim().parse().is_ok_and(|year: u32| (1800..2200).contains(&year));
-    let years = Vec::from_iter(fields.iter().filter(is_year));
-    let has_year_columns = years.len() > 1 && years.is_sorted_by(|a, b| a < b);
-    let below = |column: usize| rows[index + 1..].iter().filter_map(move |row| row.fields.as_ref()?.get(column));
-    let is_value = |(column, field): &(usize, &String)| {
-        let is_like_those_below = |own| index + 1 == rows.len() || below(*column).any(|field| kind(field) == own);
-        let is_title = is_year(field) && (has_year_columns && !below(*column).all(|field| is_year(&field)));
-        !is_title && kind(field) > 0 && is_like_those_below(kind(field))
-    };
-    fields.iter().enumerate().find(is_value).map(|(_, field)| field)
-}
-
-/// Titles fill few of the columns. Returns the header's index, or a row that stands where it should and has values.
-fn header_of(text: &str, rows: &[Row], reader: Reader<'_>) -> Result<usize, usize> {
-    let width = usual_width(rows).0;
-    let is_comment =
-        |row: &Row| row.width() != width && ["#", "//", "```"].iter().any(|mark| text[row.start..].starts_with(mark));
-    let is_title = |row: &Row| row.fields.is_some() && (2 * row.filled() <= width || is_comment(row));
-    let first_full = rows.iter().position(|row| !is_title(row)).unwrap_or(0);
-    let first_value = (0..=first_full).find(|index| {
-        rows[*index].width() == width && rows[*index].filled() > 1 && value_in(rows, *index, reader).is_some()
-    });
-    match first_value.or(Some(first_full).filter(|index| value_in(rows, *index, reader).is_some())) {
-        None => Ok(first_full),
-        // A header may name few of its columns, as that of pandas with its index does.
-        Some(value) => value
-            .checked_sub(1)
-            .filter(|above| {
-                rows[*above].width() == width
-                    && !trim(rows[*above].fields.iter().flatten().last().map_or("", |field| field)).is_empty()
-            })
-            .ok_or(value),
+    let (sample, found) = header_of(best_sample(start, saved, SAMPLED_ROWS[0]));
+    // Lines of keys and values above a table look like one themselves.
+    if found == Found::Header(0) && sample.width > 2 && sample.count == sample.rows.len() {
+        return (sample, found);
+    }
+    match header_of(best_sample(start, saved, SAMPLED_ROWS[1])) {
+        // One column, whose values hold what could be a delimiter.
+        (sample, Found::Unsure(_))
+            if sample.rows[0].width() == 1 && sample.syntax.delimiter != b',' && saved.delimiter.is_none() =>
+        {
+            (with_delimiter(start, b',', saved, SAMPLED_ROWS[0]), Found::Header(0))
+        }
+        found => found,
     }
 }
 
@@ -198,7 +141,7 @@ pub fn find(
     for _ in 0..saved.skip_rows.unwrap_or(0).min(text.len()) {
         at = line_end(at).1;
     }
-    let (syntax, rows) = syntax(text, at, &saved, is_whole);
+    let (Sample { syntax, rows, width, .. }, found) = search(Start { text, at, is_whole }, &saved);
     let Some(first) = rows.first() else {
         return if is_whole {
             Ok(None)
@@ -207,7 +150,7 @@ pub fn find(
         };
     };
     if saved.has_no_header {
-        let width = usual_width(&rows).0.max(conversion.schema.len());
+        let width = width.max(conversion.schema.len());
         let name = |index: usize| {
             conversion.schema.get(index).map_or_else(|| format!("column_{}", index + 1), |(name, _)| name.clone())
         };
@@ -221,21 +164,36 @@ pub fn find(
             titles: Vec::new(),
         }));
     }
-    let reader = Reader::alone(&saved, syntax.delimiter);
-    let index = if saved.skip_rows.is_some() { Ok(0) } else { header_of(text, &rows, reader) }.map_err(|index| {
-        let (line, value) = (line_of(rows[index].start), value_in(&rows, index, reader).cloned().unwrap_or_default());
-        Error::usage(format!(
-            "line {line} should be its header, but \"{value}\" is a value like those below it; pass --no-header if it has none, or --skip-rows {} if that line is one",
-            line - 1
-        ))
-    })?;
-    let header = rows[index].fields.clone().ok_or_else(|| {
-        Error::corrupt(format!(
-            "line {}: a quote in its header is not closed; mend it, or pass --quotes none",
-            line_of(rows[index].start)
-        ))
-    })?;
-    let columns = headings(header.iter().cloned());
+    let line = |index: usize| line_of(rows[index].start);
+    let index = match found {
+        Found::Header(index) | Found::OneShort(index) if rows[index].is_sound => index,
+        Found::Header(index) | Found::OneShort(index) => {
+            return Err(Error::corrupt(format!(
+                "line {}: a quote in its header is not closed; mend it, or pass --quotes none",
+                line(index)
+            )));
+        }
+        Found::Values(index, column) => {
+            return Err(Error::usage(format!(
+                "line {} should be its header, but \"{}\" is a value like those below it; pass --no-header if it has none, or say how many lines are above it, as in --skip-rows {}",
+                line(index),
+                rows[index].fields[column],
+                line(index) - 1
+            )));
+        }
+        Found::Unsure(index) => {
+            return Err(Error::usage(format!(
+                "line {} or line {} may be its header; say which with --skip-rows {} or --skip-rows {}, and if it has one column, name a --delimiter that it lacks",
+                line(0),
+                line(index),
+                line(0) - 1,
+                line(index) - 1
+            )));
+        }
+    };
+    let header = rows[index].fields.clone();
+    let columns =
+        headings(matches!(found, Found::OneShort(_)).then(String::new).into_iter().chain(header.iter().cloned()));
     Ok(Some(Dialect {
         syntax,
         least_fields: columns.iter().rposition(|heading| !heading.is_unnamed).map_or(0, |last| last + 1),

@@ -172,8 +172,12 @@ impl Walk<'_> {
 pub fn read(file: &File<'_>, chunk: &Chunk, lane: &mut Lane<'_>) -> Result<()> {
     let (text, lines, mut splitter, mut at) = (&chunk.text[..], chunk.lines(), chunk.json, 0);
     let (of_file, mut is_first, mut last_start) = (|| file.votes(0), chunk.first_line == 1, 0);
-    let reader =
-        Reader { saved: &file.pass.conversion.saved, delimiter: b',', of_table: file.pass.votes, of_file: &of_file };
+    let reader = Reader {
+        saved: &file.pass.conversion.saved,
+        delimiter: b',',
+        of_table: file.pass.votes.of(b','),
+        of_file: &of_file,
+    };
     let (mut is_cut_off, all_folders) = (false, lane.folders_besides([].into_iter()));
     while let Some(found) = splitter.next(text, &mut at, true) {
         let (Found::Record(range) | Found::Comment(range)) = &found;

@@ -6,11 +6,13 @@ pub mod csv;
 mod csv_rows;
 mod decode;
 mod dialect;
+mod header;
 mod json;
 mod json_rows;
 pub mod moment;
 pub mod number;
 mod poll;
+mod sample;
 
 use std::sync::{Arc, OnceLock};
 
@@ -164,6 +166,11 @@ impl<'a> File<'a> {
 }
 
 impl Chunks {
+    /// Of all the bytes that were read, decompressed.
+    pub fn content_hash(&self) -> String {
+        self.text.hasher.finish()
+    }
+
     pub fn next(&mut self, file: &File<'_>) -> Result<Option<Chunk>> {
         let (next, mut wanted) = (&mut self.next, self.size);
         while !next.is_last {

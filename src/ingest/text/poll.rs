@@ -9,7 +9,7 @@ use crate::error::Result;
 struct Tally {
     clues: Clues,
     has_text: bool,
-    /// Whether a cell has asked for the order of dates, and for the decimal mark.
+    /// Whether it has dates that do not start with their year, and whether a number has asked for the decimal mark.
     asks: [bool; 2],
 }
 
@@ -30,9 +30,9 @@ impl Tally {
         self.clues.votes.point |= reader.delimiter == b','
             && matches!(cell, Cell::Number(number) if number.has_fraction)
             && !text.contains(',');
-        if std::mem::take(&mut self.clues.leans) {
-            self.asks[usize::from(matches!(cell, Cell::Number(_)))] = true;
-        }
+        self.asks[0] |=
+            matches!(cell, Cell::Moment(_)) && !text.trim().bytes().take(4).all(|byte| byte.is_ascii_digit());
+        self.asks[1] |= std::mem::take(&mut self.clues.leans) && matches!(cell, Cell::Number(_));
     }
 
     fn add_json(&mut self, reader: &Reader<'_>, value: &serde_json::Value) {
@@ -81,10 +81,7 @@ pub fn take(file: &File<'_>) -> Result<Poll> {
             let votes = tally.clues.votes;
             tally.has_text || ((!tally.asks[0] || votes.has_orders()) && (!tally.asks[1] || votes.has_marks()))
         };
-        if whole.has_orders() == tallies.iter().any(|tally| tally.asks[0])
-            && whole != Votes::default()
-            && tallies.iter().all(is_answered)
-        {
+        if whole != Votes::default() && tallies.iter().all(is_answered) {
             break;
         }
     }

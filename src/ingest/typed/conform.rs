@@ -8,7 +8,7 @@ use arrow_array::{
     Array, ArrayRef, BooleanArray, ListArray, MapArray, StructArray, UnionArray, make_array, new_null_array,
 };
 use arrow_cast::{CastOptions, cast_with_options};
-use arrow_schema::{ArrowError, DataType, Field, Fields, TimeUnit};
+use arrow_schema::{ArrowError, DataType, Field, FieldRef, Fields, TimeUnit};
 
 use crate::config::types::{self, UTC};
 use crate::ingest::names::Names;
@@ -96,6 +96,32 @@ pub fn any_leaf(kind: &DataType, is_meant: &dyn Fn(&DataType) -> bool) -> bool {
     }
 }
 
+/// The field with each of its leaves, in order, made anew.
+pub fn with_leaves<E>(field: &FieldRef, leaf: &mut dyn FnMut(&Field) -> Result<Field, E>) -> Result<FieldRef, E> {
+    let kind = match field.data_type() {
+        DataType::Struct(fields) => {
+            DataType::Struct(fields.iter().map(|field| with_leaves(field, leaf)).collect::<Result<_, _>>()?)
+        }
+        DataType::List(item) => DataType::List(with_leaves(item, leaf)?),
+        DataType::LargeList(item) => DataType::LargeList(with_leaves(item, leaf)?),
+        DataType::ListView(item) => DataType::ListView(with_leaves(item, leaf)?),
+        DataType::LargeListView(item) => DataType::LargeListView(with_leaves(item, leaf)?),
+        DataType::FixedSizeList(item, length) => DataType::FixedSizeList(with_leaves(item, leaf)?, *length),
+        DataType::Union(fields, mode) => {
+            let members = fields.iter().map(|(id, field)| Ok((id, with_leaves(field, leaf)?)));
+            DataType::Union(members.collect::<Result<_, E>>()?, *mode)
+        }
+        DataType::Map(entry, is_sorted) => DataType::Map(with_leaves(entry, leaf)?, *is_sorted),
+        _ => return leaf(field).map(Arc::new),
+    };
+    Ok(Arc::new((**field).clone().with_data_type(kind)))
+}
+
+/// The same counts as another type of the same width.
+pub fn relabelled(array: &dyn Array, kind: &DataType) -> Result<ArrayRef, ArrowError> {
+    array.to_data().into_builder().data_type(kind.clone()).build().map(make_array)
+}
+
 /// Refuses what Parquet cannot hold.
 pub fn check(field: &Field) -> Result<(), &'static str> {
     let is_foreign = |kind: &DataType| {
@@ -153,8 +179,13 @@ fn union_as_struct(union: &UnionArray, fields: &arrow_schema::UnionFields) -> Re
     arrow_select::nullif::nullif(&StructArray::try_new(fields.into(), arrays, None)?, &is_null)
 }
 
-/// The same values as the type `kind`, or why they cannot be.
-pub fn conformed(array: &ArrayRef, kind: &DataType) -> Result<ArrayRef, String> {
+/// The same values as the type `kind`, or why they cannot be. Unless it `is_declared`, that must be a type of their own sort, or text.
+pub fn conformed(array: &ArrayRef, kind: &DataType, is_declared: bool) -> Result<ArrayRef, String> {
+    let conformed = |array: &ArrayRef, kind: &DataType| conformed(array, kind, is_declared);
+    let is_akin = |found: &DataType| match shape_of(&Field::new("", found.clone(), true)) {
+        Shape::Leaf(leaf) => *kind == DataType::Utf8 || united(&leaf, &Field::new("", kind.clone(), true)).is_some(),
+        _ => false,
+    };
     let (found, text) = (array.data_type(), |cause: ArrowError| cause.to_string());
     let unfit = || format!("{} does not fit {}", types::spell(found), types::spell(kind));
     let built: ArrayRef = match (found, kind) {
@@ -202,12 +233,10 @@ pub fn conformed(array: &ArrayRef, kind: &DataType) -> Result<ArrayRef, String> 
                     .map_err(text)?,
             )
         }
-        _ if found.is_nested() || kind.is_nested() => return Err(unfit()),
+        _ if found.is_nested() || kind.is_nested() || !(is_declared || is_akin(found)) => return Err(unfit()),
         // A zone says only how an instant is shown, and a time with none is taken for UTC.
         (DataType::Timestamp(unit, zone), DataType::Timestamp(_, wanted)) if zone != wanted => {
-            let relabelled =
-                array.to_data().into_builder().data_type(DataType::Timestamp(*unit, wanted.clone())).build();
-            conformed(&make_array(relabelled.map_err(text)?), kind)?
+            conformed(&relabelled(array, &DataType::Timestamp(*unit, wanted.clone())).map_err(text)?, kind)?
         }
         _ => {
             let changes = || format!("some value of {} would change as {}", types::spell(found), types::spell(kind));

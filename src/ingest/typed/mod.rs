@@ -4,6 +4,8 @@ mod avro;
 pub mod conform;
 #[cfg(feature = "orc")]
 mod orc;
+#[cfg(feature = "orc")]
+mod orc_times;
 mod parquet;
 pub mod piece;
 
@@ -15,6 +17,7 @@ use arrow_cast::display::ArrayFormatter;
 use arrow_schema::{DataType, Fields};
 
 use super::lane::{Folder, Lane};
+use super::plan::Basis;
 use super::remarks::{Remark, Spot};
 use super::source::Format;
 use super::text::cell::{Clues, Origin, Reader};
@@ -112,10 +115,11 @@ fn take(
         let Some((target, builder)) = target.and_then(|target| Some((target, lane.builders.get_mut(target)?))) else {
             return lane.fail(format!("the table has no column \"{}\"", field.name()));
         };
-        let is_parsed = conform::is_text(array.data_type()) && !builder.is_text();
-        let texts = is_parsed.then(|| conform::conformed(array, &DataType::Utf8).ok()).flatten();
+        let is_declared = builder.rules.basis == Basis::Declared;
+        let is_parsed = is_declared && conform::is_text(array.data_type()) && !builder.is_text();
+        let texts = is_parsed.then(|| conform::conformed(array, &DataType::Utf8, true).ok()).flatten();
         let Some(texts) = texts else {
-            match conform::conformed(array, &builder.kind) {
+            match conform::conformed(array, &builder.kind, is_declared) {
                 Ok(array) => arrays.push((target, array)),
                 Err(cause) => return lane.fail(format!("in its column \"{}\", {cause}", field.name())),
             }

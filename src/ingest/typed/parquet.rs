@@ -3,7 +3,7 @@
 use std::io::BufReader;
 use std::sync::Arc;
 
-use arrow_schema::{DataType, Field, FieldRef, Schema, TimeUnit};
+use arrow_schema::{DataType, Field, Schema, TimeUnit};
 use bytes::Bytes;
 use parquet::arrow::arrow_reader::{ArrowReaderMetadata, ArrowReaderOptions, ParquetRecordBatchReaderBuilder};
 use parquet::basic::{ConvertedType, LogicalType, Type as Physical};
@@ -101,26 +101,6 @@ fn unit_of(file: &File, leaf: usize) -> Result<TimeUnit, ParquetError> {
     }
 }
 
-/// The field with each of its leaves, in order, made anew.
-fn with_leaves(
-    field: &FieldRef,
-    leaf: &mut dyn FnMut(&Field) -> Result<Field, ParquetError>,
-) -> Result<FieldRef, ParquetError> {
-    let kind = match field.data_type() {
-        DataType::Struct(fields) => {
-            DataType::Struct(fields.iter().map(|field| with_leaves(field, leaf)).collect::<Result<_, _>>()?)
-        }
-        DataType::List(item) => DataType::List(with_leaves(item, leaf)?),
-        DataType::LargeList(item) => DataType::LargeList(with_leaves(item, leaf)?),
-        DataType::ListView(item) => DataType::ListView(with_leaves(item, leaf)?),
-        DataType::LargeListView(item) => DataType::LargeListView(with_leaves(item, leaf)?),
-        DataType::FixedSizeList(item, length) => DataType::FixedSizeList(with_leaves(item, leaf)?, *length),
-        DataType::Map(entry, is_sorted) => DataType::Map(with_leaves(entry, leaf)?, *is_sorted),
-        _ => return leaf(field).map(Arc::new),
-    };
-    Ok(Arc::new((**field).clone().with_data_type(kind)))
-}
-
 /// A batch takes about a quarter of `size` bytes.
 pub fn open(source: &Arc<dyn Source>, size: usize) -> Result<Opened, String> {
     let inspector = Inspector::default();
@@ -152,7 +132,7 @@ pub fn open(source: &Arc<dyn Source>, size: usize) -> Result<Opened, String> {
         .schema()
         .fields()
         .iter()
-        .map(|field| with_leaves(field, &mut hint))
+        .map(|field| conform::with_leaves(field, &mut hint))
         .collect::<Result<Vec<_>, _>>()
         .map_err(text)?;
     let hinted = ArrowReaderOptions::new().with_schema(Arc::new(Schema::new(fields.clone())));
