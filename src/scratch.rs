@@ -3,6 +3,7 @@
 //! A nameless file goes when its last handle does, so no crash leaves anything in the spill folder.
 
 use std::fs::File;
+use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -178,6 +179,21 @@ impl Source for Joined {
 
     fn stream(&self, take: &mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()> {
         self.parts.iter().try_for_each(|(_, source)| source.stream(take))
+    }
+}
+
+/// A source from some offset on.
+pub struct Stream {
+    pub source: Arc<dyn Source>,
+    pub offset: u64,
+}
+
+impl Read for Stream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = buffer.len().min(self.source.size().saturating_sub(self.offset) as usize);
+        self.source.read_at(self.offset, &mut buffer[..length]).map_err(io::Error::other)?;
+        self.offset += length as u64;
+        Ok(length)
     }
 }
 

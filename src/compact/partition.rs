@@ -46,8 +46,11 @@ pub async fn conclude(context: &Context, mut all: Vec<Worked>) -> Vec<PartitionS
         let waiting = all
             .iter_mut()
             .filter_map(|worked| if let Worked::Waiting(_, groups) = worked { Some(groups) } else { None });
-        // Each group that it fails bears the error.
-        let _ = replace::commit(context, log, waiting.flatten().collect()).await;
+        let ready = Vec::from_iter(waiting.flatten().filter(|done| matches!(done.ending, Some(Ending::Ready(_)))));
+        // Each group that it fails bears the error. With none, the run's end commits, and reports its own.
+        if !ready.is_empty() {
+            let _ = replace::commit(context, log, ready).await;
+        }
     }
     let summary = |worked| match worked {
         Worked::Ended(summary) => summary,

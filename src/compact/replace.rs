@@ -104,13 +104,11 @@ async fn missing_output(replacement: &Replacement) -> Result<Option<String>> {
     Ok(None)
 }
 
-/// Commits the groups that are ready, all in one, and gives each its ending. With none, it still drops spent delete files.
-pub async fn commit(context: &Context, log: &Log, groups: Vec<&mut Done>) -> Result<()> {
-    let is_ready = |done: &&mut Done| matches!(done.ending, Some(Ending::Ready(_)));
+/// Commits groups that are ready, all in one, and gives each its ending. With none, it still drops spent delete files.
+pub async fn commit(context: &Context, log: &Log, mut groups: Vec<&mut Done>) -> Result<()> {
     let take = |done: &mut Done| {
         if let Some(Ending::Ready(replacement)) = done.ending.take() { Some(replacement) } else { None }
     };
-    let mut groups = Vec::from_iter(groups.into_iter().filter(is_ready));
     let replacements = Vec::from_iter(groups.iter_mut().filter_map(|done| take(done)));
     let (targets, url) = (log.targets.lock().clone(), &log.table.snapshot().url);
     if replacements.is_empty() && (context.halt.is_cancelled() || log.table.spent_delete_files(&targets) == 0) {

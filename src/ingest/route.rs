@@ -125,7 +125,7 @@ impl Level {
             Some(Unit::Hour) if *kind == DataType::Date32 => Some("a date has no hours".to_owned()),
             Some(_) if is_time || *kind == DataType::Date32 => None,
             Some(_) => Some(format!(
-                "it is {spelt}; if it holds times, say so with --type {}",
+                "it is {spelt}; if it spells dates or times, say so with --type {}",
                 text::shell_word(&format!("{name}=timestamp"))
             )),
             None if is_time

@@ -4,7 +4,7 @@ use std::io::{self, BufRead, BufReader, Read};
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::scratch::{Hasher, Source};
+use crate::scratch::{Hasher, Source, Stream};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
@@ -44,21 +44,6 @@ pub fn format_of(source: &dyn Source) -> Result<Format> {
         AVRO => Format::Avro,
         _ => Format::Text,
     })
-}
-
-/// A source from some offset on.
-pub struct Stream {
-    pub source: Arc<dyn Source>,
-    pub offset: u64,
-}
-
-impl Read for Stream {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = buffer.len().min(self.source.size().saturating_sub(self.offset) as usize);
-        self.source.read_at(self.offset, &mut buffer[..length]).map_err(io::Error::other)?;
-        self.offset += length as u64;
-        Ok(length)
-    }
 }
 
 pub fn buffered(source: &Arc<dyn Source>) -> BufReader<Stream> {

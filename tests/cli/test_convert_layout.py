@@ -115,10 +115,9 @@ def test_a_hot_partition_is_split_to_the_target_size(tmp_path):
     assert len(paths) > 4 and all(100 << 10 <= path.stat().st_size <= 400 << 10 for path in paths)
     users = read(tmp_path / "t/hot=true")["user"].to_pylist()
     assert users == sorted(users) and len(users) == 59_400
-    assert query(
-        tmp_path / "t",
-        f"SELECT DISTINCT compression, bloom_filter_offset > 0 FROM parquet_metadata('{paths[0]}') WHERE path_in_schema = 'id'",
-    ) == [("SNAPPY", True)]
+    chunks = f"parquet_metadata('{paths[0]}') WHERE path_in_schema = 'id'"
+    found = query(tmp_path / "t", f"SELECT DISTINCT compression, bloom_filter_offset > 0 FROM {chunks}")
+    assert found == [("SNAPPY", True)]
 
 
 @pytest.mark.parametrize(

@@ -363,6 +363,10 @@ AGES = "".join(f"p{row},c{row},{row}\n" for row in range(40))
         ("Details,,Values\nname,city,n\n" + AGES, ["name", "city", "n"], 40),
         ("People we know\nname,city\n" + PEOPLE, ["name", "city"], 40),
         ("# exported 2024, by tool\nid,name\n1,a\n2,b\n", ["id", "name"], 2),
+        ("My report\n\nn\n1\n2\n", ["n"], 2),
+        ("Exported,2025-01-01\n\nid,name\n1,a\n2,b\n", ["id", "name"], 2),
+        ("id,name\n\n1,a\n\n2,b\n", ["id", "name"], 2),
+        ("Bericht, März\nid;name;wert\n1;a;1,5\n2;b;2,5\n", ["id", "name", "wert"], 2),
         ("# x,y\n1,2\n3,4\n", ["# x", "y"], 2),
         ("Konto;Giro\n" * 10 + "\nTag;Text;Betrag\n01.02.2025;a;1,50\n", ["Tag", "Text", "Betrag"], 1),
         ("a line of the preamble\n" * 70 + "a\tb\n1\t2\n3\t4\n", ["a", "b"], 2),
@@ -418,3 +422,9 @@ def test_one_files_habits_are_not_anothers(tmp_path):
 )
 def test_what_is_kept_as_it_is_spelt_gets_a_notice(tmp_path, text, words):
     assert any(words in notice for notice in convert(put(tmp_path / "a", text), tmp_path / "t")["notices"])
+
+
+def test_bad_rows_at_the_end_are_not_the_table(tmp_path):
+    source = put(tmp_path / "a.csv", "name,city\n" + PEOPLE + "x,y,z\n" * 3)
+    document = convert(source, tmp_path / "t", "--rejects", tmp_path / "rejects")
+    assert (document["totals"]["rows"], conversion(document)["rows_rejected"]) == (40, 3)

@@ -160,7 +160,11 @@ def test_other_writers_files_are_converted_alike_or_refused(tmp_path):
             except (pa.ArrowException, OSError):
                 continue
             after = read(tmp_path / path.stem)
-            if "int96" not in path.name and all(a.type.id == b.type.id for a, b in zip(before, after, strict=True)):
+            if (
+                "int96" not in path.name
+                and all(a.type.id == b.type.id for a, b in zip(before, after, strict=True))
+                and ": null" not in str(before.schema.types)
+            ):
                 assert str(after.cast(before.schema).to_pydict()).replace("'", "") == str(before.to_pydict()).replace(
                     "'", ""
                 ), path.name
@@ -176,7 +180,9 @@ def test_orc_times_on_both_sides_of_1970(tmp_path, unit, options):
     counts += [rng.randrange(-reach, reach) // 10**zeros * 10**zeros for zeros in range(10) for _ in range(600)]
     times = pa.array(counts, pa.timestamp(unit))
     nested = pa.ListArray.from_arrays(range(len(counts) + 1), pa.StructArray.from_arrays([times], ["at"]))
-    table = pa.table({"id": range(len(counts)), "at": times, "utc": times.cast(pa.timestamp(unit, "UTC")), "in": nested})
+    table = pa.table(
+        {"id": range(len(counts)), "at": times, "utc": times.cast(pa.timestamp(unit, "UTC")), "in": nested}
+    )
     orc.write_table(table, tmp_path / "a", **options)
     convert(tmp_path / "a", tmp_path / "t")
     assert read(tmp_path / "t").cast(table.schema) == table

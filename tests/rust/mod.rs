@@ -8,6 +8,7 @@ mod fixtures;
 mod fuzz;
 mod host;
 mod imports;
+mod ingest;
 mod oracle;
 mod planner;
 mod proof;

@@ -357,8 +357,10 @@ impl Converter<'_> {
     /// The ledger's last batch is finished if all its partitions are.
     async fn write(&mut self, form: &Arc<Form>, dealt: Dealt) -> Result<()> {
         let Some(batch) = &self.ledger.last else { return Ok(()) };
-        let written =
-            Writer { context: &self.context, form, top: &self.top, ledger: &self.ledger, batch }.run(dealt.piles).await;
+        let uploads = &write::uploads(&self.context);
+        let written = Writer { context: &self.context, form, top: &self.top, ledger: &self.ledger, batch, uploads }
+            .run(dealt.piles)
+            .await;
         let is_whole =
             written.iter().all(|partition| matches!(partition.verdict.status, Status::Compacted | Status::Unchanged));
         self.tally.add(written);

@@ -7,11 +7,12 @@ use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use super::form::Form;
+use crate::compact::budget::Gate;
 use crate::compact::context::Context;
 use crate::compact::partition::GROUPS_AT_ONCE;
 use crate::compact::progress::Share;
 use crate::compact::settle;
-use crate::compact::staging::{self, Written};
+use crate::compact::staging::{self, UPLOADS_AT_ONCE, Written};
 use crate::config::Verify;
 use crate::config::units::MIB;
 use crate::error::{Error, Kind, Result};
@@ -35,6 +36,13 @@ pub struct Writer<'a> {
     pub top: &'a Partition,
     pub ledger: &'a Ledger,
     pub batch: &'a Batch,
+    /// What [`uploads`] gives.
+    pub uploads: &'a Gate,
+}
+
+/// For the files that are being staged. Each takes two threads, and every thread holds memory of its own.
+pub fn uploads(context: &Context) -> Gate {
+    Gate::new(context.budget.rewrite.total() / (12 * MIB))
 }
 
 /// Outputs wait here, since the journal must name them all, and only the rewrite tells how many each bucket has.
@@ -129,6 +137,7 @@ impl Writer<'_> {
         }
         (counts.files_out, counts.bytes_out) =
             (outputs.len() as u64, outputs.iter().map(|(_, file)| file.size()).sum());
+        let _turn = self.uploads.take(outputs.len().min(UPLOADS_AT_ONCE) as u64).await;
         let lease = match Leases::new(&partition.table, &partition.id).acquire().await? {
             Ok(lease) => lease,
             Err(holder) => return Ok(busy(&holder.description)),

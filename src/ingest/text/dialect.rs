@@ -66,7 +66,7 @@ fn best_sample(start: Start<'_>, saved: &Saved, most: usize) -> Sample {
     let others =
         DELIMITERS.into_iter().filter(|delimiter| saved.delimiter.is_none() && memchr(*delimiter, looked_at).is_some());
     let score = |sample: &Sample| {
-        let is_first_split = sample.count > 0 && sample.rows[0].width() == sample.width;
+        let is_first_split = sample.rows.iter().take(2).all(|row| row.width() == sample.width);
         let has_stray_quote = |row: &&Row| row.fields.iter().any(|field| field.matches('"').count() % 2 == 1);
         (
             sample.count + usize::from(is_first_split) * most / 2,

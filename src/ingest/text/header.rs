@@ -62,9 +62,7 @@ impl Judge<'_> {
     fn has_titles(&self, index: usize) -> bool {
         let (titles, header) = (&self.rows[..index], &self.rows[index]);
         let follows_a_gap = titles.last().is_none_or(|last| last.next < header.start);
-        let heads_values = (0..header.width()).any(|column| {
-            header.has(column) && self.below(index, column).next().is_some_and(|field| self.kind(field) > 0)
-        });
+        let heads_values = self.heads_values(index);
         let is_title = |row: &Row| {
             let is_one_cell = row.filled() == 1 && row.has(0);
             (self.is_comment(row) && (row.width() != self.width || heads_values || self.width == 1))
@@ -77,20 +75,37 @@ impl Judge<'_> {
         follows_a_gap || heads_values || (are_few && titles.iter().all(is_title) && header.filled() == self.width)
     }
 
+    /// A title can be as wide as a narrow table. Then a gap soon follows it, and after that, words above values.
+    fn after_gap(&self, title: usize) -> Option<usize> {
+        let header = (title + 1..self.rows.len().min(title + 4))
+            .find(|next| self.rows[next - 1].next < self.rows[*next].start)?;
+        let is_word = |field: &String| self.reader.read(field, Origin::Bare, &mut Clues::default()) == Cell::Text;
+        let is_header = self.rows[header].width() == self.width
+            && self.rows[header].fields.iter().all(is_word)
+            && self.heads_values(header);
+        (is_header && (title + 1..header).all(|row| self.value_in(row).is_none())).then_some(header)
+    }
+
+    fn heads_values(&self, index: usize) -> bool {
+        let is_value = |column: usize| self.below(index, column).next().is_some_and(|field| self.kind(field) > 0);
+        (0..self.rows[index].width()).any(|column| self.rows[index].has(column) && is_value(column))
+    }
+
     fn find(&self) -> Found {
         let (rows, width) = (self.rows, self.width);
         let of_table = Vec::from_iter(rows.iter().filter(|row| row.width() == width));
         let last = &of_table[of_table.len() / 2..];
         // An index in the first column often has no name.
-        let is_filled = |column: &usize| {
-            2 * last.iter().filter(|row| row.has(*column)).count() > last.len().max(of_table.len().min(2))
-        };
+        let is_filled = |column: &usize| 2 * last.iter().filter(|row| row.has(*column)).count() > last.len();
         let filled = Vec::from_iter((1..width).filter(is_filled));
         let names_all = |row: &Row| {
             let is_wide = row.width() >= width || (row.width() > 1 && !filled.is_empty()) || width == 1;
             !row.is_sound || (is_wide && !self.is_comment(row) && filled.iter().all(|column| row.has(*column)))
         };
         let index = rows.iter().position(names_all).unwrap_or(0);
+        if let Some(header) = self.after_gap(index) {
+            return Found::Header(header);
+        }
         let Some(column) = self.value_in(index) else {
             return if self.has_titles(index) { Found::Header(index) } else { Found::Unsure(index) };
         };

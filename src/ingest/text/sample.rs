@@ -81,7 +81,18 @@ fn table_in(rows: &[Row]) -> Option<(usize, usize)> {
     let first = rows.first()?.width();
     let width =
         widths().rev().take(5).max_by_key(|width| (among_last(width), *width == first && rows.len() > 2, *width))?;
-    let (start, count) =
-        (rows.iter().position(|row| row.width() == width)?, widths().filter(|other| *other == width).count());
+    // They may be bad rows, unless a gap sets them off.
+    let count_of = |width: usize| widths().filter(|other| *other == width).count();
+    let is_set_off =
+        rows.windows(2).find(|pair| pair[1].width() == width).is_some_and(|pair| pair[0].next < pair[1].start);
+    let width = if count_of(first) > 2 * count_of(width) && !is_set_off { first } else { width };
+    // Or it is only a header and a row, set off from them.
+    let width = match rows {
+        [.., title, header, row] if title.next < header.start && header.width() == row.width() => {
+            width.max(row.width())
+        }
+        _ => width,
+    };
+    let (start, count) = (rows.iter().position(|row| row.width() == width)?, count_of(width));
     (start == 0 || 2 * count > rows.len() - start).then_some((width, count))
 }

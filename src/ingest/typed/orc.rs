@@ -16,10 +16,9 @@ use orc_rust::reader::ChunkReader;
 
 use super::orc_times::{self, WIDE, with_times};
 use super::{Batches, Opened, conform};
-use crate::ingest::source::Stream;
 use crate::ingest::text::build::per_second;
 use crate::ingest::text::moment::SECOND;
-use crate::scratch::Source;
+use crate::scratch::{Source, Stream};
 
 #[derive(Clone)]
 struct File {

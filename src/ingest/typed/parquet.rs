@@ -15,9 +15,8 @@ use parquet::schema::types::Type;
 
 use super::{Batches, Opened, conform};
 use crate::config::types::UTC;
-use crate::ingest::source::Stream;
 use crate::rewrite::{Inspector, keys};
-use crate::scratch::Source;
+use crate::scratch::{Source, Stream};
 
 #[derive(Clone)]
 struct File(Arc<dyn Source>);

@@ -5,18 +5,17 @@ use std::sync::Arc;
 use parquet::errors::ParquetError;
 use parquet::file::metadata::{PageIndexPolicy, ParquetMetaData, ParquetMetaDataOptions, ParquetMetaDataReader};
 
-use super::Readable;
 use crate::error::Result;
 use crate::model::schema::Schema;
 use crate::rewrite::format::footer::{self, TRAILER};
 use crate::rewrite::format::foreign::{self, guarded};
 use crate::rewrite::format::thrift::{self, Reader};
-use crate::scratch::Source;
+use crate::scratch::{Source, Stream};
 
 pub fn read(source: &Arc<dyn Source>, schema: &Schema) -> Result<ParquetMetaData, String> {
     let parse = |source: Arc<dyn Source>, options| {
         let reader = ParquetMetaDataReader::new().with_page_index_policy(PageIndexPolicy::Optional);
-        reader.with_metadata_options(options).parse_and_finish(&Readable { source, offset: 0 })
+        reader.with_metadata_options(options).parse_and_finish(&Stream { source, offset: 0 })
     };
     // Values depend neither on annotations that do not fit their types, nor on keys that are not UTF-8.
     let leniently = || {

@@ -4,7 +4,6 @@ mod chunk;
 mod footer;
 mod order;
 
-use std::io::{self, Read};
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -22,7 +21,7 @@ use super::turnstile::Turnstile;
 use crate::config::Verify;
 use crate::error::{Error, Kind, Result};
 use crate::model::order::is_clustered;
-use crate::scratch::Source;
+use crate::scratch::{Source, Stream};
 use order::OrderCheck;
 
 /// The share of a rewrite's progress that reading back stands for.
@@ -159,7 +158,7 @@ fn read_row_group(
 }
 
 struct Output {
-    bytes: Arc<Readable>,
+    bytes: Arc<Stream>,
     metadata: ParquetMetaData,
 }
 
@@ -177,32 +176,18 @@ impl Output {
         {
             return Err(refuted("a footer miscounts its rows"));
         }
-        Ok(Self { bytes: Arc::new(Readable { source, offset: 0 }), metadata })
+        Ok(Self { bytes: Arc::new(Stream { source, offset: 0 }), metadata })
     }
 }
 
 /// A source as the crate reads it.
-struct Readable {
-    source: Arc<dyn Source>,
-    offset: u64,
-}
-
-impl Read for Readable {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let length = buffer.len().min(self.source.size().saturating_sub(self.offset) as usize);
-        self.source.read_at(self.offset, &mut buffer[..length]).map_err(io::Error::other)?;
-        self.offset += length as u64;
-        Ok(length)
-    }
-}
-
-impl Length for Readable {
+impl Length for Stream {
     fn len(&self) -> u64 {
         self.source.size()
     }
 }
 
-impl ChunkReader for Readable {
+impl ChunkReader for Stream {
     type T = Self;
 
     fn get_read(&self, offset: u64) -> Result<Self, ParquetError> {
