@@ -1,4 +1,4 @@
-"""Measures lakepress, and writes the tables and the chart of docs/performance.md and docs/layout.md. Linux only."""
+"""Measures lakepress, and writes the tables and the chart in docs/. Linux only."""
 
 import argparse
 import os
@@ -9,11 +9,25 @@ from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
-from . import convert, delta, lakes, latency, layouts, limits, page, race
+from . import cluster, convert, delta, lakes, latency, layouts, limits, model, page, race
 from .peers import PEERS
 from .runs import ROOT, Trial, warm_up
 
-PARTS = ["race", "memory", "scaling", "latency", "delta", "convert", "dry-run", "orders", "sizes", "appends"]
+PARTS = [
+    "race",
+    "memory",
+    "scaling",
+    "latency",
+    "delta",
+    "convert",
+    "spark",
+    "dry-run",
+    "model",
+    "orders",
+    "sizes",
+    "appends",
+]
+PAGES = {"spark": "scaling.md", "model": "scaling.md"} | dict.fromkeys(["orders", "sizes", "appends"], "layout.md")
 FILTERED = {
     lakes.ORDERS_LAKE: (["shipped", "part_id", "seller_id"], "price"),
     lakes.CLICKS_LAKE: (["user_id", "url", "event_ts"], "event_id"),
@@ -28,7 +42,9 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the number of files")
     parser.add_argument(
-        "--table", type=Path, help="a local table of yours, for the first three parts, delta and convert; only read"
+        "--table",
+        type=Path,
+        help="a local table of yours, only read: for race, memory, scaling, delta, convert and spark",
     )
     parser.add_argument("--sort", default="", help="the columns to sort or cluster that table on")
     parser.add_argument("--folder", type=Path, default=ROOT / ".tools/bench", help="on the table's file system")
@@ -81,6 +97,9 @@ def main() -> None:
         files = sorted(made(clicks, 2).iterdir())
         return layouts.appends(trials(clicks)[0], files[len(files) // 2 :], "SELECT * FROM t WHERE user_id = 123456")
 
+    def by_day() -> Trial:
+        return Trial(clicks.name, lakes.in_partitions(made(clicks, 2), 2), clicks.sort.split(","), folder / "run")
+
     clicks, crumbs = lakes.CLICKS_LAKE, lakes.CRUMBS_LAKE
     parts: dict[str, Callable[[], str]] = {
         "race": against_peers,
@@ -89,6 +108,8 @@ def main() -> None:
         "latency": lambda: latency.compare(made(crumbs, 0.25), crumbs.sort, folder / "run", rounds),
         "delta": lambda: delta.compare(trials(clicks)[0], rounds),
         "convert": lambda: convert.compare(trials(clicks)[0], round(12_000 * options.scale), rounds),
+        "spark": lambda: cluster.compare(trials(clicks)[0] if options.table else by_day(), rounds),
+        "model": lambda: model.compare([made(clicks, 4), made(lakes.CHUNKS_LAKE)], clicks.sort, folder / "run"),
         "dry-run": lambda: limits.dry_runs(made(crumbs), folder / "run", max(2000, round(1e6 * options.scale))),
         "orders": lambda: "\n".join(layouts.orders(trials(lake)[0], *filters) for lake, filters in FILTERED.items()),
         "sizes": lambda: layouts.sizes(trials(lakes.ORDERS_LAKE)[0], ["shipped", "part_id"], "price"),
@@ -96,10 +117,10 @@ def main() -> None:
     }
     warm_up()
     for part in options.part or PARTS[: 3 if options.table else None]:
-        text = parts[part]() + (f"\nRounds: {rounds}.\n" if part in PARTS[:6] else "")
+        text = parts[part]() + (f"\nRounds: {rounds}.\n" if part in PARTS[:7] else "")
         print(text, flush=True)
         if docs:
-            page.put(docs / ("layout.md" if part in PARTS[7:] else "performance.md"), part, text)
+            page.put(docs / PAGES.get(part, "performance.md"), part, text)
     shutil.rmtree(folder / "run", ignore_errors=True)
 
 

@@ -74,6 +74,7 @@ DOCUMENTS = """
 
 CLICKS_LAKE = Lake("clicks", "9 columns; one user makes 40% of the rows", 1000, 10_000, "user_id,event_ts", CLICKS)
 CRUMBS_LAKE = Lake("crumbs", "the same columns, 50 rows to a file", 20_000, 50, "user_id,event_ts", CLICKS)
+CHUNKS_LAKE = Lake("chunks", "the same columns, in files of 10 MB", 400, 200_000, "user_id,event_ts", CLICKS)
 ORDERS_LAKE = Lake("orders", "13 columns: numbers, dates and free text", 400, 25_000, "shipped", ORDERS)
 RACED = [
     CLICKS_LAKE,
@@ -108,6 +109,17 @@ def make(lake: Lake, folder: Path, scale: float) -> Path:
             part = rows.slice(index * lake.rows_per_file, lake.rows_per_file)
             pq.write_table(part, partial / f"part-{number:06}.parquet", compression="snappy")
     return partial.rename(done)
+
+
+def in_partitions(source: Path, count: int) -> Path:
+    """Return a lake of links to the same files, with an equal run of them in each folder."""
+    paths, done = sorted(source.iterdir()), source.with_name(f"{source.name}-in-{count}")
+    shutil.rmtree(done, ignore_errors=True)
+    for index, path in enumerate(paths):
+        folder = done / f"part={index * count // len(paths)}"
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / path.name).hardlink_to(path)
+    return done
 
 
 def partitions(folder: Path) -> list[Path]:

@@ -2,18 +2,15 @@
 
 import asyncio
 import json
-import shutil
-import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import count
 from pathlib import Path
 
 import servers
 
-from . import lakes
+from .minio import Minio
 from .page import table
 from .race import in_turn, peak, seconds
 from .runs import BINARY, Figures, measure
@@ -47,27 +44,13 @@ def delayed(endpoint: str) -> Iterator[str]:
 
 
 def compare(source: Path, sort: str, scratch: Path, rounds: int) -> str:
-    scratch.mkdir(parents=True, exist_ok=True)
-    expected, numbers = lakes.content(source), count()
     with servers.minio() as direct, delayed(direct) as distant:
-        environment = servers.client_environment(direct, "", "")
-        address = direct.replace("//", f"//{servers.ACCESS_KEY}:{servers.SECRET_KEY}@")
-
-        def mc(*arguments: str) -> None:
-            command = [str(servers.TOOLS / "mc/bin/mc"), "--config-dir", str(scratch / "mc"), "--quiet", *arguments]
-            subprocess.run(command, env=environment | {"MC_HOST_s": address}, check=True, stdout=subprocess.DEVNULL)
+        minio = Minio(direct, scratch)
 
         def run(endpoint: str) -> Figures:
-            bucket, copy = f"bench-{next(numbers)}", scratch / "copy"
-            mc("mb", f"s/{bucket}")
-            mc("mirror", str(source), f"s/{bucket}/table")
-            flags = ["--sort", sort, "--endpoint", endpoint, "--spill-dir", "spill", "--json"]
-            figures = measure([BINARY, "compact", f"s3://{bucket}/table", *flags], scratch, environment)
-            shutil.rmtree(copy, ignore_errors=True)
-            mc("mirror", f"s/{bucket}/table", str(copy))
-            if lakes.content(copy) != expected:
-                raise RuntimeError("the rows have changed")
-            return figures
+            with minio.holding(source) as url:
+                flags = ["--sort", sort, "--endpoint", endpoint, "--spill-dir", "spill", "--json"]
+                return measure([BINARY, "compact", url, *flags], scratch, minio.environment)
 
         names = {"lakepress, direct": direct, f"lakepress, {DELAY * 1000:.0f} ms added": distant}
         runs = in_turn({name: partial(run, endpoint) for name, endpoint in names.items()}, rounds)

@@ -6,6 +6,10 @@ import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 TARGET_BYTES = 256 * 2**20
 
@@ -71,6 +75,11 @@ def with_spark(job: Job) -> None:
         "spark.sql.parquet.outputTimestampType": "TIMESTAMP_MICROS",
     }
     spark = SparkSession.builder.master("local[*]").config(map={**settings}).getOrCreate()
+    in_spark(spark, job)
+    spark.stop()
+
+
+def in_spark(spark: "SparkSession", job: Job) -> None:
     for source, target in job.folders:
         files = max(1, round(sum(path.stat().st_size for path in Path(source).glob("*.parquet")) / TARGET_BYTES))
         rows = spark.read.parquet(source)
@@ -82,7 +91,6 @@ def with_spark(job: Job) -> None:
         rows.write.option("parquet.compression.codec.zstd.level", job.level).parquet(
             target, mode="overwrite", compression="zstd"
         )
-    spark.stop()
 
 
 PEERS: dict[str, Callable[[Job], None]] = {

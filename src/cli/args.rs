@@ -9,6 +9,7 @@ use super::advise::AdviseArgs;
 use super::convert::ConvertArgs;
 use super::options::{Flags, Output, StoreArgs};
 use super::report::ReportArgs;
+use super::tasks::{CommitArgs, PlanArgs, WorkArgs};
 use crate::config::units;
 
 const EXIT_CODES: &str = "\
@@ -60,6 +61,18 @@ pub enum Command {
         "run --config lakepress.toml --quiet --max-duration 45m --metrics-file lakepress.prom",
     ]))]
     Run(Box<RunArgs>),
+    /// Plan a compaction for many machines: deal a table's groups out to tasks
+    #[command(after_help = examples(&[
+        "plan s3://lake/events --sort user_id,event_ts --tasks 64 --out s3://lake/plans/events.json",
+        "plan ./events --tasks 8 --max-group-size 2GiB --dry-run",
+    ]))]
+    Plan(Box<PlanArgs>),
+    /// Do one task of a plan; it may be run again, or beside its twin
+    #[command(after_help = examples(&["work s3://lake/plans/events.json --task 0 --memory 4GiB"]))]
+    Work(Box<WorkArgs>),
+    /// End a plan's run and sum it up, or name the tasks that are missing
+    #[command(after_help = examples(&["commit s3://lake/plans/events.json", "commit plan.json --partial"]))]
+    Commit(Box<CommitArgs>),
     /// Print a commented config for a table
     #[command(after_help = examples(&["init s3://lake/events > lakepress.toml"]))]
     Init(InitArgs),

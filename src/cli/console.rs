@@ -13,11 +13,12 @@ use super::options::{LogFormat, Output};
 use crate::compact::{self, Caller, Context};
 use crate::config::Settings;
 use crate::error::{Error, Kind, until};
+use crate::model::event::Observer;
 use crate::model::summary::Summary;
 use crate::report::progress::{Level, Progress, Style};
 use crate::store::address::Places;
 use crate::table::plain::Actor;
-use crate::table::plain::machine::ThisMachine;
+use crate::table::plain::machine::{Machine, ThisMachine};
 
 /// In rising order of rank. A signal's code ranks just below `Unsettled`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,12 +92,18 @@ impl Console {
     }
 
     pub fn caller(&self) -> Caller {
+        self.caller_by(Caller::new)
+    }
+
+    /// For a process that takes part in a plan's run.
+    pub fn caller_of(&self, run_id: &str) -> Caller {
+        self.caller_by(|machine, observer, stop| Caller::of_run(run_id.to_owned(), machine, observer, stop))
+    }
+
+    fn caller_by(&self, make: impl FnOnce(Arc<dyn Machine>, Observer, CancellationToken) -> Caller) -> Caller {
         let progress = self.progress.clone();
-        let caller = Caller::new(
-            Arc::new(ThisMachine::default()),
-            Arc::new(move |event| progress.observe(event)),
-            self.stop.clone(),
-        );
+        let caller =
+            make(Arc::new(ThisMachine::default()), Arc::new(move |event| progress.observe(event)), self.stop.clone());
         self.actor.get_or_init(|| caller.actor.clone());
         self.progress.name_run(&caller.actor.run_id);
         caller

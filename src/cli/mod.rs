@@ -10,8 +10,10 @@ mod demo;
 pub mod layer;
 mod manual;
 pub mod options;
+mod plan_file;
 mod report;
 mod sinks;
+mod tasks;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -109,6 +111,9 @@ async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
         Command::Compact(args) => compact::one(console, &args).await,
         Command::Convert(args) => convert::run(console, &args).await,
         Command::Run(args) => compact::many(console, &args, given).await,
+        Command::Plan(args) => tasks::plan(console, &args).await,
+        Command::Work(args) => tasks::work(console, &args).await,
+        Command::Commit(args) => tasks::commit(console, &args).await,
         Command::Init(args) => print_config(console, &args).await.unwrap_or_else(|error| fail(console, error)),
         Command::Report(args) => report::run(console, &args, given).await,
         Command::Advise(args) => advise::run(console, &args, given).await,

@@ -60,7 +60,7 @@ pub struct Output {
 }
 
 /// Where the result of a real run goes.
-#[derive(Args, Clone)]
+#[derive(Args, Clone, Default)]
 pub struct Sinks {
     /// Write Prometheus metrics here, for the node exporter's textfile collector
     #[arg(long, value_name = "FILE", help_heading = "Output")]
@@ -75,6 +75,13 @@ pub struct StoreArgs {
     /// Where journals, leases and kept originals go [default: _lakepress, beside the table]
     #[arg(long, value_name = "URL", help_heading = "Store")]
     state: Option<String>,
+    #[command(flatten)]
+    pub reach: Reach,
+}
+
+/// How this machine reaches a store and a catalog.
+#[derive(Args)]
+pub struct Reach {
     /// The store's server, if it is not the cloud's own; S3 is then addressed path-style [default: AWS_ENDPOINT_URL]
     #[arg(long, value_name = "URL", help_heading = "Store")]
     endpoint: Option<String>,
@@ -92,11 +99,11 @@ pub struct StoreArgs {
     catalog_option: Vec<String>,
 }
 
-impl StoreArgs {
-    pub fn places(&self, table: &str, destination: Option<&str>) -> Result<Places> {
+impl Reach {
+    pub fn places(&self, table: &str, state: Option<&str>, destination: Option<&str>) -> Result<Places> {
         Ok(Places {
             table: Address::parse(table)?,
-            state: self.state.as_deref().map(Address::parse).transpose()?,
+            state: state.map(Address::parse).transpose()?,
             destination: destination.map(Address::parse).transpose()?,
             access: Access {
                 endpoint: self.endpoint.clone(),
@@ -110,9 +117,8 @@ impl StoreArgs {
     }
 
     /// Those that are set, by their flags' names, with no password.
-    pub fn given(&self) -> Vec<(&'static str, String)> {
+    fn given(&self) -> Vec<(&'static str, String)> {
         let flags = [
-            ("state", &self.state),
             ("endpoint", &self.endpoint),
             ("region", &self.region),
             ("profile", &self.profile),
@@ -122,9 +128,27 @@ impl StoreArgs {
         flags.into_iter().filter_map(|(name, value)| Some((name, value.clone()?))).chain(options).collect()
     }
 
+    pub fn flags(&self) -> Vec<String> {
+        self.given().into_iter().flat_map(as_words).collect()
+    }
+}
+
+fn as_words((name, value): (&str, String)) -> [String; 2] {
+    [format!("--{name}"), value]
+}
+
+impl StoreArgs {
+    pub fn places(&self, table: &str, destination: Option<&str>) -> Result<Places> {
+        self.reach.places(table, self.state.as_deref(), destination)
+    }
+
+    pub fn given(&self) -> Vec<(&'static str, String)> {
+        self.state.iter().map(|state| ("state", state.clone())).chain(self.reach.given()).collect()
+    }
+
     /// The flags with which another command reaches the same store and state.
     pub fn flags(&self) -> Vec<String> {
-        self.given().into_iter().flat_map(|(name, value)| [format!("--{name}"), value]).collect()
+        self.given().into_iter().flat_map(as_words).collect()
     }
 }
 

@@ -24,9 +24,7 @@ pub fn check_webhook(url: &str) -> Result<Url> {
 }
 
 fn check_metrics_file(path: &Path) -> Result<()> {
-    // It is replaced by a rename, which must never hit a device or a link.
-    let is_other = path.symlink_metadata().is_ok_and(|found| !found.is_file());
-    if is_other || !path.with_file_name(".").is_dir() {
+    if !is_replaceable(path) {
         return Err(Error::usage(format!(
             "cannot write metrics to {}; name a plain file in a folder that exists",
             path.display()
@@ -63,17 +61,23 @@ pub async fn send(sinks: &Sinks, summary: &mut Summary, exit_code: impl Fn(&Summ
     }
 }
 
-/// In one step, so that a scrape never sees half of it.
+/// In one step, so that a reader never sees half of it.
+pub fn replace_file(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+    let mut file = tempfile::Builder::new().prefix(".lakepress-").tempfile_in(path.with_file_name("."))?;
+    file.write_all(bytes)?;
+    file.as_file().set_permissions(Permissions::from_mode(0o644))?;
+    file.as_file().sync_all()?;
+    file.persist(path).map(drop).map_err(|failure| failure.error)
+}
+
+/// [`replace_file`] renames, which must never hit a device or a link.
+pub fn is_replaceable(path: &Path) -> bool {
+    !path.symlink_metadata().is_ok_and(|found| !found.is_file()) && path.with_file_name(".").is_dir()
+}
+
 fn write_metrics(path: &Path, summary: &Summary, exit_code: u8) -> Result<()> {
     let previous = std::fs::read_to_string(path).unwrap_or_default();
-    let write = || {
-        let mut file = tempfile::Builder::new().prefix(".lakepress-").tempfile_in(path.with_file_name("."))?;
-        file.write_all(metrics::render(summary, exit_code, Timestamp::now(), &previous).as_bytes())?;
-        file.as_file().set_permissions(Permissions::from_mode(0o644))?;
-        file.as_file().sync_all()?;
-        file.persist(path).map(drop).map_err(|failure| failure.error)
-    };
-    write().map_err(|cause| {
+    replace_file(path, metrics::render(summary, exit_code, Timestamp::now(), &previous).as_bytes()).map_err(|cause| {
         Error::failed(format!("cannot write metrics to {}: {cause}; check its folder", path.display()))
     })
 }

@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 use crate::heap;
 use crate::model::text;
 use crate::plan::{Group, Limits};
-use crate::scratch::Shelf;
+use crate::scratch::{self, Shelf};
 use crate::store::parts;
 
 /// Below this, the program and its buffers alone can pass the limit.
@@ -169,6 +169,21 @@ impl Budget {
 
     pub fn limits(&self, settings: &Settings) -> Limits {
         Limits { bytes: self.limits.bytes.min(settings.group_limit()), ..self.limits }
+    }
+
+    /// Fails unless a group can put this much on the spill disk.
+    pub fn check_spill(&self, needed: u64) -> Result<()> {
+        if needed > self.spill.total() {
+            let (needed, free) = (text::bytes(needed), text::bytes(self.spill.total()));
+            return Err(Error::usage(format!(
+                "a group may need {needed} in {}, which has {free}; name a larger --spill-dir, or lower --max-group-size",
+                self.spill_dir.display()
+            )));
+        }
+        if needed > 0 {
+            scratch::nameless_file(&self.spill_dir).map_err(|error| Error::usage(error.message))?;
+        }
+        Ok(())
     }
 
     /// What is left for a group's rows. Footers and names beyond their own share come out of it.

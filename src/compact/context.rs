@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::budget::{Budget, Budgets};
+use super::draft::Drafts;
 use super::log::Log;
 use super::memo::Memo;
 use super::pace::{Pace, Stint};
@@ -44,12 +45,12 @@ pub struct Caller {
 
 impl Caller {
     pub fn new(machine: Arc<dyn Machine>, observer: Observer, stop: CancellationToken) -> Self {
-        let actor = Actor {
-            run_id: run_id::new(machine.now(), fastrand::u16(..)),
-            token: format!("{:032x}", fastrand::u128(..)),
-            machine,
-            windows: Arc::default(),
-        };
+        Self::of_run(run_id::new(machine.now(), fastrand::u16(..)), machine, observer, stop)
+    }
+
+    /// One of the processes that carry out a plan, which all have its run's id.
+    pub fn of_run(run_id: String, machine: Arc<dyn Machine>, observer: Observer, stop: CancellationToken) -> Self {
+        let actor = Actor { run_id, token: format!("{:032x}", fastrand::u128(..)), machine, windows: Arc::default() };
         Self {
             actor: Arc::new(actor),
             observer,
@@ -142,6 +143,8 @@ pub struct Context {
     pub stash: Stash,
     /// For `report`, which plans as `compact` does but may read only some footers.
     pub census: Option<Census>,
+    /// For `plan`, whose groups are rewritten on other machines.
+    pub drafts: Option<Drafts>,
     /// Ends the work on groups. It is set by a signal, and by `--max-duration`.
     pub halt: CancellationToken,
     pub stint: Stint,
@@ -173,6 +176,7 @@ impl Context {
             inspector: Inspector::default(),
             memo: Memo::default(),
             census: None,
+            drafts: None,
             stint: Stint::default(),
         }
     }
@@ -215,6 +219,10 @@ impl Context {
 
     pub async fn until_halted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         until(&self.halt, work).await
+    }
+
+    pub fn will_rewrite(&self) -> bool {
+        !self.settings.dry_run && self.drafts.is_none()
     }
 
     pub fn planner(&self) -> Planner<'_> {

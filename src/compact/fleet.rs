@@ -120,7 +120,8 @@ pub async fn plan(caller: Caller, entries: Vec<Entry>, whole: &Settings) -> Resu
             continue;
         }
         let plan = async {
-            let mut context = open::sharing(&caller, &entry.places, entry.settings.within(whole), &mut budgets).await?;
+            let mut context =
+                open::sharing(&caller, &entry.places, entry.settings.within(whole), &mut budgets, None).await?;
             context.settings.queries.iter_mut().for_each(|queries| queries.may_guess = false);
             advice::follow(&mut context).await?;
             schedule.add(Arc::new(context)).await

@@ -59,7 +59,7 @@ impl<'a> Footers<'a> {
         let Context { settings, session, .. } = &**self.context;
         let is_settled = || session.actor.machine.now().duration_since(entry.modified) > COARSEST_TICK;
         self.expects_merge
-            && !settings.dry_run
+            && self.context.will_rewrite()
             && entry.size < settings.layout.target_size / 2
             && if self.place.is_remote() { entry.size <= RANGE } else { entry.size <= FIRST_TAIL && is_settled() }
     }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use hashbrown::HashMap;
 use tokio::sync::Mutex;
@@ -19,6 +20,8 @@ use crate::store::Location;
 
 /// From this size on, a trial is a small part of a group's work, and the group gets its own.
 const OWN_TRIAL_BYTES: u64 = 256 * MIB;
+/// Tasks wait for their plan, so past this many trials its large groups share them too.
+const OWN_TRIALS_OF_A_PLAN: usize = 64;
 
 /// Groups of one table and schema, with rows of about the same number and stored size.
 #[derive(PartialEq, Eq, Hash)]
@@ -32,7 +35,10 @@ struct Likeness {
 
 /// What each trial found, and for how many bytes of input. Holding the lock keeps trials to one at a time.
 #[derive(Default)]
-pub struct Forecasts(Mutex<HashMap<Likeness, (Prediction, u64)>>);
+pub struct Forecasts {
+    known: Mutex<HashMap<Likeness, (Prediction, u64)>>,
+    trials: AtomicUsize,
+}
 
 impl Forecasts {
     /// A failure names inputs by their index in the group.
@@ -51,9 +57,11 @@ impl Forecasts {
             bytes_per_row: (4.0 * (bytes as f64 / (rows + 1) as f64).log2()) as i32,
         };
         let scaled = |&(prediction, of): &(Prediction, u64)| prediction.scaled(bytes as f64 / of as f64);
-        let mut known = self.0.lock().await;
+        let mut known = self.known.lock().await;
+        let is_hurried = context.drafts.is_some() && self.trials.load(Relaxed) >= OWN_TRIALS_OF_A_PLAN;
         // The size of an uncompressed file says nothing of how well its rows compress.
-        let may_share = bytes < OWN_TRIAL_BYTES && group.files.iter().all(|file| file.facts.is_compressed);
+        let may_share =
+            (bytes < OWN_TRIAL_BYTES || is_hurried) && group.files.iter().all(|file| file.facts.is_compressed);
         if let Some(found) = known.get(&likeness).filter(|_| may_share) {
             return Ok(scaled(found));
         }
@@ -73,6 +81,7 @@ impl Forecasts {
         let Some(predicted) = trial(context, place, group, allowed).await? else {
             return Ok(Prediction::unchanged(bytes));
         };
+        self.trials.fetch_add(1, Relaxed);
         known.insert(likeness, (predicted, bytes));
         Ok(predicted)
     }

@@ -148,7 +148,11 @@ pub async fn rewrite(
     (forecast, share): (&Forecast, &Arc<Share>),
     attempt: impl AsyncFn(Attempt<'_>) -> Tried,
 ) -> Done {
-    let mut done = Done::default();
+    let (budget, mut done) = (&context.budget, Done::default());
+    let _room = (
+        budget.bookkeeping.take(forecast.group.bookkeeping()).await,
+        budget.spill.take(forecast.spill_needed(context, route)).await,
+    );
     if let Err(cause) = attempts(context, route, (forecast, share), attempt, &mut done).await {
         done.ending = Some(Ending::abandoned(cause));
     }

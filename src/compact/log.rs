@@ -51,7 +51,6 @@ impl Log {
         Some(SkippedFile::new(&entry.name, code, reason))
     }
 
-    /// Partitions may share a folder, so groups are numbered across the table.
     pub fn next_group(&self) -> u32 {
         self.groups.fetch_add(1, Relaxed)
     }

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::store::address::{Address, Places};
 use crate::store::{Access, Location, folders_of};
 use crate::table::discover::keyed_folders;
-use crate::table::logged::{self, Format, Table, Wishes};
+use crate::table::logged::{self, Format, Moment, Table, Wishes};
 use crate::table::markers;
 
 /// What the places of a call turn out to be.
@@ -41,7 +41,12 @@ async fn open_if_given(caller: &Caller, places: &Places, address: Option<&Addres
 
 /// With a budget of its own.
 pub async fn open(caller: &Caller, places: &Places, settings: Settings) -> Result<Context> {
-    sharing(caller, places, settings.clone(), &mut Budgets::new(places.is_remote(), settings.dry_run)).await
+    open_at(caller, places, settings, None).await
+}
+
+/// As [`open`], but a table with a log as it once was.
+pub async fn open_at(caller: &Caller, places: &Places, settings: Settings, at: Option<&Moment>) -> Result<Context> {
+    sharing(caller, places, settings.clone(), &mut Budgets::new(places.is_remote(), settings.dry_run), at).await
 }
 
 /// For a command that works on a plain table's journal.
@@ -62,6 +67,7 @@ pub(super) async fn sharing(
     places: &Places,
     mut settings: Settings,
     budgets: &mut Budgets,
+    at: Option<&Moment>,
 ) -> Result<Context> {
     let (budget, access) = (budgets.of(&settings)?, Access { meter: caller.meter.clone(), ..places.access.clone() });
     let open = async {
@@ -81,7 +87,7 @@ pub(super) async fn sharing(
                 let below = folders_of(&top.folder[root.folder.len()..]);
                 settings.filter.conditions.extend(below.into_iter().filter_map(Condition::of_folder));
                 drop_conditions_met_above(&mut settings, &root);
-                logged::open_delta(&root, &access).await?
+                logged::open_delta(&root, &access, at).await?
             }
             Named::Iceberg(name) => {
                 let missing = || {
@@ -89,7 +95,7 @@ pub(super) async fn sharing(
                         "iceberg://{name} needs its catalog: add --catalog URI, as in --catalog sqlite:////data/catalog.db"
                     ))
                 };
-                logged::open_iceberg(&name, places.catalog.as_ref().ok_or_else(missing)?, &access).await?
+                logged::open_iceberg(&name, places.catalog.as_ref().ok_or_else(missing)?, &access, at).await?
             }
         };
         Ok(of_table(caller, table, state, settings, budget))
@@ -105,7 +111,7 @@ pub(super) async fn below(prefix: &Context, root: &Location, is_alone: bool) -> 
     settings.filter.base = root.folder[session.top.folder.len()..].to_owned();
     settings.filter.allows_undated |= !is_alone;
     settings.filter.allows_unkeyed = !is_alone;
-    let table = session.until_stopped(logged::open_delta(root, &prefix.access)).await?;
+    let table = session.until_stopped(logged::open_delta(root, &prefix.access, None)).await?;
     let context = of_table(session, table, session.state.clone(), settings, prefix.budget.clone());
     Ok(Context {
         server: prefix.server.clone(),
@@ -141,7 +147,7 @@ fn of_table(
     (settings.ignores_names, settings.merge_schema, settings.keep) = (true, true, Default::default());
     settings.filter.barred.clear();
 
-    // Only the note of settled partitions is kept there.
+    // Only plans and the note of settled partitions are kept there.
     let beside = || {
         let name = folders_of(&root.folder)
             .last()

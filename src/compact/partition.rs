@@ -14,7 +14,7 @@ use super::prepare::Preparer;
 use super::progress::Share;
 use super::swapping::Swapper;
 use super::tally::Tally;
-use super::work::{Forecast, Work, batches, verdict_for};
+use super::work::{Forecast, Work, batches, leased_to, verdict_for};
 use super::{replace, settle};
 use crate::config::units::MIB;
 use crate::error::Result;
@@ -28,6 +28,11 @@ use crate::table::plain::recover;
 /// rewritten. Small ones spend their time waiting for the store, so more of them are.
 pub fn pipeline() -> Gate {
     Gate::new(3 * LARGE_GROUP)
+}
+
+/// How much of the [`pipeline`] a group of so many bytes takes.
+pub fn weight(bytes: u64) -> u64 {
+    bytes.clamp(SMALL_GROUP, LARGE_GROUP)
 }
 
 const LARGE_GROUP: u64 = 128 * MIB;
@@ -112,8 +117,7 @@ impl Executor<'_> {
             Leases::new(&target.table, &target.id).acquire().await
         };
         let lease = acquire.await.map_err(|error| verdict_for(&error))?;
-        let lease = lease
-            .map_err(|holder| Verdict::new(Status::Busy, Code::Leased, format!("held by {}", holder.description)))?;
+        let lease = lease.map_err(|holder| leased_to(&holder))?;
         let summary = self.under_lease(&lease, planned, work, share).await;
         lease.release().await;
         summary.map_err(|error| verdict_for(&error))
@@ -176,14 +180,16 @@ impl Executor<'_> {
             return Worked::Ended(planned);
         }
         let (mut tally, mut purse) = (Tally::new(planned), self.purse);
-        let attempt = async |attempt: Attempt<'_>| replace::attempt(context, log, &route.source, attempt).await;
+        let attempt = async |attempt: Attempt<'_>| {
+            replace::attempt(context, log, (&route.source, log.next_group()), attempt).await
+        };
         let groups = self.rewrite(&work.groups, (&mut tally, &mut purse), share, attempt).await;
         Worked::Waiting(tally, groups)
     }
 
     fn still_holds(&self, work: &Work, listing: &Listing) -> bool {
         work.files().all(|file| listing.holds(&file.entry.name, &file.entry.identity))
-            && work.seen.rival(listing, "").is_none()
+            && work.seen.rival(listing, "", &[]).is_none()
     }
 
     /// Those of the groups that the purse covers.
@@ -196,14 +202,9 @@ impl Executor<'_> {
     ) -> Vec<Done> {
         let Preparer { context, route, .. } = self.preparer;
         let rewrite = async |forecast: &Forecast| {
-            let (budget, group) = (&context.budget, &forecast.group);
-            let _turn = self.pipeline.take(group.bytes().clamp(SMALL_GROUP, LARGE_GROUP)).await;
-            let _room = (
-                budget.bookkeeping.take(group.bookkeeping()).await,
-                budget.spill.take(self.preparer.spill_needed(forecast)).await,
-            );
-            let done =
-                group::rewrite(context, route, (forecast, &Arc::new(share.split_off(group.bytes()))), &attempt).await;
+            let bytes = forecast.group.bytes();
+            let _turn = self.pipeline.take(weight(bytes)).await;
+            let done = group::rewrite(context, route, (forecast, &Arc::new(share.split_off(bytes))), &attempt).await;
             self.note_headway(&done);
             done
         };

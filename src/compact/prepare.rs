@@ -11,8 +11,8 @@ use super::deletes::Deletes;
 use super::doubles::{self, Doubles};
 use super::forecast::Forecasts;
 use super::survey::{self, Survey};
-use super::work::{Forecast, Prepared, Route, Unit, Work, batches, count_units, over_budget, verdict_for};
-use super::{claims, destination, fetch, memo};
+use super::work::{Forecast, Prepared, Route, Unit, Work, batches, count_units, leased_to, over_budget, verdict_for};
+use super::{claims, destination, memo};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::DataFile;
 use crate::model::names::{self, Role};
@@ -65,7 +65,7 @@ impl Preparer<'_> {
         };
         let prepared = self.context.session.until_stopped(attempt).await;
         let prepared = prepared.unwrap_or_else(|error| Prepared::without_work(self.route, verdict_for(&error)));
-        if prepared.summary.verdict.status != Status::Planned || self.context.settings.dry_run {
+        if prepared.summary.verdict.status != Status::Planned || !self.context.will_rewrite() {
             self.context.stash.forget(&self.route.source);
         }
         prepared
@@ -137,7 +137,7 @@ impl Preparer<'_> {
             .map(|(group, prediction)| Forecast { group: Arc::new(group), prediction })
             .collect();
         let work = Work { groups, copies: if context.destination.is_some() { plan.others } else { Vec::new() }, seen };
-        let spill_bytes = work.groups.iter().map(|forecast| self.spill_needed(forecast)).max().unwrap_or(0);
+        let spill_bytes = work.groups.iter().map(|forecast| forecast.spill_needed(context, route)).max().unwrap_or(0);
         context.census.iter().for_each(|census| census.note_plan(&route.source, &work.groups, spill_bytes));
         let units = self.units(&work);
         let summary =
@@ -241,7 +241,8 @@ impl Preparer<'_> {
                 Err(failure) => return Err(failure.into_error()),
             };
             let forecast = Forecast { group, prediction };
-            let is_too_large = self.spill_needed(&forecast) > self.context.budget.spill.total();
+            let is_too_large = self.context.drafts.is_none()
+                && forecast.spill_needed(self.context, self.route) > self.context.budget.spill.total();
             let group = Arc::unwrap_or_clone(forecast.group);
             // Rows that compress very well can need far more of the spill disk than their files' sizes suggested.
             match is_too_large.then(|| planner.halves(&group)).flatten() {
@@ -317,24 +318,11 @@ impl Preparer<'_> {
         }
         summary
     }
-
-    /// The most that a group may put on the spill disk: its inputs, what deletes leave of them, its rows and its outputs.
-    pub fn spill_needed(&self, Forecast { group, prediction }: &Forecast) -> u64 {
-        let Route { source, target } = self.route;
-        let is_copied = |file: &&DataFile| !fetch::is_read_in_place(source, file, false);
-        let inputs: u64 = group.files.iter().filter(is_copied).map(|file| file.entry.size).sum();
-        let inputs = if source.is_remote() || inputs > self.context.budget.shelf_bytes / 2 { inputs } else { 0 };
-        let outputs = if target.place.is_remote() { prediction.bytes } else { 0 };
-        let masked: u64 = group.files.iter().filter(|file| file.facts.deleted > 0).map(|file| file.entry.size).sum();
-        let sifted = prediction.scaled(masked as f64 / group.bytes().max(1) as f64).spilled;
-        let sifted = if sifted > self.context.budget.shelf_bytes / 2 { sifted } else { 0 };
-        inputs + sifted + prediction.spill_needed(&self.context.task(group)) + outputs
-    }
 }
 
 async fn unsettled(partition: &Partition, evidence: &str) -> Result<Verdict> {
     Ok(match Leases::new(&partition.table, &partition.id).holder().await? {
-        Some(holder) => Verdict::new(Status::Busy, Code::Leased, format!("held by {}", holder.description)),
+        Some(holder) => leased_to(&holder),
         None => Verdict::new(
             Status::Unsettled,
             Code::UnsettledSwap,

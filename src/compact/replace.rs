@@ -48,8 +48,14 @@ async fn names(context: &Context, log: &Log, beside: usize, number: u32, count: 
     Ok(Names { store, paths, slots })
 }
 
-pub async fn attempt(context: &Arc<Context>, log: &Log, place: &Location, attempt: Attempt<'_>) -> Tried {
-    let (group, number, stop) = (attempt.group, log.next_group(), &context.halt.child_token());
+/// `number` is the attempt's own in the whole table, since partitions may share a folder.
+pub async fn attempt(
+    context: &Arc<Context>,
+    log: &Log,
+    (place, number): (&Location, u32),
+    attempt: Attempt<'_>,
+) -> Tried {
+    let (group, stop) = (attempt.group, &context.halt.child_token());
     let begin = async {
         let inputs = group.files.iter().map(|file| log.id_of(place, &file.entry)).collect::<Result<Vec<_>>>()?;
         Ok((names(context, log, inputs[0], number, attempt.max_files(context)).await?, inputs))
@@ -105,7 +111,20 @@ async fn missing_output(replacement: &Replacement) -> Result<Option<String>> {
 }
 
 /// Commits groups that are ready, all in one, and gives each its ending. With none, it still drops spent delete files.
-pub async fn commit(context: &Context, log: &Log, mut groups: Vec<&mut Done>) -> Result<()> {
+pub async fn commit(context: &Context, log: &Log, groups: Vec<&mut Done>) -> Result<()> {
+    let mut orphans = Vec::new();
+    let committed = commit_leaving(context, log, groups, &mut orphans).await;
+    Site::remove_all(orphans).await;
+    committed
+}
+
+/// As [`commit`], but the files that it has left out stay in the store, and are added to `orphans`.
+pub async fn commit_leaving(
+    context: &Context,
+    log: &Log,
+    mut groups: Vec<&mut Done>,
+    orphans: &mut Vec<Site>,
+) -> Result<()> {
     let take = |done: &mut Done| {
         if let Some(Ending::Ready(replacement)) = done.ending.take() { Some(replacement) } else { None }
     };
@@ -140,7 +159,7 @@ pub async fn commit(context: &Context, log: &Log, mut groups: Vec<&mut Done>) ->
         let doubt = "; the commit may have happened all the same, so the new files stay. The table is whole either way, and its own vacuum takes them if they are not in it";
         Error::failed(format!("{error}{}", if *is_in_doubt { doubt } else { "" }))
     });
-    let (is_in_doubt, mut orphans) = (outcome.as_ref().is_err_and(|failed| failed.is_in_doubt), Vec::new());
+    let is_in_doubt = outcome.as_ref().is_err_and(|failed| failed.is_in_doubt);
     for ((done, replacement), conflict) in groups.into_iter().zip(replacements).zip(conflicts) {
         let conflict = conflict.filter(|_| !is_in_doubt).map(|reason| Error::new(Kind::Changed, reason));
         match conflict.or_else(|| failure.clone()) {
@@ -157,6 +176,5 @@ pub async fn commit(context: &Context, log: &Log, mut groups: Vec<&mut Done>) ->
             }
         }
     }
-    Site::remove_all(orphans).await;
     failure.map_or(Ok(()), Err)
 }

@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 use super::context::Context;
 use super::forecast::Forecasts;
 use super::prepare::Preparer;
-use super::work::{Prepared, Route, Unit, Work, count_units, over_budget, verdict_for};
+use super::work::{Prepared, Route, Unit, Work, count_units, over_budget, verdict_for, writer_at};
 use super::{destination, replace, select, settle};
 use crate::error::{Error, Kind, Result};
 use crate::model::schema::Schema;
@@ -23,7 +23,7 @@ use crate::scratch;
 use crate::store::Location;
 use crate::table::discover::{Content, Found};
 use crate::table::markers;
-use crate::table::plain::{PlainTable, expire};
+use crate::table::plain::PlainTable;
 
 const PLANS_AT_ONCE: usize = 8;
 
@@ -98,14 +98,16 @@ impl Run {
         let keys = select::partition_keys(&found);
         let delta_tables = found.extract_if(.., |found| matches!(found.content, Content::Delta));
         let delta_tables = Vec::from_iter(delta_tables.map(|found| found.place));
-        let (must_be_one_table, with_log) =
-            (!settings.all_tables && !settings.dry_run, Vec::from_iter(delta_tables.iter().map(Location::url)));
+        let (must_be_one_table, with_log) = (
+            context.drafts.is_some() || (!settings.all_tables && !settings.dry_run),
+            Vec::from_iter(delta_tables.iter().map(Location::url)),
+        );
         if must_be_one_table {
             let plain = found
                 .iter()
                 .filter(|found| found.is_surely_data)
                 .map(|found| session.table_of(&found.place).root.url());
-            select::check_one_table(session, plain.chain(with_log.clone()).collect())?;
+            select::check_one_table(&context, plain.chain(with_log.clone()).collect())?;
         }
 
         let in_destination = match &context.destination {
@@ -168,7 +170,7 @@ impl Run {
             .into_iter()
             .for_each(|notice| session.notice(notice));
         if must_be_one_table {
-            select::check_one_table(session, [with_data, with_log].concat())?;
+            select::check_one_table(&context, [with_data, with_log].concat())?;
         }
         if run.items.is_empty() && run.delta_tables.is_empty() && taken == 0 && settings.filter.barred.is_empty() {
             session.notice(format!("no partition under {} has data files and passes the filters", session.top.url()));
@@ -228,11 +230,7 @@ impl Run {
                     (Content::Refused(reason), ..) => Verdict::new(Status::Skipped, Code::TableHasLog, reason),
                     (Content::Unlistable(error), ..) => verdict_for(&error),
                     (Content::Unlisted | Content::Delta, ..) => Verdict::new(Status::Skipped, Code::NoDataFiles, ""),
-                    (_, _, Some(staging)) => Verdict::new(
-                        Status::Busy,
-                        Code::WriterActive,
-                        format!("a job has written to {staging} within a day; remove it if that job is dead"),
-                    ),
+                    (_, _, Some(staging)) => writer_at(&staging),
                     // A listing from before a swap was settled is out of date.
                     (Content::Files(listing), settled, None) => {
                         return (
@@ -253,16 +251,25 @@ impl Run {
         };
         let mut prepared = stream::iter(found).map(prepare).buffer_unordered(PLANS_AT_ONCE);
         let (mut findings, mut fingerprints) = (Findings::default(), HashSet::new());
-        while let Some((Prepared { summary, work, units, schemas, recalled }, route)) = prepared.next().await {
+        while let Some((Prepared { mut summary, work, units, schemas, recalled }, route)) = prepared.next().await {
             if !schemas.is_empty() || recalled.as_ref().is_some_and(|known| known.has_data) {
                 findings.with_data.push(route.table_url());
             }
             findings.is_sort_excused |= recalled.is_some_and(|known| known.has_sort_columns);
             findings.schemas.extend(schemas.into_iter().filter(|schema| fingerprints.insert(schema.fingerprint)));
-            self.spill_needed = self.spill_needed.max(summary.spill_bytes);
             let entries = work.files().count();
-            let is_held =
-                context.budget.entries_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(entries)).is_ok();
+            let is_held = match &context.drafts {
+                Some(drafts) => {
+                    if let Err(error) = drafts.put(context, &route.source, &work) {
+                        summary = PartitionSummary::new(route.label(), verdict_for(&error)).short_of(&summary);
+                    }
+                    false
+                }
+                None => {
+                    self.spill_needed = self.spill_needed.max(summary.spill_bytes);
+                    context.budget.entries_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(entries)).is_ok()
+                }
+            };
             // A folder whose only files turned out not to be Parquet is no partition.
             if summary.verdict.code != Code::NoDataFiles {
                 self.items.push(Item { route, summary, units, work: is_held.then_some(work) });
@@ -290,15 +297,9 @@ impl Run {
 
     async fn check_resources(&self) -> Result<()> {
         let (session, budget) = (&self.context.session, &self.context.budget);
-        if self.spill_needed > budget.spill.total() {
-            let (needed, free) = (text::bytes(self.spill_needed), text::bytes(budget.spill.total()));
-            return Err(Error::usage(format!(
-                "a group may need {needed} in {}, which has {free}; name a larger --spill-dir, or lower --max-group-size",
-                budget.spill_dir.display()
-            )));
-        }
+        budget.check_spill(self.spill_needed)?;
         let planned = || self.items.iter().filter(|item| item.is_planned());
-        if self.spill_needed > 0 || (self.context.settings.spill_dir.is_some() && planned().next().is_some()) {
+        if self.context.settings.spill_dir.is_some() && planned().next().is_some() {
             scratch::nameless_file(&budget.spill_dir).map_err(|error| Error::usage(error.message))?;
         }
         if let Some(log) = &self.context.log {
@@ -362,19 +363,8 @@ impl Run {
         for table in &self.tables {
             let is_whole = self.is_listed_whole && session.top.contains(&table.root);
             session.stop.run_until_cancelled(self.context.memo.save(table, is_whole)).await;
-            if self.context.log.is_some() {
-                continue;
-            }
-            match session.until_stopped(expire::run(table, None, false)).await {
-                Ok(expired) if expired.bytes_dropped > 0 => session.notice(format!(
-                    "dropped {} of kept originals of {} whose time was up",
-                    text::bytes(expired.bytes_dropped),
-                    table.root.url()
-                )),
-                Err(error) if !matches!(error.kind, Kind::Interrupted | Kind::Denied) => {
-                    session.warn(format!("kept originals were not checked for expiry: {error}"))
-                }
-                _ => {}
+            if self.context.log.is_none() {
+                settle::expire(session, table).await;
             }
         }
     }

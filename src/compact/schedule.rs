@@ -34,7 +34,8 @@ struct Turn {
     run: usize,
     item: usize,
     units: Vec<Unit>,
-    has_first_unit: bool,
+    /// For each unit of the partition's plan.
+    bought: Vec<bool>,
 }
 
 /// The budget of the whole call, and that of each run.
@@ -70,6 +71,21 @@ impl Schedule {
         let mut schedule = Self::new(context.session.caller(), &context.settings);
         schedule.add(context).await?;
         Ok(schedule)
+    }
+
+    pub(super) fn of(run: Run) -> Self {
+        let schedule = Self::new(run.context.session.caller(), &run.context.settings);
+        Self { runs: vec![run], ..schedule }
+    }
+
+    /// The partitions that the budgets have room for, by their paths, each with the indexes of its groups that they cover.
+    pub(super) fn chosen(&self) -> Vec<(&Item, Vec<usize>)> {
+        let mut turns = self.turns(self.purses());
+        turns.sort_by_key(|turn| (turn.run, turn.item));
+        let chosen = |Turn { run, item, bought, .. }| {
+            (&self.runs[run].items[item], (0..bought.len()).filter(|&unit| bought[unit]).collect())
+        };
+        turns.into_iter().map(chosen).collect()
     }
 
     /// Plans the tables under one location.
@@ -123,7 +139,7 @@ impl Schedule {
             let bought: Vec<_> = planned.units.iter().map(|unit| purses.buys(run, unit.counts.bytes_in)).collect();
             let units: Vec<_> =
                 planned.units.iter().zip(&bought).filter_map(|(unit, is_bought)| is_bought.then_some(*unit)).collect();
-            (!units.is_empty()).then(|| Turn { run, item, units, has_first_unit: bought[0] })
+            (!units.is_empty()).then_some(Turn { run, item, units, bought })
         };
         waiting.into_iter().filter_map(turn).collect()
     }
@@ -230,7 +246,7 @@ impl Schedule {
                 let preparer = Preparer { context, forecasts, route: &item.route, turn: None };
                 // The first group is done even if it has grown since the plan.
                 let purse = Purse {
-                    is_untouched: turn.has_first_unit,
+                    is_untouched: turn.bought[0],
                     ..Purse::new(context.settings.max_bytes.map(|_| bytes_of(turn)))
                 };
                 let leads =

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::context::Session;
+use super::context::{Context, Session};
 use crate::config::dates;
 use crate::config::filter::Filter;
 use crate::error::{Error, Result};
@@ -84,7 +84,7 @@ pub async fn check_filter(session: &Session, filter: &Filter, found: &[Found]) -
 }
 
 /// A bucket also holds exports and model shards, so a run over several tables must be asked for.
-pub fn check_one_table(session: &Session, mut urls: Vec<String>) -> Result<()> {
+pub fn check_one_table(context: &Context, mut urls: Vec<String>) -> Result<()> {
     const SHOWN: usize = 20;
     urls.sort_unstable();
     urls.dedup();
@@ -97,8 +97,6 @@ pub fn check_one_table(session: &Session, mut urls: Vec<String>) -> Result<()> {
         String::new()
     };
     let (count, list) = (text::counted(urls.len(), "table"), urls[..urls.len().min(SHOWN)].join(", "));
-    Err(Error::usage(format!(
-        "{} holds {count}: {list}{more}. Name one of them, or add --all-tables",
-        session.top.url()
-    )))
+    let other_way = if context.drafts.is_some() { "" } else { ", or add --all-tables" };
+    Err(Error::usage(format!("{} holds {count}: {list}{more}. Name one of them{other_way}", context.session.top.url())))
 }

@@ -1,4 +1,4 @@
-//! Settles what interrupted runs left, before a run does anything else.
+//! Sees to what earlier runs left: open swaps before a run does anything else, and old originals after.
 
 use std::collections::BTreeMap;
 
@@ -8,9 +8,9 @@ use crate::model::maintenance::{Action, Settled};
 use crate::model::summary::{Code, Status, Verdict};
 use crate::model::text;
 use crate::store::Location;
-use crate::table::plain::PlainTable;
 use crate::table::plain::lease::{self, Holder};
 use crate::table::plain::recover::Recovery;
+use crate::table::plain::{PlainTable, expire};
 
 /// The tables that these folders belong to, each once.
 pub fn tables_of<'a>(session: &Session, places: impl IntoIterator<Item = &'a Location>) -> Vec<PlainTable> {
@@ -78,4 +78,19 @@ pub fn announce(
         }
     }
     blocked
+}
+
+/// Drops the kept originals whose time is up. A run does not fail for want of that.
+pub async fn expire(session: &Session, table: &PlainTable) {
+    match session.until_stopped(expire::run(table, None, false)).await {
+        Ok(expired) if expired.bytes_dropped > 0 => session.notice(format!(
+            "dropped {} of kept originals of {} whose time was up",
+            text::bytes(expired.bytes_dropped),
+            table.root.url()
+        )),
+        Err(error) if !matches!(error.kind, Kind::Interrupted | Kind::Denied) => {
+            session.warn(format!("kept originals were not checked for expiry: {error}"))
+        }
+        _ => {}
+    }
 }

@@ -12,10 +12,11 @@ use super::group::{self, Attempt, Done, Ending, Tried, concluded};
 use super::staging::{self, StagingSink, Written};
 use super::survey;
 use super::work::Route;
-use crate::error::Result;
+use crate::error::{Error, Kind, Result};
 use crate::model::file::{DataFile, Original, Protection, Tag};
 use crate::model::names::Namer;
 use crate::model::summary::Counts;
+use crate::model::text;
 use crate::plan::Group;
 use crate::rewrite;
 use crate::scratch::Stoppable;
@@ -82,9 +83,22 @@ impl Swapper<'_> {
         Arc::new(Swap { journal: Journal::new(&target.table, id), intent })
     }
 
+    /// A task's twin may have taken the next number.
     pub async fn attempt(&self, attempt: Attempt<'_>) -> Tried {
+        let is_a_try = !self.seen.tries.is_empty();
+        while !is_a_try || self.seen.tries.contains(&self.swaps.load(Relaxed)) {
+            match self.attempt_as(self.next_id(), attempt).await {
+                (Ending::Swapped(Outcome::Abandoned { cause, .. }), None) if is_a_try && cause.is(Kind::Exists) => {}
+                tried => return tried,
+            }
+        }
+        let tries = text::counted(self.seen.tries.len(), "time");
+        (Ending::abandoned(Error::failed(format!("the group has been tried {tries}; make a new plan"))), None)
+    }
+
+    async fn attempt_as(&self, id: SwapId, attempt: Attempt<'_>) -> Tried {
         let (Attempt { group, fetched, .. }, max_files) = (attempt, attempt.max_files(self.context));
-        let (context, id) = (self.context, self.next_id());
+        let context = self.context;
         let stop = context.halt.child_token();
         // By a hash of their names, so that two runs over much the same files choose the same witnesses.
         let mut listed: Vec<_> = fetched.iter().collect();
@@ -103,6 +117,7 @@ impl Swapper<'_> {
         }
 
         let namer = Namer::new(group.files.iter().map(|file| file.entry.name.as_str()), group.bucket.as_ref());
+        let namer = if self.seen.tries.is_empty() { namer } else { namer.marked(&context.session.actor.token) };
         let outputs = (0..max_files)
             .map(|index| Planned { name: namer.name(&id.run, id.number, index), content: None })
             .collect();

@@ -1,11 +1,13 @@
 //! Sums up what became of a partition's groups. The worst of them gives the status.
 
+use std::convert::identity;
+
 use super::context::Context;
 use super::group::{Done, Ending};
 use super::settle;
 use super::work::{over_budget, verdict_for};
 use crate::error::Kind;
-use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
+use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
 use crate::plan::ration::Purse;
 use crate::table::plain::swap::Outcome;
 
@@ -15,6 +17,23 @@ pub struct Tally {
     /// Why a group was put off while others were compacted.
     put_off: Option<String>,
     is_short: bool,
+}
+
+/// The window of a swap that was committed, in milliseconds, or why it was not. The user is told its notes.
+pub fn judged(context: &Context, outcome: Outcome) -> Result<u64, Verdict> {
+    let (judged, notes) = match outcome {
+        Outcome::Committed { window, notes } => {
+            let has_window = context.destination.is_none() && context.log.is_none();
+            (Ok(if has_window { window.as_millis().max(1) as u64 } else { 0 }), notes)
+        }
+        Outcome::Abandoned { cause, notes } if cause.is(Kind::Interrupted) => {
+            (Err(context.why_halted().unwrap_or_else(|| verdict_for(&cause))), notes)
+        }
+        Outcome::Abandoned { cause, notes } => (Err(verdict_for(&cause)), notes),
+        Outcome::Unsettled(error) => (Err(settle::unsettled(&error.message)), Vec::new()),
+    };
+    notes.into_iter().for_each(|note| context.session.warn(note));
+    judged
 }
 
 impl Tally {
@@ -61,26 +80,20 @@ impl Tally {
     }
 
     fn add(&mut self, context: &Context, done: Done) {
-        self.summary.skipped_files.extend(done.skipped);
-        let Some(Ending::Swapped(outcome)) = done.ending else { return };
-        let (verdict, notes) = match outcome {
-            Outcome::Committed { window, notes } => {
-                let window = if context.destination.is_some() || context.log.is_some() {
-                    0
-                } else {
-                    window.as_millis().max(1) as u64
-                };
+        let verdict = match done.ending {
+            Some(Ending::Swapped(outcome)) => Some(judged(context, outcome).map_or_else(identity, |window| {
                 self.summary.swap_window_ms = self.summary.swap_window_ms.max(window);
-                (Verdict { status: Status::Compacted, ..self.planned.verdict.clone() }, notes)
-            }
-            Outcome::Abandoned { cause, notes } if cause.is(Kind::Interrupted) => {
-                (context.why_halted().unwrap_or_else(|| verdict_for(&cause)), notes)
-            }
-            Outcome::Abandoned { cause, notes } => (verdict_for(&cause), notes),
-            Outcome::Unsettled(error) => (settle::unsettled(&error.message), Vec::new()),
+                Verdict { status: Status::Compacted, ..self.planned.verdict.clone() }
+            })),
+            _ => None,
         };
-        notes.into_iter().for_each(|note| context.session.warn(note));
-        self.judge(verdict);
+        self.add_verdict(verdict, done.skipped);
+    }
+
+    /// A group has none if too little of it could be read.
+    pub fn add_verdict(&mut self, verdict: Option<Verdict>, skipped: Vec<SkippedFile>) {
+        self.summary.skipped_files.extend(skipped);
+        verdict.into_iter().for_each(|verdict| self.judge(verdict));
     }
 
     fn judge(&mut self, verdict: Verdict) {

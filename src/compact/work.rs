@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use super::context::Context;
+use super::fetch;
 use crate::error::{Error, Kind};
 use crate::model::file::DataFile;
 use crate::model::schema::Schema;
@@ -11,6 +13,7 @@ use crate::rewrite::predict::Prediction;
 use crate::store::Location;
 use crate::table::discover::table_root;
 use crate::table::plain::Partition;
+use crate::table::plain::lease::Holder;
 use crate::table::plain::settled::Known;
 use crate::table::plain::swap::Seen;
 
@@ -38,6 +41,21 @@ impl Route {
 pub struct Forecast {
     pub group: Arc<Group>,
     pub prediction: Prediction,
+}
+
+impl Forecast {
+    /// The most that a group may put on the spill disk: its inputs, what deletes leave of them, its rows and its outputs.
+    pub fn spill_needed(&self, context: &Context, Route { source, target }: &Route) -> u64 {
+        let Self { group, prediction } = self;
+        let is_copied = |file: &&DataFile| !fetch::is_read_in_place(source, file, false);
+        let inputs: u64 = group.files.iter().filter(is_copied).map(|file| file.entry.size).sum();
+        let inputs = if source.is_remote() || inputs > context.budget.shelf_bytes / 2 { inputs } else { 0 };
+        let outputs = if target.place.is_remote() { prediction.bytes } else { 0 };
+        let masked: u64 = group.files.iter().filter(|file| file.facts.deleted > 0).map(|file| file.entry.size).sum();
+        let sifted = prediction.scaled(masked as f64 / group.bytes().max(1) as f64).spilled;
+        let sifted = if sifted > context.budget.shelf_bytes / 2 { sifted } else { 0 };
+        inputs + sifted + prediction.spill_needed(&context.task(group)) + outputs
+    }
 }
 
 #[derive(Default)]
@@ -85,6 +103,15 @@ pub fn count_units(summary: &mut PartitionSummary, units: &[Unit], keeps_origina
 
 pub fn over_budget(flag: &str) -> Verdict {
     Verdict::new(Status::Deferred, Code::OverBudget, format!("{flag} is used up; the next run goes on"))
+}
+
+pub fn leased_to(holder: &Holder) -> Verdict {
+    Verdict::new(Status::Busy, Code::Leased, format!("held by {}", holder.description))
+}
+
+pub fn writer_at(staging: &str) -> Verdict {
+    let reason = format!("a job has written to {staging} within a day; remove it if that job is dead");
+    Verdict::new(Status::Busy, Code::WriterActive, reason)
 }
 
 pub struct Prepared {

@@ -173,6 +173,12 @@ impl Namer {
         Self { prefix, suffix }
     }
 
+    /// For a swap whose run and number another process could have too.
+    #[must_use]
+    pub fn marked(self, token: &str) -> Self {
+        Self { suffix: format!("-{}{}", &token[..token.len().min(8)], self.suffix), ..self }
+    }
+
     pub fn name(&self, run: &str, swap: u32, index: usize) -> String {
         format!("{}{}{}", self.prefix, run_id::stamp(run, swap, index), self.suffix)
     }

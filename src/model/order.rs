@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 pub const MAX_CLUSTERED: usize = 8;
 
-/// One column of `--sort` or `--cluster`.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+/// One column of `--sort` or `--cluster`. Part of a plan's format.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SortColumn {
     /// A column, or a dotted path into structs.
     pub name: String,

@@ -29,3 +29,15 @@ pub fn stamp_position(name: &str) -> Option<usize> {
 pub fn of_name(name: &str) -> Option<&str> {
     stamp_position(name).and_then(|start| name.get(start..start + ID_LENGTH))
 }
+
+/// The run that gave a file its name, and the number of its swap.
+pub fn swap_of_name(name: &str) -> Option<(&str, u32)> {
+    let (run, rest) = name[stamp_position(name)?..].split_at(ID_LENGTH);
+    Some((run, rest[1..].split('-').next()?.parse().unwrap_or(0)))
+}
+
+/// None if the text is not wholly an id.
+pub fn time_of(id: &str) -> Option<Timestamp> {
+    let time = jiff::civil::DateTime::strptime("%Y%m%dT%H%M%SZ", id.split('-').next()?).ok()?;
+    jiff::tz::Offset::UTC.to_timestamp(time).ok().filter(|_| of_name(&stamp(id, 0, 0)) == Some(id))
+}

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::schema::Schema;
 use super::value::Value;
 
@@ -16,7 +18,8 @@ pub struct FileStats {
     pub columns: Vec<ColumnStats>,
 }
 
-#[derive(Clone, Debug, Default)]
+/// Part of a plan's format.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ColumnStats {
     pub bytes: u64,
     /// Values and nulls.

@@ -78,6 +78,8 @@ pub enum Code {
     Converted,
     NotData,
     SourceChanged,
+    AwaitsCommit,
+    TaskMissing,
 }
 
 impl Code {
@@ -102,7 +104,7 @@ impl Verdict {
 }
 
 /// Covers only the files that are rewritten.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts {
     pub files_in: u64,
     pub files_out: u64,
@@ -122,7 +124,7 @@ impl AddAssign for Counts {
 }
 
 /// What was sent to remote stores, repeats included.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Requests {
     pub total: u64,
     pub list: u64,
@@ -132,6 +134,17 @@ pub struct Requests {
     pub put: u64,
     /// A batch counts once.
     pub delete: u64,
+}
+
+impl AddAssign for Requests {
+    fn add_assign(&mut self, other: Self) {
+        self.total += other.total;
+        self.list += other.list;
+        self.get += other.get;
+        self.head += other.head;
+        self.put += other.put;
+        self.delete += other.delete;
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -147,7 +160,7 @@ impl SkippedFile {
     }
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PartitionSummary {
     /// Relative to its table; empty for a table with no partition folders.
     pub path: String,
@@ -266,6 +279,15 @@ pub struct TableSummary {
     pub partitions: Vec<PartitionSummary>,
 }
 
+/// One task's share of a plan.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct TaskSummary {
+    pub task: usize,
+    pub groups: usize,
+    pub files_in: u64,
+    pub bytes_in: u64,
+}
+
 #[derive(Clone, Debug, Serialize)]
 pub struct Summary {
     pub format_version: u32,
@@ -279,6 +301,11 @@ pub struct Summary {
     /// The highest of the partitions.
     pub spill_bytes: u64,
     pub tables: Vec<TableSummary>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tasks: Option<Vec<TaskSummary>>,
+    /// For `commit`: those that have not run to their end, or have failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub missing_tasks: Option<Vec<usize>>,
 }
 
 impl Summary {
@@ -294,6 +321,8 @@ impl Summary {
             requests: Requests::default(),
             spill_bytes: 0,
             tables: Vec::new(),
+            tasks: None,
+            missing_tasks: None,
         }
     }
 

@@ -4,11 +4,11 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::{Planner, arrival};
+use super::{Group, Planner, arrival};
 use crate::model::file::{DataFile, Facts, Protection};
 use crate::model::names::{self, Bucket};
 use crate::model::order::SortKey;
-use crate::model::schema::Shape;
+use crate::model::schema::{Leaf, Shape};
 
 /// Files merge only if they have the same of this, and the same shape.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -58,6 +58,34 @@ impl Planner<'_> {
             classes[place] = files;
         }
         if self.settings.merge_schema { self.unite(classes) } else { classes }
+    }
+
+    /// The group that a plan once made of these files, under this shape. None if they may not merge after all.
+    pub fn regroup(
+        &self,
+        mut files: Vec<DataFile>,
+        shape: &Shape,
+        order: Vec<SortKey>,
+        limit: Option<u64>,
+    ) -> Option<Group> {
+        let (kin, mut verdicts) = (self.kin_of(files.first()?), HashMap::new());
+        let marks = |shape: &Shape| (shape.schema.fingerprint, shape.meaning.fingerprint);
+        let fits = |own: &Shape| match self.settings.merge_schema {
+            true => {
+                (self.drift.unite)(shape, own).is_ok_and(|both| both.schema.fingerprint == shape.schema.fingerprint)
+            }
+            false => marks(own) == marks(shape),
+        };
+        let belongs = |file: &DataFile| {
+            let own = file.facts.shape();
+            self.kin_of(file) == kin && *verdicts.entry(marks(&own)).or_insert_with(|| fits(&own))
+        };
+        let is_key =
+            |key: &SortKey| !kin.is_labelled && shape.schema.leaves.get(key.leaf).is_some_and(Leaf::is_sortable);
+        (files.iter().all(belongs) && files.is_sorted_by(follows) && order.iter().all(is_key)).then(|| {
+            files.iter_mut().for_each(|file| adopt(&mut file.facts, shape));
+            Group { files, order, bucket: kin.bucket.clone(), limit }
+        })
     }
 
     /// Each class joins the first that it has no conflict with.

@@ -5,6 +5,7 @@ mod classes;
 mod explain;
 pub mod order;
 pub mod ration;
+pub mod shares;
 mod tiers;
 
 use std::sync::Arc;

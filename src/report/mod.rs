@@ -9,6 +9,7 @@ pub mod maintenance;
 pub mod metrics;
 pub mod progress;
 pub mod summary;
+pub mod tasks;
 
 use comfy_table::{CellAlignment, Table, presets};
 

@@ -12,7 +12,8 @@ use crate::config::units::MIB;
 pub const MAX_DECODED: u64 = 1 << 30;
 
 /// The size of a group's rows, decoded.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+#[serde(default)]
 pub struct Load {
     pub rows: u64,
     pub weight: u64,

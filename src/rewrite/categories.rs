@@ -210,8 +210,7 @@ impl Categories {
                 count as u32 - 1
             })
         };
-        let used = codebook.codes.iter().max().map_or(0, |&highest| highest as usize + 1);
-        let places: Vec<_> = codebook.entries[..used].iter().map(place).collect();
+        let places: Vec<_> = codebook.entries.iter().map(place).collect();
         codes.clear();
         codes.extend(codebook.codes.iter().map(|&code| places[code as usize]));
         count

@@ -11,7 +11,7 @@ const STEP: usize = 256;
 
 #[derive(Default)]
 pub struct Codebook {
-    /// A cell for each distinct value, and for zero beside -0.0.
+    /// A cell for each distinct value.
     pub entries: Vec<u64>,
     /// One for each cell that was given.
     pub codes: Vec<u32>,
@@ -54,13 +54,7 @@ impl Codebook {
                 self.number_by_hash(column, cells, max_entries, hash, |a, b| column.bytes(a) == column.bytes(b));
             }
         }
-        let is_within = self.entries.len() <= max_entries;
-        // Spark skips a chunk by its dictionary, and there it takes -0.0 to be below zero.
-        let minus_zero = collate::float_sign(column.leaf.collation).filter(|_| column.leaf.physical.is_word());
-        if minus_zero.is_some_and(|minus_zero| self.entries.contains(&minus_zero) && !self.entries.contains(&0)) {
-            self.entries.push(0);
-        }
-        is_within
+        self.entries.len() <= max_entries
     }
 
     fn number_in_order(&mut self, column: &Column<'_>, cells: &[u64], span: Span) {

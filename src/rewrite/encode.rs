@@ -277,7 +277,7 @@ impl PageMaker {
             page.clear();
             match request.categories() {
                 Some(categories) => (entries, codes) = (categories.recode(column, codebook, page, recoded), recoded),
-                None => page_writer::put_plain(column, &codebook.entries, page),
+                None => entries = page_writer::put_dictionary(column, &codebook.entries, page),
             }
             // The page's copy of the entries is in the cache, unless it has them in another order.
             if statistics.as_ref().is_some_and(|statistics| !statistics.takes_words()) && !codebook.is_sorted {
@@ -352,7 +352,10 @@ impl PageMaker {
             }
         };
         match column.leaf.physical.width().filter(|_| column.leaf.physical.is_word()) {
-            Some(width) => values.iter().for_each(|cell| filter.insert(&cell.to_le_bytes()[..width])),
+            Some(width) => {
+                let zero = page_writer::lacks_zero(column.leaf, values).then_some(&0);
+                values.iter().chain(zero).for_each(|cell| filter.insert(&cell.to_le_bytes()[..width]));
+            }
             None => column.for_each_string(values, |cell| filter.insert(column.bytes(cell))),
         }
         Ok(())

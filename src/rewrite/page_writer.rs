@@ -1,5 +1,6 @@
 //! Lays out the uncompressed body of an output page.
 
+use super::collate;
 use super::column::{Column, PADDING};
 use super::format::rle;
 use super::gather::{Gathered, PageSpan};
@@ -41,6 +42,21 @@ pub fn put_plain(column: &Column<'_>, cells: &[u64], out: &mut Vec<u8>) {
             _ => put_strings::<PADDING>(column, cells, out),
         },
     }
+}
+
+/// Whether the cells hold -0.0 and not 0.0. A reader that looks for the one expects to find the other too.
+pub fn lacks_zero(leaf: &Leaf, cells: &[u64]) -> bool {
+    let minus_zero = collate::float_sign(leaf.collation).filter(|_| leaf.physical.is_word());
+    minus_zero.is_some_and(|minus_zero| cells.contains(&minus_zero) && !cells.contains(&0))
+}
+
+/// Returns the number of entries that were written.
+pub fn put_dictionary(column: &Column<'_>, entries: &[u64], out: &mut Vec<u8>) -> usize {
+    // Spark skips a chunk by its dictionary, and there it takes -0.0 to be below zero.
+    let zero: &[u64] = if lacks_zero(column.leaf, entries) { &[0] } else { &[] };
+    put_plain(column, entries, out);
+    zero.chunks(1).for_each(|zero| put_plain(column, zero, out));
+    entries.len() + zero.len()
 }
 
 /// A string of up to `STEP` bytes is copied with what follows it. The next string overwrites the excess.

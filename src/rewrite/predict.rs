@@ -27,8 +27,8 @@ const STRETCHES: u64 = 16;
 const SAMPLED_SHARE: u64 = 32;
 const SAMPLE_BYTES: [u64; 2] = [8 << 20, 48 << 20];
 
-/// What a group's rewrite is expected to come to.
-#[derive(Clone, Copy, Debug, Default)]
+/// What a group's rewrite is expected to come to. Part of a plan's format.
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Prediction {
     /// Of all its outputs.
     pub bytes: u64,

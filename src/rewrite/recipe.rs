@@ -161,7 +161,7 @@ impl Chooser<'_> {
         let probe: Vec<u64> =
             cells.chunks(cells.len().div_ceil(8)).flat_map(|part| &part[..part.len().min(256)]).copied().collect();
         self.codebook.build(self.column, &probe, probe.len());
-        let distinct = self.codebook.entries.len().min(probe.len());
+        let distinct = self.codebook.entries.len();
         let repeats = probe.len() - distinct;
         let variety = if distinct < repeats { distinct.ilog2() / 2 } else { 16 - (repeats + 4).ilog2() / 2 };
         ((cells.len().ilog2() / 2) << 8 | variety, repeats > 0)

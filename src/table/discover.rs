@@ -57,6 +57,19 @@ pub fn keyed_folders(folder: &str) -> Vec<&str> {
     folders_of(root).into_iter().filter(|name| name.contains('=')).chain(folders_of(&folder[root.len()..])).collect()
 }
 
+/// As for Spark and Hive, `_x` is hidden but `_x=1` is a partition.
+fn is_visible(folder: &str) -> bool {
+    !folder.starts_with('.') && (!folder.starts_with('_') || folder.contains('='))
+}
+
+/// Whether a walk could find the folder, as a partition of the table at `root`. It follows no link.
+pub fn is_within(root: &Location, place: &Location) -> bool {
+    let is_linked = |path: std::path::PathBuf| path.canonicalize().is_ok_and(|resolved| resolved != path);
+    table_root(&place.folder) == root.folder
+        && folders_of(&place.folder[root.folder.len()..]).into_iter().all(is_visible)
+        && !place.store.local_path(&place.folder).filter(|_| place.store.keeps_retired()).is_some_and(is_linked)
+}
+
 pub struct Walk<'a> {
     pub top: &'a Location,
     pub filter: &'a Filter,
@@ -152,15 +165,13 @@ impl Walk<'_> {
         if found.writer.is_none() {
             found.writer = markers::active_writer(place, &listing, self.now).await?;
         }
-        // As for Spark and Hive, `_x` is hidden but `_x=1` is a partition.
-        let is_visible = |name: &&String| !name.starts_with('.') && (!name.starts_with('_') || name.contains('='));
         let is_wanted = |child: &Location| {
             !self.filter.excludes(&child.folder[self.top.folder.len()..]) && !self.filter.barred.contains(&child.folder)
         };
         let children = listing
             .folders
             .iter()
-            .filter(is_visible)
+            .filter(|name| is_visible(name))
             .map(|name| place.at(place.key(&format!("{name}/"))))
             .filter(is_wanted)
             .collect();

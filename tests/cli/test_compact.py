@@ -338,3 +338,17 @@ def test_large_row_groups_are_taken_over_unless_an_encoding_is_asked_for(tmp_pat
     assert content(tmp_path / "t") == expected
     assert by_path(compact(tmp_path / "u", "--rewrite-all"))[""]["bytes_reused"] == 0
     assert [compact(tmp_path / "t", "--rewrite-all")["totals"]["files_in"] for _ in range(2)] == [1, 0]
+
+
+@pytest.mark.parametrize("is_odd", [False, True])
+def test_a_page_that_the_proofs_reader_turns_down_is_encoded_and_not_copied(tmp_path, is_odd):
+    schema = pa.schema([pa.field("id", pa.int64(), nullable=False)])
+    options = {"compression": "zstd", "data_page_version": "1.0", "use_dictionary": False, "write_statistics": False}
+    for number in range(2):
+        rows = pa.table([range(number * 100_000, (number + 1) * 100_000)], schema=schema)
+        path = write(tmp_path / f"t/part-{number}.parquet", rows, write_page_checksum=True, **options)
+        # The encoding of levels that the column does not have: RLE, or one that no reader knows.
+        path.write_bytes(path.read_bytes().replace(b"\x15\x06\x15\x06", b"\x15\x06\x15\x7e", is_odd))
+    assert (by_path(compact(tmp_path / "t"))[""]["bytes_reused"] == 0) == is_odd
+    assert len(list(tmp_path.glob("_lakepress/t/journal/*/*.0.json"))) == 1 + is_odd
+    assert read_in_name_order(tmp_path / "t")["id"].to_pylist() == list(range(200_000))

@@ -1,8 +1,11 @@
 """Iceberg tables with position and equality deletes."""
 
 import math
+import sqlite3
+from contextlib import closing
 from datetime import UTC, date, datetime
 from decimal import Decimal
+from pathlib import Path
 
 import pyarrow as pa
 import pytest
@@ -219,3 +222,14 @@ def test_a_delete_file_that_cannot_be_read_stops_its_group(catalog):
     table.run(code=1)
     table.put(path, whole)
     assert (read(table), len(paths(table, A)), table.delete_files()) == (rows, 2, {path})
+
+
+def test_a_commit_that_only_drops_spent_deletes_is_reported_if_it_fails(catalog, tmp_path):
+    table = catalog.create(by=["region"]).append(visits(0), visits(1), visits(2, "b"))
+    commit(table, position_deletes(table, {"file:///gone.parquet": [0]}, B))
+    folder = Path(paths(table, A)[0].removeprefix("file://")).parent
+    with closing(sqlite3.connect(tmp_path / "catalog.db")) as database:
+        database.execute("CREATE TRIGGER no BEFORE UPDATE ON iceberg_tables BEGIN SELECT raise(ABORT, 'denied'); END")
+    # No new file may be larger than this, so the one group fails before there is anything of it to commit.
+    errors = table.run(code=1, wrapper=["prlimit", "--fsize=600"])["errors"]
+    assert len(errors) == 2 and len(list(folder.iterdir())) == 2 and len(table.delete_files()) == 1

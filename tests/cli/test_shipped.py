@@ -75,6 +75,22 @@ def test_the_cron_job(installed):
     )
 
 
+def test_the_indexed_job(lake, tmp_path):
+    path, places = CONFIGS / "kubernetes-indexed-job.yaml", {"user_id,event_ts": "user", "=/spill": f"={tmp_path}"}
+    assert "passed for" in output(TOOLS / "python/bin/kubernetes-validate", "--strict", path)
+    text = path.read_text().replace("s3://my-bucket", str(tmp_path))
+    (tmp_path / "lake/_lakepress/events").mkdir(parents=True)
+    for old, new in places.items():
+        text = text.replace(old, new)
+    plan, commit = (line.split()[2:] for line in text.splitlines() if line.startswith("#   lakepress"))
+    job = yaml.safe_load(text)["spec"]
+    assert str(job["completions"]) == plan[plan.index("--tasks") + 1]
+    lakepress(*plan)
+    for task in range(job["completions"]):
+        lakepress(*(word.replace("$(TASK)", str(task)) for word in job["template"]["spec"]["containers"][0]["args"]))
+    assert "lakepress undo" in lakepress(*commit).stdout and len(data_files(lake)) == 2
+
+
 def test_the_airflow_task(installed, tmp_path):
     (tmp_path / "dag.py").write_text(installed("airflow_dag.py"))
     environment = {

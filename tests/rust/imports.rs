@@ -45,3 +45,23 @@ fn no_module_imports_one_above_it() {
     }
     assert!(checked > 100);
 }
+
+#[test]
+fn the_docs_show_every_module_above_those_that_it_may_import() {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR"));
+    let page = fs::read_to_string(root.join("docs/architecture.md")).unwrap();
+    let layers = Vec::from_iter(page.split("```").nth(1).unwrap().lines().map(|line| Vec::from_iter(line.split(", "))));
+    let depth = |module: &str| {
+        layers.iter().position(|layer| layer.contains(&module)).unwrap_or_else(|| panic!("{module} is not shown"))
+    };
+    let library = fs::read_to_string(root.join("src/lib.rs")).unwrap();
+    let modules = library.lines().filter_map(|line| line.strip_prefix("mod ")?.strip_suffix(';'));
+    let modules = Vec::from_iter(modules.filter(|module| *module != "tests"));
+    assert_eq!(layers.concat().iter().filter(|name| !name.is_empty()).count(), modules.len());
+    for module in modules {
+        let allowed = ALLOWED.iter().filter(|entry| entry.0 == module).flat_map(|entry| entry.1);
+        let base = &BASE[BASE.iter().position(|name| *name == module).map_or(0, |own| own + 1)..];
+        assert!(allowed.chain(base).all(|import| depth(import) > depth(module)), "{module}");
+        assert!(page.lines().any(|line| line.starts_with("| `") && line.split('|').nth(1).unwrap().contains(&format!("`{module}`"))), "{module}");
+    }
+}

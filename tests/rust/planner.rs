@@ -214,3 +214,20 @@ fn a_clustering_takes_in_good_files_of_any_other_order_once() {
     assert_eq!([plan("a,b", "a,b"), plan("a:4,b:2", "a:2,b"), plan("a,absent", "a")], [0; 3]);
     assert_eq!([plan("a,b", "a"), plan("a", "a,b"), plan("a,b", "b,a"), plan("a:2,b", "a,b")], [1; 4]);
 }
+
+#[test]
+fn no_share_passes_the_mean_by_more_than_its_smallest_group() {
+    for seed in seeds(300) {
+        let random = &mut Rng::with_seed(seed);
+        let sizes = Vec::from_iter((0..random.usize(..200)).map(|_| 1 + (random.u64(..1 << 33) >> random.u32(..20))));
+        let tasks = random.usize(1..40);
+        let shares = crate::plan::shares::deal(&sizes, tasks);
+        let mut dealt = shares.concat();
+        dealt.sort_unstable();
+        assert!(shares.len() == tasks && dealt.into_iter().eq(0..sizes.len()), "seed {seed}");
+        for share in shares.iter().map(|share| share.iter().map(|&group| sizes[group])) {
+            let excess = share.clone().sum::<u64>() - share.min().unwrap_or(0);
+            assert!(excess <= sizes.iter().sum::<u64>() / tasks as u64, "seed {seed}");
+        }
+    }
+}

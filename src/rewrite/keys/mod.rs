@@ -127,7 +127,7 @@ fn encoded(value: Value) -> Vec<u8> {
     value.to_string().into_bytes()
 }
 
-fn meaning_of(parts: BTreeMap<KeyName, Vec<u8>>) -> Meaning {
+pub fn meaning_of(parts: BTreeMap<KeyName, Vec<u8>>) -> Meaning {
     let mut hasher = Xxh3::new();
     for ((key, is_inner), part) in &parts {
         hasher.update(bytemuck::cast_slice(&[key.len(), usize::from(*is_inner), part.len()]));

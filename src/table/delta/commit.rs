@@ -1,7 +1,7 @@
 //! One OPTIMIZE version, written by put-if-absent after every rival's version has been read and judged.
 
 use bytes::Bytes;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
@@ -17,7 +17,10 @@ use crate::table::logged::{ATTEMPTS, Change, Committed, Failed, Replacement, kep
 /// The log, as far as it has been read.
 struct Head<'a> {
     table: &'a DeltaTable,
+    change: &'a Change<'a>,
     version: u64,
+    /// Whether that version is this very change, which another process of the run has committed.
+    has_landed: bool,
     commit_time: Option<i64>,
     /// By the name of an input: its replacement, and its decoded path.
     readers: HashMap<String, Vec<(usize, String)>>,
@@ -39,6 +42,10 @@ fn essence(metadata: &Value) -> [Value; 4] {
     [schema, metadata["id"].clone(), metadata["partitionColumns"].clone(), metadata["configuration"].clone()]
 }
 
+fn paths<'a>(actions: &'a [Value], kind: &str) -> HashSet<&'a str> {
+    actions.iter().filter_map(|action| action[kind]["path"].as_str()).collect()
+}
+
 impl Head<'_> {
     fn site(&self, version: u64) -> Site {
         let root = &self.table.snapshot.root;
@@ -49,6 +56,9 @@ impl Head<'_> {
         while let Some(commit) = optional(self.site(self.version + 1).read().await)? {
             self.version += 1;
             self.judge(&commit, conflicts)?;
+            if self.has_landed {
+                return Ok(());
+            }
         }
         // Cleaning a log takes its oldest files first, so with the anchor in place, no version that we have not read has gone.
         let (table, folder) = (self.table, self.table.snapshot.root.key(FOLDER));
@@ -61,13 +71,30 @@ impl Head<'_> {
         }
     }
 
+    fn is_ours(&self, actions: &[Value]) -> bool {
+        let Change { run_id, replacements, .. } = self.change;
+        actions.iter().any(|action| action["commitInfo"]["operationParameters"]["runId"] == *run_id) && {
+            let outputs = replacements.iter().flat_map(|replacement| &replacement.outputs);
+            paths(actions, "add").is_subset(&outputs.map(|output| &*output.path).collect())
+        }
+    }
+
     fn judge(&mut self, commit: &[u8], conflicts: &mut [Option<String>]) -> Result<()> {
         let version = self.version;
         let actions: Result<Vec<Value>, _> = serde_json::Deserializer::from_slice(commit).into_iter().collect();
         let actions = actions.ok().filter(|actions| !actions.is_empty());
-        for action in
-            actions.ok_or_else(|| Error::failed(format!("{} is no Delta commit", self.site(version).url())))?
-        {
+        let actions =
+            actions.ok_or_else(|| Error::failed(format!("{} is no Delta commit", self.site(version).url())))?;
+        if self.is_ours(&actions) {
+            let removed = paths(&actions, "remove");
+            for (replacement, conflict) in self.change.replacements.iter().zip(conflicts) {
+                let reason = conflict.take().unwrap_or_else(|| format!("the run's commit, {version}, has left it out"));
+                *conflict = (!removed.contains(&*self.table.added[replacement.inputs[0]].path)).then_some(reason);
+            }
+            self.has_landed = true;
+            return Ok(());
+        }
+        for action in actions {
             if action["protocol"].is_object() {
                 conflicts.fill(Some(format!("version {version} has changed the table's protocol")));
             } else if action["metaData"].is_object() && essence(&action["metaData"]) != essence(&self.table.metadata) {
@@ -141,7 +168,14 @@ pub async fn run(
     change: &Change<'_>,
     conflicts: &mut [Option<String>],
 ) -> Result<Option<Committed>, Failed> {
-    let mut head = Head { table, version: table.version, commit_time: table.commit_time, readers: HashMap::new() };
+    let mut head = Head {
+        table,
+        change,
+        version: table.version,
+        has_landed: false,
+        commit_time: table.commit_time,
+        readers: HashMap::new(),
+    };
     for (index, replacement) in change.replacements.iter().enumerate() {
         for &input in &replacement.inputs {
             let path = decoded(&table.added[input].path);
@@ -150,6 +184,9 @@ pub async fn run(
     }
     for attempt in 0..ATTEMPTS {
         head.catch_up(conflicts).await?;
+        if head.has_landed {
+            return Ok(Some(Committed { id: head.version.to_string(), dropped_delete_files: 0 }));
+        }
         let standing = change.replacements.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
         let standing: Vec<_> = standing.map(|(replacement, _)| *replacement).collect();
         if standing.is_empty() {

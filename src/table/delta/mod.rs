@@ -17,9 +17,10 @@ use hashbrown::HashMap;
 use jiff::Timestamp;
 use percent_encoding::percent_decode_str;
 use roaring::RoaringTreemap;
+use xxhash_rust::xxh3::Xxh3;
 
 use super::logged::sites::{Site, Sites, folder_of};
-use super::logged::{Change, Committed, Failed, FileId, Format, LiveFile, Snapshot, Table, Wishes};
+use super::logged::{Change, Committed, Failed, FileId, Format, LiveFile, Moment, Snapshot, Table, Wishes};
 use crate::config::units;
 use crate::error::{Error, Kind, Result};
 use crate::model::file::Entry;
@@ -73,8 +74,19 @@ async fn locate(root: &Location, sites: &Sites, path: &str) -> Result<Site> {
     }
 }
 
+/// A log that is put back from a backup keeps its id and uses its versions again, so the files count too.
+fn identity(metadata: &serde_json::Value, files: &[replay::File]) -> String {
+    let mut hash = Xxh3::new();
+    for file in files {
+        hash.update(
+            format!("{} {}\n", file.path, file.vector.as_ref().map_or(0, |vector| vector.cardinality)).as_bytes(),
+        );
+    }
+    format!("{} {:016x}", metadata["id"].as_str().unwrap_or_default(), hash.digest())
+}
+
 impl DeltaTable {
-    pub async fn open(root: &Location, access: &Access) -> Result<Self> {
+    pub async fn open(root: &Location, access: &Access, at: Option<&Moment>) -> Result<Self> {
         let Replayed {
             version,
             anchor,
@@ -85,7 +97,11 @@ impl DeltaTable {
             partition_columns,
             clustering,
             files,
-        } = replay::run(root).await?;
+        } = replay::run(root, at.cloned()).await?;
+        let moment = Moment { version: version.to_string(), identity: identity(&metadata, &files) };
+        if let Some(at) = at.filter(|at| **at != moment) {
+            return Err(at.is_gone(&root.url()));
+        }
         features::check_properties(&root.url(), &properties)?;
         let unreadable = |cause: &str| Error::failed(format!("cannot read the log of {}: {cause}", root.url()));
         let columns = schema::columns(&schema, &properties, &partition_columns)
@@ -141,6 +157,7 @@ impl DeltaTable {
         let snapshot = Snapshot {
             format: Format::Delta,
             url: root.url(),
+            moment,
             name: folders_of(&root.folder).last().copied().unwrap_or_default().to_owned(),
             root: root.clone(),
             partitions: partition_values.iter().map(labelled).collect(),

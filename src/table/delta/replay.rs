@@ -1,4 +1,4 @@
-//! The latest snapshot, as `delta_kernel` replays it from checkpoints and commits.
+//! A snapshot, as `delta_kernel` replays it from checkpoints and commits.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,6 +22,7 @@ use super::vector::Vector;
 use crate::error::{Error, Result};
 use crate::model::file::Entry;
 use crate::store::Location;
+use crate::table::logged::Moment;
 
 pub struct Replayed {
     pub version: u64,
@@ -67,13 +68,13 @@ struct Constants {
 
 type Fault = Box<dyn std::error::Error + Send + Sync>;
 
-pub async fn run(root: &Location) -> Result<Replayed> {
+pub async fn run(root: &Location, at: Option<Moment>) -> Result<Replayed> {
     let executor = Arc::new(TokioMultiThreadExecutor::new(Handle::current()));
     let log = Arc::new(LogStore { root: root.clone(), listed: Arc::default() });
     let engine = DefaultEngineBuilder::new(log.clone()).with_task_executor(executor).build();
     let url = root.url();
     let replay = move || {
-        replay(&engine, &log, &url).map_err(|fault| match fault.downcast::<Error>() {
+        replay(&engine, &log, &url, at.as_ref()).map_err(|fault| match fault.downcast::<Error>() {
             Ok(refusal) => *refusal,
             Err(fault) => {
                 let cause = fault.to_string().replace(ROOT, "");
@@ -90,8 +91,16 @@ pub async fn run(root: &Location) -> Result<Replayed> {
     spawn_blocking(replay).await?
 }
 
-fn replay(engine: &dyn Engine, log: &LogStore, url: &str) -> Result<Replayed, Fault> {
-    let snapshot = Snapshot::builder_for(ROOT).build(engine)?;
+fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&Moment>) -> Result<Replayed, Fault> {
+    let latest = || Snapshot::builder_for(ROOT).build(engine);
+    let snapshot = match at {
+        None => latest()?,
+        Some(at) => match Snapshot::builder_for(ROOT).at_version(at.version.parse().unwrap_or(0)).build(engine) {
+            Ok(snapshot) => snapshot,
+            // The kernel's error does not tell a version that has gone from a store that fails.
+            Err(_) => return Err(latest().map(|_| at.is_gone(url))?.into()),
+        },
+    };
     let (protocol, metadata) = (snapshot.table_configuration().protocol(), snapshot.table_configuration().metadata());
     serde_json::from_value::<Protocol>(serde_json::to_value(protocol)?)?.check(url)?;
 

@@ -156,20 +156,33 @@ impl Committer<'_> {
     }
 
     /// The table as it is now, unless it has our snapshot. Only this can show that an attempt has not landed.
-    async fn look(&mut self, earlier: &State) -> Result<Option<(Loaded, State)>> {
-        let table = self.table;
+    async fn look(
+        &mut self,
+        earlier: Option<&State>,
+        conflicts: &mut [Option<String>],
+    ) -> Result<Option<(Loaded, State)>> {
+        let (table, replacements) = (self.table, self.change.replacements);
         let base = table.catalog.load(&table.sites).await?;
         if base.metadata.snapshot(self.id).is_some() {
             return Ok(None);
         }
         base.metadata.check(&table.snapshot.url)?;
-        let state = State::load(base.metadata.clone(), &table.sites, Some(earlier)).await?;
-        // The snapshot may have landed, and expired since.
-        let ours: HashSet<_> =
-            self.change.replacements.iter().flat_map(|found| &found.outputs).map(|file| &file.path).collect();
-        let has_ours = state.data().any(|entry| ours.contains(&entry.file.path));
+        let state = State::load(base.metadata.clone(), &table.sites, earlier.or(Some(&table.state))).await?;
+        // The snapshot may have landed, and expired since. Or another process of the run has committed the files.
+        let ours: HashSet<_> = replacements.iter().flat_map(|found| &found.outputs).map(|file| &file.path).collect();
+        let landed = state.data().find(|entry| ours.contains(&entry.file.path)).map(|entry| entry.snapshot);
         self.is_unchecked = false;
-        Ok((!has_ours).then_some((base, state)))
+        let Some(id) = landed else { return Ok(Some((base, state))) };
+        if earlier.is_none() {
+            let live: HashSet<_> = state.data().map(|entry| &entry.file.path).collect();
+            for (Replacement { inputs, outputs, .. }, conflict) in replacements.iter().zip(conflicts) {
+                let is_in = !live.contains(&table.data[inputs[0]].file.path)
+                    && (outputs.is_empty() || outputs.iter().any(|output| live.contains(&output.path)));
+                *conflict = (!is_in).then(|| format!("the run's commit, {id}, has left it out"));
+            }
+        }
+        self.id = id;
+        Ok(None)
     }
 
     /// Whether the snapshot is in the table.
@@ -177,7 +190,7 @@ impl Committer<'_> {
         let (table, mut earlier, mut refusal) = (self.table, None, None);
         let (mut attempts, mut unclear) = (0, 0);
         loop {
-            let Some((base, state)) = self.look(earlier.as_ref().unwrap_or(&table.state)).await? else {
+            let Some((base, state)) = self.look(earlier.as_ref(), conflicts).await? else {
                 return Ok(true);
             };
             if refusal.is_some() || attempts == ATTEMPTS || unclear == UNCLEAR_ATTEMPTS {

@@ -7,8 +7,8 @@ use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 
 use crate::error::{Error, Result};
-use crate::table::logged::random_uuid;
 use crate::table::logged::sites::name_of;
+use crate::table::logged::{Moment, random_uuid};
 
 pub const BRANCH: &str = "main";
 
@@ -90,6 +90,18 @@ impl Metadata {
 
     pub fn head(&self) -> Option<&Value> {
         self.snapshot(self.head_id()?)
+    }
+
+    pub fn moment(&self) -> Moment {
+        let version = self.head_id().map(|id| id.to_string()).unwrap_or_default();
+        Moment { version, identity: self.0["table-uuid"].as_str().unwrap_or_default().into() }
+    }
+
+    /// With another snapshot for its head. It is only for reading.
+    pub fn at(mut self, moment: &Moment) -> Option<Self> {
+        let id = moment.version.parse().ok().filter(|id| self.snapshot(*id).is_some());
+        (self.0["refs"], self.0["current-snapshot-id"]) = (json!({}), id.into());
+        (self.moment() == *moment).then_some(self)
     }
 
     /// That of the next snapshot. Version 1 has none, which reads as zero.

@@ -22,7 +22,7 @@ use hashbrown::HashMap;
 use jiff::Timestamp;
 
 use super::logged::sites::{Site, Sites, folder_of};
-use super::logged::{Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Snapshot, Table};
+use super::logged::{Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Moment, Snapshot, Table};
 use crate::error::Result;
 use crate::model::summary::Code;
 use crate::store::{Access, Location, address};
@@ -55,11 +55,14 @@ fn reason_to_leave(state: &State, entry: &Entry) -> Result<Option<(Code, String)
 }
 
 impl IcebergTable {
-    pub async fn open(name: &str, catalog: &address::Catalog, access: &Access) -> Result<Self> {
+    pub async fn open(name: &str, catalog: &address::Catalog, access: &Access, at: Option<&Moment>) -> Result<Self> {
         let (url, sites) = (format!("iceberg://{name}"), Sites::new(access, None));
         let catalog = catalog::open(catalog, name, access).await?;
-        let metadata = catalog.load(&sites).await?.metadata;
+        let mut metadata = catalog.load(&sites).await?.metadata;
         metadata.check(&url)?;
+        if let Some(at) = at {
+            metadata = metadata.at(at).ok_or_else(|| at.is_gone(&url))?;
+        }
         let Site { store, key } = sites.locate(&format!("{}/", metadata.location())).await?;
         let (root, state) = (Location { store, folder: key }, State::load(metadata, &sites, None).await?);
 
@@ -92,8 +95,17 @@ impl IcebergTable {
         }
         let columns = schema::columns(&state.metadata);
         let wishes = schema::wishes(&state.metadata, &columns);
-        let snapshot =
-            Snapshot { format: Format::Iceberg, url, name: name.to_owned(), root, columns, wishes, partitions, files };
+        let snapshot = Snapshot {
+            format: Format::Iceberg,
+            url,
+            moment: state.metadata.moment(),
+            name: name.to_owned(),
+            root,
+            columns,
+            wishes,
+            partitions,
+            files,
+        };
         Ok(Self { snapshot, catalog, sites, sequence: state.sequence(), state, data })
     }
 }

@@ -10,6 +10,7 @@ use async_trait::async_trait;
 use hashbrown::HashMap;
 use jiff::Timestamp;
 use roaring::RoaringTreemap;
+use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
 use crate::model::codec::Codec;
@@ -94,10 +95,29 @@ pub struct Wishes {
     pub is_order_required: bool,
 }
 
+/// By which a snapshot is opened again. Part of a plan's format.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Moment {
+    /// The Delta version or the Iceberg snapshot's id, as text since JSON readers round long numbers. Empty if there is none.
+    pub version: String,
+    /// Tells the table from one that was made anew under its name.
+    pub identity: String,
+}
+
+impl Moment {
+    pub fn is_gone(&self, url: &str) -> Error {
+        Error::usage(format!(
+            "{url} no longer has the snapshot that the plan was made on ({}); make a new plan",
+            self.version
+        ))
+    }
+}
+
 /// A table as it was when it was opened.
 pub struct Snapshot {
     pub format: Format,
     pub url: String,
+    pub moment: Moment,
     /// What queries call it.
     pub name: String,
     pub root: Location,
@@ -205,20 +225,27 @@ pub trait Table: Send + Sync {
 
     /// Commits, in one step, each replacement that no rival's commit stands against. The others get the reason
     /// in `conflicts`, which has a place for each. None if nothing was left to commit.
+    /// If another process has committed these very files, that commit is the answer.
     async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed>;
 }
 
-pub async fn open_delta(root: &Location, _access: &Access) -> Result<Arc<dyn Table>> {
+/// As it is now, unless `at` another moment.
+pub async fn open_delta(root: &Location, _access: &Access, _at: Option<&Moment>) -> Result<Arc<dyn Table>> {
     #[cfg(feature = "delta")]
-    return Ok(Arc::new(super::delta::DeltaTable::open(root, _access).await?));
+    return Ok(Arc::new(super::delta::DeltaTable::open(root, _access, _at).await?));
     #[cfg(not(feature = "delta"))]
     Err(Format::Delta.is_not_built(&root.url()))
 }
 
 /// `name` is the table's, with its namespace.
-pub async fn open_iceberg(name: &str, _catalog: &Catalog, _access: &Access) -> Result<Arc<dyn Table>> {
+pub async fn open_iceberg(
+    name: &str,
+    _catalog: &Catalog,
+    _access: &Access,
+    _at: Option<&Moment>,
+) -> Result<Arc<dyn Table>> {
     #[cfg(feature = "iceberg")]
-    return Ok(Arc::new(super::iceberg::IcebergTable::open(name, _catalog, _access).await?));
+    return Ok(Arc::new(super::iceberg::IcebergTable::open(name, _catalog, _access, _at).await?));
     #[cfg(not(feature = "iceberg"))]
     Err(Format::Iceberg.is_not_built(&format!("iceberg://{name}")))
 }

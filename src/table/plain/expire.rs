@@ -8,7 +8,7 @@ use jiff::Timestamp;
 use super::journal::{self, END, Journal, Purpose, RESCUER, STAGED, SwapId};
 use super::lease::Leases;
 use super::swap::Swap;
-use super::{PlainTable, ledger, settled};
+use super::{PlainTable, ledger, plans, settled};
 use crate::error::Result;
 use crate::model::maintenance::Expired;
 
@@ -26,6 +26,9 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
     let folders = state.store.list(&state.key("kept/")).await?.folders;
     let mut swaps = journal::index(table, None).await?;
     let mut expired = Expired::default();
+    if !dry_run {
+        plans::expire(table).await?;
+    }
     let ended_long_ago: Vec<_> = swaps
         .iter()
         .filter(|(_, steps)| steps.get(END).is_some_and(|&ended| is_past(ended, LITTER_AGE)))

@@ -6,7 +6,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::HashSet;
 
 use super::PlainTable;
-use super::journal::{self, COMMIT, Decision, END, Intent, Journal, Purpose, Record, Steps, SwapId};
+use super::journal::{self, COMMIT, Decision, END, Intent, Journal, Purpose, Steps, SwapId};
+use super::record::Record;
 use crate::error::Result;
 use crate::model::file::Original;
 use crate::store::Listing;

@@ -7,12 +7,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::PlainTable;
-use super::machine::Process;
-use crate::error::{Error, Result, optional};
+use super::record::{self, Record};
+use crate::error::{Error, Result};
 use crate::model::file::{FileRef, Original, Protection};
-use crate::store::{Location, Read, Slot};
-
-pub const FORMAT_VERSION: u32 = 1;
+use crate::store::{Location, Slot};
 
 /// The numbers of the records. Each is created only if absent, and never changed.
 pub const INTENT: &str = "0";
@@ -27,15 +25,6 @@ pub struct SwapId {
     pub run: String,
     pub partition: String,
     pub number: u32,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Record<T> {
-    pub format_version: u32,
-    pub at: Timestamp,
-    pub token: String,
-    pub process: Process,
-    pub body: T,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -224,23 +213,7 @@ impl Journal {
     }
 
     pub async fn read<T: DeserializeOwned>(&self, step: &str) -> Result<Option<Record<T>>> {
-        #[derive(Deserialize)]
-        struct Versioned {
-            format_version: u32,
-        }
-        let store = &self.table.state.store;
-        let Some(fetched) = optional(store.read(Read::whole(self.key(step))).await)? else { return Ok(None) };
-        let url = || store.url(&self.key(step));
-        let damaged = |cause| {
-            Error::failed(format!("the journal record {} is damaged ({cause}); restore it from a backup", url()))
-        };
-        if serde_json::from_slice::<Versioned>(&fetched.bytes).map_err(damaged)?.format_version > FORMAT_VERSION {
-            return Err(Error::failed(format!(
-                "a newer lakepress wrote the journal record {}; upgrade this one",
-                url()
-            )));
-        }
-        serde_json::from_slice(&fetched.bytes).map(Some).map_err(damaged)
+        record::read(&self.table, &self.key(step)).await
     }
 
     /// Refuses an intent that could lead to a file outside its own partition.
@@ -265,25 +238,7 @@ impl Journal {
         }
     }
 
-    /// Writes a record unless there is one, and returns the one that stands, with whether it is ours.
     pub async fn append<T: Serialize + DeserializeOwned>(&self, step: &str, body: T) -> Result<(T, bool)> {
-        let actor = &self.table.actor;
-        let record = Record {
-            format_version: FORMAT_VERSION,
-            at: actor.machine.now(),
-            token: actor.token.clone(),
-            process: actor.machine.process(),
-            body,
-        };
-        let bytes = serde_json::to_vec(&record).map_err(|cause| Error::failed(cause.to_string()))?;
-        match self.table.state.store.create(&self.key(step), bytes.into()).await {
-            Ok(()) => Ok((record.body, true)),
-            // A write that failed may have happened, and one that found the name taken may have found itself.
-            Err(error) => self
-                .read::<T>(step)
-                .await?
-                .map(|found| (found.body, found.token == actor.token))
-                .ok_or(Error::failed(error.message)),
-        }
+        record::append(&self.table, &self.key(step), body).await
     }
 }

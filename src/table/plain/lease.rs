@@ -1,4 +1,4 @@
-//! One run at a time in a partition.
+//! One run at a time in a partition. The tasks of a plan are one run.
 //!
 //! A lease only saves wasted work. That no row is lost or doubled never rests on it, or on clocks:
 //! the journal's create-if-absent records are the fence.
@@ -14,10 +14,11 @@ use serde::{Deserialize, Serialize};
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::journal::FORMAT_VERSION;
 use super::machine::Process;
+use super::record::FORMAT_VERSION;
 use super::{Actor, PlainTable};
 use crate::error::{Error, Kind, Result, optional};
+use crate::model::file::Entry;
 use crate::store::{Location, Read};
 
 pub const TERM: Duration = Duration::from_secs(60);
@@ -48,6 +49,8 @@ pub struct Holder {
 pub struct Leases {
     folder: Location,
     actor: Arc<Actor>,
+    /// Starts the names of our files. Tasks that share a lease each have a series of their own.
+    series: String,
 }
 
 pub struct Lease {
@@ -58,65 +61,93 @@ pub struct Lease {
     heart: (JoinHandle<RangeInclusive<u64>>, DropGuard),
 }
 
+fn number_in(series: &str, file: &Entry) -> Option<u64> {
+    file.name.strip_prefix(series)?.strip_suffix(".json")?.parse().ok()
+}
+
+/// Those of tasks, and the highest of the rest.
+fn counting(files: &[Arc<Entry>]) -> Vec<&Arc<Entry>> {
+    let highest = files.iter().filter_map(|file| number_in("", file)).max();
+    files.iter().filter(|file| number_in("", file).is_none_or(|number| Some(number) == highest)).collect()
+}
+
 impl Leases {
     pub fn new(table: &PlainTable, partition_id: &str) -> Self {
-        Self { folder: table.state.at(table.state.key(&format!("leases/{partition_id}/"))), actor: table.actor.clone() }
+        let folder = table.state.at(table.state.key(&format!("leases/{partition_id}/")));
+        Self { folder, actor: table.actor.clone(), series: String::new() }
+    }
+
+    /// With the other tasks of the actor's run.
+    pub fn shared(table: &PlainTable, partition_id: &str) -> Self {
+        Self { series: format!("{}.{}.", table.actor.run_id, table.actor.token), ..Self::new(table, partition_id) }
+    }
+
+    fn name(&self, number: u64) -> String {
+        format!("{}{number}.json", self.series)
     }
 
     fn key(&self, number: u64) -> String {
-        self.folder.key(&format!("{number}.json"))
+        self.folder.key(&self.name(number))
     }
 
-    /// The numbers that exist, rising, each with the time when the store last saw it written.
-    async fn numbers(&self) -> Result<Vec<(u64, Timestamp)>> {
-        let files = self.folder.list().await?.files;
-        let mut numbers: Vec<_> = files
-            .iter()
-            .filter_map(|entry| Some((entry.name.strip_suffix(".json")?.parse().ok()?, entry.modified)))
-            .collect();
-        numbers.sort_unstable();
-        Ok(numbers)
+    /// All but those of the tasks that we share it with, the last written first.
+    async fn files(&self) -> Result<Vec<Arc<Entry>>> {
+        let mut files = self.folder.list().await?.files;
+        let is_shared = |name: &str| {
+            !self.series.is_empty() && name.starts_with(&self.actor.run_id) && !name.starts_with(&self.series)
+        };
+        files.retain(|entry| entry.name.ends_with(".json") && !is_shared(&entry.name));
+        files.sort_by_key(|entry| std::cmp::Reverse(entry.modified));
+        Ok(files)
     }
 
-    async fn read(&self, number: u64) -> Result<Option<Option<Record>>> {
-        Ok(optional(self.folder.store.read(Read::whole(self.key(number))).await)?
+    async fn read(&self, name: &str) -> Result<Option<Option<Record>>> {
+        Ok(optional(self.folder.store.read(Read::whole(self.folder.key(name))).await)?
             .map(|fetched| serde_json::from_slice(&fetched.bytes).ok()))
     }
 
-    async fn holder_of(&self, (number, written): (u64, Timestamp)) -> Result<Option<Holder>> {
+    async fn holder_of(&self, Entry { name, modified: written, .. }: &Entry) -> Result<Option<Holder>> {
         let machine = &self.actor.machine;
-        let holder = match self.read(number).await? {
+        let holder = match self.read(name).await? {
             None => return Ok(None),
-            Some(None) => Holder { description: "another run".into(), renewed: written, is_alive: false },
+            Some(None) => Holder { description: "another run".into(), renewed: *written, is_alive: false },
             Some(Some(record)) if record.token == self.actor.token => return Ok(None),
             Some(Some(Record { run, process, renewed, .. })) => {
                 let is_alive = machine.is_alive(&process);
                 if is_alive == Some(false) {
                     return Ok(None);
                 }
+                let description = match name.starts_with(&run) {
+                    true => format!("a task of run {run}"),
+                    false => format!("run {run} (process {} on {})", process.pid, process.host),
+                };
                 // The store's clock caps the holder's, so that a wrong one cannot hold a lease for ever.
-                let renewed = renewed.min(written + Duration::from_secs(2));
-                Holder {
-                    description: format!("run {run} (process {} on {})", process.pid, process.host),
-                    renewed,
-                    is_alive: is_alive.is_some(),
-                }
+                let renewed = renewed.min(*written + Duration::from_secs(2));
+                Holder { description, renewed, is_alive: is_alive.is_some() }
             }
         };
         Ok((machine.now() < holder.renewed + TERM).then_some(holder))
     }
 
+    async fn first_holder(&self, files: Vec<&Arc<Entry>>) -> Result<Option<Holder>> {
+        for file in files {
+            if let Some(holder) = self.holder_of(file).await? {
+                return Ok(Some(holder));
+            }
+        }
+        Ok(None)
+    }
+
     /// The run that holds the lease now, if any.
     pub async fn holder(&self) -> Result<Option<Holder>> {
-        let Some(last) = self.numbers().await?.pop() else { return Ok(None) };
-        if let Some(holder) = self.holder_of(last).await? {
-            return Ok(Some(holder));
+        let files = self.files().await?;
+        let found = self.first_holder(counting(&files)).await?;
+        if found.is_some() || files.is_empty() {
+            return Ok(found);
         }
-        // A heartbeat may have replaced it since the listing.
-        match self.numbers().await?.pop().filter(|next| *next != last) {
-            Some(next) => self.holder_of(next).await,
-            None => Ok(None),
-        }
+        // A heartbeat may have replaced a file since the listing.
+        let later = self.files().await?;
+        self.first_holder(counting(&later).into_iter().filter(|file| !files.contains(file)).collect()).await
     }
 
     fn record(&self, renewed: Timestamp) -> Bytes {
@@ -132,17 +163,16 @@ impl Leases {
     }
 
     async fn is_ours(&self, number: u64) -> Result<bool> {
-        Ok(self.read(number).await?.flatten().is_some_and(|record| record.token == self.actor.token))
+        Ok(self.read(&self.name(number)).await?.flatten().is_some_and(|record| record.token == self.actor.token))
     }
 
     pub async fn acquire(&self) -> Result<Result<Lease, Holder>> {
-        let last = self.numbers().await?.pop();
-        if let Some(last) = last
-            && let Some(holder) = self.holder_of(last).await?
-        {
+        let files = self.files().await?;
+        if let Some(holder) = self.first_holder(counting(&files)).await? {
             return Ok(Err(holder));
         }
-        let (number, now) = (last.map_or(1, |(number, _)| number + 1), self.actor.machine.now());
+        let last = files.iter().filter_map(|file| number_in(&self.series, file)).max();
+        let (number, now) = (last.unwrap_or(0) + 1, self.actor.machine.now());
         let rival =
             || Holder { description: "a run that started at the same time".into(), renewed: now, is_alive: false };
         if let Err(error) = self.folder.store.create(&self.key(number), self.record(now)).await
@@ -162,13 +192,12 @@ impl Leases {
 
     /// Numbers start again after a release, so a slow run can create one beside a live lease. Returns the holder of that.
     async fn clear_others(&self, number: u64) -> Result<Option<Holder>> {
-        let others: Vec<_> = self.numbers().await?.into_iter().filter(|(other, _)| *other != number).collect();
-        for &other in &others {
-            if let Some(holder) = self.holder_of(other).await? {
-                return Ok(Some(holder));
-            }
+        let mut others = self.files().await?;
+        others.retain(|other| other.name != self.name(number));
+        if let Some(holder) = self.first_holder(others.iter().collect()).await? {
+            return Ok(Some(holder));
         }
-        self.folder.store.remove(others.iter().map(|(other, _)| self.key(*other)).collect()).await.map(|()| None)
+        self.folder.store.remove(others.iter().map(|other| self.folder.key(&other.name)).collect()).await.map(|()| None)
     }
 
     fn start_heartbeat(&self, number: u64, taken: Timestamp) -> Lease {

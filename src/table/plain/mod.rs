@@ -9,10 +9,13 @@ pub mod keep;
 pub mod lease;
 pub mod ledger;
 pub mod machine;
+pub mod plans;
+pub mod record;
 pub mod recover;
 mod roll;
 pub mod settled;
 pub mod swap;
+pub mod tries;
 pub mod undo;
 
 use std::sync::Arc;

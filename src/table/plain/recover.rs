@@ -9,6 +9,7 @@ use super::PlainTable;
 use super::journal::{self, COMMIT, Decision, END, End, Journal, RESCUER, STAGED, Steps, SwapId};
 use super::lease::{self, Holder, Lease, Leases};
 use super::swap::Swap;
+use super::tries;
 use crate::error::{Error, Kind, Result};
 use crate::model::maintenance::{Action, Settled};
 
@@ -115,8 +116,24 @@ impl Recovery<'_> {
 
 /// Settles a partition's open swaps. The caller holds its lease.
 pub async fn settle_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<Settled>> {
+    settle_those(table, partition_id, |_| true).await
+}
+
+/// As [`settle_partition`], for a task, which shares the lease with its like.
+pub async fn settle_other_runs(table: &PlainTable, partition_id: &str) -> Result<Vec<Settled>> {
+    settle_those(table, partition_id, |id| id.run != table.actor.run_id || !tries::is_of_a_task(id.number)).await
+}
+
+async fn settle_those(
+    table: &PlainTable,
+    partition_id: &str,
+    is_due: impl Fn(&SwapId) -> bool,
+) -> Result<Vec<Settled>> {
     let mut settled = Vec::new();
     for (id, steps) in open(journal::index(table, Some(partition_id)).await?) {
+        if !is_due(&id) {
+            continue;
+        }
         let mut path = None;
         let outcome = rescue(Journal::new(table, &id), &mut path).await;
         let needs_a_look = outcome.as_ref().is_ok_and(|end| end.needs_a_look);
@@ -127,7 +144,7 @@ pub async fn settle_partition(table: &PlainTable, partition_id: &str) -> Result<
     Ok(settled)
 }
 
-async fn rescue(journal: Journal, path: &mut Option<String>) -> Result<End> {
+pub(super) async fn rescue(journal: Journal, path: &mut Option<String>) -> Result<End> {
     let Some(intent) = journal.read_intent().await? else {
         // A holder that woke up after its journal had expired. Without an intent it does nothing more.
         return Ok(journal.append(END, End::default()).await?.0);

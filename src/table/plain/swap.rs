@@ -5,7 +5,7 @@
 //! | 1 | the lease (the caller's) | |
 //! | 2 | record 0, the intent | roll back |
 //! | 3, 4 | staged outputs, kept originals | roll back |
-//! | 5 | record 1, staged | roll back |
+//! | 5 | for a task, *abort* in its group's earlier [`tries`]; record 1, staged | roll back |
 //! | 6 | published outputs; then a listing | roll back |
 //! | 7 | record 2, commit | roll forward |
 //! | 8 | deleted inputs, witnesses last; record 3, the end | roll forward |
@@ -18,12 +18,14 @@ use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::journal::{COMMIT, Decision, END, End, INTENT, Intent, Journal, Planned, STAGED, StagedFiles};
+use super::journal::{COMMIT, Decision, END, End, INTENT, Intent, Journal, Planned, STAGED, StagedFiles, SwapId};
 use super::keep::{self, Download};
 use super::lease::Lease;
+use super::tries;
 use crate::error::{Error, Kind, Result};
 use crate::model::file::{Entry, Original};
 use crate::model::run_id;
@@ -31,19 +33,30 @@ use crate::store::{Listing, Location, Staged};
 use crate::table::markers;
 
 /// What the plan saw of other runs' work, so that what they publish later stands out.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Seen {
     /// The files whose names carry a run id.
     pub outputs: BTreeSet<String>,
     /// Files that our inputs replaced, and that an `undo` would bring back first.
     pub absent: BTreeSet<String>,
+    /// For a task: the numbers of the swaps that are [`tries`] at its group.
+    #[serde(skip)]
+    pub tries: Range<u32>,
 }
 
 impl Seen {
-    /// A file that another run has published since the plan was made.
-    pub fn rival<'a>(&self, listing: &'a Listing, run: &str) -> Option<&'a Entry> {
-        let is_new_output =
-            |name: &String| run_id::of_name(name).is_some_and(|found| found != run) && !self.outputs.contains(name);
+    /// A file that another run, or another try at the same group, has published since the plan was made.
+    pub fn rival<'a>(&self, listing: &'a Listing, run: &str, own: &[Planned]) -> Option<&'a Entry> {
+        // A plan and a run on one machine can have the same id by chance.
+        let is_of_our_kind = |number| tries::is_of_a_task(number) != self.tries.is_empty();
+        let is_fellow = |name: &str, (found, number): (&str, u32)| {
+            found == run
+                && is_of_our_kind(number)
+                && (!self.tries.contains(&number) || own.iter().any(|output| output.name == name))
+        };
+        let is_new_output = |name: &String| {
+            run_id::swap_of_name(name).is_some_and(|swap| !is_fellow(name, swap)) && !self.outputs.contains(name)
+        };
         listing.entries().find(|entry| is_new_output(&entry.name) || self.absent.contains(&entry.name))
     }
 }
@@ -86,7 +99,7 @@ impl Swap {
             Ok((_, true)) => {}
             Ok((_, false)) => {
                 return Outcome::Abandoned {
-                    cause: Error::failed("another run has the same id; run again"),
+                    cause: Error::new(Kind::Exists, "another run has the same id; run again"),
                     notes: Vec::new(),
                 };
             }
@@ -109,6 +122,9 @@ impl Swap {
                 return Err(Error::interrupted());
             }
 
+            for number in seen.tries.clone().take_while(|number| *number < journal.id.number) {
+                tries::overtake(Journal::new(&journal.table, &SwapId { number, ..journal.id.clone() }), stop).await?;
+            }
             lease.check()?;
             window = Some(journal.table.actor.open_window());
             let sizes = produced.files.iter().map(|(file, _)| file.size).collect();
@@ -215,7 +231,7 @@ impl Swap {
         if let Some(reason) = self.foreign_claim(listing).await? {
             return Err(Error::new(Kind::Changed, reason));
         }
-        seen.rival(listing, &self.journal.id.run)
+        seen.rival(listing, &self.journal.id.run, &self.intent.outputs)
             .map_or(Ok(()), |entry| changed(&entry.name, "was published by another run"))
     }
 

@@ -7,6 +7,7 @@ mod ledger;
 pub mod process;
 mod schedule;
 pub mod store;
+mod tasks;
 
 use super::fixtures::seeds;
 use disk::{FLAVOURS, Flavour};

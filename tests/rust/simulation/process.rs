@@ -12,6 +12,7 @@ use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::disk::{Disk, Flavour};
+use crate::compact::tasks::Plan;
 use crate::error::{Error, Result};
 use crate::table::plain::machine::{self, Machine};
 
@@ -65,6 +66,7 @@ pub struct World {
     pub disk: Mutex<Disk>,
     pub running: Mutex<BTreeSet<u32>>,
     pub sabotage: Option<Sabotage>,
+    pub plan: OnceLock<Plan>,
     thread: ThreadId,
     asking: Mutex<Vec<Asking>>,
 }
@@ -76,6 +78,7 @@ impl World {
             disk: Mutex::new(Disk::new(flavour)),
             running: Mutex::default(),
             sabotage,
+            plan: OnceLock::new(),
             thread,
             asking: Mutex::default(),
         })

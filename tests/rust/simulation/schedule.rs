@@ -12,6 +12,7 @@ use super::disk::{FLAVOURS, Flavour};
 use super::ledger::TABLE;
 use super::process::{FAULTS, Fault, Process, Sabotage, World};
 use super::store::MemoryStore;
+use crate::compact::tasks::{self, Wanted};
 use crate::compact::{self, Caller, Context, maintain};
 use crate::config::{Layout, Settings, sort};
 use crate::error::{Kind, Result};
@@ -33,6 +34,11 @@ pub enum Command {
     Undo,
     /// With `--keep 0`.
     Clean,
+    /// In groups of about three files, for two tasks.
+    Plan,
+    /// These take the first plan that was made, and do nothing if there is none.
+    Work(usize),
+    Commit,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -75,6 +81,10 @@ pub struct Played {
     pub needed_an_excuse: bool,
     /// How many each call made.
     pub requests: Vec<usize>,
+    /// Each call's.
+    pub errors: Vec<Vec<String>>,
+    /// How many of the writers' files were in the table when the calls had ended.
+    pub inputs_left: usize,
     pub trace: Vec<String>,
 }
 
@@ -132,6 +142,28 @@ impl Schedule {
         }
     }
 
+    /// As [`Self::random`], but a plan's tasks, their twins and their retries come first and among the rest.
+    pub fn of_tasks(seed: u64) -> Self {
+        use Command::*;
+        let (mut schedule, random) = (Self::random(seed), &mut Rng::with_seed(!seed));
+        let has_other_state = schedule.calls[0].has_other_state;
+        schedule.calls.truncate(random.usize(1..3));
+        schedule.calls[0] = Call { command: Plan, has_other_state, ..Call::default() };
+        schedule.writes.truncate(pick(random, &[0, 0, 1, 4]));
+        schedule.files[0] += 3;
+        for _ in 0..random.usize(2..7) {
+            let faults =
+                (0..pick(random, &[0, 0, 1, 1, 2])).map(|_| (random.usize(..90), pick(random, &FAULTS))).collect();
+            let (command, host) =
+                (pick(random, &[Work(0), Work(0), Work(0), Work(1), Work(1), Commit]), random.u32(..3));
+            let at = pick(random, &[2_000, 2_000, 2_000, 2_000, 65_000, 202_000])
+                + random.u64(..900) / pick(random, &[1, 40]);
+            let skew = if host == 2 { pick(random, &[0, -90, 90]) } else { 0 };
+            schedule.calls.push(Call { command, at, host, skew, has_other_state, faults, ..Call::default() });
+        }
+        schedule
+    }
+
     pub fn play(&self) -> Played {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
         // Run ids and tokens come from this thread's generator.
@@ -143,11 +175,20 @@ impl Schedule {
             }
             let calls = join_all((0..).zip(&self.calls).map(|(id, call)| self.call(&world, id, call)));
             let writes = join_all(self.writes.iter().map(|&(at, write)| self.write(&world, at, write)));
-            let requests = tokio::join!(calls, writes).0.into_iter().map(|(requests, _)| requests).collect();
+            let (requests, errors) = tokio::join!(calls, writes).0.into_iter().unzip();
+            let inputs_left =
+                world.disk.lock().keys_in(TABLE).iter().filter(|key| run_id::of_name(key).is_none()).count();
             self.judge(&world).await;
             let mut disk = world.disk.lock();
             let (violation, needed_an_excuse) = (disk.ledger.violation.clone(), disk.needed_an_excuse());
-            Played { violation, needed_an_excuse, requests, trace: std::mem::take(&mut disk.trace) }
+            Played {
+                violation,
+                needed_an_excuse,
+                requests,
+                errors,
+                inputs_left,
+                trace: std::mem::take(&mut disk.trace),
+            }
         })
     }
 
@@ -194,8 +235,11 @@ impl Schedule {
         let folder = format!("{TABLE}{}", if call.is_on_partition { PARTITIONS[0] } else { "" });
         let top = Location { store: Arc::new(MemoryStore::new(process)), folder };
         let state = call.has_other_state.then(|| top.at("elsewhere/"));
+        if let Command::Work(_) | Command::Commit = call.command {
+            return take_part(process, call.command, top).await;
+        }
         let session = Caller::new(process.clone(), Arc::new(|_| {}), process.signal.clone()).session(top, state);
-        let default = Settings::default();
+        let default = resources();
         let settings = Settings {
             layout: Layout {
                 target_size: if self.rows_per_file > 10 { 2_000 } else { 1 << 20 },
@@ -204,15 +248,19 @@ impl Schedule {
             },
             sort: sort::parse("id").unwrap(),
             keep: if call.command == Command::CompactKeepingNone { Duration::ZERO } else { default.keep },
-            max_group_size: if call.command == Command::CompactInGroups {
+            max_group_size: if matches!(call.command, Command::CompactInGroups | Command::Plan) {
                 1_500 + 30 * self.rows_per_file as u64
             } else {
                 1 << 20
             },
-            jobs: Some(1),
-            spill_dir: Some(std::env::temp_dir()),
             ..default
         };
+        if call.command == Command::Plan {
+            let wanted = Wanted { tasks: 2, task_size: None };
+            let (summary, plan) = tasks::deal(Context::new(session, settings, None)?, wanted).await?;
+            process.world.plan.get_or_init(|| plan);
+            return Ok(summary.errors);
+        }
         let context = || Context::new(session, settings, None).map(Arc::new);
         Ok(match call.command {
             Command::Recover => maintain::recover(&context()?).await?.errors,
@@ -253,6 +301,21 @@ impl Schedule {
         // Withdrawn outputs are the user's to delete.
         check_litter(world, |key| !key.starts_with(TABLE) && !key.contains("/withdrawn/"));
     }
+}
+
+fn resources() -> Settings {
+    Settings { jobs: Some(1), spill_dir: Some(std::env::temp_dir()), ..Settings::default() }
+}
+
+async fn take_part(process: &Arc<Process>, command: Command, place: Location) -> Result<Vec<String>> {
+    let Some(plan) = process.world.plan.get() else { return Ok(Vec::new()) };
+    let caller = Caller::of_run(plan.run_id.clone(), process.clone(), Arc::new(|_| {}), process.signal.clone());
+    let session = caller.session(place.at(TABLE), plan.state.as_ref().map(|_| place.at("elsewhere/")));
+    let context = Context::new(session, plan.settings(resources())?, None)?;
+    Ok(match command {
+        Command::Work(task) => tasks::work(context, plan, task).await?.errors,
+        _ => tasks::commit(&context, plan, false).await?.errors,
+    })
 }
 
 fn key_of(partition: &str, file: usize) -> String {

@@ -1,0 +1,110 @@
+//! The file of a plan, on disk or in a store.
+
+use std::io::Read as _;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::sinks;
+use crate::compact::Context;
+use crate::compact::tasks::Plan;
+use crate::error::{Error, Kind, Result, optional};
+use crate::model::text;
+use crate::store::address::{Address, Places};
+use crate::store::meter::Meter;
+use crate::store::{Location, folders_of};
+use crate::table::logged::sites::{Site, folder_of, name_of};
+use crate::table::plain::STATE_FOLDER;
+
+/// That of a plan for some ten petabytes.
+const MAX_BYTES: u64 = 256 << 20;
+
+pub struct PlanFile {
+    /// As the user spelt it.
+    name: String,
+    folder: Location,
+    spot: Spot,
+}
+
+enum Spot {
+    /// It may be a link, as in a mounted ConfigMap, or a pipe.
+    Disk(PathBuf),
+    Store(Site),
+}
+
+impl PlanFile {
+    pub async fn open(name: &str, places: &Places, meter: &Arc<Meter>) -> Result<Self> {
+        let (folder, spot) = match Address::parse(name)? {
+            Address::Local(path) => {
+                (places.open(&Address::Local(path.with_file_name(".")), meter).await?, Spot::Disk(path))
+            }
+            address @ Address::Remote { .. } if !name.ends_with('/') && !address.folder()?.is_empty() => {
+                let key = address.folder()?.trim_end_matches('/').to_owned();
+                let folder = places.open(&address.at(folder_of(&key).to_owned()), meter).await?;
+                (folder.clone(), Spot::Store(Site { key: folder.key(name_of(&key)), store: folder.store }))
+            }
+            _ => {
+                return Err(Error::usage(format!(
+                    "{name} cannot be a plan; name a file, as in s3://lake/plans/events.json"
+                )));
+            }
+        };
+        Ok(Self { name: name.to_owned(), folder, spot })
+    }
+
+    async fn bytes(&self) -> Result<Vec<u8>> {
+        let bytes = match &self.spot {
+            Spot::Disk(path) => {
+                let (path, mut bytes) = (path.clone(), Vec::new());
+                let read =
+                    move || std::fs::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes).map(|_| bytes);
+                let read = tokio::task::spawn_blocking(read).await?;
+                read.map_err(|cause| Error::io(format_args!("read the plan {}", self.name), &cause))?
+            }
+            Spot::Store(site) => site.read().await?.into(),
+        };
+        let too_long = || Error::usage(format!("{} is no plan: it is over {}", self.name, text::bytes(MAX_BYTES)));
+        Some(bytes).filter(|bytes| bytes.len() as u64 <= MAX_BYTES).ok_or_else(too_long)
+    }
+
+    pub async fn read(&self) -> Result<Plan> {
+        let bytes = self.bytes().await.map_err(|error| match (error.kind, &self.spot) {
+            (Kind::NotFound, _) | (_, Spot::Disk(_)) => {
+                Error::usage(format!("{error}; name a file that `lakepress plan` wrote"))
+            }
+            _ => error,
+        })?;
+        Plan::parse(&bytes).map_err(|cause| Error::usage(format!("cannot use {}: {cause}", self.name)))
+    }
+
+    /// Finds out, before the planning, whether the plan may go here. It replaces only another plan.
+    pub async fn check(&self, context: &Context) -> Result<()> {
+        let (session, name) = (&context.session, &self.name);
+        let root = match &context.log {
+            Some(log) => log.table.snapshot().root.clone(),
+            None => session.table_of(&session.top).root,
+        };
+        let cause = if root.contains(&self.folder) && !folders_of(&self.folder.folder).contains(&STATE_FOLDER) {
+            format!("it is inside {}, where readers take every file for data", root.url())
+        } else if matches!(&self.spot, Spot::Disk(path) if !sinks::is_replaceable(path)) {
+            "it is no plain file in a folder that exists".into()
+        } else if optional(self.bytes().await)?.is_some_and(|bytes| !bytes.is_empty() && Plan::parse(&bytes).is_err()) {
+            "a file of another kind is there".into()
+        } else {
+            return Ok(());
+        };
+        Err(Error::usage(format!("cannot write the plan to {name}: {cause}; name another --out")))
+    }
+
+    pub async fn write(&self, plan: &Plan) -> Result<()> {
+        match &self.spot {
+            Spot::Disk(path) => sinks::replace_file(path, &plan.to_json())
+                .map_err(|cause| Error::io(format_args!("write the plan to {}", self.name), &cause)),
+            Spot::Store(site) => {
+                if site.store.exists(&site.key).await? {
+                    site.store.remove(vec![site.key.clone()]).await?;
+                }
+                site.write(plan.to_json().into()).await
+            }
+        }
+    }
+}

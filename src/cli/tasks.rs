@@ -1,0 +1,161 @@
+//! `plan`, `work` and `commit`: one compaction across machines.
+
+use std::sync::Arc;
+
+use clap::Args;
+use clap::builder::RangedU64ValueParser;
+
+use super::args::TABLE;
+use super::compact::finish;
+use super::console::{Console, Exit};
+use super::options::{Options, Output, Reach, Resources, Sinks, StoreArgs, size_of_at_least};
+use super::plan_file::PlanFile;
+use super::sinks;
+use crate::compact::tasks::{self, MAX_TASKS, Plan, Wanted};
+use crate::compact::{Caller, Context, advice, open, open_at};
+use crate::config::Settings;
+use crate::config::units::KIB;
+use crate::error::{Error, Result};
+use crate::model::text;
+use crate::report::summary::{Call, render};
+use crate::report::tasks as wording;
+
+const PLAN: &str = "The file, or the s3://, gs:// or az:// URL, that `plan --out` wrote";
+
+/// It has the flags of `compact`, and hides those that it refuses or has no use for.
+#[derive(Args)]
+#[command(mut_args(|flag| match flag.get_id().as_str() {
+    "to" | "all_tables" | "max_duration" | "yes" => flag.hide(true),
+    _ => flag,
+}))]
+pub struct PlanArgs {
+    #[arg(help = TABLE.replace("a table, a partition, or a prefix over many tables", "a table or a partition"))]
+    table: String,
+    /// Where the plan goes: a file, or an s3://, gs:// or az:// URL
+    #[arg(long, value_name = "PLAN", required_unless_present = "dry_run")]
+    out: Option<String>,
+    /// How many shares there are
+    #[arg(long, value_name = "N", value_parser = RangedU64ValueParser::<usize>::new().range(1..=MAX_TASKS))]
+    tasks: usize,
+    /// Make more than N tasks if their mean share would be larger than this
+    #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>)]
+    max_task_size: Option<u64>,
+    #[command(flatten)]
+    options: Options,
+    #[command(flatten)]
+    store: StoreArgs,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Args)]
+pub struct WorkArgs {
+    #[arg(help = PLAN)]
+    plan: String,
+    /// Which share, from 0
+    #[arg(long, value_name = "I")]
+    task: usize,
+    #[command(flatten)]
+    resources: Resources,
+    #[command(flatten)]
+    reach: Reach,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Args)]
+pub struct CommitArgs {
+    #[arg(help = PLAN)]
+    plan: String,
+    /// End the run with what is done, although tasks are missing
+    #[arg(long)]
+    partial: bool,
+    #[command(flatten)]
+    reach: Reach,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    sinks: Sinks,
+}
+
+fn pasted(first: &str, flags: Vec<String>) -> String {
+    Vec::from_iter([first.to_owned()].iter().chain(&flags).map(|word| text::shell_word(word))).join(" ")
+}
+
+fn call_of(plan: &Plan, reach: &Reach, settings: &Settings) -> Call {
+    let state = plan.state.iter().flat_map(|state| ["--state".to_owned(), state.clone()]);
+    let locator = pasted(&plan.table, state.chain(reach.flags()).collect());
+    Call { locator, keep: Some(settings.keep), has_sort: !settings.order().is_empty() }
+}
+
+fn check(options: &Options, settings: &Settings) -> Result<()> {
+    Err(Error::usage(match options.to {
+        Some(_) => "tasks touch nothing outside their table, so a plan cannot have --to",
+        None if settings.all_tables => "a plan is of one table, so it cannot have --all-tables; make one for each",
+        None if settings.max_duration.is_some() => {
+            "a plan cannot have --max-duration; bound it with --max-bytes, and its tasks with your scheduler's deadline"
+        }
+        None => return Ok(()),
+    }))
+}
+
+pub async fn plan(console: &Console, args: &PlanArgs) -> Exit {
+    console.configure(args.output);
+    let run = async {
+        let (settings, caller) = (args.options.settings(Settings::default())?, console.caller());
+        check(&args.options, &settings)?;
+        let mut context = open(&caller, &args.store.places(&args.table, None)?, settings).await?;
+        let mut out = None;
+        if let Some(name) = args.out.as_ref().filter(|_| !args.options.dry_run) {
+            let open = async {
+                let file = PlanFile::open(name, &args.store.places(&args.table, Some(name))?, &caller.meter).await?;
+                file.check(&context).await.map(|()| file)
+            };
+            out = Some((caller.until_stopped(open).await?, pasted(name, args.store.reach.flags())));
+        }
+        advice::follow(&mut context).await?;
+        let settings = context.settings.clone();
+        let (summary, plan) = tasks::deal(context, Wanted { tasks: args.tasks, task_size: args.max_task_size }).await?;
+        if let Some((file, _)) = &out {
+            caller.until_stopped(file.write(&plan)).await?;
+        }
+        let text = render(&summary, &call_of(&plan, &args.store.reach, &settings))
+            + &wording::shares(&summary, out.as_ref().map(|(_, locator)| locator.as_str()));
+        Ok((summary, text))
+    };
+    finish(console, (args.options.dry_run, args.output, &Sinks::default()), console.within_grace(run).await).await
+}
+
+/// Reads a plan, and opens its table as the plan saw it. `own` has this machine's resources.
+async fn join(console: &Console, name: &str, reach: &Reach, own: Settings) -> Result<(Plan, Context)> {
+    let meter = Arc::default();
+    let read = async { PlanFile::open(name, &reach.places(name, None, None)?, &meter).await?.read().await };
+    let plan = console.until_stopped(read).await?;
+    let (caller, places) =
+        (Caller { meter, ..console.caller_of(&plan.run_id) }, reach.places(&plan.table, plan.state.as_deref(), None)?);
+    let context = open_at(&caller, &places, plan.settings(own)?, plan.snapshot.as_ref()).await?;
+    Ok((plan, context))
+}
+
+pub async fn work(console: &Console, args: &WorkArgs) -> Exit {
+    console.configure(args.output);
+    let run = async {
+        let (plan, context) = join(console, &args.plan, &args.reach, args.resources.apply(Settings::default())).await?;
+        let summary = tasks::work(context, &plan, args.task).await?;
+        let text = wording::task(&summary, args.task);
+        Ok((summary, text))
+    };
+    finish(console, (false, args.output, &Sinks::default()), console.within_grace(run).await).await
+}
+
+pub async fn commit(console: &Console, args: &CommitArgs) -> Exit {
+    console.configure(args.output);
+    let run = async {
+        sinks::check(&args.sinks)?;
+        let (plan, context) = join(console, &args.plan, &args.reach, super::for_reading(false)).await?;
+        let summary = tasks::commit(&context, &plan, args.partial).await?;
+        let text = render(&summary, &call_of(&plan, &args.reach, &context.settings));
+        Ok((summary, text))
+    };
+    finish(console, (false, args.output, &args.sinks), console.within_grace(run).await).await
+}

@@ -1,0 +1,207 @@
+//! What became of a group of a plan, as it is stored, and the sum of such for a partition.
+
+use std::time::Duration;
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::records;
+use crate::compact::context::Context;
+use crate::compact::draft::{Base64, damaged};
+use crate::compact::group::{Done, Ending};
+use crate::compact::log::Log;
+use crate::compact::settle;
+use crate::compact::tally::{self, Tally};
+use crate::error::Result;
+use crate::model::order::SortKey;
+use crate::model::stats::{ColumnStats, FileStats};
+use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
+use crate::table::logged::sites::name_of;
+use crate::table::logged::{FileId, NewFile, Replacement};
+use crate::table::plain::Partition;
+use crate::table::plain::journal::{Decision, STAGED, StagedFiles};
+use crate::table::plain::plans::Records;
+use crate::table::plain::swap::Outcome;
+use crate::table::plain::tries::{self, Standing};
+
+#[derive(Clone)]
+pub enum Fate {
+    Achieved(Achieved),
+    Setback(Setback),
+}
+
+/// A group that is in a plain table, or is ready for a log's commit.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Achieved {
+    counts: Counts,
+    rows_deleted: u64,
+    bytes_reused: u64,
+    bytes_spilled: u64,
+    swap_window_ms: u64,
+    skipped_files: Vec<SkippedFile>,
+    pub ready: Option<Ready>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Setback {
+    /// None if too little of the group could be read.
+    pub verdict: Option<Verdict>,
+    pub skipped_files: Vec<SkippedFile>,
+}
+
+/// A [`Replacement`], with its files as the log spells them.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Ready {
+    inputs: Vec<String>,
+    outputs: Vec<Output>,
+    schema: Option<Base64>,
+    order: Vec<SortKey>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct Output {
+    path: String,
+    size: u64,
+    rows: u64,
+    split_offsets: Vec<u64>,
+    columns: Vec<ColumnStats>,
+}
+
+impl Ready {
+    fn of(log: &Log, Replacement { inputs, outputs, order }: Replacement) -> Self {
+        let output = |NewFile { path, stats: FileStats { size, rows, split_offsets, columns, .. }, .. }| Output {
+            path,
+            size,
+            rows,
+            split_offsets,
+            columns,
+        };
+        Self {
+            inputs: inputs.into_iter().map(|input| log.table.path_of(input).to_owned()).collect(),
+            schema: outputs.first().map(|output| Base64::of(&output.stats.schema.encoded)),
+            outputs: outputs.into_iter().map(output).collect(),
+            order,
+        }
+    }
+
+    /// Takes its inputs out of `ids`, so that no two groups can replace one file.
+    pub async fn restore(self, context: &Context, log: &Log, ids: &mut HashMap<&str, FileId>) -> Result<Replacement> {
+        let id_of =
+            |path: &String| ids.remove(path.as_str()).ok_or_else(|| damaged(format!("it has no claim to {path}")));
+        let inputs = self.inputs.iter().map(id_of).collect::<Result<Vec<_>>>()?;
+        let first = *inputs.first().ok_or_else(|| damaged("it has no files"))?;
+        let (schema, mut outputs) = (self.schema.map(|schema| schema.schema(context)).transpose()?, Vec::new());
+        for Output { path, size, rows, split_offsets, columns } in self.outputs {
+            let is_beside =
+                path == log.table.path_beside(first, name_of(&path)) && path.contains(&context.session.actor.run_id);
+            let schema = schema.clone().filter(|schema| is_beside && schema.leaves.len() == columns.len());
+            let schema = schema.ok_or_else(|| damaged(format!("{path} is no file of its own")))?;
+            let site = log.table.locate(&path).await?;
+            outputs.push(NewFile { path, site, stats: FileStats { schema, size, rows, split_offsets, columns } });
+        }
+        Ok(Replacement { inputs, outputs, order: self.order })
+    }
+}
+
+impl Achieved {
+    pub fn into_done(self, ending: Ending) -> Done {
+        let Self { counts, rows_deleted, bytes_reused, bytes_spilled, skipped_files: skipped, .. } = self;
+        Done { ending: Some(ending), counts, rows_deleted, bytes_reused, bytes_spilled, skipped, ..Done::default() }
+    }
+}
+
+impl From<Verdict> for Fate {
+    fn from(verdict: Verdict) -> Self {
+        Self::Setback(Setback { verdict: Some(verdict), skipped_files: Vec::new() })
+    }
+}
+
+impl Fate {
+    pub fn of(context: &Context, done: Done) -> Self {
+        let Done { ending, counts, rows_deleted, bytes_reused, bytes_spilled, skipped: skipped_files, .. } = done;
+        let judged = match (ending, &context.log) {
+            (Some(Ending::Ready(replacement)), Some(log)) => Ok((0, Some(Ready::of(log, replacement)))),
+            (Some(Ending::Swapped(outcome)), _) => tally::judged(context, outcome).map(|ms| (ms, None)).map_err(Some),
+            _ => Err(None),
+        };
+        match judged {
+            Ok((swap_window_ms, ready)) => Self::Achieved(Achieved {
+                counts,
+                rows_deleted,
+                bytes_reused,
+                bytes_spilled,
+                swap_window_ms,
+                skipped_files,
+                ready,
+            }),
+            Err(verdict) => Self::Setback(Setback { verdict, skipped_files }),
+        }
+    }
+
+    pub fn setback(&self) -> Option<&Setback> {
+        if let Self::Setback(setback) = self { Some(setback) } else { None }
+    }
+
+    /// Whether its task should be run again.
+    pub fn is_unfinished(&self) -> bool {
+        let verdict = self.setback().and_then(|setback| setback.verdict.as_ref());
+        verdict.is_some_and(|verdict| {
+            verdict.status >= Status::Failed || matches!(verdict.code, Code::Interrupted | Code::TaskMissing)
+        })
+    }
+
+    /// That of a plain table's group by its journal, or else the first number that is free for a try.
+    pub async fn by_journal(
+        context: &Context,
+        records: &Records,
+        partition: &Partition,
+        group: u32,
+    ) -> Result<Result<Self, u32>> {
+        let mut notes = Vec::new();
+        let standing = tries::standing(partition, group, &context.halt, &mut notes).await;
+        notes.into_iter().for_each(|note| context.session.warn(note));
+        let journal = match standing? {
+            Standing::Open(free) => return Ok(Err(free)),
+            Standing::Unsettled(error) => return Ok(Ok(settle::unsettled(&error.message).into())),
+            Standing::Won(journal) => journal,
+        };
+        if let Some(achieved) = records.body(&records::achieved(group)).await? {
+            return Ok(Ok(Self::Achieved(achieved)));
+        }
+        // The winner has not said so yet, or was killed first.
+        let (intent, staged) = (journal.read_intent().await?, journal.read(STAGED).await?.map(|record| record.body));
+        let (Some(intent), Some(Decision::Proceed(StagedFiles { sizes, rows, .. }))) = (intent, staged) else {
+            return Err(damaged("a group's journal has gone"));
+        };
+        let inputs = intent.body.inputs.iter().map(|input| input.file.size);
+        let (files_in, files_out) = (inputs.len() as u64, sizes.len() as u64);
+        let counts = Counts { files_in, files_out, bytes_in: inputs.sum(), bytes_out: sizes.iter().sum(), rows };
+        Ok(Ok(Self::Achieved(Achieved { counts, ..Achieved::default() })))
+    }
+}
+
+/// As a run on one machine sums up a partition.
+pub fn sum_up(context: &Context, planned: PartitionSummary, fates: impl IntoIterator<Item = Fate>) -> PartitionSummary {
+    let (backlog, mut tally) = ((planned.backlog_files, planned.backlog_bytes), Tally::new(planned.clone()));
+    for fate in fates {
+        match fate {
+            Fate::Achieved(achieved) => {
+                let window = Duration::from_millis(achieved.swap_window_ms);
+                let ending = Ending::Swapped(Outcome::Committed { window, notes: Vec::new() });
+                tally.add_rewritten(context, achieved.into_done(ending));
+            }
+            Fate::Setback(Setback { verdict, skipped_files }) => tally.add_verdict(verdict, skipped_files),
+        }
+    }
+    // What the plan's budget put off is not among its counts.
+    let summary = tally.finish().short_of(&planned);
+    PartitionSummary {
+        backlog_files: summary.backlog_files + backlog.0,
+        backlog_bytes: summary.backlog_bytes + backlog.1,
+        ..summary
+    }
+}
+
+pub fn awaits_commit(status: Status) -> Verdict {
+    Verdict::new(status, Code::AwaitsCommit, "its new files are ready, and wait for `lakepress commit`")
+}
