@@ -51,8 +51,9 @@ impl Log {
         Some(SkippedFile::new(&entry.name, code, reason))
     }
 
-    pub fn next_group(&self) -> u32 {
-        self.groups.fetch_add(1, Relaxed)
+    /// The first of so many numbers for groups.
+    pub fn reserve_numbers(&self, count: u32) -> u32 {
+        self.groups.fetch_add(count, Relaxed)
     }
 
     /// All that the log adds to a partition's listing, as far as a plan follows from it.

@@ -1,5 +1,6 @@
 //! Carries out one partition's plan.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -149,9 +150,9 @@ impl Executor<'_> {
             return Ok(planned);
         }
 
-        let swapper = Swapper { context, route, lease, seen: &work.seen, swaps: 0.into() };
+        let swapper = Swapper { context, route, lease, seen: &work.seen, swaps: (work.groups.len() as u32).into() };
         let (mut tally, mut purse, mut copies) = (Tally::new(planned), self.purse, work.copies);
-        let attempt = async |attempt: Attempt<'_>| swapper.attempt(attempt).await;
+        let attempt = async |attempt: Attempt<'_>, index| swapper.attempt(attempt, index).await;
         for mut done in self.rewrite(&work.groups, (&mut tally, &mut purse), share, attempt).await {
             copies.extend(done.leftovers.drain(..).filter(|_| context.destination.is_some()));
             tally.add_rewritten(context, done);
@@ -180,8 +181,10 @@ impl Executor<'_> {
             return Worked::Ended(planned);
         }
         let (mut tally, mut purse) = (Tally::new(planned), self.purse);
-        let attempt = async |attempt: Attempt<'_>| {
-            replace::attempt(context, log, (&route.source, log.next_group()), attempt).await
+        let first = log.reserve_numbers(work.groups.len() as u32);
+        let attempt = async |attempt: Attempt<'_>, index: Option<u32>| {
+            let number = index.map_or_else(|| log.reserve_numbers(1), |index| first + index);
+            replace::attempt(context, log, (&route.source, number), attempt).await
         };
         let groups = self.rewrite(&work.groups, (&mut tally, &mut purse), share, attempt).await;
         Worked::Waiting(tally, groups)
@@ -192,24 +195,27 @@ impl Executor<'_> {
             && work.seen.rival(listing, "", &[]).is_none()
     }
 
-    /// Those of the groups that the purse covers.
+    /// Those of the groups that the purse covers. A first attempt is given its group's index, so that the names
+    /// of the outputs sort as the groups do, whichever is fetched first.
     async fn rewrite(
         &self,
         groups: &[Forecast],
         (tally, purse): (&mut Tally, &mut Purse),
         share: &Share,
-        attempt: impl AsyncFn(Attempt<'_>) -> Tried,
+        attempt: impl AsyncFn(Attempt<'_>, Option<u32>) -> Tried,
     ) -> Vec<Done> {
         let Preparer { context, route, .. } = self.preparer;
-        let rewrite = async |forecast: &Forecast| {
-            let bytes = forecast.group.bytes();
+        let rewrite = async |(index, forecast): (u32, &Forecast)| {
+            let (bytes, index) = (forecast.group.bytes(), Cell::new(Some(index)));
+            let attempt = async |each: Attempt<'_>| attempt(each, index.take()).await;
             let _turn = self.pipeline.take(weight(bytes)).await;
-            let done = group::rewrite(context, route, (forecast, &Arc::new(share.split_off(bytes))), &attempt).await;
+            let done = group::rewrite(context, route, (forecast, &Arc::new(share.split_off(bytes))), attempt).await;
             self.note_headway(&done);
             done
         };
-        let rewrites =
-            Vec::from_iter(groups.iter().filter(|forecast| tally.buys(purse, forecast.group.bytes())).map(&rewrite));
+        let rewrites = Vec::from_iter(
+            (0..).zip(groups).filter(|(_, forecast)| tally.buys(purse, forecast.group.bytes())).map(&rewrite),
+        );
         stream::iter(rewrites).buffer_unordered(GROUPS_AT_ONCE).collect().await
     }
 

@@ -38,13 +38,10 @@ pub struct Swapper<'a> {
 }
 
 impl Swapper<'_> {
-    fn next_id(&self) -> SwapId {
-        let target = &self.route.target;
-        SwapId {
-            run: target.table.actor.run_id.clone(),
-            partition: target.id.clone(),
-            number: self.swaps.fetch_add(1, Relaxed),
-        }
+    /// With the next number, unless one has been set aside for it.
+    fn id(&self, number: Option<u32>) -> SwapId {
+        let (target, number) = (&self.route.target, number.unwrap_or_else(|| self.swaps.fetch_add(1, Relaxed)));
+        SwapId { run: target.table.actor.run_id.clone(), partition: target.id.clone(), number }
     }
 
     /// `inputs` end in their witnesses. With `--to` they are only recorded, and never deleted.
@@ -83,12 +80,11 @@ impl Swapper<'_> {
         Arc::new(Swap { journal: Journal::new(&target.table, id), intent })
     }
 
-    /// A task's twin may have taken the next number.
-    pub async fn attempt(&self, attempt: Attempt<'_>) -> Tried {
-        let is_a_try = !self.seen.tries.is_empty();
-        while !is_a_try || self.seen.tries.contains(&self.swaps.load(Relaxed)) {
-            match self.attempt_as(self.next_id(), attempt).await {
-                (Ending::Swapped(Outcome::Abandoned { cause, .. }), None) if is_a_try && cause.is(Kind::Exists) => {}
+    /// For a task, whose twin may have taken the next number.
+    pub async fn next_try(&self, attempt: Attempt<'_>) -> Tried {
+        while self.seen.tries.contains(&self.swaps.load(Relaxed)) {
+            match self.attempt(attempt, None).await {
+                (Ending::Swapped(Outcome::Abandoned { cause, .. }), None) if cause.is(Kind::Exists) => {}
                 tried => return tried,
             }
         }
@@ -96,9 +92,9 @@ impl Swapper<'_> {
         (Ending::abandoned(Error::failed(format!("the group has been tried {tries}; make a new plan"))), None)
     }
 
-    async fn attempt_as(&self, id: SwapId, attempt: Attempt<'_>) -> Tried {
+    pub async fn attempt(&self, attempt: Attempt<'_>, number: Option<u32>) -> Tried {
         let (Attempt { group, fetched, .. }, max_files) = (attempt, attempt.max_files(self.context));
-        let context = self.context;
+        let (context, id) = (self.context, self.id(number));
         let stop = context.halt.child_token();
         // By a hash of their names, so that two runs over much the same files choose the same witnesses.
         let mut listed: Vec<_> = fetched.iter().collect();
@@ -184,7 +180,7 @@ impl Swapper<'_> {
             .map(|file| Planned { name: file.original.file.name.clone(), content: Some(file.original.content.clone()) })
             .collect();
         let swap = self.swap(
-            &self.next_id(),
+            &self.id(None),
             good.iter().map(|file| file.original.clone()).collect(),
             0,
             outputs,

@@ -347,8 +347,8 @@ def test_a_page_that_the_proofs_reader_turns_down_is_encoded_and_not_copied(tmp_
     for number in range(2):
         rows = pa.table([range(number * 100_000, (number + 1) * 100_000)], schema=schema)
         path = write(tmp_path / f"t/part-{number}.parquet", rows, write_page_checksum=True, **options)
-        # The encoding of levels that the column does not have: RLE, or one that no reader knows.
-        path.write_bytes(path.read_bytes().replace(b"\x15\x06\x15\x06", b"\x15\x06\x15\x7e", is_odd))
+        # A header gets an unknown encoding for levels that the column lacks, and loses its empty statistics.
+        path.write_bytes(path.read_bytes().replace(b"\x15\x06\x1c\x00", b"\x15\x7e\x2c\x00", is_odd))
     assert (by_path(compact(tmp_path / "t"))[""]["bytes_reused"] == 0) == is_odd
     assert len(list(tmp_path.glob("_lakepress/t/journal/*/*.0.json"))) == 1 + is_odd
     assert read_in_name_order(tmp_path / "t")["id"].to_pylist() == list(range(200_000))

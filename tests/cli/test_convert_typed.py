@@ -169,7 +169,7 @@ def test_other_writers_files_are_converted_alike_or_refused(tmp_path):
                     "'", ""
                 ), path.name
                 compared += 1
-    assert compared >= 40
+    assert 3 * compared > 2 * len(paths)
 
 
 @pytest.mark.parametrize("options", [{}, {"compression": "zlib", "stripe_size": 1024}, {"file_version": "0.11"}])

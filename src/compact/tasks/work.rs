@@ -269,7 +269,7 @@ impl Worker<'_> {
             }
             let attempt = async |attempt: Attempt<'_>| {
                 own.fetch_add(1, Relaxed);
-                swapper.attempt(attempt).await
+                swapper.next_try(attempt).await
             };
             let done = match swapper.seen.rival(&listing, &context.session.actor.run_id, &[]) {
                 Some(entry) => {

@@ -222,11 +222,10 @@ pub async fn run(
     conflicts: &mut [Option<String>],
 ) -> Result<Option<Committed>, Failed> {
     let (drafted, written, used) = Default::default();
-    let id = fastrand::i64(1..);
     let mut committer = Committer {
         table,
         change,
-        id,
+        id: fastrand::i64(1..),
         drafted,
         written,
         used,
@@ -235,7 +234,7 @@ pub async fn run(
         is_unchecked: false,
     };
     let outcome = committer.run(conflicts).await;
-    let Committer { written, used, dropped_delete_files, doubt, is_unchecked, .. } = committer;
+    let Committer { id, written, used, dropped_delete_files, doubt, is_unchecked, .. } = committer;
     let doubt = doubt.or_else(|| outcome.clone().err().filter(|_| is_unchecked));
     if doubt.is_none() {
         let is_needed = |site: &Site| matches!(outcome, Ok(true)) && used.contains(&site.key);

@@ -22,6 +22,11 @@ fn assert_safe(schedule: &Schedule) -> Played {
     played
 }
 
+/// One schedule in so many is played.
+fn stride(default: usize) -> usize {
+    std::env::var("LAKEPRESS_STRIDE").map_or(default, |stride| stride.parse().unwrap())
+}
+
 /// The schedule with a fault at each request of one call in turn, for each kind of fault.
 fn with_each_fault(schedule: &Schedule, call: usize, faults: &[Fault]) -> Vec<Schedule> {
     let with = |fault: (usize, Fault)| {
@@ -66,7 +71,7 @@ fn every_fault_at_every_request() {
 
 #[test]
 fn every_fault_again_during_recovery() {
-    let stride = std::env::var("LAKEPRESS_STRIDE").map_or(200, |stride| stride.parse().unwrap());
+    let stride = stride(200);
     let (mut count, mut random) = (0, fastrand::Rng::with_seed(1));
     for (schedule, call) in cases() {
         for first in with_each_fault(&schedule, call, &[Fault::CrashAfter, Fault::StallBefore(200)]) {

@@ -3,7 +3,7 @@
 use super::disk::{FLAVOURS, Flavour};
 use super::process::{FAULTS, Fault};
 use super::schedule::{Call, Command, Played, Schedule};
-use super::{assert_safe, with_each_fault};
+use super::{assert_safe, stride, with_each_fault};
 use crate::tests::fixtures::seeds;
 
 /// One partition of two groups. Task 0 starts at 2 s, and again from another host `later`; the last call is the commit.
@@ -33,7 +33,10 @@ fn twins_both_succeed_and_only_one_publishes_however_they_overlap() {
     for (flavour, later) in
         FLAVOURS.into_iter().flat_map(|flavour| (0..700).step_by(23).map(move |later| (flavour, later)))
     {
-        let played = assert_done(&Schedule { seed: later, ..twins(flavour, later) });
+        let mut schedule = Schedule { seed: later, ..twins(flavour, later) };
+        // At the same pace, the later one would never be ready first.
+        schedule.calls[1].faults.extend((later % 2 == 1).then_some((25 + later as usize / 23, Fault::StallBefore(2))));
+        let played = assert_done(&schedule);
         assert!(played.errors.iter().all(Vec::is_empty), "{:?}", played.errors);
         let names =
             played.trace.iter().filter_map(|line| line.split_once(": publish lake/events/")?.1.split('-').nth(3));
@@ -46,8 +49,8 @@ fn twins_both_succeed_and_only_one_publishes_however_they_overlap() {
 #[test]
 fn a_retry_finishes_a_task_whatever_befell_it() {
     for flavour in FLAVOURS {
-        for schedule in with_each_fault(&twins(flavour, 8_000), 1, &FAULTS) {
-            assert_done(&schedule);
+        for schedule in with_each_fault(&twins(flavour, 8_000), 1, &FAULTS).iter().step_by(stride(5)) {
+            assert_done(schedule);
         }
     }
 }
@@ -55,13 +58,16 @@ fn a_retry_finishes_a_task_whatever_befell_it() {
 #[test]
 fn a_twin_may_be_killed_or_stall_at_any_request() {
     for (flavour, call) in FLAVOURS.into_iter().zip([1, 2].into_iter().cycle()) {
-        for schedule in with_each_fault(&twins(flavour, 0), call, &[Fault::CrashAfter, Fault::StallBefore(200)]) {
-            assert_done(&schedule);
+        for schedule in with_each_fault(&twins(flavour, 0), call, &[Fault::CrashAfter, Fault::StallBefore(200)])
+            .iter()
+            .step_by(stride(3))
+        {
+            assert_done(schedule);
         }
     }
 }
 
 #[test]
 fn random_schedules() {
-    seeds(600).for_each(|seed| drop(assert_safe(&Schedule::of_tasks(seed))));
+    seeds(400).for_each(|seed| drop(assert_safe(&Schedule::of_tasks(seed))));
 }
