@@ -1,7 +1,7 @@
 # One compaction on 64 pods, 16 at a time. From a machine that reaches the lake:
 #   lakepress plan s3://my-bucket/lake/events --sort user_id,event_ts --tasks 64 --out s3://my-bucket/lake/_lakepress/events/plan.json
 #   kubectl apply -f kubernetes-indexed-job.yaml
-#   kubectl wait --for=condition=complete --timeout=24h job/lakepress-work
+#   kubectl wait --for=jsonpath='{.status.conditions[0].status}'=True --timeout=24h job/lakepress-work  # done or failed
 #   lakepress commit s3://my-bucket/lake/_lakepress/events/plan.json
 # The service account and the secret are those of kubernetes.yaml. The plan lies where iam-policy.json reaches.
 apiVersion: batch/v1

@@ -40,7 +40,7 @@ def compact(spark: SparkSession, table: Path, *, tasks: int | None = None, **opt
             local folder) are each task's.
 
     Raises:
-        Error: something failed, after Spark's retries. The rest of the work has been committed.
+        Error: something failed, after Spark's retries. What was done has been committed, unless it says otherwise.
     """
     context, given = spark.sparkContext, {name: value for name, value in options.items() if value is not None}
 
@@ -50,10 +50,16 @@ def compact(spark: SparkSession, table: Path, *, tasks: int | None = None, **opt
     shares = (
         {"tasks": 4 * context.defaultParallelism, "max_task_size": _TASK_SIZE} if tasks is None else {"tasks": tasks}
     )
-    of_plan = those(*(name for name in given if name not in ("jobs", "spill_dir", *_FOR_THE_END)))
+    of_plan = those(*(name for name in given if name not in ("jobs", "spill_dir")))
     with tempfile.TemporaryDirectory(prefix="lakepress-") as folder:
         path = os.path.join(folder, "plan.json")
-        planned = _command.run("plan", table, {**of_plan, **shares, "out": path})
+        try:
+            planned = _command.run("plan", table, {**of_plan, **shares, "out": path})
+        except Error as error:
+            # What it could not plan, such as a file that cannot be read, is named again by the commit.
+            if error.exit_code not in (1, 3) or not os.path.exists(path):
+                raise
+            planned = error.document
         if planned["dry_run"]:
             return Summary.of(planned)
         with open(path, "rb") as file:
@@ -71,6 +77,8 @@ def compact(spark: SparkSession, table: Path, *, tasks: int | None = None, **opt
             _command.run("commit", "/dev/stdin", {**those(*_FOR_ALL, *_FOR_THE_END), "partial": True}, plan)
         )
     except Error as error:
+        if "missing_tasks" not in error.document:
+            failures.append(f"the run is still open; to end it, run: lakepress commit --partial {planned['plan']}")
         error.args = ("\n".join([str(error), *(each for each in dict.fromkeys(failures) if each not in str(error))]),)
         raise
 

@@ -25,7 +25,7 @@ const PLAN: &str = "The file, or the s3://, gs:// or az:// URL, that `plan --out
 /// It has the flags of `compact`, and hides those that it refuses or has no use for.
 #[derive(Args)]
 #[command(mut_args(|flag| match flag.get_id().as_str() {
-    "to" | "all_tables" | "max_duration" | "yes" => flag.hide(true),
+    "to" | "all_tables" | "max_duration" | "yes" | "metrics_file" | "webhook" => flag.hide(true),
     _ => flag,
 }))]
 pub struct PlanArgs {
@@ -46,6 +46,9 @@ pub struct PlanArgs {
     store: StoreArgs,
     #[command(flatten)]
     output: Output,
+    // They are `commit`'s, and are only checked, so that a wrong one is found before the work.
+    #[command(flatten)]
+    sinks: Sinks,
 }
 
 #[derive(Args)]
@@ -104,6 +107,7 @@ pub async fn plan(console: &Console, args: &PlanArgs) -> Exit {
     let run = async {
         let (settings, caller) = (args.options.settings(Settings::default())?, console.caller());
         check(&args.options, &settings)?;
+        sinks::check(&args.sinks)?;
         let mut context = open(&caller, &args.store.places(&args.table, None)?, settings).await?;
         let mut out = None;
         if let Some(name) = args.out.as_ref().filter(|_| !args.options.dry_run) {

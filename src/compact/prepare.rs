@@ -43,6 +43,28 @@ pub fn drop_bad_inputs(group: &Group, faults: Vec<(usize, Error)>, skipped: &mut
     Ok(Group { files: files.collect(), order: group.order.clone(), bucket: group.bucket.clone(), limit: group.limit })
 }
 
+pub fn not_idle(context: &Context, listing: &Listing) -> Option<Verdict> {
+    let settings = &context.settings;
+    // Until its last file is old enough, a partition would be compacted in two goes.
+    let idle_for = Some(settings.idle_for.max(settings.min_age)).filter(|_| !settings.idle_for.is_zero())?;
+    let flag = if idle_for > settings.idle_for { "--min-age" } else { "--idle-for" };
+    let limit = context.session.actor.machine.now().checked_sub(idle_for).ok()?;
+    // Our own outputs are no sign of a writer. A file that is still being written is.
+    let is_written =
+        |name: &str| run_id::of_name(name).is_none() && (names::role(name) != Role::Hidden || !name.starts_with('_'));
+    let newest = listing
+        .files
+        .iter()
+        .filter(|entry| is_written(&entry.name))
+        .max_by_key(|entry| entry.modified)
+        .filter(|entry| entry.modified > limit)?;
+    Some(Verdict::new(
+        Status::Deferred,
+        Code::NotIdle,
+        format!("{} was written within {flag} {}", newest.name, text::duration(idle_for)),
+    ))
+}
+
 pub struct Preparer<'a> {
     pub context: &'a Arc<Context>,
     pub forecasts: &'a Forecasts,
@@ -77,7 +99,7 @@ impl Preparer<'_> {
             Some(listing) => listing,
             None => route.source.list().await?,
         };
-        if let Some(verdict) = self.not_idle(&listing) {
+        if let Some(verdict) = not_idle(context, &listing) {
             return Ok(Prepared::without_work(route, verdict));
         }
         let (pace, key) =
@@ -191,29 +213,6 @@ impl Preparer<'_> {
         }
 
         Ok(Ok((seen, written)))
-    }
-
-    fn not_idle(&self, listing: &Listing) -> Option<Verdict> {
-        let settings = &self.context.settings;
-        // Until its last file is old enough, a partition would be compacted in two goes.
-        let idle_for = Some(settings.idle_for.max(settings.min_age)).filter(|_| !settings.idle_for.is_zero())?;
-        let flag = if idle_for > settings.idle_for { "--min-age" } else { "--idle-for" };
-        let limit = self.context.session.actor.machine.now().checked_sub(idle_for).ok()?;
-        // Our own outputs are no sign of a writer. A file that is still being written is.
-        let is_written = |name: &str| {
-            run_id::of_name(name).is_none() && (names::role(name) != Role::Hidden || !name.starts_with('_'))
-        };
-        let newest = listing
-            .files
-            .iter()
-            .filter(|entry| is_written(&entry.name))
-            .max_by_key(|entry| entry.modified)
-            .filter(|entry| entry.modified > limit)?;
-        Some(Verdict::new(
-            Status::Deferred,
-            Code::NotIdle,
-            format!("{} was written within {flag} {}", newest.name, text::duration(idle_for)),
-        ))
     }
 
     /// The plan less the files that the trials found unreadable, and each group's prediction.

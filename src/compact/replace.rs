@@ -113,16 +113,22 @@ async fn missing_output(replacement: &Replacement) -> Result<Option<String>> {
 /// Commits groups that are ready, all in one, and gives each its ending. With none, it still drops spent delete files.
 pub async fn commit(context: &Context, log: &Log, groups: Vec<&mut Done>) -> Result<()> {
     let mut orphans = Vec::new();
-    let committed = commit_leaving(context, log, groups, &mut orphans).await;
+    let committed = commit_as(context, log, groups, false, &mut orphans).await;
     Site::remove_all(orphans).await;
     committed
 }
 
-/// As [`commit`], but the files that it has left out stay in the store, and are added to `orphans`.
-pub async fn commit_leaving(
+/// As [`commit`], for a run whose commit other processes may make too. Returns the files that it has left out, and deletes none.
+pub async fn commit_once(context: &Context, log: &Log, groups: Vec<&mut Done>) -> Result<Vec<Site>> {
+    let mut orphans = Vec::new();
+    commit_as(context, log, groups, true, &mut orphans).await.map(|()| orphans)
+}
+
+async fn commit_as(
     context: &Context,
     log: &Log,
     mut groups: Vec<&mut Done>,
+    may_be_repeated: bool,
     orphans: &mut Vec<Site>,
 ) -> Result<()> {
     let take = |done: &mut Done| {
@@ -135,6 +141,7 @@ pub async fn commit_leaving(
     }
     let change = Change {
         run_id: &context.session.actor.run_id,
+        may_be_repeated,
         replacements: &Vec::from_iter(&replacements),
         targets: &targets,
     };
@@ -146,7 +153,7 @@ pub async fn commit_leaving(
     };
     let outcome = outcome.await;
     log.commit.lock().get_or_insert(None);
-    if let Ok(Some(Committed { id, dropped_delete_files })) = &outcome {
+    if let Ok(Some(Committed { id, dropped_delete_files, .. })) = &outcome {
         *log.commit.lock() = Some(Some(id.clone()));
         if *dropped_delete_files > 0 {
             context.session.notice(format!(
@@ -160,6 +167,7 @@ pub async fn commit_leaving(
         Error::failed(format!("{error}{}", if *is_in_doubt { doubt } else { "" }))
     });
     let is_in_doubt = outcome.as_ref().is_err_and(|failed| failed.is_in_doubt);
+    let may_be_in_log = is_in_doubt || matches!(outcome, Ok(Some(Committed { was_there: true, .. })));
     for ((done, replacement), conflict) in groups.into_iter().zip(replacements).zip(conflicts) {
         let conflict = conflict.filter(|_| !is_in_doubt).map(|reason| Error::new(Kind::Changed, reason));
         match conflict.or_else(|| failure.clone()) {
@@ -167,7 +175,7 @@ pub async fn commit_leaving(
                 done.ending = Some(Ending::Swapped(Outcome::Committed { window: Duration::ZERO, notes: Vec::new() }))
             }
             Some(cause) => {
-                orphans.extend(replacement.outputs.into_iter().filter(|_| !is_in_doubt).map(|output| output.site));
+                orphans.extend(replacement.outputs.into_iter().filter(|_| !may_be_in_log).map(|output| output.site));
                 *done = Done {
                     ending: Some(Ending::abandoned(cause)),
                     skipped: std::mem::take(&mut done.skipped),

@@ -303,6 +303,9 @@ pub struct Summary {
     pub tables: Vec<TableSummary>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tasks: Option<Vec<TaskSummary>>,
+    /// For `plan`: the URL of its original, in the table's state.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub plan: Option<String>,
     /// For `commit`: those that have not run to their end, or have failed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub missing_tasks: Option<Vec<usize>>,
@@ -322,6 +325,7 @@ impl Summary {
             spill_bytes: 0,
             tables: Vec::new(),
             tasks: None,
+            plan: None,
             missing_tasks: None,
         }
     }

@@ -11,17 +11,18 @@ pub fn shares(summary: &Summary, locator: Option<&str>) -> String {
     let sizes = Vec::from_iter(tasks.iter().filter(|task| task.groups > 0).map(|task| task.bytes_in));
     let Some((least, most)) = sizes.iter().min().zip(sizes.iter().max()) else { return String::new() };
     let groups = counted(tasks.iter().map(|task| task.groups).sum::<usize>(), "group");
-    let mut lines =
-        vec![format!("{groups} in {}, of {} to {}.", counted(sizes.len(), "task"), bytes(*least), bytes(*most))];
+    let range = if least == most { bytes(*most) } else { format!("{} to {}", bytes(*least), bytes(*most)) };
+    let mut lines = vec![format!("{groups} in {}, of {range}.", counted(sizes.len(), "task"))];
     if sizes.len() < tasks.len() {
-        lines.push(format!("Those from {} on have nothing to do.", sizes.len()));
+        lines.push(format!("Tasks from number {} on have nothing to do.", sizes.len()));
     }
     if let Some(locator) = locator {
-        lines.push(format!(
-            "Nothing is rewritten yet. Run this for each I from 0 to {}, on any machines:",
-            sizes.len() - 1
-        ));
-        lines.push(format!("  lakepress work {locator} --task I"));
+        let (which, task) = match sizes.len() - 1 {
+            0 => (String::new(), "0"),
+            last => (format!(" for each I from 0 to {last}"), "I"),
+        };
+        lines.push(format!("Nothing is rewritten yet. Run this{which}, on any machine:"));
+        lines.push(format!("  lakepress work {locator} --task {task}"));
         lines.push("And then:".into());
         lines.push(format!("  lakepress commit {locator}"));
     }

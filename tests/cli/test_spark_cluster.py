@@ -85,6 +85,16 @@ def test_each_task_runs_twice_at_once(spark, bucket, proxy, check, monkeypatch):
     assert sum(key.endswith(".0.json") for key in bucket.objects("_lakepress/events/journal/")) == 4
 
 
+def test_a_file_that_cannot_be_read_stops_no_work_and_a_wrong_option_stops_all(spark, lake):
+    with pytest.raises(lakepress.WrongCall, match="webhook"):
+        lakepress.spark.compact(spark, lake, webhook="hooks.example")
+    assert len(data_files(lake)) == 8
+    (lake / "dt=2025-12-19/cut.parquet").write_bytes(b"PAR1")
+    with pytest.raises(lakepress.Error, match="cut.parquet"):
+        lakepress.spark.compact(spark, lake)
+    assert len(data_files(lake)) == 3
+
+
 def test_a_task_that_keeps_failing_stops_no_other(spark, bucket, proxy):
     table = filled(InBucket(bucket))
     proxy.rule = lambda request: (

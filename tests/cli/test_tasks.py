@@ -204,6 +204,31 @@ def test_a_task_that_failed_is_missing_until_it_is_run_again(remote, proxy):
     assert plan.commit()["errors"] == [] and place.ids() == place.expected
 
 
+def test_no_retry_hides_that_withdrawn_files_may_be_the_only_copy(remote, proxy):
+    place, plan = remote
+
+    def drop_the_inputs(request):
+        if MOMENTS["publishing"](request):
+            folder = request.key.removeprefix("events/").rpartition("/")[0]
+            for name in [name for name in place.files() if name.startswith(folder)]:
+                place.delete(name)
+
+    proxy.rule = drop_the_inputs
+    plan.work(0, code=1)
+    proxy.rule = lambda request: None
+    plan.work(1)
+    for document in (plan.work(0, code=1), plan.commit("--partial", code=1)):
+        assert any("/withdrawn/" in error and "untouched" not in error for error in document["errors"])
+
+
+def test_a_task_looks_again_whether_its_partition_is_idle(lake, out):
+    for path in data_files(lake):
+        os.utime(path, (0, 0))
+    plan = Plan(lake, out, "--idle-for", "1h")
+    write(lake / FIRST / "part-9.parquet", events(9))
+    assert [each["code"] for each in by_path(plan.work_all().commit()).values()] == ["not_idle", "small_files"]
+
+
 def move_behind_a_link(lake):
     shutil.move(lake / FIRST, lake.parent / "moved")
     (lake / FIRST).symlink_to(lake.parent / "moved")
@@ -304,6 +329,7 @@ def test_wrong_calls(tmp_path, lake, out):
     assert "inside" in refusal(*plan, lake / "plan.json")
     assert "another kind" in refusal(*plan, tmp_path / "notes.txt")
     assert "folder that exists" in refusal(*plan, tmp_path / "none/plan.json")
+    assert "webhook" in refusal(*plan, out, "--webhook", "hooks.example")
     assert '"user"' in refusal(*plan, out, "--sort", "usr")
     for flags in (["--to", tmp_path / "copy"], ["--all-tables"], ["--max-duration", "1h"]):
         assert flags[0] in refusal(*plan, out, *flags)
@@ -320,5 +346,7 @@ def test_a_plan_expires(lake, out):
     Plan(lake, out)
     (folder,) = (lake.parent / "_lakepress/events/plans").iterdir()
     old = shutil.copytree(folder, folder.with_name("20200101T000000Z-0000"))
+    (old / "plan.json").write_text((folder / "plan.json").read_text().replace(folder.name, old.name))
+    assert "over 30d old" in as_json("work", old / "plan.json", "--task", 0, code=2)["errors"][0]
     lakepress("clean", lake, "--keep", "0")
     assert folder.exists() and not old.exists()

@@ -10,8 +10,9 @@ import icebergs
 import pytest
 from deltas import Delta, assert_settled, protocol, visits
 from lakes import as_json, by_path, compact, statuses
-from places import OnDisk
+from places import InBucket, OnDisk
 from plans import Plan, outline
+from proxy import error
 from test_delta_races import filled, operations
 
 
@@ -76,6 +77,27 @@ def test_a_delta_commit_that_was_cut_short_finds_itself_in_the_log(tmp_path, out
     rows = table.append(visits(50, dt="0")).rows()
     assert plan.commit()["tables"] == first["tables"]
     assert (table.rows(), operations(table).count("OPTIMIZE")) == (rows, 1)
+
+
+def test_a_commit_that_has_lost_its_records_deletes_nothing_that_the_log_has(tmp_path, out):
+    table = filled(OnDisk(tmp_path))
+    plan = Plan(table.url, out).work_all()
+    plan.commit()
+    files = table.place.files()
+    for name in ("seal.json", "end.json", "done/0.json"):
+        next(tmp_path.rglob(f"plans/*/{name}")).unlink()
+    assert commit_of(plan.commit("--partial", code=1)) == str(table.version()) and table.place.files() == files
+
+
+def test_a_hole_in_the_log_is_a_stale_plan_and_a_failing_store_is_not(bucket, proxy, out):
+    table = filled(InBucket(bucket))
+    plan = Plan(table.url, out, reach=proxy.flags).work_all()
+    table.append(visits(50, dt="0"), visits(51, dt="0")).open().create_checkpoint()
+    proxy.rule = lambda request: error(403, "AccessDenied") if request.key.endswith("01.json") else None
+    assert "cannot read the log" in plan.commit(code=1)["errors"][0]
+    proxy.rule = lambda request: None
+    table.place.delete(f"_delta_log/{2:020}.json")
+    assert "no longer has the snapshot" in plan.commit(code=2)["errors"][0] and 2 not in table.log()
 
 
 def test_a_partial_commit_takes_what_is_ready_and_no_more(tmp_path, out):
@@ -145,6 +167,22 @@ def test_an_iceberg_commit_may_fail_or_be_cut_short_and_be_run_again(table, tmp_
     forget_the_end(tmp_path)
     assert plan.commit()["tables"] == first["tables"] and commit_of(first) == str(table.head().snapshot_id)
     assert (table.rows(), len(table.replaces()), len(table.files())) == (rows, 1, 3)
+
+
+@pytest.mark.parametrize("is_rolled_back", [False, True])
+def test_an_iceberg_commit_is_found_whatever_has_become_of_its_files(table, tmp_path, out, is_rolled_back):
+    source, plan = table.head().snapshot_id, iceberg_plan(table, out).work_all()
+    table.load().transaction().set_properties({"write.data.path": f"file://{tmp_path}/new"}).commit_transaction()
+    first = plan.commit()
+    if is_rolled_back:
+        table.load().manage_snapshots().rollback_to_snapshot(source).commit()
+    else:
+        table.run("--rewrite-all", "--codec", "snappy")
+    forget_the_end(tmp_path)
+    next(tmp_path.rglob("plans/*/seal.json")).unlink()
+    head, rows = table.head(), table.rows()
+    assert plan.commit()["tables"] == first["tables"] and table.head() == head
+    assert table.rows(snapshot=int(commit_of(first))) == rows
 
 
 def test_an_iceberg_plan_needs_its_snapshot_and_the_worker_its_own_catalog(table, out):

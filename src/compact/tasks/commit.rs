@@ -6,7 +6,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
 
-use super::fate::{self, Fate, Setback};
+use super::fate::{self, Achieved, Fate, Setback};
 use super::plan::{Placed, Plan};
 use super::records::{self, END, End, OVERVIEW, Overview, REPEATS, Ran, SEAL, TASKS, Trace, WORK};
 use crate::compact::context::Context;
@@ -65,7 +65,7 @@ impl Committer<'_> {
         }
         let (mut fates, mut trace) = context.session.until_stopped(self.gather()).await?;
         if !is_partial && !self.missing_tasks(&fates).is_empty() && !records.has(SEAL).await? {
-            let end = self.end(&fates, self.missing_tasks(&fates), trace);
+            let end = self.end(&fates, trace);
             for fate in fates.values_mut().filter(|fate| context.log.is_some() && fate.setback().is_none()) {
                 *fate = fate::awaits_commit(Status::Deferred).into();
             }
@@ -89,14 +89,12 @@ impl Committer<'_> {
             let is_late = |(group, fate): &(&u32, &mut Fate)| fate.setback().is_none() && !sealed.contains(*group);
             fates.iter_mut().filter(|_| context.log.is_some()).filter(is_late).for_each(|(_, fate)| *fate = missing());
         }
-        let (missing_tasks, mut orphans) = (self.missing_tasks(&fates), Vec::new());
+        let mut orphans = Vec::new();
         match &context.log {
-            Some(log) => self.commit_to(log, &mut fates, &mut orphans).await.map_err(|error| {
-                Error::failed(format!("{error}. The tasks' work is kept: run `lakepress commit` again"))
-            })?,
+            Some(log) => orphans = self.commit_to(log, &mut fates).await?,
             None => self.tidy().await,
         }
-        let (end, is_ours) = records.append(END, self.end(&fates, missing_tasks, trace)).await?;
+        let (end, is_ours) = records.append(END, self.end(&fates, trace)).await?;
         // Another `commit` may have put in the log what this one left out. One that begins now finds the end.
         if is_first && records.names(REPEATS).await.is_ok_and(|repeats| repeats.is_empty()) {
             Site::remove_all(orphans).await;
@@ -109,8 +107,9 @@ impl Committer<'_> {
     /// The summary of a run that has ended.
     async fn recall(&self, end: End) -> Result<Summary> {
         let fate = async |placed: &Placed| match end.setbacks.get(&placed.group) {
-            Some(setback) => Ok(Some(Fate::Setback(setback.clone()))),
-            None => self.found(placed).await,
+            Some(setback) if self.context.log.is_some() => Ok(Some(Fate::Setback(setback.clone()))),
+            // A task that was at work then may have swapped its group in since.
+            setback => self.found_or(placed, setback).await,
         };
         let fates = self.context.session.until_stopped(self.of_each(fate)).await?;
         Ok(self.summarise(fates, end, ENDED))
@@ -121,18 +120,25 @@ impl Committer<'_> {
         stream::iter(self.plan.groups()).map(&of).buffer_unordered(READS_AT_ONCE).try_collect().await
     }
 
-    /// By the group's own records. It settles the swap of a task that was killed while rows showed twice.
-    async fn found(&self, placed: &Placed) -> Result<Option<Fate>> {
+    /// By the group's own records, else as a task has `recorded` it. It settles the swap of a task that was killed while rows showed twice.
+    async fn found_or(&self, placed: &Placed, recorded: Option<&Setback>) -> Result<Option<Fate>> {
         let Self { context, records, .. } = self;
-        Ok(match records.body(&records::achieved(placed.group)).await? {
-            Some(achieved) => Some(Fate::Achieved(achieved)),
+        let found = match records.body::<Achieved>(&records::achieved(placed.group)).await? {
+            Some(achieved) => {
+                achieved.notes.iter().for_each(|note| context.session.warn(note.clone()));
+                Some(Fate::Achieved(achieved))
+            }
             None if context.log.is_some() => None,
             None => {
-                let found =
-                    Fate::by_journal(context, records, &records.table.partition(&placed.partition), placed.group).await;
+                let partition = records.table.partition(&placed.partition);
+                let found = Fate::by_journal(context, records, &partition, placed.group).await;
                 found.map_or_else(|error| Some(verdict_for(&error).into()), Result::ok)
             }
-        })
+        };
+        // The journal has just shown that it is settled by now.
+        let is_true =
+            |setback: &&Setback| setback.verdict.as_ref().is_none_or(|verdict| verdict.status != Status::Unsettled);
+        Ok(found.or_else(|| recorded.filter(is_true).cloned().map(Fate::Setback)))
     }
 
     /// Each group's fate, and what the planner and the tasks have said and sent.
@@ -147,13 +153,7 @@ impl Committer<'_> {
             trace.add(ran.trace);
             setbacks.extend(ran.setbacks);
         }
-        let fate = async |placed: &Placed| {
-            let found = self.found(placed).await?;
-            // The journal has just shown that it is settled by now.
-            let is_true =
-                |setback: &&Setback| setback.verdict.as_ref().is_none_or(|verdict| verdict.status != Status::Unsettled);
-            Ok(found.or_else(|| setbacks.get(&placed.group).filter(is_true).cloned().map(Fate::Setback)))
-        };
+        let fate = async |placed: &Placed| self.found_or(placed, setbacks.get(&placed.group)).await;
         Ok((self.of_each(fate).await?, trace))
     }
 
@@ -163,7 +163,8 @@ impl Committer<'_> {
         (0..self.plan.tasks.len()).filter(is_missing).collect()
     }
 
-    async fn commit_to(&self, log: &Log, fates: &mut Fates, orphans: &mut Vec<Site>) -> Result<()> {
+    /// Returns the files that it has left out.
+    async fn commit_to(&self, log: &Log, fates: &mut Fates) -> Result<Vec<Site>> {
         let context = self.context;
         log.targets.lock().extend(self.overview.body.targets.clone());
         let mut ids: HashMap<_, _> =
@@ -177,9 +178,10 @@ impl Committer<'_> {
                 achieved.clone().into_done(Ending::Ready(ready.restore(context, log, &mut ids).await?)),
             );
         }
-        replace::commit_leaving(context, log, groups.values_mut().collect(), orphans).await?;
+        let again = |error| Error::failed(format!("{error}. The tasks' work is kept: run `lakepress commit` again"));
+        let orphans = replace::commit_once(context, log, groups.values_mut().collect()).await.map_err(again)?;
         fates.extend(groups.into_iter().map(|(group, done)| (group, Fate::of(context, done))));
-        Ok(())
+        Ok(orphans)
     }
 
     /// Clears up after the tasks that were killed. Those that are still at work keep their lease, and do it themselves.
@@ -197,13 +199,12 @@ impl Committer<'_> {
         settle::expire(session, table).await;
     }
 
-    fn end(&self, fates: &Fates, missing_tasks: Vec<usize>, mut trace: Trace) -> End {
+    fn end(&self, fates: &Fates, mut trace: Trace) -> End {
         trace.add(Trace::of(self.context));
         let since_the_plan = |now: Timestamp| now.duration_since(self.overview.at).as_secs_f64().max(0.0);
         End {
             commit: self.context.log.as_ref().and_then(|log| log.commit.lock().clone().flatten()),
             setbacks: fates.iter().filter_map(|(group, fate)| Some((*group, fate.setback()?.clone()))).collect(),
-            missing_tasks,
             seconds: self.overview.body.seconds + since_the_plan(self.context.session.actor.machine.now()),
             trace,
         }
@@ -211,14 +212,14 @@ impl Committer<'_> {
 
     /// `next_step` is for the missing tasks.
     fn summarise(&self, mut fates: Fates, end: End, next_step: &str) -> Summary {
-        let (context, plan) = (self.context, self.plan);
+        let (context, plan, missing_tasks) = (self.context, self.plan, self.missing_tasks(&fates));
         let (mut summary, mut of_partition) = (Summary::new(plan.run_id.clone(), false), HashMap::<_, Vec<_>>::new());
-        if let [_, more @ ..] = &end.missing_tasks[..] {
+        if let [_, more @ ..] = &missing_tasks[..] {
             let (noun, verb) = if more.is_empty() { ("task", "has") } else { ("tasks", "have") };
             let count = text::count(plan.tasks.len() as u64);
             summary
                 .errors
-                .push(format!("{noun} {} of {count} {verb} not finished; {next_step}", spelt(&end.missing_tasks)));
+                .push(format!("{noun} {} of {count} {verb} not finished; {next_step}", spelt(&missing_tasks)));
         }
         for placed in plan.groups() {
             let label = placed.partition.strip_suffix('/').unwrap_or_default();
@@ -236,7 +237,7 @@ impl Committer<'_> {
             requests: end.trace.requests,
             seconds: end.seconds,
             tasks: Some(plan.shares()),
-            missing_tasks: Some(end.missing_tasks),
+            missing_tasks: Some(missing_tasks),
             ..summary
         }
     }

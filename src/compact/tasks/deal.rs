@@ -69,13 +69,14 @@ pub async fn deal(mut context: Context, wanted: Wanted) -> Result<(Summary, Plan
         settings: Terms::of(&context.settings),
         tasks: shares_of(&groups, wanted),
     };
-    let shares = plan.shares();
+    let (shares, mut original) = (plan.shares(), None);
     note_balance(context, &shares);
     if !context.settings.dry_run {
         let records = Records::new(table);
         session.until_stopped(store(context, &records, &schedule, &groups, &plan)).await?;
+        original = Some(records.folder.store.url(&records.folder.key(PLAN)));
     }
-    Ok((Summary { tasks: Some(shares), ..schedule.summary() }, plan))
+    Ok((Summary { tasks: Some(shares), plan: original, ..schedule.summary() }, plan))
 }
 
 fn shares_of(groups: &[(&Item, usize)], Wanted { tasks, task_size }: Wanted) -> Vec<Vec<Placed>> {

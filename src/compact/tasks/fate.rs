@@ -14,6 +14,7 @@ use crate::compact::settle;
 use crate::compact::tally::{self, Tally};
 use crate::error::Result;
 use crate::model::order::SortKey;
+use crate::model::run_id;
 use crate::model::stats::{ColumnStats, FileStats};
 use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
 use crate::table::logged::sites::name_of;
@@ -39,6 +40,8 @@ pub struct Achieved {
     bytes_spilled: u64,
     swap_window_ms: u64,
     skipped_files: Vec<SkippedFile>,
+    /// What its swap found that the user should know.
+    pub notes: Vec<String>,
     pub ready: Option<Ready>,
 }
 
@@ -89,12 +92,11 @@ impl Ready {
         let id_of =
             |path: &String| ids.remove(path.as_str()).ok_or_else(|| damaged(format!("it has no claim to {path}")));
         let inputs = self.inputs.iter().map(id_of).collect::<Result<Vec<_>>>()?;
-        let first = *inputs.first().ok_or_else(|| damaged("it has no files"))?;
+        inputs.first().ok_or_else(|| damaged("it has no files"))?;
         let (schema, mut outputs) = (self.schema.map(|schema| schema.schema(context)).transpose()?, Vec::new());
         for Output { path, size, rows, split_offsets, columns } in self.outputs {
-            let is_beside =
-                path == log.table.path_beside(first, name_of(&path)) && path.contains(&context.session.actor.run_id);
-            let schema = schema.clone().filter(|schema| is_beside && schema.leaves.len() == columns.len());
+            let is_own = run_id::of_name(name_of(&path)) == Some(&context.session.actor.run_id);
+            let schema = schema.clone().filter(|schema| is_own && schema.leaves.len() == columns.len());
             let schema = schema.ok_or_else(|| damaged(format!("{path} is no file of its own")))?;
             let site = log.table.locate(&path).await?;
             outputs.push(NewFile { path, site, stats: FileStats { schema, size, rows, split_offsets, columns } });
@@ -119,6 +121,10 @@ impl From<Verdict> for Fate {
 impl Fate {
     pub fn of(context: &Context, done: Done) -> Self {
         let Done { ending, counts, rows_deleted, bytes_reused, bytes_spilled, skipped: skipped_files, .. } = done;
+        let notes = match &ending {
+            Some(Ending::Swapped(Outcome::Committed { notes, .. })) => notes.clone(),
+            _ => Vec::new(),
+        };
         let judged = match (ending, &context.log) {
             (Some(Ending::Ready(replacement)), Some(log)) => Ok((0, Some(Ready::of(log, replacement)))),
             (Some(Ending::Swapped(outcome)), _) => tally::judged(context, outcome).map(|ms| (ms, None)).map_err(Some),
@@ -132,6 +138,7 @@ impl Fate {
                 bytes_spilled,
                 swap_window_ms,
                 skipped_files,
+                notes,
                 ready,
             }),
             Err(verdict) => Self::Setback(Setback { verdict, skipped_files }),
@@ -163,6 +170,7 @@ impl Fate {
         let journal = match standing? {
             Standing::Open(free) => return Ok(Err(free)),
             Standing::Unsettled(error) => return Ok(Ok(settle::unsettled(&error.message).into())),
+            Standing::Withdrawn(notes) => return Ok(Ok(Verdict::new(Status::Failed, Code::Error, notes).into())),
             Standing::Won(journal) => journal,
         };
         if let Some(achieved) = records.body(&records::achieved(group)).await? {

@@ -59,6 +59,8 @@ pub struct Terms {
     merge_schema: bool,
     verifies_values: bool,
     keep_seconds: u64,
+    /// A task looks again whether a plain partition is idle.
+    idle_seconds: u64,
 }
 
 impl Terms {
@@ -83,6 +85,7 @@ impl Terms {
             merge_schema: settings.merge_schema,
             verifies_values: settings.verify == Verify::Full,
             keep_seconds: settings.keep.as_secs_f64().ceil() as u64,
+            idle_seconds: settings.idle_for.as_secs_f64().ceil() as u64,
         }
     }
 }
@@ -163,6 +166,7 @@ impl Plan {
             merge_schema: terms.merge_schema,
             verify: if terms.verifies_values { Verify::Full } else { Verify::Counts },
             keep: Duration::from_secs(terms.keep_seconds),
+            idle_for: Duration::from_secs(terms.idle_seconds),
             ..own
         })
     }

@@ -12,7 +12,7 @@ use crate::error::{Error, Result, optional};
 use crate::model::summary::{PartitionSummary, Requests};
 use crate::model::text;
 use crate::store::Read;
-use crate::table::plain::plans::{LIFE, PLAN, Records};
+use crate::table::plain::plans::{self, LIFE, PLAN, Records};
 use crate::table::plain::swap::Seen;
 
 pub const OVERVIEW: &str = "overview";
@@ -88,7 +88,6 @@ pub struct End {
     pub commit: Option<String>,
     /// Every other group is in the table.
     pub setbacks: BTreeMap<u32, Setback>,
-    pub missing_tasks: Vec<usize>,
     /// Of the whole run.
     pub seconds: f64,
     pub trace: Trace,
@@ -101,12 +100,18 @@ pub fn of(context: &Context) -> Records {
 /// Refuses a plan unless the state of the table that it names has the very same. So an edited one does nothing.
 pub async fn vouching_for(context: &Context, plan: &Plan) -> Result<Records> {
     let records = of(context);
+    if plans::is_older(&records.table, &plan.run_id, LIFE) {
+        return Err(Error::usage(format!("the plan is over {} old; make a new one", text::duration(LIFE))));
+    }
+    if plan.snapshot.is_some() != context.log.is_some() {
+        let change = if plan.snapshot.is_some() { "no longer has a log" } else { "has become a Delta table" };
+        return Err(Error::usage(format!("{} {change}; make a new plan", plan.table)));
+    }
     let (store, key) = (&records.folder.store, records.folder.key(PLAN));
     let Some(stored) = optional(store.read(Read::whole(key.clone())).await)? else {
         return Err(Error::usage(format!(
-            "{} is not there, so the table's state does not know this plan. Check that this machine sees the same store or disk as the planner did. If the plan was edited, or is over {} old, make a new one",
-            store.url(&key),
-            text::duration(LIFE)
+            "{} is not there, so the table's state does not know this plan. Check that this machine sees the same store or disk as the planner did. If the plan was edited, make a new one",
+            store.url(&key)
         )));
     };
     if Plan::parse(&stored.bytes).as_ref() != Ok(plan) {

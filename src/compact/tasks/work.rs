@@ -19,7 +19,7 @@ use crate::compact::partition::{self, GROUPS_AT_ONCE};
 use crate::compact::progress::Share;
 use crate::compact::swapping::Swapper;
 use crate::compact::work::{Route, leased_to, verdict_for, writer_at};
-use crate::compact::{replace, settle};
+use crate::compact::{prepare, replace, settle};
 use crate::error::{Error, Kind, Result};
 use crate::model::event::Event;
 use crate::model::summary::{Code, Counts, PartitionSummary, Status, Summary, Verdict};
@@ -264,7 +264,9 @@ impl Worker<'_> {
             }
             swapper.swaps.fetch_max(free, Relaxed);
             let listing = context.until_halted(route.source.list()).await?;
-            if let Some(verdict) = obstacle(context, &route.source, &listing).await? {
+            if let Some(verdict) =
+                obstacle(context, &route.source, &listing).await?.or_else(|| prepare::not_idle(context, &listing))
+            {
                 return Ok(verdict.into());
             }
             let attempt = async |attempt: Attempt<'_>| {

@@ -19,7 +19,7 @@ struct Head<'a> {
     table: &'a DeltaTable,
     change: &'a Change<'a>,
     version: u64,
-    /// Whether that version is this very change, which another process of the run has committed.
+    /// Whether that version is the run's own, made by another process.
     has_landed: bool,
     commit_time: Option<i64>,
     /// By the name of an input: its replacement, and its decoded path.
@@ -40,10 +40,6 @@ fn essence(metadata: &Value) -> [Value; 4] {
         keys.remove("delta.identity.highWaterMark");
     }
     [schema, metadata["id"].clone(), metadata["partitionColumns"].clone(), metadata["configuration"].clone()]
-}
-
-fn paths<'a>(actions: &'a [Value], kind: &str) -> HashSet<&'a str> {
-    actions.iter().filter_map(|action| action[kind]["path"].as_str()).collect()
 }
 
 impl Head<'_> {
@@ -72,11 +68,8 @@ impl Head<'_> {
     }
 
     fn is_ours(&self, actions: &[Value]) -> bool {
-        let Change { run_id, replacements, .. } = self.change;
-        actions.iter().any(|action| action["commitInfo"]["operationParameters"]["runId"] == *run_id) && {
-            let outputs = replacements.iter().flat_map(|replacement| &replacement.outputs);
-            paths(actions, "add").is_subset(&outputs.map(|output| &*output.path).collect())
-        }
+        let is_of_run = |action: &Value| action["commitInfo"]["operationParameters"]["runId"] == self.change.run_id;
+        self.change.may_be_repeated && actions.iter().any(is_of_run)
     }
 
     fn judge(&mut self, commit: &[u8], conflicts: &mut [Option<String>]) -> Result<()> {
@@ -86,9 +79,9 @@ impl Head<'_> {
         let actions =
             actions.ok_or_else(|| Error::failed(format!("{} is no Delta commit", self.site(version).url())))?;
         if self.is_ours(&actions) {
-            let removed = paths(&actions, "remove");
+            let removed: HashSet<_> = actions.iter().filter_map(|action| action["remove"]["path"].as_str()).collect();
             for (replacement, conflict) in self.change.replacements.iter().zip(conflicts) {
-                let reason = conflict.take().unwrap_or_else(|| format!("the run's commit, {version}, has left it out"));
+                let reason = conflict.take().unwrap_or_else(|| Committed::has_left_out(version));
                 *conflict = (!removed.contains(&*self.table.added[replacement.inputs[0]].path)).then_some(reason);
             }
             self.has_landed = true;
@@ -185,7 +178,7 @@ pub async fn run(
     for attempt in 0..ATTEMPTS {
         head.catch_up(conflicts).await?;
         if head.has_landed {
-            return Ok(Some(Committed { id: head.version.to_string(), dropped_delete_files: 0 }));
+            return Ok(Some(Committed::found(head.version)));
         }
         let standing = change.replacements.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
         let standing: Vec<_> = standing.map(|(replacement, _)| *replacement).collect();
@@ -193,7 +186,8 @@ pub async fn run(
             return Ok(None);
         }
         let (site, commit) = (head.site(head.version + 1), head.next_commit(change.run_id, &standing));
-        let committed = Ok(Some(Committed { id: (head.version + 1).to_string(), dropped_delete_files: 0 }));
+        let committed =
+            Ok(Some(Committed { id: (head.version + 1).to_string(), dropped_delete_files: 0, was_there: false }));
         let Err(error) = site.store.create(&site.key, commit.clone()).await else { return committed };
         // A put that failed may have happened, and one that found the name taken may have found its own first try.
         match optional(site.read().await) {

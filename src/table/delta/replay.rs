@@ -1,6 +1,6 @@
 //! A snapshot, as `delta_kernel` replays it from checkpoints and commits.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use delta_kernel::arrow::array::RecordBatch;
@@ -91,16 +91,25 @@ pub async fn run(root: &Location, at: Option<Moment>) -> Result<Replayed> {
     spawn_blocking(replay).await?
 }
 
-fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&Moment>) -> Result<Replayed, Fault> {
-    let latest = || Snapshot::builder_for(ROOT).build(engine);
-    let snapshot = match at {
-        None => latest()?,
-        Some(at) => match Snapshot::builder_for(ROOT).at_version(at.version.parse().unwrap_or(0)).build(engine) {
-            Ok(snapshot) => snapshot,
-            // The kernel's error does not tell a version that has gone from a store that fails.
-            Err(_) => return Err(latest().map(|_| at.is_gone(url))?.into()),
-        },
+/// Whether a listing of the log shows that a version cannot be replayed, or that a commit after it cannot be judged.
+fn is_cleaned_away(listed: &[Arc<Entry>], version: u64) -> bool {
+    let of_kind = |is_it: fn(&str) -> bool| {
+        let names = listed.iter().filter_map(|entry| entry.name.split_once('.')).filter(|(_, rest)| is_it(rest));
+        BTreeSet::<u64>::from_iter(names.filter_map(|(number, _)| number.parse().ok()))
     };
+    let (commits, checkpoints) = (of_kind(|rest| rest == "json"), of_kind(|rest| rest.starts_with("checkpoint.")));
+    let Some(&last) = commits.last().max(checkpoints.last()) else { return false };
+    let first = checkpoints.range(..=version).next_back().map_or(0, |checkpoint| checkpoint + 1);
+    last < version || !(first..=last).all(|commit| commits.contains(&commit))
+}
+
+fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&Moment>) -> Result<Replayed, Fault> {
+    let (builder, version) = (Snapshot::builder_for(ROOT), at.map(|at| at.version.parse().unwrap_or(0)));
+    let snapshot = if let Some(version) = version { builder.at_version(version) } else { builder }.build(engine);
+    if let Some((at, _)) = at.zip(version).filter(|(_, version)| is_cleaned_away(&log.listed.lock(), *version)) {
+        return Err(at.is_gone(url).into());
+    }
+    let snapshot = snapshot?;
     let (protocol, metadata) = (snapshot.table_configuration().protocol(), snapshot.table_configuration().metadata());
     serde_json::from_value::<Protocol>(serde_json::to_value(protocol)?)?.check(url)?;
 

@@ -17,6 +17,7 @@ use crate::table::logged::{ATTEMPTS, Change, Committed, Failed, Replacement, kep
 
 /// How often a commit is sent that gets no clear answer.
 const UNCLEAR_ATTEMPTS: u32 = 4;
+const RUN_KEY: &str = "lakepress.run-id";
 
 /// `gone` are the entries that leave.
 fn summary(now: &State, standing: &[&Replacement], gone: &[&Entry], run_id: &str) -> Value {
@@ -51,7 +52,7 @@ fn summary(now: &State, standing: &[&Replacement], gone: &[&Entry], run_id: &str
     }
     let mut summary = json!({
         "operation": "replace", "engine-name": "lakepress", "engine-version": env!("CARGO_PKG_VERSION"),
-        "lakepress.run-id": run_id,
+        RUN_KEY: run_id,
     });
     std::collections::BTreeMap::from_iter(counts)
         .into_iter()
@@ -64,6 +65,8 @@ struct Committer<'a> {
     change: &'a Change<'a>,
     /// The same in every attempt, so that the table shows whether any of them has landed.
     id: i64,
+    /// That of the run's snapshot, if another process has made it.
+    found: Option<i64>,
     /// The manifests of the last attempt, with the paths of all that they were made from. Past an append they serve again.
     drafted: (Vec<String>, Vec<Listed>),
     /// Every manifest, list and metadata file that was written, and those that the last attempt refers to.
@@ -156,32 +159,33 @@ impl Committer<'_> {
     }
 
     /// The table as it is now, unless it has our snapshot. Only this can show that an attempt has not landed.
-    async fn look(
-        &mut self,
-        earlier: Option<&State>,
-        conflicts: &mut [Option<String>],
-    ) -> Result<Option<(Loaded, State)>> {
-        let (table, replacements) = (self.table, self.change.replacements);
+    async fn look(&mut self, earlier: &State, conflicts: &mut [Option<String>]) -> Result<Option<(Loaded, State)>> {
+        let (table, Change { run_id, may_be_repeated, replacements, .. }) = (self.table, self.change);
         let base = table.catalog.load(&table.sites).await?;
         if base.metadata.snapshot(self.id).is_some() {
             return Ok(None);
         }
         base.metadata.check(&table.snapshot.url)?;
-        let state = State::load(base.metadata.clone(), &table.sites, earlier.or(Some(&table.state))).await?;
-        // The snapshot may have landed, and expired since. Or another process of the run has committed the files.
+        // Another process's commit counts even if it was rolled back since, or its files were rewritten.
+        let of_run =
+            base.metadata.snapshots().iter().find(|found| *may_be_repeated && found["summary"][RUN_KEY] == *run_id);
+        let of_run = of_run.and_then(|found| found["snapshot-id"].as_i64());
+        let seen = if of_run.is_some() { base.metadata.clone().with_head(of_run) } else { base.metadata.clone() };
+        let state = State::load(seen, &table.sites, Some(earlier)).await?;
+        // The snapshot may have landed, and expired since.
         let ours: HashSet<_> = replacements.iter().flat_map(|found| &found.outputs).map(|file| &file.path).collect();
-        let landed = state.data().find(|entry| ours.contains(&entry.file.path)).map(|entry| entry.snapshot);
+        let landed = of_run.or_else(|| Some(state.data().find(|entry| ours.contains(&entry.file.path))?.snapshot));
         self.is_unchecked = false;
         let Some(id) = landed else { return Ok(Some((base, state))) };
-        if earlier.is_none() {
+        if *may_be_repeated {
             let live: HashSet<_> = state.data().map(|entry| &entry.file.path).collect();
             for (Replacement { inputs, outputs, .. }, conflict) in replacements.iter().zip(conflicts) {
                 let is_in = !live.contains(&table.data[inputs[0]].file.path)
                     && (outputs.is_empty() || outputs.iter().any(|output| live.contains(&output.path)));
-                *conflict = (!is_in).then(|| format!("the run's commit, {id}, has left it out"));
+                *conflict = (!is_in).then(|| Committed::has_left_out(id));
             }
+            self.found = Some(id);
         }
-        self.id = id;
         Ok(None)
     }
 
@@ -190,7 +194,7 @@ impl Committer<'_> {
         let (table, mut earlier, mut refusal) = (self.table, None, None);
         let (mut attempts, mut unclear) = (0, 0);
         loop {
-            let Some((base, state)) = self.look(earlier.as_ref(), conflicts).await? else {
+            let Some((base, state)) = self.look(earlier.as_ref().unwrap_or(&table.state), conflicts).await? else {
                 return Ok(true);
             };
             if refusal.is_some() || attempts == ATTEMPTS || unclear == UNCLEAR_ATTEMPTS {
@@ -226,6 +230,7 @@ pub async fn run(
         table,
         change,
         id: fastrand::i64(1..),
+        found: None,
         drafted,
         written,
         used,
@@ -234,14 +239,16 @@ pub async fn run(
         is_unchecked: false,
     };
     let outcome = committer.run(conflicts).await;
-    let Committer { id, written, used, dropped_delete_files, doubt, is_unchecked, .. } = committer;
+    let Committer { id, found, written, used, dropped_delete_files, doubt, is_unchecked, .. } = committer;
     let doubt = doubt.or_else(|| outcome.clone().err().filter(|_| is_unchecked));
     if doubt.is_none() {
         let is_needed = |site: &Site| matches!(outcome, Ok(true)) && used.contains(&site.key);
         Site::remove_all(written.into_iter().filter(|site| !is_needed(site))).await;
     }
     match (outcome, doubt) {
-        (Ok(true), _) => Ok(Some(Committed { id: id.to_string(), dropped_delete_files })),
+        (Ok(true), _) => Ok(Some(
+            found.map_or(Committed { id: id.to_string(), dropped_delete_files, was_there: false }, Committed::found),
+        )),
         (Ok(false), None) => Ok(None),
         (Err(error), None) => Err(error.into()),
         (_, Some(error)) => Err(Failed { error, is_in_doubt: true }),

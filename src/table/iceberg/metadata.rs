@@ -97,11 +97,15 @@ impl Metadata {
         Moment { version, identity: self.0["table-uuid"].as_str().unwrap_or_default().into() }
     }
 
-    /// With another snapshot for its head. It is only for reading.
-    pub fn at(mut self, moment: &Moment) -> Option<Self> {
-        let id = moment.version.parse().ok().filter(|id| self.snapshot(*id).is_some());
+    /// The result is only for reading.
+    pub fn with_head(mut self, id: Option<i64>) -> Self {
         (self.0["refs"], self.0["current-snapshot-id"]) = (json!({}), id.into());
-        (self.moment() == *moment).then_some(self)
+        self
+    }
+
+    pub fn at(self, moment: &Moment) -> Option<Self> {
+        let id = moment.version.parse().ok().filter(|id| self.snapshot(*id).is_some());
+        Some(self.with_head(id)).filter(|then| then.moment() == *moment)
     }
 
     /// That of the next snapshot. Version 1 has none, which reads as zero.

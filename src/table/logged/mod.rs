@@ -167,6 +167,8 @@ pub struct Replacement {
 
 pub struct Change<'a> {
     pub run_id: &'a str,
+    /// Whether another process may have made the run's commit already. That commit is then the answer.
+    pub may_be_repeated: bool,
     pub replacements: &'a [&'a Replacement],
     /// The data files that each file of deletes by place was found to name.
     pub targets: &'a HashMap<String, Vec<String>>,
@@ -176,6 +178,18 @@ pub struct Committed {
     /// The version, or the snapshot's id.
     pub id: String,
     pub dropped_delete_files: usize,
+    /// Whether it was found in the log. It may then have files that we take for left out.
+    pub was_there: bool,
+}
+
+impl Committed {
+    pub fn found(id: impl ToString) -> Self {
+        Self { id: id.to_string(), dropped_delete_files: 0, was_there: true }
+    }
+
+    pub fn has_left_out(id: impl std::fmt::Display) -> String {
+        format!("the run's commit, {id}, has left it out")
+    }
 }
 
 pub struct Failed {
@@ -225,7 +239,6 @@ pub trait Table: Send + Sync {
 
     /// Commits, in one step, each replacement that no rival's commit stands against. The others get the reason
     /// in `conflicts`, which has a place for each. None if nothing was left to commit.
-    /// If another process has committed these very files, that commit is the answer.
     async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed>;
 }
 

@@ -13,6 +13,8 @@ use crate::store::Location;
 
 /// No longer than a journal's, which is what keeps a group from being done twice.
 pub const LIFE: Duration = Duration::from_secs(30 * 86_400);
+/// So that no plan is removed under a process that began in time.
+const MARGIN: Duration = Duration::from_secs(2 * 86_400);
 /// The plan itself. It is written last and removed first: without it, no task begins.
 pub const PLAN: &str = "plan.json";
 
@@ -24,6 +26,10 @@ pub struct Records {
 
 fn folder_of(table: &PlainTable, run: &str) -> Location {
     table.state.at(table.state.key(&format!("plans/{run}/")))
+}
+
+pub fn is_older(table: &PlainTable, run: &str, age: Duration) -> bool {
+    run_id::time_of(run).is_some_and(|made| made.checked_add(age).is_ok_and(|until| until <= table.actor.machine.now()))
 }
 
 impl Records {
@@ -67,9 +73,9 @@ impl Records {
 
 /// Removes the plans whose time is up.
 pub async fn expire(table: &PlainTable) -> Result<()> {
-    let (store, now) = (&table.state.store, table.actor.machine.now());
+    let store = &table.state.store;
     for run in store.list(&table.state.key("plans/")).await?.folders {
-        if run_id::time_of(&run).is_some_and(|made| made.checked_add(LIFE).is_ok_and(|until| until <= now)) {
+        if is_older(table, &run, LIFE + MARGIN) {
             let folder = folder_of(table, &run);
             store.remove(vec![folder.key(PLAN)]).await?;
             store.remove_tree(&folder.folder).await?;

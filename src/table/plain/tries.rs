@@ -36,28 +36,26 @@ pub enum Standing {
     /// None has published anything that is still there. This number is the first that is free.
     Open(u32),
     Unsettled(Error),
+    /// The inputs have gone, and a try's withdrawn outputs may be the only copy of their rows. With its notes.
+    Withdrawn(String),
 }
 
 /// The end of a try that got past record 1. While its process may be alive, it is given a lease's term to get there.
-async fn ended(
-    journal: &Journal,
-    staged: &Record<Decision<IgnoredAny>>,
-    stop: &CancellationToken,
-) -> Result<(End, bool)> {
+async fn ended(journal: &Journal, staged: &Record<Decision<IgnoredAny>>, stop: &CancellationToken) -> Result<End> {
     let machine = &journal.table.actor.machine;
     for _ in 0..TERM.as_millis() / POLL.as_millis() {
         if let Some(end) = journal.read(END).await? {
-            return Ok((end.body, false));
+            return Ok(end.body);
         }
         if machine.is_alive(&staged.process) == Some(false) || machine.now() > staged.at + TERM {
             break;
         }
         stop.run_until_cancelled(tokio::time::sleep(POLL)).await.ok_or_else(Error::interrupted)?;
     }
-    Ok((recover::rescue(journal.clone(), &mut None).await?, true))
+    recover::rescue(journal.clone(), &mut None).await
 }
 
-/// Settles the tries that got as far as publishing, and adds what that found to `notes`. It leaves the rest at work.
+/// Settles the tries that got as far as publishing, and adds their `notes`. It leaves the rest at work.
 pub async fn standing(
     partition: &Partition,
     group: u32,
@@ -73,14 +71,14 @@ pub async fn standing(
             None if !table.state.store.exists(&journal.key(INTENT)).await? => return Ok(Standing::Open(number)),
             _ => continue,
         };
-        let (end, is_news) = match ended(&journal, &staged, stop).await {
+        let end = match ended(&journal, &staged, stop).await {
             Err(error) if !error.is(Kind::Interrupted) => return Ok(Standing::Unsettled(error)),
             ended => ended?,
         };
-        if is_news && end.needs_a_look {
-            return Err(Error::failed(end.notes.join("; ")));
+        if end.needs_a_look {
+            return Ok(Standing::Withdrawn(end.notes.join("; ")));
         }
-        notes.extend(end.notes.into_iter().filter(|_| is_news));
+        notes.extend(end.notes);
         if end.is_committed {
             return Ok(Standing::Won(journal));
         }
@@ -93,7 +91,7 @@ pub async fn overtake(earlier: Journal, stop: &CancellationToken) -> Result<()> 
     earlier.append(STAGED, Decision::<StagedFiles>::Abort("a later try was ready first".into())).await?;
     let staged = earlier.read(STAGED).await?.ok_or_else(|| Error::failed("a journal has gone while it was read"))?;
     let is_committed = match staged.body {
-        Decision::Proceed(_) => ended(&earlier, &staged, stop).await?.0.is_committed,
+        Decision::Proceed(_) => ended(&earlier, &staged, stop).await?.is_committed,
         Decision::Abort(_) if earlier.read::<End>(END).await?.is_some() => false,
         Decision::Abort(_) => recover::rescue(earlier, &mut None).await?.is_committed,
     };
