@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -29,6 +30,7 @@ def compare(trial: Trial, rounds: int) -> str:
         started = time.perf_counter()
         work()
         seconds = time.perf_counter() - started
+        print(f"{seconds:7.1f} s  {'lakepress' if is_in_place else 'Spark'}", file=sys.stderr)
         if lakes.content(trial.result) != trial.expected:
             raise RuntimeError(f"{work} changed the rows")
         return seconds, lakes.size(trial.result)

@@ -20,9 +20,13 @@ class Plan:
     def start(self, task):
         return start("work", self.path, "--task", task, *self.reach)
 
-    def work_all(self, copies=1):
+    def work_all(self, *flags, copies=1):
         with ThreadPoolExecutor(8) as pool:
-            list(pool.map(self.work, [task for task in range(self.tasks) for _ in range(copies)]))
+            list(
+                pool.map(
+                    lambda task: self.work(task, *flags), [task for task in range(self.tasks) for _ in range(copies)]
+                )
+            )
         return self
 
     def commit(self, *flags, **options):

@@ -49,14 +49,17 @@ def out(tmp_path):
 )
 def test_the_files_and_the_summary_are_those_of_compact(tmp_path, out, flags):
     one, many = (make_lake(tmp_path / name / "events", files=8, rows=1500) for name in ("one", "many"))
-    expected, before = compact(one, *flags), snapshot(many)
+    # With several threads, which chunk's trial picks an encoding for the rest is a matter of timing.
+    expected, before = compact(one, *flags, "--jobs", 1), snapshot(many)
     plan = Plan(many, out, *flags, tasks=3)
     assert snapshot(many) == before
-    document = plan.work_all().commit()
+    document = plan.work_all("--jobs", 1).commit()
     assert layout(many) == layout(one)
     assert outline(document) == outline(expected)
     assert set(document) - set(expected) == {"tasks", "missing_tasks"} and document["missing_tasks"] == []
-    assert document["run_id"] == plan.document["run_id"] and plan.commit() == document
+    assert document["run_id"] == plan.document["run_id"] and plan.commit() == document | {
+        "seconds": pytest.approx(document["seconds"])
+    }
 
 
 def test_a_merged_schema_is_that_of_the_whole_partition(tmp_path, out):
@@ -65,8 +68,8 @@ def test_a_merged_schema_is_that_of_the_whole_partition(tmp_path, out):
             rows = events(number)
             rows = rows.append_column("late", pa.repeat("x", len(rows))) if number == 7 else rows
             write(tmp_path / name / f"part-{number}.parquet", rows)
-    compact(tmp_path / "one", "--merge-schema", "--sort", "late,user", *IN_GROUPS)
-    Plan(tmp_path / "many", out, "--merge-schema", "--sort", "late,user", *IN_GROUPS).work_all().commit()
+    compact(tmp_path / "one", "--merge-schema", "--sort", "late,user", *IN_GROUPS, "--jobs", 1)
+    Plan(tmp_path / "many", out, "--merge-schema", "--sort", "late,user", *IN_GROUPS).work_all("--jobs", 1).commit()
     files = layout(tmp_path / "many")
     assert files == layout(tmp_path / "one") and len(files) > 1 and all("late" in file[1] for file in files)
 
