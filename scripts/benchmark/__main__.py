@@ -109,7 +109,9 @@ def main() -> None:
         "delta": lambda: delta.compare(trials(clicks)[0], rounds),
         "convert": lambda: convert.compare(trials(clicks)[0], round(12_000 * options.scale), rounds),
         "spark": lambda: cluster.compare(trials(clicks)[0] if options.table else by_day(), rounds),
-        "model": lambda: model.compare([made(clicks, 4), made(lakes.CHUNKS_LAKE)], clicks.sort, folder / "run"),
+        "model": lambda: model.compare(
+            [made(clicks, 4), made(lakes.CHUNKS_LAKE)], made(crumbs), clicks.sort, folder / "run"
+        ),
         "dry-run": lambda: limits.dry_runs(made(crumbs), folder / "run", max(2000, round(1e6 * options.scale))),
         "orders": lambda: "\n".join(layouts.orders(trials(lake)[0], *filters) for lake, filters in FILTERED.items()),
         "sizes": lambda: layouts.sizes(trials(lakes.ORDERS_LAKE)[0], ["shipped", "part_id"], "price"),

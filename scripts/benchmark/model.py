@@ -22,14 +22,12 @@ READS_A_SECOND, WRITES_A_SECOND = 5500, 3500
 
 @dataclass(frozen=True)
 class Rates:
-    """All but the last are for a gigabyte of input."""
+    """For a gigabyte of input."""
 
     files: float
     seconds: float
     reads: float
     writes: float
-    planned_a_second: float
-    """Files."""
 
     @property
     def shape(self) -> str:
@@ -45,7 +43,7 @@ def rates(source: Path, sort: str, minio: Minio, endpoint: str) -> Rates:
         ]
         flags = ["--endpoint", endpoint, "--json"]
         # Its other threads must not get a second core for nothing.
-        plan, work, commit = (
+        _, work, commit = (
             measure(
                 [*(["taskset", "-c", "0"] if call[0] == "work" else []), BINARY, *call, *flags],
                 minio.scratch,
@@ -60,19 +58,25 @@ def rates(source: Path, sort: str, minio: Minio, endpoint: str) -> Rates:
         Counter(document["requests"]),
     )
     reads, writes = sent["get"] + sent["head"], sent["put"] + sent["list"]
-    return Rates(files / size, work.seconds / size, reads / size, writes / size, files / plan.seconds)
+    return Rates(files / size, work.seconds / size, reads / size, writes / size)
+
+
+def planning(source: Path, sort: str, minio: Minio, endpoint: str) -> tuple[int, float]:
+    """The files, and the seconds for their plan. It takes many, or a trial and the first requests are most of that."""
+    with minio.holding(source) as url:
+        call = [BINARY, "plan", url, "--sort", sort, "--tasks", "1", "--out", "plan.json", "--endpoint", endpoint]
+        plan = measure([*call, "--json"], minio.scratch, minio.environment)
+    return json.loads(plan.output)["totals"]["files_in"], plan.seconds
 
 
 def measured(all_rates: dict[Path, Rates]) -> str:
     def row(source: Path, each: Rates) -> list[str]:
         # S3 counts each key of a batch delete as a write.
         limit = min(READS_A_SECOND / each.reads, WRITES_A_SECOND / (each.writes + each.files)) * each.seconds
-        figures = [
-            f"{figure:,.0f}" for figure in (1000 / each.seconds, each.reads, each.writes, each.planned_a_second, limit)
-        ]
+        figures = [f"{figure:,.0f}" for figure in (1000 / each.seconds, each.reads, each.writes, limit)]
         return [f"{lakes.size(source) / GB:.1f} GB in {each.shape}", *figures]
 
-    titles = ["Measured on", "MB/s for a core", "GET and HEAD a GB", "PUT and LIST a GB", "Files planned a second"]
+    titles = ["Measured on", "MB/s for a core", "GET and HEAD a GB", "PUT and LIST a GB"]
     return page.table([*titles, "Cores that fill a prefix (modelled)"], [row(*each) for each in all_rates.items()])
 
 
@@ -97,10 +101,17 @@ def modelled(each: Rates, files_a_second: float) -> str:
     return page.table([f"Modelled, for {each.shape}", *LAKES], rows)
 
 
-def compare(sources: list[Path], sort: str, scratch: Path) -> str:
-    """The model is for the last of the lakes. Planning goes at the rate of the first, which has the most files."""
+def as_text(found: dict[Path, Rates], files: int, seconds: float) -> str:
+    """The model is for the last of the lakes."""
+    method = (
+        f"One task with `--jobs 1 --memory {MEMORY}`, on one core. Requests are {DELAY * 1000:.0f} ms late.\n"
+        f"A plan of {files:,} files took {seconds:.1f} s, or {files / seconds:,.0f} a second.\n"
+    )
+    return "\n".join([measured(found), method, modelled([*found.values()][-1], files / seconds)])
+
+
+def compare(sources: list[Path], many_files: Path, sort: str, scratch: Path) -> str:
     with servers.minio() as direct, delayed(direct) as distant:
         minio = Minio(direct, scratch)
         found = {source: rates(source, sort, minio, distant) for source in sources}
-    method = f"One task with `--jobs 1 --memory {MEMORY}`, on one core. Requests are {DELAY * 1000:.0f} ms late.\n"
-    return "\n".join([measured(found), method, modelled(found[sources[-1]], found[sources[0]].planned_a_second)])
+        return as_text(found, *planning(many_files, sort, minio, distant))
