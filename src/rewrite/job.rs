@@ -63,6 +63,7 @@ pub fn memory_wanted(task: &Task<'_>, inputs: &[Input], predicted_bytes: u64) ->
 }
 
 /// Rows that are not sorted need not all be in memory at once, and a few row groups at a time stay in the cache.
+/// It never cuts an input's row group: `weigh::batches` has done that where memory needs it.
 fn in_steps(task: &Task<'_>, slices: Vec<Slice>, size: RowGroupRows) -> Vec<Vec<Slice>> {
     if !task.order.is_empty() || size.is_exact {
         return vec![slices];
