@@ -12,12 +12,12 @@ from lakes import data_files
 
 
 class Bucket:
-    def __init__(self, endpoint, scratch):
+    def __init__(self, endpoint, scratch, name=None):
         assert endpoint.startswith("http://127.0.0.1:")
         config = Config(s3={"addressing_style": "path"}, request_checksum_calculation="when_required")
         self.client = boto3.client("s3", endpoint_url=endpoint, config=config)
         self.endpoint = endpoint
-        self.name = f"test-{uuid.uuid4().hex[:12]}"
+        self.name = name or f"test-{uuid.uuid4().hex[:12]}"
         self.scratch = scratch
         self.client.create_bucket(Bucket=self.name)
 
@@ -66,3 +66,9 @@ class Bucket:
 
     def enable_versioning(self):
         self.client.put_bucket_versioning(Bucket=self.name, VersioningConfiguration={"Status": "Enabled"})
+
+    def remove(self):
+        listed = self.client.list_object_versions(Bucket=self.name)
+        for item in listed.get("Versions", []) + listed.get("DeleteMarkers", []):
+            self.client.delete_object(Bucket=self.name, Key=item["Key"], VersionId=item["VersionId"])
+        self.client.delete_bucket(Bucket=self.name)

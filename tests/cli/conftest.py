@@ -16,6 +16,12 @@ def own_cache(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
+@pytest.fixture(autouse=True, scope="session")
+def any_names():
+    """Most tests number their files, as in part-0.parquet, and are not about names."""
+    os.environ["LAKEPRESS_ANY_NAMES"] = "true"
+
+
 @pytest.fixture
 def lake(tmp_path):
     return make_lake(tmp_path / "lake" / "events")
