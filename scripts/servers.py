@@ -12,12 +12,15 @@ import time
 import urllib.error
 import urllib.request
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gcs_mock
-from azure.storage.blob import BlobServiceClient
+
+if TYPE_CHECKING:
+    from azure.storage.blob import BlobServiceClient
 
 TOOLS = Path(__file__).resolve().parent.parent / ".tools"
 ACCESS_KEY = "lakepress-test"
@@ -143,7 +146,10 @@ def moto() -> Iterator[str]:
             yield endpoint
 
 
-def blob_service(endpoint: str) -> BlobServiceClient:
+def blob_service(endpoint: str) -> "BlobServiceClient":
+    # The rest of this module serves a Python with no packages too.
+    from azure.storage.blob import BlobServiceClient
+
     return BlobServiceClient(
         endpoint, {"account_name": AZURE_ACCOUNT, "account_key": AZURE_KEY}, use_env_settings=False
     )
@@ -171,6 +177,32 @@ def azurite() -> Iterator[str]:
             yield endpoint
 
 
+@contextmanager
+def nowhere() -> Iterator[str]:
+    """Yield an endpoint that refuses every connection: its port is held, and nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"http://127.0.0.1:{held.getsockname()[1]}"
+
+
+@dataclass(frozen=True)
+class Store:
+    serving: Callable[[], AbstractContextManager[str]]
+    # The variable that leads clients to it, and the one that tells tests that it runs.
+    for_clients: str
+    for_tests: str
+
+    def variables(self, endpoint: str) -> dict[str, str]:
+        return {self.for_clients: endpoint, self.for_tests: endpoint}
+
+
+STORES = {
+    "s3": Store(minio, "AWS_ENDPOINT_URL", "LAKEPRESS_TEST_ENDPOINT"),
+    "azure": Store(azurite, "AZURE_STORAGE_ENDPOINT", "LAKEPRESS_TEST_AZURE"),
+    "gcs": Store(gcs_mock.serving, "GOOGLE_BASE_URL", "LAKEPRESS_TEST_GCS"),
+}
+
+
 def client_environment(endpoint: str, azure: str, gcs: str) -> dict[str, str]:
     """This process's environment, changed so that it can reach no other store."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith(("AWS_", "AZURE_", "GOOGLE_"))}
@@ -180,8 +212,6 @@ def client_environment(endpoint: str, azure: str, gcs: str) -> dict[str, str]:
         "AZURE_STORAGE_ACCOUNT_KEY": AZURE_KEY,
         "GOOGLE_BASE_URL": gcs,
         "GOOGLE_BEARER_TOKEN": gcs_mock.TOKEN,
-        "LAKEPRESS_TEST_AZURE": azure,
-        "LAKEPRESS_TEST_GCS": gcs,
         "AWS_ENDPOINT_URL": endpoint,
         "AWS_ACCESS_KEY_ID": ACCESS_KEY,
         "AWS_SECRET_ACCESS_KEY": SECRET_KEY,
@@ -191,5 +221,4 @@ def client_environment(endpoint: str, azure: str, gcs: str) -> dict[str, str]:
         "AWS_SHARED_CREDENTIALS_FILE": os.devnull,
         "NO_PROXY": "127.0.0.1",
         "no_proxy": "127.0.0.1",
-        "LAKEPRESS_TEST_ENDPOINT": endpoint,
     }

@@ -1,5 +1,7 @@
 import itertools
 import os
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import pytest
 from buckets import Bucket
@@ -8,6 +10,37 @@ from clouds import InAzure, InGcs
 from lakes import make_lake
 from places import InBucket, OnDisk
 from proxy import Proxy
+from servers import STORES, client_environment, nowhere
+
+
+@pytest.fixture(autouse=True, scope="session")
+def only_loopback():
+    """No test sees the user's credentials, and a store's endpoint leads nowhere until a test asks for its server."""
+    with nowhere() as absent, patch.dict(os.environ, client_environment(absent, absent, absent), clear=True):
+        yield
+
+
+def serve(store):
+    """Starts its server, unless scripts/with_servers.py has one for all workers."""
+    shared = os.environ.get(store.for_tests)
+    with nullcontext(shared) if shared else store.serving() as endpoint:
+        os.environ.update(store.variables(endpoint))
+        yield endpoint
+
+
+@pytest.fixture(scope="session")
+def s3_server(only_loopback):
+    yield from serve(STORES["s3"])
+
+
+@pytest.fixture(scope="session")
+def azure_server(only_loopback):
+    yield from serve(STORES["azure"])
+
+
+@pytest.fixture(scope="session")
+def gcs_server(only_loopback):
+    yield from serve(STORES["gcs"])
 
 
 @pytest.fixture(autouse=True)
@@ -17,7 +50,7 @@ def own_cache(tmp_path_factory, monkeypatch):
 
 
 @pytest.fixture(autouse=True, scope="session")
-def any_names():
+def any_names(only_loopback):
     """Most tests number their files, as in part-0.parquet, and are not about names."""
     os.environ["LAKEPRESS_ANY_NAMES"] = "true"
 
@@ -28,11 +61,8 @@ def lake(tmp_path):
 
 
 @pytest.fixture
-def bucket(tmp_path):
-    endpoint = os.environ.get("LAKEPRESS_TEST_ENDPOINT")
-    if not endpoint:
-        pytest.fail("S3 tests need their server: run scripts/test")
-    return Bucket(endpoint, tmp_path)
+def bucket(s3_server, tmp_path):
+    return Bucket(s3_server, tmp_path)
 
 
 @pytest.fixture
@@ -47,7 +77,7 @@ def new_place(request, tmp_path):
     numbers = itertools.count()
     if request.param == "disk":
         return lambda: OnDisk(tmp_path / f"place-{next(numbers)}")
-    endpoint = request.getfixturevalue("bucket").endpoint
+    endpoint = request.getfixturevalue("s3_server")
     return lambda: InBucket(Bucket(endpoint, tmp_path))
 
 
@@ -56,9 +86,10 @@ def place(new_place):
     return new_place()
 
 
-@pytest.fixture(params=[InAzure, InGcs], ids=["azure", "gcs"])
+@pytest.fixture(params=["azure", "gcs"])
 def cloud(request):
-    return request.param()
+    request.getfixturevalue(f"{request.param}_server")
+    return {"azure": InAzure, "gcs": InGcs}[request.param]()
 
 
 @pytest.fixture

@@ -142,7 +142,7 @@ def test_a_wrong_bucket_or_key_is_one_message_with_no_secret(cloud, small):
     assert len(done.stderr.splitlines()) == 1 and secret not in done.stderr
 
 
-def test_azure_with_a_signature_in_a_connection_string(small, proxy_for):
+def test_azure_with_a_signature_in_a_connection_string(azure_server, small, proxy_for):
     place = InAzure()
     expected, proxy = place.fill(small), proxy_for(place)
     expiry = datetime.now(UTC) + timedelta(hours=1)
@@ -156,7 +156,7 @@ def test_azure_with_a_signature_in_a_connection_string(small, proxy_for):
     assert place.ids() == expected and all("sig" in request.query for request in proxy.requests)
 
 
-def test_azure_leaves_archived_and_leased_blobs_alone_and_names_one_with_a_snapshot(small):
+def test_azure_leaves_archived_and_leased_blobs_alone_and_names_one_with_a_snapshot(azure_server, small):
     place = InAzure()
     place.fill(small)
     place.put("dt=1/old.parquet", encoded(events(9)), standard_blob_tier="Archive")
@@ -179,7 +179,7 @@ def test_a_refused_token_is_explained(proxy, tmp_path):
     assert "invalid_client" in stderr and "hunter2" not in stderr
 
 
-def test_gcs_needs_its_state_in_the_same_bucket(small, tmp_path):
+def test_gcs_needs_its_state_in_the_same_bucket(gcs_server, small, tmp_path):
     place = InGcs()
     place.fill(small)
     assert "same bucket" in lakepress("compact", place.url, "--state", tmp_path / "state", code=2).stderr

@@ -35,7 +35,7 @@ def restore(request, tmp_path):
         if not fixture.home.startswith("s3://"):
             fixture.restore_on_disk(tmp_path / "restored")
             return fixture
-        bucket = Bucket(request.getfixturevalue("bucket").endpoint, tmp_path, fixture.home.removeprefix("s3://"))
+        bucket = Bucket(request.getfixturevalue("s3_server"), tmp_path, fixture.home.removeprefix("s3://"))
         buckets.callback(bucket.remove)
         if name.startswith("plan-"):
             fixture.redate()

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import time
+import uuid
 from pathlib import Path
 
 import pytest
@@ -97,6 +98,7 @@ def test_the_airflow_task(installed, tmp_path):
         "PATH": f"{Path(BINARY).parent}:{os.environ['PATH']}",
         "AIRFLOW_HOME": str(tmp_path),
         "HOME": str(tmp_path),
+        "LAKEPRESS_ANY_NAMES": "true",
     }
     script = "from dag import dag; dag.validate(); dag.get_task('compact').execute({})"
     output(TOOLS / "airflow/bin/python", "-c", script, cwd=tmp_path, env=environment)
@@ -151,6 +153,9 @@ def test_the_manual_page_and_the_help_cover_every_command():
 
 
 def test_the_library_example(lake):
+    # The library reads no variable, so these are named as Spark names them.
+    for number, path in enumerate(data_files(lake)):
+        path.rename(path.with_name(f"part-{number:05}-{uuid.uuid4()}.c000.snappy.parquet"))
     printed = output(Path(BINARY).parent / "examples/compact", lake, "user")
     assert "small_files: " in printed and "compacted dt=2025-12-19" in printed
     assert "planned: 8 files into 2" in printed and "done: 8 files into 2, 1600 rows" in printed

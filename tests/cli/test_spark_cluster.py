@@ -23,7 +23,8 @@ OPTIONS = {"sort": ["user", "id"], "target_size": "300kB"}
 
 
 @pytest.fixture(scope="module")
-def spark():
+def spark(s3_server):
+    """Executors keep the environment that they start with, so the server comes first."""
     with cluster(BINARY, 600) as session:
         yield session
 
