@@ -25,6 +25,8 @@ pub enum Kind {
     Overweight,
     /// The outputs do not hold what the inputs held.
     Proof,
+    /// The work would leave a disk with too little free space.
+    NoSpace,
     /// A signal asked us to stop.
     Interrupted,
     /// Any other failure. A write that fails this way may still have happened.

@@ -14,7 +14,7 @@ mod kd;
 mod model;
 #[path = "../../src/rewrite/mod.rs"]
 mod rewrite;
-#[path = "../../src/scratch.rs"]
+#[path = "../../src/scratch/mod.rs"]
 mod scratch;
 #[path = "../../tests/rust/fuzz.rs"]
 mod targets;

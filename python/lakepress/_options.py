@@ -37,10 +37,13 @@ class _Options(TypedDict, total=False):
     min_files: int
     max_deleted: float
     rewrite_all: bool
+    any_names: bool
+    not_in_a_table: bool
     not_bucketed: bool
     merge_schema: bool
     verify: Literal["full", "counts"]
     keep: Duration | Literal[0]
+    no_marker: bool
     max_group_size: Size
     max_bytes: Size
     memory: Size

@@ -61,6 +61,8 @@ def machine() -> str:
 
 def main() -> None:
     options = parse()
+    # The lakes number their files, and each run has a copy of its own.
+    os.environ["LAKEPRESS_ANY_NAMES"] = "true"
     folder, rounds = options.folder.resolve(), options.rounds
     is_standard = not (options.table or options.peer) and options.scale == 1
     docs: Path | None = options.docs or (ROOT / "docs" if is_standard else None)

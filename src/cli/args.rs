@@ -7,14 +7,14 @@ use clap::{Args, Parser, Subcommand};
 
 use super::advise::AdviseArgs;
 use super::convert::ConvertArgs;
-use super::options::{Flags, Output, StoreArgs};
+use super::options::{Flags, MarkerFlag, Output, StoreArgs};
 use super::report::ReportArgs;
 use super::tasks::{CommitArgs, PlanArgs, WorkArgs};
 use crate::config::units;
 
 const EXIT_CODES: &str = "\
 Exit codes: 0 done, or nothing to do; 1 something failed and the table is intact; 2 a wrong call;
-3 a swap is unsettled: run `recover`; 130 or 143 a signal.
+3 rows may show twice: run `recover`; 130 or 143 a signal.
 
 A variable such as LAKEPRESS_TARGET_SIZE stands in for a flag that is not given.";
 
@@ -160,9 +160,11 @@ pub struct RecoverArgs {
 pub struct UndoArgs {
     #[command(flatten)]
     pub table: TableArgs,
-    /// The run, as `history` names it [default: the last that changed files and is not undone]
+    /// The run, as `history` names it [default: the last that compacted files and is not undone]
     #[arg(long, value_name = "ID")]
     pub run: Option<String>,
+    #[command(flatten)]
+    pub marker: MarkerFlag,
     /// Say which groups qualify, and change nothing
     #[arg(long)]
     pub dry_run: bool,

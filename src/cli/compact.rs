@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::model::summary::{Status, Summary};
 use crate::model::{run_id, text};
 use crate::report::conversion;
-use crate::report::summary::{Call, render};
+use crate::report::summary::{Call, names_question, render};
 
 pub fn failed_summary(dry_run: bool, error: &Error) -> Summary {
     Summary {
@@ -41,15 +41,25 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
         advice::follow(&mut context).await?;
         let (keep, has_sort) = (Some(context.settings.keep), !context.settings.order().is_empty());
         let call = Call { locator: locator.join(" "), keep, has_sort };
-        let schedule = Schedule::plan(Arc::new(context)).await?;
-        let plan = schedule.summary();
+        let context = Arc::new(context);
+        let mut schedule = Schedule::plan(context.clone()).await?;
+        let mut plan = schedule.summary();
         if plan.dry_run {
             return Ok(with_text(plan, &call));
         }
+        let may_ask = !flags.options.yes && Console::can_ask();
+        if let Some((place, named)) = plan.named.as_ref().filter(|_| may_ask) {
+            if console.confirm(&names_question(place, named)).await {
+                drop(schedule);
+                schedule = Schedule::plan(Arc::new(context.with_any_names())).await?;
+            } else {
+                schedule.decline_any_names();
+            }
+            plan = schedule.summary();
+        }
         if plan.has(Status::Planned)
-            && !flags.options.yes
-            && Console::can_ask()
-            && !console.confirm(&render(&plan, &call)).await
+            && may_ask
+            && !console.confirm(&format!("{}\nGo ahead?", render(&plan, &call))).await
         {
             return Ok((Summary { dry_run: true, ..plan }, "Nothing was changed.\n".to_owned()));
         }

@@ -180,9 +180,9 @@ impl Console {
     }
 
     /// Anything but a yes is a no.
-    pub async fn confirm(&self, plan: &str) -> bool {
+    pub async fn confirm(&self, question: &str) -> bool {
         self.progress.clear();
-        let _ = write!(std::io::stderr(), "{plan}\nGo ahead? [y/N] ");
+        let _ = write!(std::io::stderr(), "{question} [y/N] ");
         let answer = tokio::task::spawn_blocking(|| std::io::stdin().lines().next());
         matches!(self.stop.run_until_cancelled(answer).await, Some(Ok(Some(Ok(line)))) if ["y", "yes"].contains(&line.trim().to_lowercase().as_str()))
     }

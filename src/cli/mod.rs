@@ -126,7 +126,8 @@ async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
             finish(console, &args, false, console.within_grace(report).await, maintenance::history)
         }
         Command::Undo(args) => {
-            let report = async { undo(&context(console, &args.table, args.dry_run).await?, args.run.clone()).await };
+            let settings = Settings { uses_marker: !args.marker.no_marker, ..for_reading(args.dry_run) };
+            let report = async { undo(&context_with(console, &args.table, settings).await?, args.run.clone()).await };
             finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::undone)
         }
         Command::Clean(args) => {
@@ -158,8 +159,12 @@ fn for_reading(dry_run: bool) -> Settings {
 }
 
 async fn context(console: &Console, args: &TableArgs, dry_run: bool) -> Result<Arc<Context>> {
+    context_with(console, args, for_reading(dry_run)).await
+}
+
+async fn context_with(console: &Console, args: &TableArgs, settings: Settings) -> Result<Arc<Context>> {
     console.configure(args.output);
-    open_plain(&console.caller(), &args.store.places(&args.table, None)?, for_reading(dry_run)).await.map(Arc::new)
+    open_plain(&console.caller(), &args.store.places(&args.table, None)?, settings).await.map(Arc::new)
 }
 
 async fn print_config(console: &Console, args: &InitArgs) -> Result<Exit> {

@@ -14,6 +14,7 @@ use crate::config::units::{self, KIB, MIB};
 use crate::config::{Layout, Queries, Settings, Verify, sort};
 use crate::error::{Error, Result};
 use crate::model::codec::Codec;
+use crate::model::column_name::ColumnName;
 use crate::model::order::SortColumn;
 use crate::model::text;
 use crate::store::Access;
@@ -171,7 +172,7 @@ pub struct LayoutArgs {
     cluster: Option<List<SortColumn>>,
     /// Columns that get bloom filters; '' for none [default: those that had one]
     #[arg(long, value_name = "COLUMNS", value_parser = sort::parse_names, help_heading = "Layout")]
-    bloom: Option<List<String>>,
+    bloom: Option<List<ColumnName>>,
     /// The false-positive rate of bloom filters, as 0.01 or 1% [default: 0.01]
     #[arg(long, value_name = "RATE", value_parser = rate, help_heading = "Layout")]
     bloom_fpp: Option<f64>,
@@ -203,6 +204,13 @@ pub struct Resources {
     /// Where what does not fit in memory goes [default: ~/.cache/lakepress, else TMPDIR]
     #[arg(long, value_name = "DIR", help_heading = "Resources")]
     spill_dir: Option<PathBuf>,
+}
+
+#[derive(Args)]
+pub struct MarkerFlag {
+    /// Let queries go on during a swap, although they may count rows twice; by default an unreadable file makes them fail
+    #[arg(long, help_heading = "Safety")]
+    pub no_marker: bool,
 }
 
 #[derive(Args)]
@@ -257,6 +265,12 @@ pub struct Options {
     /// Also rewrite well-sized files, unless they are ours and have these settings
     #[arg(long, help_heading = "Selection")]
     rewrite_all: bool,
+    /// Merge files whatever their names: nothing reads these names or writes them again
+    #[arg(long, help_heading = "Selection")]
+    any_names: bool,
+    /// Merge files that have field ids: no Iceberg or other table's log lists them
+    #[arg(long, help_heading = "Selection")]
+    not_in_a_table: bool,
     /// Merge across bucket numbers: the names only look bucketed
     #[arg(long, help_heading = "Selection")]
     not_bucketed: bool,
@@ -267,9 +281,11 @@ pub struct Options {
     /// The proof before any delete: every value, or only row counts [default: full]
     #[arg(long, ignore_case = true, help_heading = "Safety")]
     verify: Option<VerifyArg>,
-    /// Keep the originals at least this long; 0 keeps none [default: 3d]
+    /// Keep the originals until the first run or `clean` after this long; 0 keeps none [default: 3d]
     #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Safety")]
     keep: Option<Duration>,
+    #[command(flatten)]
+    marker: MarkerFlag,
     /// The most input bytes in one sort and one swap [default: 8GiB, less if the spill disk is small]
     #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Safety")]
     max_group_size: Option<u64>,
@@ -383,6 +399,9 @@ impl Options {
             rewrite_all: self.rewrite_all,
             not_bucketed: self.not_bucketed,
             ignores_names: false,
+            any_names: self.any_names,
+            not_in_a_table: self.not_in_a_table,
+            uses_marker: !self.marker.no_marker,
             merge_schema: self.merge_schema,
             verify: if matches!(self.verify, Some(VerifyArg::Counts)) { Verify::Counts } else { Verify::Full },
             keep: self.keep.unwrap_or(default.keep),

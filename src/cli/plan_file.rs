@@ -9,11 +9,11 @@ use crate::compact::Context;
 use crate::compact::tasks::Plan;
 use crate::error::{Error, Kind, Result, optional};
 use crate::model::text;
+use crate::store::STATE_FOLDER;
 use crate::store::address::{Address, Places};
 use crate::store::meter::Meter;
 use crate::store::{Location, folders_of};
 use crate::table::logged::sites::{Site, folder_of, name_of};
-use crate::table::plain::STATE_FOLDER;
 
 /// That of a plan for some ten petabytes.
 const MAX_BYTES: u64 = 256 << 20;

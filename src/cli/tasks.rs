@@ -157,6 +157,7 @@ pub async fn commit(console: &Console, args: &CommitArgs) -> Exit {
     let run = async {
         sinks::check(&args.sinks)?;
         let (plan, context) = join(console, &args.plan, &args.reach, super::for_reading(false)).await?;
+        let context = Arc::new(context);
         let summary = tasks::commit(&context, &plan, args.partial).await?;
         let text = render(&summary, &call_of(&plan, &args.reach, &context.settings));
         Ok((summary, text))

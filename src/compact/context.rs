@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::budget::{Budget, Budgets};
+use super::disk::Claims;
 use super::draft::Drafts;
 use super::log::Log;
 use super::memo::Memo;
@@ -27,8 +28,9 @@ use crate::rewrite::format::page;
 use crate::rewrite::{self, Inspector, Task};
 use crate::store::meter::Meter;
 use crate::store::{Access, Location};
+use crate::table::discover::table_root;
 use crate::table::plain::machine::Machine;
-use crate::table::plain::{Actor, PlainTable};
+use crate::table::plain::{Actor, PlainTable, state};
 
 /// One call of a command, whatever tables it works on.
 #[derive(Clone)]
@@ -41,6 +43,7 @@ pub struct Caller {
     pub meter: Arc<Meter>,
     /// The partitions that some table of the call has taken, as their servers and URLs.
     pub taken: Arc<Mutex<HashSet<(String, String)>>>,
+    pub disk_claims: Arc<Claims>,
 }
 
 impl Caller {
@@ -58,11 +61,12 @@ impl Caller {
             pace: Arc::default(),
             meter: Arc::default(),
             taken: Arc::default(),
+            disk_claims: Arc::default(),
         }
     }
 
     pub fn session(&self, top: Location, state: Option<Location>) -> Session {
-        Session { top, state, caller: self.clone(), notices: Mutex::default() }
+        Session { top, state, states: Arc::default(), caller: self.clone(), notices: Mutex::default() }
     }
 
     /// Puts in the requests and the time that the call has taken so far.
@@ -81,6 +85,8 @@ pub struct Session {
     pub top: Location,
     /// What `--state` names.
     pub state: Option<Location>,
+    /// Without it: by the URL of each table that was looked into, its state, if it has one.
+    pub states: Arc<Mutex<BTreeMap<String, Option<Location>>>>,
     caller: Caller,
     notices: Mutex<(Vec<String>, HashSet<String>)>,
 }
@@ -98,8 +104,21 @@ impl Session {
         self.caller.clone()
     }
 
+    /// The table that a folder belongs to. Its state is sure only once [`super::states::find`] has looked for it.
     pub fn table_of(&self, place: &Location) -> PlainTable {
-        PlainTable::containing(place, self.state.as_ref(), &self.actor)
+        let root = place.at(table_root(&place.folder));
+        let state = match &self.state {
+            Some(named) => state::under(named, &root),
+            None => {
+                self.states.lock().get(&root.url()).cloned().flatten().unwrap_or_else(|| state::beside(&root, &root))
+            }
+        };
+        PlainTable { root, state, actor: self.actor.clone() }
+    }
+
+    /// For the same tables, with no notices yet.
+    fn sibling(&self) -> Self {
+        Self { states: self.states.clone(), ..self.session(self.top.clone(), self.state.clone()) }
     }
 
     /// Tells the user, once.
@@ -159,9 +178,11 @@ impl Context {
     pub(super) fn within(
         budget: Arc<Budget>,
         session: Session,
-        settings: Settings,
+        mut settings: Settings,
         destination: Option<Location>,
     ) -> Self {
+        // The source keeps its names.
+        settings.any_names |= destination.is_some();
         Self {
             halt: session.stop.child_token(),
             limits: budget.limits(&settings),
@@ -184,8 +205,16 @@ impl Context {
     /// One with the same table and budget, that only reads, and leaves young files in.
     pub(super) fn for_reading(&self) -> Self {
         let settings = Settings { dry_run: true, min_age: Default::default(), ..self.settings.clone() };
-        let session = self.session.session(self.session.top.clone(), self.session.state.clone());
-        Self::within(self.budget.clone(), session, settings, None).of_log(self.log.clone())
+        Self::within(self.budget.clone(), self.session.sibling(), settings, None).of_log(self.log.clone())
+    }
+
+    /// For a second plan of the same call, once the user has said that names do not matter.
+    pub fn with_any_names(&self) -> Self {
+        self.session.taken.lock().clear();
+        let session = Session { notices: self.session.notices.lock().clone().into(), ..self.session.sibling() };
+        let settings = Settings { any_names: true, ..self.settings.clone() };
+        let context = Self::within(self.budget.clone(), session, settings, self.destination.clone());
+        Self { access: self.access.clone(), server: self.server.clone(), ..context }
     }
 
     #[must_use]
@@ -219,6 +248,11 @@ impl Context {
 
     pub async fn until_halted<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         until(&self.halt, work).await
+    }
+
+    /// Whether it may take out of the folders that it reads what does not belong there.
+    pub fn may_repair(&self) -> bool {
+        !self.settings.dry_run && self.destination.is_none() && self.log.is_none()
     }
 
     pub fn will_rewrite(&self) -> bool {

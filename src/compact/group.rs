@@ -8,10 +8,10 @@ use tokio_util::sync::CancellationToken;
 use super::context::Context;
 use super::deletes::Deletes;
 use super::fetch::{Fetched, Fetcher};
-use super::prepare;
 use super::progress::Share;
 use super::staging::StagingSink;
 use super::work::{Forecast, Route};
+use super::{disk, prepare};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::{DataFile, TAG_VERSION, Tag};
 use crate::model::summary::{Counts, SkippedFile};
@@ -149,11 +149,14 @@ pub async fn rewrite(
     attempt: impl AsyncFn(Attempt<'_>) -> Tried,
 ) -> Done {
     let (budget, mut done) = (&context.budget, Done::default());
-    let _room = (
-        budget.bookkeeping.take(forecast.group.bookkeeping()).await,
-        budget.spill.take(forecast.spill_needed(context, route)).await,
-    );
-    if let Err(cause) = attempts(context, route, (forecast, share), attempt, &mut done).await {
+    let (group, spill) = (&forecast.group, forecast.spill_needed(context, route));
+    let _room = (budget.bookkeeping.take(group.bookkeeping()).await, budget.spill.take(spill).await);
+    let work = async {
+        let claim = disk::claim(context, route, forecast.prediction.bytes, group.files.len(), spill);
+        let _claim = context.until_halted(claim).await?;
+        attempts(context, route, (forecast, share), attempt, &mut done).await
+    };
+    if let Err(cause) = work.await {
         done.ending = Some(Ending::abandoned(cause));
     }
     done

@@ -15,7 +15,7 @@ use crate::table::plain::journal::{self, Decision, END, End, Journal, Kept, Purp
 
 pub async fn history(session: &Session) -> Result<Report<History>> {
     let mut report = Report::new(false);
-    for table in maintain::discover(session).await?.1 {
+    for table in maintain::discover(session).await?.tables {
         report.push(table.root.url(), session.until_stopped(of_table(session, &table)).await);
     }
     Ok(report)
@@ -37,6 +37,7 @@ async fn of_swap(
         Purpose::Compact => ("compact", None),
         Purpose::Copy { .. } => ("compact --to", None),
         Purpose::Convert { .. } => ("convert", None),
+        Purpose::SetAside { .. } => ("set aside", None),
         Purpose::Undo { of } => ("undo", Some(of.clone())),
     };
     let mut run = PastRun {

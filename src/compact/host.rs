@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
+use crate::scratch::Space;
+
 /// The machine's memory, or the limit of the tightest control group above this process. `root` holds `proc` and `sys`.
 pub fn memory(root: &Path) -> Option<u64> {
     let read = |path: &Path| std::fs::read_to_string(root.join(path)).ok();
@@ -36,10 +38,11 @@ pub fn default_spill_dir() -> PathBuf {
     cache.map(|cache| cache.join("lakepress")).filter(is_writable).unwrap_or_else(std::env::temp_dir)
 }
 
-/// The free bytes where a folder is or would be, and whether they are RAM.
+/// The bytes that may be written where a folder is or would be, and whether they are RAM.
 pub fn room_in(folder: &Path) -> (u64, bool) {
     const TMPFS: u64 = 0x0102_1994;
     const RAMFS: u64 = 0x8584_58f6;
     let Ok(status) = rustix::fs::statfs(nearest_existing(folder)) else { return (0, false) };
-    (status.f_bavail.saturating_mul(status.f_bsize as u64), matches!(status.f_type as u64, TMPFS | RAMFS))
+    let usable = Space::at(nearest_existing(folder)).map_or(0, Space::usable);
+    (usable, matches!(status.f_type as u64, TMPFS | RAMFS))
 }

@@ -5,35 +5,53 @@ use std::time::Duration;
 
 use super::context::{Context, Session};
 use super::doubles::{self, Doubles};
-use super::{select, settle};
+use super::{repair, select, settle, states};
 use crate::config::filter::Filter;
 use crate::error::Result;
 use crate::model::maintenance::{Action, Expired, Recovered, Report};
+use crate::model::summary::{Code, Status, Verdict};
 use crate::store::Location;
-use crate::table::discover::{Content, Found};
-use crate::table::plain::PlainTable;
-use crate::table::plain::expire;
+use crate::table::discover::Content;
 use crate::table::plain::lease::Leases;
+use crate::table::plain::{Partition, PlainTable, expire, marker};
 
-/// The partitions at or below the session's location, and their tables. A table may be gone and its state not.
-pub(super) async fn discover(session: &Session) -> Result<(Vec<Location>, Vec<PlainTable>)> {
-    let own = session.table_of(&session.top);
+/// What lies at or below the session's location.
+#[derive(Default)]
+pub(super) struct Discovered {
+    partitions: Vec<Location>,
+    /// One for each state. The table that was named may be gone, and its state not.
+    pub tables: Vec<PlainTable>,
+    /// The folders that hold the state of tables.
+    with_states: Vec<Location>,
+}
+
+pub(super) async fn discover(session: &Session) -> Result<Discovered> {
+    states::find(session, [&session.top]).await?;
+    let (own, mut discovered) = (session.table_of(&session.top), Discovered::default());
     let is_dropped = !session.top.store.exists(&session.top.folder).await?
         && own.state.store.exists(&own.state.folder).await.unwrap_or(false);
-    let found = if is_dropped { Vec::new() } else { select::discover(session, &Filter::default(), 0, false).await? };
-    let places: Vec<_> = found
-        .into_iter()
-        .filter(|found| matches!(found.content, Content::Files(_)))
-        .map(|found: Found| found.place)
-        .collect();
-    let has_own = places.is_empty() || own.state.store.exists(&own.state.key("journal/")).await.unwrap_or(false);
-    let tables = settle::tables_of(session, places.iter().chain(has_own.then_some(&session.top)));
-    Ok((places, tables))
+    if !is_dropped {
+        let (found, with_states) = select::discover_with_states(session, &Filter::default(), 0, false).await?;
+        let found = found.into_iter().filter(|found| matches!(found.content, Content::Files(_)));
+        discovered = Discovered { partitions: found.map(|found| found.place).collect(), with_states, ..discovered };
+    }
+    let partitions = &discovered.partitions;
+    states::find(session, partitions).await?;
+    let has_own = partitions.is_empty() || own.state.store.exists(&own.state.key("journal/")).await.unwrap_or(false);
+    for table in settle::tables_of(session, partitions.iter().chain(has_own.then_some(&session.top))) {
+        let states = match session.state {
+            Some(_) => Vec::new(),
+            None => session.until_stopped(states::existing(&table.root, usize::MAX)).await?,
+        };
+        let others = Vec::from_iter(states.into_iter().skip(1).map(|state| PlainTable { state, ..table.clone() }));
+        discovered.tables.extend([table].into_iter().chain(others));
+    }
+    Ok(discovered)
 }
 
 pub async fn recover(context: &Arc<Context>) -> Result<Report<Recovered>> {
     let (session, dry_run) = (&context.session, context.settings.dry_run);
-    let (places, tables) = discover(session).await?;
+    let Discovered { partitions, tables, .. } = discover(session).await?;
     let mut report = Report::new(dry_run);
     let mut open = Vec::new();
     for table in &tables {
@@ -55,33 +73,45 @@ pub async fn recover(context: &Arc<Context>) -> Result<Report<Recovered>> {
         }
         report.push(table.root.url(), swaps.map(|swaps| Recovered { swaps }));
     }
-    // No journal here tells of a swap whose state is lost, or lies elsewhere.
-    for place in &places {
+    for place in &partitions {
         let partition = session.table_of(place).partition_at(place);
-        if open.contains(&(partition.table.root.folder.clone(), partition.id.clone())) {
-            continue;
-        }
-        let listing = session.until_stopped(place.list()).await?;
-        let Doubles { replayed, unsettled } = doubles::of_outputs(context, &partition, &listing).await?;
-        report.errors.extend(
-            replayed.iter().map(|name| format!("{}: {}", place.store.url(&place.key(name)), doubles::REPLAYED)),
-        );
-        if let Some(evidence) = unsettled
-            && Leases::new(&partition.table, &partition.id).holder().await?.is_none()
+        if !open.contains(&(partition.table.root.folder.clone(), partition.id.clone()))
+            && let Some(Verdict { status, reason, .. }) = check(context, &partition).await?
         {
-            let state = partition.table.state.url();
-            report.errors.push(format!("{}: {evidence}, but {state} has no open journal of that. Give the --state of the run that was cut short; if that is lost, or the table has moved, see docs/safety.md", place.url()));
-            report.is_unsettled = true;
+            report.errors.push(format!("{}: {reason}", place.url()));
+            report.is_unsettled |= status == Status::Unsettled;
         }
     }
     Ok(report)
 }
 
+/// Mends or names what no open journal tells of: a swap whose state is lost or lies elsewhere, and files that have come back.
+async fn check(context: &Arc<Context>, partition: &Partition) -> Result<Option<Verdict>> {
+    let listing = context.session.until_stopped(partition.place.list()).await?;
+    let ended = marker::find(partition, &listing).await?.ended;
+    repair::remove_markers(context, partition, &ended, context.may_repair()).await?;
+    let Doubles { replays, doubt, unsettled } = doubles::of_outputs(context, partition, &listing).await?;
+    if let Some(cause) = unsettled.or(doubt) {
+        let is_at_work = Leases::new(&partition.table, &partition.id).holder().await?.is_some();
+        return Ok((!is_at_work).then(|| Verdict::new(Status::Unsettled, Code::UnsettledSwap, cause)));
+    }
+    Ok(match replays.first() {
+        None => None,
+        Some(_) if context.may_repair() => repair::set_aside(context, partition).await.err(),
+        Some(first) => {
+            let reason = format!("{}, so its rows show twice until it is set aside", doubles::came_back(first));
+            Some(Verdict::new(Status::Failed, Code::Replayed, reason))
+        }
+    })
+}
+
 /// `keep` replaces the time for which each run asked to keep its originals.
 pub async fn clean(session: &Session, keep: Option<Duration>, dry_run: bool) -> Result<Report<Expired>> {
     let mut report = Report::new(dry_run);
-    for table in discover(session).await?.1 {
-        report.push(table.root.url(), session.until_stopped(expire::run(&table, keep, dry_run)).await);
+    let Discovered { tables, with_states, .. } = discover(session).await?;
+    let others = session.until_stopped(states::of_other_tables(session, with_states, &tables)).await?;
+    for table in tables.iter().chain(&others) {
+        report.push(table.root.url(), session.until_stopped(expire::run(table, keep, dry_run)).await);
     }
     Ok(report)
 }

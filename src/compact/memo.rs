@@ -38,6 +38,7 @@ pub fn key(context: &Context, partition: &Partition, listing: &Listing) -> Strin
     (env!("CARGO_PKG_VERSION"), settings.layout.fingerprint(), &settings.sort, settings.min_age, settings.min_files)
         .hash(&mut hash);
     (settings.rewrite_all, settings.not_bucketed, settings.merge_schema).hash(&mut hash);
+    (settings.any_names, settings.not_in_a_table, settings.merges_in_tiers).hash(&mut hash);
     // These move a little with the free space on the spill disk.
     [context.limits.bytes, context.limits.bookkeeping].map(|limit| limit.max(1).ilog2()).hash(&mut hash);
     let path = &partition.place.folder[context.session.top.folder.len()..];
@@ -54,10 +55,12 @@ pub fn key(context: &Context, partition: &Partition, listing: &Listing) -> Strin
     format!("{:032x}", hash.digest128())
 }
 
-/// Anything that is wrong is looked at, and reported, by every run. So is an archived file that the listing does not show as one.
+/// Anything that is wrong, or waits for time to pass, is looked at by every run. So is an archived file that the listing does not show as one.
 pub fn is_settled(summary: &PartitionSummary, listed_as_archived: usize) -> bool {
     let files = &summary.skipped_files;
     (matches!(summary.verdict.status, Status::Unchanged | Status::Skipped) || summary.verdict.code == Code::TooYoung)
+        && summary.verdict.code != Code::InTiers
+        && summary.needs_any_names.is_none()
         && files.len() <= MAX_SKIPPED
         && files.iter().filter(|file| file.code == Code::Archived).count() <= listed_as_archived
         && !files.iter().any(|file| file.code.is_failure() || file.code == Code::Replayed)

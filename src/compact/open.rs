@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::budget::{Budget, Budgets};
 use super::context::{Caller, Context};
 use super::log::Log;
+use super::states;
 use crate::config::Settings;
 use crate::config::filter::Condition;
 use crate::config::units::KIB;
@@ -101,6 +102,7 @@ pub(super) async fn sharing(
         Ok(of_table(caller, table, state, settings, budget))
     };
     let context = caller.until_stopped(open).await?;
+    states::find(&context.session, [&context.session.top]).await?;
     Ok(Context { server: places.server().unwrap_or_default(), access, ..context })
 }
 

@@ -16,7 +16,7 @@ use super::progress::Share;
 use super::swapping::Swapper;
 use super::tally::Tally;
 use super::work::{Forecast, Work, batches, leased_to, verdict_for};
-use super::{replace, settle};
+use super::{disk, replace, settle};
 use crate::config::units::MIB;
 use crate::error::Result;
 use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
@@ -144,7 +144,7 @@ impl Executor<'_> {
             .filter(|work| settled.is_empty() && context.destination.is_none() && self.still_holds(work, &listing))
         {
             Some(work) => (planned, work),
-            None => self.preparer.prepare(Some(listing)).await.into_plan(),
+            None => self.preparer.prepare_as_it_is(Some(listing)).await.into_plan(),
         };
         if planned.verdict.status != Status::Planned {
             return Ok(planned);
@@ -163,7 +163,10 @@ impl Executor<'_> {
                 continue;
             }
             let _room = (share.split_off(bytes), context.budget.spill.take(bytes).await);
-            let done = swapper.copy(files).await;
+            let done = match context.until_halted(disk::claim(context, route, bytes, files.len(), 0)).await {
+                Ok(_claim) => swapper.copy(files).await,
+                Err(cause) => Done { ending: Some(Ending::abandoned(cause)), ..Done::default() },
+            };
             self.note_headway(&done);
             tally.add_copied(context, done);
         }

@@ -1,9 +1,10 @@
-//! Plans one partition: looks at its files, groups them and predicts the result. It writes nothing.
+//! Plans one partition: looks at its files, groups them and predicts the result. It writes nothing, but for [`repair`].
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use hashbrown::HashSet;
 use tokio_util::sync::CancellationToken;
 
 use super::context::Context;
@@ -12,7 +13,7 @@ use super::doubles::{self, Doubles};
 use super::forecast::Forecasts;
 use super::survey::{self, Survey};
 use super::work::{Forecast, Prepared, Route, Unit, Work, batches, count_units, leased_to, over_budget, verdict_for};
-use super::{claims, destination, memo};
+use super::{claims, destination, memo, repair};
 use crate::error::{Error, Kind, Result};
 use crate::model::file::DataFile;
 use crate::model::names::{self, Role};
@@ -23,10 +24,11 @@ use crate::plan::{Group, Plan, order};
 use crate::rewrite::predict::Prediction;
 use crate::rewrite::{self, Failure};
 use crate::store::Listing;
-use crate::table::plain::Partition;
 use crate::table::plain::lease::Leases;
+use crate::table::plain::replay::Replay;
 use crate::table::plain::settled::Known;
 use crate::table::plain::swap::Seen;
+use crate::table::plain::{Partition, marker};
 
 /// Takes the files that cannot be read out of a group, and names them. Fails if a fault is not a file's own.
 pub fn drop_bad_inputs(group: &Group, faults: Vec<(usize, Error)>, skipped: &mut Vec<SkippedFile>) -> Result<Group> {
@@ -74,8 +76,26 @@ pub struct Preparer<'a> {
 }
 
 impl Preparer<'_> {
-    /// `listing` is the source's, if one is at hand.
+    /// `listing` is the source's, if one is at hand. A real run first sets aside the merged files that have come back.
     pub async fn prepare(&self, listing: Option<Listing>) -> Prepared {
+        let prepared = self.prepare_as_it_is(listing).await;
+        let has_replays = prepared.summary.skipped_files.iter().any(|file| file.code == Code::Replayed);
+        if !(has_replays && self.context.may_repair()) {
+            return prepared;
+        }
+        drop(prepared);
+        match repair::set_aside(self.context, &self.route.target).await {
+            Ok(set_aside) => {
+                let mut prepared = self.prepare_as_it_is(None).await;
+                prepared.summary.skipped_files.extend(set_aside);
+                prepared
+            }
+            Err(verdict) => Prepared::without_work(self.route, verdict),
+        }
+    }
+
+    /// For a caller that holds the lease.
+    pub async fn prepare_as_it_is(&self, listing: Option<Listing>) -> Prepared {
         let attempt = async {
             let first = self.attempt(listing).await;
             // Both can be the passing sight of another run's swap, or of a writer at work.
@@ -99,8 +119,11 @@ impl Preparer<'_> {
             Some(listing) => listing,
             None => route.source.list().await?,
         };
-        if let Some(verdict) = not_idle(context, &listing) {
+        if let Some(verdict) = self.check_markers(&listing).await? {
             return Ok(Prepared::without_work(route, verdict));
+        }
+        if let Some(verdict) = not_idle(context, &listing) {
+            return self.only_look_for_doubles(&listing, verdict).await;
         }
         let (pace, key) =
             (&context.session.pace, context.destination.is_none().then(|| memo::key(context, &route.target, &listing)));
@@ -126,6 +149,55 @@ impl Preparer<'_> {
         Ok(prepared)
     }
 
+    fn source(&self) -> Partition {
+        self.context.session.table_of(&self.route.source).partition_at(&self.route.source)
+    }
+
+    /// Why nothing here may be merged, if a marker shows a swap that is not settled.
+    async fn check_markers(&self, listing: &Listing) -> Result<Option<Verdict>> {
+        if self.context.log.is_some() {
+            return Ok(None);
+        }
+        let source = self.source();
+        let markers = marker::find(&source, listing).await?;
+        repair::remove_markers(self.context, &source, &markers.ended, self.context.may_repair()).await?;
+        match doubles::by_markers(&source, &markers) {
+            Some(evidence) => unless_leased(&source, unsettled(&evidence)).await.map(Some),
+            None => Ok(None),
+        }
+    }
+
+    /// For a partition that is not merged now. A file that has come back doubles its rows all the same.
+    async fn only_look_for_doubles(&self, listing: &Listing, verdict: Verdict) -> Result<Prepared> {
+        let mut prepared = Prepared::without_work(self.route, verdict);
+        if self.context.log.is_none() && listing.entries().any(|entry| run_id::of_name(&entry.name).is_some()) {
+            let doubles = doubles::of_outputs(self.context, &self.source(), listing).await?;
+            match self.judge(doubles).await? {
+                Ok(replayed) => prepared.summary.skipped_files = replayed,
+                Err(verdict) => prepared.summary.verdict = verdict,
+            }
+        }
+        Ok(prepared)
+    }
+
+    /// The files that are to be set aside, or why nothing here may be touched.
+    async fn judge(&self, doubles: Doubles) -> Result<Result<Vec<SkippedFile>, Verdict>> {
+        let Doubles { replays, doubt, unsettled: evidence } = doubles;
+        let obstacle = evidence.map(|evidence| unsettled(&evidence)).or(doubt.map(|doubt| repair::doubled(&doubt)));
+        if let Some(verdict) = obstacle {
+            return unless_leased(&self.source(), verdict).await.map(Err);
+        }
+        if let Some(first) = replays.first().filter(|_| !self.context.may_repair()) {
+            let (url, first) = (self.route.source.url(), doubles::came_back(first));
+            self.context.session.warn(format!("{url}/{first}, so its rows show twice until a run there sets it aside"));
+        }
+        let skipped = |replay: &Replay| {
+            let reason = format!("it came back after run {} had merged it, and is to be set aside", replay.run);
+            SkippedFile::new(&replay.file.file.name, Code::Replayed, reason)
+        };
+        Ok(Ok(replays.iter().map(skipped).collect()))
+    }
+
     async fn plan(&self, listing: Listing) -> Result<Prepared> {
         let (context, route) = (self.context, self.route);
         let Survey { mut files, bystanders, mut skipped } = survey::survey(context, &route.source, &listing).await?;
@@ -149,7 +221,10 @@ impl Preparer<'_> {
                 "some files of {table} record an order that they do not have as a whole; it is ignored"
             ));
         }
-        let (plan, predictions) = self.forecast(context.planner().plan(files), &mut skipped).await?;
+        let data_files = listing.entries().filter(|entry| names::role(&entry.name).may_be_data());
+        let newest = data_files.map(|entry| entry.modified).max().unwrap_or_default();
+        let idle = context.session.actor.machine.now().duration_since(newest).try_into().unwrap_or_default();
+        let (plan, predictions) = self.forecast(context.planner().plan(files, idle), &mut skipped).await?;
         skipped.sort_by(|a, b| a.path.cmp(&b.path));
         let verdict = self.verdict(&plan, &skipped, written);
         let groups = plan
@@ -162,8 +237,12 @@ impl Preparer<'_> {
         let spill_bytes = work.groups.iter().map(|forecast| forecast.spill_needed(context, route)).max().unwrap_or(0);
         context.census.iter().for_each(|census| census.note_plan(&route.source, &work.groups, spill_bytes));
         let units = self.units(&work);
-        let summary =
-            PartitionSummary { skipped_files: skipped, spill_bytes, ..self.summarise(&work, &units, verdict) };
+        let summary = PartitionSummary {
+            skipped_files: skipped,
+            spill_bytes,
+            needs_any_names: plan.needs_any_names,
+            ..self.summarise(&work, &units, verdict)
+        };
         Ok(Prepared { summary, work, units, schemas, recalled: None })
     }
 
@@ -176,20 +255,15 @@ impl Preparer<'_> {
         skipped: &mut Vec<SkippedFile>,
     ) -> Result<Result<(Seen, usize), Verdict>> {
         let (context, route) = (self.context, self.route);
-        let source = context.session.table_of(&route.source).partition_at(&route.source);
         let all: Vec<_> = files.iter().chain(bystanders).collect();
-        let Doubles { replayed, unsettled: evidence } = doubles::find(&source, listing, &all).await?;
-        if let Some(evidence) = evidence {
-            return unsettled(&source, &evidence).await.map(Err);
-        }
-        // A file with no rows doubles none.
-        let empty: Vec<_> = files.iter().filter(|file| file.facts.rows == 0).map(|file| &file.entry.name).collect();
-        let replayed: Vec<_> = replayed.into_iter().filter(|name| empty.binary_search(&name).is_err()).collect();
-        for name in &replayed {
-            context.session.warn(format!("{}/{name}: {}", route.source.url(), doubles::REPLAYED));
-        }
-        files.retain(|file| replayed.binary_search(&file.entry.name).is_err());
-        skipped.extend(replayed.iter().map(|name| SkippedFile::new(name, Code::Replayed, doubles::REPLAYED)));
+        let replayed = match self.judge(doubles::find(context, &self.source(), listing, &all).await?).await? {
+            Ok(replayed) => replayed,
+            Err(verdict) => return Ok(Err(verdict)),
+        };
+        let names: HashSet<_> = replayed.iter().map(|file| &file.path).collect();
+        files.retain(|file| !names.contains(&file.entry.name));
+        skipped.retain(|file| !names.contains(&file.path));
+        skipped.extend_from_slice(&replayed);
 
         let mut seen = Seen::default();
         let mut written = 0;
@@ -198,12 +272,7 @@ impl Preparer<'_> {
             seen.outputs = destination::drop_written(route, listing, files).await?;
             written = before - files.len();
         } else {
-            seen.outputs = listing
-                .files
-                .iter()
-                .filter(|entry| run_id::of_name(&entry.name).is_some())
-                .map(|entry| entry.name.clone())
-                .collect();
+            seen = Seen::of(listing);
             let witnesses = files
                 .iter()
                 .filter_map(|file| file.facts.tag.as_ref())
@@ -216,12 +285,13 @@ impl Preparer<'_> {
     }
 
     /// The plan less the files that the trials found unreadable, and each group's prediction.
-    async fn forecast(&self, plan: Plan, skipped: &mut Vec<SkippedFile>) -> Result<(Plan, Vec<Prediction>)> {
-        let (mut kept, mut predictions) = (Plan { groups: Vec::new(), others: plan.others }, Vec::new());
+    async fn forecast(&self, mut plan: Plan, skipped: &mut Vec<SkippedFile>) -> Result<(Plan, Vec<Prediction>)> {
+        let mut waiting = VecDeque::from(std::mem::take(&mut plan.groups));
+        let (mut kept, mut predictions) = (plan, Vec::new());
         if let Some(turn) = self.turn {
             turn.cancelled().await;
         }
-        let (planner, mut waiting) = (self.context.planner(), VecDeque::from(plan.groups));
+        let planner = self.context.planner();
         while let Some(group) = waiting.pop_front() {
             let group = Arc::new(group);
             let prediction = match self.forecasts.of(self.context, &self.route.source, &group).await {
@@ -260,7 +330,7 @@ impl Preparer<'_> {
         let count = |code: Code| skipped.iter().filter(|file| file.code == code).count();
         let verdict = self.context.planner().explain(plan);
         match skipped.iter().find(|file| !matches!(file.code, Code::NotParquet | Code::TooYoung)) {
-            _ if !plan.groups.is_empty() => verdict,
+            _ if !plan.groups.is_empty() || plan.needs_any_names.is_some() => verdict,
             _ if self.context.destination.is_some() && !plan.others.is_empty() => Verdict::new(
                 Status::Planned,
                 Code::Copied,
@@ -319,15 +389,11 @@ impl Preparer<'_> {
     }
 }
 
-async fn unsettled(partition: &Partition, evidence: &str) -> Result<Verdict> {
-    Ok(match Leases::new(&partition.table, &partition.id).holder().await? {
-        Some(holder) => leased_to(&holder),
-        None => Verdict::new(
-            Status::Unsettled,
-            Code::UnsettledSwap,
-            format!(
-                "{evidence}, so rows show twice and nothing here is merged. Run `lakepress recover` with the --state of the run that was cut short; if that is lost, see docs/safety.md"
-            ),
-        ),
-    })
+fn unsettled(evidence: &str) -> Verdict {
+    Verdict::new(Status::Unsettled, Code::UnsettledSwap, format!("nothing here is merged: {evidence}"))
+}
+
+/// What looks wrong may be the work of a run that is still at it.
+async fn unless_leased(partition: &Partition, verdict: Verdict) -> Result<Verdict> {
+    Ok(Leases::new(&partition.table, &partition.id).holder().await?.map_or(verdict, |holder| leased_to(&holder)))
 }

@@ -10,10 +10,11 @@ use hashbrown::HashSet;
 use tokio_util::sync::CancellationToken;
 
 use super::context::Context;
+use super::disk::Needs;
 use super::forecast::Forecasts;
 use super::prepare::Preparer;
 use super::work::{Prepared, Route, Unit, Work, count_units, over_budget, verdict_for, writer_at};
-use super::{destination, replace, select, settle};
+use super::{destination, replace, select, settle, states};
 use crate::error::{Error, Kind, Result};
 use crate::model::schema::Schema;
 use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
@@ -119,7 +120,13 @@ impl Run {
             .filter(|found| matches!(found.content, Content::Files(_) | Content::Unlisted))
             .map(|found| &found.place)
             .chain([&session.top]);
-        let targets: Vec<_> = places.map(|place| destination::route(&context, place).target.place).collect();
+        let targets: Vec<_> = places.clone().map(|place| destination::route(&context, place).target.place).collect();
+        states::find(session, places.chain(&targets).chain(in_destination.iter().map(|found| &found.place))).await?;
+        let mut chooser = states::Chooser::new(&context);
+        for found in found.iter().filter(|found| matches!(found.content, Content::Files(_)) && !settings.dry_run) {
+            let target = destination::route(&context, &found.place).target.place;
+            session.stop.run_until_cancelled(chooser.choose(&found.place, &target)).await;
+        }
         let tables = settle::tables_of(session, targets.iter().chain(in_destination.iter().map(|found| &found.place)));
         let mut run = Self {
             context: context.clone(),
@@ -304,6 +311,14 @@ impl Run {
         }
         if let Some(log) = &self.context.log {
             return if planned().next().is_some() { log.table.preflight(&session.actor.token).await } else { Ok(()) };
+        }
+        let mut needs = Needs::default();
+        planned().for_each(|item| needs.add(&self.context, &item.route, &item.units, item.summary.spill_bytes));
+        if !needs.shortfalls().is_empty() {
+            // Originals whose time is up are otherwise dropped after the work.
+            for table in &self.tables {
+                settle::expire(session, table).await;
+            }
         }
         let mut tables = HashSet::new();
         for target in planned()

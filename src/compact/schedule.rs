@@ -8,6 +8,7 @@ use hashbrown::HashMap;
 use parking_lot::Mutex;
 
 use super::context::{Caller, Context};
+use super::disk::Needs;
 use super::open;
 use super::partition::{self, Executor, GROUPS_AT_ONCE};
 use super::prepare::Preparer;
@@ -27,6 +28,7 @@ pub struct Schedule {
     unplanned: Vec<(String, Verdict)>,
     max_bytes: Option<u64>,
     is_dry_run: bool,
+    has_declined_any_names: bool,
 }
 
 /// A partition, by the indexes of its run and its item, and the part of its work that the budgets allow.
@@ -63,7 +65,7 @@ impl Schedule {
             caller.pace.limit.get_or_init(|| limit);
         }
         let (max_bytes, is_dry_run) = (whole.max_bytes, whole.dry_run);
-        Self { caller, runs: Vec::new(), unplanned: Vec::new(), max_bytes, is_dry_run }
+        Self { caller, runs: Vec::new(), unplanned: Vec::new(), max_bytes, is_dry_run, has_declined_any_names: false }
     }
 
     /// For the tables under one location. It changes nothing, except that a real run first settles what an interrupted one left.
@@ -144,6 +146,11 @@ impl Schedule {
         waiting.into_iter().filter_map(turn).collect()
     }
 
+    /// For a user who has been asked about `--any-names`, and has said no.
+    pub fn decline_any_names(&mut self) {
+        self.has_declined_any_names = true;
+    }
+
     /// The plan, as far as the budgets allow it.
     pub fn summary(&self) -> Summary {
         self.summarise(self.turns(self.purses()))
@@ -152,17 +159,25 @@ impl Schedule {
     /// Work that is planned and has no turn is put off.
     fn summarise(&self, turns: Vec<Turn>) -> Summary {
         let mut summary = Summary::new(self.caller.actor.run_id.clone(), self.is_dry_run);
+        let mut needs = Needs::default();
+        for Turn { run, item, units, .. } in &turns {
+            let (context, item) = (&self.runs[*run].context, &self.runs[*run].items[*item]);
+            needs.add(context, &item.route, units, item.summary.spill_bytes);
+        }
+        needs.shortfalls().into_iter().for_each(|(context, notice)| context.session.warn(notice));
         let turns: HashMap<_, _> = turns.into_iter().map(|turn| ((turn.run, turn.item), turn.units)).collect();
         for (number, Run { context, items, delta_tables, .. }) in self.runs.iter().enumerate() {
             for (index, item) in items.iter().enumerate() {
-                let partition = match turns.get(&(number, index)) {
+                let mut partition = match turns.get(&(number, index)) {
                     _ if !item.is_planned() => item.summary.clone(),
                     Some(units) => item.cut_down_to(units),
                     None if context.settings.dry_run && !self.is_dry_run => {
-                        item.put_off(Verdict::new(Status::Deferred, Code::DryRun, "the table is set to dry-run"))
+                        let verdict = Verdict::new(Status::Deferred, Code::DryRun, "the table is set to dry-run");
+                        PartitionSummary { needs_any_names: None, ..item.put_off(verdict) }
                     }
                     None => item.put_off(context.why_halted().unwrap_or_else(|| over_budget("--max-bytes"))),
                 };
+                partition.needs_any_names.take_if(|_| self.has_declined_any_names);
                 summary.push(&item.route.table_url(), partition);
             }
             if let Some(log) = &context.log {

@@ -7,13 +7,24 @@ use crate::config::dates;
 use crate::config::filter::Filter;
 use crate::error::{Error, Result};
 use crate::model::text;
+use crate::store::Location;
 use crate::table::discover::{self, Content, Found, Walk};
 
 /// Every partition at or below the session's location.
 pub async fn discover(session: &Session, filter: &Filter, max_entries: usize, takes_stock: bool) -> Result<Vec<Found>> {
+    Ok(discover_with_states(session, filter, max_entries, takes_stock).await?.0)
+}
+
+/// Also the folders down there that hold the state of tables.
+pub async fn discover_with_states(
+    session: &Session,
+    filter: &Filter,
+    max_entries: usize,
+    takes_stock: bool,
+) -> Result<(Vec<Found>, Vec<Location>)> {
     let top = &session.top;
     let walk = Walk { top, filter, now: session.actor.machine.now(), max_entries, takes_stock };
-    let found = session.until_stopped(walk.run()).await?;
+    let (found, with_states) = session.until_stopped(walk.run_with_states()).await?;
     let refusal =
         |found: &Found| if let Content::Refused(reason) = &found.content { Some(reason.clone()) } else { None };
     match found.iter().map(refusal).collect::<Option<Vec<_>>>() {
@@ -26,7 +37,7 @@ pub async fn discover(session: &Session, filter: &Filter, max_entries: usize, ta
                 if is_file { "is a file; name the folder that holds it" } else { "does not exist; check the path" }
             )))
         }
-        _ => Ok(found),
+        _ => Ok((found, with_states)),
     }
 }
 

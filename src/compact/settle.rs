@@ -42,7 +42,9 @@ pub fn unsettled(cause: &str) -> Verdict {
     Verdict::new(
         Status::Unsettled,
         Code::UnsettledSwap,
-        format!("a swap is not settled, so rows may show twice: {cause}. Mend that, and run `lakepress recover`"),
+        format!(
+            "a swap is not settled, so queries may fail or count rows twice: {cause}. Mend that, and run `lakepress recover`"
+        ),
     )
 }
 

@@ -16,6 +16,7 @@ use crate::model::names::{self, Role};
 use crate::model::summary::{Code, SkippedFile};
 use crate::model::{run_id, text};
 use crate::rewrite::format::MAGIC;
+use crate::rewrite::keys;
 use crate::store::{Listing, Location, Read};
 use crate::table::markers;
 
@@ -38,6 +39,12 @@ pub fn skip_for(name: &str, error: &Error) -> Option<SkippedFile> {
         _ => return None,
     };
     Some(SkippedFile::new(name, code, &error.message))
+}
+
+fn in_a_table(name: &str, sign: &str) -> SkippedFile {
+    let advice =
+        "compact that table by its name, as iceberg://NAMESPACE.TABLE; or add --not-in-a-table if no log lists it";
+    SkippedFile::new(name, Code::Unsupported, format!("{sign}; {advice}"))
 }
 
 pub fn is_young(settings: &Settings, entry: &Entry, now: Timestamp) -> bool {
@@ -102,6 +109,7 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
     let read = |start: usize| footers.read(&all[start..all.len().min(start + FILES_PER_BATCH)]);
     let mut batches = stream::iter((0..all.len()).step_by(FILES_PER_BATCH)).map(read).buffered(8);
     survey.files.reserve_exact(all.len());
+    let may_be_in_a_table = context.log.is_none() && !settings.not_in_a_table;
     let (mut entries, mut protections) = (wanted.iter(), HashSet::<Arc<Protection>>::new());
     while let Some(batch) = batches.try_next().await? {
         (session.observer)(Event::Surveyed(batch.len() as u64));
@@ -110,7 +118,10 @@ pub async fn survey(context: &Arc<Context>, place: &Location, listing: &Listing)
             match found {
                 Ok(mut file) => {
                     file.protection = protections.get_or_insert(file.protection).clone();
-                    if is_bystander { &mut survey.bystanders } else { &mut survey.files }.push(file);
+                    let sign =
+                        if may_be_in_a_table && !is_bystander { keys::sign_of_a_table(&file.facts) } else { None };
+                    survey.skipped.extend(sign.map(|sign| in_a_table(&entry.name, sign)));
+                    if is_bystander || sign.is_some() { &mut survey.bystanders } else { &mut survey.files }.push(file);
                 }
                 // Its writer has replaced or removed it since the listing. The next run will see what is there.
                 Err(error) if error.is_stale() => {}

@@ -20,8 +20,9 @@ use crate::model::text;
 use crate::plan::Group;
 use crate::rewrite;
 use crate::scratch::Stoppable;
+use crate::table::plain::cipher;
 use crate::table::plain::journal::{Intent, Journal, Planned, Purpose, SwapId};
-use crate::table::plain::keep::Download;
+use crate::table::plain::keep::{Download, Originals};
 use crate::table::plain::lease::Lease;
 use crate::table::plain::swap::{Outcome, Produced, Seen, Swap};
 
@@ -45,39 +46,32 @@ impl Swapper<'_> {
     }
 
     /// `inputs` end in their witnesses. With `--to` they are only recorded, and never deleted.
-    fn swap(
+    fn intent(
         &self,
-        id: &SwapId,
         inputs: Vec<Original>,
         witnesses: usize,
         outputs: Vec<Planned>,
         protection: &Protection,
-    ) -> Arc<Swap> {
+    ) -> Intent {
         let Route { source, target } = self.route;
-        let (purpose, inputs, protection, keep) = if self.context.destination.is_some() {
+        if self.context.destination.is_some() {
             let files = inputs.into_iter().map(|input| input.file).collect();
             // Owners and keys mean nothing in another kind of store.
-            let is_alike = source.is_akin_to(&target.place);
-            (
-                Purpose::Copy { source: source.url(), files },
-                Vec::new(),
-                if is_alike { protection.clone() } else { Protection::default() },
-                0,
-            )
-        } else {
-            (Purpose::Compact, inputs, protection.clone(), self.context.settings.keep.as_secs_f64().ceil() as u64)
-        };
-        let intent = Intent {
-            path: target.path.clone(),
-            purpose,
-            witnesses: witnesses.min(inputs.len()),
+            let protection = if source.is_akin_to(&target.place) { protection.clone() } else { Protection::default() };
+            return Intent {
+                outputs,
+                protection,
+                ..Intent::new(target, Purpose::Copy { source: source.url(), files })
+            };
+        }
+        Intent {
             inputs,
+            witnesses,
             outputs,
-            leaders: 0,
-            protection,
-            keep_seconds: keep,
-        };
-        Arc::new(Swap { journal: Journal::new(&target.table, id), intent })
+            protection: protection.clone(),
+            keep_seconds: self.context.settings.keep.as_secs_f64().ceil() as u64,
+            ..Intent::new(target, Purpose::Compact)
+        }
     }
 
     /// For a task, whose twin may have taken the next number.
@@ -112,22 +106,23 @@ impl Swapper<'_> {
             context.session.notice("this bucket keeps versions, so originals stay until its lifecycle rules expire them, whatever --keep and `clean` say".into());
         }
 
-        let namer = Namer::new(group.files.iter().map(|file| file.entry.name.as_str()), group.bucket.as_ref());
-        let namer = if self.seen.tries.is_empty() { namer } else { namer.marked(&context.session.actor.token) };
-        let outputs = (0..max_files)
-            .map(|index| Planned { name: namer.name(&id.run, id.number, index), content: None })
-            .collect();
-        let swap = self.swap(
-            &id,
-            listed.iter().map(|file| file.original.clone()).collect(),
-            witnesses,
-            outputs,
-            &group.files[0].protection,
-        );
+        let names = group.files.iter().map(|file| file.entry.name.as_str());
+        let namer = Namer::new(names, group.bucket.as_ref(), &id.run, id.number);
+        let namer = if self.seen.tries.is_empty() { namer } else { namer.with_token(&context.session.actor.token) };
+        let outputs = (0..max_files).map(|index| Planned { name: namer.output(index), content: None }).collect();
+        let inputs = listed.iter().map(|file| file.original.clone()).collect();
+        let mut intent = self.intent(inputs, witnesses, outputs, &group.files[0].protection);
+        intent.marker = (is_in_place && context.settings.uses_marker).then(|| namer.marker());
         let table = &self.route.target.table;
+        let swap = Swap { journal: Journal::new(table, &id), intent };
+        let key = match (is_in_place && !table.root.store.keeps_retired()).then(cipher::random_key).transpose() {
+            Ok(key) => key,
+            Err(cause) => return (Ending::abandoned(cause), None),
+        };
         let tag = Tag {
             witnesses: swap.intent.inputs[swap.intent.inputs.len() - swap.intent.witnesses..].to_vec(),
             state: table.root.shares_store_with(&table.state).then(|| table.state.folder.clone()),
+            key: key.clone(),
             ..attempt.tag(context, id.number)
         };
 
@@ -140,7 +135,7 @@ impl Swapper<'_> {
             let (files, rows) = concluded(rewritten.insert(result), staged)?;
             Ok(Produced { files, rows })
         };
-        let outcome = swap.run(self.lease, self.seen, &downloads, &stop, produce).await;
+        let outcome = swap.run(self.lease, self.seen, &Originals { downloads, key }, &stop, produce).await;
         (Ending::Swapped(outcome), rewritten)
     }
 
@@ -179,13 +174,9 @@ impl Swapper<'_> {
             .iter()
             .map(|file| Planned { name: file.original.file.name.clone(), content: Some(file.original.content.clone()) })
             .collect();
-        let swap = self.swap(
-            &self.id(None),
-            good.iter().map(|file| file.original.clone()).collect(),
-            0,
-            outputs,
-            &files[0].protection,
-        );
+        let intent =
+            self.intent(good.iter().map(|file| file.original.clone()).collect(), 0, outputs, &files[0].protection);
+        let swap = Swap { journal: Journal::new(&self.route.target.table, &self.id(None)), intent };
         let counts = Counts {
             files_in: good.len() as u64,
             bytes_in: good.iter().map(|file| file.original.file.size).sum(),
@@ -198,7 +189,7 @@ impl Swapper<'_> {
             .collect();
         let produce =
             async { Ok(Produced { files: staging::stage(&swap, futures::stream::iter(bodies), &stop).await?, rows }) };
-        let outcome = swap.run(self.lease, self.seen, &[], &stop, produce).await;
+        let outcome = swap.run(self.lease, self.seen, &Originals::default(), &stop, produce).await;
         if let Outcome::Committed { .. } = outcome {
             done.counts = counts;
         }

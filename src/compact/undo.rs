@@ -3,19 +3,19 @@
 use std::sync::Arc;
 
 use super::context::Context;
-use super::{doubles, maintain, settle};
+use super::{doubles, maintain, repair, settle};
 use crate::error::{Error, Kind, Result};
 use crate::model::maintenance::{Report, Reversal, ReversedGroup, Undone};
 use crate::model::summary::{Status, Verdict};
-use crate::table::plain::history::{self, Past};
-use crate::table::plain::journal::{self, END, Journal, Purpose, SwapId};
+use crate::table::plain::history::{self, Past, is_undone};
+use crate::table::plain::journal::{self, END, Journal, Purpose};
 use crate::table::plain::lease::{Lease, Leases};
 use crate::table::plain::swap::Outcome;
-use crate::table::plain::undo::Undo;
-use crate::table::plain::{Partition, PlainTable, recover};
+use crate::table::plain::undo::{Terms, Undo};
+use crate::table::plain::{Partition, PlainTable, marker, recover};
 
-fn is_undone(id: &SwapId, history: &[Past]) -> bool {
-    history.iter().any(|past| matches!(&past.intent.body.purpose, Purpose::Undo { of } if of == id))
+fn can_be_undone(past: &Past) -> bool {
+    matches!(past.intent.body.purpose, Purpose::Compact | Purpose::SetAside { .. })
 }
 
 /// The run that an `undo` which was cut short was reversing.
@@ -30,12 +30,12 @@ async fn resumed_run(table: &PlainTable) -> Result<Option<String>> {
     Ok(None)
 }
 
-/// Without a `run`, it takes the last that changed files and is not undone yet.
+/// Without a `run`, it takes the last that compacted files and is not undone yet.
 pub async fn undo(context: &Arc<Context>, mut run: Option<String>) -> Result<Report<Undone>> {
     let (session, dry_run) = (&context.session, context.settings.dry_run);
     let mut report = Report::new(dry_run);
     let mut histories = Vec::new();
-    for table in maintain::discover(session).await?.1 {
+    for table in maintain::discover(session).await?.tables {
         if run.is_none() {
             run = resumed_run(&table).await?;
         }
@@ -61,11 +61,11 @@ pub async fn undo(context: &Arc<Context>, mut run: Option<String>) -> Result<Rep
         histories
             .iter()
             .flat_map(|(table, history)| history.iter().map(move |past| (table, past, is_undone(&past.id, history))))
-            .filter(|(_, past, _)| past.intent.body.purpose == Purpose::Compact)
+            .filter(|(_, past, _)| can_be_undone(past))
     };
     let last = || {
         compactions()
-            .filter(|(.., is_undone)| !is_undone)
+            .filter(|(_, past, is_undone)| !is_undone && past.intent.body.purpose == Purpose::Compact)
             .max_by_key(|(_, past, _)| past.intent.at)
             .map(|(_, past, _)| past.id.run.clone())
     };
@@ -81,9 +81,7 @@ pub async fn undo(context: &Arc<Context>, mut run: Option<String>) -> Result<Rep
     }
     for (table, history) in &histories {
         let mut groups = Vec::new();
-        for (number, past) in
-            (0..).zip(history.iter().filter(|past| past.id.run == run && past.intent.body.purpose == Purpose::Compact))
-        {
+        for (number, past) in (0..).zip(history.iter().filter(|past| past.id.run == run && can_be_undone(past))) {
             let partition = table.partition(&past.intent.body.path);
             let (status, reason) = if is_undone(&past.id, history) {
                 (Reversal::AlreadyUndone, String::new())
@@ -105,7 +103,7 @@ pub async fn undo(context: &Arc<Context>, mut run: Option<String>) -> Result<Rep
                 group: past.id.number,
                 status,
                 reason,
-                files_removed: past.outputs.len() as u64,
+                files_removed: if past.intent.body.purpose == Purpose::Compact { past.outputs.len() as u64 } else { 0 },
                 files_restored: inputs.len() as u64,
                 bytes_restored,
             });
@@ -159,13 +157,20 @@ async fn under_lease(
         return Ok((Reversal::AlreadyUndone, String::new()));
     }
     let listing = partition.place.list().await?;
-    if let Some(evidence) = doubles::of_outputs(context, partition, &listing).await?.unsettled {
-        return Ok((
-            Reversal::Unsettled,
-            format!("{evidence}; run `lakepress recover` with the --state of the run that was cut short"),
-        ));
+    let (markers, files) =
+        (marker::find(partition, &listing).await?, doubles::read_outputs(context, &partition.place, &listing).await?);
+    repair::remove_markers(context, partition, &markers.ended, lease.is_some()).await?;
+    let evidence = match doubles::by_markers(partition, &markers) {
+        None => doubles::find(context, partition, &listing, &Vec::from_iter(&files)).await?.unsettled,
+        evidence => evidence,
+    };
+    if let Some(evidence) = evidence {
+        return Ok((Reversal::Unsettled, evidence));
     }
-    let undo = session.until_stopped(Undo::plan(partition, past, &history, &listing, number)).await?;
+    let mut tags = files.iter().filter_map(|file| file.facts.tag.as_ref());
+    let key = tags.find(|tag| tag.run == past.id.run && tag.swap == past.id.number).and_then(|tag| tag.key.clone());
+    let terms = Terms { number, key, uses_marker: context.settings.uses_marker };
+    let undo = session.until_stopped(Undo::plan(partition, past, &history, &listing, terms)).await?;
     let reason = if undo.has_new_names {
         "under new names, because a run that stalled may still delete the old ones"
     } else {

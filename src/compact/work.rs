@@ -147,6 +147,7 @@ pub fn verdict_for(error: &Error) -> Verdict {
         Kind::Changed => {
             Verdict::new(Status::Deferred, Code::InputsChanged, format!("{error}; the next run will try again"))
         }
+        Kind::NoSpace => Verdict::new(Status::Failed, Code::NoSpace, format!("{error}. The table is intact")),
         Kind::Proof => Verdict::new(
             Status::Failed,
             Code::ProofFailed,

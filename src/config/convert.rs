@@ -109,7 +109,7 @@ impl Unit {
 }
 
 fn spell(name: &str) -> String {
-    if name.contains(['=', '(', ')']) { format!("\"{}\"", name.replace('"', "\"\"")) } else { text::column(name) }
+    if name.contains(['=', '(', ')']) { text::quoted(name) } else { text::column(name) }
 }
 
 impl fmt::Display for PartitionKey {

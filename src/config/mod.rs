@@ -12,8 +12,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::model::codec::Codec;
+use crate::model::column_name::ColumnName;
 use crate::model::order::{SortColumn, SortKey, is_clustered};
-use crate::model::text;
 use units::{GIB, MIB};
 
 /// What the new files look like.
@@ -25,7 +25,7 @@ pub struct Layout {
     pub row_group_size: Option<u64>,
     pub page_rows: Option<u64>,
     /// The columns that get bloom filters. None: those that had one.
-    pub bloom: Option<Vec<String>>,
+    pub bloom: Option<Vec<ColumnName>>,
     /// Whether those that had one get one besides. Advice sees only some of the files, and must take none away.
     pub keeps_bloom: bool,
     /// The share of lookups of an absent value that a filter lets through.
@@ -33,6 +33,7 @@ pub struct Layout {
 }
 
 pub const DEFAULT_BLOOM_FPP: f64 = 0.01;
+pub const DEFAULT_KEEP: Duration = Duration::from_secs(3 * 86_400);
 
 impl Layout {
     /// Stored in outputs, so that a later run knows whether it would write the same thing.
@@ -43,7 +44,7 @@ impl Layout {
             "target-size={} codec={} row-group-rows={rows} row-group-size={size}",
             self.target_size, self.codec
         );
-        let spell = |names: &Vec<String>| Vec::from_iter(names.iter().map(|name| text::column(name))).join(",");
+        let spell = |names: &Vec<ColumnName>| Vec::from_iter(names.iter().map(ColumnName::to_string)).join(",");
         words.extend(self.page_rows.map(|rows| format!(" page-rows={rows}")));
         words.extend(self.bloom.iter().map(|names| format!(" bloom={}", spell(names))));
         words.extend((self.bloom_fpp != DEFAULT_BLOOM_FPP).then(|| format!(" bloom-fpp={}", self.bloom_fpp)));
@@ -111,6 +112,14 @@ pub struct Settings {
     pub not_bucketed: bool,
     /// Readers of a table with a log take nothing from a file's name.
     pub ignores_names: bool,
+    /// The user says that nothing reads the files' names, or writes them again.
+    pub any_names: bool,
+    /// The user says that no table's log lists the files, although they look like such a table's.
+    pub not_in_a_table: bool,
+    /// Whether a swap keeps an unreadable file in its partition while readers could count rows twice.
+    pub uses_marker: bool,
+    /// Whether our own undersized files wait until a merge would make them several times larger.
+    pub merges_in_tiers: bool,
     pub merge_schema: bool,
     pub verify: Verify,
     pub keep: Duration,
@@ -150,9 +159,13 @@ impl Default for Settings {
             rewrite_all: false,
             not_bucketed: false,
             ignores_names: false,
+            any_names: false,
+            not_in_a_table: false,
+            uses_marker: true,
+            merges_in_tiers: false,
             merge_schema: false,
             verify: Verify::Full,
-            keep: Duration::from_secs(3 * 86_400),
+            keep: DEFAULT_KEEP,
             dry_run: false,
             jobs: None,
             memory: None,
@@ -164,7 +177,7 @@ impl Default for Settings {
 impl Settings {
     /// The defaults of `run`, which nobody watches, and which meets writers at work.
     pub fn scheduled() -> Self {
-        Self { min_files: 5, min_age: Duration::from_secs(15 * 60), ..Self::default() }
+        Self { min_files: 5, min_age: Duration::from_secs(15 * 60), merges_in_tiers: true, ..Self::default() }
     }
 
     /// One table's settings, held to those of the whole run.

@@ -1,5 +1,6 @@
 //! Lists of columns: `a,b:desc,s.field:nulls-first,"odd,name"` for `--sort`, `a:4,b` for `--cluster`, and bare names.
 
+use crate::model::column_name::ColumnName;
 use crate::model::order::{MAX_CLUSTERED, SortColumn};
 
 const MAX_WEIGHT: u16 = 10_000;
@@ -14,12 +15,16 @@ fn list(
     let mut columns: Vec<SortColumn> = Vec::new();
     for item in split(text, ',')? {
         let parts = split(item, ':')?;
-        let name = unquote(parts[0]);
-        if name.is_empty() {
+        let name = if parts[0].contains('"') {
+            ColumnName::of_path(split(parts[0], '.')?.into_iter().map(unquote).collect())
+        } else {
+            ColumnName::Dotted(parts[0].trim().to_owned())
+        };
+        if name.dotted().is_empty() {
             return Err("a column name is empty; give a list such as user_id,event_ts".into());
         }
         if columns.iter().any(|column| column.name == name) {
-            return Err(format!("\"{name}\" is named twice"));
+            return Err(format!("\"{}\" is named twice", name.dotted()));
         }
         let mut column = SortColumn { name, descending: false, nulls_first: false, weight };
         parts[1..].iter().try_for_each(|option| apply(&mut column, option))?;
@@ -55,7 +60,7 @@ pub fn parse_cluster(text: &str) -> Result<Vec<SortColumn>, String> {
 }
 
 /// In order of name. An empty text names none.
-pub fn parse_names(text: &str) -> Result<Vec<String>, String> {
+pub fn parse_names(text: &str) -> Result<Vec<ColumnName>, String> {
     let refuse = |_: &mut SortColumn, option: &str| Err(format!("\"{option}\" has no meaning here; {QUOTE_IT}"));
     let columns = if text.trim().is_empty() { Vec::new() } else { list(text, 0, refuse)? };
     let mut names: Vec<_> = columns.into_iter().map(|column| column.name).collect();

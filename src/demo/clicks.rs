@@ -19,13 +19,15 @@ const FILES_PER_DAY: u64 = 288;
 const DAY_MICROS: u64 = 86_400_000_000;
 /// 2025-12-19T00:00:00Z
 const START_MICROS: u64 = 1_766_102_400_000_000;
+/// Spark puts its job's UUID in every name.
+const JOB_ID: &str = "7c1e4b52-93d0-4f6a-8b27-5ae0c3d9f418";
 const EVENTS: [&str; 6] = ["view", "scroll", "click", "search", "add_to_cart", "purchase"];
 const COUNTRIES: [&str; 8] = ["US", "DE", "IN", "BR", "JP", "GB", "FR", "NG"];
 
 pub fn write(table: &Path) -> Result<()> {
     (0..DAYS * FILES_PER_DAY).into_par_iter().try_for_each(|number| {
         let folder = table.join(format!("dt=2025-12-{}", 19 + number / FILES_PER_DAY));
-        let path = folder.join(format!("part-{:05}.parquet", number % FILES_PER_DAY));
+        let path = folder.join(format!("part-{:05}-{JOB_ID}.snappy.parquet", number % FILES_PER_DAY));
         let write = || -> Result<(), Box<dyn std::error::Error>> {
             fs::create_dir_all(&folder)?;
             let rows = rows(number)?;

@@ -5,7 +5,7 @@ use super::{HotKeys, Partition, Table, Terms, partitioning};
 use crate::model::codec::Codec;
 use crate::model::health::{CommandLine, Finding, FindingKind};
 use crate::model::maintenance::Action;
-use crate::model::summary::{Code, Status};
+use crate::model::summary::{Code, Named};
 use crate::model::text::{self, bytes, count, counted, percent};
 
 const HUGE_FILE: u64 = 2_000_000_000;
@@ -53,10 +53,17 @@ pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
     };
     let compact = || table.target.iter().chain(terms.compact_flags).map(String::as_str);
     let find = |(kind, check): (FindingKind, Check)| {
-        let (message, cure) = check(table, terms)?;
+        let (mut message, cure) = check(table, terms)?;
         let command = match cure {
             Cure::None => None,
-            Cure::Compact(flags) => command("compact", compact().chain(flags.iter().copied()).collect()),
+            Cure::Compact(flags) => {
+                let named = table.partitions.iter().find_map(|partition| partition.plan.needs_any_names.as_ref());
+                if let Some(Named { reason, .. }) = named {
+                    message +=
+                        &format!(" Since {reason}, this needs --any-names: give it only if {}.", Named::CONDITION);
+                }
+                command("compact", compact().chain(flags.iter().copied()).chain(named.map(|_| "--any-names")).collect())
+            }
             // The top of a bucket has no sibling.
             Cure::Convert(..)
                 if !table.is_plain || table.url.rsplit_once('/').is_none_or(|(above, _)| above.ends_with(":/")) =>
@@ -101,9 +108,12 @@ fn unsettled_runs(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
     let open = table.open_swaps.iter().filter(|swap| swap.action != Action::Busy);
     let open = open
         .map(|swap| format!("run {} in {}", swap.run_id, text::partition(swap.path.as_deref().unwrap_or_default())));
-    let seen = table.partitions.iter().filter(|partition| partition.plan.verdict.status == Status::Unsettled);
+    let seen = table.partitions.iter().filter(|partition| partition.plan.verdict.code == Code::UnsettledSwap);
     let places = some_of(open).or_else(|| some_of(seen.map(|partition| text::partition(&partition.plan.path))))?;
-    Some((format!("A swap was cut short and is not settled, so rows may show twice: {places}."), Cure::Recover))
+    Some((
+        format!("A swap was cut short and is not settled, so queries may fail or count rows twice: {places}."),
+        Cure::Recover,
+    ))
 }
 
 fn unreadable_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {

@@ -47,13 +47,16 @@ impl From<&Entry> for FileRef {
 }
 
 /// Who may read a file, and how it is stored. Outputs get that of their inputs.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Protection {
     pub mode: Option<u32>,
     /// Set only where this process could give a file the same owner, or group.
     pub owner: Option<u32>,
     pub group: Option<u32>,
+    /// The POSIX access ACL, in base64. Where the mode is set, none means that the file has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub acl: Option<String>,
     pub encryption: Option<String>,
     pub kms_key: Option<String>,
     pub storage_class: Option<String>,
@@ -64,7 +67,17 @@ pub struct Protection {
 pub const TAG_KEY: &str = "lakepress";
 pub const TAG_VERSION: u32 = 1;
 
-/// What an output says about its own making. A stored format: see docs/safety.md.
+/// The key under which a swap's originals are encrypted, in base64. Only its outputs' footers hold it.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Key(pub String);
+
+impl std::fmt::Debug for Key {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Key")
+    }
+}
+
+/// What an output says about its own making. A stored format: see docs/formats.md.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag {
     pub format_version: u32,
@@ -86,6 +99,9 @@ pub struct Tag {
     pub witnesses: Vec<Original>,
     /// The folder of the swap's state, if that is in the table's store.
     pub state: Option<String>,
+    /// Set in a cloud, so that whoever cannot read this file cannot read its originals either.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<Key>,
     /// Such a file may lie far from its table's metadata, and must still never be taken for a plain table's.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_for_iceberg: bool,

@@ -2,6 +2,7 @@
 
 pub mod advice;
 pub mod codec;
+pub mod column_name;
 pub mod event;
 pub mod file;
 pub mod health;

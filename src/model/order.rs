@@ -2,13 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::column_name::ColumnName;
+
 pub const MAX_CLUSTERED: usize = 8;
 
 /// One column of `--sort` or `--cluster`. Part of a plan's format.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SortColumn {
-    /// A column, or a dotted path into structs.
-    pub name: String,
+    pub name: ColumnName,
     pub descending: bool,
     pub nulls_first: bool,
     /// As in [`SortKey`].

@@ -2,8 +2,8 @@
 
 use jiff::Timestamp;
 
-const ID_LENGTH: usize = 21;
-const STAMP_SHAPE: &[u8] = b"99999999T999999Z-ffff-999";
+pub const LENGTH: usize = 21;
+const STAMP_SHAPE: &str = "99999999T999999Z-ffff-999";
 
 /// Ids sort by time.
 pub fn new(now: Timestamp, salt: u16) -> String {
@@ -15,24 +15,30 @@ pub fn stamp(run: &str, swap: u32, index: usize) -> String {
     format!("{run}-{swap:03}-{index:05}")
 }
 
-/// Where the stamp in a file's name starts.
-pub fn stamp_position(name: &str) -> Option<usize> {
-    let fits = |(byte, shape): (&u8, &u8)| match shape {
+/// Whether the text begins with this shape, in which `9` is any digit, `f` any hexadecimal one, and `a` any letter or digit.
+pub fn fits(text: &[u8], shape: &str) -> bool {
+    let is_allowed = |(byte, shape): (&u8, u8)| match shape {
         b'9' => byte.is_ascii_digit(),
         b'f' => byte.is_ascii_hexdigit(),
-        _ => byte == shape,
+        b'a' => byte.is_ascii_alphanumeric(),
+        _ => *byte == shape,
     };
-    name.as_bytes().windows(STAMP_SHAPE.len()).position(|window| window.iter().zip(STAMP_SHAPE).all(fits))
+    text.len() >= shape.len() && text.iter().zip(shape.bytes()).all(is_allowed)
+}
+
+/// Where the stamp in a file's name starts.
+pub fn stamp_position(name: &str) -> Option<usize> {
+    name.as_bytes().windows(STAMP_SHAPE.len()).position(|window| fits(window, STAMP_SHAPE))
 }
 
 /// The run that gave a file its name.
 pub fn of_name(name: &str) -> Option<&str> {
-    stamp_position(name).and_then(|start| name.get(start..start + ID_LENGTH))
+    stamp_position(name).and_then(|start| name.get(start..start + LENGTH))
 }
 
 /// The run that gave a file its name, and the number of its swap.
 pub fn swap_of_name(name: &str) -> Option<(&str, u32)> {
-    let (run, rest) = name[stamp_position(name)?..].split_at(ID_LENGTH);
+    let (run, rest) = name[stamp_position(name)?..].split_at(LENGTH);
     Some((run, rest[1..].split('-').next()?.parse().unwrap_or(0)))
 }
 

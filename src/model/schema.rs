@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
+use super::column_name::ColumnName;
 use super::order::SortKey;
-use super::text;
 use super::value::Domain;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,20 +94,48 @@ pub struct Schema {
     pub fingerprint: u128,
     /// Schemas are united only within a family. A table's log may give a missing column a value other than null.
     pub family: u128,
+    /// Whether every column has a field id, as in the files of an Iceberg table.
+    pub has_field_ids: bool,
 }
 
 impl Schema {
-    /// A column with this very name, else a field with this path.
-    pub fn find(&self, name: &str) -> Option<usize> {
-        let leaves = || self.leaves.iter();
-        let is_column = |leaf: &Leaf| leaf.alias.is_none() && leaf.path == [name];
-        leaves().position(is_column).or_else(|| leaves().position(|leaf| leaf.name() == name))
+    /// The leaves that a name may mean, a column before a field. There are two where a column has a dot in its name, and
+    /// a struct's field spells the same.
+    pub fn candidates(&self, name: &ColumnName) -> Vec<usize> {
+        let dotted = name.dotted();
+        let mut found = Vec::from_iter((0..self.leaves.len()).filter(|&leaf| self.leaves[leaf].name() == dotted));
+        found.sort_by_key(|&leaf| self.leaves[leaf].path.len());
+        let ColumnName::Path(path) = name else { return found };
+        // A log's name for a leaf is dotted, so only its depth tells.
+        let is_exact = |leaf: &usize| match &self.leaves[*leaf] {
+            Leaf { alias: None, path: own, .. } => own == path,
+            Leaf { path: own, .. } => own.len() == path.len(),
+        };
+        // One pair of quotes may stand around a whole path, for the sake of a comma in it.
+        if path.len() > 1 || found.iter().any(is_exact) {
+            found.retain(is_exact);
+        }
+        found
+    }
+
+    pub fn find(&self, name: &ColumnName) -> Option<usize> {
+        self.candidates(name).first().copied()
+    }
+
+    /// The shortest name that means only this leaf.
+    pub fn name_of(&self, leaf: usize) -> ColumnName {
+        let (own, dotted) = (&self.leaves[leaf], ColumnName::Dotted(self.leaves[leaf].name()));
+        match &own.alias {
+            _ if self.candidates(&dotted).len() == 1 => dotted,
+            None => ColumnName::Path(own.path.clone()),
+            Some(alias) => ColumnName::Path(alias.splitn(own.path.len(), '.').map(str::to_owned).collect()),
+        }
     }
 
     /// An order as `--sort` or `--cluster` would spell it.
     pub fn spell(&self, order: &[SortKey]) -> String {
         let spell = |key: &SortKey| {
-            let name = text::column(&self.leaves[key.leaf].name());
+            let name = self.name_of(key.leaf);
             let direction = if key.descending { ":desc" } else { "" };
             let weight = if key.weight > 1 { format!(":{}", key.weight) } else { String::new() };
             format!("{name}{direction}{}{weight}", if key.nulls_first { ":nulls-first" } else { "" })

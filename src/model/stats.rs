@@ -2,8 +2,6 @@
 
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
-
 use super::schema::Schema;
 use super::value::Value;
 
@@ -18,8 +16,7 @@ pub struct FileStats {
     pub columns: Vec<ColumnStats>,
 }
 
-/// Part of a plan's format.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct ColumnStats {
     pub bytes: u64,
     /// Values and nulls.

@@ -4,6 +4,8 @@ use std::ops::AddAssign;
 
 use serde::{Deserialize, Serialize};
 
+use super::text;
+
 pub const FORMAT_VERSION: u32 = 1;
 /// The format of a table with no log.
 pub const PLAIN: &str = "parquet";
@@ -80,6 +82,9 @@ pub enum Code {
     SourceChanged,
     AwaitsCommit,
     TaskMissing,
+    NeedsAnyNames,
+    InTiers,
+    NoSpace,
 }
 
 impl Code {
@@ -185,12 +190,36 @@ pub struct PartitionSummary {
     pub spill_bytes: u64,
     /// The bytes of originals that stay for `undo`.
     pub bytes_kept: u64,
-    /// The longest time for which a reader could see a group's rows twice.
+    /// The longest time for which a group's old and new files were both in the table.
     pub swap_window_ms: u64,
     /// Inputs that are due and were not done: a budget ran out, the partition was busy, or the work failed.
     pub backlog_files: u64,
     pub backlog_bytes: u64,
     pub skipped_files: Vec<SkippedFile>,
+    /// Set if `--any-names` would change its plan. A dry run counts these files as merged, and a real run does not merge them so.
+    pub needs_any_names: Option<Named>,
+}
+
+/// Files that only `--any-names` lets merge.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Named {
+    pub files: u64,
+    /// Names one or two of them, and says what may be lost.
+    pub reason: String,
+}
+
+impl Named {
+    pub const CONDITION: &str = "nothing reads these names or writes them again";
+
+    /// For a whole call, whose first such partition lies at `place`.
+    fn message(&self, place: &str, is_dry_run: bool) -> String {
+        let (files, reason) = (text::counted(self.files, "file"), &self.reason);
+        let outcome = if is_dry_run { "a run would keep" } else { "kept" };
+        format!(
+            "{outcome} {files} apart for their names: in {place}, {reason}. If {}, add --any-names",
+            Self::CONDITION
+        )
+    }
 }
 
 impl PartitionSummary {
@@ -212,6 +241,7 @@ impl PartitionSummary {
             backlog_files: 0,
             backlog_bytes: 0,
             skipped_files: Vec::new(),
+            needs_any_names: None,
         }
     }
 
@@ -235,7 +265,8 @@ impl PartitionSummary {
     /// How many errors it stands for.
     pub fn failures(&self) -> u64 {
         let files = self.skipped_files.iter().filter(|file| file.code.is_failure()).count();
-        files as u64 + u64::from(matches!(self.verdict.status, Status::Failed | Status::Unsettled))
+        let has_failed = matches!(self.verdict.status, Status::Failed | Status::Unsettled);
+        files as u64 + u64::from(has_failed || self.needs_any_names.is_some())
     }
 }
 
@@ -309,6 +340,31 @@ pub struct Summary {
     /// For `commit`: those that have not run to their end, or have failed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub missing_tasks: Option<Vec<usize>>,
+    /// Of all the partitions that need `--any-names`: where the first is, and its reason with the sum of their files.
+    #[serde(skip)]
+    pub named: Option<(String, Named)>,
+}
+
+/// One for each file that is a failure, or for each run of many that have the same reason.
+fn errors_of_files(place: &str, files: &[SkippedFile]) -> Vec<String> {
+    const NAMED_SINGLY: usize = 3;
+    let failures = Vec::from_iter(files.iter().filter(|file| file.code.is_failure()));
+    let error = |file: &SkippedFile, others: usize| {
+        let advice = match file.code {
+            Code::Unreadable => "Repair it, remove it or --exclude it",
+            _ => "--exclude it to silence this",
+        };
+        let others =
+            if others > 0 { format!(", as were {} like it", text::count(others as u64)) } else { String::new() };
+        format!("{place}/{} was left in place{others}: {}. {advice}", file.path, file.reason)
+    };
+    let errors = |alike: &[&SkippedFile]| match alike {
+        [first, ..] if first.code == Code::Unsupported && alike.len() > NAMED_SINGLY => {
+            vec![error(first, alike.len() - 1)]
+        }
+        _ => alike.iter().map(|file| error(file, 0)).collect(),
+    };
+    failures.chunk_by(|a, b| a.reason == b.reason).flat_map(errors).collect()
 }
 
 impl Summary {
@@ -327,6 +383,7 @@ impl Summary {
             tasks: None,
             plan: None,
             missing_tasks: None,
+            named: None,
         }
     }
 
@@ -341,7 +398,9 @@ impl Summary {
     /// Adds a partition to its table, the totals and the errors.
     pub fn push(&mut self, url: &str, partition: PartitionSummary) {
         let place = if partition.path.is_empty() { url.to_owned() } else { format!("{url}/{}", partition.path) };
-        if matches!(partition.verdict.status, Status::Failed | Status::Unsettled) {
+        let is_told = partition.verdict.code == Code::NoSpace
+            && self.table(url).partitions.iter().any(|earlier| earlier.verdict.code == Code::NoSpace);
+        if matches!(partition.verdict.status, Status::Failed | Status::Unsettled) && !is_told {
             let reason = &partition.verdict.reason;
             self.errors.push(if reason.starts_with(&format!("{place} ")) {
                 reason.clone()
@@ -349,17 +408,27 @@ impl Summary {
                 format!("{place}: {reason}")
             });
         }
-        for file in partition.skipped_files.iter().filter(|file| file.code.is_failure()) {
-            let advice = if file.code == Code::Unreadable {
-                "Repair it, remove it or --exclude it"
-            } else {
-                "--exclude it to silence this"
-            };
-            self.errors.push(format!("{place}/{} was left in place: {}. {advice}", file.path, file.reason));
+        self.errors.extend(errors_of_files(&place, &partition.skipped_files));
+        if let Some(named) = &partition.needs_any_names {
+            self.add_named(place, named);
         }
         self.totals += partition.counts;
         self.spill_bytes = self.spill_bytes.max(partition.spill_bytes);
         self.table(url).partitions.push(partition);
+    }
+
+    /// The one message of a call that needs `--any-names`. It is an error, or a notice in a dry run.
+    pub fn names_message(&self) -> Option<String> {
+        self.named.as_ref().map(|(place, named)| named.message(place, self.dry_run))
+    }
+
+    fn add_named(&mut self, place: String, named: &Named) {
+        let earlier = self.names_message();
+        self.named.get_or_insert_with(|| (place, Named { files: 0, ..named.clone() })).1.files += named.files;
+        let message = self.names_message();
+        let messages = if self.dry_run { &mut self.notices } else { &mut self.errors };
+        messages.retain(|told| Some(told) != earlier.as_ref());
+        messages.extend(message);
     }
 
     /// Takes in what the same call did before. A table that both have worked on stands once.

@@ -61,7 +61,12 @@ pub fn partition(path: &str) -> String {
 /// A column's name, as a list in a flag takes it.
 pub fn column(name: &str) -> String {
     let is_plain = !name.contains([',', ':', '"']) && name.trim() == name;
-    if is_plain { name.to_owned() } else { format!("\"{}\"", name.replace('"', "\"\"")) }
+    if is_plain { name.to_owned() } else { quoted(name) }
+}
+
+/// In double quotes, inside which two stand for one.
+pub fn quoted(name: &str) -> String {
+    format!("\"{}\"", name.replace('"', "\"\""))
 }
 
 /// A URI with no password, be it before the host or in the query.

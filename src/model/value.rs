@@ -1,10 +1,7 @@
 //! Values in a form that compares as engines compare them, whatever their type.
 
-use serde::{Deserialize, Serialize};
-
-/// Only values of one column are ever compared. Part of a plan's format.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+/// Only values of one column are ever compared.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Value {
     /// Also a date, a time, a boolean or a decimal, as the integer that is stored.
     Whole(i128),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hashbrown::HashMap;
 
-use super::{Group, Planner, arrival};
+use super::{Group, Planner, arrival, naming};
 use crate::model::file::{DataFile, Facts, Protection};
 use crate::model::names::{self, Bucket};
 use crate::model::order::SortKey;
@@ -16,7 +16,7 @@ pub struct Kin {
     pub protection: Arc<Protection>,
     pub bucket: Option<Bucket>,
     pub extension: String,
-    pub split: Option<&'static str>,
+    pub split: Option<String>,
     pub is_labelled: bool,
 }
 
@@ -27,7 +27,7 @@ impl Planner<'_> {
             protection: file.protection.clone(),
             bucket: names::bucket(name).filter(|_| !self.settings.not_bucketed),
             extension: names::extension(name).to_owned(),
-            split: names::split(name),
+            split: names::split(name).map(str::to_owned),
             is_labelled: file.facts.labels.is_some(),
         }
     }
@@ -82,10 +82,13 @@ impl Planner<'_> {
         };
         let is_key =
             |key: &SortKey| !kin.is_labelled && shape.schema.leaves.get(key.leaf).is_some_and(Leaf::is_sortable);
-        (files.iter().all(belongs) && files.is_sorted_by(follows) && order.iter().all(is_key)).then(|| {
-            files.iter_mut().for_each(|file| adopt(&mut file.facts, shape));
-            Group { files, order, bucket: kin.bucket.clone(), limit }
-        })
+        let keeps_names = self.heeds_names() && naming::Rules::among(&files).breach(&files).is_some();
+        (!keeps_names && files.iter().all(belongs) && files.is_sorted_by(follows) && order.iter().all(is_key)).then(
+            || {
+                files.iter_mut().for_each(|file| adopt(&mut file.facts, shape));
+                Group { files, order, bucket: kin.bucket.clone(), limit }
+            },
+        )
     }
 
     /// Each class joins the first that it has no conflict with.

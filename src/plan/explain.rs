@@ -3,6 +3,7 @@
 use hashbrown::HashSet;
 
 use super::classes::Kin;
+use super::tiers::GROWTH;
 use super::{Group, Plan, Planner};
 use crate::model::file::DataFile;
 use crate::model::summary::{Code, Status, Verdict};
@@ -16,15 +17,27 @@ impl Planner<'_> {
         let target = self.settings.layout.target_size;
         let under = |count: usize| format!("{} under {}", text::counted(count, "file"), text::bytes(target / 2));
         if plan.groups.is_empty() {
+            if let Some(named) = &plan.needs_any_names {
+                let files = text::counted(named.files, "file");
+                return Verdict::new(
+                    Status::Skipped,
+                    Code::NeedsAnyNames,
+                    format!("{files} that only --any-names would merge"),
+                );
+            }
             let small: Vec<_> = plan.others.iter().filter(|file| file.entry.size < target / 2).collect();
             let (code, reason) = match small.len() {
                 0 if plan.others.is_empty() => (Code::NoDataFiles, "no file to work on".to_owned()),
                 0 => (Code::WellSized, format!("{} of a good size", text::counted(plan.others.len(), "file"))),
                 1 => (Code::TooFewFiles, format!("{}, with nothing to merge it with", under(1))),
+                count if plan.is_unfinished => (
+                    Code::InTiers,
+                    format!("{}, to be merged when more arrive or the partition goes quiet", under(count)),
+                ),
                 count if count < self.settings.min_files => {
                     (Code::TooFewFiles, format!("{}, fewer than --min-files {}", under(count), self.settings.min_files))
                 }
-                count => (Code::NoGain, format!("{}, but {}", under(count), self.what_parts(&small))),
+                count => (Code::NoGain, format!("{}, but {}", under(count), self.what_parts(plan, &small))),
             };
             let lacks_layout = |file: &DataFile| file.facts.tag.as_ref().is_none_or(|tag| tag.layout != self.layout);
             let is_unmet = self.settings.layout.bloom.is_some()
@@ -82,13 +95,13 @@ impl Planner<'_> {
         };
         if let Some(apart) = apart {
             let files: Vec<_> = plan.groups.iter().map(|group| &group.files[0]).chain(left).collect();
-            reason += &format!("; {apart}, since {}", self.what_parts(&files));
+            reason += &format!("; {apart}, since {}", self.what_parts(plan, &files));
         }
         Verdict::new(Status::Planned, reasons[0].0, reason)
     }
 
     /// Why these files are not merged into one.
-    fn what_parts(&self, files: &[&DataFile]) -> String {
+    fn what_parts(&self, plan: &Plan, files: &[&DataFile]) -> String {
         let kins: Vec<_> = files.iter().map(|file| self.kin_of(file)).collect();
         let differ = |same: fn(&Kin, &Kin) -> bool| kins.iter().any(|kin| !same(kin, &kins[0]));
         let shapes = self.shapes(files);
@@ -97,10 +110,14 @@ impl Planner<'_> {
             (kins.iter().any(|kin| kin.is_labelled), "their named pandas range indexes, which only the footers hold"),
             (differ(|a, b| a.protection == b.protection), "permissions, encryption, tags or storage class"),
             (differ(|a, b| a.extension == b.extension), "extension"),
+            (plan.needs_any_names.is_some() && !self.settings.dry_run, "their names"),
             (differ(|a, b| a.split == b.split), "the split that their names start with"),
             (differ(|a, b| a.bucket == b.bucket), "bucket number (--not-bucketed merges across)"),
         ];
         match causes.iter().filter(|cause| cause.0).map(|cause| cause.1).collect::<Vec<_>>() {
+            causes if causes.is_empty() && plan.is_unfinished => {
+                format!("a merge would not make them {GROWTH} times larger")
+            }
             causes if causes.is_empty() && self.are_one_swap(files.iter().copied()) => {
                 "one rewrite made them, and another would do the same".into()
             }

@@ -3,19 +3,22 @@
 mod arrival;
 mod classes;
 mod explain;
+mod naming;
 pub mod order;
 pub mod ration;
+mod runs;
 pub mod shares;
 mod tiers;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::config::Settings;
 use crate::model::file::DataFile;
 use crate::model::names::Bucket;
 use crate::model::order::{SortKey, satisfies};
 use crate::model::schema::{Drift, Schema};
-use crate::model::summary::Code;
+use crate::model::summary::{Code, Named};
 
 /// What one group may hold on this machine.
 #[derive(Clone, Copy, Debug)]
@@ -67,11 +70,15 @@ impl Group {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Plan {
     pub groups: Vec<Group>,
     /// The files that stay as they are.
     pub others: Vec<DataFile>,
+    /// Set if `--any-names` would change what a real run does.
+    pub needs_any_names: Option<Named>,
+    /// Whether undersized files wait in tiers for their partition to go quiet.
+    pub is_unfinished: bool,
 }
 
 pub struct Planner<'a> {
@@ -86,36 +93,71 @@ impl<'a> Planner<'a> {
         Self { settings, limits, layout: settings.layout.fingerprint(), drift }
     }
 
-    pub fn plan(&self, files: Vec<DataFile>) -> Plan {
-        let mut plan = Plan { groups: Vec::new(), others: Vec::new() };
-        for mut files in self.classes(files) {
+    /// `idle` is the time since the partition's newest file was written.
+    pub fn plan(&self, files: Vec<DataFile>, idle: Duration) -> Plan {
+        let rules = self.heeds_names().then(|| naming::Rules::among(&files));
+        let whole = self.plan_classes(self.classes(files), idle);
+        let Some(rules) = rules else { return whole };
+        let needs_any_names = rules.breaches(&whole.groups);
+        // A dry run sizes everything.
+        if needs_any_names.is_none() || self.settings.dry_run {
+            return Plan { needs_any_names, ..whole };
+        }
+        let files = whole.groups.into_iter().flat_map(|group| group.files).chain(whole.others);
+        let (files, kept): (Vec<_>, Vec<_>) = files.partition(|file| rules.may_remove(file));
+        let mut plan = self.plan_classes(self.classes(files).into_iter().flat_map(naming::by_words).collect(), idle);
+        plan.others.extend(kept);
+        Plan { needs_any_names, ..plan }
+    }
+
+    fn heeds_names(&self) -> bool {
+        !self.settings.any_names && !self.settings.ignores_names
+    }
+
+    fn plan_classes(&self, classes: Vec<Vec<DataFile>>, idle: Duration) -> Plan {
+        let mut plan = Plan::default();
+        for mut files in classes {
             let (bucket, is_labelled) = (self.kin_of(&files[0]).bucket, files[0].facts.labels.is_some());
             let order = if is_labelled { Vec::new() } else { order::choose(self.settings.order(), &files) };
             let mut settled =
                 Vec::from_iter(files.extract_if(.., |file| !self.is_small(file) && self.fault(file, &order).is_none()));
+            let mut min_files = self.settings.min_files;
+            if self.settings.merges_in_tiers {
+                let sorted = self.sort_into_tiers(&mut files, &order, idle);
+                min_files = sorted.min_files;
+                plan.is_unfinished |= sorted.is_unfinished;
+                plan.others.extend(sorted.waiting);
+            }
             // Only new work starts a merge of runs, so a second plan finds nothing.
-            if !order.is_empty() && self.gains(&files, &order, self.settings.min_files) {
+            if !order.is_empty() && self.gains(&files, &order, min_files) {
                 self.take_in_runs(&mut files, &mut settled, &order);
             }
             plan.others.append(&mut settled);
             if is_labelled {
                 for files in classes::runs_of_labels(files) {
-                    self.group(files, &order, &bucket, &mut plan);
+                    self.group(files, &order, &bucket, min_files, &mut plan);
                 }
             } else {
                 arrival::sort(&mut files);
-                self.group(files, &order, &bucket, &mut plan);
+                self.group(files, &order, &bucket, min_files, &mut plan);
             }
         }
         plan
     }
 
     /// Makes groups of files that may all merge, as far as that gains something.
-    fn group(&self, mut files: Vec<DataFile>, order: &[SortKey], bucket: &Option<Bucket>, plan: &mut Plan) {
+    fn group(
+        &self,
+        mut files: Vec<DataFile>,
+        order: &[SortKey],
+        bucket: &Option<Bucket>,
+        min_files: usize,
+        plan: &mut Plan,
+    ) {
         // A limit can leave files alone between their neighbours. The next run would merge those, so this one does.
         let limit =
             Some(self.limits.bytes).filter(|limit| files.iter().map(|file| file.entry.size).sum::<u64>() > *limit);
-        while self.gains(&files, order, self.settings.min_files) {
+        while self.gains(&files, order, min_files) {
             let parts = self.split(files);
             let (groups, alone): (Vec<_>, Vec<_>) = parts.into_iter().partition(|files| self.gains(files, order, 2));
             files = alone.into_iter().flatten().collect();

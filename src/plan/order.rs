@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use crate::config::Settings;
 use crate::error::{Error, Result};
+use crate::model::column_name::ColumnName;
 use crate::model::file::DataFile;
 use crate::model::order::{SortColumn, SortKey, simplified};
 use crate::model::schema::{Collation, Leaf, Physical, Schema};
@@ -40,8 +41,17 @@ fn recorded(files: &[DataFile]) -> Vec<SortKey> {
 
 /// Checks the columns that the settings name against all the schemas and partition keys of a run. Returns what the user should know.
 pub fn check(settings: &Settings, schemas: &[Arc<Schema>], partition_keys: &BTreeSet<String>) -> Result<Vec<String>> {
-    let find = |name: &str, verb: &str, is_fit: fn(&Leaf) -> bool| {
-        let found: Vec<_> = schemas.iter().filter_map(|schema| Some(&schema.leaves[schema.find(name)?])).collect();
+    let find = |column: &ColumnName, verb: &str, is_fit: fn(&Leaf) -> bool| {
+        let name = &column.dotted()[..];
+        for schema in schemas {
+            if let [first, second, ..] = schema.candidates(column)[..] {
+                let [first, second] = [first, second].map(|leaf| text::shell_word(&schema.name_of(leaf).to_string()));
+                return Err(Error::usage(format!(
+                    "cannot {verb} on \"{name}\": it may mean {first} or {second}; type one of these, with all its quotes"
+                )));
+            }
+        }
+        let found: Vec<_> = schemas.iter().filter_map(|schema| Some(&schema.leaves[schema.find(column)?])).collect();
         if schemas.is_empty() || found.iter().any(|leaf| is_fit(leaf)) {
             return Ok(Vec::from_iter(found.into_iter().filter(|leaf| is_fit(leaf))));
         }
@@ -56,6 +66,7 @@ pub fn check(settings: &Settings, schemas: &[Arc<Schema>], partition_keys: &BTre
             None if leaves().any(|leaf| leaf.name().starts_with(&format!("{name}."))) => {
                 "it is a struct, a list or a map"
             }
+            None if leaves().any(|leaf| leaf.name() == name) => "its quotes part it at a dot that belongs to a name",
             None => "no file has that column",
         };
         let names: BTreeSet<_> = leaves().filter(|leaf| is_fit(leaf)).map(Leaf::name).collect();
@@ -68,6 +79,7 @@ pub fn check(settings: &Settings, schemas: &[Arc<Schema>], partition_keys: &BTre
     for SortColumn { name, weight, .. } in settings.sort.iter().filter(|_| settings.sort != settings.table_order) {
         let verb = if *weight > 0 { "cluster" } else { "sort" };
         let found = find(name, verb, Leaf::is_sortable)?;
+        let name = name.dotted();
         if found.len() < schemas.len() {
             notices.push(format!(
                 "some files have no column \"{name}\" to {verb} on; they are {verb}ed on the other columns of --{verb}"

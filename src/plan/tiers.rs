@@ -1,105 +1,101 @@
-//! Keeps a partition clustered as data arrives, without rewriting all of it each time.
+//! Keeps a scheduled run from rewriting a growing partition whole each time.
 //!
-//! The files of one swap are a *run*: a lookup reads about one row group of each. New files are merged with the
-//! smallest runs, and a larger run is taken in only once the smaller ones come to a third of it.
+//! One of our own undersized files is merged again only when that makes it [`GROWTH`] times larger, so a row is written
+//! once more for each power of that. A partition that has gone quiet is finished: all its undersized files merge.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use super::{Planner, bookkeeping};
+use jiff::Timestamp;
+
+use super::Planner;
 use crate::model::file::DataFile;
-use crate::model::order::{self, SortKey};
-use crate::model::value::Value;
+use crate::model::order::SortKey;
 
-/// A higher ratio leaves fewer runs, and rewrites each row more often.
-const RATIO: u64 = 3;
-const MAX_RUNS: usize = 4;
+pub const GROWTH: u64 = 6;
+const DAY: Duration = Duration::from_secs(86_400);
+/// New files that have waited for a day show that runs are rare, and not that the writer has stopped.
+const QUIET_WITH_NEW_FILES: Duration = Duration::from_secs(14 * 86_400);
 
-struct Run<'a> {
-    files: Vec<&'a DataFile>,
+/// The files of one swap.
+#[derive(Default)]
+struct Tier {
+    rows: u64,
+    bytes: u64,
+    written: Timestamp,
+    generation: u32,
 }
 
-impl Run<'_> {
-    fn bytes(&self) -> u64 {
-        self.files.iter().map(|file| file.entry.size).sum()
-    }
-
-    fn reaches(&self) -> Option<Vec<&[Value; 3]>> {
-        self.files.iter().map(|file| file.facts.tag.as_ref()?.reach.as_ref()).collect()
-    }
-
-    fn middle(&self) -> Option<&Value> {
-        let mut middles: Vec<_> = self.reaches()?.into_iter().map(|reach| &reach[1]).collect();
-        middles.sort();
-        middles.get(middles.len() / 2).copied()
-    }
-
-    fn may_hold(&self, value: &Value) -> bool {
-        self.reaches()
-            .is_none_or(|all| all.iter().any(|reach| reach[0] <= *value) && all.iter().any(|reach| *value <= reach[2]))
-    }
+/// What the tiers make of some undersized files.
+pub(super) struct Sorted {
+    /// Our files that are not merged in this run.
+    pub waiting: Vec<DataFile>,
+    /// How many files are worth a merge.
+    pub min_files: usize,
+    /// Whether a later run would finish them, if nothing more arrived.
+    pub is_unfinished: bool,
 }
 
-fn swap_of(file: &DataFile) -> Option<(&str, u32)> {
-    file.facts.tag.as_ref().map(|tag| (tag.run.as_str(), tag.swap))
+/// How often the largest tier was written beyond what its size explains. Each was a finish that more files followed.
+fn early_finishes(tiers: &[&Tier]) -> u32 {
+    let by_rows = |tier: &&&Tier| tier.rows;
+    let (Some(smallest), Some(largest)) = (tiers.iter().min_by_key(by_rows), tiers.iter().max_by_key(by_rows)) else {
+        return 0;
+    };
+    let merges = (largest.rows / smallest.rows.max(1)).max(1).ilog(GROWTH);
+    largest.generation.saturating_sub(smallest.generation.max(1).saturating_add(merges))
+}
+
+/// For how long nothing may have been written. A slow writer must not be taken for one that has stopped, so it is twice
+/// the shortest pause so far, and grows fourfold with each time that the partition was finished too early.
+fn quiet_after(tiers: &[&Tier], has_new_work: bool) -> Duration {
+    let mut writes = Vec::from_iter(tiers.iter().map(|tier| tier.written));
+    writes.sort();
+    let pause = writes.windows(2).map(|pair| pair[1].duration_since(pair[0]).unsigned_abs()).min();
+    let least = if has_new_work { QUIET_WITH_NEW_FILES } else { DAY };
+    least.max(2 * pause.unwrap_or_default()).max(DAY * 4_u32.pow(early_finishes(tiers).min(3)))
 }
 
 impl Planner<'_> {
-    /// Moves into `due` the `settled` files that should be merged with them.
-    pub(super) fn take_in_runs(&self, due: &mut Vec<DataFile>, settled: &mut Vec<DataFile>, order: &[SortKey]) {
-        let taken: Vec<_> =
-            self.runs_to_merge(due, settled, order).into_iter().map(|(run, swap)| (run.to_owned(), swap)).collect();
-        due.extend(settled.extract_if(.., |file| taken.iter().any(|(run, swap)| swap_of(file) == Some((run, *swap)))));
-    }
-
-    fn runs_to_merge<'f>(
-        &self,
-        due: &'f [DataFile],
-        settled: &'f [DataFile],
-        order: &[SortKey],
-    ) -> Vec<(&'f str, u32)> {
-        let runs_of = |files: &mut dyn Iterator<Item = &'f DataFile>| {
-            let mut runs = BTreeMap::<_, Run<'f>>::new();
-            for file in files.filter(|file| order::satisfies(&file.facts.order, order)) {
-                let Some(swap) = swap_of(file) else { continue };
-                runs.entry(swap).or_insert(Run { files: Vec::new() }).files.push(file);
-            }
-            runs
+    /// Takes out of `due` those that wait. `idle` is the time since the partition's newest file was written.
+    pub(super) fn sort_into_tiers(&self, due: &mut Vec<DataFile>, order: &[SortKey], idle: Duration) -> Sorted {
+        let min_files = self.settings.min_files;
+        let swap_of = |file: &DataFile| {
+            let tag = file.facts.tag.as_ref().filter(|_| self.fault(file, order).is_none())?;
+            Some((tag.run.clone(), tag.swap))
         };
-        // New rows are taken to fall where the last did. If those lay beyond all others, as times do, nothing overlaps.
-        let all = runs_of(&mut settled.iter().chain(due));
-        let newest = all.values().max_by_key(|run| run.files.iter().map(|file| file.entry.modified).max());
-        let middle = newest.and_then(Run::middle).filter(|_| !order::is_clustered(order));
-        let overlaps = |run: &Run<'_>| middle.is_none_or(|middle| run.may_hold(middle));
-        if !order::is_clustered(order) && all.values().filter(|run| overlaps(run)).count() < 2 {
-            return Vec::new();
+        let (mut tiers, mut new, mut new_files) = (BTreeMap::<_, Tier>::new(), Tier::default(), 0);
+        for file in due.iter() {
+            let tier = match swap_of(file) {
+                Some(swap) => tiers.entry(swap).or_default(),
+                None => {
+                    new_files += 1;
+                    &mut new
+                }
+            };
+            tier.rows += file.facts.rows;
+            tier.bytes += file.entry.size;
+            tier.generation = tier.generation.max(file.facts.tag.as_ref().map_or(0, |tag| tag.generation));
+            tier.written = tier.written.max(file.entry.modified);
         }
-        // A run that one group could not double is as large as runs get.
-        let mut runs = Vec::from_iter(runs_of(&mut settled.iter()));
-        runs.retain(|(_, run)| overlaps(run) && run.bytes() <= self.limits.bytes / 2);
-        runs.sort_by_key(|(_, run)| run.bytes());
-
-        let (mut bytes, mut held) =
-            due.iter().fold((0, 0), |sum, file| (sum.0 + file.entry.size, sum.1 + bookkeeping(file)));
-        let (mut smaller, mut count) = (size_once_rewritten(due, &all), 0);
-        for (index, (_, run)) in runs.iter().enumerate() {
-            (bytes, held) = (bytes + run.bytes(), held + run.files.iter().map(|file| bookkeeping(file)).sum::<u64>());
-            if bytes > self.limits.bytes || held > self.limits.bookkeeping {
-                break;
-            }
-            if RATIO * smaller >= run.bytes() || runs.len() - index >= MAX_RUNS {
-                count = index + 1;
-            }
-            smaller += run.bytes();
+        let all = Vec::from_iter(tiers.values().chain((new_files > 0).then_some(&new)));
+        let min_files_when_quiet = if tiers.len() >= 2 { 2 } else { min_files };
+        let fills_a_file = tiers.values().map(|tier| tier.bytes).sum::<u64>() >= self.settings.layout.target_size;
+        if fills_a_file || idle >= quiet_after(&all, new_files >= min_files) {
+            return Sorted { waiting: Vec::new(), min_files: min_files_when_quiet, is_unfinished: false };
         }
-        runs[..count].iter().map(|(swap, _)| *swap).collect()
+        let is_unfinished = !tiers.is_empty() && self.gains(due, order, min_files_when_quiet);
+        let mut tiers = Vec::from_iter(tiers);
+        tiers.sort_by_key(|(_, tier)| tier.rows);
+        let (mut rows, mut merged) = (new.rows, 0);
+        for (index, (_, tier)) in tiers.iter().enumerate() {
+            rows += tier.rows;
+            if rows >= GROWTH * tier.rows {
+                merged = index + 1;
+            }
+        }
+        let larger: hashbrown::HashSet<_> = tiers.drain(merged..).map(|(swap, _)| swap).collect();
+        let waiting = due.extract_if(.., |file| swap_of(file).is_some_and(|swap| larger.contains(&swap))).collect();
+        Sorted { waiting, min_files, is_unfinished }
     }
-}
-
-/// By what a row takes in the runs, since small files often take several times that.
-fn size_once_rewritten(due: &[DataFile], runs: &BTreeMap<(&str, u32), Run<'_>>) -> u64 {
-    let files = || runs.values().flat_map(|run| &run.files);
-    let (bytes, rows) = files().fold((0, 0), |sum, file| (sum.0 + file.entry.size, sum.1 + file.facts.rows));
-    let size =
-        |file: &DataFile| (file.facts.rows as f64 * bytes as f64 / rows.max(1) as f64).min(file.entry.size as f64);
-    due.iter().map(size).sum::<f64>() as u64
 }

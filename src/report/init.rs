@@ -3,6 +3,7 @@
 use super::printable;
 use crate::config::saved_text::composed;
 use crate::model::sketch::Sketch;
+use crate::model::summary::Named;
 use crate::model::text::{bytes, counted};
 
 const COLUMNS_SHOWN: usize = 12;
@@ -15,7 +16,7 @@ format-version = 1
 target-size = "256MiB"
 min-age = "15m"          # leave younger files alone
 min-files = 5            # fewer small files are not worth a merge
-keep = "3d"              # originals stay this long, for `lakepress undo`
+keep = "3d"              # originals stay for `lakepress undo`, until the first run after this long
 # memory = "2GiB"
 # max-duration = "45m"   # stop cleanly; the next run goes on
 # metrics-file = "lakepress.prom"
@@ -71,6 +72,10 @@ pub fn render(sketch: &Sketch, store: &[(&str, String)]) -> String {
                 order.join(", ")
             )
         });
+    }
+    if !sketch.has_log {
+        lines
+            .push(format!("# any-names = true       # merge files whatever their names: only if {}", Named::CONDITION));
     }
     if sketch.is_dated {
         lines.push(r#"idle-for = "1h"          # leave a partition alone while it is written to"#.into());

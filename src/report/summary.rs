@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::{conversion, grid, label, printable};
-use crate::model::summary::{Counts, PartitionSummary, Requests, Status, Summary, TableSummary};
+use crate::model::summary::{Counts, Named, PartitionSummary, Requests, Status, Summary, TableSummary};
 use crate::model::text::{self, bytes, count, counted};
 
 /// A table with more partitions than this shows only those that matter most. `--json` has them all.
@@ -42,6 +42,15 @@ pub fn line(table: Option<&str>, partition: &PartitionSummary) -> String {
     };
     let place = table.map_or_else(|| label(&partition.path), |table| format!("{table}/{}", partition.path));
     format!("{} {place}: {detail}", conversion::status(partition))
+}
+
+/// What a terminal is asked in place of `--any-names`.
+pub fn names_question(place: &str, named: &Named) -> String {
+    let (files, reason) = (counted(named.files, "file"), printable(&format!("in {place}, {}", named.reason)));
+    format!(
+        "A merge would lose the names of {files}: {reason}.\nMerge them too? Say yes only if {} (--any-names).",
+        Named::CONDITION
+    )
 }
 
 /// A whole run, in one line.
@@ -105,9 +114,7 @@ pub fn render(summary: &Summary, call: &Call) -> String {
         if !is_plan {
             let window =
                 summary.partitions().map(|partition| partition.swap_window_ms).max().filter(|window| *window > 0);
-            let window = window.map(|window| {
-                format!(" The longest swap, in which a reader could see rows twice, took {} ms.", count(window))
-            });
+            let window = window.map(|window| format!(" The longest swap took {} ms.", count(window)));
             let speed = bytes((totals.bytes_in as f64 / summary.seconds.max(0.001)) as u64);
             lines.push(format!("Done in {:.1} s, {speed}/s.{}", summary.seconds, window.unwrap_or_default()));
         }
@@ -169,7 +176,7 @@ pub fn render(summary: &Summary, call: &Call) -> String {
     }
     if kept > 0 {
         lines.push(format!(
-            "The originals ({}) {} kept for {}. To free them sooner:",
+            "The originals ({}) {} kept for {}, and then until a later run or `clean` drops them. To free them sooner:",
             bytes(kept),
             if is_plan { "will be" } else { "are" },
             call.keep.map_or("each table's --keep".into(), text::duration)
@@ -189,6 +196,11 @@ pub fn render(summary: &Summary, call: &Call) -> String {
         lines.push(
             if summary.errors.is_empty() && backlog == 0 { "Nothing to do." } else { "Nothing was rewritten." }.into(),
         );
+    }
+    if let Some((place, named)) = summary.named.as_ref().filter(|_| summary.dry_run) {
+        let files = counted(named.files, "file");
+        lines.push(format!("This plan merges {files} whose names may matter: in {place}, {}.", named.reason));
+        lines.push(format!("A run does that only with --any-names. Add it if {}.", Named::CONDITION));
     }
     if summary.dry_run {
         lines.push("This was a dry run: nothing was changed.".into());

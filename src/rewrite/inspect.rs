@@ -67,7 +67,7 @@ impl Inspector {
 
     pub(super) fn parse(&self, tail: &[u8], size: u64) -> Result<Footer> {
         let mut footer = Footer::parse(tail, size, &self.schemas)?;
-        footer.key_values = self.keys_of(&footer)?.key_values;
+        footer.key_values = self.keys_of(&footer).key_values;
         Ok(footer)
     }
 
@@ -75,10 +75,7 @@ impl Inspector {
     pub fn facts_of(&self, tail: &[u8], size: u64) -> Result<Facts> {
         let footer = Footer::parse(tail, size, &self.schemas)?;
         let tag = tag_of(&footer)?.map(|tag| Tag { reach: reach_of(&footer, &tag, tail, size), ..tag });
-        if !self.is_for_log && tag.as_ref().is_some_and(|tag| tag.is_for_iceberg) {
-            return Err(keys::written_for_iceberg());
-        }
-        let keys = self.keys_of(&footer)?;
+        let keys = self.keys_of(&footer);
         Ok(Facts {
             schema: footer.schema.clone(),
             meaning: keys.meaning,
@@ -107,24 +104,24 @@ impl Inspector {
         })
     }
 
-    fn keys_of(&self, footer: &Footer) -> Result<Keys> {
+    fn keys_of(&self, footer: &Footer) -> Keys {
         let is_zoned = footer.is_parquet_mr && footer.schema.leaves.iter().any(|leaf| leaf.physical == Physical::Int96);
         let found = (footer.key_values.clone(), is_zoned);
         if let Some(keys) = self.recent.lock().get(&found) {
-            return Ok(keys.clone());
+            return keys.clone();
         }
         let key_values: Arc<[_]> = match self.is_for_log {
             true => footer.key_values.iter().filter(|pair| !keys::restates_schema(pair)).cloned().collect(),
             false => footer.key_values.clone(),
         };
-        let (meaning, range) = keys::read(&key_values, is_zoned)?;
+        let (meaning, range) = keys::read(&key_values, is_zoned);
         let meaning = self.meanings.lock().entry(meaning.fingerprint).or_insert_with(|| Arc::new(meaning)).clone();
         let (keys, mut recent) = (Keys { key_values, meaning, range }, self.recent.lock());
         if recent.len() == Self::RECENT || footer.key_bytes() > Self::LONG_KEYS {
             recent.clear();
         }
         recent.insert(found, keys.clone());
-        Ok(keys)
+        keys
     }
 }
 

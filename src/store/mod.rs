@@ -27,6 +27,9 @@ use crate::error::{Error, Kind, Result};
 use crate::model::file::{Entry, Protection};
 use crate::scratch::{Extent, Source};
 
+/// The name of every folder that holds the state of tables. Listings skip it.
+pub const STATE_FOLDER: &str = "_lakepress";
+
 /// How a remote store is reached, where the environment does not say.
 #[derive(Clone, Debug, Default)]
 pub struct Access {
@@ -117,7 +120,7 @@ pub struct Read {
     pub identity: Option<String>,
     /// An earlier version, on a store that keeps them.
     pub version: Option<String>,
-    /// Whether the protection must be complete, which can cost another request.
+    /// Whether the protection is needed, which can cost another request.
     pub wants_protection: bool,
 }
 
@@ -165,7 +168,7 @@ pub struct Fetched {
     pub protection: Protection,
 }
 
-/// A key, and a place among the state where its file may wait unseen, if the store needs one.
+/// A key, and a place where its file may wait unseen, if the store needs one.
 #[derive(Clone, Debug)]
 pub struct Slot {
     pub key: String,
@@ -280,11 +283,6 @@ pub trait Store: Send + Sync {
     /// One of the keys to which someone has an upload open.
     async fn being_written(&self, _keys: Vec<String>) -> Result<Option<String>> {
         Ok(None)
-    }
-
-    /// Copies a file within the store without downloading it.
-    async fn copy(&self, from: &Read, _to: &str, _protection: &Protection) -> Result<()> {
-        Err(Error::unsupported(format!("cannot copy {}", self.url(&from.key))))
     }
 
     /// Whether nothing can be put beside the folder: it is the top of a bucket or a mount.

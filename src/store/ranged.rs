@@ -49,6 +49,19 @@ pub async fn find<'a>(place: &Location, listing: &'a Listing, original: &Origina
     Ok(is_same(place, entry, original).await?.then_some(entry))
 }
 
+/// Each of the files as the listing has it, if it does.
+pub async fn find_all<'a>(
+    place: &Location,
+    listing: &'a Listing,
+    files: &[Original],
+) -> Result<Vec<Option<&'a Entry>>> {
+    let mut found = Vec::with_capacity(files.len());
+    for file in files {
+        found.push(find(place, listing, file).await?);
+    }
+    Ok(found)
+}
+
 impl Source for RangedFile {
     fn size(&self) -> u64 {
         self.range.end - self.range.start

@@ -9,7 +9,7 @@ use crate::config::filter::Filter;
 use crate::error::{Error, Result};
 use crate::model::file::Entry;
 use crate::model::names::{self, Role};
-use crate::store::{Listing, Location, folders_of};
+use crate::store::{Listing, Location, STATE_FOLDER, folders_of};
 
 const LISTINGS_AT_ONCE: usize = 16;
 
@@ -32,6 +32,8 @@ pub struct Found {
     pub is_surely_data: bool,
     /// The staging folder of a job that is writing here.
     pub writer: Option<String>,
+    /// Whether it holds a folder with the state of tables.
+    has_states: bool,
     /// Only if the walk takes stock.
     pub stock: Stock,
 }
@@ -58,7 +60,7 @@ pub fn keyed_folders(folder: &str) -> Vec<&str> {
 }
 
 /// As for Spark and Hive, `_x` is hidden but `_x=1` is a partition.
-fn is_visible(folder: &str) -> bool {
+pub fn is_visible(folder: &str) -> bool {
     !folder.starts_with('.') && (!folder.starts_with('_') || folder.contains('='))
 }
 
@@ -83,16 +85,22 @@ pub struct Walk<'a> {
 impl Walk<'_> {
     /// Sorted by path. Anything at or under another tool's table is an error.
     pub async fn run(&self) -> Result<Vec<Found>> {
+        Ok(self.run_with_states().await?.0)
+    }
+
+    /// Also the folders that hold the state of tables.
+    pub async fn run_with_states(&self) -> Result<(Vec<Found>, Vec<Location>)> {
         if let Some(reason) = markers::refusal_above(self.top).await? {
             return Err(Error::usage(reason));
         }
-        let (mut found, mut entries_left) = (Vec::new(), self.max_entries);
+        let (mut found, mut with_states, mut entries_left) = (Vec::new(), Vec::new(), self.max_entries);
         let mut level = vec![(self.top.clone(), self.writer_above().await?)];
         while !level.is_empty() {
             let visits: Vec<_> = level.drain(..).map(|(place, writer)| self.visit(place, writer)).collect();
             let mut visits = stream::iter(visits).buffer_unordered(LISTINGS_AT_ONCE);
             while let Some((mut visited, children)) = visits.next().await {
                 level.extend(children.into_iter().map(|child| (child, visited.writer.clone())));
+                with_states.extend(visited.has_states.then(|| visited.place.clone()));
                 let is_top = visited.place.folder == self.top.folder;
                 match &mut visited.content {
                     Content::Refused(reason) if is_top => return Err(Error::usage(reason.clone())),
@@ -111,7 +119,7 @@ impl Walk<'_> {
             }
         }
         found.sort_by(|a, b| a.place.folder.cmp(&b.place.folder));
-        Ok(found)
+        Ok((found, with_states))
     }
 
     /// Jobs stage at their table's root, which is above a partition that was named on its own.
@@ -128,8 +136,14 @@ impl Walk<'_> {
 
     /// What the folder is, with no listing if it is no partition, and the folders to visit next.
     async fn visit(&self, place: Location, writer: Option<String>) -> (Found, Vec<Location>) {
-        let mut found =
-            Found { place, content: Content::Files(None), is_surely_data: false, writer, stock: Stock::default() };
+        let mut found = Found {
+            place,
+            content: Content::Files(None),
+            is_surely_data: false,
+            writer,
+            has_states: false,
+            stock: Stock::default(),
+        };
         if found.place.folder != self.top.folder && self.filter.rules_out(&keyed_folders(&found.place.folder)) {
             return (Found { content: Content::Unlisted, ..found }, Vec::new());
         }
@@ -154,6 +168,7 @@ impl Walk<'_> {
     async fn look(&self, found: &mut Found) -> Result<Vec<Location>> {
         let place = &found.place;
         let listing = place.list().await?;
+        found.has_states = listing.folders.iter().any(|name| name == STATE_FOLDER);
         if markers::is_delta(&listing) {
             (found.content, found.is_surely_data) = (Content::Delta, true);
             return Ok(Vec::new());
@@ -184,6 +199,7 @@ impl Walk<'_> {
         if found.is_surely_data
             || !found.stock.text_sizes.is_empty()
             || has(Role::Unknown)
+            || listing.entries().any(|entry| names::marker::swap_of(&entry.name).is_some())
             || listing.links.iter().any(|name| names::role(name).may_be_data())
         {
             found.content = Content::Files(Some(listing));

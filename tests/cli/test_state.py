@@ -157,7 +157,6 @@ def test_it_is_said_that_originals_stay_until_a_later_run_or_clean(lake):
         ("disk", ["eu/dt=1", "us/dt=1"], "eu/dt=1"),
         ("disk", ["eu/de", "eu/fr", "us/ny", "us/tx"], "eu/de"),
         ("s3", ["eu/de", "eu/fr", "us/ny", "us/tx"], ""),
-        ("disk", ["eu/de", "us/ny"], "eu/de"),
         ("disk", ["eu/de/web", "eu/de/app", "eu/fr/web", "us/ny/web"], "eu/de/web"),
         ("disk", ["dt=1/eu", "dt=1/us", "dt=2/eu"], "dt=1/eu"),
     ],

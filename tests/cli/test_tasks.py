@@ -299,7 +299,7 @@ def test_files_that_come_after_the_plan_stay_and_bad_ones_are_named(tmp_path, ou
         lambda plan: plan.update(run_id="../../../other"),
         lambda plan: plan["settings"].update(keep_seconds=0),
         lambda plan: plan["settings"].update(codec="rar"),
-        lambda plan: plan.update(format_version=2),
+        lambda plan: plan.update(format_version=3),
         lambda plan: plan.pop("tasks"),
     ],
 )

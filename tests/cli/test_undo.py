@@ -136,7 +136,7 @@ def test_a_journal_of_a_newer_format_or_a_damaged_one_stops_the_work(lake):
     for end in (lake.parent / "_lakepress").rglob("*.3.json"):
         end.unlink()
     newer, damaged = sorted((lake.parent / "_lakepress").rglob("*.0.json"))
-    newer.write_text('{"format_version": 2}')
+    newer.write_text('{"format_version": 3}')
     damaged.write_text("{")
     message = lakepress("recover", lake, code=3).stderr
     assert f"{newer}; upgrade" in message and f"{damaged} is damaged" in message

@@ -149,7 +149,11 @@ fn bloom_filters_are_sized_for_distinct_values_and_keep_their_rate() {
     for (distinct, fpp) in [(100, 0.01), (24_000, 0.01), (27_000, 0.01), (30_000, 0.001), (60_000, 0.1)] {
         let files =
             [file_of(vec![("key", numbers((0..120_000).map(|row| row % distinct))), ("other", numbers(0..120_000))])];
-        let layout = Layout { bloom: Some(vec!["key".into()]), bloom_fpp: fpp, ..Settings::default().layout };
+        let layout = Layout {
+            bloom: Some(crate::config::sort::parse_names("key").unwrap()),
+            bloom_fpp: fpp,
+            ..Settings::default().layout
+        };
         let output = Rewrite { layout, ..Rewrite::default() }.run(&files).unwrap().remove(0);
         let footer = metadata(&output);
         let [key, other] = [0, 1].map(|leaf| footer.row_group(0).column(leaf));

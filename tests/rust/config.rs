@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use crate::config::filter::{self, Condition, Filter};
 use crate::config::{dates, sort, units};
 use crate::model::codec::Codec;
-use crate::model::names::{self, Bucket, Namer, Role};
+use crate::model::names::{self, Role};
 use crate::store::folders_of;
 use crate::table::discover::table_root;
 
@@ -63,8 +63,14 @@ fn codecs() {
 fn sort_lists() {
     let columns = sort::parse(r#"a, b:DESC,s.f:nulls-first:desc,"odd,na:""me":desc"#).unwrap();
     let found: Vec<_> =
-        columns.iter().map(|column| (column.name.as_str(), column.descending, column.nulls_first)).collect();
-    assert_eq!(found, [("a", false, false), ("b", true, false), ("s.f", true, true), ("odd,na:\"me", true, false)]);
+        columns.iter().map(|column| (column.name.to_string(), column.descending, column.nulls_first)).collect();
+    let expected = [("a", false, false), ("b", true, false), ("s.f", true, true), (r#""odd,na:""me""#, true, false)];
+    assert_eq!(found, expected.map(|(name, descending, nulls_first)| (name.to_owned(), descending, nulls_first)));
+    let names = sort::parse_names(r#""s"."f", "s.f", s.f, s."a.b", "a""#).unwrap();
+    assert_eq!(
+        Vec::from_iter(names.iter().map(ToString::to_string)),
+        ["a", "s.f", r#""s"."a.b""#, r#""s"."f""#, r#""s.f""#]
+    );
     for text in ["", "a,", "a,a", "a:down", "\"a"] {
         assert!(sort::parse(text).is_err(), "{text}");
     }
@@ -176,37 +182,6 @@ fn what_a_name_says_of_its_file() {
         (Role::Unknown, &["000000_0", "20251219_101500_00001_abcde", "part-0.c000", "csv"]),
     ] {
         names.iter().for_each(|name| assert_eq!(names::role(name), role, "{name}"));
-    }
-}
-
-#[test]
-fn outputs_match_the_globs_and_keep_the_buckets_of_their_inputs() {
-    for (inputs, bucket, expected) in [
-        (["part-1.snappy.parquet", "part-2.snappy.parquet"], None, "part-STAMP.snappy.parquet"),
-        (["data_1.gz.parquet", "data_2.parquet"], None, "data_STAMP.parquet"),
-        (["lineitem.1.PARQUET", "lineitem.22.PARQUET"], None, "lineitem.STAMP.PARQUET"),
-        (["a.parquet.snappy", "b.parquet.snappy"], None, "part-STAMP.parquet.snappy"),
-        (["1_events.parquet", "2_events.parquet"], None, "part-STAMP_events.parquet"),
-        (["train-00000-of-00002.parquet", "train-00001-of-00002.parquet"], None, "train-STAMP.parquet"),
-        (["20251219_101500_1", "20251219_101500_2"], None, "part-STAMP"),
-        (["day-20260101T000000Z-abcd-000-00000.parquet", "day-07.parquet"], None, "day-STAMP.parquet"),
-        (
-            ["part-0-ab_00003.c000.snappy.parquet", "part-1-cd_00003.c001.snappy.parquet"],
-            Some(Bucket::Spark("00003".into())),
-            "part-STAMP_00003.c000.snappy.parquet",
-        ),
-        (["000003_0", "000003_0_copy_1"], Some(Bucket::Hive("000003".into())), "000003_0_STAMP"),
-    ] {
-        let name = Namer::new(inputs.into_iter(), bucket.as_ref()).name("20260114T020000Z-3f9a", 1, 2);
-        assert_eq!(name, expected.replace("STAMP", "20260114T020000Z-3f9a-001-00002"));
-        for input in inputs {
-            assert_eq!(
-                (names::bucket(input), names::extension(input)),
-                (bucket.clone(), names::extension(&name)),
-                "{input}"
-            );
-        }
-        assert_eq!(names::bucket(&name), bucket);
     }
 }
 

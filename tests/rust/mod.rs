@@ -1,3 +1,4 @@
+mod cipher;
 mod clustering;
 mod config;
 mod copying;
@@ -9,6 +10,7 @@ mod fuzz;
 mod host;
 mod imports;
 mod ingest;
+mod names;
 mod oracle;
 mod planner;
 mod proof;

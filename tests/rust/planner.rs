@@ -1,6 +1,7 @@
 //! The planner, on facts alone.
 
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use arrow::array::Int64Array;
 use fastrand::Rng;
@@ -41,6 +42,11 @@ fn planner(settings: &Settings) -> Planner<'_> {
     Planner::new(settings, Limits { bytes: settings.max_group_size, bookkeeping: GIB }, DRIFT)
 }
 
+/// Whatever the files' names.
+fn plan_of(settings: &Settings, files: Vec<DataFile>) -> Plan {
+    planner(&Settings { any_names: true, ..settings.clone() }).plan(files, Duration::ZERO)
+}
+
 fn sizes(plan: &Plan) -> Vec<Vec<u64>> {
     plan.groups.iter().map(|group| group.files.iter().map(|file| file.entry.size / MIB).collect()).collect()
 }
@@ -48,7 +54,7 @@ fn sizes(plan: &Plan) -> Vec<Vec<u64>> {
 #[test]
 fn small_and_oversized_files_are_taken_and_good_ones_left() {
     let settings = Settings::default();
-    let plan = planner(&settings).plan(numbered(&[1, 128, 127, 512, 513]));
+    let plan = plan_of(&settings, numbered(&[1, 128, 127, 512, 513]));
     assert_eq!(sizes(&plan), [[1, 127, 513]]);
     assert_eq!(planner(&settings).explain(&plan).reason, "2 files under 128 MiB, 1 file over 512 MiB");
 }
@@ -68,7 +74,7 @@ fn each_way_of_leaving_a_partition_alone_has_its_reason() {
             "3 files under 128 MiB, but they differ in schema (beside part-0.parquet, part-1.parquet adds \"b\" and lacks \"c\", which --merge-schema unites)",
         ),
     ] {
-        let verdict = planner(&settings).explain(&planner(&settings).plan(files));
+        let verdict = planner(&settings).explain(&plan_of(&settings, files));
         assert_eq!((verdict.code, verdict.reason.as_str()), (code, reason));
     }
 }
@@ -79,7 +85,7 @@ fn a_sort_takes_in_good_files_of_another_order() {
     let mut files = numbered(&[200, 210, 220]);
     files[0].facts.order = [ascending(0), ascending(1)].into();
     files[1].facts.order = [ascending(1)].into();
-    assert_eq!(sizes(&planner(&settings).plan(files)), [[210, 220]]);
+    assert_eq!(sizes(&plan_of(&settings, files)), [[210, 220]]);
 }
 
 #[test]
@@ -87,13 +93,13 @@ fn with_no_sort_new_files_get_the_order_that_we_gave_the_old() {
     let mut files = numbered(&[200, 1, 1]);
     files[0].facts =
         Facts { order: [ascending(1)].into(), tag: Some(Box::new(tag(&[ascending(1)]))), ..FACTS[0].clone() };
-    assert_eq!(planner(&Settings::default()).plan(files).groups[0].order, [ascending(1)]);
+    assert_eq!(plan_of(&Settings::default(), files).groups[0].order, [ascending(1)]);
 }
 
 #[test]
 fn a_large_partition_becomes_even_groups_of_neighbours() {
     let settings = Settings { max_group_size: 1000 * MIB, ..Settings::default() };
-    let plan = planner(&settings).plan(numbered(&[100; 11]));
+    let plan = plan_of(&settings, numbered(&[100; 11]));
     assert_eq!(sizes(&plan).iter().map(Vec::len).collect::<Vec<_>>(), [6, 5]);
     assert_eq!(plan.groups[1].files[4].entry.name, "part-10.parquet");
 }
@@ -105,7 +111,7 @@ fn files_with_random_names_arrive_in_order_of_time() {
         ..file(name, 1)
     };
     let order = |files| {
-        planner(&Settings::default()).plan(files).groups[0]
+        plan_of(&Settings::default(), files).groups[0]
             .files
             .iter()
             .map(|file| file.entry.name.clone())
@@ -146,7 +152,7 @@ fn plans_hold_every_file_once_and_a_second_one_finds_nothing() {
             &(0..random.usize(..40)).map(|_| pick(random, &[1, 1, 5, 30, 60, 127, 200, 900])).collect::<Vec<_>>(),
         );
         files.iter_mut().for_each(|file| file.facts = pick(random, &[0, 0, 1].map(|schema| FACTS[schema].clone())));
-        let Plan { groups, mut others } = planner(&settings).plan(files.clone());
+        let Plan { groups, mut others, .. } = plan_of(&settings, files.clone());
 
         let mut planned: Vec<_> =
             groups.iter().flat_map(|group| &group.files).chain(&others).map(|file| file.entry.name.clone()).collect();
@@ -165,7 +171,7 @@ fn plans_hold_every_file_once_and_a_second_one_finds_nothing() {
             );
             others.extend(outputs(&settings, swap, group, pick(random, &[0.2, 0.5, 1.0])));
         }
-        assert_eq!(sizes(&planner(&settings).plan(others)), Vec::<Vec<u64>>::new(), "seed {seed}");
+        assert_eq!(sizes(&plan_of(&settings, others)), Vec::<Vec<u64>>::new(), "seed {seed}");
     }
 }
 
@@ -177,7 +183,7 @@ fn appends(keys_of_round: fn(i128) -> [i128; 2]) -> (f64, usize) {
     for round in 0..=100 {
         files.push(file(&format!("new-{round}.parquet"), if round == 0 { 240 * MIB } else { 240 * MIB / 100 }));
         files.iter_mut().for_each(|file| file.facts.rows = file.entry.size);
-        let Plan { groups, others } = planner(&settings).plan(files);
+        let Plan { groups, others, .. } = plan_of(&settings, files);
         let [low, high] = keys_of_round(round);
         let reaches = groups[0].files.iter().filter_map(|file| file.facts.tag.as_ref()?.reach.as_ref());
         let low = reaches.map(|reach| reach[0].clone()).chain([Value::Whole(low)]).min().unwrap();
@@ -188,7 +194,7 @@ fn appends(keys_of_round: fn(i128) -> [i128; 2]) -> (f64, usize) {
         }
         written += if round == 0 { 0 } else { groups[0].bytes() };
         files = [others, made].concat();
-        assert!(planner(&settings).plan(files.clone()).groups.is_empty(), "round {round}");
+        assert!(plan_of(&settings, files.clone()).groups.is_empty(), "round {round}");
         let runs = files.iter().map(|file| file.facts.tag.as_ref().unwrap().swap);
         most_runs = most_runs.max(std::collections::BTreeSet::from_iter(runs).len());
     }
@@ -209,7 +215,7 @@ fn a_clustering_takes_in_good_files_of_any_other_order_once() {
         let mut files = numbered(&[200]);
         files[0].facts.order = crate::plan::order::choose(&sort::parse_cluster(has).unwrap(), &files).into();
         let settings = Settings { sort: sort::parse_cluster(asked).unwrap(), ..Settings::default() };
-        planner(&settings).plan(files).groups.len()
+        plan_of(&settings, files).groups.len()
     };
     assert_eq!([plan("a,b", "a,b"), plan("a:4,b:2", "a:2,b"), plan("a,absent", "a")], [0; 3]);
     assert_eq!([plan("a,b", "a"), plan("a", "a,b"), plan("a,b", "b,a"), plan("a:2,b", "a,b")], [1; 4]);
@@ -229,5 +235,74 @@ fn no_share_passes_the_mean_by_more_than_its_smallest_group() {
             let excess = share.clone().sum::<u64>() - share.min().unwrap_or(0);
             assert!(excess <= sizes.iter().sum::<u64>() / tasks as u64, "seed {seed}");
         }
+    }
+}
+
+/// Files of so many kibibytes arrive before each run, `pause` apart, and then none for a year. Returns the bytes
+/// rewritten for each that arrived, and the most files that there were. One is left in the end.
+fn grows(runs: u32, pause: Duration, mut arrivals: impl FnMut() -> Vec<u64>) -> (f64, usize) {
+    let settings = Settings { any_names: true, ..Settings::scheduled() };
+    let (mut files, mut arrived, mut rewritten, mut most_files) = (Vec::<DataFile>::new(), 0, 0, 0);
+    let mut run_at = |number: u32, now: Timestamp, files: &mut Vec<DataFile>| {
+        let newest = files.iter().map(|file| file.entry.modified).max().unwrap();
+        let idle = now.duration_since(newest).unsigned_abs();
+        let Plan { groups, others, .. } = planner(&settings).plan(std::mem::take(files), idle);
+        *files = others;
+        for group in groups {
+            rewritten += group.bytes();
+            for mut output in outputs(&settings, number as usize, &group, 1.0) {
+                output.facts.rows = output.entry.size;
+                Arc::make_mut(&mut output.entry).modified = now;
+                files.push(output);
+            }
+        }
+        most_files = most_files.max(files.len());
+    };
+    let mut now = Timestamp::UNIX_EPOCH;
+    for number in 0..runs {
+        for (index, size) in arrivals().into_iter().enumerate() {
+            let mut new = file(&format!("new-{number}-{index}.parquet"), size << 10);
+            new.facts.rows = new.entry.size;
+            Arc::make_mut(&mut new.entry).modified = now + Duration::from_secs(60);
+            arrived += new.entry.size;
+            files.push(new);
+        }
+        now += pause;
+        run_at(2 * number, now - pause / 2, &mut files);
+        run_at(2 * number + 1, now, &mut files);
+    }
+    run_at(2 * runs, now + Duration::from_secs(730 * 86_400), &mut files);
+    assert!(files.iter().filter(|file| file.facts.tag.is_some()).count() == 1 && files.len() < settings.min_files);
+    (rewritten as f64 / arrived as f64, most_files)
+}
+
+#[test]
+fn a_scheduled_run_writes_a_growing_partition_at_most_six_times_and_finishes_it() {
+    for seed in seeds(12) {
+        let random = &mut Rng::with_seed(seed);
+        let (runs, hours) = ([40, 400][seed as usize % 2], [1, 24, 72][seed as usize % 3]);
+        let uneven = || Vec::from_iter((0..random.usize(1..9)).map(|_| random.u64(1..30)));
+        let pause = Duration::from_secs(hours * 3600);
+        for (written, files) in [grows(runs, pause, || vec![20; 5]), grows(runs, pause, uneven)] {
+            assert!(written <= 6.0 && files <= 30, "seed {seed}: {written} times, in up to {files} files");
+        }
+    }
+}
+
+#[test]
+fn names_keep_files_apart_in_a_real_run_and_a_dry_run_sizes_them_all() {
+    let uuid = |number: u32| format!("0b6e5a0c-7d1f-4c3e-9a52-{number:012}");
+    let names = [format!("eu-{}", uuid(1)), format!("eu-{}", uuid(2)), format!("us-{}", uuid(3)), "AAPL".into()];
+    let files =
+        || Vec::from_iter(names.iter().zip(1..).map(|(name, size)| file(&format!("{name}.parquet"), size * MIB)));
+    for (settings, merged, is_flag_needed) in [
+        (Settings::default(), 2, true),
+        (Settings { dry_run: true, ..Settings::default() }, 4, true),
+        (Settings { any_names: true, ..Settings::default() }, 4, false),
+        (Settings { min_files: 5, ..Settings::default() }, 0, false),
+    ] {
+        let plan = planner(&settings).plan(files(), Duration::ZERO);
+        assert_eq!((sizes(&plan).concat().len(), plan.others.len()), (merged, 4 - merged));
+        assert_eq!(plan.needs_any_names.is_some(), is_flag_needed);
     }
 }

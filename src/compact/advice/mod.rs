@@ -131,7 +131,7 @@ fn conclude(context: &Context, mut look: Look, workload: &Workload, queries: &Qu
 
 fn spelt(layout: &Candidate, schema: &Schema, look: &Look, context: &Context) -> AdvisedLayout {
     let (order, blooms) =
-        (schema.spell(&layout.order), layout.blooms.iter().map(|&leaf| text::column(&schema.leaves[leaf].name())));
+        (schema.spell(&layout.order), layout.blooms.iter().map(|&leaf| schema.name_of(leaf).to_string()));
     AdvisedLayout {
         sort: (!is_clustered(&layout.order)).then(|| order.clone()),
         cluster: is_clustered(&layout.order).then_some(order),

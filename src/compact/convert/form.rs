@@ -8,6 +8,7 @@ use crate::config::convert::Scheme;
 use crate::config::{Layout, Settings};
 use crate::error::Result;
 use crate::ingest::{Dealt, Names, Pile, Plan, Router, empty_piece};
+use crate::model::column_name::ColumnName;
 use crate::model::order::{SortColumn, SortKey};
 use crate::model::schema::Shape;
 use crate::plan::order;
@@ -37,7 +38,15 @@ impl Form {
         let (router, names) = (Router::new(&plan.schema, scheme)?, Names::of(plan.schema.fields()));
         let empty = empty_piece(&router.schema)?;
         let shape = context.inspector.facts_of(&Inspector::tail_of(&empty)?, empty.size())?.shape();
-        let spelt = |name: &String| names.find(name).map_or(name, |index| &names.all()[index]).clone();
+        let spelt = |name: &ColumnName| match name {
+            ColumnName::Dotted(text) if let Some(index) = names.find(text) => {
+                ColumnName::Dotted(names.all()[index].clone())
+            }
+            ColumnName::Path(path) if let Some(index) = names.find(&path[0]) => {
+                ColumnName::Path([&names.all()[index..=index], &path[1..]].concat())
+            }
+            _ => name.clone(),
+        };
         let sort = Vec::from_iter(
             context.settings.sort.iter().map(|column| SortColumn { name: spelt(&column.name), ..column.clone() }),
         );

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::budget::Budgets;
 use super::context::{Caller, Context};
-use super::settle;
+use super::{settle, states};
 use crate::config::Settings;
 use crate::config::convert::{Conversion, Saved, Scheme};
 use crate::error::{Error, Kind, Result};
@@ -93,6 +93,7 @@ pub async fn convert(caller: &Caller, request: &Request, summary: &mut Summary) 
             None => None,
         };
         let session = caller.session(top, state);
+        states::find(&session, [&destination]).await?;
         let top = session.table_of(&destination).partition_at(&destination);
         let context = Arc::new(Context::within(budget, session, settings.clone(), None));
         Ok((context, only, Ledger::load(&top).await?, top))
@@ -273,6 +274,9 @@ impl Converter<'_> {
             self.tally.plan(planned, files, reading.seen.rejected, spill_bytes.unwrap_or(0));
             return Ok(None);
         }
+        if let Some(stop) = self.place_state(&form).await? {
+            return Ok(Some(stop));
+        }
         let (plan, mut first) = (reading.plan.clone(), Some(reading));
         for (index, batch) in batches.iter().enumerate() {
             let rest = || batches[index..].concat();
@@ -316,6 +320,22 @@ impl Converter<'_> {
             }
         }
         Ok(None)
+    }
+
+    /// Where a new table's state goes depends on its columns.
+    async fn place_state(&mut self, form: &Form) -> Result<Stop> {
+        let (session, place) = (&self.context.session, &self.top.place);
+        session
+            .stop
+            .run_until_cancelled(states::Chooser::new(&self.context).choose_for(place, &form.shape.schema))
+            .await;
+        let top = session.table_of(place).partition_at(place);
+        if top.table.state.folder == self.top.table.state.folder {
+            return Ok(None);
+        }
+        self.ledger = Ledger::load(&top).await?;
+        self.top = top;
+        Ok(self.ledger.last.as_ref().map(|_| write::busy("a run that started at the same time")))
     }
 
     async fn take_lease(&mut self) -> Result<Stop> {

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::compact::context::Context;
-use crate::compact::doubles;
+use crate::compact::doubles::{self, Doubles};
+use crate::compact::states;
 use crate::config::dates;
 use crate::config::filter::NULL_FOLDER;
 use crate::error::{Error, Result};
@@ -14,11 +15,11 @@ use crate::model::names::{self, Role};
 use crate::model::run_id;
 use crate::model::summary::{Code, SkippedFile};
 use crate::scratch::Source;
+use crate::store::STATE_FOLDER;
 use crate::store::ranged::RangedFile;
 use crate::store::{Location, Read, folders_of};
 use crate::table::discover::table_root;
 use crate::table::markers;
-use crate::table::plain::STATE_FOLDER;
 
 /// What lies beside data, and is never taken for it. Anything else is known by its content.
 const PAPERS: [&str; 17] = [
@@ -97,18 +98,19 @@ async fn visit(context: &Arc<Context>, place: Location, only: Option<&str>) -> R
     if let Some(reason) = markers::refusal_of(&place, &listing).await? {
         return Err(not_plain(&reason));
     }
-    let partition = context.session.table_of(&place).partition_at(&place);
-    let doubles = match listing.entries().any(|entry| run_id::of_name(&entry.name).is_some()) {
-        true => doubles::of_outputs(context, &partition, &listing).await?,
-        false => Default::default(),
-    };
-    if let Some(evidence) =
-        doubles.unsettled.or(doubles.replayed.first().map(|name| format!("{name}: {}", doubles::REPLAYED)))
-    {
-        return Err(Error::failed(format!(
-            "{} holds rows twice: {evidence}. Let its compaction end, or run `lakepress recover` on it",
-            place.url()
-        )));
+    let is_ours = |name: &str| run_id::of_name(name).is_some() || names::marker::swap_of(name).is_some();
+    if listing.entries().any(|entry| is_ours(&entry.name)) {
+        states::find(&context.session, [&place]).await?;
+        let partition = context.session.table_of(&place).partition_at(&place);
+        let Doubles { replays, doubt, unsettled, .. } = doubles::of_outputs(context, &partition, &listing).await?;
+        let replay =
+            replays.first().map(|replay| format!("{}; `lakepress recover` sets it aside", doubles::came_back(replay)));
+        if let Some(evidence) = unsettled.or(doubt).or(replay) {
+            return Err(Error::failed(format!(
+                "{} may hold rows twice, so it is not converted: {evidence}",
+                place.url()
+            )));
+        }
     }
     let (hidden, mut heap) = (markers::uncommitted(&place, &listing).await?, Heap::default());
     let is_excluded = |name: &str| filter.excludes(&place.key(name)[top.folder.len()..]);

@@ -18,12 +18,13 @@ use crate::config::units::MIB;
 use crate::error::{Error, Kind, Result};
 use crate::ingest::Pile;
 use crate::model::event::Event;
-use crate::model::file::{Protection, TAG_VERSION, Tag};
+use crate::model::file::{TAG_VERSION, Tag};
 use crate::model::run_id;
 use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
 use crate::rewrite::{self, Job, Sink, Task};
 use crate::scratch::{self, Extent, Shelf, Source};
 use crate::table::plain::journal::{Intent, Journal, Planned, SwapId};
+use crate::table::plain::keep::Originals;
 use crate::table::plain::lease::{Lease, Leases};
 use crate::table::plain::ledger::{Batch, Ledger};
 use crate::table::plain::swap::{Outcome, Produced, Seen, Swap};
@@ -205,8 +206,7 @@ impl Writer<'_> {
         }
         // Listed first: a rival whose journal does not show yet publishes after this, and so stands out.
         let listing = partition.place.list().await?;
-        let ours = listing.entries().map(|entry| &entry.name).filter(|name| run_id::of_name(name).is_some());
-        let seen = Seen { outputs: ours.cloned().collect(), ..Seen::default() };
+        let seen = Seen::of(&listing);
         if ledger.has_rows(batch, partition, &listing).await? {
             return Ok(already_written());
         }
@@ -220,20 +220,14 @@ impl Writer<'_> {
             }
         };
         let intent = Intent {
-            path: partition.path.clone(),
-            purpose: ledger.purpose(batch),
-            inputs: Vec::new(),
-            witnesses: 0,
             outputs: outputs.iter().enumerate().map(name).collect(),
-            leaders: 0,
-            protection: Protection::default(),
-            keep_seconds: 0,
+            ..Intent::new(partition, ledger.purpose(batch))
         };
         let (swap, stop) = (Swap { journal: Journal::new(table, &id), intent }, context.halt.child_token());
         let bodies =
             outputs.into_iter().enumerate().map(|(index, (_, bytes))| Written { index, bytes, is_in_place: false });
         let produce = async { Ok(Produced { files: staging::stage(&swap, stream::iter(bodies), &stop).await?, rows }) };
-        let (verdict, notes) = match swap.run(lease, &seen, &[], &stop, produce).await {
+        let (verdict, notes) = match swap.run(lease, &seen, &Originals::default(), &stop, produce).await {
             Outcome::Committed { notes, .. } => (Verdict::new(Status::Compacted, Code::Converted, "new rows"), notes),
             Outcome::Abandoned { cause, notes } => (verdict_for(&cause), notes),
             Outcome::Unsettled(error) => (settle::unsettled(&error.message), Vec::new()),

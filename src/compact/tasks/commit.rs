@@ -1,6 +1,7 @@
 //! `commit`: gathers what the tasks did, commits it if the table has a log, and ends the run. It may be run again.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
@@ -28,14 +29,14 @@ const ENDED: &str = "the run has ended without that work, and a new plan will fi
 type Fates = BTreeMap<u32, Fate>;
 
 struct Committer<'a> {
-    context: &'a Context,
+    context: &'a Arc<Context>,
     plan: &'a Plan,
     records: Records,
     overview: Record<Overview>,
 }
 
 /// With `is_partial`, it ends the run although tasks are missing.
-pub async fn commit(context: &Context, plan: &Plan, is_partial: bool) -> Result<Summary> {
+pub async fn commit(context: &Arc<Context>, plan: &Plan, is_partial: bool) -> Result<Summary> {
     let open = async {
         let records = records::vouching_for(context, plan).await?;
         let overview = records.read(OVERVIEW).await?.ok_or_else(|| damaged("its overview is missing"))?;
@@ -169,16 +170,18 @@ impl Committer<'_> {
         log.targets.lock().extend(self.overview.body.targets.clone());
         let mut ids: HashMap<_, _> =
             (0..log.table.snapshot().files.len()).map(|id| (log.table.path_of(id), id)).collect();
-        let mut groups = BTreeMap::new();
-        for (group, fate) in fates.iter_mut() {
+        let mut restorations = Vec::new();
+        for (&group, fate) in fates.iter_mut() {
             let Fate::Achieved(achieved) = fate else { continue };
             let ready = achieved.ready.take().ok_or_else(|| damaged("a group has no files"))?;
-            groups.insert(
-                *group,
-                achieved.clone().into_done(Ending::Ready(ready.restore(context, log, &mut ids).await?)),
-            );
+            let (inputs, achieved) = (ready.claim_inputs(&mut ids)?, achieved.clone());
+            restorations.push(async move {
+                Ok::<_, Error>((group, achieved.into_done(Ending::Ready(ready.restore(context, log, inputs).await?))))
+            });
         }
         let again = |error| Error::failed(format!("{error}. The tasks' work is kept: run `lakepress commit` again"));
+        let mut groups: BTreeMap<_, _> =
+            stream::iter(restorations).buffer_unordered(READS_AT_ONCE).try_collect().await.map_err(again)?;
         let orphans = replace::commit_once(context, log, groups.values_mut().collect()).await.map_err(again)?;
         fates.extend(groups.into_iter().map(|(group, done)| (group, Fate::of(context, done))));
         Ok(orphans)

@@ -2,23 +2,17 @@
 
 use std::time::Duration;
 
-use hashbrown::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::ready::Ready;
 use super::records;
 use crate::compact::context::Context;
-use crate::compact::draft::{Base64, damaged};
+use crate::compact::draft::damaged;
 use crate::compact::group::{Done, Ending};
-use crate::compact::log::Log;
 use crate::compact::settle;
 use crate::compact::tally::{self, Tally};
 use crate::error::Result;
-use crate::model::order::SortKey;
-use crate::model::run_id;
-use crate::model::stats::{ColumnStats, FileStats};
 use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
-use crate::table::logged::sites::name_of;
-use crate::table::logged::{FileId, NewFile, Replacement};
 use crate::table::plain::Partition;
 use crate::table::plain::journal::{Decision, STAGED, StagedFiles};
 use crate::table::plain::plans::Records;
@@ -50,59 +44,6 @@ pub struct Setback {
     /// None if too little of the group could be read.
     pub verdict: Option<Verdict>,
     pub skipped_files: Vec<SkippedFile>,
-}
-
-/// A [`Replacement`], with its files as the log spells them.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Ready {
-    inputs: Vec<String>,
-    outputs: Vec<Output>,
-    schema: Option<Base64>,
-    order: Vec<SortKey>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct Output {
-    path: String,
-    size: u64,
-    rows: u64,
-    split_offsets: Vec<u64>,
-    columns: Vec<ColumnStats>,
-}
-
-impl Ready {
-    fn of(log: &Log, Replacement { inputs, outputs, order }: Replacement) -> Self {
-        let output = |NewFile { path, stats: FileStats { size, rows, split_offsets, columns, .. }, .. }| Output {
-            path,
-            size,
-            rows,
-            split_offsets,
-            columns,
-        };
-        Self {
-            inputs: inputs.into_iter().map(|input| log.table.path_of(input).to_owned()).collect(),
-            schema: outputs.first().map(|output| Base64::of(&output.stats.schema.encoded)),
-            outputs: outputs.into_iter().map(output).collect(),
-            order,
-        }
-    }
-
-    /// Takes its inputs out of `ids`, so that no two groups can replace one file.
-    pub async fn restore(self, context: &Context, log: &Log, ids: &mut HashMap<&str, FileId>) -> Result<Replacement> {
-        let id_of =
-            |path: &String| ids.remove(path.as_str()).ok_or_else(|| damaged(format!("it has no claim to {path}")));
-        let inputs = self.inputs.iter().map(id_of).collect::<Result<Vec<_>>>()?;
-        inputs.first().ok_or_else(|| damaged("it has no files"))?;
-        let (schema, mut outputs) = (self.schema.map(|schema| schema.schema(context)).transpose()?, Vec::new());
-        for Output { path, size, rows, split_offsets, columns } in self.outputs {
-            let is_own = run_id::of_name(name_of(&path)) == Some(&context.session.actor.run_id);
-            let schema = schema.clone().filter(|schema| is_own && schema.leaves.len() == columns.len());
-            let schema = schema.ok_or_else(|| damaged(format!("{path} is no file of its own")))?;
-            let site = log.table.locate(&path).await?;
-            outputs.push(NewFile { path, site, stats: FileStats { schema, size, rows, split_offsets, columns } });
-        }
-        Ok(Replacement { inputs, outputs, order: self.order })
-    }
 }
 
 impl Achieved {

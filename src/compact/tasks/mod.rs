@@ -6,6 +6,7 @@ mod commit;
 mod deal;
 mod fate;
 mod plan;
+mod ready;
 mod records;
 mod work;
 

@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::{Layout, Settings, Verify, saved_text};
 use crate::error::{Error, Result};
+use crate::model::column_name::ColumnName;
 use crate::model::order::SortColumn;
 use crate::model::run_id;
 use crate::model::summary::TaskSummary;
 use crate::table::logged::Moment;
 use crate::table::plain::tries::MAX_GROUPS;
 
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 /// It says what to do, and nothing of how a store is reached. The names of its files are in the table's state.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -48,7 +49,7 @@ pub struct Terms {
     row_group_rows: Option<u64>,
     row_group_size: Option<u64>,
     page_rows: Option<u64>,
-    bloom: Option<Vec<String>>,
+    bloom: Option<Vec<ColumnName>>,
     keeps_bloom: bool,
     bloom_fpp: f64,
     max_deleted: f64,
@@ -61,6 +62,17 @@ pub struct Terms {
     keep_seconds: u64,
     /// A task looks again whether a plain partition is idle.
     idle_seconds: u64,
+    /// Version 1 has none of these three. Its groups were made whatever their names.
+    #[serde(default = "yes")]
+    any_names: bool,
+    #[serde(default)]
+    not_in_a_table: bool,
+    #[serde(default = "yes")]
+    uses_marker: bool,
+}
+
+fn yes() -> bool {
+    true
 }
 
 impl Terms {
@@ -83,6 +95,9 @@ impl Terms {
             rewrite_all: settings.rewrite_all,
             not_bucketed: settings.not_bucketed,
             merge_schema: settings.merge_schema,
+            any_names: settings.any_names,
+            not_in_a_table: settings.not_in_a_table,
+            uses_marker: settings.uses_marker,
             verifies_values: settings.verify == Verify::Full,
             keep_seconds: settings.keep.as_secs_f64().ceil() as u64,
             idle_seconds: settings.idle_for.as_secs_f64().ceil() as u64,
@@ -164,6 +179,9 @@ impl Plan {
             rewrite_all: terms.rewrite_all,
             not_bucketed: terms.not_bucketed,
             merge_schema: terms.merge_schema,
+            any_names: terms.any_names,
+            not_in_a_table: terms.not_in_a_table,
+            uses_marker: terms.uses_marker,
             verify: if terms.verifies_values { Verify::Full } else { Verify::Counts },
             keep: Duration::from_secs(terms.keep_seconds),
             idle_for: Duration::from_secs(terms.idle_seconds),

@@ -146,6 +146,7 @@ impl Worker<'_> {
             groups.iter().fold((0, 0), |sum, placed| (sum.0 + placed.files, sum.1 + placed.bytes));
         // What planning found wrong is for `commit` to report, once.
         (planned.counts, planned.skipped_files) = (Counts { files_in, bytes_in, ..Counts::default() }, Vec::new());
+        planned.needs_any_names = None;
         let mut summary = fate::sum_up(self.context, planned, fates.values().cloned());
         if self.context.log.is_some() && summary.verdict.status == Status::Compacted {
             summary.verdict = fate::awaits_commit(Status::Planned);

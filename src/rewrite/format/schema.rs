@@ -29,6 +29,7 @@ pub fn parse(encoded: &[u8]) -> Result<Schema> {
     let mut hasher = Xxh3::new();
     let (mut open, mut path): (Vec<Open>, Vec<String>) = Default::default();
     let (mut elements, mut path_bytes) = (0, 0);
+    let mut has_field_ids = true;
     let broken = || Error::corrupt("its schema is not a tree");
     Reader::new(encoded).structs(|reader| {
         let element = Element::read(reader)?;
@@ -48,6 +49,7 @@ pub fn parse(encoded: &[u8]) -> Result<Schema> {
         if open.len() > MAX_DEPTH {
             return Err(Error::unsupported(format!("its schema is nested more than {MAX_DEPTH} deep")));
         }
+        has_field_ids &= open.len() > 1 || element.field_id.is_some_and(|id| id >= 0);
         let parent = open.last_mut().filter(|_| (0..=REPEATED).contains(&element.repetition)).ok_or_else(broken)?;
         parent.children_left -= 1;
         let max_def = parent.max_def + u8::from(element.repetition >= OPTIONAL);
@@ -84,7 +86,8 @@ pub fn parse(encoded: &[u8]) -> Result<Schema> {
     if elements == 0 || open.iter().any(|group| group.children_left > 0) {
         return Err(broken());
     }
-    Ok(Schema { leaves, encoded: encoded.to_vec(), fingerprint: hasher.digest128(), family: 0 })
+    has_field_ids &= !leaves.is_empty();
+    Ok(Schema { leaves, encoded: encoded.to_vec(), fingerprint: hasher.digest128(), family: 0, has_field_ids })
 }
 
 /// The schemas seen so far, so that a thousand files of one schema parse and hold it once.

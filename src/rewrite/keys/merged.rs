@@ -135,6 +135,7 @@ impl<'a> MergedKeys<'a> {
                 }
                 arrow::renew(meant, first, metadata, part)
             }
+            Rule::HuggingFace => as_json().filter(|(key, first)| key == first).map(|_| first.clone()),
             Rule::SparkSchema | Rule::OtherSchema => None,
             _ => Some(first.clone()),
         };

@@ -2,6 +2,7 @@
 
 mod arrow;
 mod geo;
+mod huggingface;
 mod merged;
 mod pandas;
 mod spark;
@@ -12,8 +13,7 @@ use serde_json::Value;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::format::footer::KeyValue;
-use crate::error::{Error, Result};
-use crate::model::file::TAG_KEY;
+use crate::model::file::{Facts, TAG_KEY};
 use crate::model::schema::{KeyName, Meaning, Physical, Schema, Shape};
 pub use merged::{MergedKeys, Part};
 pub use pandas::NamedRange;
@@ -28,12 +28,11 @@ enum Rule {
     SparkSchema,
     /// Must match, or under `--merge-schema` is that of the files that have all the columns, if any do.
     OtherSchema,
-    /// These three are as `SparkSchema`, but for the parts that describe one file, which are made anew.
+    /// These four are as `SparkSchema`, but for the parts that describe one file, which are made anew.
     Pandas,
     Geo,
     Arrow,
-    /// Marks a file that a table's log lists.
-    Logged,
+    HuggingFace,
     /// True only of the file as it was written.
     Dropped,
     /// Kept if all the inputs agree, else dropped and reported.
@@ -41,6 +40,7 @@ enum Rule {
 }
 
 const ARROW: &str = "ARROW:schema";
+const ICEBERG: &str = "iceberg.schema";
 const PANDAS: &str = "pandas";
 /// No footer key, but a part of the meaning all the same: see `footer_writer::CREATED_AS_PARQUET_MR`.
 const WRITER: &str = "created_by";
@@ -68,7 +68,8 @@ const RULES: &[(&str, Rule)] = &[
     (PANDAS, Rule::Pandas),
     ("geo", Rule::Geo),
     (ARROW, Rule::Arrow),
-    ("iceberg.schema", Rule::Logged),
+    ("huggingface", Rule::HuggingFace),
+    (ICEBERG, Rule::OtherSchema),
     ("content_defined_chunking", Rule::Dropped),
     (TAG_KEY, Rule::Dropped),
 ];
@@ -80,14 +81,24 @@ fn rule_of((key, is_inner): &KeyName) -> Rule {
     }
 }
 
-pub fn written_for_iceberg() -> Error {
-    Error::unsupported("it was written for an Iceberg table, whose log may list it")
+/// Why a file looks like one that a table's log lists. Such a log can lie anywhere, and only Spark names it in the footer.
+pub fn sign_of_a_table(facts: &Facts) -> Option<&'static str> {
+    let parts = &facts.meaning.parts;
+    // These writers store the numbers of their own fields as ids.
+    let explains_ids = |(key, _): &KeyName| key.starts_with(b"parquet.proto.") || key.starts_with(b"thrift.");
+    if parts.contains_key(&outer(ICEBERG)) || facts.tag.as_ref().is_some_and(|tag| tag.is_for_iceberg) {
+        Some("it was written for an Iceberg table, whose log may list it")
+    } else if facts.schema.has_field_ids && !parts.keys().any(explains_ids) {
+        Some("its columns all have field ids, as those of an Iceberg table do, so a table's log may list it")
+    } else {
+        None
+    }
 }
 
 /// Whether a key only spells the schema in some writer's terms. Readers of a table with a log go by the log's.
 pub fn restates_schema(pair: &KeyValue) -> bool {
     let rule = rule_of(&(pair.key.clone(), false));
-    matches!(rule, Rule::SparkSchema | Rule::OtherSchema | Rule::Pandas | Rule::Arrow | Rule::Logged)
+    matches!(rule, Rule::SparkSchema | Rule::OtherSchema | Rule::Pandas | Rule::Arrow)
 }
 
 /// Whether Spark takes the file's early dates and times for Julian ones, and moves them as it reads.
@@ -138,15 +149,12 @@ pub fn meaning_of(parts: BTreeMap<KeyName, Vec<u8>>) -> Meaning {
 }
 
 /// A key that cannot be parsed must match as it is. `is_zoned` says that Hive would move the file's INT96 timestamps.
-pub fn read(key_values: &[KeyValue], is_zoned: bool) -> Result<(Meaning, Option<NamedRange>)> {
+pub fn read(key_values: &[KeyValue], is_zoned: bool) -> (Meaning, Option<NamedRange>) {
     let (mut parts, mut range) = (BTreeMap::new(), None);
     for (name, value) in flatten(key_values) {
         let value = value.unwrap_or_default();
         let part = match rule_of(&name) {
             Rule::Dropped | Rule::Other => continue,
-            Rule::Logged => {
-                return Err(written_for_iceberg());
-            }
             Rule::MustMatch | Rule::SparkSchema | Rule::OtherSchema => None,
             Rule::SparkVersion => Some(spark::calendar(&value)),
             Rule::Pandas => json(&value).and_then(|found| {
@@ -154,12 +162,13 @@ pub fn read(key_values: &[KeyValue], is_zoned: bool) -> Result<(Meaning, Option<
                 pandas::meaning(found).map(encoded)
             }),
             Rule::Geo => json(&value).and_then(geo::meaning).map(encoded),
+            Rule::HuggingFace => json(&value).and_then(huggingface::meaning).map(encoded),
             Rule::Arrow => arrow::meaning(&value),
         };
         parts.insert(name, part.unwrap_or(value));
     }
     parts.extend(is_zoned.then(|| (outer(WRITER), "parquet-mr".into())));
-    Ok((meaning_of(parts), range))
+    (meaning_of(parts), range)
 }
 
 fn differing<'a>(a: &'a Meaning, b: &'a Meaning) -> BTreeSet<&'a KeyName> {
@@ -192,6 +201,7 @@ pub fn unite(a: &Shape, b: &Shape, united: &Schema) -> Result<Meaning, String> {
             }
             Rule::SparkSchema => as_json(spark::unite),
             Rule::Pandas => as_json(pandas::unite),
+            Rule::HuggingFace => as_json(huggingface::unite),
             Rule::Arrow => pair.and_then(|(a, b)| arrow::unite(a, b)),
             _ => None,
         };

@@ -18,7 +18,7 @@ use crate::error::{Error, Result, optional};
 use crate::model::file::Protection;
 use crate::scratch::Source;
 use crate::store::retry::{Fault, Sender};
-use crate::store::{Access, Read, Retired, Slot, Staged, check_endpoint, parts};
+use crate::store::{Access, Retired, Slot, Staged, check_endpoint, parts};
 
 const SCOPE: &str = "x-ms-encryption-scope";
 const TIER: &str = "x-ms-access-tier";
@@ -224,16 +224,11 @@ impl Dialect for Azure {
         self.link.delete(Call::new(Method::DELETE, key).header("if-match", identity)).await
     }
 
-    async fn check_staging(&self, _partition: &str, _state: Option<&str>) -> Result<()> {
+    async fn check_staging(&self, _partition: &str) -> Result<()> {
         Ok(())
     }
 
     async fn is_being_written(&self, key: &str) -> Result<bool> {
         Ok(self.open_blocks(key).await?.is_some() && self.link.head(key).await?.is_none())
-    }
-
-    /// A copy of a blob may end long after its request has, so originals are uploaded instead.
-    async fn copy(&self, from: &Read, _to: &str, _protection: &Protection) -> Result<()> {
-        Err(Error::unsupported(format!("cannot copy {}", self.link.url(&from.key))))
     }
 }

@@ -1,4 +1,5 @@
-//! Google Cloud Storage, by its XML API. An output waits among the state, and a copy publishes it.
+//! Google Cloud Storage, by its XML API. An output waits as an open upload to its holding place. It is completed
+//! there only to be published, by a copy.
 
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ use crate::error::{Error, Result, optional};
 use crate::model::file::Protection;
 use crate::scratch::Source;
 use crate::store::retry::{Fault, Sender};
-use crate::store::{Access, Read, Retired, Slot, Staged, check_endpoint, escape, parts};
+use crate::store::{Access, Retired, Slot, Staged, check_endpoint, escape, parts};
 
 const KMS_KEY: &str = "x-goog-encryption-kms-key-name";
 const CLASS: &str = "x-goog-storage-class";
@@ -61,13 +62,6 @@ struct Upload {
 }
 
 impl Google {
-    fn copy_call<'a>(&self, from: &str, to: &'a str, protection: &Protection) -> Call<'a> {
-        Call::new(Method::PUT, to)
-            .header("x-goog-copy-source", &*format!("{}/{}", self.bucket, escape(from)))
-            .header(KMS_KEY, protection.kms_key.as_deref())
-            .header(CLASS, protection.storage_class.as_deref())
-    }
-
     /// The ids of the open uploads of exactly this key.
     async fn open_uploads(&self, key: &str) -> Result<Vec<String>> {
         #[derive(Deserialize)]
@@ -118,27 +112,32 @@ impl Dialect for Google {
 
     async fn stage(&self, slot: &Slot, body: Arc<dyn Source>, staged: &mut Staged) -> Result<()> {
         let (link, key) = (&self.link, &slot.holding);
-        let begin = |method| {
-            Call::new(method, key)
-                .header(Self::TOKEN, &*staged.token)
-                .header(KMS_KEY, staged.protection.kms_key.as_deref())
-        };
-        if body.size() <= parts::PART_BYTES {
-            return parts::upload(&body, |_, bytes| link.send("upload", begin(Method::PUT).body(bytes)))
-                .await
-                .map(drop);
-        }
-        let upload: Upload = parse(&link.send("upload", begin(Method::POST).query("uploads", "")).await?.body)?;
-        let within = |method| Call::new(method, key).query("uploadId", &upload.upload_id);
-        let put = |index: u64, bytes: Bytes| async move {
+        let begin = Call::new(Method::POST, key)
+            .query("uploads", "")
+            .header(Self::TOKEN, &*staged.token)
+            .header(KMS_KEY, staged.protection.kms_key.as_deref());
+        let Upload { upload_id, .. } = parse(&link.send("upload", begin).await?.body)?;
+        let put = async |index: u64, bytes: Bytes| {
             let number = (index + 1).to_string();
-            let answer = link.send("upload", within(Method::PUT).query("partNumber", &number).body(bytes)).await?;
-            let tag = header(&answer.headers, "etag").unwrap_or_default();
-            Ok(format!("<Part><PartNumber>{number}</PartNumber><ETag>{tag}</ETag></Part>"))
+            let call = Call::new(Method::PUT, key).query("uploadId", &upload_id).query("partNumber", &number);
+            let answer = link.send("upload", call.body(bytes)).await?;
+            Ok((header(&answer.headers, "etag").unwrap_or_default(), None))
         };
-        let list =
-            format!("<CompleteMultipartUpload>{}</CompleteMultipartUpload>", parts::upload(&body, put).await?.concat());
-        let completed = link.send("upload", within(Method::POST).body(list.into())).await;
+        staged.parts = parts::upload(&body, &put).await?;
+        staged.upload_id = upload_id;
+        Ok(())
+    }
+
+    /// Completing an upload takes no condition, so it cannot be done under the file's own name.
+    async fn before_publish(&self, slot: &Slot, staged: &Staged) -> Result<()> {
+        let (link, key) = (&self.link, &slot.holding);
+        let part = |(number, (tag, _)): (u32, &(String, _))| {
+            format!("<Part><PartNumber>{number}</PartNumber><ETag>{tag}</ETag></Part>")
+        };
+        let parts: String = (1..).zip(&staged.parts).map(part).collect();
+        let list = format!("<CompleteMultipartUpload>{parts}</CompleteMultipartUpload>");
+        let call = Call::new(Method::POST, key).query("uploadId", &staged.upload_id).body(list.into());
+        let completed = link.send("upload", call).await;
         // The answer to an earlier attempt may have been lost.
         match link.head(key).await?.and_then(|headers| header(&headers, Self::TOKEN)) {
             Some(token) if token == staged.token => Ok(()),
@@ -149,11 +148,16 @@ impl Dialect for Google {
     }
 
     async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<(), Fault> {
-        let call = self.copy_call(&slot.holding, &slot.key, &staged.protection).header(IF_GENERATION, "0");
-        self.link.try_send(&call).await?;
-        // The swap's end clears what this fails to.
-        let _ = self.clear(&slot.holding).await;
-        Ok(())
+        let call = Call::new(Method::PUT, &slot.key)
+            .header("x-goog-copy-source", &*format!("{}/{}", self.bucket, escape(&slot.holding)))
+            .header(KMS_KEY, staged.protection.kms_key.as_deref())
+            .header(CLASS, staged.protection.storage_class.as_deref())
+            .header(IF_GENERATION, "0");
+        self.link.try_send(&call).await.map(drop)
+    }
+
+    async fn after_publish(&self, slot: &Slot) -> Result<()> {
+        self.clear(&slot.holding).await
     }
 
     async fn unstage(&self, slot: &Slot, _needs_fence: bool) -> Result<()> {
@@ -174,24 +178,12 @@ impl Dialect for Google {
         self.link.delete(call).await
     }
 
-    async fn check_staging(&self, partition: &str, state: Option<&str>) -> Result<()> {
-        let elsewhere = || {
-            Error::usage(format!(
-                "the state of {} must be in the same bucket; name a folder there with --state",
-                self.link.url(partition)
-            ))
-        };
-        self.open_uploads(&format!("{}probe", state.ok_or_else(elsewhere)?)).await.map(drop)
+    async fn check_staging(&self, partition: &str) -> Result<()> {
+        self.open_uploads(&format!("{partition}_lakepress-probe")).await.map(drop)
     }
 
     /// A roll back aborts no upload to a table's own names.
     async fn is_being_written(&self, _key: &str) -> Result<bool> {
         Ok(false)
-    }
-
-    async fn copy(&self, from: &Read, to: &str, protection: &Protection) -> Result<()> {
-        let call =
-            self.copy_call(&from.key, to, protection).header("x-goog-copy-source-if-match", from.identity.as_deref());
-        self.link.send("copy to", call).await.map(drop)
     }
 }

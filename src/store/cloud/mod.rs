@@ -41,12 +41,19 @@ pub trait Dialect: Send + Sync {
     /// `headers` are those of a read.
     async fn protection(&self, key: &str, headers: &HeaderMap) -> Result<Protection>;
     async fn stage(&self, slot: &Slot, body: Arc<dyn Source>, staged: &mut Staged) -> Result<()>;
+    /// Does what must come before [`Self::publish`].
+    async fn before_publish(&self, _slot: &Slot, _staged: &Staged) -> Result<()> {
+        Ok(())
+    }
     async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<(), Fault>;
+    /// Removes what a publish has left behind.
+    async fn after_publish(&self, _slot: &Slot) -> Result<()> {
+        Ok(())
+    }
     async fn unstage(&self, slot: &Slot, needs_fence: bool) -> Result<()>;
     async fn delete(&self, key: &str, identity: Option<&str>) -> Result<Retired>;
-    async fn check_staging(&self, partition: &str, state: Option<&str>) -> Result<()>;
+    async fn check_staging(&self, partition: &str) -> Result<()>;
     async fn is_being_written(&self, key: &str) -> Result<bool>;
-    async fn copy(&self, from: &Read, to: &str, protection: &Protection) -> Result<()>;
 }
 
 pub struct CloudStore<D>(D);
@@ -160,9 +167,14 @@ impl<D: Dialect> CloudStore<D> {
     }
 
     async fn publish_one(&self, slot: &Slot, staged: &Staged) -> Result<()> {
-        let Err(fault) = self.0.publish(slot, staged).await else { return Ok(()) };
-        let failure = self.0.link().error("publish", &slot.key, fault);
-        staged.after_failure(failure, self.token_of(&slot.key).await?, &self.url(&slot.key))
+        let publish = async {
+            self.0.before_publish(slot, staged).await?;
+            self.0.publish(slot, staged).await.map_err(|fault| self.0.link().error("publish", &slot.key, fault))
+        };
+        if let Err(failure) = publish.await {
+            staged.after_failure(failure, self.token_of(&slot.key).await?, &self.url(&slot.key))?;
+        }
+        self.0.after_publish(slot).await
     }
 }
 
@@ -242,8 +254,8 @@ impl<D: Dialect> Store for CloudStore<D> {
         outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))
     }
 
-    async fn check_access(&self, _root: &str, partition: &str, state: Option<&str>) -> Result<()> {
-        self.0.check_staging(partition, state).await?;
+    async fn check_access(&self, _root: &str, partition: &str, _state: Option<&str>) -> Result<()> {
+        self.0.check_staging(partition).await?;
         // Permissions are checked before a key's existence is, so a key that is not there will do.
         self.remove(vec![format!("{partition}_lakepress-probe")]).await
     }
@@ -256,9 +268,5 @@ impl<D: Dialect> Store for CloudStore<D> {
         let looks: Vec<_> = keys.iter().map(|key| self.0.is_being_written(key)).collect();
         let found: Vec<_> = stream::iter(looks).buffered(MAX_IN_FLIGHT / 4).try_collect().await?;
         Ok(keys.into_iter().zip(found).find_map(|(key, is_open)| is_open.then_some(key)))
-    }
-
-    async fn copy(&self, from: &Read, to: &str, protection: &Protection) -> Result<()> {
-        self.0.copy(from, to, protection).await
     }
 }

@@ -1,15 +1,15 @@
 //! The system calls behind the local store.
 
-use std::fs::{self, File, Metadata, Permissions};
+use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::LazyLock;
 
 use jiff::Timestamp;
 
 use crate::error::{Error, Kind, Result};
-use crate::model::file::{Entry, Protection};
+use crate::model::file::Entry;
 
 /// Maps an I/O error to one that names the action and the path.
 pub fn cannot<'a>(action: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Error + 'a {
@@ -61,34 +61,6 @@ pub fn read_exactly(file: &File, path: &Path, offset: u64, buffer: &mut [u8]) ->
     })
 }
 
-pub fn protection(metadata: &Metadata) -> Protection {
-    static IS_ROOT: LazyLock<bool> = LazyLock::new(|| rustix::process::geteuid().is_root());
-    static GROUPS: LazyLock<Vec<u32>> = LazyLock::new(|| {
-        let groups = rustix::process::getgroups().unwrap_or_default();
-        groups.into_iter().chain([rustix::process::getegid()]).map(|group| group.as_raw()).collect()
-    });
-    Protection {
-        mode: Some(metadata.mode() & if metadata.is_dir() { 0o2777 } else { 0o777 }),
-        owner: IS_ROOT.then(|| metadata.uid()),
-        group: (*IS_ROOT || GROUPS.contains(&metadata.gid())).then(|| metadata.gid()),
-        ..Protection::default()
-    }
-}
-
-/// Changes only what differs: some file systems refuse both calls, and give every file the same.
-pub fn protect(file: &File, wanted: &Protection) -> io::Result<()> {
-    let now = file.metadata()?;
-    let (owner, group) =
-        (wanted.owner.filter(|owner| *owner != now.uid()), wanted.group.filter(|group| *group != now.gid()));
-    if owner.is_some() || group.is_some() {
-        std::os::unix::fs::fchown(file, owner, group)?;
-    }
-    wanted
-        .mode
-        .filter(|mode| *mode != now.mode() & 0o7777)
-        .map_or(Ok(()), |mode| file.set_permissions(Permissions::from_mode(mode)))
-}
-
 pub fn sync_folder(folder: &Path) -> Result<()> {
     match File::open(folder).and_then(|folder| folder.sync_all()) {
         // Some network file systems have nothing to sync in a folder, and say so.
@@ -97,27 +69,6 @@ pub fn sync_folder(folder: &Path) -> Result<()> {
         }
         _ => Ok(()),
     }
-}
-
-/// Makes a folder and those above it, durably. If it is made, it is protected as `model` is.
-pub fn make_folder(folder: &Path, model: Option<&Path>) -> Result<()> {
-    let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
-    make_folder(parent, None)?;
-    match fs::create_dir(folder) {
-        Err(cause) if cause.kind() == ErrorKind::AlreadyExists => return Ok(()),
-        made => made.map_err(cannot("make the folder", folder))?,
-    }
-    // A folder among the state takes after the one above it, so that whoever may write the table may settle it.
-    let is_state =
-        || parent.parent().is_some_and(|above| above.components().any(|part| part.as_os_str() == "_lakepress"));
-    if let Some(model) = model.or(is_state().then_some(parent)).and_then(|model| fs::metadata(model).ok()) {
-        let wanted = protection(&model);
-        let wanted = Protection { mode: wanted.mode.map(|mode| mode | 0o700), ..wanted };
-        File::open(folder)
-            .and_then(|made| protect(&made, &wanted))
-            .map_err(cannot("set the permissions of", folder))?;
-    }
-    sync_folder(parent)
 }
 
 /// Renames, unless `to` exists.

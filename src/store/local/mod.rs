@@ -1,29 +1,30 @@
 //! A file system as a store.
 //!
-//! Small records go through `object_store`. Data files do not: it follows links, stages beside the
-//! target where readers would see it, and has no delete that checks what it deletes.
+//! `object_store` would not do: it follows links, stages beside the target where readers would see it, sets no
+//! permissions, and has no delete that checks what it deletes.
 
+mod access;
+mod acl;
 mod files;
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::ErrorKind;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::io::{ErrorKind, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use jiff::Timestamp;
-use object_store::local::LocalFileSystem;
-use object_store::{ObjectStore, PutMode};
 use rustix::fs::Access;
 use tokio::task::spawn_blocking;
 
 use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
-use crate::error::{Error, Kind, Result, causes, optional};
+use crate::error::{Error, Kind, Result, optional};
 use crate::model::file::{Entry, Protection};
 use crate::scratch::{Extent, Source};
+use access::{Admits, make_folder, make_folder_for};
 use files::{cannot, look};
 
 pub struct LocalStore;
@@ -85,11 +86,38 @@ fn read(read: Read) -> Result<Fetched> {
     let range = read.range.unwrap_or(0..metadata.len());
     let mut bytes = vec![0; (range.end - range.start) as usize];
     files::read_exactly(&file, &path, range.start, &mut bytes)?;
-    Ok(Fetched { bytes: bytes.into(), version: None, protection: files::protection(&metadata) })
+    let protection = match read.wants_protection {
+        true => access::protection(&file, &metadata).map_err(cannot("read the permissions of", &path))?,
+        false => Protection::default(),
+    };
+    Ok(Fetched { bytes: bytes.into(), version: None, protection })
 }
 
-fn new_file(path: &Path) -> Result<Extent> {
-    files::make_folder(parent_of(path), None)?;
+fn create(path: &Path, bytes: &[u8]) -> Result<()> {
+    let folder = parent_of(path);
+    make_folder(folder)?;
+    let write = || {
+        let permissions = fs::Permissions::from_mode(0o666);
+        let mut file =
+            tempfile::Builder::new().prefix(".").suffix(".tmp").permissions(permissions).tempfile_in(folder)?;
+        access::protect_record(file.as_file(), folder)?;
+        file.as_file_mut().write_all(bytes)?;
+        file.as_file().sync_all()?;
+        file.persist_noclobber(path).map(drop).map_err(|failure| failure.error)
+    };
+    write().map_err(cannot("write", path))?;
+    files::sync_folder(folder)
+}
+
+/// Makes the folder in which a slot's file waits, and returns that file's path.
+fn holding_of(slot: &Slot) -> Result<PathBuf> {
+    let holding = path_of(&slot.holding);
+    make_folder_for(parent_of(&holding), parent_of(&path_of(&slot.key)), Admits::Writers)?;
+    Ok(holding)
+}
+
+fn new_file(slot: &Slot) -> Result<Extent> {
+    let path = &holding_of(slot)?;
     let file = File::options()
         .read(true)
         .write(true)
@@ -136,7 +164,7 @@ fn retire_all(files: &[(Slot, String)]) -> Result<Vec<Result<Retired>>> {
         key.rsplit_once('/').map_or("", |(folder, _)| folder)
     }
     let folders: BTreeSet<_> = files.iter().map(|(slot, _)| (folder_of(&slot.key), folder_of(&slot.holding))).collect();
-    folders.iter().try_for_each(|(from, to)| files::make_folder(&path_of(to), Some(&path_of(from))))?;
+    folders.iter().try_for_each(|(from, to)| make_folder_for(&path_of(to), &path_of(from), Admits::Writers))?;
     let outcomes =
         files::on_threads(files, |(slot, identity)| retire(&path_of(&slot.key), &path_of(&slot.holding), identity));
     folders
@@ -181,7 +209,7 @@ fn check_access(root: &Path, partition: &Path, state: Option<&Path>) -> Result<(
             ));
         }
     }
-    files::make_folder(state, Some(root))
+    make_folder_for(state, root, Admits::Readers)
         .map_err(|error| Error::usage(format!("{error}; name a writable folder for the journal with --state")))
 }
 
@@ -215,34 +243,18 @@ impl Store for LocalStore {
 
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
         let path = path_of(key);
-        let folder = parent_of(&path).to_owned();
-        spawn_blocking(move || files::make_folder(&folder, None)).await??;
-        let name = object_store::path::Path::parse(key)
-            .map_err(|cause| Error::failed(format!("cannot write {}: {cause}", path.display())))?;
-        match LocalFileSystem::new().with_fsync(true).put_opts(&name, bytes.into(), PutMode::Create.into()).await {
-            Ok(_) => Ok(()),
-            Err(object_store::Error::AlreadyExists { .. }) => {
-                Err(Error::new(Kind::Exists, format!("{} exists", path.display())))
-            }
-            Err(error) => {
-                let action = format!("write {}", path.display());
-                Err(causes(&error).find_map(|cause| cause.downcast_ref()).map_or_else(
-                    || Error::failed(format!("cannot {action}: {error}")),
-                    |cause| Error::io(&action, cause),
-                ))
-            }
-        }
+        spawn_blocking(move || create(&path, &bytes)).await?
     }
 
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {
-        let (path, protection) = (path_of(&slot.holding), protection.clone());
+        let (path, slot, protection) = (path_of(&slot.holding), slot.clone(), protection.clone());
         let stage = move || {
             if let Some(body) = body {
-                let mut file = new_file(&path)?;
+                let mut file = new_file(&slot)?;
                 body.stream(&mut |bytes| file.append(bytes))?;
             }
             let (file, metadata) = files::open(&path, None)?;
-            files::protect(&file, &protection).map_err(cannot("set the permissions of", &path))?;
+            access::protect(&file, &protection).map_err(cannot("set the permissions of", &path))?;
             file.sync_all().map_err(cannot("write", &path))?;
             Ok(staged(&metadata))
         };
@@ -258,7 +270,7 @@ impl Store for LocalStore {
                 look(&holding)?
                     .ok_or_else(|| Error::new(Kind::NotFound, format!("{} was unstaged", path.display())))?;
                 if folders.insert(parent_of(&path).to_owned()) {
-                    files::make_folder(parent_of(&path), None)?;
+                    make_folder(parent_of(&path))?;
                 }
                 files::rename_to_free_name(&holding, &path).map_err(cannot("publish", &path))?;
             }
@@ -268,9 +280,9 @@ impl Store for LocalStore {
     }
 
     async fn stage_link(&self, slot: &Slot, from: &str) -> Option<Staged> {
-        let (from, to) = (path_of(from), path_of(&slot.holding));
+        let (from, slot) = (path_of(from), slot.clone());
         let link = move || {
-            files::make_folder(parent_of(&to), None).ok()?;
+            let to = holding_of(&slot).ok()?;
             let metadata = fs::symlink_metadata(&from).ok()?;
             fs::hard_link(from, to).ok().map(|()| staged(&metadata))
         };
@@ -313,7 +325,7 @@ impl Store for LocalStore {
     }
 
     fn staging_file(&self, slot: &Slot) -> Result<Option<Extent>> {
-        new_file(&path_of(&slot.holding)).map(Some)
+        new_file(slot).map(Some)
     }
 
     fn is_root(&self, folder: &str) -> bool {

@@ -159,8 +159,4 @@ impl Store for S3Store {
             .into_iter()
             .try_for_each(|outcome| outcome.map(drop))
     }
-
-    async fn copy(&self, from: &Read, to: &str, protection: &Protection) -> Result<()> {
-        self.copy_object(from, to, protection).await
-    }
 }

@@ -15,7 +15,7 @@ use crate::model::file::Protection;
 use crate::scratch::Source;
 use crate::store::meter::Verb;
 use crate::store::retry::{LONG_PATIENCE, PATIENCE, patience_for};
-use crate::store::{Read, Staged, Store, escape, parts};
+use crate::store::{Staged, Store, parts};
 
 const TOKEN_KEY: &str = "lakepress-upload";
 
@@ -136,23 +136,5 @@ impl S3Store {
             )?;
         }
         Ok(())
-    }
-
-    pub(super) async fn copy_object(&self, from: &Read, to: &str, protection: &Protection) -> Result<()> {
-        let source = format!("{}/{}", self.bucket, escape(&from.key));
-        let request = (self
-            .client
-            .copy_object()
-            .bucket(&self.bucket)
-            .key(to)
-            .copy_source(source)
-            .set_copy_source_if_match(from.identity.clone()))
-        .set_server_side_encryption(protection.encryption.as_deref().map(Into::into))
-        .set_ssekms_key_id(protection.kms_key.clone());
-        self.sender
-            .send(Verb::Put, LONG_PATIENCE, || request.clone().send())
-            .await
-            .map(drop)
-            .map_err(self.cannot("copy", &from.key))
     }
 }

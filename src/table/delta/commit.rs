@@ -131,7 +131,7 @@ impl Head<'_> {
                 let mut keys = order.iter().map(|key| output.stats.schema.leaves[key.leaf].name());
                 let wished = &table.snapshot.wishes.order;
                 if (is_clustered(order) || order.len() == 1)
-                    && keys.all(|key| wished.iter().any(|wish| wish.name == key))
+                    && keys.all(|key| wished.iter().any(|wish| wish.name.dotted() == key))
                 {
                     add["clusteringProvider"] = PROVIDER.into();
                 }

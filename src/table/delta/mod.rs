@@ -23,6 +23,7 @@ use super::logged::sites::{Site, Sites, folder_of};
 use super::logged::{Change, Committed, Failed, FileId, Format, LiveFile, Moment, Snapshot, Table, Wishes};
 use crate::config::units;
 use crate::error::{Error, Kind, Result};
+use crate::model::column_name::ColumnName;
 use crate::model::file::Entry;
 use crate::model::order::{MAX_CLUSTERED, SortColumn};
 use crate::model::summary::Code;
@@ -107,14 +108,20 @@ impl DeltaTable {
         let columns = schema::columns(&schema, &properties, &partition_columns)
             .ok_or_else(|| unreadable("its schema is malformed"))?;
         let clustering = clustering.as_deref().map(schema::clustering_paths).unwrap_or_default();
-        let cluster_on =
-            |name: &String| SortColumn { name: name.clone(), descending: false, nulls_first: false, weight: 1 };
+        let cluster_on = |path: &Vec<String>| {
+            let dotted = &columns.at(path)?.name;
+            // Under column mapping, the path is of physical names.
+            let name = if *dotted == path.join(".") {
+                ColumnName::of_path(path.clone())
+            } else {
+                ColumnName::Dotted(dotted.clone())
+            };
+            Some(SortColumn { name, descending: false, nulls_first: false, weight: 1 })
+        };
         let wishes = Wishes {
             target_size: properties.get("delta.targetFileSize").and_then(|size| byte_count(size)),
             codec: properties.get("delta.parquet.compression.codec").and_then(|codec| codec.parse().ok()),
-            order: (clustering.iter().filter_map(|path| columns.at(path)).take(MAX_CLUSTERED))
-                .map(|column| cluster_on(&column.name))
-                .collect(),
+            order: clustering.iter().filter_map(cluster_on).take(MAX_CLUSTERED).collect(),
             is_order_required: true,
         };
 

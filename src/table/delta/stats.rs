@@ -68,7 +68,8 @@ fn chosen(table: &DeltaTable) -> impl Fn(&Column) -> bool {
             (None, Some(first)) => first.iter().any(|other| std::ptr::eq(*other, column)),
             (None, None) => true,
         };
-        !column.is_partition_key && (is_listed || snapshot.wishes.order.iter().any(|key| key.name == column.name))
+        !column.is_partition_key
+            && (is_listed || snapshot.wishes.order.iter().any(|key| key.name.dotted() == column.name))
     }
 }
 

@@ -5,6 +5,7 @@ use serde_json::Value;
 
 use super::metadata::{Metadata, items};
 use crate::model::codec::Codec;
+use crate::model::column_name::ColumnName;
 use crate::model::order::{SortColumn, SortKey, is_clustered};
 use crate::model::schema::Schema;
 use crate::table::logged::Wishes;
@@ -92,12 +93,13 @@ fn sort_columns(order: &Value, columns: &Columns) -> (Vec<SortColumn>, bool) {
         let transform = field["transform"].as_str().and_then(|name| name.split('[').next()).unwrap_or_default();
         let keeps_order = ["identity", "truncate", "year", "month", "day", "hour"].contains(&transform);
         let column = id_of(&field["source-id"]).and_then(|id| columns.with_id(id));
-        let Some(column) = column.filter(|column| keeps_order && found.iter().all(|key| key.name != column.name))
+        let Some(column) =
+            column.filter(|column| keeps_order && found.iter().all(|key| key.name.dotted() != column.name))
         else {
             return (found, false);
         };
         let (descending, nulls_first) = (field["direction"] == "desc", field["null-order"] == "nulls-first");
-        found.push(SortColumn { name: column.name.clone(), descending, nulls_first, weight: 0 });
+        found.push(SortColumn { name: ColumnName::Dotted(column.name.clone()), descending, nulls_first, weight: 0 });
         // Rows of one day would be in the order of their times, and not of the next field.
         if transform != "identity" {
             return (found, place + 1 == fields.len());
@@ -116,7 +118,7 @@ fn sort_orders(metadata: &Metadata) -> Vec<&Value> {
 /// Of an order of the table's that rows in `order` have.
 pub fn sort_order_id(metadata: &Metadata, columns: &Columns, order: &[SortKey], schema: &Schema) -> Option<i32> {
     let column = |key: &SortKey| {
-        let name = columns.of(&schema.leaves[key.leaf])?.name.clone();
+        let name = ColumnName::Dotted(columns.of(&schema.leaves[key.leaf])?.name.clone());
         Some(SortColumn { name, descending: key.descending, nulls_first: key.nulls_first, weight: 0 })
     };
     let ours = Vec::from_iter(order.iter().filter(|_| !is_clustered(order)).map_while(column));

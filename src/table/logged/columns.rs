@@ -158,7 +158,7 @@ impl Columns {
         let mut keys = Vec::from_iter(keys.map(|column| &column.name));
         keys.sort();
         std::hash::Hash::hash(&keys, &mut family);
-        Schema { leaves, encoded: schema.encoded.clone(), fingerprint: schema.fingerprint, family: family.digest128() }
+        Schema { leaves, encoded: schema.encoded.clone(), family: family.digest128(), ..*schema }
     }
 }
 

@@ -3,14 +3,13 @@
 use std::collections::BTreeMap;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use hashbrown::HashSet;
 
 use super::PlainTable;
 use super::journal::{self, COMMIT, Decision, END, Intent, Journal, Purpose, Steps, SwapId};
 use super::record::Record;
 use crate::error::Result;
-use crate::model::file::Original;
-use crate::store::Listing;
+use crate::model::file::{FileRef, Original};
+use crate::store::{Listing, Location, ranged};
 
 /// A swap that was committed and has ended.
 pub struct Past {
@@ -47,25 +46,35 @@ pub async fn of_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<
     committed(table, &journal::index(table, Some(partition_id)).await?).await
 }
 
-/// The files whose rows a partition still holds under other names: the inputs of every swap whose
-/// outputs are there, or were themselves consumed by such a swap.
-pub fn consumed<'a>(past: &'a [Past], listing: &Listing) -> Vec<(&'a SwapId, &'a Original)> {
-    let mut waiting: Vec<_> = past.iter().filter(|past| past.intent.body.purpose == Purpose::Compact).collect();
-    let (mut consumed, mut names) = (Vec::new(), HashSet::new());
-    loop {
-        let is_live = |past: &&Past| {
-            past.outputs
-                .iter()
-                .any(|output| listing.file(&output.file.name).is_some() || names.contains(&output.file.name))
-        };
-        let live: Vec<_>;
-        (live, waiting) = waiting.into_iter().partition(is_live);
-        if live.is_empty() {
-            return consumed;
-        }
-        for past in live {
-            names.extend(past.intent.body.inputs.iter().map(|input| &input.file.name));
-            consumed.extend(past.intent.body.inputs.iter().map(|input| (&past.id, input)));
+pub fn is_undone(id: &SwapId, history: &[Past]) -> bool {
+    history.iter().any(|past| matches!(&past.intent.body.purpose, Purpose::Undo { of } if of == id))
+}
+
+/// All that an output has gone by: a later run may have consumed it, and been undone.
+pub fn as_restored(file: &FileRef, history: &[Past]) -> Vec<FileRef> {
+    let mut forms = vec![file.clone()];
+    for undo in history {
+        let Purpose::Undo { of } = &undo.intent.body.purpose else { continue };
+        let Some(undone) = history.iter().find(|past| past.id == *of) else { continue };
+        let restored =
+            undone.intent.body.inputs.iter().rev().zip(&undo.outputs).find(|(input, _)| forms.contains(&input.file));
+        forms.extend(restored.map(|(_, output)| output.file.clone()));
+    }
+    forms
+}
+
+/// An output of a past swap as the listing has it, unchanged, under any of its names.
+pub async fn find_output(
+    place: &Location,
+    listing: &Listing,
+    output: &Original,
+    history: &[Past],
+) -> Result<Option<Original>> {
+    for file in as_restored(&output.file, history).into_iter().rev() {
+        let form = Original { file, content: output.content.clone() };
+        if let Some(entry) = ranged::find(place, listing, &form).await? {
+            return Ok(Some(Original { file: entry.into(), ..form }));
         }
     }
+    Ok(None)
 }

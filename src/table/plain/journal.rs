@@ -6,11 +6,12 @@ use jiff::Timestamp;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::PlainTable;
 use super::record::{self, Record};
+use super::{Partition, PlainTable};
 use crate::error::{Error, Result};
 use crate::model::file::{FileRef, Original, Protection};
-use crate::store::{Location, Slot};
+use crate::model::names::marker;
+use crate::store::{Location, STATE_FOLDER, Slot};
 
 /// The numbers of the records. Each is created only if absent, and never changed.
 pub const INTENT: &str = "0";
@@ -44,6 +45,10 @@ pub enum Purpose {
     Undo {
         of: SwapId,
     },
+    /// There are no outputs. The inputs have come back after a merge, and these files hold their rows.
+    SetAside {
+        holders: Vec<Original>,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,9 +65,40 @@ pub struct Intent {
     pub leaders: usize,
     pub protection: Protection,
     pub keep_seconds: u64,
+    /// The name of the swap's marker, if it has one.
+    #[serde(default)]
+    pub marker: Option<String>,
+    /// The table's URL, by which `clean` knows the state of one that has gone. Version 1 has none.
+    #[serde(default)]
+    pub table: Option<String>,
 }
 
 impl Intent {
+    /// With no files yet.
+    pub fn new(partition: &Partition, purpose: Purpose) -> Self {
+        Self {
+            path: partition.path.clone(),
+            purpose,
+            inputs: Vec::new(),
+            witnesses: 0,
+            outputs: Vec::new(),
+            leaders: 0,
+            protection: Protection::default(),
+            keep_seconds: 0,
+            marker: None,
+            table: Some(partition.table.root.url()),
+        }
+    }
+
+    fn is_of_version_1(&self) -> bool {
+        self.table.is_none()
+    }
+
+    /// Those of its inputs and its outputs.
+    pub fn names(&self) -> impl Iterator<Item = &String> + Clone {
+        self.inputs.iter().map(|input| &input.file.name).chain(self.outputs.iter().map(|output| &output.name))
+    }
+
     /// Whether others may use the outputs' names too, as they may an original's.
     pub fn has_shared_names(&self) -> bool {
         self.outputs.iter().any(|output| output.content.is_some())
@@ -83,8 +119,10 @@ pub struct Planned {
 pub enum Kept {
     /// In the swap's kept folder, under its index.
     File,
-    /// In the swap's archive, at this offset.
+    /// In the swap's archive, at this offset. Only version 1 wrote this.
     Archived(u64),
+    /// The same, under the swap's [key](super::cipher).
+    Encrypted(u64),
     /// As this version of its own key.
     Version(String),
 }
@@ -180,8 +218,26 @@ impl Journal {
         ))
     }
 
-    pub fn withdrawn_folder(&self) -> Location {
+    /// Where a disk moves the outputs of a roll back that nobody needs. Version 1 kept the others there too.
+    pub fn discarded_folder(&self) -> Location {
         self.folder("withdrawn", "")
+    }
+
+    /// A folder that readers skip. It is in the partition, so whatever guards the table guards it too.
+    fn hidden_folder(&self, intent: &Intent, kind: &str) -> Location {
+        let (root, SwapId { run, number, .. }) = (&self.table.root, &self.id);
+        root.at(root.key(&format!("{}{STATE_FOLDER}-{kind}-{run}.{number}/", intent.path)))
+    }
+
+    /// For the outputs of a roll back that may be the only copy of some rows.
+    pub fn withdrawn_folder(&self, intent: &Intent) -> Location {
+        self.hidden_folder(intent, "withdrawn")
+    }
+
+    /// Where files wait to be published. A cloud that makes an object of one does so under the table's prefix.
+    fn holding_folder(&self, intent: &Intent) -> Location {
+        let is_in_state = self.table.root.store.keeps_retired() || intent.is_of_version_1();
+        if is_in_state { self.staged_folder() } else { self.hidden_folder(intent, "staged") }
     }
 
     /// A file of the partition, and its place in one of the swap's folders.
@@ -193,7 +249,11 @@ impl Journal {
     }
 
     pub fn output_slot(&self, intent: &Intent, index: usize) -> Slot {
-        self.slot(intent, &intent.outputs[index].name, &self.staged_folder(), index)
+        self.slot(intent, &intent.outputs[index].name, &self.holding_folder(intent), index)
+    }
+
+    pub fn marker_slot(&self, intent: &Intent) -> Option<Slot> {
+        Some(self.slot(intent, intent.marker.as_ref()?, &self.holding_folder(intent), intent.outputs.len()))
     }
 
     pub fn input_slot(&self, intent: &Intent, index: usize) -> Slot {
@@ -201,10 +261,10 @@ impl Journal {
     }
 
     /// Where an output is copied before it is withdrawn, on a store that cannot move it.
-    pub fn withdrawn_copy_slot(&self, index: usize) -> Slot {
+    pub fn withdrawn_copy_slot(&self, intent: &Intent, index: usize) -> Slot {
         Slot {
-            key: self.withdrawn_folder().key(&format!("{index}.held")),
-            holding: self.staged_folder().key(&format!("{index}.withdrawn")),
+            key: self.withdrawn_folder(intent).key(&format!("{index}.held")),
+            holding: self.hidden_folder(intent, "staged").key(&format!("{index}.withdrawn")),
         }
     }
 
@@ -220,12 +280,14 @@ impl Journal {
     pub async fn read_intent(&self) -> Result<Option<Record<Intent>>> {
         let Some(record) = self.read::<Intent>(INTENT).await? else { return Ok(None) };
         let intent = &record.body;
-        let mut names =
-            intent.inputs.iter().map(|input| &input.file.name).chain(intent.outputs.iter().map(|output| &output.name));
         let is_sound = self.table.partition(&intent.path).id == self.id.partition
             && (intent.path.is_empty() || intent.path.ends_with('/'))
             && intent.path.split('/').all(|folder| folder != "..")
-            && names.all(|name| !name.contains('/') && !name.starts_with('.') && !name.is_empty())
+            && intent
+                .names()
+                .chain(&intent.marker)
+                .all(|name| !name.contains('/') && !name.starts_with('.') && !name.is_empty())
+            && intent.marker.as_ref().is_none_or(|name| marker::swap_of(name) == Some((&self.id.run, self.id.number)))
             && intent.witnesses <= intent.inputs.len()
             && intent.leaders <= intent.outputs.len();
         if is_sound {

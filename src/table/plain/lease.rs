@@ -15,12 +15,12 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::machine::Process;
-use super::record::FORMAT_VERSION;
 use super::{Actor, PlainTable};
 use crate::error::{Error, Kind, Result, optional};
 use crate::model::file::Entry;
 use crate::store::{Location, Read};
 
+const FORMAT_VERSION: u32 = 1;
 pub const TERM: Duration = Duration::from_secs(60);
 pub const HEARTBEAT: Duration = Duration::from_secs(10);
 

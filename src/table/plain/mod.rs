@@ -2,6 +2,7 @@
 //!
 //! [`swap`] holds the order of all durable writes.
 
+pub mod cipher;
 pub mod expire;
 pub mod history;
 pub mod journal;
@@ -9,26 +10,26 @@ pub mod keep;
 pub mod lease;
 pub mod ledger;
 pub mod machine;
+pub mod marker;
 pub mod plans;
 pub mod record;
 pub mod recover;
+pub mod replay;
 mod roll;
 pub mod settled;
+pub mod state;
 pub mod swap;
 pub mod tries;
 pub mod undo;
+mod withdraw;
 
 use std::sync::Arc;
 
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::discover::table_root;
 use crate::error::{Error, Kind, Result};
-use crate::store::{Location, folders_of, probe};
+use crate::store::{Location, probe};
 use machine::Machine;
-
-pub const STATE_FOLDER: &str = "_lakepress";
 
 /// One process's part in one run.
 pub struct Actor {
@@ -36,7 +37,7 @@ pub struct Actor {
     /// Marks the records that this actor wrote. Unlike a run id, it is too long to repeat by chance.
     pub token: String,
     pub machine: Arc<dyn Machine>,
-    /// Has one more owner for each swap that readers may be seeing twice.
+    /// Has one more owner for each swap whose old and new files may both be in the table.
     pub windows: Arc<()>,
 }
 
@@ -60,28 +61,6 @@ pub struct PlainTable {
 }
 
 impl PlainTable {
-    /// The table that `place` belongs to. `state` is what `--state` names; several tables may share it.
-    pub fn containing(place: &Location, state: Option<&Location>, actor: &Arc<Actor>) -> Self {
-        // With no dot in it, the name cannot end as a data file's does.
-        const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'.');
-        let root = place.at(table_root(&place.folder));
-        let name = folders_of(&root.folder).last().copied().unwrap_or_default();
-        let parent = &root.folder[..root.folder.len().saturating_sub(name.len() + 1)];
-        let escaped = utf8_percent_encode(&name[..name.floor_char_boundary(72)], ESCAPED).to_string();
-        let unique = || format!("{escaped}-{:016x}", xxh3_64(root.url().as_bytes()));
-        let state = match state {
-            // Listings skip this name, so that state is never taken for data wherever it is put.
-            Some(state) if folders_of(&state.folder).contains(&STATE_FOLDER) => {
-                state.at(state.key(&format!("{}/", unique())))
-            }
-            Some(state) => state.at(state.key(&format!("{STATE_FOLDER}/{}/", unique()))),
-            None if root.store.is_root(&root.folder) => root.at(root.key(&format!("{STATE_FOLDER}/.root/"))),
-            None if name.is_empty() || name.len() > 72 => root.at(format!("{parent}{STATE_FOLDER}/{}/", unique())),
-            None => root.at(format!("{parent}{STATE_FOLDER}/{escaped}/")),
-        };
-        Self { root, state, actor: actor.clone() }
-    }
-
     /// The partition in a folder at or below the root.
     pub fn partition_at(&self, place: &Location) -> Partition {
         self.partition(&place.folder[self.root.folder.len()..])

@@ -9,7 +9,7 @@ use super::machine::Process;
 use crate::error::{Error, Result, optional};
 use crate::store::Read;
 
-pub const FORMAT_VERSION: u32 = 1;
+const FORMAT_VERSION: u32 = 2;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Record<T> {

@@ -86,7 +86,7 @@ impl Recovery<'_> {
     }
 
     /// Waits for a lease whose holder may be dead, until it runs out or shows a heartbeat.
-    async fn acquire(&self, leases: &Leases, has_begun: bool) -> Result<Result<Lease, Holder>> {
+    pub async fn acquire(&self, leases: &Leases, has_begun: bool) -> Result<Result<Lease, Holder>> {
         let mut first: Option<Holder> = None;
         for _ in 0..=2 * lease::TERM.as_secs() / POLL.as_secs() {
             let holder = match leases.acquire().await? {

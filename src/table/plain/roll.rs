@@ -1,24 +1,12 @@
 //! The two ways in which a swap is settled. Both are safe to repeat, and beside any other run.
 
-use std::sync::Arc;
-
-use super::journal::{END, End, StagedFiles};
-use super::keep;
+use super::journal::{END, End, Purpose, StagedFiles};
 use super::swap::Swap;
-use crate::error::{Error, Result, optional};
-use crate::model::file::{Entry, Original};
+use crate::error::{Error, Result};
+use crate::model::file::Original;
 use crate::model::text;
-use crate::store::ranged::{self, RangedFile};
-use crate::store::{Listing, Location, Read, Retired};
-
-/// Each of the files as the listing has it, if it does.
-async fn find_all<'a>(place: &Location, listing: &'a Listing, files: &[Original]) -> Result<Vec<Option<&'a Entry>>> {
-    let mut found = Vec::with_capacity(files.len());
-    for file in files {
-        found.push(ranged::find(place, listing, file).await?);
-    }
-    Ok(found)
-}
+use crate::store::ranged::{self, find_all};
+use crate::store::{Listing, Retired};
 
 impl Swap {
     /// With `staged`, some of those outputs may have been published.
@@ -32,6 +20,9 @@ impl Swap {
             Some(staged) => self.withdraw(staged).await?,
             None => End::default(),
         };
+        if staged.is_some() {
+            self.remove_marker().await?;
+        }
         journal.table.state.store.remove_tree(&journal.kept_folder(intent.keep_seconds).folder).await?;
         self.end(end).await
     }
@@ -44,63 +35,15 @@ impl Swap {
     /// A swap that was aborted at record 1 is never published, so it needs no fence.
     async fn clear_staged(&self, needs_fence: bool) -> Result<()> {
         let (journal, intent) = (&self.journal, &self.intent);
-        let slots: Vec<_> = (0..intent.outputs.len()).map(|index| journal.output_slot(intent, index)).collect();
+        let outputs = (0..intent.outputs.len()).map(|index| journal.output_slot(intent, index));
+        let mut slots = Vec::from_iter(journal.marker_slot(intent).into_iter().chain(outputs));
         let store = &journal.table.root.store;
-        if needs_fence { store.unstage(&slots) } else { store.discard(&slots) }.await?;
         // A crash may have cut short the copy of an output that was being withdrawn, and the output may have gone since.
-        let copies = (0..slots.len()).filter(|_| needs_fence && !store.keeps_retired());
-        let in_state: Vec<_> =
-            copies.map(|index| journal.withdrawn_copy_slot(index)).chain([journal.archive_slot(intent)]).collect();
-        journal.table.state.store.unstage(&in_state).await
-    }
-
-    /// Takes published outputs out of the table. If an input has gone, they may be the last copy of its rows, and are kept.
-    async fn withdraw(&self, staged: &StagedFiles) -> Result<End> {
-        let (journal, intent, place) = (&self.journal, &self.intent, self.place());
-        let (listing, held) = (place.list().await?, journal.withdrawn_folder());
-        let inputs = find_all(&place, &listing, &intent.inputs).await?;
-        let lost = inputs.iter().position(Option::is_none).map(|index| &intent.inputs[index].file);
-        for indexes in self.waves(staged.sizes.len()).into_iter().rev() {
-            let mut files = Vec::new();
-            for (index, planned) in indexes.map(|index| (index, &intent.outputs[index])) {
-                let Some(entry) = listing.file(&planned.name) else { continue };
-                let slot = journal.slot(intent, &planned.name, &held, index);
-                // Beside all the inputs, any copy of an output doubles rows. Without them, it may be the user's backup.
-                let is_ours = match (&planned.content, staged.tokens.get(index).filter(|_| lost.is_some())) {
-                    (None, _) => true,
-                    _ if entry.size != staged.sizes[index] => false,
-                    (_, Some(token)) => place.store.has_token(&slot.key, token).await?,
-                    (content, None) => optional(ranged::content_hash(&place, entry).await)? == *content,
-                };
-                if !is_ours {
-                    continue;
-                }
-                if lost.is_some() && !place.store.keeps_retired() && !held.store.exists(&slot.holding).await? {
-                    let copy = journal.withdrawn_copy_slot(index);
-                    let body = RangedFile::new(place.store.clone(), Read::listed(&place.folder, entry), 0..entry.size);
-                    let written =
-                        keep::write(&held, &copy, Arc::new(body), &keep::protection_of_kept(&journal.table, intent))
-                            .await;
-                    held.store.unstage(&[copy]).await.and(written)?;
-                }
-                files.push((slot, entry.identity.clone()));
-            }
-            place.store.retire(files).await.into_iter().try_for_each(|outcome| outcome.map(drop))?;
+        if needs_fence && !store.keeps_retired() {
+            slots.extend((0..intent.outputs.len()).map(|index| journal.withdrawn_copy_slot(intent, index)));
         }
-        let Some(lost) = lost else { return held.store.remove_tree(&held.folder).await.map(|()| End::default()) };
-        let is_any_held = !held.store.list_tree(&held.folder, 1).await?.is_empty();
-        let fate = if is_any_held {
-            format!(
-                "the new files were withdrawn, and are kept in {} until you delete them. They are Parquet, and may be the only copy of some rows",
-                held.url()
-            )
-        } else {
-            "none of the swap's own files was in the table, and nothing was brought back".into()
-        };
-        let note =
-            format!("{} was removed or overwritten during the swap; {fate}", place.store.url(&place.key(&lost.name)));
-        let needs_a_look = is_any_held && intent.inputs.iter().all(|input| listing.file(&input.file.name).is_none());
-        Ok(End { is_committed: false, notes: vec![note], needs_a_look })
+        if needs_fence { store.unstage(&slots) } else { store.discard(&slots) }.await?;
+        journal.table.state.store.unstage(&[journal.archive_slot(intent)]).await
     }
 
     /// Only deletes, and only after seeing every output in place.
@@ -116,7 +59,7 @@ impl Swap {
             self.identities_in_a_copy(listing).await?
         };
         let name_of = |index: usize| &intent.inputs[index].file.name;
-        let (mut notes, listing) = (Vec::new(), listing.index());
+        let (mut notes, mut checksums, listing) = (Vec::new(), Vec::new(), listing.index());
         let first_witness = intent.inputs.len() - intent.witnesses;
         for indexes in [0..first_witness, first_witness..intent.inputs.len()] {
             // A store that moves files aside is asked about all of them, to finish a move that a crash cut short.
@@ -126,7 +69,6 @@ impl Swap {
                 indexes.iter().map(|&index| (journal.input_slot(intent, index), identities[index].clone())).collect();
             let (mut changed, mut failed): (Vec<_>, Vec<_>) =
                 (others.into_iter().filter(|&index| listing.file(name_of(index)).is_some()).collect(), Vec::new());
-            let mut checksums = Vec::new();
             for (index, outcome) in indexes.into_iter().zip(place.store.retire(files).await) {
                 match outcome {
                     Ok(Retired::Gone) => checksums
@@ -149,8 +91,9 @@ impl Swap {
                     place.store.url(&place.key(name_of(index)))
                 )
             }));
-            notes.extend(place.store.remove(checksums).await.err().map(|error| error.message));
         }
+        self.remove_marker().await?;
+        notes.extend(place.store.remove(checksums).await.err().map(|error| error.message));
         self.end(End { is_committed: true, notes, ..End::default() }).await
     }
 
@@ -182,6 +125,8 @@ impl Swap {
         );
         let advice = match inputs_left {
             0 => None,
+            // What is still there of files that had come back is judged anew by the next run.
+            _ if matches!(self.intent.purpose, Purpose::SetAside { .. }) => None,
             _ if inputs_left == inputs.len() => {
                 (outputs_left > 0).then(|| "the old files are whole, so remove the new ones".into())
             }
@@ -193,6 +138,7 @@ impl Swap {
         if let Some(advice) = advice {
             return Err(Error::failed(format!("{found}. Nothing more is deleted: {advice}")));
         }
+        self.remove_marker().await?;
         self.end(End {
             is_committed: true,
             notes: vec![format!("{found}; nothing was brought back")],

@@ -4,11 +4,11 @@
 //! |---|---|---|
 //! | 1 | the lease (the caller's) | |
 //! | 2 | record 0, the intent | roll back |
-//! | 3, 4 | staged outputs, kept originals | roll back |
+//! | 3, 4 | staged outputs and marker, kept originals | roll back |
 //! | 5 | for a task, *abort* in its group's earlier [`tries`]; record 1, staged | roll back |
-//! | 6 | published outputs; then a listing | roll back |
+//! | 6 | the [`marker`](super::marker); published outputs; then a listing | roll back |
 //! | 7 | record 2, commit | roll forward |
-//! | 8 | deleted inputs, witnesses last; record 3, the end | roll forward |
+//! | 8 | deleted inputs, witnesses last; the removed marker; record 3, the end | roll forward |
 //!
 //! A rescuer tries to write *abort* as records 1 and 2. Each record is created only if absent, so
 //! the holder and its rescuers always agree on the direction, however long any of them stalls.
@@ -22,8 +22,10 @@ use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::journal::{COMMIT, Decision, END, End, INTENT, Intent, Journal, Planned, STAGED, StagedFiles, SwapId};
-use super::keep::{self, Download};
+use super::journal::{
+    COMMIT, Decision, END, End, INTENT, Intent, Journal, Planned, Purpose, STAGED, StagedFiles, SwapId,
+};
+use super::keep::{self, Originals};
 use super::lease::Lease;
 use super::tries;
 use crate::error::{Error, Kind, Result};
@@ -45,6 +47,11 @@ pub struct Seen {
 }
 
 impl Seen {
+    pub fn of(listing: &Listing) -> Self {
+        let outputs = listing.entries().map(|entry| &entry.name).filter(|name| run_id::of_name(name).is_some());
+        Self { outputs: outputs.cloned().collect(), ..Self::default() }
+    }
+
     /// A file that another run, or another try at the same group, has published since the plan was made.
     pub fn rival<'a>(&self, listing: &'a Listing, run: &str, own: &[Planned]) -> Option<&'a Entry> {
         // A plan and a run on one machine can have the same id by chance.
@@ -62,6 +69,7 @@ impl Seen {
 }
 
 /// The outputs, staged and proven.
+#[derive(Default)]
 pub struct Produced {
     /// Each with the hash of its content.
     pub files: Vec<(Staged, String)>,
@@ -70,11 +78,11 @@ pub struct Produced {
 
 #[derive(Debug)]
 pub enum Outcome {
-    /// `window` is how long a reader could see rows twice.
+    /// `window` is how long the old and the new files were both in the table.
     Committed { window: Duration, notes: Vec<String> },
     /// The table is as it was.
     Abandoned { cause: Error, notes: Vec<String> },
-    /// Rows may show twice until the swap is settled.
+    /// Queries fail, or count rows twice, until the swap is settled.
     Unsettled(Error),
 }
 
@@ -90,7 +98,7 @@ impl Swap {
         &self,
         lease: &Lease,
         seen: &Seen,
-        downloads: &[Download],
+        originals: &Originals,
         stop: &CancellationToken,
         produce: impl Future<Output = Result<Produced>>,
     ) -> Outcome {
@@ -107,9 +115,9 @@ impl Swap {
         }
         let (mut window, mut published) = (None, None);
         let steps = async {
-            let (produced, kept) =
-                tokio::join!(or_stop(produce, stop), or_stop(keep::originals(journal, intent, downloads), stop));
-            let (produced, kept) = match (produced, kept) {
+            let keep = async { Ok((self.stage_marker().await?, keep::originals(journal, intent, originals).await?)) };
+            let (produced, kept) = tokio::join!(or_stop(produce, stop), or_stop(keep, stop));
+            let (produced, (marker, kept)) = match (produced, kept) {
                 (Err(stopped), Err(cause)) if stopped.is(Kind::Interrupted) => return Err(cause),
                 (produced, kept) => (produced?, kept?),
             };
@@ -134,17 +142,14 @@ impl Swap {
             proceed(journal.append(STAGED, Decision::Proceed(staged)).await?.0)?;
 
             published = Some(Instant::now());
+            if let Some(marker) = marker {
+                journal.table.root.store.publish(vec![marker]).await?;
+            }
             self.publish(&produced.files).await?;
             // Of two runs that cannot see each other's lease, each lists after it has published. So at least one sees the other.
             let listing = self.place().list().await?;
             self.check_inputs(&listing, seen).await?;
-            let in_place = |(planned, (staged, content)): (&Planned, &(Staged, String))| {
-                let entry = listing.file(&planned.name).filter(|entry| entry.size == staged.size)?;
-                Some(Original { file: entry.into(), content: content.clone() })
-            };
-            let outputs: Option<Vec<_>> = intent.outputs.iter().zip(&produced.files).map(in_place).collect();
-            let outputs = outputs
-                .ok_or_else(|| Error::new(Kind::Changed, "a new file was removed as soon as it was published"))?;
+            let outputs = self.successors(&produced.files, &listing)?;
 
             lease.check()?;
             let outputs = proceed(journal.append(COMMIT, Decision::Proceed(outputs)).await?.0)?;
@@ -218,6 +223,22 @@ impl Swap {
         Ok(())
     }
 
+    /// The files that hold the inputs' rows from now on, as the listing has them.
+    fn successors(&self, published: &[(Staged, String)], listing: &Listing) -> Result<Vec<Original>> {
+        if let Purpose::SetAside { holders } = &self.intent.purpose {
+            return match holders.iter().find(|holder| !listing.holds(&holder.file.name, &holder.file.identity)) {
+                Some(gone) => Err(Error::new(Kind::Changed, format!("{} was removed or overwritten", gone.file.name))),
+                None => Ok(holders.clone()),
+            };
+        }
+        let in_place = |(planned, (staged, content)): (&Planned, &(Staged, String))| {
+            let entry = listing.file(&planned.name).filter(|entry| entry.size == staged.size)?;
+            Some(Original { file: entry.into(), content: content.clone() })
+        };
+        let outputs: Option<Vec<_>> = self.intent.outputs.iter().zip(published).map(in_place).collect();
+        outputs.ok_or_else(|| Error::new(Kind::Changed, "a new file was removed as soon as it was published"))
+    }
+
     async fn check_inputs(&self, listing: &Listing, seen: &Seen) -> Result<()> {
         let changed = |name: &str, what: &str| {
             Err(Error::new(Kind::Changed, format!("{name} {what} while the group was being rewritten")))
@@ -239,9 +260,7 @@ impl Swap {
     pub async fn foreign_claim(&self, listing: &Listing) -> Result<Option<String>> {
         let (place, intent) = (self.place(), &self.intent);
         let hidden = markers::uncommitted(&place, listing).await?;
-        let mut names =
-            intent.inputs.iter().map(|input| &input.file.name).chain(intent.outputs.iter().map(|output| &output.name));
-        match names.find(|name| hidden.contains(*name)) {
+        match intent.names().find(|name| hidden.contains(*name)) {
             Some(name) => Ok(Some(format!("a _started_ or _committed_ marker hides {name} from readers"))),
             None => markers::refusal_of(&place, listing).await,
         }

@@ -1,5 +1,6 @@
 //! Puts a swap's originals back. It is the same swap reversed, with a journal of its own.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
@@ -7,19 +8,20 @@ use serde::de::IgnoredAny;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
-use super::Partition;
-use super::history::Past;
+use super::cipher::{self, Cipher};
+use super::history::{self, Past};
 use super::journal::{
     self, Decision, END, INTENT, Intent, Journal, Kept, Planned, Purpose, RESCUER, STAGED, StagedFiles, Steps, SwapId,
 };
+use super::keep::Originals;
 use super::lease::Lease;
 use super::swap::{Outcome, Produced, Seen, Swap};
+use super::{Partition, replay};
 use crate::error::{Error, Kind, Result, optional};
-use crate::model::file::{FileRef, Original};
+use crate::model::file::{Key, Original};
 use crate::model::names::{self, Namer};
-use crate::model::run_id;
 use crate::scratch::{Source, Stoppable};
-use crate::store::ranged::{self, RangedFile};
+use crate::store::ranged::RangedFile;
 use crate::store::{Listing, Location, Read, Staged};
 use crate::table::markers;
 
@@ -43,21 +45,10 @@ pub struct Undo {
 struct Origin {
     place: Location,
     read: Read,
-    offset: u64,
+    range: Range<u64>,
     is_whole_file: bool,
-}
-
-/// What a file of `past` goes by now: a later run may have consumed it, and been undone.
-fn as_restored(file: &FileRef, history: &[Past]) -> Vec<FileRef> {
-    let mut forms = vec![file.clone()];
-    for undo in history {
-        let Purpose::Undo { of } = &undo.intent.body.purpose else { continue };
-        let Some(undone) = history.iter().find(|past| past.id == *of) else { continue };
-        let restored =
-            undone.intent.body.inputs.iter().rev().zip(&undo.outputs).find(|(input, _)| forms.contains(&input.file));
-        forms.extend(restored.map(|(_, output)| output.file.clone()));
-    }
-    forms
+    /// With the file's index, if it is encrypted.
+    cipher: Option<(Cipher, usize)>,
 }
 
 /// Whether a run that worked on the swap, and did not end it, may still wake up and delete by name.
@@ -74,20 +65,18 @@ async fn may_wake(journal: &Journal, steps: &Steps) -> Result<bool> {
     Ok(false)
 }
 
-/// The swap itself deletes the originals' names, and so does the roll back of an earlier attempt to undo it.
+/// The swap itself deletes the originals' names. So do the roll back of an earlier attempt to undo it, and a swap that sets files aside.
 async fn needs_new_names(partition: &Partition, of: &SwapId) -> Result<bool> {
     for (id, steps) in journal::index(&partition.table, Some(&partition.id)).await? {
         let journal = Journal::new(&partition.table, &id);
-        let is_attempt = async || {
-            Ok::<_, Error>(
-                journal
-                    .read_intent()
-                    .await?
-                    .is_some_and(|intent| intent.body.purpose == Purpose::Undo { of: of.clone() }),
-            )
+        let deletes_names = async || {
+            Ok::<_, Error>(match journal.read_intent().await?.map(|intent| intent.body.purpose) {
+                Some(Purpose::Undo { of: other }) => other == *of,
+                purpose => matches!(purpose, Some(Purpose::SetAside { .. })),
+            })
         };
         let was_rescued = steps.keys().any(|step| step.starts_with(RESCUER));
-        if was_rescued && (id == *of || is_attempt().await?) && may_wake(&journal, &steps).await? {
+        if was_rescued && (id == *of || deletes_names().await?) && may_wake(&journal, &steps).await? {
             return Ok(true);
         }
     }
@@ -120,32 +109,57 @@ async fn obstacle(partition: &Partition, swap: &Swap, listing: &Listing) -> Resu
     Ok(open.map(|key| format!("an upload to {} is open; wait for it, or abort it", place.store.url(&key))))
 }
 
+/// What an undo needs to know besides the journal.
+pub struct Terms {
+    /// That of the new swap.
+    pub number: u32,
+    /// From the footers of the files that are taken away.
+    pub key: Option<Key>,
+    pub uses_marker: bool,
+}
+
+/// The files that an undo takes away, and the key of the originals.
+async fn successors(
+    partition: &Partition,
+    past: &Past,
+    history: &[Past],
+    listing: &Listing,
+    key: Option<Key>,
+) -> Result<(Vec<Original>, Option<Key>)> {
+    let find = async |output: &Original| {
+        history::find_output(&partition.place, listing, output, history).await?.ok_or_else(|| {
+            Error::unsupported(format!(
+                "{} has been removed, changed or compacted again since; if by a later run, undo that one first",
+                output.file.name
+            ))
+        })
+    };
+    // Files that were set aside come back beside the files that hold their rows.
+    if let Purpose::SetAside { holders } = &past.intent.body.purpose {
+        let Some(holder) = holders.first().filter(|_| !partition.place.store.keeps_retired()) else {
+            return Ok((Vec::new(), None));
+        };
+        return Ok((Vec::new(), Some(replay::key_of(&past.id, &partition.place, &find(holder).await?).await?)));
+    }
+    let mut found = Vec::new();
+    for output in &past.outputs {
+        found.push(find(output).await?);
+    }
+    Ok((found, key))
+}
+
 impl Undo {
-    /// Fails with `Unsupported`, and the reason, if the swap does not qualify. `number` is the new swap's.
+    /// Fails with `Unsupported`, and the reason, if the swap does not qualify.
     pub async fn plan(
         partition: &Partition,
         past: &Past,
         history: &[Past],
         listing: &Listing,
-        number: u32,
+        terms: Terms,
     ) -> Result<Self> {
-        let (table, old) = (&partition.table, &past.intent.body);
+        let (table, old, number) = (&partition.table, &past.intent.body, terms.number);
         let of = Journal::new(table, &past.id);
-        let mut inputs = Vec::new();
-        for output in &past.outputs {
-            let mut found = None;
-            for file in as_restored(&output.file, history) {
-                let form = Original { file, content: output.content.clone() };
-                found = found.or(ranged::find(&partition.place, listing, &form).await?);
-            }
-            let refusal = || {
-                Error::unsupported(format!(
-                    "{} has been removed, changed or compacted again since; if by a later run, undo that one first",
-                    output.file.name
-                ))
-            };
-            inputs.push(Original { file: found.ok_or_else(refusal)?.into(), content: output.content.clone() });
-        }
+        let (inputs, key) = successors(partition, past, history, listing, terms.key).await?;
         if let Some(taken) = old.inputs.iter().find(|input| listing.file(&input.file.name).is_some()) {
             return Err(Error::unsupported(format!("the name {} is taken by another file", taken.file.name)));
         }
@@ -153,15 +167,15 @@ impl Undo {
         else {
             return Err(Error::unsupported("its journal has expired"));
         };
-        let origins = origins(partition, &of, old, &kept).await?;
+        let origins = origins(partition, &of, old, &kept, key.as_ref()).await?;
 
         let (run, has_new_names) = (&table.actor.run_id, needs_new_names(partition, &past.id).await?);
         let name = |(index, original): (usize, &Original)| {
             let name = &original.file.name;
             if has_new_names {
                 Planned {
-                    name: Namer::new([name.as_str()].into_iter(), names::bucket(name).as_ref())
-                        .name(run, number, index),
+                    name: Namer::new([name.as_str()].into_iter(), names::bucket(name).as_ref(), run, number)
+                        .output(index),
                     content: None,
                 }
             } else {
@@ -170,21 +184,19 @@ impl Undo {
         };
         // Reversed, so that the witnesses lead: from the first file on, any run can see that a swap is open.
         let outputs: Vec<_> = old.inputs.iter().rev().enumerate().map(name).collect();
-        let names = listing.files.iter().map(|entry| &entry.name).chain(outputs.iter().map(|output| &output.name));
-        let seen = Seen {
-            outputs: names.filter(|name| run_id::of_name(name).is_some()).cloned().collect(),
-            ..Seen::default()
-        };
-        let intent = Intent {
-            path: old.path.clone(),
-            purpose: Purpose::Undo { of: past.id.clone() },
+        let mut seen = Seen::of(listing);
+        seen.outputs.extend(outputs.iter().map(|output| output.name.clone()));
+        let mut intent = Intent {
             inputs,
-            witnesses: 0,
             outputs,
             leaders: old.witnesses,
             protection: old.protection.clone(),
-            keep_seconds: 0,
+            ..Intent::new(partition, Purpose::Undo { of: past.id.clone() })
         };
+        if let Some(first) = intent.inputs.first().filter(|_| terms.uses_marker) {
+            let bucket = names::bucket(&first.file.name);
+            intent.marker = Some(Namer::new(intent.names().map(String::as_str), bucket.as_ref(), run, number).marker());
+        }
         let swap = Swap {
             journal: Journal::new(table, &SwapId { run: run.clone(), partition: partition.id.clone(), number }),
             intent,
@@ -210,7 +222,7 @@ impl Undo {
                 stream::iter(0..self.originals.len()).map(stage).buffered(FILES_AT_ONCE).collect().await;
             Ok(Produced { files: Error::first_cause(staged)?, rows: self.rows })
         };
-        let outcome = self.swap.run(lease, &self.seen, &[], stop, produce).await;
+        let outcome = self.swap.run(lease, &self.seen, &Originals::default(), stop, produce).await;
         if matches!(&outcome, Outcome::Committed { notes, .. } if notes.is_empty()) {
             // If this fails they expire as they would have.
             let _ = self.of.table.state.store.remove_tree(&self.kept_folder.folder).await;
@@ -219,13 +231,15 @@ impl Undo {
     }
 
     async fn stage(&self, index: usize, stop: &CancellationToken) -> Result<(Staged, String)> {
-        let (Original { file, content }, Origin { place, read, offset, is_whole_file }) = &self.originals[index];
-        let range = *offset..offset + file.size;
-        let bytes: Arc<dyn Source> = if file.size <= HELD_BYTES {
-            Arc::new(place.store.read(read.part(range)).await?.bytes)
+        let (Original { file, content }, Origin { place, read, range, is_whole_file, cipher }) = &self.originals[index];
+        let mut bytes: Arc<dyn Source> = if file.size <= HELD_BYTES {
+            Arc::new(place.store.read(read.part(range.clone())).await?.bytes)
         } else {
-            Arc::new(RangedFile::new(place.store.clone(), read.clone(), range))
+            Arc::new(RangedFile::new(place.store.clone(), read.clone(), range.clone()))
         };
+        if let Some((cipher, index)) = cipher {
+            bytes = cipher.decrypt(*index, bytes);
+        }
         let bytes = Arc::new(Stoppable(bytes, stop.clone()));
         let hashed = bytes.clone();
         if spawn_blocking(move || hashed.content_hash()).await?? != *content {
@@ -241,33 +255,40 @@ impl Undo {
 }
 
 /// Where each of a swap's inputs is kept, once all have been seen to be there.
-async fn origins(partition: &Partition, journal: &Journal, intent: &Intent, kept: &[Kept]) -> Result<Vec<Origin>> {
+async fn origins(
+    partition: &Partition,
+    journal: &Journal,
+    intent: &Intent,
+    kept: &[Kept],
+    key: Option<&Key>,
+) -> Result<Vec<Origin>> {
     if kept.len() != intent.inputs.len() {
         return Err(Error::unsupported("its run kept no originals (--keep 0)"));
     }
     let folder = journal.kept_folder(intent.keep_seconds);
     let listing = folder.list().await?;
+    let cipher = key.map(Cipher::new).transpose()?;
     let origin = |(index, kept): (usize, &Kept)| {
-        let slot = journal.input_slot(intent, index);
-        match kept {
-            Kept::File => {
-                Origin { place: folder.clone(), read: Read::whole(slot.holding), offset: 0, is_whole_file: true }
+        let (slot, size) = (journal.input_slot(intent, index), intent.inputs[index].file.size);
+        let read = Read::whole(journal.archive_slot(intent).key);
+        let in_archive = Origin { place: folder.clone(), read, range: 0..size, is_whole_file: false, cipher: None };
+        Ok(match kept {
+            Kept::File => Origin { read: Read::whole(slot.holding), is_whole_file: true, ..in_archive },
+            Kept::Archived(offset) => Origin { range: *offset..offset + size, ..in_archive },
+            Kept::Encrypted(offset) => {
+                let no_key =
+                    || Error::unsupported("the key of its originals cannot be read from its new files' footers");
+                let cipher = Some((cipher.clone().ok_or_else(no_key)?, index));
+                Origin { range: *offset..offset + cipher::encrypted_size(size), cipher, ..in_archive }
             }
-            Kept::Archived(offset) => Origin {
-                place: folder.clone(),
-                read: Read::whole(journal.archive_slot(intent).key),
-                offset: *offset,
-                is_whole_file: false,
-            },
             Kept::Version(version) => Origin {
                 place: partition.place.clone(),
                 read: Read { version: Some(version.clone()), ..Read::whole(slot.key) },
-                offset: 0,
-                is_whole_file: false,
+                ..in_archive
             },
-        }
+        })
     };
-    let origins: Vec<_> = kept.iter().enumerate().map(origin).collect();
+    let origins: Vec<_> = kept.iter().enumerate().map(origin).collect::<Result<_>>()?;
     let versions =
         origins.iter().filter(|origin| origin.read.version.is_some()).map(|origin| origin.read.part(0..1)).collect();
     let mut versions = partition.place.store.read_all(versions).await.into_iter();
@@ -277,7 +298,7 @@ async fn origins(partition: &Partition, journal: &Journal, intent: &Intent, kept
             Some(read) => optional(read)?.is_some(),
             None => listing
                 .file(&origin.read.key[folder.folder.len()..])
-                .is_some_and(|entry| entry.size >= origin.offset + input.file.size),
+                .is_some_and(|entry| entry.size >= origin.range.end),
         };
         if !is_there {
             return Err(Error::unsupported(format!("the original {} is not kept any more", input.file.name)));

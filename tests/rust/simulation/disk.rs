@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::ledger::Ledger;
+use super::reader::Moment;
 use crate::error::{Error, Kind, Result};
 use crate::model::file::Entry;
 
@@ -42,6 +43,7 @@ pub struct Disk {
     /// By key and upload id.
     pub uploads: BTreeMap<(String, String), Object>,
     pub ledger: Ledger,
+    pub moments: Vec<Moment>,
     /// The milliseconds at which a request is due. No two share one, so a seed replays exactly.
     pub turns: BTreeSet<u64>,
     pub trace: Vec<String>,
@@ -57,6 +59,7 @@ impl Disk {
             versions: BTreeMap::new(),
             uploads: BTreeMap::new(),
             ledger: Ledger::default(),
+            moments: Vec::new(),
             turns: BTreeSet::new(),
             trace: Vec::new(),
             started: tokio::time::Instant::now(),

@@ -9,6 +9,7 @@ use arrow::datatypes::Int64Type;
 use bytes::Bytes;
 
 use super::disk::{Disk, Flavour, Object};
+use crate::model::names::marker;
 use crate::tests::{oracle, rewrite};
 
 pub const TABLE: &str = "lake/events/";
@@ -18,6 +19,7 @@ pub struct Ledger {
     /// Each row that was written and not deleted, with its folder.
     live: BTreeMap<i64, String>,
     rows_written: i64,
+    written: BTreeMap<String, Bytes>,
     /// The rows of each file, by its serial.
     decoded: BTreeMap<u64, Vec<i64>>,
     /// Files that a run has listed after publishing their rows: step 6 is past for them.
@@ -35,7 +37,29 @@ fn folder_of(key: &str) -> &str {
     &key[..key.rfind('/').map_or(0, |slash| slash + 1)]
 }
 
+/// Whether readers take the file: they skip folders whose names start with `_`.
+pub fn is_visible(key: &str) -> bool {
+    !key.contains("/_")
+}
+
+fn is_data(key: &str, folder: &str) -> bool {
+    key.starts_with(folder) && is_visible(key) && marker::swap_of(key).is_none()
+}
+
 impl Ledger {
+    pub fn live_rows(&self) -> BTreeSet<i64> {
+        self.live.keys().copied().collect()
+    }
+
+    /// Of a file that has been in the table.
+    pub fn rows_of(&self, serial: u64) -> &[i64] {
+        &self.decoded[&serial]
+    }
+
+    pub fn is_excused(&self, row: i64) -> bool {
+        self.left_behind.contains(&row) || self.at_risk.contains(&row)
+    }
+
     fn rows(&mut self, object: &Object) -> &[i64] {
         let decode = |bytes: &Bytes| {
             oracle::read(std::slice::from_ref(bytes)).column(0).as_primitive::<Int64Type>().values().to_vec()
@@ -56,16 +80,20 @@ impl Disk {
     /// For each row that was ever written, how many files of a folder hold it.
     fn counts(&mut self, folder: &str) -> Vec<u8> {
         let mut counts = vec![0; self.ledger.rows_written as usize];
-        for (_, object) in self.objects.iter().filter(|(key, _)| key.starts_with(folder)) {
+        for (_, object) in self.objects.iter().filter(|(key, _)| is_data(key, folder)) {
             self.ledger.rows(object).iter().for_each(|row| counts[*row as usize] += 1);
         }
         counts
     }
 
+    pub fn decode_table(&mut self) {
+        self.counts(TABLE);
+    }
+
     /// For each row of the table, the files that hold it.
     fn holders(&mut self) -> BTreeMap<i64, Vec<Rc<str>>> {
         let mut holders = BTreeMap::<_, Vec<_>>::new();
-        for (key, object) in self.objects.iter().filter(|(key, _)| key.starts_with(TABLE)) {
+        for (key, object) in self.objects.iter().filter(|(key, _)| is_data(key, TABLE)) {
             let key = Rc::<str>::from(&key[..]);
             self.ledger.rows(object).iter().for_each(|row| holders.entry(*row).or_default().push(key.clone()));
         }
@@ -120,14 +148,25 @@ impl Disk {
         let is_in_window = was_exposed || ledger.targeted.iter().any(|(_, name)| name == key);
         ledger.at_risk.extend(rows.clone().filter(|_| is_in_window && self.flavour == Flavour::Unconditional));
         self.note(format!("writer: writes {rows:?} to {key}"));
-        self.put(key, rewrite::file_of(vec![("id", Arc::new(Int64Array::from_iter_values(rows.rev())))]));
+        let bytes = rewrite::file_of(vec![("id", Arc::new(Int64Array::from_iter_values(rows.rev())))]);
+        self.ledger.written.insert(key.to_owned(), bytes.clone());
+        self.put(key, bytes);
+    }
+
+    /// A sync brings back what was last written under a name.
+    pub fn replay(&mut self, key: &str) {
+        self.note(format!("writer: replays {key}"));
+        self.put(key, self.ledger.written[key].clone());
     }
 
     /// What holds at every instant: no row is missing. A rename may hide a newer file until it is put back.
     pub fn check_none_lost(&mut self) {
         let mut found = self.counts(TABLE);
         if self.flavour == Flavour::Moving {
-            let held = self.objects.iter().filter(|(key, _)| key.contains("/kept/") || key.contains("/withdrawn/"));
+            let held = self
+                .objects
+                .iter()
+                .filter(|(key, _)| key.contains("/kept/") || (key.contains("withdrawn") && key.ends_with(".held")));
             for (_, object) in held {
                 if !self.ledger.exposed.contains(&object.serial) {
                     self.ledger.rows(object).iter().for_each(|row| found[*row as usize] = 1);

@@ -5,6 +5,7 @@
 pub mod disk;
 mod ledger;
 pub mod process;
+mod reader;
 mod schedule;
 pub mod store;
 mod tasks;
@@ -91,8 +92,45 @@ fn every_fault_again_during_recovery() {
 
 #[test]
 fn random_schedules() {
-    let excused = seeds(2_000).filter(|&seed| assert_safe(&Schedule::random(seed)).needed_an_excuse).count();
+    let (mut excused, mut right, mut errors, mut exempt) = (0, 0, 0, 0);
+    for seed in seeds(2_000) {
+        let Played { needed_an_excuse, answers, .. } = assert_safe(&Schedule::random(seed));
+        excused += usize::from(needed_an_excuse);
+        right += answers.right;
+        errors += answers.errors;
+        exempt += answers.exempt;
+    }
     println!("{} schedules, {excused} with a write inside a swap's window that was not undone", seeds(2_000).count());
+    println!("queries: {right} right, {errors} errors, {exempt} wrong across an undo");
+    assert!(right > 0 && errors > 0);
+}
+
+/// Two files come back after their merge, and the second call sets them aside.
+fn replayed(flavour: Flavour, command: Command) -> Schedule {
+    let calls = vec![Call::default(), Call { command, at: 5_000, ..Call::default() }];
+    Schedule { writes: vec![(4_000, Write::Replay(1)), (4_100, Write::Replay(3))], ..Schedule::of(flavour, calls) }
+}
+
+#[test]
+fn files_that_come_back_are_set_aside_whatever_befalls_the_run() {
+    for flavour in FLAVOURS {
+        let schedule = replayed(flavour, Command::CompactKeepingNone);
+        let played = assert_safe(&schedule);
+        assert!(played.inputs_left == 0 && played.errors[1].is_empty(), "{}", played.trace.join("\n"));
+        for schedule in with_each_fault(&schedule, 1, &FAULTS).iter().step_by(stride(3)) {
+            assert!(!assert_safe(schedule).needed_an_excuse);
+        }
+    }
+}
+
+#[test]
+fn a_run_that_stalls_while_it_sets_a_file_aside_never_deletes_what_an_undo_has_put_back() {
+    let mut schedule = replayed(Flavour::Unconditional, Command::Recover);
+    let later = |command, at| Call { command, at, host: 1, ..Call::default() };
+    schedule.calls.extend([later(Command::Recover, 80_000), later(Command::Undo, 160_000)]);
+    for schedule in with_each_fault(&schedule, 1, &[Fault::StallBefore(200)]) {
+        assert!(!assert_safe(&schedule).needed_an_excuse);
+    }
 }
 
 #[test]
@@ -123,6 +161,7 @@ fn a_broken_protocol_is_caught() {
         (Sabotage::StaleListing, "came back"),
         (Sabotage::StagedStays, "litter"),
         (Sabotage::BlindDelete, "is lost"),
+        (Sabotage::NoMarker, "a wrong answer"),
     ] {
         let shows = |seed: &u64| {
             let played = Schedule { sabotage: Some(sabotage), ..Schedule::random(*seed) }.play();
@@ -142,7 +181,7 @@ fn a_crash_while_withdrawing_leaves_no_upload_open_in_a_partition_that_is_then_d
         ..Schedule::of(Flavour::Conditional, vec![Call::default()])
     };
     let copies = |schedule: &Schedule| {
-        schedule.play().trace.iter().any(|line| line.contains(": stage ") && line.contains("/withdrawn/"))
+        schedule.play().trace.iter().any(|line| line.contains(": stage ") && line.contains("-withdrawn-"))
     };
     let schedule = (0..1000).step_by(3).map(with_write).find(copies).unwrap();
     for crash in with_each_fault(&schedule, 0, &[Fault::CrashAfter]) {

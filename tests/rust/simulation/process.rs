@@ -56,6 +56,8 @@ pub enum Sabotage {
     StagedStays,
     /// A delete checks nothing, on a store that could.
     BlindDelete,
+    /// A swap has no marker.
+    NoMarker,
 }
 
 /// When a turn was asked for, by whom, after what delay, and the one granted.
@@ -193,6 +195,7 @@ impl Process {
             disk.note(format!("process {id}: {label}{refusal}"));
             if !is_read {
                 disk.check_none_lost();
+                disk.note_moment();
             }
             result
         };

@@ -9,14 +9,16 @@ use futures::future::join_all;
 use tokio::time::sleep;
 
 use super::disk::{FLAVOURS, Flavour};
-use super::ledger::TABLE;
+use super::ledger::{TABLE, is_visible};
 use super::process::{FAULTS, Fault, Process, Sabotage, World};
+use super::reader::Answers;
 use super::store::MemoryStore;
 use crate::compact::tasks::{self, Wanted};
 use crate::compact::{self, Caller, Context, maintain};
 use crate::config::{Layout, Settings, sort};
 use crate::error::{Kind, Result};
 use crate::model::codec::Codec;
+use crate::model::names::marker;
 use crate::model::run_id;
 use crate::store::Location;
 use crate::tests::random_table::pick;
@@ -60,6 +62,8 @@ pub enum Write {
     Put(usize),
     Delete(usize),
     DropPartition,
+    /// The same bytes again. Queries count their rows twice until a run sets the file aside.
+    Replay(usize),
 }
 
 #[derive(Clone, Debug)]
@@ -85,6 +89,7 @@ pub struct Played {
     pub errors: Vec<Vec<String>>,
     /// How many of the writers' files were in the table when the calls had ended.
     pub inputs_left: usize,
+    pub answers: Answers,
     pub trace: Vec<String>,
 }
 
@@ -173,6 +178,7 @@ impl Schedule {
             for (partition, &count) in PARTITIONS.iter().zip(&self.files) {
                 (0..count).for_each(|file| world.disk.lock().write_rows(&key_of(partition, file), self.rows_per_file));
             }
+            world.disk.lock().note_moment();
             let calls = join_all((0..).zip(&self.calls).map(|(id, call)| self.call(&world, id, call)));
             let writes = join_all(self.writes.iter().map(|&(at, write)| self.write(&world, at, write)));
             let (requests, errors) = tokio::join!(calls, writes).0.into_iter().unzip();
@@ -180,6 +186,10 @@ impl Schedule {
                 world.disk.lock().keys_in(TABLE).iter().filter(|key| run_id::of_name(key).is_none()).count();
             self.judge(&world).await;
             let mut disk = world.disk.lock();
+            let undoers = (0..).zip(&self.calls).filter(|(_, call)| call.command == Command::Undo).map(|(id, _)| id);
+            let has_replays = self.writes.iter().any(|(_, write)| matches!(write, Write::Replay(_)));
+            let answers =
+                if has_replays { Answers::default() } else { disk.check_readers(self.seed, &undoers.collect()) };
             let (violation, needed_an_excuse) = (disk.ledger.violation.clone(), disk.needed_an_excuse());
             Played {
                 violation,
@@ -187,6 +197,7 @@ impl Schedule {
                 requests,
                 errors,
                 inputs_left,
+                answers,
                 trace: std::mem::take(&mut disk.trace),
             }
         })
@@ -195,16 +206,19 @@ impl Schedule {
     async fn write(&self, world: &World, at: u64, write: Write) {
         world.turn(format!("{write:?}"), at).await;
         let (mut disk, folder) = (world.disk.lock(), format!("{TABLE}{}", PARTITIONS[0]));
-        let (Write::Put(file) | Write::Delete(file)) = write else { return disk.drop_partition(&folder) };
-        let key = key_of(PARTITIONS[0], file);
+        let key = |file: usize| key_of(PARTITIONS[0], file);
         // A file that an open `undo` has put back is that swap's output, and no input.
-        if disk.objects.get(&key).is_some_and(|object| object.author.is_some()) && disk.shows_rows_twice(&folder) {
-            return;
-        }
+        let mut is_an_output = |file: usize| {
+            disk.objects.get(&key(file)).is_some_and(|object| object.author.is_some()) && disk.shows_rows_twice(&folder)
+        };
         match write {
-            Write::Put(_) => disk.write_rows(&key, self.rows_per_file),
-            _ => disk.delete_rows(&key),
+            Write::Put(file) | Write::Delete(file) if is_an_output(file) => {}
+            Write::Put(file) => disk.write_rows(&key(file), self.rows_per_file),
+            Write::Delete(file) => disk.delete_rows(&key(file)),
+            Write::Replay(file) => disk.replay(&key(file)),
+            Write::DropPartition => disk.drop_partition(&folder),
         }
+        disk.note_moment();
     }
 
     /// How many requests it made, and its errors.
@@ -247,6 +261,8 @@ impl Schedule {
                 ..default.layout.clone()
             },
             sort: sort::parse("id").unwrap(),
+            any_names: true,
+            uses_marker: self.sabotage != Some(Sabotage::NoMarker),
             keep: if call.command == Command::CompactKeepingNone { Duration::ZERO } else { default.keep },
             max_group_size: if matches!(call.command, Command::CompactInGroups | Command::Plan) {
                 1_500 + 30 * self.rows_per_file as u64
@@ -284,6 +300,8 @@ impl Schedule {
             // Under the first state, the second's swap may still have been open.
             // That withdrawn outputs are kept is said once, and is no failure to settle.
             errors.retain(|error| !error.contains("the only copy"));
+            // Nor is a name that a writer has used again, for the user to look at.
+            errors.retain(|error| !error.contains("it has other bytes now"));
             errors.into_iter().for_each(|error| world.disk.lock().fail(format!("{command:?} still fails: {error}")));
         };
         for_each_state(Command::Recover).await;
@@ -314,7 +332,7 @@ async fn take_part(process: &Arc<Process>, command: Command, place: Location) ->
     let context = Context::new(session, plan.settings(resources())?, None)?;
     Ok(match command {
         Command::Work(task) => tasks::work(context, plan, task).await?.errors,
-        _ => tasks::commit(&context, plan, false).await?.errors,
+        _ => tasks::commit(&Arc::new(context), plan, false).await?.errors,
     })
 }
 
@@ -324,8 +342,9 @@ fn key_of(partition: &str, file: usize) -> String {
 
 fn check_litter(world: &World, is_litter: impl Fn(&str) -> bool) {
     let mut disk = world.disk.lock();
-    let is_data = |key: &str| key.ends_with(".parquet") && (key.contains("/part-") || run_id::of_name(key).is_some());
+    let is_data = |key: &str| key.ends_with(".parquet") && is_visible(key) && marker::swap_of(key).is_none();
     let mut left = disk.keys_in("");
+    left.retain(|key| !key.contains("/_lakepress-withdrawn-"));
     left.retain(|key| is_litter(key) || key.starts_with(TABLE) != is_data(key));
     left.extend(disk.uploads.keys().map(|(key, _)| format!("an open upload of {key}")));
     if !left.is_empty() {

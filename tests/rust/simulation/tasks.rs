@@ -4,6 +4,7 @@ use super::disk::{FLAVOURS, Flavour};
 use super::process::{FAULTS, Fault};
 use super::schedule::{Call, Command, Played, Schedule};
 use super::{assert_safe, stride, with_each_fault};
+use crate::model::run_id;
 use crate::tests::fixtures::seeds;
 
 /// One partition of two groups. Task 0 starts at 2 s, and again from another host `later`; the last call is the commit.
@@ -39,7 +40,7 @@ fn twins_both_succeed_and_only_one_publishes_however_they_overlap() {
         let played = assert_done(&schedule);
         assert!(played.errors.iter().all(Vec::is_empty), "{:?}", played.errors);
         let names =
-            played.trace.iter().filter_map(|line| line.split_once(": publish lake/events/")?.1.split('-').nth(3));
+            played.trace.iter().filter_map(|line| run_id::swap_of_name(line.split_once(": publish lake/events/")?.1));
         assert_eq!(std::collections::BTreeSet::from_iter(names).len(), 2, "{}", played.trace.join("\n"));
         overtaken += usize::from(played.trace.iter().any(|line| line.contains("rescuer-")));
     }

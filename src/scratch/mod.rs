@@ -2,6 +2,8 @@
 //!
 //! A nameless file goes when its last handle does, so no crash leaves anything in the spill folder.
 
+mod space;
+
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
@@ -14,6 +16,7 @@ use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 
 use crate::error::{Error, Result};
+pub use space::Space;
 
 /// Bytes that can be read at any offset, from any thread.
 pub trait Source: Send + Sync {
@@ -77,7 +80,7 @@ impl Hasher {
     }
 }
 
-fn check_range(size: u64, offset: u64, length: usize) -> Result<()> {
+pub fn check_range(size: u64, offset: u64, length: usize) -> Result<()> {
     if offset.saturating_add(length as u64) <= size {
         Ok(())
     } else {
@@ -118,6 +121,11 @@ impl Extent {
     }
 
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        const CHECKED_EVERY: u64 = 32 << 10;
+        let (start, length) = (self.offset + offset, bytes.len() as u64);
+        if start.next_multiple_of(CHECKED_EVERY) < start + length {
+            Space::check_write(&self.file, &self.place, length)?;
+        }
         self.file
             .write_all_at(bytes, self.offset + offset)
             .map_err(|cause| Error::io(format_args!("write to {}", self.place.display()), &cause))

@@ -1,0 +1,131 @@
+//! Takes out of a partition what has come back after its swap ended: a marker, or a merged file.
+
+use std::sync::Arc;
+
+use super::context::Context;
+use super::doubles::{self, Doubles};
+use super::settle;
+use super::work::{leased_to, verdict_for};
+use crate::config::DEFAULT_KEEP;
+use crate::error::{Error, Kind, Result};
+use crate::model::summary::{Code, SkippedFile, Status, Verdict};
+use crate::model::{run_id, text};
+use crate::table::plain::lease::{Lease, Leases};
+use crate::table::plain::recover::Recovery;
+use crate::table::plain::swap::Outcome;
+use crate::table::plain::{Actor, Partition, PlainTable, recover, replay};
+
+/// `names` are of markers whose swaps have ended. Unless `may_remove`, it only tells of them.
+pub async fn remove_markers(
+    context: &Context,
+    partition: &Partition,
+    names: &[String],
+    may_remove: bool,
+) -> Result<()> {
+    let place = &partition.place;
+    for key in names.iter().map(|name| place.key(name)) {
+        // The listing may be from just before its swap removed it.
+        if !place.store.exists(&key).await? {
+            continue;
+        }
+        let url = place.store.url(&key);
+        if may_remove {
+            place.store.remove(vec![key]).await?;
+            context.session.notice(format!("removed {url}, whose swap had ended"));
+        } else {
+            context.session.warn(format!(
+                "{url} makes queries fail although its swap has ended; a run or `lakepress recover` removes it"
+            ));
+        }
+    }
+    Ok(())
+}
+
+/// A partition that may hold rows twice, because a merged file has come back.
+pub fn doubled(cause: &str) -> Verdict {
+    Verdict::new(
+        Status::Unsettled,
+        Code::Replayed,
+        format!("nothing here was changed, since rows may show twice: {cause}"),
+    )
+}
+
+/// Sets aside the merged files that have come back, and names them. Fails with what the partition then reports.
+pub async fn set_aside(context: &Arc<Context>, partition: &Partition) -> Result<Vec<SkippedFile>, Verdict> {
+    // As a run of its own, so that an `undo` of the run that found them does not bring them back.
+    let own = &partition.table.actor;
+    let actor = Arc::new(Actor {
+        run_id: run_id::new(own.machine.now(), fastrand::u16(..)),
+        token: format!("{:032x}", fastrand::u128(..)),
+        machine: own.machine.clone(),
+        windows: own.windows.clone(),
+    });
+    let partition = &PlainTable { actor, ..partition.table.clone() }.partition(&partition.path);
+    let acquire = async {
+        context.session.until_stopped(partition.preflight()).await?;
+        // Rows show twice meanwhile, so the lease of a run that may be dead is waited out.
+        let (table, stop) = (&partition.table, &context.session.stop);
+        let recovery = Recovery { table, dry_run: false, is_patient: false, stop, on_wait: &|_| {} };
+        recovery.acquire(&Leases::new(table, &partition.id), true).await
+    };
+    let lease = acquire.await.map_err(failure)?.map_err(|holder| leased_to(&holder))?;
+    let skipped = under_lease(context, partition, &lease).await;
+    lease.release().await;
+    skipped
+}
+
+fn failure(error: Error) -> Verdict {
+    match error.kind {
+        Kind::Interrupted | Kind::Changed => verdict_for(&error),
+        _ => {
+            doubled(&format!("a merged file has come back, and cannot be set aside: {error}. Mend that, and run again"))
+        }
+    }
+}
+
+async fn under_lease(
+    context: &Arc<Context>,
+    partition: &Partition,
+    lease: &Lease,
+) -> Result<Vec<SkippedFile>, Verdict> {
+    let (session, table) = (&context.session, &partition.table);
+    let settled = recover::settle_partition(table, &partition.id).await.map_err(failure)?;
+    if let Some(verdict) = settle::announce(session, table, &settled, false).into_values().next() {
+        return Err(verdict);
+    }
+    let listing = partition.place.list().await.map_err(failure)?;
+    let Doubles { replays, doubt, unsettled } =
+        doubles::of_outputs(context, partition, &listing).await.map_err(failure)?;
+    if let Some(cause) = unsettled.or(doubt) {
+        return Err(doubled(&cause));
+    }
+    let keep = Some(context.settings.keep).filter(|keep| !keep.is_zero()).unwrap_or(DEFAULT_KEEP);
+    let keep_seconds = keep.as_secs_f64().ceil() as u64;
+    let outcomes = replay::set_aside(partition, lease, (&replays, &listing), keep_seconds, &session.stop).await;
+    for outcome in outcomes.map_err(failure)? {
+        match outcome {
+            Outcome::Committed { notes, .. } => notes.into_iter().for_each(|note| session.warn(note)),
+            Outcome::Abandoned { cause, .. } => return Err(failure(cause)),
+            Outcome::Unsettled(error) => return Err(settle::unsettled(&error.message)),
+        }
+    }
+    if let Some((first, others)) = replays.split_first() {
+        let others = if others.is_empty() {
+            String::new()
+        } else {
+            format!(", with {} like it", text::count(others.len() as u64))
+        };
+        session.warn(format!(
+            "{}/{}. Its rows showed twice, so it was set aside among the kept originals for {}{others}. If its rows are new, `lakepress undo --run {}` brings it back, to be renamed",
+            partition.place.url(),
+            doubles::came_back(first),
+            text::duration(keep),
+            table.actor.run_id
+        ));
+    }
+    let skipped = |replay: &replay::Replay| {
+        let reason = format!("it came back after run {} had merged it, and was set aside", replay.run);
+        SkippedFile::new(&replay.file.file.name, Code::Replayed, reason)
+    };
+    Ok(replays.iter().map(skipped).collect())
+}

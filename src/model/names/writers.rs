@@ -1,0 +1,187 @@
+//! Which writers never write a name twice, and what a name says besides its ids and numbers.
+//!
+//! A merge removes names. That is harmless only if no job will overwrite one of them, and if the outputs' names say
+//! all that the inputs' did.
+
+use std::ops::Range;
+
+use super::{CODECS, PARQUET, is_counter, is_number, shards};
+use crate::model::run_id::{self, fits};
+
+const UUID: &str = "ffffffff-ffff-ffff-ffff-ffffffffffff";
+const PLAIN_UUID: &str = "ffffffffffffffffffffffffffffffff";
+/// Of Trino and Athena.
+const QUERY_ID: &str = "99999999_999999_99999_aaaaa";
+
+pub(super) fn ends_in_uuid(text: &str) -> bool {
+    text.len().checked_sub(UUID.len()).is_some_and(|start| fits(&text.as_bytes()[start..], UUID))
+}
+
+/// Whether 32 digits at this place have the version and the variant of a random UUID.
+fn has_version(name: &str, at: usize) -> bool {
+    b"47".contains(&name.as_bytes()[at + 12]) && b"89abAB".contains(&name.as_bytes()[at + 16])
+}
+
+/// Whether they stand where pandas or awswrangler puts its UUID.
+fn has_known_place(name: &str, at: usize) -> bool {
+    let rest = &name[at + PLAIN_UUID.len()..];
+    let next = rest.get(1..).and_then(|rest| rest.split(['.', '-']).next()).unwrap_or_default();
+    let is_pandas = rest.starts_with('-') && is_number(next);
+    at == 0 && (is_pandas || CODECS.contains(&next) || next == "bucket")
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Id {
+    Unique,
+    /// 32 digits that only their version shows to be a UUID. One hash in 32 passes for that.
+    LikelyUnique,
+    /// As of a key, which gives the same name each time.
+    Hash,
+}
+
+fn ids(name: &str) -> Vec<(Range<usize>, Id)> {
+    let (bytes, mut ids) = (name.as_bytes(), Vec::new());
+    let is_digit = |at: usize| bytes.get(at).is_some_and(u8::is_ascii_hexdigit);
+    let is_at = |at: usize, shape: &str| fits(&bytes[at..], shape) && !is_digit(at + shape.len());
+    let mut at = 0;
+    while at < bytes.len() {
+        let Some(shape) = [UUID, PLAIN_UUID, QUERY_ID].into_iter().find(|shape| is_at(at, shape)) else {
+            at += 1;
+            continue;
+        };
+        let id = match shape {
+            PLAIN_UUID if has_known_place(name, at) => Id::Unique,
+            PLAIN_UUID if has_version(name, at) => Id::LikelyUnique,
+            PLAIN_UUID => Id::Hash,
+            _ => Id::Unique,
+        };
+        ids.push((at..at + shape.len(), id));
+        at += shape.len();
+    }
+    ids
+}
+
+/// Where a name has an id that no other file will get.
+fn unique_ids(name: &str) -> Vec<Range<usize>> {
+    ids(name).into_iter().filter(|(_, id)| *id != Id::Hash).map(|(range, _)| range).collect()
+}
+
+/// Whether a name has 32 digits or more that are no UUID.
+pub fn has_hash(name: &str) -> bool {
+    ids(name).iter().any(|(_, id)| *id == Id::Hash)
+}
+
+/// `000003_0` or `000003_0_copy_1`. Hive takes the next name that is free, so one that a merge has freed is used for new rows.
+pub fn is_hives(name: &str) -> bool {
+    let stem = name.split('.').next().unwrap_or(name);
+    shards::task_and_attempt(stem).is_some_and(|(start, task)| {
+        let rest = &stem[start.len()..];
+        task.len() == 6
+            && rest.split("_copy_").enumerate().all(|(place, part)| is_number(part) == (place > 0))
+            && (rest.is_empty() || rest.starts_with("_copy_"))
+    })
+}
+
+/// The topic of Kafka Connect's `topic+partition+offset`, which may have a last offset too.
+fn kafka_topic(name: &str) -> Option<&str> {
+    let (topic, rest) = name.split_once('+')?;
+    let numbers: Vec<_> = rest.split('.').next()?.split('+').collect();
+    let is_kafkas = !topic.is_empty() && (2..=3).contains(&numbers.len()) && numbers.into_iter().all(is_number);
+    is_kafkas.then_some(topic)
+}
+
+/// Whether the name is that of a writer that never overwrites a file with other rows. Beside names that
+/// [have hashes](has_hash), one that only looks like a UUID is taken for a hash too.
+pub fn is_written_once(name: &str, is_among_hashes: bool) -> bool {
+    let is_unique = |(_, id): &(_, Id)| *id == Id::Unique || (*id == Id::LikelyUnique && !is_among_hashes);
+    ids(name).iter().any(is_unique) || run_id::of_name(name).is_some() || is_hives(name) || kafka_topic(name).is_some()
+}
+
+/// Where an output's name has its stamp, with the filler before it and the token after it.
+fn stamp_range(name: &str) -> Option<Range<usize>> {
+    let start = run_id::stamp_position(name)?;
+    let before = name[..start].strip_suffix('-').unwrap_or_default();
+    let unfilled = before.trim_end_matches('z');
+    let is_filler = unfilled.len() < before.len() && !unfilled.ends_with(char::is_alphanumeric);
+    let numbers = start + run_id::LENGTH;
+    let mut end = numbers;
+    for _ in ["swap", "index"] {
+        let digits = name[end..].strip_prefix('-').unwrap_or_default();
+        end += digits.find(|c: char| !c.is_ascii_digit()).unwrap_or(digits.len()) + usize::from(!digits.is_empty());
+    }
+    const TOKEN: &str = "-ffffffff";
+    let has_token =
+        fits(&name.as_bytes()[end..], TOKEN) && !name[end + TOKEN.len()..].starts_with(char::is_alphanumeric);
+    Some(if is_filler { unfilled.len() } else { start }..if has_token { end + TOKEN.len() } else { end })
+}
+
+/// The runs of letters and digits in a text, each with its place.
+fn tokens(text: &str) -> impl Iterator<Item = (usize, &str)> {
+    let place = |token: &str| token.as_ptr() as usize - text.as_ptr() as usize;
+    let is_separator = |c: char| c.is_ascii() && !c.is_ascii_alphanumeric();
+    text.split(is_separator).filter(|token| !token.is_empty()).map(move |token| (place(token), token))
+}
+
+/// How much of a name comes before its first id or number.
+pub(super) fn head_length(name: &str) -> usize {
+    if let Some(topic) = kafka_topic(name) {
+        return topic.len() + 1;
+    }
+    let stamp = stamp_range(name).map(|stamp| stamp.start);
+    if let Some(start) = stamp.filter(|start| name[..*start].ends_with('+')) {
+        return start;
+    }
+    let number = tokens(name).find(|(_, token)| is_number(token)).map(|(at, _)| at);
+    let id = unique_ids(name).first().map(|id| id.start);
+    [stamp, number, id].into_iter().flatten().min().unwrap_or(name.len())
+}
+
+/// What a name says besides its ids, numbers and extensions: `["sales", "eu"]` for `sales-eu-<uuid>-0.snappy.parquet`.
+pub fn words(name: &str) -> Vec<&str> {
+    let stamp = stamp_range(name);
+    // A topic's numbers are part of it.
+    let topic = kafka_topic(name).or_else(|| name[..stamp.as_ref()?.start].strip_suffix('+'));
+    let mut skipped = unique_ids(name);
+    skipped.extend(stamp);
+    skipped.extend(topic.map(|topic| 0..topic.len()));
+    skipped.sort_by_key(|range| range.start);
+    skipped.push(name.len()..name.len());
+    let (mut words, mut at) = (Vec::from_iter(topic), 0);
+    for range in skipped {
+        let tokens = tokens(&name[at..range.start.max(at)]);
+        words.extend(tokens.filter(|(place, token)| is_word(name, at + place, token)).map(|(_, token)| token));
+        at = at.max(range.end);
+    }
+    words
+}
+
+/// Whether the token at this place is neither a number, nor an extension, nor what a writer puts in all its names.
+fn is_word(name: &str, at: usize, token: &str) -> bool {
+    let is_among = |list: &[&str]| list.iter().any(|known| known.eq_ignore_ascii_case(token));
+    let (before, after) = (&name[..at], &name[at + token.len()..]);
+    let is_the_writers = match token {
+        "part" => at == 0,
+        "m" | "r" => before == "part-",
+        "tid" => name.starts_with("part-") && after.get(1..).is_some_and(|rest| rest.starts_with(char::is_numeric)),
+        "copy" => shards::task_and_attempt(name).is_some(),
+        "bucket" => shards::labelled_bucket(name).is_some(),
+        _ => token.len() == 4 && token.starts_with("c0") && is_counter(token),
+    };
+    let is_extension = before.ends_with('.') && (is_among(CODECS) || is_among(PARQUET));
+    !(is_number(token) || is_the_writers || is_extension)
+}
+
+/// The words of one of our outputs, given the names of some of its inputs.
+///
+/// Release 0.1.0 kept only what the inputs' names shared before their first digit. That can cut a word short, or add the
+/// first letters of a UUID. Where it explains the name, the inputs' words count.
+pub fn words_of_output<'a>(name: &'a str, inputs: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
+    let start_of = |input: &'a str| {
+        let head = &input[..head_length(input)];
+        &head[..head.find(|c: char| c.is_ascii_digit()).unwrap_or(head.len())]
+    };
+    let mut foreign = inputs.filter(|input| run_id::of_name(input).is_none());
+    let agreed =
+        foreign.next().filter(|first| is_written_once(first, false) && name.starts_with(start_of(first))).map(words);
+    agreed.filter(|agreed| foreign.all(|input| words(input) == *agreed)).unwrap_or_else(|| words(name))
+}
