@@ -61,7 +61,8 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
             && may_ask
             && !console.confirm(&format!("{}\nGo ahead?", render(&plan, &call))).await
         {
-            return Ok((Summary { dry_run: true, ..plan }, "Nothing was changed.\n".to_owned()));
+            let text = if plan.has_replays() { "Nothing was rewritten.\n" } else { "Nothing was changed.\n" };
+            return Ok((Summary { dry_run: true, ..plan }, text.to_owned()));
         }
         Ok(with_text(schedule.execute().await?, &call))
     };

@@ -20,9 +20,9 @@ use super::work::{over_budget, verdict_for};
 use crate::config::Settings;
 use crate::error::{Error, Result, until};
 use crate::model::event::{Event, Observer};
-use crate::model::run_id;
 use crate::model::schema::{Meaning, Schema};
 use crate::model::summary::{Summary, Verdict};
+use crate::model::{run_id, text};
 use crate::plan::{Group, Limits, Planner};
 use crate::rewrite::format::page;
 use crate::rewrite::{self, Inspector, Task};
@@ -114,6 +114,12 @@ impl Session {
             }
         };
         PlainTable { root, state, actor: self.actor.clone() }
+    }
+
+    /// The words with which a command reaches a folder and its state.
+    pub fn locator(&self, place: &Location) -> String {
+        let state = self.state.iter().map(|state| format!(" --state {}", text::shell_word(&state.url())));
+        text::shell_word(&place.url()) + &state.collect::<String>()
     }
 
     /// For the same tables, with no notices yet.

@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::context::{Context, Session};
-use super::doubles::{self, Doubles};
-use super::{repair, select, settle, states};
+use super::{doubles, repair, select, settle, states};
 use crate::config::filter::Filter;
 use crate::error::Result;
 use crate::model::maintenance::{Action, Expired, Recovered, Report};
@@ -13,7 +12,7 @@ use crate::model::summary::{Code, Status, Verdict};
 use crate::store::Location;
 use crate::table::discover::Content;
 use crate::table::plain::lease::Leases;
-use crate::table::plain::{Partition, PlainTable, expire, marker};
+use crate::table::plain::{Partition, PlainTable, expire};
 
 /// What lies at or below the session's location.
 #[derive(Default)]
@@ -88,14 +87,13 @@ pub async fn recover(context: &Arc<Context>) -> Result<Report<Recovered>> {
 /// Mends or names what no open journal tells of: a swap whose state is lost or lies elsewhere, and files that have come back.
 async fn check(context: &Arc<Context>, partition: &Partition) -> Result<Option<Verdict>> {
     let listing = context.session.until_stopped(partition.place.list()).await?;
-    let ended = marker::find(partition, &listing).await?.ended;
-    repair::remove_markers(context, partition, &ended, context.may_repair()).await?;
-    let Doubles { replays, doubt, unsettled } = doubles::of_outputs(context, partition, &listing).await?;
-    if let Some(cause) = unsettled.or(doubt) {
+    let doubles = doubles::of_outputs(context, partition, &listing).await?;
+    if let Some(verdict) = doubles.obstacle() {
         let is_at_work = Leases::new(&partition.table, &partition.id).holder().await?.is_some();
-        return Ok((!is_at_work).then(|| Verdict::new(Status::Unsettled, Code::UnsettledSwap, cause)));
+        return Ok((!is_at_work).then_some(verdict));
     }
-    Ok(match replays.first() {
+    repair::remove_markers(context, partition, &doubles).await?;
+    Ok(match doubles.replays.first() {
         None => None,
         Some(_) if context.may_repair() => repair::set_aside(context, partition).await.err(),
         Some(first) => {

@@ -24,11 +24,11 @@ use crate::plan::{Group, Plan, order};
 use crate::rewrite::predict::Prediction;
 use crate::rewrite::{self, Failure};
 use crate::store::Listing;
+use crate::table::plain::Partition;
 use crate::table::plain::lease::Leases;
 use crate::table::plain::replay::Replay;
 use crate::table::plain::settled::Known;
 use crate::table::plain::swap::Seen;
-use crate::table::plain::{Partition, marker};
 
 /// Takes the files that cannot be read out of a group, and names them. Fails if a fault is not a file's own.
 pub fn drop_bad_inputs(group: &Group, faults: Vec<(usize, Error)>, skipped: &mut Vec<SkippedFile>) -> Result<Group> {
@@ -79,8 +79,7 @@ impl Preparer<'_> {
     /// `listing` is the source's, if one is at hand. A real run first sets aside the merged files that have come back.
     pub async fn prepare(&self, listing: Option<Listing>) -> Prepared {
         let prepared = self.prepare_as_it_is(listing).await;
-        let has_replays = prepared.summary.skipped_files.iter().any(|file| file.code == Code::Replayed);
-        if !(has_replays && self.context.may_repair()) {
+        if !(prepared.summary.has_replays() && self.context.may_repair()) {
             return prepared;
         }
         drop(prepared);
@@ -119,14 +118,12 @@ impl Preparer<'_> {
             Some(listing) => listing,
             None => route.source.list().await?,
         };
-        if let Some(verdict) = self.check_markers(&listing).await? {
-            return Ok(Prepared::without_work(route, verdict));
-        }
         if let Some(verdict) = not_idle(context, &listing) {
             return self.only_look_for_doubles(&listing, verdict).await;
         }
-        let (pace, key) =
-            (&context.session.pace, context.destination.is_none().then(|| memo::key(context, &route.target, &listing)));
+        let has_marker = listing.entries().any(|entry| names::marker::swap_of(&entry.name).is_some());
+        let key = (context.destination.is_none() && !has_marker).then(|| memo::key(context, &route.target, &listing));
+        let pace = &context.session.pace;
         if let Some(known) = key.as_ref().and_then(|key| context.memo.recall(&route.target, key)) {
             let mut prepared = Prepared::without_work(route, known.verdict.clone());
             prepared.summary.skipped_files.clone_from(&known.skipped_files);
@@ -153,26 +150,12 @@ impl Preparer<'_> {
         self.context.session.table_of(&self.route.source).partition_at(&self.route.source)
     }
 
-    /// Why nothing here may be merged, if a marker shows a swap that is not settled.
-    async fn check_markers(&self, listing: &Listing) -> Result<Option<Verdict>> {
-        if self.context.log.is_some() {
-            return Ok(None);
-        }
-        let source = self.source();
-        let markers = marker::find(&source, listing).await?;
-        repair::remove_markers(self.context, &source, &markers.ended, self.context.may_repair()).await?;
-        match doubles::by_markers(&source, &markers) {
-            Some(evidence) => unless_leased(&source, unsettled(&evidence)).await.map(Some),
-            None => Ok(None),
-        }
-    }
-
     /// For a partition that is not merged now. A file that has come back doubles its rows all the same.
     async fn only_look_for_doubles(&self, listing: &Listing, verdict: Verdict) -> Result<Prepared> {
         let mut prepared = Prepared::without_work(self.route, verdict);
-        if self.context.log.is_none() && listing.entries().any(|entry| run_id::of_name(&entry.name).is_some()) {
+        if self.context.log.is_none() && doubles::has_our_files(listing) {
             let doubles = doubles::of_outputs(self.context, &self.source(), listing).await?;
-            match self.judge(doubles).await? {
+            match self.judge(&doubles).await? {
                 Ok(replayed) => prepared.summary.skipped_files = replayed,
                 Err(verdict) => prepared.summary.verdict = verdict,
             }
@@ -181,18 +164,20 @@ impl Preparer<'_> {
     }
 
     /// The files that are to be set aside, or why nothing here may be touched.
-    async fn judge(&self, doubles: Doubles) -> Result<Result<Vec<SkippedFile>, Verdict>> {
-        let Doubles { replays, doubt, unsettled: evidence } = doubles;
-        let obstacle = evidence.map(|evidence| unsettled(&evidence)).or(doubt.map(|doubt| repair::doubled(&doubt)));
-        if let Some(verdict) = obstacle {
-            return unless_leased(&self.source(), verdict).await.map(Err);
+    async fn judge(&self, doubles: &Doubles) -> Result<Result<Vec<SkippedFile>, Verdict>> {
+        let (source, replays) = (self.source(), &doubles.replays);
+        if let Some(verdict) = doubles.obstacle() {
+            // What looks wrong may be the work of a run that is still at it.
+            let holder = Leases::new(&source.table, &source.id).holder().await?;
+            return Ok(Err(holder.map_or(verdict, |holder| leased_to(&holder))));
         }
+        repair::remove_markers(self.context, &source, doubles).await?;
         if let Some(first) = replays.first().filter(|_| !self.context.may_repair()) {
             let (url, first) = (self.route.source.url(), doubles::came_back(first));
             self.context.session.warn(format!("{url}/{first}, so its rows show twice until a run there sets it aside"));
         }
         let skipped = |replay: &Replay| {
-            let reason = format!("it came back after run {} had merged it, and is to be set aside", replay.run);
+            let reason = format!("it came back after run {} had taken it away, and is to be set aside", replay.run);
             SkippedFile::new(&replay.file.file.name, Code::Replayed, reason)
         };
         Ok(Ok(replays.iter().map(skipped).collect()))
@@ -256,7 +241,8 @@ impl Preparer<'_> {
     ) -> Result<Result<(Seen, usize), Verdict>> {
         let (context, route) = (self.context, self.route);
         let all: Vec<_> = files.iter().chain(bystanders).collect();
-        let replayed = match self.judge(doubles::find(context, &self.source(), listing, &all).await?).await? {
+        let doubles = doubles::find(context, &self.source(), listing, &all).await?;
+        let replayed = match self.judge(&doubles).await? {
             Ok(replayed) => replayed,
             Err(verdict) => return Ok(Err(verdict)),
         };
@@ -272,7 +258,7 @@ impl Preparer<'_> {
             seen.outputs = destination::drop_written(route, listing, files).await?;
             written = before - files.len();
         } else {
-            seen = Seen::of(listing);
+            seen = Seen { min_keep_seconds: doubles.min_keep_seconds, ..Seen::of(listing) };
             let witnesses = files
                 .iter()
                 .filter_map(|file| file.facts.tag.as_ref())
@@ -387,13 +373,4 @@ impl Preparer<'_> {
         }
         summary
     }
-}
-
-fn unsettled(evidence: &str) -> Verdict {
-    Verdict::new(Status::Unsettled, Code::UnsettledSwap, format!("nothing here is merged: {evidence}"))
-}
-
-/// What looks wrong may be the work of a run that is still at it.
-async fn unless_leased(partition: &Partition, verdict: Verdict) -> Result<Verdict> {
-    Ok(Leases::new(&partition.table, &partition.id).holder().await?.map_or(verdict, |holder| leased_to(&holder)))
 }

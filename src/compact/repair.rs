@@ -3,33 +3,29 @@
 use std::sync::Arc;
 
 use super::context::Context;
-use super::doubles::{self, Doubles};
+use super::doubles::{self, Doubles, doubled};
 use super::settle;
 use super::work::{leased_to, verdict_for};
 use crate::config::DEFAULT_KEEP;
 use crate::error::{Error, Kind, Result};
-use crate::model::summary::{Code, SkippedFile, Status, Verdict};
+use crate::model::summary::{Code, SkippedFile, Verdict};
 use crate::model::{run_id, text};
 use crate::table::plain::lease::{Lease, Leases};
 use crate::table::plain::recover::Recovery;
+use crate::table::plain::replay::Replay;
 use crate::table::plain::swap::Outcome;
-use crate::table::plain::{Actor, Partition, PlainTable, recover, replay};
+use crate::table::plain::{Actor, Partition, PlainTable, recover, set_aside};
 
-/// `names` are of markers whose swaps have ended. Unless `may_remove`, it only tells of them.
-pub async fn remove_markers(
-    context: &Context,
-    partition: &Partition,
-    names: &[String],
-    may_remove: bool,
-) -> Result<()> {
+/// Removes the markers whose swaps have ended, or tells of them if the run changes nothing. While rows may show twice, they stay.
+pub async fn remove_markers(context: &Context, partition: &Partition, doubles: &Doubles) -> Result<()> {
     let place = &partition.place;
-    for key in names.iter().map(|name| place.key(name)) {
+    for key in doubles.stale_markers.iter().filter(|_| doubles.is_none()).map(|name| place.key(name)) {
         // The listing may be from just before its swap removed it.
         if !place.store.exists(&key).await? {
             continue;
         }
         let url = place.store.url(&key);
-        if may_remove {
+        if context.may_repair() {
             place.store.remove(vec![key]).await?;
             context.session.notice(format!("removed {url}, whose swap had ended"));
         } else {
@@ -39,15 +35,6 @@ pub async fn remove_markers(
         }
     }
     Ok(())
-}
-
-/// A partition that may hold rows twice, because a merged file has come back.
-pub fn doubled(cause: &str) -> Verdict {
-    Verdict::new(
-        Status::Unsettled,
-        Code::Replayed,
-        format!("nothing here was changed, since rows may show twice: {cause}"),
-    )
 }
 
 /// Sets aside the merged files that have come back, and names them. Fails with what the partition then reports.
@@ -94,14 +81,14 @@ async fn under_lease(
         return Err(verdict);
     }
     let listing = partition.place.list().await.map_err(failure)?;
-    let Doubles { replays, doubt, unsettled } =
-        doubles::of_outputs(context, partition, &listing).await.map_err(failure)?;
-    if let Some(cause) = unsettled.or(doubt) {
-        return Err(doubled(&cause));
+    let mut doubles = doubles::of_outputs(context, partition, &listing).await.map_err(failure)?;
+    if let Some(verdict) = doubles.obstacle() {
+        return Err(verdict);
     }
+    let replays = std::mem::take(&mut doubles.replays);
     let keep = Some(context.settings.keep).filter(|keep| !keep.is_zero()).unwrap_or(DEFAULT_KEEP);
     let keep_seconds = keep.as_secs_f64().ceil() as u64;
-    let outcomes = replay::set_aside(partition, lease, (&replays, &listing), keep_seconds, &session.stop).await;
+    let outcomes = set_aside::run(partition, lease, (&replays, &listing), keep_seconds, &session.stop).await;
     for outcome in outcomes.map_err(failure)? {
         match outcome {
             Outcome::Committed { notes, .. } => notes.into_iter().for_each(|note| session.warn(note)),
@@ -109,6 +96,7 @@ async fn under_lease(
             Outcome::Unsettled(error) => return Err(settle::unsettled(&error.message)),
         }
     }
+    remove_markers(context, partition, &doubles).await.map_err(failure)?;
     if let Some((first, others)) = replays.split_first() {
         let others = if others.is_empty() {
             String::new()
@@ -116,15 +104,16 @@ async fn under_lease(
             format!(", with {} like it", text::count(others.len() as u64))
         };
         session.warn(format!(
-            "{}/{}. Its rows showed twice, so it was set aside among the kept originals for {}{others}. If its rows are new, `lakepress undo --run {}` brings it back, to be renamed",
+            "{}/{}. Its rows showed twice, so it was set aside among the kept originals for {}{others}. If its rows are new, `lakepress undo --run {} {}` brings it back, to be renamed",
             partition.place.url(),
             doubles::came_back(first),
             text::duration(keep),
-            table.actor.run_id
+            table.actor.run_id,
+            session.locator(&partition.place)
         ));
     }
-    let skipped = |replay: &replay::Replay| {
-        let reason = format!("it came back after run {} had merged it, and was set aside", replay.run);
+    let skipped = |replay: &Replay| {
+        let reason = format!("it came back after run {} had taken it away, and was set aside", replay.run);
         SkippedFile::new(&replay.file.file.name, Code::Replayed, reason)
     };
     Ok(replays.iter().map(skipped).collect())

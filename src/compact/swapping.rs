@@ -69,7 +69,7 @@ impl Swapper<'_> {
             witnesses,
             outputs,
             protection: protection.clone(),
-            keep_seconds: self.context.settings.keep.as_secs_f64().ceil() as u64,
+            keep_seconds: self.seen.min_keep_seconds.max(self.context.settings.keep.as_secs_f64().ceil() as u64),
             ..Intent::new(target, Purpose::Compact)
         }
     }

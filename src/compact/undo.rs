@@ -7,12 +7,12 @@ use super::{doubles, maintain, repair, settle};
 use crate::error::{Error, Kind, Result};
 use crate::model::maintenance::{Report, Reversal, ReversedGroup, Undone};
 use crate::model::summary::{Status, Verdict};
-use crate::table::plain::history::{self, Past, is_undone};
+use crate::table::plain::history::{self, History, Past};
 use crate::table::plain::journal::{self, END, Journal, Purpose};
 use crate::table::plain::lease::{Lease, Leases};
 use crate::table::plain::swap::Outcome;
 use crate::table::plain::undo::{Terms, Undo};
-use crate::table::plain::{Partition, PlainTable, marker, recover};
+use crate::table::plain::{Partition, PlainTable, recover};
 
 fn can_be_undone(past: &Past) -> bool {
     matches!(past.intent.body.purpose, Purpose::Compact | Purpose::SetAside { .. })
@@ -51,7 +51,7 @@ pub async fn undo(context: &Arc<Context>, mut run: Option<String>) -> Result<Rep
         }
         let mut history = history::committed(&table, &journal::index(&table, None).await?).await?;
         history.retain(|past| session.top.contains(&table.partition(&past.intent.body.path).place));
-        histories.push((table, history));
+        histories.push((table, History::new(history)));
     }
     if !report.errors.is_empty() {
         return Ok(report);
@@ -60,7 +60,9 @@ pub async fn undo(context: &Arc<Context>, mut run: Option<String>) -> Result<Rep
     let compactions = || {
         histories
             .iter()
-            .flat_map(|(table, history)| history.iter().map(move |past| (table, past, is_undone(&past.id, history))))
+            .flat_map(|(table, history)| {
+                history.swaps.iter().map(move |past| (table, past, history.is_undone(&past.id)))
+            })
             .filter(|(_, past, _)| can_be_undone(past))
     };
     let last = || {
@@ -81,9 +83,9 @@ pub async fn undo(context: &Arc<Context>, mut run: Option<String>) -> Result<Rep
     }
     for (table, history) in &histories {
         let mut groups = Vec::new();
-        for (number, past) in (0..).zip(history.iter().filter(|past| past.id.run == run && can_be_undone(past))) {
+        for (number, past) in (0..).zip(history.swaps.iter().filter(|past| past.id.run == run && can_be_undone(past))) {
             let partition = table.partition(&past.intent.body.path);
-            let (status, reason) = if is_undone(&past.id, history) {
+            let (status, reason) = if history.is_undone(&past.id) {
                 (Reversal::AlreadyUndone, String::new())
             } else {
                 reverse(context, &partition, past, number).await
@@ -152,21 +154,17 @@ async fn under_lease(
             return Ok((if status == Status::Unsettled { Reversal::Unsettled } else { Reversal::Failed }, reason));
         }
     }
-    let history = history::of_partition(&partition.table, &partition.id).await?;
-    if is_undone(&past.id, &history) {
+    let history = History::new(history::of_partition(&partition.table, &partition.id).await?);
+    if history.is_undone(&past.id) {
         return Ok((Reversal::AlreadyUndone, String::new()));
     }
     let listing = partition.place.list().await?;
-    let (markers, files) =
-        (marker::find(partition, &listing).await?, doubles::read_outputs(context, &partition.place, &listing).await?);
-    repair::remove_markers(context, partition, &markers.ended, lease.is_some()).await?;
-    let evidence = match doubles::by_markers(partition, &markers) {
-        None => doubles::find(context, partition, &listing, &Vec::from_iter(&files)).await?.unsettled,
-        evidence => evidence,
-    };
-    if let Some(evidence) = evidence {
+    let files = doubles::read_outputs(context, &partition.place, &listing).await?;
+    let doubles = doubles::find(context, partition, &listing, &Vec::from_iter(&files)).await?;
+    if let Some(evidence) = doubles.unsettled {
         return Ok((Reversal::Unsettled, evidence));
     }
+    repair::remove_markers(context, partition, &doubles).await?;
     let mut tags = files.iter().filter_map(|file| file.facts.tag.as_ref());
     let key = tags.find(|tag| tag.run == past.id.run && tag.swap == past.id.number).and_then(|tag| tag.key.clone());
     let terms = Terms { number, key, uses_marker: context.settings.uses_marker };

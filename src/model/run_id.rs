@@ -1,6 +1,11 @@
 //! Run ids, such as `20260114T020000Z-3f9a`, and the stamps that put them in the names of outputs.
 
+use std::ops::Range;
+
 use jiff::Timestamp;
+
+/// The numbers of the swaps of `convert`. Those of tasks come after them.
+pub const CONVERT_SWAPS: Range<u32> = 100_000..1_000_000;
 
 pub const LENGTH: usize = 21;
 const STAMP_SHAPE: &str = "99999999T999999Z-ffff-999";

@@ -262,6 +262,11 @@ impl PartitionSummary {
         }
     }
 
+    /// Whether a merged file has come back, to be set aside.
+    pub fn has_replays(&self) -> bool {
+        self.skipped_files.iter().any(|file| file.code == Code::Replayed)
+    }
+
     /// How many errors it stands for.
     pub fn failures(&self) -> u64 {
         let files = self.skipped_files.iter().filter(|file| file.code.is_failure()).count();
@@ -393,6 +398,10 @@ impl Summary {
 
     pub fn has(&self, status: Status) -> bool {
         self.partitions().any(|partition| partition.verdict.status == status)
+    }
+
+    pub fn has_replays(&self) -> bool {
+        self.partitions().any(PartitionSummary::has_replays)
     }
 
     /// Adds a partition to its table, the totals and the errors.

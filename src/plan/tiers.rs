@@ -11,6 +11,7 @@ use jiff::Timestamp;
 use super::Planner;
 use crate::model::file::DataFile;
 use crate::model::order::SortKey;
+use crate::model::run_id::CONVERT_SWAPS;
 
 pub const GROWTH: u64 = 6;
 const DAY: Duration = Duration::from_secs(86_400);
@@ -61,8 +62,10 @@ impl Planner<'_> {
     pub(super) fn sort_into_tiers(&self, due: &mut Vec<DataFile>, order: &[SortKey], idle: Duration) -> Sorted {
         let min_files = self.settings.min_files;
         let swap_of = |file: &DataFile| {
-            let tag = file.facts.tag.as_ref().filter(|_| self.fault(file, order).is_none())?;
-            Some((tag.run.clone(), tag.swap))
+            let tag = file.facts.tag.as_ref()?;
+            // What `convert` has written has only just arrived.
+            let is_new = CONVERT_SWAPS.contains(&tag.swap) || self.fault(file, order).is_some();
+            (!is_new).then(|| (tag.run.clone(), tag.swap))
         };
         let (mut tiers, mut new, mut new_files) = (BTreeMap::<_, Tier>::new(), Tier::default(), 0);
         for file in due.iter() {

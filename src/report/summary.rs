@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::{conversion, grid, label, printable};
-use crate::model::summary::{Counts, Named, PartitionSummary, Requests, Status, Summary, TableSummary};
+use crate::model::summary::{Code, Counts, Named, PartitionSummary, Requests, Status, Summary, TableSummary};
 use crate::model::text::{self, bytes, count, counted};
 
 /// A table with more partitions than this shows only those that matter most. `--json` has them all.
@@ -84,10 +84,11 @@ fn table(table: &TableSummary) -> String {
     };
     for (partition, file) in skipped().take(MAX_FILES) {
         let folder = if partition.path.is_empty() { String::new() } else { format!("{}/", partition.path) };
-        out += &format!(" left alone: {}\n", printable(&format!("{folder}{} ({})", file.path, file.reason)));
+        let what = if file.code == Code::Replayed { "came back" } else { "left alone" };
+        out += &format!(" {what}: {}\n", printable(&format!("{folder}{} ({})", file.path, file.reason)));
     }
     if let Some(more) = skipped().count().checked_sub(MAX_FILES).filter(|more| *more > 0) {
-        out += &format!(" left alone: {} more; --json names them\n", count(more as u64));
+        out += &format!(" and {} more; --json names them\n", count(more as u64));
     }
     out + "\n"
 }
@@ -194,7 +195,12 @@ pub fn render(summary: &Summary, call: &Call) -> String {
     }
     if totals.files_in + copied == 0 && commits.is_empty() {
         lines.push(
-            if summary.errors.is_empty() && backlog == 0 { "Nothing to do." } else { "Nothing was rewritten." }.into(),
+            if summary.errors.is_empty() && backlog == 0 && !summary.has_replays() {
+                "Nothing to do."
+            } else {
+                "Nothing was rewritten."
+            }
+            .into(),
         );
     }
     if let Some((place, named)) = summary.named.as_ref().filter(|_| summary.dry_run) {

@@ -5,6 +5,7 @@ import shutil
 
 import pyarrow.parquet as pq
 from lakes import data_files, ids
+from proxy import MARKER
 
 
 def encoded(table):
@@ -15,7 +16,9 @@ def encoded(table):
 
 class Place:
     def ids(self):
-        return sorted(id for data in self.files().values() for id in pq.read_table(io.BytesIO(data))["id"].to_pylist())
+        """Of the data files, whether or not a marker makes queries fail."""
+        files = [data for name, data in self.files().items() if MARKER not in name]
+        return sorted(id for data in files for id in pq.read_table(io.BytesIO(data))["id"].to_pylist())
 
     def fill(self, folder):
         """Returns the ids that the table then holds."""
@@ -24,7 +27,7 @@ class Place:
         return ids(folder)
 
     def litter(self):
-        return self.unfinished() + [name for name in self.files() if not name.endswith(".parquet")]
+        return self.unfinished() + [name for name in self.files() if not name.endswith(".parquet") or MARKER in name]
 
 
 class OnDisk(Place):
@@ -67,11 +70,14 @@ class InBucket(Place):
         self.bucket.delete(f"{self.prefix}/{name}")
 
     def files(self):
-        keys = (key for key in self.bucket.objects(f"{self.prefix}/") if "/_lakepress/" not in key)
+        keys = (key for key in self.bucket.objects(f"{self.prefix}/") if "/_lakepress" not in key)
         return {key.removeprefix(f"{self.prefix}/"): self.bucket.get(key) for key in keys}
 
     def state_files(self, kind=""):
         return sorted(self.bucket.objects(f"_lakepress/{self.prefix}/{kind}"))
+
+    def withdrawn(self):
+        return [key for key in self.bucket.objects(self.prefix) if "/_lakepress-withdrawn-" in key and ".held" in key]
 
     def lose_state(self):
         for key in self.state_files():

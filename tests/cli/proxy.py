@@ -29,6 +29,7 @@ def error(status, code):
     return Answer(status, {}, f"<Error><Code>{code}</Code><Message>injected</Message></Error>".encode())
 
 
+MARKER = "-try-again-or-run-lakepress-recover-"
 RESET = Answer(0, {}, b"")
 
 
@@ -52,7 +53,10 @@ class Request:
         return "copy" if "x-amz-copy-source" in self.headers else self.method.lower()
 
     def deletes_data(self):
-        return self.action == "delete batch" and b".parquet" in self.body
+        return self.action == "delete batch" and b".parquet" in self.body and MARKER.encode() not in self.body
+
+    def publishes_data(self):
+        return self.action == "publish" and self.key.endswith(".parquet") and MARKER not in self.key
 
     def forward(self):
         connection = http.client.HTTPConnection(self.upstream, timeout=60)

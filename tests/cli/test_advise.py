@@ -97,7 +97,7 @@ def test_compact_report_and_run_follow_the_queries(tmp_path):
         assert {partition["sort"] for partition in by_path(planned).values()} == {order}
     assert any('"hits" is taken for it' in notice for notice in planned["notices"])
     named = as_json("advise", lake, "--queries", queries, "--table-name", "other")
-    assert (named["layout"], named["compact_args"]) == (None, [])
+    assert (named["layout"], named["compact_args"]) == (None, ["--any-names"])
     damage_a_page(damage)
     assert as_json("advise", lake, "--queries", queries)["layout"]["sort"] == "token"
 

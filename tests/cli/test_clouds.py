@@ -1,6 +1,5 @@
 """The whole job on Azurite and on the mock of GCS."""
 
-import os
 import random
 import signal
 import threading
@@ -179,8 +178,11 @@ def test_a_refused_token_is_explained(proxy, tmp_path):
     assert "invalid_client" in stderr and "hunter2" not in stderr
 
 
-def test_gcs_needs_its_state_in_the_same_bucket(gcs_server, small, tmp_path):
+def test_the_state_of_a_table_on_gcs_may_lie_on_disk(gcs_server, small, tmp_path):
     place = InGcs()
     place.fill(small)
-    assert "same bucket" in lakepress("compact", place.url, "--state", tmp_path / "state", code=2).stderr
-    assert len(place.keys("")) == 4 and not os.path.exists(tmp_path / "state")
+    originals = place.files()
+    lakepress("compact", place.url, "--state", tmp_path / "state")
+    assert len(place.keys("")) == 1
+    lakepress("undo", place.url, "--state", tmp_path / "state")
+    assert place.files() == originals

@@ -64,7 +64,7 @@ def test_three_copies_become_one_file(source, is_sorted, tmp_path):
         assert [path.read_bytes() for path in data_files(lake)] == [source.read_bytes()] * 3
         return
     key = is_sorted and sortable(lake)
-    compact(lake, *(["--sort", key] if key else []))
+    compact(lake, "--not-in-a-table", *(["--sort", key] if key else []))
     (output,) = data_files(lake)
     assert schema_text(output) == schema_text(source)
     arrange = sorted if key else list

@@ -11,7 +11,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from lakes import as_json, compact, events, lakepress, make_lake, skipped, start, statuses
+from lakes import as_json, compact, events, lakepress, make_lake, start, statuses
 from places import InBucket, OnDisk, encoded
 from proxy import RESET
 
@@ -20,7 +20,7 @@ FLAGS = ["--sort", "user", "--target-size", "64KiB"]
 
 MOMENTS = {
     "staged": lambda request: request.action == "part",
-    "published": lambda request: request.action == "publish" and request.key.endswith(".parquet"),
+    "published": lambda request: request.publishes_data(),
     "committed": lambda request: request.action == "put" and request.key.endswith(".2.json"),
     "half deleted": lambda request: request.deletes_data(),
 }
@@ -119,13 +119,13 @@ def test_a_run_settles_partitions_that_its_filters_leave_out(table, proxy):
 
 
 @pytest.mark.parametrize("moment", ["published", "half deleted"])
-def test_without_its_state_an_open_swap_is_still_seen_and_nothing_is_merged(table, proxy, moment, tmp_path):
-    at(moment, proxy, kill, "compact", table.url)
+def test_without_its_state_or_a_marker_an_open_swap_is_still_seen_and_nothing_is_merged(table, proxy, moment, tmp_path):
+    at(moment, proxy, kill, "compact", table.url, "--no-marker")
     before = table.files()
     assert statuses(compact(table.url, "--state", tmp_path / "other", code=3)) == {"dt=1": "unsettled"}
     table.lose_state()
     assert statuses(compact(table.url, code=3)) == {"dt=1": "unsettled"}
-    assert "no open journal" in lakepress("recover", table.url, code=3).stderr
+    assert "has no journal" in lakepress("recover", table.url, code=3).stderr
     assert table.files() == before
 
 
@@ -143,7 +143,7 @@ def test_a_partition_that_is_rewritten_before_recovery_does_not_get_its_old_rows
 def test_outputs_are_kept_if_an_input_goes_before_the_commit(table, proxy):
     code, document = at("published", proxy, lambda _: table.delete("dt=1/part-6.parquet"), "compact", table.url)
     assert (code, statuses(document), table.ids()) == (0, {"dt=1": "deferred"}, table.expected[:-200])
-    assert len(table.state_files("withdrawn")) == 1 and "until you delete them" in document["notices"][0]
+    assert len(table.withdrawn()) == 1 and "until you delete them" in document["notices"][0]
 
 
 def test_a_writer_that_overwrites_an_input_wins_and_one_that_adds_is_left_alone(table, proxy):
@@ -155,19 +155,6 @@ def test_a_writer_that_overwrites_an_input_wins_and_one_that_adds_is_left_alone(
     assert (code, statuses(document), table.ids(), table.litter()) == (0, {"dt=1": "deferred"}, expected, [])
     at("published", proxy, lambda _: table.put("dt=1/late.parquet", encoded(events(60))), "compact", table.url)
     assert (table.ids(), len(table.files())) == (expected + events(60)["id"].to_pylist(), 2)
-
-
-def test_a_file_that_comes_back_is_named_and_never_merged(place, lake):
-    place.fill(lake)
-    originals = place.files()
-    compact(place.url)
-    for name in originals:
-        if "12-19" in name:
-            place.put(name, originals[name])
-    before = place.files()
-    assert skipped(compact(place.url)) == {f"part-{number}.parquet": "replayed" for number in range(4)}
-    assert place.files() == before
-    assert "part-0.parquet: an earlier run merged" in lakepress("recover", place.url, code=1).stderr
 
 
 def test_a_second_run_reports_busy_by_any_name_of_the_partition(table, proxy):
@@ -205,7 +192,7 @@ def test_a_second_signal_stops_at_once(table, proxy):
         process.wait(60)
 
     assert at("published", proxy, send_twice, "compact", table.url) == (143, "")
-    assert len(table.files()) == 8
+    assert len(table.files()) == 7 + 2  # an output and its marker
     lakepress("recover", table.url)
     assert table.ids() == table.expected
 
@@ -246,7 +233,7 @@ def test_a_run_with_another_state_that_publishes_too_late_is_seen(table, proxy, 
             return kill(process)
 
     proxy.rule = rule
-    process = start("compact", table.url, "--state", tmp_path / "other", *proxy.flags)
+    process = start("compact", table.url, "--state", tmp_path / "other", "--no-marker", *proxy.flags)
     process.communicate()
     assert statuses(compact(table.url, code=3)) == {"dt=1": "unsettled"}
     lakepress("recover", table.url, code=3)
@@ -279,7 +266,7 @@ def test_withdrawing_the_last_copy_of_a_group_is_an_error(table, proxy):
     for number in range(7):
         table.delete(f"dt=1/part-{number}.parquet")
     assert "the only copy" in lakepress("recover", table.url, code=1).stderr
-    (held,) = table.state_files("withdrawn")
+    (held,) = table.withdrawn()
     table.put("dt=1/back.parquet", table.bucket.get(held))
     assert table.ids() == table.expected
 
@@ -338,7 +325,7 @@ def test_a_swap_of_which_neither_side_is_whole_stays_open(half_deleted):
 
 def test_the_rows_of_a_dropped_partition_are_not_merged_under_another_state(table, proxy):
     other = ["--state", table.bucket.url("elsewhere")]
-    at("published", proxy, kill, "compact", table.url, *other)
+    at("published", proxy, kill, "compact", table.url, *other, "--no-marker")
     for number in range(7):
         table.delete(f"dt=1/part-{number}.parquet")
     table.put("dt=1/new.parquet", encoded(events(50)))

@@ -116,10 +116,10 @@ def test_a_prefix_and_a_glob_find_tables(tmp_path):
     document = compact(tmp_path / "lake", "--all-tables")
     assert [(each["format"], each["commit"]) for each in document["tables"]] == [("delta", "2")] * 2
     for table in tables:
-        table.append(visits(2))
+        table.append(*map(visits, range(2, 12)))
     document = run(config(tmp_path / "c.toml", "lake/*/events"))
     assert by_table(document) == {"events": {"compacted"}}
-    assert [(table.version(), len(table.live()), len(table.ids())) for table in tables] == [(4, 1, 60)] * 2
+    assert [(table.version(), len(table.live()), len(table.ids())) for table in tables] == [(13, 1, 240)] * 2
 
 
 def test_a_dry_run_a_report_and_advice_see_the_snapshot_and_write_nothing(table, tmp_path):

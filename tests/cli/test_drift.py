@@ -24,7 +24,7 @@ def test_the_plan_says_how_schemas_differ_and_merge_schema_unites_them(tmp_path)
     assert 'part-2.parquet adds "note", which --merge-schema unites' in plan
     assert 'part-3.parquet has "id" as BYTE_ARRAY STRING, not INT64' in plan
     assert 'cannot be united: "id" is INT64 in some files' in reason(lake, "--merge-schema", "--sort", "note,id")
-    merged, left = (pq.ParquetFile(path).read() for path in data_files(lake))
+    left, merged = (pq.ParquetFile(path).read() for path in data_files(lake))
     assert merged.equals(pa.table({"note": ["x", None, None, None, None], "id": [2, 1, 1, 3, 3]}))
     assert left.equals(pa.table(other))
     assert statuses(compact(lake, "--merge-schema", "--sort", "note,id")) == {"": "unchanged"}

@@ -167,7 +167,7 @@ def test_deletes_are_conditional_and_keeping_small_files_takes_one_upload(table,
     assert deletes.count(b"<ETag>") == deletes.count(b"<Key>") == 8 and b"VersionId" not in deletes
     reads = [request for request in proxy.requests if request.action == "get" and request.key.endswith(".parquet")]
     assert all("if-match" in request.headers for request in reads)
-    assert (proxy.count("copy"), proxy.count("begin")) == (0, 4)
+    assert (proxy.count("copy"), proxy.count("begin")) == (0, 6)  # for each swap: an output, a marker, an archive
 
 
 @pytest.mark.parametrize(
@@ -226,7 +226,7 @@ def test_a_bucket_that_demands_conditions_and_checksums_on_every_write(bucket, p
 
     proxy.rule = rule
     compact(place.url, "--rewrite-all", *proxy.flags)
-    assert (place.ids(), refused) == (expected, ["copy"])
+    assert (place.ids(), refused) == (expected, [])
     assert sum(request.action == "put" and "/leases/" in request.key for request in proxy.requests) >= 2
     lakepress("undo", place.url, *proxy.flags)
     assert place.files() == {"big.parquet": (tmp_path / "source" / "big.parquet").read_bytes()}
@@ -242,7 +242,7 @@ def test_parts_are_of_one_size(bucket, proxy, tmp_path):
 
 def test_an_upload_that_a_lifecycle_rule_aborts_is_rolled_back(table, proxy):
     def rule(request):
-        if request.action == "publish" and request.key.endswith(".parquet"):
+        if request.publishes_data():
             upload = request.query["uploadId"][0]
             table.bucket.client.abort_multipart_upload(Bucket=table.bucket.name, Key=request.key, UploadId=upload)
 

@@ -281,3 +281,18 @@ def test_a_source_that_has_one_is_refused(new_table, tmp_path, name):
     lakepress("recover", table.url)
     lakepress(*arguments)
     assert ids(out) == table.expected
+
+
+def test_one_whose_swap_has_ended_stays_while_rows_show_twice(new_table):
+    table = cut_short(new_table, "published", compacting())
+    backup = table.files()
+    lakepress("recover", table.url)
+    table.put_all(backup)
+    for name in ("recover", "compact"):
+        said = lakepress(name, table.url, code=3).stderr
+        assert "rolled back" in said and table.files() == backup
+    (output,) = (name for name in backup.keys() - table.originals.keys() if not is_marker(name))
+    assert output.rpartition("/")[2] in said
+    table.delete(output)
+    lakepress("recover", table.url)
+    assert table.files() == table.originals

@@ -1,6 +1,9 @@
 """A file that comes back under its name after a merge, as after a sync or a replay."""
 
+import os
 import re
+import shlex
+import time
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -218,9 +221,8 @@ def test_each_way_out_of_other_bytes_leads_to_the_right_rows(table, way_out):
         table.put(name.replace("+00", "+99"), data)
     elif way_out != "delete":
         if later:
-            assert "later runs first" in said
-            lakepress("undo", table.url)
-        lakepress("undo", table.url, "--run", undo_named_in(said))
+            lakepress("undo", table.url, "--run", undo_named_in(said))
+        lakepress("undo", table.url, "--run", re.search(r"down to ([\w-]+)", said)[1] if later else undo_named_in(said))
         table.put(name, data)
     compact(table.url)
     numbers = {"delete": range(6), "rename": [*range(6), 77]}.get(way_out, [0, 1, 2, 77, 4, 5, *later])
@@ -295,3 +297,73 @@ def test_on_the_footers_word_alone_nothing_is_set_aside(table, has_other_rows):
     table.delete(*file)
     compact(table.url)
     assert table.ids() == table.expected
+
+
+def age_journals(table, run, days):
+    for path in (table.state / "journal").rglob(f"{run}.*"):
+        os.utime(path, (time.time() - days * 86400,) * 2)
+
+
+def test_a_sync_that_goes_on_is_known_after_the_merge_is_forgotten_and_one_copy_is_kept(table):
+    files = {name: data for file in merge(table, "--keep", "0") for name, data in file.items()}
+    table.add([6, 7], "kafka connect")
+    second = compact(table.url, "--keep", "0")["run_id"]
+    for _ in range(3):
+        table.put_all(files)
+        compact(table.url)
+    assert len(table.state_files("kept")) == len(files)
+    for run in (table.run, second):
+        age_journals(table, run, 40)
+    assert as_json("clean", table.url)["tables"][0]["journals_dropped"] == 2
+    table.put_all(files)
+    compact(table.url)
+    assert (table.ids(), len(table.files())) == (ids_of(range(8)), 1)
+
+
+@on_both
+@pytest.mark.parametrize("later", [[], range(6, 60)], ids=["as they are", "merged again"])
+def test_an_output_that_comes_back_after_its_undo_is_set_aside(table, later):
+    merge(table)
+    lakepress("undo", table.url)
+    if later:
+        table.add(later, "kafka connect")
+        compact(table.url)
+    before = table.files()
+    table.put_all(table.merged)
+    lakepress("recover", table.url)
+    assert table.files() == before
+
+
+def test_originals_that_an_undo_has_put_back_stay_although_a_copy_was_once_set_aside(table):
+    files = merge(table)
+    table.put_all(files[0])
+    lakepress("recover", table.url)
+    lakepress("undo", table.url)
+    lakepress("recover", table.url)
+    assert table.files() == {name: data for file in files for name, data in file.items()}
+
+
+def test_a_table_that_was_renamed_without_its_state_still_knows_every_merged_file(table):
+    files = merge(table)
+    table.add([6, 7], "kafka connect")
+    compact(table.url)
+    table.folder = table.folder.rename(table.folder.with_name("payments"))
+    for file in files:
+        table.put_all(file)
+    for _ in files:
+        said = lakepress("compact", table.folder, code=3).stderr
+        assert str(table.state) in said and "delete it" in said
+        (named,) = (file for file in files if name_of(file) in said)
+        table.delete(*named)
+    compact(table.folder)
+    assert table.ids() == ids_of(range(8))
+
+
+@on("s3")
+def test_a_merge_that_keeps_nothing_does_not_destroy_the_key_of_a_file_that_was_set_aside(table):
+    file = table.put_all(merge(table)[0])
+    table.add([6, 7], "kafka connect")
+    (notice,) = compact(table.url, "--keep", "0")["notices"]
+    lakepress("undo", table.url)
+    lakepress(*shlex.split(re.search(r"`lakepress (undo .*?)`", notice)[1]))
+    assert file.items() <= table.files().items()

@@ -166,7 +166,7 @@ def test_the_terminal_gets_100_columns_of_text_and_commands_that_paste(tmp_path)
     assert report(lake)["tables"][0]["columns"][0]["name"] == HOSTILE
     command = text[text.index("lakepress compact") :].split("\n\n")[0]
     words = subprocess.run(["sh", "-c", f"printf '%s\\n' {command}"], capture_output=True, text=True).stdout
-    assert words.splitlines() == ["lakepress", "compact", str(lake), "--exclude", "*.old"]
+    assert words.splitlines() == ["lakepress", "compact", str(lake), "--any-names", "--exclude", "*.old"]
 
 
 @pytest.mark.parametrize("no_color", ["", "1"])

@@ -106,7 +106,7 @@ def test_a_disk_that_the_outputs_fill_is_left_as_it_was(tmp_path):
     try:
         place = OnDisk(tmp_path)
         expected = ids(make_lake(place.folder, ["dt=1"], rows=18_000))
-        assert "free some space" in compact(place.url, code=1)["errors"][0]
+        assert "before filling the disk" in compact(place.url, code=1)["errors"][0]
         assert (place.ids(), place.litter(), as_json("recover", place.url)["tables"][0]["swaps"]) == (expected, [], [])
     finally:
         subprocess.run(["umount", tmp_path], check=True)

@@ -19,7 +19,7 @@ def test_more_than_a_page_of_keys(bucket, tmp_path):
     after = bucket.download("lake/events")
     assert (content(after), len(data_files(after)), bucket.open_uploads()) == (content(lake), 1, [])
     (archive,) = bucket.objects("lake/_lakepress/events/kept/").values()
-    assert archive["Size"] == sum(path.stat().st_size for path in data_files(lake))
+    assert archive["Size"] == sum(path.stat().st_size + 16 for path in data_files(lake))
 
     settled = bucket.objects()
     assert statuses(compact(url.replace("s3://", "s3a://") + "/", "--sort", "user")) == {"dt=1": "unchanged"}
@@ -33,8 +33,8 @@ def test_a_large_object_is_read_in_ranges_and_written_in_parts(bucket, tmp_path)
     url = bucket.upload(tmp_path / "lake", "t")
     assert compact(url, "--target-size", "7MiB")["totals"]["files_out"] == 2
     assert content(bucket.download("t")) == content(tmp_path / "lake")
-    (kept,) = bucket.objects("_lakepress/t/kept/")
-    assert bucket.get(kept) == (tmp_path / "lake" / "big.parquet").read_bytes()
+    lakepress("undo", url)
+    assert bucket.get("t/big.parquet") == (tmp_path / "lake" / "big.parquet").read_bytes()
 
 
 def test_odd_keys_stay_byte_for_byte(bucket, tmp_path):

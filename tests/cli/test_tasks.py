@@ -25,7 +25,7 @@ from lakes import (
 )
 from places import InBucket
 from plans import Plan, layout, outline
-from proxy import error
+from proxy import MARKER, error
 
 IN_GROUPS = ["--max-group-size", "40kB"]
 FIRST, SECOND = "dt=2025-12-19", "dt=2025-12-20"
@@ -138,7 +138,7 @@ def test_commit_names_the_tasks_that_are_missing(tmp_path, out):
 
 MOMENTS = {
     "staging": lambda request: request.action == "part",
-    "publishing": lambda request: request.action == "publish" and request.key.endswith(".parquet"),
+    "publishing": lambda request: request.publishes_data(),
     "committing": lambda request: request.action == "put" and request.key.endswith(".2.json"),
     "deleting": lambda request: request.deletes_data(),
     "telling": lambda request: request.action == "put" and "/done/" in request.key,
@@ -213,7 +213,7 @@ def test_no_retry_hides_that_withdrawn_files_may_be_the_only_copy(remote, proxy)
     def drop_the_inputs(request):
         if MOMENTS["publishing"](request):
             folder = request.key.removeprefix("events/").rpartition("/")[0]
-            for name in [name for name in place.files() if name.startswith(folder)]:
+            for name in [name for name in place.files() if name.startswith(folder) and MARKER not in name]:
                 place.delete(name)
 
     proxy.rule = drop_the_inputs
@@ -221,7 +221,7 @@ def test_no_retry_hides_that_withdrawn_files_may_be_the_only_copy(remote, proxy)
     proxy.rule = lambda request: None
     plan.work(1)
     for document in (plan.work(0, code=1), plan.commit("--partial", code=1)):
-        assert any("/withdrawn/" in error and "untouched" not in error for error in document["errors"])
+        assert any("/_lakepress-withdrawn-" in error and "untouched" not in error for error in document["errors"])
 
 
 def test_a_task_looks_again_whether_its_partition_is_idle(lake, out):
@@ -326,7 +326,7 @@ def test_wrong_calls(tmp_path, lake, out):
     def refusal(*arguments):
         return as_json(*arguments, code=2)["errors"][0]
 
-    make_lake(lake.parent / "other")
+    write(lake.parent / "other/part-0.parquet", events(0).select(["id"]))
     (tmp_path / "notes.txt").write_text("mine")
     before, plan = snapshot(tmp_path), ["plan", lake, "--tasks", 2, "--out"]
     assert "inside" in refusal(*plan, lake / "plan.json")

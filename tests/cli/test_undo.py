@@ -119,7 +119,7 @@ def test_a_versioned_bucket_keeps_originals_by_itself(bucket, lake):
     originals = place.files()
     compact(place.url)
     (archive,) = bucket.objects("_lakepress/events/kept/").values()
-    assert archive["Size"] == len(encoded(events(50)))
+    assert archive["Size"] == len(encoded(events(50))) + 16
     lakepress("undo", place.url)
     assert place.files() == originals
 

@@ -176,7 +176,7 @@ def test_duckdb(folder, version):
         return schema, duckdb.sql(rows).types, duckdb.sql(f"SELECT COLUMNS(*)::VARCHAR FROM ({rows})").fetchall()
 
     before = read()
-    compact(folder, "--sort", "huge,id")
+    compact(folder, "--sort", "huge,id", "--not-in-a-table")
     assert (len(data_files(folder)), read()) == (1, before)
 
 

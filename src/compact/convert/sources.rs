@@ -12,7 +12,6 @@ use crate::config::filter::NULL_FOLDER;
 use crate::error::{Error, Result};
 use crate::model::file::{Entry, FileRef, Original};
 use crate::model::names::{self, Role};
-use crate::model::run_id;
 use crate::model::summary::{Code, SkippedFile};
 use crate::scratch::Source;
 use crate::store::STATE_FOLDER;
@@ -98,8 +97,7 @@ async fn visit(context: &Arc<Context>, place: Location, only: Option<&str>) -> R
     if let Some(reason) = markers::refusal_of(&place, &listing).await? {
         return Err(not_plain(&reason));
     }
-    let is_ours = |name: &str| run_id::of_name(name).is_some() || names::marker::swap_of(name).is_some();
-    if listing.entries().any(|entry| is_ours(&entry.name)) {
+    if doubles::has_our_files(&listing) {
         states::find(&context.session, [&place]).await?;
         let partition = context.session.table_of(&place).partition_at(&place);
         let Doubles { replays, doubt, unsettled, .. } = doubles::of_outputs(context, &partition, &listing).await?;

@@ -74,12 +74,11 @@ pub fn has_hash(name: &str) -> bool {
 /// `000003_0` or `000003_0_copy_1`. Hive takes the next name that is free, so one that a merge has freed is used for new rows.
 pub fn is_hives(name: &str) -> bool {
     let stem = name.split('.').next().unwrap_or(name);
-    shards::task_and_attempt(stem).is_some_and(|(start, task)| {
-        let rest = &stem[start.len()..];
-        task.len() == 6
-            && rest.split("_copy_").enumerate().all(|(place, part)| is_number(part) == (place > 0))
-            && (rest.is_empty() || rest.starts_with("_copy_"))
-    })
+    let Some((start, task)) = shards::task_and_attempt(stem) else { return false };
+    let (attempt, mut copies) = (&start[task.len() + 1..], stem[start.len()..].split("_copy_"));
+    // Tez counts attempts from 1000. `005930_2024` and `005930_01` are a code and a date.
+    let is_attempt = attempt.len() == 1 || (attempt.len() == 4 && attempt.starts_with("100"));
+    task.len() == 6 && is_attempt && copies.next() == Some("") && copies.all(is_number)
 }
 
 /// The topic of Kafka Connect's `topic+partition+offset`, which may have a last offset too.
@@ -122,6 +121,12 @@ fn tokens(text: &str) -> impl Iterator<Item = (usize, &str)> {
     text.split(is_separator).filter(|token| !token.is_empty()).map(move |token| (place(token), token))
 }
 
+/// Also a part of an ISO time, such as `01T10` or `00Z`.
+fn is_number_or_time(token: &str) -> bool {
+    let token = token.strip_suffix('Z').filter(|rest| rest.len() >= 2).unwrap_or(token);
+    token.split_once('T').map_or_else(|| is_number(token), |(date, time)| is_number(date) && is_number(time))
+}
+
 /// How much of a name comes before its first id or number.
 pub(super) fn head_length(name: &str) -> usize {
     if let Some(topic) = kafka_topic(name) {
@@ -131,7 +136,7 @@ pub(super) fn head_length(name: &str) -> usize {
     if let Some(start) = stamp.filter(|start| name[..*start].ends_with('+')) {
         return start;
     }
-    let number = tokens(name).find(|(_, token)| is_number(token)).map(|(at, _)| at);
+    let number = tokens(name).find(|(_, token)| is_number_or_time(token)).map(|(at, _)| at);
     let id = unique_ids(name).first().map(|id| id.start);
     [stamp, number, id].into_iter().flatten().min().unwrap_or(name.len())
 }
@@ -165,10 +170,10 @@ fn is_word(name: &str, at: usize, token: &str) -> bool {
         "tid" => name.starts_with("part-") && after.get(1..).is_some_and(|rest| rest.starts_with(char::is_numeric)),
         "copy" => shards::task_and_attempt(name).is_some(),
         "bucket" => shards::labelled_bucket(name).is_some(),
-        _ => token.len() == 4 && token.starts_with("c0") && is_counter(token),
+        _ => token.len() >= 4 && is_counter(token) && (token.starts_with("c0") || before.contains("part-")),
     };
     let is_extension = before.ends_with('.') && (is_among(CODECS) || is_among(PARQUET));
-    !(is_number(token) || is_the_writers || is_extension)
+    !(is_number_or_time(token) || is_the_writers || is_extension)
 }
 
 /// The words of one of our outputs, given the names of some of its inputs.

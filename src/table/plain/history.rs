@@ -3,15 +3,18 @@
 use std::collections::BTreeMap;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use hashbrown::{HashMap, HashSet};
 
 use super::PlainTable;
 use super::journal::{self, COMMIT, Decision, END, Intent, Journal, Purpose, Steps, SwapId};
 use super::record::Record;
 use crate::error::Result;
 use crate::model::file::{FileRef, Original};
+use crate::model::run_id;
 use crate::store::{Listing, Location, ranged};
 
 /// A swap that was committed and has ended.
+#[derive(Clone)]
 pub struct Past {
     pub id: SwapId,
     pub intent: Record<Intent>,
@@ -46,35 +49,68 @@ pub async fn of_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<
     committed(table, &journal::index(table, Some(partition_id)).await?).await
 }
 
-pub fn is_undone(id: &SwapId, history: &[Past]) -> bool {
-    history.iter().any(|past| matches!(&past.intent.body.purpose, Purpose::Undo { of } if of == id))
+/// Committed swaps, oldest first, with what their undos have done.
+#[derive(Default)]
+pub struct History {
+    pub swaps: Vec<Past>,
+    places: HashMap<SwapId, usize>,
+    undone: HashSet<SwapId>,
+    /// By the name of an input of swaps that were undone: what it has come back as.
+    restored: HashMap<String, Vec<FileRef>>,
 }
 
-/// All that an output has gone by: a later run may have consumed it, and been undone.
-pub fn as_restored(file: &FileRef, history: &[Past]) -> Vec<FileRef> {
-    let mut forms = vec![file.clone()];
-    for undo in history {
-        let Purpose::Undo { of } = &undo.intent.body.purpose else { continue };
-        let Some(undone) = history.iter().find(|past| past.id == *of) else { continue };
-        let restored =
-            undone.intent.body.inputs.iter().rev().zip(&undo.outputs).find(|(input, _)| forms.contains(&input.file));
-        forms.extend(restored.map(|(_, output)| output.file.clone()));
-    }
-    forms
-}
-
-/// An output of a past swap as the listing has it, unchanged, under any of its names.
-pub async fn find_output(
-    place: &Location,
-    listing: &Listing,
-    output: &Original,
-    history: &[Past],
-) -> Result<Option<Original>> {
-    for file in as_restored(&output.file, history).into_iter().rev() {
-        let form = Original { file, content: output.content.clone() };
-        if let Some(entry) = ranged::find(place, listing, &form).await? {
-            return Ok(Some(Original { file: entry.into(), ..form }));
+impl History {
+    pub fn new(swaps: Vec<Past>) -> Self {
+        let places: HashMap<_, _> = swaps.iter().enumerate().map(|(place, past)| (past.id.clone(), place)).collect();
+        let (mut undone, mut restored) = (HashSet::new(), HashMap::<_, Vec<_>>::new());
+        for undo in &swaps {
+            let Purpose::Undo { of } = &undo.intent.body.purpose else { continue };
+            undone.insert(of.clone());
+            let inputs = places.get(of).into_iter().flat_map(|&place| swaps[place].intent.body.inputs.iter().rev());
+            // Only our own outputs are followed from swap to swap.
+            let pairs = inputs.zip(&undo.outputs).filter(|(input, _)| run_id::of_name(&input.file.name).is_some());
+            for (input, output) in pairs {
+                restored.entry(input.file.name.clone()).or_default().push(output.file.clone());
+            }
         }
+        Self { swaps, places, undone, restored }
     }
-    Ok(None)
+
+    pub fn has(&self, id: &SwapId) -> bool {
+        self.places.contains_key(id)
+    }
+
+    pub fn is_undone(&self, id: &SwapId) -> bool {
+        self.undone.contains(id)
+    }
+
+    /// All that an output has gone by, in order: a later run may have consumed it, and been undone.
+    pub fn forms_of<'a>(&'a self, file: &'a FileRef) -> Vec<&'a FileRef> {
+        let mut forms = vec![file];
+        let mut followed = 0;
+        while let Some(&form) = forms.get(followed) {
+            let later = Vec::from_iter(
+                self.restored.get(&form.name).into_iter().flatten().filter(|next| !forms.contains(next)),
+            );
+            forms.extend(later);
+            followed += 1;
+        }
+        forms
+    }
+
+    /// An output as the listing has it, unchanged, under any of its names.
+    pub async fn find_output(
+        &self,
+        place: &Location,
+        listing: &Listing,
+        output: &Original,
+    ) -> Result<Option<Original>> {
+        for file in self.forms_of(&output.file).into_iter().rev() {
+            let form = Original { file: file.clone(), content: output.content.clone() };
+            if let Some(entry) = ranged::find(place, listing, &form).await? {
+                return Ok(Some(Original { file: entry.into(), ..form }));
+            }
+        }
+        Ok(None)
+    }
 }

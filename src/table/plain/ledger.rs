@@ -17,14 +17,14 @@ use super::Partition;
 use super::journal::{self, COMMIT, Decision, Journal, Purpose, SwapId};
 use crate::error::{Error, Kind, Result, optional};
 use crate::model::file::Original;
-use crate::model::run_id;
+use crate::model::run_id::{self, CONVERT_SWAPS};
 use crate::store::{Listing, Location, Read};
 
 const FORMAT_VERSION: u32 = 1;
 /// One batch in so many repeats all that is known, and the records before it are dropped.
 const SUMMED_EVERY: u32 = 32;
 /// A compaction numbers its swaps from zero, and one `run` may do both in a partition.
-const FIRST_SWAP: u32 = 100_000;
+const FIRST_SWAP: u32 = CONVERT_SWAPS.start;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Batch {

@@ -16,6 +16,7 @@ pub mod record;
 pub mod recover;
 pub mod replay;
 mod roll;
+pub mod set_aside;
 pub mod settled;
 pub mod state;
 pub mod swap;

@@ -1,34 +1,28 @@
-//! A file that comes back under its name after a swap has merged it, as after a sync or a replay.
+//! Finds the files that have come back under their names after a swap took them away, as after a sync or a replay.
 //!
-//! The journal tells what became of its rows. Only if all of them are surely still in the partition is it set aside.
+//! The journal tells what became of their rows. Only a file whose rows are all surely still in the partition may be
+//! [set aside](super::set_aside).
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
-use tokio_util::sync::CancellationToken;
 
-use super::history::{self, Past};
-use super::journal::{Decision, Intent, Journal, Kept, Purpose, STAGED, StagedFiles, SwapId};
-use super::keep::{Download, Originals};
-use super::lease::Lease;
-use super::swap::{Outcome, Produced, Seen, Swap};
-use super::{Partition, PlainTable, cipher};
+use super::history::{History, Past};
+use super::journal::{Decision, Journal, Kept, Purpose, STAGED, StagedFiles};
+use super::{Partition, PlainTable};
 use crate::error::{Error, Result};
-use crate::model::file::{Entry, Key, Original};
+use crate::model::file::Original;
 use crate::model::{names, run_id};
-use crate::store::ranged::{self, RangedFile};
-use crate::store::{Listing, Location, Read};
+use crate::store::{Listing, Location, ranged};
 
 const FILES_AT_ONCE: usize = 16;
-/// So much of the end of a file has its footer's keys.
-const END_BYTES: u64 = 64 << 10;
 
 /// A file whose rows are all in the partition without it.
 pub struct Replay {
     pub file: Original,
-    /// The run that merged it.
+    /// The run that took it away.
     pub run: String,
     /// The files that hold its rows now.
     pub holders: Arc<[Original]>,
@@ -37,7 +31,7 @@ pub struct Replay {
 /// A file whose rows may be there twice, or may be the only copy.
 pub struct Doubt {
     pub name: String,
-    /// The run that merged a file of that name.
+    /// The run that took away a file of that name.
     pub run: String,
     pub cause: Cause,
 }
@@ -51,8 +45,8 @@ pub enum Cause {
     Missing(String),
     /// Its descendants have gone, perhaps into this file, of whose run the journal knows nothing.
     MergedElsewhere(String),
-    /// It could be set aside, but the user has it left alone.
-    Excluded,
+    /// Its rows are all there without it, but it is not set aside, for this reason.
+    Held(String),
 }
 
 #[derive(Default)]
@@ -61,15 +55,15 @@ pub struct Returned {
     pub doubts: Vec<Doubt>,
 }
 
-/// The outputs of a swap, or those of the later swaps that have merged them in turn.
-#[derive(Clone, Default)]
+/// The outputs of a swap, or those of the later merges that have consumed them in turn.
+#[derive(Default)]
 struct Descendants {
-    unchanged: Vec<Original>,
+    unchanged: Arc<[Original]>,
     /// The name of one that is there with other bytes.
     changed: Option<String>,
     missing: Option<String>,
-    /// The places in the history of the later merges.
-    merges: BTreeSet<usize>,
+    /// The merges that have consumed its own outputs.
+    next: Vec<usize>,
 }
 
 impl Descendants {
@@ -78,86 +72,116 @@ impl Descendants {
     }
 }
 
-/// The merges that stand, which are those that are not undone.
-struct Merges<'a> {
+/// Follows rows from swap to swap. A swap is known by its place in the history.
+struct Lineage<'a> {
     place: &'a Location,
     listing: &'a Listing,
-    history: &'a [Past],
-    /// By a file's name: the places in the history of the merges that consumed it, each with the file as it was.
-    consumers: HashMap<&'a str, Vec<(usize, &'a Original)>>,
+    history: &'a History,
+    /// By a file's name: the swaps that have taken it away, each with the file as it was.
+    takers: HashMap<&'a str, Vec<(usize, &'a Original)>>,
     descendants: HashMap<usize, Arc<Descendants>>,
 }
 
-impl<'a> Merges<'a> {
-    fn new(place: &'a Location, listing: &'a Listing, history: &'a [Past]) -> Self {
-        let mut consumers = HashMap::<_, Vec<_>>::new();
-        let is_standing =
-            |past: &Past| past.intent.body.purpose == Purpose::Compact && !history::is_undone(&past.id, history);
-        for (index, past) in history.iter().enumerate().filter(|(_, past)| is_standing(past)) {
-            // Only our outputs are followed, and only the names in the listing have come back.
-            let is_wanted = |name: &str| run_id::of_name(name).is_some() || listing.file(name).is_some();
-            for input in past.intent.body.inputs.iter().filter(|input| is_wanted(&input.file.name)) {
-                consumers.entry(input.file.name.as_str()).or_default().push((index, input));
+impl<'a> Lineage<'a> {
+    fn new(place: &'a Location, listing: &'a Listing, history: &'a History) -> Self {
+        let mut takers = HashMap::<_, Vec<_>>::new();
+        for (swap, past) in history.swaps.iter().enumerate() {
+            for input in &past.intent.body.inputs {
+                takers.entry(input.file.name.as_str()).or_default().push((swap, input));
             }
         }
-        Self { place, listing, history, consumers, descendants: HashMap::new() }
+        Self { place, listing, history, takers, descendants: HashMap::new() }
     }
 
-    /// The merges that have consumed an output, under any of its names.
-    fn consumers_of(&self, output: &Original) -> Vec<usize> {
-        let forms = history::as_restored(&output.file, self.history);
-        let consumers = forms.iter().filter_map(|form| self.consumers.get(form.name.as_str())).flatten();
-        consumers.filter(|(_, input)| input.content == output.content).map(|(index, _)| *index).collect()
+    fn purpose_of(&self, swap: usize) -> &Purpose {
+        &self.history.swaps[swap].intent.body.purpose
+    }
+
+    fn stands(&self, swap: usize) -> bool {
+        !self.history.is_undone(&self.history.swaps[swap].id)
+    }
+
+    /// The swaps after which a file of this name should not be there: merges, and undos of the swap that made it.
+    /// Once those have expired, the last swap that set it aside still knows it, so a sync that goes on is never forgotten.
+    fn takers_of(&self, name: &str) -> Vec<(usize, &'a Original)> {
+        let all = self.takers.get(name).map_or(&[][..], Vec::as_slice);
+        let (set_aside, others): (Vec<_>, Vec<_>) =
+            all.iter().partition(|(swap, _)| matches!(self.purpose_of(*swap), Purpose::SetAside { .. }));
+        match others.is_empty() {
+            true => set_aside.last().copied().into_iter().collect(),
+            false => others.into_iter().filter(|(swap, _)| self.stands(*swap)).collect(),
+        }
+    }
+
+    /// The merges that have consumed an output, under any of its names. Each gives its rows to files of new names, so
+    /// following them never leads back to a file, as following an undo could.
+    fn merges_of(&self, output: &Original) -> Vec<usize> {
+        let forms = self.history.forms_of(&output.file);
+        let takers = forms.iter().filter_map(|form| self.takers.get(form.name.as_str())).flatten();
+        let is_merge = |swap: &usize| *self.purpose_of(*swap) == Purpose::Compact && self.stands(*swap);
+        takers.filter(|(_, input)| input.content == output.content).map(|(swap, _)| *swap).filter(is_merge).collect()
     }
 
     /// A chain of merges can be thousands long, so this does not recurse.
-    async fn trace(&mut self, merge: usize) -> Result<Arc<Descendants>> {
-        let (mut path, mut entered) = (vec![merge], HashSet::<usize>::from([merge]));
-        while let Some(&merge) = path.last() {
-            let outputs = &self.history[merge].outputs;
-            let mut later = outputs.iter().flat_map(|output| self.consumers_of(output));
-            if let Some(next) = later.find(|next| !self.descendants.contains_key(next) && entered.insert(*next)) {
-                path.push(next);
-                continue;
+    async fn trace(&mut self, swap: usize) -> Result<Arc<Descendants>> {
+        let (mut path, mut entered) = (vec![swap], HashSet::<usize>::from([swap]));
+        while let Some(&swap) = path.last().filter(|_| !self.descendants.contains_key(&swap)) {
+            let outputs = &self.history.swaps[swap].outputs;
+            let mut later = outputs.iter().flat_map(|output| self.merges_of(output));
+            match later.find(|next| !self.descendants.contains_key(next) && entered.insert(*next)) {
+                Some(next) => path.push(next),
+                None => {
+                    let found = self.of_outputs(outputs).await?;
+                    self.descendants.insert(swap, Arc::new(found));
+                    path.pop();
+                }
             }
-            if !self.descendants.contains_key(&merge) {
-                let found = self.of_outputs(outputs).await?;
-                self.descendants.insert(merge, Arc::new(found));
-            }
-            path.pop();
         }
-        Ok(self.descendants[&merge].clone())
+        Ok(self.descendants[&swap].clone())
     }
 
     /// The merges that have consumed them are traced already.
     async fn of_outputs(&self, outputs: &[Original]) -> Result<Descendants> {
-        let mut all = Descendants::default();
+        let (mut all, mut unchanged) = (Descendants::default(), Vec::new());
         for output in outputs {
-            let consumers = self.consumers_of(output);
-            let mut later = consumers.iter().filter_map(|merge| Some((merge, self.descendants.get(merge)?)));
+            let merges = self.merges_of(output);
+            let mut later = merges.iter().filter_map(|merge| Some((*merge, self.descendants.get(merge)?)));
             if let Some((merge, later)) = later.find(|(_, later)| later.is_any_left()) {
-                all.merges.extend(later.merges.iter().chain([merge]));
-                all.unchanged.extend(later.unchanged.iter().cloned());
-                all.changed = all.changed.or(later.changed.clone());
-                all.missing = all.missing.or(later.missing.clone());
-            } else if let Some(found) = history::find_output(self.place, self.listing, output, self.history).await? {
-                all.unchanged.push(found);
+                if !all.next.contains(&merge) {
+                    all.next.push(merge);
+                    unchanged.extend_from_slice(&later.unchanged);
+                    all.changed = all.changed.or(later.changed.clone());
+                    all.missing = all.missing.or(later.missing.clone());
+                }
+            } else if let Some(found) = self.history.find_output(self.place, self.listing, output).await? {
+                unchanged.push(found);
             } else if self.listing.file(&output.file.name).is_some() {
                 all.changed = Some(output.file.name.clone());
             } else {
                 all.missing = Some(output.file.name.clone());
             }
         }
-        all.unchanged.sort_by(|a, b| a.file.name.cmp(&b.file.name));
-        all.unchanged.dedup();
-        Ok(all)
+        unchanged.sort_by(|a, b| a.file.name.cmp(&b.file.name));
+        unchanged.dedup();
+        Ok(Descendants { unchanged: unchanged.into(), ..all })
+    }
+
+    /// A swap that is traced, and all the later merges of its rows, oldest first.
+    fn chain_from(&self, swap: usize) -> Vec<&'a Past> {
+        let (mut found, mut waiting) = (BTreeSet::new(), vec![swap]);
+        while let Some(swap) = waiting.pop() {
+            if found.insert(swap) {
+                waiting.extend(&self.descendants[&swap].next);
+            }
+        }
+        found.into_iter().map(|swap| &self.history.swaps[swap]).collect()
     }
 }
 
 /// The runs of these merges, the last first, if the originals of all are still kept.
 async fn undos(table: &PlainTable, merges: Vec<&Past>) -> Result<Option<Vec<String>>> {
     let mut runs = Vec::new();
-    for past in merges.into_iter().rev() {
+    for past in merges.into_iter().rev().filter(|past| past.intent.body.purpose == Purpose::Compact) {
         let journal = Journal::new(table, &past.id);
         let Some(Decision::Proceed(StagedFiles { kept, .. })) = journal.read(STAGED).await?.map(|record| record.body)
         else {
@@ -174,116 +198,81 @@ async fn undos(table: &PlainTable, merges: Vec<&Past>) -> Result<Option<Vec<Stri
     Ok(Some(runs))
 }
 
-/// `history` is the partition's. `merged_elsewhere` names the latest file that a run of which it knows nothing has made of earlier outputs.
+/// `merged_elsewhere` names the latest file that a run of which the history knows nothing has made of earlier outputs.
 pub async fn find(
     partition: &Partition,
     listing: &Listing,
-    history: &[Past],
+    history: &History,
     merged_elsewhere: Option<&str>,
 ) -> Result<Returned> {
     let place = &partition.place;
-    let (mut merges, mut returned) = (Merges::new(place, listing, history), Returned::default());
+    let (mut lineage, mut returned) = (Lineage::new(place, listing, history), Returned::default());
+    let run_of = |swap: usize| history.swaps[swap].id.run.clone();
     let mut candidates = Vec::new();
     for entry in listing.entries().filter(|entry| !names::is_hives(&entry.name)) {
-        let consumers = merges.consumers.get(entry.name.as_str()).cloned().unwrap_or_default();
-        let mut left = Vec::new();
-        for &(merge, original) in &consumers {
-            left.push((merge, original, merges.trace(merge).await?));
+        let mut takers = Vec::new();
+        for (swap, original) in lineage.takers_of(&entry.name) {
+            takers.push((swap, original, lineage.trace(swap).await?));
         }
-        let last_run = left.last().map(|(merge, ..)| history[*merge].id.run.clone());
-        left.retain(|(.., descendants)| descendants.is_any_left());
-        if !left.is_empty() {
-            candidates.push((entry, left));
+        let last_run = takers.last().map(|(swap, ..)| run_of(*swap));
+        takers.retain(|(.., descendants)| descendants.is_any_left());
+        if !takers.is_empty() {
+            candidates.push((entry, takers));
         } else if let Some((run, other)) = last_run.zip(merged_elsewhere)
             && run_id::of_name(other) > Some(&run)
         {
-            let cause = Cause::MergedElsewhere(other.to_owned());
-            returned.doubts.push(Doubt { name: entry.name.clone(), run, cause });
+            returned.doubts.push(Doubt {
+                name: entry.name.clone(),
+                run,
+                cause: Cause::MergedElsewhere(other.to_owned()),
+            });
         }
     }
-    let compare = async |index: usize| {
-        let (entry, left) = &candidates[index];
-        for (place_among, (_, original, _)) in left.iter().enumerate() {
+    let with_its_bytes = async |index: usize| {
+        let (entry, takers) = &candidates[index];
+        for (taker, (_, original, _)) in takers.iter().enumerate() {
             if ranged::is_same(place, entry, original).await? {
-                return Ok(Some(place_among));
+                return Ok(Some(taker));
             }
         }
         Ok::<_, Error>(None)
     };
-    let comparisons = Vec::from_iter((0..candidates.len()).map(&compare));
+    let comparisons = Vec::from_iter((0..candidates.len()).map(&with_its_bytes));
     let same: Vec<_> = stream::iter(comparisons).buffered(FILES_AT_ONCE).try_collect().await?;
-    let mut holders_of = HashMap::new();
-    for ((entry, left), same) in candidates.iter().zip(same) {
-        let (merge, original, descendants) = &left[same.unwrap_or(left.len() - 1)];
-        let run = &history[*merge].id.run;
+    for ((entry, takers), same) in candidates.iter().zip(same) {
+        let (swap, original, descendants) = &takers[same.unwrap_or(takers.len() - 1)];
         let cause = match (same, &descendants.changed, &descendants.missing) {
+            (Some(_), None, None) => {
+                let file = Original { file: (*entry).into(), content: original.content.clone() };
+                returned.replays.push(Replay { file, run: run_of(*swap), holders: descendants.unchanged.clone() });
+                continue;
+            }
             // Only the first doubt is spelt out.
-            (None, None, None) if returned.doubts.is_empty() => {
-                let merges = [merge].into_iter().chain(&descendants.merges).map(|merge| &history[*merge]);
-                Cause::OtherBytes { undos: undos(&partition.table, merges.collect()).await? }
+            (None, None, None) if returned.doubts.is_empty() && *lineage.purpose_of(*swap) == Purpose::Compact => {
+                Cause::OtherBytes { undos: undos(&partition.table, lineage.chain_from(*swap)).await? }
             }
             (None, ..) => Cause::OtherBytes { undos: None },
             (_, Some(name), _) => Cause::Changed(name.clone()),
             (_, _, Some(name)) => Cause::Missing(name.clone()),
-            (Some(_), None, None) => {
-                let file = Original { file: (*entry).into(), content: original.content.clone() };
-                let holders: &mut Arc<[_]> = holders_of
-                    .entry(Arc::as_ptr(descendants) as usize)
-                    .or_insert_with(|| descendants.unchanged[..].into());
-                returned.replays.push(Replay { file, run: run.to_string(), holders: holders.clone() });
-                continue;
-            }
         };
-        returned.doubts.push(Doubt { name: entry.name.clone(), run: run.to_string(), cause });
+        returned.doubts.push(Doubt { name: entry.name.clone(), run: run_of(*swap), cause });
     }
+    // Each file that is set aside must leave its rows in files that are not.
+    let names: HashSet<_> = returned.replays.iter().map(|replay| replay.file.file.name.clone()).collect();
+    let mut is_needed = HashMap::new();
+    let leans_on_another = |replay: &mut Replay| {
+        let holders = || replay.holders.iter().any(|holder| names.contains(&holder.file.name));
+        *is_needed.entry(replay.holders.as_ptr() as usize).or_insert_with(holders)
+    };
+    let leaning = Vec::from_iter(returned.replays.extract_if(.., leans_on_another));
+    returned
+        .doubts
+        .extend(leaning.into_iter().map(|replay| replay.held("a file that holds its rows has come back too")));
     Ok(returned)
 }
 
-/// The key of what a swap sets aside. It takes the end of a file that holds the same rows, where the footer is.
-pub async fn key_of(id: &SwapId, place: &Location, holder: &Original) -> Result<Key> {
-    let read = Read { identity: Some(holder.file.identity.clone()), ..Read::whole(place.key(&holder.file.name)) };
-    let end = place.store.read(read.part(holder.file.size.saturating_sub(END_BYTES)..holder.file.size)).await?;
-    Ok(cipher::derived_key(&format!("{}.{}.{}", id.run, id.partition, id.number), &end.bytes))
-}
-
-/// Moves the files among the kept originals, by swaps of the table's actor: one for each protection that they have.
-pub async fn set_aside(
-    partition: &Partition,
-    lease: &Lease,
-    (replays, listing): (&[Replay], &Listing),
-    keep_seconds: u64,
-    stop: &CancellationToken,
-) -> Result<Vec<Outcome>> {
-    let (place, table) = (&partition.place, &partition.table);
-    let read_of = |entry: &Entry| Read::listed(&place.folder, entry);
-    let entries =
-        Vec::from_iter(replays.iter().filter_map(|replay| Some((replay, listing.file(&replay.file.file.name)?))));
-    let looks = entries.iter().map(|(_, entry)| Read { wants_protection: true, ..read_of(entry).part(0..1) });
-    let mut groups = BTreeMap::<_, Vec<_>>::new();
-    for ((replay, entry), look) in entries.iter().zip(place.store.read_all(looks.collect()).await) {
-        let look = look?;
-        let bytes = Arc::new(RangedFile::new(place.store.clone(), read_of(entry), 0..entry.size));
-        groups.entry(look.protection).or_default().push((*replay, Download { bytes, version: look.version }));
+impl Replay {
+    pub fn held(self, reason: impl Into<String>) -> Doubt {
+        Doubt { name: self.file.file.name, run: self.run, cause: Cause::Held(reason.into()) }
     }
-    let (seen, mut outcomes) = (Seen::of(listing), Vec::new());
-    for (number, (protection, files)) in (0..).zip(groups) {
-        let (replays, downloads): (Vec<_>, _) = files.into_iter().unzip();
-        let holders: BTreeMap<_, _> =
-            replays.iter().flat_map(|replay| replay.holders.iter()).map(|holder| (&holder.file.name, holder)).collect();
-        let holders = Vec::from_iter(holders.into_values().cloned());
-        let id = SwapId { run: table.actor.run_id.clone(), partition: partition.id.clone(), number };
-        let key = match holders.first() {
-            Some(holder) if !place.store.keeps_retired() => Some(key_of(&id, place, holder).await?),
-            _ => None,
-        };
-        let intent = Intent {
-            inputs: replays.iter().map(|replay| replay.file.clone()).collect(),
-            protection,
-            keep_seconds,
-            ..Intent::new(partition, Purpose::SetAside { holders })
-        };
-        let (swap, nothing) = (Swap { journal: Journal::new(table, &id), intent }, async { Ok(Produced::default()) });
-        outcomes.push(swap.run(lease, &seen, &Originals { downloads, key }, &stop.child_token(), nothing).await);
-    }
-    Ok(outcomes)
 }

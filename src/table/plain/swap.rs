@@ -41,6 +41,9 @@ pub struct Seen {
     pub outputs: BTreeSet<String>,
     /// Files that our inputs replaced, and that an `undo` would bring back first.
     pub absent: BTreeSet<String>,
+    /// While files that were set aside are kept, so is the file that their key takes.
+    #[serde(default)]
+    pub min_keep_seconds: u64,
     /// For a task: the numbers of the swaps that are [`tries`] at its group.
     #[serde(skip)]
     pub tries: Range<u32>,

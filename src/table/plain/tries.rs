@@ -15,9 +15,10 @@ use super::lease::TERM;
 use super::record::Record;
 use super::recover;
 use crate::error::{Error, Kind, Result};
+use crate::model::run_id::CONVERT_SWAPS;
 
 /// Above the swaps of every other command, and long enough for names to sort as their groups do.
-const FIRST: u32 = 1_000_000;
+const FIRST: u32 = CONVERT_SWAPS.end;
 const TRIES: u32 = 100;
 pub const MAX_GROUPS: u32 = (u32::MAX - FIRST) / TRIES;
 const POLL: Duration = Duration::from_millis(250);

@@ -9,14 +9,14 @@ use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
 use super::cipher::{self, Cipher};
-use super::history::{self, Past};
+use super::history::{History, Past};
 use super::journal::{
     self, Decision, END, INTENT, Intent, Journal, Kept, Planned, Purpose, RESCUER, STAGED, StagedFiles, Steps, SwapId,
 };
 use super::keep::Originals;
 use super::lease::Lease;
 use super::swap::{Outcome, Produced, Seen, Swap};
-use super::{Partition, replay};
+use super::{Partition, set_aside};
 use crate::error::{Error, Kind, Result, optional};
 use crate::model::file::{Key, Original};
 use crate::model::names::{self, Namer};
@@ -122,12 +122,12 @@ pub struct Terms {
 async fn successors(
     partition: &Partition,
     past: &Past,
-    history: &[Past],
+    history: &History,
     listing: &Listing,
     key: Option<Key>,
 ) -> Result<(Vec<Original>, Option<Key>)> {
     let find = async |output: &Original| {
-        history::find_output(&partition.place, listing, output, history).await?.ok_or_else(|| {
+        history.find_output(&partition.place, listing, output).await?.ok_or_else(|| {
             Error::unsupported(format!(
                 "{} has been removed, changed or compacted again since; if by a later run, undo that one first",
                 output.file.name
@@ -139,7 +139,7 @@ async fn successors(
         let Some(holder) = holders.first().filter(|_| !partition.place.store.keeps_retired()) else {
             return Ok((Vec::new(), None));
         };
-        return Ok((Vec::new(), Some(replay::key_of(&past.id, &partition.place, &find(holder).await?).await?)));
+        return Ok((Vec::new(), Some(set_aside::key_of(&past.id, &partition.place, &find(holder).await?).await?)));
     }
     let mut found = Vec::new();
     for output in &past.outputs {
@@ -153,7 +153,7 @@ impl Undo {
     pub async fn plan(
         partition: &Partition,
         past: &Past,
-        history: &[Past],
+        history: &History,
         listing: &Listing,
         terms: Terms,
     ) -> Result<Self> {

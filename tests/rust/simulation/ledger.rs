@@ -9,6 +9,7 @@ use arrow::datatypes::Int64Type;
 use bytes::Bytes;
 
 use super::disk::{Disk, Flavour, Object};
+use super::reader::Moment;
 use crate::model::names::marker;
 use crate::tests::{oracle, rewrite};
 
@@ -19,9 +20,9 @@ pub struct Ledger {
     /// Each row that was written and not deleted, with its folder.
     live: BTreeMap<i64, String>,
     rows_written: i64,
-    written: BTreeMap<String, Bytes>,
     /// The rows of each file, by its serial.
     decoded: BTreeMap<u64, Vec<i64>>,
+    bytes: BTreeMap<u64, Bytes>,
     /// Files that a run has listed after publishing their rows: step 6 is past for them.
     exposed: BTreeSet<u64>,
     /// Names that a process has listed in the middle of a swap, and may be about to delete.
@@ -30,6 +31,8 @@ pub struct Ledger {
     left_behind: BTreeSet<i64>,
     /// and, with no conditional deletes, its new ones.
     at_risk: BTreeSet<i64>,
+    /// Rows from before a writer deleted a marker. Queries may see them until their swap is rolled back.
+    unguarded: BTreeSet<i64>,
     pub violation: Option<String>,
 }
 
@@ -56,6 +59,10 @@ impl Ledger {
         &self.decoded[&serial]
     }
 
+    pub fn is_unguarded(&self, row: i64) -> bool {
+        self.unguarded.contains(&row)
+    }
+
     pub fn is_excused(&self, row: i64) -> bool {
         self.left_behind.contains(&row) || self.at_risk.contains(&row)
     }
@@ -64,6 +71,7 @@ impl Ledger {
         let decode = |bytes: &Bytes| {
             oracle::read(std::slice::from_ref(bytes)).column(0).as_primitive::<Int64Type>().values().to_vec()
         };
+        self.bytes.entry(object.serial).or_insert_with(|| object.bytes.clone());
         self.decoded.entry(object.serial).or_insert_with(|| decode(&object.bytes))
     }
 
@@ -131,6 +139,9 @@ impl Disk {
     /// Inside a window or not, none of a dropped partition's rows may come back.
     pub fn drop_partition(&mut self, folder: &str) {
         self.note(format!("writer: drops {folder}"));
+        if self.keys_in(folder).iter().any(|key| marker::swap_of(key).is_some()) {
+            self.ledger.unguarded.extend(0..self.ledger.rows_written);
+        }
         self.objects.retain(|key, _| !key.starts_with(folder));
         self.ledger.live.retain(|_, place| place != folder);
     }
@@ -148,15 +159,18 @@ impl Disk {
         let is_in_window = was_exposed || ledger.targeted.iter().any(|(_, name)| name == key);
         ledger.at_risk.extend(rows.clone().filter(|_| is_in_window && self.flavour == Flavour::Unconditional));
         self.note(format!("writer: writes {rows:?} to {key}"));
-        let bytes = rewrite::file_of(vec![("id", Arc::new(Int64Array::from_iter_values(rows.rev())))]);
-        self.ledger.written.insert(key.to_owned(), bytes.clone());
-        self.put(key, bytes);
+        self.put(key, rewrite::file_of(vec![("id", Arc::new(Int64Array::from_iter_values(rows.rev())))]));
     }
 
-    /// A sync brings back what was last written under a name.
-    pub fn replay(&mut self, key: &str) {
+    /// A sync brings back a file from a backup, which has all that the table held while no swap was open.
+    pub fn replay(&mut self, choice: usize) {
+        let is_settled = |moment: &&Moment| moment.files.keys().all(|key| marker::swap_of(key).is_none());
+        let files = self.moments.iter().filter(is_settled).flat_map(|moment| &moment.files);
+        let gone: BTreeMap<_, _> = files.filter(|(key, _)| !self.objects.contains_key(*key)).collect();
+        let Some((key, (serial, _))) = gone.iter().nth(choice % gone.len().max(1)) else { return };
+        let (key, bytes) = (key.to_string(), self.ledger.bytes[serial].clone());
         self.note(format!("writer: replays {key}"));
-        self.put(key, self.ledger.written[key].clone());
+        self.put(&key, bytes);
     }
 
     /// What holds at every instant: no row is missing. A rename may hide a newer file until it is put back.

@@ -124,6 +124,16 @@ fn files_that_come_back_are_set_aside_whatever_befalls_the_run() {
 }
 
 #[test]
+fn no_row_is_lost_when_files_come_back_among_merges_undos_and_faults() {
+    let mut with_replays = 0;
+    for seed in seeds(300) {
+        let played = assert_safe(&Schedule::of_replays(seed));
+        with_replays += usize::from(played.trace.iter().any(|line| line.contains("writer: replays")));
+    }
+    assert!(with_replays > 100);
+}
+
+#[test]
 fn a_run_that_stalls_while_it_sets_a_file_aside_never_deletes_what_an_undo_has_put_back() {
     let mut schedule = replayed(Flavour::Unconditional, Command::Recover);
     let later = |command, at| Call { command, at, host: 1, ..Call::default() };

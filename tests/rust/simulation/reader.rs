@@ -16,7 +16,7 @@ const QUERIES: usize = 300;
 #[derive(PartialEq)]
 pub struct Moment {
     /// By key: the file's serial, and the process that published it.
-    files: BTreeMap<String, (u64, Option<u32>)>,
+    pub files: BTreeMap<String, (u64, Option<u32>)>,
     /// The rows that it should hold.
     live: BTreeSet<i64>,
 }
@@ -110,10 +110,14 @@ impl Disk {
             (&self.moments[query.listing.start..=query.end], &self.ledger, BTreeSet::new());
         for (key, span) in &query.files {
             for row in ledger.rows_of(self.moments[span.end].files[key].0) {
+                let is_deleted = !moments.iter().any(|moment| moment.live.contains(row));
+                if is_deleted && ledger.is_unguarded(*row) {
+                    continue;
+                }
                 if !found.insert(row) {
                     return Some(format!("row {row} twice"));
                 }
-                if !moments.iter().any(|moment| moment.live.contains(row)) && !ledger.is_excused(*row) {
+                if is_deleted && !ledger.is_excused(*row) {
                     return Some(format!("row {row}, which had been deleted"));
                 }
             }

@@ -62,7 +62,7 @@ pub enum Write {
     Put(usize),
     Delete(usize),
     DropPartition,
-    /// The same bytes again. Queries count their rows twice until a run sets the file aside.
+    /// One of the data files that have gone, by its place among them, with its bytes. Queries count their rows twice until a run sets the file aside.
     Replay(usize),
 }
 
@@ -147,6 +147,23 @@ impl Schedule {
         }
     }
 
+    /// One command after another, each with its faults, and a sync between them that brings back files which have gone.
+    pub fn of_replays(seed: u64) -> Self {
+        use Command::*;
+        let random = &mut Rng::with_seed(seed);
+        let mut schedule = Self { seed, ..Self::of(pick(random, &FLAVOURS), vec![Call::default()]) };
+        for step in 1..random.u64(3..7) {
+            let at = step * 300_000;
+            let faults = Vec::from_iter(random.bool().then(|| (random.usize(..120), pick(random, &FAULTS))));
+            let command = pick(random, &[Compact, CompactKeepingNone, CompactInGroups, Undo, Undo, Recover]);
+            schedule.calls.push(Call { command, at, host: random.u32(..2), faults, ..Call::default() });
+            let write = pick(random, &[Write::Put(4 + step as usize), Write::Replay(0), Write::Replay(0)]);
+            let write = if let Write::Replay(_) = write { Write::Replay(random.usize(..)) } else { write };
+            schedule.writes.extend([(at - 1_000, write), (at - 900, Write::Replay(random.usize(..)))]);
+        }
+        schedule
+    }
+
     /// As [`Self::random`], but a plan's tasks, their twins and their retries come first and among the rest.
     pub fn of_tasks(seed: u64) -> Self {
         use Command::*;
@@ -215,7 +232,7 @@ impl Schedule {
             Write::Put(file) | Write::Delete(file) if is_an_output(file) => {}
             Write::Put(file) => disk.write_rows(&key(file), self.rows_per_file),
             Write::Delete(file) => disk.delete_rows(&key(file)),
-            Write::Replay(file) => disk.replay(&key(file)),
+            Write::Replay(choice) => disk.replay(choice),
             Write::DropPartition => disk.drop_partition(&folder),
         }
         disk.note_moment();

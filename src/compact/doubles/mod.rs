@@ -1,0 +1,150 @@
+//! Finds out whether a partition holds rows twice, so that they are never merged. Markers, journals and footers each tell of that.
+
+mod footers;
+mod wording;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashSet;
+
+use super::context::Context;
+use super::survey;
+use crate::error::{Kind, Result};
+use crate::model::file::DataFile;
+use crate::model::summary::{Code, Status, Verdict};
+use crate::model::{names, run_id};
+use crate::store::{Listing, Location};
+use crate::table::plain::history::{self, History, Past};
+use crate::table::plain::journal::Purpose;
+use crate::table::plain::replay::{self, Replay, Returned};
+use crate::table::plain::{Partition, PlainTable, marker, set_aside};
+use footers::Footers;
+pub use wording::came_back;
+
+#[derive(Default)]
+pub struct Doubles {
+    /// Merged files that have come back, and can be set aside.
+    pub replays: Vec<Replay>,
+    /// Of a merged file that has come back, and cannot. It has the cause and the ways out.
+    pub doubt: Option<String>,
+    /// The same of a swap that was begun and not finished.
+    pub unsettled: Option<String>,
+    /// The markers whose swaps have ended. They may go once no row shows twice.
+    pub stale_markers: Vec<String>,
+    /// For how long a merge here must keep its originals at least.
+    pub min_keep_seconds: u64,
+}
+
+impl Doubles {
+    /// Why nothing in the partition may be touched.
+    pub fn obstacle(&self) -> Option<Verdict> {
+        let unsettled =
+            |cause| Verdict::new(Status::Unsettled, Code::UnsettledSwap, format!("nothing here is merged: {cause}"));
+        self.unsettled.as_ref().map(unsettled).or(self.doubt.as_deref().map(doubled))
+    }
+
+    pub fn is_none(&self) -> bool {
+        self.replays.is_empty() && self.doubt.is_none() && self.unsettled.is_none()
+    }
+}
+
+/// For a partition that may hold rows twice, because a merged file has come back.
+pub fn doubled(cause: &str) -> Verdict {
+    Verdict::new(
+        Status::Unsettled,
+        Code::Replayed,
+        format!("nothing here was changed, since rows may show twice: {cause}"),
+    )
+}
+
+/// Whether the listing has an output or a marker. Without one, there is nothing to find.
+pub fn has_our_files(listing: &Listing) -> bool {
+    listing
+        .entries()
+        .any(|entry| run_id::of_name(&entry.name).is_some() || names::marker::swap_of(&entry.name).is_some())
+}
+
+async fn swaps_of(table: &PlainTable, partition: &Partition) -> Result<Vec<Past>> {
+    match history::of_partition(table, &partition.id).await {
+        // A dry run needs only read access to the table.
+        Err(error) if error.is(Kind::Denied) => Ok(Vec::new()),
+        swaps => swaps,
+    }
+}
+
+/// `files` has the facts of at least those that are our outputs.
+pub async fn find(context: &Context, partition: &Partition, listing: &Listing, files: &[&DataFile]) -> Result<Doubles> {
+    let markers = marker::find(partition, listing).await?;
+    let mut doubles = Doubles {
+        unsettled: wording::of_markers(partition, &markers),
+        stale_markers: markers.ended,
+        ..Doubles::default()
+    };
+    if doubles.unsettled.is_some() {
+        return Ok(doubles);
+    }
+    let outputs = files.iter().filter_map(|file| Some((file.entry.name.as_str(), &**file.facts.tag.as_ref()?)));
+    let mut footers = Footers { partition, listing, outputs: outputs.collect(), history: History::default() };
+    // Only a partition with two data files can hold a row twice, and only a merge that keeps nothing can lose a key.
+    let data_files = listing.entries().filter(|entry| names::role(&entry.name).may_be_data()).count();
+    if data_files < 2 && footers.other_states().is_empty() && !context.settings.keep.is_zero() {
+        return Ok(doubles);
+    }
+    if has_our_files(listing) {
+        footers.history = History::new(swaps_of(&partition.table, partition).await?);
+    }
+    doubles.min_keep_seconds = set_aside::seconds_to_keep(partition, &footers.history);
+    let Returned { mut replays, mut doubts } = returned(&footers).await?;
+    let path = partition.place.folder.strip_prefix(&context.session.top.folder).unwrap_or_default();
+    let is_excluded =
+        |replay: &mut Replay| context.settings.filter.excludes(&format!("{path}{}", replay.file.file.name));
+    doubts.extend(replays.extract_if(.., is_excluded).map(|replay| replay.held("--exclude matches it")));
+
+    let names = replays.iter().map(|replay| &replay.file.file.name).chain(doubts.iter().map(|doubt| &doubt.name));
+    let unsettled = footers.unsettled(&names.cloned().collect(), &mut doubts).await?;
+    let doubt = wording::of_doubts(&doubts, &context.session.locator(&partition.place));
+    Ok(Doubles { replays, doubt, unsettled, ..doubles })
+}
+
+/// The footers may lead to other states, as those of a table that was renamed do. Their journals can show that a file has
+/// come back. It is not set aside on their word, since a run that works under one of them holds no lease here.
+async fn returned(footers: &Footers<'_>) -> Result<Returned> {
+    let Footers { partition, listing, history, .. } = footers;
+    let own = replay::find(partition, listing, history, footers.merged_elsewhere(history)).await?;
+    let (mut merges, mut states) = (BTreeMap::new(), Vec::new());
+    for state in footers.other_states() {
+        let swaps = swaps_of(&PlainTable { state: state.clone(), ..partition.table.clone() }, partition).await?;
+        states.extend((!swaps.is_empty()).then(|| state.url()));
+        let is_news = |past: &Past| past.intent.body.purpose == Purpose::Compact && !history.has(&past.id);
+        merges.extend(swaps.into_iter().filter(is_news).map(|past| (past.id.clone(), past)));
+    }
+    if merges.is_empty() {
+        return Ok(own);
+    }
+    let whole = History::new(merges.into_values().chain(history.swaps.iter().cloned()).collect());
+    let Returned { replays, mut doubts } =
+        replay::find(partition, listing, &whole, footers.merged_elsewhere(&whole)).await?;
+    let sure: HashSet<_> = own.replays.iter().map(|replay| replay.file.file.name.clone()).collect();
+    let reason = format!(
+        "its journal lies in {}, and not in this run's state, {}",
+        states.join(" or "),
+        partition.table.state.url()
+    );
+    doubts.extend(replays.into_iter().map(|replay| replay.held(&reason)));
+    doubts.retain(|doubt| !sure.contains(&doubt.name));
+    Ok(Returned { replays: own.replays, doubts })
+}
+
+/// Those of a partition's files whose names say that they are ours.
+pub async fn read_outputs(context: &Arc<Context>, place: &Location, listing: &Listing) -> Result<Vec<DataFile>> {
+    let ours = listing.files.iter().filter(|entry| run_id::of_name(&entry.name).is_some()).cloned().collect();
+    let survey = survey::survey(context, place, &Listing { files: ours, ..Listing::default() }).await?;
+    Ok([survey.files, survey.bystanders].concat())
+}
+
+/// As [`find`], for a caller that has read no footers.
+pub async fn of_outputs(context: &Arc<Context>, partition: &Partition, listing: &Listing) -> Result<Doubles> {
+    let files = read_outputs(context, &partition.place, listing).await?;
+    find(context, partition, listing, &Vec::from_iter(&files)).await
+}
