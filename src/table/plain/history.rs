@@ -62,18 +62,29 @@ pub struct History {
 impl History {
     pub fn new(swaps: Vec<Past>) -> Self {
         let places: HashMap<_, _> = swaps.iter().enumerate().map(|(place, past)| (past.id.clone(), place)).collect();
+        let history = Self { swaps, places, ..Self::default() };
         let (mut undone, mut restored) = (HashSet::new(), HashMap::<_, Vec<_>>::new());
-        for undo in &swaps {
+        for undo in &history.swaps {
             let Purpose::Undo { of } = &undo.intent.body.purpose else { continue };
             undone.insert(of.clone());
-            let inputs = places.get(of).into_iter().flat_map(|&place| swaps[place].intent.body.inputs.iter().rev());
             // Only our own outputs are followed from swap to swap.
-            let pairs = inputs.zip(&undo.outputs).filter(|(input, _)| run_id::of_name(&input.file.name).is_some());
+            let pairs = history.restored_by(undo).filter(|(input, _)| run_id::of_name(&input.file.name).is_some());
             for (input, output) in pairs {
                 restored.entry(input.file.name.clone()).or_default().push(output.file.clone());
             }
         }
-        Self { swaps, places, undone, restored }
+        Self { undone, restored, ..history }
+    }
+
+    /// The swap that this one undid, if it is an undo.
+    pub fn undone_by(&self, past: &Past) -> Option<&Past> {
+        let Purpose::Undo { of } = &past.intent.body.purpose else { return None };
+        self.places.get(of).map(|&place| &self.swaps[place])
+    }
+
+    /// Each original that an undo has brought back, with what it came back as.
+    pub fn restored_by<'a>(&'a self, undo: &'a Past) -> impl Iterator<Item = (&'a Original, &'a Original)> {
+        self.undone_by(undo).into_iter().flat_map(|past| past.intent.body.inputs.iter().rev()).zip(&undo.outputs)
     }
 
     pub fn has(&self, id: &SwapId) -> bool {

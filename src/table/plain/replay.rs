@@ -86,7 +86,11 @@ impl<'a> Lineage<'a> {
     fn new(place: &'a Location, listing: &'a Listing, history: &'a History) -> Self {
         let mut takers = HashMap::<_, Vec<_>>::new();
         for (swap, past) in history.swaps.iter().enumerate() {
-            for input in &past.intent.body.inputs {
+            // An undo that gives a merge's originals new names leaves their old ones taken away.
+            let undoes_a_merge = history.undone_by(past).is_some_and(|of| of.intent.body.purpose == Purpose::Compact);
+            let renamed =
+                history.restored_by(past).filter(|(old, new)| undoes_a_merge && old.file.name != new.file.name);
+            for input in past.intent.body.inputs.iter().chain(renamed.map(|(old, _)| old)) {
                 takers.entry(input.file.name.as_str()).or_default().push((swap, input));
             }
         }
@@ -101,7 +105,7 @@ impl<'a> Lineage<'a> {
         !self.history.is_undone(&self.history.swaps[swap].id)
     }
 
-    /// The swaps after which a file of this name should not be there: merges, and undos of the swap that made it.
+    /// The swaps after which a file of this name should not be there: merges, and undos that renamed it or undid its making.
     /// Once those have expired, the last swap that set it aside still knows it, so a sync that goes on is never forgotten.
     fn takers_of(&self, name: &str) -> Vec<(usize, &'a Original)> {
         let all = self.takers.get(name).map_or(&[][..], Vec::as_slice);

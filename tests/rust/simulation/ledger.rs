@@ -33,6 +33,10 @@ pub struct Ledger {
     at_risk: BTreeSet<i64>,
     /// Rows from before a writer deleted a marker. Queries may see them until their swap is rolled back.
     unguarded: BTreeSet<i64>,
+    /// Rows that a writer has put under a name for the second time. A swap that meant to move the first file may move
+    /// theirs, and a query misses them until it is put back.
+    movable: BTreeSet<i64>,
+    names_written: BTreeSet<String>,
     pub violation: Option<String>,
 }
 
@@ -61,6 +65,10 @@ impl Ledger {
 
     pub fn is_unguarded(&self, row: i64) -> bool {
         self.unguarded.contains(&row)
+    }
+
+    pub fn is_movable(&self, row: i64) -> bool {
+        self.movable.contains(&row)
     }
 
     pub fn is_excused(&self, row: i64) -> bool {
@@ -149,7 +157,8 @@ impl Disk {
     /// A writer puts new rows under a name, in place of any that it holds.
     pub fn write_rows(&mut self, key: &str, count: i64) {
         let was_exposed = self.objects.get(key).is_some_and(|object| self.ledger.exposed.contains(&object.serial));
-        if self.objects.contains_key(key) {
+        let was_there = self.objects.contains_key(key);
+        if was_there {
             self.delete_rows(key);
         }
         let ledger = &mut self.ledger;
@@ -158,6 +167,8 @@ impl Disk {
         ledger.live.extend(rows.clone().map(|row| (row, folder_of(key).to_owned())));
         let is_in_window = was_exposed || ledger.targeted.iter().any(|(_, name)| name == key);
         ledger.at_risk.extend(rows.clone().filter(|_| is_in_window && self.flavour == Flavour::Unconditional));
+        let is_written_again = !ledger.names_written.insert(key.to_owned()) || was_there;
+        ledger.movable.extend(rows.clone().filter(|_| is_written_again && self.flavour == Flavour::Moving));
         self.note(format!("writer: writes {rows:?} to {key}"));
         self.put(key, rewrite::file_of(vec![("id", Arc::new(Int64Array::from_iter_values(rows.rev())))]));
     }

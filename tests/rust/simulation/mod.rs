@@ -126,7 +126,8 @@ fn files_that_come_back_are_set_aside_whatever_befalls_the_run() {
 #[test]
 fn no_row_is_lost_when_files_come_back_among_merges_undos_and_faults() {
     let mut with_replays = 0;
-    for seed in seeds(300) {
+    // In 926 a file comes back after an undo has restored it under a new name.
+    for seed in seeds(300).chain([926]) {
         let played = assert_safe(&Schedule::of_replays(seed));
         with_replays += usize::from(played.trace.iter().any(|line| line.contains("writer: replays")));
     }

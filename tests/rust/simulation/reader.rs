@@ -123,7 +123,8 @@ impl Disk {
             }
         }
         let mut lasting = moments[0].live.iter().filter(|row| moments[moments.len() - 1].live.contains(row));
-        lasting.find(|row| !found.contains(row) && !ledger.is_excused(**row)).map(|row| format!("no row {row}"))
+        let may_be_missed = |row: i64| ledger.is_excused(row) || ledger.is_movable(row);
+        lasting.find(|row| !found.contains(row) && !may_be_missed(**row)).map(|row| format!("no row {row}"))
     }
 
     /// Runs queries over all that has happened. `undoers` are the processes that ran `undo`.
