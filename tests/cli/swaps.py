@@ -174,6 +174,10 @@ class S3(Remote, InBucket):
     def keys(self, prefix):
         return list(self.bucket.objects(prefix))
 
+    def files(self):
+        """The hidden ones too."""
+        return {key.removeprefix("events/"): data for key, data in self.objects("events/").items()}
+
     def through(self, proxy):
         return proxy.flags
 
