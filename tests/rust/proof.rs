@@ -97,7 +97,9 @@ async fn run_with_forgery(change: Change) -> (Code, bool) {
     let swaps = staged.clone();
     let observer = move |event: Event<'_>| {
         if let Event::Written = event {
-            let path = first_in(&first_in(&swaps).unwrap()).unwrap();
+            // The marker is staged beside it.
+            let mut files = fs::read_dir(first_in(&swaps).unwrap()).unwrap().map(|entry| entry.unwrap().path());
+            let path = files.find(|path| fs::read(path).is_ok_and(|bytes| bytes.starts_with(b"PAR1"))).unwrap();
             let mut bytes = fs::read(&path).unwrap();
             forge(&mut bytes);
             fs::write(path, bytes).unwrap();
@@ -107,7 +109,7 @@ async fn run_with_forgery(change: Change) -> (Code, bool) {
     let before = top.list().await.unwrap().files;
     let session = Caller::new(Arc::new(ThisMachine::default()), Arc::new(observer), Default::default())
         .session(top.clone(), None);
-    let settings = Settings { layout: plain().layout, ..Settings::default() };
+    let settings = Settings { layout: plain().layout, any_names: true, ..Settings::default() };
     let run = Schedule::plan(Arc::new(Context::new(session, settings, None).unwrap())).await.unwrap();
     let code = run.execute().await.unwrap().tables[0].partitions[0].verdict.code;
     assert_eq!(first_in(&staged), None);
