@@ -132,3 +132,11 @@ pub fn causes<'a>(
 ) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
     std::iter::successors(Some(error), |cause| cause.source())
 }
+
+/// What we may not read counts as empty. A role that is confined to its table cannot look beside it.
+pub fn unless_denied<T: Default>(result: Result<T>) -> Result<T> {
+    match result {
+        Err(error) if error.is(Kind::Denied) => Ok(T::default()),
+        result => result,
+    }
+}

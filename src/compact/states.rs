@@ -7,7 +7,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::context::{Context, Session};
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result, unless_denied};
 use crate::model::names;
 use crate::model::schema::Schema;
 use crate::store::ranged::RangedFile;
@@ -18,14 +18,6 @@ use crate::table::plain::{PlainTable, state};
 
 const TABLES_AT_ONCE: usize = 16;
 const SIBLINGS_SAMPLED: usize = 8;
-
-/// A role that is confined to its table cannot look beside it.
-fn unless_denied<T: Default>(result: Result<T>) -> Result<T> {
-    match result {
-        Err(error) if error.is(Kind::Denied) => Ok(T::default()),
-        result => result,
-    }
-}
 
 fn roots_of<'a>(places: impl IntoIterator<Item = &'a Location>) -> Vec<Location> {
     let roots = places.into_iter().map(|place| place.at(table_root(&place.folder)));

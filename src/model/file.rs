@@ -118,6 +118,13 @@ pub struct DataFile {
     pub protection: Arc<Protection>,
 }
 
+impl DataFile {
+    /// The run and the number of the swap that wrote it, if it is one of ours.
+    pub fn swap(&self) -> Option<(&str, u32)> {
+        self.facts.tag.as_ref().map(|tag| (tag.run.as_str(), tag.swap))
+    }
+}
+
 /// The little that planning needs from a footer. A partition may have millions, so every byte counts.
 #[derive(Clone, Debug)]
 pub struct Facts {

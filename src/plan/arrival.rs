@@ -18,14 +18,11 @@ pub fn sort(files: &mut [DataFile]) {
     }
     let mut foreign = files.iter().filter(|file| file.facts.tag.is_none());
     let are_numbered = foreign.next().is_none_or(|first| foreign.all(|file| shape(file).eq(shape(first))));
-    fn swap(file: &DataFile) -> Option<(&str, u32)> {
-        file.facts.tag.as_ref().map(|tag| (tag.run.as_str(), tag.swap))
-    }
     let rank = |file: &DataFile| {
         (file.facts.tag.is_none(), (file.facts.tag.is_none() && !are_numbered).then_some(file.entry.modified))
     };
     let by_name = |a: &str, b: &str| pieces(a).cmp(pieces(b)).then_with(|| a.cmp(b));
     files.sort_unstable_by(|a, b| {
-        (rank(a), swap(a)).cmp(&(rank(b), swap(b))).then_with(|| by_name(&a.entry.name, &b.entry.name))
+        (rank(a), a.swap()).cmp(&(rank(b), b.swap())).then_with(|| by_name(&a.entry.name, &b.entry.name))
     });
 }

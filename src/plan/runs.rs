@@ -39,16 +39,12 @@ impl Run<'_> {
     }
 }
 
-fn swap_of(file: &DataFile) -> Option<(&str, u32)> {
-    file.facts.tag.as_ref().map(|tag| (tag.run.as_str(), tag.swap))
-}
-
 impl Planner<'_> {
     /// Moves into `due` the `settled` files that should be merged with them.
     pub(super) fn take_in_runs(&self, due: &mut Vec<DataFile>, settled: &mut Vec<DataFile>, order: &[SortKey]) {
         let taken: Vec<_> =
             self.runs_to_merge(due, settled, order).into_iter().map(|(run, swap)| (run.to_owned(), swap)).collect();
-        due.extend(settled.extract_if(.., |file| taken.iter().any(|(run, swap)| swap_of(file) == Some((run, *swap)))));
+        due.extend(settled.extract_if(.., |file| taken.iter().any(|(run, swap)| file.swap() == Some((run, *swap)))));
     }
 
     fn runs_to_merge<'f>(
@@ -60,7 +56,7 @@ impl Planner<'_> {
         let runs_of = |files: &mut dyn Iterator<Item = &'f DataFile>| {
             let mut runs = BTreeMap::<_, Run<'f>>::new();
             for file in files.filter(|file| order::satisfies(&file.facts.order, order)) {
-                let Some(swap) = swap_of(file) else { continue };
+                let Some(swap) = file.swap() else { continue };
                 runs.entry(swap).or_insert(Run { files: Vec::new() }).files.push(file);
             }
             runs

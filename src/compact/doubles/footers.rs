@@ -6,7 +6,7 @@ use hashbrown::{HashMap, HashSet};
 use serde::de::IgnoredAny;
 
 use super::wording::RECOVER;
-use crate::error::{Error, Kind, Result};
+use crate::error::{Error, Result, unless_denied};
 use crate::model::file::{Entry, Original, Tag};
 use crate::model::{names, run_id};
 use crate::store::{Listing, Location, STATE_FOLDER, folders_of, ranged};
@@ -189,7 +189,7 @@ impl<'a> Footers<'a> {
                 )
             };
             // A state that we may not read is as good as lost.
-            if is_open.await.or_else(|error| if error.is(Kind::Denied) { Ok(false) } else { Err(error) })? {
+            if unless_denied(is_open.await)? {
                 return Ok(Some(format!("{name} is of a swap that is open in {}. {RECOVER}", state.url())));
             }
         }

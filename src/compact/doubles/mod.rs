@@ -10,7 +10,7 @@ use hashbrown::HashSet;
 
 use super::context::Context;
 use super::survey;
-use crate::error::{Kind, Result};
+use crate::error::{Result, unless_denied};
 use crate::model::file::DataFile;
 use crate::model::summary::{Code, Status, Verdict};
 use crate::model::{names, run_id};
@@ -66,11 +66,8 @@ pub fn has_our_files(listing: &Listing) -> bool {
 }
 
 async fn swaps_of(table: &PlainTable, partition: &Partition) -> Result<Vec<Past>> {
-    match history::of_partition(table, &partition.id).await {
-        // A dry run needs only read access to the table.
-        Err(error) if error.is(Kind::Denied) => Ok(Vec::new()),
-        swaps => swaps,
-    }
+    // A dry run needs only read access to the table.
+    unless_denied(history::of_partition(table, &partition.id).await)
 }
 
 /// `files` has the facts of at least those that are our outputs.

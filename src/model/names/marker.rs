@@ -2,6 +2,7 @@
 //!
 //! The name has no output's stamp in it, so nothing takes the marker for an output.
 
+use super::digits_at_start;
 use crate::model::run_id;
 
 const ADVICE: &str = "-try-again-or-run-lakepress-recover-";
@@ -15,6 +16,6 @@ pub(super) fn middle(run: &str, swap: u32) -> String {
 pub fn swap_of(name: &str) -> Option<(&str, u32)> {
     let (before, after) = name.split_once(ADVICE)?;
     let run = before.get(before.len().checked_sub(run_id::LENGTH)?..)?;
-    let number = after.split(|c: char| !c.is_ascii_digit()).next()?.parse().ok()?;
+    let number = digits_at_start(after).parse().ok()?;
     run_id::time_of(run).map(|_| (run, number))
 }

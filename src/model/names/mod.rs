@@ -85,6 +85,10 @@ fn is_number(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 
+fn digits_at_start(text: &str) -> &str {
+    &text[..text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len())]
+}
+
 /// Spark numbers a task's files `c000`, `c001` and so on.
 fn is_counter(text: &str) -> bool {
     text.strip_prefix('c').is_some_and(is_number)

@@ -1,6 +1,6 @@
 //! The parts of a name by which readers pick a file: its bucket, and its split of a data set.
 
-use super::{is_counter, is_number, writers};
+use super::{digits_at_start, is_counter, is_number, writers};
 
 /// The bucket that an engine reads from a file's name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -11,10 +11,6 @@ pub enum Bucket {
     Hive(String),
     /// `<query id>_bucket-00003`, as Athena, Presto and awswrangler write it, and Hive's `bucket_00003`.
     Labelled(String),
-}
-
-fn digits_at_start(text: &str) -> &str {
-    &text[..text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len())]
 }
 
 fn spark_bucket(name: &str) -> Option<&str> {

@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::{CODECS, PARQUET, is_counter, is_number, shards};
+use super::{CODECS, PARQUET, digits_at_start, is_counter, is_number, shards};
 use crate::model::run_id::{self, fits};
 
 const UUID: &str = "ffffffff-ffff-ffff-ffff-ffffffffffff";
@@ -106,7 +106,7 @@ fn stamp_range(name: &str) -> Option<Range<usize>> {
     let mut end = numbers;
     for _ in ["swap", "index"] {
         let digits = name[end..].strip_prefix('-').unwrap_or_default();
-        end += digits.find(|c: char| !c.is_ascii_digit()).unwrap_or(digits.len()) + usize::from(!digits.is_empty());
+        end += digits_at_start(digits).len() + usize::from(!digits.is_empty());
     }
     const TOKEN: &str = "-ffffffff";
     let has_token =

@@ -9,7 +9,7 @@ use super::Partition;
 use super::journal::{END, INTENT, Journal, SwapId};
 use super::keep;
 use super::swap::Swap;
-use crate::error::{Kind, Result};
+use crate::error::{Result, unless_denied};
 use crate::model::names::marker;
 use crate::store::{Listing, Slot, Staged};
 
@@ -52,11 +52,8 @@ pub async fn find(partition: &Partition, listing: &Listing) -> Result<Markers> {
     for name in listing.entries().map(|entry| &entry.name) {
         let Some((run, number)) = marker::swap_of(name) else { continue };
         let journal = Journal::new(table, &SwapId { run: run.into(), partition: partition.id.clone(), number });
-        let has = async |step| match table.state.store.exists(&journal.key(step)).await {
-            // A dry run needs only read access to the table.
-            Err(error) if error.is(Kind::Denied) => Ok(false),
-            found => found,
-        };
+        // A dry run needs only read access to the table.
+        let has = async |step| unless_denied(table.state.store.exists(&journal.key(step)).await);
         let kind = match (has(INTENT).await?, has(END).await?) {
             (_, true) => &mut markers.ended,
             (true, false) => &mut markers.open,

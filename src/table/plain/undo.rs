@@ -17,7 +17,7 @@ use super::keep::Originals;
 use super::lease::Lease;
 use super::swap::{Outcome, Produced, Seen, Swap};
 use super::{Partition, set_aside};
-use crate::error::{Error, Kind, Result, optional};
+use crate::error::{Error, Kind, Result, optional, unless_denied};
 use crate::model::file::{Key, Original};
 use crate::model::names::{self, Namer};
 use crate::scratch::{Source, Stoppable};
@@ -101,11 +101,8 @@ async fn obstacle(partition: &Partition, swap: &Swap, listing: &Listing) -> Resu
     // A roll back aborts every upload to the names that the swap journals.
     let keys =
         swap.intent.outputs.iter().filter(|output| output.content.is_some()).map(|output| place.key(&output.name));
-    let open = match place.store.being_written(keys.collect()).await {
-        // A dry run needs only read access.
-        Err(error) if error.is(Kind::Denied) => None,
-        open => open?,
-    };
+    // A dry run needs only read access.
+    let open = unless_denied(place.store.being_written(keys.collect()).await)?;
     Ok(open.map(|key| format!("an upload to {} is open; wait for it, or abort it", place.store.url(&key))))
 }
 
