@@ -96,3 +96,9 @@ def cloud(request):
 def catalog(request, tmp_path):
     """Of Iceberg tables on disk, or in a bucket if it is given "s3"."""
     return Sqlite(tmp_path, request.getfixturevalue("bucket") if getattr(request, "param", None) == "s3" else None)
+
+
+@pytest.fixture
+def default_names(monkeypatch):
+    """For tests of the rules about names, which the others lift."""
+    monkeypatch.delenv("LAKEPRESS_ANY_NAMES")

@@ -52,10 +52,7 @@ WRITERS = {
     "words that are not ascii": ("größe-売上-{uuid}.parquet", "größe 売上"),
 }
 
-
-@pytest.fixture(autouse=True)
-def default_names(monkeypatch):
-    monkeypatch.delenv("LAKEPRESS_ANY_NAMES")
+pytestmark = pytest.mark.usefixtures("default_names")
 
 
 @pytest.fixture

@@ -20,10 +20,7 @@ from test_spark import session  # noqa: F401
 KILLS = int(os.environ.get("LAKEPRESS_KILLS", "5"))
 FLAGS = ["--sort", "user", "--target-size", "64KiB"]
 
-
-@pytest.fixture(autouse=True)
-def default_names(monkeypatch):
-    monkeypatch.delenv("LAKEPRESS_ANY_NAMES")
+pytestmark = pytest.mark.usefixtures("default_names")
 
 
 @pytest.fixture(params=["disk", "s3"])

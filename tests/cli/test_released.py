@@ -22,10 +22,7 @@ from releases import RELEASED, Fixture
 
 DAYS = ["dt=2025-12-19", "dt=2025-12-20"]
 
-
-@pytest.fixture(autouse=True)
-def default_names(monkeypatch):
-    monkeypatch.delenv("LAKEPRESS_ANY_NAMES")
+pytestmark = pytest.mark.usefixtures("default_names")
 
 
 @pytest.fixture(params=sorted(path.name for path in RELEASED.iterdir()))

@@ -22,10 +22,7 @@ def on(*stores):
 
 on_both = on("disk", "s3")
 
-
-@pytest.fixture(autouse=True)
-def default_names(monkeypatch):
-    monkeypatch.delenv("LAKEPRESS_ANY_NAMES")
+pytestmark = pytest.mark.usefixtures("default_names")
 
 
 @pytest.fixture

@@ -30,10 +30,7 @@ def on(*stores):
 
 on_clouds = on("s3", "azure", "gcs")
 
-
-@pytest.fixture(autouse=True)
-def default_names(monkeypatch):
-    monkeypatch.delenv("LAKEPRESS_ANY_NAMES")
+pytestmark = pytest.mark.usefixtures("default_names")
 
 
 @pytest.fixture
