@@ -53,10 +53,13 @@ impl Provider {
             (None, Some(name)) => format!("check the profile {name}, which AWS_PROFILE names"),
             (None, None) => "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or give --profile".into(),
         };
-        if self.profile.is_none() && matches!(error, CredentialsError::CredentialsNotLoaded(_)) {
-            return format!(
-                "no variable, profile or role has AWS credentials; {advice}, or add --anonymous to read a public bucket"
-            );
+        if matches!(error, CredentialsError::CredentialsNotLoaded(_)) {
+            return match &self.profile {
+                Some(name) => format!("no profile called {name} has credentials in AWS's config files; {advice}"),
+                None => format!(
+                    "no variable, profile or role has AWS credentials; {advice}, or add --anonymous to read a public bucket"
+                ),
+            };
         }
         let is_sso = causes(error).any(|cause| cause.to_string().to_lowercase().contains("sso"));
         let login = if is_sso { "run `aws sso login`, or " } else { "" };

@@ -3,31 +3,41 @@
 //! | step | write | after a crash here |
 //! |---|---|---|
 //! | 1 | record 4; the inputs that were deleted, staged again | roll forward |
-//! | 2 | record 5; those inputs, published under their own names | roll forward, knowing them by their content |
+//! | 2 | record 5; those inputs, published under their own names | roll forward, knowing them by their content; or withdraw them, if the partition was dropped |
 //! | 3 | record 6 | roll back |
 //!
 //! Only the holder does this, since it has the inputs' bytes, and knows that none of its own deletes is still on its way.
 //! A rescuer tries to write *abort* as each record before it deletes anything, so the two never work against each other.
 
 use futures::{StreamExt, stream};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
-use super::journal::{Decision, Journal, RESTAGED, RESTORED, RESTORING};
+use super::journal::{Decision, End, Journal, RESTAGED, RESTORED, RESTORING};
 use super::keep::Originals;
 use super::lease::Lease;
 use super::swap::Swap;
 use crate::error::{Error, Result};
 use crate::model::file::Original;
-use crate::store::Listing;
 use crate::store::ranged::find_all;
+use crate::store::{Listing, Slot, Staged};
 
 const FILES_AT_ONCE: usize = 16;
 
+/// An input that was deleted, and staged again.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RestoredInput {
+    /// Its index among the swap's inputs.
+    pub index: usize,
+    /// The store knows our upload by this token, and so tells it from a writer's file of the same name.
+    pub token: String,
+}
+
 /// Where a committed swap stands, once a rescuer has had its say.
-#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reversal {
     NotBegun,
-    /// Some inputs may have come back, with new identities.
-    CutShort,
+    /// These inputs may have come back, with new identities.
+    CutShort(Vec<RestoredInput>),
     /// All the inputs are back, so the outputs are to be withdrawn.
     Decided,
 }
@@ -61,71 +71,91 @@ impl Swap {
             return Ok(0);
         }
         lease.check()?;
-        if !self.decide(RESTORING, Decision::Proceed(())).await? {
+        if self.decide(RESTORING, Decision::Proceed(())).await?.is_none() {
             return Ok(0);
         }
-        let stage = async |index: usize| {
-            let slot = self.journal.restored_slot(intent, index);
-            let staged =
-                place.store.stage(&slot, Some(originals.downloads[index].bytes.clone()), &intent.protection).await?;
-            Ok::<_, Error>((slot, staged))
-        };
-        let staged: Vec<_> = stream::iter(gone.clone()).map(stage).buffered(FILES_AT_ONCE).collect().await;
-        let staged = Error::first_cause(staged)?;
-        if !self.decide(RESTAGED, Decision::Proceed(())).await? {
+        let staged = self.stage_again(&gone, originals).await?;
+        let restored = Vec::from_iter(
+            gone.iter().zip(&staged).map(|(&index, (_, file))| RestoredInput { index, token: file.token.clone() }),
+        );
+        if self.decide(RESTAGED, Decision::Proceed(restored.clone())).await?.is_none()
+            || self.are_marker_and_outputs_gone(outputs, &place.list().await?)
+        {
             return place.store.discard(&Vec::from_iter(staged.into_iter().map(|(slot, _)| slot))).await.map(|()| 0);
         }
         lease.check()?;
-        let slots = Vec::from_iter(staged.iter().map(|(slot, staged)| (slot.clone(), staged.token.clone())));
         place.store.publish(staged).await?;
         let listing = place.list().await?;
-        if self.was_dropped(outputs, &gone, &listing) {
-            // These rows were meant to go with their partition, and only our publish has brought them back.
-            let mut ours = Vec::new();
-            for (slot, token) in slots {
-                if let Some(entry) = listing.file(&slot.key[place.folder.len()..])
-                    && place.store.has_token(&slot.key, &token).await?
-                {
-                    ours.push((slot, entry.identity.clone()));
-                }
-            }
-            return Error::first_cause(place.store.retire(ours).await).map(|_| 0);
+        // While the lease holds, nobody settles the swap by hand. So this is a drop, even if it left a locked file behind.
+        if self.are_marker_and_outputs_gone(outputs, &listing) && lease.check().is_ok() {
+            return self.withdraw_restored(&restored, &listing).await.map(|()| 0);
         }
-        if self.has_all_inputs(&listing).await? {
+        if find_all(&place, &listing, &intent.inputs).await?.iter().all(Option::is_some) {
             self.decide(RESTORED, Decision::Proceed(())).await?;
         }
-        Ok(slots.len())
+        Ok(restored.len())
+    }
+
+    async fn stage_again(&self, indexes: &[usize], originals: &Originals) -> Result<Vec<(Slot, Staged)>> {
+        let stage = async |index: usize| {
+            let slot = self.journal.restored_slot(&self.intent, index);
+            let body = originals.downloads[index].bytes.clone();
+            let staged = self.journal.table.root.store.stage(&slot, Some(body), &self.intent.protection).await?;
+            Ok::<_, Error>((slot, staged))
+        };
+        Error::first_cause(stream::iter(indexes.to_vec()).map(stage).buffered(FILES_AT_ONCE).collect().await)
+    }
+
+    /// Finishes a swap whose reversal got no further than publishing the `restored` inputs, if that far.
+    pub(super) async fn settle_cut_short(&self, outputs: &[Original], restored: &[RestoredInput]) -> Result<End> {
+        let listing = self.place().list().await?;
+        if !self.was_dropped(outputs, restored, &listing) {
+            return self.roll_forward(outputs, &listing, true).await;
+        }
+        self.withdraw_restored(restored, &listing).await?;
+        let mut end = self.roll_forward(outputs, &self.place().list().await?, true).await?;
+        end.notes.extend(self.note_on_withdrawn_inputs().await?);
+        Ok(end)
     }
 
     /// Whether a writer has emptied the partition: the marker, the outputs and every input but the `restored` have gone.
     /// Someone who settles the swap by hand removes only the first two.
-    fn was_dropped(&self, outputs: &[Original], restored: &[usize], listing: &Listing) -> bool {
-        let is_gone = |name: &String| listing.file(name).is_none();
-        let others = self.intent.inputs.iter().enumerate().filter(|(index, _)| restored.binary_search(index).is_err());
-        self.intent.marker.as_ref().is_some_and(is_gone)
-            && others.map(|(_, input)| input).chain(outputs).all(|each| is_gone(&each.file.name))
+    fn was_dropped(&self, outputs: &[Original], restored: &[RestoredInput], listing: &Listing) -> bool {
+        let is_restored = |index: usize| restored.binary_search_by_key(&index, |input| input.index).is_ok();
+        let mut inputs = self.intent.inputs.iter().enumerate();
+        self.are_marker_and_outputs_gone(outputs, listing)
+            && inputs.all(|(index, input)| is_restored(index) || listing.file(&input.file.name).is_none())
     }
 
-    async fn has_all_inputs(&self, listing: &Listing) -> Result<bool> {
-        Ok(find_all(&self.place(), listing, &self.intent.inputs).await?.iter().all(Option::is_some))
+    fn are_marker_and_outputs_gone(&self, outputs: &[Original], listing: &Listing) -> bool {
+        let mut names = outputs.iter().map(|output| &output.file.name).chain(&self.intent.marker);
+        names.all(|name| listing.file(name).is_none())
     }
 
-    /// Returns whether the record says to proceed, be it ours or one that came first.
-    async fn decide(&self, step: &str, decision: Decision<()>) -> Result<bool> {
-        Ok(matches!(self.journal.append(step, decision).await?.0, Decision::Proceed(())))
+    /// Returns the body of a record that says to proceed, be it ours or one that came first.
+    async fn decide<T: Serialize + DeserializeOwned>(&self, step: &str, decision: Decision<T>) -> Result<Option<T>> {
+        Ok(match self.journal.append(step, decision).await?.0 {
+            Decision::Proceed(body) => Some(body),
+            Decision::Abort(_) => None,
+        })
     }
 
     /// Stops a reversal that has not been decided, so that no input can come back later.
     pub(super) async fn settle_reversal(&self, reason: &str) -> Result<Reversal> {
-        let store = &self.journal.table.root.store;
-        if store.keeps_retired() || !self.decide(RESTORING, Decision::Abort(reason.into())).await? {
+        let (journal, intent) = (&self.journal, &self.intent);
+        let store = &journal.table.root.store;
+        if store.keeps_retired() || self.decide::<()>(RESTORING, Decision::Abort(reason.into())).await?.is_none() {
             return Ok(Reversal::NotBegun);
         }
-        let abort = async |step| self.decide(step, Decision::Abort(reason.into())).await;
-        if abort(RESTAGED).await? && abort(RESTORED).await? {
+        let restored: Option<Vec<RestoredInput>> = self.decide(RESTAGED, Decision::Abort(reason.into())).await?;
+        if restored.is_some() && self.decide::<()>(RESTORED, Decision::Abort(reason.into())).await?.is_some() {
             return Ok(Reversal::Decided);
         }
-        let slots = (0..self.intent.inputs.len()).map(|index| self.journal.restored_slot(&self.intent, index));
-        store.unstage(&Vec::from_iter(slots)).await.map(|()| Reversal::CutShort)
+        let mut restored = restored.unwrap_or_default();
+        restored.retain(|input| input.index < intent.inputs.len());
+        let uploads = (0..intent.inputs.len()).map(|index| journal.restored_slot(intent, index));
+        let copies = restored.iter().map(|input| journal.withdrawn_copy_slot(intent, input.index));
+        store.unstage(&Vec::from_iter(uploads.chain(copies))).await?;
+        Ok(Reversal::CutShort(restored))
     }
 }

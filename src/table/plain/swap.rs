@@ -209,9 +209,8 @@ impl Swap {
                     Reversal::Decided => self.roll_back(Some(&staged)).await.map_err(|error| {
                         Error::new(error.kind, format!("{error}; the swap is being rolled back, so keep the old files"))
                     }),
-                    reversal => {
-                        self.roll_forward(&outputs, &self.place().list().await?, reversal == Reversal::CutShort).await
-                    }
+                    Reversal::CutShort(restored) => self.settle_cut_short(&outputs, &restored).await,
+                    Reversal::NotBegun => self.roll_forward(&outputs, &self.place().list().await?, false).await,
                 },
             },
         }

@@ -1,4 +1,4 @@
-//! Takes the published outputs of a swap that is rolled back out of the table.
+//! Takes the files that a swap has published out of the table again.
 
 use std::sync::Arc;
 
@@ -6,17 +6,18 @@ use bytes::Bytes;
 
 use super::journal::{End, StagedFiles};
 use super::keep;
+use super::reverse::RestoredInput;
 use super::swap::Swap;
-use crate::error::{Kind, Result, optional};
+use crate::error::{Error, Kind, Result, optional};
 use crate::model::file::Entry;
 use crate::store::ranged::{self, RangedFile, find_all};
-use crate::store::{Location, Read};
+use crate::store::{Listing, Location, Read};
 
 const README: &str = "README.txt";
 /// A reader that takes every file below the table fails on this one, and so never counts the rows beside it.
 const README_TEXT: &str = "\
 lakepress rolled back a swap in the folder above, and found that some of its old files had gone.
-The .held files here are that swap's new files. They are Parquet, and may be the only copy of some rows.
+The .held files here are those that the swap had published. They are Parquet, and may be the only copy of some rows.
 Move one up as NAME.parquet to have its rows back. Delete this folder when you no longer need them.
 ";
 
@@ -76,6 +77,33 @@ impl Swap {
             format!("{} was removed or overwritten during the swap; {fate}", place.store.url(&place.key(&lost.name)));
         let are_all_lost = intent.inputs.iter().all(|input| listing.file(&input.file.name).is_none());
         Ok(End { is_committed: false, notes: vec![note], needs_a_look: are_all_lost && !kept_in.is_empty() })
+    }
+
+    /// Takes inputs that were uploaded again out of a partition that was dropped meanwhile.
+    /// Their rows were meant to go. They are kept all the same, since a drop is only inferred from a listing.
+    pub(super) async fn withdraw_restored(&self, restored: &[RestoredInput], listing: &Listing) -> Result<()> {
+        let store = &self.journal.table.root.store;
+        let mut files = Vec::new();
+        for input in restored {
+            let slot = self.journal.restored_slot(&self.intent, input.index);
+            if let Some(entry) = listing.file(&self.intent.inputs[input.index].file.name)
+                && store.has_token(&slot.key, &input.token).await?
+            {
+                self.prepare_to_keep(input.index, entry).await?;
+                files.push((slot, entry.identity.clone()));
+            }
+        }
+        Error::first_cause(store.retire(files).await).map(drop)
+    }
+
+    pub(super) async fn note_on_withdrawn_inputs(&self) -> Result<Option<String>> {
+        let folder = self.journal.withdrawn_folder(&self.intent);
+        Ok(holds_outputs(&folder).await?.then(|| {
+            format!(
+                "the partition was dropped while old files were being uploaded again; they are kept in {} until you delete them",
+                folder.url()
+            )
+        }))
     }
 
     /// Makes the folder for withdrawn outputs. On a store that cannot move one there, it copies it.

@@ -218,12 +218,52 @@ fn a_swap_whose_delete_is_refused_is_taken_back_whatever_befalls_the_run() {
 #[test]
 fn random_schedules_with_a_file_that_cannot_be_deleted() {
     let mut taken_back = 0;
-    // In these two the partition is dropped while its inputs are being restored.
-    for seed in seeds(300).chain([737, 1747]) {
+    // In these the partition is dropped while its inputs are being restored.
+    for seed in seeds(300).chain([737, 844, 902, 1747]) {
         let mut schedule = Schedule::random(seed);
         schedule.writes.push((1, Write::Protect(seed as usize % 2)));
+        // Only the lease guards restored inputs once a drop has taken the marker, and a run with another state does not see it.
+        if schedule.writes.iter().any(|(_, write)| matches!(write, Write::DropPartition)) {
+            let has_other_state = schedule.calls[0].has_other_state;
+            schedule.calls.iter_mut().for_each(|call| call.has_other_state = has_other_state);
+        }
         let played = assert_safe(&schedule);
         taken_back += usize::from(played.trace.iter().any(|line| line.contains("create") && line.contains(".6.json")));
     }
     assert!(taken_back > 30, "{taken_back}");
+}
+
+/// A run that dies when it has uploaded its inputs again, and before it has recorded that they are all back.
+fn killed_after_restoring() -> Schedule {
+    let schedule =
+        Schedule { writes: vec![(1, Write::Protect(2))], ..cut_short(Flavour::Conditional, Command::Compact).0 };
+    let dies_before_record_6 = |schedule: &Schedule| {
+        schedule.play().trace.iter().any(|line| line.contains("CrashBefore") && line.contains(".6.json"))
+    };
+    with_each_fault(&schedule, 0, &[Fault::CrashBefore]).into_iter().find(dies_before_record_6).unwrap()
+}
+
+#[test]
+fn restored_inputs_stay_when_the_user_removes_the_new_files_by_hand() {
+    let mut schedule = killed_after_restoring();
+    schedule.writes.push((30_000, Write::RemoveOutputs));
+    let played = assert_safe(&schedule);
+    assert!(played.inputs_left == 5 && played.errors[1].is_empty(), "{}", played.trace.join("\n"));
+}
+
+#[test]
+fn inputs_that_are_restored_into_a_dropped_partition_are_withdrawn_whatever_befalls_the_run() {
+    let with_drop = |at: u64| Schedule {
+        writes: vec![(1, Write::Protect(2)), (at, Write::DropPartition)],
+        ..cut_short(Flavour::Conditional, Command::Compact).0
+    };
+    let withdraws_an_input = |schedule: &Schedule| {
+        let trace = schedule.play().trace;
+        trace.iter().any(|line| line.contains(".5.json")) && trace.iter().any(|line| line.contains("-withdrawn-"))
+    };
+    let schedule = (5_300..6_000).step_by(2).map(with_drop).find(withdraws_an_input).unwrap();
+    assert_eq!(assert_safe(&schedule).inputs_left, 0);
+    for schedule in with_each_fault(&schedule, 0, &FAULTS).iter().step_by(stride(3)) {
+        assert_safe(schedule);
+    }
 }

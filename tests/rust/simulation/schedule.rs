@@ -62,6 +62,8 @@ pub enum Write {
     Put(usize),
     Delete(usize),
     DropPartition,
+    /// The user settles a swap by hand, and deletes its outputs and its marker.
+    RemoveOutputs,
     /// From now until the user settles, a store refuses to delete this file.
     Protect(usize),
     /// One of the data files that have gone, by its place among them, with its bytes. Queries count their rows twice until a run sets the file aside.
@@ -203,8 +205,13 @@ impl Schedule {
             let calls = join_all((0..).zip(&self.calls).map(|(id, call)| self.call(&world, id, call)));
             let writes = join_all(self.writes.iter().map(|&(at, write)| self.write(&world, at, write)));
             let (requests, errors) = tokio::join!(calls, writes).0.into_iter().unzip();
-            let inputs_left =
-                world.disk.lock().keys_in(TABLE).iter().filter(|key| run_id::of_name(key).is_none()).count();
+            let inputs_left = world
+                .disk
+                .lock()
+                .keys_in(TABLE)
+                .iter()
+                .filter(|key| is_visible(key) && run_id::of_name(key).is_none())
+                .count();
             let is_exact = !world.disk.lock().shows_rows_twice(TABLE);
             let has_refusal = world.disk.lock().refused.take().is_some();
             self.judge(&world).await;
@@ -243,6 +250,9 @@ impl Schedule {
             Write::Delete(file) => disk.delete_rows(&key(file)),
             Write::Protect(file) => disk.refused = Some(key(file)),
             Write::Replay(choice) => disk.replay(choice),
+            Write::RemoveOutputs => {
+                disk.objects.retain(|key, _| !key.starts_with(&folder) || run_id::of_name(key).is_none());
+            }
             Write::DropPartition => disk.drop_partition(&folder),
         }
         disk.note_moment();
