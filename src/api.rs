@@ -3,20 +3,22 @@
 use std::fmt;
 use std::sync::Arc;
 
+use lakepress_core::error::{self, Kind};
+use lakepress_core::text;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
-use crate::cli::layer::{self, Layer, OF_THE_CALL};
-use crate::cli::options::Flags;
-use crate::compact::report::{Request, report};
-use crate::compact::{Caller, Context, Schedule, advice, open};
+use crate::commands::advise;
+use crate::commands::report::{Request, report};
 use crate::config::Settings;
-use crate::error::{self, Kind};
 use crate::model::event::Event;
 use crate::model::health::PRICES;
 use crate::model::summary::{self, Status};
-use crate::model::text;
-use crate::table::plain::machine::ThisMachine;
+use crate::options::flags::Flags;
+use crate::options::layer::{self, Layer, OF_THE_CALL};
+use crate::pipeline::{Caller, Context, Schedule};
+use crate::runtime::machine::ThisMachine;
+use crate::table::open;
 
 /// A table and the options to work on it with, as the command line has them.
 ///
@@ -157,7 +159,8 @@ fn json(document: &impl Serialize) -> String {
 
 fn summary_of(summary: summary::Summary) -> Summary {
     let summary::Counts { files_in, files_out, bytes_in, bytes_out, rows } = summary.totals;
-    let (is_unsettled, json) = (summary.has(Status::Unsettled), json(&summary));
+    let is_unsettled = summary.has(Status::Unsettled);
+    let json = json(&summary);
     Summary {
         run_id: summary.run_id,
         files_in,
@@ -172,7 +175,7 @@ fn summary_of(summary: summary::Summary) -> Summary {
 }
 
 async fn schedule(mut context: Context) -> error::Result<Schedule> {
-    advice::follow(&mut context).await?;
+    advise::follow(&mut context).await?;
     Schedule::plan(Arc::new(context)).await
 }
 
@@ -186,7 +189,8 @@ impl Job {
     ///
     /// A switch takes `true` or `false`. Setting `partitions`, `exclude` or `queries` again adds to it.
     pub fn set(mut self, option: &str, value: impl fmt::Display) -> Result<Self, Error> {
-        let (option, wrong) = (layer::canonical(option), |message| Error(error::Error::usage(message)));
+        let option = layer::canonical(option);
+        let wrong = |message| Error(error::Error::usage(message));
         if OF_THE_CALL.contains(&option) {
             return Err(wrong(format!("{option} is an option of the command line alone")));
         }
@@ -218,14 +222,17 @@ impl Job {
     /// What is wrong with the layout, from a sample of the footers. It only reads.
     pub fn report(&self) -> Result<Report, Error> {
         self.run(true, async |context, flags| {
-            let (compact_flags, store_flags) = (layer::to_repeat(&self.options), flags.store.flags());
+            let compact_flags = layer::to_repeat(&self.options);
+            let store_flags = flags.store.flags();
             let health =
                 report(context, &Request { is_exact: false, prices: PRICES, compact_flags, store_flags }).await?;
             let findings = health.findings.iter().map(|finding| Finding {
                 kind: json(&finding.kind).trim_matches('"').to_owned(),
                 message: finding.message.clone(),
             });
-            let (findings, totals, json) = (findings.collect(), health.totals, json(&health));
+            let findings = findings.collect();
+            let totals = health.totals;
+            let json = json(&health);
             Ok(Report {
                 files: totals.files,
                 bytes: totals.bytes,
@@ -267,8 +274,8 @@ impl Job {
             let mut settings = flags.options.settings(Settings::default())?;
             settings.dry_run |= is_dry;
             let places = flags.store.places(&self.table, flags.options.to.as_deref())?;
-            crate::cli::runtime()?
-                .block_on(async { work(open(&self.caller(), &places, settings).await?, &flags).await })
+            crate::runtime::start()?
+                .block_on(async { work(open::open(&self.caller(), &places, settings).await?, &flags).await })
         };
         let result = std::thread::scope(|scope| {
             let thread = std::thread::Builder::new().stack_size(8 << 20).spawn_scoped(scope, run);

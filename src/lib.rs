@@ -8,25 +8,18 @@
 // Parts of what the two formats share are used by only one of them.
 #![cfg_attr(not(all(feature = "delta", feature = "iceberg")), allow(dead_code))]
 
-mod advise;
 mod api;
+mod catalog;
 mod cli;
-mod compact;
+mod commands;
 mod config;
-mod demo;
-mod diagnose;
-mod error;
-mod heap;
-mod ingest;
-mod kd;
 mod model;
-mod plan;
-mod report;
-mod rewrite;
-mod scratch;
+mod options;
+mod pipeline;
+mod reader;
+mod runtime;
 mod store;
 mod table;
-mod workload;
 
 pub use api::{Error, Finding, Job, Progress, Report, Summary};
 pub use cli::main;

@@ -1,16 +1,16 @@
 //! `lakepress advise`.
 
 use clap::Args;
+use lakepress_core::error::Error;
 
 use super::args::TableArgs;
 use super::console::{Console, Exit};
-use super::layer::{self, Layer};
-use super::options::Options;
-use crate::compact::advice::advise;
+use super::render::advice::{command, config, render};
+use crate::commands::advise::advise;
 use crate::config::Settings;
-use crate::error::Error;
 use crate::model::advice::Advice;
-use crate::report::advice::{command, config, render};
+use crate::options::flags::Options;
+use crate::options::layer::{self, Layer};
 
 #[derive(Args)]
 pub struct AdviseArgs {
@@ -33,9 +33,11 @@ pub async fn run(console: &Console, AdviseArgs { table, options }: &AdviseArgs, 
         layer.retain(|name, _| !["queries", "table-name", "encoding"].contains(&name.as_str()));
         let advised = advice.layout.iter().flat_map(|layout| layout.options());
         layer.extend(advised.map(|(name, value)| (name.to_owned(), vec![value.unwrap_or_else(|| "true".into())])));
-        let (url, layer) = (context.session.top.url(), layer::of_a_table(&layer));
+        let url = context.session.top.url();
+        let layer = layer::of_a_table(&layer);
         advice.compact_args = layer::to_repeat(&layer);
-        (advice.command, advice.config) = (command(&url, &advice.compact_args), config(&url, &layer));
+        advice.command = command(&url, &advice.compact_args);
+        advice.config = config(&url, &layer);
         Ok(advice)
     };
     let (advice, exit) = match console.within_grace(work).await {

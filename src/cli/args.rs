@@ -4,14 +4,14 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
+use lakepress_core::units;
 
 use super::advise::AdviseArgs;
 use super::convert::ConvertArgs;
-use super::options::{Flags, MarkerFlag, Output};
 use super::report::ReportArgs;
-use super::store_args::StoreArgs;
 use super::tasks::{CommitArgs, PlanArgs, WorkArgs};
-use crate::config::units;
+use crate::options::flags::{Flags, MarkerFlag, Output};
+use crate::options::store_flags::StoreArgs;
 
 const EXIT_CODES: &str = "\
 Exit codes: 0 done, or nothing to do; 1 something failed and the table is intact; 2 a wrong call;

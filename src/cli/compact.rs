@@ -3,20 +3,22 @@
 use std::sync::Arc;
 
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::text;
 
 use super::args::{CompactArgs, RunArgs};
-use super::config_file::{self, Config};
 use super::console::{Console, Exit};
-use super::layer::Layer;
-use super::options::{Output, Sinks};
+use super::render::conversion;
+use super::render::summary::{Call, names_question, render};
 use super::sinks;
-use crate::compact::{Schedule, advice, fleet};
+use crate::commands::{advise, run};
 use crate::config::Settings;
-use crate::error::{Error, Result};
+use crate::model::run_id;
 use crate::model::summary::{Status, Summary};
-use crate::model::{run_id, text};
-use crate::report::conversion;
-use crate::report::summary::{Call, names_question, render};
+use crate::options::config_file::{self, Config};
+use crate::options::flags::{Output, Sinks};
+use crate::options::layer::Layer;
+use crate::pipeline::Schedule;
 
 pub fn failed_summary(dry_run: bool, error: &Error) -> Summary {
     Summary {
@@ -38,8 +40,9 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
         let locator: Vec<_> =
             [table].into_iter().chain(&flags.store.flags()).map(|word| text::shell_word(word)).collect();
         let mut context = console.open(flags.store.places(table, flags.options.to.as_deref())?, settings).await?;
-        advice::follow(&mut context).await?;
-        let (keep, has_sort) = (Some(context.settings.keep), !context.settings.order().is_empty());
+        advise::follow(&mut context).await?;
+        let keep = Some(context.settings.keep);
+        let has_sort = !context.settings.order().is_empty();
         let call = Call { locator: locator.join(" "), keep, has_sort };
         let context = Arc::new(context);
         let mut schedule = Schedule::plan(context.clone()).await?;
@@ -89,10 +92,11 @@ pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
     let run = async {
         sinks::check(&whole.sinks)?;
         let settings = whole.options.settings(Settings::scheduled())?;
-        let (caller, has_tables) = (console.caller(), !entries.is_empty());
-        let destinations = fleet::destinations(&conversions);
-        let converted = fleet::convert(&caller, conversions, &entries, &settings).await?;
-        let schedule = fleet::plan(caller, entries, &destinations, &settings).await?;
+        let caller = console.caller();
+        let has_tables = !entries.is_empty();
+        let destinations = run::destinations(&conversions);
+        let converted = run::convert(&caller, conversions, &entries, &settings).await?;
+        let schedule = run::plan(caller, entries, &destinations, &settings).await?;
         let mut summary = if settings.dry_run { schedule.summary() } else { schedule.execute_each().await };
         let text = match has_tables {
             true => {

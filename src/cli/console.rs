@@ -1,24 +1,25 @@
 //! The process's ties to its user: output, the question, signals and the exit code.
 
 use std::io::{IsTerminal, Write};
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use lakepress_core::error::{Error, Kind, until};
 use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
-use super::options::{LogFormat, Output};
-use crate::compact::{self, Caller, Context};
+use super::render::progress::{Level, Progress, Style};
 use crate::config::Settings;
-use crate::error::{Error, Kind, until};
 use crate::model::event::Observer;
 use crate::model::summary::Summary;
-use crate::report::progress::{Level, Progress, Style};
-use crate::store::address::Places;
-use crate::table::plain::Actor;
-use crate::table::plain::machine::{Machine, ThisMachine};
+use crate::options::flags::{LogFormat, Output};
+use crate::pipeline::{self, Caller, Context};
+use crate::runtime::actor::Actor;
+use crate::runtime::machine::{Machine, ThisMachine};
+use crate::table::addresses::Addresses;
 
 /// In rising order of rank. A signal's code ranks just below `Unsettled`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,8 +110,8 @@ impl Console {
         caller
     }
 
-    pub async fn open(&self, places: Places, settings: Settings) -> Result<Context, Error> {
-        compact::open(&self.caller(), &places, settings).await
+    pub async fn open(&self, places: Addresses, settings: Settings) -> Result<Context, Error> {
+        pipeline::open(&self.caller(), &places, settings).await
     }
 
     /// After a signal, a command has a few seconds to clear up, since its store may not be answering.

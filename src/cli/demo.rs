@@ -3,18 +3,20 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use lakepress_core::column_list;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::layout::Layout;
+use lakepress_core::text::{self, bytes, count};
+use lakepress_core::units::MIB;
 use tokio::task::spawn_blocking;
 
 use super::console::{Console, Exit};
-use crate::compact::{Context, Schedule};
-use crate::config::units::MIB;
-use crate::config::{Layout, Settings, sort};
-use crate::demo::{clicks, lookup};
-use crate::error::{Error, Result};
+use super::render::summary::{Call, render};
+use super::render::{grid, printable};
+use crate::commands::demo::{clicks, lookup};
+use crate::config::Settings;
 use crate::model::summary::Status;
-use crate::model::text::{self, bytes, count};
-use crate::report::summary::{Call, render};
-use crate::report::{grid, printable};
+use crate::pipeline::{Context, Schedule};
 use crate::store::address::Address;
 
 const SORT: &str = "user_id,event_ts";
@@ -40,7 +42,7 @@ pub async fn run(console: &Console, dir: Option<PathBuf>) -> Result<Exit> {
 
     let default = Settings::default();
     let settings = Settings {
-        sort: sort::parse(SORT).map_err(Error::usage)?,
+        sort: column_list::parse(SORT).map_err(Error::usage)?,
         layout: Layout { target_size: TARGET_MIB * MIB, ..default.layout.clone() },
         ..default
     };

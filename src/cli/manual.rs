@@ -25,8 +25,8 @@ pub fn page() -> String {
     page += ".SH SYNOPSIS\n\\fBlakepress\\fR \\fICOMMAND\\fR [\\fIOPTIONS\\fR]\n.SH DESCRIPTION\n";
     page += &verbatim(cli.get_after_help().map(ToString::to_string).unwrap_or_default());
     for command in cli.get_subcommands() {
-        let (man, help) =
-            (Man::new(command.clone()), command.get_after_help().map(ToString::to_string).unwrap_or_default());
+        let man = Man::new(command.clone());
+        let help = command.get_after_help().map(ToString::to_string).unwrap_or_default();
         page += &format!(
             ".SH \"LAKEPRESS {}\"\n{}.\n",
             command.get_name().to_uppercase(),

@@ -3,17 +3,14 @@
 mod advise;
 mod args;
 mod compact;
-mod config_file;
 mod console;
 mod convert;
 mod demo;
-pub mod layer;
 mod manual;
-pub mod options;
 mod plan_file;
+pub mod render;
 mod report;
 mod sinks;
-mod store_args;
 mod tasks;
 
 use std::ffi::OsString;
@@ -21,19 +18,19 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use clap::{CommandFactory, FromArgMatches};
+use lakepress_core::error::{Error, Result};
+use lakepress_core::heap;
 use serde::Serialize;
-use tokio::runtime::Runtime;
 
-use crate::compact::{Context, history, maintain, open_plain, sketch, undo};
+use crate::commands::{history, init, recover, undo};
 use crate::config::Settings;
-use crate::error::{Error, Result};
-use crate::heap;
 use crate::model::maintenance::Report;
-use crate::report::{init, maintenance};
+use crate::options::flags::{LogFormat, Output};
+use crate::options::layer::Layer;
+use crate::pipeline::{Context, open_plain};
 use args::{Cli, Command, InitArgs, TableArgs};
 use console::{Console, Exit};
-use layer::Layer;
-use options::{LogFormat, Output};
+use render::maintenance;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
@@ -41,7 +38,7 @@ pub fn main() -> ExitCode {
     raise_descriptor_limit();
     heap::watch();
     let console = Console::default();
-    let runtime = match runtime() {
+    let runtime = match crate::runtime::start() {
         Ok(runtime) => runtime,
         Err(error) => return console.code(fail(&console, error)).into(),
     };
@@ -54,24 +51,19 @@ pub fn main() -> ExitCode {
     console.code(exit).into()
 }
 
-pub fn runtime() -> Result<Runtime> {
-    let built =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(2).max_blocking_threads(128).enable_all().build();
-    built.map_err(|cause| Error::io("start", &cause))
-}
-
 /// The call with the environment's options added to it, and all the options that it then has.
 fn parse() -> Result<(Cli, Layer), clap::Error> {
-    let (mut cli, mut words) = (Cli::command(), Vec::from_iter(std::env::args_os()));
+    let mut cli = Cli::command();
+    let mut words = Vec::from_iter(std::env::args_os());
     let matches = cli.try_get_matches_from_mut(&words)?;
     let mut given = Layer::new();
     if let Some((command, matches)) =
         matches.subcommand().and_then(|(name, matches)| Some((cli.find_subcommand(name)?, matches)))
     {
-        given = layer::of_flags(command, matches);
-        let added = layer::of_environment(command, &given);
+        given = crate::options::layer::of_flags(command, matches);
+        let added = crate::options::layer::of_environment(command, &given);
         let added = added.map_err(|message| clap::Error::raw(clap::error::ErrorKind::InvalidValue, message + "\n"))?;
-        words.splice(2..2, layer::words(command, &added).into_iter().map(OsString::from));
+        words.splice(2..2, crate::options::layer::words(command, &added).into_iter().map(OsString::from));
         given.extend(added);
     }
     Ok((Cli::from_arg_matches(&cli.try_get_matches_from(words)?)?, given))
@@ -82,8 +74,8 @@ fn wrong_call(error: &clap::Error) -> ! {
     let words: Vec<_> = std::env::args_os().map(|word| word.to_string_lossy().into_owned()).collect();
     let has = |flag: &str| words.iter().any(|word| word == flag);
     let text = error.to_string();
-    let (console, message) =
-        (Console::default(), text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ").trim());
+    let console = Console::default();
+    let message = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ").trim();
     if error.use_stderr() && has("--json") {
         console.print_json(&compact::failed_summary(has("--dry-run"), &Error::usage(message)));
     }
@@ -119,11 +111,11 @@ async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
         Command::Report(args) => report::run(console, &args, given).await,
         Command::Advise(args) => advise::run(console, &args, given).await,
         Command::Recover(args) => {
-            let report = async { maintain::recover(&context(console, &args.table, args.dry_run).await?).await };
+            let report = async { recover::recover(&context(console, &args.table, args.dry_run).await?).await };
             finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::recovered)
         }
         Command::History(args) => {
-            let report = async { history(&context(console, &args, false).await?.session).await };
+            let report = async { history::history(&context(console, &args, false).await?.session).await };
             finish(console, &args, false, console.within_grace(report).await, maintenance::history)
         }
         Command::Undo(args) => {
@@ -132,12 +124,13 @@ async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
                 allows_replicated: args.allow_replicated,
                 ..for_reading(args.dry_run)
             };
-            let report = async { undo(&context_with(console, &args.table, settings).await?, args.run.clone()).await };
+            let report =
+                async { undo::undo(&context_with(console, &args.table, settings).await?, args.run.clone()).await };
             finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::undone)
         }
         Command::Clean(args) => {
             let report = async {
-                maintain::clean(&context(console, &args.table, args.dry_run).await?.session, args.keep, args.dry_run)
+                recover::clean(&context(console, &args.table, args.dry_run).await?.session, args.keep, args.dry_run)
                     .await
             };
             finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::cleaned)
@@ -179,7 +172,7 @@ async fn print_config(console: &Console, args: &InitArgs) -> Result<Exit> {
     for ((_, value), state) in store.iter_mut().filter(|(name, _)| *name == "state").zip(&context.session.state) {
         *value = state.url();
     }
-    Ok(print(console, &init::render(&console.until_stopped(sketch(&context)).await?, &store)))
+    Ok(print(console, &render::init::render(&console.until_stopped(init::sketch(&context)).await?, &store)))
 }
 
 fn finish<T: Serialize>(

@@ -4,16 +4,17 @@ use std::io::Read as _;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use lakepress_core::error::{Error, Kind, Result, optional};
+use lakepress_core::text;
+
 use super::sinks;
-use crate::compact::Context;
-use crate::compact::tasks::Plan;
-use crate::error::{Error, Kind, Result, optional};
-use crate::model::text;
-use crate::store::STATE_FOLDER;
-use crate::store::address::{Address, Places};
-use crate::store::meter::Meter;
-use crate::store::{Location, folders_of};
-use crate::table::logged::sites::{Site, folder_of, name_of};
+use crate::commands::tasks::Plan;
+use crate::pipeline::Context;
+use crate::store::address::Address;
+use crate::store::request_counter::RequestCounter;
+use crate::store::{Location, STATE_FOLDER, folders_of};
+use crate::table::addresses::Addresses;
+use crate::table::snapshot::resolver::{ObjectRef, folder_of, name_of};
 
 /// That of a plan for some ten petabytes.
 const MAX_BYTES: u64 = 256 << 20;
@@ -28,19 +29,19 @@ pub struct PlanFile {
 enum Spot {
     /// It may be a link, as in a mounted ConfigMap, or a pipe.
     Disk(PathBuf),
-    Store(Site),
+    Store(ObjectRef),
 }
 
 impl PlanFile {
-    pub async fn open(name: &str, places: &Places, meter: &Arc<Meter>) -> Result<Self> {
+    pub async fn open(name: &str, places: &Addresses, request_counter: &Arc<RequestCounter>) -> Result<Self> {
         let (folder, spot) = match Address::parse(name)? {
             Address::Local(path) => {
-                (places.open(&Address::Local(path.with_file_name(".")), meter).await?, Spot::Disk(path))
+                (places.open(&Address::Local(path.with_file_name(".")), request_counter).await?, Spot::Disk(path))
             }
             address @ Address::Remote { .. } if !name.ends_with('/') && !address.folder()?.is_empty() => {
                 let key = address.folder()?.trim_end_matches('/').to_owned();
-                let folder = places.open(&address.at(folder_of(&key).to_owned()), meter).await?;
-                (folder.clone(), Spot::Store(Site { key: folder.key(name_of(&key)), store: folder.store }))
+                let folder = places.open(&address.at(folder_of(&key).to_owned()), request_counter).await?;
+                (folder.clone(), Spot::Store(ObjectRef { key: folder.key(name_of(&key)), store: folder.store }))
             }
             _ => {
                 return Err(Error::usage(format!(
@@ -54,13 +55,14 @@ impl PlanFile {
     async fn bytes(&self) -> Result<Vec<u8>> {
         let bytes = match &self.spot {
             Spot::Disk(path) => {
-                let (path, mut bytes) = (path.clone(), Vec::new());
+                let path = path.clone();
+                let mut bytes = Vec::new();
                 let read =
                     move || std::fs::File::open(path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes).map(|_| bytes);
                 let read = tokio::task::spawn_blocking(read).await?;
                 read.map_err(|cause| Error::io(format_args!("read the plan {}", self.name), &cause))?
             }
-            Spot::Store(site) => site.read().await?.into(),
+            Spot::Store(object) => object.read().await?.into(),
         };
         let too_long = || Error::usage(format!("{} is no plan: it is over {}", self.name, text::bytes(MAX_BYTES)));
         Some(bytes).filter(|bytes| bytes.len() as u64 <= MAX_BYTES).ok_or_else(too_long)
@@ -78,7 +80,8 @@ impl PlanFile {
 
     /// Finds out, before the planning, whether the plan may go here. It replaces only another plan.
     pub async fn check(&self, context: &Context) -> Result<()> {
-        let (session, name) = (&context.session, &self.name);
+        let session = &context.session;
+        let name = &self.name;
         let root = match &context.log {
             Some(log) => log.table.snapshot().root.clone(),
             None => session.table_of(&session.top).root,
@@ -99,11 +102,11 @@ impl PlanFile {
         match &self.spot {
             Spot::Disk(path) => sinks::replace_file(path, &plan.to_json())
                 .map_err(|cause| Error::io(format_args!("write the plan to {}", self.name), &cause)),
-            Spot::Store(site) => {
-                if site.store.exists(&site.key).await? {
-                    site.store.remove(vec![site.key.clone()]).await?;
+            Spot::Store(object) => {
+                if object.store.exists(&object.key).await? {
+                    object.store.remove(vec![object.key.clone()]).await?;
                 }
-                site.write(plan.to_json().into()).await
+                object.write(plan.to_json().into()).await
             }
         }
     }

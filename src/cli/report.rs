@@ -4,16 +4,16 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use clap::Args;
+use lakepress_core::error::{Error, Result};
 
 use super::args::TableArgs;
 use super::console::{Console, Exit};
-use super::layer::{self, Layer};
-use super::options::Options;
-use crate::compact::report::{Request, report};
+use super::render::{health, html};
+use crate::commands::report::{Request, report};
 use crate::config::Settings;
-use crate::error::{Error, Result};
 use crate::model::health::{Health, PRICES, Prices};
-use crate::report::{health, html};
+use crate::options::flags::Options;
+use crate::options::layer::{self, Layer};
 
 #[derive(Args)]
 pub struct ReportArgs {
@@ -51,7 +51,8 @@ fn amount(given: &str) -> Result<f64, &'static str> {
 }
 
 pub async fn run(console: &Console, args: &ReportArgs, given: &Layer) -> Exit {
-    let (table, is_json) = (&args.table, args.table.output.json);
+    let table = &args.table;
+    let is_json = args.table.output.json;
     console.configure(table.output);
     let prices = Prices {
         storage_per_gib_month: args.price_storage,
@@ -68,7 +69,8 @@ pub async fn run(console: &Console, args: &ReportArgs, given: &Layer) -> Exit {
         }
         let settings = Settings { dry_run: true, ..args.options.settings(Settings::default())? };
         let context = console.open(table.store.places(&table.table, args.options.to.as_deref())?, settings).await?;
-        let (compact_flags, store_flags) = (layer::to_repeat(given), table.store.flags());
+        let compact_flags = layer::to_repeat(given);
+        let store_flags = table.store.flags();
         report(context, &Request { is_exact: args.exact, prices, compact_flags, store_flags }).await
     };
     let (health, exit) = match console.within_grace(assess).await {

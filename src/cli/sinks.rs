@@ -7,21 +7,15 @@ use std::path::Path;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Result, causes};
 use reqwest::Url;
 
-use super::options::Sinks;
-use crate::error::{Error, Result, causes};
+use super::render::{metrics, summary};
 use crate::model::summary::Summary;
-use crate::report::{metrics, summary};
+use crate::options::flags::{Sinks, check_webhook};
 
 const ATTEMPTS: u32 = 3;
 const PATIENCE: Duration = Duration::from_secs(5);
-
-/// A webhook's path is its password, so no message has more than its host.
-pub fn check_webhook(url: &str) -> Result<Url> {
-    let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.ok_or_else(|| Error::usage("the webhook must be a URL such as https://host/path"))
-}
 
 fn check_metrics_file(path: &Path) -> Result<()> {
     if !is_replaceable(path) {
@@ -84,12 +78,14 @@ fn write_metrics(path: &Path, summary: &Summary, exit_code: u8) -> Result<()> {
 
 async fn post(url: &Url, summary: &Summary, exit_code: u8) -> Result<(), String> {
     let mut document = serde_json::json!(summary);
-    (document["exit_code"], document["text"]) =
-        (exit_code.into(), format!("lakepress: {}", summary::headline(summary)).into());
+    document["exit_code"] = exit_code.into();
+    document["text"] = format!("lakepress: {}", summary::headline(summary)).into();
     let innermost =
         |error: reqwest::Error| causes(&error.without_url()).last().map(ToString::to_string).unwrap_or_default();
     let client = reqwest::Client::builder().timeout(PATIENCE).redirect(reqwest::redirect::Policy::none());
-    let (client, body, mut attempts) = (client.build().map_err(innermost)?, document.to_string(), 0);
+    let client = client.build().map_err(innermost)?;
+    let body = document.to_string();
+    let mut attempts = 0;
     loop {
         attempts += 1;
         let answer =

@@ -4,22 +4,24 @@ use std::sync::Arc;
 
 use clap::Args;
 use clap::builder::RangedU64ValueParser;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::text;
+use lakepress_core::units::KIB;
 
 use super::args::TABLE;
 use super::compact::finish;
 use super::console::{Console, Exit};
-use super::options::{Options, Output, Resources, Sinks, size_of_at_least};
 use super::plan_file::PlanFile;
+use super::render::summary::{Call, render};
+use super::render::tasks as wording;
 use super::sinks;
-use super::store_args::{Reach, StoreArgs};
-use crate::compact::tasks::{self, MAX_TASKS, Plan, Wanted};
-use crate::compact::{Caller, Context, advice, open, open_at};
+use crate::commands::advise;
+use crate::commands::tasks::{self, MAX_TASKS, Plan, Wanted};
 use crate::config::Settings;
-use crate::config::units::KIB;
-use crate::error::{Error, Result};
-use crate::model::text;
-use crate::report::summary::{Call, render};
-use crate::report::tasks as wording;
+use crate::options::flags::{Options, Output, ResourceFlags, Sinks, size_of_at_least};
+use crate::options::store_flags::{Reach, StoreArgs};
+use crate::pipeline::{Caller, Context, open_at};
+use crate::table::open;
 
 const PLAN: &str = "The file, or the s3://, gs:// or az:// URL, that `plan --out` wrote";
 
@@ -60,7 +62,7 @@ pub struct WorkArgs {
     #[arg(long, value_name = "I")]
     task: usize,
     #[command(flatten)]
-    resources: Resources,
+    resources: ResourceFlags,
     #[command(flatten)]
     reach: Reach,
     #[command(flatten)]
@@ -106,19 +108,21 @@ fn check(options: &Options, settings: &Settings) -> Result<()> {
 pub async fn plan(console: &Console, args: &PlanArgs) -> Exit {
     console.configure(args.output);
     let run = async {
-        let (settings, caller) = (args.options.settings(Settings::default())?, console.caller());
+        let settings = args.options.settings(Settings::default())?;
+        let caller = console.caller();
         check(&args.options, &settings)?;
         sinks::check(&args.sinks)?;
-        let mut context = open(&caller, &args.store.places(&args.table, None)?, settings).await?;
+        let mut context = open::open(&caller, &args.store.places(&args.table, None)?, settings).await?;
         let mut out = None;
         if let Some(name) = args.out.as_ref().filter(|_| !args.options.dry_run) {
             let open = async {
-                let file = PlanFile::open(name, &args.store.places(&args.table, Some(name))?, &caller.meter).await?;
+                let file =
+                    PlanFile::open(name, &args.store.places(&args.table, Some(name))?, &caller.request_counter).await?;
                 file.check(&context).await.map(|()| file)
             };
             out = Some((caller.until_stopped(open).await?, pasted(name, args.store.reach.flags())));
         }
-        advice::follow(&mut context).await?;
+        advise::follow(&mut context).await?;
         let settings = context.settings.clone();
         let (summary, plan) = tasks::deal(context, Wanted { tasks: args.tasks, task_size: args.max_task_size }).await?;
         if let Some((file, _)) = &out {
@@ -133,11 +137,11 @@ pub async fn plan(console: &Console, args: &PlanArgs) -> Exit {
 
 /// Reads a plan, and opens its table as the plan saw it. `own` has this machine's resources.
 async fn join(console: &Console, name: &str, reach: &Reach, own: Settings) -> Result<(Plan, Context)> {
-    let meter = Arc::default();
-    let read = async { PlanFile::open(name, &reach.places(name, None, None)?, &meter).await?.read().await };
+    let request_counter = Arc::default();
+    let read = async { PlanFile::open(name, &reach.places(name, None, None)?, &request_counter).await?.read().await };
     let plan = console.until_stopped(read).await?;
-    let (caller, places) =
-        (Caller { meter, ..console.caller_of(&plan.run_id) }, reach.places(&plan.table, plan.state.as_deref(), None)?);
+    let caller = Caller { request_counter, ..console.caller_of(&plan.run_id) };
+    let places = reach.places(&plan.table, plan.state.as_deref(), None)?;
     let context = open_at(&caller, &places, plan.settings(own)?, plan.snapshot.as_ref()).await?;
     Ok((plan, context))
 }

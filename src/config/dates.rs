@@ -3,8 +3,7 @@
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use jiff::{Span, Timestamp};
-
-use super::units;
+use lakepress_core::units;
 
 /// A stretch of time: `start` is in it, `end` is not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,7 +78,8 @@ pub fn key_value(folder: &str) -> Option<(String, String)> {
 /// How many of a path's leading folders name its table: all but the trailing ones that are
 /// `key=value` or spell a date.
 pub fn table_depth(folders: &[&str]) -> usize {
-    let (mut depth, mut at) = (0, 0);
+    let mut depth = 0;
+    let mut at = 0;
     while at < folders.len() {
         let step =
             if key_value(folders[at]).is_some() { Some(1) } else { bare_date(&folders[at..]).map(|(_, taken)| taken) };
@@ -100,7 +100,8 @@ pub fn of_partition(folders: &[&str]) -> Option<Period> {
         &["hour", "hr", "hh", "h"],
         &["minute", "min"],
     ];
-    let (mut date, mut at) = (Vec::new(), 0);
+    let mut date = Vec::new();
+    let mut at = 0;
     while at < folders.len() {
         let mut taken = 1;
         let found = match key_value(folders[at]) {

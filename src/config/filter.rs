@@ -3,9 +3,10 @@
 use std::cmp::Ordering;
 
 use globset::{GlobBuilder, GlobMatcher};
+use lakepress_core::file::NULL_FOLDER;
+use lakepress_core::text_file::composed;
 
 use super::dates::{self, Period};
-use super::saved_text::composed;
 
 /// One term of `--partitions`, such as `region=eu|us`.
 #[derive(Clone, Debug)]
@@ -24,7 +25,6 @@ const OPERATORS: [(&str, &[Ordering]); 7] = [
     (">", &[Ordering::Greater]),
     ("<", &[Ordering::Less]),
 ];
-pub const NULL_FOLDER: &str = "__HIVE_DEFAULT_PARTITION__";
 
 impl Condition {
     pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {

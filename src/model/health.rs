@@ -1,9 +1,10 @@
 //! The result of `report`. Serialised, it is the `--json` document, so its keys are a contract.
 
+use lakepress_core::codec::CodecTrial;
+use lakepress_core::text;
 use serde::{Serialize, Serializer};
 
 use super::summary::{Counts, FORMAT_VERSION, PartitionSummary};
-use super::text;
 
 /// The defaults: S3 Standard's in us-east-1, in dollars.
 pub const PRICES: Prices =
@@ -113,16 +114,6 @@ pub struct ColumnHealth {
     pub without_statistics: f64,
     /// The share of row groups that a lookup of one value must read. None for a column with no order or no sampled value.
     pub lookup_share: Option<f64>,
-}
-
-/// Speeds are in uncompressed bytes a second, on one core.
-#[derive(Clone, Debug, Serialize)]
-pub struct CodecTrial {
-    pub codec: String,
-    /// Against no compression.
-    pub size_share: f64,
-    pub write_speed: u64,
-    pub read_speed: u64,
 }
 
 /// Each row group's least and greatest key, as places from 0 to 1 among the column's sampled values.

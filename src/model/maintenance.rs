@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 
 use jiff::Timestamp;
+use lakepress_core::error::Result;
 use serde::Serialize;
 
 use super::summary::{Counts, FORMAT_VERSION};
-use crate::error::Result;
 
 /// The `--json` document of these commands.
 #[derive(Debug, Serialize)]
@@ -43,7 +43,7 @@ impl<T> Report<T> {
 
 #[derive(Debug, Serialize)]
 pub struct Recovered {
-    pub swaps: Vec<Settled>,
+    pub swaps: Vec<RecoveredSwap>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -59,7 +59,7 @@ pub enum Action {
 }
 
 #[derive(Clone, Debug, Serialize)]
-pub struct Settled {
+pub struct RecoveredSwap {
     pub run_id: String,
     /// Of the partition, if the journal could be read.
     pub path: Option<String>,

@@ -2,9 +2,8 @@
 
 use std::ops::AddAssign;
 
+use lakepress_core::text;
 use serde::{Deserialize, Serialize};
-
-use super::text;
 
 pub const FORMAT_VERSION: u32 = 1;
 /// The format of a table with no log.
@@ -216,7 +215,8 @@ impl Named {
 
     /// For a whole call, whose first such partition lies at `place`.
     fn message(&self, place: &str, is_dry_run: bool) -> String {
-        let (files, reason) = (text::counted(self.files, "file"), &self.reason);
+        let files = text::counted(self.files, "file");
+        let reason = &self.reason;
         let outcome = if is_dry_run { "a run would keep" } else { "kept" };
         format!(
             "{outcome} {files} apart for their names: in {place}, {reason}. If {}, add --any-names",

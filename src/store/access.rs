@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use super::meter;
+use lakepress_core::error::{Error, Result};
+
+use super::request_counter;
 use super::s3::encryption;
-use crate::error::{Error, Result};
 
 /// How a remote store is reached, where the environment does not say.
 #[derive(Clone, Debug, Default)]
@@ -21,7 +22,7 @@ pub struct Access {
     pub billing_project: Option<String>,
     /// All the S3 stores of one call share this.
     pub encryption: Arc<encryption::Shared>,
-    pub meter: Arc<meter::Meter>,
+    pub request_counter: Arc<request_counter::RequestCounter>,
 }
 
 pub fn check_endpoint(endpoint: &str) -> Result<()> {

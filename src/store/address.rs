@@ -5,12 +5,11 @@ mod pasted;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
-use super::catalog::Catalog;
+use lakepress_core::error::{Error, Kind, Result};
+
 use super::local::LocalStore;
-use super::meter::Meter;
 use super::s3::S3Store;
 use super::{Access, Location, Store, cloud};
-use crate::error::{Error, Kind, Result};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
@@ -162,7 +161,7 @@ impl Address {
         Ok(Self::Remote { cloud, host, bucket: bucket.to_owned(), folder })
     }
 
-    fn account(&self) -> Option<&Account> {
+    pub fn account(&self) -> Option<&Account> {
         if let Self::Remote { host: Some(Host::Azure(account)), .. } = self { Some(account) } else { None }
     }
 
@@ -225,68 +224,6 @@ impl Address {
             }
         };
         Ok(Location { store, folder })
-    }
-}
-
-/// The addresses of one call.
-#[derive(Clone)]
-pub struct Places {
-    pub table: Address,
-    pub state: Option<Address>,
-    pub destination: Option<Address>,
-    pub access: Access,
-    pub catalog: Option<Catalog>,
-}
-
-impl Places {
-    fn remotes(&self) -> impl Iterator<Item = &Address> {
-        let all = [Some(&self.table), self.destination.as_ref(), self.state.as_ref()];
-        all.into_iter().flatten().filter(|address| address.cloud().is_some())
-    }
-
-    /// Refuses a container that is named with and without its account, since an overlap of the two would not be seen.
-    pub fn check(&self) -> Result<()> {
-        for address in self.remotes() {
-            let Address::Remote { host: Some(Host::Azure(account)), bucket, .. } = address else { continue };
-            let short = format!("az://{bucket}");
-            if cloud::connect::is_own_account(&account.name) && self.remotes().any(|other| other.url_of("") == short) {
-                return Err(Error::usage(format!(
-                    "{short} and {} are one container; name it in one way throughout",
-                    address.url_of("")
-                )));
-            }
-        }
-        Ok(())
-    }
-
-    pub fn is_remote(&self) -> bool {
-        self.remotes().next().is_some() || matches!(self.table, Address::Iceberg(_))
-    }
-
-    /// Tells apart tables that have the same URL.
-    pub fn server(&self) -> Option<String> {
-        match (&self.table, &self.catalog) {
-            (Address::Iceberg(_), Some(catalog)) => Some(format!("{} {:?}", catalog.uri, catalog.options)),
-            _ => self.access.endpoint.clone(),
-        }
-    }
-
-    /// An endpoint is that of the first cloud that is named, and of no other cloud or account.
-    /// Only the table is read anonymously, since the state and the destination are written.
-    pub async fn open(&self, address: &Address, meter: &Arc<Meter>) -> Result<Location> {
-        self.access.encryption.check(address)?;
-        let mut access = Access { meter: meter.clone(), ..self.access.clone() };
-        let shares_server = |first: &Address| {
-            let is_own =
-                |place: &Address| place.account().is_none_or(|account| cloud::connect::is_own_account(&account.name));
-            first.cloud() == address.cloud()
-                && (first.account() == address.account() || (is_own(first) && is_own(address)))
-        };
-        if !self.remotes().next().is_some_and(shares_server) {
-            access.endpoint = None;
-        }
-        access.is_anonymous &= *address == self.table;
-        address.open(&access).await
     }
 }
 

@@ -1,6 +1,6 @@
 //! Why a request failed, and what that means to the user.
 
-use crate::error::{Error, Kind};
+use lakepress_core::error::{Error, Kind};
 
 /// Why one attempt failed, in S3's terms.
 #[derive(Clone, Debug, Default, thiserror::Error)]

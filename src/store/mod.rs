@@ -5,14 +5,13 @@
 
 mod access;
 pub mod address;
-pub mod catalog;
 mod cloud;
 pub mod fault;
 pub mod local;
-pub mod meter;
 pub mod parts;
 pub mod probe;
 pub mod ranged;
+pub mod request_counter;
 pub mod retry;
 pub mod s3;
 
@@ -24,12 +23,13 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use hashbrown::HashMap;
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{Entry, Protection};
+use lakepress_core::spill::{Extent, Source};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
-use crate::error::{Error, Kind, Result};
-use crate::model::file::{Entry, Protection};
-use crate::scratch::{Extent, Source};
 pub use access::{Access, check_endpoint};
+pub use cloud::connect::is_own_account;
 
 /// The name of every folder that holds the state of tables. Listings skip it.
 pub const STATE_FOLDER: &str = "_lakepress";

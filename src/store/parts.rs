@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use lakepress_core::error::Result;
+use lakepress_core::file::Protection;
+use lakepress_core::spill::Source;
 use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 
 use super::escape;
-use crate::error::Result;
-use crate::model::file::Protection;
-use crate::scratch::Source;
 
 /// The memory that all of the process's uploads share.
 pub const BUFFER_BYTES: u64 = 48 << 20;
@@ -26,9 +26,11 @@ pub(super) async fn upload<T, F: Future<Output = Result<T>>>(
     body: &Arc<dyn Source>,
     put: impl Fn(u64, Bytes) -> F,
 ) -> Result<Vec<T>> {
-    let (part_bytes, put) = (PART_BYTES.max(body.size().div_ceil(MAX_PARTS)), &put);
+    let part_bytes = PART_BYTES.max(body.size().div_ceil(MAX_PARTS));
+    let put = &put;
     let one = |index: u64| async move {
-        let (offset, body) = (index * part_bytes, body.clone());
+        let offset = index * part_bytes;
+        let body = body.clone();
         let length = part_bytes.min(body.size() - offset);
         let _buffer = BUFFERS.acquire_many(length.min(BUFFER_BYTES).div_ceil(1 << 20) as u32).await;
         put(index, spawn_blocking(move || body.read_range(offset, length as usize)).await??.into()).await

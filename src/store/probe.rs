@@ -1,9 +1,9 @@
 //! Finds out whether a store honours the conditions on writes and on deletes.
 
 use bytes::Bytes;
+use lakepress_core::error::{Error, Kind, Result};
 
 use super::{Retired, Slot, Store};
-use crate::error::{Error, Kind, Result};
 
 /// Writes an empty file twice under `key`, which is the caller's alone, and removes it.
 pub async fn check_conditions(store: &dyn Store, key: &str) -> Result<()> {

@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use lakepress_core::error::{Error, Result, optional};
+use lakepress_core::file::{Entry, Original};
+use lakepress_core::spill::Source;
 use tokio::runtime::Handle;
 
 use super::{Listing, Location, Read, Store, local};
-use crate::error::{Error, Result, optional};
-use crate::model::file::{Entry, Original};
-use crate::scratch::Source;
 
 /// Every read is one request, on the file's condition.
 pub struct RangedFile {

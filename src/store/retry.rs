@@ -1,7 +1,8 @@
 //! Sends a request until it gets an answer: timeouts, backoff with jitter, and fewer at once after SlowDown.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -9,7 +10,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::fault::Fault;
-use super::meter::{Meter, Verb};
+use super::request_counter::{RequestCounter, Verb};
 
 pub const MAX_IN_FLIGHT: usize = 128;
 const MIN_IN_FLIGHT: usize = 2;
@@ -60,11 +61,11 @@ pub struct Sender {
     was_answered: AtomicBool,
     /// How many deletes have failed in a way that leaves open whether they happen.
     pub deletes_in_doubt: AtomicU64,
-    meter: Arc<Meter>,
+    request_counter: Arc<RequestCounter>,
 }
 
 impl Sender {
-    pub fn new(meter: &Arc<Meter>) -> Self {
+    pub fn new(request_counter: &Arc<RequestCounter>) -> Self {
         // Every request in flight holds a socket, and a call may have three stores.
         let descriptors = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
         let most = descriptors.map_or(MAX_IN_FLIGHT, |limit| (limit as usize / 4).clamp(MIN_IN_FLIGHT, MAX_IN_FLIGHT));
@@ -75,7 +76,7 @@ impl Sender {
             most,
             was_answered: false.into(),
             deletes_in_doubt: 0.into(),
-            meter: meter.clone(),
+            request_counter: request_counter.clone(),
         }
     }
 
@@ -86,11 +87,12 @@ impl Sender {
         patience: Duration,
         request: impl Fn() -> F,
     ) -> Result<T, Fault> {
-        let (mut attempts, mut follows_doubt) = (0, false);
+        let mut attempts = 0;
+        let mut follows_doubt = false;
         loop {
             let permit = self.permits.acquire().await.map_err(|_| Fault::unanswered("the store was closed"))?;
             let sent = Instant::now();
-            self.meter.count(verb);
+            self.request_counter.count(verb);
             let outcome = match timeout(patience, Box::pin(request())).await {
                 Ok(outcome) => outcome.map_err(Into::into),
                 Err(_) => Err(Fault::unanswered(format!("no answer in {} s", patience.as_secs()))),
@@ -149,7 +151,8 @@ impl Sender {
         } else if fault.is_none() {
             limit.good_answers += 1;
             if limit.good_answers >= limit.allowed && limit.allowed < self.most {
-                (limit.allowed, limit.good_answers) = (limit.allowed + 1, 0);
+                limit.allowed = limit.allowed + 1;
+                limit.good_answers = 0;
             }
         }
         self.permits.add_permits(limit.allowed.saturating_sub(limit.issued));

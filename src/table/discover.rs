@@ -2,12 +2,12 @@
 
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::Entry;
 
 use super::markers;
 use crate::config::dates;
 use crate::config::filter::Filter;
-use crate::error::{Error, Result};
-use crate::model::file::Entry;
 use crate::model::names::{self, Role};
 use crate::store::{Listing, Location, Read, STATE_FOLDER, folders_of};
 
@@ -35,12 +35,12 @@ pub struct Found {
     /// Whether it holds a folder with the state of tables.
     has_states: bool,
     /// Only if the walk takes stock.
-    pub stock: Stock,
+    pub sizes: FileSizes,
 }
 
 /// What a folder's listing alone says of it.
 #[derive(Clone, Default)]
-pub struct Stock {
+pub struct FileSizes {
     /// Of the files that may be Parquet.
     pub sizes: Vec<u64>,
     /// Of those that are CSV or JSON.
@@ -97,7 +97,7 @@ pub struct Walk<'a> {
     /// How many files' entries may be held in all.
     pub max_entries: usize,
     /// Folders that hold only CSV or JSON are then found too.
-    pub takes_stock: bool,
+    pub lists_sizes: bool,
 }
 
 impl Walk<'_> {
@@ -111,7 +111,9 @@ impl Walk<'_> {
         if let Some(reason) = markers::refusal_above(self.top).await? {
             return Err(Error::usage(reason));
         }
-        let (mut found, mut with_states, mut entries_left) = (Vec::new(), Vec::new(), self.max_entries);
+        let mut found = Vec::new();
+        let mut with_states = Vec::new();
+        let mut entries_left = self.max_entries;
         let mut level = vec![(self.top.clone(), self.writer_above().await?)];
         while !level.is_empty() {
             let visits: Vec<_> = level.drain(..).map(|(place, writer)| self.visit(place, writer)).collect();
@@ -160,7 +162,7 @@ impl Walk<'_> {
             is_surely_data: false,
             writer,
             has_states: false,
-            stock: Stock::default(),
+            sizes: FileSizes::default(),
         };
         if found.place.folder != self.top.folder && self.filter.rules_out(&keyed_folders(&found.place.folder)) {
             return (Found { content: Content::Unlisted, ..found }, Vec::new());
@@ -172,7 +174,7 @@ impl Walk<'_> {
         (found, children)
     }
 
-    async fn stock_of(&self, place: &Location, listing: &Listing) -> Stock {
+    async fn sizes_of(&self, place: &Location, listing: &Listing) -> FileSizes {
         let path = &place.folder[self.top.folder.len()..];
         let files = || listing.entries().filter(|entry| !self.filter.excludes(&format!("{path}{}", entry.name)));
         let data = Vec::from_iter(files().filter(|entry| names::role(&entry.name).may_be_data()));
@@ -182,7 +184,7 @@ impl Walk<'_> {
         // A short JSON file beside Parquet is a schema or a manifest.
         let is_sidecar = |entry: &&Entry| !sizes.is_empty() && entry.name.ends_with(".json") && entry.size < 64 << 10;
         let text = files().filter(|entry| names::is_text_data(&entry.name) && !is_sidecar(entry));
-        Stock { text_sizes: text.chain(nameless_text.iter().copied()).map(|entry| entry.size).collect(), sizes }
+        FileSizes { text_sizes: text.chain(nameless_text.iter().copied()).map(|entry| entry.size).collect(), sizes }
     }
 
     async fn look(&self, found: &mut Found) -> Result<Vec<Location>> {
@@ -190,7 +192,8 @@ impl Walk<'_> {
         let listing = place.list().await?;
         found.has_states = listing.folders.iter().any(|name| name == STATE_FOLDER);
         if markers::is_delta(&listing) {
-            (found.content, found.is_surely_data) = (Content::Delta, true);
+            found.content = Content::Delta;
+            found.is_surely_data = true;
             return Ok(Vec::new());
         }
         if let Some(reason) = markers::refusal_of(place, &listing).await? {
@@ -212,12 +215,12 @@ impl Walk<'_> {
             .collect();
         let has = |role| listing.files.iter().any(|entry| names::role(&entry.name) == role);
         found.is_surely_data = has(Role::Parquet);
-        if self.takes_stock {
-            found.stock = self.stock_of(place, &listing).await;
+        if self.lists_sizes {
+            found.sizes = self.sizes_of(place, &listing).await;
         }
         // A link is never followed, but readers do follow it, so it is reported.
         if found.is_surely_data
-            || !found.stock.text_sizes.is_empty()
+            || !found.sizes.text_sizes.is_empty()
             || has(Role::Unknown)
             || listing.entries().any(|entry| names::marker::swap_of(&entry.name).is_some())
             || listing.links.iter().any(|name| names::role(name).may_be_data())

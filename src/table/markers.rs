@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use futures::future::try_join_all;
 use jiff::Timestamp;
+use lakepress_core::error::{Kind, Result, optional};
 
-use crate::error::{Kind, Result, optional};
 use crate::store::{Listing, Location, Read, folders_of};
 
 pub const DELTA_LOG: &str = "_delta_log/";
@@ -156,7 +156,7 @@ pub async fn refusal_between(top: &Location, place: &Location) -> Result<Option<
     };
     // A role that is confined to the table cannot look above it.
     let unless_denied = async |above| match probe(above).await {
-        Err::<_, crate::error::Error>(error) if error.is(Kind::Denied) => Ok(None),
+        Err::<_, lakepress_core::error::Error>(error) if error.is(Kind::Denied) => Ok(None),
         found => found,
     };
     Ok(try_join_all(ends.map(|end| unless_denied(place.at(&place.folder[..end])))).await?.into_iter().flatten().next())

@@ -4,10 +4,10 @@ use std::fmt;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use globset::{GlobBuilder, GlobMatcher};
+use lakepress_core::error::{Error, Result};
 use percent_encoding::percent_decode_str;
 
 use super::markers;
-use crate::error::{Error, Result};
 use crate::store::Location;
 use crate::store::address::is_arn;
 

@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fastrand::Rng;
+use lakepress_core::spill::Source;
 
 use super::fixtures::seeds;
 use super::random_table::pick;
-use crate::scratch::Source;
 use crate::table::plain::cipher::{Cipher, encrypted_size, random_key};
 
-fn all_of(source: &dyn Source) -> crate::error::Result<Bytes> {
+fn all_of(source: &dyn Source) -> lakepress_core::error::Result<Bytes> {
     source.read_range(0, source.size() as usize).map(Bytes::from)
 }
 
@@ -21,7 +21,8 @@ fn any_range_of_a_file_comes_back_and_no_changed_byte_does() {
         let size = pick(random, &[1, 65_535, 65_536, 65_537, 131_072, 2_200_000]) + pick(random, &[0, 0, 999]);
         let mut plain = vec![0; size];
         random.fill(&mut plain);
-        let (cipher, plain) = (Cipher::new(&random_key().unwrap()).unwrap(), Bytes::from(plain));
+        let cipher = Cipher::new(&random_key().unwrap()).unwrap();
+        let plain = Bytes::from(plain);
         let encrypted = cipher.encrypt(3, Arc::new(plain.clone()));
         let sealed = all_of(&*encrypted).unwrap();
         assert_eq!(sealed.len() as u64, encrypted_size(size as u64));

@@ -6,6 +6,8 @@ use arrow::array::{ArrayRef, AsArray, Int64Array, RecordBatch, StringArray, UInt
 use arrow::datatypes::Int64Type;
 use bytes::Bytes;
 use fastrand::Rng;
+use lakepress_core::layout::Layout;
+use lakepress_core::order::SortKey;
 use parquet::bloom_filter::Sbbf;
 use parquet::file::statistics::Statistics;
 
@@ -13,8 +15,7 @@ use super::fixtures::{Rewrite, ascending, seeds};
 use super::oracle;
 use super::random_table::{self, pick};
 use super::rewrite::{checked, file_of, metadata};
-use crate::config::{Layout, Settings};
-use crate::model::order::SortKey;
+use crate::config::Settings;
 
 fn clustered(weights: &[u16]) -> Vec<SortKey> {
     weights.iter().enumerate().map(|(leaf, &weight)| SortKey { weight, ..ascending(leaf) }).collect()
@@ -150,7 +151,7 @@ fn bloom_filters_are_sized_for_distinct_values_and_keep_their_rate() {
         let files =
             [file_of(vec![("key", numbers((0..120_000).map(|row| row % distinct))), ("other", numbers(0..120_000))])];
         let layout = Layout {
-            bloom: Some(crate::config::sort::parse_names("key").unwrap()),
+            bloom: Some(lakepress_core::column_list::parse_names("key").unwrap()),
             bloom_fpp: fpp,
             ..Settings::default().layout
         };

@@ -3,10 +3,11 @@
 use std::time::Duration;
 
 use jiff::Timestamp;
+use lakepress_core::codec::Codec;
+use lakepress_core::{column_list, units};
 
+use crate::config::dates;
 use crate::config::filter::{self, Condition, Filter};
-use crate::config::{dates, sort, units};
-use crate::model::codec::Codec;
 use crate::model::names::{self, Role};
 use crate::store::folders_of;
 use crate::table::discover::table_root;
@@ -61,18 +62,18 @@ fn codecs() {
 
 #[test]
 fn sort_lists() {
-    let columns = sort::parse(r#"a, b:DESC,s.f:nulls-first:desc,"odd,na:""me":desc"#).unwrap();
+    let columns = column_list::parse(r#"a, b:DESC,s.f:nulls-first:desc,"odd,na:""me":desc"#).unwrap();
     let found: Vec<_> =
         columns.iter().map(|column| (column.name.to_string(), column.descending, column.nulls_first)).collect();
     let expected = [("a", false, false), ("b", true, false), ("s.f", true, true), (r#""odd,na:""me""#, true, false)];
     assert_eq!(found, expected.map(|(name, descending, nulls_first)| (name.to_owned(), descending, nulls_first)));
-    let names = sort::parse_names(r#""s"."f", "s.f", s.f, s."a.b", "a""#).unwrap();
+    let names = column_list::parse_names(r#""s"."f", "s.f", s.f, s."a.b", "a""#).unwrap();
     assert_eq!(
         Vec::from_iter(names.iter().map(ToString::to_string)),
         ["a", "s.f", r#""s"."a.b""#, r#""s"."f""#, r#""s.f""#]
     );
     for text in ["", "a,", "a,a", "a:down", "\"a"] {
-        assert!(sort::parse(text).is_err(), "{text}");
+        assert!(column_list::parse(text).is_err(), "{text}");
     }
 }
 
@@ -199,6 +200,6 @@ fn a_password_is_taken_out_of_a_uri_wherever_it_stands() {
         ("https://catalog:8181/api", "https://catalog:8181/api"),
         ("sqlite:////data/a:b@c.db", "sqlite:////data/a:b@c.db"),
     ] {
-        assert_eq!(crate::model::text::without_password(given), shown);
+        assert_eq!(lakepress_core::text::without_password(given), shown);
     }
 }

@@ -2,6 +2,9 @@
 
 use bytes::Bytes;
 use fastrand::Rng;
+use lakepress_core::error::Kind;
+use lakepress_core::layout::Layout;
+use lakepress_rewrite::Failure;
 use parquet::basic::{Compression, ZstdLevel};
 use parquet::file::properties::{WriterProperties, WriterPropertiesBuilder, WriterVersion};
 
@@ -9,9 +12,7 @@ use super::fixtures::{Rewrite, ascending, seeds};
 use super::oracle;
 use super::random_table::{self, pick};
 use super::rewrite::{checked, metadata};
-use crate::config::{Layout, Settings};
-use crate::error::Kind;
-use crate::rewrite::Failure;
+use crate::config::Settings;
 
 fn zstd() -> WriterPropertiesBuilder {
     WriterProperties::builder().set_compression(Compression::ZSTD(ZstdLevel::default()))

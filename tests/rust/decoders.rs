@@ -5,17 +5,17 @@ use std::path::Path;
 
 use bytes::Bytes;
 use fastrand::Rng;
+use lakepress_core::codec::Codec;
+use lakepress_core::schema::{Collation, Physical};
+use lakepress_rewrite::FooterParser;
+use lakepress_rewrite::column::min_max::{self, Heads};
+use lakepress_rewrite::format::compression::{Body, Compressor, Decompressor, Effort};
+use lakepress_rewrite::format::{rle, transcode};
 use parquet::file::metadata::ParquetMetaDataReader;
 
 use super::fixtures::{Rewrite, seeds};
 use super::fuzz;
 use super::random_table::{self, pick};
-use crate::model::codec::Codec;
-use crate::model::schema::{Collation, Physical};
-use crate::rewrite::Inspector;
-use crate::rewrite::extremes::{self, Heads};
-use crate::rewrite::format::compression::{Body, Compressor, Decompressor, Effort};
-use crate::rewrite::format::{rle, transcode};
 
 #[test]
 fn packed_runs_round_trip_at_every_width() {
@@ -26,7 +26,8 @@ fn packed_runs_round_trip_at_every_width() {
         for _ in 0..random.usize(..60) {
             values.extend(std::iter::repeat_n(random.u32(..) >> (32 - width), pick(random, &[1, 1, 1, 7, 8, 9, 100])));
         }
-        let (mut bytes, mut decoded) = (Vec::new(), Vec::<u32>::new());
+        let mut bytes = Vec::new();
+        let mut decoded = Vec::<u32>::new();
         rle::encode(&values, width, &mut bytes);
         rle::decode(&bytes, width, values.len(), &mut decoded).unwrap();
         assert_eq!(decoded, values, "seed {seed}");
@@ -45,10 +46,8 @@ fn bits_are_packed_as_the_format_describes() {
 fn footers_are_read_as_the_crate_reads_them() {
     for seed in seeds(100) {
         let file = &random_table::files(&mut Rng::with_seed(seed), 400)[0];
-        let (ours, theirs) = (
-            Inspector::default().footer_of(file).unwrap(),
-            ParquetMetaDataReader::new().parse_and_finish(file).unwrap(),
-        );
+        let ours = FooterParser::default().footer_of(file).unwrap();
+        let theirs = ParquetMetaDataReader::new().parse_and_finish(file).unwrap();
         let our_leaves = ours.schema.leaves.iter().map(|leaf| (leaf.name(), leaf.max_def.into(), leaf.max_rep.into()));
         let their_leaves = theirs
             .file_metadata()
@@ -77,7 +76,8 @@ fn damaged_files_are_refused_or_rewritten_and_never_panic() {
         for _ in 0..12 {
             let mut bytes = file.to_vec();
             for _ in 0..random.usize(1..4) {
-                let (at, noise) = (random.usize(..bytes.len()), random.u8(..));
+                let at = random.usize(..bytes.len());
+                let noise = random.u8(..);
                 bytes[at] = pick(random, &[0, 0xff, 0x7f, noise, bytes[at] ^ 1]);
             }
             refused +=
@@ -89,7 +89,8 @@ fn damaged_files_are_refused_or_rewritten_and_never_panic() {
 
 #[test]
 fn obsolete_levels_start_at_the_highest_bit() {
-    let (mut bytes, mut levels) = (&[0b0000_0101, 0b0011_1001, 0b0111_0111, 9][..], Vec::new());
+    let mut bytes = &[0b0000_0101, 0b0011_1001, 0b0111_0111, 9][..];
+    let mut levels = Vec::new();
     rle::decode_obsolete(&mut bytes, 3, 8, &mut levels).unwrap();
     assert_eq!((&levels[..], bytes), (&[0, 1, 2, 3, 4, 5, 6, 7][..], &[9][..]));
     assert!(rle::decode_obsolete(&mut bytes, 3, 3, &mut levels).is_err());
@@ -98,8 +99,8 @@ fn obsolete_levels_start_at_the_highest_bit() {
 #[test]
 fn lzo_in_each_of_its_framings() {
     // As liblzo2 compresses it.
-    let (text, block) =
-        ("many small files, ".repeat(20).into_bytes(), &b"#many small files,  \x006D\x00\x11\x00\x00"[..]);
+    let text = "many small files, ".repeat(20).into_bytes();
+    let block = &b"#many small files,  \x006D\x00\x11\x00\x00"[..];
     let size = |size: usize| (size as u32).to_be_bytes();
     let hadoop = [&size(2 * text.len())[..], &size(block.len()), block, &size(block.len()), block].concat();
     let python = [&[0xf0][..], &size(text.len()), block].concat();
@@ -153,16 +154,18 @@ fn fuzz_targets() {
 fn the_least_and_greatest_strings_are_those_of_a_plain_search() {
     for seed in seeds(500) {
         let random = &mut Rng::with_seed(seed);
-        let (prefix, longest) = (vec![b'p'; random.usize(..30)], pick(random, &[3, 10, 20, 40]));
+        let prefix = vec![b'p'; random.usize(..30)];
+        let longest = pick(random, &[3, 10, 20, 40]);
         let string = |_| {
             let shared = if random.u8(..50) == 0 { random.usize(..=prefix.len()) } else { prefix.len() };
             let rest = (0..random.usize(..longest)).map(|_| pick(random, &[0, 0, 0, 0, 1, 255]));
             prefix[..shared].iter().copied().chain(rest).collect()
         };
         let strings: Vec<Vec<u8>> = (0..1 + seed % 90).map(string).collect();
-        let (all, entry) = (|| strings.iter().map(Vec::as_slice), |code: usize| &strings[code][..]);
+        let all = || strings.iter().map(Vec::as_slice);
+        let entry = |code: usize| &strings[code][..];
         let expected = all().min().zip(all().max()).map(<[_; 2]>::from);
-        assert_eq!(extremes::of_values(Collation::Bytes, all()), expected, "seed {seed}");
+        assert_eq!(min_max::of_values(Collation::Bytes, all()), expected, "seed {seed}");
         let codes = Vec::from_iter(0..strings.len() as u32);
         assert_eq!(Heads::of(Collation::Bytes, all()).extremes(&codes, entry), expected, "seed {seed}");
     }
@@ -181,8 +184,9 @@ fn frames_of_prefixes_hold_any_page() {
     for seed in seeds(150) {
         let random = &mut Rng::with_seed(seed);
         let mut page = vec![7; pick(random, &[0, 5, 131_070, 200_000])];
-        let (start, size, longest) =
-            (page.len(), pick(random, &[0, 9, 3000, 400_000]), pick(random, &[2, 40, 150_000]));
+        let start = page.len();
+        let size = pick(random, &[0, 9, 3000, 400_000]);
+        let longest = pick(random, &[2, 40, 150_000]);
         let mut value = Vec::new();
         while page.len() < start + size {
             value.truncate(random.usize(..=2 * value.len()));

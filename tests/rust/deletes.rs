@@ -6,15 +6,15 @@ use arrow::array::{ArrayRef, BooleanArray, Int64Array};
 use arrow::compute::filter_record_batch;
 use bytes::Bytes;
 use fastrand::Rng;
+use lakepress_core::error::Kind;
+use lakepress_core::order::SortKey;
+use lakepress_rewrite::Failure;
 use roaring::RoaringTreemap;
 
 use super::fixtures::{Rewrite, seeds};
 use super::oracle;
 use super::random_table::{self, pick};
 use super::rewrite::{file_of, metadata};
-use crate::error::Kind;
-use crate::model::order::SortKey;
-use crate::rewrite::Failure;
 
 fn rows_of(file: &Bytes) -> u64 {
     metadata(file).file_metadata().num_rows() as u64
@@ -22,7 +22,9 @@ fn rows_of(file: &Bytes) -> u64 {
 
 /// None, all, one, a stretch, or a share at random.
 fn mask(random: &mut Rng, rows: u64) -> RoaringTreemap {
-    let (start, length, share) = (random.u64(..=rows), random.u64(..=rows), random.f64());
+    let start = random.u64(..=rows);
+    let length = random.u64(..=rows);
+    let share = random.f64();
     match random.u8(..6) {
         0 => RoaringTreemap::new(),
         1 => (0..rows).collect(),

@@ -7,6 +7,7 @@ use arrow::array::*;
 use arrow::datatypes::{DataType, Field, FieldRef, Fields, SchemaRef};
 use bytes::Bytes;
 use fastrand::Rng;
+use lakepress_rewrite::schema_merge;
 use parquet::file::properties::WriterProperties;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
@@ -14,7 +15,6 @@ use parquet::schema::parser::parse_message_type;
 use super::fixtures::{Rewrite, ascending, seeds, united};
 use super::oracle;
 use super::random_table::{self, pick};
-use crate::rewrite::DRIFT;
 
 /// Some of the fields, perhaps in another order, and some of them required.
 fn drifted(random: &mut Rng, fields: &Fields, is_top: bool) -> Fields {
@@ -177,6 +177,6 @@ fn unions_and_differences() {
     ] {
         let shape = |fields: &[&str]| united(&fields.iter().copied().map(empty_file).collect::<Vec<_>>()).unwrap();
         assert_eq!(shape(&[a, b]).schema.fingerprint, shape(&[union]).schema.fingerprint, "{a} {b}");
-        assert_eq!((DRIFT.describe)(&shape(&[a]), &shape(&[b])), difference);
+        assert_eq!(schema_merge::describe(&shape(&[a]), &shape(&[b])), difference);
     }
 }

@@ -3,19 +3,20 @@
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::{TAG_VERSION, Tag};
+use lakepress_core::layout::{Layout, Verify};
+use lakepress_core::order::SortKey;
+use lakepress_core::schema::MergeSchema;
+use lakepress_core::spill::{self, Extent, Source};
+use lakepress_rewrite::format::page;
+use lakepress_rewrite::{Failure, FooterParser, Input, Job, Reading, RewriteOptions, Rewritten, Sink};
 use parking_lot::Mutex;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use roaring::RoaringTreemap;
 use tokio_util::sync::CancellationToken;
 
-use crate::config::{Layout, Settings, Verify};
-use crate::error::{Error, Result};
-use crate::model::file::{TAG_VERSION, Tag};
-use crate::model::order::SortKey;
-use crate::model::schema::Shape;
-use crate::rewrite::format::page;
-use crate::rewrite::{self, Failure, Input, Inspector, Job, Reading, Rewritten, Sink, Task};
-use crate::scratch::{self, Extent, Source};
+use crate::config::Settings;
 
 static POOL: LazyLock<ThreadPool> = LazyLock::new(|| ThreadPoolBuilder::new().num_threads(3).build().unwrap());
 
@@ -76,7 +77,7 @@ struct Collect<'a> {
 
 impl Sink for Collect<'_> {
     fn create(&self, index: usize) -> Result<Extent> {
-        let file = scratch::nameless_file(&std::env::temp_dir())?;
+        let file = spill::nameless_file(&std::env::temp_dir())?;
         self.files.lock().push((index, file.clone()));
         Ok(file)
     }
@@ -97,9 +98,11 @@ impl Sink for Collect<'_> {
 }
 
 /// The shape that `--merge-schema` gives some files.
-pub fn united(files: &[Bytes]) -> Result<Shape> {
-    let shape = |file: &Bytes| Inspector::default().facts_of(file, file.len() as u64).map(|facts| facts.shape());
-    let unite = |united, file| (rewrite::DRIFT.unite)(&united, &shape(file)?).map_err(Error::unsupported);
+pub fn united(files: &[Bytes]) -> Result<MergeSchema> {
+    let shape =
+        |file: &Bytes| FooterParser::default().metadata_of(file, file.len() as u64).map(|metadata| metadata.shape());
+    let unite =
+        |united, file| lakepress_rewrite::schema_merge::unite(&united, &shape(file)?).map_err(Error::unsupported);
     files[1..].iter().try_fold(shape(&files[0])?, unite)
 }
 
@@ -109,48 +112,49 @@ impl Rewrite {
     }
 
     pub fn run_in_full(&self, files: &[Bytes]) -> Result<(Vec<Bytes>, Rewritten), Failure> {
-        let inspector = Inspector::default();
+        let parser = FooterParser::default();
         let shape = united(files)?;
         let how = Reading { schema: &shape.schema, page_limit: page::limit(self.memory), is_sample: false };
         let open = |(index, file): (usize, &Bytes)| {
             let blame = |error| Failure::Inputs(vec![(index, error)]);
-            let footer = inspector.footer_of(file).map_err(blame)?;
+            let footer = parser.footer_of(file).map_err(blame)?;
             // Half of the inputs are read from a file, a window at a time.
             let source = if index % 2 == 0 {
                 Arc::new(file.clone())
             } else {
-                scratch::Shelf::new(0, &std::env::temp_dir()).put(file)?
+                spill::SpillBuffer::new(0, &std::env::temp_dir()).put(file)?
             };
             let deleted = self.deleted.get(index).cloned().map(Arc::new);
             Ok(Input { deleted, ..Input::open(source, footer, how).map_err(blame)? })
         };
         let inputs = files.iter().enumerate().map(open).collect::<Result<Vec<_>, Failure>>()?;
         let sink = Collect { rewrite: self, files: Mutex::default(), outputs: Mutex::default() };
-        let task = Task {
+        let task = RewriteOptions {
             pool: &POOL,
             schema: &shape.schema,
-            meaning: &shape.meaning,
+            key_value_metadata: &shape.key_value_metadata,
             page_limit: how.page_limit,
             order: &self.order,
             layout: &self.layout,
             memory: self.memory,
-            bloom_wishes: &[],
+            bloom_defaults: &[],
             may_copy: true,
             stop: &CancellationToken::new(),
             advance: &|_| {},
         };
         let predicted_bytes = files.iter().map(|file| file.len() as u64).sum();
-        let granted = rewrite::memory_wanted(&task, &inputs, predicted_bytes);
-        let (tag, shelf) = (&tag(&self.order), scratch::Shelf::new(0, &std::env::temp_dir()));
+        let granted = lakepress_rewrite::memory_wanted(&task, &inputs, predicted_bytes);
+        let tag = &tag(&self.order);
+        let spill_buffer = spill::SpillBuffer::new(0, &std::env::temp_dir());
         let rewritten = Job {
-            task,
+            options: task,
             granted,
             inputs: &inputs,
             predicted_bytes,
             max_files: 1000,
             tag,
             verify: self.verify,
-            shelf,
+            spill_buffer,
             sink: &sink,
         }
         .run()?;

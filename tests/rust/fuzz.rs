@@ -3,25 +3,26 @@
 use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
+use lakepress_core::file::{FileMetadata, Tag};
+use lakepress_core::order::SortKey;
+use lakepress_core::schema::Physical;
+use lakepress_rewrite::format::compression::Decompressor;
+use lakepress_rewrite::format::parquet_rs::{self, with_data_type};
+use lakepress_rewrite::format::{chunk_stats, rle, transcode};
+use lakepress_rewrite::key_value::{MergedKeys, Part};
+use lakepress_rewrite::sample::estimate;
+use lakepress_rewrite::{FooterParser, Input, Reading, RewriteOptions, schema_merge};
 use parquet::basic::Encoding;
 use parquet::data_type::AsBytes;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio_util::sync::CancellationToken;
 
 use crate::config::Settings;
-use crate::model::file::{Facts, Tag};
-use crate::model::order::SortKey;
-use crate::model::schema::Physical;
-use crate::rewrite::format::compression::Decompressor;
-use crate::rewrite::format::foreign::{self, with_data_type};
-use crate::rewrite::format::{detail, rle, transcode};
-use crate::rewrite::keys::{MergedKeys, Part};
-use crate::rewrite::{self, DRIFT, Input, Inspector, Reading, Task, predict};
 
 const LIMIT: usize = 1 << 20;
 
-fn open(file: &[u8]) -> Option<Facts> {
-    Inspector::default().facts_of(file, file.len() as u64).ok()
+fn open(file: &[u8]) -> Option<FileMetadata> {
+    FooterParser::default().metadata_of(file, file.len() as u64).ok()
 }
 
 /// Thrift, schemas and footer keys. Two files end to end are united too.
@@ -30,19 +31,19 @@ pub fn footer(data: &[u8]) {
     let files = [&data[..middle], &data[middle..]].map(|file| Some((Bytes::copy_from_slice(file), open(file)?)));
     let files: Vec<_> = files.into_iter().flatten().collect();
     let (Some((_, first)), Some((_, last))) = (files.first(), files.last()) else { return };
-    files.iter().for_each(|(file, _)| drop(detail::read(file, file.len() as u64)));
-    (DRIFT.describe)(&first.shape(), &last.shape());
-    let Ok(shape) = (DRIFT.unite)(&first.shape(), &last.shape()) else { return };
+    files.iter().for_each(|(file, _)| drop(chunk_stats::read(file, file.len() as u64)));
+    schema_merge::describe(&first.shape(), &last.shape());
+    let Ok(shape) = schema_merge::unite(&first.shape(), &last.shape()) else { return };
     let how = Reading { schema: &shape.schema, page_limit: LIMIT, is_sample: true };
     let mut inputs = Vec::new();
     for (file, _) in &files {
-        match Input::open(Arc::new(file.clone()), Inspector::default().footer_of(file).unwrap(), how) {
+        match Input::open(Arc::new(file.clone()), FooterParser::default().footer_of(file).unwrap(), how) {
             Ok(input) => inputs.push(input),
             Err(error) => assert!(!error.message.contains("united schema"), "{error}"),
         }
     }
     let tag = Tag::default();
-    if let Ok(keys) = MergedKeys::new(inputs.iter().map(|input| &*input.footer), &shape.meaning, &tag) {
+    if let Ok(keys) = MergedKeys::new(inputs.iter().map(|input| &*input.footer), &shape.key_value_metadata, &tag) {
         keys.for_file(&Part {
             schema: &shape.schema,
             first_row: 0,
@@ -57,30 +58,33 @@ pub fn footer(data: &[u8]) {
 pub fn pages(data: &[u8]) {
     static POOL: LazyLock<ThreadPool> = LazyLock::new(|| ThreadPoolBuilder::new().num_threads(1).build().unwrap());
     let file = Bytes::copy_from_slice(data);
-    let Some(facts) = open(data).filter(|facts| facts.rows < 100_000 && facts.uncompressed < 1 << 24) else { return };
-    let how = Reading { schema: &facts.schema, page_limit: LIMIT, is_sample: false };
-    let Ok(input) = Input::open(Arc::new(file.clone()), Inspector::default().footer_of(&file).unwrap(), how) else {
+    let Some(metadata) = open(data).filter(|metadata| metadata.rows < 100_000 && metadata.uncompressed < 1 << 24)
+    else {
         return;
     };
-    let key = facts.schema.leaves.iter().position(|leaf| leaf.is_sortable());
-    let task = Task {
+    let how = Reading { schema: &metadata.schema, page_limit: LIMIT, is_sample: false };
+    let Ok(input) = Input::open(Arc::new(file.clone()), FooterParser::default().footer_of(&file).unwrap(), how) else {
+        return;
+    };
+    let key = metadata.schema.leaves.iter().position(|leaf| leaf.is_sortable());
+    let task = RewriteOptions {
         pool: &POOL,
-        schema: &facts.schema,
-        meaning: &facts.meaning,
+        schema: &metadata.schema,
+        key_value_metadata: &metadata.key_value_metadata,
         order: &Vec::from_iter(key.map(SortKey::ascending)),
         layout: &Settings::default().layout,
         // Small enough to cut the larger row groups into slices.
         memory: 1 << 18,
         page_limit: LIMIT,
-        bloom_wishes: &[],
+        bloom_defaults: &[],
         may_copy: true,
         stop: &CancellationToken::new(),
         advance: &|_| {},
     };
     POOL.install(|| {
-        if rewrite::check_readable(&task, &input).is_ok() {
-            let picks = predict::pick_rows(&[facts.rows], facts.rows);
-            let _ = predict::predict(&task, &picks, &[(0, input)].into(), (facts.rows, data.len() as u64));
+        if lakepress_rewrite::check_readable(&task, &input).is_ok() {
+            let picks = estimate::pick_rows(&[metadata.rows], metadata.rows);
+            let _ = estimate::predict(&task, &picks, &[(0, input)].into(), (metadata.rows, data.len() as u64));
         }
     });
 }
@@ -90,13 +94,16 @@ pub fn pages(data: &[u8]) {
 pub fn encodings(data: &[u8]) {
     use Physical::{ByteArray, Double, Fixed, Int32, Int64};
     let [choice, width, low, high, ref bytes @ ..] = *data else { return };
-    let (count, width) = (usize::from(u16::from_le_bytes([low, high])) % 2000, usize::from(width));
+    let count = usize::from(u16::from_le_bytes([low, high])) % 2000;
+    let width = usize::from(width);
     let (physical, encoding) = match choice % 12 {
         0 => return drop(rle::decode(bytes, width, count, &mut Vec::<u8>::new())),
         1 => return drop(rle::decode_obsolete(&mut &*bytes, width % 8 + 1, count, &mut Vec::new())),
         2 => return drop(Decompressor::default().run([3, 5][width % 2], bytes, count)),
         3 => {
-            let (mut codes, mut again, mut encoded) = (Vec::<u32>::new(), Vec::<u32>::new(), Vec::new());
+            let mut codes = Vec::<u32>::new();
+            let mut again = Vec::<u32>::new();
+            let mut encoded = Vec::new();
             if rle::decode(bytes, width, count, &mut codes).is_ok() {
                 rle::encode(&codes, 32, &mut encoded);
                 rle::decode(&encoded, 32, count, &mut again).unwrap();
@@ -116,8 +123,8 @@ pub fn encodings(data: &[u8]) {
     if transcode::to_plain(physical, encoding.0, bytes, count, LIMIT, &mut ours).is_err() {
         return;
     }
-    let theirs = foreign::guarded(|| {
-        with_data_type!(physical, T => foreign::read_values::<T>(physical.width(), encoding.1, bytes.to_vec().into(), count).map(|values| {
+    let theirs = parquet_rs::guarded(|| {
+        with_data_type!(physical, T => parquet_rs::read_values::<T>(physical.width(), encoding.1, bytes.to_vec().into(), count).map(|values| {
             let plain = |value: &[u8]| [&(value.len() as u32).to_le_bytes()[..if physical == ByteArray { 4 } else { 0 }], value].concat();
             values.iter().flat_map(|value| plain(value.as_bytes())).collect::<Vec<_>>()
         }))

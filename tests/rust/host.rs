@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::compact::host;
+use crate::runtime::host;
 
 #[test]
 fn the_tightest_control_group_bounds_the_memory() {
@@ -14,7 +14,8 @@ fn the_tightest_control_group_bounds_the_memory() {
         }
         host::memory(root.path())
     };
-    let (pod, job) = (("proc/self/cgroup", "0::/pod/job\n"), ("sys/fs/cgroup/pod/job/memory.max", "max\n"));
+    let pod = ("proc/self/cgroup", "0::/pod/job\n");
+    let job = ("sys/fs/cgroup/pod/job/memory.max", "max\n");
     assert_eq!(memory(&[pod, job]), Some(8 << 30));
     assert_eq!(memory(&[pod, job, ("sys/fs/cgroup/pod/memory.max", "536870912\n")]), Some(512 << 20));
     // In a container, the group's own folder is mounted at the top.

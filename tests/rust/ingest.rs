@@ -7,14 +7,13 @@ use arrow::datatypes::Int64Type;
 use fastrand::Rng;
 use jiff::Timestamp;
 use jiff::tz::Offset;
+use lakepress_ingest::settings::{self, Quotes};
+use lakepress_ingest::text::csv::{Splitter, Syntax};
+use lakepress_ingest::text::{datetime, number};
+use lakepress_ingest::{empty_spill_file, types};
+use lakepress_rewrite::{Digest, FooterParser, row_totals};
 
 use super::fixtures::seeds;
-use crate::config::convert::{self, Quotes};
-use crate::config::types;
-use crate::ingest::empty_piece;
-use crate::ingest::text::csv::{Splitter, Syntax};
-use crate::ingest::text::{moment, number};
-use crate::rewrite::{Digest, Inspector, row_totals};
 
 #[test]
 fn numbers_keep_their_digits() {
@@ -24,7 +23,8 @@ fn numbers_keep_their_digits() {
             let parsed = number::parse(text, '.').unwrap();
             assert!(parsed.to_double().to_bits() == double.to_bits() && parsed.as_double().is_some(), "{text}");
         }
-        let (units, scale) = (rng.i128(..) % 10i128.pow(rng.u32(1..=38)), rng.usize(1..9));
+        let units = rng.i128(..) % 10i128.pow(rng.u32(1..=38));
+        let scale = rng.usize(1..9);
         let digits = format!("{:0width$}", units.unsigned_abs(), width = scale + 1);
         let (whole, fraction) = digits.split_at(digits.len() - scale);
         let text = format!("{}{whole}.{fraction}", if units < 0 { "-" } else { "" });
@@ -46,18 +46,22 @@ fn times_are_read_as_jiff_writes_them() {
         let nanos = rng.u32(..1_000_000_000) / 10u32.pow(rng.u32(..10));
         let offset = Offset::from_seconds(rng.i32(-48..=56) * 900).unwrap();
         let text = (at + jiff::SignedDuration::from_nanos(nanos.into())).display_with_offset(offset).to_string();
-        let (read, _) = moment::parse(&text, None, None).unwrap();
+        let (read, _) = datetime::parse(&text, None, None).unwrap();
         assert_eq!((read.seconds, read.nanos), (at.as_second(), nanos), "{text}");
     }
 }
 
 #[test]
 fn sound_records_are_split_as_the_csv_crate_does_and_cut_only_between() {
-    let (syntax, mut sound) = (Syntax { delimiter: b',', quotes: Quotes::Double, is_spaced: false }, 0);
+    let syntax = Syntax { delimiter: b',', quotes: Quotes::Double, is_spaced: false };
+    let mut sound = 0;
     for mut rng in seeds(5000).map(Rng::with_seed) {
-        let pieces = ["a", "é", ",", ",", "\"", "\"\"", "\n", "\r\n", ",\"x,\ny\","];
-        let text: String = (0..rng.usize(1..16)).map(|_| pieces[rng.usize(..pieces.len())]).collect();
-        let (mut splitter, mut at, mut ours, mut ends) = (Splitter::new(syntax), 0, Some(Vec::new()), vec![0]);
+        let spill_files = ["a", "é", ",", ",", "\"", "\"\"", "\n", "\r\n", ",\"x,\ny\","];
+        let text: String = (0..rng.usize(1..16)).map(|_| spill_files[rng.usize(..spill_files.len())]).collect();
+        let mut splitter = Splitter::new(syntax);
+        let mut at = 0;
+        let mut ours = Some(Vec::new());
+        let mut ends = vec![0];
         while let Some(record) = splitter.record(&text, at, true) {
             let fields = Vec::from_iter(splitter.fields(&text, 0).map(str::to_owned));
             ours = ours.filter(|_| record.is_sound);
@@ -90,7 +94,7 @@ fn types_and_schemes_are_read_as_they_are_spelt() {
     );
     let keys = "region,\"a,b\",dt=day(\"f(x)\")";
     assert_eq!(
-        convert::Scheme { partition_by: convert::partition_keys(keys).unwrap(), bucket_by: None }.flags()[1],
+        settings::Scheme { partition_by: settings::partition_keys(keys).unwrap(), bucket_by: None }.flags()[1],
         keys
     );
 }
@@ -106,11 +110,11 @@ fn the_sum_of_parsed_rows_sees_every_change_but_their_order() {
             ("c", Arc::new(lists), true),
         ];
         let batch = RecordBatch::try_from_iter_with_nullable(columns).unwrap();
-        let footer = Inspector::default().footer_of(&empty_piece(batch.schema_ref()).unwrap()).unwrap();
+        let footer = FooterParser::default().footer_of(&empty_spill_file(batch.schema_ref()).unwrap()).unwrap();
         Digest::of(&row_totals(&batch, &footer.schema.leaves).unwrap())
     };
-    let (first, second): (Row<'_>, Row<'_>) =
-        ((Some(0), Some(""), Some(vec![Some(1), None])), (Some(7), Some("x"), None));
+    let first: Row<'_> = (Some(0), Some(""), Some(vec![Some(1), None]));
+    let second: Row<'_> = (Some(7), Some("x"), None);
     let whole = digest(&[first.clone(), second.clone()]);
     assert_eq!(whole, digest(&[second.clone(), first.clone()]));
     let changed = [

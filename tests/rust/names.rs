@@ -157,14 +157,17 @@ fn merge_after_merge_outputs_keep_their_kind_and_sort_between_their_inputs_and_t
     ];
     for seed in seeds(300) {
         let random = &mut Rng::with_seed(seed);
-        let (pattern, mut inputs) = (pick(random, &patterns), Vec::new());
+        let pattern = pick(random, &patterns);
+        let mut inputs = Vec::new();
         for _ in 0..5 {
             inputs.extend((0..random.usize(1..4)).map(|_| random_name(pattern, random)).collect::<Vec<_>>());
             // Clocks disagree, so a later run may have the earlier id.
             let run = format!("2026011{}T020000Z-{:04x}", random.u32(1..4), random.u16(..));
             let namer = namer(&inputs, &run);
             let namer = if random.bool() { namer.with_token(HEX) } else { namer };
-            let (output, marker, input) = (namer.output(7), namer.marker(), inputs.last().unwrap());
+            let output = namer.output(7);
+            let marker = namer.marker();
+            let input = inputs.last().unwrap();
             let case = format!("seed {seed}: {inputs:?} gave {output}");
             assert!(inputs.iter().all(|input| *input < output) && output < marker && marker.len() <= 255, "{case}");
             assert!(names::is_written_once(&output, true), "{case}");
@@ -189,18 +192,19 @@ fn an_output_of_the_first_release_has_the_words_of_its_inputs_if_they_explain_it
         ("store-STAMP.parquet", ["store12-UUID.parquet", "store13-HEX.parquet"], &["store"]),
         ("part-STAMP.parquet", ["AAPL-UUID.parquet", "AAPL-HEX.parquet"], &[]),
     ] {
-        let (output, inputs) = (spelt(output), inputs.map(spelt));
+        let output = spelt(output);
+        let inputs = inputs.map(spelt);
         assert_eq!(names::words_of_output(&output, inputs.iter().map(String::as_str)), words, "{output}");
     }
 }
 
 #[test]
 fn no_name_makes_a_panic() {
-    let pieces =
+    let spill_files =
         ["-", "_", ".", "+", "z", "é", "0", "000003_0", "-of-", "_bucket-", ".parquet", "UUID", "HEX", "STAMP", RUN];
     for seed in seeds(3_000) {
         let random = &mut Rng::with_seed(seed);
-        let mut name = || spelt(&String::from_iter((0..random.usize(1..9)).map(|_| pick(random, &pieces))));
+        let mut name = || spelt(&String::from_iter((0..random.usize(1..9)).map(|_| pick(random, &spill_files))));
         let inputs = [name(), name()];
         names::words_of_output(&inputs[0], inputs.iter().map(String::as_str));
         let namer = namer(&inputs, RUN);

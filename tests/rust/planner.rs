@@ -6,25 +6,27 @@ use std::time::Duration;
 use arrow::array::Int64Array;
 use fastrand::Rng;
 use jiff::Timestamp;
+use lakepress_core::column_list;
+use lakepress_core::file::{DataFile, Entry, FileMetadata, Tag};
+use lakepress_core::units::{GIB, MIB};
+use lakepress_core::value::Value;
+use lakepress_rewrite::{FooterParser, file_count};
 
 use super::fixtures::{ascending, seeds, tag};
 use super::random_table::pick;
 use super::rewrite::file_of;
-use crate::config::units::{GIB, MIB};
-use crate::config::{Settings, sort};
-use crate::model::file::{DataFile, Entry, Facts, Tag};
+use crate::config::Settings;
+use crate::model::group::{Group, Limits};
 use crate::model::summary::Code;
-use crate::model::value::Value;
-use crate::plan::{Group, Limits, Plan, Planner};
-use crate::rewrite::{DRIFT, Inspector, file_count};
+use crate::pipeline::plan::grouping::{Grouper, Grouping};
 
-static FACTS: LazyLock<[Facts; 2]> = LazyLock::new(|| {
+static FACTS: LazyLock<[FileMetadata; 2]> = LazyLock::new(|| {
     ["b", "c"].map(|second| {
         let file = file_of(vec![
             ("a", Arc::new(Int64Array::from(vec![1, 2]))),
             (second, Arc::new(Int64Array::from(vec![1, 2]))),
         ]);
-        Inspector::default().facts_of(&file, file.len() as u64).unwrap()
+        FooterParser::default().metadata_of(&file, file.len() as u64).unwrap()
     })
 });
 
@@ -36,23 +38,23 @@ fn file(name: &str, size: u64) -> DataFile {
         identity: String::new(),
         tier: Default::default(),
     };
-    DataFile { entry: entry.into(), facts: FACTS[0].clone(), protection: Arc::default() }
+    DataFile { entry: entry.into(), metadata: FACTS[0].clone(), protection: Arc::default() }
 }
 
 fn numbered(mebibytes: &[u64]) -> Vec<DataFile> {
     mebibytes.iter().enumerate().map(|(index, size)| file(&format!("part-{index}.parquet"), size * MIB)).collect()
 }
 
-fn planner(settings: &Settings) -> Planner<'_> {
-    Planner::new(settings, Limits { bytes: settings.max_group_size, bookkeeping: GIB }, DRIFT)
+fn planner(settings: &Settings) -> Grouper<'_> {
+    Grouper::new(settings, Limits { bytes: settings.max_group_size, bookkeeping: GIB })
 }
 
 /// Whatever the files' names.
-fn plan_of(settings: &Settings, files: Vec<DataFile>) -> Plan {
+fn plan_of(settings: &Settings, files: Vec<DataFile>) -> Grouping {
     planner(&Settings { any_names: true, ..settings.clone() }).plan(files, Duration::ZERO)
 }
 
-fn sizes(plan: &Plan) -> Vec<Vec<u64>> {
+fn sizes(plan: &Grouping) -> Vec<Vec<u64>> {
     plan.groups.iter().map(|group| group.files.iter().map(|file| file.entry.size / MIB).collect()).collect()
 }
 
@@ -68,7 +70,7 @@ fn small_and_oversized_files_are_taken_and_good_ones_left() {
 fn each_way_of_leaving_a_partition_alone_has_its_reason() {
     let settings = Settings { min_files: 3, ..Settings::default() };
     let mut drifted = numbered(&[1, 1, 1]);
-    drifted[0].facts = FACTS[1].clone();
+    drifted[0].metadata = FACTS[1].clone();
     for (files, code, reason) in [
         (numbered(&[200, 300]), Code::WellSized, "2 files of a good size"),
         (numbered(&[200, 1]), Code::TooFewFiles, "1 file under 128 MiB, with nothing to merge it with"),
@@ -86,18 +88,18 @@ fn each_way_of_leaving_a_partition_alone_has_its_reason() {
 
 #[test]
 fn a_sort_takes_in_good_files_of_another_order() {
-    let settings = Settings { sort: sort::parse("a").unwrap(), ..Settings::default() };
+    let settings = Settings { sort: column_list::parse("a").unwrap(), ..Settings::default() };
     let mut files = numbered(&[200, 210, 220]);
-    files[0].facts.order = [ascending(0), ascending(1)].into();
-    files[1].facts.order = [ascending(1)].into();
+    files[0].metadata.order = [ascending(0), ascending(1)].into();
+    files[1].metadata.order = [ascending(1)].into();
     assert_eq!(sizes(&plan_of(&settings, files)), [[210, 220]]);
 }
 
 #[test]
 fn with_no_sort_new_files_get_the_order_that_we_gave_the_old() {
     let mut files = numbered(&[200, 1, 1]);
-    files[0].facts =
-        Facts { order: [ascending(1)].into(), tag: Some(Box::new(tag(&[ascending(1)]))), ..FACTS[0].clone() };
+    files[0].metadata =
+        FileMetadata { order: [ascending(1)].into(), tag: Some(Box::new(tag(&[ascending(1)]))), ..FACTS[0].clone() };
     assert_eq!(plan_of(&Settings::default(), files).groups[0].order, [ascending(1)]);
 }
 
@@ -131,14 +133,17 @@ fn outputs(settings: &Settings, swap: usize, group: &Group, ratio: f64) -> Vec<D
     let bytes = (group.bytes() as f64 * ratio) as u64;
     let count = file_count(bytes, settings.layout.target_size);
     let tag = Tag { swap: swap as u32, group_limit: group.limit, ..tag(&group.order) };
-    let facts = Facts {
+    let metadata = FileMetadata {
         order: group.order.clone().into(),
         tag: Some(Box::new(tag)),
         row_groups: 8,
-        ..group.files[0].facts.clone()
+        ..group.files[0].metadata.clone()
     };
     (0..count)
-        .map(|index| DataFile { facts: facts.clone(), ..file(&format!("out-{swap}-{index}.parquet"), bytes / count) })
+        .map(|index| DataFile {
+            metadata: metadata.clone(),
+            ..file(&format!("out-{swap}-{index}.parquet"), bytes / count)
+        })
         .collect()
 }
 
@@ -147,7 +152,7 @@ fn plans_hold_every_file_once_and_a_second_one_finds_nothing() {
     for seed in seeds(2000) {
         let random = &mut Rng::with_seed(seed);
         let settings = Settings {
-            sort: if random.bool() { sort::parse("b,a").unwrap() } else { Vec::new() },
+            sort: if random.bool() { column_list::parse("b,a").unwrap() } else { Vec::new() },
             max_group_size: pick(random, &[100 * MIB, 300 * MIB, GIB, 8 * GIB]),
             min_files: pick(random, &[1, 2, 5]),
             rewrite_all: random.u32(..5) == 0,
@@ -156,8 +161,8 @@ fn plans_hold_every_file_once_and_a_second_one_finds_nothing() {
         let mut files = numbered(
             &(0..random.usize(..40)).map(|_| pick(random, &[1, 1, 5, 30, 60, 127, 200, 900])).collect::<Vec<_>>(),
         );
-        files.iter_mut().for_each(|file| file.facts = pick(random, &[0, 0, 1].map(|schema| FACTS[schema].clone())));
-        let Plan { groups, mut others, .. } = plan_of(&settings, files.clone());
+        files.iter_mut().for_each(|file| file.metadata = pick(random, &[0, 0, 1].map(|schema| FACTS[schema].clone())));
+        let Grouping { groups, mut others, .. } = plan_of(&settings, files.clone());
 
         let mut planned: Vec<_> =
             groups.iter().flat_map(|group| &group.files).chain(&others).map(|file| file.entry.name.clone()).collect();
@@ -171,7 +176,7 @@ fn plans_hold_every_file_once_and_a_second_one_finds_nothing() {
         for (swap, group) in groups.iter().enumerate() {
             assert!(group.bytes() <= settings.max_group_size || group.files.len() == 1, "seed {seed}");
             assert!(
-                group.files.iter().all(|file| file.facts.schema.fingerprint == group.schema().fingerprint),
+                group.files.iter().all(|file| file.metadata.schema.fingerprint == group.schema().fingerprint),
                 "seed {seed}"
             );
             others.extend(outputs(&settings, swap, group, pick(random, &[0.2, 0.5, 1.0])));
@@ -182,25 +187,27 @@ fn plans_hold_every_file_once_and_a_second_one_finds_nothing() {
 
 /// Appends a hundredth to a sorted partition a hundred times. Returns the bytes written for each that it ends with, and the most runs.
 fn appends(keys_of_round: fn(i128) -> [i128; 2]) -> (f64, usize) {
-    let mut settings = Settings { sort: sort::parse("a").unwrap(), ..Settings::default() };
+    let mut settings = Settings { sort: column_list::parse("a").unwrap(), ..Settings::default() };
     settings.layout.target_size = 16 * MIB;
-    let (mut files, mut written, mut most_runs) = (Vec::<DataFile>::new(), 0, 0);
+    let mut files = Vec::<DataFile>::new();
+    let mut written = 0;
+    let mut most_runs = 0;
     for round in 0..=100 {
         files.push(file(&format!("new-{round}.parquet"), if round == 0 { 240 * MIB } else { 240 * MIB / 100 }));
-        files.iter_mut().for_each(|file| file.facts.rows = file.entry.size);
-        let Plan { groups, others, .. } = plan_of(&settings, files);
+        files.iter_mut().for_each(|file| file.metadata.rows = file.entry.size);
+        let Grouping { groups, others, .. } = plan_of(&settings, files);
         let [low, high] = keys_of_round(round);
-        let reaches = groups[0].files.iter().filter_map(|file| file.facts.tag.as_ref()?.reach.as_ref());
+        let reaches = groups[0].files.iter().filter_map(|file| file.metadata.tag.as_ref()?.reach.as_ref());
         let low = reaches.map(|reach| reach[0].clone()).chain([Value::Whole(low)]).min().unwrap();
         let mut made = outputs(&settings, round as usize, &groups[0], 1.0);
         for file in &mut made {
-            file.facts.tag.as_mut().unwrap().reach = Some([low.clone(), Value::Whole(high), Value::Whole(high)]);
+            file.metadata.tag.as_mut().unwrap().reach = Some([low.clone(), Value::Whole(high), Value::Whole(high)]);
             Arc::make_mut(&mut file.entry).modified = Timestamp::from_second(round as i64).unwrap();
         }
         written += if round == 0 { 0 } else { groups[0].bytes() };
         files = [others, made].concat();
         assert!(plan_of(&settings, files.clone()).groups.is_empty(), "round {round}");
-        let runs = files.iter().map(|file| file.facts.tag.as_ref().unwrap().swap);
+        let runs = files.iter().map(|file| file.metadata.tag.as_ref().unwrap().swap);
         most_runs = most_runs.max(std::collections::BTreeSet::from_iter(runs).len());
     }
     (written as f64 / (480 * MIB) as f64, most_runs)
@@ -218,8 +225,9 @@ fn runs_that_overlap_stay_few_and_others_are_left_alone() {
 fn a_clustering_takes_in_good_files_of_any_other_order_once() {
     let plan = |asked: &str, has: &str| {
         let mut files = numbered(&[200]);
-        files[0].facts.order = crate::plan::order::choose(&sort::parse_cluster(has).unwrap(), &files).into();
-        let settings = Settings { sort: sort::parse_cluster(asked).unwrap(), ..Settings::default() };
+        files[0].metadata.order =
+            crate::pipeline::plan::order::choose(&column_list::parse_cluster(has).unwrap(), &files).into();
+        let settings = Settings { sort: column_list::parse_cluster(asked).unwrap(), ..Settings::default() };
         plan_of(&settings, files).groups.len()
     };
     assert_eq!([plan("a,b", "a,b"), plan("a:4,b:2", "a:2,b"), plan("a,absent", "a")], [0; 3]);
@@ -232,10 +240,10 @@ fn no_share_passes_the_mean_by_more_than_its_smallest_group() {
         let random = &mut Rng::with_seed(seed);
         let sizes = Vec::from_iter((0..random.usize(..200)).map(|_| 1 + (random.u64(..1 << 33) >> random.u32(..20))));
         let tasks = random.usize(1..40);
-        let shares = crate::plan::shares::deal(&sizes, tasks);
-        let mut dealt = shares.concat();
-        dealt.sort_unstable();
-        assert!(shares.len() == tasks && dealt.into_iter().eq(0..sizes.len()), "seed {seed}");
+        let shares = crate::commands::tasks::assign::deal(&sizes, tasks);
+        let mut partitioned = shares.concat();
+        partitioned.sort_unstable();
+        assert!(shares.len() == tasks && partitioned.into_iter().eq(0..sizes.len()), "seed {seed}");
         for share in shares.iter().map(|share| share.iter().map(|&group| sizes[group])) {
             let excess = share.clone().sum::<u64>() - share.min().unwrap_or(0);
             assert!(excess <= sizes.iter().sum::<u64>() / tasks as u64, "seed {seed}");
@@ -247,16 +255,19 @@ fn no_share_passes_the_mean_by_more_than_its_smallest_group() {
 /// rewritten for each that arrived, and the most files that there were. One is left in the end.
 fn grows(runs: u32, pause: Duration, mut arrivals: impl FnMut() -> Vec<u64>) -> (f64, usize) {
     let settings = Settings { any_names: true, ..Settings::scheduled() };
-    let (mut files, mut arrived, mut rewritten, mut most_files) = (Vec::<DataFile>::new(), 0, 0, 0);
+    let mut files = Vec::<DataFile>::new();
+    let mut arrived = 0;
+    let mut rewritten = 0;
+    let mut most_files = 0;
     let mut run_at = |number: u32, now: Timestamp, files: &mut Vec<DataFile>| {
         let newest = files.iter().map(|file| file.entry.modified).max().unwrap();
         let idle = now.duration_since(newest).unsigned_abs();
-        let Plan { groups, others, .. } = planner(&settings).plan(std::mem::take(files), idle);
+        let Grouping { groups, others, .. } = planner(&settings).plan(std::mem::take(files), idle);
         *files = others;
         for group in groups {
             rewritten += group.bytes();
             for mut output in outputs(&settings, number as usize, &group, 1.0) {
-                output.facts.rows = output.entry.size;
+                output.metadata.rows = output.entry.size;
                 Arc::make_mut(&mut output.entry).modified = now;
                 files.push(output);
             }
@@ -267,7 +278,7 @@ fn grows(runs: u32, pause: Duration, mut arrivals: impl FnMut() -> Vec<u64>) -> 
     for number in 0..runs {
         for (index, size) in arrivals().into_iter().enumerate() {
             let mut new = file(&format!("new-{number}-{index}.parquet"), size << 10);
-            new.facts.rows = new.entry.size;
+            new.metadata.rows = new.entry.size;
             Arc::make_mut(&mut new.entry).modified = now + Duration::from_secs(60);
             arrived += new.entry.size;
             files.push(new);
@@ -277,7 +288,7 @@ fn grows(runs: u32, pause: Duration, mut arrivals: impl FnMut() -> Vec<u64>) -> 
         run_at(2 * number + 1, now, &mut files);
     }
     run_at(2 * runs, now + Duration::from_secs(730 * 86_400), &mut files);
-    assert!(files.iter().filter(|file| file.facts.tag.is_some()).count() == 1 && files.len() < settings.min_files);
+    assert!(files.iter().filter(|file| file.metadata.tag.is_some()).count() == 1 && files.len() < settings.min_files);
     (rewritten as f64 / arrived as f64, most_files)
 }
 
@@ -285,7 +296,8 @@ fn grows(runs: u32, pause: Duration, mut arrivals: impl FnMut() -> Vec<u64>) -> 
 fn a_scheduled_run_writes_a_growing_partition_at_most_six_times_and_finishes_it() {
     for seed in seeds(12) {
         let random = &mut Rng::with_seed(seed);
-        let (runs, hours) = ([40, 400][seed as usize % 2], [1, 24, 72][seed as usize % 3]);
+        let runs = [40, 400][seed as usize % 2];
+        let hours = [1, 24, 72][seed as usize % 3];
         let uneven = || Vec::from_iter((0..random.usize(1..9)).map(|_| random.u64(1..30)));
         let pause = Duration::from_secs(hours * 3600);
         for (written, files) in [grows(runs, pause, || vec![20; 5]), grows(runs, pause, uneven)] {

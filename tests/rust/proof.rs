@@ -7,18 +7,19 @@ use std::sync::Arc;
 use arrow::array::{Int64Array, ListArray, StringArray};
 use arrow::datatypes::Int32Type;
 use bytes::Bytes;
+use lakepress_core::codec::Codec;
+use lakepress_core::error::Kind;
+use lakepress_core::layout::Layout;
+use lakepress_rewrite::Failure;
 
 use super::fixtures::{Rewrite, ascending};
 use super::rewrite::file_of;
-use crate::compact::{Caller, Context, Schedule};
-use crate::config::{Layout, Settings};
-use crate::error::Kind;
-use crate::model::codec::Codec;
+use crate::config::Settings;
 use crate::model::event::Event;
 use crate::model::summary::Code;
-use crate::rewrite::Failure;
+use crate::pipeline::{Caller, Context, Schedule};
+use crate::runtime::machine::ThisMachine;
 use crate::store::address::Address;
-use crate::table::plain::machine::ThisMachine;
 
 #[derive(Clone)]
 struct Row {
@@ -57,7 +58,7 @@ fn plain() -> Rewrite {
 
 fn refusal(tamper: impl Fn(&mut Vec<u8>) + Sync + 'static) -> Option<String> {
     // A long footer key leaves room to put a slightly larger file in the output's place.
-    let padded = crate::tests::oracle::write(&crate::tests::oracle::read(&[file(&rows())]), {
+    let padded = super::oracle::write(&super::oracle::read(&[file(&rows())]), {
         let padding = parquet::file::metadata::KeyValue::new("padding".into(), " ".repeat(200));
         parquet::file::properties::WriterProperties::builder().set_key_value_metadata(Some(vec![padding])).build()
     });
@@ -87,13 +88,14 @@ fn refusal_of(change: impl Fn(&mut Vec<Row>)) -> Option<String> {
 /// A whole run on disk, whose staged output is forged. Its code, and whether the inputs are as they were.
 async fn run_with_forgery(change: Change) -> (Code, bool) {
     let folder = tempfile::tempdir().unwrap();
-    let (table, staged) = (folder.path().join("t"), folder.path().join("_lakepress/t/staged"));
+    let table = folder.path().join("t");
+    let staged = folder.path().join("_lakepress/t/staged");
     fs::create_dir(&table).unwrap();
     for (number, rows) in rows().chunks(50).enumerate() {
         fs::write(table.join(format!("{number}.parquet")), file(rows)).unwrap();
     }
-    let (forge, first_in) =
-        (forgery(change), |folder: &Path| fs::read_dir(folder).unwrap().next().map(|entry| entry.unwrap().path()));
+    let forge = forgery(change);
+    let first_in = |folder: &Path| fs::read_dir(folder).unwrap().next().map(|entry| entry.unwrap().path());
     let swaps = staged.clone();
     let observer = move |event: Event<'_>| {
         if let Event::Written = event {

@@ -142,7 +142,8 @@ fn array(random: &mut Rng, field: &Field, rows: usize) -> ArrayRef {
         )),
         primitive => {
             let distinct = pick(random, &[1, 3, 40, rows + 1]);
-            let (pool, run) = (values(random, primitive, distinct), pick(random, &[1, 1, 70]));
+            let pool = values(random, primitive, distinct);
+            let run = pick(random, &[1, 1, 70]);
             let choices: Vec<u32> = (0..rows.div_ceil(run)).map(|_| random.u32(..distinct as u32)).collect();
             take(&pool, &UInt32Array::new((0..rows).map(|row| choices[row / run]).collect(), nulls), None).unwrap()
         }

@@ -5,6 +5,9 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Float64Array, Int64Array, RecordBatch, StringArray};
 use bytes::Bytes;
 use fastrand::Rng;
+use lakepress_core::layout::Layout;
+use lakepress_core::order::SortKey;
+use lakepress_rewrite::Rewritten;
 use parquet::basic::ColumnOrder;
 use parquet::file::metadata::{ParquetMetaData, ParquetMetaDataReader};
 use parquet::file::properties::WriterProperties;
@@ -12,9 +15,7 @@ use parquet::file::properties::WriterProperties;
 use super::fixtures::{Rewrite, ascending, seeds};
 use super::oracle;
 use super::random_table::{self, pick};
-use crate::config::{Layout, Settings};
-use crate::model::order::SortKey;
-use crate::rewrite::Rewritten;
+use crate::config::Settings;
 
 pub fn metadata(file: &Bytes) -> ParquetMetaData {
     ParquetMetaDataReader::new().parse_and_finish(file).unwrap()

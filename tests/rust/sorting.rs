@@ -5,20 +5,22 @@ use std::sync::Arc;
 use arrow::array::{ArrayRef, Float64Array, Int32Array, Int64Array, StringArray, UInt64Array};
 use bytes::Bytes;
 use fastrand::Rng;
+use lakepress_core::order::SortKey;
 use parquet::file::properties::WriterProperties;
 
 use super::fixtures::{Rewrite, ascending, seeds};
 use super::oracle;
 use super::random_table::pick;
 use super::rewrite::{checked, file_of};
-use crate::model::order::SortKey;
 
 /// Values of a random type and range, which may straddle zero or the ends of the type.
 fn key_column(shape: u64, random: &mut Rng, rows: usize) -> ArrayRef {
     let shape = &mut Rng::with_seed(shape);
-    let (bits, nulls) = (pick(shape, &[1, 7, 8, 9, 16, 17, 32, 33, 64]), pick(shape, &[0, 0, 5, 95]));
+    let bits = pick(shape, &[1, 7, 8, 9, 16, 17, 32, 33, 64]);
+    let nulls = pick(shape, &[0, 0, 5, 95]);
     let base = pick(shape, &[0, -100, i32::MAX.into(), i32::MIN.into(), i64::MAX - 100]);
-    let (hot, mut numbers) = (pick(shape, &[0, 40]), Vec::new());
+    let hot = pick(shape, &[0, 40]);
+    let mut numbers = Vec::new();
     for _ in 0..rows {
         let offset = if random.u32(..100) < hot { 1 } else { random.u64(..) >> (64 - bits) };
         numbers.push((random.u32(..100) >= nulls).then_some(base.wrapping_add(offset as i64)));
@@ -45,7 +47,8 @@ fn large_tables_come_out_as_the_oracle_has_them() {
         let random = &mut Rng::with_seed(seed);
         let key = |leaf| SortKey { leaf, descending: random.bool(), nulls_first: random.bool(), weight: 0 };
         let order: Vec<_> = (0..1 + seed as usize % 3).map(key).collect();
-        let (count, are_sorted) = (pick(random, &[2, 3, 9]), random.bool());
+        let count = pick(random, &[2, 3, 9]);
+        let are_sorted = random.bool();
         let file = |number: usize| {
             let rows = 90_000 / count;
             let names = ["a", "b", "c"].into_iter().zip(3 * seed..);
@@ -77,12 +80,13 @@ fn sorted_inputs_are_merged_and_not_spilled() {
         let mut noise = || Arc::new(Int64Array::from_iter_values((0..150_000).map(|_| random.i64(..)))) as ArrayRef;
         file_of(vec![("key", noise()), ("value", noise())])
     };
-    let (files, order): (Vec<_>, _) = ((0..3).map(file).collect(), vec![ascending(0)]);
+    let files: Vec<_> = (0..3).map(file).collect();
+    let order = vec![ascending(0)];
     let sorted: Vec<_> = files.iter().map(|file| sorted_copy(file.clone(), &order)).collect();
     let rewrite = Rewrite { order, memory: 24 << 20, ..Rewrite::default() };
     let [unsorted, merged] = [files, sorted].map(|files| checked(&rewrite, &files, "merge").1);
     // The outputs wait on the spill disk either way.
-    let spilled_rows = |done: &crate::rewrite::Rewritten| done.bytes_spilled.saturating_sub(done.sizes.iter().sum());
+    let spilled_rows = |done: &lakepress_rewrite::Rewritten| done.bytes_spilled.saturating_sub(done.sizes.iter().sum());
     assert!(spilled_rows(&unsorted) > 6_000_000, "{unsorted:?}");
     assert_eq!(spilled_rows(&merged), 0);
 }

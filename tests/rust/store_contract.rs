@@ -5,12 +5,12 @@ use std::sync::Arc;
 use aws_sdk_s3::config::{BehaviorVersion, Credentials, Region};
 use bytes::Bytes;
 use futures::future::join_all;
+use lakepress_core::error::{Kind, Result};
+use lakepress_core::file::{Entry, Protection};
 
 use super::simulation::disk::{FLAVOURS, Flavour};
 use super::simulation::process::{Process, World};
 use super::simulation::store::MemoryStore;
-use crate::error::{Kind, Result};
-use crate::model::file::{Entry, Protection};
 use crate::store::address::{Address, Cloud};
 use crate::store::{Access, Location, Read, Retired, Slot, Staged};
 
@@ -26,7 +26,8 @@ impl Suite {
     }
 
     async fn stage(&self, folder: &str, name: &str, bytes: &[u8]) -> (Slot, Staged) {
-        let (slot, body) = (self.slot(folder, name), Arc::new(Bytes::copy_from_slice(bytes)));
+        let slot = self.slot(folder, name);
+        let body = Arc::new(Bytes::copy_from_slice(bytes));
         let staged = self.0.store.stage(&slot, Some(body), &Protection::default()).await.unwrap();
         (slot, staged)
     }
@@ -46,7 +47,8 @@ impl Suite {
     }
 
     async fn listings_are_exact(&self) {
-        let (store, names) = (&self.0.store, ["a b", "a#1", "a%2F", "a%25", "a+b", "a?&<>", "é"]);
+        let store = &self.0.store;
+        let names = ["a b", "a#1", "a%2F", "a%25", "a+b", "a?&<>", "é"];
         for name in names {
             assert_eq!(self.put("list/", name, name.as_bytes()).await.size, name.len() as u64);
             assert_eq!(self.get(&format!("list/{name}")).await.unwrap(), name);
@@ -85,7 +87,8 @@ impl Suite {
     }
 
     async fn one_of_many_creates_wins(&self) {
-        let (store, key) = (&self.0.store, self.0.key("create/record.json"));
+        let store = &self.0.store;
+        let key = self.0.key("create/record.json");
         let results = join_all((0..8).map(|number: u8| store.create(&key, vec![number].into()))).await;
         let kinds: Vec<_> = results.into_iter().map(kind).collect();
         assert_eq!(kinds.iter().filter(|kind| **kind == Some(Kind::Exists)).count(), 7, "{kinds:?}");

@@ -6,13 +6,13 @@ use fastrand::Rng;
 
 use super::fixtures::seeds;
 use super::random_table::pick;
+use crate::commands::advise::query::{Filter, Literal};
+use crate::commands::advise::workload::{Analysis, Target, Workload};
 use crate::model::advice::Unusable;
-use crate::model::scan::{Filter, Literal};
-use crate::workload::{Analysis, Target, Workload};
 
 const COLUMNS: [&str; 6] = ["user", "ts", "kind", "place.zone", "amount", "dt"];
 
-fn analyse_as(table: &str, name: &str, content: &[u8]) -> crate::error::Result<Analysis> {
+fn analyse_as(table: &str, name: &str, content: &[u8]) -> lakepress_core::error::Result<Analysis> {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join(name), content).unwrap();
     Workload::load(&[folder.path().join(name)], None, 1 << 30)?
@@ -44,7 +44,7 @@ fn spelt(filter: &Filter) -> String {
 
 /// Each query's runs, and the filters of its scans.
 fn filters(analysis: &Analysis) -> Vec<(u64, String)> {
-    let of_query = |query: &crate::workload::Query| {
+    let of_query = |query: &crate::commands::advise::workload::Query| {
         (query.runs, Vec::from_iter(query.scans.iter().map(|scan| spelt(&scan.filter))).join("; "))
     };
     analysis.queries.iter().map(of_query).collect()
@@ -262,6 +262,6 @@ fn huge_and_damaged_queries_do_no_harm() {
             bytes.splice(at..bytes.len().min(at + random.usize(..4)), [pick(random, b"'\"(),;[]\n\xff/*-#")]);
         }
         let result = analyse_as("events", pick(random, &["q.sql", "q.csv", "q.jsonl", "q"]), &bytes);
-        assert!(result.err().is_none_or(|error| error.is(crate::error::Kind::Usage)), "seed {seed}");
+        assert!(result.err().is_none_or(|error| error.is(lakepress_core::error::Kind::Usage)), "seed {seed}");
     }
 }

@@ -53,7 +53,8 @@ fn shared_extensions<'a>(names: impl Iterator<Item = &'a str>) -> &'a str {
 /// The words of all the names that neither `head` nor `tail` has, each after a dash.
 fn inner_words<'a>(mut names: impl Iterator<Item = &'a str>, head: &str, tail: &str) -> String {
     let words = names.next().map(writers::words).filter(|first| names.all(|name| writers::words(name) == *first));
-    let (words, any_stamp) = (words.unwrap_or_default(), run_id::stamp("19700101T000000Z-0000", 0, 0));
+    let words = words.unwrap_or_default();
+    let any_stamp = run_id::stamp("19700101T000000Z-0000", 0, 0);
     let first = writers::words(&format!("{head}{any_stamp}")).len();
     let end = words.len().saturating_sub(writers::words(tail).len());
     words.get(first..end).unwrap_or_default().iter().map(|word| format!("-{word}")).collect()

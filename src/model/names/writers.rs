@@ -40,7 +40,8 @@ enum Id {
 }
 
 fn ids(name: &str) -> Vec<(Range<usize>, Id)> {
-    let (bytes, mut ids) = (name.as_bytes(), Vec::new());
+    let bytes = name.as_bytes();
+    let mut ids = Vec::new();
     let is_digit = |at: usize| bytes.get(at).is_some_and(u8::is_ascii_hexdigit);
     let is_at = |at: usize, shape: &str| fits(&bytes[at..], shape) && !is_digit(at + shape.len());
     let mut at = 0;
@@ -75,7 +76,8 @@ pub fn has_hash(name: &str) -> bool {
 pub fn is_hives(name: &str) -> bool {
     let stem = name.split('.').next().unwrap_or(name);
     let Some((start, task)) = shards::task_and_attempt(stem) else { return false };
-    let (attempt, mut copies) = (&start[task.len() + 1..], stem[start.len()..].split("_copy_"));
+    let attempt = &start[task.len() + 1..];
+    let mut copies = stem[start.len()..].split("_copy_");
     // Tez counts attempts from 1000. `005930_2024` and `005930_01` are a code and a date.
     let is_attempt = attempt.len() == 1 || (attempt.len() == 4 && attempt.starts_with("100"));
     task.len() == 6 && is_attempt && copies.next() == Some("") && copies.all(is_number)
@@ -151,7 +153,8 @@ pub fn words(name: &str) -> Vec<&str> {
     skipped.extend(topic.map(|topic| 0..topic.len()));
     skipped.sort_by_key(|range| range.start);
     skipped.push(name.len()..name.len());
-    let (mut words, mut at) = (Vec::from_iter(topic), 0);
+    let mut words = Vec::from_iter(topic);
+    let mut at = 0;
     for range in skipped {
         let tokens = tokens(&name[at..range.start.max(at)]);
         words.extend(tokens.filter(|(place, token)| is_word(name, at + place, token)).map(|(_, token)| token));
@@ -163,7 +166,8 @@ pub fn words(name: &str) -> Vec<&str> {
 /// Whether the token at this place is neither a number, nor an extension, nor what a writer puts in all its names.
 fn is_word(name: &str, at: usize, token: &str) -> bool {
     let is_among = |list: &[&str]| list.iter().any(|known| known.eq_ignore_ascii_case(token));
-    let (before, after) = (&name[..at], &name[at + token.len()..]);
+    let before = &name[..at];
+    let after = &name[at + token.len()..];
     let is_the_writers = match token {
         "part" => at == 0,
         "m" | "r" => before == "part-",

@@ -2,10 +2,10 @@
 //!
 //! No message repeats the text, since it may hold a secret.
 
+use lakepress_core::error::{Error, Result};
 use percent_encoding::percent_decode_str;
 
 use super::{Account, Address, Cloud, Host};
-use crate::error::{Error, Result};
 
 const AWS_DOMAINS: [&str; 2] = [".amazonaws.com", ".amazonaws.com.cn"];
 const AWS_CONSOLES: [&str; 3] = ["console.aws.amazon.com", "console.amazonaws-us-gov.com", "console.amazonaws.cn"];

@@ -2,22 +2,23 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
 use http::{HeaderMap, Method};
+use lakepress_core::error::{Result, optional};
+use lakepress_core::file::{Protection, STANDARD_CLASS};
+use lakepress_core::spill::Source;
 use object_store::azure::MicrosoftAzure;
 use serde::Deserialize;
 
-use super::link::{Call, Link, header, parse};
+use super::client::{Call, Link, header, parse};
 use super::listed::Listed;
 use super::{Dialect, azure_access};
-use crate::error::{Result, optional};
-use crate::model::file::{Protection, STANDARD_CLASS};
-use crate::scratch::Source;
 use crate::store::fault::Fault;
 use crate::store::{Read, Retired, STATE_FOLDER, Slot, Staged, parts};
 
@@ -159,7 +160,8 @@ impl Dialect for Azure {
     }
 
     async fn stage(&self, slot: &Slot, body: Arc<dyn Source>, staged: &mut Staged) -> Result<()> {
-        let (token, scope) = (&staged.token, staged.protection.kms_key.as_deref());
+        let token = &staged.token;
+        let scope = staged.protection.kms_key.as_deref();
         let put = |index: u64, bytes: Bytes| async move {
             let name = format!("{token}{index}");
             Ok((self.put_block(&slot.key, name, bytes, scope).await?, None))
@@ -189,7 +191,8 @@ impl Dialect for Azure {
     }
 
     async fn unstage(&self, slot: &Slot, needs_fence: bool) -> Result<()> {
-        let (link, key) = (&self.link, &slot.key);
+        let link = &self.link;
+        let key = &slot.key;
         if self.open_blocks(key).await?.is_none() {
             return Ok(());
         }

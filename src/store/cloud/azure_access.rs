@@ -4,11 +4,11 @@ use std::collections::BTreeSet;
 
 use http::{HeaderMap, Method};
 use jiff::Timestamp;
+use lakepress_core::error::{Result, unless_denied};
+use lakepress_core::file::Obstacle;
 
-use super::link::{Call, Link, header};
+use super::client::{Call, Link, header};
 use super::listed::blobs_in;
-use crate::error::{Result, unless_denied};
-use crate::model::file::Obstacle;
 
 /// Only an account with a hierarchical namespace sends it.
 const ACL: &str = "x-ms-acl";

@@ -5,22 +5,23 @@ mod azure_settings;
 use std::time::Duration;
 
 use http::HeaderValue;
+use lakepress_core::error::{Error, Result, causes};
 use object_store::ClientOptions;
 use object_store::azure::AzureConfigKey;
 use object_store::client::HttpConnector;
 use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
 
 use super::azure::Azure;
+use super::client::{Connector, Keys, Link, no_retries};
 use super::google::Google;
-use super::link::{Connector, Keys, Link, no_retries};
 use super::{CloudStore, Dialect};
-use crate::error::{Error, Result, causes};
 use crate::store::access::check_same_cloud;
 use crate::store::address::{Account, Host};
 use crate::store::retry::Sender;
 use crate::store::{Access, check_endpoint};
-pub use azure_settings::is_own_account;
 use azure_settings::{AzureSettings, account_in, has_az_login};
+
+pub use azure_settings::is_own_account;
 
 /// Azure answers an anonymous request that names no version as it did in 2009.
 const AZURE_VERSION: HeaderValue = HeaderValue::from_static("2023-11-03");
@@ -69,7 +70,13 @@ pub fn google(host: Option<&Host>, bucket: &str, access: &Access) -> Result<Clou
     let builder = builder.with_bucket_name(bucket).with_base_url(endpoint).with_retry(no_retries());
     let objects = builder.with_http_connector(connector).build().map_err(wrong)?;
     let keys = if access.is_anonymous { Keys::Anonymous } else { Keys::Google(objects.credentials().clone()) };
-    let link = Link { name, address: format!("{endpoint}/{bucket}"), keys, client, sender: Sender::new(&access.meter) };
+    let link = Link {
+        name,
+        address: format!("{endpoint}/{bucket}"),
+        keys,
+        client,
+        sender: Sender::new(&access.request_counter),
+    };
     Ok(CloudStore(Google::new(objects, link, bucket)))
 }
 
@@ -130,7 +137,12 @@ pub async fn azure(named: Option<&Account>, container: &str, access: &Access) ->
         true => Keys::Anonymous,
         false => Keys::Azure { credentials: objects.credentials().clone(), account },
     };
-    let link =
-        Link { name, address: format!("{endpoint}/{container}"), keys, client, sender: Sender::new(&access.meter) };
+    let link = Link {
+        name,
+        address: format!("{endpoint}/{container}"),
+        keys,
+        client,
+        sender: Sender::new(&access.request_counter),
+    };
     Ok(CloudStore(Azure::new(objects, link)))
 }

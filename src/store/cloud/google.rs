@@ -6,15 +6,15 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use http::{HeaderMap, Method};
+use lakepress_core::error::{Error, Result, optional};
+use lakepress_core::file::{Protection, STANDARD_CLASS};
+use lakepress_core::spill::Source;
 use object_store::gcp::GoogleCloudStorage;
 use serde::Deserialize;
 
 use super::Dialect;
+use super::client::{Call, Link, header, parse};
 use super::google_metadata::{Metadata, retained};
-use super::link::{Call, Link, header, parse};
-use crate::error::{Error, Result, optional};
-use crate::model::file::{Protection, STANDARD_CLASS};
-use crate::scratch::Source;
 use crate::store::fault::Fault;
 use crate::store::{Read, Retired, Slot, Staged, escape, parts};
 
@@ -99,7 +99,8 @@ impl Dialect for Google {
     }
 
     async fn stage(&self, slot: &Slot, body: Arc<dyn Source>, staged: &mut Staged) -> Result<()> {
-        let (link, key) = (&self.link, &slot.holding);
+        let link = &self.link;
+        let key = &slot.holding;
         let begin = Call::new(Method::POST, key)
             .query("uploads", "")
             .header(Self::TOKEN, &*staged.token)
@@ -119,7 +120,8 @@ impl Dialect for Google {
 
     /// Completing an upload takes no condition, so it cannot be done under the file's own name.
     async fn before_publish(&self, slot: &Slot, staged: &Staged) -> Result<()> {
-        let (link, key) = (&self.link, &slot.holding);
+        let link = &self.link;
+        let key = &slot.holding;
         let part = |(number, (tag, _)): (u32, &(String, _))| {
             format!("<Part><PartNumber>{number}</PartNumber><ETag>{tag}</ETag></Part>")
         };

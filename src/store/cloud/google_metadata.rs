@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use http::Method;
 use jiff::Timestamp;
+use lakepress_core::error::{Kind, Result};
+use lakepress_core::file::Obstacle;
 use serde::Deserialize;
 use tokio::sync::OnceCell;
 
-use super::link::{Call, Link};
-use crate::error::{Kind, Result};
-use crate::model::file::Obstacle;
+use super::client::{Call, Link};
 use crate::store::escape;
 
 /// What a bucket gives new objects unless it was told otherwise, besides their owner's role.

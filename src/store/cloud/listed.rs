@@ -1,10 +1,10 @@
 //! What a page of a listing says that `object_store` drops: storage classes, and whether folders are real.
 
 use hashbrown::HashMap;
+use lakepress_core::file::Tier;
 use serde::Deserialize;
 
-use super::link::{ListingBody, parse};
-use crate::model::file::Tier;
+use super::client::{ListingBody, parse};
 
 /// Google's or Microsoft's.
 #[derive(Default, Deserialize)]

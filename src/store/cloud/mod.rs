@@ -5,10 +5,10 @@
 
 pub mod azure;
 mod azure_access;
+mod client;
 pub mod connect;
 pub mod google;
 mod google_metadata;
-mod link;
 mod listed;
 
 use std::sync::Arc;
@@ -19,19 +19,19 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use http::HeaderMap;
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{Entry, Protection};
+use lakepress_core::spill::Source;
 use object_store::list::{PaginatedListOptions, PaginatedListResult, PaginatedListStore};
 use object_store::path::Path;
 use object_store::{Attribute, GetOptions, ObjectMeta, ObjectStore, PutMode, PutOptions};
 use tokio::time::timeout;
 
 use super::fault::Fault;
+use super::request_counter::Verb;
 use super::retry::{MAX_IN_FLIGHT, PATIENCE, WHOLE_DOWNLOAD, patience_for};
 use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
-use crate::error::{Error, Kind, Result};
-use crate::model::file::{Entry, Protection};
-use crate::scratch::Source;
-use crate::store::meter::Verb;
-use link::{Link, fault_of, header, path_of};
+use client::{Link, fault_of, header, path_of};
 use listed::Listed;
 
 /// What the two clouds do differently. [`Store`] says what each call promises.
@@ -106,7 +106,8 @@ impl<D: Dialect> CloudStore<D> {
     }
 
     async fn pages(&self, folder: &str, is_shallow: bool, limit: usize) -> Result<Listing> {
-        let (mut listing, mut token) = (Listing::default(), None);
+        let mut listing = Listing::default();
+        let mut token = None;
         let name_of =
             |path: &Path| path.as_ref().strip_prefix(folder).filter(|name| !name.is_empty()).map(str::to_owned);
         let entry = |object: &ObjectMeta, listed: &Listed| {
@@ -153,10 +154,11 @@ impl<D: Dialect> CloudStore<D> {
         let answer = timeout(PATIENCE, self.0.objects().get_opts(&path, options)).await.map_err(stalled)?;
         let mut answer = answer.map_err(|error| fault_of(&error))?;
         read.check_identity(answer.meta.e_tag.as_deref())?;
-        let (headers, length) =
-            (answer.extensions.remove().unwrap_or_default(), (answer.range.end - answer.range.start) as usize);
-        let (mut bytes, mut pieces) = (Vec::with_capacity(length.min(64 << 20)), answer.into_stream());
-        while let Some(Ok(piece)) = timeout(PATIENCE, pieces.next()).await.map_err(stalled)? {
+        let headers = answer.extensions.remove().unwrap_or_default();
+        let length = (answer.range.end - answer.range.start) as usize;
+        let mut bytes = Vec::with_capacity(length.min(64 << 20));
+        let mut spill_files = answer.into_stream();
+        while let Some(Ok(piece)) = timeout(PATIENCE, spill_files.next()).await.map_err(stalled)? {
             bytes.extend_from_slice(&piece);
         }
         if bytes.len() == length {
@@ -217,7 +219,8 @@ impl<D: Dialect> Store for CloudStore<D> {
     }
 
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
-        let (link, objects) = (self.0.link(), self.0.objects());
+        let link = self.0.link();
+        let objects = self.0.objects();
         let class = self.0.class_of_records().map(|class| (Attribute::StorageClass, class));
         let options =
             PutOptions { mode: PutMode::Create, attributes: class.into_iter().collect(), ..PutOptions::default() };

@@ -8,11 +8,11 @@ use std::sync::LazyLock;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use lakepress_core::error::Result;
+use lakepress_core::file::Protection;
 
 use super::acl::{self, Acl};
 use super::files::{cannot, sync_folder};
-use crate::error::Result;
-use crate::model::file::Protection;
 use crate::store::STATE_FOLDER;
 
 const GROUP: u32 = 0o070;

@@ -7,9 +7,8 @@ use std::path::Path;
 use std::sync::LazyLock;
 
 use jiff::Timestamp;
-
-use crate::error::{Error, Kind, Result};
-use crate::model::file::Entry;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::Entry;
 
 /// Maps an I/O error to one that names the action and the path.
 pub fn cannot<'a>(action: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Error + 'a {

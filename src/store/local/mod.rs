@@ -18,16 +18,17 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Kind, Result, optional};
+use lakepress_core::file::{Entry, Protection};
+use lakepress_core::spill::{Extent, Source};
 use rustix::fs::Access;
 use tokio::task::spawn_blocking;
 
 use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
-use crate::error::{Error, Kind, Result, optional};
-use crate::model::file::{Entry, Protection};
-use crate::scratch::{Extent, Source};
 use access::{Admits, make_folder, make_folder_for};
-pub use access::{behind_folders, make_folder_around};
 use files::{cannot, look};
+
+pub use access::{behind_folders, make_folder_around};
 pub use writers::open_for_writing;
 
 pub struct LocalStore;
@@ -70,7 +71,9 @@ fn list(folder: &Path) -> Result<Listing> {
 
 /// The files below `root`, and the folders that were walked.
 fn walk(root: &Path, limit: usize) -> Result<(Vec<Entry>, Vec<String>)> {
-    let (mut found, mut folders, mut next) = (Vec::new(), vec![String::new()], 0);
+    let mut found = Vec::new();
+    let mut folders = vec![String::new()];
+    let mut next = 0;
     while let Some(folder) = folders.get(next).filter(|_| found.len() < limit).cloned() {
         let listing = list(&root.join(&folder))?;
         folders.extend(listing.folders.iter().map(|name| format!("{folder}{name}/")));
@@ -233,7 +236,8 @@ impl Store for LocalStore {
     }
 
     async fn exists(&self, key: &str) -> Result<bool> {
-        let (path, is_folder) = (path_of(key), key.is_empty() || key.ends_with('/'));
+        let path = path_of(key);
+        let is_folder = key.is_empty() || key.ends_with('/');
         Ok(spawn_blocking(move || look(&path)).await??.is_some_and(|metadata| metadata.is_dir() == is_folder))
     }
 
@@ -250,7 +254,9 @@ impl Store for LocalStore {
     }
 
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {
-        let (path, slot, protection) = (path_of(&slot.holding), slot.clone(), protection.clone());
+        let path = path_of(&slot.holding);
+        let slot = slot.clone();
+        let protection = protection.clone();
         let stage = move || {
             if let Some(body) = body {
                 let mut file = new_file(&slot)?;
@@ -268,7 +274,8 @@ impl Store for LocalStore {
         let publish = move || {
             let mut folders = BTreeSet::new();
             for (slot, _) in &files {
-                let (holding, path) = (path_of(&slot.holding), path_of(&slot.key));
+                let holding = path_of(&slot.holding);
+                let path = path_of(&slot.key);
                 // A publish that was fenced off must not bring back the folder of a dropped partition.
                 look(&holding)?
                     .ok_or_else(|| Error::new(Kind::NotFound, format!("{} was unstaged", path.display())))?;
@@ -283,7 +290,8 @@ impl Store for LocalStore {
     }
 
     async fn stage_link(&self, slot: &Slot, from: &str) -> Option<Staged> {
-        let (from, slot) = (path_of(from), slot.clone());
+        let from = path_of(from);
+        let slot = slot.clone();
         let link = move || {
             let to = holding_of(&slot).ok()?;
             let metadata = fs::symlink_metadata(&from).ok()?;
@@ -315,7 +323,9 @@ impl Store for LocalStore {
     }
 
     async fn check_access(&self, root: &str, partition: &str, state: Option<&str>) -> Result<()> {
-        let (root, partition, state) = (path_of(root), path_of(partition), state.map(path_of));
+        let root = path_of(root);
+        let partition = path_of(partition);
+        let state = state.map(path_of);
         spawn_blocking(move || check_access(&root, &partition, state.as_deref())).await?
     }
 

@@ -12,9 +12,9 @@ use aws_sdk_s3::config::{
     SharedCredentialsProvider, StalledStreamProtectionConfig,
 };
 use aws_sdk_s3::error::BoxError;
+use lakepress_core::error::{Error, Result};
 
 use super::{S3Store, credentials};
-use crate::error::{Error, Result};
 use crate::store::access::check_same_cloud;
 use crate::store::address::Host;
 use crate::store::fault::Fault;

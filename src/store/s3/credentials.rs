@@ -1,15 +1,15 @@
 //! AWS credentials: the SDK's chain, the sessions of `aws login`, and why there are none.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use aws_config::credential_process::CredentialProcessProvider;
 use aws_credential_types::Credentials;
 use aws_credential_types::provider::error::CredentialsError;
 use aws_credential_types::provider::{self, ProvideCredentials, SharedCredentialsProvider, future};
 use aws_sdk_s3::error::ErrorMetadata;
-
-use crate::error::causes;
-use crate::model::text::shell_word;
+use lakepress_core::error::causes;
+use lakepress_core::text::shell_word;
 
 /// Says why there are no credentials, in one line that holds no secret.
 #[derive(Debug, thiserror::Error)]

@@ -5,13 +5,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use aws_sdk_s3::types::{Delete, ObjectIdentifier};
 use futures::{StreamExt, stream};
 use hashbrown::HashMap;
+use lakepress_core::error::Result;
 use tokio::time::Instant;
 
 use super::S3Store;
-use crate::error::Result;
 use crate::store::Retired;
 use crate::store::fault::Fault;
-use crate::store::meter::Verb;
+use crate::store::request_counter::Verb;
 use crate::store::retry::{ATTEMPTS, MAX_IN_FLIGHT, PATIENCE, pause};
 
 const BATCH: usize = 1000;

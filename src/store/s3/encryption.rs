@@ -7,22 +7,24 @@
 mod samples;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use aws_sdk_s3::config::http::HttpRequest;
 use hashbrown::HashMap;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::Protection;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use tokio::sync::OnceCell;
 
 use super::S3Store;
-use crate::error::{Error, Result};
-use crate::model::file::Protection;
 use crate::store::address::{Address, Cloud};
 use crate::store::fault::Fault;
-use crate::store::meter::Verb;
+use crate::store::request_counter::Verb;
 use crate::store::retry::PATIENCE;
 use crate::store::{STATE_FOLDER, folders_of};
+
 pub use samples::Samples;
 
 const AES256: &str = "AES256";

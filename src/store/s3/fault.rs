@@ -1,9 +1,9 @@
 //! What the SDK's errors mean.
 
 use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
+use lakepress_core::error::causes;
 
 use super::credentials::Missing;
-use crate::error::causes;
 use crate::store::fault::Fault;
 
 impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E>> for Fault {

@@ -5,12 +5,12 @@ use aws_sdk_s3::types::{EncodingType, Object, ObjectStorageClass as Class, Optio
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::{Entry, Tier};
 
 use super::S3Store;
-use crate::error::{Error, Result};
-use crate::model::file::{Entry, Tier};
 use crate::store::fault::Fault;
-use crate::store::meter::Verb;
+use crate::store::request_counter::Verb;
 use crate::store::retry::PATIENCE;
 use crate::store::{Listing, Store};
 
@@ -118,7 +118,9 @@ impl S3Store {
     ) -> Result<Option<Listing>> {
         let fetch = async |cursor: Cursor| (self.list_page(folder, is_shallow, limit, &cursor).await, cursor);
         let mut pages = FuturesUnordered::from_iter([fetch(Cursor::default())]);
-        let (mut listing, mut full_pages, mut ranges) = (Listing::default(), 0, 1);
+        let mut listing = Listing::default();
+        let mut full_pages = 0;
+        let mut ranges = 1;
         while let Some((page, mut cursor)) = pages.next().await {
             let page = match page {
                 Err(fault) if ranges > 1 && fault.is_rejection() => return Ok(None),

@@ -11,21 +11,22 @@ mod read;
 mod upload;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use aws_sdk_s3::Client;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use lakepress_core::error::{Error, Kind, Result, optional};
+use lakepress_core::file::{Entry, Protection};
+use lakepress_core::spill::Source;
 use tokio::sync::OnceCell;
 
 use super::fault::Fault;
+use super::request_counter::Verb;
 use super::retry::{MAX_IN_FLIGHT, PATIENCE, Sender, patience_for};
 use super::{Access, Fetched, Listing, Read, Retired, Slot, Staged, Store};
-use crate::error::{Error, Kind, Result, optional};
-use crate::model::file::{Entry, Protection};
-use crate::scratch::Source;
-use crate::store::meter::Verb;
 
 pub struct S3Store {
     client: Client,
@@ -45,7 +46,7 @@ impl S3Store {
         Self {
             client,
             bucket: bucket.to_owned(),
-            sender: Sender::new(&options.meter),
+            sender: Sender::new(&options.request_counter),
             encryption: options.encryption.clone(),
             learnt: encryption::Learnt::default(),
             lacks_checksums: false.into(),

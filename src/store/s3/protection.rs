@@ -6,12 +6,12 @@ use aws_sdk_s3::operation::get_object::GetObjectOutput;
 use aws_sdk_s3::operation::get_object_acl::GetObjectAclOutput;
 use aws_sdk_s3::types::{ObjectLockLegalHoldStatus, ObjectOwnership, Permission};
 use jiff::Timestamp;
+use lakepress_core::error::{Kind, Result};
+use lakepress_core::file::{Obstacle, Protection, STANDARD_CLASS};
 
 use super::S3Store;
-use crate::error::{Kind, Result};
-use crate::model::file::{Obstacle, Protection, STANDARD_CLASS};
 use crate::store::Read;
-use crate::store::meter::Verb;
+use crate::store::request_counter::Verb;
 use crate::store::retry::PATIENCE;
 
 /// No output is written in these. A restored file's rows go to the standard class.
@@ -107,7 +107,9 @@ impl S3Store {
             self.sender.probe(|| self.client.get_object_acl().bucket(&self.bucket).key(key).send()),
         );
         let cannot = || self.cannot("read the tags and the ACL of", key);
-        let (tags, controls, acl) = (tags.map_err(cannot())?, controls.map_err(cannot())?, acl.map_err(cannot())?);
+        let tags = tags.map_err(cannot())?;
+        let controls = controls.map_err(cannot())?;
+        let acl = acl.map_err(cannot())?;
         let rule = controls.as_ref().ok().and_then(|answer| answer.ownership_controls()?.rules().first());
         let has_acls = match (rule, &controls) {
             (Some(rule), _) => *rule.object_ownership() != ObjectOwnership::BucketOwnerEnforced,

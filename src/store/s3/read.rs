@@ -1,11 +1,11 @@
 //! Downloading.
 
+use lakepress_core::error::Result;
 use tokio::time::timeout;
 
 use super::{S3Store, protection};
-use crate::error::Result;
 use crate::store::fault::Fault;
-use crate::store::meter::Verb;
+use crate::store::request_counter::Verb;
 use crate::store::retry::{PATIENCE, WHOLE_DOWNLOAD};
 use crate::store::{Fetched, Read};
 

@@ -1,21 +1,22 @@
 //! Staging as a multipart upload that is left open, and publishing by completing it.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use aws_sdk_s3::types::{ChecksumAlgorithm, CompletedMultipartUpload, CompletedPart, EncodingType};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
+use lakepress_core::error::{Error, Result, optional};
+use lakepress_core::file::{Protection, STANDARD_CLASS};
+use lakepress_core::spill::Source;
 
 use super::S3Store;
 use super::encryption::{self, Content};
 use super::list::decode_key;
 use super::protection::grants_of;
-use crate::error::{Error, Result, optional};
-use crate::model::file::{Protection, STANDARD_CLASS};
-use crate::scratch::Source;
-use crate::store::meter::Verb;
+use crate::store::request_counter::Verb;
 use crate::store::retry::{LONG_PATIENCE, PATIENCE, patience_for};
 use crate::store::{Staged, Store, parts};
 
@@ -79,7 +80,8 @@ impl S3Store {
         let mut has_checksums = !self.lacks_checksums.load(Relaxed);
         let mut answer = begin(has_checksums).await;
         if has_checksums && answer.as_ref().is_err_and(|fault| fault.is_rejection()) {
-            (has_checksums, answer) = (false, begin(false).await);
+            has_checksums = false;
+            answer = begin(false).await;
             self.lacks_checksums.fetch_or(answer.is_ok(), Relaxed);
         }
         let upload_id = answer.map_err(self.cannot("upload", key))?.unwrap_or_default();

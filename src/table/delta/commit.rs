@@ -3,17 +3,17 @@
 use bytes::Bytes;
 use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Kind, Result, optional};
+use lakepress_core::order::is_clustered;
 use serde_json::{Value, json};
 
 use super::log_store::FOLDER;
 use super::replay::TRINO_TAG;
 use super::{DeltaTable, PROVIDER, decoded, stats};
-use crate::error::{Error, Kind, Result, optional};
-use crate::model::order::is_clustered;
 use crate::store::Read;
 use crate::store::retry::pause;
-use crate::table::logged::sites::{Site, name_of};
-use crate::table::logged::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing, random_uuid};
+use crate::table::snapshot::resolver::{ObjectRef, name_of};
+use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing, random_uuid};
 
 /// The log, as far as it has been read.
 struct Head<'a> {
@@ -44,13 +44,13 @@ fn essence(metadata: &Value) -> [Value; 4] {
 }
 
 impl Head<'_> {
-    fn site(&self, version: u64) -> Site {
+    fn object(&self, version: u64) -> ObjectRef {
         let root = &self.table.snapshot.root;
-        Site { store: root.store.clone(), key: root.key(&format!("{FOLDER}{version:020}.json")) }
+        ObjectRef { store: root.store.clone(), key: root.key(&format!("{FOLDER}{version:020}.json")) }
     }
 
     async fn catch_up(&mut self, conflicts: &mut [Option<String>]) -> Result<()> {
-        while let Some(commit) = optional(self.site(self.version + 1).read().await)? {
+        while let Some(commit) = optional(self.object(self.version + 1).read().await)? {
             self.version += 1;
             self.judge(&commit, conflicts)?;
             if self.has_landed {
@@ -58,7 +58,8 @@ impl Head<'_> {
             }
         }
         // Cleaning a log takes its oldest files first, so with the anchor in place, no version that we have not read has gone.
-        let (table, folder) = (self.table, self.table.snapshot.root.key(FOLDER));
+        let table = self.table;
+        let folder = self.table.snapshot.root.key(FOLDER);
         match table.snapshot.root.store.read(Read::listed(&folder, &table.anchor).part(0..1)).await {
             Err(error) if error.is_stale() => {
                 conflicts.fill(Some(format!("the log has been cleaned or made anew since version {}", table.version)));
@@ -78,7 +79,7 @@ impl Head<'_> {
         let actions: Result<Vec<Value>, _> = serde_json::Deserializer::from_slice(commit).into_iter().collect();
         let actions = actions.ok().filter(|actions| !actions.is_empty());
         let actions =
-            actions.ok_or_else(|| Error::failed(format!("{} is no Delta commit", self.site(version).url())))?;
+            actions.ok_or_else(|| Error::failed(format!("{} is no Delta commit", self.object(version).url())))?;
         if self.is_ours(&actions) {
             let removed: HashSet<_> = actions.iter().filter_map(|action| action["remove"]["path"].as_str()).collect();
             for (replacement, conflict) in self.change.replacements.iter().zip(conflicts) {
@@ -108,8 +109,11 @@ impl Head<'_> {
     }
 
     fn next_commit(&self, run_id: &str, replacements: &[&Replacement]) -> Bytes {
-        let (table, now) = (self.table, Timestamp::now().as_millisecond());
-        let (mut actions, mut added, mut removed) = (Vec::new(), Vec::new(), Vec::new());
+        let table = self.table;
+        let now = Timestamp::now().as_millisecond();
+        let mut actions = Vec::new();
+        let mut added = Vec::new();
+        let mut removed = Vec::new();
         for Replacement { inputs, outputs, order } in replacements {
             let values = &table.partition_values[table.snapshot.files[inputs[0]].partition];
             for &input in inputs {
@@ -130,7 +134,7 @@ impl Head<'_> {
                     "modificationTime": now, "dataChange": false, "stats": stats::of(table, &output.stats, order),
                 });
                 let mut keys = order.iter().map(|key| output.stats.schema.leaves[key.leaf].name());
-                let wished = &table.snapshot.wishes.order;
+                let wished = &table.snapshot.defaults.order;
                 if (is_clustered(order) || order.len() == 1)
                     && keys.all(|key| wished.iter().any(|wish| wish.name.dotted() == key))
                 {
@@ -161,13 +165,13 @@ impl Head<'_> {
 }
 
 /// A writer that does not commit by put-if-absent may have put its own version over ours.
-async fn read_back(site: &Site, commit: &Bytes) -> Result<()> {
-    if site.read().await.map_err(|error| error.within("the commit was written, but not read back"))? == commit {
+async fn read_back(object: &ObjectRef, commit: &Bytes) -> Result<()> {
+    if object.read().await.map_err(|error| error.within("the commit was written, but not read back"))? == commit {
         return Ok(());
     }
     Err(Error::failed(format!(
         "another writer has overwritten {}; make every writer commit by put-if-absent before you run again",
-        site.url()
+        object.url()
     )))
 }
 
@@ -200,16 +204,17 @@ pub async fn run(
         if standing.is_empty() {
             return Ok(None);
         }
-        let (site, commit) = (head.site(head.version + 1), head.next_commit(change.run_id, &standing));
+        let object = head.object(head.version + 1);
+        let commit = head.next_commit(change.run_id, &standing);
         let committed =
             Ok(Some(Committed { id: (head.version + 1).to_string(), dropped_delete_files: 0, was_there: false }));
-        let Err(error) = site.store.create(&site.key, commit.clone()).await else {
+        let Err(error) = object.store.create(&object.key, commit.clone()).await else {
             // Readers may have seen the version meanwhile, so its files stay, and it is not made again.
-            read_back(&site, &commit).await.map_err(|error| Failed { error, is_in_doubt: true })?;
+            read_back(&object, &commit).await.map_err(|error| Failed { error, is_in_doubt: true })?;
             return committed;
         };
         // A put that failed may have happened, and one that found the name taken may have found its own first try.
-        match optional(site.read().await) {
+        match optional(object.read().await) {
             Ok(Some(found)) if found == commit => return committed,
             Ok(Some(_)) => tokio::time::sleep(pause(attempt.min(3))).await,
             Ok(None) => {

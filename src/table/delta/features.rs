@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use lakepress_core::error::{Error, Result};
 use serde::Deserialize;
-
-use crate::error::{Error, Result};
 
 /// Each with the reason why it is refused, if it is.
 const FEATURES: &[(&str, Option<&str>)] = &[
@@ -80,7 +79,8 @@ pub fn refusal(url: &str, feature: &str) -> Option<Error> {
 impl Protocol {
     /// Writer versions below 7 stand for features that are all supported.
     pub fn check(&self, url: &str) -> Result<()> {
-        let (reader, writer) = (self.min_reader_version, self.min_writer_version);
+        let reader = self.min_reader_version;
+        let writer = self.min_writer_version;
         if reader > 3 || writer > 7 {
             return Err(Error::usage(format!(
                 "{url} is a Delta table of reader version {reader} and writer version {writer}, and the most that is supported is 3 and 7"

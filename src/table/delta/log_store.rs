@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::stream::{self, BoxStream, StreamExt, TryStreamExt};
+use lakepress_core::error::Kind;
+use lakepress_core::file::Entry;
 use object_store::path::Path;
 use object_store::{
     CopyOptions, Error, GetOptions, GetRange, GetResult, GetResultPayload, ListResult, MultipartUpload, ObjectMeta,
@@ -12,8 +14,6 @@ use object_store::{
 };
 use parking_lot::Mutex;
 
-use crate::error::Kind;
-use crate::model::file::Entry;
 use crate::store::{Location, Read};
 
 pub const FOLDER: &str = "_delta_log/";
@@ -26,7 +26,7 @@ pub struct LogStore {
     pub listed: Arc<Mutex<Vec<Arc<Entry>>>>,
 }
 
-fn foreign(error: crate::error::Error) -> Error {
+fn foreign(error: lakepress_core::error::Error) -> Error {
     match error.kind {
         Kind::NotFound => Error::NotFound { path: String::new(), source: error.into() },
         _ => Error::Generic { store: "log", source: error.into() },
@@ -78,7 +78,8 @@ impl ObjectStore for LogStore {
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        let (prefix, seen) = (prefix.cloned().unwrap_or_default(), self.listed.clone());
+        let prefix = prefix.cloned().unwrap_or_default();
+        let seen = self.listed.clone();
         let folder = self.root.at(self.root.key(&format!("{prefix}/")));
         let listed = async move {
             let files = folder.list().await.map_err(foreign)?.files;

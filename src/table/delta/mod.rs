@@ -16,18 +16,19 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use hashbrown::HashMap;
 use jiff::Timestamp;
+use lakepress_core::column_name::ColumnName;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::Entry;
+use lakepress_core::order::{MAX_CLUSTERED, SortColumn};
+use lakepress_core::units;
 use percent_encoding::percent_decode_str;
 use roaring::RoaringTreemap;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::logged::mirrors;
-use super::logged::sites::{Site, Sites, folder_of};
-use super::logged::{Change, Committed, Failed, FileId, Format, LiveFile, Moment, Snapshot, Table, Wishes};
-use crate::config::units;
-use crate::error::{Error, Kind, Result};
-use crate::model::column_name::ColumnName;
-use crate::model::file::Entry;
-use crate::model::order::{MAX_CLUSTERED, SortColumn};
+use super::snapshot::resolver::{ObjectRef, Resolver, folder_of};
+use super::snapshot::{
+    Change, Committed, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, TableDefaults, mirrors,
+};
 use crate::model::summary::Code;
 use crate::store::{Access, Location, folders_of, probe};
 use replay::Replayed;
@@ -47,7 +48,7 @@ struct Added {
 
 pub struct DeltaTable {
     snapshot: Snapshot,
-    sites: Sites,
+    objects: Resolver,
     version: u64,
     /// As in [`Replayed`].
     anchor: Arc<Entry>,
@@ -70,11 +71,13 @@ fn is_absolute(path: &str) -> bool {
         || path.split_once(":/").is_some_and(|(scheme, _)| scheme.chars().all(|c| c.is_ascii_alphanumeric()))
 }
 
-async fn locate(root: &Location, sites: &Sites, path: &str) -> Result<Site> {
+async fn locate(root: &Location, objects: &Resolver, path: &str) -> Result<ObjectRef> {
     match decoded(path) {
-        key if !is_absolute(path) => Ok(Site { store: root.store.clone(), key: root.key(&key) }),
-        key if path.starts_with('/') => Ok(Site { store: root.store.clone(), key: key.trim_start_matches('/').into() }),
-        url => sites.locate(&url).await,
+        key if !is_absolute(path) => Ok(ObjectRef { store: root.store.clone(), key: root.key(&key) }),
+        key if path.starts_with('/') => {
+            Ok(ObjectRef { store: root.store.clone(), key: key.trim_start_matches('/').into() })
+        }
+        url => objects.locate(&url).await,
     }
 }
 
@@ -107,7 +110,7 @@ async fn check_writers(root: &Location) -> Result<()> {
 }
 
 impl DeltaTable {
-    pub async fn open(root: &Location, access: &Access, at: Option<&Moment>) -> Result<Self> {
+    pub async fn open(root: &Location, access: &Access, at: Option<&SnapshotId>) -> Result<Self> {
         let Replayed {
             version,
             anchor,
@@ -119,7 +122,7 @@ impl DeltaTable {
             clustering,
             files,
         } = replay::run(root, at.cloned()).await?;
-        let moment = Moment { version: version.to_string(), identity: identity(&metadata, &files) };
+        let moment = SnapshotId { version: version.to_string(), identity: identity(&metadata, &files) };
         if let Some(at) = at.filter(|at| **at != moment) {
             return Err(at.is_gone(&root.url()));
         }
@@ -142,7 +145,7 @@ impl DeltaTable {
             };
             Some(SortColumn { name, descending: false, nulls_first: false, weight: 1 })
         };
-        let wishes = Wishes {
+        let defaults = TableDefaults {
             target_size: properties.get("delta.targetFileSize").and_then(|size| byte_count(size)),
             codec: properties.get("delta.parquet.compression.codec").and_then(|codec| codec.parse().ok()),
             order: clustering.iter().filter_map(cluster_on).take(MAX_CLUSTERED).collect(),
@@ -150,19 +153,20 @@ impl DeltaTable {
             bloom: Vec::new(),
         };
 
-        let sites = Sites::new(access, Some(root));
-        let (mut live, mut added) = (Vec::with_capacity(files.len()), Vec::with_capacity(files.len()));
+        let objects = Resolver::new(access, Some(root));
+        let mut live = Vec::with_capacity(files.len());
+        let mut added = Vec::with_capacity(files.len());
         for file in files.iter() {
             let other = file.provider.as_deref().filter(|provider| *provider != PROVIDER && !clustering.is_empty());
             let mut left_alone = other.map(|other| {
                 (Code::ClusteredByOther, format!("\"{other}\" has clustered it, and Delta lets no other do so again"))
             });
-            let site = locate(root, &sites, &file.path).await.unwrap_or_else(|error| {
+            let object = locate(root, &objects, &file.path).await.unwrap_or_else(|error| {
                 left_alone = Some((Code::Unsupported, error.message));
-                Site { store: root.store.clone(), key: file.path.clone() }
+                ObjectRef { store: root.store.clone(), key: file.path.clone() }
             });
             live.push(LiveFile {
-                site,
+                object,
                 size: file.size,
                 modified: Timestamp::from_millisecond(file.modified).unwrap_or_default(),
                 partition: 0,
@@ -171,7 +175,8 @@ impl DeltaTable {
                 left_alone: left_alone.map(Box::new),
             });
         }
-        let (mut places, mut partition_values) = (HashMap::new(), Vec::new());
+        let mut places = HashMap::new();
+        let mut partition_values = Vec::new();
         for (file, live) in files.into_iter().zip(&mut live) {
             live.partition = *places.entry(file.values.clone()).or_insert_with(|| {
                 partition_values.push((*file.values).clone());
@@ -194,13 +199,13 @@ impl DeltaTable {
             root: root.clone(),
             partitions: partition_values.iter().map(labelled).collect(),
             columns,
-            wishes,
+            defaults,
             files: live,
         };
         Ok(Self {
             is_written_by_trino,
             snapshot,
-            sites,
+            objects,
             version,
             anchor,
             metadata,
@@ -218,7 +223,7 @@ fn byte_count(text: &str) -> Option<u64> {
 }
 
 #[async_trait]
-impl Table for DeltaTable {
+impl Log for DeltaTable {
     fn snapshot(&self) -> &Snapshot {
         &self.snapshot
     }
@@ -227,8 +232,8 @@ impl Table for DeltaTable {
         &self.added[file].path
     }
 
-    async fn locate(&self, path: &str) -> Result<Site> {
-        locate(&self.snapshot.root, &self.sites, path).await
+    async fn locate(&self, path: &str) -> Result<ObjectRef> {
+        locate(&self.snapshot.root, &self.objects, path).await
     }
 
     /// A clone's files lie in another table, whose vacuum would take ours.

@@ -11,6 +11,8 @@ use delta_kernel::{Engine, Snapshot};
 use delta_kernel_default_engine::DefaultEngineBuilder;
 use delta_kernel_default_engine::executor::tokio::TokioMultiThreadExecutor;
 use hashbrown::HashSet;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::Entry;
 use serde::Deserialize;
 use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
@@ -19,10 +21,8 @@ use super::PartitionValues;
 use super::features::{self, Protocol};
 use super::log_store::{LogStore, ROOT};
 use super::vector::Vector;
-use crate::error::{Error, Result};
-use crate::model::file::Entry;
 use crate::store::Location;
-use crate::table::logged::Moment;
+use crate::table::snapshot::SnapshotId;
 
 /// Our files carry it in a table that Trino writes, since they may be all that is left of its own.
 pub const TRINO_TAG: &str = "lakepress.statsForTrino";
@@ -73,7 +73,7 @@ struct Constants {
 
 type Fault = Box<dyn std::error::Error + Send + Sync>;
 
-pub async fn run(root: &Location, at: Option<Moment>) -> Result<Replayed> {
+pub async fn run(root: &Location, at: Option<SnapshotId>) -> Result<Replayed> {
     let executor = Arc::new(TokioMultiThreadExecutor::new(Handle::current()));
     let log = Arc::new(LogStore { root: root.clone(), listed: Arc::default() });
     let engine = DefaultEngineBuilder::new(log.clone()).with_task_executor(executor).build();
@@ -102,20 +102,23 @@ fn is_cleaned_away(listed: &[Arc<Entry>], version: u64) -> bool {
         let names = listed.iter().filter_map(|entry| entry.name.split_once('.')).filter(|(_, rest)| is_it(rest));
         BTreeSet::<u64>::from_iter(names.filter_map(|(number, _)| number.parse().ok()))
     };
-    let (commits, checkpoints) = (of_kind(|rest| rest == "json"), of_kind(|rest| rest.starts_with("checkpoint.")));
+    let commits = of_kind(|rest| rest == "json");
+    let checkpoints = of_kind(|rest| rest.starts_with("checkpoint."));
     let Some(&last) = commits.last().max(checkpoints.last()) else { return false };
     let first = checkpoints.range(..=version).next_back().map_or(0, |checkpoint| checkpoint + 1);
     last < version || !(first..=last).all(|commit| commits.contains(&commit))
 }
 
-fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&Moment>) -> Result<Replayed, Fault> {
-    let (builder, version) = (Snapshot::builder_for(ROOT), at.map(|at| at.version.parse().unwrap_or(0)));
+fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&SnapshotId>) -> Result<Replayed, Fault> {
+    let builder = Snapshot::builder_for(ROOT);
+    let version = at.map(|at| at.version.parse().unwrap_or(0));
     let snapshot = if let Some(version) = version { builder.at_version(version) } else { builder }.build(engine);
     if let Some((at, _)) = at.zip(version).filter(|(_, version)| is_cleaned_away(&log.listed.lock(), *version)) {
         return Err(at.is_gone(url).into());
     }
     let snapshot = snapshot?;
-    let (protocol, metadata) = (snapshot.table_configuration().protocol(), snapshot.table_configuration().metadata());
+    let protocol = snapshot.table_configuration().protocol();
+    let metadata = snapshot.table_configuration().metadata();
     serde_json::from_value::<Protocol>(serde_json::to_value(protocol)?)?.check(url)?;
 
     let stem = format!("{:020}.", snapshot.version());
@@ -124,7 +127,8 @@ fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&Moment>) -
     };
     let anchor = log.listed.lock().iter().rfind(is_anchor).cloned().ok_or("its latest version was not listed")?;
 
-    let (mut files, mut partitions) = (Vec::new(), HashSet::new());
+    let mut files = Vec::new();
+    let mut partitions = HashSet::new();
     let scan = snapshot.clone().scan_builder().with_stats(StatsOptions::none()).without_row_transforms().build()?;
     for found in scan.scan_metadata(engine)? {
         let (data, is_live) = found?.scan_files.into_parts();

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use crate::table::logged::columns::{Column, Columns, Type};
+use crate::table::snapshot::columns::{Column, Columns, Type};
 
 fn type_of(name: &str) -> Type {
     match name {
@@ -25,7 +25,8 @@ fn type_of(name: &str) -> Type {
 /// `above` is the struct's own name and path.
 fn add_fields(of: &Value, above: (&str, &[String]), is_mapped: bool, all: &mut Vec<Column>) -> Option<()> {
     for field in of["fields"].as_array()? {
-        let (own, metadata) = (field["name"].as_str()?, &field["metadata"]);
+        let own = field["name"].as_str()?;
+        let metadata = &field["metadata"];
         let physical = metadata["delta.columnMapping.physicalName"].as_str().filter(|_| is_mapped).unwrap_or(own);
         let name = if above.1.is_empty() { own.to_owned() } else { format!("{}.{own}", above.0) };
         let path = [above.1, &[physical.to_owned()]].concat();

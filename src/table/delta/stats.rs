@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use hashbrown::HashSet;
+use lakepress_core::order::SortKey;
+use lakepress_core::stats::FileStats;
+use lakepress_core::value::Value;
 
 use super::DeltaTable;
-use crate::model::order::SortKey;
-use crate::model::stats::FileStats;
-use crate::model::value::Value;
-use crate::table::logged::columns::{Column, Type, civil_date, civil_time, shortened_text, spell_decimal};
+use crate::table::snapshot::columns::{Column, Type, civil_date, civil_time, shortened_text, spell_decimal};
 
 /// These two are Spark's defaults.
 const INDEXED_COLUMNS: i64 = 32;
@@ -81,7 +81,8 @@ fn spell(kind: Type, value: &Value, letters: usize, is_least: bool) -> Option<St
 /// The columns that the table names or counts, or else its first ones and those that the file is `sorted` on.
 /// Those that the table is clustered on are always among them.
 fn chosen<'a>(table: &'a DeltaTable, sorted: Vec<&'a Column>) -> impl Fn(&Column) -> bool {
-    let (snapshot, property) = (&table.snapshot, |name| table.properties.get(name));
+    let snapshot = &table.snapshot;
+    let property = |name| table.properties.get(name);
     let names = property("delta.dataSkippingStatsColumns").map(|names| {
         Vec::from_iter(names.split(',').map(|name| format!("{}.", name.trim().replace('`', "").to_lowercase())))
     });
@@ -99,7 +100,7 @@ fn chosen<'a>(table: &'a DeltaTable, sorted: Vec<&'a Column>) -> impl Fn(&Column
             None => indexed.contains(&std::ptr::from_ref(column)),
         };
         !column.is_partition_key
-            && (is_listed || snapshot.wishes.order.iter().any(|key| key.name.dotted() == column.name))
+            && (is_listed || snapshot.defaults.order.iter().any(|key| key.name.dotted() == column.name))
     }
 }
 
@@ -114,7 +115,8 @@ pub fn of(table: &DeltaTable, file: &FileStats, order: &[SortKey]) -> String {
         if leaf.max_rep > 0 || column.kind == Type::Other || !is_chosen(column) {
             continue;
         }
-        let (stats, path) = (&file.columns[index], &column.paths[0]);
+        let stats = &file.columns[index];
+        let path = &column.paths[0];
         if table.is_written_by_trino && path.len() > 1 {
             continue;
         }

@@ -1,12 +1,12 @@
 //! Deletion vectors. The kernel would fetch a whole file of them for each one, so this reads just its own bytes.
 
+use lakepress_core::error::{Error, Result};
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
 use super::DeltaTable;
-use crate::error::{Error, Result};
 use crate::store::{Read, escape};
-use crate::table::logged::{Table, uuid};
+use crate::table::snapshot::{Log, uuid};
 
 const MAGIC: u32 = 1_681_511_377;
 /// A UUID takes this many letters of Z85.
@@ -41,11 +41,12 @@ impl Vector {
 
     /// In a file, its length stands before it and its checksum after it.
     async fn stored(&self, table: &DeltaTable) -> Result<Vec<u8>> {
-        let site = table.locate(&self.path().ok_or_else(|| Error::corrupt("it is stored in no known way"))?).await?;
-        let (start, size) = (u64::from(self.offset.unwrap_or(1)), self.size_in_bytes);
-        let read = Read::whole(site.key.clone()).part(start..start + u64::from(size) + 8);
-        let damaged = |how: &str| Error::corrupt(format!("{} {how}", site.url()));
-        let bytes = match site.store.read(read).await {
+        let object = table.locate(&self.path().ok_or_else(|| Error::corrupt("it is stored in no known way"))?).await?;
+        let start = u64::from(self.offset.unwrap_or(1));
+        let size = self.size_in_bytes;
+        let read = Read::whole(object.key.clone()).part(start..start + u64::from(size) + 8);
+        let damaged = |how: &str| Error::corrupt(format!("{} {how}", object.url()));
+        let bytes = match object.store.read(read).await {
             Err(error) if error.is_stale() => return Err(damaged("is missing or cut off")),
             fetched => fetched?.bytes,
         };

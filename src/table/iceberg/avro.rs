@@ -9,9 +9,8 @@ use apache_avro::reader::datum::GenericDatumReader;
 use apache_avro::types::Value;
 use apache_avro::writer::datum::GenericDatumWriter;
 use apache_avro::{Codec, Schema};
+use lakepress_core::error::{Error, Result};
 use serde_json::{Value as Json, json};
-
-use crate::error::{Error, Result};
 
 const MAGIC: &[u8] = b"Obj\x01";
 const BLOCK_BYTES: usize = 1 << 20;
@@ -175,14 +174,16 @@ impl<'a> Reader<'a> {
     }
 
     pub fn each(&self, mut take: impl FnMut(Value) -> Result<()>) -> Result<()> {
-        let (schema, mut rest) = (parse(&self.schema)?, self.blocks);
+        let schema = parse(&self.schema)?;
+        let mut rest = self.blocks;
         let reader = GenericDatumReader::builder(&schema).build().map_err(malformed)?;
         let cut_off = || malformed("a block is cut off");
         while !rest.is_empty() {
             let mut size = || {
                 number(&read_one(&Schema::Long, &mut rest)?).and_then(|size| size.try_into().ok()).ok_or_else(cut_off)
             };
-            let (count, size): (usize, usize) = (size()?, size()?);
+            let count: usize = size()?;
+            let size: usize = size()?;
             let mut block = rest.split_off(..size).ok_or_else(cut_off)?.to_vec();
             rest = rest.strip_prefix(self.sync).ok_or_else(cut_off)?;
             self.codec.decompress(&mut block).map_err(malformed)?;
@@ -214,7 +215,8 @@ fn write_one(schema: &Schema, value: &Value, out: &mut Vec<u8>) -> Result<()> {
 impl Writer {
     pub fn new(schema: &Json, mut keys: BTreeMap<String, Vec<u8>>) -> Result<Self> {
         keys.extend([("avro.schema".into(), schema.to_string().into()), ("avro.codec".into(), "deflate".into())]);
-        let (mut file, sync) = (MAGIC.to_vec(), fastrand::u128(..).to_le_bytes());
+        let mut file = MAGIC.to_vec();
+        let sync = fastrand::u128(..).to_le_bytes();
         let header = Value::Map(keys.into_iter().map(|(key, value)| (key, Value::Bytes(value))).collect());
         write_one(&header_schema()?, &header, &mut file)?;
         file.extend(sync);

@@ -2,18 +2,18 @@
 
 use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Result};
 use serde_json::{Value, json};
 
 use super::catalog::{Answer, Loaded, Retries};
-use super::draft::Draft;
 use super::manifest::{Entry, Manifest};
 use super::manifest_list::{self, Listed};
+use super::manifest_writer::Draft;
 use super::state::State;
 use super::{IcebergTable, conflict};
-use crate::error::{Error, Result};
 use crate::store::retry::pause;
-use crate::table::logged::sites::Site;
-use crate::table::logged::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing, random_uuid};
+use crate::table::snapshot::resolver::ObjectRef;
+use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing, random_uuid};
 
 const RUN_KEY: &str = "lakepress.run-id";
 
@@ -69,7 +69,7 @@ struct Committer<'a> {
     /// The manifests of the last attempt, with the paths of all that they were made from. Past an append they serve again.
     drafted: (Vec<String>, Vec<Listed>),
     /// Every manifest, list and metadata file that was written, and those that the last attempt refers to.
-    written: Vec<Site>,
+    written: Vec<ObjectRef>,
     used: HashSet<String>,
     dropped_delete_files: usize,
     /// Why an attempt may have landed, or may yet.
@@ -81,7 +81,8 @@ struct Committer<'a> {
 impl Committer<'_> {
     /// The snapshot, with its manifests and their list stored. None if it would change nothing.
     async fn prepare(&mut self, now: &State, standing: &[&Replacement]) -> Result<Option<Value>> {
-        let (table, metadata) = (self.table, &now.metadata);
+        let table = self.table;
+        let metadata = &now.metadata;
         let inputs = standing.iter().flat_map(|replacement| &replacement.inputs);
         let mut removed: HashSet<_> = inputs.map(|&input| table.data[input].file.path.as_str()).collect();
         let with_outputs = standing.iter().filter(|replacement| !replacement.outputs.is_empty());
@@ -133,17 +134,17 @@ impl Committer<'_> {
         }
         self.used.clear();
         for path in self.drafted.1.iter().map(|listed| &listed.path) {
-            self.used.insert(table.sites.locate(path).await?.key);
+            self.used.insert(table.objects.locate(path).await?.key);
         }
         self.store(&list, manifest_list::write(&manifests, &snapshot, metadata.is_v1())?).await?;
         Ok(Some(snapshot))
     }
 
     async fn store(&mut self, path: &str, bytes: Vec<u8>) -> Result<()> {
-        let site = self.table.sites.locate(path).await?;
-        self.used.insert(site.key.clone());
-        self.written.push(site.clone());
-        site.write(bytes.into()).await
+        let object = self.table.objects.locate(path).await?;
+        self.used.insert(object.key.clone());
+        self.written.push(object.clone());
+        object.write(bytes.into()).await
     }
 
     async fn send(&mut self, base: &Loaded, snapshot: &Value) -> Result<Answer> {
@@ -159,8 +160,9 @@ impl Committer<'_> {
 
     /// The table as it is now, unless it has our snapshot. Only this can show that an attempt has not landed.
     async fn look(&mut self, earlier: &State, conflicts: &mut [Option<String>]) -> Result<Option<(Loaded, State)>> {
-        let (table, Change { run_id, may_be_repeated, replacements, .. }) = (self.table, self.change);
-        let base = table.catalog.load(&table.sites, &self.retries).await?;
+        let table = self.table;
+        let Change { run_id, may_be_repeated, replacements, .. } = self.change;
+        let base = table.catalog.load(&table.objects, &self.retries).await?;
         if base.metadata.snapshot(self.id).is_some() {
             return Ok(None);
         }
@@ -170,7 +172,7 @@ impl Committer<'_> {
             base.metadata.snapshots().iter().find(|found| *may_be_repeated && found["summary"][RUN_KEY] == *run_id);
         let of_run = of_run.and_then(|found| found["snapshot-id"].as_i64());
         let seen = if of_run.is_some() { base.metadata.clone().with_head(of_run) } else { base.metadata.clone() };
-        let state = State::load(seen, &table.sites, Some(earlier)).await?;
+        let state = State::load(seen, &table.objects, Some(earlier)).await?;
         // The snapshot may have landed, and expired since.
         let ours: HashSet<_> = replacements.iter().flat_map(|found| &found.outputs).map(|file| &file.path).collect();
         let landed = of_run.or_else(|| Some(state.data().find(|entry| ours.contains(&entry.file.path))?.snapshot));
@@ -190,8 +192,11 @@ impl Committer<'_> {
 
     /// Whether the snapshot is in the table.
     async fn run(&mut self, conflicts: &mut [Option<String>]) -> Result<bool> {
-        let (table, mut earlier, mut refusal) = (self.table, None, None);
-        let (mut defeats, mut left_out_in_doubt) = (0, None);
+        let table = self.table;
+        let mut earlier = None;
+        let mut refusal = None;
+        let mut defeats = 0;
+        let mut left_out_in_doubt = None;
         let left_out = |conflicts: &[Option<String>]| conflicts.iter().flatten().count();
         loop {
             let Some((base, state)) = self.look(earlier.as_ref().unwrap_or(&table.state), conflicts).await? else {
@@ -252,8 +257,8 @@ pub async fn run(
     let Committer { id, found, written, used, dropped_delete_files, doubt, is_unchecked, .. } = committer;
     let doubt = doubt.or_else(|| outcome.clone().err().filter(|_| is_unchecked));
     if doubt.is_none() {
-        let is_needed = |site: &Site| matches!(outcome, Ok(true)) && used.contains(&site.key);
-        Site::remove_all(written.into_iter().filter(|site| !is_needed(site))).await;
+        let is_needed = |object: &ObjectRef| matches!(outcome, Ok(true)) && used.contains(&object.key);
+        ObjectRef::remove_all(written.into_iter().filter(|object| !is_needed(object))).await;
     }
     match (outcome, doubt) {
         (Ok(true), _) => Ok(Some(

@@ -1,16 +1,16 @@
 //! The record of a new data file, with its metrics. The numbers are the spec's field ids.
 
 use apache_avro::types::Value as Avro;
+use lakepress_core::order::SortKey;
+use lakepress_core::stats::FileStats;
+use lakepress_core::value::Value;
 use serde_json::{Value as Json, json};
 
 use super::avro::{field, list_type, optional, optional_field, record, record_type};
 use super::datum::Datum;
 use super::metadata::Metadata;
 use super::metrics_mode::{Mode, Modes};
-use crate::model::order::SortKey;
-use crate::model::stats::FileStats;
-use crate::model::value::Value;
-use crate::table::logged::columns::{Columns, Type, shortened_text};
+use crate::table::snapshot::columns::{Columns, Type, shortened_text};
 
 /// A bound of at most `length` letters or bytes, that still holds every value.
 fn shortened(bytes: &[u8], kind: Type, length: usize, is_least: bool) -> Option<Vec<u8>> {

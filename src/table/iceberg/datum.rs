@@ -1,12 +1,12 @@
 //! Single values: as a manifest's partitions hold them, as its bounds do, and as people read them.
 
 use apache_avro::types::Value as Avro;
+use lakepress_core::value::Value;
 use serde_json::{Value as Json, json};
 
 use super::avro;
-use crate::model::value::Value;
-use crate::table::logged::columns::{Type, civil_date, civil_time, spell_decimal};
-use crate::table::logged::uuid;
+use crate::table::snapshot::columns::{Type, civil_date, civil_time, spell_decimal};
+use crate::table::snapshot::uuid;
 
 /// The same value is the same datum before and after its type is promoted.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -66,7 +66,8 @@ impl DeleteIndex {
         let staying = Vec::from_iter(staying.take_while(|_| !all.is_empty()));
         let paths: HashSet<_> = staying.iter().map(|entry| &entry.file.path).collect();
         let old = || staying.iter().map(|entry| (&*entry.partition, entry.file.sequence));
-        let (before, after) = (oldest(old()), oldest(old().chain(added.0.iter().map(|&new| (new, added.1)))));
+        let before = oldest(old());
+        let after = oldest(old().chain(added.0.iter().map(|&new| (new, added.1))));
         let oldest_of_all = after.values().min();
         let applies = |Entry { file, partition, .. }: &Entry, is_global: bool| match (
             &file.key,

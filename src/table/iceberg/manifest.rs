@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use apache_avro::types::Value;
 use hashbrown::HashSet;
+use lakepress_core::error::{Error, Result};
 
 use super::avro::{self, Fields, Reader};
 use super::manifest_list::Listed;
 use super::partition::{Partition, Spec};
-use crate::error::{Error, Result};
-use crate::table::logged::DeleteFile;
+use crate::table::snapshot::DeleteFile;
 
 pub const EXISTING: usize = 0;
 pub const ADDED: usize = 1;
@@ -58,8 +58,8 @@ pub fn each(
 ) -> Result<()> {
     let mut partitions = HashSet::new();
     let mut entry = |entry: Fields<'_>| {
-        let (file, status) =
-            (Fields::of(entry.get(2)?), usize::try_from(entry.number(0)?).ok().filter(|status| *status <= DELETED)?);
+        let file = Fields::of(entry.get(2)?);
+        let status = usize::try_from(entry.number(0)?).ok().filter(|status| *status <= DELETED)?;
         // Only a new entry inherits its number, but in version 1 all are zero.
         let inherited = (status != EXISTING || listed.sequence == 0).then_some(listed.sequence);
         let key_of = |ids: &[Value]| ids.iter().map(|id| avro::number(id)?.try_into().ok()).collect::<Option<Vec<_>>>();
@@ -100,7 +100,8 @@ pub fn each(
 
 impl Manifest {
     pub fn read(file: &[u8], listed: Listed, spec: &Spec) -> Result<Self> {
-        let (mut entries, mut counts) = (Vec::new(), [[0; 2]; 3]);
+        let mut entries = Vec::new();
+        let mut counts = [[0; 2]; 3];
         each(&Reader::new(file)?, &listed, spec, |entry, _| {
             counts[entry.status] = [counts[entry.status][0] + 1, counts[entry.status][1] + entry.file.rows as i64];
             entries.extend((entry.status != DELETED).then(|| Arc::new(entry)));

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use apache_avro::types::Value;
+use lakepress_core::error::{Error, Result};
 use serde_json::Value as Json;
 
 use super::avro::{self, Fields, Reader, Writer, field, list_type, optional, optional_field, record, record_type};
 use super::partition::Summary;
-use crate::error::{Error, Result};
 
 #[derive(Clone, Default)]
 pub struct Listed {
@@ -56,7 +56,8 @@ pub fn read(file: &[u8]) -> Result<Vec<Listed>> {
 
 /// Each field's type, and its value for one manifest.
 fn fields(listed: &Listed, is_v1: bool) -> Vec<(Json, Value)> {
-    let (int, long) = (|number: i64| Value::Int(number as i32), Value::Long);
+    let int = |number: i64| Value::Int(number as i32);
+    let long = Value::Long;
     let mut all = vec![
         (field(500, "manifest_path", "string"), Value::String(listed.path.clone())),
         (field(501, "manifest_length", "long"), long(listed.length)),

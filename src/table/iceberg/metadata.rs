@@ -4,11 +4,11 @@ use std::io::{Read, Write};
 
 use flate2::read::MultiGzDecoder;
 use flate2::write::GzEncoder;
+use lakepress_core::error::{Error, Result};
 use serde_json::{Value, json};
 
-use crate::error::{Error, Result};
-use crate::table::logged::sites::name_of;
-use crate::table::logged::{Moment, mirrors, random_uuid};
+use crate::table::snapshot::resolver::name_of;
+use crate::table::snapshot::{SnapshotId, mirrors, random_uuid};
 
 pub const BRANCH: &str = "main";
 
@@ -103,18 +103,19 @@ impl Metadata {
         self.snapshot(self.head_id()?)
     }
 
-    pub fn moment(&self) -> Moment {
+    pub fn moment(&self) -> SnapshotId {
         let version = self.head_id().map(|id| id.to_string()).unwrap_or_default();
-        Moment { version, identity: self.0["table-uuid"].as_str().unwrap_or_default().into() }
+        SnapshotId { version, identity: self.0["table-uuid"].as_str().unwrap_or_default().into() }
     }
 
     /// The result is only for reading.
     pub fn with_head(mut self, id: Option<i64>) -> Self {
-        (self.0["refs"], self.0["current-snapshot-id"]) = (json!({}), id.into());
+        self.0["refs"] = json!({});
+        self.0["current-snapshot-id"] = id.into();
         self
     }
 
-    pub fn at(self, moment: &Moment) -> Option<Self> {
+    pub fn at(self, moment: &SnapshotId) -> Option<Self> {
         let id = moment.version.parse().ok().filter(|id| self.snapshot(*id).is_some());
         Some(self.with_head(id)).filter(|then| then.moment() == *moment)
     }
@@ -153,7 +154,9 @@ impl Metadata {
 
     /// The path and the bytes of the file that follows this one, which lies at `path`, once it has the snapshot.
     pub fn successor(&self, path: &str, snapshot: &Value) -> Result<(String, Vec<u8>)> {
-        let (mut next, id, now) = (self.0.clone(), &snapshot["snapshot-id"], &snapshot["timestamp-ms"]);
+        let mut next = self.0.clone();
+        let id = &snapshot["snapshot-id"];
+        let now = &snapshot["timestamp-ms"];
         let kept = self.property("write.metadata.previous-versions-max").and_then(|most| most.parse().ok());
         let additions = [
             ("snapshots", snapshot.clone(), usize::MAX),
@@ -171,7 +174,8 @@ impl Metadata {
         if !next["refs"].is_object() {
             next["refs"] = json!({});
         }
-        (next["refs"][BRANCH], next["current-snapshot-id"]) = (self.branch_at(id), id.clone());
+        next["refs"][BRANCH] = self.branch_at(id);
+        next["current-snapshot-id"] = id.clone();
         next["last-updated-ms"] = now.clone();
         if !self.is_v1() {
             next["last-sequence-number"] = snapshot["sequence-number"].clone();

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::metadata::{Metadata, items};
 use super::schema::{self, id_of};
-use crate::table::logged::columns::Column;
+use crate::table::snapshot::columns::Column;
 
 const USUAL: Mode = Mode::Bounds(16);
 const INFERRED_COLUMNS: usize = 100;

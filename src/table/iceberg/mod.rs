@@ -1,16 +1,16 @@
 //! Iceberg tables of format v1 and v2. The `iceberg` crate has no rewrite, and needs an older Arrow, so it is not used.
 
 mod avro;
-mod catalog;
+pub mod catalog;
 mod commit;
 mod conflict;
 mod data_file;
 mod datum;
 mod delete_index;
-mod draft;
 mod manifest;
 mod manifest_list;
-mod metadata;
+mod manifest_writer;
+pub mod metadata;
 mod metrics_mode;
 mod partition;
 mod schema;
@@ -22,15 +22,14 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use hashbrown::HashMap;
 use jiff::Timestamp;
+use lakepress_core::error::Result;
 
-use super::logged::mirrors;
-use super::logged::sites::{Site, Sites, folder_of};
-use super::logged::{
-    Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Moment, Snapshot, Table, random_uuid,
+use super::snapshot::resolver::{ObjectRef, Resolver, folder_of};
+use super::snapshot::{
+    Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, mirrors, random_uuid,
 };
-use crate::error::Result;
 use crate::model::summary::Code;
-use crate::store::{self, Access, Location};
+use crate::store::{Access, Location};
 use catalog::{Catalog, Retries};
 use manifest::Entry;
 use state::State;
@@ -38,7 +37,7 @@ use state::State;
 pub struct IcebergTable {
     snapshot: Snapshot,
     catalog: Box<dyn Catalog>,
-    sites: Sites,
+    objects: Resolver,
     state: State,
     /// That of the state.
     sequence: i64,
@@ -66,39 +65,41 @@ fn reason_to_leave(state: &State, entry: &Entry) -> Result<Option<(Code, String)
 impl IcebergTable {
     pub async fn open(
         name: &str,
-        catalog: &store::catalog::Catalog,
+        catalog: &crate::catalog::address::Catalog,
         access: &Access,
-        at: Option<&Moment>,
+        at: Option<&SnapshotId>,
     ) -> Result<Self> {
-        let (url, sites) = (format!("iceberg://{name}"), Sites::new(access, None));
+        let url = format!("iceberg://{name}");
+        let objects = Resolver::new(access, None);
         let catalog = catalog::open(catalog, name, access).await?;
-        let mut metadata = catalog.load(&sites, &Retries::brief()).await?.metadata;
+        let mut metadata = catalog.load(&objects, &Retries::brief()).await?.metadata;
         metadata.check(&url)?;
         if let Some(at) = at {
             metadata = metadata.at(at).ok_or_else(|| at.is_gone(&url))?;
         }
-        let Site { store, key } = sites.locate(&format!("{}/", metadata.location())).await?;
+        let ObjectRef { store, key } = objects.locate(&format!("{}/", metadata.location())).await?;
         let root = Location { store, folder: key };
         mirrors::check_folder(&url, &root).await?;
-        let state = State::load(metadata, &sites, None).await?;
+        let state = State::load(metadata, &objects, None).await?;
 
         let mut data = Vec::from_iter(state.data().cloned());
         data.sort_by(|a, b| (&a.partition, &a.file.path).cmp(&(&b.partition, &b.file.path)));
         let snapshots = state.metadata.snapshots().iter();
         let times: HashMap<_, _> =
             snapshots.filter_map(|found| found["snapshot-id"].as_i64().zip(found["timestamp-ms"].as_i64())).collect();
-        let (mut partitions, mut files) = (Vec::new(), Vec::with_capacity(data.len()));
+        let mut partitions = Vec::new();
+        let mut files = Vec::with_capacity(data.len());
         for same in data.chunk_by(|a, b| a.partition == b.partition) {
             for entry in same {
                 let mut left_alone = reason_to_leave(&state, entry)?;
-                let site = sites.locate(&entry.file.path).await.unwrap_or_else(|error| {
+                let object = objects.locate(&entry.file.path).await.unwrap_or_else(|error| {
                     left_alone = Some((Code::Unsupported, error.message));
-                    Site { store: root.store.clone(), key: entry.file.path.clone() }
+                    ObjectRef { store: root.store.clone(), key: entry.file.path.clone() }
                 });
                 // A file whose snapshot has expired is old, and its number still gives its order of arrival.
                 let time = times.get(&entry.snapshot).copied().unwrap_or(entry.file.sequence);
                 files.push(LiveFile {
-                    site,
+                    object,
                     size: entry.file.size,
                     modified: Timestamp::from_millisecond(time).unwrap_or_default(),
                     partition: partitions.len(),
@@ -110,7 +111,7 @@ impl IcebergTable {
             partitions.push(state.specs.get(same[0].partition.spec)?.labels(&same[0].partition));
         }
         let columns = schema::columns(&state.metadata);
-        let wishes = schema::wishes(&state.metadata, &columns);
+        let defaults = schema::defaults(&state.metadata, &columns);
         let snapshot = Snapshot {
             format: Format::Iceberg,
             url,
@@ -118,16 +119,16 @@ impl IcebergTable {
             name: name.to_owned(),
             root,
             columns,
-            wishes,
+            defaults,
             partitions,
             files,
         };
-        Ok(Self { snapshot, catalog, sites, sequence: state.sequence(), state, data })
+        Ok(Self { snapshot, catalog, objects, sequence: state.sequence(), state, data })
     }
 }
 
 #[async_trait]
-impl Table for IcebergTable {
+impl Log for IcebergTable {
     fn snapshot(&self) -> &Snapshot {
         &self.snapshot
     }
@@ -136,13 +137,14 @@ impl Table for IcebergTable {
         &self.data[file].file.path
     }
 
-    async fn locate(&self, path: &str) -> Result<Site> {
-        self.sites.locate(path).await
+    async fn locate(&self, path: &str) -> Result<ObjectRef> {
+        self.objects.locate(path).await
     }
 
     /// A file that was imported may lie in another table's folder, where ours must not.
     fn path_beside(&self, file: FileId, name: &str) -> String {
-        let (own, beside) = (self.state.metadata.folder_for("data"), folder_of(self.path_of(file)));
+        let own = self.state.metadata.folder_for("data");
+        let beside = folder_of(self.path_of(file));
         format!("{}{name}", if beside.starts_with(&own) && !beside.contains("/../") { beside } else { &own })
     }
 
@@ -162,11 +164,11 @@ impl Table for IcebergTable {
             [("data", format!("probe-{token}.parquet")), ("metadata", format!("{}-m0.avro", random_uuid()))]
         {
             let path = format!("{}{name}", self.state.metadata.folder_for(what));
-            let probe = self.sites.locate(&path).await?;
+            let probe = self.objects.locate(&path).await?;
             let written = probe.write(Bytes::new()).await;
             written.map_err(|error| error.within(format_args!("{} needs new {what} files", self.snapshot.url)))?;
             // A commit needs no right to delete.
-            Site::remove_all([probe]).await;
+            ObjectRef::remove_all([probe]).await;
         }
         Ok(())
     }

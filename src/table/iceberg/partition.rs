@@ -3,14 +3,14 @@
 use std::collections::BTreeMap;
 
 use apache_avro::types::Value;
+use lakepress_core::error::{Error, Result};
 use serde_json::Value as Json;
 
 use super::avro::{self, Fields};
 use super::datum::{Datum, avro_type};
 use super::metadata::{Metadata, items};
 use super::schema;
-use crate::error::{Error, Result};
-use crate::table::logged::columns::Type;
+use crate::table::snapshot::columns::Type;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Partition {

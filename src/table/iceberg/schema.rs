@@ -1,16 +1,16 @@
 //! An Iceberg schema's columns, and what the table's properties and sort orders ask of new files.
 
 use hashbrown::{HashMap, HashSet};
+use lakepress_core::bloom::BloomDefault;
+use lakepress_core::codec::Codec;
+use lakepress_core::column_name::ColumnName;
+use lakepress_core::order::{SortColumn, SortKey, is_clustered};
+use lakepress_core::schema::Schema;
 use serde_json::Value;
 
 use super::metadata::{Metadata, items};
-use crate::model::bloom::BloomWish;
-use crate::model::codec::Codec;
-use crate::model::column_name::ColumnName;
-use crate::model::order::{SortColumn, SortKey, is_clustered};
-use crate::model::schema::Schema;
-use crate::table::logged::Wishes;
-use crate::table::logged::columns::{Column, Columns, Type};
+use crate::table::snapshot::TableDefaults;
+use crate::table::snapshot::columns::{Column, Columns, Type};
 
 fn type_of(name: &str) -> Type {
     let fixed = || name.strip_prefix("fixed[")?.strip_suffix(']')?.trim().parse().ok().map(Type::Fixed);
@@ -74,7 +74,8 @@ fn has_default(part: &Value) -> bool {
 pub fn columns(metadata: &Metadata) -> Columns {
     let mapping =
         metadata.property("schema.name-mapping.default").and_then(|mapping| serde_json::from_str(mapping).ok());
-    let (mut all, mut paths) = (primitives(metadata.schema()), HashMap::new());
+    let mut all = primitives(metadata.schema());
+    let mut paths = HashMap::new();
     mapped_paths(&mapping.unwrap_or_default(), &[Vec::new()], &mut paths);
     let fields = metadata.specs().into_iter().flat_map(|(_, fields)| items(fields));
     let keys: HashSet<_> =
@@ -95,7 +96,8 @@ fn keeps_order(field: &Value) -> bool {
 
 /// The columns that give as much of a sort order as sorting on columns can, and whether that is all of it.
 fn sort_columns(order: &Value, columns: &Columns) -> (Vec<SortColumn>, bool) {
-    let (fields, mut found) = (items(&order["fields"]), Vec::<SortColumn>::new());
+    let fields = items(&order["fields"]);
+    let mut found = Vec::<SortColumn>::new();
     for (place, field) in fields.iter().enumerate() {
         let column = id_of(&field["source-id"]).and_then(|id| columns.with_id(id));
         let Some(column) =
@@ -103,7 +105,8 @@ fn sort_columns(order: &Value, columns: &Columns) -> (Vec<SortColumn>, bool) {
         else {
             return (found, false);
         };
-        let (descending, nulls_first) = (field["direction"] == "desc", field["null-order"] == "nulls-first");
+        let descending = field["direction"] == "desc";
+        let nulls_first = field["null-order"] == "nulls-first";
         found.push(SortColumn { name: ColumnName::Dotted(column.name.clone()), descending, nulls_first, weight: 0 });
         // Rows of one day would be in the order of their times, and not of the next field.
         if field["transform"] != "identity" {
@@ -141,20 +144,20 @@ pub fn sort_order_id(metadata: &Metadata, columns: &Columns, order: &[SortKey], 
     id_of(&sort_orders(metadata).into_iter().find(is_met)?["order-id"])
 }
 
-pub fn wishes(metadata: &Metadata, columns: &Columns) -> Wishes {
+pub fn defaults(metadata: &Metadata, columns: &Columns) -> TableDefaults {
     let codec = |name: &str| {
         let level = metadata.property("write.parquet.compression-level");
         level.and_then(|level| format!("{name}:{level}").parse::<Codec>().ok()).or_else(|| name.parse().ok())
     };
     let bloom = |column: &Column| {
         let property = |name| metadata.property(&format!("write.parquet.bloom-filter-{name}.column.{}", column.name));
-        Some(BloomWish {
+        Some(BloomDefault {
             is_enabled: property("enabled")?.eq_ignore_ascii_case("true"),
             fpp: property("fpp").and_then(|fpp| fpp.parse().ok()).filter(|fpp| *fpp > 0.0 && *fpp < 1.0),
             column: ColumnName::Dotted(column.name.clone()),
         })
     };
-    Wishes {
+    TableDefaults {
         target_size: metadata.property("write.target-file-size-bytes").and_then(|size| size.parse().ok()),
         codec: metadata.property("write.parquet.compression-codec").and_then(codec),
         order: default_order(metadata).map(|order| sort_columns(order, columns).0).unwrap_or_default(),

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::HashMap;
+use lakepress_core::error::{Error, Kind, Result};
 use tokio::task::spawn_blocking;
 
 use super::delete_index::DeleteIndex;
@@ -11,8 +12,7 @@ use super::manifest::{Entry, Manifest};
 use super::manifest_list::{self, Listed};
 use super::metadata::Metadata;
 use super::partition::Specs;
-use crate::error::{Error, Kind, Result};
-use crate::table::logged::sites::Sites;
+use crate::table::snapshot::resolver::Resolver;
 
 pub const READS_AT_ONCE: usize = 16;
 
@@ -32,10 +32,10 @@ pub fn unreadable(path: &str) -> impl Fn(Error) -> Error {
 
 impl State {
     /// Manifests never change, so those of an `earlier` state are not read again.
-    pub async fn load(metadata: Metadata, sites: &Sites, earlier: Option<&Self>) -> Result<Self> {
+    pub async fn load(metadata: Metadata, objects: &Resolver, earlier: Option<&Self>) -> Result<Self> {
         let specs = Arc::new(Specs::of(&metadata));
         let listed = match metadata.head().and_then(|head| head["manifest-list"].as_str()) {
-            Some(path) => manifest_list::read(&sites.locate(path).await?.read().await?).map_err(unreadable(path))?,
+            Some(path) => manifest_list::read(&objects.locate(path).await?.read().await?).map_err(unreadable(path))?,
             None => Vec::new(),
         };
         let known = earlier.into_iter().flat_map(|earlier| &earlier.manifests);
@@ -45,8 +45,9 @@ impl State {
             if let Some(&manifest) = known.get(&(&listed.path, listed.sequence)) {
                 return Ok(manifest.clone());
             }
-            let (bytes, path, specs) =
-                (sites.locate(&listed.path).await?.read().await?, listed.path.clone(), specs.clone());
+            let bytes = objects.locate(&listed.path).await?.read().await?;
+            let path = listed.path.clone();
+            let specs = specs.clone();
             let parse = move || Manifest::read(&bytes, listed.clone(), specs.get(listed.spec)?);
             spawn_blocking(parse).await?.map(Arc::new).map_err(unreadable(&path))
         };

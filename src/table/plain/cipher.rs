@@ -9,10 +9,9 @@ use aws_lc_rs::aead::{AES_256_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 use aws_lc_rs::digest::{Context, SHA256};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-
-use crate::error::{Error, Result};
-use crate::model::file::Key;
-use crate::scratch::{Source, check_range};
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::Key;
+use lakepress_core::spill::{Source, check_range};
 
 const CHUNK: u64 = 64 << 10;
 const TAG: u64 = 16;
@@ -79,7 +78,9 @@ impl File {
     ) -> Result<()> {
         /// Bounds the memory, while a remote file is still read in few requests.
         const CHUNKS_AT_ONCE: u64 = 32;
-        let (mut number, mut skipped, mut chunk) = (offset / to, (offset % to) as usize, Vec::new());
+        let mut number = offset / to;
+        let mut skipped = (offset % to) as usize;
+        let mut chunk = Vec::new();
         while !buffer.is_empty() {
             let count = ((skipped + buffer.len()) as u64).div_ceil(to).min(CHUNKS_AT_ONCE);
             let length = (count * from).min(self.bytes.size() - number * from);
@@ -88,7 +89,9 @@ impl File {
                 convert(self.nonce(number), &mut chunk)?;
                 let (head, rest) = buffer.split_at_mut(buffer.len().min(chunk.len() - skipped));
                 head.copy_from_slice(&chunk[skipped..][..head.len()]);
-                (buffer, number, skipped) = (rest, number + 1, 0);
+                buffer = rest;
+                number = number + 1;
+                skipped = 0;
             }
         }
         Ok(())

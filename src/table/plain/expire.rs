@@ -4,13 +4,14 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use jiff::Timestamp;
+use lakepress_core::error::Result;
 
 use super::journal::{self, END, Journal, Purpose, RESCUER, STAGED, SwapId};
 use super::lease::Leases;
 use super::swap::Swap;
-use super::{PlainTable, ledger, plans, settled};
-use crate::error::Result;
+use super::{PlainTable, ledger};
 use crate::model::maintenance::Expired;
+use crate::table::state::{plan_cache, plans};
 
 /// A journal outlives its originals by this long. It fences a stalled run, and knows a replayed file.
 const JOURNAL_LIFE: Duration = Duration::from_secs(30 * 86_400);
@@ -20,7 +21,8 @@ const LITTER_AGE: Duration = Duration::from_secs(3600);
 
 /// `keep` replaces the time that each run asked for.
 pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> Result<Expired> {
-    let (state, now) = (&table.state, table.actor.machine.now());
+    let state = &table.state;
+    let now = table.actor.machine.now();
     let is_past =
         |ended: Timestamp, life: Duration| life.is_zero() || ended.checked_add(life).is_ok_and(|until| until <= now);
     let folders = state.store.list(&state.key("kept/")).await?.folders;
@@ -34,7 +36,8 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
         .filter(|(_, steps)| steps.get(END).is_some_and(|&ended| is_past(ended, LITTER_AGE)))
         .map(|(id, _)| id.clone())
         .collect();
-    let (mut unsettled, mut needed) = (Vec::new(), Vec::new());
+    let mut unsettled = Vec::new();
+    let mut needed = Vec::new();
     for (id, _) in swaps.iter().filter(|(_, steps)| !steps.contains_key(END)) {
         unsettled.push(id.partition.clone());
         // Originals that an open `undo` is putting back are needed until it has ended.
@@ -93,7 +96,7 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
         sweep(table, &ended_long_ago, |written| is_past(written, LITTER_AGE)).await?;
     }
     if !dry_run && keep.is_some_and(|keep| keep.is_zero()) {
-        state.store.remove_tree(&settled::folder(table).folder).await?;
+        state.store.remove_tree(&plan_cache::folder(table).folder).await?;
     }
     Ok(expired)
 }

@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use hashbrown::{HashMap, HashSet};
+use lakepress_core::error::Result;
+use lakepress_core::file::{FileRef, Original};
 
 use super::PlainTable;
 use super::journal::{self, COMMIT, Decision, END, Intent, Journal, Purpose, RESTORED, Steps, SwapId};
-use super::record::Record;
-use super::reverse;
-use crate::error::Result;
-use crate::model::file::{FileRef, Original};
+use super::swap::reverse;
 use crate::model::run_id;
 use crate::store::{Listing, Location, ranged};
+use crate::table::state::record::Record;
 
 /// A swap that was committed and has ended.
 #[derive(Clone)]
@@ -32,7 +32,7 @@ pub async fn committed(table: &PlainTable, swaps: &BTreeMap<SwapId, Steps>) -> R
         let Some(Decision::Proceed(outputs)) = journal.read(COMMIT).await?.map(|record| record.body) else {
             return Ok(None);
         };
-        Ok::<_, crate::error::Error>(journal.read_intent().await?.map(|intent| Past {
+        Ok::<_, lakepress_core::error::Error>(journal.read_intent().await?.map(|intent| Past {
             id: id.clone(),
             intent,
             outputs,
@@ -67,7 +67,8 @@ impl History {
     pub fn new(swaps: Vec<Past>) -> Self {
         let places: HashMap<_, _> = swaps.iter().enumerate().map(|(place, past)| (past.id.clone(), place)).collect();
         let history = Self { swaps, places, ..Self::default() };
-        let (mut undone, mut restored) = (HashSet::new(), HashMap::<_, Vec<_>>::new());
+        let mut undone = HashSet::new();
+        let mut restored = HashMap::<_, Vec<_>>::new();
         for undo in &history.swaps {
             let Purpose::Undo { of } = &undo.intent.body.purpose else { continue };
             undone.insert(of.clone());

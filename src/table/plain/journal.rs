@@ -3,22 +3,22 @@
 use std::collections::BTreeMap;
 
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::{FileRef, Original, Protection};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::record::{self, Record};
 use super::{Partition, PlainTable};
-use crate::error::{Error, Result};
-use crate::model::file::{FileRef, Original, Protection};
 use crate::model::names::marker;
 use crate::store::{Location, STATE_FOLDER, Slot};
+use crate::table::state::record::{self, Record};
 
 /// The numbers of the records. Each is created only if absent, and never changed.
 pub const INTENT: &str = "0";
 pub const STAGED: &str = "1";
 pub const COMMIT: &str = "2";
 pub const END: &str = "3";
-/// Between the commit and the end, if the store refuses a delete for good: see [`super::reverse`].
+/// Between the commit and the end, if the store refuses a delete for good: see [`super::swap::reverse`].
 pub const RESTORING: &str = "4";
 pub const RESTAGED: &str = "5";
 pub const RESTORED: &str = "6";
@@ -229,7 +229,8 @@ impl Journal {
 
     /// A folder that readers skip. It is in the partition, so whatever guards the table guards it too.
     fn hidden_folder(&self, intent: &Intent, kind: &str) -> Location {
-        let (root, SwapId { run, number, .. }) = (&self.table.root, &self.id);
+        let root = &self.table.root;
+        let SwapId { run, number, .. } = &self.id;
         root.at(root.key(&format!("{}{STATE_FOLDER}-{kind}-{run}.{number}/", intent.path)))
     }
 

@@ -9,15 +9,16 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Kind, Result, optional};
+use lakepress_core::file::Entry;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::machine::Process;
-use super::{Actor, PlainTable};
-use crate::error::{Error, Kind, Result, optional};
-use crate::model::file::Entry;
+use super::PlainTable;
+use crate::runtime::actor::Actor;
+use crate::runtime::machine::Process;
 use crate::store::{Location, Read};
 
 const FORMAT_VERSION: u32 = 1;
@@ -172,7 +173,8 @@ impl Leases {
             return Ok(Err(holder));
         }
         let last = files.iter().filter_map(|file| number_in(&self.series, file)).max();
-        let (number, now) = (last.unwrap_or(0) + 1, self.actor.machine.now());
+        let number = last.unwrap_or(0) + 1;
+        let now = self.actor.machine.now();
         let rival =
             || Holder { description: "a run that started at the same time".into(), renewed: now, is_alive: false };
         if let Err(error) = self.folder.store.create(&self.key(number), self.record(now)).await
@@ -201,8 +203,11 @@ impl Leases {
     }
 
     fn start_heartbeat(&self, number: u64, taken: Timestamp) -> Lease {
-        let (valid_until, stop) = (Arc::new(Mutex::new(Some(taken + TERM))), CancellationToken::new());
-        let (leases, shared, stopped) = (self.clone(), valid_until.clone(), stop.clone());
+        let valid_until = Arc::new(Mutex::new(Some(taken + TERM)));
+        let stop = CancellationToken::new();
+        let leases = self.clone();
+        let shared = valid_until.clone();
+        let stopped = stop.clone();
         let beat = async move {
             let mut numbers = number..=number;
             while stopped.run_until_cancelled(tokio::time::sleep(HEARTBEAT)).await.is_some() {
@@ -227,7 +232,8 @@ impl Leases {
         if !(is_valid() && self.is_ours(*numbers.start()).await? && is_valid()) {
             return Ok(None);
         }
-        let (now, next) = (self.actor.machine.now(), numbers.end() + 1);
+        let now = self.actor.machine.now();
+        let next = numbers.end() + 1;
         *numbers = *numbers.start()..=next;
         if let Err(error) = self.folder.store.create(&self.key(next), self.record(now)).await
             && !self.is_ours(next).await?

@@ -13,12 +13,12 @@ use std::collections::BTreeMap;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Kind, Result, optional};
+use lakepress_core::file::{FileRef, Original};
 use serde::{Deserialize, Serialize};
 
 use super::Partition;
 use super::journal::{self, COMMIT, Decision, Journal, Purpose, SwapId};
-use crate::error::{Error, Kind, Result, optional};
-use crate::model::file::{FileRef, Original};
 use crate::model::run_id::{self, CONVERT_SWAPS};
 use crate::store::{Listing, Location, Read};
 
@@ -160,7 +160,8 @@ impl Ledger {
             .chain([last.clone()])
             .flat_map(|batch| batch.known.into_iter().chain(batch.sources))
             .collect();
-        (ledger.last, ledger.is_finished) = (Some(last), listing.file(&done(number)).is_some());
+        ledger.last = Some(last);
+        ledger.is_finished = listing.file(&done(number)).is_some();
         Ok(ledger)
     }
 
@@ -203,7 +204,8 @@ impl Ledger {
         (rows, terms): (u64, serde_json::Value),
         is_afresh: bool,
     ) -> Result<()> {
-        let (actor, number) = (&self.top.table.actor, self.last.as_ref().map_or(1, |last| last.number + 1));
+        let actor = &self.top.table.actor;
+        let number = self.last.as_ref().map_or(1, |last| last.number + 1);
         let first = self.last.as_ref().filter(|_| !is_afresh).map_or(number, |last| last.first);
         if is_afresh {
             self.converted.clear();
@@ -213,7 +215,9 @@ impl Ledger {
         if is_summary {
             known = summed(&self.converted);
         }
-        let (run, token, at) = (actor.run_id.clone(), actor.token.clone(), actor.machine.now());
+        let run = actor.run_id.clone();
+        let token = actor.token.clone();
+        let at = actor.machine.now();
         let batch =
             Batch { format_version: FORMAT_VERSION, number, first, run, token, at, sources, known, rows, terms };
         let bytes = serde_json::to_vec(&batch).map_err(|cause| Error::failed(cause.to_string()))?;
@@ -240,7 +244,8 @@ impl Ledger {
             let _ = self.folder.store.remove(older.collect()).await;
         }
         self.converted.extend(batch.sources.iter().cloned());
-        (self.last, self.is_finished) = (Some(batch), false);
+        self.last = Some(batch);
+        self.is_finished = false;
         Ok(())
     }
 
@@ -248,7 +253,7 @@ impl Ledger {
         Purpose::Convert { ledger: self.top.id.clone(), batch: batch.number }
     }
 
-    /// Whether a partition has the batch's rows. For a swap to rely on the answer, `listing` must be what it has `Seen`.
+    /// Whether a partition has the batch's rows. For a swap to rely on the answer, `listing` must be what it has `Baseline`.
     pub async fn has_rows(&self, batch: &Batch, partition: &Partition, listing: &Listing) -> Result<bool> {
         let runs =
             hashbrown::HashSet::<&str>::from_iter(listing.entries().filter_map(|entry| run_id::of_name(&entry.name)));
@@ -270,8 +275,8 @@ impl Ledger {
             if let Some(output) =
                 outputs.iter().find(|output| is_stray(&id) && listing.file(&output.file.name).is_some())
             {
-                let (url, top) =
-                    (partition.place.store.url(&partition.place.key(&output.file.name)), self.top.place.url());
+                let url = partition.place.store.url(&partition.place.key(&output.file.name));
+                let top = self.top.place.url();
                 return Err(Error::failed(format!(
                     "{url} is from before {top} was found empty and begun afresh, so its rows would show twice; delete it"
                 )));

@@ -2,57 +2,29 @@
 //!
 //! [`swap`] holds the order of all durable writes.
 
+pub mod backup;
 pub mod cipher;
+pub mod copy;
+pub mod duplicates;
 pub mod expire;
 pub mod history;
 pub mod journal;
-pub mod keep;
 pub mod lease;
 pub mod ledger;
-pub mod machine;
-pub mod marker;
-pub mod plans;
-pub mod record;
 pub mod recover;
-pub mod replay;
-mod reverse;
-mod roll;
-pub mod set_aside;
-pub mod settled;
-pub mod state;
+pub mod recovery;
+pub mod states;
 pub mod swap;
-pub mod tries;
 pub mod undo;
-mod withdraw;
+pub mod writer;
 
 use std::sync::Arc;
 
+use lakepress_core::error::{Error, Kind, Result};
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::error::{Error, Kind, Result};
+use crate::runtime::actor::Actor;
 use crate::store::{Location, STATE_FOLDER, probe};
-use machine::Machine;
-
-/// One process's part in one run.
-pub struct Actor {
-    pub run_id: String,
-    /// Marks the records that this actor wrote. Unlike a run id, it is too long to repeat by chance.
-    pub token: String,
-    pub machine: Arc<dyn Machine>,
-    /// Has one more owner for each swap whose old and new files may both be in the table.
-    pub windows: Arc<()>,
-}
-
-impl Actor {
-    /// The window is open until the value is dropped.
-    fn open_window(&self) -> Arc<()> {
-        self.windows.clone()
-    }
-
-    pub fn has_open_window(&self) -> bool {
-        Arc::strong_count(&self.windows) > 1
-    }
-}
 
 #[derive(Clone)]
 pub struct PlainTable {

@@ -3,15 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use lakepress_core::error::{Error, Kind, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::PlainTable;
 use super::journal::{self, COMMIT, Decision, END, End, Journal, RESCUER, STAGED, Steps, SwapId};
 use super::lease::{self, Holder, Lease, Leases};
-use super::swap::Swap;
-use super::{reverse, tries};
-use crate::error::{Error, Kind, Result};
-use crate::model::maintenance::{Action, Settled};
+use super::swap::{Swap, attempts, reverse};
+use crate::model::maintenance::{Action, RecoveredSwap};
 
 const POLL: Duration = Duration::from_secs(1);
 
@@ -40,7 +39,7 @@ async fn direction(journal: &Journal) -> Result<Action> {
 
 impl Recovery<'_> {
     /// Settles every open swap of the table whose run is no longer at work.
-    pub async fn run(&self) -> Result<Vec<Settled>> {
+    pub async fn run(&self) -> Result<Vec<RecoveredSwap>> {
         let mut partitions = BTreeMap::<String, Vec<_>>::new();
         for (id, steps) in open(journal::index(self.table, None).await?) {
             partitions.entry(id.partition.clone()).or_default().push((id, steps));
@@ -117,20 +116,20 @@ impl Recovery<'_> {
 }
 
 /// Settles a partition's open swaps. The caller holds its lease.
-pub async fn settle_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<Settled>> {
+pub async fn settle_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<RecoveredSwap>> {
     settle_those(table, partition_id, |_| true).await
 }
 
 /// As [`settle_partition`], for a task, which shares the lease with its like.
-pub async fn settle_other_runs(table: &PlainTable, partition_id: &str) -> Result<Vec<Settled>> {
-    settle_those(table, partition_id, |id| id.run != table.actor.run_id || !tries::is_of_a_task(id.number)).await
+pub async fn settle_other_runs(table: &PlainTable, partition_id: &str) -> Result<Vec<RecoveredSwap>> {
+    settle_those(table, partition_id, |id| id.run != table.actor.run_id || !attempts::is_of_a_task(id.number)).await
 }
 
 async fn settle_those(
     table: &PlainTable,
     partition_id: &str,
     is_due: impl Fn(&SwapId) -> bool,
-) -> Result<Vec<Settled>> {
+) -> Result<Vec<RecoveredSwap>> {
     let mut settled = Vec::new();
     for (id, steps) in open(journal::index(table, Some(partition_id)).await?) {
         if !is_due(&id) {
@@ -141,7 +140,7 @@ async fn settle_those(
         let needs_a_look = outcome.as_ref().is_ok_and(|end| end.needs_a_look);
         let outcome =
             outcome.map(|end| (if end.is_committed { Action::RolledForward } else { Action::RolledBack }, end.notes));
-        settled.push(Settled { needs_a_look, ..describe(id, &steps, path, outcome) });
+        settled.push(RecoveredSwap { needs_a_look, ..describe(id, &steps, path, outcome) });
     }
     Ok(settled)
 }
@@ -153,7 +152,8 @@ pub(super) async fn rescue(journal: Journal, path: &mut Option<String>) -> Resul
     };
     *path = Some(intent.body.path.clone());
     // `undo` reuses a name only if nobody who might delete it can still wake up.
-    let (step, swap) = (format!("{RESCUER}{}", journal.table.actor.token), Swap { journal, intent: intent.body });
+    let step = format!("{RESCUER}{}", journal.table.actor.token);
+    let swap = Swap { journal, intent: intent.body };
     swap.making_room(|| swap.journal.append(&step, ())).await?;
     match swap.journal.read(END).await? {
         Some(end) => Ok(end.body),
@@ -161,10 +161,10 @@ pub(super) async fn rescue(journal: Journal, path: &mut Option<String>) -> Resul
     }
 }
 
-fn describe(id: SwapId, steps: &Steps, path: Option<String>, outcome: Result<(Action, Vec<String>)>) -> Settled {
+fn describe(id: SwapId, steps: &Steps, path: Option<String>, outcome: Result<(Action, Vec<String>)>) -> RecoveredSwap {
     let failure = if steps.contains_key(STAGED) { Action::Unsettled } else { Action::Failed };
     let (action, notes) = outcome.unwrap_or_else(|error| (failure, vec![error.message]));
-    Settled {
+    RecoveredSwap {
         run_id: id.run,
         path: path.map(|path| path.strip_suffix('/').unwrap_or(&path).to_owned()),
         partition_id: id.partition,

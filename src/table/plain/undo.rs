@@ -4,23 +4,24 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use futures::{StreamExt, stream};
+use lakepress_core::error::{Error, Kind, Result, optional, unless_denied};
+use lakepress_core::file::{Key, Obstacle, Original, Protection};
+use lakepress_core::spill::{Source, Stoppable};
 use serde::de::IgnoredAny;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
+use super::Partition;
+use super::backup::Originals;
 use super::cipher::{self, Cipher};
+use super::duplicates::set_aside;
 use super::history::{History, Past};
 use super::journal::{
     self, Decision, END, INTENT, Intent, Journal, Kept, Planned, Purpose, RESCUER, STAGED, StagedFiles, Steps, SwapId,
 };
-use super::keep::Originals;
 use super::lease::Lease;
-use super::swap::{Outcome, Produced, Seen, Swap};
-use super::{Partition, set_aside};
-use crate::error::{Error, Kind, Result, optional, unless_denied};
-use crate::model::file::{Key, Obstacle, Original, Protection};
+use super::swap::{Baseline, Outcome, Produced, Swap};
 use crate::model::names::{self, Namer};
-use crate::scratch::{Source, Stoppable};
 use crate::store::ranged::RangedFile;
 use crate::store::{Listing, Location, Read, Staged};
 use crate::table::markers;
@@ -34,7 +35,7 @@ pub struct Undo {
     of: Journal,
     kept_folder: Location,
     swap: Swap,
-    seen: Seen,
+    seen: Baseline,
     /// In the order of the swap's outputs.
     originals: Vec<(Original, Origin)>,
     rows: u64,
@@ -85,7 +86,8 @@ async fn needs_new_names(partition: &Partition, of: &SwapId) -> Result<bool> {
 
 /// Why other tools' work forbids the swap for now.
 async fn obstacle(partition: &Partition, swap: &Swap, listing: &Listing) -> Result<Option<String>> {
-    let (place, table) = (&partition.place, &partition.table);
+    let place = &partition.place;
+    let table = &partition.table;
     if let Some(reason) = swap.foreign_claim(listing).await?.or(markers::refusal_above(place).await?) {
         return Ok(Some(reason));
     }
@@ -163,7 +165,8 @@ async fn present_protection(
         }
         found.storage_class.clone_from(&recorded.storage_class);
         // Only root is told the owner of another user's file.
-        (found.owner, found.group) = (found.owner.or(recorded.owner), found.group.or(recorded.group));
+        found.owner = found.owner.or(recorded.owner);
+        found.group = found.group.or(recorded.group);
         if present.as_ref().is_some_and(|present| *present != found) {
             return Err(Error::unsupported(format!(
                 "{} and {} have come to differ in their permissions, keys or tags; make them alike",
@@ -184,7 +187,9 @@ impl Undo {
         listing: &Listing,
         terms: Terms,
     ) -> Result<Self> {
-        let (table, old, number) = (&partition.table, &past.intent.body, terms.number);
+        let table = &partition.table;
+        let old = &past.intent.body;
+        let number = terms.number;
         let of = Journal::new(table, &past.id);
         let (inputs, key) = successors(partition, past, history, listing, terms.key).await?;
         if let Some(taken) = old.inputs.iter().find(|input| listing.file(&input.file.name).is_some()) {
@@ -200,7 +205,8 @@ impl Undo {
         // A link would bring a file back with its old permissions.
         origins.iter_mut().for_each(|origin| origin.is_whole_file &= protection == old.protection);
 
-        let (run, has_new_names) = (&table.actor.run_id, needs_new_names(partition, &past.id).await?);
+        let run = &table.actor.run_id;
+        let has_new_names = needs_new_names(partition, &past.id).await?;
         let name = |(index, original): (usize, &Original)| {
             let name = &original.file.name;
             if has_new_names {
@@ -215,7 +221,7 @@ impl Undo {
         };
         // Reversed, so that the witnesses lead: from the first file on, any run can see that a swap is open.
         let outputs: Vec<_> = old.inputs.iter().rev().enumerate().map(name).collect();
-        let mut seen = Seen::of(listing);
+        let mut seen = Baseline::of(listing);
         seen.outputs.extend(outputs.iter().map(|output| output.name.clone()));
         let mut intent = Intent {
             inputs,
@@ -276,7 +282,8 @@ impl Undo {
         if spawn_blocking(move || hashed.content_hash()).await?? != *content {
             return Err(Error::unsupported(format!("the kept copy of {} is not as it was", file.name)));
         }
-        let (store, slot) = (&self.of.table.root.store, self.swap.journal.output_slot(&self.swap.intent, index));
+        let store = &self.of.table.root.store;
+        let slot = self.swap.journal.output_slot(&self.swap.intent, index);
         let staged = match if *is_whole_file { store.stage_link(&slot, &read.key).await } else { None } {
             Some(linked) => linked,
             None => store.stage(&slot, Some(bytes), &self.swap.intent.protection).await?,
@@ -300,7 +307,8 @@ async fn origins(
     let listing = folder.list().await?;
     let cipher = key.map(Cipher::new).transpose()?;
     let origin = |(index, kept): (usize, &Kept)| {
-        let (slot, size) = (journal.input_slot(intent, index), intent.inputs[index].file.size);
+        let slot = journal.input_slot(intent, index);
+        let size = intent.inputs[index].file.size;
         let read = Read::whole(journal.archive_slot(intent).key);
         let in_archive = Origin { place: folder.clone(), read, range: 0..size, is_whole_file: false, cipher: None };
         Ok(match kept {

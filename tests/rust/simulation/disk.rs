@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use jiff::Timestamp;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::Entry;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::ledger::Ledger;
 use super::reader::Moment;
-use crate::error::{Error, Kind, Result};
-use crate::model::file::Entry;
 
 /// The kinds of store that the protocol must be safe on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -124,7 +124,8 @@ impl Disk {
     pub fn tree(&self, folder: &str) -> Vec<Entry> {
         let entry = |(key, object): (&String, &Object)| {
             let Object { identity, modified, .. } = object.clone();
-            let (name, size) = (key.strip_prefix(folder)?.to_owned(), object.bytes.len() as u64);
+            let name = key.strip_prefix(folder)?.to_owned();
+            let size = object.bytes.len() as u64;
             Some(Entry { name, size, modified, identity, tier: Default::default() })
         };
         self.objects.range(folder.to_owned()..).map_while(entry).collect()

@@ -179,7 +179,8 @@ impl Disk {
         let files = self.moments.iter().filter(is_settled).flat_map(|moment| &moment.files);
         let gone: BTreeMap<_, _> = files.filter(|(key, _)| !self.objects.contains_key(*key)).collect();
         let Some((key, (serial, _))) = gone.iter().nth(choice % gone.len().max(1)) else { return };
-        let (key, bytes) = (key.to_string(), self.ledger.bytes[serial].clone());
+        let key = key.to_string();
+        let bytes = self.ledger.bytes[serial].clone();
         self.note(format!("writer: replays {key}"));
         self.put(&key, bytes);
     }
@@ -206,7 +207,8 @@ impl Disk {
 
     /// What holds once all is settled: every row is there once, in its own partition, and no other is.
     pub fn check_exact(&mut self) {
-        let (holders, ledger) = (self.holders(), &self.ledger);
+        let holders = self.holders();
+        let ledger = &self.ledger;
         let lost = ledger.live.keys().filter(|row| !holders.contains_key(row) && !ledger.at_risk.contains(row));
         let wrong = holders.iter().filter_map(|(row, keys)| match ledger.live.get(row) {
             _ if keys.len() > 1 => Some(format!("row {row} is doubled, in {keys:?}")),

@@ -73,7 +73,8 @@ fn every_fault_at_every_request() {
 #[test]
 fn every_fault_again_during_recovery() {
     let stride = stride(200);
-    let (mut count, mut random) = (0, fastrand::Rng::with_seed(1));
+    let mut count = 0;
+    let mut random = fastrand::Rng::with_seed(1);
     for (schedule, call) in cases() {
         for first in with_each_fault(&schedule, call, &[Fault::CrashAfter, Fault::StallBefore(200)]) {
             // Only a run that has written its intent, and not its end, leaves anything to recover.
@@ -92,7 +93,10 @@ fn every_fault_again_during_recovery() {
 
 #[test]
 fn random_schedules() {
-    let (mut excused, mut right, mut errors, mut exempt) = (0, 0, 0, 0);
+    let mut excused = 0;
+    let mut right = 0;
+    let mut errors = 0;
+    let mut exempt = 0;
     for seed in seeds(2_000) {
         let Played { needed_an_excuse, answers, .. } = assert_safe(&Schedule::random(seed));
         excused += usize::from(needed_an_excuse);

@@ -6,15 +6,15 @@ use std::thread::ThreadId;
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
+use lakepress_core::error::{Error, Result};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::disk::{Disk, Flavour};
-use crate::compact::tasks::Plan;
-use crate::error::{Error, Result};
-use crate::table::plain::machine::{self, Machine};
+use crate::commands::tasks::Plan;
+use crate::runtime::machine::{self, Machine};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -91,11 +91,13 @@ impl World {
     /// Threads finish in any order, but time moves on only when all are idle. So those who asked in
     /// one millisecond are served in the next, by their names.
     pub async fn turn(&self, name: String, delay: u64) {
-        let (granted, asked) = (Arc::new(OnceLock::new()), self.disk.lock().millis());
+        let granted = Arc::new(OnceLock::new());
+        let asked = self.disk.lock().millis();
         self.asking.lock().push((asked, name, delay, granted.clone()));
         sleep(Duration::from_millis(1)).await;
         let wait = {
-            let (mut disk, mut asking) = (self.disk.lock(), self.asking.lock());
+            let mut disk = self.disk.lock();
+            let mut asking = self.asking.lock();
             let now = disk.millis();
             asking.sort_by(|a, b| (a.0, &a.1).cmp(&(b.0, &b.1)));
             for (.., delay, granted) in asking.extract_if(.., |entry| entry.0 < now) {
@@ -167,7 +169,8 @@ impl Process {
         label: String,
         effect: impl FnOnce(&mut Disk) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let (world, id) = (self.world.clone(), self.id);
+        let world = self.world.clone();
+        let id = self.id;
         // Simulated time stands still while another thread works, so that one cannot wait.
         if std::thread::current().id() != world.thread {
             return effect(&mut world.disk.lock());
@@ -199,8 +202,8 @@ impl Process {
             }
             result
         };
-        let (failure, after) =
-            (Err(Error::failed("injected failure")), |seconds| Instant::now() + Duration::from_secs(seconds));
+        let failure = Err(Error::failed("injected failure"));
+        let after = |seconds| Instant::now() + Duration::from_secs(seconds);
         match fault {
             Some(Fault::CrashBefore) => self.death.cancel(),
             Some(Fault::StallBefore(seconds)) => self.health.lock().frozen_until = after(seconds),

@@ -43,8 +43,10 @@ fn is_marker(key: &str) -> bool {
 
 /// None if it fails: a file has gone since it was listed, or is a marker.
 fn query(moments: &[Moment], random: &mut Rng) -> Option<Query> {
-    let (start, page_size) = (random.usize(..moments.len()), random.usize(1..5));
-    let (longest_pause, mut now) = (pick(random, &[1, 3, 12]), start);
+    let start = random.usize(..moments.len());
+    let page_size = random.usize(1..5);
+    let longest_pause = pick(random, &[1, 3, 12]);
+    let mut now = start;
     let mut step =
         |now: usize| if random.bool() { now } else { (now + random.usize(..=longest_pause)).min(moments.len() - 1) };
     let mut files = Vec::<(String, Range<usize>)>::new();
@@ -61,7 +63,8 @@ fn query(moments: &[Moment], random: &mut Rng) -> Option<Query> {
     for (key, span) in &mut files {
         now = step(now);
         span.end = now;
-        let (listed, read) = (moments[span.start].files[key], moments[now].files.get(key)?);
+        let listed = moments[span.start].files[key];
+        let read = moments[now].files.get(key)?;
         // A writer that uses a merged name again has broken the condition of --any-names.
         let is_written_again = read.1.is_none()
             && listed != *read
@@ -106,8 +109,9 @@ impl Disk {
 
     /// What is wrong with a query's rows. A row that a writer added or deleted meanwhile may be there or not.
     fn fault_of(&self, query: &Query) -> Option<String> {
-        let (moments, ledger, mut found) =
-            (&self.moments[query.listing.start..=query.end], &self.ledger, BTreeSet::new());
+        let moments = &self.moments[query.listing.start..=query.end];
+        let ledger = &self.ledger;
+        let mut found = BTreeSet::new();
         for (key, span) in &query.files {
             for row in ledger.rows_of(self.moments[span.end].files[key].0) {
                 let is_deleted = !moments.iter().any(|moment| moment.live.contains(row));
@@ -129,7 +133,8 @@ impl Disk {
 
     /// Runs queries over all that has happened. `undoers` are the processes that ran `undo`.
     pub fn check_readers(&mut self, seed: u64, undoers: &BTreeSet<u32>) -> Answers {
-        let (random, mut answers) = (&mut Rng::with_seed(seed), Answers::default());
+        let random = &mut Rng::with_seed(seed);
+        let mut answers = Answers::default();
         for _ in 0..QUERIES {
             let Some(query) = query(&self.moments, random) else {
                 answers.errors += 1;

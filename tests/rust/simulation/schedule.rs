@@ -6,6 +6,10 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use futures::future::join_all;
+use lakepress_core::codec::Codec;
+use lakepress_core::column_list;
+use lakepress_core::error::{Kind, Result};
+use lakepress_core::layout::Layout;
 use tokio::time::sleep;
 
 use super::disk::{FLAVOURS, Flavour};
@@ -13,13 +17,12 @@ use super::ledger::{TABLE, is_visible};
 use super::process::{FAULTS, Fault, Process, Sabotage, World};
 use super::reader::Answers;
 use super::store::MemoryStore;
-use crate::compact::tasks::{self, Wanted};
-use crate::compact::{self, Caller, Context, maintain};
-use crate::config::{Layout, Settings, sort};
-use crate::error::{Kind, Result};
-use crate::model::codec::Codec;
+use crate::commands::recover;
+use crate::commands::tasks::{self, Wanted};
+use crate::config::Settings;
 use crate::model::names::marker;
 use crate::model::run_id;
+use crate::pipeline::{self, Caller, Context};
 use crate::store::Location;
 use crate::tests::random_table::pick;
 
@@ -173,7 +176,8 @@ impl Schedule {
     /// As [`Self::random`], but a plan's tasks, their twins and their retries come first and among the rest.
     pub fn of_tasks(seed: u64) -> Self {
         use Command::*;
-        let (mut schedule, random) = (Self::random(seed), &mut Rng::with_seed(!seed));
+        let mut schedule = Self::random(seed);
+        let random = &mut Rng::with_seed(!seed);
         let has_other_state = schedule.calls[0].has_other_state;
         schedule.calls.truncate(random.usize(1..3));
         schedule.calls[0] = Call { command: Plan, has_other_state, ..Call::default() };
@@ -182,8 +186,8 @@ impl Schedule {
         for _ in 0..random.usize(2..7) {
             let faults =
                 (0..pick(random, &[0, 0, 1, 1, 2])).map(|_| (random.usize(..90), pick(random, &FAULTS))).collect();
-            let (command, host) =
-                (pick(random, &[Work(0), Work(0), Work(0), Work(1), Work(1), Commit]), random.u32(..3));
+            let command = pick(random, &[Work(0), Work(0), Work(0), Work(1), Work(1), Commit]);
+            let host = random.u32(..3);
             let at = pick(random, &[2_000, 2_000, 2_000, 2_000, 65_000, 202_000])
                 + random.u64(..900) / pick(random, &[1, 40]);
             let skew = if host == 2 { pick(random, &[0, -90, 90]) } else { 0 };
@@ -222,7 +226,8 @@ impl Schedule {
             let has_replays = self.writes.iter().any(|(_, write)| matches!(write, Write::Replay(_)));
             let answers =
                 if has_replays { Answers::default() } else { disk.check_readers(self.seed, &undoers.collect()) };
-            let (violation, needed_an_excuse) = (disk.ledger.violation.clone(), disk.needed_an_excuse());
+            let violation = disk.ledger.violation.clone();
+            let needed_an_excuse = disk.needed_an_excuse();
             Played {
                 violation,
                 needed_an_excuse,
@@ -238,7 +243,8 @@ impl Schedule {
 
     async fn write(&self, world: &World, at: u64, write: Write) {
         world.turn(format!("{write:?}"), at).await;
-        let (mut disk, folder) = (world.disk.lock(), format!("{TABLE}{}", PARTITIONS[0]));
+        let mut disk = world.disk.lock();
+        let folder = format!("{TABLE}{}", PARTITIONS[0]);
         let key = |file: usize| key_of(PARTITIONS[0], file);
         // A file that an open `undo` has put back is that swap's output, and no input.
         let mut is_an_output = |file: usize| {
@@ -262,7 +268,9 @@ impl Schedule {
     async fn call(&self, world: &Arc<World>, id: u32, call: &Call) -> (usize, Vec<String>) {
         world.turn(id.to_string(), call.at).await;
         let mut process = Process::new(world, id, self.seed ^ u64::from(id) << 48);
-        (process.host, process.skew, process.faults) = (call.host, call.skew, call.faults.iter().copied().collect());
+        process.host = call.host;
+        process.skew = call.skew;
+        process.faults = call.faults.iter().copied().collect();
         let process = Arc::new(process);
         world.disk.lock().note(format!("process {id}: starts {call:?}"));
         let ended = process.death.run_until_cancelled(self.command(&process, call)).await;
@@ -297,7 +305,7 @@ impl Schedule {
                 codec: Codec::None,
                 ..default.layout.clone()
             },
-            sort: sort::parse("id").unwrap(),
+            sort: column_list::parse("id").unwrap(),
             any_names: true,
             uses_marker: self.sabotage != Some(Sabotage::NoMarker),
             keep: if call.command == Command::CompactKeepingNone { Duration::ZERO } else { default.keep },
@@ -316,10 +324,10 @@ impl Schedule {
         }
         let context = || Context::new(session, settings, None).map(Arc::new);
         Ok(match call.command {
-            Command::Recover => maintain::recover(&context()?).await?.errors,
-            Command::Undo => compact::undo(&context()?, None).await?.errors,
-            Command::Clean => maintain::clean(&context()?.session, Some(Duration::ZERO), false).await?.errors,
-            _ => compact::Schedule::plan(context()?).await?.execute().await?.errors,
+            Command::Recover => recover::recover(&context()?).await?.errors,
+            Command::Undo => crate::commands::undo::undo(&context()?, None).await?.errors,
+            Command::Clean => recover::clean(&context()?.session, Some(Duration::ZERO), false).await?.errors,
+            _ => pipeline::Schedule::plan(context()?).await?.execute().await?.errors,
         })
     }
 

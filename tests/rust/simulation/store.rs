@@ -2,19 +2,20 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::future::join_all;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{Entry, Protection};
+use lakepress_core::spill::Source;
 use parking_lot::Mutex;
 
 use super::disk::{Disk, Flavour, missing};
 use super::ledger::TABLE;
 use super::process::{Process, Sabotage};
-use crate::error::{Error, Kind, Result};
-use crate::model::file::{Entry, Protection};
-use crate::scratch::Source;
 use crate::store::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
 
 const PAGE: usize = 4;
@@ -49,7 +50,8 @@ impl MemoryStore {
 
     /// The table's folders come in pages, between which anything may happen.
     async fn pages(&self, folder: &str) -> Result<Vec<Entry>> {
-        let (mut entries, id) = (Vec::<Entry>::new(), self.process.id);
+        let mut entries = Vec::<Entry>::new();
+        let id = self.process.id;
         let size = if folder.starts_with(TABLE) { PAGE } else { usize::MAX };
         loop {
             let after = entries.last().map(|entry| entry.name.clone());
@@ -99,7 +101,8 @@ impl MemoryStore {
 
     /// A look, a rename and a rename back are three steps, as they are on a file system.
     async fn move_if(&self, (Slot { key, holding }, identity): (Slot, String)) -> Result<Retired> {
-        let (meant, place) = (identity.clone(), holding.clone());
+        let meant = identity.clone();
+        let place = holding.clone();
         let in_place = self.on_key("look at", &key, move |disk, key| Ok(disk.holds(key, &meant))).await?;
         if in_place == Some(true) {
             match self.on_key("move away", &key, move |disk, key| disk.rename(key, &place)).await {
@@ -189,7 +192,9 @@ impl Store for MemoryStore {
     }
 
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, _: &Protection) -> Result<Staged> {
-        let (body, holding, id) = (body.unwrap(), slot.holding.clone(), self.process.id);
+        let body = body.unwrap();
+        let holding = slot.holding.clone();
+        let id = self.process.id;
         let bytes = tokio::task::spawn_blocking(move || body.read_range(0, body.size() as usize)).await??;
         let stage = move |disk: &mut Disk, key: &str| {
             let object = disk.new_object(bytes.into(), Some(id));

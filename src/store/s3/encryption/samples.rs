@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::{Encryption, folder_of, is_state};
 use crate::store::Store;
-use crate::store::meter::Verb;
+use crate::store::request_counter::Verb;
 use crate::store::retry::PATIENCE;
 use crate::store::s3::S3Store;
 

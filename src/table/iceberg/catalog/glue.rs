@@ -1,15 +1,15 @@
 //! AWS Glue. It takes two calls, for which its SDK, the largest of all, is not worth building.
 
 use async_trait::async_trait;
+use lakepress_core::error::{Error, Result};
 use reqwest::Url;
 use serde_json::{Value, json};
 
-use super::http::{Http, Reply, Request, Signer};
 use super::{Answer, Catalog, Loaded, Name, Retries};
-use crate::error::{Error, Result};
+use crate::catalog::http::{Http, Reply, Request, Signer};
 use crate::store::s3::connect;
 use crate::store::{Access, check_endpoint};
-use crate::table::logged::sites::Sites;
+use crate::table::snapshot::resolver::Resolver;
 
 /// What Glue itself records of a table. An update must repeat every other field, known to us or not, or lose it.
 const READ_ONLY: [&str; 12] = [
@@ -98,8 +98,8 @@ impl Glue {
 
 #[async_trait]
 impl Catalog for Glue {
-    async fn load(&self, sites: &Sites, retries: &Retries) -> Result<Loaded> {
-        Loaded::from(self.get(retries).await?.1, sites).await
+    async fn load(&self, objects: &Resolver, retries: &Retries) -> Result<Loaded> {
+        Loaded::from(self.get(retries).await?.1, objects).await
     }
 
     /// The update repeats the table, and requires the version before its own. A table's first version has none such.

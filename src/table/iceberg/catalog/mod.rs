@@ -1,22 +1,21 @@
 //! Catalogs: where a table's current metadata is found, and swapped for the next in one step.
 
 mod glue;
-mod http;
 mod rest;
-mod retries;
 mod sql;
 
 use std::time::Duration;
 
 use async_trait::async_trait;
+use lakepress_core::error::{Error, Result};
 use serde_json::Value;
 
 use super::metadata::Metadata;
 use super::state::unreadable;
-use crate::error::{Error, Result};
-use crate::store::{self, Access};
-use crate::table::logged::sites::Sites;
-pub use retries::Retries;
+use crate::store::Access;
+use crate::table::snapshot::resolver::Resolver;
+
+pub use crate::catalog::retries::Retries;
 
 pub struct Loaded {
     pub metadata: Metadata,
@@ -25,8 +24,8 @@ pub struct Loaded {
 }
 
 impl Loaded {
-    async fn from(path: String, sites: &Sites) -> Result<Self> {
-        let metadata = Metadata::parse(&sites.locate(&path).await?.read().await?);
+    async fn from(path: String, objects: &Resolver) -> Result<Self> {
+        let metadata = Metadata::parse(&objects.locate(&path).await?.read().await?);
         Ok(Self {
             metadata: metadata.map_err(|error| unreadable(&path)(Error::corrupt(error.message)))?,
             path: Some(path),
@@ -47,7 +46,7 @@ pub enum Answer {
 /// One table's entry in a catalog.
 #[async_trait]
 pub trait Catalog: Send + Sync {
-    async fn load(&self, sites: &Sites, retries: &Retries) -> Result<Loaded>;
+    async fn load(&self, objects: &Resolver, retries: &Retries) -> Result<Loaded>;
 
     /// Sends an update that cannot take effect, and fails if the catalog forbids it. Other failures prove nothing.
     async fn check_rights(&self) -> Result<()>;
@@ -74,7 +73,7 @@ impl Name {
     }
 }
 
-pub async fn open(catalog: &store::catalog::Catalog, name: &str, access: &Access) -> Result<Box<dyn Catalog>> {
+pub async fn open(catalog: &crate::catalog::address::Catalog, name: &str, access: &Access) -> Result<Box<dyn Catalog>> {
     let (namespace, table) = name.rsplit_once('.').unwrap_or_default();
     let name = Name { namespace: namespace.to_owned(), table: table.to_owned() };
     let (scheme, rest) = catalog.uri.split_once("://").unwrap_or((&catalog.uri, ""));

@@ -1,20 +1,20 @@
 //! The REST catalog.
 
 use async_trait::async_trait;
+use lakepress_core::error::{Error, Result};
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use reqwest::Url;
 use serde_json::{Value, json};
 
-use super::http::{Headers, Http, Reply, Request, Signer};
 use super::{Answer, Catalog, Loaded, Name, Retries};
-use crate::error::{Error, Result};
-use crate::store::catalog::HEADER;
+use crate::catalog::address::HEADER;
+use crate::catalog::http::{Headers, Http, Reply, Request, Signer};
 use crate::store::s3::connect;
-use crate::store::{self, Access, escape};
+use crate::store::{Access, escape};
 use crate::table::iceberg::metadata::{BRANCH, Metadata};
-use crate::table::logged::random_uuid;
-use crate::table::logged::sites::Sites;
+use crate::table::snapshot::random_uuid;
+use crate::table::snapshot::resolver::Resolver;
 
 const TOKEN: &str = "LAKEPRESS_CATALOG_TOKEN";
 const CREDENTIAL: &str = "LAKEPRESS_CATALOG_CREDENTIAL";
@@ -55,7 +55,7 @@ fn headers_in<'a>(options: impl Iterator<Item = (&'a str, &'a str)>) -> Headers 
 }
 
 impl Rest {
-    pub async fn connect(catalog: &store::catalog::Catalog, name: Name, access: &Access) -> Result<Self> {
+    pub async fn connect(catalog: &crate::catalog::address::Catalog, name: Name, access: &Access) -> Result<Self> {
         let uri = catalog.uri.trim_end_matches('/').to_owned();
         if parse(&uri)?.query().is_some() {
             return Err(Error::usage(
@@ -111,7 +111,8 @@ impl Rest {
         };
         let prefix = setting("prefix").map(|prefix| prefix.trim_matches('/')).filter(|prefix| !prefix.is_empty());
         let separator = percent_decode_str(setting("namespace-separator").unwrap_or("%1F")).decode_utf8_lossy();
-        let (namespace, table) = (part(&rest.name.namespace.replace('.', &separator)), part(&rest.name.table));
+        let namespace = part(&rest.name.namespace.replace('.', &separator));
+        let table = part(&rest.name.table);
         rest.path = format!(
             "{}namespaces/{namespace}/tables/{table}",
             prefix.map(|prefix| format!("{prefix}/")).unwrap_or_default()
@@ -169,7 +170,7 @@ impl Rest {
 
 #[async_trait]
 impl Catalog for Rest {
-    async fn load(&self, _: &Sites, retries: &Retries) -> Result<Loaded> {
+    async fn load(&self, _: &Resolver, retries: &Retries) -> Result<Loaded> {
         match self.send(&self.path, None, retries).await? {
             Reply { status: 404, .. } => Err(self.name.not_in(&self.uri)),
             mut reply if reply.is_success() && reply.body.is_object() => {
@@ -198,7 +199,8 @@ impl Catalog for Rest {
         requirements
             .extend(metadata.0["table-uuid"].as_str().map(|uuid| json!({ "type": "assert-table-uuid", "uuid": uuid })));
         let mut branch = metadata.branch_at(&snapshot["snapshot-id"]);
-        (branch["action"], branch["ref-name"]) = ("set-snapshot-ref".into(), BRANCH.into());
+        branch["action"] = "set-snapshot-ref".into();
+        branch["ref-name"] = BRANCH.into();
         let updates = json!([{ "action": "add-snapshot", "snapshot": snapshot }, branch]);
         let reply = self.update(requirements.into(), updates, retries).await?;
         match reply.status {

@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use async_trait::async_trait;
+use lakepress_core::error::{Error, Result, causes};
+use lakepress_core::text;
 use rusqlite::{Connection, ErrorCode, OpenFlags, params_from_iter};
 use serde_json::Value;
 use tokio::task::spawn_blocking;
@@ -13,10 +15,7 @@ use tokio_postgres::types::ToSql;
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::{Answer, Catalog, Loaded, Name, Retries};
-use crate::error::{Error, Result, causes};
-use crate::model::text;
-use crate::store;
-use crate::table::logged::sites::Sites;
+use crate::table::snapshot::resolver::Resolver;
 
 const PATIENCE: Duration = Duration::from_secs(60);
 const FIND: &str = "SELECT catalog_name, metadata_location FROM iceberg_tables \
@@ -124,7 +123,7 @@ impl Database {
 }
 
 impl Sql {
-    fn new(database: Database, catalog: &store::catalog::Catalog, name: Name) -> Self {
+    fn new(database: Database, catalog: &crate::catalog::address::Catalog, name: Name) -> Self {
         Self {
             database,
             uri: text::without_password(&catalog.uri),
@@ -134,7 +133,7 @@ impl Sql {
     }
 
     /// `rest` follows the two slashes.
-    pub fn sqlite(rest: &str, catalog: &store::catalog::Catalog, name: Name) -> Result<Self> {
+    pub fn sqlite(rest: &str, catalog: &crate::catalog::address::Catalog, name: Name) -> Result<Self> {
         let path = PathBuf::from(rest.strip_prefix('/').and_then(|path| path.split('?').next()).unwrap_or_default());
         if !path.is_file() {
             return Err(Error::usage(format!(
@@ -145,7 +144,7 @@ impl Sql {
         Ok(Self::new(Database::Sqlite(path), catalog, name))
     }
 
-    pub fn postgres(rest: &str, catalog: &store::catalog::Catalog, name: Name) -> Result<Self> {
+    pub fn postgres(rest: &str, catalog: &crate::catalog::address::Catalog, name: Name) -> Result<Self> {
         // With any encryption, the server's certificate is checked in full.
         let uri = format!("postgresql://{rest}")
             .replace("sslmode=verify-full", "sslmode=require")
@@ -185,8 +184,8 @@ impl Sql {
 
 #[async_trait]
 impl Catalog for Sql {
-    async fn load(&self, sites: &Sites, retries: &Retries) -> Result<Loaded> {
-        Loaded::from(self.find(retries).await?.1, sites).await
+    async fn load(&self, objects: &Resolver, retries: &Retries) -> Result<Loaded> {
+        Loaded::from(self.find(retries).await?.1, objects).await
     }
 
     /// The update is the commit's own, for a table with no name and no metadata.

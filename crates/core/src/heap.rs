@@ -1,0 +1,42 @@
+//! Keeps freed memory from counting against `--memory`.
+//!
+//! The allocator holds on to what is freed, because fresh pages are slow to get. That is harmless
+//! until the process nears its limit, so only then is it told to give the pages back.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+static CEILING: AtomicU64 = AtomicU64::new(u64::MAX);
+
+/// The lowest limit that is ever set holds.
+pub fn set_limit(bytes: u64) {
+    CEILING.fetch_min(bytes - bytes / 8, Relaxed);
+}
+
+/// To be called before this many bytes are allocated.
+#[allow(unsafe_code)]
+pub fn make_room(bytes: u64) {
+    // Where the system does not say, any allocation may be the one too many.
+    if resident().map_or(bytes > 0, |resident| resident.saturating_add(bytes) > CEILING.load(Relaxed)) {
+        // SAFETY: it takes no pointer, and may be called from any thread at any time.
+        unsafe { libmimalloc_sys::mi_collect(true) }
+    }
+}
+
+fn resident() -> Option<u64> {
+    let pages: u64 = std::fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * rustix::param::page_size() as u64)
+}
+
+/// For a program that has the process to itself: keeps freed pages for longer, and looks at the limit between allocations too.
+#[allow(unsafe_code)]
+pub fn watch() {
+    // SAFETY: it sets a number, and is called before there is a second thread.
+    unsafe { libmimalloc_sys::mi_option_set(libmimalloc_sys::mi_option_purge_delay, 15_000) }
+    let watch = || loop {
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        make_room(0);
+    };
+    // Without the thread, the limit is still looked at before every large allocation.
+    let _ = std::thread::Builder::new().name("heap".into()).spawn(watch);
+}

@@ -1,0 +1,187 @@
+//! Requests to a catalog, signed for AWS where that is wanted.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use aws_config::SdkConfig;
+use aws_credential_types::provider::ProvideCredentials;
+use aws_sigv4::http_request::{SignableBody, SignableRequest, SigningSettings, sign};
+use aws_sigv4::sign::v4::SigningParams;
+use jiff::Timestamp;
+use jiff::fmt::rfc2822::DateTimeParser;
+use lakepress_core::error::{Error, Result, causes};
+use reqwest::header::HeaderMap;
+use reqwest::{Client, Method, Url};
+use serde_json::Value;
+
+use crate::table::iceberg::catalog::{Answer, Retries};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+/// AWS answers these with status 400, and has then done nothing.
+const AWS_BUSY: [&str; 5] = [
+    "Throttling",
+    "ThrottlingException",
+    "TooManyRequestsException",
+    "RequestLimitExceeded",
+    "ResourceNotReadyException",
+];
+/// These too may come with status 400, and leave the outcome open.
+const AWS_UNCLEAR: [&str; 3] =
+    ["OperationTimeoutException", "InternalServiceException", "FederationSourceRetryableException"];
+/// The value of any other header is taken for a secret.
+const PUBLIC_HEADERS: [&str; 2] = ["content-type", "x-amz-target"];
+
+/// The names are in lower case.
+pub type Headers = BTreeMap<String, String>;
+
+pub struct Signer {
+    pub config: SdkConfig,
+    pub service: String,
+    pub region: String,
+}
+
+pub struct Http {
+    client: Client,
+    signer: Option<Signer>,
+}
+
+#[derive(Clone)]
+pub struct Request {
+    pub url: Url,
+    pub headers: Headers,
+    /// It is posted if it has one.
+    pub body: Option<String>,
+}
+
+#[derive(Default)]
+pub struct Reply {
+    /// Zero if there was no answer.
+    pub status: u16,
+    pub body: Value,
+    /// What a message says of it.
+    pub cause: String,
+    /// The name of an AWS error, or else empty.
+    pub exception: String,
+    retry_after: Duration,
+}
+
+impl Reply {
+    pub fn is_success(&self) -> bool {
+        (200..300).contains(&self.status)
+    }
+
+    fn is_busy(&self) -> bool {
+        self.status == 429 || AWS_BUSY.contains(&&*self.exception)
+    }
+
+    /// Whether the server may answer better next time.
+    pub fn is_transient(&self) -> bool {
+        self.is_busy() || matches!(self.status, 0 | 408 | 500..) || AWS_UNCLEAR.contains(&&*self.exception)
+    }
+
+    /// What it means for a commit that it neither confirms nor refuses.
+    pub fn unsettled(&self, error: Error) -> Answer {
+        if self.is_busy() { Answer::Busy(error, self.retry_after) } else { Answer::Unclear(error, self.retry_after) }
+    }
+}
+
+/// The header holds seconds or a date. A date is measured by the server's own clock, if it tells that.
+fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = |name: &str| headers.get(name)?.to_str().ok();
+    if let Ok(seconds) = text("retry-after")?.trim().parse() {
+        return Some(Duration::from_secs(seconds));
+    }
+    let time = |name| DateTimeParser::new().parse_timestamp(text(name)?).ok();
+    time("retry-after")?.duration_since(time("date").unwrap_or_else(Timestamp::now)).try_into().ok()
+}
+
+/// AWS puts the name into the body or a header, perhaps after a namespace and before a URL.
+fn exception(headers: &HeaderMap, body: &Value) -> Option<String> {
+    let spelt = body["__type"].as_str().or_else(|| headers.get("x-amzn-errortype")?.to_str().ok())?;
+    Some(spelt.split(':').next()?.rsplit('#').next()?.to_owned())
+}
+
+impl Request {
+    /// The server's own words on a failure, cut short, and without any secret of ours that they repeat.
+    fn message_in(&self, body: &Value) -> Option<String> {
+        const SHORTEST_SECRET: usize = 4;
+        let message =
+            [&body["error"]["message"], &body["message"], &body["Message"]].into_iter().find_map(Value::as_str)?;
+        let values = self.headers.iter().filter(|(name, _)| !PUBLIC_HEADERS.contains(&name.as_str()));
+        // A token may be repeated without the scheme that stands before it.
+        let secrets = values.flat_map(|(_, value)| [value.as_str(), value.rsplit(' ').next().unwrap_or_default()]);
+        let secrets = secrets.filter(|secret| secret.len() >= SHORTEST_SECRET);
+        let message = secrets.fold(message.to_owned(), |message, secret| message.replace(secret, "…"));
+        Some(message[..message.floor_char_boundary(300)].to_owned())
+    }
+}
+
+impl Signer {
+    async fn headers(&self, request: &Request, method: &Method) -> Result<Vec<(String, String)>> {
+        let failed = |cause: String| {
+            Error::usage(format!("cannot sign for {}: {cause}; check AWS_ACCESS_KEY_ID, or --profile", self.service))
+        };
+        let provider = self.config.credentials_provider().ok_or_else(|| failed("there are no credentials".into()))?;
+        let identity = provider.provide_credentials().await.map_err(|cause| failed(cause.to_string()))?.into();
+        let params = SigningParams::builder().identity(&identity).region(&self.region).name(&self.service);
+        let params = params.time(SystemTime::now()).settings(SigningSettings::default()).build();
+        let params = params.map_err(|cause| failed(cause.to_string()))?.into();
+        let headers = request.headers.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let body = SignableBody::Bytes(request.body.as_deref().unwrap_or_default().as_bytes());
+        let signed = SignableRequest::new(method.as_str(), request.url.as_str(), headers, body)
+            .and_then(|found| sign(found, &params));
+        let (signed, _) = signed.map_err(|cause| failed(cause.to_string()))?.into_parts();
+        Ok(signed.headers().map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
+    }
+}
+
+fn innermost(error: reqwest::Error) -> String {
+    causes(&error.without_url()).last().map(ToString::to_string).unwrap_or_default()
+}
+
+impl Http {
+    pub fn new(signer: Option<Signer>) -> Result<Self> {
+        let client = Client::builder().timeout(PATIENCE).redirect(reqwest::redirect::Policy::none());
+        let client = client.user_agent(concat!("lakepress/", env!("CARGO_PKG_VERSION"))).build();
+        Ok(Self { client: client.map_err(|cause| Error::failed(innermost(cause)))?, signer })
+    }
+
+    /// An error means that nothing was sent.
+    pub async fn send_once(&self, request: &Request) -> Result<Reply> {
+        let method = if request.body.is_some() { Method::POST } else { Method::GET };
+        let mut builder = self.client.request(method.clone(), request.url.clone());
+        let mut headers = request.headers.clone();
+        if let Some(signer) = &self.signer {
+            headers.extend(signer.headers(request, &method).await?);
+        }
+        builder = headers.into_iter().fold(builder, |builder, (name, value)| builder.header(name, value));
+        let exchange = async {
+            let answer = request.body.iter().fold(builder, |builder, body| builder.body(body.clone())).send().await?;
+            Ok((answer.status(), answer.headers().clone(), answer.bytes().await?))
+        };
+        Ok(match exchange.await {
+            Ok((status, headers, bytes)) => {
+                let body: Value = serde_json::from_slice(&bytes).unwrap_or_default();
+                let message = request.message_in(&body).map(|text| format!(": {text}")).unwrap_or_default();
+                Reply {
+                    status: status.as_u16(),
+                    cause: format!("it answered {status}{message}"),
+                    exception: exception(&headers, &body).unwrap_or_default(),
+                    retry_after: retry_after(&headers).unwrap_or_default(),
+                    body,
+                }
+            }
+            Err(error) => Reply { cause: innermost(error), ..Reply::default() },
+        })
+    }
+
+    /// For a request that changes nothing.
+    pub async fn read(&self, request: &Request, retries: &Retries) -> Result<Reply> {
+        loop {
+            let reply = self.send_once(request).await?;
+            if !reply.is_transient() || !retries.wait(reply.retry_after).await {
+                return Ok(reply);
+            }
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Tells the sources that may still be being written. They wait for a later run. An object in a cloud appears only whole.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use hashbrown::HashSet;
+use jiff::Timestamp;
+use lakepress_core::error::Result;
+use lakepress_ingest::source::ends_within_a_line;
+
+use super::sources::{Listed, SourceList};
+use crate::runtime::context::Context;
+use crate::store::local;
+
+/// How long a file that ends within a line must have been left alone. A first run waits that long for it, and a later one moves on.
+const QUIET_IN_FIRST_RUN: Duration = Duration::from_secs(1);
+const QUIET_IN_LATER_RUN: Duration = Duration::from_secs(60);
+
+pub struct Writers {
+    open: HashSet<PathBuf>,
+    /// The URLs of the files that have changed during this run.
+    changed: HashSet<String>,
+    now: Timestamp,
+    min_age: Duration,
+    is_first_run: bool,
+}
+
+impl Writers {
+    /// `earlier` has the listings that this run has made before `heap`.
+    pub fn find(context: &Context, heap: &SourceList, earlier: &[SourceList], is_first_run: bool) -> Self {
+        let top = &context.session.top;
+        let open = top.store.local_path(&top.folder).map(|folder| local::open_for_writing(&folder).collect());
+        let mut changed = HashSet::new();
+        for listing in earlier {
+            let versions = HashSet::<_>::from_iter(listing.files.iter().map(|file| (file.url(), &file.entry.identity)));
+            changed.extend(
+                heap.files
+                    .iter()
+                    .filter(|file| !versions.contains(&(file.url(), &file.entry.identity)))
+                    .map(Listed::url),
+            );
+        }
+        let now = context.session.actor.machine.now();
+        Self { open: open.unwrap_or_default(), changed, now, min_age: context.settings.min_age, is_first_run }
+    }
+
+    /// What shows that a writer is at work on the file.
+    pub fn at_work_on(&self, file: &Listed) -> Option<&'static str> {
+        if !self.open.is_empty() && file.local_path().is_some_and(|path| self.open.contains(&path)) {
+            return Some("a program has it open for writing");
+        }
+        (!self.changed.is_empty() && self.changed.contains(&file.url())).then_some("it is being written")
+    }
+
+    /// Why a writer may not be done with the file.
+    pub async fn may_go_on_with(&self, file: &Listed) -> Result<Option<&'static str>> {
+        let age = Duration::try_from(self.now.duration_since(file.entry.modified)).unwrap_or_default();
+        if age < self.min_age {
+            return Ok(Some("it is younger than --min-age"));
+        }
+        let quiet = if self.is_first_run { QUIET_IN_FIRST_RUN } else { QUIET_IN_LATER_RUN };
+        if age >= quiet || file.place.is_remote() || !ends_within_a_line(&*file.in_place())? {
+            return Ok(None);
+        }
+        if !self.is_first_run {
+            return Ok(Some("its last line has no end, and was written less than a minute ago"));
+        }
+        // If it has changed by then, reading it fails, and the run begins again without it.
+        let waited = Duration::try_from(Timestamp::now().duration_since(self.now)).unwrap_or_default();
+        tokio::time::sleep(quiet.saturating_sub(age + waited)).await;
+        Ok(None)
+    }
+}

@@ -1,0 +1,126 @@
+//! Brings sources to the threads that read them.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use lakepress_core::error::Result;
+use lakepress_core::file::Protection;
+use lakepress_core::spill::Source;
+use lakepress_ingest::Supply;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+
+use super::sources::Listed;
+use crate::model::event::Event;
+use crate::reader::fetch::{Fetcher, RANGE};
+use crate::runtime::context::Context;
+use crate::store::{Fetched, Read, local};
+
+const FILES_AT_ONCE: usize = 64;
+
+pub struct Files<'a> {
+    pub context: &'a Arc<Context>,
+    pub files: &'a [Listed],
+    pub runtime: Handle,
+    /// One for each of the first files, whose rows are kept. It is set when the file is read.
+    pub protections: Mutex<Vec<Protection>>,
+}
+
+type Opened = Result<Arc<dyn Source>>;
+
+impl Files<'_> {
+    fn read(&self, source: usize) -> Read {
+        Read { wants_protection: source < self.protections.lock().len(), ..self.files[source].read() }
+    }
+
+    fn take(&self, source: usize, fetched: Fetched) -> Arc<dyn Source> {
+        if let Some(protection) = self.protections.lock().get_mut(source) {
+            *protection = fetched.protection;
+        }
+        Arc::new(fetched.bytes)
+    }
+
+    fn fetch(&self, source: usize, read: Read) -> Opened {
+        let place = &self.files[source].place;
+        let fetched = if place.is_remote() { self.runtime.block_on(place.store.read(read)) } else { local::read(read) };
+        Ok(self.take(source, fetched?))
+    }
+
+    fn alone(&self, source: usize, is_glance: bool) -> Opened {
+        let file = &self.files[source];
+        let read = self.read(source);
+        let context = self.context;
+        let size = file.entry.size;
+        let in_place = || file.in_place();
+        if size <= RANGE / 2 {
+            return self.fetch(source, read);
+        }
+        if read.wants_protection && !is_glance {
+            self.fetch(source, read.part(0..1))?;
+        }
+        let _inside = self.runtime.enter();
+        if !file.place.is_remote() || is_glance || context.settings.dry_run {
+            return Ok(in_place());
+        }
+        let fetcher = Fetcher {
+            context,
+            place: &file.place,
+            spill_buffer: Arc::new(context.resources.spill_buffer()),
+            is_sample: false,
+        };
+        self.runtime.block_on(context.until_halted(fetcher.download(file.read(), size)))
+    }
+}
+
+impl Supply for Files<'_> {
+    fn size(&self, source: usize) -> u64 {
+        self.files[source].entry.size
+    }
+
+    fn folders(&self, source: usize) -> Vec<(String, Option<String>)> {
+        self.files[source].folders()
+    }
+
+    fn part(&self, source: usize) -> Range<u64> {
+        let file = &self.files[source];
+        file.origin.as_ref().map_or(0, |origin| origin.start)..file.end
+    }
+
+    /// Small remote files come many at a time, and the next are on their way while these are read.
+    fn open(&self, sources: Range<usize>, is_glance: bool) -> Box<dyn Iterator<Item = Opened> + '_> {
+        let mut bytes = 0;
+        let mut count = 0;
+        let goes_with = |before: &Listed, file: &Listed| {
+            bytes = bytes + before.entry.size;
+            count = count + 1;
+            let fits = file.place.is_remote() && bytes + file.entry.size <= RANGE && count < FILES_AT_ONCE;
+            (bytes, count) = if fits { (bytes, count) } else { (0, 0) };
+            fits
+        };
+        let request = move |some: Range<usize>| {
+            let store = self.files[some.start].place.store.clone();
+            let reads = Vec::from_iter(some.map(|source| self.read(source)));
+            (reads.len() > 1).then(|| self.runtime.spawn(async move { store.read_all(reads).await }))
+        };
+        let mut end = sources.start;
+        let batches = Vec::from_iter(self.files[sources].chunk_by(goes_with).map(|some| {
+            end += some.len();
+            end - some.len()..end
+        }));
+        let mut requests = batches.into_iter().map(move |some| (some.clone(), request(some))).peekable();
+        let next = move || {
+            let (some, request) = requests.next()?;
+            requests.peek();
+            Some(match request.map(|request| self.runtime.block_on(request)) {
+                None => vec![self.alone(some.start, is_glance)],
+                Some(Ok(all)) => some.zip(all).map(|(source, fetched)| Ok(self.take(source, fetched?))).collect(),
+                Some(Err(cause)) => vec![Err(cause.into())],
+            })
+        };
+        Box::new(std::iter::from_fn(next).flatten())
+    }
+
+    fn advance(&self, source: usize) {
+        (self.context.session.observer)(Event::Advanced(self.size(source)));
+    }
+}

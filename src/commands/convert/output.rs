@@ -1,0 +1,118 @@
+//! What the new files will be like: their schema, their order, and how large a pile will come out.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use lakepress_core::column_name::ColumnName;
+use lakepress_core::error::Result;
+use lakepress_core::layout::Layout;
+use lakepress_core::order::{SortColumn, SortKey};
+use lakepress_core::schema::MergeSchema;
+use lakepress_core::spill::Source;
+use lakepress_ingest::settings::Scheme;
+use lakepress_ingest::{InferredSchema, Names, PartitionBuffer, Partitioned, Router, empty_spill_file};
+use lakepress_rewrite::sample::estimate;
+use lakepress_rewrite::{FooterParser, Input, Reading, RewriteOptions};
+
+use crate::config::Settings;
+use crate::pipeline::plan::order;
+use crate::runtime::context::Context;
+
+pub struct OutputFormat {
+    pub router: Router,
+    pub shape: MergeSchema,
+    pub order: Vec<SortKey>,
+    pub layout: Layout,
+    /// The bytes of a file with no rows, and those that a pile's weight adds.
+    overhead: u64,
+    bytes_per_weight: f64,
+}
+
+/// A sample and its weight, which is rewritten as if it stood for a pile of this many rows.
+pub struct Trial {
+    piece: Arc<dyn Source>,
+    weight: u64,
+    rows: u64,
+}
+
+impl OutputFormat {
+    /// Checks the columns that the settings name.
+    pub fn new(context: &Context, plan: &InferredSchema, scheme: &Scheme) -> Result<Self> {
+        let router = Router::new(&plan.schema, scheme)?;
+        let names = Names::of(plan.schema.fields());
+        let empty = empty_spill_file(&router.schema)?;
+        let shape = context.parser.metadata_of(&FooterParser::tail_of(&empty)?, empty.size())?.shape();
+        let spelt = |name: &ColumnName| match name {
+            ColumnName::Dotted(text) if let Some(index) = names.find(text) => {
+                ColumnName::Dotted(names.all()[index].clone())
+            }
+            ColumnName::Path(path) if let Some(index) = names.find(&path[0]) => {
+                ColumnName::Path([&names.all()[index..=index], &path[1..]].concat())
+            }
+            _ => name.clone(),
+        };
+        let sort = Vec::from_iter(
+            context.settings.sort.iter().map(|column| SortColumn { name: spelt(&column.name), ..column.clone() }),
+        );
+        let bloom = context.settings.layout.bloom.as_ref().map(|names| names.iter().map(spelt).collect());
+        let settings =
+            Settings { sort, layout: Layout { bloom, ..context.settings.layout.clone() }, ..context.settings.clone() };
+        order::check(
+            &settings,
+            std::slice::from_ref(&shape.schema),
+            &BTreeSet::from_iter(router.keys.iter().map(|(name, _)| name.clone())),
+        )?;
+        let order = order::resolve(&settings.sort, &shape.schema);
+        let overhead = empty.size() + 200 + 120 * shape.schema.leaves.len() as u64;
+        Ok(Self { router, shape, order, layout: settings.layout, overhead, bytes_per_weight: 0.25 })
+    }
+
+    pub fn task<'a>(&'a self, context: &'a Context) -> RewriteOptions<'a> {
+        let Self { shape, order, layout, .. } = self;
+        RewriteOptions {
+            key_value_metadata: &shape.key_value_metadata,
+            order,
+            layout,
+            may_copy: false,
+            ..context.task_to_read(&shape.schema)
+        }
+    }
+
+    pub fn input(&self, context: &Context, piece: Arc<dyn Source>) -> Result<Input> {
+        let footer = context.parser.footer_of(&*piece)?;
+        Input::open(
+            piece,
+            footer,
+            Reading { schema: &self.shape.schema, page_limit: context.page_limit(), is_sample: false },
+        )
+    }
+
+    pub fn trial(partitioned: &[&Partitioned]) -> Option<Trial> {
+        let (piece, weight) = partitioned.iter().find_map(|partitioned| partitioned.sample.clone())?;
+        let mut rows = Vec::from_iter(
+            partitioned.iter().flat_map(|partitioned| &partitioned.buffers).map(|pile| pile.digest.rows),
+        );
+        rows.sort_unstable();
+        Some(Trial { piece, weight, rows: *rows.get(rows.len() * 3 / 4)? })
+    }
+
+    pub fn tried_on(mut self, context: &Context, trial: Option<Trial>) -> Result<Self> {
+        let Some(Trial { piece, weight, rows }) = trial else { return Ok(self) };
+        let input = self.input(context, piece)?;
+        let sampled = input.footer.rows();
+        let size = input.source.size();
+        let rows = rows.max(sampled);
+        let factor = rows as f64 / sampled.max(1) as f64;
+        let picks = estimate::pick_rows(&[sampled], sampled);
+        let inputs = BTreeMap::from([(0, input)]);
+        let predicted = estimate::predict(&self.task(context), &picks, &inputs, (rows, (size as f64 * factor) as u64));
+        let bytes = predicted.map_err(|failure| failure.into_error())?.bytes;
+        self.bytes_per_weight =
+            bytes.saturating_sub(self.overhead).max(bytes / 16) as f64 / (weight.max(1) as f64 * factor);
+        Ok(self)
+    }
+
+    pub fn predicted(&self, pile: &PartitionBuffer) -> u64 {
+        self.overhead + (pile.weight as f64 * self.bytes_per_weight) as u64
+    }
+}

@@ -1,0 +1,202 @@
+//! The files under SRC.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::{Entry, FileRef, NULL_FOLDER};
+use lakepress_core::spill::Source;
+use lakepress_ingest::source::content::Content;
+
+use crate::config::dates;
+use crate::model::names::{self, Role};
+use crate::model::summary::{Code, SkippedFile};
+use crate::runtime::context::Context;
+use crate::store::ranged::RangedFile;
+use crate::store::{Location, Read, STATE_FOLDER, folders_of};
+use crate::table::discover::table_root;
+use crate::table::markers;
+use crate::table::plain::duplicates::{self, Duplicates};
+use crate::table::plain::ledger::{Origin, Recorded};
+use crate::table::plain::states;
+
+/// What lies beside data, and is never taken for it. Anything else is known by its content.
+const IGNORED_EXTENSIONS: [&str; 17] = [
+    "md", "rst", "pdf", "html", "png", "jpg", "sql", "py", "sh", "yaml", "yml", "toml", "md5", "sha256", "avsc",
+    "ipynb", "ddl",
+];
+const STAGING: [&str; 2] = ["_temporary", STATE_FOLDER];
+/// Where Firehose puts reports of the records that it could not deliver.
+const FAILED_DELIVERIES: [&str; 3] = ["processing-failed", "format-conversion-failed", "decompression-failed"];
+pub const PACKED: [&str; 6] = [".gz", ".zst", ".zstd", ".bz2", ".deflate", ".snappy"];
+
+#[derive(Clone)]
+pub struct Listed {
+    pub place: Location,
+    pub entry: Arc<Entry>,
+    /// Where SRC's table starts in the folder.
+    pub root: usize,
+    /// The converted source that it has grown from.
+    pub origin: Option<Origin>,
+    /// The bytes after so many, once decompressed, are not read.
+    pub end: u64,
+}
+
+impl Listed {
+    fn new(place: &Location, entry: &Arc<Entry>, root: usize) -> Self {
+        Self { place: place.clone(), entry: entry.clone(), root, origin: None, end: u64::MAX }
+    }
+
+    pub fn local_path(&self) -> Option<PathBuf> {
+        self.place.store.local_path(&self.place.key(&self.entry.name))
+    }
+
+    pub fn url(&self) -> String {
+        self.place.store.url(&self.place.key(&self.entry.name))
+    }
+
+    pub fn read(&self) -> Read {
+        Read::listed(&self.place.folder, &self.entry)
+    }
+
+    pub fn in_place(&self) -> Arc<dyn Source> {
+        Arc::new(RangedFile::new(self.place.store.clone(), self.read(), 0..self.entry.size))
+    }
+
+    pub fn folders(&self) -> Vec<(String, Option<String>)> {
+        let is_null = |folder: &str| folder.split_once('=').is_some_and(|(_, value)| value == NULL_FOLDER);
+        let pair =
+            |folder: &str| dates::key_value(folder).map(|(key, value)| (key, Some(value).filter(|_| !is_null(folder))));
+        folders_of(&self.place.folder[self.root..]).into_iter().filter_map(pair).collect()
+    }
+
+    /// About the bytes that its rows take once they are read.
+    pub fn weight(&self) -> u64 {
+        let is_plain =
+            names::is_text_data(&self.entry.name) && !PACKED.iter().any(|end| self.entry.name.ends_with(end));
+        self.entry.size * if is_plain { 1 } else { 3 }
+    }
+
+    pub fn as_recorded(&self, Content { hash, length, head, is_empty }: Content) -> Recorded {
+        let file = FileRef { name: self.url(), ..(&*self.entry).into() };
+        Recorded { file, content: hash, length: Some(length), head: Some(head), is_empty, origin: self.origin.clone() }
+    }
+
+    pub fn skipped(&self, code: Code, reason: impl Into<String>) -> SkippedFile {
+        SkippedFile::new(&self.url(), code, reason)
+    }
+}
+
+#[derive(Default)]
+pub struct SourceList {
+    /// In the order of their paths.
+    pub files: Vec<Listed>,
+    pub skipped: Vec<SkippedFile>,
+}
+
+fn is_paper(name: &str) -> bool {
+    let lower = name.to_ascii_lowercase();
+    let (stem, extension) = lower.rsplit_once('.').unwrap_or((&lower, ""));
+    // Redshift lists the parts of an unload in a file of that name.
+    lower.ends_with("manifest")
+        || IGNORED_EXTENSIONS.contains(&extension)
+        || (["readme", "license", "licence"].contains(&stem) && matches!(extension, "" | "txt"))
+}
+
+/// A folder's files, and the folders in it.
+async fn visit(context: &Arc<Context>, place: Location, only: Option<&str>) -> Result<(SourceList, Vec<Location>)> {
+    let top = &context.session.top;
+    let filter = &context.settings.filter;
+    let listing = place.list().await?;
+    let root = table_root(&top.folder).len();
+    let url = |name: &str| place.store.url(&place.key(name));
+    if let Some(name) = only {
+        let found = listing.files.iter().filter(|entry| entry.name == name);
+        let files = found.map(|entry| Listed::new(&place, entry, root)).collect();
+        return Ok((SourceList { files, skipped: Vec::new() }, Vec::new()));
+    }
+    if let Some(reason) = markers::refusal_of(&place, &listing).await? {
+        return Err(not_plain(&reason));
+    }
+    if duplicates::has_our_files(&listing) {
+        states::find(&context.session, [&place]).await?;
+        let partition = context.session.table_of(&place).partition_at(&place);
+        let Duplicates { replays, doubt, unsettled, .. } =
+            duplicates::of_outputs(context, &partition, &listing).await?;
+        let replay = replays
+            .first()
+            .map(|replay| format!("{}; `lakepress recover` sets it aside", duplicates::came_back(replay)));
+        if let Some(evidence) = unsettled.or(doubt).or(replay) {
+            return Err(Error::failed(format!(
+                "{} may hold rows twice, so it is not converted: {evidence}",
+                place.url()
+            )));
+        }
+    }
+    let hidden = markers::uncommitted(&place, &listing).await?;
+    let mut heap = SourceList::default();
+    let is_excluded = |name: &str| filter.excludes(&place.key(name)[top.folder.len()..]);
+    for entry in &listing.files {
+        let name = &entry.name;
+        let file = Listed::new(&place, entry, root);
+        let looks_like_data = || {
+            name.strip_prefix('_').is_some_and(|rest| names::is_text_data(rest) || names::role(rest) == Role::Parquet)
+        };
+        match names::role(name) {
+            _ if is_excluded(name) => heap.skipped.push(file.skipped(Code::Excluded, "--exclude matches it")),
+            Role::Hidden if looks_like_data() => {
+                heap.skipped.push(file.skipped(Code::NotData, "readers skip a name that starts with _"))
+            }
+            Role::Hidden => {}
+            _ if hidden.contains(name) => {
+                heap.skipped.push(file.skipped(Code::Uncommitted, "a commit marker hides it from readers"))
+            }
+            _ if is_paper(name) => heap.skipped.push(file.skipped(Code::NotData, "its name says that it is not data")),
+            _ => heap.files.push(file),
+        }
+    }
+    let is_visible =
+        |name: &&String| !name.starts_with('.') && (!name.starts_with('_') || name.contains('=')) && !is_excluded(name);
+    let is_hidden = |name: &&String| {
+        name.starts_with('_') && !is_visible(name) && !is_excluded(name) && !STAGING.contains(&name.as_str())
+    };
+    let hidden = listing.folders.iter().filter(is_hidden);
+    heap.skipped.extend(
+        hidden.map(|name| SkippedFile::new(&url(name), Code::NotData, "readers skip a name that starts with _")),
+    );
+    let links = listing.links.iter().filter(is_visible).map(|name| (name, "it is a link, which is not followed"));
+    let unread = links.chain(listing.unnameable.iter().filter(is_visible).map(|name| (name, "its name is not UTF-8")));
+    heap.skipped.extend(unread.map(|(name, reason)| SkippedFile::new(&url(name), Code::Unsupported, reason)));
+    let (failed, folders): (Vec<_>, Vec<_>) =
+        listing.folders.iter().filter(is_visible).partition(|name| FAILED_DELIVERIES.contains(&name.as_str()));
+    let reason =
+        "it holds Firehose's reports of records that were not delivered, which convert reads as a SRC of their own";
+    heap.skipped.extend(failed.into_iter().map(|name| SkippedFile::new(&url(name), Code::NotData, reason)));
+    Ok((heap, folders.into_iter().map(|name| place.at(place.key(&format!("{name}/")))).collect()))
+}
+
+fn not_plain(refusal: &str) -> Error {
+    let what = refusal.split(';').next().unwrap_or_default();
+    Error::usage(format!("{what}; convert reads only plain folders, so export it with its own engine"))
+}
+
+/// All that lies under the session's location, or `only` one file of it.
+pub async fn list(context: &Arc<Context>, only: Option<&str>) -> Result<SourceList> {
+    let top = &context.session.top;
+    if let Some(reason) = if only.is_none() { markers::refusal_above(top).await? } else { None } {
+        return Err(not_plain(&reason));
+    }
+    let mut heap = SourceList::default();
+    let mut level = vec![top.clone()];
+    while !level.is_empty() {
+        let visits = Vec::from_iter(level.drain(..).map(|place| visit(context, place, only)));
+        for (found, folders) in stream::iter(visits).buffered(16).try_collect::<Vec<_>>().await? {
+            heap.files.extend(found.files);
+            heap.skipped.extend(found.skipped);
+            level.extend(folders);
+        }
+    }
+    heap.files.sort_by(|a, b| (&a.place.folder, &a.entry.name).cmp(&(&b.place.folder, &b.entry.name)));
+    Ok(heap)
+}

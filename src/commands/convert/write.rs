@@ -1,0 +1,271 @@
+//! A batch's piles, rewritten and proven, into their partitions: one swap for each, which has no inputs.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream};
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{Protection, TAG_VERSION, Tag};
+use lakepress_core::layout::Verify;
+use lakepress_core::spill::{self, Extent, Source, SpillBuffer};
+use lakepress_core::units::MIB;
+use lakepress_ingest::PartitionBuffer;
+use lakepress_rewrite::{Job, RewriteOptions, Sink};
+use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
+
+use super::output::OutputFormat;
+use crate::model::event::Event;
+use crate::model::run_id;
+use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
+use crate::pipeline::execute::partition::GROUPS_AT_ONCE;
+use crate::runtime::context::Context;
+use crate::runtime::progress::Share;
+use crate::runtime::resources::ByteSemaphore;
+use crate::table::plain::backup::Originals;
+use crate::table::plain::journal::{Intent, Journal, Planned, SwapId};
+use crate::table::plain::lease::{Lease, Leases};
+use crate::table::plain::ledger::{Batch, Ledger};
+use crate::table::plain::swap::{Baseline, Outcome, Produced, Swap};
+use crate::table::plain::{Partition, recover, recovery};
+use crate::table::staging::{self, UPLOADS_AT_ONCE, Written};
+
+#[derive(Clone, Copy)]
+pub struct Writer<'a> {
+    pub context: &'a Arc<Context>,
+    pub output: &'a Arc<OutputFormat>,
+    pub top: &'a Partition,
+    pub ledger: &'a Ledger,
+    pub batch: &'a Batch,
+    /// What [`uploads`] gives.
+    pub uploads: &'a ByteSemaphore,
+    pub protection: &'a Protection,
+}
+
+/// For the files that are being staged. Each takes two threads, and every thread holds memory of its own.
+pub fn uploads(context: &Context) -> ByteSemaphore {
+    ByteSemaphore::new(context.resources.rewrite.total() / (12 * MIB))
+}
+
+/// Outputs wait here, since the journal must name them all, and only the rewrite tells how many each bucket has.
+struct Waiting {
+    context: Arc<Context>,
+    spill_buffer: Arc<SpillBuffer>,
+    files: Mutex<Vec<Arc<dyn Source>>>,
+}
+
+impl Sink for Waiting {
+    fn create(&self, _index: usize) -> Result<Extent> {
+        spill::nameless_file(&self.context.resources.spill_dir)
+    }
+
+    /// Thousands of small ones must not each hold a descriptor.
+    fn written(&self, _index: usize, file: Arc<dyn Source>) -> Result<()> {
+        (self.context.session.observer)(Event::Written);
+        let file = if file.size() < 4 * MIB {
+            self.spill_buffer.put(&file.read_range(0, file.size() as usize)?)?
+        } else {
+            file
+        };
+        self.files.lock().push(file);
+        Ok(())
+    }
+}
+
+pub fn verdict_for(error: &Error) -> Verdict {
+    match error.kind {
+        Kind::Interrupted => Verdict::new(Status::Deferred, Code::Interrupted, &error.message),
+        Kind::Changed => Verdict::new(Status::Deferred, Code::InputsChanged, format!("{error}; the next run goes on")),
+        Kind::Proof => {
+            Verdict::new(Status::Failed, Code::ProofFailed, format!("{error}. None was published; please report this"))
+        }
+        _ => Verdict::new(
+            Status::Failed,
+            Code::Error,
+            format!("{error}. Mend that, and the next run writes what is missing"),
+        ),
+    }
+}
+
+pub fn busy(holder: &str) -> Verdict {
+    Verdict::new(Status::Busy, Code::Leased, format!("held by {holder}; the next run goes on"))
+}
+
+fn already_written() -> Verdict {
+    Verdict::new(Status::Unchanged, Code::AlreadyWritten, "an earlier run has written its rows")
+}
+
+impl Writer<'_> {
+    pub async fn run(&self, buffers: Vec<PartitionBuffer>) -> Vec<PartitionSummary> {
+        let session = &self.context.session;
+        let spill_buffer = Arc::new(self.context.resources.spill_buffer());
+        (session.observer)(Event::Started { bytes: buffers.iter().map(|pile| pile.weight).sum() });
+        let mut partitions = Vec::<Vec<PartitionBuffer>>::new();
+        for pile in buffers {
+            match partitions.last_mut().filter(|last| last[0].key.path == pile.key.path) {
+                Some(last) => last.push(pile),
+                None => partitions.push(vec![pile]),
+            }
+        }
+        let write = async |buffers: Vec<PartitionBuffer>| {
+            let partition = self.top.table.partition(&format!("{}{}", self.top.path, buffers[0].key.path));
+            let mut summary =
+                PartitionSummary::new(buffers[0].key.path.trim_end_matches('/').to_owned(), already_written());
+            let written = self.partition(&partition, buffers, &spill_buffer, &mut summary.counts).await;
+            summary.verdict = written.unwrap_or_else(|error| verdict_for(&error));
+            if summary.verdict.status != Status::Compacted {
+                summary.counts = Counts::default();
+            }
+            (session.observer)(Event::Finished { table: &self.top.place.url(), partition: &summary });
+            summary
+        };
+        stream::iter(partitions).map(write).buffer_unordered(GROUPS_AT_ONCE).collect().await
+    }
+
+    async fn partition(
+        &self,
+        partition: &Partition,
+        buffers: Vec<PartitionBuffer>,
+        spill_buffer: &Arc<SpillBuffer>,
+        counts: &mut Counts,
+    ) -> Result<Verdict> {
+        let Self { context, ledger, batch, .. } = *self;
+        let share = Share::new(&context.session.observer, buffers.iter().map(|pile| pile.weight).sum());
+        context.until_halted(partition.preflight()).await?;
+        if batch.run != context.session.actor.run_id && ledger.has_rows(batch, partition, &Default::default()).await? {
+            return Ok(already_written());
+        }
+        let mut outputs = Vec::new();
+        for pile in buffers {
+            let bucket = pile.key.bucket;
+            let share = share.split_off(pile.weight);
+            counts.rows += pile.digest.rows;
+            outputs.extend(self.rewrite(pile, spill_buffer, share).await?.into_iter().map(|file| (bucket, file)));
+        }
+        counts.files_out = outputs.len() as u64;
+        counts.bytes_out = outputs.iter().map(|(_, file)| file.size()).sum();
+        let _turn = self.uploads.take(outputs.len().min(UPLOADS_AT_ONCE) as u64).await;
+        let lease = match Leases::new(&partition.table, &partition.id).acquire().await? {
+            Ok(lease) => lease,
+            Err(holder) => return Ok(busy(&holder.description)),
+        };
+        let verdict = self.commit(partition, &lease, outputs, counts.rows).await;
+        lease.release().await;
+        verdict
+    }
+
+    async fn rewrite(
+        &self,
+        pile: PartitionBuffer,
+        spill_buffer: &Arc<SpillBuffer>,
+        share: Share,
+    ) -> Result<Vec<Arc<dyn Source>>> {
+        let context = self.context.clone();
+        let output = self.output.clone();
+        let table = &self.top.table;
+        let predicted_bytes = output.predicted(&pile);
+        let expected = pile.digest;
+        let _room = self
+            .context
+            .resources
+            .bookkeeping
+            .take((pile.spill_files.len() * output.shape.schema.leaves.len() * 100) as u64)
+            .await;
+        let open = {
+            let context = context.clone();
+            let output = output.clone();
+            move || {
+                pile.spill_files.into_iter().map(|(_, piece)| output.input(&context, piece)).collect::<Result<Vec<_>>>()
+            }
+        };
+        let inputs = context.resources.aside(open).await??;
+        let granted = lakepress_rewrite::memory_wanted(&output.task(&context), &inputs, predicted_bytes);
+        let _memory =
+            self.context.until_halted(async { Ok(self.context.resources.rewrite.take(granted).await) }).await?;
+        let tag = Tag {
+            format_version: TAG_VERSION,
+            run: table.actor.run_id.clone(),
+            swap: self.batch.swap_number(),
+            generation: 1,
+            order: output.order.clone(),
+            layout: output.layout.fingerprint(),
+            state: table.root.shares_store_with(&table.state).then(|| table.state.folder.clone()),
+            ..Tag::default()
+        };
+        let sink = Waiting { context: context.clone(), spill_buffer: spill_buffer.clone(), files: Mutex::default() };
+        let context = context.clone();
+        let run = move || {
+            let task =
+                RewriteOptions { advance: &|done| share.advance(done / expected.rows as f64), ..output.task(&context) };
+            let inputs = &inputs[..];
+            let tag = &tag;
+            let verify = Verify::Full;
+            let spill_buffer = context.resources.spill_buffer();
+            let job = Job {
+                options: task,
+                granted,
+                inputs,
+                predicted_bytes,
+                max_files: usize::MAX,
+                tag,
+                verify,
+                spill_buffer,
+                sink: &sink,
+            };
+            if job.run().map_err(|failure| failure.into_error())?.digest != expected {
+                return Err(Error::new(
+                    Kind::Proof,
+                    "the new files failed the proof: their rows are not those that were read",
+                ));
+            }
+            Ok(sink.files.into_inner())
+        };
+        spawn_blocking(run).await?
+    }
+
+    async fn commit(
+        &self,
+        partition: &Partition,
+        lease: &Lease,
+        outputs: Vec<(Option<u32>, Arc<dyn Source>)>,
+        rows: u64,
+    ) -> Result<Verdict> {
+        let Self { context, ledger, batch, .. } = *self;
+        let table = &partition.table;
+        let settled = recover::settle_partition(table, &partition.id).await?;
+        if let Some(verdict) = recovery::announce(&context.session, table, &settled, false).into_values().next() {
+            return Ok(verdict);
+        }
+        // Listed first: a rival whose journal does not show yet publishes after this, and so stands out.
+        let listing = partition.place.list().await?;
+        let seen = Baseline::of(&listing);
+        if ledger.has_rows(batch, partition, &listing).await? {
+            return Ok(already_written());
+        }
+        let id =
+            SwapId { run: table.actor.run_id.clone(), partition: partition.id.clone(), number: batch.swap_number() };
+        let name = |(index, (bucket, _)): (usize, &(Option<u32>, _))| {
+            let bucket = bucket.map(|bucket| format!("_{bucket:05}.c000")).unwrap_or_default();
+            Planned {
+                name: format!("part-{}{bucket}.parquet", run_id::stamp(&id.run, id.number, index)),
+                content: None,
+            }
+        };
+        let intent = Intent {
+            outputs: outputs.iter().enumerate().map(name).collect(),
+            protection: self.protection.clone(),
+            ..Intent::new(partition, ledger.purpose(batch))
+        };
+        let swap = Swap { journal: Journal::new(table, &id), intent };
+        let stop = context.halt.child_token();
+        let bodies =
+            outputs.into_iter().enumerate().map(|(index, (_, bytes))| Written { index, bytes, is_in_place: false });
+        let produce = async { Ok(Produced { files: staging::stage(&swap, stream::iter(bodies), &stop).await?, rows }) };
+        let (verdict, notes) = match swap.run(lease, &seen, &Originals::default(), &stop, produce).await {
+            Outcome::Committed { notes, .. } => (Verdict::new(Status::Compacted, Code::Converted, "new rows"), notes),
+            Outcome::Abandoned { cause, notes } => (verdict_for(&cause), notes),
+            Outcome::Unsettled(error) => (recovery::unsettled(&error.message), Vec::new()),
+        };
+        notes.into_iter().for_each(|note| context.session.warn(note));
+        Ok(verdict)
+    }
+}

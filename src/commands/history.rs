@@ -1,0 +1,111 @@
+//! The `history` command: a table's runs, from their journals.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use lakepress_core::error::Result;
+
+use super::recover;
+use crate::model::maintenance::{History, PastRun, Report, RunStatus};
+use crate::model::summary::Counts;
+use crate::runtime::context::Session;
+use crate::table::plain::PlainTable;
+use crate::table::plain::journal::{self, Decision, END, End, Journal, Kept, Purpose, STAGED, StagedFiles, SwapId};
+
+pub async fn history(session: &Session) -> Result<Report<History>> {
+    let mut report = Report::new(false);
+    for table in recover::discover(session).await?.tables {
+        report.push(table.root.url(), session.until_stopped(of_table(session, &table)).await);
+    }
+    Ok(report)
+}
+
+/// One swap as if it were a whole run, and the swap that it has undone.
+async fn of_swap(
+    session: &Session,
+    journal: Journal,
+    kept_folders: &[String],
+) -> Result<Option<(SwapId, PastRun, Option<SwapId>)>> {
+    let Some(record) = journal.read_intent().await? else { return Ok(None) };
+    let intent = record.body;
+    let end = journal.read::<End>(END).await?;
+    let partition = journal.table.partition(&intent.path);
+    if !session.top.contains(&partition.place) {
+        return Ok(None);
+    }
+    let (command, of) = match &intent.purpose {
+        Purpose::Compact => ("compact", None),
+        Purpose::Copy { .. } => ("compact --to", None),
+        Purpose::Convert { .. } => ("convert", None),
+        Purpose::SetAside { .. } => ("set aside", None),
+        Purpose::Undo { of } => ("undo", Some(of.clone())),
+    };
+    let mut run = PastRun {
+        run_id: journal.id.run.clone(),
+        command,
+        started: record.at,
+        status: if end.is_some() { RunStatus::RolledBack } else { RunStatus::Open },
+        partitions: BTreeSet::from([partition.label()]),
+        counts: Counts::default(),
+        undoes: of.as_ref().map(|of| of.run.clone()),
+        kept_until: None,
+        notes: end.as_ref().map(|end| end.body.notes.clone()).unwrap_or_default(),
+    };
+    if let Some(end) = end.filter(|end| end.body.is_committed)
+        && let Some(Decision::Proceed(StagedFiles { sizes, rows, kept, .. })) =
+            journal.read(STAGED).await?.map(|record| record.body)
+    {
+        let inputs: Vec<_> = match &intent.purpose {
+            Purpose::Copy { files, .. } => files.iter().map(|file| file.size).collect(),
+            _ => intent.inputs.iter().map(|input| input.file.size).collect(),
+        };
+        run.status = RunStatus::Done;
+        run.counts = Counts {
+            files_in: inputs.len() as u64,
+            files_out: sizes.len() as u64,
+            bytes_in: inputs.iter().sum(),
+            bytes_out: sizes.iter().sum(),
+            rows,
+        };
+        let has_folder =
+            kept_folders.iter().any(|name| Journal::parse_kept_folder(name).is_some_and(|(id, _)| id == journal.id));
+        let is_kept = !kept.is_empty() && (has_folder || kept.iter().all(|kept| matches!(kept, Kept::Version(_))));
+        run.kept_until = end.at.checked_add(Duration::from_secs(intent.keep_seconds)).ok().filter(|_| is_kept);
+    }
+    let undone = of.filter(|_| run.status == RunStatus::Done);
+    Ok(Some((journal.id, run, undone)))
+}
+
+async fn of_table(session: &Session, table: &PlainTable) -> Result<History> {
+    let kept_folders = table.state.store.list(&table.state.key("kept/")).await?.folders;
+    let reads: Vec<_> = journal::index(table, None)
+        .await?
+        .keys()
+        .map(|id| of_swap(session, Journal::new(table, id), &kept_folders))
+        .collect();
+    let swaps: Vec<_> = stream::iter(reads).buffered(16).try_collect::<Vec<_>>().await?.into_iter().flatten().collect();
+    let undone: BTreeSet<_> = swaps.iter().filter_map(|swap| swap.2.clone()).collect();
+    let mut runs = BTreeMap::<String, PastRun>::new();
+    for (id, mut swap, _) in swaps {
+        if undone.contains(&id) {
+            swap.status = RunStatus::Undone;
+            swap.kept_until = None;
+        }
+        let Some(run) = runs.get_mut(&id.run) else {
+            runs.insert(id.run, swap);
+            continue;
+        };
+        let is_mixed = [[RunStatus::Done, RunStatus::Undone], [RunStatus::Undone, RunStatus::Done]]
+            .contains(&[run.status, swap.status]);
+        run.status = if is_mixed { RunStatus::PartlyUndone } else { run.status.max(swap.status) };
+        run.started = run.started.min(swap.started);
+        run.kept_until = run.kept_until.into_iter().chain(swap.kept_until).min();
+        run.counts += swap.counts;
+        run.partitions.extend(swap.partitions);
+        run.notes.extend(swap.notes);
+    }
+    let mut runs: Vec<_> = runs.into_values().collect();
+    runs.sort_by_key(|run| run.started);
+    Ok(History { runs })
+}

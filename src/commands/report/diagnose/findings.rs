@@ -1,0 +1,303 @@
+//! What is wrong with a table, each with its evidence and its cure.
+
+use lakepress_core::codec::Codec;
+use lakepress_core::text::{self, bytes, count, counted, percent};
+
+use super::sizes::percentiles;
+use super::{HotKeys, Partition, Table, Terms, partitioning};
+use crate::model::health::{CommandLine, Finding, FindingKind};
+use crate::model::maintenance::Action;
+use crate::model::summary::{Code, Named};
+
+const HUGE_FILE: u64 = 2_000_000_000;
+const SKEW: u64 = 5;
+/// Fewer small partitions than this cost next to nothing.
+const MANY_PARTITIONS: usize = 8;
+
+enum Cure {
+    None,
+    Compact(&'static [&'static str]),
+    Recover,
+    /// Into a sibling whose name has this ending, with these flags.
+    Convert(&'static str, Vec<String>),
+}
+
+type Check = fn(&Table, &Terms<'_>) -> Option<(String, Cure)>;
+
+const CHECKS: [(FindingKind, Check); 13] = [
+    (FindingKind::UnsettledRuns, unsettled_runs),
+    (FindingKind::UnreadableFiles, unreadable_files),
+    (FindingKind::SmallFiles, small_files),
+    (FindingKind::DeletedRows, deleted_rows),
+    (FindingKind::OversizedFiles, oversized_files),
+    (FindingKind::TinyRowGroups, tiny_row_groups),
+    (FindingKind::OverPartitioning, over_partitioning),
+    (FindingKind::Skew, skew),
+    (FindingKind::HotKeys, hot_keys),
+    (FindingKind::SchemaDrift, schema_drift),
+    (FindingKind::MissingStatistics, missing_statistics),
+    (FindingKind::UncompressedFiles, uncompressed_files),
+    (FindingKind::TextFiles, text_files),
+];
+
+pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
+    let command = |name: &str, given: Vec<&str>| {
+        let mut words = vec!["lakepress", name];
+        // A switch that the cure needs may have been given already.
+        for word in given {
+            words.extend(
+                (!(["--all-tables", "--rewrite-all", "--merge-schema"].contains(&word) && words.contains(&word)))
+                    .then_some(word),
+            );
+        }
+        Some(CommandLine(words.into_iter().map(str::to_owned).collect()))
+    };
+    let compact = || table.target.iter().chain(terms.compact_flags).map(String::as_str);
+    let find = |(kind, check): (FindingKind, Check)| {
+        let (mut message, cure) = check(table, terms)?;
+        let command = match cure {
+            Cure::None => None,
+            Cure::Compact(flags) => {
+                let named = table.partitions.iter().find_map(|partition| partition.plan.needs_any_names.as_ref());
+                if let Some(Named { reason, .. }) = named {
+                    message +=
+                        &format!(" Since {reason}, this needs --any-names: give it only if {}.", Named::CONDITION);
+                }
+                command("compact", compact().chain(flags.iter().copied()).chain(named.map(|_| "--any-names")).collect())
+            }
+            // The top of a bucket has no sibling.
+            Cure::Convert(..)
+                if !table.is_plain || table.url.rsplit_once('/').is_none_or(|(above, _)| above.ends_with(":/")) =>
+            {
+                None
+            }
+            Cure::Convert(ending, flags) => {
+                let places = [table.url.clone(), format!("{}_{ending}", table.url)];
+                command("convert", places.iter().chain(&flags).chain(terms.store_flags).map(String::as_str).collect())
+            }
+            Cure::Recover => {
+                command("recover", [&table.url].into_iter().chain(terms.store_flags).map(String::as_str).collect())
+            }
+        };
+        Some(Finding { kind, table: table.url.clone(), message, command })
+    };
+    CHECKS.into_iter().filter_map(find).collect()
+}
+
+/// The first few, and how many more there are.
+fn some_of(items: impl IntoIterator<Item = String>) -> Option<String> {
+    const SHOWN: usize = 5;
+    let mut items = items.into_iter();
+    let shown: Vec<_> = items.by_ref().take(SHOWN).collect();
+    let more = Some(items.count()).filter(|more| *more > 0).map(|more| format!(" and {} more", count(more as u64)));
+    (!shown.is_empty()).then(|| shown.join(", ") + &more.unwrap_or_default())
+}
+
+fn among(table: &Table) -> String {
+    if table.is_sampled {
+        format!(" (among the {} read)", counted(table.footers_read, "footer"))
+    } else {
+        String::new()
+    }
+}
+
+fn with_data(table: &Table) -> impl Iterator<Item = &Partition> {
+    table.partitions.iter().filter(|partition| !partition.facts.sizes.is_empty())
+}
+
+fn unsettled_runs(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let open = table.open_swaps.iter().filter(|swap| swap.action != Action::Busy);
+    let open = open
+        .map(|swap| format!("run {} in {}", swap.run_id, text::partition(swap.path.as_deref().unwrap_or_default())));
+    let seen = table.partitions.iter().filter(|partition| partition.plan.verdict.code == Code::UnsettledSwap);
+    let places = some_of(open).or_else(|| some_of(seen.map(|partition| text::partition(&partition.plan.path))))?;
+    Some((
+        format!("A swap was cut short and is not settled, so queries may fail or count rows twice: {places}."),
+        Cure::Recover,
+    ))
+}
+
+fn unreadable_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let plans = table.partitions.iter().map(|partition| &partition.plan);
+    let files = plans
+        .flat_map(|plan| plan.skipped_files.iter().filter(|file| file.code.is_failure()).map(move |file| (plan, file)));
+    let files: Vec<_> = files
+        .map(|(plan, file)| {
+            format!("{} ({})", format!("{}/{}", plan.path, file.path).trim_start_matches('/'), file.reason)
+        })
+        .collect();
+    let number = counted(files.len(), "file");
+    let more = if table.is_sampled { ", and --exact may find more" } else { "" };
+    Some((format!("{number} cannot be read{more}: {}. Repair, remove or --exclude them.", some_of(files)?), Cure::None))
+}
+
+/// One small file in a partition is no fault: it has nothing to merge with.
+fn small_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+    let half = terms.settings.layout.target_size / 2;
+    let is_merged = |partition: &&Partition| partition.plan.verdict.code == Code::SmallFiles;
+    let worst = table.partitions.iter().filter(is_merged).max_by_key(|partition| partition.plan.counts.files_in)?;
+    let small = table.sizes().filter(|size| *size < half).count() as u64;
+    let all = table.sizes().count();
+    let message = format!(
+        "{} of {} are under {}, and the median is {}. A scan pays for each with requests and a footer. The worst partition, {}, has {}.",
+        count(small),
+        counted(all, "file"),
+        bytes(half),
+        bytes(percentiles(table.sizes()).p50),
+        text::partition(&worst.plan.path),
+        counted(worst.facts.sizes.len(), "file"),
+    );
+    Some((message, Cure::Compact(&[])))
+}
+
+fn deleted_rows(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let plans = || table.partitions.iter().map(|partition| &partition.plan).filter(|plan| plan.rows_deleted > 0);
+    let places = some_of(plans().map(|plan| text::partition(&plan.path)))?;
+    let rows = counted(plans().map(|plan| plan.rows_deleted).sum::<u64>(), "deleted row");
+    Some((format!("Every scan reads and drops {rows} that a rewrite would take out, in {places}."), Cure::Compact(&[])))
+}
+
+fn oversized_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+    let limit = (2 * terms.settings.layout.target_size).min(HUGE_FILE);
+    let sizes: Vec<_> = table.sizes().filter(|size| *size > limit).collect();
+    let huge =
+        Some(sizes.iter().filter(|size| **size > HUGE_FILE).count()).filter(|huge| *huge > 0 && limit < HUGE_FILE);
+    let message = format!(
+        "{} over {}{}; the largest has {}. Engines that give a file to one worker wait for them.",
+        counted(sizes.len(), "file"),
+        bytes(limit),
+        huge.map(|huge| format!(", {} of them over 2 GB", count(huge as u64))).unwrap_or_default(),
+        bytes(*sizes.iter().max()?),
+    );
+    Some((message, if limit < HUGE_FILE { Cure::Compact(&[]) } else { Cure::None }))
+}
+
+fn tiny_row_groups(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let found = table.partitions.iter().filter(|partition| partition.plan.verdict.code == Code::TinyRowGroups);
+    let found = found.map(|partition| {
+        format!(
+            "{} has {}",
+            text::partition(&partition.plan.path),
+            counted(partition.facts.input_row_groups, "row group")
+        )
+    });
+    Some((
+        format!("Files are made of tiny row groups, which read as slowly as small files: {}.", some_of(found)?),
+        Cure::Compact(&[]),
+    ))
+}
+
+fn over_partitioning(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+    let half = terms.settings.layout.target_size / 2;
+    let sizes: Vec<_> =
+        with_data(table).map(|partition| (partition.plan.path.as_str(), partition.bytes_after())).collect();
+    let small = sizes.iter().filter(|(_, size)| *size < half).count();
+    let median = percentiles(sizes.iter().map(|(_, size)| *size)).p50;
+    (small >= MANY_PARTITIONS && median < half).then(|| {
+        let small = count(small as u64);
+        let all = counted(sizes.len(), "partition");
+        let (advice, flags) = partitioning::advice(&sizes, half);
+        let message = format!(
+            "{small} of {all} can never fill a file of {}: the median holds {} once compacted. {advice}.",
+            bytes(half),
+            bytes(median)
+        );
+        (message, flags.map_or(Cure::None, |flags| Cure::Convert("repartitioned", flags)))
+    })
+}
+
+fn skew(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let median = percentiles(with_data(table).map(Partition::bytes)).p50.max(1);
+    let mut large: Vec<_> = with_data(table).filter(|partition| partition.bytes() > SKEW * median).collect();
+    large.sort_by_key(|partition| std::cmp::Reverse(partition.bytes()));
+    let spell = |partition: &&Partition| {
+        format!(
+            "{} ({}, {} times)",
+            text::partition(&partition.plan.path),
+            bytes(partition.bytes()),
+            partition.bytes() / median
+        )
+    };
+    let large = some_of(large.iter().map(spell)).filter(|_| with_data(table).count() > 2)?;
+    Some((
+        format!(
+            "Some partitions are over {SKEW} times the median of {}: {large}. Jobs that work by partition wait for them.",
+            bytes(median)
+        ),
+        Cure::None,
+    ))
+}
+
+fn hot_keys(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let spell = |HotKeys { column, keys }: &HotKeys| {
+        let listed =
+            some_of(keys.iter().map(|(key, share)| format!("{key} ({})", percent(*share)))).unwrap_or_default();
+        format!(
+            "In \"{column}\", about {} of the rows belong to {}: {listed}.",
+            percent(keys.iter().map(|(_, share)| share).sum()),
+            counted(keys.len(), "value")
+        )
+    };
+    let found: Vec<_> = table.sampled.hot_keys.iter().map(spell).collect();
+    let advice = "Sorting gathers them, so other lookups skip them; a lookup of one of them still reads all its rows.";
+    (!found.is_empty()).then(|| (format!("{} {advice}", found.join(" ")), Cure::None))
+}
+
+fn schema_drift(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+    let is_within = table.partitions.iter().any(|partition| partition.facts.has_drift);
+    let (rest, cure) = if is_within && terms.settings.merge_schema {
+        ("Those that do not conflict are merged", Cure::Compact(&[]))
+    } else if is_within {
+        ("Such files merge only with --merge-schema", Cure::Compact(&["--merge-schema"]))
+    } else {
+        ("Each partition has just one", Cure::None)
+    };
+    (table.schema_count > 1).then(|| {
+        (
+            format!(
+                "The files have {} schemas{}: {}. {rest}.",
+                table.schema_count,
+                among(table),
+                table.drift.join("; ")
+            ),
+            cure,
+        )
+    })
+}
+
+fn missing_statistics(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let lacking = table.columns.iter().filter(|(_, tally, _)| tally.unbounded > 0);
+    let lacking =
+        some_of(lacking.map(|(name, tally, _)| {
+            format!("\"{name}\" ({})", percent(tally.unbounded as f64 / tally.chunks as f64))
+        }))?;
+    Some((
+        format!("Row groups with no least and greatest value cannot be skipped. Some have none for {lacking}."),
+        Cure::Compact(&["--rewrite-all"]),
+    ))
+}
+
+fn uncompressed_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+    let files: u64 = table.partitions.iter().map(|partition| partition.facts.uncompressed_files).sum();
+    let zstd = table.sampled.codecs.iter().find(|trial| trial.codec == "zstd:3");
+    let gain = zstd
+        .map(|trial| format!(" With zstd, a sample takes {} of the bytes.", percent(trial.size_share)))
+        .unwrap_or_default();
+    let about = if table.is_sampled { "about " } else { "" };
+    let is_wanted = terms.settings.layout.codec == Codec::None;
+    (files > 0 && !is_wanted).then(|| {
+        (format!("No codec was used for {about}{}.{gain}", counted(files, "file")), Cure::Compact(&["--rewrite-all"]))
+    })
+}
+
+fn text_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+    let holders = || table.partitions.iter().filter(|partition| !partition.facts.text_sizes.is_empty());
+    let sizes: Vec<_> = holders().flat_map(|partition| &partition.facts.text_sizes).collect();
+    let places = some_of(holders().map(|partition| text::partition(&partition.plan.path)))?;
+    let number = counted(sizes.len(), "CSV or JSON file");
+    let size = bytes(sizes.into_iter().sum());
+    Some((
+        format!("{number} ({size}), in {places}, must be read whole by every query, and should be Parquet."),
+        Cure::Convert("parquet", partitioning::as_it_is(&holders().next()?.plan.path)),
+    ))
+}

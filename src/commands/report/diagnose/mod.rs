@@ -1,0 +1,229 @@
+//! Turns what was seen of a table into its health: sizes, findings and costs. No I/O, and no clock.
+
+mod costs;
+mod findings;
+mod partitioning;
+mod sizes;
+
+use std::collections::BTreeMap;
+
+use lakepress_core::codec::CodecTrial;
+use lakepress_core::text::{self, bytes, counted};
+
+use crate::config::Settings;
+use crate::model::health::{ColumnHealth, Health, KeyRanges, PartitionHealth, Prices, TableHealth, Totals};
+use crate::model::maintenance::RecoveredSwap;
+use crate::model::summary::{Code, PartitionSummary, Verdict};
+
+#[derive(Default)]
+pub struct PartitionFacts {
+    /// Of its data files, and of its CSV and JSON files.
+    pub sizes: Vec<u64>,
+    pub text_sizes: Vec<u64>,
+    pub row_groups: u64,
+    pub uncompressed_files: u64,
+    pub has_drift: bool,
+    /// Of the files that the plan rewrites.
+    pub input_sizes: Vec<u64>,
+    pub input_row_groups: u64,
+    /// Each group's predicted bytes, and its rows.
+    pub groups: Vec<(u64, u64)>,
+    pub spill_bytes: u64,
+}
+
+pub struct Partition {
+    pub plan: PartitionSummary,
+    pub facts: PartitionFacts,
+    /// The files and the row groups that each group becomes.
+    pub outputs: Vec<(u64, u64)>,
+}
+
+impl Partition {
+    fn bytes(&self) -> u64 {
+        self.facts.sizes.iter().sum()
+    }
+
+    fn bytes_after(&self) -> u64 {
+        (self.bytes() + self.plan.counts.bytes_out).saturating_sub(self.plan.counts.bytes_in)
+    }
+
+    fn sizes_after(&self) -> Vec<u64> {
+        let mut rewritten = BTreeMap::<_, u64>::new();
+        self.facts.input_sizes.iter().for_each(|size| *rewritten.entry(*size).or_default() += 1);
+        let stays = |size: &u64| rewritten.get_mut(size).filter(|left| **left > 0).map(|left| *left -= 1).is_none();
+        let outputs = self.facts.groups.iter().zip(&self.outputs);
+        let outputs = outputs.flat_map(|((bytes, _), (files, _))| (0..*files).map(move |_| bytes / files));
+        self.facts.sizes.iter().copied().filter(stays).chain(outputs).collect()
+    }
+
+    pub fn row_groups_after(&self) -> u64 {
+        self.facts.row_groups.saturating_sub(self.facts.input_row_groups)
+            + self.outputs.iter().map(|(_, count)| count).sum::<u64>()
+    }
+}
+
+/// Over the chunks whose footers were read.
+#[derive(Clone, Copy, Default)]
+pub struct ColumnTally {
+    pub bytes: u64,
+    pub encodings: u32,
+    pub chunks: u64,
+    pub unbounded: u64,
+}
+
+pub struct HotKeys {
+    pub column: String,
+    /// Each with its share of the rows, the largest first.
+    pub keys: Vec<(String, f64)>,
+}
+
+/// What a sample of rows showed.
+#[derive(Default)]
+pub struct Sampled {
+    pub rows: u64,
+    pub codecs: Vec<CodecTrial>,
+    pub seconds_per_row: f64,
+    /// By column.
+    pub lookup_shares: BTreeMap<String, f64>,
+    pub hot_keys: Vec<HotKeys>,
+    pub key_ranges: Option<KeyRanges>,
+}
+
+pub struct Table {
+    pub url: String,
+    /// The arguments with which `compact` works on just what was looked at.
+    pub target: Vec<String>,
+    pub is_remote: bool,
+    /// Whether it has no log.
+    pub is_plain: bool,
+    pub partitions: Vec<Partition>,
+    pub footers_read: u64,
+    pub is_sampled: bool,
+    /// Each with its name and the names of its encodings.
+    pub columns: Vec<(String, ColumnTally, Vec<&'static str>)>,
+    /// The rows and bytes of a sample of them.
+    pub row_groups: Vec<(u64, u64)>,
+    pub schema_count: usize,
+    /// How a few of those differ.
+    pub drift: Vec<String>,
+    pub open_swaps: Vec<RecoveredSwap>,
+    pub sampled: Sampled,
+}
+
+impl Table {
+    fn sizes(&self) -> impl Iterator<Item = u64> {
+        self.partitions.iter().flat_map(|partition| &partition.facts.sizes).copied()
+    }
+}
+
+pub struct Terms<'a> {
+    pub settings: &'a Settings,
+    pub jobs: usize,
+    pub prices: &'a Prices,
+    pub compact_flags: &'a [String],
+    pub store_flags: &'a [String],
+}
+
+pub fn add(health: &mut Health, mut table: Table, terms: &Terms<'_>) {
+    let findings = findings::of(&table, terms);
+    let foreign = table
+        .partitions
+        .iter()
+        .map(|partition| &partition.plan.verdict)
+        .filter(|verdict| verdict.code == Code::TableHasLog);
+    health.notices.extend(foreign.map(|verdict| verdict.reason.clone()));
+    table.partitions.retain(|partition| !matches!(partition.plan.verdict.code, Code::NoDataFiles | Code::TableHasLog));
+    let finding_count = findings.len();
+    health.findings.extend(findings);
+    if table.partitions.is_empty() {
+        return;
+    }
+    let [before, after] = costs::footprints(&table, terms);
+    let run = costs::run(&table, terms);
+    let mut totals = Totals {
+        files: before.files,
+        bytes: before.bytes,
+        partitions: table.partitions.len() as u64,
+        ..Totals::default()
+    };
+    table.partitions.iter().for_each(|partition| totals.plan += partition.plan.counts);
+    let held = format!(
+        "{} ({}) in {}",
+        counted(before.files, "file"),
+        bytes(before.bytes),
+        counted(totals.partitions, "partition")
+    );
+    let is_held_back = |verdict: &&Verdict| !matches!(verdict.code, Code::WellSized | Code::TooFewFiles | Code::Copied);
+    let held_back: Vec<_> =
+        table.partitions.iter().map(|partition| &partition.plan.verdict).filter(is_held_back).collect();
+    let verdict = match (totals.plan.files_in, finding_count) {
+        (0, _) if !held_back.is_empty() => {
+            format!(
+                "{held}. Compaction would leave {} alone, as here: {}.",
+                counted(held_back.len(), "partition"),
+                held_back[0].reason
+            )
+        }
+        (0, 0) => format!("Healthy: {held}."),
+        (0, _) => format!("{held}. Compaction has nothing to do, but see {}.", counted(finding_count, "finding")),
+        _ => format!(
+            "{held}. Compaction would leave about {} ({}), and take a full scan from {} requests to {}.",
+            counted(after.files, "file"),
+            bytes(after.bytes),
+            text::count(before.requests_per_scan),
+            text::count(after.requests_per_scan)
+        ),
+    };
+    let sizes = sizes::of(&table, terms.settings.layout.target_size);
+    let column_bytes: u64 = table.columns.iter().map(|(_, tally, _)| tally.bytes).sum();
+    let column = |(name, tally, encodings): (String, ColumnTally, _)| ColumnHealth {
+        byte_share: tally.bytes as f64 / column_bytes.max(1) as f64,
+        encodings,
+        without_statistics: tally.unbounded as f64 / tally.chunks.max(1) as f64,
+        lookup_share: table.sampled.lookup_shares.get(&name).copied(),
+        name,
+    };
+    let columns = table.columns.into_iter().map(column).collect();
+    let partition = |partition: Partition| PartitionHealth {
+        files: partition.facts.sizes.len() as u64,
+        bytes: partition.bytes(),
+        files_after: partition.sizes_after().len() as u64,
+        bytes_after: partition.bytes_after(),
+        plan: partition.plan,
+    };
+    let mut partitions: Vec<_> = table.partitions.into_iter().map(partition).collect();
+    partitions.sort_by_key(|partition| {
+        std::cmp::Reverse((partition.files.abs_diff(partition.files_after), partition.plan.counts.bytes_in))
+    });
+
+    health.estimated |= table.is_sampled;
+    health.totals.files += totals.files;
+    health.totals.bytes += totals.bytes;
+    health.totals.partitions += totals.partitions;
+    health.totals.plan += totals.plan;
+    health.tables.push(TableHealth {
+        url: table.url,
+        verdict,
+        totals,
+        footers_read: table.footers_read,
+        rows_sampled: table.sampled.rows,
+        gain_for_cost: if run.money > 0.0 { (before.money_per_month - after.money_per_month) / run.money } else { 0.0 },
+        before,
+        after,
+        run,
+        sizes,
+        columns,
+        codecs: table.sampled.codecs,
+        key_ranges: table.sampled.key_ranges,
+        partitions,
+    });
+}
+
+/// Puts first the tables that gain the most for their cost, and their findings.
+pub fn rank(health: &mut Health) {
+    health.tables.sort_by(|a, b| b.gain_for_cost.total_cmp(&a.gain_for_cost));
+    let ranks: BTreeMap<_, _> = health.tables.iter().map(|table| &table.url).zip(0..).collect();
+    health.findings.sort_by_key(|finding| {
+        (ranks.get(&finding.table).copied().unwrap_or(usize::MAX), finding.table.clone(), finding.kind)
+    });
+}

@@ -1,0 +1,175 @@
+//! Reads a few of a table's rows, and finds out from them how it prunes and compresses.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use lakepress_core::error::Result;
+use lakepress_core::file::DataFile;
+use lakepress_core::schema::Collation;
+use lakepress_core::units::MIB;
+use lakepress_rewrite::format::chunk_stats::ChunkDetail;
+use lakepress_rewrite::sample::estimate;
+use lakepress_rewrite::sample::profile::{Probe, Values};
+use lakepress_rewrite::{Failure, RewriteOptions};
+use tokio::task::spawn_blocking;
+
+use super::diagnose::{HotKeys, Sampled};
+use super::footer_stats::{SeenRowGroup, TableCensus};
+use crate::model::group::Group;
+use crate::model::health::KeyRanges;
+use crate::pipeline::plan::order;
+use crate::reader::fetch::Fetcher;
+use crate::runtime::context::Context;
+use crate::store::Location;
+
+const MEMORY: u64 = 32 * MIB;
+const LOOKUPS: usize = 256;
+const DRAWN: usize = 120;
+
+/// From the files of the schema that holds the most bytes. `row_groups_after` is by folder.
+pub async fn take(
+    context: &Arc<Context>,
+    root: &Location,
+    census: &Arc<TableCensus>,
+    row_groups_after: BTreeMap<String, u64>,
+) -> Result<Sampled> {
+    let mut bytes = BTreeMap::<_, u64>::new();
+    let with_rows = || census.files.held.iter().filter(|(_, file)| file.metadata.rows > 0);
+    with_rows().for_each(|(_, file)| *bytes.entry(file.metadata.schema.fingerprint).or_default() += file.entry.size);
+    let Some((schema, _)) = bytes.into_iter().max_by_key(|(_, bytes)| *bytes) else { return Ok(Sampled::default()) };
+    let mut files: Vec<_> =
+        with_rows().filter(|(_, file)| file.metadata.schema.fingerprint == schema).cloned().collect();
+    // Named from the root, so that one fetch takes them from all their partitions.
+    files
+        .iter_mut()
+        .for_each(|(folder, file)| Arc::make_mut(&mut file.entry).name.insert_str(0, &folder[root.folder.len()..]));
+    let mut files: Vec<DataFile> = files.into_iter().map(|(_, file)| file).collect();
+    files.sort_by(|a, b| a.entry.name.cmp(&b.entry.name));
+
+    let picks = estimate::pick(&files, MEMORY, census.probe_bytes());
+    let fetched = Fetcher::for_sample(context, root).picked(&files, &picks).await?;
+    let mut inputs: BTreeMap<_, _> =
+        fetched.into_iter().filter_map(|(index, fetched)| Some((index, fetched.ok()?.input))).collect();
+    let group = Group { order: order::choose(context.settings.order(), &files), files, bucket: None, limit: None };
+    let context = context.clone();
+    let census = census.clone();
+    let root = root.folder.clone();
+    let measure = move || loop {
+        let task = RewriteOptions { memory: 8 * MEMORY, ..context.task(&group) };
+        let study = |probe| {
+            Study { task: &task, probe, census: &census, root: &root, row_groups_after: &row_groups_after }.run()
+        };
+        match Probe::new(&task, &picks, &inputs).and_then(|probe| probe.map(study).transpose()) {
+            Ok(sampled) => return Ok(sampled.unwrap_or_default()),
+            Err(Failure::Inputs(faults)) => faults.iter().for_each(|(index, _)| drop(inputs.remove(index))),
+            Err(failure) => return Err(failure.into_error()),
+        }
+    };
+    spawn_blocking(measure).await?
+}
+
+struct Study<'a> {
+    task: &'a RewriteOptions<'a>,
+    probe: Probe<'a>,
+    census: &'a TableCensus,
+    root: &'a str,
+    row_groups_after: &'a BTreeMap<String, u64>,
+}
+
+impl Study<'_> {
+    fn run(&self) -> Result<Sampled, Failure> {
+        let leaves = &self.task.schema.leaves;
+        let order = self.task.order;
+        let mut sampled = Sampled {
+            rows: self.probe.rows(),
+            codecs: self.probe.codecs()?,
+            seconds_per_row: self.probe.seconds_per_row()?,
+            ..Sampled::default()
+        };
+        let mut candidates = Vec::new();
+        for (index, leaf) in leaves.iter().enumerate().filter(|(_, leaf)| leaf.is_sortable()) {
+            let values = self.probe.values(index, LOOKUPS)?;
+            let Some(share) = self.lookup_share(index, &values) else { continue };
+            sampled.lookup_shares.insert(leaf.name(), share);
+            // With no order to show, the picture takes what looks most like an id, and prunes badly.
+            let is_id = leaf.name().to_lowercase().ends_with("id") || leaf.name().ends_with("key");
+            let is_whole = matches!(leaf.collation, Collation::Signed32 | Collation::Signed64 | Collation::Unsigned);
+            candidates
+                .push(((values.counted.len() > 16, share > 0.5, is_id, is_whole, std::cmp::Reverse(index)), index));
+        }
+        for key in order {
+            let values = self.probe.values(key.leaf, usize::MAX)?;
+            sampled.hot_keys.extend(self.hot_keys(key.leaf, &values));
+        }
+        if let Some(leaf) = order.first().map(|key| key.leaf).or(candidates.iter().max().map(|(_, leaf)| *leaf)) {
+            sampled.key_ranges = self.key_ranges(leaf, &self.probe.values(leaf, usize::MAX)?);
+        }
+        Ok(sampled)
+    }
+
+    /// The column's chunk in each row group that was seen and has it.
+    fn chunks(&self, leaf: usize) -> impl Iterator<Item = (&SeenRowGroup, &ChunkDetail)> {
+        let wanted = &self.task.schema.leaves[leaf];
+        self.census.row_groups.held.iter().filter_map(move |seen| {
+            let leaves = &seen.schema.leaves;
+            let index = if leaves.get(leaf) == Some(wanted) {
+                leaf
+            } else {
+                leaves.iter().position(|found| found == wanted)?
+            };
+            Some((seen, &seen.detail.chunks[index]))
+        })
+    }
+
+    /// Each distinct value counts once, so that a few hot ones do not decide it.
+    fn lookup_share(&self, leaf: usize, values: &Values) -> Option<f64> {
+        let hits =
+            |chunk: &ChunkDetail| if chunk.is_all_null() { 0 } else { values.within(chunk.bounds.as_ref()).len() };
+        let (chunks, hits) = self.chunks(leaf).fold((0, 0), |(count, sum), (_, chunk)| (count + 1, sum + hits(chunk)));
+        (chunks * values.counted.len() > 0).then(|| hits as f64 / (chunks * values.counted.len()) as f64)
+    }
+
+    /// A column of few values has no hot ones: each is bound to hold many rows.
+    fn hot_keys(&self, leaf: usize, values: &Values) -> Option<HotKeys> {
+        let rows = self.probe.rows();
+        let distinct = values.counted.len() as u64;
+        let is_hot = |count: u64| count >= 20 && 100 * count >= 3 * rows && count * distinct >= 20 * rows;
+        let mut hot: Vec<_> = values.counted.iter().filter(|(_, count)| is_hot(*count)).collect();
+        hot.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
+        let keys: Vec<_> =
+            hot.iter().map(|(value, count)| (values.spell(value), *count as f64 / rows as f64)).collect();
+        (!keys.is_empty()).then(|| HotKeys { column: self.task.schema.leaves[leaf].name(), keys })
+    }
+
+    /// Of the partition in which the most row groups were seen.
+    fn key_ranges(&self, leaf: usize, values: &Values) -> Option<KeyRanges> {
+        let mut by_folder = BTreeMap::<_, Vec<_>>::new();
+        self.chunks(leaf)
+            .filter(|(_, chunk)| !chunk.is_all_null())
+            .for_each(|(seen, chunk)| by_folder.entry(&seen.folder).or_default().push(chunk));
+        let (folder, chunks) =
+            by_folder.into_iter().max_by_key(|(_, chunks)| chunks.len()).filter(|_| !values.counted.is_empty())?;
+        let place = |index: usize| index as f32 / values.counted.len() as f32;
+        let spans =
+            chunks.iter().step_by(chunks.len().div_ceil(DRAWN)).map(|chunk| values.within(chunk.bounds.as_ref()));
+        let mut spans: Vec<_> = spans.collect();
+        spans.sort_by_key(|span| (span.start * 20 / values.counted.len(), span.end * 20 / values.counted.len()));
+
+        // Sorted, each row group takes an equal share of the rows that lie within the partition's bounds.
+        let first = spans.iter().map(|span| span.start).min()?;
+        let last = spans.iter().map(|span| span.end).max()?;
+        let rows: Vec<_> =
+            (first..last).flat_map(|index| std::iter::repeat_n(index, values.counted[index].1 as usize)).collect();
+        let count = (self.row_groups_after.get(folder).copied().unwrap_or(1) as usize).clamp(1, DRAWN);
+        let after = rows
+            .chunks(rows.len().div_ceil(count).max(1))
+            .map(|rows| [place(rows[0]), place(rows[rows.len() - 1] + 1)]);
+        Some(KeyRanges {
+            column: self.task.schema.leaves[leaf].name(),
+            is_planned: !self.task.order.is_empty(),
+            partition: folder[self.root.len()..].trim_end_matches('/').into(),
+            before: spans.iter().map(|span| [place(span.start), place(span.end)]).collect(),
+            after: after.collect(),
+        })
+    }
+}

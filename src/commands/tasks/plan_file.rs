@@ -1,0 +1,197 @@
+//! The plan that users pass to `work` and `commit`. A stored format.
+
+use std::time::Duration;
+
+use lakepress_core::column_name::ColumnName;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::layout::{Layout, Verify};
+use lakepress_core::order::SortColumn;
+use lakepress_core::text_file;
+use serde::{Deserialize, Serialize};
+
+use crate::config::Settings;
+use crate::model::run_id;
+use crate::model::summary::TaskSummary;
+use crate::table::plain::swap::attempts::MAX_GROUPS;
+use crate::table::snapshot::SnapshotId;
+
+pub const FORMAT_VERSION: u32 = 2;
+
+/// It says what to do, and nothing of how a store is reached. The names of its files are in the table's state.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Plan {
+    pub format_version: u32,
+    pub run_id: String,
+    pub table: String,
+    /// As `--state` would name it.
+    pub state: Option<String>,
+    /// For a table with a log.
+    pub snapshot: Option<SnapshotId>,
+    pub(super) settings: Terms,
+    pub(super) tasks: Vec<Vec<Placed>>,
+}
+
+/// A group, as a task's share lists it.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Placed {
+    /// Its own in the whole plan.
+    pub group: u32,
+    /// The folder within the table: empty, or ending in a slash.
+    pub partition: String,
+    pub files: u64,
+    pub bytes: u64,
+}
+
+/// The settings that a group's rewrite follows.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Terms {
+    sort: Vec<SortColumn>,
+    target_size: u64,
+    codec: String,
+    row_group_rows: Option<u64>,
+    row_group_size: Option<u64>,
+    page_rows: Option<u64>,
+    bloom: Option<Vec<ColumnName>>,
+    keeps_bloom: bool,
+    bloom_fpp: f64,
+    max_deleted: f64,
+    min_files: usize,
+    max_group_size: u64,
+    rewrite_all: bool,
+    not_bucketed: bool,
+    merge_schema: bool,
+    verifies_values: bool,
+    keep_seconds: u64,
+    /// A task looks again whether a plain partition is idle.
+    idle_seconds: u64,
+    /// Version 1 has none of these three. Its groups were made whatever their names.
+    #[serde(default = "yes")]
+    any_names: bool,
+    #[serde(default)]
+    not_in_a_table: bool,
+    #[serde(default)]
+    allows_cold: bool,
+    #[serde(default)]
+    allows_replicated: bool,
+    #[serde(default = "yes")]
+    uses_marker: bool,
+}
+
+fn yes() -> bool {
+    true
+}
+
+impl Terms {
+    pub fn of(settings: &Settings) -> Self {
+        let Layout { target_size, codec, row_group_rows, row_group_size, page_rows, bloom, keeps_bloom, bloom_fpp } =
+            settings.layout.clone();
+        Self {
+            sort: settings.sort.clone(),
+            target_size,
+            codec: codec.to_string(),
+            row_group_rows,
+            row_group_size,
+            page_rows,
+            bloom,
+            keeps_bloom,
+            bloom_fpp,
+            max_deleted: settings.max_deleted,
+            min_files: settings.min_files,
+            max_group_size: settings.group_limit(),
+            rewrite_all: settings.rewrite_all,
+            not_bucketed: settings.not_bucketed,
+            merge_schema: settings.merge_schema,
+            any_names: settings.any_names,
+            not_in_a_table: settings.not_in_a_table,
+            allows_cold: settings.allows_cold,
+            allows_replicated: settings.allows_replicated,
+            uses_marker: settings.uses_marker,
+            verifies_values: settings.verify == Verify::Full,
+            keep_seconds: settings.keep.as_secs_f64().ceil() as u64,
+            idle_seconds: settings.idle_for.as_secs_f64().ceil() as u64,
+        }
+    }
+}
+
+fn parse_text(text: &[u8]) -> Result<Plan, String> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        format_version: u32,
+    }
+    let no_plan =
+        |cause: serde_json::Error| format!("it is no plan ({cause}); name a file that `lakepress plan` wrote");
+    if serde_json::from_slice::<Versioned>(text).map_err(no_plan)?.format_version > FORMAT_VERSION {
+        return Err("a newer lakepress wrote it; upgrade this one".into());
+    }
+    let plan: Plan = serde_json::from_slice(text).map_err(no_plan)?;
+    let is_sound =
+        |placed: &Placed| placed.group < MAX_GROUPS && (placed.partition.is_empty() || placed.partition.ends_with('/'));
+    match run_id::time_of(&plan.run_id).is_some() && plan.groups().all(is_sound) {
+        true => Ok(plan),
+        false => Err("it has been edited; make a new plan".into()),
+    }
+}
+
+impl Plan {
+    /// Fails with the reason, for a caller that knows the file's name.
+    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
+        parse_text(text_file::decode(bytes)?.as_bytes())
+    }
+
+    pub fn to_json(&self) -> Vec<u8> {
+        let mut json = serde_json::to_vec_pretty(self).unwrap_or_default();
+        json.push(b'\n');
+        json
+    }
+
+    pub(super) fn groups(&self) -> impl Iterator<Item = &Placed> {
+        self.tasks.iter().flatten()
+    }
+
+    pub(super) fn shares(&self) -> Vec<TaskSummary> {
+        let share = |(task, groups): (usize, &Vec<Placed>)| TaskSummary {
+            task,
+            groups: groups.len(),
+            files_in: groups.iter().map(|group| group.files).sum(),
+            bytes_in: groups.iter().map(|group| group.bytes).sum(),
+        };
+        self.tasks.iter().enumerate().map(share).collect()
+    }
+
+    /// `own` has this machine's resources.
+    pub fn settings(&self, own: Settings) -> Result<Settings> {
+        let terms = self.settings.clone();
+        let codec = terms.codec.parse().map_err(|cause| Error::usage(format!("the plan's codec is wrong: {cause}")))?;
+        let Terms { target_size, row_group_rows, row_group_size, page_rows, bloom, keeps_bloom, bloom_fpp, .. } = terms;
+        Ok(Settings {
+            layout: Layout {
+                target_size,
+                codec,
+                row_group_rows,
+                row_group_size,
+                page_rows,
+                bloom,
+                keeps_bloom,
+                bloom_fpp,
+            },
+            sort: terms.sort,
+            is_target_size_given: true,
+            is_codec_given: true,
+            max_deleted: terms.max_deleted,
+            min_files: terms.min_files,
+            max_group_size: terms.max_group_size,
+            rewrite_all: terms.rewrite_all,
+            not_bucketed: terms.not_bucketed,
+            merge_schema: terms.merge_schema,
+            any_names: terms.any_names,
+            not_in_a_table: terms.not_in_a_table,
+            allows_cold: terms.allows_cold,
+            allows_replicated: terms.allows_replicated,
+            uses_marker: terms.uses_marker,
+            verify: if terms.verifies_values { Verify::Full } else { Verify::Counts },
+            keep: Duration::from_secs(terms.keep_seconds),
+            idle_for: Duration::from_secs(terms.idle_seconds),
+            ..own
+        })
+    }
+}

@@ -1,0 +1,59 @@
+//! A group: the files of one partition that are rewritten and committed together.
+
+use std::sync::Arc;
+
+use lakepress_core::file::DataFile;
+use lakepress_core::order::SortKey;
+use lakepress_core::schema::Schema;
+
+use super::names::Bucket;
+
+/// What one group may hold on this machine.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub bytes: u64,
+    /// For footers and names, as [`bookkeeping`] counts them.
+    pub bookkeeping: u64,
+}
+
+/// About the memory that a file takes while its group is rewritten, apart from its rows.
+pub fn bookkeeping(file: &DataFile) -> u64 {
+    // Short keys are mostly the same in all files, and are then held once.
+    let keys = 2 * u64::from(file.metadata.key_bytes).saturating_sub(64 << 10);
+    let row_groups = u64::from(file.metadata.row_groups) * (200 + 40 * file.metadata.schema.leaves.len() as u64);
+    1600 + keys + 5 * file.entry.name.len() as u64 + row_groups
+}
+
+/// Files that are sorted together and swapped together.
+#[derive(Clone, Debug)]
+pub struct Group {
+    /// In order of arrival, and never empty.
+    pub files: Vec<DataFile>,
+    pub order: Vec<SortKey>,
+    pub bucket: Option<Bucket>,
+    /// The limit on a group's bytes, if that parted it from other files.
+    pub limit: Option<u64>,
+}
+
+impl Group {
+    pub fn schema(&self) -> &Arc<Schema> {
+        &self.files[0].metadata.schema
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.files.iter().map(|file| file.entry.size).sum()
+    }
+
+    pub fn bookkeeping(&self) -> u64 {
+        self.files.iter().map(bookkeeping).sum()
+    }
+
+    pub fn rows(&self) -> u64 {
+        self.files.iter().map(|file| file.metadata.rows).sum()
+    }
+
+    /// Of its [`Self::rows`].
+    pub fn deleted(&self) -> u64 {
+        self.files.iter().map(|file| file.metadata.deleted).sum()
+    }
+}

@@ -1,0 +1,47 @@
+//! Spends a budget of input bytes on the work that gains most for its cost.
+
+use lakepress_core::units::MIB;
+
+use crate::model::summary::Counts;
+
+/// The lease and the journal of a partition take about as long as rewriting this much.
+const FIXED_COST: u64 = 16 * MIB;
+/// A scan reads about this much in the time that it takes to open a file.
+const BYTES_PER_FILE: u64 = 8 * MIB;
+/// Enough for any work to outrank any other.
+const MAX_DOUBLINGS: u32 = 32;
+
+/// What a scan is spared, in files, for each byte that must be rewritten. Splitting and sorting count for a little.
+/// It doubles with each run that has put the work off, or a stream of small jobs would starve a large one.
+pub fn worth(counts: &Counts, waits: u32) -> f64 {
+    let saved = counts.bytes_in.saturating_sub(counts.bytes_out) as f64 / BYTES_PER_FILE as f64;
+    let gain = counts.files_in.abs_diff(counts.files_out).max(1) as f64 + saved;
+    gain / (counts.bytes_in + FIXED_COST) as f64 * 2f64.powi(waits.min(MAX_DOUBLINGS) as i32)
+}
+
+/// What is left of a budget.
+#[derive(Clone, Copy, Debug)]
+pub struct ByteBudget {
+    pub bytes: u64,
+    /// Until something is paid for, any price is accepted. Otherwise no run would ever do a group larger than its budget.
+    pub is_untouched: bool,
+}
+
+impl ByteBudget {
+    pub fn new(bytes: Option<u64>) -> Self {
+        Self { bytes: bytes.unwrap_or(u64::MAX), is_untouched: true }
+    }
+
+    pub fn covers(&self, bytes: u64) -> bool {
+        self.is_untouched || bytes <= self.bytes
+    }
+
+    pub fn pay(&mut self, bytes: u64) {
+        *self = Self { bytes: self.bytes.saturating_sub(bytes), is_untouched: self.is_untouched && bytes == 0 };
+    }
+
+    /// Pays if it can.
+    pub fn try_spend(&mut self, bytes: u64) -> bool {
+        self.covers(bytes).then(|| self.pay(bytes)).is_some()
+    }
+}

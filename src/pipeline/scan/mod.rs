@@ -1,0 +1,4 @@
+//! TODO
+
+pub mod footers;
+pub mod sort_order;

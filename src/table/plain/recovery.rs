@@ -1,0 +1,104 @@
+//! Sees to what earlier runs left: open swaps before a run does anything else, and old originals after.
+
+use std::collections::BTreeMap;
+
+use lakepress_core::error::{Kind, Result};
+use lakepress_core::text;
+
+use super::lease::{self, Holder};
+use super::recover::Recovery;
+use super::{PlainTable, expire};
+use crate::model::maintenance::{Action, RecoveredSwap};
+use crate::model::summary::{Code, Status, Verdict};
+use crate::runtime::context::Session;
+use crate::store::Location;
+
+/// The tables that these folders belong to, each once.
+pub fn tables_of<'a>(session: &Session, places: impl IntoIterator<Item = &'a Location>) -> Vec<PlainTable> {
+    let tables: BTreeMap<_, _> = places
+        .into_iter()
+        .map(|place| session.table_of(place))
+        .map(|table| (table.root.folder.clone(), table))
+        .collect();
+    tables.into_values().collect()
+}
+
+pub async fn table(
+    session: &Session,
+    table: &PlainTable,
+    dry_run: bool,
+    is_patient: bool,
+) -> Result<Vec<RecoveredSwap>> {
+    let on_wait = |holder: &Holder| {
+        let term = text::duration(lease::TERM);
+        session.notice(format!(
+            "{} left a swap open in {}; waiting up to {term} to see whether it is still at work",
+            holder.description,
+            table.root.url()
+        ));
+    };
+    match (Recovery { table, dry_run, is_patient, stop: &session.stop, on_wait: &on_wait }).run().await {
+        // Looking needs only read access to the table. Footers still show a swap that is not settled.
+        Err(error) if error.is(Kind::Denied) && !is_patient => Ok(Vec::new()),
+        settled => settled,
+    }
+}
+
+pub fn unsettled(cause: &str) -> Verdict {
+    Verdict::new(
+        Status::Unsettled,
+        Code::UnsettledSwap,
+        format!(
+            "a swap is not settled, so queries may fail or count rows twice: {cause}. Mend that, and run `lakepress recover`"
+        ),
+    )
+}
+
+/// Tells the user what was settled. Returns, by partition id, why the others cannot be worked on.
+pub fn announce(
+    session: &Session,
+    table: &PlainTable,
+    settled: &[RecoveredSwap],
+    dry_run: bool,
+) -> BTreeMap<String, Verdict> {
+    let mut blocked = BTreeMap::<String, Verdict>::new();
+    for RecoveredSwap { run_id, path, partition_id, action, notes, needs_a_look } in settled {
+        let verdict = match action {
+            _ if *needs_a_look => Verdict::new(Status::Failed, Code::Error, notes.join("; ")),
+            Action::RolledBack | Action::RolledForward => {
+                let place = table.root.at(table.root.key(path.as_deref().unwrap_or_default())).url();
+                let direction = if *action == Action::RolledBack { "rolled back" } else { "finished" };
+                let verb = if dry_run { "will be" } else { "was" };
+                session.notice(format!("run {run_id} was cut short in {place}; its swap {verb} {direction}"));
+                notes.iter().for_each(|note| session.warn(note.clone()));
+                continue;
+            }
+            Action::Busy => Verdict::new(Status::Busy, Code::Leased, notes.join("; ")),
+            Action::Failed => Verdict::new(
+                Status::Failed,
+                Code::Error,
+                format!("cannot clear up after run {run_id}: {}. The old files are untouched", notes.join("; ")),
+            ),
+            Action::Unsettled => unsettled(&notes.join("; ")),
+        };
+        if blocked.get(partition_id).is_none_or(|worst| worst.status < verdict.status) {
+            blocked.insert(partition_id.clone(), verdict);
+        }
+    }
+    blocked
+}
+
+/// Drops the kept originals whose time is up. A run does not fail for want of that.
+pub async fn expire(session: &Session, table: &PlainTable) {
+    match session.until_stopped(expire::run(table, None, false)).await {
+        Ok(expired) if expired.bytes_dropped > 0 => session.notice(format!(
+            "dropped {} of kept originals of {} whose time was up",
+            text::bytes(expired.bytes_dropped),
+            table.root.url()
+        )),
+        Err(error) if !matches!(error.kind, Kind::Interrupted | Kind::Denied) => {
+            session.warn(format!("kept originals were not checked for expiry: {error}"))
+        }
+        _ => {}
+    }
+}

@@ -1,0 +1,30 @@
+//! Logs that only repeat another table's list of files. That table would not follow a commit to them, and its
+//! next sync or cleaning would double or lose rows.
+
+use lakepress_core::error::{Error, Result, unless_denied};
+
+use crate::store::Location;
+use crate::table::markers;
+
+/// The keys that a converter leaves in the properties or the snapshots that it writes, each with that converter.
+const MARKS: [(&str, &str); 3] =
+    [("XTABLE_METADATA", "XTable"), ("ONETABLE_METADATA", "XTable"), ("delta-version", "Delta's UniForm")];
+
+/// Refuses a table that has a converter's key. `way_out` tells the owner of a former mirror how to be rid of it.
+pub fn check_marks(url: &str, has_key: impl Fn(&str) -> bool, way_out: &str) -> Result<()> {
+    let Some((key, converter)) = MARKS.into_iter().find(|(key, _)| has_key(key)) else { return Ok(()) };
+    Err(Error::usage(format!(
+        "{url} has the key {key}, so it is a mirror that {converter} keeps of another table, which would not follow a commit. Compact that table instead. If it is no mirror any more, {way_out}"
+    )))
+}
+
+pub const UNSET_PROPERTY: &str = "unset that property";
+
+/// Refuses a table whose folder is also that of a Hudi or a Paimon table.
+pub async fn check_folder(url: &str, root: &Location) -> Result<()> {
+    let Some((format, folder)) = unless_denied(markers::other_log(root).await)? else { return Ok(()) };
+    Err(Error::usage(format!(
+        "{url} shares its folder with a {format} table, which would not follow a commit. Use {format}'s own compaction. If that table is no longer used, remove {}",
+        root.at(root.key(folder)).url()
+    )))
+}

@@ -1,0 +1,99 @@
+//! From the URLs in a log to the stores that hold their files.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use hashbrown::HashMap;
+use lakepress_core::error::{Error, Kind, Result};
+use tokio::sync::Mutex;
+
+use crate::store::address::{self, Address};
+use crate::store::{Access, Location, Read, Store};
+
+/// Where a file is.
+#[derive(Clone)]
+pub struct ObjectRef {
+    pub store: Arc<dyn Store>,
+    pub key: String,
+}
+
+impl ObjectRef {
+    pub fn url(&self) -> String {
+        self.store.url(&self.key)
+    }
+
+    pub fn name(&self) -> &str {
+        name_of(&self.key)
+    }
+
+    pub async fn read(&self) -> Result<Bytes> {
+        Ok(self.store.read(Read::whole(self.key.clone())).await?.bytes)
+    }
+
+    /// For a name that is ours alone. If it is taken, an attempt whose answer was lost has done that.
+    pub async fn write(&self, bytes: Bytes) -> Result<()> {
+        match self.store.create(&self.key, bytes.clone()).await {
+            Err(error) if error.is(Kind::Exists) && self.read().await? == bytes => Ok(()),
+            written => written,
+        }
+    }
+
+    /// What cannot be removed is left to the table's own vacuum.
+    pub async fn remove_all(objects: impl IntoIterator<Item = Self>) {
+        let objects = Vec::from_iter(objects);
+        for same in objects.chunk_by(|a, b| Arc::ptr_eq(&a.store, &b.store)) {
+            let _ = same[0].store.remove(same.iter().map(|object| object.key.clone()).collect()).await;
+        }
+    }
+}
+
+pub fn name_of(path: &str) -> &str {
+    path.rsplit('/').next().unwrap_or(path)
+}
+
+/// A path up to its last slash, and with it.
+pub fn folder_of(path: &str) -> &str {
+    &path[..path.len() - name_of(path).len()]
+}
+
+/// The bucket as `--endpoint` and the environment reach it, or none for the disk, and the key. Nothing is unescaped.
+fn split(url: &str) -> Result<(Option<String>, &str)> {
+    let on_disk = url.strip_prefix("file://localhost").or_else(|| url.strip_prefix("file:")).unwrap_or(url);
+    if on_disk.starts_with('/') {
+        return Ok((None, on_disk.trim_start_matches('/')));
+    }
+    let wrong = || Error::unsupported(format!("its log has the path \"{url}\", which is no URL and no absolute path"));
+    let (scheme, rest) = url.split_once("://").ok_or_else(wrong)?;
+    let (host, key) = rest.split_once('/').unwrap_or((rest, ""));
+    Ok((Some(address::bucket_in_log(scheme, host)), key))
+}
+
+type Opened = Result<Arc<dyn Store>>;
+
+/// Opens each bucket once.
+pub struct Resolver {
+    access: Access,
+    stores: Mutex<HashMap<Option<String>, Opened>>,
+}
+
+impl Resolver {
+    pub fn new(access: &Access, open: Option<&Location>) -> Self {
+        let known = open.and_then(|open| Some((split(&open.store.url("")).ok()?.0, Ok(open.store.clone()))));
+        Self { access: access.clone(), stores: Mutex::new(known.into_iter().collect()) }
+    }
+
+    pub async fn locate(&self, url: &str) -> Result<ObjectRef> {
+        let (bucket, key) = split(url)?;
+        let mut stores = self.stores.lock().await;
+        let store = match stores.get(&bucket) {
+            Some(store) => store.clone(),
+            None => {
+                let address = Address::parse(bucket.as_deref().unwrap_or("/"))?;
+                let address = if bucket.is_some() { address.at(folder_of(key).to_owned()) } else { address };
+                let store = address.open(&self.access).await.map(|place| place.store);
+                stores.entry(bucket).or_insert(store).clone()
+            }
+        };
+        Ok(ObjectRef { store: store?, key: key.to_owned() })
+    }
+}

@@ -1,0 +1,64 @@
+//! The record of a table's settled partitions, which spares a run their footers, and of those that budgets have put off.
+//!
+//! It is disposable. It can only make a run leave a partition alone, or take it sooner, and one that cannot be read is no record.
+
+use std::collections::BTreeMap;
+
+use lakepress_core::error::Result;
+use serde::{Deserialize, Serialize};
+
+use crate::model::summary::{SkippedFile, Verdict};
+use crate::store::{Location, Read};
+use crate::table::plain::PlainTable;
+
+const FORMAT_VERSION: u32 = 1;
+
+/// What planning a partition came to, when there was nothing to do.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Known {
+    /// A hash of its listing and of the settings.
+    pub key: String,
+    #[serde(flatten)]
+    pub verdict: Verdict,
+    pub skipped_files: Vec<SkippedFile>,
+    pub has_data: bool,
+    /// Whether its files have every column of `--sort`.
+    pub has_sort_columns: bool,
+}
+
+/// Both are by the partition's id.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Record {
+    format_version: u32,
+    pub partitions: BTreeMap<String, Known>,
+    /// For how many runs in a row each has been put off.
+    pub waits: BTreeMap<String, u32>,
+}
+
+pub fn folder(table: &PlainTable) -> Location {
+    table.state.at(table.state.key("settled/"))
+}
+
+/// The record, and the keys of the files that it came from: runs that ended together leave one each.
+pub async fn load(table: &PlainTable) -> Result<(Record, Vec<String>)> {
+    let folder = folder(table);
+    let mut record = Record { format_version: FORMAT_VERSION, ..Record::default() };
+    let keys: Vec<_> = folder.list().await?.files.iter().map(|entry| folder.key(&entry.name)).collect();
+    let files = folder.store.read_all(keys.iter().cloned().map(Read::whole).collect()).await;
+    let parts = files.into_iter().flatten().filter_map(|file| serde_json::from_slice::<Record>(&file.bytes).ok());
+    for part in parts.filter(|part| part.format_version == FORMAT_VERSION) {
+        record.partitions.extend(part.partitions);
+        record.waits.extend(part.waits);
+    }
+    Ok((record, keys))
+}
+
+/// Writes a new file and removes the old ones, since a bucket's policy may forbid an overwrite.
+pub async fn update(table: &PlainTable, change: impl FnOnce(&mut Record)) -> Result<()> {
+    let (mut record, old) = load(table).await?;
+    let folder = folder(table);
+    change(&mut record);
+    let name = format!("{}.{:08x}.json", table.actor.run_id, fastrand::u32(..));
+    folder.store.create(&folder.key(&name), serde_json::to_vec(&record).unwrap_or_default().into()).await?;
+    folder.store.remove(old).await
+}

@@ -1,0 +1,85 @@
+//! The place in a table's state where the tasks of a plan find their work, and leave their results.
+
+use std::time::Duration;
+
+use lakepress_core::error::Result;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::record::{self, Record};
+use crate::model::run_id;
+use crate::store::Location;
+use crate::table::plain::PlainTable;
+
+/// No longer than a journal's, which is what keeps a group from being done twice.
+pub const LIFE: Duration = Duration::from_secs(30 * 86_400);
+/// So that no plan is removed under a process that began in time.
+const MARGIN: Duration = Duration::from_secs(2 * 86_400);
+/// The plan itself. It is written last and removed first: without it, no task begins.
+pub const PLAN: &str = "plan.json";
+
+/// Of the plan whose run the table's actor takes part in.
+pub struct Records {
+    pub table: PlainTable,
+    pub folder: Location,
+}
+
+fn folder_of(table: &PlainTable, run: &str) -> Location {
+    table.state.at(table.state.key(&format!("plans/{run}/")))
+}
+
+pub fn is_older(table: &PlainTable, run: &str, age: Duration) -> bool {
+    run_id::time_of(run).is_some_and(|made| made.checked_add(age).is_ok_and(|until| until <= table.actor.machine.now()))
+}
+
+impl Records {
+    pub fn new(table: PlainTable) -> Self {
+        Self { folder: folder_of(&table, &table.actor.run_id), table }
+    }
+
+    fn key(&self, name: &str) -> String {
+        self.folder.key(&format!("{name}.json"))
+    }
+
+    pub async fn read<T: DeserializeOwned>(&self, name: &str) -> Result<Option<Record<T>>> {
+        record::read(&self.table, &self.key(name)).await
+    }
+
+    pub async fn body<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
+        Ok(self.read(name).await?.map(|record| record.body))
+    }
+
+    pub async fn has(&self, name: &str) -> Result<bool> {
+        self.folder.store.exists(&self.key(name)).await
+    }
+
+    pub async fn append<T: Serialize + DeserializeOwned>(&self, name: &str, body: T) -> Result<(T, bool)> {
+        record::append(&self.table, &self.key(name), body).await
+    }
+
+    /// Those of the records in a folder, which ends in a slash.
+    pub async fn names(&self, folder: &str) -> Result<Vec<String>> {
+        let listing = self.folder.store.list(&self.folder.key(folder)).await?;
+        Ok(listing
+            .entries()
+            .filter_map(|entry| Some(format!("{folder}{}", entry.name.strip_suffix(".json")?)))
+            .collect())
+    }
+
+    pub async fn remove(&self, folder: &str) -> Result<()> {
+        self.folder.store.remove_tree(&self.folder.key(folder)).await
+    }
+}
+
+/// Removes the plans whose time is up.
+pub async fn expire(table: &PlainTable) -> Result<()> {
+    let store = &table.state.store;
+    for run in store.list(&table.state.key("plans/")).await?.folders {
+        if is_older(table, &run, LIFE + MARGIN) {
+            let folder = folder_of(table, &run);
+            store.remove(vec![folder.key(PLAN)]).await?;
+            store.remove_tree(&folder.folder).await?;
+        }
+    }
+    Ok(())
+}
