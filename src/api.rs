@@ -8,6 +8,7 @@ use lakepress_core::text;
 use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
+use crate::commands;
 use crate::commands::advise;
 use crate::commands::report::{Request, report};
 use crate::config::Settings;
@@ -16,8 +17,8 @@ use crate::model::health::PRICES;
 use crate::model::summary::{self, Status};
 use crate::options::flags::Flags;
 use crate::options::layer::{self, Layer, OF_THE_CALL};
-use crate::pipeline::{Caller, Context, Schedule};
 use crate::runtime::machine::ThisMachine;
+use crate::table::open;
 use crate::table::open;
 
 /// A table and the options to work on it with, as the command line has them.
@@ -174,9 +175,9 @@ fn summary_of(summary: summary::Summary) -> Summary {
     }
 }
 
-async fn schedule(mut context: Context) -> error::Result<Schedule> {
-    advise::follow(&mut context).await?;
-    Schedule::plan(Arc::new(context)).await
+async fn compact(set: TableSet, _: &Flags) -> error::Result<Summary> {
+    let schedule = commands::compact::plan(commands::advise::follow(set).await?).await?;
+    commands::compact::execute(schedule).await.map(summary_of)
 }
 
 impl Job {
@@ -208,24 +209,20 @@ impl Job {
 
     /// What [`Self::compact`] would do. It only reads.
     pub fn plan(&self) -> Result<Summary, Error> {
-        self.run(true, async |context, _| Ok(summary_of(schedule(context).await?.summary())))
+        self.run(true, compact)
     }
 
     /// Rewrites the table. A partition's failure is among the summary's errors, and is no `Err`.
     pub fn compact(&self) -> Result<Summary, Error> {
-        self.run(false, async |context, flags| {
-            let schedule = schedule(context).await?;
-            Ok(summary_of(if flags.options.dry_run { schedule.summary() } else { schedule.execute().await? }))
-        })
+        self.run(false, compact)
     }
 
     /// What is wrong with the layout, from a sample of the footers. It only reads.
     pub fn report(&self) -> Result<Report, Error> {
-        self.run(true, async |context, flags| {
+        self.run(true, async |set, flags| {
             let compact_flags = layer::to_repeat(&self.options);
             let store_flags = flags.store.flags();
-            let health =
-                report(context, &Request { is_exact: false, prices: PRICES, compact_flags, store_flags }).await?;
+            let health = report(set, &Request { is_exact: false, prices: PRICES, compact_flags, store_flags }).await?;
             let findings = health.findings.iter().map(|finding| Finding {
                 kind: json(&finding.kind).trim_matches('"').to_owned(),
                 message: finding.message.clone(),
@@ -244,7 +241,7 @@ impl Job {
         })
     }
 
-    fn caller(&self) -> Caller {
+    fn session(&self) -> Session {
         let observer = self.observer.clone();
         let observe = move |event: Event<'_>| {
             observer(match event {
@@ -260,22 +257,22 @@ impl Job {
                 Event::Written => return,
             });
         };
-        Caller::new(Arc::new(ThisMachine::default()), Arc::new(observe), CancellationToken::new())
+        Session::new(Actor::of_new_run(Arc::new(ThisMachine::default())), Arc::new(observe), CancellationToken::new())
     }
 
     /// On a thread of its own, since the caller's may belong to another runtime.
     fn run<T: Send>(
         &self,
         is_dry: bool,
-        work: impl AsyncFnOnce(Context, &Flags) -> error::Result<T> + Send,
+        work: impl AsyncFnOnce(TableSet, &Flags) -> error::Result<T> + Send,
     ) -> Result<T, Error> {
         let run = || {
             let flags = layer::flags(&[&self.options])?;
             let mut settings = flags.options.settings(Settings::default())?;
             settings.dry_run |= is_dry;
-            let places = flags.store.places(&self.table, flags.options.to.as_deref())?;
+            let addresses = flags.store.addresses(&self.table, flags.options.to.as_deref())?;
             crate::runtime::start()?
-                .block_on(async { work(open::open(&self.caller(), &places, settings).await?, &flags).await })
+                .block_on(async { work(open::tables(&self.session(), &addresses, settings).await?, &flags).await })
         };
         let result = std::thread::scope(|scope| {
             let thread = std::thread::Builder::new().stack_size(8 << 20).spawn_scoped(scope, run);

@@ -3,9 +3,9 @@
 use clap::Args;
 use lakepress_core::error::Error;
 
-use super::args::TableArgs;
 use super::console::{Console, Exit};
 use super::render::advice::{command, config, render};
+use super::table_args::TableArgs;
 use crate::commands::advise::advise;
 use crate::config::Settings;
 use crate::model::advice::Advice;
@@ -27,13 +27,13 @@ pub async fn run(console: &Console, AdviseArgs { table, options }: &AdviseArgs, 
         let queries = settings.queries.clone().ok_or_else(|| {
             Error::usage("name the queries with --queries PATH: SQL files, a query history or Spark event logs")
         })?;
-        let context = console.open(table.store.places(&table.table, None)?, settings).await?;
-        let mut advice = advise(&context, &queries).await?;
+        let set = console.open(table.store.addresses(&table.table, None)?, settings).await?;
+        let mut advice = advise(&set, &queries).await?;
         let mut layer = given.clone();
         layer.retain(|name, _| !["queries", "table-name", "encoding"].contains(&name.as_str()));
         let advised = advice.layout.iter().flat_map(|layout| layout.options());
         layer.extend(advised.map(|(name, value)| (name.to_owned(), vec![value.unwrap_or_else(|| "true".into())])));
-        let url = context.session.top.url();
+        let url = set.url();
         let layer = layer::of_a_table(&layer);
         advice.compact_args = layer::to_repeat(&layer);
         advice.command = command(&url, &advice.compact_args);

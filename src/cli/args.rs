@@ -9,6 +9,7 @@ use lakepress_core::units;
 use super::advise::AdviseArgs;
 use super::convert::ConvertArgs;
 use super::report::ReportArgs;
+use super::table_args::{TABLE, TableArgs};
 use super::tasks::{CommitArgs, PlanArgs, WorkArgs};
 use crate::options::flags::{Flags, MarkerFlag, Output};
 use crate::options::store_flags::StoreArgs;
@@ -23,8 +24,6 @@ fn examples(calls: &[&str]) -> String {
     let lines: String = calls.iter().map(|call| format!("  lakepress {call}\n")).collect();
     format!("Examples:\n{lines}\n{EXIT_CODES}")
 }
-
-pub const TABLE: &str = "A folder, or a file://, s3://, gs:// or az:// URL, of a table, a partition, or a prefix over many tables; or iceberg://namespace.table";
 
 /// Fixes the file layout of a data lake: merges small Parquet files, sorted, with no cluster.
 #[derive(Parser)]
@@ -135,17 +134,6 @@ pub struct InitArgs {
     pub table: String,
     #[command(flatten)]
     pub store: StoreArgs,
-}
-
-/// What every command on a table takes.
-#[derive(Args)]
-pub struct TableArgs {
-    #[arg(help = TABLE)]
-    pub table: String,
-    #[command(flatten)]
-    pub store: StoreArgs,
-    #[command(flatten)]
-    pub output: Output,
 }
 
 #[derive(Args)]

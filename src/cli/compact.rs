@@ -11,14 +11,13 @@ use super::console::{Console, Exit};
 use super::render::conversion;
 use super::render::summary::{Call, names_question, render};
 use super::sinks;
-use crate::commands::{advise, run};
+use crate::commands::{compact, run};
 use crate::config::Settings;
 use crate::model::run_id;
 use crate::model::summary::{Status, Summary};
 use crate::options::config_file::{self, Config};
 use crate::options::flags::{Output, Sinks};
 use crate::options::layer::Layer;
-use crate::pipeline::Schedule;
 
 pub fn failed_summary(dry_run: bool, error: &Error) -> Summary {
     Summary {
@@ -39,22 +38,25 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
         sinks::check(&flags.sinks)?;
         let locator: Vec<_> =
             [table].into_iter().chain(&flags.store.flags()).map(|word| text::shell_word(word)).collect();
-        let mut context = console.open(flags.store.places(table, flags.options.to.as_deref())?, settings).await?;
-        advise::follow(&mut context).await?;
-        let keep = Some(context.settings.keep);
-        let has_sort = !context.settings.order().is_empty();
-        let call = Call { locator: locator.join(" "), keep, has_sort };
-        let context = Arc::new(context);
-        let mut schedule = Schedule::plan(context.clone()).await?;
+        let addresses = flags.store.addresses(table, flags.options.to.as_deref())?;
+        let set = compact::open(&console.session(), &addresses, settings).await?;
+        let call = Call {
+            locator: locator.join(" "),
+            keep: Some(set.settings.keep),
+            has_sort: !set.settings.order().is_empty(),
+        };
+        let mut schedule = compact::plan(set.clone()).await?;
         let mut plan = schedule.summary();
         if plan.dry_run {
             return Ok(with_text(plan, &call));
         }
         let may_ask = !flags.options.yes && Console::can_ask();
-        if let Some((place, named)) = plan.named.as_ref().filter(|_| may_ask) {
+        if may_ask && let Some((place, named)) = &plan.named {
             if console.confirm(&names_question(place, named)).await {
                 drop(schedule);
-                schedule = Schedule::plan(Arc::new(context.with_any_names())).await?;
+                let with_any_names = set.with_settings(|settings| settings.any_names = true);
+                drop(set);
+                schedule = compact::plan(with_any_names).await?;
             } else {
                 schedule.decline_any_names();
             }
@@ -67,7 +69,7 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
             let text = if plan.has_replays() { "Nothing was rewritten.\n" } else { "Nothing was changed.\n" };
             return Ok((Summary { dry_run: true, ..plan }, text.to_owned()));
         }
-        Ok(with_text(schedule.execute().await?, &call))
+        Ok(with_text(compact::execute(schedule).await?, &call))
     };
     finish(console, flags.ending(), console.within_grace(run).await).await
 }
@@ -92,12 +94,12 @@ pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
     let run = async {
         sinks::check(&whole.sinks)?;
         let settings = whole.options.settings(Settings::scheduled())?;
-        let caller = console.caller();
+        let session = console.session();
         let has_tables = !entries.is_empty();
         let destinations = run::destinations(&conversions);
-        let converted = run::convert(&caller, conversions, &entries, &settings).await?;
-        let schedule = run::plan(caller, entries, &destinations, &settings).await?;
-        let mut summary = if settings.dry_run { schedule.summary() } else { schedule.execute_each().await };
+        let converted = run::convert(&session, conversions, &entries, &settings).await?;
+        let schedule = run::plan(&session, entries, &destinations, &settings).await?;
+        let mut summary = run::execute(schedule).await;
         let text = match has_tables {
             true => {
                 conversion::tables(&converted)

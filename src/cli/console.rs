@@ -16,10 +16,10 @@ use crate::config::Settings;
 use crate::model::event::Observer;
 use crate::model::summary::Summary;
 use crate::options::flags::{LogFormat, Output};
-use crate::pipeline::{self, Caller, Context};
 use crate::runtime::actor::Actor;
 use crate::runtime::machine::{Machine, ThisMachine};
 use crate::table::addresses::Addresses;
+use crate::table::open;
 
 /// In rising order of rank. A signal's code ranks just below `Unsettled`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,6 +47,7 @@ impl Exit {
 #[derive(Clone, Default)]
 pub struct Console {
     progress: Arc<Progress>,
+    diagnostics: Diagnostics,
     stop: CancellationToken,
     /// The exit code of the signal that came, or zero.
     signal: Arc<AtomicU8>,
@@ -55,6 +56,11 @@ pub struct Console {
 }
 
 impl Console {
+    /// Has `tracing` events printed, as far as `RUST_LOG` and `--verbose` ask for them.
+    pub fn watch_diagnostics(&self) {
+        self.diagnostics.install(self.progress.clone());
+    }
+
     /// The first signal lets a swap that has begun finish. The second ends the process at once.
     pub fn watch_signals(&self) {
         // Caught, a file size limit is an error like a full disk, and not the end of the process.
@@ -82,6 +88,9 @@ impl Console {
     }
 
     pub fn configure(&self, output: Output) {
+        if output.verbose {
+            self.diagnostics.turn_on();
+        }
         self.progress.restyle(|style| {
             *style = Style { is_quiet: output.quiet, is_json: output.log_format == Some(LogFormat::Json), ..*style }
         });
@@ -92,26 +101,25 @@ impl Console {
         self.progress.restyle(|style| style.names_tables = true);
     }
 
-    pub fn caller(&self) -> Caller {
-        self.caller_by(Caller::new)
+    pub fn session(&self) -> Session {
+        self.session_as(Actor::of_new_run(Arc::new(ThisMachine::default())))
     }
 
-    /// For a process that takes part in a plan's run.
-    pub fn caller_of(&self, run_id: &str) -> Caller {
-        self.caller_by(|machine, observer, stop| Caller::of_run(run_id.to_owned(), machine, observer, stop))
+    /// Returns the session of a process that takes part in a plan's run.
+    pub fn session_of_run(&self, run_id: &str) -> Session {
+        self.session_as(Actor::new(run_id.to_owned(), Arc::new(ThisMachine::default())))
     }
 
-    fn caller_by(&self, make: impl FnOnce(Arc<dyn Machine>, Observer, CancellationToken) -> Caller) -> Caller {
+    fn session_as(&self, actor: Actor) -> Session {
         let progress = self.progress.clone();
-        let caller =
-            make(Arc::new(ThisMachine::default()), Arc::new(move |event| progress.observe(event)), self.stop.clone());
-        self.actor.get_or_init(|| caller.actor.clone());
-        self.progress.name_run(&caller.actor.run_id);
-        caller
+        let session = Session::new(actor, Arc::new(move |event| progress.observe(event)), self.stop.clone());
+        self.actor.get_or_init(|| session.actor.clone());
+        self.progress.name_run(session.run_id());
+        session
     }
 
-    pub async fn open(&self, places: Addresses, settings: Settings) -> Result<Context, Error> {
-        pipeline::open(&self.caller(), &places, settings).await
+    pub async fn open(&self, addresses: Addresses, settings: Settings) -> Result<TableSet, Error> {
+        open::tables(&self.session(), &addresses, settings).await
     }
 
     /// After a signal, a command has a few seconds to clear up, since its store may not be answering.

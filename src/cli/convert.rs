@@ -33,10 +33,10 @@ pub async fn run(console: &Console, args: &ConvertArgs) -> Exit {
     let run = async {
         sinks::check(&args.sinks)?;
         let request = args.flags.request(&args.source, &args.destination, Settings::default())?;
-        let caller = console.caller();
-        let mut summary = Summary::new(caller.actor.run_id.clone(), args.flags.dry_run);
-        convert(&caller, &request, &mut summary).await?;
-        caller.stamp(&mut summary);
+        let session = console.session();
+        let mut summary = Summary::new(session.actor.run_id.clone(), args.flags.dry_run);
+        convert(&session, &request, &mut summary).await?;
+        session.complete(&mut summary);
         let text = conversion::render(&summary);
         Ok((summary, text))
     };

@@ -13,10 +13,10 @@ use tokio::task::spawn_blocking;
 use super::console::{Console, Exit};
 use super::render::summary::{Call, render};
 use super::render::{grid, printable};
+use crate::commands::compact;
 use crate::commands::demo::{clicks, lookup};
 use crate::config::Settings;
 use crate::model::summary::Status;
-use crate::pipeline::{Context, Schedule};
 use crate::store::address::Address;
 
 const SORT: &str = "user_id,event_ts";
@@ -52,10 +52,10 @@ pub async fn run(console: &Console, dir: Option<PathBuf>) -> Result<Exit> {
         [(format!("2. The plan: {command} --dry-run"), true), (format!("3. The run: {command}"), false)]
     {
         console.print(&format!("{step}\n\n"));
-        let session = console.caller().session(Address::Local(table.clone()).open(&Default::default()).await?, None);
-        let run =
-            Schedule::plan(Arc::new(Context::new(session, Settings { dry_run, ..settings.clone() }, None)?)).await?;
-        let summary = if dry_run { run.summary() } else { run.execute().await? };
+        let set = console
+            .open(Addresses::of(Address::Local(table.clone())), Settings { dry_run, ..settings.clone() })
+            .await?;
+        let summary = compact::execute(compact::plan(set).await?).await?;
         console.print(&(render(&summary, &call) + "\n"));
         if !summary.errors.is_empty() {
             console.print_errors(&summary.errors);

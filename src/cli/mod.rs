@@ -6,11 +6,14 @@ mod compact;
 mod console;
 mod convert;
 mod demo;
+mod diagnostics;
+mod maintenance;
 mod manual;
 mod plan_file;
 pub mod render;
 mod report;
 mod sinks;
+mod table_args;
 mod tasks;
 
 use std::ffi::OsString;
@@ -22,15 +25,12 @@ use lakepress_core::error::{Error, Result};
 use lakepress_core::heap;
 use serde::Serialize;
 
-use crate::commands::{history, init, recover, undo};
 use crate::config::Settings;
 use crate::model::maintenance::Report;
 use crate::options::flags::{LogFormat, Output};
 use crate::options::layer::Layer;
-use crate::pipeline::{Context, open_plain};
 use args::{Cli, Command, InitArgs, TableArgs};
 use console::{Console, Exit};
-use render::maintenance;
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
@@ -44,6 +44,7 @@ pub fn main() -> ExitCode {
     };
     let exit = runtime.block_on(async {
         console.watch_signals();
+        console.watch_diagnostics();
         dispatch(&console, cli.command, &given).await
     });
     // A thread may still be waiting for an answer to the question.
@@ -107,34 +108,13 @@ async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
         Command::Plan(args) => tasks::plan(console, &args).await,
         Command::Work(args) => tasks::work(console, &args).await,
         Command::Commit(args) => tasks::commit(console, &args).await,
-        Command::Init(args) => print_config(console, &args).await.unwrap_or_else(|error| fail(console, error)),
+        Command::Init(args) => maintenance::init(console, &args).await.unwrap_or_else(|error| fail(console, error)),
         Command::Report(args) => report::run(console, &args, given).await,
         Command::Advise(args) => advise::run(console, &args, given).await,
-        Command::Recover(args) => {
-            let report = async { recover::recover(&context(console, &args.table, args.dry_run).await?).await };
-            finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::recovered)
-        }
-        Command::History(args) => {
-            let report = async { history::history(&context(console, &args, false).await?.session).await };
-            finish(console, &args, false, console.within_grace(report).await, maintenance::history)
-        }
-        Command::Undo(args) => {
-            let settings = Settings {
-                uses_marker: !args.marker.no_marker,
-                allows_replicated: args.allow_replicated,
-                ..for_reading(args.dry_run)
-            };
-            let report =
-                async { undo::undo(&context_with(console, &args.table, settings).await?, args.run.clone()).await };
-            finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::undone)
-        }
-        Command::Clean(args) => {
-            let report = async {
-                recover::clean(&context(console, &args.table, args.dry_run).await?.session, args.keep, args.dry_run)
-                    .await
-            };
-            finish(console, &args.table, args.dry_run, console.within_grace(report).await, maintenance::cleaned)
-        }
+        Command::Recover(args) => maintenance::recover(console, &args).await,
+        Command::History(args) => maintenance::history(console, &args).await,
+        Command::Undo(args) => maintenance::undo(console, &args).await,
+        Command::Clean(args) => maintenance::clean(console, &args).await,
         Command::Demo { dir } => demo::run(console, dir).await.unwrap_or_else(|error| fail(console, error)),
         Command::Completions { shell } => print(console, &manual::completions(shell)),
         Command::Man => print(console, &manual::page()),
@@ -149,46 +129,4 @@ fn print(console: &Console, text: &str) -> Exit {
 fn fail(console: &Console, error: Error) -> Exit {
     console.print_errors(std::slice::from_ref(&error.message));
     Exit::of_error(&error)
-}
-
-/// For a command that rewrites nothing.
-fn for_reading(dry_run: bool) -> Settings {
-    Settings { dry_run, jobs: Some(1), ..Settings::default() }
-}
-
-async fn context(console: &Console, args: &TableArgs, dry_run: bool) -> Result<Arc<Context>> {
-    context_with(console, args, for_reading(dry_run)).await
-}
-
-async fn context_with(console: &Console, args: &TableArgs, settings: Settings) -> Result<Arc<Context>> {
-    console.configure(args.output);
-    open_plain(&console.caller(), &args.store.places(&args.table, None)?, settings).await.map(Arc::new)
-}
-
-async fn print_config(console: &Console, args: &InitArgs) -> Result<Exit> {
-    let context = Arc::new(console.open(args.store.places(&args.table, None)?, for_reading(true)).await?);
-    let mut store = args.store.given();
-    // A path in a config is relative to the config.
-    for ((_, value), state) in store.iter_mut().filter(|(name, _)| *name == "state").zip(&context.session.state) {
-        *value = state.url();
-    }
-    Ok(print(console, &render::init::render(&console.until_stopped(init::sketch(&context)).await?, &store)))
-}
-
-fn finish<T: Serialize>(
-    console: &Console,
-    args: &TableArgs,
-    dry_run: bool,
-    report: Result<Report<T>>,
-    render: fn(&Report<T>) -> String,
-) -> Exit {
-    let exit = report.as_ref().map_or_else(Exit::of_error, |report| Exit::of(&report.errors, report.is_unsettled));
-    let report = report.unwrap_or_else(|error| Report { errors: vec![error.message], ..Report::new(dry_run) });
-    if args.output.json {
-        console.print_json(&report);
-    } else if !report.tables.is_empty() {
-        console.print_result(&render(&report));
-    }
-    console.print_errors(&report.errors);
-    exit
 }

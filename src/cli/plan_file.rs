@@ -9,12 +9,11 @@ use lakepress_core::text;
 
 use super::sinks;
 use crate::commands::tasks::Plan;
-use crate::pipeline::Context;
 use crate::store::address::Address;
+use crate::store::object::{folder_of, name_of};
 use crate::store::request_counter::RequestCounter;
 use crate::store::{Location, STATE_FOLDER, folders_of};
 use crate::table::addresses::Addresses;
-use crate::table::snapshot::resolver::{ObjectRef, folder_of, name_of};
 
 /// That of a plan for some ten petabytes.
 const MAX_BYTES: u64 = 256 << 20;
@@ -33,14 +32,14 @@ enum Spot {
 }
 
 impl PlanFile {
-    pub async fn open(name: &str, places: &Addresses, request_counter: &Arc<RequestCounter>) -> Result<Self> {
+    pub async fn open(name: &str, addresses: &Addresses, request_counter: &Arc<RequestCounter>) -> Result<Self> {
         let (folder, spot) = match Address::parse(name)? {
             Address::Local(path) => {
-                (places.open(&Address::Local(path.with_file_name(".")), request_counter).await?, Spot::Disk(path))
+                (addresses.open(&Address::Local(path.with_file_name(".")), request_counter).await?, Spot::Disk(path))
             }
             address @ Address::Remote { .. } if !name.ends_with('/') && !address.folder()?.is_empty() => {
                 let key = address.folder()?.trim_end_matches('/').to_owned();
-                let folder = places.open(&address.at(folder_of(&key).to_owned()), request_counter).await?;
+                let folder = addresses.open(&address.at(folder_of(&key).to_owned()), request_counter).await?;
                 (folder.clone(), Spot::Store(ObjectRef { key: folder.key(name_of(&key)), store: folder.store }))
             }
             _ => {
@@ -78,14 +77,9 @@ impl PlanFile {
         Plan::parse(&bytes).map_err(|cause| Error::usage(format!("cannot use {}: {cause}", self.name)))
     }
 
-    /// Finds out, before the planning, whether the plan may go here. It replaces only another plan.
-    pub async fn check(&self, context: &Context) -> Result<()> {
-        let session = &context.session;
+    /// Finds out, before the planning, whether the plan for the table at `root` may go here. It replaces only another plan.
+    pub async fn check(&self, root: &Location) -> Result<()> {
         let name = &self.name;
-        let root = match &context.log {
-            Some(log) => log.table.snapshot().root.clone(),
-            None => session.table_of(&session.top).root,
-        };
         let cause = if root.contains(&self.folder) && !folders_of(&self.folder.folder).contains(&STATE_FOLDER) {
             format!("it is inside {}, where readers take every file for data", root.url())
         } else if matches!(&self.spot, Spot::Disk(path) if !sinks::is_replaceable(path)) {

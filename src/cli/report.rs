@@ -6,9 +6,9 @@ use std::path::PathBuf;
 use clap::Args;
 use lakepress_core::error::{Error, Result};
 
-use super::args::TableArgs;
 use super::console::{Console, Exit};
 use super::render::{health, html};
+use super::table_args::TableArgs;
 use crate::commands::report::{Request, report};
 use crate::config::Settings;
 use crate::model::health::{Health, PRICES, Prices};
@@ -68,10 +68,10 @@ pub async fn run(console: &Console, args: &ReportArgs, given: &Layer) -> Exit {
             )));
         }
         let settings = Settings { dry_run: true, ..args.options.settings(Settings::default())? };
-        let context = console.open(table.store.places(&table.table, args.options.to.as_deref())?, settings).await?;
+        let set = console.open(table.store.addresses(&table.table, args.options.to.as_deref())?, settings).await?;
         let compact_flags = layer::to_repeat(given);
         let store_flags = table.store.flags();
-        report(context, &Request { is_exact: args.exact, prices, compact_flags, store_flags }).await
+        report(set, &Request { is_exact: args.exact, prices, compact_flags, store_flags }).await
     };
     let (health, exit) = match console.within_grace(assess).await {
         Ok(mut health) => {

@@ -8,19 +8,19 @@ use lakepress_core::error::{Error, Result};
 use lakepress_core::text;
 use lakepress_core::units::KIB;
 
-use super::args::TABLE;
 use super::compact::finish;
 use super::console::{Console, Exit};
 use super::plan_file::PlanFile;
 use super::render::summary::{Call, render};
 use super::render::tasks as wording;
 use super::sinks;
+use super::table_args::TABLE;
 use crate::commands::advise;
-use crate::commands::tasks::{self, MAX_TASKS, Plan, Wanted};
+use crate::commands::tasks::{self, MAX_TASKS, Plan, TaskCount};
 use crate::config::Settings;
 use crate::options::flags::{Options, Output, ResourceFlags, Sinks, size_of_at_least};
 use crate::options::store_flags::{Reach, StoreArgs};
-use crate::pipeline::{Caller, Context, open_at};
+use crate::table::open;
 use crate::table::open;
 
 const PLAN: &str = "The file, or the s3://, gs:// or az:// URL, that `plan --out` wrote";
@@ -109,24 +109,25 @@ pub async fn plan(console: &Console, args: &PlanArgs) -> Exit {
     console.configure(args.output);
     let run = async {
         let settings = args.options.settings(Settings::default())?;
-        let caller = console.caller();
+        let session = console.session();
         check(&args.options, &settings)?;
         sinks::check(&args.sinks)?;
-        let mut context = open::open(&caller, &args.store.places(&args.table, None)?, settings).await?;
+        let set = open::tables(&session, &args.store.addresses(&args.table, None)?, settings).await?;
         let mut out = None;
         if let Some(name) = args.out.as_ref().filter(|_| !args.options.dry_run) {
             let open = async {
                 let file =
-                    PlanFile::open(name, &args.store.places(&args.table, Some(name))?, &caller.request_counter).await?;
-                file.check(&context).await.map(|()| file)
+                    PlanFile::open(name, &args.store.addresses(&args.table, Some(name))?, &session.request_counter)
+                        .await?;
+                file.check(&set.table().info().root).await.map(|()| file)
             };
-            out = Some((caller.until_stopped(open).await?, pasted(name, args.store.reach.flags())));
+            out = Some((session.until_stopped(open).await?, pasted(name, args.store.reach.flags())));
         }
-        advise::follow(&mut context).await?;
-        let settings = context.settings.clone();
-        let (summary, plan) = tasks::deal(context, Wanted { tasks: args.tasks, task_size: args.max_task_size }).await?;
+        let set = advise::follow(set).await?;
+        let settings = set.settings.clone();
+        let (summary, plan) = tasks::plan(set, TaskCount { tasks: args.tasks, task_size: args.max_task_size }).await?;
         if let Some((file, _)) = &out {
-            caller.until_stopped(file.write(&plan)).await?;
+            session.until_stopped(file.write(&plan)).await?;
         }
         let text = render(&summary, &call_of(&plan, &args.store.reach, &settings))
             + &wording::shares(&summary, out.as_ref().map(|(_, locator)| locator.as_str()));
@@ -136,21 +137,22 @@ pub async fn plan(console: &Console, args: &PlanArgs) -> Exit {
 }
 
 /// Reads a plan, and opens its table as the plan saw it. `own` has this machine's resources.
-async fn join(console: &Console, name: &str, reach: &Reach, own: Settings) -> Result<(Plan, Context)> {
+async fn join(console: &Console, name: &str, reach: &Reach, own: Settings) -> Result<(Plan, TableSet)> {
     let request_counter = Arc::default();
-    let read = async { PlanFile::open(name, &reach.places(name, None, None)?, &request_counter).await?.read().await };
+    let read =
+        async { PlanFile::open(name, &reach.addresses(name, None, None)?, &request_counter).await?.read().await };
     let plan = console.until_stopped(read).await?;
-    let caller = Caller { request_counter, ..console.caller_of(&plan.run_id) };
-    let places = reach.places(&plan.table, plan.state.as_deref(), None)?;
-    let context = open_at(&caller, &places, plan.settings(own)?, plan.snapshot.as_ref()).await?;
-    Ok((plan, context))
+    let session = console.session_of_run(&plan.run_id).counting_into(request_counter);
+    let addresses = reach.addresses(&plan.table, plan.state.as_deref(), None)?;
+    let set = open::tables_at(&session, &addresses, plan.settings(own)?, plan.snapshot.as_ref()).await?;
+    Ok((plan, set))
 }
 
 pub async fn work(console: &Console, args: &WorkArgs) -> Exit {
     console.configure(args.output);
     let run = async {
-        let (plan, context) = join(console, &args.plan, &args.reach, args.resources.apply(Settings::default())).await?;
-        let summary = tasks::work(context, &plan, args.task).await?;
+        let (plan, set) = join(console, &args.plan, &args.reach, args.resources.apply(Settings::default())).await?;
+        let summary = tasks::work(&set, &plan, args.task).await?;
         let text = wording::task(&summary, args.task);
         Ok((summary, text))
     };
@@ -161,10 +163,9 @@ pub async fn commit(console: &Console, args: &CommitArgs) -> Exit {
     console.configure(args.output);
     let run = async {
         sinks::check(&args.sinks)?;
-        let (plan, context) = join(console, &args.plan, &args.reach, super::for_reading(false)).await?;
-        let context = Arc::new(context);
-        let summary = tasks::commit(&context, &plan, args.partial).await?;
-        let text = render(&summary, &call_of(&plan, &args.reach, &context.settings));
+        let (plan, set) = join(console, &args.plan, &args.reach, Settings::without_rewrites(false)).await?;
+        let summary = tasks::commit(&set, &plan, args.partial).await?;
+        let text = render(&summary, &call_of(&plan, &args.reach, &set.settings));
         Ok((summary, text))
     };
     finish(console, (false, args.output, &args.sinks), console.within_grace(run).await).await

@@ -6,24 +6,23 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt, stream};
 use lakepress_core::error::Result;
 
-use super::recover;
 use crate::model::maintenance::{History, PastRun, Report, RunStatus};
 use crate::model::summary::Counts;
-use crate::runtime::context::Session;
 use crate::table::plain::PlainTable;
+use crate::table::plain::inventory;
 use crate::table::plain::journal::{self, Decision, END, End, Journal, Kept, Purpose, STAGED, StagedFiles, SwapId};
 
-pub async fn history(session: &Session) -> Result<Report<History>> {
+pub async fn history(folder: &NamedFolder) -> Result<Report<History>> {
     let mut report = Report::new(false);
-    for table in recover::discover(session).await?.tables {
-        report.push(table.root.url(), session.until_stopped(of_table(session, &table)).await);
+    for table in inventory::find(folder).await?.tables {
+        report.push(table.root.url(), folder.session.until_stopped(of_table(folder, &table)).await);
     }
     Ok(report)
 }
 
-/// One swap as if it were a whole run, and the swap that it has undone.
+/// Returns a swap's id, the swap as if it were a whole run, and the swap that it has undone.
 async fn of_swap(
-    session: &Session,
+    folder: &NamedFolder,
     journal: Journal,
     kept_folders: &[String],
 ) -> Result<Option<(SwapId, PastRun, Option<SwapId>)>> {
@@ -31,7 +30,7 @@ async fn of_swap(
     let intent = record.body;
     let end = journal.read::<End>(END).await?;
     let partition = journal.table.partition(&intent.path);
-    if !session.top.contains(&partition.place) {
+    if !folder.top.contains(&partition.place) {
         return Ok(None);
     }
     let (command, of) = match &intent.purpose {
@@ -53,36 +52,28 @@ async fn of_swap(
         notes: end.as_ref().map(|end| end.body.notes.clone()).unwrap_or_default(),
     };
     if let Some(end) = end.filter(|end| end.body.is_committed)
-        && let Some(Decision::Proceed(StagedFiles { sizes, rows, kept, .. })) =
-            journal.read(STAGED).await?.map(|record| record.body)
+        && let Some(Decision::<StagedFiles>::Proceed(staged)) = journal.read(STAGED).await?.map(|record| record.body)
     {
-        let inputs: Vec<_> = match &intent.purpose {
-            Purpose::Copy { files, .. } => files.iter().map(|file| file.size).collect(),
-            _ => intent.inputs.iter().map(|input| input.file.size).collect(),
-        };
         run.status = RunStatus::Done;
-        run.counts = Counts {
-            files_in: inputs.len() as u64,
-            files_out: sizes.len() as u64,
-            bytes_in: inputs.iter().sum(),
-            bytes_out: sizes.iter().sum(),
-            rows,
-        };
+        run.counts = intent.counts(&staged);
+        let kept = &staged.kept;
         let has_folder =
             kept_folders.iter().any(|name| Journal::parse_kept_folder(name).is_some_and(|(id, _)| id == journal.id));
         let is_kept = !kept.is_empty() && (has_folder || kept.iter().all(|kept| matches!(kept, Kept::Version(_))));
-        run.kept_until = end.at.checked_add(Duration::from_secs(intent.keep_seconds)).ok().filter(|_| is_kept);
+        if is_kept {
+            run.kept_until = end.at.checked_add(Duration::from_secs(intent.keep_seconds)).ok();
+        }
     }
-    let undone = of.filter(|_| run.status == RunStatus::Done);
+    let undone = if run.status == RunStatus::Done { of } else { None };
     Ok(Some((journal.id, run, undone)))
 }
 
-async fn of_table(session: &Session, table: &PlainTable) -> Result<History> {
+async fn of_table(folder: &NamedFolder, table: &PlainTable) -> Result<History> {
     let kept_folders = table.state.store.list(&table.state.key("kept/")).await?.folders;
     let reads: Vec<_> = journal::index(table, None)
         .await?
         .keys()
-        .map(|id| of_swap(session, Journal::new(table, id), &kept_folders))
+        .map(|id| of_swap(folder, Journal::new(table, id), &kept_folders))
         .collect();
     let swaps: Vec<_> = stream::iter(reads).buffered(16).try_collect::<Vec<_>>().await?.into_iter().flatten().collect();
     let undone: BTreeSet<_> = swaps.iter().filter_map(|swap| swap.2.clone()).collect();

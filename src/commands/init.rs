@@ -1,54 +1,47 @@
-//! A quick look at a table, for `init`.
+//! `init`: takes a quick look at a table, from which a config is written.
 
-use std::sync::Arc;
-
-use lakepress_core::error::Result;
 use lakepress_core::order::is_clustered;
 
-use crate::config::dates;
 use crate::model::init::Sketch;
-use crate::model::names;
 use crate::pipeline::plan::order;
-use crate::pipeline::scan::footers;
-use crate::runtime::context::Context;
-use crate::store::{Listing, folders_of};
-use crate::table::discover::{Content, table_root};
-use crate::table::select;
+use crate::pipeline::scan::{ScanOptions, Scanner};
+use crate::store::folders_of;
 
 /// The newest of the last partition's files speak for the table.
 const FILES_READ: usize = 8;
 
-pub async fn sketch(context: &Arc<Context>) -> Result<Sketch> {
-    let session = &context.session;
-    let mut found = select::discover(session, &context.settings.filter, 0, true).await?;
-    let has_delta_tables = found.iter().any(|found| matches!(found.content, Content::Delta));
-    found.retain(|found| matches!(found.content, Content::Files(_)) && !found.sizes.sizes.is_empty());
+pub async fn sample(set: &TableSet) -> Result<Sketch> {
+    let Discovery { partitions: mut found, nested, .. } =
+        set.list(DiscoveryOptions { max_entries: 0, lists_sizes: true, one_table: None }).await?;
+    found.retain(|found| found.is_selected && !found.sizes.sizes.is_empty());
     let sizes = || found.iter().flat_map(|found| &found.sizes.sizes);
-    let mut sketch = Sketch {
-        url: session.top.url(),
-        has_log: context.log.is_some(),
+    let url_of = |found: &FoundPartition| found.partition.table.info().url.clone();
+    let mut sample = Sketch {
+        url: set.url(),
+        has_log: !set.table().info().capabilities.deletes_inputs,
         partitions: found.len() as u64,
         files: sizes().count() as u64,
         bytes: sizes().sum(),
-        has_many_tables: has_delta_tables
-            || found.iter().any(|other| table_root(&other.place.folder) != table_root(&found[0].place.folder)),
+        has_many_tables: !nested.is_empty() || found.iter().any(|other| url_of(other) != url_of(&found[0])),
         ..Sketch::default()
     };
-    let Some(place) = found.last().map(|found| &found.place).filter(|_| !sketch.has_many_tables) else {
-        return Ok(sketch);
-    };
-    sketch.is_dated = dates::of_partition(&folders_of(&place.folder[table_root(&place.folder).len()..])).is_some();
-    let mut files = place.list().await?.files;
+    let Some(FoundPartition { partition, .. }) = found.last() else { return Ok(sample) };
+    if sample.has_many_tables {
+        return Ok(sample);
+    }
+    sample.is_dated = dates::of_partition(&folders_of(&partition.path)).is_some();
+    let mut files = partition.list().await?.files;
     files.retain(|entry| names::role(&entry.name).may_be_data());
     files.sort_by_key(|entry| std::cmp::Reverse(entry.modified));
     files.truncate(FILES_READ);
-    let mut files = footers::survey(context, place, &Listing { files, ..Listing::default() }.sorted()).await?.files;
+    let newest = Listing { files, ..Listing::default() }.sorted();
+    let mut files = Scanner::new(set, ScanOptions::default()).footers(partition, &newest).await?.files;
     if let Some(schema) = files.last().map(|file| file.metadata.schema.clone()) {
         files.retain(|file| file.metadata.schema.fingerprint == schema.fingerprint);
-        sketch.columns = schema.leaves.iter().filter(|leaf| leaf.is_sortable()).map(|leaf| leaf.name()).collect();
-        let order = order::choose(context.settings.order(), &files);
-        sketch.order = order.iter().map(|key| schema.spell(&[*key])).collect();
-        sketch.is_clustered = is_clustered(&order);
+        sample.columns = schema.leaves.iter().filter(|leaf| leaf.is_sortable()).map(|leaf| leaf.name()).collect();
+        let order = order::choose(set.settings.order(), &files);
+        sample.order = order.iter().map(|key| schema.spell(&[*key])).collect();
+        sample.is_clustered = is_clustered(&order);
     }
-    Ok(sketch)
+    Ok(sample)
 }

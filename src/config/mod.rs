@@ -32,6 +32,8 @@ pub struct Settings {
     pub sort: Vec<SortColumn>,
     /// The order that the table's log asks for. Unlike `sort`, it has no file rewritten for its own sake.
     pub table_order: Vec<SortColumn>,
+    /// The bloom filters that the table asks for, where `layout` leaves them open.
+    pub table_bloom: Vec<BloomDefault>,
     pub is_target_size_given: bool,
     pub is_codec_given: bool,
     /// The share of a file's rows that may be deleted before it is rewritten for that.
@@ -77,6 +79,7 @@ impl Default for Settings {
             layout: Layout::default(),
             sort: Vec::new(),
             table_order: Vec::new(),
+            table_bloom: Vec::new(),
             is_target_size_given: false,
             is_codec_given: false,
             max_deleted: 0.3,
@@ -115,6 +118,11 @@ impl Settings {
         Self { min_files: 5, min_age: Duration::from_secs(15 * 60), merges_in_tiers: true, ..Self::default() }
     }
 
+    /// Returns the settings of a command that rewrites nothing, and so needs no threads for that.
+    pub fn without_rewrites(dry_run: bool) -> Self {
+        Self { dry_run, jobs: Some(1), ..Self::default() }
+    }
+
     /// One table's settings, held to those of the whole run.
     #[must_use]
     pub fn within(self, whole: &Self) -> Self {
@@ -128,6 +136,20 @@ impl Settings {
     /// The order of the files that are rewritten. Empty: the one that they record.
     pub fn order(&self) -> &[SortColumn] {
         if self.sort.is_empty() { &self.table_order } else { &self.sort }
+    }
+
+    /// Returns the size below which a file is worth merging with others.
+    pub fn small_size(&self) -> u64 {
+        self.layout.target_size / 2
+    }
+
+    pub fn is_small(&self, size: u64) -> bool {
+        size < self.small_size()
+    }
+
+    /// Whether this many small files are worth a merge.
+    pub fn are_enough_to_merge(&self, files: usize) -> bool {
+        files >= self.min_files.max(2)
     }
 
     pub fn is_too_deleted(&self, deleted: u64, rows: u64) -> bool {

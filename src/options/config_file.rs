@@ -13,8 +13,8 @@ use super::convert_flags::ConvertFlags;
 use super::flags::Flags;
 use super::layer::{self, Layer, OF_THE_CALL};
 use crate::commands::convert::Request;
+use crate::commands::run::overlap::Entry;
 use crate::config::Settings;
-use crate::pipeline::Entry;
 use crate::store::address::{self, Address};
 use crate::table::pattern::Pattern;
 
@@ -164,7 +164,9 @@ impl Reader<'_> {
             ));
         }
         Ok(Entry {
-            places: store.places(&self.located(start), options.to.as_deref()).map_err(|error| wrong(error.message))?,
+            addresses: store
+                .addresses(&self.located(start), options.to.as_deref())
+                .map_err(|error| wrong(error.message))?,
             settings: options.settings(Settings::scheduled()).map_err(|error| wrong(error.message))?,
             pattern,
         })

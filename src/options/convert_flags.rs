@@ -14,11 +14,11 @@ use lakepress_ingest::settings::{
 };
 use lakepress_ingest::types;
 
+use super::flags::{LayoutArgs, List, ResourceFlags, size_of_at_least};
 use super::store_flags::StoreArgs;
 use crate::commands::convert::Request;
 use crate::config::Settings;
 use crate::config::filter::{self, Filter};
-use crate::options::flags::{LayoutArgs, List, ResourceFlags, size_of_at_least};
 
 #[derive(Args)]
 #[command(allow_negative_numbers = true)]
@@ -150,6 +150,6 @@ impl ConvertFlags {
             allows_small_partitions: self.allow_small_partitions,
             merges_schemas: self.merge_schema,
         };
-        Ok(Request { places: self.store.places(source, Some(destination))?, settings, conversion })
+        Ok(Request { addresses: self.store.addresses(source, Some(destination))?, settings, conversion })
     }
 }

@@ -56,6 +56,9 @@ pub struct Output {
     /// Print nothing unless something is wrong
     #[arg(long, short, help_heading = "Output")]
     pub quiet: bool,
+    /// Also log each stage, request and retry, with its time, on standard error
+    #[arg(long, short, help_heading = "Output")]
+    pub verbose: bool,
     /// How standard error is written; json gives one object on each line [default: text]
     #[arg(long, value_name = "FORMAT", ignore_case = true, help_heading = "Output")]
     pub log_format: Option<LogFormat>,

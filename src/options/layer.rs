@@ -21,7 +21,7 @@ use crate::store::s3::encryption::Encryption;
 pub type Layer = BTreeMap<String, Vec<String>>;
 
 /// These say where a result goes, and so belong to a whole call and not to a table.
-pub const OF_THE_CALL: [&str; 5] = ["json", "quiet", "log-format", "metrics-file", "webhook"];
+pub const OF_THE_CALL: [&str; 6] = ["json", "quiet", "verbose", "log-format", "metrics-file", "webhook"];
 
 /// Each of these gives the order, so a layer that has one beats all three of the layers below it.
 pub const ORDERS: [&str; 3] = ["sort", "cluster", "queries"];

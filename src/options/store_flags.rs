@@ -62,12 +62,12 @@ pub struct Reach {
 }
 
 impl Reach {
-    pub fn places(&self, table: &str, state: Option<&str>, destination: Option<&str>) -> Result<Addresses> {
+    pub fn addresses(&self, table: &str, state: Option<&str>, destination: Option<&str>) -> Result<Addresses> {
         let table = Address::parse(table)?;
         let destination = destination.map(Address::parse).transpose()?;
         let named = self.sse.as_deref().map(Encryption::parse).transpose()?;
         let encryption = Arc::new(encryption::Shared::new(named, &table, destination.as_ref(), self.samples.clone()));
-        let places = Addresses {
+        let addresses = Addresses {
             table,
             state: state.map(Address::parse).transpose()?,
             destination,
@@ -85,8 +85,8 @@ impl Reach {
             catalog: Some(Catalog::new(self.catalog.as_deref().unwrap_or_default(), &self.catalog_option)?)
                 .filter(|_| self.catalog.is_some()),
         };
-        places.check()?;
-        Ok(places)
+        addresses.check()?;
+        Ok(addresses)
     }
 
     /// Lists those that are set, by their flags' names, with no password or header. A switch has the value `true`.
@@ -119,8 +119,8 @@ fn as_words((name, value): (&str, String)) -> Vec<String> {
 }
 
 impl StoreArgs {
-    pub fn places(&self, table: &str, destination: Option<&str>) -> Result<Addresses> {
-        self.reach.places(table, self.state.as_deref(), destination)
+    pub fn addresses(&self, table: &str, destination: Option<&str>) -> Result<Addresses> {
+        self.reach.addresses(table, self.state.as_deref(), destination)
     }
 
     pub fn given(&self) -> Vec<(&'static str, String)> {

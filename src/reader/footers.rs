@@ -1,168 +1,229 @@
-//! Reads the footers of a partition's files, in as few requests as may be.
+//! Reads the footers of a partition's files, in as few requests as it can.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use jiff::SignedDuration;
-use lakepress_core::error::{Error, Result};
-use lakepress_core::file::{DataFile, Entry, Protection};
 use lakepress_core::spill::Share;
-use lakepress_rewrite::FooterParser;
 
 use super::fetch::RANGE;
-use super::file_cache::Kept;
-use crate::runtime::context::Context;
-use crate::store::{Fetched, Location, Read};
+use super::file_cache::CachedFile;
+use super::folder::Folder;
+use crate::model::event::Event;
+use crate::store::Fetched;
 
-/// The first guess at a footer's length, and the most that is read on a guess.
+const FILES_PER_BATCH: usize = 64;
+const BATCHES_AT_ONCE: usize = 8;
+/// The first guess at a footer's length.
 const FIRST_TAIL: u64 = 16 << 10;
+/// The most that is read on a guess.
 const LONGEST_TAIL: u64 = 256 << 10;
 /// A file system's clock may tick so slowly that a file written again within this time keeps its identity.
 const COARSEST_TICK: SignedDuration = SignedDuration::from_secs(5);
 
-pub struct Footers<'a> {
-    context: &'a Arc<Context>,
-    place: &'a Location,
-    /// Whether the small files are likely to be merged, and so worth reading whole.
-    expects_merge: bool,
+/// Is called with each file whose footer was parsed, and with the bytes at its end.
+pub type FooterHook = Arc<dyn Fn(&DataFile, &[u8]) + Send + Sync>;
+
+#[derive(Default)]
+pub struct FooterOptions {
+    /// Files below this size are about to be merged, so they are read whole and cached where that spares a request.
+    pub cache_below: u64,
+    /// Whether new files may take these files' place, so that their ACLs and holds must be looked into.
+    pub may_replace: bool,
+    pub on_footer: Option<FooterHook>,
+}
+
+impl FileReader {
+    /// Reads the footers of `entries` in batches, and yields each entry with its result, in order.
+    pub fn footers<'a>(
+        self: &'a Arc<Self>,
+        folder: &'a Folder,
+        entries: &'a [&'a Arc<Entry>],
+        options: FooterOptions,
+    ) -> impl Stream<Item = Result<(&'a Arc<Entry>, Result<DataFile>)>> {
+        let footers = Arc::new(FooterReader { reader: self, folder, options, tail: FIRST_TAIL.into() });
+        let read = move |batch: &'a [&'a Arc<Entry>]| {
+            let footers = footers.clone();
+            async move { Ok::<_, Error>((batch, footers.read(batch).await?)) }
+        };
+        let announce = |(batch, files): (&'a [&'a Arc<Entry>], Vec<_>)| {
+            self.session.emit(Event::Surveyed(batch.len() as u64));
+            stream::iter(batch.iter().copied().zip(files).map(Ok))
+        };
+        stream::iter(entries.chunks(FILES_PER_BATCH)).map(read).buffered(BATCHES_AT_ONCE).map_ok(announce).try_flatten()
+    }
+}
+
+struct FooterReader<'a> {
+    reader: &'a Arc<FileReader>,
+    folder: &'a Folder,
+    options: FooterOptions,
     /// The guess at a footer's length, which the files of a partition teach each other.
     tail: AtomicU64,
 }
 
-/// The end of a file, or all of it.
-enum Tail {
-    Kept(Kept),
-    /// With memory in which to keep it.
-    Ahead(Fetched, Share),
-    /// From the second round of reads, which is for footers that are longer than the guess.
-    Second(Fetched),
-    First(Fetched),
-    /// Left for the second round of reads.
-    Unread,
+/// How the end of a file is to be had.
+enum Approach {
+    FromCache(CachedFile),
+    /// The whole file is read into this memory.
+    Whole(Share),
+    /// As many bytes are read as a footer is guessed to have.
+    Guess,
+    /// The whole file is read in the second round, for the spill disk.
+    Later,
 }
 
-impl<'a> Footers<'a> {
-    pub fn new(context: &'a Arc<Context>, place: &'a Location, entries: &[&Arc<Entry>]) -> Self {
-        let settings = &context.settings;
-        let small = entries.iter().filter(|entry| entry.size < settings.layout.target_size / 2).count();
-        Self { context, place, expects_merge: small >= settings.min_files.max(2), tail: FIRST_TAIL.into() }
-    }
+/// The end of a file, or all of it.
+enum Tail {
+    Cached(CachedFile),
+    Whole(Fetched, Share),
+    Guessed(Fetched),
+    /// This comes from the second round of reads, which is for footers that are longer than the guess.
+    Exact(Fetched),
+}
 
+impl FooterReader<'_> {
     fn end_of(&self, entry: &Entry, length: u64) -> Read {
         let range = (entry.size > length).then(|| entry.size - length..entry.size);
-        // A copy in another bucket is under that bucket's rules, and must not get grants to the source's readers.
-        let stays = self.context.destination.as_ref().is_none_or(|to| to.shares_store_with(self.place));
-        let may_replace = stays && self.context.is_real_run();
-        Read { range, wants_protection: true, may_replace, ..Read::listed(&self.place.folder, entry) }
+        Read { range, wants_protection: true, may_replace: self.options.may_replace, ..self.folder.read_of(entry) }
     }
 
     /// Whether one request would fetch the file for a rewrite that is likely to come.
-    fn is_worth_keeping(&self, entry: &Entry) -> bool {
-        let Context { settings, session, .. } = &**self.context;
-        let is_settled = || session.actor.machine.now().duration_since(entry.modified) > COARSEST_TICK;
-        self.expects_merge
-            && self.context.will_rewrite()
-            && entry.size < settings.layout.target_size / 2
-            && if self.place.is_remote() { entry.size <= RANGE } else { entry.size <= FIRST_TAIL && is_settled() }
+    fn is_worth_caching(&self, entry: &Entry) -> bool {
+        if entry.size >= self.options.cache_below {
+            false
+        } else if self.folder.is_remote() {
+            entry.size <= RANGE
+        } else {
+            entry.size <= FIRST_TAIL && self.reader.session.now().duration_since(entry.modified) > COARSEST_TICK
+        }
     }
 
-    /// One result for each entry.
-    pub async fn read(&self, entries: &[&Arc<Entry>]) -> Result<Vec<Result<DataFile>>> {
-        let Context { stash, resources, .. } = &**self.context;
-        let guess = self.tail.load(Relaxed);
-        let mut reads = Vec::new();
-        let mut passing = 0;
-        let plan = |entry: &&Arc<Entry>| match stash.get(self.place, entry) {
-            Some(kept) => Ok(Tail::Kept(kept)),
-            None => {
-                let share = self.is_worth_keeping(entry).then(|| stash.room_ahead(entry)).flatten();
-                if share.is_none()
-                    && self.place.is_remote()
-                    && self.is_worth_keeping(entry)
-                    && stash.wants_on_disk(entry)
-                {
-                    return Ok(Tail::Unread);
-                }
-                passing += if share.is_some() { 0 } else { entry.size.min(guess) };
-                reads.push(self.end_of(entry, if share.is_some() { u64::MAX } else { guess }));
-                Err(share)
-            }
-        };
-        let planned: Vec<_> = entries.iter().map(plan).collect();
-        let room = resources.transfers.take(passing).await;
-        let mut answers = self.place.store.read_all(reads).await.into_iter();
-        let mut answer = || answers.next().unwrap_or_else(|| Err(Error::failed("a read got no answer")));
-        let complete = |planned: Result<Tail, Option<Share>>| match planned {
-            Ok(tail) => Ok(tail),
-            Err(Some(share)) => Ok(Tail::Ahead(answer()?, share)),
-            Err(None) => Ok(Tail::First(answer()?)),
-        };
-        let tails: Vec<_> = planned.into_iter().map(complete).collect();
+    fn approach(&self, entry: &Entry) -> Approach {
+        let cache = &self.reader.cache;
+        if let Some(cached) = cache.get(self.folder, entry) {
+            return Approach::FromCache(cached);
+        }
+        if !self.is_worth_caching(entry) {
+            return Approach::Guess;
+        }
+        match cache.reserve(entry) {
+            Some(share) => Approach::Whole(share),
+            None if self.folder.is_remote() && cache.wants_on_disk(entry) => Approach::Later,
+            None => Approach::Guess,
+        }
+    }
 
-        let longer = |(index, tail): (usize, &Result<Tail>)| {
-            let Ok(Tail::First(fetched)) = tail else { return matches!(tail, Ok(Tail::Unread)).then_some((index, 0)) };
-            Some((
-                index,
-                FooterParser::footer_span(&fetched.bytes, entries[index].size).ok().filter(|span| *span > guess)?,
-            ))
-        };
-        let mut again: Vec<_> = tails.iter().enumerate().filter_map(longer).collect();
-        let mut found = self.parse(entries.iter().map(|&entry| entry.clone()).zip(tails).collect()).await?;
+    /// Returns one result for each entry.
+    async fn read(&self, entries: &[&Arc<Entry>]) -> Result<Vec<Result<DataFile>>> {
+        let guess = self.tail.load(Relaxed);
+        let approaches = Vec::from_iter(entries.iter().map(|entry| self.approach(entry)));
+        let mut reads = Vec::new();
+        let mut guessed_bytes = 0;
+        for (entry, approach) in entries.iter().zip(&approaches) {
+            match approach {
+                Approach::Whole(_) => reads.push(self.end_of(entry, u64::MAX)),
+                Approach::Guess => {
+                    guessed_bytes += entry.size.min(guess);
+                    reads.push(self.end_of(entry, guess));
+                }
+                Approach::FromCache(_) | Approach::Later => {}
+            }
+        }
+        let room = self.reader.resources.transfers.take(guessed_bytes).await;
+        let mut answers = self.folder.files.read_all(reads).await.into_iter();
+        let mut answer = || answers.next().unwrap_or_else(|| Err(Error::failed("a read got no answer")));
+        // Each file of the second round is listed with its index and the length of its footer.
+        let mut second_round = Vec::new();
+        let mut tails = Vec::new();
+        for (index, approach) in approaches.into_iter().enumerate() {
+            let tail = match approach {
+                Approach::FromCache(cached) => Ok(Tail::Cached(cached)),
+                Approach::Whole(share) => answer().map(|fetched| Tail::Whole(fetched, share)),
+                Approach::Guess => answer().map(Tail::Guessed),
+                Approach::Later => {
+                    second_round.push((index, 0));
+                    Err(Error::failed("a footer was not read"))
+                }
+            };
+            if let Ok(Tail::Guessed(fetched)) = &tail
+                && let Ok(length) = FooterParser::footer_span(&fetched.bytes, entries[index].size)
+                && length > guess
+            {
+                second_round.push((index, length));
+            }
+            tails.push((entries[index].clone(), tail));
+        }
+        let mut files = self.parse(tails).await?;
         drop(room);
-        let longest = again.iter().map(|(_, span)| *span).max().unwrap_or(0);
+        self.read_again(entries, second_round, &mut files).await?;
+        Ok(files)
+    }
+
+    /// Reads the footers that were longer than the guess, each given by its index and its length.
+    async fn read_again(
+        &self,
+        entries: &[&Arc<Entry>],
+        mut lengths: Vec<(usize, u64)>,
+        files: &mut [Result<DataFile>],
+    ) -> Result<()> {
+        let longest_of = |lengths: &[(usize, u64)]| lengths.iter().map(|(_, length)| *length).max().unwrap_or(0);
+        let longest = longest_of(&lengths);
         self.tail.fetch_max((longest + longest / 4).min(LONGEST_TAIL), Relaxed);
         // A third request, for the rewrite, is spared by making the second for all of the file.
-        for (index, span) in again.iter_mut().filter(|(index, _)| self.is_worth_keeping(entries[*index])) {
-            *span = entries[*index].size;
+        for (index, length) in lengths.iter_mut().filter(|(index, _)| self.is_worth_caching(entries[*index])) {
+            *length = entries[*index].size;
         }
-        let longest = again.iter().map(|(_, span)| *span).max().unwrap_or(0).max(1);
-        for some in again.chunks((RANGE / longest).max(1) as usize) {
-            let _room = resources.transfers.take(some.iter().map(|(_, span)| span).sum()).await;
-            let reads = some.iter().map(|&(index, span)| self.end_of(entries[index], span)).collect();
-            let tails = self.place.store.read_all(reads).await.into_iter().map(|fetched| fetched.map(Tail::Second));
-            let parsed = self.parse(some.iter().map(|&(index, _)| entries[index].clone()).zip(tails).collect()).await?;
-            some.iter().zip(parsed).for_each(|(&(index, _), file)| found[index] = file);
+        let at_once = (RANGE / longest_of(&lengths).max(1)).max(1);
+        for batch in lengths.chunks(at_once as usize) {
+            let _room = self.reader.resources.transfers.take(batch.iter().map(|(_, length)| length).sum()).await;
+            let reads = batch.iter().map(|&(index, length)| self.end_of(entries[index], length)).collect();
+            let tails = self.folder.files.read_all(reads).await.into_iter().map(|fetched| fetched.map(Tail::Exact));
+            let parsed =
+                self.parse(batch.iter().map(|&(index, _)| entries[index].clone()).zip(tails).collect()).await?;
+            batch.iter().zip(parsed).for_each(|(&(index, _), file)| files[index] = file);
         }
-        Ok(found)
+        Ok(())
     }
 
     async fn parse(&self, tails: Vec<(Arc<Entry>, Result<Tail>)>) -> Result<Vec<Result<DataFile>>> {
-        let context = self.context.clone();
-        let place = self.place.clone();
-        let mut last = Arc::<Protection>::default();
+        let reader = self.reader.clone();
+        let folder = self.folder.clone();
+        let on_footer = self.options.on_footer.clone();
+        // Neighbours mostly have the same protection, and then share one copy of it.
+        let mut protection = Arc::<Protection>::default();
         let parse = move |(entry, tail): (Arc<Entry>, Result<Tail>)| {
-            let (fetched, kept) = match tail? {
-                Tail::Kept(kept) => {
-                    let bytes = Bytes::from(kept.bytes.read_range(0, entry.size as usize)?);
-                    (Fetched { bytes, version: None, protection: (*kept.protection).clone() }, None)
+            let (fetched, to_cache) = match tail? {
+                Tail::Cached(cached) => {
+                    let bytes = Bytes::from(cached.bytes.read_range(0, entry.size as usize)?);
+                    (Fetched { bytes, version: None, protection: (*cached.protection).clone() }, None)
                 }
-                Tail::Ahead(fetched, share) => {
+                Tail::Whole(fetched, share) => {
                     let bytes = Arc::new(share.hold(fetched.bytes.clone()));
                     (fetched, Some(bytes as _))
                 }
-                Tail::Second(fetched) if fetched.bytes.len() as u64 == entry.size && place.is_remote() => {
-                    let bytes = context.stash.shelve(&fetched.bytes);
+                Tail::Exact(fetched) if fetched.bytes.len() as u64 == entry.size && folder.is_remote() => {
+                    let bytes = reader.cache.hold(&fetched.bytes);
                     (fetched, bytes)
                 }
-                Tail::First(fetched) | Tail::Second(fetched) => (fetched, None),
-                Tail::Unread => return Err(Error::failed("a footer was not read")),
+                Tail::Guessed(fetched) | Tail::Exact(fetched) => (fetched, None),
             };
-            if *last != fetched.protection {
-                last = Arc::new(fetched.protection);
+            if *protection != fetched.protection {
+                protection = Arc::new(fetched.protection);
             }
-            let mut metadata = context.parser.metadata_of(&fetched.bytes, entry.size)?;
-            if let Some(log) = &context.log {
-                metadata.schema = log.labelled(&metadata.schema);
+            let mut metadata = reader.parser.metadata_of(&fetched.bytes, entry.size)?;
+            metadata.schema = folder.files.with_table_names(metadata.schema);
+            let file = DataFile { metadata, protection: protection.clone(), entry: entry.clone() };
+            if let Some(on_footer) = &on_footer {
+                on_footer(&file, &fetched.bytes);
             }
-            let file = DataFile { metadata, protection: last.clone(), entry: entry.clone() };
-            context.census.iter().for_each(|census| census.note_footer(&place, &file, &fetched.bytes));
-            if let Some(bytes) = kept {
-                context.stash.keep(&place, Kept { entry, bytes, version: fetched.version, protection: last.clone() });
+            if let Some(bytes) = to_cache {
+                let cached = CachedFile { entry, bytes, version: fetched.version, protection: protection.clone() };
+                reader.cache.insert(&folder, cached);
             }
             Ok(file)
         };
-        self.context.resources.aside(move || tails.into_iter().map(parse).collect()).await
+        self.reader.resources.run_blocking(move || tails.into_iter().map(parse).collect()).await
     }
 }

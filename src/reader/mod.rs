@@ -1,6 +1,27 @@
-//! TODO
+//! Reads data files for every command and every table format: their footers, and their bytes for a rewrite.
 
-pub mod fetch;
-pub mod file_cache;
-pub mod footers;
+mod fetch;
+mod file_cache;
+mod folder;
+mod footers;
 pub mod tiers;
+
+pub use fetch::{FetchedFile, Fetcher, RANGE, Use, is_read_in_place};
+pub use folder::{DataFiles, Folder};
+pub use footers::{FooterHook, FooterOptions};
+
+use file_cache::FileCache;
+
+/// Holds what the reads of some tables share: parsed schemas, and small files that were read whole.
+pub struct FileReader {
+    pub resources: Arc<Resources>,
+    pub parser: FooterParser,
+    pub cache: FileCache,
+    session: Session,
+}
+
+impl FileReader {
+    pub fn new(resources: Arc<Resources>, parser: FooterParser, settings: &Settings, session: &Session) -> Arc<Self> {
+        Arc::new(Self { cache: FileCache::new(&resources, settings), resources, parser, session: session.clone() })
+    }
+}

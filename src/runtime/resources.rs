@@ -59,7 +59,7 @@ pub struct Resources {
     pub bookkeeping: ByteSemaphore,
     pub spill: ByteSemaphore,
     /// The part of the spill disk for files that planning has downloaded.
-    pub stash_disk: u64,
+    pub cache_disk: u64,
     /// For the threads that parse footers and hash files.
     helpers: Semaphore,
     /// How many bytes of inputs and outputs may wait in memory, and not on the spill disk; and what is left of those.
@@ -101,6 +101,11 @@ impl ResourcePool {
 }
 
 impl Resources {
+    /// Shares out the machine for tables that have it to themselves.
+    pub fn of(settings: &Settings, is_remote: bool) -> Result<Arc<Self>> {
+        Self::new(settings, is_remote, settings.dry_run).map(Arc::new)
+    }
+
     fn new(settings: &Settings, is_remote: bool, is_dry_run: bool) -> Result<Self> {
         let mut notices = Vec::new();
         let machine = host::memory("/".as_ref());
@@ -142,7 +147,7 @@ impl Resources {
         let overhead = 40 * MIB + memory / 16 + if is_remote { parts::BUFFER_BYTES } else { 0 };
         let rewrite = memory.saturating_sub(overhead + transfers + bookkeeping + buffer_bytes + plans).max(memory / 4);
         let pool = ThreadPoolBuilder::new().num_threads(jobs).thread_name(|index| format!("rewrite-{index}")).build();
-        let stash_disk = if is_remote { (room / 32).min(2 * GIB) } else { 0 };
+        let cache_disk = if is_remote { (room / 32).min(2 * GIB) } else { 0 };
         let max_entries = (plans / 400).max(100_000) as usize;
         Ok(Self {
             jobs,
@@ -151,8 +156,8 @@ impl Resources {
             transfers: ByteSemaphore::new(transfers),
             fetches: ByteSemaphore::new(512 * MIB),
             bookkeeping: ByteSemaphore::new(bookkeeping),
-            spill: ByteSemaphore::new(room - stash_disk),
-            stash_disk,
+            spill: ByteSemaphore::new(room - cache_disk),
+            cache_disk,
             helpers: Semaphore::new(jobs),
             buffer_bytes,
             buffer_left: Arc::new(buffer_bytes.into()),
@@ -170,6 +175,11 @@ impl Resources {
 
     pub fn limits(&self, settings: &Settings) -> Limits {
         Limits { bytes: self.limits.bytes.min(settings.group_limit()), ..self.limits }
+    }
+
+    /// Returns the most bytes that one decoded page may take.
+    pub fn page_limit(&self) -> usize {
+        lakepress_rewrite::format::page::limit(self.rewrite.total())
     }
 
     /// Fails unless a group can put this much on the spill disk.
@@ -196,7 +206,7 @@ impl Resources {
     }
 
     /// Runs work on a thread of its own, with no more of those at once than there are jobs.
-    pub async fn aside<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    pub async fn run_blocking<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
         let _turn = self.helpers.acquire().await;
         Ok(tokio::task::spawn_blocking(work).await?)
     }

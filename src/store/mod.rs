@@ -8,6 +8,7 @@ pub mod address;
 mod cloud;
 pub mod fault;
 pub mod local;
+pub mod object;
 pub mod parts;
 pub mod probe;
 pub mod ranged;

@@ -20,6 +20,11 @@ pub struct Addresses {
 }
 
 impl Addresses {
+    /// Names a table, and nothing else.
+    pub fn of(table: Address) -> Self {
+        Self { table, state: None, destination: None, access: Access::default(), catalog: None }
+    }
+
     fn remotes(&self) -> impl Iterator<Item = &Address> {
         let all = [Some(&self.table), self.destination.as_ref(), self.state.as_ref()];
         all.into_iter().flatten().filter(|address| address.cloud().is_some())
@@ -50,6 +55,16 @@ impl Addresses {
             (Address::Iceberg(_), Some(catalog)) => Some(format!("{} {:?}", catalog.uri, catalog.options)),
             _ => self.access.endpoint.clone(),
         }
+    }
+
+    pub async fn open_state(&self, request_counter: &Arc<RequestCounter>) -> Result<Option<Location>> {
+        let Some(state) = &self.state else { return Ok(None) };
+        self.open(state, request_counter).await.map(Some)
+    }
+
+    pub async fn open_destination(&self, request_counter: &Arc<RequestCounter>) -> Result<Option<Location>> {
+        let Some(destination) = &self.destination else { return Ok(None) };
+        self.open(destination, request_counter).await.map(Some)
     }
 
     /// An endpoint is that of the first cloud that is named, and of no other cloud or account.

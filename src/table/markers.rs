@@ -198,3 +198,11 @@ pub async fn uncommitted(place: &Location, listing: &Listing) -> Result<BTreeSet
     }
     Ok(hidden)
 }
+
+/// Says what another tool has begun in a listed folder: a log of its own, or a job that is still writing.
+pub async fn obstacle(place: &Location, listing: &Listing, now: Timestamp) -> Result<Option<Verdict>> {
+    if let Some(reason) = refusal_of(place, listing).await? {
+        return Ok(Some(Verdict::new(Status::Skipped, Code::TableHasLog, reason)));
+    }
+    Ok(active_writer(place, listing, now).await?.as_deref().map(Verdict::writer_at))
+}

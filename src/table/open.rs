@@ -1,102 +1,83 @@
-//! From what the user named to a context: for a folder, or for the view of a table with a log.
-
-use std::sync::Arc;
-
-use lakepress_core::error::{Error, Result};
-use lakepress_core::units::KIB;
+//! Opens what the user named: a folder, a Delta table or an Iceberg table. This is where a format is recognised.
 
 use super::addresses::Addresses;
-use super::discover::keyed_folders;
 use super::markers;
-use super::plain::states;
-use super::snapshot::table::OpenLog;
-use super::snapshot::{self, Format, Log, SnapshotId, TableDefaults};
-use crate::config::Settings;
+use super::plain::folder::NamedFolder;
+use super::set::{Members, TableSet};
+use super::snapshot::table::SnapshotTable;
+use super::snapshot::{Format, Log, SnapshotId};
+use super::walk::keyed_folders;
+use crate::catalog::address::Catalog;
 use crate::config::filter::Condition;
-use crate::runtime::context::{Caller, Context};
-use crate::runtime::resources::{ResourcePool, Resources};
-use crate::store::address::Address;
-use crate::store::{Access, Location, folders_of};
+use crate::store::folders_of;
 
-/// What the places of a call turn out to be.
 enum Named {
     Folder(Location),
-    /// The table's root, and the folder that was named.
-    Delta(Location, Location),
+    /// `top` is the folder that was named: the root, or a partition.
+    Delta {
+        root: Location,
+        top: Location,
+    },
+    /// This has the table's name, with its namespace.
     Iceberg(String),
 }
 
-async fn resolve(caller: &Caller, places: &Addresses) -> Result<Named> {
-    if let Address::Iceberg(name) = &places.table {
+async fn recognise(session: &Session, addresses: &Addresses) -> Result<Named> {
+    if let Address::Iceberg(name) = &addresses.table {
         return Ok(Named::Iceberg(name.clone()));
     }
-    let top = places.open(&places.table, &caller.request_counter).await?;
+    let top = addresses.open(&addresses.table, &session.request_counter).await?;
     Ok(match markers::delta_root(&top).await? {
-        Some(root) => Named::Delta(root, top),
+        Some(root) => Named::Delta { root, top },
         None => Named::Folder(top),
     })
 }
 
-async fn open_if_given(caller: &Caller, places: &Addresses, address: Option<&Address>) -> Result<Option<Location>> {
-    let Some(address) = address else { return Ok(None) };
-    places.open(address, &caller.request_counter).await.map(Some)
+/// Opens the tables as they are now, with resources of their own.
+pub async fn tables(session: &Session, addresses: &Addresses, settings: Settings) -> Result<TableSet> {
+    tables_at(session, addresses, settings, None).await
 }
 
-/// With a budget of its own.
-pub async fn open(caller: &Caller, places: &Addresses, settings: Settings) -> Result<Context> {
-    open_at(caller, places, settings, None).await
-}
-
-/// As [`open`], but a table with a log as it once was.
-pub async fn open_at(
-    caller: &Caller,
-    places: &Addresses,
+/// Does the same, but opens a table with a log at an earlier snapshot, if one is given.
+pub async fn tables_at(
+    session: &Session,
+    addresses: &Addresses,
     settings: Settings,
     at: Option<&SnapshotId>,
-) -> Result<Context> {
-    sharing(caller, places, settings.clone(), &mut ResourcePool::new(places.is_remote(), settings.dry_run), at).await
+) -> Result<TableSet> {
+    let resources = Resources::of(&settings, addresses.is_remote())?;
+    tables_within(session, addresses, settings, resources, at).await
 }
 
-/// For a command that works on a plain table's journal.
-pub async fn open_plain(caller: &Caller, places: &Addresses, settings: Settings) -> Result<Context> {
-    let open = async {
-        match resolve(caller, places).await? {
-            Named::Folder(top) => Ok((top, open_if_given(caller, places, places.state.as_ref()).await?)),
-            Named::Delta(root, _) => Err(Format::Delta.has_no_journal(&root.url())),
-            Named::Iceberg(name) => Err(Format::Iceberg.has_no_journal(&format!("iceberg://{name}"))),
-        }
-    };
-    let (top, state) = caller.until_stopped(open).await?;
-    Context::new(caller.session(top, state), settings, None)
-}
-
-pub async fn sharing(
-    caller: &Caller,
-    places: &Addresses,
+/// Does the same within resources that other tables may share.
+pub async fn tables_within(
+    session: &Session,
+    addresses: &Addresses,
     mut settings: Settings,
-    budgets: &mut ResourcePool,
+    resources: Arc<Resources>,
     at: Option<&SnapshotId>,
-) -> Result<Context> {
-    let resources = budgets.of(&settings)?;
-    let access = Access { request_counter: caller.request_counter.clone(), ..places.access.clone() };
+) -> Result<TableSet> {
+    let access = Access { request_counter: session.request_counter.clone(), ..addresses.access.clone() };
     let open = async {
-        let named = resolve(caller, places).await?;
-        let state = open_if_given(caller, places, places.state.as_ref()).await?;
-        let table = match named {
+        let named = recognise(session, addresses).await?;
+        let state = addresses.open_state(&session.request_counter).await?;
+        let log = match named {
             Named::Folder(top) => {
-                let destination = open_if_given(caller, places, places.destination.as_ref()).await?;
-                return Ok(Context::within(resources, caller.session(top, state), settings, destination));
+                let destination = addresses.open_destination(&session.request_counter).await?;
+                let folder = NamedFolder::new(session, top, state, settings, resources);
+                folder.find_states([&folder.top]).await?;
+                return Ok(TableSet::of_folder(folder, destination));
             }
-            _ if places.destination.is_some() => {
+            _ if addresses.destination.is_some() => {
                 return Err(Error::usage(
                     "a Delta or Iceberg table is compacted only in place, through its log; drop --to",
                 ));
             }
-            Named::Delta(root, top) => {
+            Named::Delta { root, top } => {
                 let below = folders_of(&top.folder[root.folder.len()..]);
                 settings.filter.conditions.extend(below.into_iter().filter_map(Condition::of_folder));
                 drop_conditions_met_above(&mut settings, &root);
-                snapshot::open_delta(&root, &access, at).await?
+                delta(&root, &access, at).await?
             }
             Named::Iceberg(name) => {
                 let missing = || {
@@ -104,31 +85,43 @@ pub async fn sharing(
                         "iceberg://{name} needs its catalog: add --catalog URI, as in --catalog sqlite:////data/catalog.db"
                     ))
                 };
-                snapshot::open_iceberg(&name, places.catalog.as_ref().ok_or_else(missing)?, &access, at).await?
+                iceberg(&name, addresses.catalog.as_ref().ok_or_else(missing)?, &access, at).await?
             }
         };
-        Ok(of_table(caller, table, state, settings, resources))
+        Ok(TableSet::of_snapshot(SnapshotTable::new(session, log, state.as_ref(), settings, resources), state))
     };
-    let context = caller.until_stopped(open).await?;
-    states::find(&context.session, [&context.session.top]).await?;
-    Ok(Context { server: places.server().unwrap_or_default(), access, ..context })
+    let set = session.until_stopped(open).await?;
+    tracing::info!(url = set.url(), format = set.table().info().format, "opened");
+    Ok(TableSet { server: addresses.server().unwrap_or_default(), access, ..set })
 }
 
-/// A Delta table that was found under a prefix, alone or among others.
-pub async fn below(prefix: &Context, root: &Location, is_alone: bool) -> Result<Context> {
-    let session = &prefix.session;
-    let mut settings = prefix.settings.clone();
+/// Opens a Delta table that was found under a prefix, alone or among other tables.
+pub async fn nested(prefix: &TableSet, root: &Location, is_alone: bool) -> Result<TableSet> {
+    let TableSet { session, named_state, .. } = prefix;
+    let mut settings = (*prefix.settings).clone();
     drop_conditions_met_above(&mut settings, root);
-    settings.filter.base = root.folder[session.top.folder.len()..].to_owned();
+    if let Members::Folder(set) = &prefix.members {
+        settings.filter.base = root.folder[set.folder.top.folder.len()..].to_owned();
+    }
     settings.filter.allows_undated |= !is_alone;
     settings.filter.allows_unkeyed = !is_alone;
-    let table = session.until_stopped(snapshot::open_delta(root, &prefix.access, None)).await?;
-    let context = of_table(session, table, session.state.clone(), settings, prefix.resources.clone());
-    Ok(Context {
-        server: prefix.server.clone(),
-        census: prefix.census.as_ref().map(|census| census.fresh()),
-        ..context
-    })
+    let log = session.until_stopped(delta(root, &prefix.access, None)).await?;
+    let table = SnapshotTable::new(session, log, named_state.as_ref(), settings, prefix.reader.resources.clone());
+    Ok(TableSet { server: prefix.server.clone(), ..TableSet::of_snapshot(table, named_state.clone()) })
+}
+
+/// Opens a folder for a command that works on journals, which only plain tables have.
+pub async fn plain_folder(session: &Session, addresses: &Addresses, settings: Settings) -> Result<NamedFolder> {
+    let open = async {
+        match recognise(session, addresses).await? {
+            Named::Folder(top) => Ok((top, addresses.open_state(&session.request_counter).await?)),
+            Named::Delta { root, .. } => Err(Format::Delta.has_no_journal(&root.url())),
+            Named::Iceberg(name) => Err(Format::Iceberg.has_no_journal(&format!("iceberg://{name}"))),
+        }
+    };
+    let (top, state) = session.until_stopped(open).await?;
+    let resources = Resources::of(&settings, top.is_remote())?;
+    Ok(NamedFolder::new(session, top, state, settings, resources))
 }
 
 /// A table in `tenant=a/` has no such key among its own partitions.
@@ -137,38 +130,22 @@ fn drop_conditions_met_above(settings: &mut Settings, root: &Location) {
     settings.filter.conditions.retain(|condition| !above.iter().any(|folder| condition.holds_for(folder)));
 }
 
-fn of_table(
-    caller: &Caller,
-    table: Arc<dyn Log>,
-    state: Option<Location>,
-    mut settings: Settings,
-    resources: Arc<Resources>,
-) -> Context {
-    let root = &table.snapshot().root;
-    let TableDefaults { target_size, codec, order, is_order_required, .. } = &table.snapshot().defaults;
-    let layout = &mut settings.layout;
-    layout.target_size =
-        target_size.filter(|_| !settings.is_target_size_given).map_or(layout.target_size, |size| size.max(KIB));
-    layout.codec = codec.filter(|_| !settings.is_codec_given).unwrap_or(layout.codec);
-    settings.table_order.clone_from(order);
-    if *is_order_required && settings.sort.is_empty() {
-        settings.sort.clone_from(order);
-    }
-    // A column that a file lacks is null to every reader.
-    settings.ignores_names = true;
-    settings.merge_schema = true;
-    settings.keep = Default::default();
-    settings.filter.barred.clear();
+#[cfg(feature = "delta")]
+async fn delta(root: &Location, access: &Access, at: Option<&SnapshotId>) -> Result<Arc<dyn Log>> {
+    Ok(Arc::new(super::delta::DeltaTable::open(root, access, at).await?))
+}
 
-    // Only plans and the note of settled partitions are kept there.
-    let beside = || {
-        let name = folders_of(&root.folder)
-            .last()
-            .filter(|_| !root.store.is_root(&root.folder))
-            .map_or(0, |name| name.len() + 1);
-        root.at(&root.folder[..root.folder.len() - name])
-    };
-    let state = state.unwrap_or_else(beside);
-    let log = Arc::new(OpenLog::new(table.clone()));
-    Context::within(resources, caller.session(log.top(), Some(state)), settings, None).of_log(Some(log))
+#[cfg(not(feature = "delta"))]
+async fn delta(root: &Location, _: &Access, _: Option<&SnapshotId>) -> Result<Arc<dyn Log>> {
+    Err(Format::Delta.is_not_built(&root.url()))
+}
+
+#[cfg(feature = "iceberg")]
+async fn iceberg(name: &str, catalog: &Catalog, access: &Access, at: Option<&SnapshotId>) -> Result<Arc<dyn Log>> {
+    Ok(Arc::new(super::iceberg::IcebergTable::open(name, catalog, access, at).await?))
+}
+
+#[cfg(not(feature = "iceberg"))]
+async fn iceberg(name: &str, _: &Catalog, _: &Access, _: Option<&SnapshotId>) -> Result<Arc<dyn Log>> {
+    Err(Format::Iceberg.is_not_built(&format!("iceberg://{name}")))
 }

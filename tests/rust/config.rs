@@ -10,7 +10,7 @@ use crate::config::dates;
 use crate::config::filter::{self, Condition, Filter};
 use crate::model::names::{self, Role};
 use crate::store::folders_of;
-use crate::table::discover::table_root;
+use crate::table::walk::table_root;
 
 #[test]
 fn sizes() {

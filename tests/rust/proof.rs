@@ -14,10 +14,10 @@ use lakepress_rewrite::Failure;
 
 use super::fixtures::{Rewrite, ascending};
 use super::rewrite::file_of;
+use crate::commands::compact;
 use crate::config::Settings;
 use crate::model::event::Event;
 use crate::model::summary::Code;
-use crate::pipeline::{Caller, Context, Schedule};
 use crate::runtime::machine::ThisMachine;
 use crate::store::address::Address;
 
@@ -107,13 +107,14 @@ async fn run_with_forgery(change: Change) -> (Code, bool) {
             fs::write(path, bytes).unwrap();
         }
     };
-    let top = Address::Local(table).open(&Default::default()).await.unwrap();
+    let address = Address::Local(table);
+    let top = address.open(&Default::default()).await.unwrap();
     let before = top.list().await.unwrap().files;
-    let session = Caller::new(Arc::new(ThisMachine::default()), Arc::new(observer), Default::default())
-        .session(top.clone(), None);
+    let session =
+        Session::new(Actor::of_new_run(Arc::new(ThisMachine::default())), Arc::new(observer), Default::default());
     let settings = Settings { layout: plain().layout, any_names: true, ..Settings::default() };
-    let run = Schedule::plan(Arc::new(Context::new(session, settings, None).unwrap())).await.unwrap();
-    let code = run.execute().await.unwrap().tables[0].partitions[0].verdict.code;
+    let set = compact::open(&session, &Addresses::of(address), settings).await.unwrap();
+    let code = compact::execute(compact::plan(set).await.unwrap()).await.unwrap().tables[0].partitions[0].verdict.code;
     assert_eq!(first_in(&staged), None);
     (code, top.list().await.unwrap().files == before)
 }

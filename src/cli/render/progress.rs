@@ -120,6 +120,18 @@ impl Progress {
         self.write(level, event, &line, json!({}));
     }
 
+    /// Prints a `tracing` event. It was asked for, so `--quiet` does not hide it.
+    pub fn log_diagnostic(&self, level: &str, target: &str, message: &str, fields: serde_json::Map<String, Value>) {
+        let time = format!("{:.3}", jiff::Timestamp::now());
+        if self.style().is_json {
+            let line = json!({"time": time, "level": "debug", "event": "diagnostic", "message": message,
+                "run_id": *self.run_id.lock(), "target": target, "fields": fields});
+            return self.print(&line.to_string());
+        }
+        let fields: String = fields.iter().map(|(name, value)| format!(" {name}={value}")).collect();
+        self.print(&printable(&format!("{time} {level:5} {target}: {message}{fields}")));
+    }
+
     /// In text, the summary on standard output says this.
     pub fn log_end(&self, summary: &Summary, exit_code: u8) {
         if self.style().is_json {

@@ -18,7 +18,6 @@ use super::search::{
     self, Candidate, Choice, Column, Demand, Given, Ranked, Sample, StoredChunk, StoredRowGroup, Table,
 };
 use crate::model::group::Group;
-use crate::runtime::context::Context;
 
 /// In all the partitions together: the rows that are kept, and those that are decoded.
 const POINTS: u64 = 1 << 17;
@@ -80,14 +79,15 @@ impl Look {
 }
 
 /// The look has seen some file.
-pub fn choose(context: &Context, look: &mut Look, demands: &[Demand<'_>]) -> Result<Choice> {
+pub fn choose(set: &TableSet, look: &mut Look, demands: &[Demand<'_>]) -> Result<Choice> {
     let group = Group { files: vec![look.seen[0].files[0].clone()], order: Vec::new(), bucket: None, limit: None };
+    let rewriter = set.rewriter();
     let schema = group.schema();
-    let layout = &context.settings.layout;
+    let layout = &set.settings.layout;
     let task = RewriteOptions {
-        memory: (context.resources.rewrite.total() / 2).min(256 * MIB),
+        memory: (set.reader.resources.rewrite.total() / 2).min(256 * MIB),
         may_copy: false,
-        ..context.task(&group)
+        ..rewriter.for_group(&group)
     };
     let columns = columns(schema);
     let keys = search::key_columns(&columns, demands);
@@ -111,7 +111,13 @@ pub fn choose(context: &Context, look: &mut Look, demands: &[Demand<'_>]) -> Res
     let mut samples = Vec::new();
     for seen in &mut look.seen {
         let bytes = look.partitions[seen.partition].bytes;
-        samples.extend(sample(&task, seen, &leaves, amounts, (bytes, context.limits.bytes))?);
+        samples.extend(sample(
+            &task,
+            seen,
+            &leaves,
+            amounts,
+            (bytes, set.reader.resources.limits(&set.settings).bytes),
+        )?);
     }
     let largest = samples.iter().max_by_key(|sample| sample.rows);
     let Some((seen, largest)) =
@@ -119,7 +125,7 @@ pub fn choose(context: &Context, look: &mut Look, demands: &[Demand<'_>]) -> Res
     else {
         return Err(Error::failed(format!(
             "no file that was sampled of {} can be read; `lakepress report` names what is wrong",
-            look.root.url()
+            look.url
         )));
     };
 

@@ -17,72 +17,70 @@ use tokio::task::spawn_blocking;
 use crate::config::Queries;
 use crate::model::advice::{Advice, AdvisedLayout, Reading, Unusable, UsedQuery};
 use crate::pipeline::plan::order;
-use crate::runtime::context::Context;
 use crate::store::folders_of;
 use sample::Look;
 use search::Candidate;
 use workload::{Analysis, Query, Target, Workload};
 
-/// It only reads. The flags, the command and the config are left for the caller to spell.
-pub async fn advise(context: &Context, queries: &Queries) -> Result<Advice> {
-    let paths = queries.paths.clone();
-    let queries = queries.clone();
-    let reading = Arc::new(context.for_reading());
-    let memory = context.resources.rewrite.total() as usize / 2;
-    let encoding = queries.encoding.clone();
+/// It only reads. The flags, the command and the config are left for the caller to write.
+pub async fn advise(set: &TableSet, queries: &Queries) -> Result<Advice> {
+    let session = &set.session;
+    let reading = set.for_reading();
+    let memory = set.reader.resources.rewrite.total() as usize / 2;
+    let Queries { paths, encoding, .. } = queries.clone();
     let load = move || Workload::load(&paths, encoding.as_deref(), memory);
-    let workload = context.session.until_stopped(async { spawn_blocking(load).await? }).await?;
-    let look = context.session.until_stopped(sample::take(&reading)).await?;
+    let workload = session.until_stopped(async { spawn_blocking(load).await? }).await?;
+    let look = session.until_stopped(sample::take(&reading)).await?;
     let notices = workload.notices.clone();
+    let queries = queries.clone();
     let mut advice = spawn_blocking(move || conclude(&reading, look, &workload, &queries)).await??;
     advice.notices.splice(0..0, notices);
-    advice.notices.iter().for_each(|notice| context.session.notice(notice.clone()));
+    advice.notices.iter().for_each(|notice| session.notice(notice.clone()));
     Ok(advice)
 }
 
-/// Gives the settings the layout that their `--queries` call for.
-pub async fn follow(context: &mut Context) -> Result<()> {
-    let Some(queries) = &context.settings.queries else { return Ok(()) };
-    let advice = advise(context, queries).await?;
-    let unparsed = advice.unused.iter().filter(|query| query.code == Unusable::Unparsed).count();
-    let unparsed = (unparsed > 0)
-        .then(|| format!("; {} could not be parsed, which `lakepress advise` names", text::count(unparsed as u64)));
-    let Some(layout) = advice.layout else {
-        context.session.notice(format!(
-            "no query filters {} on a column of its files, so no layout is chosen{}",
-            advice.url,
-            unparsed.unwrap_or_default()
-        ));
-        return Ok(());
+/// Gives the tables the layout that their `--queries` call for.
+pub async fn follow(set: TableSet) -> Result<TableSet> {
+    let Some(queries) = &set.settings.queries else { return Ok(set) };
+    let advice = advise(&set, queries).await?;
+    let unparsed = match advice.unused.iter().filter(|query| query.code == Unusable::Unparsed).count() {
+        0 => String::new(),
+        count => format!("; {} could not be parsed, which `lakepress advise` names", text::count(count as u64)),
+    };
+    let url = &advice.url;
+    let Some(layout) = &advice.layout else {
+        set.session
+            .notice(format!("no query filters {url} on a column of its files, so no layout is chosen{unparsed}"));
+        return Ok(set);
     };
     let flags = Vec::from_iter(layout.flags().iter().map(|word| text::shell_word(word))).join(" ");
-    context.session.notice(format!("the queries on {} call for {flags}{}", advice.url, unparsed.unwrap_or_default()));
-    let settings = &mut context.settings;
+    set.session.notice(format!("the queries on {url} call for {flags}{unparsed}"));
     let order =
         layout.sort.as_deref().map(column_list::parse).or(layout.cluster.as_deref().map(column_list::parse_cluster));
-    settings.sort = order.transpose().map_err(Error::failed)?.unwrap_or_default();
-    if let Some(names) = layout.bloom.as_ref().filter(|_| settings.layout.bloom.is_none()) {
-        settings.layout.keeps_bloom = true;
-        settings.layout.bloom = Some(column_list::parse_names(names).map_err(Error::failed)?);
-    }
-    settings.layout.row_group_rows = Some(layout.row_group_rows);
-    settings.layout.page_rows = Some(layout.page_rows);
-    settings.rewrite_all |= layout.rewrite_all;
-    Ok(())
+    let order = order.transpose().map_err(Error::failed)?.unwrap_or_default();
+    let bloom = layout.bloom.as_deref().map(column_list::parse_names).transpose().map_err(Error::failed)?;
+    Ok(set.with_settings(|settings| {
+        settings.sort = order;
+        if settings.layout.bloom.is_none() && bloom.is_some() {
+            settings.layout.keeps_bloom = true;
+            settings.layout.bloom = bloom;
+        }
+        settings.layout.row_group_rows = Some(layout.row_group_rows);
+        settings.layout.page_rows = Some(layout.page_rows);
+        settings.rewrite_all |= layout.rewrite_all;
+    }))
 }
 
-fn conclude(context: &Context, mut look: Look, workload: &Workload, queries: &Queries) -> Result<Advice> {
-    let folder = folders_of(&look.root.folder).last().map(|name| name.to_string());
-    let folder =
-        folder.unwrap_or_else(|| look.root.url().trim_end_matches('/').rsplit('/').next().unwrap_or_default().into());
+fn conclude(set: &TableSet, mut look: Look, workload: &Workload, queries: &Queries) -> Result<Advice> {
+    let folder = look.name.clone();
     let table_bytes_before = look.partitions.iter().map(|partition| partition.bytes).sum();
     let mut advice =
-        Advice { url: look.root.url(), table_bytes_before, table_bytes_after: table_bytes_before, ..Advice::new() };
+        Advice { url: look.url.clone(), table_bytes_before, table_bytes_after: table_bytes_before, ..Advice::new() };
     let Some(schema) = look.seen.first().map(|seen| seen.files[0].metadata.schema.clone()) else {
         advice.notices.push(format!("{} has no Parquet file with rows to learn from", advice.url));
         return Ok(advice);
     };
-    order::check(&context.settings, std::slice::from_ref(&schema), &look.keys.iter().cloned().collect())?;
+    order::check(&set.settings, std::slice::from_ref(&schema), &look.keys.iter().cloned().collect())?;
     let names = schema.leaves.iter().map(Leaf::name).chain(look.keys.iter().cloned());
     let target = Target::new(queries.table_name.as_ref().unwrap_or(&folder), names);
     let Analysis { table_name, queries, unused } =
@@ -113,11 +111,8 @@ fn conclude(context: &Context, mut look: Look, workload: &Workload, queries: &Qu
         .unused
         .extend(queries.iter().filter(|query| !is_served(query)).map(|query| query.unused(Unusable::NoFilter, reason)));
     advice.unused.sort_by_key(|query| query.code);
-    let choice = evaluate::choose(
-        context,
-        &mut look,
-        &Vec::from_iter(queries.iter().map(|query| (&query.scans[..], query.runs))),
-    )?;
+    let choice =
+        evaluate::choose(set, &mut look, &Vec::from_iter(queries.iter().map(|query| (&query.scans[..], query.runs))))?;
     advice.table_bytes_after = choice.table_bytes.round() as u64;
     let reading = |[before, after]: [f64; 2]| Reading {
         bytes_before: before as u64,
@@ -137,11 +132,11 @@ fn conclude(context: &Context, mut look: Look, workload: &Workload, queries: &Qu
         reading: reading(*bytes),
     };
     advice.queries = queries.into_iter().zip(&choice.readings).map(used).collect();
-    advice.layout = choice.layout.as_ref().map(|layout| spelt(layout, &schema, &look, context));
+    advice.layout = choice.layout.as_ref().map(|layout| spelt(layout, &schema, &look, set));
     Ok(advice)
 }
 
-fn spelt(layout: &Candidate, schema: &Schema, look: &Look, context: &Context) -> AdvisedLayout {
+fn spelt(layout: &Candidate, schema: &Schema, look: &Look, set: &TableSet) -> AdvisedLayout {
     let order = schema.spell(&layout.order);
     let blooms = layout.blooms.iter().map(|&leaf| schema.name_of(leaf).to_string());
     AdvisedLayout {
@@ -150,7 +145,7 @@ fn spelt(layout: &Candidate, schema: &Schema, look: &Look, context: &Context) ->
         bloom: Some(Vec::from_iter(blooms).join(",")).filter(|names| !names.is_empty()),
         row_group_rows: layout.row_group_rows,
         page_rows: layout.page_rows,
-        rewrite_all: look.needs_rewrite(layout, context.settings.layout.target_size),
+        rewrite_all: look.needs_rewrite(layout, set.settings.layout.target_size),
         is_current: look.current().as_ref() == Some(layout),
     }
 }

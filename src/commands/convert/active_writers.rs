@@ -9,7 +9,6 @@ use lakepress_core::error::Result;
 use lakepress_ingest::source::ends_within_a_line;
 
 use super::sources::{Listed, SourceList};
-use crate::runtime::context::Context;
 use crate::store::local;
 
 /// How long a file that ends within a line must have been left alone. A first run waits that long for it, and a later one moves on.
@@ -27,8 +26,8 @@ pub struct Writers {
 
 impl Writers {
     /// `earlier` has the listings that this run has made before `heap`.
-    pub fn find(context: &Context, heap: &SourceList, earlier: &[SourceList], is_first_run: bool) -> Self {
-        let top = &context.session.top;
+    pub fn find(named: &NamedFolder, heap: &SourceList, earlier: &[SourceList], is_first_run: bool) -> Self {
+        let top = &named.top;
         let open = top.store.local_path(&top.folder).map(|folder| local::open_for_writing(&folder).collect());
         let mut changed = HashSet::new();
         for listing in earlier {
@@ -40,8 +39,8 @@ impl Writers {
                     .map(Listed::url),
             );
         }
-        let now = context.session.actor.machine.now();
-        Self { open: open.unwrap_or_default(), changed, now, min_age: context.settings.min_age, is_first_run }
+        let now = named.session.now();
+        Self { open: open.unwrap_or_default(), changed, now, min_age: named.settings.min_age, is_first_run }
     }
 
     /// What shows that a writer is at work on the file.

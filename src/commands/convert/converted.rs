@@ -7,11 +7,10 @@ use lakepress_core::text;
 use lakepress_ingest::source::content::{Content, HEAD_BYTES};
 
 use super::active_writers::Writers;
-use super::compare::{self, Comparison, Likeness, Past, folder_of, keys_of, name_of, stem_of};
+use super::compare::{self, Comparison, Likeness, Past, keys_of, stem_of};
 use super::sources::{Listed, SourceList};
 use crate::model::run_id;
 use crate::model::summary::{Code, SkippedFile};
-use crate::runtime::context::Context;
 use crate::table::plain::ledger::{Origin, Recorded};
 
 /// So many files may sort between one and its packed form.
@@ -146,7 +145,7 @@ impl<'a> Neighbours<'a> {
 }
 
 pub async fn sort_out(
-    context: &Context,
+    named: &NamedFolder,
     heap: &SourceList,
     converted: &[Recorded],
     writers: &Writers,
@@ -209,7 +208,7 @@ pub async fn sort_out(
     }
     if let Some((url, known)) = renamed.first() {
         let count = text::counted(renamed.len(), "such file");
-        context.session.notice(format!(
+        named.session.notice(format!(
             "{url} starts with all of {known}, which was converted, so only its further rows are added ({count})"
         ));
     }
@@ -219,7 +218,7 @@ pub async fn sort_out(
         gone.filter(|gone| !neighbours.holders.contains(&gone.lineage())).map(|gone| &gone.file.name).min()
     {
         let count = text::counted(sorted.new.len(), "new file");
-        context.session.notice(format!(
+        named.session.notice(format!(
             "{gone} has gone since it was converted, and its rows stay; the {count} must not hold them again"
         ));
     }
@@ -228,7 +227,7 @@ pub async fn sort_out(
 
 /// The sources of a batch that was cut short, as they were then, but for those that `--exclude` gives up.
 pub async fn find_again(
-    context: &Context,
+    named: &NamedFolder,
     heap: &SourceList,
     sources: &[Recorded],
     table: &str,
@@ -254,8 +253,8 @@ pub async fn find_again(
             .or_else(|| found.get(&(&source.content, keys_of(url))).copied())
         {
             Some((file, end)) => files.push(Listed { origin: source.origin.clone(), end, ..file.clone() }),
-            None if context.settings.filter.excludes(url) => {
-                context.session.warn(format!("{table} has only some of the rows of {url}, since it is excluded"))
+            None if named.settings.filter.excludes(url) => {
+                named.session.warn(format!("{table} has only some of the rows of {url}, since it is excluded"))
             }
             None => {
                 return Err(Error::failed(format!(

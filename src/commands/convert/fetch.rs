@@ -12,14 +12,13 @@ use tokio::runtime::Handle;
 
 use super::sources::Listed;
 use crate::model::event::Event;
-use crate::reader::fetch::{Fetcher, RANGE};
-use crate::runtime::context::Context;
+use crate::reader::{Folder, RANGE};
 use crate::store::{Fetched, Read, local};
 
 const FILES_AT_ONCE: usize = 64;
 
 pub struct Files<'a> {
-    pub context: &'a Arc<Context>,
+    pub named: &'a NamedFolder,
     pub files: &'a [Listed],
     pub runtime: Handle,
     /// One for each of the first files, whose rows are kept. It is set when the file is read.
@@ -49,7 +48,7 @@ impl Files<'_> {
     fn alone(&self, source: usize, is_glance: bool) -> Opened {
         let file = &self.files[source];
         let read = self.read(source);
-        let context = self.context;
+        let named = self.named;
         let size = file.entry.size;
         let in_place = || file.in_place();
         if size <= RANGE / 2 {
@@ -59,16 +58,11 @@ impl Files<'_> {
             self.fetch(source, read.part(0..1))?;
         }
         let _inside = self.runtime.enter();
-        if !file.place.is_remote() || is_glance || context.settings.dry_run {
+        if !file.place.is_remote() || is_glance || named.settings.dry_run {
             return Ok(in_place());
         }
-        let fetcher = Fetcher {
-            context,
-            place: &file.place,
-            spill_buffer: Arc::new(context.resources.spill_buffer()),
-            is_sample: false,
-        };
-        self.runtime.block_on(context.until_halted(fetcher.download(file.read(), size)))
+        let fetcher = Fetcher::new(&named.reader, &Folder::from(&file.place), Use::Rewrite);
+        Ok(self.runtime.block_on(named.session.until_stopped(fetcher.download(&file.entry)))?.0)
     }
 }
 
@@ -88,25 +82,20 @@ impl Supply for Files<'_> {
 
     /// Small remote files come many at a time, and the next are on their way while these are read.
     fn open(&self, sources: Range<usize>, is_glance: bool) -> Box<dyn Iterator<Item = Opened> + '_> {
-        let mut bytes = 0;
-        let mut count = 0;
-        let goes_with = |before: &Listed, file: &Listed| {
-            bytes = bytes + before.entry.size;
-            count = count + 1;
-            let fits = file.place.is_remote() && bytes + file.entry.size <= RANGE && count < FILES_AT_ONCE;
-            (bytes, count) = if fits { (bytes, count) } else { (0, 0) };
-            fits
-        };
+        // A local file is read on its own.
+        let size_of = |file: &Listed| if file.place.is_remote() { file.entry.size } else { u64::MAX };
         let request = move |some: Range<usize>| {
             let store = self.files[some.start].place.store.clone();
             let reads = Vec::from_iter(some.map(|source| self.read(source)));
             (reads.len() > 1).then(|| self.runtime.spawn(async move { store.read_all(reads).await }))
         };
         let mut end = sources.start;
-        let batches = Vec::from_iter(self.files[sources].chunk_by(goes_with).map(|some| {
-            end += some.len();
-            end - some.len()..end
-        }));
+        let batches = Vec::from_iter(
+            batches::up_to(&self.files[sources], RANGE, FILES_AT_ONCE, size_of).into_iter().map(|some| {
+                end += some.len();
+                end - some.len()..end
+            }),
+        );
         let mut requests = batches.into_iter().map(move |some| (some.clone(), request(some))).peekable();
         let next = move || {
             let (some, request) = requests.next()?;
@@ -121,6 +110,6 @@ impl Supply for Files<'_> {
     }
 
     fn advance(&self, source: usize) {
-        (self.context.session.observer)(Event::Advanced(self.size(source)));
+        self.named.session.emit(Event::Advanced(self.size(source)));
     }
 }

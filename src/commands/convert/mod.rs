@@ -27,12 +27,11 @@ use serde::{Deserialize, Serialize};
 use crate::config::Settings;
 use crate::model::summary::{Status, Summary, Verdict};
 use crate::pipeline::plan::priority::ByteBudget;
-use crate::runtime::context::{Caller, Context};
 use crate::runtime::resources::ResourcePool;
 use crate::table::addresses::Addresses;
 use crate::table::plain::lease::{Lease, Leases};
 use crate::table::plain::ledger::{Batch, Ledger, Recorded};
-use crate::table::plain::{Partition, expire, recovery, states};
+use crate::table::plain::{PlainPartition, expire, recovery, states};
 use active_writers::Writers;
 use converted::Sorted;
 use output::OutputFormat;
@@ -46,7 +45,7 @@ const MAX_LISTINGS: usize = 4;
 
 /// SRC is the places' table.
 pub struct Request {
-    pub places: Addresses,
+    pub addresses: Addresses,
     pub settings: Settings,
     pub conversion: Conversion,
 }
@@ -74,10 +73,10 @@ impl Terms {
 }
 
 struct Converter<'a> {
-    context: Arc<Context>,
+    named: NamedFolder,
     conversion: &'a Conversion,
     /// DEST.
-    top: Partition,
+    top: PlainPartition,
     ledger: Ledger,
     /// Whether DEST is empty, whatever the ledger says.
     is_afresh: bool,
@@ -86,39 +85,35 @@ struct Converter<'a> {
 }
 
 /// Adds DEST to the summary. An error means that nothing was written.
-pub async fn convert(caller: &Caller, request: &Request, summary: &mut Summary) -> Result<()> {
-    let Request { places, settings, conversion } = request;
-    let resources = ResourcePool::new(places.is_remote(), settings.dry_run).of(settings)?;
+pub async fn convert(session: &Session, request: &Request, summary: &mut Summary) -> Result<()> {
+    let Request { addresses, settings, conversion } = request;
+    let resources = Resources::of(settings, addresses.is_remote())?;
     let open = async {
-        let (top, only) = paths::source(caller, places).await?;
-        let destination = places.destination.as_ref().ok_or_else(|| Error::usage("name where the table goes"))?;
-        let destination = places.open(destination, &caller.request_counter).await?;
+        let (top, only) = paths::source(session, addresses).await?;
+        let destination = addresses.open_destination(&session.request_counter).await?;
+        let destination = destination.ok_or_else(|| Error::usage("name where the table goes"))?;
         paths::check_apart(&top, only.as_deref(), &destination, conversion.rejects.as_deref())?;
-        let state = match &places.state {
-            Some(state) => Some(places.open(state, &caller.request_counter).await?),
-            None => None,
-        };
-        let session = caller.session(top, state);
-        states::find(&session, [&destination]).await?;
-        let top = session.table_of(&destination).partition_at(&destination);
-        let context = Arc::new(Context::within(resources, session, settings.clone(), None));
-        Ok((context, only, Ledger::load(&top).await?, top))
+        let state = addresses.open_state(&session.request_counter).await?;
+        let named = NamedFolder::new(session, top, state, settings.clone(), resources);
+        named.find_states([&destination]).await?;
+        let top = named.partition_of(&destination);
+        Ok((named, only, Ledger::load(&top).await?, top))
     };
-    let (context, only, ledger, top) = caller.until_stopped(open).await?;
-    context.resources.notices.iter().for_each(|notice| context.session.notice(notice.clone()));
-    let source = &context.session.top;
+    let (named, only, ledger, top) = session.until_stopped(open).await?;
+    named.reader.resources.notices.iter().for_each(|notice| session.notice(notice.clone()));
+    let source = &named.top;
     let tally = Tally::new(
         top.place.url(),
         only.as_ref().map_or_else(|| source.url(), |name| source.store.url(&source.key(name))),
         conversion,
     );
-    let mut converter = Converter { context, conversion, top, ledger, is_afresh: false, lease: None, tally };
+    let mut converter = Converter { named, conversion, top, ledger, is_afresh: false, lease: None, tally };
     let outcome = converter.run(only.as_deref()).await;
-    let Converter { context, top, lease, mut tally, .. } = converter;
+    let Converter { named, top, lease, mut tally, .. } = converter;
     if let Some(lease) = lease {
         lease.release().await;
         // Whoever comes next drops what this fails to.
-        let _ = context.session.until_stopped(expire::run(&top.table, None, false)).await;
+        let _ = named.session.until_stopped(expire::run(&top.table, None, false)).await;
     }
     match outcome {
         Err(error) if tally.is_blank() => return Err(error),
@@ -126,24 +121,11 @@ pub async fn convert(caller: &Caller, request: &Request, summary: &mut Summary) 
         Ok(verdict) => verdict.into_iter().for_each(|verdict| tally.stop(verdict)),
     }
     tally.add_to(summary);
-    summary.notices.extend(context.session.notices());
     Ok(())
 }
 
 /// Why the work has stopped short, if that is not a partition's own affair.
 type Stop = Option<Verdict>;
-
-/// Neighbours of about `limit` bytes at most, unless one file has more.
-fn batches(files: &[Listed], limit: u64) -> Vec<&[Listed]> {
-    let mut bytes = 0;
-    let belongs = |before: &Listed, file: &Listed| {
-        bytes += before.weight();
-        let belongs = bytes + file.weight() <= limit;
-        bytes *= u64::from(belongs);
-        belongs
-    };
-    files.chunk_by(belongs).collect()
-}
 
 impl Converter<'_> {
     fn leases(&self) -> Leases {
@@ -151,21 +133,21 @@ impl Converter<'_> {
     }
 
     async fn run(&mut self, only: Option<&str>) -> Result<Stop> {
-        let context = self.context.clone();
-        let session = &context.session;
-        let is_dry_run = context.settings.dry_run;
+        let named = self.named.clone();
+        let session = &named.session;
+        let is_dry_run = named.settings.dry_run;
         let url = self.top.place.url();
         if let Some(holder) = self.leases().holder().await? {
             return Ok(Some(write::busy(&holder.description)));
         }
-        let settled = recovery::table(session, &self.top.table, is_dry_run, false).await?;
+        let settled = recovery::run(session, &self.top.table, is_dry_run, false).await?;
         let blocked = recovery::announce(session, &self.top.table, &settled, is_dry_run).into_values();
         if let Some(verdict) =
             blocked.filter(|verdict| verdict.status != Status::Busy).max_by_key(|verdict| verdict.status)
         {
             return Ok(Some(verdict));
         }
-        let partitions = session.until_stopped(paths::partitions(&context, &self.top.place)).await?;
+        let partitions = session.until_stopped(paths::partitions(&named, &self.top.place)).await?;
         self.is_afresh = partitions.is_empty();
         let earlier = self.ledger.last.as_ref().filter(|_| !self.is_afresh).map(Terms::of).transpose()?;
         match &earlier {
@@ -195,8 +177,8 @@ impl Converter<'_> {
         }
         let mut listings = Vec::new();
         loop {
-            let heap = session.until_stopped(sources::list(&context, only)).await?;
-            let writers = Writers::find(&context, &heap, &listings, earlier.is_none());
+            let heap = session.until_stopped(sources::list(&named, only)).await?;
+            let writers = Writers::find(&named, &heap, &listings, earlier.is_none());
             match self.convert_heap(&heap, &writers, earlier.as_ref(), &partitions).await {
                 Err(error) if error.is_stale() && self.tally.is_blank() && listings.len() + 1 < MAX_LISTINGS => {
                     listings.push(heap)
@@ -217,20 +199,20 @@ impl Converter<'_> {
         earlier: Option<&Terms>,
         partitions: &HashSet<String>,
     ) -> Result<Stop> {
-        let context = self.context.clone();
+        let named = self.named.clone();
         self.tally.skip_only(heap.skipped.clone());
         if let Some(terms) = earlier.filter(|_| !self.ledger.is_finished) {
             let stop = self.resume(terms, heap).await?;
-            if stop.is_some() || !(self.ledger.is_finished || context.settings.dry_run) {
+            if stop.is_some() || !(self.ledger.is_finished || named.settings.dry_run) {
                 return Ok(stop);
             }
         }
         let converted = if self.is_afresh { &[] } else { &self.ledger.converted[..] };
         let Sorted { mut new, aliases, known, skipped } =
-            context.session.until_stopped(converted::sort_out(&context, heap, converted, writers)).await?;
+            named.session.until_stopped(converted::sort_out(&named, heap, converted, writers)).await?;
         self.tally.skip(skipped);
         self.tally.know(known);
-        let mut purse = ByteBudget::new(context.settings.max_bytes);
+        let mut purse = ByteBudget::new(named.settings.max_bytes);
         let later = new.split_off(new.iter().take_while(|file| purse.try_spend(file.entry.size)).count());
         self.tally.put_off(&later, "--max-bytes");
         let scheme = earlier.map_or(&self.conversion.scheme, |terms| &terms.scheme).clone();
@@ -245,10 +227,10 @@ impl Converter<'_> {
     }
 
     async fn output(&mut self, reading: &Reading, scheme: &Scheme) -> Result<Arc<OutputFormat>> {
-        let context = self.context.clone();
-        let output = OutputFormat::new(&self.context, &reading.plan, scheme)?;
+        let named = self.named.clone();
+        let output = OutputFormat::new(&self.named, &reading.plan, scheme)?;
         let trial = OutputFormat::trial(&[&reading.kept, &reading.counted]);
-        let output = Arc::new(tokio::task::spawn_blocking(move || output.tried_on(&context, trial)).await??);
+        let output = Arc::new(tokio::task::spawn_blocking(move || output.tried_on(&named, trial)).await??);
         self.tally.describe(&reading.plan, &output, scheme);
         Ok(output)
     }
@@ -262,12 +244,12 @@ impl Converter<'_> {
         earlier: Option<InferredSchema>,
         existing: &HashSet<String>,
     ) -> Result<Stop> {
-        let context = self.context.clone();
-        let session = &context.session;
-        let settings = &context.settings;
+        let named = self.named.clone();
+        let session = &named.session;
+        let settings = &named.settings;
         if files.is_empty() {
             let Some(plan) = earlier else { return Ok(None) };
-            self.tally.describe(&plan, &OutputFormat::new(&context, &plan, &conversion.scheme)?, &conversion.scheme);
+            self.tally.describe(&plan, &OutputFormat::new(&named, &plan, &conversion.scheme)?, &conversion.scheme);
             if aliases.is_empty() || settings.dry_run {
                 return Ok(None);
             }
@@ -276,9 +258,9 @@ impl Converter<'_> {
                 stop => Ok(stop),
             };
         }
-        let batches = batches(files, context.limits.bytes);
+        let batches = batches::up_to(files, named.reader.resources.limits(settings).bytes, usize::MAX, Listed::weight);
         let kept = if settings.dry_run { 0 } else { batches[0].len() };
-        let mut reading = reading::read(&context, conversion, files, kept, Types::Inferred(earlier.clone())).await?;
+        let mut reading = reading::read(&named, conversion, files, kept, Types::Inferred(earlier.clone())).await?;
         reading.notices.drain(..).for_each(|notice| session.notice(notice));
         let has_rows = !(reading.kept.buffers.is_empty() && reading.counted.buffers.is_empty());
         if !has_rows && earlier.is_none() && reading.seen.rejected == 0 {
@@ -304,7 +286,7 @@ impl Converter<'_> {
             // A batch's pieces, their ranges if it is sorted, and its outputs.
             let weight: u64 = reading.counted.buffers.iter().map(|pile| pile.weight).sum();
             let spill_bytes =
-                Some(2 * weight / batches.len() as u64).filter(|bytes| *bytes > context.resources.buffer_bytes);
+                Some(2 * weight / batches.len() as u64).filter(|bytes| *bytes > named.reader.resources.buffer_bytes);
             self.tally.plan(planned, files, reading.seen.rejected, spill_bytes.unwrap_or(0));
             return Ok(None);
         }
@@ -322,11 +304,11 @@ impl Converter<'_> {
             let rest = || batches[index..].concat();
             let Reading { mut seen, kept, protections, .. } = match first.take() {
                 Some(reading) => reading,
-                None if settings.max_duration.is_some_and(|limit| session.pace.started.elapsed() > limit) => {
+                None if settings.max_duration.is_some_and(|limit| session.deadline.started.elapsed() > limit) => {
                     self.tally.put_off(&rest(), "--max-duration");
                     break;
                 }
-                None => reading::read(&context, conversion, batch, batch.len(), Types::Fixed(plan.clone())).await?,
+                None => reading::read(&named, conversion, batch, batch.len(), Types::Fixed(plan.clone())).await?,
             };
             let sources: Vec<_> = (0..)
                 .zip(*batch)
@@ -363,13 +345,13 @@ impl Converter<'_> {
 
     /// Where a new table's state goes depends on its columns.
     async fn place_state(&mut self, output: &OutputFormat) -> Result<Stop> {
-        let session = &self.context.session;
+        let session = &self.named.session;
         let place = &self.top.place;
         session
             .stop
-            .run_until_cancelled(states::Chooser::new(&self.context).choose_for(place, &output.shape.schema))
+            .run_until_cancelled(StateChooser::new(&self.named, false).choose_for(place, &output.shape.schema))
             .await;
-        let top = session.table_of(place).partition_at(place);
+        let top = self.named.partition_of(place);
         if top.table.state.folder == self.top.table.state.folder {
             return Ok(None);
         }
@@ -381,10 +363,10 @@ impl Converter<'_> {
     async fn take_lease(&mut self) -> Result<Stop> {
         if self.lease.is_none() {
             self.top.preflight().await?;
-            self.top.table.preflight().await?;
+            self.top.table.state_folder().preflight().await?;
             match self.leases().acquire().await? {
-                Ok(lease) => self.lease = Some(lease),
-                Err(holder) => return Ok(Some(write::busy(&holder.description))),
+                Acquired::Held(lease) => self.lease = Some(lease),
+                Acquired::Busy(holder) => return Ok(Some(write::busy(&holder.description))),
             }
         }
         Ok(None)
@@ -401,7 +383,7 @@ impl Converter<'_> {
             return Ok(Some(stop));
         }
         let beaten = Some(write::busy("a run that has converted since this one began"));
-        if self.is_afresh && !paths::partitions(&self.context, &self.top.place).await?.is_empty() {
+        if self.is_afresh && !paths::partitions(&self.named, &self.top.place).await?.is_empty() {
             return Ok(beaten);
         }
         let names = conversion.schema.iter().map(|(name, _)| name.clone()).collect();
@@ -422,9 +404,9 @@ impl Converter<'_> {
         protection: &Protection,
     ) -> Result<()> {
         let Some(batch) = &self.ledger.last else { return Ok(()) };
-        let uploads = &write::uploads(&self.context);
+        let uploads = &write::uploads(&self.named);
         let written =
-            Writer { context: &self.context, output, top: &self.top, ledger: &self.ledger, batch, uploads, protection }
+            Writer { named: &self.named, output, top: &self.top, ledger: &self.ledger, batch, uploads, protection }
                 .run(partitioned.buffers)
                 .await;
         let is_whole =
@@ -435,17 +417,17 @@ impl Converter<'_> {
 
     /// Reads the last batch's sources again, just as they were read, for the partitions that lack their rows.
     async fn resume(&mut self, terms: &Terms, heap: &SourceList) -> Result<Stop> {
-        let context = self.context.clone();
+        let named = self.named.clone();
         let url = self.top.place.url();
         let Some(batch) = self.ledger.last.clone() else { return Ok(None) };
-        let files = context.session.until_stopped(converted::find_again(&context, heap, &batch.sources, &url)).await?;
-        let verb = if context.settings.dry_run { "will be" } else { "are" };
-        context.session.notice(format!(
+        let files = named.session.until_stopped(converted::find_again(&named, heap, &batch.sources, &url)).await?;
+        let verb = if named.settings.dry_run { "will be" } else { "are" };
+        named.session.notice(format!(
             "run {} left {url} short of the rows of {}, which {verb} written first",
             batch.run,
             text::counted(files.len(), "file")
         ));
-        if context.settings.dry_run {
+        if named.settings.dry_run {
             return Ok(None);
         }
         if let Some(stop) = self.take_lease().await? {
@@ -462,7 +444,7 @@ impl Converter<'_> {
             ..Conversion::default()
         };
         let read = async |conversion: &Conversion| {
-            reading::read(&context, conversion, &files, files.len(), Types::Fixed(terms.plan.clone())).await
+            reading::read(&named, conversion, &files, files.len(), Types::Fixed(terms.plan.clone())).await
         };
         let reading = match read(&conversion).await {
             // The release that began the batch has guessed where this one asks, so the answer is among today's flags.

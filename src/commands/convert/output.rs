@@ -16,7 +16,6 @@ use lakepress_rewrite::{FooterParser, Input, Reading, RewriteOptions};
 
 use crate::config::Settings;
 use crate::pipeline::plan::order;
-use crate::runtime::context::Context;
 
 pub struct OutputFormat {
     pub router: Router,
@@ -37,11 +36,11 @@ pub struct Trial {
 
 impl OutputFormat {
     /// Checks the columns that the settings name.
-    pub fn new(context: &Context, plan: &InferredSchema, scheme: &Scheme) -> Result<Self> {
+    pub fn new(named: &NamedFolder, plan: &InferredSchema, scheme: &Scheme) -> Result<Self> {
         let router = Router::new(&plan.schema, scheme)?;
         let names = Names::of(plan.schema.fields());
         let empty = empty_spill_file(&router.schema)?;
-        let shape = context.parser.metadata_of(&FooterParser::tail_of(&empty)?, empty.size())?.shape();
+        let shape = named.reader.parser.metadata_of(&FooterParser::tail_of(&empty)?, empty.size())?.shape();
         let spelt = |name: &ColumnName| match name {
             ColumnName::Dotted(text) if let Some(index) = names.find(text) => {
                 ColumnName::Dotted(names.all()[index].clone())
@@ -52,11 +51,11 @@ impl OutputFormat {
             _ => name.clone(),
         };
         let sort = Vec::from_iter(
-            context.settings.sort.iter().map(|column| SortColumn { name: spelt(&column.name), ..column.clone() }),
+            named.settings.sort.iter().map(|column| SortColumn { name: spelt(&column.name), ..column.clone() }),
         );
-        let bloom = context.settings.layout.bloom.as_ref().map(|names| names.iter().map(spelt).collect());
+        let bloom = named.settings.layout.bloom.as_ref().map(|names| names.iter().map(spelt).collect());
         let settings =
-            Settings { sort, layout: Layout { bloom, ..context.settings.layout.clone() }, ..context.settings.clone() };
+            Settings { sort, layout: Layout { bloom, ..named.settings.layout.clone() }, ..(*named.settings).clone() };
         order::check(
             &settings,
             std::slice::from_ref(&shape.schema),
@@ -67,23 +66,23 @@ impl OutputFormat {
         Ok(Self { router, shape, order, layout: settings.layout, overhead, bytes_per_weight: 0.25 })
     }
 
-    pub fn task<'a>(&'a self, context: &'a Context) -> RewriteOptions<'a> {
+    pub fn options<'a>(&'a self, rewriter: &'a Rewriter) -> RewriteOptions<'a> {
         let Self { shape, order, layout, .. } = self;
         RewriteOptions {
             key_value_metadata: &shape.key_value_metadata,
             order,
             layout,
             may_copy: false,
-            ..context.task_to_read(&shape.schema)
+            ..rewriter.for_schema(&shape.schema)
         }
     }
 
-    pub fn input(&self, context: &Context, piece: Arc<dyn Source>) -> Result<Input> {
-        let footer = context.parser.footer_of(&*piece)?;
+    pub fn input(&self, named: &NamedFolder, piece: Arc<dyn Source>) -> Result<Input> {
+        let footer = named.reader.parser.footer_of(&*piece)?;
         Input::open(
             piece,
             footer,
-            Reading { schema: &self.shape.schema, page_limit: context.page_limit(), is_sample: false },
+            Reading { schema: &self.shape.schema, page_limit: named.reader.resources.page_limit(), is_sample: false },
         )
     }
 
@@ -96,16 +95,17 @@ impl OutputFormat {
         Some(Trial { piece, weight, rows: *rows.get(rows.len() * 3 / 4)? })
     }
 
-    pub fn tried_on(mut self, context: &Context, trial: Option<Trial>) -> Result<Self> {
+    pub fn tried_on(mut self, named: &NamedFolder, trial: Option<Trial>) -> Result<Self> {
         let Some(Trial { piece, weight, rows }) = trial else { return Ok(self) };
-        let input = self.input(context, piece)?;
+        let input = self.input(named, piece)?;
         let sampled = input.footer.rows();
         let size = input.source.size();
         let rows = rows.max(sampled);
         let factor = rows as f64 / sampled.max(1) as f64;
         let picks = estimate::pick_rows(&[sampled], sampled);
         let inputs = BTreeMap::from([(0, input)]);
-        let predicted = estimate::predict(&self.task(context), &picks, &inputs, (rows, (size as f64 * factor) as u64));
+        let predicted =
+            estimate::predict(&self.options(&named.rewriter()), &picks, &inputs, (rows, (size as f64 * factor) as u64));
         let bytes = predicted.map_err(|failure| failure.into_error())?.bytes;
         self.bytes_per_weight =
             bytes.saturating_sub(self.overhead).max(bytes / 16) as f64 / (weight.max(1) as f64 * factor);

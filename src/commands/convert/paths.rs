@@ -12,25 +12,24 @@ use lakepress_core::file::Protection;
 use lakepress_core::spill::Source;
 use lakepress_ingest::settings::Scheme;
 
-use crate::runtime::context::{Caller, Context};
 use crate::store::address::Address;
 use crate::store::{Location, local};
 use crate::table::addresses::Addresses;
-use crate::table::discover::{Content, Walk};
 use crate::table::markers;
+use crate::table::walk::{Content, Walk};
 
 /// SRC's folder, and the file's name if it is one file.
-pub async fn source(caller: &Caller, places: &Addresses) -> Result<(Location, Option<String>)> {
-    if let Address::Local(path) = &places.table
+pub async fn source(session: &Session, addresses: &Addresses) -> Result<(Location, Option<String>)> {
+    if let Address::Local(path) = &addresses.table
         && let Some(path) = path.canonicalize().ok().filter(|path| path.is_file())
         && let Some((folder, name)) = path.parent().zip(path.file_name().and_then(|name| name.to_str()))
     {
         return Ok((
-            places.open(&Address::Local(folder.into()), &caller.request_counter).await?,
+            addresses.open(&Address::Local(folder.into()), &session.request_counter).await?,
             Some(name.to_owned()),
         ));
     }
-    let top = places.open(&places.table, &caller.request_counter).await?;
+    let top = addresses.open(&addresses.table, &session.request_counter).await?;
     let key = top.folder.trim_end_matches('/');
     if top.folder.is_empty() || top.store.exists(&top.folder).await? {
         return Ok((top, None));
@@ -67,9 +66,9 @@ pub fn check_apart(top: &Location, only: Option<&str>, destination: &Location, r
 }
 
 /// The folders below DEST, as they are relative to it, that hold data of any kind.
-pub async fn partitions(context: &Context, destination: &Location) -> Result<HashSet<String>> {
+pub async fn partitions(named: &NamedFolder, destination: &Location) -> Result<HashSet<String>> {
     let filter = Default::default();
-    let now = context.session.actor.machine.now();
+    let now = named.session.now();
     let mut paths = HashSet::new();
     for found in (Walk { top: destination, filter: &filter, now, max_entries: 0, lists_sizes: true }).run().await? {
         match found.content {

@@ -14,7 +14,6 @@ use tokio::runtime::Handle;
 use super::fetch::Files;
 use super::sources::Listed;
 use crate::model::event::Event;
-use crate::runtime::context::Context;
 
 /// A guess, the quoting, the votes, the spellings, the types and the bad rows may each take one, and some a second.
 const MAX_PASSES: usize = 9;
@@ -32,7 +31,7 @@ pub struct Reading {
 }
 
 struct Reader<'a> {
-    context: &'a Arc<Context>,
+    named: &'a NamedFolder,
     conversion: &'a Conversion,
     supply: Files<'a>,
     urls: Vec<String>,
@@ -42,10 +41,10 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn pass<'p>(&'p self, assumed: &'p Assumed, building: Option<Building<'p>>) -> Pass<'p> {
-        let Self { context, conversion, supply, urls, .. } = self;
-        let pool = &context.resources.pool;
-        let memory = context.resources.rewrite.total();
-        let stop = &context.session.stop;
+        let Self { named, conversion, supply, urls, .. } = self;
+        let pool = &named.reader.resources.pool;
+        let memory = named.reader.resources.rewrite.total();
+        let stop = &named.session.stop;
         Pass { conversion, supply, urls, assumed, building, pool, memory, stop, is_spoilt: false.into() }
     }
 
@@ -73,7 +72,7 @@ impl Reader<'_> {
             seen,
             partitioner
                 .filter(|_| !is_spoilt)
-                .map(|partitioner| partitioner.finish(&self.context.resources.pool, size))
+                .map(|partitioner| partitioner.finish(&self.named.reader.resources.pool, size))
                 .transpose()?,
         ))
     }
@@ -84,13 +83,11 @@ impl Reader<'_> {
         plan: Option<&InferredSchema>,
         is_final: bool,
     ) -> Result<(Observations, Option<[Partitioned; 2]>)> {
-        (self.context.session.observer)(Event::Started {
-            bytes: self.supply.files.iter().map(|file| file.entry.size).sum(),
-        });
+        self.named.session.emit(Event::Started { bytes: self.supply.files.iter().map(|file| file.entry.size).sum() });
         let router = plan.map(|plan| Router::new(&plan.schema, &self.conversion.scheme)).transpose();
         let router = if is_final { router? } else { router.unwrap_or(None) };
         let how = plan.zip(router.as_ref()).map(|(plan, router)| (plan, router, is_final));
-        let spill_buffer = self.context.resources.spill_buffer();
+        let spill_buffer = self.named.reader.resources.spill_buffer();
         let (mut seen, kept) = self.part(0..self.kept, assumed, how, Keeping::Shelved(&spill_buffer))?;
         let (more, counted) =
             self.part(self.kept..self.urls.len(), assumed, how.filter(|_| kept.is_some()), Keeping::Counted)?;
@@ -148,21 +145,21 @@ pub enum Types {
 
 /// The rows of the first `kept` files are kept.
 pub async fn read(
-    context: &Arc<Context>,
+    named: &NamedFolder,
     conversion: &Conversion,
     files: &[Listed],
     kept: usize,
     types: Types,
 ) -> Result<Reading> {
-    let context = context.clone();
+    let named = named.clone();
     let conversion = conversion.clone();
     let files = files.to_vec();
     let runtime = Handle::current();
     let read = move || {
         let urls = files.iter().map(Listed::url).collect();
         let supply =
-            Files { context: &context, files: &files, runtime, protections: vec![Protection::default(); kept].into() };
-        let reader = Reader { context: &context, conversion: &conversion, supply, urls, kept };
+            Files { named: &named, files: &files, runtime, protections: vec![Protection::default(); kept].into() };
+        let reader = Reader { named: &named, conversion: &conversion, supply, urls, kept };
         match types {
             Types::Inferred(earlier) => reader.infer(earlier.as_ref()),
             Types::Fixed(plan) => reader.by(plan),

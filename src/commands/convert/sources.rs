@@ -12,14 +12,12 @@ use lakepress_ingest::source::content::Content;
 use crate::config::dates;
 use crate::model::names::{self, Role};
 use crate::model::summary::{Code, SkippedFile};
-use crate::runtime::context::Context;
 use crate::store::ranged::RangedFile;
 use crate::store::{Location, Read, STATE_FOLDER, folders_of};
-use crate::table::discover::table_root;
 use crate::table::markers;
 use crate::table::plain::duplicates::{self, Duplicates};
 use crate::table::plain::ledger::{Origin, Recorded};
-use crate::table::plain::states;
+use crate::table::walk::table_root;
 
 /// What lies beside data, and is never taken for it. Anything else is known by its content.
 const IGNORED_EXTENSIONS: [&str; 17] = [
@@ -105,9 +103,9 @@ fn is_paper(name: &str) -> bool {
 }
 
 /// A folder's files, and the folders in it.
-async fn visit(context: &Arc<Context>, place: Location, only: Option<&str>) -> Result<(SourceList, Vec<Location>)> {
-    let top = &context.session.top;
-    let filter = &context.settings.filter;
+async fn visit(named: &NamedFolder, place: Location, only: Option<&str>) -> Result<(SourceList, Vec<Location>)> {
+    let top = &named.top;
+    let filter = &named.settings.filter;
     let listing = place.list().await?;
     let root = table_root(&top.folder).len();
     let url = |name: &str| place.store.url(&place.key(name));
@@ -120,10 +118,9 @@ async fn visit(context: &Arc<Context>, place: Location, only: Option<&str>) -> R
         return Err(not_plain(&reason));
     }
     if duplicates::has_our_files(&listing) {
-        states::find(&context.session, [&place]).await?;
-        let partition = context.session.table_of(&place).partition_at(&place);
-        let Duplicates { replays, doubt, unsettled, .. } =
-            duplicates::of_outputs(context, &partition, &listing).await?;
+        named.find_states([&place]).await?;
+        let partition = named.partition_of(&place);
+        let Duplicates { replays, doubt, unsettled, .. } = duplicates::of_outputs(named, &partition, &listing).await?;
         let replay = replays
             .first()
             .map(|replay| format!("{}; `lakepress recover` sets it aside", duplicates::came_back(replay)));
@@ -182,15 +179,15 @@ fn not_plain(refusal: &str) -> Error {
 }
 
 /// All that lies under the session's location, or `only` one file of it.
-pub async fn list(context: &Arc<Context>, only: Option<&str>) -> Result<SourceList> {
-    let top = &context.session.top;
+pub async fn list(named: &NamedFolder, only: Option<&str>) -> Result<SourceList> {
+    let top = &named.top;
     if let Some(reason) = if only.is_none() { markers::refusal_above(top).await? } else { None } {
         return Err(not_plain(&reason));
     }
     let mut heap = SourceList::default();
     let mut level = vec![top.clone()];
     while !level.is_empty() {
-        let visits = Vec::from_iter(level.drain(..).map(|place| visit(context, place, only)));
+        let visits = Vec::from_iter(level.drain(..).map(|place| visit(named, place, only)));
         for (found, folders) in stream::iter(visits).buffered(16).try_collect::<Vec<_>>().await? {
             heap.files.extend(found.files);
             heap.skipped.extend(found.skipped);

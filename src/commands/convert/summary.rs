@@ -11,8 +11,6 @@ use super::output::OutputFormat;
 use super::reading::Reading;
 use super::sources::Listed;
 use crate::model::summary::{Code, Column, Converted, Counts, PartitionSummary, SkippedFile, Status, Summary, Verdict};
-use crate::pipeline::plan::types::over_budget;
-use crate::runtime::context::Session;
 
 pub struct Tally {
     url: String,
@@ -124,7 +122,7 @@ impl Tally {
     }
 
     pub fn put_off(&mut self, files: &[Listed], flag: &str) {
-        self.backlog(files, over_budget(flag));
+        self.backlog(files, Verdict::over_budget(flag));
     }
 
     /// Some partition lacks its rows, and says why.

@@ -17,23 +17,24 @@ use super::output::OutputFormat;
 use crate::model::event::Event;
 use crate::model::run_id;
 use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
-use crate::pipeline::execute::partition::GROUPS_AT_ONCE;
-use crate::runtime::context::Context;
+use crate::pipeline::execute::throttle::GROUPS_AT_ONCE;
 use crate::runtime::progress::Share;
 use crate::runtime::resources::ByteSemaphore;
 use crate::table::plain::backup::Originals;
 use crate::table::plain::journal::{Intent, Journal, Planned, SwapId};
 use crate::table::plain::lease::{Lease, Leases};
 use crate::table::plain::ledger::{Batch, Ledger};
-use crate::table::plain::swap::{Baseline, Outcome, Produced, Swap};
-use crate::table::plain::{Partition, recover, recovery};
-use crate::table::staging::{self, UPLOADS_AT_ONCE, Written};
+use crate::table::plain::lock::{self, Locking, Refusal};
+use crate::table::plain::swap::{Outcome, Produced, Swap};
+use crate::table::plain::writer;
+use crate::table::plain::{PlainPartition, recover, recovery};
+use crate::table::staging::UPLOADS_AT_ONCE;
 
 #[derive(Clone, Copy)]
 pub struct Writer<'a> {
-    pub context: &'a Arc<Context>,
+    pub named: &'a NamedFolder,
     pub output: &'a Arc<OutputFormat>,
-    pub top: &'a Partition,
+    pub top: &'a PlainPartition,
     pub ledger: &'a Ledger,
     pub batch: &'a Batch,
     /// What [`uploads`] gives.
@@ -42,25 +43,25 @@ pub struct Writer<'a> {
 }
 
 /// For the files that are being staged. Each takes two threads, and every thread holds memory of its own.
-pub fn uploads(context: &Context) -> ByteSemaphore {
-    ByteSemaphore::new(context.resources.rewrite.total() / (12 * MIB))
+pub fn uploads(named: &NamedFolder) -> ByteSemaphore {
+    ByteSemaphore::new(named.reader.resources.rewrite.total() / (12 * MIB))
 }
 
 /// Outputs wait here, since the journal must name them all, and only the rewrite tells how many each bucket has.
 struct Waiting {
-    context: Arc<Context>,
+    named: NamedFolder,
     spill_buffer: Arc<SpillBuffer>,
     files: Mutex<Vec<Arc<dyn Source>>>,
 }
 
 impl Sink for Waiting {
     fn create(&self, _index: usize) -> Result<Extent> {
-        spill::nameless_file(&self.context.resources.spill_dir)
+        spill::nameless_file(&self.named.reader.resources.spill_dir)
     }
 
     /// Thousands of small ones must not each hold a descriptor.
     fn written(&self, _index: usize, file: Arc<dyn Source>) -> Result<()> {
-        (self.context.session.observer)(Event::Written);
+        self.named.session.emit(Event::Written);
         let file = if file.size() < 4 * MIB {
             self.spill_buffer.put(&file.read_range(0, file.size() as usize)?)?
         } else {
@@ -96,9 +97,9 @@ fn already_written() -> Verdict {
 
 impl Writer<'_> {
     pub async fn run(&self, buffers: Vec<PartitionBuffer>) -> Vec<PartitionSummary> {
-        let session = &self.context.session;
-        let spill_buffer = Arc::new(self.context.resources.spill_buffer());
-        (session.observer)(Event::Started { bytes: buffers.iter().map(|pile| pile.weight).sum() });
+        let session = &self.named.session;
+        let spill_buffer = Arc::new(self.named.reader.resources.spill_buffer());
+        session.emit(Event::Started { bytes: buffers.iter().map(|pile| pile.weight).sum() });
         let mut partitions = Vec::<Vec<PartitionBuffer>>::new();
         for pile in buffers {
             match partitions.last_mut().filter(|last| last[0].key.path == pile.key.path) {
@@ -115,7 +116,7 @@ impl Writer<'_> {
             if summary.verdict.status != Status::Compacted {
                 summary.counts = Counts::default();
             }
-            (session.observer)(Event::Finished { table: &self.top.place.url(), partition: &summary });
+            session.emit(Event::Finished { table: &self.top.place.url(), partition: &summary });
             summary
         };
         stream::iter(partitions).map(write).buffer_unordered(GROUPS_AT_ONCE).collect().await
@@ -123,15 +124,15 @@ impl Writer<'_> {
 
     async fn partition(
         &self,
-        partition: &Partition,
+        partition: &PlainPartition,
         buffers: Vec<PartitionBuffer>,
         spill_buffer: &Arc<SpillBuffer>,
         counts: &mut Counts,
     ) -> Result<Verdict> {
-        let Self { context, ledger, batch, .. } = *self;
-        let share = Share::new(&context.session.observer, buffers.iter().map(|pile| pile.weight).sum());
-        context.until_halted(partition.preflight()).await?;
-        if batch.run != context.session.actor.run_id && ledger.has_rows(batch, partition, &Default::default()).await? {
+        let Self { named, ledger, batch, .. } = *self;
+        let share = Share::new(&named.session.observer, buffers.iter().map(|pile| pile.weight).sum());
+        named.session.until_stopped(partition.preflight()).await?;
+        if batch.run != named.session.actor.run_id && ledger.has_rows(batch, partition, &Default::default()).await? {
             return Ok(already_written());
         }
         let mut outputs = Vec::new();
@@ -144,9 +145,11 @@ impl Writer<'_> {
         counts.files_out = outputs.len() as u64;
         counts.bytes_out = outputs.iter().map(|(_, file)| file.size()).sum();
         let _turn = self.uploads.take(outputs.len().min(UPLOADS_AT_ONCE) as u64).await;
-        let lease = match Leases::new(&partition.table, &partition.id).acquire().await? {
-            Ok(lease) => lease,
-            Err(holder) => return Ok(busy(&holder.description)),
+        let lease = match lock::lock(&named.session, partition, Locking::Exclusive).await {
+            Ok(locked) => locked.lease,
+            Err(Refusal::Leased(holder)) => return Ok(busy(&holder.description)),
+            Err(Refusal::Unrecovered(verdict)) => return Ok(verdict),
+            Err(Refusal::Failed(error)) => return Err(error),
         };
         let verdict = self.commit(partition, &lease, outputs, counts.rows).await;
         lease.release().await;
@@ -159,28 +162,33 @@ impl Writer<'_> {
         spill_buffer: &Arc<SpillBuffer>,
         share: Share,
     ) -> Result<Vec<Arc<dyn Source>>> {
-        let context = self.context.clone();
+        let named = self.named.clone();
         let output = self.output.clone();
         let table = &self.top.table;
         let predicted_bytes = output.predicted(&pile);
         let expected = pile.digest;
         let _room = self
-            .context
+            .named
+            .reader
             .resources
             .bookkeeping
             .take((pile.spill_files.len() * output.shape.schema.leaves.len() * 100) as u64)
             .await;
         let open = {
-            let context = context.clone();
+            let named = named.clone();
             let output = output.clone();
             move || {
-                pile.spill_files.into_iter().map(|(_, piece)| output.input(&context, piece)).collect::<Result<Vec<_>>>()
+                pile.spill_files.into_iter().map(|(_, piece)| output.input(&named, piece)).collect::<Result<Vec<_>>>()
             }
         };
-        let inputs = context.resources.aside(open).await??;
-        let granted = lakepress_rewrite::memory_wanted(&output.task(&context), &inputs, predicted_bytes);
-        let _memory =
-            self.context.until_halted(async { Ok(self.context.resources.rewrite.take(granted).await) }).await?;
+        let inputs = named.reader.resources.run_blocking(open).await??;
+        let rewriter = named.rewriter();
+        let granted = lakepress_rewrite::memory_wanted(&output.options(&rewriter), &inputs, predicted_bytes);
+        let _memory = self
+            .named
+            .session
+            .until_stopped(async { Ok(self.named.reader.resources.rewrite.take(granted).await) })
+            .await?;
         let tag = Tag {
             format_version: TAG_VERSION,
             run: table.actor.run_id.clone(),
@@ -188,18 +196,20 @@ impl Writer<'_> {
             generation: 1,
             order: output.order.clone(),
             layout: output.layout.fingerprint(),
-            state: table.root.shares_store_with(&table.state).then(|| table.state.folder.clone()),
+            state: table.state_for_tag(),
             ..Tag::default()
         };
-        let sink = Waiting { context: context.clone(), spill_buffer: spill_buffer.clone(), files: Mutex::default() };
-        let context = context.clone();
+        let sink = Waiting { named: named.clone(), spill_buffer: spill_buffer.clone(), files: Mutex::default() };
+        let named = named.clone();
         let run = move || {
-            let task =
-                RewriteOptions { advance: &|done| share.advance(done / expected.rows as f64), ..output.task(&context) };
+            let task = RewriteOptions {
+                advance: &|done| share.advance(done / expected.rows as f64),
+                ..output.options(&rewriter)
+            };
             let inputs = &inputs[..];
             let tag = &tag;
             let verify = Verify::Full;
-            let spill_buffer = context.resources.spill_buffer();
+            let spill_buffer = named.reader.resources.spill_buffer();
             let job = Job {
                 options: task,
                 granted,
@@ -224,29 +234,23 @@ impl Writer<'_> {
 
     async fn commit(
         &self,
-        partition: &Partition,
+        partition: &PlainPartition,
         lease: &Lease,
         outputs: Vec<(Option<u32>, Arc<dyn Source>)>,
         rows: u64,
     ) -> Result<Verdict> {
-        let Self { context, ledger, batch, .. } = *self;
-        let table = &partition.table;
-        let settled = recover::settle_partition(table, &partition.id).await?;
-        if let Some(verdict) = recovery::announce(&context.session, table, &settled, false).into_values().next() {
-            return Ok(verdict);
-        }
+        let Self { named, ledger, batch, .. } = *self;
         // Listed first: a rival whose journal does not show yet publishes after this, and so stands out.
         let listing = partition.place.list().await?;
         let seen = Baseline::of(&listing);
         if ledger.has_rows(batch, partition, &listing).await? {
             return Ok(already_written());
         }
-        let id =
-            SwapId { run: table.actor.run_id.clone(), partition: partition.id.clone(), number: batch.swap_number() };
+        let number = batch.swap_number();
         let name = |(index, (bucket, _)): (usize, &(Option<u32>, _))| {
             let bucket = bucket.map(|bucket| format!("_{bucket:05}.c000")).unwrap_or_default();
             Planned {
-                name: format!("part-{}{bucket}.parquet", run_id::stamp(&id.run, id.number, index)),
+                name: format!("part-{}{bucket}.parquet", run_id::stamp(named.session.run_id(), number, index)),
                 content: None,
             }
         };
@@ -255,17 +259,14 @@ impl Writer<'_> {
             protection: self.protection.clone(),
             ..Intent::new(partition, ledger.purpose(batch))
         };
-        let swap = Swap { journal: Journal::new(table, &id), intent };
-        let stop = context.halt.child_token();
-        let bodies =
-            outputs.into_iter().enumerate().map(|(index, (_, bytes))| Written { index, bytes, is_in_place: false });
-        let produce = async { Ok(Produced { files: staging::stage(&swap, stream::iter(bodies), &stop).await?, rows }) };
-        let (verdict, notes) = match swap.run(lease, &seen, &Originals::default(), &stop, produce).await {
+        let swap = writer::new_swap(partition, number, intent);
+        let bodies = outputs.into_iter().map(|(_, bytes)| bytes).collect();
+        let (verdict, notes) = match writer::append(&swap, lease, &seen, bodies, rows, &named.session.stop).await {
             Outcome::Committed { notes, .. } => (Verdict::new(Status::Compacted, Code::Converted, "new rows"), notes),
             Outcome::Abandoned { cause, notes } => (verdict_for(&cause), notes),
-            Outcome::Unsettled(error) => (recovery::unsettled(&error.message), Vec::new()),
+            Outcome::Unsettled(error) => (Verdict::unsettled(&error.message), Vec::new()),
         };
-        notes.into_iter().for_each(|note| context.session.warn(note));
+        notes.into_iter().for_each(|note| named.session.warn(note));
         Ok(verdict)
     }
 }

@@ -14,10 +14,10 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::diagnose::{ColumnTally, PartitionFacts};
 use crate::model::summary::Code;
 use crate::model::{names, run_id};
-use crate::pipeline::plan::types::Forecast;
-use crate::pipeline::scan::footers::Survey;
+use crate::pipeline::plan::estimate::TrialBudget;
+use crate::pipeline::scan::FooterSample;
 use crate::store::{Listing, Location};
-use crate::table::discover::{Found, table_root};
+use crate::table::{FileScan, Partition};
 
 /// A table of up to this many files has all its footers read, and a larger one about this many.
 const FOOTERS: u64 = 300;
@@ -117,47 +117,81 @@ impl TableCensus {
     }
 }
 
+/// What a report has seen of each table. Clones share it.
+#[derive(Clone)]
 pub struct Census {
     is_exact: bool,
-    /// By their roots.
-    tables: Mutex<BTreeMap<String, TableCensus>>,
+    /// The tables are found by their URLs.
+    tables: Arc<Mutex<BTreeMap<String, TableCensus>>>,
 }
 
 impl Census {
     pub fn new(is_exact: bool) -> Self {
-        Self { is_exact, tables: Mutex::default() }
+        Self { is_exact, tables: Arc::default() }
     }
 
-    /// For a table that is planned on its own.
-    pub fn fresh(&self) -> Self {
-        Self::new(self.is_exact)
+    pub fn take(&self, url: &str) -> TableCensus {
+        self.tables.lock().remove(url).unwrap_or_default()
     }
 
-    pub(super) fn finish(&self) -> BTreeMap<String, TableCensus> {
-        std::mem::take(&mut self.tables.lock())
+    fn with<T>(&self, partition: &Partition, change: impl FnOnce(&mut TableCensus) -> T) -> T {
+        change(self.tables.lock().entry(partition.table.info().url.clone()).or_default())
     }
 
-    fn with<T>(&self, place: &Location, change: impl FnOnce(&mut TableCensus) -> T) -> T {
-        change(self.tables.lock().entry(table_root(&place.folder).to_owned()).or_default())
+    pub fn note_sizes(&self, partition: &Partition, FileSizes { sizes, text_sizes }: FileSizes) {
+        self.with(partition, |table| {
+            table.listed_files += sizes.len() as u64;
+            table.listed_bytes += sizes.iter().sum::<u64>();
+            table
+                .partitions
+                .insert(partition.path.clone(), PartitionFacts { sizes, text_sizes, ..PartitionFacts::default() });
+        });
     }
 
-    pub(crate) fn take_stock(&self, found: &mut [Found]) {
-        for Found { place, sizes, .. } in found {
-            let sizes = std::mem::take(sizes);
-            self.with(place, |table| {
-                table.listed_files += sizes.sizes.len() as u64;
-                table.listed_bytes += sizes.sizes.iter().sum::<u64>();
-                let metadata =
-                    PartitionFacts { sizes: sizes.sizes, text_sizes: sizes.text_sizes, ..PartitionFacts::default() };
-                table.partitions.insert(place.folder.clone(), metadata);
-            });
-        }
+    fn note_footer(&self, partition: &Partition, file: &DataFile, tail: &[u8]) {
+        let schema = &file.metadata.schema;
+        let row_groups = chunk_stats::read(tail, file.entry.size).unwrap_or_default();
+        self.with(partition, |table| {
+            table.footers_read += 1;
+            table.files.offer(HELD_FILES, || (partition.path.clone(), file.clone()));
+            table.last_schema = schema.fingerprint;
+            let is_earlier = |(folder, known): &(String, DataFile)| {
+                (&partition.path, &file.entry.name) < (folder, &known.entry.name)
+            };
+            if table.schemas.get(&schema.fingerprint).is_none_or(is_earlier) {
+                table.schemas.insert(schema.fingerprint, (partition.path.clone(), file.clone()));
+            }
+            for detail in row_groups.into_iter().filter(|detail| detail.chunks.len() == schema.leaves.len()) {
+                table.tally(schema, &detail, file.metadata.tag.is_some());
+                let room = (HELD_CHUNKS / schema.leaves.len().max(1)).clamp(20, 2000);
+                table.row_groups.offer(room, || SeenRowGroup {
+                    folder: partition.path.clone(),
+                    schema: schema.clone(),
+                    detail,
+                });
+            }
+        });
     }
 
-    /// Leaves in `wanted` the files whose footers are to be read, and returns the others.
-    pub(crate) fn choose<'a>(&self, place: &Location, wanted: &mut Vec<&'a Arc<Entry>>) -> Vec<&'a Arc<Entry>> {
+    pub fn note_plan(&self, partition: &Partition, groups: &[PlannedGroup], spill_bytes: u64) {
+        self.with(partition, |table| {
+            let stats = table.partitions.entry(partition.path.clone()).or_default();
+            let inputs = || groups.iter().flat_map(|planned| &planned.group.files);
+            stats.input_sizes = inputs().map(|file| file.entry.size).collect();
+            stats.input_row_groups = inputs().map(|file| u64::from(file.metadata.row_groups)).sum();
+            stats.groups = groups
+                .iter()
+                .map(|planned| (planned.estimate.bytes, planned.group.rows() - planned.group.deleted()))
+                .collect();
+            stats.spill_bytes = spill_bytes;
+        });
+    }
+}
+
+impl FooterSample for Census {
+    fn choose<'a>(&self, partition: &Partition, wanted: &mut Vec<&'a Arc<Entry>>) -> Vec<&'a Arc<Entry>> {
         let (files, bytes, is_first) =
-            self.with(place, |table| (table.listed_files, table.listed_bytes, table.files.held.is_empty()));
+            self.with(partition, |table| (table.listed_files, table.listed_bytes, table.files.held.is_empty()));
         if self.is_exact || files <= FOOTERS {
             return Vec::new();
         }
@@ -169,101 +203,70 @@ impl Census {
             [smallest, largest].contains(&Some(*entry))
                 || entry.size < 12
                 // By number and by size, so that a few large files among many small ones are not missed.
- || xxh3_64(place.key(&entry.name).as_bytes()) % files < FOOTERS * (entry.size / bytes.div_ceil(files).max(1)).max(1)
+ || xxh3_64(partition.folder.path_of(&entry.name).as_bytes()) % files < FOOTERS * (entry.size / bytes.div_ceil(files).max(1)).max(1)
         };
         let unread;
         (*wanted, unread) = wanted.iter().copied().partition(is_read);
         unread
     }
 
-    pub(crate) fn note_footer(&self, place: &Location, file: &DataFile, tail: &[u8]) {
-        let schema = &file.metadata.schema;
-        let row_groups = chunk_stats::read(tail, file.entry.size).unwrap_or_default();
-        self.with(place, |table| {
-            table.footers_read += 1;
-            table.files.offer(HELD_FILES, || (place.folder.clone(), file.clone()));
-            table.last_schema = schema.fingerprint;
-            let is_earlier =
-                |(folder, known): &(String, DataFile)| (&place.folder, &file.entry.name) < (folder, &known.entry.name);
-            if table.schemas.get(&schema.fingerprint).is_none_or(is_earlier) {
-                table.schemas.insert(schema.fingerprint, (place.folder.clone(), file.clone()));
-            }
-            for detail in row_groups.into_iter().filter(|detail| detail.chunks.len() == schema.leaves.len()) {
-                table.tally(schema, &detail, file.metadata.tag.is_some());
-                let room = (HELD_CHUNKS / schema.leaves.len().max(1)).clamp(20, 2000);
-                table.row_groups.offer(room, || SeenRowGroup {
-                    folder: place.folder.clone(),
-                    schema: schema.clone(),
-                    detail,
-                });
-            }
-        });
+    fn hook(&self, partition: &Partition) -> FooterHook {
+        let census = self.clone();
+        let partition = partition.clone();
+        Arc::new(move |file, tail| census.note_footer(&partition, file, tail))
     }
 
-    /// Adds the `unread` files to the survey, each with the facts of the file that is most like it.
-    pub(crate) fn complete(&self, place: &Location, listing: &Listing, survey: &mut Survey, unread: &[&Arc<Entry>]) {
-        self.with(place, |table| {
-            let read = survey.files.len();
+    /// Adds the `unread` files to the scan, each with the metadata of the file that is most like it.
+    fn complete(&self, partition: &Partition, listing: &Listing, scan: &mut FileScan, unread: &[&Arc<Entry>]) {
+        self.with(partition, |table| {
+            let read = scan.files.len();
             // A guess never gives a partition a schema that was not seen in it, unless none was.
-            let mut schemas: HashSet<_> = survey.files.iter().map(|file| file.metadata.schema.fingerprint).collect();
+            let mut schemas: HashSet<_> = scan.files.iter().map(|file| file.metadata.schema.fingerprint).collect();
             let has_drift = schemas.len() > 1;
             schemas.extend((read == 0).then_some(table.last_schema));
             let elsewhere =
                 table.files.held.iter().map(|(_, file)| file).chain(table.schemas.values().map(|(_, file)| file));
             let far: Vec<_> =
                 elsewhere.filter(|file| read < 32 && schemas.contains(&file.metadata.schema.fingerprint)).collect();
-            let left: HashSet<_> = survey.skipped.iter().map(|file| &file.path).collect();
+            let left: HashSet<_> = scan.skipped.iter().map(|file| &file.path).collect();
             for &entry in unread.iter().filter(|entry| !left.contains(&entry.name)) {
                 let is_ours = run_id::of_name(&entry.name).is_some();
                 let distance = |(is_far, file): &(bool, &DataFile)| {
                     let ratio = file.entry.size.max(entry.size) as f64 / file.entry.size.min(entry.size).max(1) as f64;
                     (file.metadata.tag.is_some() != is_ours, ratio > 2.0, *is_far, ratio.to_bits())
                 };
-                let near = survey.files[..read].iter().take(HELD_FILES).map(|file| (false, file));
+                let near = scan.files[..read].iter().take(HELD_FILES).map(|file| (false, file));
                 let far = far.iter().map(|file| (true, *file));
                 let guessed = near.chain(far).min_by_key(distance).map(|(_, like)| guess(entry, like));
-                survey.files.extend(guessed);
+                scan.files.extend(guessed);
             }
-            survey.files.sort_by(|a, b| a.entry.name.cmp(&b.entry.name));
+            scan.files.sort_by(|a, b| a.entry.name.cmp(&b.entry.name));
             table.is_sampled |= !unread.is_empty();
 
-            let no_data = survey.skipped.iter().filter(|file| matches!(file.code, Code::NotParquet | Code::Excluded));
+            let no_data = scan.skipped.iter().filter(|file| matches!(file.code, Code::NotParquet | Code::Excluded));
             let no_data: HashSet<_> = no_data.map(|file| &file.path).collect();
             let data = listing
                 .files
                 .iter()
                 .filter(|entry| names::role(&entry.name).may_be_data() && !no_data.contains(&entry.name));
-            let metadata = table.partitions.entry(place.folder.clone()).or_default();
-            let files = || survey.files.iter();
-            metadata.sizes = data.map(|entry| entry.size).collect();
-            metadata.row_groups = files().map(|file| u64::from(file.metadata.row_groups)).sum();
-            metadata.uncompressed_files = files().filter(|file| !file.metadata.is_compressed).count() as u64;
-            metadata.has_drift = has_drift;
+            let stats = table.partitions.entry(partition.path.clone()).or_default();
+            let files = || scan.files.iter();
+            stats.sizes = data.map(|entry| entry.size).collect();
+            stats.row_groups = files().map(|file| u64::from(file.metadata.row_groups)).sum();
+            stats.uncompressed_files = files().filter(|file| !file.metadata.is_compressed).count() as u64;
+            stats.has_drift = has_drift;
         });
     }
+}
 
-    /// How many stored bytes a trial of a group of `bytes` may read.
-    pub(crate) fn allow(&self, place: &Location, bytes: u64) -> u64 {
-        self.with(place, |table| {
+impl TrialBudget for Census {
+    fn allow(&self, partition: &Partition, bytes: u64) -> u64 {
+        self.with(partition, |table| {
             let Some(whole) = table.share(TRIAL_SHARE).filter(|_| !self.is_exact) else { return u64::MAX };
             let allowed = whole.saturating_sub(table.trial_bytes);
             table.trial_bytes += allowed.min(bytes).min(48 * MIB);
             allowed
         })
-    }
-
-    pub(crate) fn note_plan(&self, place: &Location, groups: &[Forecast], spill_bytes: u64) {
-        self.with(place, |table| {
-            let metadata = table.partitions.entry(place.folder.clone()).or_default();
-            let inputs = || groups.iter().flat_map(|forecast| &forecast.group.files);
-            metadata.input_sizes = inputs().map(|file| file.entry.size).collect();
-            metadata.input_row_groups = inputs().map(|file| u64::from(file.metadata.row_groups)).sum();
-            metadata.groups = groups
-                .iter()
-                .map(|forecast| (forecast.prediction.bytes, forecast.group.rows() - forecast.group.deleted()))
-                .collect();
-            metadata.spill_bytes = spill_bytes;
-        });
     }
 }
 

@@ -18,9 +18,7 @@ use super::footer_stats::{SeenRowGroup, TableCensus};
 use crate::model::group::Group;
 use crate::model::health::KeyRanges;
 use crate::pipeline::plan::order;
-use crate::reader::fetch::Fetcher;
-use crate::runtime::context::Context;
-use crate::store::Location;
+use crate::reader::Folder;
 
 const MEMORY: u64 = 32 * MIB;
 const LOOKUPS: usize = 256;
@@ -28,8 +26,8 @@ const DRAWN: usize = 120;
 
 /// From the files of the schema that holds the most bytes. `row_groups_after` is by folder.
 pub async fn take(
-    context: &Arc<Context>,
-    root: &Location,
+    set: &TableSet,
+    root: &Folder,
     census: &Arc<TableCensus>,
     row_groups_after: BTreeMap<String, u64>,
 ) -> Result<Sampled> {
@@ -40,25 +38,20 @@ pub async fn take(
     let mut files: Vec<_> =
         with_rows().filter(|(_, file)| file.metadata.schema.fingerprint == schema).cloned().collect();
     // Named from the root, so that one fetch takes them from all their partitions.
-    files
-        .iter_mut()
-        .for_each(|(folder, file)| Arc::make_mut(&mut file.entry).name.insert_str(0, &folder[root.folder.len()..]));
+    files.iter_mut().for_each(|(folder, file)| Arc::make_mut(&mut file.entry).name.insert_str(0, folder));
     let mut files: Vec<DataFile> = files.into_iter().map(|(_, file)| file).collect();
     files.sort_by(|a, b| a.entry.name.cmp(&b.entry.name));
 
     let picks = estimate::pick(&files, MEMORY, census.probe_bytes());
-    let fetched = Fetcher::for_sample(context, root).picked(&files, &picks).await?;
+    let fetched = Fetcher::new(&set.reader, root, Use::Sample).picked(&files, &picks).await?;
     let mut inputs: BTreeMap<_, _> =
         fetched.into_iter().filter_map(|(index, fetched)| Some((index, fetched.ok()?.input))).collect();
-    let group = Group { order: order::choose(context.settings.order(), &files), files, bucket: None, limit: None };
-    let context = context.clone();
+    let group = Group { order: order::choose(set.settings.order(), &files), files, bucket: None, limit: None };
+    let rewriter = set.rewriter();
     let census = census.clone();
-    let root = root.folder.clone();
     let measure = move || loop {
-        let task = RewriteOptions { memory: 8 * MEMORY, ..context.task(&group) };
-        let study = |probe| {
-            Study { task: &task, probe, census: &census, root: &root, row_groups_after: &row_groups_after }.run()
-        };
+        let task = RewriteOptions { memory: 8 * MEMORY, ..rewriter.for_group(&group) };
+        let study = |probe| Study { task: &task, probe, census: &census, row_groups_after: &row_groups_after }.run();
         match Probe::new(&task, &picks, &inputs).and_then(|probe| probe.map(study).transpose()) {
             Ok(sampled) => return Ok(sampled.unwrap_or_default()),
             Err(Failure::Inputs(faults)) => faults.iter().for_each(|(index, _)| drop(inputs.remove(index))),
@@ -72,7 +65,6 @@ struct Study<'a> {
     task: &'a RewriteOptions<'a>,
     probe: Probe<'a>,
     census: &'a TableCensus,
-    root: &'a str,
     row_groups_after: &'a BTreeMap<String, u64>,
 }
 
@@ -167,7 +159,7 @@ impl Study<'_> {
         Some(KeyRanges {
             column: self.task.schema.leaves[leaf].name(),
             is_planned: !self.task.order.is_empty(),
-            partition: folder[self.root.len()..].trim_end_matches('/').into(),
+            partition: folder.trim_end_matches('/').into(),
             before: spans.iter().map(|span| [place(span.start), place(span.end)]).collect(),
             after: after.collect(),
         })

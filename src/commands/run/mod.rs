@@ -1,4 +1,4 @@
-//! The tables of a config: finds those that its globs match, and plans each on its own.
+//! `run`: does a config's conversions, and then takes its tables: finds those that its globs match, and plans each on its own.
 
 pub mod overlap;
 
@@ -12,14 +12,12 @@ use super::convert::{self, Request};
 use crate::config::Settings;
 use crate::model::summary::{Code, Converted, PartitionSummary, Status, Summary, Verdict};
 use crate::pipeline::plan::schedule::Schedule;
-use crate::pipeline::plan::types::{over_budget, verdict_for};
-use crate::runtime::context::Caller;
 use crate::runtime::resources::ResourcePool;
 use crate::store::Access;
 use crate::table::addresses::Addresses;
 use crate::table::open;
 use crate::table::pattern::Pattern;
-use overlap::{Entry, Ground};
+use overlap::{Entry, Prefix};
 
 fn failure(error: &Error) -> Verdict {
     let may_look_alike = error.is(Kind::Usage) && error.message.contains(|c: char| c.is_alphabetic() && !c.is_ascii());
@@ -29,7 +27,7 @@ fn failure(error: &Error) -> Verdict {
         ""
     };
     if error.is(Kind::Interrupted) {
-        verdict_for(error)
+        Verdict::of_error(error)
     } else {
         Verdict::new(Status::Failed, Code::Error, format!("{error}{hint}"))
     }
@@ -37,13 +35,13 @@ fn failure(error: &Error) -> Verdict {
 
 /// Each folder that a glob matches and does not exclude, with the reason if it is another tool's table.
 async fn expand(
-    caller: &Caller,
+    session: &Session,
     entry: &Entry,
     pattern: &Pattern,
-    converted: &[Ground],
+    converted: &[Prefix],
 ) -> Result<Vec<(Entry, Option<String>)>> {
-    let access = Access { request_counter: caller.request_counter.clone(), ..entry.places.access.clone() };
-    let top = entry.places.table.open(&access).await?;
+    let access = Access { request_counter: session.request_counter.clone(), ..entry.addresses.access.clone() };
+    let top = entry.addresses.table.open(&access).await?;
     let matches = pattern.matches(&top).await?;
     if matches.is_empty() && !converted.iter().any(|table| entry.source().holds(table)) {
         return Err(Error::usage("no folder matches; check the pattern"));
@@ -56,36 +54,41 @@ async fn expand(
     let mut settings = entry.settings.clone();
     settings.filter.allows_undated = true;
     let table = |folder| {
-        let places = Addresses { table: entry.places.table.at(folder), ..entry.places.clone() };
-        Entry { places, pattern: None, settings: settings.clone() }
+        let addresses = Addresses { table: entry.addresses.table.at(folder), ..entry.addresses.clone() };
+        Entry { addresses, pattern: None, settings: settings.clone() }
     };
     let kept = matches.into_iter().filter(|(place, _)| !is_excluded(&place.folder));
     Ok(kept.map(|(place, refusal)| (table(place.folder), refusal)).collect())
 }
 
 fn as_entry(request: &Request) -> Entry {
-    Entry { places: request.places.clone(), pattern: None, settings: request.settings.clone() }
+    Entry { addresses: request.addresses.clone(), pattern: None, settings: request.settings.clone() }
 }
 
 /// The tables that the conversions write.
-pub fn destinations(requests: &[Request]) -> Vec<Ground> {
+pub fn destinations(requests: &[Request]) -> Vec<Prefix> {
     requests.iter().filter_map(|request| as_entry(request).destination()).collect()
 }
 
 /// Checks the whole config, and does its conversions. They come first, so that the same run compacts what they add.
-pub async fn convert(caller: &Caller, requests: Vec<Request>, entries: &[Entry], whole: &Settings) -> Result<Summary> {
+pub async fn convert(
+    session: &Session,
+    requests: Vec<Request>,
+    entries: &[Entry],
+    whole: &Settings,
+) -> Result<Summary> {
     overlap::check(entries)?;
     overlap::check_conversions(&Vec::from_iter(requests.iter().map(as_entry)), entries)?;
-    let mut summary = Summary::new(caller.actor.run_id.clone(), whole.dry_run);
+    let mut summary = Summary::new(session.actor.run_id.clone(), whole.dry_run);
     for mut request in requests {
         let url = as_entry(&request)
             .destination()
-            .map(|ground| ground.url.trim_end_matches('/').to_owned())
+            .map(|prefix| prefix.url.trim_end_matches('/').to_owned())
             .unwrap_or_default();
         request.settings = request.settings.within(whole);
         let verdict = match request.settings.dry_run && !whole.dry_run {
             true => Some(Verdict::new(Status::Deferred, Code::DryRun, "the conversion is set to dry-run")),
-            false => convert::convert(caller, &request, &mut summary).await.err().map(|error| failure(&error)),
+            false => convert::convert(session, &request, &mut summary).await.err().map(|error| failure(&error)),
         };
         if let Some(verdict) = verdict {
             summary.push(&url, PartitionSummary::new(String::new(), verdict));
@@ -98,19 +101,19 @@ pub async fn convert(caller: &Caller, requests: Vec<Request>, entries: &[Entry],
 
 /// `whole` has the budgets of the run as a whole. No table's fault stops another's plan.
 /// The `converted` tables need not exist: a dry run makes none, and nor does a conversion that has no rows yet.
-pub async fn plan(caller: Caller, entries: Vec<Entry>, converted: &[Ground], whole: &Settings) -> Result<Schedule> {
-    let mut schedule = Schedule::new(caller.clone(), whole);
+pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], whole: &Settings) -> Result<Schedule> {
+    let mut schedule = Schedule::new(session, whole);
     let (mut tables, globs): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.pattern.is_none());
-    let spoken_for = overlap::spoken_for(&tables);
+    let claimed = overlap::claimed(&tables);
     let mut seen = Vec::from_iter(tables.iter().map(Entry::source));
     for (entry, pattern) in globs.iter().filter_map(|entry| Some((entry, entry.pattern.as_ref()?))) {
-        let matches = caller.until_stopped(expand(&caller, entry, pattern, converted)).await;
+        let matches = session.until_stopped(expand(session, entry, pattern, converted)).await;
         for (table, refusal) in
             matches.inspect_err(|error| schedule.add_unplanned(entry.label(), failure(error))).into_iter().flatten()
         {
             let source = table.source();
-            let is_same = |other: &Ground| other.url == source.url && other.holds(&source);
-            if spoken_for.iter().any(|ground| ground.holds(&source)) || seen.iter().any(is_same) {
+            let is_same = |other: &Prefix| other.url == source.url && other.holds(&source);
+            if claimed.iter().any(|prefix| prefix.holds(&source)) || seen.iter().any(is_same) {
                 continue;
             }
             seen.push(source);
@@ -122,36 +125,41 @@ pub async fn plan(caller: Caller, entries: Vec<Entry>, converted: &[Ground], who
             }
         }
     }
-    overlap::fence_off(&mut tables);
+    overlap::keep_apart(&mut tables);
     // Time may run out while planning, and must not always do so before the same tables.
     if whole.max_duration.is_some() {
         let seed = fastrand::u64(..);
         tables.sort_by_cached_key(|entry| xxh3_64_with_seed(entry.source().url.as_bytes(), seed));
     }
 
-    let mut budgets = ResourcePool::new(tables.iter().any(|entry| entry.places.is_remote()), whole.dry_run);
+    let mut pool = ResourcePool::new(tables.iter().any(|entry| entry.addresses.is_remote()), whole.dry_run);
     for entry in tables {
         let label = entry.label();
-        if caller.pace.must_stop_planning() {
-            schedule.add_unplanned(label, over_budget("--max-duration"));
+        if session.deadline.must_stop_planning() {
+            schedule.add_unplanned(label, Verdict::over_budget("--max-duration"));
             continue;
         }
         let plan = async {
             if converted.iter().any(|table| table.holds(&entry.source()) || entry.source().holds(table)) {
-                let top = entry.places.open(&entry.places.table, &caller.request_counter).await?;
+                let top = entry.addresses.open(&entry.addresses.table, &session.request_counter).await?;
                 if !top.folder.is_empty() && !top.store.exists(&top.folder).await? {
                     return Ok(());
                 }
             }
-            let mut context =
-                open::sharing(&caller, &entry.places, entry.settings.within(whole), &mut budgets, None).await?;
-            context.settings.queries.iter_mut().for_each(|queries| queries.may_guess = false);
-            advise::follow(&mut context).await?;
-            schedule.add(Arc::new(context)).await
+            let mut settings = entry.settings.within(whole);
+            settings.queries.iter_mut().for_each(|queries| queries.may_guess = false);
+            let resources = pool.of(&settings)?;
+            let set = open::tables_within(session, &entry.addresses, settings, resources, None).await?;
+            schedule.add(advise::follow(set).await?, &HoldInMemory).await
         };
         if let Err(error) = plan.await {
             schedule.add_unplanned(label, failure(&error));
         }
     }
     Ok(schedule)
+}
+
+/// Carries out the plan, or only sums it up in a dry run. One table's fault stops no other.
+pub async fn execute(schedule: Schedule) -> Summary {
+    if schedule.is_dry_run { schedule.summary() } else { crate::pipeline::execute::each(schedule).await }
 }

@@ -8,12 +8,12 @@ use lakepress_core::error::{Error, Result};
 use crate::config::Settings;
 use crate::store::address::Address;
 use crate::table::addresses::Addresses;
-use crate::table::discover::table_root;
 use crate::table::pattern::Pattern;
+use crate::table::walk::table_root;
 
 #[derive(Clone)]
 pub struct Entry {
-    pub places: Addresses,
+    pub addresses: Addresses,
     /// The folders below the table's address that are meant.
     pub pattern: Option<Pattern>,
     pub settings: Settings,
@@ -21,14 +21,14 @@ pub struct Entry {
 
 /// A folder of some store.
 #[derive(Clone, PartialEq, Eq)]
-pub struct Ground {
+pub struct Prefix {
     /// It ends in a slash.
     pub url: String,
     pub folder: String,
     server: Option<String>,
 }
 
-impl Ground {
+impl Prefix {
     /// A server that is left to the environment may be any.
     pub fn holds(&self, other: &Self) -> bool {
         other.url.starts_with(&self.url) && self.server.as_ref().zip(other.server.as_ref()).is_none_or(|(a, b)| a == b)
@@ -40,22 +40,22 @@ impl Ground {
 }
 
 impl Entry {
-    fn ground(&self, address: &Address) -> Ground {
+    fn prefix(&self, address: &Address) -> Prefix {
         let folder = address.folder().unwrap_or_default();
         let url = format!("{}/", address.url_of(&folder).trim_end_matches('/'));
         let server = match address {
-            Address::Iceberg(_) => self.places.server(),
-            _ => address.cloud().and(self.places.access.endpoint.clone()),
+            Address::Iceberg(_) => self.addresses.server(),
+            _ => address.cloud().and(self.addresses.access.endpoint.clone()),
         };
-        Ground { url, folder, server }
+        Prefix { url, folder, server }
     }
 
-    pub fn source(&self) -> Ground {
-        self.ground(&self.places.table)
+    pub fn source(&self) -> Prefix {
+        self.prefix(&self.addresses.table)
     }
 
-    pub fn destination(&self) -> Option<Ground> {
-        self.places.destination.as_ref().map(|address| self.ground(address))
+    pub fn destination(&self) -> Option<Prefix> {
+        self.addresses.destination.as_ref().map(|address| self.prefix(address))
     }
 
     /// What the summary calls it, be it there or not.
@@ -63,7 +63,7 @@ impl Entry {
         let source = self.source();
         match &self.pattern {
             Some(pattern) => format!("{}{pattern}", source.url),
-            None => self.places.table.url_of(table_root(&source.folder)),
+            None => self.addresses.table.url_of(table_root(&source.folder)),
         }
     }
 }
@@ -75,7 +75,7 @@ pub fn check(entries: &[Entry]) -> Result<()> {
         let from = copy.source();
         let others = entries.iter().enumerate().filter(|(other, _)| *other != index);
         for (_, other) in others {
-            let is_in_place = other.pattern.is_none() && other.places.destination.is_none();
+            let is_in_place = other.pattern.is_none() && other.addresses.destination.is_none();
             let clash = match other.source() {
                 _ if other.destination().is_some_and(|theirs| theirs.overlaps(&to)) => {
                     format!("two [[table]]s write to {}; give each its own `to`", to.url)
@@ -96,7 +96,7 @@ pub fn check(entries: &[Entry]) -> Result<()> {
 
 /// A conversion follows its sources by name, so nothing may rewrite them. Its own table may be compacted.
 pub fn check_conversions(conversions: &[Entry], entries: &[Entry]) -> Result<()> {
-    let is_in_place = |entry: &&Entry| entry.pattern.is_none() && entry.places.destination.is_none();
+    let is_in_place = |entry: &&Entry| entry.pattern.is_none() && entry.addresses.destination.is_none();
     for source in conversions.iter().map(Entry::source) {
         if let Some(table) = entries.iter().filter(is_in_place).map(Entry::source).find(|table| source.holds(table)) {
             return Err(Error::usage(format!(
@@ -109,17 +109,17 @@ pub fn check_conversions(conversions: &[Entry], entries: &[Entry]) -> Result<()>
 }
 
 /// The folders that no glob's match may be in: named tables, and destinations. A named prefix gives way to a glob below it.
-pub fn spoken_for(named: &[Entry]) -> Vec<Ground> {
-    let is_table = |entry: &&Entry| !entry.settings.all_tables || entry.places.destination.is_some();
+pub fn claimed(named: &[Entry]) -> Vec<Prefix> {
+    let is_table = |entry: &&Entry| !entry.settings.all_tables || entry.addresses.destination.is_some();
     named.iter().filter(is_table).map(Entry::source).chain(named.iter().filter_map(Entry::destination)).collect()
 }
 
 /// Keeps each entry that works in place out of the folders of those inside it.
-pub fn fence_off(entries: &mut [Entry]) {
-    let grounds: Vec<_> =
+pub fn keep_apart(entries: &mut [Entry]) {
+    let prefixes: Vec<_> =
         entries.iter().map(Entry::source).chain(entries.iter().filter_map(Entry::destination)).collect();
-    for (entry, own) in entries.iter_mut().zip(&grounds).filter(|(entry, _)| entry.places.destination.is_none()) {
-        let inner = grounds.iter().filter(|ground| own.holds(ground) && ground.url != own.url);
-        entry.settings.filter.barred = inner.map(|ground| ground.folder.clone()).collect();
+    for (entry, own) in entries.iter_mut().zip(&prefixes).filter(|(entry, _)| entry.addresses.destination.is_none()) {
+        let inner = prefixes.iter().filter(|prefix| own.holds(prefix) && prefix.url != own.url);
+        entry.settings.filter.barred = inner.map(|prefix| prefix.folder.clone()).collect();
     }
 }

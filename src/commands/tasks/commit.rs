@@ -1,249 +1,264 @@
-//! `commit`: gathers what the tasks did, commits it if the table has a log, and ends the run. It may be run again.
+//! `commit`: gathers what the tasks did, commits it if the table has a transaction, and ends the run. It may be run again.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use hashbrown::{HashMap, HashSet};
-use jiff::Timestamp;
-use lakepress_core::error::{Error, Result};
-use lakepress_core::text;
 
-use super::group_result::{self, Achieved, Fate, Setback};
-use super::plan_file::{Placed, Plan};
-use super::records::{self, END, End, OVERVIEW, Overview, REPEATS, Ran, SEAL, TASKS, Trace, WORK};
-use super::stored_group::damaged;
-use crate::model::summary::{Code, Status, Summary, Verdict};
-use crate::pipeline::execute::group::Ending;
-use crate::pipeline::plan::types::verdict_for;
-use crate::runtime::context::Context;
-use crate::table::plain::recovery;
-use crate::table::snapshot::resolver::ObjectRef;
-use crate::table::snapshot::table::OpenLog;
-use crate::table::snapshot::writer;
+use super::group_result::{self, DoneGroup, GroupFailure, GroupResult};
+use super::plan_file::{AssignedGroup, Plan};
+use super::records::{self, Activity, END, End, OVERVIEW, Overview, REPEATS, SEAL, TASKS, TaskRecord, WORK};
+use crate::pipeline::execute;
+use crate::table::Table;
+use crate::table::attempts::Attempts;
+use crate::table::state::encoding::damaged;
 use crate::table::state::plans::Records;
 use crate::table::state::record::Record;
+use crate::table::writer::{GroupOutcome, Role};
 
 const READS_AT_ONCE: usize = 32;
 const ENDED: &str = "the run has ended without that work, and a new plan will find it";
 
-type Fates = BTreeMap<u32, Fate>;
+/// The results of the plan's groups, by their numbers.
+type Results = BTreeMap<u32, GroupResult>;
 
 struct Committer<'a> {
-    context: &'a Arc<Context>,
+    session: &'a Session,
+    table: Arc<dyn Table>,
     plan: &'a Plan,
     records: Records,
     overview: Record<Overview>,
 }
 
 /// With `is_partial`, it ends the run although tasks are missing.
-pub async fn commit(context: &Arc<Context>, plan: &Plan, is_partial: bool) -> Result<Summary> {
+pub async fn commit(set: &TableSet, plan: &Plan, is_partial: bool) -> Result<Summary> {
+    let session = &set.session;
     let open = async {
-        let records = records::vouching_for(context, plan).await?;
+        let table = set.table();
+        let records = records::open_for(&*table, plan).await?;
         let overview = records.read(OVERVIEW).await?.ok_or_else(|| damaged("its overview is missing"))?;
-        Ok(Committer { context, plan, records, overview })
+        Ok(Committer { session, table, plan, records, overview })
     };
-    context.session.until_stopped(open).await?.run(is_partial).await
+    session.until_stopped(open).await?.run(is_partial).await
 }
 
-fn missing() -> Fate {
+fn missing() -> GroupResult {
     Verdict::new(Status::Deferred, Code::TaskMissing, "its task has not finished").into()
 }
 
-/// As in "1, 4-7".
-fn spelt(numbers: &[usize]) -> String {
-    let spell = |run: &[usize]| match run {
+/// Writes numbers as in "1, 4-7".
+fn as_ranges(numbers: &[usize]) -> String {
+    let format = |run: &[usize]| match run {
         [first, _, .., last] => format!("{first}-{last}"),
         _ => Vec::from_iter(run.iter().map(usize::to_string)).join(", "),
     };
-    Vec::from_iter(numbers.chunk_by(|a, b| a + 1 == *b).map(spell)).join(", ")
+    Vec::from_iter(numbers.chunk_by(|a, b| a + 1 == *b).map(format)).join(", ")
 }
 
 impl Committer<'_> {
     async fn run(&self, is_partial: bool) -> Result<Summary> {
-        let Self { context, records, .. } = self;
+        let Self { session, records, .. } = self;
         if let Some(end) = records.body(END).await? {
             return self.recall(end).await;
         }
-        let (mut fates, mut trace) = context.session.until_stopped(self.gather()).await?;
-        if !is_partial && !self.missing_tasks(&fates).is_empty() && !records.has(SEAL).await? {
-            let end = self.end(&fates, trace);
-            for fate in fates.values_mut().filter(|fate| context.log.is_some() && fate.setback().is_none()) {
-                *fate = group_result::awaits_commit(Status::Deferred).into();
-            }
-            return Ok(self.summarise(
-                fates,
-                end,
-                "run `lakepress work` for that, or end the run without it by `lakepress commit --partial`",
-            ));
+        let (mut results, mut activity) = session.until_stopped(self.gather()).await?;
+        if !is_partial && !self.missing_tasks(&results).is_empty() && !records.has(SEAL).await? {
+            let end = self.end(&results, activity);
+            self.give_up_staged(&mut results, |_| true, || Verdict::awaits_commit(Status::Deferred).into());
+            let next_step = "run `lakepress work` for that, or end the run without it by `lakepress commit --partial`";
+            return Ok(self.summarise(results, end, next_step));
         }
 
         // Every `commit` of the run has the same groups, so that one which finds another's in the log is done.
-        let achieved = fates.iter().filter(|(_, fate)| fate.setback().is_none()).map(|(group, _)| *group);
-        let (sealed, is_first) = records.append(SEAL, Vec::from_iter(achieved)).await?;
+        let done = results.iter().filter(|(_, result)| result.failure().is_none()).map(|(group, _)| *group);
+        let (sealed, is_first) = records.append(SEAL, Vec::from_iter(done)).await?;
         if !is_first {
-            records.append(&format!("{REPEATS}{}", context.session.actor.token), ()).await?;
+            records.append(&format!("{REPEATS}{}", session.actor.token), ()).await?;
             if let Some(end) = records.body(END).await? {
                 return self.recall(end).await;
             }
-            (fates, trace) = context.session.until_stopped(self.gather()).await?;
+            (results, activity) = session.until_stopped(self.gather()).await?;
             let sealed: HashSet<_> = sealed.into_iter().collect();
-            let is_late = |(group, fate): &(&u32, &mut Fate)| fate.setback().is_none() && !sealed.contains(*group);
-            fates.iter_mut().filter(|_| context.log.is_some()).filter(is_late).for_each(|(_, fate)| *fate = missing());
+            self.give_up_staged(&mut results, |group| !sealed.contains(&group), missing);
         }
-        let mut orphans = Vec::new();
-        match &context.log {
-            Some(log) => orphans = self.commit_to(log, &mut fates).await?,
-            None => self.tidy().await,
-        }
-        let (end, is_ours) = records.append(END, self.end(&fates, trace)).await?;
+        let orphans = match self.table.transaction() {
+            Some(transaction) => self.commit_to(transaction, &mut results).await?,
+            None => Vec::new(),
+        };
+        self.tidy().await;
+        let (end, is_ours) = records.append(END, self.end(&results, activity)).await?;
         // Another `commit` may have put in the log what this one left out. One that begins now finds the end.
         if is_first && records.names(REPEATS).await.is_ok_and(|repeats| repeats.is_empty()) {
             ObjectRef::remove_all(orphans).await;
         }
         // If this fails, it goes when the plan expires.
         let _ = records.remove(WORK).await;
-        if is_ours { Ok(self.summarise(fates, end, ENDED)) } else { self.recall(end).await }
+        if is_ours { Ok(self.summarise(results, end, ENDED)) } else { self.recall(end).await }
     }
 
-    /// The summary of a run that has ended.
+    /// Gives another result to some of the groups that are only staged, since this call will not commit them.
+    fn give_up_staged(
+        &self,
+        results: &mut Results,
+        is_left_out: impl Fn(u32) -> bool,
+        instead: impl Fn() -> GroupResult,
+    ) {
+        if self.table.transaction().is_none() {
+            return;
+        }
+        for (&group, result) in results {
+            if result.failure().is_none() && is_left_out(group) {
+                *result = instead();
+            }
+        }
+    }
+
+    /// Returns the summary of a run that has ended.
     async fn recall(&self, end: End) -> Result<Summary> {
-        let fate = async |placed: &Placed| match end.setbacks.get(&placed.group) {
-            Some(setback) if self.context.log.is_some() => Ok(Some(Fate::Setback(setback.clone()))),
-            // A task that was at work then may have swapped its group in since.
-            setback => self.found_or(placed, setback).await,
+        let result = async |assigned: &AssignedGroup| match end.setbacks.get(&assigned.group) {
+            Some(failure) if self.table.transaction().is_some() => Ok(Some(GroupResult::Failed(failure.clone()))),
+            // A task that was at work then may have committed its group since.
+            failure => self.result_of(assigned, failure).await,
         };
-        let fates = self.context.session.until_stopped(self.of_each(fate)).await?;
-        Ok(self.summarise(fates, end, ENDED))
+        let results = self.session.until_stopped(self.of_each(result)).await?;
+        Ok(self.summarise(results, end, ENDED))
     }
 
-    async fn of_each(&self, fate: impl AsyncFn(&Placed) -> Result<Option<Fate>>) -> Result<Fates> {
-        let of = async |placed: &Placed| Ok::<_, Error>((placed.group, fate(placed).await?.unwrap_or_else(missing)));
+    async fn of_each(&self, result: impl AsyncFn(&AssignedGroup) -> Result<Option<GroupResult>>) -> Result<Results> {
+        let of = async |assigned: &AssignedGroup| {
+            Ok::<_, Error>((assigned.group, result(assigned).await?.unwrap_or_else(missing)))
+        };
         stream::iter(self.plan.groups()).map(&of).buffer_unordered(READS_AT_ONCE).try_collect().await
     }
 
-    /// By the group's own records, else as a task has `recorded` it. It settles the swap of a task that was killed while rows showed twice.
-    async fn found_or(&self, placed: &Placed, recorded: Option<&Setback>) -> Result<Option<Fate>> {
-        let Self { context, records, .. } = self;
-        let found = match records.body::<Achieved>(&records::achieved(placed.group)).await? {
-            Some(achieved) => {
-                achieved.notes.iter().for_each(|note| context.session.warn(note.clone()));
-                Some(Fate::Achieved(achieved))
-            }
-            None if context.log.is_some() => None,
-            None => {
-                let partition = records.table.partition(&placed.partition);
-                let found = Fate::by_journal(context, records, &partition, placed.group).await;
-                found.map_or_else(|error| Some(verdict_for(&error).into()), Result::ok)
-            }
-        };
-        // The journal has just shown that it is settled by now.
-        let is_true =
-            |setback: &&Setback| setback.verdict.as_ref().is_none_or(|verdict| verdict.status != Status::Unsettled);
-        Ok(found.or_else(|| recorded.filter(is_true).cloned().map(Fate::Setback)))
-    }
-
-    /// Each group's fate, and what the planner and the tasks have said and sent.
-    async fn gather(&self) -> Result<(Fates, Trace)> {
-        let read = async |name: String| self.records.read::<Ran>(&name).await;
-        let runs: Vec<_> =
-            stream::iter(self.records.names(TASKS).await?).map(&read).buffered(READS_AT_ONCE).try_collect().await?;
-        let mut runs = Vec::from_iter(runs.into_iter().flatten());
-        runs.sort_by_key(|ran| ran.at);
-        let mut trace = self.overview.body.trace.clone();
-        let mut setbacks = BTreeMap::new();
-        for Record { body: ran, .. } in runs {
-            trace.add(ran.trace);
-            setbacks.extend(ran.setbacks);
+    /// Returns a group's result by its own record, else by the table, else as a task has `recorded` it.
+    /// Asking the table recovers the work of a task that was killed while rows showed twice.
+    async fn result_of(
+        &self,
+        assigned: &AssignedGroup,
+        recorded: Option<&GroupFailure>,
+    ) -> Result<Option<GroupResult>> {
+        if let Some(done) = self.records.body::<DoneGroup>(&records::done(assigned.group)).await? {
+            done.notes.iter().for_each(|note| self.session.warn(note.clone()));
+            return Ok(Some(GroupResult::Done(done)));
         }
-        let fate = async |placed: &Placed| self.found_or(placed, setbacks.get(&placed.group)).await;
-        Ok((self.of_each(fate).await?, trace))
+        let partition = self.table.clone().partition(&assigned.partition);
+        Ok(match self.table.attempts(&partition, assigned.group, &self.session.stop).await {
+            Ok(Attempts::Committed(counts)) => Some(GroupResult::Done(DoneGroup::of_counts(counts))),
+            Ok(Attempts::Blocked(verdict)) => Some(verdict.into()),
+            Err(error) => Some(Verdict::from(error).into()),
+            Ok(Attempts::Open { .. }) => {
+                // The table has just shown that nothing is unsettled by now.
+                let still_holds = |failure: &&GroupFailure| {
+                    failure.verdict.as_ref().is_none_or(|verdict| verdict.status != Status::Unsettled)
+                };
+                recorded.filter(still_holds).cloned().map(GroupResult::Failed)
+            }
+        })
     }
 
-    fn missing_tasks(&self, fates: &Fates) -> Vec<usize> {
+    /// Returns each group's result, and what the planner and the tasks have said and sent.
+    async fn gather(&self) -> Result<(Results, Activity)> {
+        let read = async |name: String| self.records.read::<TaskRecord>(&name).await;
+        let tasks: Vec<_> =
+            stream::iter(self.records.names(TASKS).await?).map(&read).buffered(READS_AT_ONCE).try_collect().await?;
+        let mut tasks = Vec::from_iter(tasks.into_iter().flatten());
+        tasks.sort_by_key(|task| task.at);
+        let mut activity = self.overview.body.trace.clone();
+        let mut failures = BTreeMap::new();
+        for Record { body: task, .. } in tasks {
+            activity.add(task.trace);
+            failures.extend(task.setbacks);
+        }
+        let result = async |assigned: &AssignedGroup| self.result_of(assigned, failures.get(&assigned.group)).await;
+        Ok((self.of_each(result).await?, activity))
+    }
+
+    fn missing_tasks(&self, results: &Results) -> Vec<usize> {
         let is_missing =
-            |task: &usize| self.plan.tasks[*task].iter().any(|placed| fates[&placed.group].is_unfinished());
+            |task: &usize| self.plan.tasks[*task].iter().any(|assigned| results[&assigned.group].is_unfinished());
         (0..self.plan.tasks.len()).filter(is_missing).collect()
     }
 
-    /// Returns the files that it has left out.
-    async fn commit_to(&self, log: &OpenLog, fates: &mut Fates) -> Result<Vec<ObjectRef>> {
-        let context = self.context;
-        log.targets.lock().extend(self.overview.body.targets.clone());
-        let mut ids: HashMap<_, _> =
-            (0..log.table.snapshot().files.len()).map(|id| (log.table.path_of(id), id)).collect();
-        let mut restorations = Vec::new();
-        for (&group, fate) in fates.iter_mut() {
-            let Fate::Achieved(achieved) = fate else { continue };
-            let ready = achieved.ready.take().ok_or_else(|| damaged("a group has no files"))?;
-            let inputs = ready.claim_inputs(&mut ids)?;
-            let achieved = achieved.clone();
-            restorations.push(async move {
-                Ok::<_, Error>((group, achieved.into_done(Ending::Ready(ready.restore(context, log, inputs).await?))))
-            });
+    /// Commits the staged groups, and returns the files that it has left out.
+    async fn commit_to(&self, transaction: &dyn Transaction, results: &mut Results) -> Result<Vec<ObjectRef>> {
+        transaction.add_delete_targets(self.overview.body.targets.clone());
+        let mut staged = Vec::new();
+        for (&group, result) in results.iter_mut() {
+            if let GroupResult::Done(done) = result {
+                let record = done.ready.take().ok_or_else(|| damaged("a group has no files"))?;
+                staged.push((group, record, done.clone()));
+            }
         }
+        transaction.check_records(&Vec::from_iter(staged.iter().map(|(_, record, _)| record)))?;
+        let restore = async |(group, record, done): (u32, _, DoneGroup)| {
+            Ok::<_, Error>((group, done.into_executed(GroupOutcome::Staged(transaction.restore(record).await?))))
+        };
         let again = |error| Error::failed(format!("{error}. The tasks' work is kept: run `lakepress commit` again"));
         let mut groups: BTreeMap<_, _> =
-            stream::iter(restorations).buffer_unordered(READS_AT_ONCE).try_collect().await.map_err(again)?;
-        let orphans = writer::commit_once(context, log, groups.values_mut().collect()).await.map_err(again)?;
-        fates.extend(groups.into_iter().map(|(group, done)| (group, Fate::of(context, done))));
+            stream::iter(staged).map(&restore).buffer_unordered(READS_AT_ONCE).try_collect().await.map_err(again)?;
+        if groups.is_empty() && self.session.stop.is_cancelled() {
+            return Ok(Vec::new());
+        }
+        let orphans = execute::commit::commit(transaction, groups.values_mut(), Role::Task).await.map_err(again)?;
+        let deadline = TableDeadline::new(&self.session.stop);
+        for (group, executed) in groups {
+            results.insert(group, GroupResult::of(self.session, &deadline, &*self.table, executed));
+        }
         Ok(orphans)
     }
 
     /// Clears up after the tasks that were killed. Those that are still at work keep their lease, and do it themselves.
     async fn tidy(&self) {
-        let session = &self.context.session;
-        let table = &self.records.table;
-        match recovery::table(session, table, false, false).await {
-            Ok(settled) => {
-                let blocked = recovery::announce(session, table, &settled, false).into_values();
-                blocked
+        match self.table.recover(false).await {
+            Ok(recovered) => {
+                let obstacles = recovered.into_iter().filter_map(|partition| partition.obstacle);
+                obstacles
                     .filter(|verdict| verdict.status >= Status::Failed)
-                    .for_each(|verdict| session.warn(verdict.reason));
+                    .for_each(|verdict| self.session.warn(verdict.reason));
             }
-            Err(error) => session.warn(format!("{error}; run `lakepress recover`")),
+            Err(error) => self.session.warn(format!("{error}; run `lakepress recover`")),
         }
-        recovery::expire(session, table).await;
+        self.table.expire().await;
     }
 
-    fn end(&self, fates: &Fates, mut trace: Trace) -> End {
-        trace.add(Trace::of(self.context));
-        let since_the_plan = |now: Timestamp| now.duration_since(self.overview.at).as_secs_f64().max(0.0);
+    fn end(&self, results: &Results, mut activity: Activity) -> End {
+        activity.add(Activity::of(self.session));
+        let since_the_plan = self.session.now().duration_since(self.overview.at).as_secs_f64().max(0.0);
         End {
-            commit: self.context.log.as_ref().and_then(|log| log.commit.lock().clone().flatten()),
-            setbacks: fates.iter().filter_map(|(group, fate)| Some((*group, fate.setback()?.clone()))).collect(),
-            seconds: self.overview.body.seconds + since_the_plan(self.context.session.actor.machine.now()),
-            trace,
+            commit: self.table.transaction().and_then(|transaction| transaction.commit_id()),
+            setbacks: results.iter().filter_map(|(group, result)| Some((*group, result.failure()?.clone()))).collect(),
+            seconds: self.overview.body.seconds + since_the_plan,
+            trace: activity,
         }
     }
 
-    /// `next_step` is for the missing tasks.
-    fn summarise(&self, mut fates: Fates, end: End, next_step: &str) -> Summary {
-        let context = self.context;
+    /// `next_step` says what to do about the missing tasks.
+    fn summarise(&self, mut results: Results, end: End, next_step: &str) -> Summary {
         let plan = self.plan;
-        let missing_tasks = self.missing_tasks(&fates);
+        let missing_tasks = self.missing_tasks(&results);
         let mut summary = Summary::new(plan.run_id.clone(), false);
-        let mut of_partition = HashMap::<_, Vec<_>>::new();
-        if let [_, more @ ..] = &missing_tasks[..] {
-            let (noun, verb) = if more.is_empty() { ("task", "has") } else { ("tasks", "have") };
+        if !missing_tasks.is_empty() {
+            let (noun, verb) = if missing_tasks.len() == 1 { ("task", "has") } else { ("tasks", "have") };
             let count = text::count(plan.tasks.len() as u64);
             summary
                 .errors
-                .push(format!("{noun} {} of {count} {verb} not finished; {next_step}", spelt(&missing_tasks)));
+                .push(format!("{noun} {} of {count} {verb} not finished; {next_step}", as_ranges(&missing_tasks)));
         }
-        for placed in plan.groups() {
-            let label = placed.partition.strip_suffix('/').unwrap_or_default();
-            of_partition.entry(label).or_default().extend(fates.remove(&placed.group));
+        let mut of_partition = HashMap::<_, Vec<_>>::new();
+        for assigned in plan.groups() {
+            let label = assigned.partition.strip_suffix('/').unwrap_or_default();
+            of_partition.entry(label).or_default().extend(results.remove(&assigned.group));
         }
-        for (url, planned) in self.overview.body.partitions.iter().cloned() {
-            let fates = (url == plan.table).then(|| of_partition.remove(planned.path.as_str())).flatten();
-            summary.push(
-                &url,
-                if let Some(fates) = fates { group_result::sum_up(context, planned, fates) } else { planned },
-            );
+        for (url, mut partition) in self.overview.body.partitions.iter().cloned() {
+            if url == plan.table
+                && let Some(results) = of_partition.remove(partition.path.as_str())
+            {
+                partition = group_result::sum_up(partition, results);
+            }
+            summary.push(&url, partition);
         }
         let table = summary.table(&plan.table);
-        table.format = context.log.as_ref().map_or(table.format, |log| log.table.snapshot().format.name());
+        table.format = self.table.info().format;
         table.commit = end.commit;
         Summary {
             notices: end.trace.notices,

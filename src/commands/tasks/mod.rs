@@ -8,10 +8,10 @@ mod group_result;
 mod plan;
 mod plan_file;
 mod records;
-pub mod stored_group;
+mod stored_group;
 mod work;
 
 pub use commit::commit;
-pub use plan::{MAX_TASKS, Wanted, deal};
+pub use plan::{MAX_TASKS, TaskCount, plan};
 pub use plan_file::Plan;
 pub use work::work;

@@ -12,8 +12,9 @@ use serde::{Deserialize, Serialize};
 use crate::config::Settings;
 use crate::model::run_id;
 use crate::model::summary::TaskSummary;
-use crate::table::plain::swap::attempts::MAX_GROUPS;
+use crate::table::attempts::MAX_GROUPS;
 use crate::table::snapshot::SnapshotId;
+use crate::table::state::record::Versioned;
 
 pub const FORMAT_VERSION: u32 = 2;
 
@@ -27,13 +28,13 @@ pub struct Plan {
     pub state: Option<String>,
     /// For a table with a log.
     pub snapshot: Option<SnapshotId>,
-    pub(super) settings: Terms,
-    pub(super) tasks: Vec<Vec<Placed>>,
+    pub(super) settings: PlanSettings,
+    pub(super) tasks: Vec<Vec<AssignedGroup>>,
 }
 
 /// A group, as a task's share lists it.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Placed {
+pub struct AssignedGroup {
     /// Its own in the whole plan.
     pub group: u32,
     /// The folder within the table: empty, or ending in a slash.
@@ -44,7 +45,7 @@ pub struct Placed {
 
 /// The settings that a group's rewrite follows.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Terms {
+pub struct PlanSettings {
     sort: Vec<SortColumn>,
     target_size: u64,
     codec: String,
@@ -81,7 +82,7 @@ fn yes() -> bool {
     true
 }
 
-impl Terms {
+impl PlanSettings {
     pub fn of(settings: &Settings) -> Self {
         let Layout { target_size, codec, row_group_rows, row_group_size, page_rows, bloom, keeps_bloom, bloom_fpp } =
             settings.layout.clone();
@@ -114,18 +115,15 @@ impl Terms {
 }
 
 fn parse_text(text: &[u8]) -> Result<Plan, String> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        format_version: u32,
-    }
     let no_plan =
         |cause: serde_json::Error| format!("it is no plan ({cause}); name a file that `lakepress plan` wrote");
     if serde_json::from_slice::<Versioned>(text).map_err(no_plan)?.format_version > FORMAT_VERSION {
         return Err("a newer lakepress wrote it; upgrade this one".into());
     }
     let plan: Plan = serde_json::from_slice(text).map_err(no_plan)?;
-    let is_sound =
-        |placed: &Placed| placed.group < MAX_GROUPS && (placed.partition.is_empty() || placed.partition.ends_with('/'));
+    let is_sound = |assigned: &AssignedGroup| {
+        assigned.group < MAX_GROUPS && (assigned.partition.is_empty() || assigned.partition.ends_with('/'))
+    };
     match run_id::time_of(&plan.run_id).is_some() && plan.groups().all(is_sound) {
         true => Ok(plan),
         false => Err("it has been edited; make a new plan".into()),
@@ -144,12 +142,12 @@ impl Plan {
         json
     }
 
-    pub(super) fn groups(&self) -> impl Iterator<Item = &Placed> {
+    pub(super) fn groups(&self) -> impl Iterator<Item = &AssignedGroup> {
         self.tasks.iter().flatten()
     }
 
     pub(super) fn shares(&self) -> Vec<TaskSummary> {
-        let share = |(task, groups): (usize, &Vec<Placed>)| TaskSummary {
+        let share = |(task, groups): (usize, &Vec<AssignedGroup>)| TaskSummary {
             task,
             groups: groups.len(),
             files_in: groups.iter().map(|group| group.files).sum(),
@@ -160,9 +158,12 @@ impl Plan {
 
     /// `own` has this machine's resources.
     pub fn settings(&self, own: Settings) -> Result<Settings> {
-        let terms = self.settings.clone();
-        let codec = terms.codec.parse().map_err(|cause| Error::usage(format!("the plan's codec is wrong: {cause}")))?;
-        let Terms { target_size, row_group_rows, row_group_size, page_rows, bloom, keeps_bloom, bloom_fpp, .. } = terms;
+        let stored = self.settings.clone();
+        let codec =
+            stored.codec.parse().map_err(|cause| Error::usage(format!("the plan's codec is wrong: {cause}")))?;
+        let PlanSettings {
+            target_size, row_group_rows, row_group_size, page_rows, bloom, keeps_bloom, bloom_fpp, ..
+        } = stored;
         Ok(Settings {
             layout: Layout {
                 target_size,
@@ -174,23 +175,23 @@ impl Plan {
                 keeps_bloom,
                 bloom_fpp,
             },
-            sort: terms.sort,
+            sort: stored.sort,
             is_target_size_given: true,
             is_codec_given: true,
-            max_deleted: terms.max_deleted,
-            min_files: terms.min_files,
-            max_group_size: terms.max_group_size,
-            rewrite_all: terms.rewrite_all,
-            not_bucketed: terms.not_bucketed,
-            merge_schema: terms.merge_schema,
-            any_names: terms.any_names,
-            not_in_a_table: terms.not_in_a_table,
-            allows_cold: terms.allows_cold,
-            allows_replicated: terms.allows_replicated,
-            uses_marker: terms.uses_marker,
-            verify: if terms.verifies_values { Verify::Full } else { Verify::Counts },
-            keep: Duration::from_secs(terms.keep_seconds),
-            idle_for: Duration::from_secs(terms.idle_seconds),
+            max_deleted: stored.max_deleted,
+            min_files: stored.min_files,
+            max_group_size: stored.max_group_size,
+            rewrite_all: stored.rewrite_all,
+            not_bucketed: stored.not_bucketed,
+            merge_schema: stored.merge_schema,
+            any_names: stored.any_names,
+            not_in_a_table: stored.not_in_a_table,
+            allows_cold: stored.allows_cold,
+            allows_replicated: stored.allows_replicated,
+            uses_marker: stored.uses_marker,
+            verify: if stored.verifies_values { Verify::Full } else { Verify::Counts },
+            keep: Duration::from_secs(stored.keep_seconds),
+            idle_for: Duration::from_secs(stored.idle_seconds),
             ..own
         })
     }

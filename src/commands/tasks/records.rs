@@ -7,18 +7,17 @@ use lakepress_core::error::{Error, Result, optional};
 use lakepress_core::text;
 use serde::{Deserialize, Serialize};
 
-use super::group_result::Setback;
+use super::group_result::GroupFailure;
 use super::plan_file::Plan;
 use crate::model::summary::{PartitionSummary, Requests};
-use crate::runtime::context::Context;
 use crate::store::Read;
-use crate::table::plain::swap::Baseline;
+use crate::table::Table;
 use crate::table::state::plans::{self, LIFE, PLAN, Records};
 
 pub const OVERVIEW: &str = "overview";
-/// The folder of each [`Ground`] and each group's draft. It goes when the run ends.
+/// The folder of each [`PartitionRecord`] and each group's draft. It goes when the run ends.
 pub const WORK: &str = "work/";
-/// The folder of the [`Ran`].
+/// The folder of the [`TaskRecord`].
 pub const TASKS: &str = "tasks/";
 /// The groups that the run's commit has. Once it is there, no task begins.
 pub const SEAL: &str = "seal";
@@ -26,28 +25,28 @@ pub const SEAL: &str = "seal";
 pub const REPEATS: &str = "repeats/";
 pub const END: &str = "end";
 
-pub fn ground(partition_id: &str) -> String {
+pub fn partition(partition_id: &str) -> String {
     format!("{WORK}partition-{partition_id}")
 }
 
-pub fn draft(group: u32) -> String {
+pub fn group(group: u32) -> String {
     format!("{WORK}group-{group}")
 }
 
-pub fn achieved(group: u32) -> String {
+pub fn done(group: u32) -> String {
     format!("done/{group}")
 }
 
 /// What a process has said and sent.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Trace {
+pub struct Activity {
     pub notices: Vec<String>,
     pub requests: Requests,
 }
 
-impl Trace {
-    pub fn of(context: &Context) -> Self {
-        Self { notices: context.session.notices(), requests: context.session.request_counter.read() }
+impl Activity {
+    pub fn of(session: &Session) -> Self {
+        Self { notices: session.notices(), requests: session.request_counter.read() }
     }
 
     pub fn add(&mut self, other: Self) {
@@ -65,21 +64,21 @@ pub struct Overview {
     /// The data files that each file of deletes by place names.
     pub targets: BTreeMap<String, Vec<String>>,
     pub seconds: f64,
-    pub trace: Trace,
+    pub trace: Activity,
 }
 
 /// What a task must know of a partition.
 #[derive(Serialize, Deserialize)]
-pub struct Ground {
+pub struct PartitionRecord {
     pub planned: PartitionSummary,
     pub seen: Baseline,
 }
 
 /// One process that took a task to its end.
 #[derive(Serialize, Deserialize)]
-pub struct Ran {
-    pub setbacks: BTreeMap<u32, Setback>,
-    pub trace: Trace,
+pub struct TaskRecord {
+    pub setbacks: BTreeMap<u32, GroupFailure>,
+    pub trace: Activity,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -87,23 +86,19 @@ pub struct End {
     /// The Delta version or the Iceberg snapshot.
     pub commit: Option<String>,
     /// Every other group is in the table.
-    pub setbacks: BTreeMap<u32, Setback>,
+    pub setbacks: BTreeMap<u32, GroupFailure>,
     /// Of the whole run.
     pub seconds: f64,
-    pub trace: Trace,
-}
-
-pub fn of(context: &Context) -> Records {
-    Records::new(context.session.table_of(&context.session.top))
+    pub trace: Activity,
 }
 
 /// Refuses a plan unless the state of the table that it names has the very same. So an edited one does nothing.
-pub async fn vouching_for(context: &Context, plan: &Plan) -> Result<Records> {
-    let records = of(context);
-    if plans::is_older(&records.table, &plan.run_id, LIFE) {
+pub async fn open_for(table: &dyn Table, plan: &Plan) -> Result<Records> {
+    let records = Records::new(table.info().state.clone());
+    if plans::is_older(&records.state, &plan.run_id, LIFE) {
         return Err(Error::usage(format!("the plan is over {} old; make a new one", text::duration(LIFE))));
     }
-    if plan.snapshot.is_some() != context.log.is_some() {
+    if plan.snapshot.is_some() != table.info().snapshot.is_some() {
         let change = if plan.snapshot.is_some() { "no longer has a log" } else { "has become a Delta table" };
         return Err(Error::usage(format!("{} {change}; make a new plan", plan.table)));
     }

@@ -1,243 +1,378 @@
-//! One group's way from its inputs to proven outputs. How those enter the table is the caller's.
+//! Takes one group from its inputs to proven outputs: fetch, rewrite, prove, and hand to the table's writer.
 
-use std::sync::Arc;
+use futures::FutureExt;
+use lakepress_core::file::TAG_VERSION;
+use lakepress_rewrite::Rewritten;
 
-use lakepress_core::error::{Error, Kind, Result};
-use lakepress_core::file::{DataFile, TAG_VERSION, Tag};
-use lakepress_rewrite::{Failure, Job, RewriteOptions, Rewritten};
-use tokio::task::spawn_blocking;
-use tokio_util::sync::CancellationToken;
+use super::disk_space::DiskClaim;
+use super::throttle::Throttle;
+use crate::pipeline::plan::disk_space::{keeps_originals, room_for, spill_in};
+use crate::pipeline::plan::grouping::Grouper;
+use crate::pipeline::plan::types::{PlannedGroup, drop_bad_inputs};
+use crate::table::Partition;
+use crate::table::writer::{Copier, GroupInputs, GroupOutcome, Outputs, PartitionWriter};
 
-use super::disk_space;
-use crate::model::group::Group;
-use crate::model::summary::{Counts, SkippedFile};
-use crate::pipeline::plan::partition;
-use crate::pipeline::plan::types::{Forecast, Route};
-use crate::reader::fetch::{Fetched, Fetcher};
-use crate::runtime::context::Context;
-use crate::runtime::progress::Share;
-use crate::table::plain::swap::Outcome;
-use crate::table::snapshot::Replacement;
-use crate::table::snapshot::deletes::Deletes;
-use crate::table::staging::StagingSink;
-
-pub enum Ending {
-    Swapped(Outcome),
-    /// Its files are in the store, and wait for the table's commit.
-    Ready(Replacement),
-}
-
-impl Ending {
-    pub fn abandoned(cause: Error) -> Self {
-        Self::Swapped(Outcome::Abandoned { cause, notes: Vec::new() })
-    }
-
-    pub fn is_headway(&self) -> bool {
-        matches!(self, Self::Swapped(Outcome::Committed { .. }) | Self::Ready(_))
-    }
-}
-
-/// What became of a group.
-#[derive(Default)]
-pub struct Done {
-    /// None if nothing was begun, because too little of the group could be read.
-    pub ending: Option<Ending>,
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct GroupStats {
     pub counts: Counts,
     pub rows_deleted: u64,
     pub bytes_reused: u64,
     pub bytes_spilled: u64,
+}
+
+/// What became of a group.
+#[derive(Default)]
+pub struct ExecutedGroup {
+    /// There is no outcome if too little of the group could be read to begin.
+    pub outcome: Option<GroupOutcome>,
+    pub stats: GroupStats,
     pub skipped: Vec<SkippedFile>,
-    /// Good files that were not rewritten after all.
+    /// The good files that were not rewritten after all.
     pub leftovers: Vec<DataFile>,
+    /// How many attempts were handed to the writer.
+    pub attempts: u32,
 }
 
-/// One try at a group.
+impl ExecutedGroup {
+    pub fn aborted(cause: Error) -> Self {
+        Self { outcome: Some(GroupOutcome::aborted(cause)), ..Self::default() }
+    }
+}
+
+/// Where a group goes.
 #[derive(Clone, Copy)]
-pub struct Attempt<'a> {
-    pub group: &'a Arc<Group>,
-    pub fetched: &'a [Fetched],
-    /// A prediction.
-    bytes_out: u64,
-    may_copy: bool,
-    share: &'a Arc<Share>,
+pub struct GroupTarget<'a> {
+    pub partition: &'a Partition,
+    pub writer: &'a dyn PartitionWriter,
+    pub baseline: &'a Baseline,
+    /// This gives each attempt its number.
+    pub next_number: &'a dyn Fn() -> Result<u32>,
 }
 
-/// How an attempt ended, and its rewrite, if it came to one.
-pub type Tried = (Ending, Option<Result<Rewritten, Failure>>);
+/// One attempt at a group.
+#[derive(Clone, Copy)]
+struct Attempt<'a> {
+    group: &'a Arc<Group>,
+    fetched: &'a [FetchedFile],
+    estimated_bytes: u64,
+    may_copy_pages: bool,
+    progress: &'a Arc<Share>,
+}
 
-impl Attempt<'_> {
-    /// Every output is named before there is one, so this allows for a prediction that is far too low.
-    pub fn max_files(self, context: &Context) -> usize {
-        3 * lakepress_rewrite::file_count(self.bytes_out.max(self.group.bytes()), context.settings.layout.target_size)
-            as usize
-            + 3
+/// Executes the groups of one table set.
+pub struct GroupExecutor<'a> {
+    session: Session,
+    settings: Arc<Settings>,
+    reader: Arc<FileReader>,
+    rewriter: Rewriter,
+    limits: Limits,
+    deadline: &'a TableDeadline,
+    throttle: &'a Throttle,
+}
+
+impl<'a> GroupExecutor<'a> {
+    pub fn new(set: &TableSet, limits: Limits, deadline: &'a TableDeadline, throttle: &'a Throttle) -> Self {
+        Self {
+            session: set.session.clone(),
+            settings: set.settings.clone(),
+            reader: set.reader.clone(),
+            rewriter: set.rewriter(),
+            limits,
+            deadline,
+            throttle,
+        }
     }
 
-    /// With no witnesses and no state.
-    pub fn tag(self, context: &Context, number: u32) -> Tag {
-        let generations =
-            self.group.files.iter().filter_map(|file| file.metadata.tag.as_ref()).map(|tag| tag.generation);
+    pub async fn rewrite(
+        &self,
+        target: GroupTarget<'_>,
+        planned: &PlannedGroup,
+        progress: &Arc<Share>,
+    ) -> ExecutedGroup {
+        let resources = &self.reader.resources;
+        let PlannedGroup { group, estimate } = planned;
+        let spill = planned.spill_needed(target.partition, &self.rewriter);
+        let _bookkeeping = resources.bookkeeping.take(group.bookkeeping()).await;
+        let _spill = resources.spill.take(spill).await;
+        let mut executed = ExecutedGroup::default();
+        let work = async {
+            let _disk = self.claim_disk(target.partition, estimate.bytes, group.files.len(), spill).await?;
+            self.attempts(target, planned, progress, &mut executed).await
+        };
+        if let Err(cause) = work.await {
+            executed.outcome = Some(GroupOutcome::aborted(cause));
+        }
+        executed
+    }
+
+    /// Copies files of one protection as they are. Those that cannot be read are skipped.
+    pub async fn copy(
+        &self,
+        partition: &Partition,
+        copier: &dyn Copier,
+        baseline: &Baseline,
+        files: &[DataFile],
+    ) -> ExecutedGroup {
+        let bytes = files.iter().map(|file| file.entry.size).sum();
+        let _spill = self.reader.resources.spill.take(bytes).await;
+        let mut executed = ExecutedGroup::default();
+        let work = async {
+            let _disk = self.claim_disk(partition, bytes, files.len(), 0).await?;
+            let mut readable = Vec::new();
+            for (file, fetched) in files.iter().zip(self.fetch(partition, files).await?) {
+                match async { self.check_readable(file, fetched?).await }.await {
+                    Ok(fetched) => readable.push(fetched),
+                    Err(error) => executed.skipped.push(SkippedFile::of_error(&file.entry.name, &error).ok_or(error)?),
+                }
+            }
+            if readable.is_empty() {
+                return Ok(None);
+            }
+            let bytes_in = readable.iter().map(|file| file.original.file.size).sum();
+            let counts = Counts { files_in: readable.len() as u64, bytes_in, ..Counts::default() };
+            let outcome = copier.copy(readable, &files[0].protection, baseline).await;
+            if outcome.is_progress() {
+                executed.stats.counts = counts;
+            }
+            Ok(Some(outcome))
+        };
+        executed.outcome = work.await.unwrap_or_else(|cause| Some(GroupOutcome::aborted(cause)));
+        executed
+    }
+
+    /// A small file may be alone because it spoilt a merge, so it is decoded before it is called good.
+    async fn check_readable(&self, file: &DataFile, fetched: FetchedFile) -> Result<FetchedFile> {
+        if !self.settings.is_small(file.entry.size) {
+            return Ok(fetched);
+        }
+        let rewriter = self.rewriter.clone();
+        let group = Group { files: vec![file.clone()], order: Vec::new(), bucket: None, limit: None };
+        let _memory = self.reader.resources.rewrite.take(4 * file.metadata.uncompressed).await;
+        let check =
+            move || lakepress_rewrite::check_readable(&rewriter.for_group(&group), &fetched.input).map(|()| fetched);
+        spawn_blocking(check).await?
+    }
+
+    async fn claim_disk(
+        &self,
+        partition: &Partition,
+        bytes: u64,
+        inputs: usize,
+        spill: u64,
+    ) -> Result<Option<DiskClaim<'a>>> {
+        let claim = async {
+            let Some(folder) = &partition.output_folder else { return Ok(None) };
+            let spill = spill_in(folder, &self.reader.resources, spill);
+            let needed = room_for(bytes, inputs as u64) + spill;
+            self.throttle.disk.claim(folder, needed, spill, keeps_originals(partition, &self.settings)).await
+        };
+        self.deadline.until_halted(claim).await
+    }
+
+    async fn fetch(&self, partition: &Partition, files: &[DataFile]) -> Result<Vec<Result<FetchedFile>>> {
+        let purpose = if partition.capabilities().hashes_inputs { Use::JournaledRewrite } else { Use::Rewrite };
+        let fetch = async {
+            let turn = self.reader.resources.fetches.take(files.iter().map(|file| file.entry.size).sum()).await;
+            let started = std::time::Instant::now();
+            let mut fetched =
+                Fetcher::new(&self.reader, &partition.folder, purpose).fetch(&Vec::from_iter(files)).await?;
+            let ms = started.elapsed().as_millis() as u64;
+            tracing::info!(partition = partition.folder.url(), files = files.len(), ms, "fetched");
+            drop(turn);
+            partition.table.apply_deletes(partition, files, &mut fetched).await?;
+            Ok(fetched)
+        };
+        self.deadline.until_halted(fetch).await
+    }
+
+    /// A file whose pages turn out corrupt is dropped, and the rest of the group is tried again.
+    async fn attempts(
+        &self,
+        target: GroupTarget<'_>,
+        planned: &PlannedGroup,
+        progress: &Arc<Share>,
+        executed: &mut ExecutedGroup,
+    ) -> Result<()> {
+        let mut group = planned.group.clone();
+        let mut fetched = Vec::new();
+        let mut faults = Vec::new();
+        for (index, file) in self.fetch(target.partition, &group.files).await?.into_iter().enumerate() {
+            match file {
+                Ok(file) => fetched.push(file),
+                Err(error) => faults.push((index, error)),
+            }
+        }
+        let mut may_copy_pages = true;
+        loop {
+            if !faults.is_empty() {
+                group = Arc::new(drop_bad_inputs(&group, std::mem::take(&mut faults), &mut executed.skipped)?);
+                let names: HashSet<_> = group.files.iter().map(|file| &file.entry.name).collect();
+                fetched.retain(|file| names.contains(&file.original.file.name));
+                if !Grouper::new(&self.settings, self.limits).still_gains(&group) {
+                    executed.leftovers.clone_from(&group.files);
+                    return Ok(());
+                }
+            }
+            let estimated_bytes =
+                (planned.estimate.bytes as f64 * group.bytes() as f64 / planned.group.bytes() as f64) as u64;
+            let attempt = Attempt { group: &group, fetched: &fetched, estimated_bytes, may_copy_pages, progress };
+            executed.attempts += 1;
+            match self.write(target, attempt).await? {
+                (GroupOutcome::Aborted { .. }, Some(Err(Failure::Inputs(found)))) => faults = found,
+                (GroupOutcome::Aborted { .. }, Some(Err(Failure::Copy))) => may_copy_pages = false,
+                (outcome, rewritten) => {
+                    if outcome.is_progress()
+                        && let Some(Ok(rewritten)) = rewritten
+                    {
+                        executed.stats = self.stats_of(target.partition, attempt, rewritten);
+                    }
+                    executed.outcome = Some(outcome);
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    /// Returns how the attempt ended, and its rewrite, if it came to one.
+    async fn write(
+        &self,
+        target: GroupTarget<'_>,
+        attempt: Attempt<'_>,
+    ) -> Result<(GroupOutcome, Option<Result<Rewritten, Failure>>)> {
+        let Attempt { group, fetched, estimated_bytes, .. } = attempt;
+        // This allows for an estimate that is far too low.
+        let max_files =
+            3 * lakepress_rewrite::file_count(estimated_bytes.max(group.bytes()), self.settings.layout.target_size)
+                as usize
+                + 3;
+        loop {
+            let number = (target.next_number)()?;
+            let inputs = GroupInputs {
+                group,
+                fetched,
+                baseline: target.baseline,
+                number,
+                max_files,
+                tag: self.tag(group, number),
+            };
+            let mut rewritten = None;
+            let slot = &mut rewritten;
+            let produce = move |outputs| {
+                async move { rows_of(slot.insert(self.run_job(attempt, max_files, outputs).await)) }.boxed_local()
+            };
+            let started = std::time::Instant::now();
+            let outcome = target.writer.write(inputs, Box::new(produce)).await;
+            tracing::info!(
+                partition = target.partition.folder.url(),
+                number,
+                outcome = outcome.name(),
+                ms = started.elapsed().as_millis() as u64,
+                "wrote a group"
+            );
+            // Another process that does the same task may have taken the number.
+            let is_number_taken = rewritten.is_none()
+                && !target.baseline.attempts.is_empty()
+                && matches!(&outcome, GroupOutcome::Aborted { cause, .. } if cause.is(Kind::Exists));
+            if !is_number_taken {
+                return Ok((outcome, rewritten));
+            }
+        }
+    }
+
+    fn tag(&self, group: &Group, number: u32) -> Tag {
+        let generations = group.files.iter().filter_map(|file| file.metadata.tag.as_ref()).map(|tag| tag.generation);
         Tag {
             format_version: TAG_VERSION,
-            run: context.session.actor.run_id.clone(),
+            run: self.session.run_id().to_owned(),
             swap: number,
             generation: generations.max().unwrap_or(0).saturating_add(1),
-            order: self.group.order.clone(),
-            layout: context.settings.layout.fingerprint(),
-            group_limit: self.group.limit,
+            order: group.order.clone(),
+            layout: self.settings.layout.fingerprint(),
+            group_limit: group.limit,
             ..Tag::default()
         }
     }
 
-    /// Waits for memory, and rewrites. A failure sets `stop`.
-    pub async fn run(
-        self,
-        context: &Arc<Context>,
-        tag: Tag,
-        sink: StagingSink,
-        stop: &CancellationToken,
-    ) -> Result<Rewritten, Failure> {
-        let Self { group, fetched, bytes_out, may_copy, share } = self;
-        let max_files = self.max_files(context);
-        let inputs: Vec<_> = fetched.iter().map(|file| file.input.clone()).collect();
-        let granted = lakepress_rewrite::memory_wanted(&context.task(group), &inputs, bytes_out);
-        let _permit =
-            stop.run_until_cancelled(context.resources.rewrite.take(granted)).await.ok_or_else(Error::interrupted)?;
-        let context = context.clone();
+    /// Waits for memory, and then rewrites and proves the group on the pool's threads. A failure cancels the outputs' `stop`.
+    async fn run_job(&self, attempt: Attempt<'_>, max_files: usize, outputs: Outputs) -> Result<Rewritten, Failure> {
+        let Attempt { group, fetched, estimated_bytes, may_copy_pages, progress } = attempt;
+        let Outputs { sink, tag, stop } = outputs;
+        let inputs = Vec::from_iter(fetched.iter().map(|file| file.input.clone()));
+        let granted = lakepress_rewrite::memory_wanted(&self.rewriter.for_group(group), &inputs, estimated_bytes);
+        let memory = self.reader.resources.rewrite.take(granted);
+        let _memory = stop.run_until_cancelled(memory).await.ok_or_else(Error::interrupted)?;
+        tracing::debug!(files = inputs.len(), bytes = group.bytes(), memory = granted, "rewriting");
+        let started = std::time::Instant::now();
+        let rewriter = self.rewriter.clone();
+        let verify = self.settings.verify;
         let group = group.clone();
-        let share = share.clone();
-        let stopped = stop.clone();
+        let progress = progress.clone();
+        let job_stop = stop.clone();
         let run = move || {
             let rows = (group.rows() - group.deleted()).max(1) as f64;
-            let task =
-                RewriteOptions { stop: &stopped, advance: &|done| share.advance(done / rows), ..context.task(&group) };
-            let task = RewriteOptions { may_copy: may_copy && task.may_copy, ..task };
-            let verify = context.settings.verify;
-            let spill_buffer = context.resources.spill_buffer();
+            let options = rewriter.for_group(&group);
+            let options = RewriteOptions {
+                stop: &job_stop,
+                advance: &|done| progress.advance(done / rows),
+                may_copy: may_copy_pages && options.may_copy,
+                ..options
+            };
             Job {
-                options: task,
+                options,
                 granted,
                 inputs: &inputs,
-                predicted_bytes: bytes_out,
+                predicted_bytes: estimated_bytes,
                 max_files,
                 tag: &tag,
                 verify,
-                spill_buffer,
+                spill_buffer: rewriter.resources.spill_buffer(),
                 sink: &sink,
             }
             .run()
         };
-        spawn_blocking(run).await.unwrap_or_else(|cause| Err(Error::from(cause).into())).inspect_err(|_| stop.cancel())
-    }
-}
-
-/// What was `stored` of a rewrite's outputs and their rows, or the first cause of a failure of either.
-pub fn concluded<T>(rewritten: &Result<Rewritten, Failure>, stored: Result<T>) -> Result<(T, u64)> {
-    match (rewritten, stored) {
-        (Ok(rewritten), stored) => Ok((stored?, rewritten.rows)),
-        (Err(Failure::Other(stopped)), Err(cause)) if stopped.is(Kind::Interrupted) => Err(cause),
-        (Err(Failure::Other(error)), _) if error.is_stale() => Err(Error::new(Kind::Changed, &error.message)),
-        (Err(Failure::Other(error)), _) => Err(error.clone()),
-        (Err(Failure::Inputs(_) | Failure::Copy), _) => Err(Error::corrupt("an input cannot be read")),
-    }
-}
-
-pub async fn fetch(context: &Arc<Context>, route: &Route, files: &[DataFile]) -> Result<Vec<Result<Fetched>>> {
-    let fetcher = Fetcher {
-        context,
-        place: &route.source,
-        spill_buffer: Arc::new(context.resources.spill_buffer()),
-        is_sample: false,
-    };
-    let fetch = async {
-        let _turn = context.resources.fetches.take(files.iter().map(|file| file.entry.size).sum()).await;
-        fetcher.fetch(&files.iter().collect::<Vec<_>>()).await
-    };
-    context.until_halted(fetch).await
-}
-
-pub async fn rewrite(
-    context: &Arc<Context>,
-    route: &Route,
-    (forecast, share): (&Forecast, &Arc<Share>),
-    attempt: impl AsyncFn(Attempt<'_>) -> Tried,
-) -> Done {
-    let resources = &context.resources;
-    let mut done = Done::default();
-    let group = &forecast.group;
-    let spill = forecast.spill_needed(context, route);
-    let _room = (resources.bookkeeping.take(group.bookkeeping()).await, resources.spill.take(spill).await);
-    let work = async {
-        let claim = disk_space::claim(context, route, forecast.prediction.bytes, group.files.len(), spill);
-        let _claim = context.until_halted(claim).await?;
-        attempts(context, route, (forecast, share), attempt, &mut done).await
-    };
-    if let Err(cause) = work.await {
-        done.ending = Some(Ending::abandoned(cause));
-    }
-    done
-}
-
-/// A file whose pages turn out corrupt is dropped, and the rest of the group is tried again.
-async fn attempts(
-    context: &Arc<Context>,
-    route: &Route,
-    (forecast, share): (&Forecast, &Arc<Share>),
-    attempt: impl AsyncFn(Attempt<'_>) -> Tried,
-    done: &mut Done,
-) -> Result<()> {
-    let mut group = forecast.group.clone();
-    let mut found = fetch(context, route, &group.files).await?;
-    if let Some(log) = &context.log {
-        context.until_halted(Deletes { context, log, place: &route.source }.mask(&group.files, &mut found)).await?;
-    }
-    let mut fetched = Vec::new();
-    let mut faults = Vec::new();
-    for (index, file) in found.into_iter().enumerate() {
-        match file {
-            Ok(file) => fetched.push(file),
-            Err(error) => faults.push((index, error)),
-        }
-    }
-    let mut may_copy = true;
-    loop {
-        if !faults.is_empty() {
-            group = Arc::new(partition::drop_bad_inputs(&group, std::mem::take(&mut faults), &mut done.skipped)?);
-            let names: hashbrown::HashSet<_> = group.files.iter().map(|file| &file.entry.name).collect();
-            fetched.retain(|file| names.contains(&file.original.file.name));
-            if !context.planner().still_gains(&group) {
-                done.leftovers.clone_from(&group.files);
-                return Ok(());
+        let rewritten = spawn_blocking(run).await.unwrap_or_else(|cause| Err(Error::from(cause).into()));
+        match &rewritten {
+            Ok(Rewritten { rows, sizes, bytes_spilled, .. }) => {
+                let ms = started.elapsed().as_millis() as u64;
+                tracing::info!(rows, files = sizes.len(), bytes_spilled, ms, "rewrote and proved");
             }
+            Err(_) => stop.cancel(),
         }
-        let bytes_out =
-            (forecast.prediction.bytes as f64 * group.bytes() as f64 / forecast.group.bytes() as f64) as u64;
-        match attempt(Attempt { group: &group, fetched: &fetched, bytes_out, may_copy, share }).await {
-            (Ending::Swapped(Outcome::Abandoned { .. }), Some(Err(Failure::Inputs(found)))) => faults = found,
-            (Ending::Swapped(Outcome::Abandoned { .. }), Some(Err(Failure::Copy))) => may_copy = false,
-            (ending, rewritten) => {
-                if let Some(Ok(Rewritten { mut sizes, rows, dropped_keys, bytes_reused, bytes_spilled, .. })) =
-                    rewritten.filter(|_| ending.is_headway())
-                {
-                    // A log has the schema, and so needs no file for it.
-                    sizes.retain(|_| rows > 0 || context.log.is_none());
-                    let files_in = group.files.len() as u64;
-                    let files_out = sizes.len() as u64;
-                    done.counts =
-                        Counts { files_in, files_out, bytes_in: group.bytes(), bytes_out: sizes.iter().sum(), rows };
-                    done.rows_deleted =
-                        fetched.iter().filter_map(|file| file.input.deleted.as_ref()).map(|rows| rows.len()).sum();
-                    done.bytes_reused = bytes_reused;
-                    done.bytes_spilled = bytes_spilled;
-                    for key in dropped_keys {
-                        context.session.notice(format!(
-                            "the footer key \"{key}\" differs between files, so the merged files do not have it"
-                        ));
-                    }
-                }
-                done.ending = Some(ending);
-                return Ok(());
-            }
+        rewritten
+    }
+
+    fn stats_of(
+        &self,
+        partition: &Partition,
+        Attempt { group, fetched, .. }: Attempt<'_>,
+        rewritten: Rewritten,
+    ) -> GroupStats {
+        let Rewritten { mut sizes, rows, dropped_keys, bytes_reused, bytes_spilled, .. } = rewritten;
+        if rows == 0 && partition.capabilities().has_own_schema {
+            sizes.clear();
         }
+        for key in dropped_keys {
+            self.session
+                .notice(format!("the footer key \"{key}\" differs between files, so the merged files do not have it"));
+        }
+        let counts = Counts {
+            files_in: group.files.len() as u64,
+            files_out: sizes.len() as u64,
+            bytes_in: group.bytes(),
+            bytes_out: sizes.iter().sum(),
+            rows,
+        };
+        let rows_deleted = fetched.iter().filter_map(|file| file.input.deleted.as_ref()).map(|rows| rows.len()).sum();
+        GroupStats { counts, rows_deleted, bytes_reused, bytes_spilled }
+    }
+}
+
+/// Returns a rewrite's rows, or its failure as the table's writer should see it.
+fn rows_of(rewritten: &Result<Rewritten, Failure>) -> Result<u64> {
+    match rewritten {
+        Ok(rewritten) => Ok(rewritten.rows),
+        Err(Failure::Other(error)) if error.is_stale() => Err(Error::new(Kind::Changed, &error.message)),
+        Err(Failure::Other(error)) => Err(error.clone()),
+        Err(Failure::Inputs(_) | Failure::Copy) => Err(Error::corrupt("an input cannot be read")),
     }
 }

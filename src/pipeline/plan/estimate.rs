@@ -1,119 +1,149 @@
-//! Predicts each group's output bytes. Small groups that look alike share one trial.
+//! Estimates each group's output bytes by a trial rewrite of a sample. Small groups that look alike share one trial.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 
-use hashbrown::HashMap;
-use lakepress_core::error::{Error, Kind};
-use lakepress_core::order::SortKey;
-use lakepress_core::units::MIB;
 use lakepress_rewrite::sample::estimate::{self, Estimate};
-use lakepress_rewrite::{Failure, RewriteOptions};
 use tokio::sync::Mutex;
-use tokio::task::spawn_blocking;
 
-use crate::model::group::Group;
-use crate::reader::fetch::Fetcher;
-use crate::runtime::context::Context;
-use crate::store::Location;
+use crate::table::Partition;
 
 /// From this size on, a trial is a small part of a group's work, and the group gets its own.
 const OWN_TRIAL_BYTES: u64 = 256 * MIB;
-/// Tasks wait for their plan, so past this many trials its large groups share them too.
-const OWN_TRIALS_OF_A_PLAN: usize = 64;
+const TRIAL_MEMORY: u64 = 512 * MIB;
 
-/// Groups of one table and schema, with rows of about the same number and stored size.
+/// Limits the bytes that trials read of a table.
+pub trait TrialBudget {
+    /// Returns how many stored bytes the trial of a group of `bytes` may read.
+    fn allow(&self, partition: &Partition, bytes: u64) -> u64;
+}
+
+#[derive(Clone, Default)]
+pub struct EstimateOptions {
+    /// Past this many trials, large groups share them too.
+    pub max_own_trials: Option<usize>,
+    pub budget: Option<Arc<dyn TrialBudget>>,
+}
+
+/// Groups of one table and schema, with rows of about the same number and stored size, have the same key.
 #[derive(PartialEq, Eq, Hash)]
-struct Likeness {
+struct EstimateKey {
     table: String,
     schema: u128,
     order: Vec<SortKey>,
+    /// These two are logarithms, so that near values are equal.
     rows: u32,
     bytes_per_row: i32,
 }
 
-/// What each trial found, and for how many bytes of input. Holding the lock keeps trials to one at a time.
-#[derive(Default)]
-pub struct Forecasts {
-    known: Mutex<HashMap<Likeness, (Estimate, u64)>>,
-    trials: AtomicUsize,
-}
-
-impl Forecasts {
-    /// A failure names inputs by their index in the group.
-    pub async fn of(&self, context: &Arc<Context>, place: &Location, group: &Arc<Group>) -> Result<Estimate, Failure> {
-        let bytes = group.bytes();
-        let rows = group.rows();
-        let likeness = Likeness {
-            table: context.session.table_of(place).root.folder,
+impl EstimateKey {
+    fn of(partition: &Partition, group: &Group) -> Self {
+        let rows = group.rows() + 1;
+        Self {
+            table: partition.table.info().url.clone(),
             schema: group.schema().fingerprint,
             order: group.order.clone(),
-            rows: (rows + 1).ilog2(),
-            bytes_per_row: (4.0 * (bytes as f64 / (rows + 1) as f64).log2()) as i32,
-        };
-        let scaled = |&(prediction, of): &(Estimate, u64)| prediction.scaled(bytes as f64 / of as f64);
-        let mut known = self.known.lock().await;
-        let is_hurried = context.drafts.is_some() && self.trials.load(Relaxed) >= OWN_TRIALS_OF_A_PLAN;
-        // The size of an uncompressed file says nothing of how well its rows compress.
-        let may_share =
-            (bytes < OWN_TRIAL_BYTES || is_hurried) && group.files.iter().all(|file| file.metadata.is_compressed);
-        if let Some(found) = known.get(&likeness).filter(|_| may_share) {
-            return Ok(scaled(found));
+            rows: rows.ilog2(),
+            bytes_per_row: (4.0 * (group.bytes() as f64 / rows as f64).log2()) as i32,
         }
-        let allowed = context.census.as_ref().map_or(u64::MAX, |census| census.allow(place, bytes));
-        if allowed < bytes.min(MIB / 4) {
-            let kindred = known.iter().filter(|(other, _)| other.table == likeness.table);
-            let distance = |other: &Likeness| {
-                (
-                    other.schema != likeness.schema,
-                    other.bytes_per_row.abs_diff(likeness.bytes_per_row) + other.rows.abs_diff(likeness.rows),
-                )
-            };
-            if let Some((_, found)) = kindred.min_by_key(|(other, _)| distance(other)) {
-                return Ok(scaled(found));
-            }
-        }
-        let Some(predicted) = trial(context, place, group, allowed).await? else {
-            return Ok(Estimate::unchanged(bytes));
-        };
-        self.trials.fetch_add(1, Relaxed);
-        known.insert(likeness, (predicted, bytes));
-        Ok(predicted)
+    }
+
+    fn distance(&self, other: &Self) -> (bool, u32) {
+        (other.schema != self.schema, other.bytes_per_row.abs_diff(self.bytes_per_row) + other.rows.abs_diff(self.rows))
     }
 }
 
-/// It reads about `allowed` bytes at most. None if no file that it picked is what it was guessed to be.
-async fn trial(
-    context: &Arc<Context>,
-    place: &Location,
-    group: &Arc<Group>,
-    allowed: u64,
-) -> Result<Option<Estimate>, Failure> {
-    let gate = &context.resources.rewrite;
-    let memory = gate.total().min(512 * MIB);
-    let picks = estimate::pick(&group.files, memory, allowed);
-    let _memory = gate.take(memory).await;
-    let fetched = Fetcher::for_sample(context, place).picked(&group.files, &picks).await?;
-    let mut inputs = BTreeMap::new();
-    let mut faults = Vec::new();
-    for (index, fetched) in fetched {
-        match fetched {
-            Ok(fetched) => inputs.extend([(index, fetched.input)]),
-            Err(error) if group.files[index].metadata.is_guessed && error.is(Kind::Unsupported) => {}
-            Err(error) => faults.push((index, error)),
+#[derive(Default)]
+struct Trials {
+    /// What each trial found, and for how many bytes of input.
+    results: HashMap<EstimateKey, (Estimate, u64)>,
+    count: usize,
+}
+
+pub struct Estimator {
+    reader: Arc<FileReader>,
+    rewriter: Rewriter,
+    options: EstimateOptions,
+    /// Holding the lock keeps trials to one at a time.
+    trials: Mutex<Trials>,
+}
+
+impl Estimator {
+    pub fn new(reader: &Arc<FileReader>, rewriter: Rewriter, options: EstimateOptions) -> Self {
+        Self { reader: reader.clone(), rewriter, options, trials: Mutex::default() }
+    }
+
+    /// Estimates the output of the rows that are not deleted. A failure names inputs by their index in the group.
+    pub async fn estimate(&self, partition: &Partition, group: &Arc<Group>) -> Result<Estimate, Failure> {
+        let whole = self.of_all_rows(partition, group).await?;
+        if group.deleted() == 0 {
+            return Ok(whole);
         }
+        Ok(Estimate { bytes: whole.scaled(1.0 - group.deleted() as f64 / group.rows() as f64).bytes, ..whole })
     }
-    if !faults.is_empty() {
-        return Err(Failure::Inputs(faults));
+
+    async fn of_all_rows(&self, partition: &Partition, group: &Arc<Group>) -> Result<Estimate, Failure> {
+        let bytes = group.bytes();
+        let key = EstimateKey::of(partition, group);
+        let scaled = |&(estimate, of): &(Estimate, u64)| estimate.scaled(bytes as f64 / of as f64);
+        let mut trials = self.trials.lock().await;
+        let has_had_enough = self.options.max_own_trials.is_some_and(|most| trials.count >= most);
+        // The size of an uncompressed file says nothing of how well its rows compress.
+        let is_compressed = group.files.iter().all(|file| file.metadata.is_compressed);
+        if (bytes < OWN_TRIAL_BYTES || has_had_enough)
+            && is_compressed
+            && let Some(found) = trials.results.get(&key)
+        {
+            return Ok(scaled(found));
+        }
+        let allowed = self.options.budget.as_ref().map_or(u64::MAX, |budget| budget.allow(partition, bytes));
+        if allowed < bytes.min(MIB / 4) {
+            let of_table = trials.results.iter().filter(|(other, _)| other.table == key.table);
+            if let Some((_, nearest)) = of_table.min_by_key(|(other, _)| key.distance(other)) {
+                return Ok(scaled(nearest));
+            }
+        }
+        let Some(estimate) = self.trial(partition, group, allowed).await? else {
+            return Ok(Estimate::unchanged(bytes));
+        };
+        trials.count += 1;
+        trials.results.insert(key, (estimate, bytes));
+        Ok(estimate)
     }
-    if inputs.is_empty() && !picks.is_empty() {
-        return Ok(None);
+
+    /// Reads about `allowed` bytes at most. Returns `None` if no file that it picked is what it was guessed to be.
+    async fn trial(
+        &self,
+        partition: &Partition,
+        group: &Arc<Group>,
+        allowed: u64,
+    ) -> Result<Option<Estimate>, Failure> {
+        let rewrite_memory = &self.reader.resources.rewrite;
+        let memory = rewrite_memory.total().min(TRIAL_MEMORY);
+        let picks = estimate::pick(&group.files, memory, allowed);
+        let _memory = rewrite_memory.take(memory).await;
+        let mut inputs = BTreeMap::new();
+        let mut faults = Vec::new();
+        for (index, fetched) in
+            Fetcher::new(&self.reader, &partition.folder, Use::Sample).picked(&group.files, &picks).await?
+        {
+            match fetched {
+                Ok(fetched) => drop(inputs.insert(index, fetched.input)),
+                Err(error) if group.files[index].metadata.is_guessed && error.is(Kind::Unsupported) => {}
+                Err(error) => faults.push((index, error)),
+            }
+        }
+        if !faults.is_empty() {
+            return Err(Failure::Inputs(faults));
+        }
+        if inputs.is_empty() && !picks.is_empty() {
+            return Ok(None);
+        }
+        let rewriter = self.rewriter.clone();
+        let group = group.clone();
+        let run = move || {
+            let options = RewriteOptions { memory, ..rewriter.for_group(&group) };
+            estimate::predict(&options, &picks, &inputs, (group.rows(), group.bytes()))
+        };
+        spawn_blocking(run).await.map_err(Error::from)?.map(Some)
     }
-    let context = context.clone();
-    let group = group.clone();
-    let size = (group.rows(), group.bytes());
-    let run = move || estimate::predict(&RewriteOptions { memory, ..context.task(&group) }, &picks, &inputs, size);
-    spawn_blocking(run).await.map_err(Error::from)?.map(Some)
 }

@@ -1,6 +1,7 @@
-//! TODO
+//! Decides what is rewritten: the groups of each partition, what they will come to, and which of them the budgets allow.
 
 pub mod cache;
+pub mod disk_space;
 pub mod estimate;
 pub mod grouping;
 pub mod order;

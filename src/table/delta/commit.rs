@@ -12,7 +12,6 @@ use super::replay::TRINO_TAG;
 use super::{DeltaTable, PROVIDER, decoded, stats};
 use crate::store::Read;
 use crate::store::retry::pause;
-use crate::table::snapshot::resolver::{ObjectRef, name_of};
 use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing, random_uuid};
 
 /// The log, as far as it has been read.

@@ -25,7 +25,7 @@ use percent_encoding::percent_decode_str;
 use roaring::RoaringTreemap;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::snapshot::resolver::{ObjectRef, Resolver, folder_of};
+use super::snapshot::resolver::Resolver;
 use super::snapshot::{
     Change, Committed, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, TableDefaults, mirrors,
 };

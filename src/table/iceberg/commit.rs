@@ -12,7 +12,6 @@ use super::manifest_writer::Draft;
 use super::state::State;
 use super::{IcebergTable, conflict};
 use crate::store::retry::pause;
-use crate::table::snapshot::resolver::ObjectRef;
 use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing, random_uuid};
 
 const RUN_KEY: &str = "lakepress.run-id";

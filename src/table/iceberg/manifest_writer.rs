@@ -17,7 +17,6 @@ use super::metadata::items;
 use super::partition::Partition;
 use super::state::{READS_AT_ONCE, State, unreadable};
 use super::{IcebergTable, schema};
-use crate::table::snapshot::resolver::ObjectRef;
 use crate::table::snapshot::{Replacement, random_uuid};
 
 /// As Iceberg's own writers aim for.

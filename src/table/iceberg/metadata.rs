@@ -7,7 +7,6 @@ use flate2::write::GzEncoder;
 use lakepress_core::error::{Error, Result};
 use serde_json::{Value, json};
 
-use crate::table::snapshot::resolver::name_of;
 use crate::table::snapshot::{SnapshotId, mirrors, random_uuid};
 
 pub const BRANCH: &str = "main";

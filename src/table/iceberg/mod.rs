@@ -24,7 +24,7 @@ use hashbrown::HashMap;
 use jiff::Timestamp;
 use lakepress_core::error::Result;
 
-use super::snapshot::resolver::{ObjectRef, Resolver, folder_of};
+use super::snapshot::resolver::Resolver;
 use super::snapshot::{
     Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, mirrors, random_uuid,
 };

@@ -60,13 +60,12 @@ pub fn in_standard_class(intent: &Intent) -> Protection {
     Protection { storage_class: Some(STANDARD_CLASS.into()), ..intent.protection.clone() }
 }
 
-fn in_standard_class_alone() -> Protection {
-    Protection { storage_class: Some(STANDARD_CLASS.into()), ..Protection::default() }
-}
-
 /// Keys and tags mean nothing in another kind of store.
 fn protection_of_kept(table: &PlainTable, intent: &Intent) -> Protection {
-    let kept = if table.root.is_akin_to(&table.state) { in_standard_class(intent) } else { in_standard_class_alone() };
+    let mut kept = in_standard_class(intent);
+    if !table.root.is_akin_to(&table.state) {
+        kept = Protection { storage_class: kept.storage_class, ..Protection::default() };
+    }
     // The grants of a cloud only open a file to more readers, who have no need of this one.
     let acl = kept.mode.and(kept.acl);
     Protection { mode: kept.mode.or(Some(0o600)), acl, ..kept }

@@ -29,7 +29,7 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
     let mut swaps = journal::index(table, None).await?;
     let mut expired = Expired::default();
     if !dry_run {
-        plans::expire(table).await?;
+        plans::expire(&table.state_folder()).await?;
     }
     let ended_long_ago: Vec<_> = swaps
         .iter()
@@ -96,7 +96,7 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
         sweep(table, &ended_long_ago, |written| is_past(written, LITTER_AGE)).await?;
     }
     if !dry_run && keep.is_some_and(|keep| keep.is_zero()) {
-        state.store.remove_tree(&plan_cache::folder(table).folder).await?;
+        state.store.remove_tree(&plan_cache::folder(&table.state_folder()).folder).await?;
     }
     Ok(expired)
 }
@@ -112,7 +112,7 @@ async fn sweep(table: &PlainTable, ended: &[SwapId], is_old: impl Fn(Timestamp) 
     let lapsed: BTreeSet<_> =
         leases.iter().filter(|entry| is_old(entry.modified)).filter_map(|entry| entry.name.split('/').next()).collect();
     for partition in lapsed {
-        if let Ok(lease) = Leases::new(table, partition).acquire().await? {
+        if let Acquired::Held(lease) = Leases::new(table, partition).acquire().await? {
             lease.release().await;
         }
     }

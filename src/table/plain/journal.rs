@@ -8,7 +8,7 @@ use lakepress_core::file::{FileRef, Original, Protection};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::{Partition, PlainTable};
+use super::{PlainPartition, PlainTable};
 use crate::model::names::marker;
 use crate::store::{Location, STATE_FOLDER, Slot};
 use crate::table::state::record::{self, Record};
@@ -79,7 +79,7 @@ pub struct Intent {
 
 impl Intent {
     /// With no files yet.
-    pub fn new(partition: &Partition, purpose: Purpose) -> Self {
+    pub fn new(partition: &PlainPartition, purpose: Purpose) -> Self {
         Self {
             path: partition.path.clone(),
             purpose,
@@ -91,6 +91,21 @@ impl Intent {
             keep_seconds: 0,
             marker: None,
             table: Some(partition.table.root.url()),
+        }
+    }
+
+    /// Counts the files that the swap reads, and those that it has `staged`.
+    pub fn counts(&self, staged: &StagedFiles) -> Counts {
+        let sizes = match &self.purpose {
+            Purpose::Copy { files, .. } => Vec::from_iter(files.iter().map(|file| file.size)),
+            _ => Vec::from_iter(self.inputs.iter().map(|input| input.file.size)),
+        };
+        Counts {
+            files_in: sizes.len() as u64,
+            files_out: staged.sizes.len() as u64,
+            bytes_in: sizes.iter().sum(),
+            bytes_out: staged.sizes.iter().sum(),
+            rows: staged.rows,
         }
     }
 
@@ -284,7 +299,7 @@ impl Journal {
     }
 
     pub async fn read<T: DeserializeOwned>(&self, step: &str) -> Result<Option<Record<T>>> {
-        record::read(&self.table, &self.key(step)).await
+        record::read(&*self.table.state.store, &self.key(step)).await
     }
 
     /// Refuses an intent that could lead to a file outside its own partition.
@@ -312,6 +327,6 @@ impl Journal {
     }
 
     pub async fn append<T: Serialize + DeserializeOwned>(&self, step: &str, body: T) -> Result<(T, bool)> {
-        record::append(&self.table, &self.key(step), body).await
+        record::append(&*self.table.state.store, &self.table.actor, &self.key(step), body).await
     }
 }

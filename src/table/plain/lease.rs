@@ -54,6 +54,11 @@ pub struct Leases {
     series: String,
 }
 
+pub enum Acquired {
+    Held(Lease),
+    Busy(Holder),
+}
+
 pub struct Lease {
     leases: Leases,
     /// Until when no other run will take it. None once it is lost.
@@ -167,10 +172,10 @@ impl Leases {
         Ok(self.read(&self.name(number)).await?.flatten().is_some_and(|record| record.token == self.actor.token))
     }
 
-    pub async fn acquire(&self) -> Result<Result<Lease, Holder>> {
+    pub async fn acquire(&self) -> Result<Acquired> {
         let files = self.files().await?;
         if let Some(holder) = self.first_holder(counting(&files)).await? {
-            return Ok(Err(holder));
+            return Ok(Acquired::Busy(holder));
         }
         let last = files.iter().filter_map(|file| number_in(&self.series, file)).max();
         let number = last.unwrap_or(0) + 1;
@@ -180,14 +185,14 @@ impl Leases {
         if let Err(error) = self.folder.store.create(&self.key(number), self.record(now)).await
             && !self.is_ours(number).await?
         {
-            return if error.is(Kind::Exists) { Ok(Err(rival())) } else { Err(error) };
+            return if error.is(Kind::Exists) { Ok(Acquired::Busy(rival())) } else { Err(error) };
         }
         let lease = self.start_heartbeat(number, now);
         match self.clear_others(number).await {
-            Ok(None) => Ok(Ok(lease)),
+            Ok(None) => Ok(Acquired::Held(lease)),
             contested => {
                 lease.release().await;
-                contested.map(|holder| Err(holder.unwrap_or_else(rival)))
+                contested.map(|holder| Acquired::Busy(holder.unwrap_or_else(rival)))
             }
         }
     }

@@ -17,7 +17,7 @@ use lakepress_core::error::{Error, Kind, Result, optional};
 use lakepress_core::file::{FileRef, Original};
 use serde::{Deserialize, Serialize};
 
-use super::Partition;
+use super::PlainPartition;
 use super::journal::{self, COMMIT, Decision, Journal, Purpose, SwapId};
 use crate::model::run_id::{self, CONVERT_SWAPS};
 use crate::store::{Listing, Location, Read};
@@ -111,7 +111,7 @@ pub struct Batch {
 
 pub struct Ledger {
     /// Its folder's own place among the table's partitions.
-    top: Partition,
+    top: PlainPartition,
     folder: Location,
     pub last: Option<Batch>,
     pub is_finished: bool,
@@ -146,7 +146,7 @@ impl Batch {
 }
 
 impl Ledger {
-    pub async fn load(top: &Partition) -> Result<Self> {
+    pub async fn load(top: &PlainPartition) -> Result<Self> {
         let folder = folder_of(&top.table, &top.id);
         let listing = folder.list().await?;
         let mut ledger = Self { top: top.clone(), folder, last: None, is_finished: true, converted: Vec::new() };
@@ -192,7 +192,7 @@ impl Ledger {
     }
 
     /// The name of the lease that spares two runs the same work.
-    pub fn lease_id(top: &Partition) -> String {
+    pub fn lease_id(top: &PlainPartition) -> String {
         format!("convert-{}", top.id)
     }
 
@@ -254,7 +254,7 @@ impl Ledger {
     }
 
     /// Whether a partition has the batch's rows. For a swap to rely on the answer, `listing` must be what it has `Baseline`.
-    pub async fn has_rows(&self, batch: &Batch, partition: &Partition, listing: &Listing) -> Result<bool> {
+    pub async fn has_rows(&self, batch: &Batch, partition: &PlainPartition, listing: &Listing) -> Result<bool> {
         let runs =
             hashbrown::HashSet::<&str>::from_iter(listing.entries().filter_map(|entry| run_id::of_name(&entry.name)));
         let is_stray =

@@ -5,23 +5,29 @@
 pub mod backup;
 pub mod cipher;
 pub mod copy;
+pub mod destination;
+pub mod discover;
 pub mod duplicates;
 pub mod expire;
+pub mod folder;
 pub mod history;
+pub mod inventory;
 pub mod journal;
 pub mod lease;
 pub mod ledger;
+pub mod lock;
 pub mod recover;
 pub mod recovery;
 pub mod states;
 pub mod swap;
+pub mod table;
 pub mod undo;
 pub mod writer;
 
 use std::sync::Arc;
 
+use crate::table::state::{State, location};
 use lakepress_core::error::{Error, Kind, Result};
-use xxhash_rust::xxh3::xxh3_64;
 
 use crate::runtime::actor::Actor;
 use crate::store::{Location, STATE_FOLDER, probe};
@@ -36,35 +42,40 @@ pub struct PlainTable {
 
 impl PlainTable {
     /// The partition in a folder at or below the root.
-    pub fn partition_at(&self, place: &Location) -> Partition {
+    pub fn partition_at(&self, place: &Location) -> PlainPartition {
         self.partition(&place.folder[self.root.folder.len()..])
     }
 
     /// `path` is relative to the root, and is empty or ends in a slash.
-    pub fn partition(&self, path: &str) -> Partition {
-        Partition {
+    pub fn partition(&self, path: &str) -> PlainPartition {
+        PlainPartition {
             table: self.clone(),
             place: self.root.at(self.root.key(path)),
             path: path.to_owned(),
-            id: format!("{:016x}", xxh3_64(path.as_bytes())),
+            id: location::partition_id(path),
         }
     }
 
-    /// On disk, the state's folder must be made as the table's is protected, before anything is written in it.
-    pub async fn begin_state(&self) -> Result<()> {
-        if self.root.store.keeps_retired() { self.partition("").preflight().await } else { Ok(()) }
+    /// Returns the state's folder as footer tags record it, which they do only if it is in the table's store.
+    pub fn state_for_tag(&self) -> Option<String> {
+        self.root.shares_store_with(&self.state).then(|| self.state.folder.clone())
+    }
+
+    pub fn state_folder(&self) -> State {
+        State { folder: self.state.clone(), actor: self.actor.clone(), plain_root: Some(self.root.clone()) }
     }
 
     /// A notice, if the table's store would delete a file that a writer has just overwritten.
     pub async fn check_deletes(&self) -> Result<Option<String>> {
         let store = &*self.root.store;
-        let key = match self.root.shares_store_with(&self.state) {
-            true => self.state.key(&format!("probes/{}", self.actor.token)),
-            false => self.root.key(&format!("{STATE_FOLDER}-probe-{}", self.actor.token)),
-        };
         if store.keeps_retired() {
             return Ok(None);
         }
+        let key = if self.root.shares_store_with(&self.state) {
+            self.state_folder().probe_key()
+        } else {
+            self.root.key(&format!("{STATE_FOLDER}-probe-{}", self.actor.token))
+        };
         let verb = match probe::honours_delete_conditions(store, &key).await {
             Ok(true) => return Ok(None),
             Ok(false) => "ignores",
@@ -77,24 +88,10 @@ impl PlainTable {
             store.url("")
         )))
     }
-
-    /// Finds out, before anything is published, whether the state can be written and honours conditions.
-    pub async fn preflight(&self) -> Result<()> {
-        let key = self.state.key(&format!("probes/{}", self.actor.token));
-        probe::check_conditions(&*self.state.store, &key).await.map_err(|error| match error.kind {
-            Kind::Denied => Error::usage(format!(
-                "{error}; name a writable place for the journal with --state, inside the table if need be"
-            )),
-            Kind::Unsupported => Error::usage(format!(
-                "{error}, which the journal needs; name a local folder or another store for it with --state"
-            )),
-            _ => error,
-        })
-    }
 }
 
 #[derive(Clone)]
-pub struct Partition {
+pub struct PlainPartition {
     pub table: PlainTable,
     pub place: Location,
     pub path: String,
@@ -102,7 +99,7 @@ pub struct Partition {
     pub id: String,
 }
 
-impl Partition {
+impl PlainPartition {
     /// The path as summaries show it.
     pub fn label(&self) -> String {
         self.path.strip_suffix('/').unwrap_or(&self.path).to_owned()

@@ -8,9 +8,11 @@ use tokio_util::sync::CancellationToken;
 
 use super::PlainTable;
 use super::journal::{self, COMMIT, Decision, END, End, Journal, RESCUER, STAGED, Steps, SwapId};
+use super::lease::Acquired;
 use super::lease::{self, Holder, Lease, Leases};
-use super::swap::{Swap, attempts, reverse};
+use super::swap::{rescue, reverse};
 use crate::model::maintenance::{Action, RecoveredSwap};
+use crate::table::attempts;
 
 const POLL: Duration = Duration::from_secs(1);
 
@@ -47,36 +49,25 @@ impl Recovery<'_> {
         let mut settled = Vec::new();
         for (partition, swaps) in partitions {
             let leases = Leases::new(self.table, &partition);
-            let has_begun = swaps.iter().any(|(_, steps)| steps.contains_key(STAGED));
-            let taken = if self.dry_run {
-                leases.holder().await.map(|holder| holder.map_or(Ok(None), Err))
+            let holder = if self.dry_run {
+                leases.holder().await
             } else {
-                let mut taken = self.acquire(&leases, has_begun).await;
-                if taken.as_ref().is_err_and(|error| error.is(Kind::Failed)) && self.table.root.store.keeps_retired() {
-                    // What they staged may have left no room for a lease.
-                    for (id, _) in &swaps {
-                        let _ = self
-                            .table
-                            .state
-                            .store
-                            .remove_tree(&Journal::new(self.table, id).staged_folder().folder)
-                            .await;
+                match self.acquire_making_room(&leases, &swaps).await {
+                    Ok(Acquired::Held(lease)) => {
+                        let found = settle_partition(self.table, &partition).await;
+                        lease.release().await;
+                        settled.extend(found?);
+                        continue;
                     }
-                    taken = self.acquire(&leases, has_begun).await;
+                    Ok(Acquired::Busy(holder)) => Ok(Some(holder)),
+                    Err(error) => Err(error),
                 }
-                taken.map(|taken| taken.map(Some))
             };
-            if let Ok(Ok(Some(lease))) = taken {
-                let found = settle_partition(self.table, &partition).await;
-                lease.release().await;
-                settled.extend(found?);
-                continue;
-            }
             for (id, steps) in swaps {
                 let journal = Journal::new(self.table, &id);
-                let outcome = match &taken {
-                    Ok(Err(holder)) => Ok((Action::Busy, vec![format!("held by {}", holder.description)])),
-                    Ok(Ok(_)) => direction(&journal).await.map(|action| (action, Vec::new())),
+                let outcome = match &holder {
+                    Ok(Some(holder)) => Ok((Action::Busy, vec![format!("held by {}", holder.description)])),
+                    Ok(None) => direction(&journal).await.map(|action| (action, Vec::new())),
                     Err(error) => Err(error.clone()),
                 };
                 let path = journal.read_intent().await.ok().flatten().map(|record| record.body.path);
@@ -86,13 +77,28 @@ impl Recovery<'_> {
         Ok(settled)
     }
 
+    /// Takes the lease of a partition with open swaps. On disk, what they staged may have left no room for a lease.
+    async fn acquire_making_room(&self, leases: &Leases, swaps: &[(SwapId, Steps)]) -> Result<Acquired> {
+        let has_begun = swaps.iter().any(|(_, steps)| steps.contains_key(STAGED));
+        match self.acquire(leases, has_begun).await {
+            Err(error) if error.is(Kind::Failed) && self.table.root.store.keeps_retired() => {
+                for (id, _) in swaps {
+                    let staged = Journal::new(self.table, id).staged_folder();
+                    let _ = staged.store.remove_tree(&staged.folder).await;
+                }
+                self.acquire(leases, has_begun).await
+            }
+            acquired => acquired,
+        }
+    }
+
     /// Waits for a lease whose holder may be dead, until it runs out or shows a heartbeat.
-    pub async fn acquire(&self, leases: &Leases, has_begun: bool) -> Result<Result<Lease, Holder>> {
+    pub async fn acquire(&self, leases: &Leases, has_begun: bool) -> Result<Acquired> {
         let mut first: Option<Holder> = None;
         for _ in 0..=2 * lease::TERM.as_secs() / POLL.as_secs() {
             let holder = match leases.acquire().await? {
-                Ok(lease) => return Ok(Ok(lease)),
-                Err(holder) => holder,
+                Acquired::Busy(holder) => holder,
+                held => return Ok(held),
             };
             // A process that is running may still be frozen.
             let is_overdue = self.table.actor.machine.now() > holder.renewed + 2 * lease::HEARTBEAT;
@@ -104,7 +110,7 @@ impl Recovery<'_> {
             // Another holder may be as dead as the first.
             let watched = first.as_ref().filter(|first| first.description == holder.description);
             if !must_wait || watched.is_some_and(|first| first.renewed < holder.renewed) {
-                return Ok(Err(holder));
+                return Ok(Acquired::Busy(holder));
             }
             if watched.is_none() {
                 (self.on_wait)(first.insert(holder));
@@ -135,30 +141,16 @@ async fn settle_those(
         if !is_due(&id) {
             continue;
         }
-        let mut path = None;
-        let outcome = rescue(Journal::new(table, &id), &mut path).await;
+        let journal = Journal::new(table, &id);
+        let intent = journal.read_intent().await.map(|record| record.map(|record| record.body));
+        let path = intent.iter().flatten().next().map(|intent| intent.path.clone());
+        let outcome = async { rescue::rescue_with(journal, intent?).await }.await;
         let needs_a_look = outcome.as_ref().is_ok_and(|end| end.needs_a_look);
         let outcome =
             outcome.map(|end| (if end.is_committed { Action::RolledForward } else { Action::RolledBack }, end.notes));
         settled.push(RecoveredSwap { needs_a_look, ..describe(id, &steps, path, outcome) });
     }
     Ok(settled)
-}
-
-pub(super) async fn rescue(journal: Journal, path: &mut Option<String>) -> Result<End> {
-    let Some(intent) = journal.read_intent().await? else {
-        // A holder that woke up after its journal had expired. Without an intent it does nothing more.
-        return Ok(journal.append(END, End::default()).await?.0);
-    };
-    *path = Some(intent.body.path.clone());
-    // `undo` reuses a name only if nobody who might delete it can still wake up.
-    let step = format!("{RESCUER}{}", journal.table.actor.token);
-    let swap = Swap { journal, intent: intent.body };
-    swap.making_room(|| swap.journal.append(&step, ())).await?;
-    match swap.journal.read(END).await? {
-        Some(end) => Ok(end.body),
-        None => swap.settle("its run was cut short").await,
-    }
 }
 
 fn describe(id: SwapId, steps: &Steps, path: Option<String>, outcome: Result<(Action, Vec<String>)>) -> RecoveredSwap {

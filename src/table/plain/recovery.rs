@@ -10,25 +10,10 @@ use super::recover::Recovery;
 use super::{PlainTable, expire};
 use crate::model::maintenance::{Action, RecoveredSwap};
 use crate::model::summary::{Code, Status, Verdict};
-use crate::runtime::context::Session;
 use crate::store::Location;
 
-/// The tables that these folders belong to, each once.
-pub fn tables_of<'a>(session: &Session, places: impl IntoIterator<Item = &'a Location>) -> Vec<PlainTable> {
-    let tables: BTreeMap<_, _> = places
-        .into_iter()
-        .map(|place| session.table_of(place))
-        .map(|table| (table.root.folder.clone(), table))
-        .collect();
-    tables.into_values().collect()
-}
-
-pub async fn table(
-    session: &Session,
-    table: &PlainTable,
-    dry_run: bool,
-    is_patient: bool,
-) -> Result<Vec<RecoveredSwap>> {
+/// Settles the table's open swaps. It tells the user if it must wait for a lease.
+pub async fn run(session: &Session, table: &PlainTable, dry_run: bool, is_patient: bool) -> Result<Vec<RecoveredSwap>> {
     let on_wait = |holder: &Holder| {
         let term = text::duration(lease::TERM);
         session.notice(format!(
@@ -42,16 +27,6 @@ pub async fn table(
         Err(error) if error.is(Kind::Denied) && !is_patient => Ok(Vec::new()),
         settled => settled,
     }
-}
-
-pub fn unsettled(cause: &str) -> Verdict {
-    Verdict::new(
-        Status::Unsettled,
-        Code::UnsettledSwap,
-        format!(
-            "a swap is not settled, so queries may fail or count rows twice: {cause}. Mend that, and run `lakepress recover`"
-        ),
-    )
 }
 
 /// Tells the user what was settled. Returns, by partition id, why the others cannot be worked on.
@@ -79,7 +54,7 @@ pub fn announce(
                 Code::Error,
                 format!("cannot clear up after run {run_id}: {}. The old files are untouched", notes.join("; ")),
             ),
-            Action::Unsettled => unsettled(&notes.join("; ")),
+            Action::Unsettled => Verdict::unsettled(&notes.join("; ")),
         };
         if blocked.get(partition_id).is_none_or(|worst| worst.status < verdict.status) {
             blocked.insert(partition_id.clone(), verdict);

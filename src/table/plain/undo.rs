@@ -11,7 +11,7 @@ use serde::de::IgnoredAny;
 use tokio::task::spawn_blocking;
 use tokio_util::sync::CancellationToken;
 
-use super::Partition;
+use super::PlainPartition;
 use super::backup::Originals;
 use super::cipher::{self, Cipher};
 use super::duplicates::set_aside;
@@ -20,7 +20,7 @@ use super::journal::{
     self, Decision, END, INTENT, Intent, Journal, Kept, Planned, Purpose, RESCUER, STAGED, StagedFiles, Steps, SwapId,
 };
 use super::lease::Lease;
-use super::swap::{Baseline, Outcome, Produced, Swap};
+use super::swap::{Outcome, Produced, Swap};
 use crate::model::names::{self, Namer};
 use crate::store::ranged::RangedFile;
 use crate::store::{Listing, Location, Read, Staged};
@@ -67,7 +67,7 @@ async fn may_wake(journal: &Journal, steps: &Steps) -> Result<bool> {
 }
 
 /// The swap itself deletes the originals' names. So do the roll back of an earlier attempt to undo it, and a swap that sets files aside.
-async fn needs_new_names(partition: &Partition, of: &SwapId) -> Result<bool> {
+async fn needs_new_names(partition: &PlainPartition, of: &SwapId) -> Result<bool> {
     for (id, steps) in journal::index(&partition.table, Some(&partition.id)).await? {
         let journal = Journal::new(&partition.table, &id);
         let deletes_names = async || {
@@ -85,7 +85,7 @@ async fn needs_new_names(partition: &Partition, of: &SwapId) -> Result<bool> {
 }
 
 /// Why other tools' work forbids the swap for now.
-async fn obstacle(partition: &Partition, swap: &Swap, listing: &Listing) -> Result<Option<String>> {
+async fn obstacle(partition: &PlainPartition, swap: &Swap, listing: &Listing) -> Result<Option<String>> {
     let place = &partition.place;
     let table = &partition.table;
     if let Some(reason) = swap.foreign_claim(listing).await?.or(markers::refusal_above(place).await?) {
@@ -120,7 +120,7 @@ pub struct Terms {
 
 /// The files that an undo takes away, and the key of the originals.
 async fn successors(
-    partition: &Partition,
+    partition: &PlainPartition,
     past: &Past,
     history: &History,
     listing: &Listing,
@@ -181,7 +181,7 @@ async fn present_protection(
 impl Undo {
     /// Fails with `Unsupported`, and the reason, if the swap does not qualify.
     pub async fn plan(
-        partition: &Partition,
+        partition: &PlainPartition,
         past: &Past,
         history: &History,
         listing: &Listing,
@@ -294,7 +294,7 @@ impl Undo {
 
 /// Where each of a swap's inputs is kept, once all have been seen to be there.
 async fn origins(
-    partition: &Partition,
+    partition: &PlainPartition,
     journal: &Journal,
     intent: &Intent,
     kept: &[Kept],

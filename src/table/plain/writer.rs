@@ -1,206 +1,243 @@
-//! A group's way into a plain table: through a swap, under the partition's lease.
+//! Writes groups into a plain partition, each by a swap, under the partition's lease.
 
-use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
+use std::cell::Cell;
 
-use lakepress_core::error::{Error, Kind, Result};
-use lakepress_core::file::{DataFile, Original, Protection, Tag};
-use lakepress_core::spill::Stoppable;
-use lakepress_core::text;
-use tokio::task::spawn_blocking;
+use async_trait::async_trait;
+use futures::{Stream, StreamExt, stream};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::backup::{Download, Originals};
 use super::cipher;
 use super::journal::{Intent, Journal, Planned, Purpose, SwapId};
 use super::lease::Lease;
-use super::swap::{Baseline, Outcome, Produced, Swap};
-use crate::model::group::Group;
-use crate::model::names::Namer;
-use crate::model::summary::Counts;
-use crate::pipeline::execute::group::{self, Attempt, Done, Ending, Tried, concluded};
-use crate::pipeline::plan::types::Route;
-use crate::pipeline::scan::footers;
-use crate::reader::fetch::Fetched;
-use crate::runtime::context::Context;
-use crate::table::staging::{self, StagingSink, Written};
+use super::swap::{Outcome, Produced, Swap};
+use crate::store::Staged;
+use crate::table::idle;
+use crate::table::staging::{StagingSink, UPLOADS_AT_ONCE, Written};
+use crate::table::writer::{Copier, GroupInputs, GroupOutcome, Outputs, PartitionWriter, Produce, first_cause};
 
-/// Several, so that a writer who overwrites one does not erase the evidence.
+/// There are several, so that a writer who overwrites one does not erase the evidence.
 const WITNESSES: usize = 4;
 
-/// The work on one partition.
-pub struct Swapper<'a> {
-    pub context: &'a Arc<Context>,
-    pub route: &'a Route,
-    pub lease: &'a Lease,
-    pub seen: &'a Baseline,
-    pub swaps: AtomicU32,
+pub struct SwapWriter {
+    session: Session,
+    settings: Arc<Settings>,
+    resources: Arc<Resources>,
+    partition: PlainPartition,
+    /// For `--to`, this is the folder that the rows come from. Its files are only recorded, and never deleted.
+    copy_of: Option<Location>,
+    locked: Locked,
+    halt: CancellationToken,
+    next_number: Cell<u32>,
 }
 
-impl Swapper<'_> {
-    /// With the next number, unless one has been set aside for it.
-    fn id(&self, number: Option<u32>) -> SwapId {
-        let target = &self.route.target;
-        let number = number.unwrap_or_else(|| self.swaps.fetch_add(1, Relaxed));
-        SwapId { run: target.table.actor.run_id.clone(), partition: target.id.clone(), number }
+impl SwapWriter {
+    pub fn new(
+        folder: &NamedFolder,
+        partition: PlainPartition,
+        copy_of: Option<Location>,
+        locked: Locked,
+        halt: &CancellationToken,
+    ) -> Self {
+        Self {
+            session: folder.session.clone(),
+            settings: folder.settings.clone(),
+            resources: folder.reader.resources.clone(),
+            partition,
+            copy_of,
+            locked,
+            halt: halt.clone(),
+            next_number: Cell::new(0),
+        }
     }
 
-    /// `inputs` end in their witnesses. With `--to` they are only recorded, and never deleted.
-    fn intent(
-        &self,
-        inputs: Vec<Original>,
-        witnesses: usize,
-        outputs: Vec<Planned>,
-        protection: &Protection,
-    ) -> Intent {
-        let Route { source, target } = self.route;
-        if self.context.destination.is_some() {
-            let files = inputs.into_iter().map(|input| input.file).collect();
-            // Owners and keys mean nothing in another kind of store.
-            let protection = if source.is_akin_to(&target.place) { protection.clone() } else { Protection::default() };
-            return Intent {
-                outputs,
-                protection,
-                ..Intent::new(target, Purpose::Copy { source: source.url(), files })
-            };
-        }
+    fn intent_to_copy(&self, source: &Location, inputs: &[&FetchedFile], protection: &Protection) -> Intent {
+        let files = inputs.iter().map(|input| input.original.file.clone()).collect();
+        // Owners and keys mean nothing in another kind of store.
+        let protection =
+            if source.is_akin_to(&self.partition.place) { protection.clone() } else { Protection::default() };
+        Intent { protection, ..Intent::new(&self.partition, Purpose::Copy { source: source.url(), files }) }
+    }
+
+    /// The `inputs` end in their witnesses.
+    fn intent_to_replace(&self, inputs: &[&FetchedFile], protection: &Protection, baseline: &Baseline) -> Intent {
         Intent {
-            inputs,
-            witnesses,
-            outputs,
+            inputs: inputs.iter().map(|input| input.original.clone()).collect(),
+            witnesses: inputs.iter().filter(|input| has_rows(input)).count().min(WITNESSES),
             protection: protection.clone(),
-            keep_seconds: self.seen.min_keep_seconds.max(self.context.settings.keep.as_secs_f64().ceil() as u64),
-            ..Intent::new(target, Purpose::Compact)
+            keep_seconds: baseline.min_keep_seconds.max(self.settings.keep.as_secs_f64().ceil() as u64),
+            ..Intent::new(&self.partition, Purpose::Compact)
         }
     }
 
-    /// For a task, whose twin may have taken the next number.
-    pub async fn next_try(&self, attempt: Attempt<'_>) -> Tried {
-        while self.seen.tries.contains(&self.swaps.load(Relaxed)) {
-            match self.attempt(attempt, None).await {
-                (Ending::Swapped(Outcome::Abandoned { cause, .. }), None) if cause.is(Kind::Exists) => {}
-                tried => return tried,
-            }
+    /// Returns what a store that cannot move files needs in order to keep the inputs.
+    fn originals(&self, inputs: &[&FetchedFile], stop: &CancellationToken) -> Result<Originals> {
+        if self.copy_of.is_some() {
+            return Ok(Originals::default());
         }
-        let tries = text::counted(self.seen.tries.len(), "time");
-        (Ending::abandoned(Error::failed(format!("the group has been tried {tries}; make a new plan"))), None)
-    }
-
-    pub async fn attempt(&self, attempt: Attempt<'_>, number: Option<u32>) -> Tried {
-        let Attempt { group, fetched, .. } = attempt;
-        let max_files = attempt.max_files(self.context);
-        let context = self.context;
-        let id = self.id(number);
-        let stop = context.halt.child_token();
-        // By a hash of their names, so that two runs over much the same files choose the same witnesses.
-        let mut listed: Vec<_> = fetched.iter().collect();
-        let has_rows = |file: &&Fetched| file.input.footer.rows() > 0;
-        listed.sort_by_cached_key(|file| (has_rows(file), xxh3_64(file.original.file.name.as_bytes())));
-        let witnesses = fetched.iter().filter(has_rows).count().min(WITNESSES);
-        let is_in_place = context.destination.is_none();
-        let download = |file: &&Fetched| Download {
+        if inputs.iter().any(|input| input.version.is_some()) {
+            self.session.notice("this bucket keeps versions, so originals stay until its lifecycle rules expire them, whatever --keep and `clean` say".into());
+        }
+        let download = |file: &&FetchedFile| Download {
             bytes: Arc::new(Stoppable(file.input.source.clone(), stop.clone())),
             version: file.version.clone(),
         };
-        let downloads: Vec<_> = listed.iter().filter(|_| is_in_place).map(download).collect();
+        let key = if self.partition.place.store.keeps_retired() { None } else { Some(cipher::random_key()?) };
+        Ok(Originals { downloads: inputs.iter().map(download).collect(), key })
+    }
 
-        if downloads.iter().any(|download| download.version.is_some()) {
-            context.session.notice("this bucket keeps versions, so originals stay until its lifecycle rules expire them, whatever --keep and `clean` say".into());
+    fn outcome_of(&self, outcome: Outcome) -> GroupOutcome {
+        match outcome {
+            Outcome::Committed { window, notes } => {
+                let window_ms = if self.copy_of.is_some() { 0 } else { window.as_millis().max(1) as u64 };
+                GroupOutcome::Committed { window_ms, notes }
+            }
+            Outcome::Abandoned { cause, notes } => GroupOutcome::Aborted { cause, notes },
+            Outcome::Unsettled(error) => GroupOutcome::InDoubt(error),
         }
+    }
+}
+
+fn has_rows(file: &FetchedFile) -> bool {
+    file.input.footer.rows() > 0
+}
+
+#[async_trait(?Send)]
+impl PartitionWriter for SwapWriter {
+    /// A copy is always planned again, since another run may have written to its destination.
+    fn is_current(&self, listing: &Listing, baseline: &Baseline) -> bool {
+        !self.locked.has_recovered && self.copy_of.is_none() && baseline.conflict(listing, "", |_| false).is_none()
+    }
+
+    async fn check_since_plan(&self, listing: &Listing, baseline: &Baseline) -> Result<Option<Verdict>> {
+        let obstacle = markers::obstacle(&self.partition.place, listing, self.session.now()).await?;
+        if let Some(verdict) = obstacle.or_else(|| idle::not_idle(&self.settings, listing, self.session.now())) {
+            return Ok(Some(verdict));
+        }
+        match baseline.conflict(listing, self.session.run_id(), |_| false) {
+            Some(entry) => {
+                Err(Error::new(Kind::Changed, format!("{} was published by another run after the plan", entry.name)))
+            }
+            None => Ok(None),
+        }
+    }
+
+    fn reserve_numbers(&self, count: u32) -> u32 {
+        self.next_number.replace(self.next_number.get() + count)
+    }
+
+    async fn write(&self, inputs: GroupInputs<'_>, produce: Produce<'_>) -> GroupOutcome {
+        let GroupInputs { group, fetched, baseline, number, max_files, tag } = inputs;
+        let table = &self.partition.table;
+        let stop = self.halt.child_token();
+        // The order is by a hash of the names, so that two runs over much the same files choose the same witnesses.
+        let mut inputs = Vec::from_iter(fetched);
+        inputs.sort_by_cached_key(|file| (has_rows(file), xxh3_64(file.original.file.name.as_bytes())));
 
         let names = group.files.iter().map(|file| file.entry.name.as_str());
-        let namer = Namer::new(names, group.bucket.as_ref(), &id.run, id.number);
-        let namer = if self.seen.tries.is_empty() { namer } else { namer.with_token(&context.session.actor.token) };
-        let outputs = (0..max_files).map(|index| Planned { name: namer.output(index), content: None }).collect();
-        let inputs = listed.iter().map(|file| file.original.clone()).collect();
-        let mut intent = self.intent(inputs, witnesses, outputs, &group.files[0].protection);
-        intent.marker = (is_in_place && context.settings.uses_marker).then(|| namer.marker());
-        let table = &self.route.target.table;
-        let swap = Swap { journal: Journal::new(table, &id), intent };
-        let key = match (is_in_place && !table.root.store.keeps_retired()).then(cipher::random_key).transpose() {
-            Ok(key) => key,
-            Err(cause) => return (Ending::abandoned(cause), None),
+        let mut namer = Namer::new(names, group.bucket.as_ref(), &table.actor.run_id, number);
+        if !baseline.attempts.is_empty() {
+            namer = namer.with_token(&table.actor.token);
+        }
+        let protection = &group.files[0].protection;
+        let mut intent = match &self.copy_of {
+            Some(source) => self.intent_to_copy(source, &inputs, protection),
+            None => Intent {
+                marker: self.settings.uses_marker.then(|| namer.marker()),
+                ..self.intent_to_replace(&inputs, protection, baseline)
+            },
+        };
+        intent.outputs = (0..max_files).map(|index| Planned { name: namer.output(index), content: None }).collect();
+        let swap = new_swap(&self.partition, number, intent);
+        let originals = match self.originals(&inputs, &stop) {
+            Ok(originals) => originals,
+            Err(cause) => return GroupOutcome::aborted(cause),
         };
         let tag = Tag {
             witnesses: swap.intent.inputs[swap.intent.inputs.len() - swap.intent.witnesses..].to_vec(),
-            state: table.root.shares_store_with(&table.state).then(|| table.state.folder.clone()),
-            key: key.clone(),
-            ..attempt.tag(context, id.number)
+            state: table.state_for_tag(),
+            key: originals.key.clone(),
+            ..tag
         };
 
-        let mut rewritten = None;
-        let produce = async {
+        let produce_and_stage = async {
             let slots = (0..max_files).map(|index| swap.journal.output_slot(&swap.intent, index)).collect();
-            let (sink, written) = StagingSink::new(table.root.store.clone(), slots, context);
-            let run = attempt.run(context, tag, sink, &stop);
-            let (result, staged) = tokio::join!(run, staging::stage_received(&swap, written, &stop));
-            let (files, rows) = concluded(rewritten.insert(result), staged)?;
+            let (sink, written) = StagingSink::new(table.root.store.clone(), slots, &self.session, &self.resources);
+            let (rows, staged) =
+                tokio::join!(produce(Outputs { sink, tag, stop: stop.clone() }), stage(&swap, written, &stop));
+            let (files, rows) = first_cause(rows, staged)?;
             Ok(Produced { files, rows })
         };
-        let outcome = swap.run(self.lease, self.seen, &Originals { downloads, key }, &stop, produce).await;
-        (Ending::Swapped(outcome), rewritten)
+        self.outcome_of(swap.run(&self.locked.lease, baseline, &originals, &stop, produce_and_stage).await)
     }
 
-    /// For `--to`: writes files of one protection as they are, under their own names.
-    pub async fn copy(&self, files: &[DataFile]) -> Done {
-        let mut done = Done::default();
-        if let Err(cause) = self.copy_readable(files, &mut done).await {
-            done.ending = Some(Ending::abandoned(cause));
-        }
-        done
+    fn copier(&self) -> Option<&dyn Copier> {
+        self.copy_of.is_some().then_some(self)
     }
 
-    /// A small file may be alone because it spoilt a merge, so it is decoded before it is called good.
-    async fn check_readable(&self, file: &DataFile, fetched: Fetched) -> Result<Fetched> {
-        if file.entry.size >= self.context.settings.layout.target_size / 2 {
-            return Ok(fetched);
-        }
-        let context = self.context.clone();
-        let group = Group { files: vec![file.clone()], order: Vec::new(), bucket: None, limit: None };
-        let _memory = self.context.resources.rewrite.take(4 * file.metadata.uncompressed).await;
-        spawn_blocking(move || {
-            lakepress_rewrite::check_readable(&context.task(&group), &fetched.input).map(|()| fetched)
-        })
-        .await?
+    async fn close(self: Box<Self>) {
+        self.locked.lease.release().await;
     }
+}
 
-    async fn copy_readable(&self, files: &[DataFile], done: &mut Done) -> Result<()> {
-        let mut good = Vec::new();
-        for (file, fetched) in files.iter().zip(group::fetch(self.context, self.route, files).await?) {
-            match async { self.check_readable(file, fetched?).await }.await {
-                Ok(fetched) => good.push(fetched),
-                Err(error) => done.skipped.push(footers::skip_for(&file.entry.name, &error).ok_or(error)?),
-            }
-        }
-        if good.is_empty() {
-            return Ok(());
-        }
-        let outputs = good
-            .iter()
-            .map(|file| Planned { name: file.original.file.name.clone(), content: Some(file.original.content.clone()) })
-            .collect();
-        let intent =
-            self.intent(good.iter().map(|file| file.original.clone()).collect(), 0, outputs, &files[0].protection);
-        let swap = Swap { journal: Journal::new(&self.route.target.table, &self.id(None)), intent };
-        let counts = Counts {
-            files_in: good.len() as u64,
-            bytes_in: good.iter().map(|file| file.original.file.size).sum(),
-            ..Counts::default()
+#[async_trait(?Send)]
+impl Copier for SwapWriter {
+    async fn copy(&self, files: Vec<FetchedFile>, protection: &Protection, baseline: &Baseline) -> GroupOutcome {
+        let source = self.copy_of.as_ref().unwrap_or(&self.partition.place);
+        let planned = |file: &FetchedFile| Planned {
+            name: file.original.file.name.clone(),
+            content: Some(file.original.content.clone()),
         };
-        let rows = good.iter().map(|file| file.input.footer.rows()).sum();
-        let stop = self.context.halt.child_token();
-        let bodies: Vec<_> = (0..)
-            .zip(good)
-            .map(|(index, file)| Written { index, bytes: file.input.source, is_in_place: false })
-            .collect();
-        let produce =
-            async { Ok(Produced { files: staging::stage(&swap, futures::stream::iter(bodies), &stop).await?, rows }) };
-        let outcome = swap.run(self.lease, self.seen, &Originals::default(), &stop, produce).await;
-        if let Outcome::Committed { .. } = outcome {
-            done.counts = counts;
-        }
-        done.ending = Some(Ending::Swapped(outcome));
-        Ok(())
+        let outputs = files.iter().map(planned).collect();
+        let intent = Intent { outputs, ..self.intent_to_copy(source, &Vec::from_iter(&files), protection) };
+        let swap = new_swap(&self.partition, self.reserve_numbers(1), intent);
+        let rows = files.iter().map(|file| file.input.footer.rows()).sum();
+        let bodies = files.into_iter().map(|file| file.input.source).collect();
+        self.outcome_of(append(&swap, &self.locked.lease, baseline, bodies, rows, &self.halt).await)
     }
+}
+
+pub fn new_swap(partition: &PlainPartition, number: u32, intent: Intent) -> Swap {
+    let id = SwapId { run: partition.table.actor.run_id.clone(), partition: partition.id.clone(), number };
+    Swap { journal: Journal::new(&partition.table, &id), intent }
+}
+
+/// Runs a swap that deletes nothing, and whose outputs are ready. There is one body for each output of its intent.
+pub async fn append(
+    swap: &Swap,
+    lease: &Lease,
+    baseline: &Baseline,
+    bodies: Vec<Arc<dyn Source>>,
+    rows: u64,
+    halt: &CancellationToken,
+) -> Outcome {
+    let stop = halt.child_token();
+    let written = bodies.into_iter().enumerate().map(|(index, bytes)| Written { index, bytes, is_in_place: false });
+    let produce = async { Ok(Produced { files: stage(swap, stream::iter(written), &stop).await?, rows }) };
+    swap.run(lease, baseline, &Originals::default(), &stop, produce).await
+}
+
+/// Stages each output, and hashes it. A failure sets `stop`, and the rest then end by themselves: a request that
+/// was dropped could open an upload behind the roll back.
+async fn stage(
+    swap: &Swap,
+    outputs: impl Stream<Item = Written>,
+    stop: &CancellationToken,
+) -> Result<Vec<(Staged, String)>> {
+    let store = &swap.journal.table.root.store;
+    let stage_one = async |Written { index, bytes, is_in_place }| {
+        if stop.is_cancelled() {
+            return Err(Error::interrupted());
+        }
+        let slot = swap.journal.output_slot(&swap.intent, index);
+        let body: Arc<dyn Source> = Arc::new(Stoppable(bytes, stop.clone()));
+        let upload = (!is_in_place).then(|| body.clone());
+        let known_hash = swap.intent.outputs[index].content.clone();
+        let hash = spawn_blocking(move || known_hash.map_or_else(|| body.content_hash(), Ok));
+        Ok((store.stage(&slot, upload, &swap.intent.protection).await?, hash.await??))
+    };
+    let with_index = async |file: Written| (file.index, stage_one(file).await.inspect_err(|_| stop.cancel()));
+    let mut staged: Vec<_> = outputs.map(&with_index).buffer_unordered(UPLOADS_AT_ONCE).collect().await;
+    staged.sort_by_key(|(index, _)| *index);
+    Error::first_cause(staged.into_iter().map(|(_, staged)| staged).collect())
 }

@@ -1,43 +1,32 @@
-//! A snapshot as a read-only store, with a `key=value` folder for each partition and only the live files in it.
+//! A snapshot's live files by partition, under the paths and names that results and plans use for them.
 //!
-//! So filters, plans, reports and advice see a table with a log as they see a plain one, wherever its files lie.
+//! A partition's path spells its keys as Hive would, wherever its files really lie. These names are a stored format.
 
 use std::collections::BTreeMap;
-use std::path::PathBuf;
-use std::sync::Arc;
 
 use async_trait::async_trait;
-use bytes::Bytes;
-use hashbrown::HashMap;
-use lakepress_core::error::{Error, Kind, Result};
-use lakepress_core::file::{Entry, NULL_FOLDER, Protection};
-use lakepress_core::spill::Source;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode_byte, utf8_percent_encode};
 
-use super::resolver::folder_of;
 use super::{FileId, LiveFile, Log};
-use crate::config::dates;
-use crate::model::names;
-use crate::model::summary::Code;
-use crate::store::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
+use crate::store::Fetched;
 
 #[derive(Default)]
-struct Folder {
+struct PartitionFiles {
     listing: Listing,
-    /// In the order of the listing's files.
+    /// The ids are in the order of the listing's files.
     ids: Vec<FileId>,
 }
 
-pub struct View {
-    pub table: Arc<dyn Log>,
-    /// The table's folder.
-    pub root: String,
-    folders: BTreeMap<String, Folder>,
+pub struct FileIndex {
+    pub log: Arc<dyn Log>,
+    partitions: BTreeMap<String, PartitionFiles>,
     /// The files that the log lists more than once.
     repeated: Vec<FileId>,
+    /// File schemas with the table's names for their columns, by their fingerprints.
+    schemas: Mutex<HashMap<u128, Arc<Schema>>>,
 }
 
-/// As Hive does, but only what would change a path's meaning.
+/// Escapes as Hive does, but only what would change a path's meaning.
 fn escaped(text: &str) -> String {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b'/').add(b'%').add(b'=');
     let escape = |(at, c): (usize, char)| match c {
@@ -53,35 +42,24 @@ fn folder_for(keys: &[(String, Option<String>)]) -> String {
     keys.iter().map(|(key, found)| format!("{}={}/", escaped(key), value(found))).collect()
 }
 
-impl View {
-    pub fn new(table: Arc<dyn Log>) -> Self {
-        let snapshot = table.snapshot();
-        // A name that reads as a partition's would not be taken for the table's.
-        let is_fit =
-            dates::table_depth(&[&snapshot.name]) == 1 && !snapshot.name.contains('/') && !snapshot.name.is_empty();
-        let root = format!("{}/", if is_fit { &snapshot.name } else { "table" });
+impl FileIndex {
+    pub fn new(log: Arc<dyn Log>) -> Self {
+        let snapshot = log.snapshot();
         let mut members = vec![Vec::new(); snapshot.partitions.len()];
         snapshot.files.iter().enumerate().for_each(|(id, file)| members[file.partition].push(id));
-
-        let mut folders = BTreeMap::from([(root.clone(), Folder::default())]);
-        let mut twins = HashMap::new();
+        let mut partitions = BTreeMap::new();
+        let mut uses_of_path = HashMap::<String, u32>::new();
         for (keys, ids) in snapshot.partitions.iter().zip(members) {
-            let mut path = format!("{root}{}", folder_for(keys));
-            if let count @ 2.. = *twins.entry(path.clone()).and_modify(|count| *count += 1).or_insert(1) {
-                path += &format!("_twin={count}/");
+            let mut path = folder_for(keys);
+            let uses = uses_of_path.entry(path.clone()).or_default();
+            *uses += 1;
+            // Partitions of two specs can read the same, and must still not merge.
+            if *uses > 1 {
+                path += &format!("_twin={uses}/");
             }
-            for (end, _) in path.match_indices('/').skip(1) {
-                let parent = folder_of(&path[..end]);
-                let child = &path[..=end];
-                if !folders.contains_key(child) {
-                    folders.insert(child.to_owned(), Folder::default());
-                    folders.entry(parent.to_owned()).or_default().listing.folders.push(path[parent.len()..end].into());
-                }
-            }
-            let folder = folders.entry(path).or_default();
-            (folder.listing.files, folder.ids) = entries(&snapshot.files, ids);
+            let (files, ids) = entries(&snapshot.files, ids);
+            partitions.insert(path, PartitionFiles { listing: Listing { files, ..Listing::default() }, ids });
         }
-        folders.values_mut().for_each(|folder| folder.listing.folders.sort_unstable());
 
         let mut by_key = Vec::from_iter(0..snapshot.files.len());
         let key_of = |id: &FileId| &snapshot.files[*id].object.key;
@@ -89,41 +67,49 @@ impl View {
         let same = by_key.chunk_by(|a, b| key_of(a) == key_of(b)).filter(|same| same.len() > 1);
         let mut repeated = Vec::from_iter(same.flatten().copied());
         repeated.sort_unstable();
-        Self { table, root, folders, repeated }
+        Self { log, partitions, repeated, schemas: Mutex::default() }
     }
 
-    /// `key` is one of this store's.
-    pub fn id_of(&self, key: &str) -> Result<FileId> {
-        self.find(key).ok_or_else(|| Error::new(Kind::NotFound, format!("{} is not in the snapshot", self.url(key))))
+    /// Returns the path and the files of each partition that has any.
+    pub fn partitions(&self) -> impl Iterator<Item = (&str, &Listing)> {
+        let all = self.partitions.iter().map(|(path, partition)| (path.as_str(), &partition.listing));
+        all.filter(|(_, listing)| !listing.files.is_empty())
     }
 
-    fn find(&self, key: &str) -> Option<FileId> {
-        let find = |(end, _): (usize, &str)| {
-            let Folder { listing, ids } = self.folders.get(&key[..=end])?;
-            Some(ids[listing.files.binary_search_by(|entry| entry.name.as_str().cmp(&key[end + 1..])).ok()?])
+    pub fn listing(&self, path: &str) -> Listing {
+        self.partitions.get(path).map(|partition| partition.listing.clone()).unwrap_or_default()
+    }
+
+    /// Finds a file by its partition's path and its name, which may hold a slash itself.
+    pub fn id_of(&self, path: &str) -> Result<FileId> {
+        let find = |start: usize| {
+            let (folder, name) = path.split_at(start);
+            let PartitionFiles { listing, ids } = self.partitions.get(folder)?;
+            Some(ids[listing.files.binary_search_by(|entry| entry.name.as_str().cmp(name)).ok()?])
         };
-        key.rmatch_indices('/').find_map(find)
+        let mut starts = path.rmatch_indices('/').map(|(slash, _)| slash + 1).chain([0]);
+        starts
+            .find_map(find)
+            .ok_or_else(|| Error::new(Kind::NotFound, format!("{} is not in the snapshot", self.url(path))))
     }
 
     pub fn file(&self, id: FileId) -> &LiveFile {
-        &self.table.snapshot().files[id]
+        &self.log.snapshot().files[id]
     }
 
-    /// Why a file is never read.
+    /// Says why a file is never read.
     pub fn reason_to_leave(&self, id: FileId) -> Option<(Code, String)> {
         let file = self.file(id);
-        let is_akin = file.object.store.local_path("").is_some() == self.local_path("").is_some();
-        match &file.left_alone {
-            Some(reason) => Some((**reason).clone()),
-            None if self.repeated.binary_search(&id).is_ok() => {
-                Some((Code::Unsupported, "the table's log lists it more than once, so its rows show twice".into()))
-            }
-            None => (!is_akin).then(|| (Code::Unsupported, "it is in another kind of store than its table".into())),
-        }
-    }
-
-    fn read_only<T>(&self) -> Result<T> {
-        Err(Error::unsupported(format!("{} changes only through its log", self.table.snapshot().url)))
+        let reason = if let Some(reason) = &file.left_alone {
+            return Some((**reason).clone());
+        } else if self.repeated.binary_search(&id).is_ok() {
+            "the table's log lists it more than once, so its rows show twice"
+        } else if file.object.store.local_path("").is_none() != self.is_remote() {
+            "it is in another kind of store than its table"
+        } else {
+            return None;
+        };
+        Some((Code::Unsupported, reason.into()))
     }
 
     /// No file that a log lists ever changes, so one that has is damaged.
@@ -140,7 +126,7 @@ impl View {
     }
 }
 
-/// Sorted by name. Files from different folders that have the same name are told apart by a number.
+/// Returns the files as a listing has them, sorted by name, and their ids. Files from different folders that have the same name are told apart by a number.
 /// A name that would not be taken for data in a plain folder stands in brackets.
 fn entries(files: &[LiveFile], mut ids: Vec<FileId>) -> (Vec<Arc<Entry>>, Vec<FileId>) {
     ids.sort_by_key(|&id| files[id].object.name());
@@ -167,42 +153,32 @@ fn entries(files: &[LiveFile], mut ids: Vec<FileId>) -> (Vec<Arc<Entry>>, Vec<Fi
 }
 
 #[async_trait]
-impl Store for View {
-    fn url(&self, key: &str) -> String {
-        let url = &self.table.snapshot().url;
-        match key.strip_prefix(&self.root[..self.root.len() - 1]) {
-            Some(rest) => format!("{url}{rest}"),
-            None => format!("the log of {url}"),
-        }
+impl DataFiles for FileIndex {
+    fn url(&self, path: &str) -> String {
+        let url = &self.log.snapshot().url;
+        if path.is_empty() { url.clone() } else { format!("{url}/{path}") }
     }
 
-    async fn list(&self, folder: &str) -> Result<Listing> {
-        Ok(self.folders.get(folder).map(|folder| folder.listing.clone()).unwrap_or_default())
+    fn is_remote(&self) -> bool {
+        self.log.snapshot().root.is_remote()
     }
 
-    async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>> {
-        let below = self.folders.iter().filter_map(|(path, found)| Some((path.strip_prefix(folder)?, found)));
-        let named = |path: &str, entry: &Entry| Entry { name: format!("{path}{}", entry.name), ..entry.clone() };
-        Ok(below
-            .flat_map(|(path, found)| found.listing.entries().map(move |entry| named(path, entry)))
-            .take(limit)
-            .collect())
-    }
-
-    async fn exists(&self, key: &str) -> Result<bool> {
-        Ok(self.folders.contains_key(key) || self.find(key).is_some())
+    fn locate(&self, path: &str) -> Result<ObjectRef> {
+        Ok(self.file(self.id_of(path)?).object.clone())
     }
 
     async fn read_all(&self, reads: Vec<Read>) -> Vec<Result<Fetched>> {
-        let count = reads.len();
-        let mut results = Vec::new();
-        let found: Vec<_> = match reads.into_iter().map(|read| Ok((self.id_of(&read.key)?, read))).collect() {
-            Ok::<_, Error>(found) => found,
-            Err(error) => return (0..count).map(|_| Err(error.clone())).collect(),
+        let ids: Vec<_> = match reads.iter().map(|read| self.id_of(&read.key)).collect() {
+            Ok(ids) => ids,
+            Err(error) => return reads.iter().map(|_| Err(Error::clone(&error))).collect(),
         };
-        for same in found.chunk_by(|a, b| Arc::ptr_eq(&self.file(a.0).object.store, &self.file(b.0).object.store)) {
-            let real = |(id, read): &(FileId, Read)| Read { key: self.file(*id).object.key.clone(), ..read.clone() };
-            let answers = self.file(same[0].0).object.store.read_all(same.iter().map(real).collect()).await;
+        let store_of = |id: FileId| &self.file(id).object.store;
+        let mut results = Vec::new();
+        for same in
+            Vec::from_iter(ids.into_iter().zip(reads)).chunk_by(|a, b| Arc::ptr_eq(store_of(a.0), store_of(b.0)))
+        {
+            let by_key = |(id, read): &(FileId, Read)| Read { key: self.file(*id).object.key.clone(), ..read.clone() };
+            let answers = store_of(same[0].0).read_all(same.iter().map(by_key).collect()).await;
             results.extend(
                 same.iter().zip(answers).map(|((id, read), answer)| self.checked(*id, read.range.is_none(), answer)),
             );
@@ -210,42 +186,8 @@ impl Store for View {
         results
     }
 
-    fn local_path(&self, key: &str) -> Option<PathBuf> {
-        match self.find(key) {
-            Some(id) => self.file(id).object.store.local_path(&self.file(id).object.key),
-            None => self.table.snapshot().root.store.local_path(""),
-        }
-    }
-
-    async fn check_access(&self, _: &str, _: &str, _: Option<&str>) -> Result<()> {
-        Ok(())
-    }
-
-    async fn create(&self, _: &str, _: Bytes) -> Result<()> {
-        self.read_only()
-    }
-
-    async fn stage(&self, _: &Slot, _: Option<Arc<dyn Source>>, _: &Protection) -> Result<Staged> {
-        self.read_only()
-    }
-
-    async fn publish(&self, _: Vec<(Slot, Staged)>) -> Result<()> {
-        self.read_only()
-    }
-
-    async fn unstage(&self, _: &[Slot]) -> Result<()> {
-        self.read_only()
-    }
-
-    async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>> {
-        files.iter().map(|_| self.read_only()).collect()
-    }
-
-    async fn remove(&self, _: Vec<String>) -> Result<()> {
-        self.read_only()
-    }
-
-    async fn has_token(&self, _: &str, _: &str) -> Result<bool> {
-        self.read_only()
+    fn with_table_names(&self, schema: Arc<Schema>) -> Arc<Schema> {
+        let label = || Arc::new(self.log.snapshot().columns.label(&schema));
+        self.schemas.lock().entry(schema.fingerprint).or_insert_with(label).clone()
     }
 }

@@ -1,13 +1,15 @@
 //! Tables whose own log says which files are live, and commits a replacement in one step. See docs/tables.md.
 
 pub mod columns;
-pub mod deletes;
-pub mod index;
+mod commit;
+mod deletes;
+mod index;
 pub mod mirrors;
 pub mod resolver;
-pub mod stored;
 pub mod table;
-pub mod writer;
+mod writer;
+
+pub use super::staged::{FileId, NewFile, StagedGroup as Replacement};
 
 use std::sync::Arc;
 
@@ -26,7 +28,6 @@ use crate::catalog::address::Catalog;
 use crate::model::summary::Code;
 use crate::store::{Access, Location};
 use columns::Columns;
-use resolver::ObjectRef;
 
 /// How often a commit is tried that rivals keep beating.
 pub const ATTEMPTS: u32 = 25;
@@ -66,16 +67,13 @@ impl Format {
     }
 
     #[cfg(not(all(feature = "delta", feature = "iceberg")))]
-    fn is_not_built(self, url: &str) -> Error {
+    pub fn is_not_built(self, url: &str) -> Error {
         Error::usage(format!(
             "cannot open {url}: this lakepress was built without the Cargo feature \"{}\"",
             self.name()
         ))
     }
 }
-
-/// A file of a [`Snapshot`], by its place among its files.
-pub type FileId = usize;
 
 pub struct LiveFile {
     /// Where it is, unless it is left alone.
@@ -157,21 +155,6 @@ impl DeleteFile {
     }
 }
 
-pub struct NewFile {
-    /// As the log will spell it.
-    pub path: String,
-    pub object: ObjectRef,
-    pub stats: FileStats,
-}
-
-/// One group's files, and the proven files that hold what is left of their rows. Those are in the store already.
-pub struct Replacement {
-    /// Of one partition, and never none.
-    pub inputs: Vec<FileId>,
-    pub outputs: Vec<NewFile>,
-    pub order: Vec<SortKey>,
-}
-
 pub struct Change<'a> {
     pub run_id: &'a str,
     /// Whether another process may have made the run's commit already. That commit is then the answer.
@@ -245,27 +228,6 @@ pub trait Log: Send + Sync {
     /// Commits, in one step, each replacement that no rival's commit stands against. The others get the reason
     /// in `conflicts`, which has a place for each. None if nothing was left to commit.
     async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed>;
-}
-
-/// As it is now, unless `at` another moment.
-pub async fn open_delta(root: &Location, _access: &Access, _at: Option<&SnapshotId>) -> Result<Arc<dyn Log>> {
-    #[cfg(feature = "delta")]
-    return Ok(Arc::new(super::delta::DeltaTable::open(root, _access, _at).await?));
-    #[cfg(not(feature = "delta"))]
-    Err(Format::Delta.is_not_built(&root.url()))
-}
-
-/// `name` is the table's, with its namespace.
-pub async fn open_iceberg(
-    name: &str,
-    _catalog: &Catalog,
-    _access: &Access,
-    _at: Option<&SnapshotId>,
-) -> Result<Arc<dyn Log>> {
-    #[cfg(feature = "iceberg")]
-    return Ok(Arc::new(super::iceberg::IcebergTable::open(name, _catalog, _access, _at).await?));
-    #[cfg(not(feature = "iceberg"))]
-    Err(Format::Iceberg.is_not_built(&format!("iceberg://{name}")))
 }
 
 /// 32 hexadecimal digits, as a UUID is spelt.

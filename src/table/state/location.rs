@@ -7,7 +7,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::store::{Location, STATE_FOLDER, folders_of};
-use crate::table::discover::table_root;
+use crate::table::walk::table_root;
 
 const MAX_NAME: usize = 72;
 /// How many levels higher than beside its table a state may lie.
@@ -28,7 +28,11 @@ pub fn parent(folder: &Location) -> Location {
 }
 
 fn unique_name(root: &Location) -> String {
-    format!("{}-{:016x}", escape(last_name(root)), xxh3_64(root.url().as_bytes()))
+    hashed_name(last_name(root), &root.url())
+}
+
+fn hashed_name(name: &str, url: &str) -> String {
+    format!("{}-{:016x}", escape(name), xxh3_64(url.as_bytes()))
 }
 
 /// The `_lakepress` folder that `--state` leads to. Listings skip that name, so state is never taken for data.
@@ -39,7 +43,14 @@ pub fn shared_folder(named: &Location) -> Location {
     }
 }
 
-/// Under what `--state` names, which several tables may share.
+/// Returns the state of a table with a log: under what `--state` names, or else beside the table's root.
+pub fn of_snapshot(named: Option<&Location>, root: &Location, name: &str, url: &str) -> Location {
+    let beside = || if root.store.is_root(&root.folder) { root.clone() } else { parent(root) };
+    let outer = named.cloned().unwrap_or_else(beside);
+    outer.at(shared_folder(&outer).key(&format!("{}/", hashed_name(name, url))))
+}
+
+/// Returns a plain table's state under what `--state` names, which several tables may share.
 pub fn under(named: &Location, root: &Location) -> Location {
     named.at(shared_folder(named).key(&format!("{}/", unique_name(root))))
 }
@@ -84,4 +95,9 @@ pub fn root_named(parent: &Location, name: &str) -> Location {
 pub fn root_hashed(parent: &Location, name: &str) -> Option<Location> {
     let (name_of_table, _) = name.rsplit_once('-')?;
     Some(root_named(parent, name_of_table)).filter(|root| unique_name(root) == name)
+}
+
+/// Names a partition in its table's state, whatever its path holds.
+pub fn partition_id(path: &str) -> String {
+    format!("{:016x}", xxh3_64(path.as_bytes()))
 }

@@ -7,15 +7,15 @@ use std::collections::BTreeMap;
 use lakepress_core::error::Result;
 use serde::{Deserialize, Serialize};
 
+use super::State;
 use crate::model::summary::{SkippedFile, Verdict};
 use crate::store::{Location, Read};
-use crate::table::plain::PlainTable;
 
 const FORMAT_VERSION: u32 = 1;
 
 /// What planning a partition came to, when there was nothing to do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Known {
+pub struct CachedPlan {
     /// A hash of its listing and of the settings.
     pub key: String,
     #[serde(flatten)]
@@ -28,24 +28,24 @@ pub struct Known {
 
 /// Both are by the partition's id.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Record {
+pub struct CacheFile {
     format_version: u32,
-    pub partitions: BTreeMap<String, Known>,
+    pub partitions: BTreeMap<String, CachedPlan>,
     /// For how many runs in a row each has been put off.
     pub waits: BTreeMap<String, u32>,
 }
 
-pub fn folder(table: &PlainTable) -> Location {
-    table.state.at(table.state.key("settled/"))
+pub fn folder(state: &State) -> Location {
+    state.subfolder("settled/")
 }
 
 /// The record, and the keys of the files that it came from: runs that ended together leave one each.
-pub async fn load(table: &PlainTable) -> Result<(Record, Vec<String>)> {
-    let folder = folder(table);
-    let mut record = Record { format_version: FORMAT_VERSION, ..Record::default() };
+pub async fn load(state: &State) -> Result<(CacheFile, Vec<String>)> {
+    let folder = folder(state);
+    let mut record = CacheFile { format_version: FORMAT_VERSION, ..CacheFile::default() };
     let keys: Vec<_> = folder.list().await?.files.iter().map(|entry| folder.key(&entry.name)).collect();
     let files = folder.store.read_all(keys.iter().cloned().map(Read::whole).collect()).await;
-    let parts = files.into_iter().flatten().filter_map(|file| serde_json::from_slice::<Record>(&file.bytes).ok());
+    let parts = files.into_iter().flatten().filter_map(|file| serde_json::from_slice::<CacheFile>(&file.bytes).ok());
     for part in parts.filter(|part| part.format_version == FORMAT_VERSION) {
         record.partitions.extend(part.partitions);
         record.waits.extend(part.waits);
@@ -54,11 +54,11 @@ pub async fn load(table: &PlainTable) -> Result<(Record, Vec<String>)> {
 }
 
 /// Writes a new file and removes the old ones, since a bucket's policy may forbid an overwrite.
-pub async fn update(table: &PlainTable, change: impl FnOnce(&mut Record)) -> Result<()> {
-    let (mut record, old) = load(table).await?;
-    let folder = folder(table);
+pub async fn update(state: &State, change: impl FnOnce(&mut CacheFile)) -> Result<()> {
+    let (mut record, old) = load(state).await?;
+    let folder = folder(state);
     change(&mut record);
-    let name = format!("{}.{:08x}.json", table.actor.run_id, fastrand::u32(..));
+    let name = format!("{}.{:08x}.json", state.actor.run_id, fastrand::u32(..));
     folder.store.create(&folder.key(&name), serde_json::to_vec(&record).unwrap_or_default().into()).await?;
     folder.store.remove(old).await
 }

@@ -6,10 +6,10 @@ use lakepress_core::error::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::State;
 use super::record::{self, Record};
 use crate::model::run_id;
 use crate::store::Location;
-use crate::table::plain::PlainTable;
 
 /// No longer than a journal's, which is what keeps a group from being done twice.
 pub const LIFE: Duration = Duration::from_secs(30 * 86_400);
@@ -20,21 +20,21 @@ pub const PLAN: &str = "plan.json";
 
 /// Of the plan whose run the table's actor takes part in.
 pub struct Records {
-    pub table: PlainTable,
+    pub state: State,
     pub folder: Location,
 }
 
-fn folder_of(table: &PlainTable, run: &str) -> Location {
-    table.state.at(table.state.key(&format!("plans/{run}/")))
+fn folder_of(state: &State, run: &str) -> Location {
+    state.subfolder(&format!("plans/{run}/"))
 }
 
-pub fn is_older(table: &PlainTable, run: &str, age: Duration) -> bool {
-    run_id::time_of(run).is_some_and(|made| made.checked_add(age).is_ok_and(|until| until <= table.actor.machine.now()))
+pub fn is_older(state: &State, run: &str, age: Duration) -> bool {
+    run_id::time_of(run).is_some_and(|made| made.checked_add(age).is_ok_and(|until| until <= state.actor.machine.now()))
 }
 
 impl Records {
-    pub fn new(table: PlainTable) -> Self {
-        Self { folder: folder_of(&table, &table.actor.run_id), table }
+    pub fn new(state: State) -> Self {
+        Self { folder: folder_of(&state, &state.actor.run_id), state }
     }
 
     fn key(&self, name: &str) -> String {
@@ -42,7 +42,7 @@ impl Records {
     }
 
     pub async fn read<T: DeserializeOwned>(&self, name: &str) -> Result<Option<Record<T>>> {
-        record::read(&self.table, &self.key(name)).await
+        record::read(&*self.folder.store, &self.key(name)).await
     }
 
     pub async fn body<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>> {
@@ -54,7 +54,7 @@ impl Records {
     }
 
     pub async fn append<T: Serialize + DeserializeOwned>(&self, name: &str, body: T) -> Result<(T, bool)> {
-        record::append(&self.table, &self.key(name), body).await
+        record::append(&*self.folder.store, &self.state.actor, &self.key(name), body).await
     }
 
     /// Those of the records in a folder, which ends in a slash.
@@ -72,11 +72,11 @@ impl Records {
 }
 
 /// Removes the plans whose time is up.
-pub async fn expire(table: &PlainTable) -> Result<()> {
-    let store = &table.state.store;
-    for run in store.list(&table.state.key("plans/")).await?.folders {
-        if is_older(table, &run, LIFE + MARGIN) {
-            let folder = folder_of(table, &run);
+pub async fn expire(state: &State) -> Result<()> {
+    let store = &state.folder.store;
+    for run in store.list(&state.folder.key("plans/")).await?.folders {
+        if is_older(state, &run, LIFE + MARGIN) {
+            let folder = folder_of(state, &run);
             store.remove(vec![folder.key(PLAN)]).await?;
             store.remove_tree(&folder.folder).await?;
         }

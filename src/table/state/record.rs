@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 
 use crate::runtime::machine::Process;
 use crate::store::Read;
-use crate::table::plain::PlainTable;
 
 const FORMAT_VERSION: u32 = 2;
 
@@ -20,12 +19,13 @@ pub struct Record<T> {
     pub body: T,
 }
 
-pub async fn read<T: DeserializeOwned>(table: &PlainTable, key: &str) -> Result<Option<Record<T>>> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        format_version: u32,
-    }
-    let store = &table.state.store;
+/// The part that every stored document has, which is read first.
+#[derive(Deserialize)]
+pub struct Versioned {
+    pub format_version: u32,
+}
+
+pub async fn read<T: DeserializeOwned>(store: &dyn Store, key: &str) -> Result<Option<Record<T>>> {
     let Some(fetched) = optional(store.read(Read::whole(key.into())).await)? else { return Ok(None) };
     let url = || store.url(key);
     let damaged =
@@ -37,8 +37,12 @@ pub async fn read<T: DeserializeOwned>(table: &PlainTable, key: &str) -> Result<
 }
 
 /// Writes a record unless there is one, and returns the one that stands, with whether it is ours.
-pub async fn append<T: Serialize + DeserializeOwned>(table: &PlainTable, key: &str, body: T) -> Result<(T, bool)> {
-    let actor = &table.actor;
+pub async fn append<T: Serialize + DeserializeOwned>(
+    store: &dyn Store,
+    actor: &Actor,
+    key: &str,
+    body: T,
+) -> Result<(T, bool)> {
     let record = Record {
         format_version: FORMAT_VERSION,
         at: actor.machine.now(),
@@ -47,10 +51,10 @@ pub async fn append<T: Serialize + DeserializeOwned>(table: &PlainTable, key: &s
         body,
     };
     let bytes = serde_json::to_vec(&record).map_err(|cause| Error::failed(cause.to_string()))?;
-    match table.state.store.create(key, bytes.into()).await {
+    match store.create(key, bytes.into()).await {
         Ok(()) => Ok((record.body, true)),
         // A write that failed may have happened, and one that found the name taken may have found itself.
-        Err(error) => read::<T>(table, key)
+        Err(error) => read::<T>(store, key)
             .await?
             .map(|found| (found.body, found.token == actor.token))
             .ok_or(Error::failed(error.message)),

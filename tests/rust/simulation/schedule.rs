@@ -17,12 +17,11 @@ use super::ledger::{TABLE, is_visible};
 use super::process::{FAULTS, Fault, Process, Sabotage, World};
 use super::reader::Answers;
 use super::store::MemoryStore;
-use crate::commands::recover;
-use crate::commands::tasks::{self, Wanted};
+use crate::commands::tasks::{self, TaskCount};
+use crate::commands::{clean, compact, recover, undo};
 use crate::config::Settings;
 use crate::model::names::marker;
 use crate::model::run_id;
-use crate::pipeline::{self, Caller, Context};
 use crate::store::Location;
 use crate::tests::random_table::pick;
 
@@ -297,7 +296,7 @@ impl Schedule {
         if let Command::Work(_) | Command::Commit = call.command {
             return take_part(process, call.command, top).await;
         }
-        let session = Caller::new(process.clone(), Arc::new(|_| {}), process.signal.clone()).session(top, state);
+        let session = Session::new(Actor::of_new_run(process.clone()), Arc::new(|_| {}), process.signal.clone());
         let default = resources();
         let settings = Settings {
             layout: Layout {
@@ -316,18 +315,19 @@ impl Schedule {
             },
             ..default
         };
-        if call.command == Command::Plan {
-            let wanted = Wanted { tasks: 2, task_size: None };
-            let (summary, plan) = tasks::deal(Context::new(session, settings, None)?, wanted).await?;
-            process.world.plan.get_or_init(|| plan);
-            return Ok(summary.errors);
-        }
-        let context = || Context::new(session, settings, None).map(Arc::new);
+        let resources = Resources::of(&settings, true)?;
+        let folder = NamedFolder::new(&session, top, state, settings, resources);
         Ok(match call.command {
-            Command::Recover => recover::recover(&context()?).await?.errors,
-            Command::Undo => crate::commands::undo::undo(&context()?, None).await?.errors,
-            Command::Clean => recover::clean(&context()?.session, Some(Duration::ZERO), false).await?.errors,
-            _ => pipeline::Schedule::plan(context()?).await?.execute().await?.errors,
+            Command::Plan => {
+                let count = TaskCount { tasks: 2, task_size: None };
+                let (summary, plan) = tasks::plan(TableSet::of_folder(folder, None), count).await?;
+                process.world.plan.get_or_init(|| plan);
+                summary.errors
+            }
+            Command::Recover => recover::recover(&folder).await?.errors,
+            Command::Undo => undo::undo(&folder, None).await?.errors,
+            Command::Clean => clean::clean(&folder, Some(Duration::ZERO)).await?.errors,
+            _ => compact::execute(compact::plan(TableSet::of_folder(folder, None)).await?).await?.errors,
         })
     }
 
@@ -372,12 +372,15 @@ fn resources() -> Settings {
 
 async fn take_part(process: &Arc<Process>, command: Command, place: Location) -> Result<Vec<String>> {
     let Some(plan) = process.world.plan.get() else { return Ok(Vec::new()) };
-    let caller = Caller::of_run(plan.run_id.clone(), process.clone(), Arc::new(|_| {}), process.signal.clone());
-    let session = caller.session(place.at(TABLE), plan.state.as_ref().map(|_| place.at("elsewhere/")));
-    let context = Context::new(session, plan.settings(resources())?, None)?;
+    let session =
+        Session::new(Actor::new(plan.run_id.clone(), process.clone()), Arc::new(|_| {}), process.signal.clone());
+    let settings = plan.settings(resources())?;
+    let resources = Resources::of(&settings, true)?;
+    let state = plan.state.as_ref().map(|_| place.at("elsewhere/"));
+    let set = TableSet::of_folder(NamedFolder::new(&session, place.at(TABLE), state, settings, resources), None);
     Ok(match command {
-        Command::Work(task) => tasks::work(context, plan, task).await?.errors,
-        _ => tasks::commit(&Arc::new(context), plan, false).await?.errors,
+        Command::Work(task) => tasks::work(&set, plan, task).await?.errors,
+        _ => tasks::commit(&set, plan, false).await?.errors,
     })
 }
 

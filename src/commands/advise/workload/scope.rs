@@ -2,7 +2,6 @@
 
 use sqlparser::ast::{Expr, Ident};
 
-use super::constant::name_of;
 use super::names::Target;
 
 /// A column of a scan, or all of them.

@@ -7,7 +7,7 @@ use aws_sdk_s3::types::ServerSideEncryption;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
 
-use super::{Encryption, folder_of, is_state};
+use super::{Encryption, is_state};
 use crate::store::Store;
 use crate::store::request_counter::Verb;
 use crate::store::retry::PATIENCE;

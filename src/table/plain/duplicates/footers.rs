@@ -13,10 +13,10 @@ use crate::model::{names, run_id};
 use crate::store::{Listing, Location, STATE_FOLDER, folders_of, ranged};
 use crate::table::plain::history::{History, Past};
 use crate::table::plain::journal::{COMMIT, Decision, END, End, INTENT, Journal, Purpose, SwapId};
-use crate::table::plain::{Partition, PlainTable};
+use crate::table::plain::{PlainPartition, PlainTable};
 
 pub struct Footers<'a> {
-    pub partition: &'a Partition,
+    pub partition: &'a PlainPartition,
     pub listing: &'a Listing,
     /// The names and the tags of our outputs.
     pub outputs: Vec<(&'a str, &'a Tag)>,

@@ -16,12 +16,12 @@ use lakepress_core::file::DataFile;
 use super::history::{self, History, Past};
 use super::journal::Purpose;
 use super::swap::marker;
-use super::{Partition, PlainTable};
+use super::{PlainPartition, PlainTable};
 use crate::model::summary::{Code, Status, Verdict};
 use crate::model::{names, run_id};
-use crate::runtime::context::Context;
 use crate::store::{Listing, Location};
 use footers::Footers;
+use futures::TryStreamExt;
 use replay::{Replay, Returned};
 
 pub use wording::came_back;
@@ -69,15 +69,15 @@ pub fn has_our_files(listing: &Listing) -> bool {
         .any(|entry| run_id::of_name(&entry.name).is_some() || names::marker::swap_of(&entry.name).is_some())
 }
 
-async fn swaps_of(table: &PlainTable, partition: &Partition) -> Result<Vec<Past>> {
+async fn swaps_of(table: &PlainTable, partition: &PlainPartition) -> Result<Vec<Past>> {
     // A dry run needs only read access to the table.
     unless_denied(history::of_partition(table, &partition.id).await)
 }
 
 /// `files` has the facts of at least those that are our outputs.
 pub async fn find(
-    context: &Context,
-    partition: &Partition,
+    folder: &NamedFolder,
+    partition: &PlainPartition,
     listing: &Listing,
     files: &[&DataFile],
 ) -> Result<Duplicates> {
@@ -94,7 +94,7 @@ pub async fn find(
     let mut footers = Footers { partition, listing, outputs: outputs.collect(), history: History::default() };
     // Only a partition with two data files can hold a row twice, and only a merge that keeps nothing can lose a key.
     let data_files = listing.entries().filter(|entry| names::role(&entry.name).may_be_data()).count();
-    if data_files < 2 && footers.other_states().is_empty() && !context.settings.keep.is_zero() {
+    if data_files < 2 && footers.other_states().is_empty() && !folder.settings.keep.is_zero() {
         return Ok(duplicates);
     }
     if has_our_files(listing) {
@@ -102,14 +102,14 @@ pub async fn find(
     }
     duplicates.min_keep_seconds = set_aside::seconds_to_keep(partition, &footers.history);
     let Returned { mut replays, mut doubts } = returned(&footers).await?;
-    let path = partition.place.folder.strip_prefix(&context.session.top.folder).unwrap_or_default();
+    let path = folder.path_to(&partition.place);
     let is_excluded =
-        |replay: &mut Replay| context.settings.filter.excludes(&format!("{path}{}", replay.file.file.name));
+        |replay: &mut Replay| folder.settings.filter.excludes(&format!("{path}{}", replay.file.file.name));
     doubts.extend(replays.extract_if(.., is_excluded).map(|replay| replay.held("--exclude matches it")));
 
     let names = replays.iter().map(|replay| &replay.file.file.name).chain(doubts.iter().map(|doubt| &doubt.name));
     let unsettled = footers.unsettled(&names.cloned().collect(), &mut doubts).await?;
-    let doubt = wording::of_doubts(&doubts, &context.session.locator(&partition.place));
+    let doubt = wording::of_doubts(&doubts, &folder.locator(&partition.place));
     Ok(Duplicates { replays, doubt, unsettled, ..duplicates })
 }
 
@@ -143,16 +143,29 @@ async fn returned(footers: &Footers<'_>) -> Result<Returned> {
     Ok(Returned { replays: own.replays, doubts })
 }
 
-/// Those of a partition's files whose names say that they are ours.
-pub async fn read_outputs(context: &Arc<Context>, place: &Location, listing: &Listing) -> Result<Vec<DataFile>> {
-    let ours = listing.files.iter().filter(|entry| run_id::of_name(&entry.name).is_some()).cloned().collect();
-    let survey =
-        crate::pipeline::scan::footers::survey(context, place, &Listing { files: ours, ..Listing::default() }).await?;
-    Ok([survey.files, survey.bystanders].concat())
+/// Reads the footers of the files whose names say that they are our outputs. One that cannot be read is left out.
+pub async fn read_outputs(folder: &NamedFolder, place: &Location, listing: &Listing) -> Result<Vec<DataFile>> {
+    let is_ours =
+        |entry: &&Arc<Entry>| run_id::of_name(&entry.name).is_some() && names::role(&entry.name).may_be_data();
+    let ours = Listing { files: listing.files.iter().filter(is_ours).cloned().collect(), ..Listing::default() };
+    let no_other_tiers = HashMap::new();
+    let tiers = Tiers::new(&folder.settings, folder.session.now(), &ours, &no_other_tiers);
+    let entries = Vec::from_iter(ours.files.iter().filter(|entry| tiers.may_read_output(entry)));
+    let files = Folder::from(place);
+    let mut footers = std::pin::pin!(folder.reader.footers(&files, &entries, FooterOptions::default()));
+    let mut outputs = Vec::new();
+    while let Some((entry, file)) = footers.try_next().await? {
+        match file {
+            Ok(file) => outputs.push(file),
+            Err(error) if error.is_stale() || SkippedFile::of_error(&entry.name, &error).is_some() => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(outputs)
 }
 
 /// As [`find`], for a caller that has read no footers.
-pub async fn of_outputs(context: &Arc<Context>, partition: &Partition, listing: &Listing) -> Result<Duplicates> {
-    let files = read_outputs(context, &partition.place, listing).await?;
-    find(context, partition, listing, &Vec::from_iter(&files)).await
+pub async fn of_outputs(folder: &NamedFolder, partition: &PlainPartition, listing: &Listing) -> Result<Duplicates> {
+    let files = read_outputs(folder, &partition.place, listing).await?;
+    find(folder, partition, listing, &Vec::from_iter(&files)).await
 }

@@ -15,7 +15,7 @@ use crate::model::{names, run_id};
 use crate::store::{Listing, Location, ranged};
 use crate::table::plain::history::{History, Past};
 use crate::table::plain::journal::{Decision, Journal, Kept, Purpose, STAGED, StagedFiles};
-use crate::table::plain::{Partition, PlainTable};
+use crate::table::plain::{PlainPartition, PlainTable};
 
 const FILES_AT_ONCE: usize = 16;
 
@@ -207,7 +207,7 @@ async fn undos(table: &PlainTable, merges: Vec<&Past>) -> Result<Option<Vec<Stri
 
 /// `merged_elsewhere` names the latest file that a run of which the history knows nothing has made of earlier outputs.
 pub async fn find(
-    partition: &Partition,
+    partition: &PlainPartition,
     listing: &Listing,
     history: &History,
     merged_elsewhere: Option<&str>,

@@ -17,8 +17,8 @@ use crate::table::plain::backup::{Download, Originals};
 use crate::table::plain::history::{self, History, Past};
 use crate::table::plain::journal::{Intent, Journal, Purpose, SwapId};
 use crate::table::plain::lease::Lease;
-use crate::table::plain::swap::{Baseline, Outcome, Produced, Swap};
-use crate::table::plain::{Partition, cipher};
+use crate::table::plain::swap::{Outcome, Produced, Swap};
+use crate::table::plain::{PlainPartition, cipher};
 
 /// So much of the end of a file has its footer's keys.
 const END_BYTES: u64 = 64 << 10;
@@ -35,7 +35,7 @@ fn is_set_aside(past: &&Past) -> bool {
 }
 
 /// For how many more seconds the partition's merges must keep their originals, since one of those may be such a key.
-pub fn seconds_to_keep(partition: &Partition, history: &History) -> u64 {
+pub fn seconds_to_keep(partition: &PlainPartition, history: &History) -> u64 {
     let now = partition.table.actor.machine.now();
     let left = |past: &Past| {
         let until = past.intent.at.checked_add(Duration::from_secs(past.intent.body.keep_seconds));
@@ -47,9 +47,10 @@ pub fn seconds_to_keep(partition: &Partition, history: &History) -> u64 {
 
 /// By swaps of the table's actor: one for each protection that the files have.
 pub async fn run(
-    partition: &Partition,
+    partition: &PlainPartition,
     lease: &Lease,
-    (replays, listing): (&[Replay], &Listing),
+    replays: &[Replay],
+    listing: &Listing,
     keep_seconds: u64,
     stop: &CancellationToken,
 ) -> Result<Vec<Outcome>> {
@@ -93,7 +94,7 @@ pub async fn run(
 }
 
 /// A sync that goes on brings the same files back before every run. One copy of each is enough.
-async fn drop_earlier_copies(partition: &Partition) -> Result<()> {
+async fn drop_earlier_copies(partition: &PlainPartition) -> Result<()> {
     let table = &partition.table;
     let history = history::of_partition(table, &partition.id).await?;
     let (own, earlier): (Vec<_>, Vec<_>) =

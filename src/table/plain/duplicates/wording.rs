@@ -3,7 +3,7 @@
 use lakepress_core::text;
 
 use super::replay::{Cause, Doubt, Replay};
-use crate::table::plain::Partition;
+use crate::table::plain::PlainPartition;
 use crate::table::plain::swap::marker::Markers;
 
 pub const RECOVER: &str = "If a run with another --state was cut short, run `lakepress recover` with that --state; if the state is lost or the table has moved, see docs/safety.md";
@@ -50,7 +50,7 @@ pub fn of_doubts(doubts: &[Doubt], locator: &str) -> Option<String> {
 }
 
 /// What the markers show of a swap that is not settled.
-pub fn of_markers(partition: &Partition, markers: &Markers) -> Option<String> {
+pub fn of_markers(partition: &PlainPartition, markers: &Markers) -> Option<String> {
     let state = partition.table.state.url();
     let unknown = markers.unknown.first().map(|name| {
         format!("{name} marks a swap that was cut short, and {state} has no journal of it. Queries fail while it is there, since rows may show twice. {RECOVER}")

@@ -10,26 +10,14 @@ use lakepress_core::error::{Error, Kind, Result};
 use serde::de::IgnoredAny;
 use tokio_util::sync::CancellationToken;
 
-use crate::model::run_id::CONVERT_SWAPS;
+use super::rescue;
+use crate::table::attempts::numbers;
+use crate::table::plain::PlainPartition;
 use crate::table::plain::journal::{Decision, END, End, INTENT, Journal, STAGED, StagedFiles, SwapId};
 use crate::table::plain::lease::TERM;
-use crate::table::plain::{Partition, recover};
 use crate::table::state::record::Record;
 
-/// Above the swaps of every other command, and long enough for names to sort as their groups do.
-const FIRST: u32 = CONVERT_SWAPS.end;
-const TRIES: u32 = 100;
-pub const MAX_GROUPS: u32 = (u32::MAX - FIRST) / TRIES;
 const POLL: Duration = Duration::from_millis(250);
-
-/// `group` is below [`MAX_GROUPS`].
-pub fn numbers(group: u32) -> Range<u32> {
-    FIRST + group * TRIES..FIRST + (group + 1) * TRIES
-}
-
-pub fn is_of_a_task(number: u32) -> bool {
-    number >= FIRST
-}
 
 pub enum Standing {
     Won(Journal),
@@ -52,12 +40,12 @@ async fn ended(journal: &Journal, staged: &Record<Decision<IgnoredAny>>, stop: &
         }
         stop.run_until_cancelled(tokio::time::sleep(POLL)).await.ok_or_else(Error::interrupted)?;
     }
-    recover::rescue(journal.clone(), &mut None).await
+    rescue::rescue(journal.clone()).await
 }
 
 /// Settles the tries that got as far as publishing, and adds their `notes`. It leaves the rest at work.
 pub async fn standing(
-    partition: &Partition,
+    partition: &PlainPartition,
     group: u32,
     stop: &CancellationToken,
     notes: &mut Vec<String>,
@@ -94,7 +82,7 @@ pub async fn overtake(earlier: Journal, stop: &CancellationToken) -> Result<()> 
     let is_committed = match staged.body {
         Decision::Proceed(_) => ended(&earlier, &staged, stop).await?.is_committed,
         Decision::Abort(_) if earlier.read::<End>(END).await?.is_some() => false,
-        Decision::Abort(_) => recover::rescue(earlier, &mut None).await?.is_committed,
+        Decision::Abort(_) => rescue::rescue(earlier).await?.is_committed,
     };
     if is_committed { Err(Error::new(Kind::Changed, "another try at the group has been committed")) } else { Ok(()) }
 }

@@ -10,7 +10,7 @@ use super::Swap;
 use crate::model::names::marker;
 use crate::store::{Listing, Slot, Staged};
 use crate::table::plain::journal::{END, INTENT, Journal, SwapId};
-use crate::table::plain::{Partition, backup};
+use crate::table::plain::{PlainPartition, backup};
 
 /// Engines skip an empty file.
 const TEXT: &str = "\
@@ -47,7 +47,7 @@ pub struct Markers {
     pub unknown: Vec<String>,
 }
 
-pub async fn find(partition: &Partition, listing: &Listing) -> Result<Markers> {
+pub async fn find(partition: &PlainPartition, listing: &Listing) -> Result<Markers> {
     let table = &partition.table;
     let mut markers = Markers::default();
     for name in listing.entries().map(|entry| &entry.name) {

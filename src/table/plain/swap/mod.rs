@@ -16,9 +16,10 @@
 
 pub mod attempts;
 pub mod marker;
+pub mod rescue;
 pub mod reverse;
-pub mod roll;
-pub mod withdraw;
+mod roll;
+mod withdraw;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -39,43 +40,6 @@ use crate::model::run_id;
 use crate::store::{Listing, Location, Staged};
 use crate::table::markers;
 use reverse::Reversal;
-
-/// What the plan saw of other runs' work, so that what they publish later stands out.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Baseline {
-    /// The files whose names carry a run id.
-    pub outputs: BTreeSet<String>,
-    /// Files that our inputs replaced, and that an `undo` would bring back first.
-    pub absent: BTreeSet<String>,
-    /// While files that were set aside are kept, so is the file that their key takes.
-    #[serde(default)]
-    pub min_keep_seconds: u64,
-    /// For a task: the numbers of the swaps that are [`tries`] at its group.
-    #[serde(skip)]
-    pub tries: Range<u32>,
-}
-
-impl Baseline {
-    pub fn of(listing: &Listing) -> Self {
-        let outputs = listing.entries().map(|entry| &entry.name).filter(|name| run_id::of_name(name).is_some());
-        Self { outputs: outputs.cloned().collect(), ..Self::default() }
-    }
-
-    /// A file that another run, or another try at the same group, has published since the plan was made.
-    pub fn rival<'a>(&self, listing: &'a Listing, run: &str, own: &[Planned]) -> Option<&'a Entry> {
-        // A plan and a run on one machine can have the same id by chance.
-        let is_of_our_kind = |number| attempts::is_of_a_task(number) != self.tries.is_empty();
-        let is_fellow = |name: &str, (found, number): (&str, u32)| {
-            found == run
-                && is_of_our_kind(number)
-                && (!self.tries.contains(&number) || own.iter().any(|output| output.name == name))
-        };
-        let is_new_output = |name: &String| {
-            run_id::swap_of_name(name).is_some_and(|swap| !is_fellow(name, swap)) && !self.outputs.contains(name)
-        };
-        listing.entries().find(|entry| is_new_output(&entry.name) || self.absent.contains(&entry.name))
-    }
-}
 
 /// The outputs, staged and proven.
 #[derive(Default)]
@@ -106,7 +70,7 @@ impl Swap {
     pub async fn run(
         &self,
         lease: &Lease,
-        seen: &Baseline,
+        baseline: &Baseline,
         originals: &Originals,
         stop: &CancellationToken,
         produce: impl Future<Output = Result<Produced>>,
@@ -133,7 +97,7 @@ impl Swap {
                 (produced, kept) => (produced?, kept?),
             };
             // Not needed for safety: it spares readers the sight of a swap that is bound to fail.
-            self.check_inputs(&self.place().list().await?, seen).await?;
+            self.check_inputs(&self.place().list().await?, baseline).await?;
             if let Some(reason) = markers::refusal_between(&journal.table.root, &self.place()).await? {
                 return Err(Error::new(Kind::Changed, reason));
             }
@@ -141,7 +105,7 @@ impl Swap {
                 return Err(Error::interrupted());
             }
 
-            for number in seen.tries.clone().take_while(|number| *number < journal.id.number) {
+            for number in baseline.attempts.clone().take_while(|number| *number < journal.id.number) {
                 attempts::overtake(Journal::new(&journal.table, &SwapId { number, ..journal.id.clone() }), stop)
                     .await?;
             }
@@ -160,7 +124,7 @@ impl Swap {
             self.publish(&produced.files).await?;
             // Of two runs that cannot see each other's lease, each lists after it has published. So at least one sees the other.
             let listing = self.place().list().await?;
-            self.check_inputs(&listing, seen).await?;
+            self.check_inputs(&listing, baseline).await?;
             let outputs = self.successors(&produced.files, &listing)?;
 
             lease.check()?;
@@ -268,7 +232,7 @@ impl Swap {
         outputs.ok_or_else(|| Error::new(Kind::Changed, "a new file was removed as soon as it was published"))
     }
 
-    async fn check_inputs(&self, listing: &Listing, seen: &Baseline) -> Result<()> {
+    async fn check_inputs(&self, listing: &Listing, baseline: &Baseline) -> Result<()> {
         let changed = |name: &str, what: &str| {
             Err(Error::new(Kind::Changed, format!("{name} {what} while the group was being rewritten")))
         };
@@ -281,7 +245,9 @@ impl Swap {
         if let Some(reason) = self.foreign_claim(listing).await? {
             return Err(Error::new(Kind::Changed, reason));
         }
-        seen.rival(listing, &self.journal.id.run, &self.intent.outputs)
+        let is_own = |name: &str| self.intent.outputs.iter().any(|output| output.name == name);
+        baseline
+            .conflict(listing, &self.journal.id.run, is_own)
             .map_or(Ok(()), |entry| changed(&entry.name, "was published by another run"))
     }
 

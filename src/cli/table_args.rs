@@ -1,0 +1,16 @@
+//! The arguments of every command that names one table or prefix.
+
+use clap::Args;
+
+pub const TABLE: &str = "A folder, or a file://, s3://, gs:// or az:// URL, of a table, a partition, or a prefix over many tables; or iceberg://namespace.table";
+
+/// What every command on a table takes.
+#[derive(Args)]
+pub struct TableArgs {
+    #[arg(help = TABLE)]
+    pub table: String,
+    #[command(flatten)]
+    pub store: StoreArgs,
+    #[command(flatten)]
+    pub output: Output,
+}

@@ -1,0 +1,16 @@
+//! `clean`: drops the kept originals and the journals whose time is up.
+
+use crate::model::maintenance::{Expired, Report};
+use crate::table::plain::{expire, inventory};
+
+/// `keep` replaces the time for which each run asked to keep its originals.
+pub async fn clean(folder: &NamedFolder, keep: Option<Duration>) -> Result<Report<Expired>> {
+    let NamedFolder { session, settings, .. } = folder;
+    let Inventory { tables, with_states, .. } = inventory::find(folder).await?;
+    let dropped = session.until_stopped(inventory::of_dropped_tables(folder, with_states, &tables)).await?;
+    let mut report = Report::new(settings.dry_run);
+    for table in tables.iter().chain(&dropped) {
+        report.push(table.root.url(), session.until_stopped(expire::run(table, keep, settings.dry_run)).await);
+    }
+    Ok(report)
+}

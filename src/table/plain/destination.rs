@@ -1,0 +1,161 @@
+//! The destination of `--to`: where each partition goes, and what an earlier run has already written there.
+//!
+//! The destination's journals say which source files each of its files came from. A journal counts
+//! for as long as its outputs are there, so emptying the destination starts the job afresh.
+
+use std::collections::BTreeSet;
+
+use super::history::{self, Past};
+use super::journal::{self, END, Purpose};
+use crate::model::names::{self, Role};
+use crate::table::walk::{Content, Found, Walk};
+
+/// Returns the folder of the destination that stands for a source folder.
+pub fn counterpart(folder: &NamedFolder, destination: &Location, source: &Location) -> Location {
+    destination.at(destination.key(folder.path_to(source)))
+}
+
+/// Returns the partitions that the destination has now.
+pub async fn partitions(folder: &NamedFolder, destination: &Location) -> Result<Vec<Found>> {
+    let root = folder.table_of(&folder.top).root;
+    if destination.contains(&folder.top) || root.contains(destination) {
+        return Err(Error::usage(format!(
+            "--to {} overlaps {}; name a place outside it",
+            destination.url(),
+            root.url()
+        )));
+    }
+    let filter = &Filter::default();
+    Walk { top: destination, filter, now: folder.session.now(), max_entries: 0, lists_sizes: false }.run().await
+}
+
+struct OwnSwaps {
+    /// The swaps that wrote from the source, and have outputs left.
+    swaps: Vec<Past>,
+    /// The name of a file of the partition that is not theirs.
+    stranger: Option<String>,
+}
+
+async fn own_swaps(target: &PlainPartition, source: &Location, listing: &Listing) -> Result<OwnSwaps> {
+    let mut past = history::of_partition(&target.table, &target.id).await?;
+    past.retain(|past| matches!(&past.intent.body.purpose, Purpose::Copy { source: url, .. } if *url == source.url()));
+    // Copies keep their names, so after a fresh start only the later journal speaks for a name.
+    let mut own = HashSet::new();
+    past.reverse();
+    past.retain(|past| {
+        past.outputs
+            .iter()
+            .map(|output| &output.file)
+            .filter(|file| listing.holds(&file.name, &file.identity) && own.insert(file.name.clone()))
+            .count()
+            > 0
+    });
+    let stranger =
+        listing.files.iter().find(|entry| names::role(&entry.name) != Role::Hidden && !own.contains(&entry.name));
+    Ok(OwnSwaps { swaps: past, stranger: stranger.map(|entry| entry.name.clone()) })
+}
+
+fn not_ours(place: &Location, name: &str) -> Error {
+    Error::usage(format!(
+        "--to needs a place that is empty or holds only this job's files, but {}/{name} is not one of them",
+        place.url()
+    ))
+}
+
+/// Refuses a destination that holds anything but this job's own files.
+pub async fn check(folder: &NamedFolder, destination: &Location, found: &[Found]) -> Result<()> {
+    if let Some(entry) = destination.list().await?.files.iter().find(|entry| names::role(&entry.name) == Role::Foreign)
+    {
+        return Err(not_ours(destination, &entry.name));
+    }
+    for Found { place, content, .. } in found {
+        match content {
+            Content::Refused(reason) => return Err(Error::usage(reason.clone())),
+            Content::Delta => return Err(Error::usage(markers::delta_refusal(place))),
+            Content::Unlistable(error) => return Err(error.clone()),
+            Content::Files(_) | Content::Unlisted => {}
+        }
+        let target = folder.partition_of(place);
+        let source = folder.top.at(folder.top.key(&place.folder[destination.folder.len()..]));
+        let listing = place.list().await?;
+        // Another run of this job is in the middle of a swap, and its files are not in a finished journal yet.
+        let is_swapping =
+            journal::index(&target.table, Some(&target.id)).await?.values().any(|steps| !steps.contains_key(END));
+        match own_swaps(&target, &source, &listing).await? {
+            OwnSwaps { stranger: Some(name), .. } if !is_swapping => return Err(not_ours(place, &name)),
+            // If it was renamed, its rows would now be written a second time.
+            OwnSwaps { swaps, stranger: None }
+                if !swaps.is_empty()
+                    && source.list().await?.files.iter().all(|entry| !names::role(&entry.name).may_be_data()) =>
+            {
+                return Err(Error::usage(format!(
+                    "{} was written from {}, which has gone since; delete the former, or name another --to",
+                    place.url(),
+                    source.url()
+                )));
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// Takes the files that are already written out of `files`, and returns the names of our outputs in the target.
+pub async fn drop_written(
+    from: &Location,
+    source: &Listing,
+    target: &PlainPartition,
+    files: &mut Vec<DataFile>,
+) -> Result<BTreeSet<String>> {
+    let listing = target.place.list().await?;
+    let OwnSwaps { swaps: past, stranger } = own_swaps(target, from, &listing).await?;
+    if let Some(name) = stranger {
+        return Err(Error::new(Kind::Changed, format!("another run is writing {name}")));
+    }
+    let afresh = |cause: String| {
+        Error::failed(format!(
+            "{cause}, so writing more could double or miss rows; delete {} to write it afresh",
+            target.place.url()
+        ))
+    };
+    let mut written = HashSet::new();
+    for past in &past {
+        if let Some(output) = past.outputs.iter().find(|output| listing.file(&output.file.name).is_none()) {
+            return Err(afresh(format!("{} was removed from the destination", output.file.name)));
+        }
+        let Purpose::Copy { files, .. } = &past.intent.body.purpose else { continue };
+        if let Some(file) = files.iter().find(|file| !source.holds(&file.name, &file.identity)) {
+            return Err(afresh(format!("{} was removed or overwritten in the source after it was written", file.name)));
+        }
+        written.extend(files.iter().map(|file| &file.name));
+    }
+    files.retain(|file| !written.contains(&file.entry.name));
+    // The source's own outputs keep their names when they are copied, and are no rival's.
+    Ok(listing
+        .files
+        .iter()
+        .chain(&source.files)
+        .map(|entry| &entry.name)
+        .filter(|name| run_id::of_name(name).is_some())
+        .cloned()
+        .collect())
+}
+
+pub fn announce_gaps<'a>(
+    session: &Session,
+    destination: &Location,
+    summaries: impl Iterator<Item = &'a PartitionSummary>,
+) {
+    let has_gap = |summary: &&PartitionSummary| {
+        !matches!(summary.verdict.status, Status::Compacted | Status::Unchanged)
+            || summary.backlog_files > 0
+            || summary.skipped_files.iter().any(|file| !matches!(file.code, Code::Excluded | Code::NotParquet))
+    };
+    if let count @ 1.. = summaries.filter(has_gap).count() {
+        session.notice(format!(
+            "{} is not the whole table: files of {} were not written",
+            destination.url(),
+            text::counted(count, "partition")
+        ));
+    }
+}
