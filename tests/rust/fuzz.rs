@@ -4,6 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use lakepress_core::file::{FileMetadata, Tag};
+use lakepress_core::layout::Layout;
 use lakepress_core::order::SortKey;
 use lakepress_core::schema::Physical;
 use lakepress_rewrite::format::compression::Decompressor;
@@ -16,8 +17,6 @@ use parquet::basic::Encoding;
 use parquet::data_type::AsBytes;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio_util::sync::CancellationToken;
-
-use crate::config::Settings;
 
 const LIMIT: usize = 1 << 20;
 
@@ -72,7 +71,7 @@ pub fn pages(data: &[u8]) {
         schema: &metadata.schema,
         key_value_metadata: &metadata.key_value_metadata,
         order: &Vec::from_iter(key.map(SortKey::ascending)),
-        layout: &Settings::default().layout,
+        layout: &Layout::default(),
         // Small enough to cut the larger row groups into slices.
         memory: 1 << 18,
         page_limit: LIMIT,

@@ -1,8 +1,8 @@
-//! What a table's properties say of bloom filters.
+//! Defines what a table's properties say of bloom filters.
 
 use crate::column_name::ColumnName;
 
-/// Whether one column is to have a filter in new files.
+/// A table's own setting for the bloom filter of one column in new files.
 #[derive(Clone, Debug)]
 pub struct BloomDefault {
     pub column: ColumnName,

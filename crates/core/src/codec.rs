@@ -1,4 +1,4 @@
-//! The codecs that outputs can be written with.
+//! Defines the codecs that outputs can be written with.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -57,11 +57,11 @@ impl fmt::Display for Codec {
     }
 }
 
-/// Speeds are in uncompressed bytes a second, on one core.
+/// The result of trying one codec on a sample. Speeds are in uncompressed bytes a second, on one core.
 #[derive(Clone, Debug, Serialize)]
 pub struct CodecTrial {
     pub codec: String,
-    /// Against no compression.
+    /// The compressed size, as a share of the uncompressed size.
     pub size_share: f64,
     pub write_speed: u64,
     pub read_speed: u64,

@@ -1,4 +1,5 @@
-//! Lists of columns: `a,b:desc,s.field:nulls-first,"odd,name"` for `--sort`, `a:4,b` for `--cluster`, and bare names.
+//! Parses lists of columns: `a,b:desc,s.field:nulls-first,"odd,name"` for `--sort`, `a:4,b` for `--cluster`, and bare
+//! names.
 
 use crate::column_name::ColumnName;
 use crate::order::{MAX_CLUSTERED, SortColumn};
@@ -6,7 +7,7 @@ use crate::order::{MAX_CLUSTERED, SortColumn};
 const MAX_WEIGHT: u16 = 10_000;
 const QUOTE_IT: &str = "put a name that holds a colon in double quotes";
 
-/// `apply` takes each option that follows a name.
+/// Parses a list of columns. `apply` is called with each option that follows a name.
 fn list(
     text: &str,
     weight: u16,
@@ -59,7 +60,7 @@ pub fn parse_cluster(text: &str) -> Result<Vec<SortColumn>, String> {
     Ok(columns)
 }
 
-/// In order of name. An empty text names none.
+/// Parses a list of bare names, and returns them sorted. An empty text names none.
 pub fn parse_names(text: &str) -> Result<Vec<ColumnName>, String> {
     let refuse = |_: &mut SortColumn, option: &str| Err(format!("\"{option}\" has no meaning here; {QUOTE_IT}"));
     let columns = if text.trim().is_empty() { Vec::new() } else { list(text, 0, refuse)? };

@@ -1,4 +1,4 @@
-//! A column, or a field of a struct, as the user names it.
+//! Defines a column, or a field of a struct, as the user names it.
 
 use std::fmt;
 
@@ -6,18 +6,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::text;
 
-/// Part of a plan's format.
+/// The name of a column. This type is part of a plan's stored format.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum ColumnName {
-    /// Typed with no quotes, so a dot may part two fields or belong to a name.
+    /// A name that was typed with no quotes, so a dot may separate two fields or belong to a name.
     Dotted(String),
-    /// Typed with quotes, which say where each name ends.
+    /// A name that was typed with quotes, which say where each name ends.
     Path(Vec<String>),
 }
 
 impl ColumnName {
-    /// In the one form of all that mean the same.
+    /// Builds the name of `path` in its canonical form, so that names which mean the same are equal.
     pub fn of_path(path: Vec<String>) -> Self {
         match &path[..] {
             [name] if !name.contains('.') => Self::Dotted(name.clone()),
@@ -33,7 +33,7 @@ impl ColumnName {
     }
 }
 
-/// As a list in a flag takes it.
+/// Formats the name as it is written in a flag's list of columns.
 impl fmt::Display for ColumnName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

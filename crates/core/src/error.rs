@@ -1,11 +1,11 @@
-//! The one error type. Its kind steers the code; its message is for the user.
+//! Defines the one error type. Its kind steers the code; its message is for the user.
 
 use tokio_util::sync::CancellationToken;
 
-/// What a caller can do about an error.
+/// The kind of an error, which says what a caller can do about it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// A wrong call. Nothing was touched.
+    /// The call was wrong. Nothing was touched.
     Usage,
     /// The file, object or bucket is not there.
     NotFound,
@@ -17,19 +17,19 @@ pub enum Kind {
     Denied,
     /// The object is in an archive tier.
     Archived,
-    /// Bytes that are not valid Parquet.
+    /// The bytes are not valid Parquet.
     Corrupt,
-    /// Valid input that is past a limit, or of a kind that we leave alone.
+    /// The input is valid, but past a limit or of a kind that we leave alone.
     Unsupported,
-    /// A sample of rows is far heavier than its footers suggested. The rewrite itself may still fit.
-    Overweight,
+    /// A sample of rows decodes to far more bytes than its footers suggested. The rewrite itself may still fit.
+    OversizedSample,
     /// The outputs do not hold what the inputs held.
     Proof,
     /// The work would leave a disk with too little free space.
     NoSpace,
     /// A signal asked us to stop.
     Interrupted,
-    /// Any other failure. A write that fails this way may still have happened.
+    /// Something else went wrong. A write that fails this way may still have happened.
     Failed,
 }
 
@@ -69,7 +69,7 @@ impl Error {
         Self::new(Kind::Interrupted, "stopped by a signal")
     }
 
-    /// An I/O error from `action`, such as "read /lake/a.parquet".
+    /// Wraps an I/O error from `action`, such as "read /lake/a.parquet".
     pub fn io(action: impl std::fmt::Display, cause: &std::io::Error) -> Self {
         use std::io::ErrorKind as Io;
         let (kind, advice) = match cause.kind() {
@@ -88,7 +88,7 @@ impl Error {
         Self::new(self.kind, format!("{context}: {}", self.message))
     }
 
-    /// All the values, or the error that made the others stop.
+    /// Returns all the values, or the error that made the others stop.
     pub fn first_cause<T>(results: Vec<Result<T>>) -> Result<Vec<T>> {
         match results.iter().filter_map(|result| result.as_ref().err()).find(|error| !error.is(Kind::Interrupted)) {
             Some(error) => Err(error.clone()),
@@ -96,11 +96,12 @@ impl Error {
         }
     }
 
+    #[inline]
     pub fn is(&self, kind: Kind) -> bool {
         self.kind == kind
     }
 
-    /// Whether the file was removed or replaced since it was listed.
+    /// Returns true if the file was removed or replaced since it was listed.
     pub fn is_stale(&self) -> bool {
         matches!(self.kind, Kind::NotFound | Kind::Changed)
     }
@@ -126,14 +127,14 @@ pub async fn until<T>(stop: &CancellationToken, work: impl Future<Output = Resul
     stop.run_until_cancelled(work).await.unwrap_or_else(|| Err(Error::interrupted()))
 }
 
-/// Another crate's error, and then what caused it, down to the innermost.
+/// Returns another crate's error, and then what caused it, down to the innermost.
 pub fn causes<'a>(
     error: &'a (dyn std::error::Error + 'static),
 ) -> impl Iterator<Item = &'a (dyn std::error::Error + 'static)> {
     std::iter::successors(Some(error), |cause| cause.source())
 }
 
-/// What we may not read counts as empty. A role that is confined to its table cannot look beside it.
+/// Turns a denied read into an empty result, because a role that is confined to its table cannot look beside it.
 pub fn unless_denied<T: Default>(result: Result<T>) -> Result<T> {
     match result {
         Err(error) if error.is(Kind::Denied) => Ok(T::default()),

@@ -1,4 +1,4 @@
-//! What is known about a data file: from a listing, and from its footer.
+//! Defines what is known about a data file: from a listing, and from its footer.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -17,21 +17,22 @@ pub struct Entry {
     pub name: String,
     pub size: u64,
     pub modified: Timestamp,
-    /// Changes whenever the content does: an ETag, or inode, size and time. Empty for a file of a table with a log, which never changes.
+    /// A token that changes whenever the content does: an ETag, or inode, size and time. It is empty for a file of a
+    /// table with a log, which never changes.
     pub identity: String,
     pub tier: Tier,
 }
 
-/// What it costs to read or delete a file, by its storage class.
+/// The cost of reading or deleting a file, by its storage class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub enum Tier {
     #[default]
     Standard,
-    /// The store has moved it to a cheaper tier if nobody has read it for a month, and any read moves it back.
+    /// The store has moved the file to a cheaper tier if nobody has read it for a month, and any read moves it back.
     Automatic,
-    /// Its class charges for retrieval, or for deleting it early.
+    /// The file's class charges for retrieval, or for deleting it early.
     Cold,
-    /// It must be restored before a read.
+    /// The file must be restored before it is read.
     Archived,
 }
 
@@ -40,14 +41,15 @@ impl Entry {
         self.tier == Tier::Archived
     }
 
-    /// Whether reading it changes nothing and costs only the request. S3 never moves a file of under 128 KiB.
+    /// Returns true if reading the file changes nothing and costs only the request. S3 never moves a file of under 128
+    /// KiB.
     pub fn is_free_to_read(&self, now: Timestamp) -> bool {
         let may_have_moved = self.size >= 128 << 10 && now.duration_since(self.modified) >= TIERING_AGE;
         self.tier == Tier::Standard || (self.tier == Tier::Automatic && !may_have_moved)
     }
 }
 
-/// How long a file lies in its first class before a store, or a usual lifecycle rule, moves it.
+/// The time that a file lies in its first class before a store, or a usual lifecycle rule, moves it.
 pub const TIERING_AGE: SignedDuration = SignedDuration::from_hours(30 * 24);
 /// The name that stands for each store's class with no minimum duration.
 pub const STANDARD_CLASS: &str = "STANDARD";
@@ -60,12 +62,12 @@ pub struct FileRef {
     pub identity: String,
 }
 
-/// A file that a swap read, with a hash by which a copy of it is known too.
+/// A file that a swap read, with a hash by which a copy of it can be recognized.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Original {
     #[serde(flatten)]
     pub file: FileRef,
-    /// XXH3-128 of the bytes, in hexadecimal. Empty where the file was not read.
+    /// The XXH3-128 hash of the bytes, in hexadecimal. It is empty if the file was not read.
     pub content: String,
 }
 
@@ -75,12 +77,12 @@ impl From<&Entry> for FileRef {
     }
 }
 
-/// Who may read a file, and how it is stored. Outputs get that of their inputs.
+/// The settings that say who may read a file, and how it is stored. Outputs inherit those of their inputs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Protection {
     pub mode: Option<u32>,
-    /// Set only where this process could give a file the same owner, or group.
+    /// The owner's id. It and `group` are set only where this process could give a file the same one.
     pub owner: Option<u32>,
     pub group: Option<u32>,
     /// The POSIX access ACL in base64, or S3's grants. Where the mode is set, none means that the file has none.
@@ -90,23 +92,23 @@ pub struct Protection {
     pub kms_key: Option<String>,
     pub storage_class: Option<String>,
     pub tags: BTreeMap<String, String>,
-    /// What stands in the way of replacing the file. No output inherits it.
+    /// The obstacle to replacing the file, if there is one. No output inherits it.
     #[serde(skip)]
     pub obstacle: Option<Obstacle>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Obstacle {
-    /// Why new files could not be protected as it is.
+    /// New files could not be protected as this one is, for the given reason.
     Unmatched(String),
-    /// Why it cannot be deleted.
+    /// The file cannot be deleted, for the given reason.
     Locked(String),
-    /// The store copies it to or from another bucket, and may not copy its deletion.
+    /// The store copies the file to or from another bucket, and may not copy its deletion.
     Replicated,
 }
 
 impl Obstacle {
-    /// Why the file is left alone.
+    /// Returns the reason why the file is left alone.
     pub fn reason(&self) -> String {
         match self {
             Self::Unmatched(cause) => format!("new files could not be protected as it is: {cause}"),
@@ -130,7 +132,7 @@ impl std::fmt::Debug for Key {
     }
 }
 
-/// What an output says about its own making. A stored format: see docs/formats.md.
+/// The record in an output's footer of how it was made. It is a stored format: see docs/formats.md.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tag {
     pub format_version: u32,
@@ -143,22 +145,25 @@ pub struct Tag {
     pub order: Vec<SortKey>,
     /// The settings that shape a file, apart from its order.
     pub layout: String,
-    /// Whether it may hold pages that were copied from an input, and so were not made with those settings.
+    /// True if the file may hold pages that were copied from an input, and so were not made with those settings.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub has_copied_pages: bool,
-    /// Set if this limit on a group's bytes split the partition, and so kept the file from being larger.
+    /// The limit on a group's bytes, if it split the partition and so kept the file from being larger.
     pub group_limit: Option<u64>,
-    /// Inputs that are deleted last. While one of them is there, the swap is not settled.
+    /// The inputs that are deleted last. While one of them is there, the swap is not finished.
     pub witnesses: Vec<Original>,
     /// The folder of the swap's state, if that is in the table's store.
     pub state: Option<String>,
-    /// Set in a cloud, so that whoever cannot read this file cannot read its originals either.
+    /// The key of the swap's originals. It is set in a cloud, so that whoever cannot read this file cannot read them
+    /// either.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<Key>,
-    /// Such a file may lie far from its table's metadata, and must still never be taken for a plain table's.
+    /// True if the file was written for an Iceberg table. Such a file may lie far from its table's metadata, and must
+    /// still never be taken for a plain table's.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_for_iceberg: bool,
-    /// Not stored, but read from the statistics of the order's first key: the least value, one from the middle, and the greatest.
+    /// The least value of the order's first key, one from the middle, and the greatest. They are not stored in the tag,
+    /// but read from the statistics.
     #[serde(skip)]
     pub reach: Option<[Value; 3]>,
 }
@@ -172,7 +177,7 @@ pub struct DataFile {
 }
 
 impl DataFile {
-    /// The run and the number of the swap that wrote it, if it is one of ours.
+    /// Returns the run and the number of the swap that wrote the file, if it is one of ours.
     pub fn swap(&self) -> Option<(&str, u32)> {
         self.metadata.tag.as_ref().map(|tag| (tag.run.as_str(), tag.swap))
     }
@@ -181,17 +186,17 @@ impl DataFile {
 /// The little that planning needs from a footer. A partition may have millions, so every byte counts.
 #[derive(Clone, Debug)]
 pub struct FileMetadata {
-    /// These two are the file's own, unless it `is_united` with files that differ.
+    /// The schema. It and `key_value_metadata` are the file's own, unless it `is_united` with files that differ.
     pub schema: Arc<Schema>,
     pub key_value_metadata: Arc<KeyValueMetadata>,
     pub is_united: bool,
     pub labels: Option<Box<Labels>>,
-    /// Of its footer keys and their values.
+    /// The number of bytes in the footer's keys and their values.
     pub key_bytes: u32,
-    /// For `report`: its footer was not read, and these are the facts of a file like it.
+    /// True if `report` did not read the file's footer, and took this metadata from a file like it.
     pub is_guessed: bool,
     pub rows: u64,
-    /// Of those rows, the ones that its table's log is known to have deleted.
+    /// The number of those rows that the table's log is known to have deleted.
     pub deleted: u64,
     pub row_groups: u32,
     /// The bytes of all column chunks before compression.
@@ -208,7 +213,8 @@ impl FileMetadata {
     }
 }
 
-/// A named pandas index of evenly spaced numbers. Only the footer holds it, so it lasts only while rows keep their places.
+/// A named pandas index of evenly spaced numbers. Only the footer holds it, so it lasts only while rows keep their
+/// positions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Labels {
     pub start: i128,
@@ -216,7 +222,7 @@ pub struct Labels {
 }
 
 impl Labels {
-    /// Those of the rows that follow the first `rows`.
+    /// Returns the labels of the rows that follow the first `rows`.
     pub fn after(self, rows: u64) -> Self {
         Self { start: self.start + self.step * i128::from(rows), ..self }
     }

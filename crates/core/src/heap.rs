@@ -8,12 +8,12 @@ use std::sync::atomic::Ordering::Relaxed;
 
 static CEILING: AtomicU64 = AtomicU64::new(u64::MAX);
 
-/// The lowest limit that is ever set holds.
+/// Sets the limit on the memory of the process. The lowest limit that is ever set holds.
 pub fn set_limit(bytes: u64) {
     CEILING.fetch_min(bytes - bytes / 8, Relaxed);
 }
 
-/// To be called before this many bytes are allocated.
+/// Gives freed pages back if `bytes` more would come near the limit. Call it before a large allocation.
 #[allow(unsafe_code)]
 pub fn make_room(bytes: u64) {
     // Where the system does not say, any allocation may be the one too many.
@@ -28,7 +28,8 @@ fn resident() -> Option<u64> {
     Some(pages * rustix::param::page_size() as u64)
 }
 
-/// For a program that has the process to itself: keeps freed pages for longer, and looks at the limit between allocations too.
+/// Keeps freed pages for longer, and checks the limit between allocations too. Only a program that has the process to
+/// itself should call this.
 #[allow(unsafe_code)]
 pub fn watch() {
     // SAFETY: it sets a number, and is called before there is a second thread.

@@ -1,11 +1,11 @@
-//! The settings that shape the new files, and how thoroughly those files are verified.
+//! Defines the settings that shape the new files, and how thoroughly those files are verified.
 
 use crate::codec::Codec;
 use crate::column_name::ColumnName;
 use crate::order::{SortKey, is_clustered};
 use crate::units::MIB;
 
-/// What the new files look like.
+/// The settings that shape the new files.
 #[derive(Clone, Debug)]
 pub struct Layout {
     pub target_size: u64,
@@ -13,9 +13,9 @@ pub struct Layout {
     pub row_group_rows: Option<u64>,
     pub row_group_size: Option<u64>,
     pub page_rows: Option<u64>,
-    /// The columns that get bloom filters. None: those that had one.
+    /// The columns that get bloom filters. If this is `None`, those that had one do.
     pub bloom: Option<Vec<ColumnName>>,
-    /// Whether those that had one get one besides. Advice sees only some of the files, and must take none away.
+    /// True if the columns that had a filter get one too. Advice sees only some of the files, and must take none away.
     pub keeps_bloom: bool,
     /// The share of lookups of an absent value that a filter lets through.
     pub bloom_fpp: f64,
@@ -39,7 +39,7 @@ impl Default for Layout {
 }
 
 impl Layout {
-    /// Stored in outputs, so that a later run knows whether it would write the same thing.
+    /// Returns the settings as text. Outputs store it, so that a later run knows whether it would write the same thing.
     pub fn fingerprint(&self) -> String {
         let or_auto = |value: Option<u64>| value.map_or_else(|| "auto".to_owned(), |value| value.to_string());
         let rows = or_auto(self.row_group_rows);
@@ -48,14 +48,20 @@ impl Layout {
             "target-size={} codec={} row-group-rows={rows} row-group-size={size}",
             self.target_size, self.codec
         );
-        let spell = |names: &Vec<ColumnName>| Vec::from_iter(names.iter().map(ColumnName::to_string)).join(",");
-        words.extend(self.page_rows.map(|rows| format!(" page-rows={rows}")));
-        words.extend(self.bloom.iter().map(|names| format!(" bloom={}", spell(names))));
-        words.extend((self.bloom_fpp != DEFAULT_BLOOM_FPP).then(|| format!(" bloom-fpp={}", self.bloom_fpp)));
+        if let Some(rows) = self.page_rows {
+            words += &format!(" page-rows={rows}");
+        }
+        if let Some(names) = &self.bloom {
+            let names: Vec<_> = names.iter().map(ColumnName::to_string).collect();
+            words += &format!(" bloom={}", names.join(","));
+        }
+        if self.bloom_fpp != DEFAULT_BLOOM_FPP {
+            words += &format!(" bloom-fpp={}", self.bloom_fpp);
+        }
         words
     }
 
-    /// The number that a flag had in the layout with this fingerprint, unless it was left to us.
+    /// Returns the number that a flag had in the layout with this fingerprint, unless it was left to us.
     pub fn number_in(fingerprint: &str, flag: &str) -> Option<u64> {
         fingerprint.split(' ').find_map(|word| word.strip_prefix(flag)?.strip_prefix('='))?.parse().ok()
     }
@@ -65,7 +71,8 @@ impl Layout {
     }
 }
 
-/// Smaller pages let readers skip more; larger ones compress better. docs/layout.md has the measurements.
+/// Returns the number of rows in a page, where no flag sets it. Smaller pages let readers skip more; larger ones
+/// compress better. docs/layout.md has the measurements.
 pub fn default_page_rows(order: &[SortKey]) -> u64 {
     match order {
         [] => 32_768,

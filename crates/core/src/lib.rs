@@ -1,4 +1,4 @@
-//! What the parts of lakepress share: the error type, spill files, and the types that cross crates.
+//! Holds what the parts of lakepress share: the error type, spill files, and the types that cross crates.
 //!
 //! This crate is internal to lakepress, and has no stable API.
 

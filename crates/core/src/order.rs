@@ -1,4 +1,4 @@
-//! Sort orders and clusterings, as the user names them and as they apply to one schema.
+//! Defines sort orders and clusterings, as the user names them and as they apply to one schema.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,24 +6,25 @@ use crate::column_name::ColumnName;
 
 pub const MAX_CLUSTERED: usize = 8;
 
-/// One column of `--sort` or `--cluster`. Part of a plan's format.
+/// One column of `--sort` or `--cluster`. This type is part of a plan's stored format.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SortColumn {
     pub name: ColumnName,
     pub descending: bool,
     pub nulls_first: bool,
-    /// As in [`SortKey`].
+    /// The column's weight in a clustering, as in [`SortKey`].
     pub weight: u16,
 }
 
-/// One column of an order, resolved against a schema. Part of the footer tag's format.
+/// One column of an order, resolved against a schema. This type is part of the footer tag's format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct SortKey {
     /// The index among the schema's leaves.
     pub leaf: usize,
     pub descending: bool,
     pub nulls_first: bool,
-    /// Zero in a sort. In a clustering, a column with twice the weight is cut into twice the slices.
+    /// The column's weight in a clustering, or zero in a sort. A column with twice the weight is cut into twice the
+    /// slices.
     #[serde(default, skip_serializing_if = "is_zero")]
     pub weight: u16,
 }
@@ -38,17 +39,18 @@ impl SortKey {
     }
 }
 
-/// Rows are then sorted on the keys only within each page.
+/// Returns true if the order is a clustering. Rows are then sorted on the keys only within each page.
+#[inline]
 pub fn is_clustered(order: &[SortKey]) -> bool {
     order.first().is_some_and(|key| key.weight > 0)
 }
 
-/// Whether rows in one order need not be rewritten for another.
+/// Returns true if rows in the `found` order need not be rewritten for the `wanted` one.
 pub fn satisfies(found: &[SortKey], wanted: &[SortKey]) -> bool {
     if is_clustered(wanted) { found == wanted } else { found.starts_with(wanted) }
 }
 
-/// The one form of all orders that mean the same: weights in their lowest terms, and a clustering on one column as a sort.
+/// Returns the canonical form of an order: weights are in their lowest terms, and a clustering on one column is a sort.
 pub fn simplified(mut order: Vec<SortKey>) -> Vec<SortKey> {
     if is_clustered(&order) {
         // A tag may say anything.

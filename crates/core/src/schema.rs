@@ -1,4 +1,4 @@
-//! A Parquet schema: its leaves for us to work on, and its bytes to be copied.
+//! Defines a Parquet schema: its leaves for us to work on, and its bytes to be copied.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -22,12 +22,14 @@ pub enum Physical {
 }
 
 impl Physical {
-    /// Whether a value is held as a number, and not as a string of bytes.
+    /// Returns true if a value is held as a number, and not as a string of bytes.
+    #[inline]
     pub fn is_word(self) -> bool {
         !matches!(self, Self::Int96 | Self::ByteArray | Self::Fixed(_))
     }
 
-    /// The bytes in one value, where all have the same.
+    /// Returns the bytes in one value, where all have the same.
+    #[inline]
     pub fn width(self) -> Option<usize> {
         match self {
             Self::Boolean => Some(1),
@@ -38,25 +40,31 @@ impl Physical {
             Self::ByteArray => None,
         }
     }
+
+    /// Returns the bytes in one value, if it is held as a number.
+    #[inline]
+    pub fn word_width(self) -> Option<usize> {
+        if self.is_word() { self.width() } else { None }
+    }
 }
 
-/// How two values of a column compare.
+/// The way in which two values of a column compare.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Collation {
     Signed32,
     Signed64,
-    /// Unsigned integers and booleans.
+    /// Values compare as unsigned integers. Booleans do too.
     Unsigned,
     Float32,
     Float64,
-    /// Byte by byte.
+    /// Values compare byte by byte.
     Bytes,
-    /// Byte by byte; a shortened bound must stay valid UTF-8.
+    /// Values compare byte by byte, and a shortened bound must stay valid UTF-8.
     Text,
-    /// Big-endian two's complement, of any length.
+    /// Values are big-endian two's complement numbers, of any length.
     Decimal,
     Float16,
-    /// Sorts by day, then time. Parquet gives it no statistics.
+    /// Values compare by day, then by time. Parquet gives them no statistics.
     Int96,
     /// Parquet defines no order: intervals, variants, geometry, the null type, types that we do not know.
     Undefined,
@@ -71,7 +79,7 @@ pub struct Leaf {
     pub max_rep: u8,
     pub domain: Domain,
     pub field_id: Option<i32>,
-    /// What its table's log calls it, where that is not its path.
+    /// The name that the table's log gives the column, where that is not its path.
     pub alias: Option<Arc<str>>,
 }
 
@@ -90,17 +98,17 @@ pub struct Schema {
     pub leaves: Vec<Leaf>,
     /// The footer's list of schema elements, as found. Outputs carry these bytes unchanged.
     pub encoded: Vec<u8>,
-    /// Equal for two schemas that differ only in the root's name.
+    /// A hash that is equal for two schemas that differ only in the root's name.
     pub fingerprint: u128,
     /// Schemas are united only within a family. A table's log may give a missing column a value other than null.
     pub family: u128,
-    /// Whether every column has a field id, as in the files of an Iceberg table.
+    /// True if every column has a field id, as in the files of an Iceberg table.
     pub has_field_ids: bool,
 }
 
 impl Schema {
-    /// The leaves that a name may mean, a column before a field. There are two where a column has a dot in its name, and
-    /// a struct's field spells the same.
+    /// Returns the leaves that a name may mean, a column before a field. There are two where a column has a dot in its
+    /// name, and a struct's field has the same dotted name.
     pub fn candidates(&self, name: &ColumnName) -> Vec<usize> {
         let dotted = name.dotted();
         let mut found = Vec::from_iter((0..self.leaves.len()).filter(|&leaf| self.leaves[leaf].name() == dotted));
@@ -122,7 +130,7 @@ impl Schema {
         self.candidates(name).first().copied()
     }
 
-    /// The shortest name that means only this leaf.
+    /// Returns the shortest name that means only this leaf.
     pub fn name_of(&self, leaf: usize) -> ColumnName {
         let own = &self.leaves[leaf];
         let dotted = ColumnName::Dotted(self.leaves[leaf].name());
@@ -133,37 +141,37 @@ impl Schema {
         }
     }
 
-    /// An order as `--sort` or `--cluster` would spell it.
+    /// Formats an order as it is written for `--sort` or `--cluster`.
     pub fn spell(&self, order: &[SortKey]) -> String {
-        let spell = |key: &SortKey| {
+        let format_key = |key: &SortKey| {
             let name = self.name_of(key.leaf);
             let direction = if key.descending { ":desc" } else { "" };
             let weight = if key.weight > 1 { format!(":{}", key.weight) } else { String::new() };
             format!("{name}{direction}{}{weight}", if key.nulls_first { ":nulls-first" } else { "" })
         };
-        order.iter().map(spell).collect::<Vec<_>>().join(",")
+        order.iter().map(format_key).collect::<Vec<_>>().join(",")
     }
 }
 
 /// A footer key, and whether it stands inside the `ARROW:schema` key and not in the footer itself.
 pub type KeyName = (Vec<u8>, bool);
 
-/// What a footer's keys say about its values, less all that speaks of one file.
+/// The footer keys that say how a file's values are read, without the parts that describe only that one file.
 #[derive(Debug, Default)]
 pub struct KeyValueMetadata {
     pub parts: BTreeMap<KeyName, Vec<u8>>,
     pub fingerprint: u128,
 }
 
-/// All that two files must share for their rows to stand in one.
+/// The schema and the footer keys that two files must share for their rows to be merged.
 #[derive(Clone, Debug)]
 pub struct MergeSchema {
     pub schema: Arc<Schema>,
     pub key_value_metadata: Arc<KeyValueMetadata>,
 }
 
-/// The fields of both lists: in the order of `a`, unless `b` has all of those and more.
-/// A schema and the keys that describe it are all united by this, and so keep one order.
+/// Returns the fields of both lists: in the order of `a`, unless `b` has all of those and more. A schema and the keys
+/// that describe it are all united by this, and so keep one order.
 pub fn unite_by_name<T>(
     a: &[T],
     b: &[T],

@@ -1,4 +1,4 @@
-//! What a table's log records of a new file.
+//! Defines what a table's log records of a new file.
 
 use std::sync::Arc;
 
@@ -10,20 +10,20 @@ pub struct FileStats {
     pub schema: Arc<Schema>,
     pub size: u64,
     pub rows: u64,
-    /// Where each row group starts.
+    /// The offset at which each row group starts.
     pub split_offsets: Vec<u64>,
-    /// By leaf.
+    /// The statistics of each leaf column.
     pub columns: Vec<ColumnStats>,
 }
 
 #[derive(Clone, Debug, Default)]
 pub struct ColumnStats {
     pub bytes: u64,
-    /// Values and nulls.
+    /// The number of values and nulls.
     pub slots: u64,
     pub nulls: u64,
-    /// For floats only.
+    /// The number of NaNs. Only a column of floats has it.
     pub nans: Option<u64>,
-    /// No value lies outside them. Times and timestamps are in nanoseconds.
+    /// A lower and an upper bound of the values. Times and timestamps are in nanoseconds.
     pub bounds: Option<[Value; 2]>,
 }

@@ -1,21 +1,21 @@
-//! Numbers and names as messages spell them.
+//! Formats numbers and names for messages.
 
 use std::time::Duration;
 
-/// `1,234,567`
+/// Formats a number as `1,234,567`.
 pub fn count(number: u64) -> String {
     let digits = number.to_string();
     let groups: Vec<_> = digits.as_bytes().rchunks(3).rev().map(String::from_utf8_lossy).collect();
     groups.join(",")
 }
 
-/// `1 file`, `1,000 files`
+/// Formats a number with its noun, as in `1 file` or `1,000 files`.
 pub fn counted(number: impl TryInto<u64>, noun: &str) -> String {
     let number = number.try_into().unwrap_or(u64::MAX);
     format!("{} {noun}{}", count(number), if number == 1 { "" } else { "s" })
 }
 
-/// `512 B`, `1.5 KiB`, `128 MiB`
+/// Formats a size as `512 B`, `1.5 KiB` or `128 MiB`.
 pub fn bytes(size: u64) -> String {
     const UNITS: [&str; 6] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];
     let power = (size.max(1).ilog2() / 10).min(5);
@@ -23,7 +23,7 @@ pub fn bytes(size: u64) -> String {
     format!("{} {}", number.trim_end_matches(".0"), UNITS[power as usize])
 }
 
-/// `90s`, `15m`, `3d`: the largest unit that divides it.
+/// Formats a duration in the largest unit that divides it, as in `90s`, `15m` or `3d`.
 pub fn duration(span: Duration) -> String {
     let seconds = span.as_secs();
     let unit = [(86_400, "d"), (3600, "h"), (60, "m")]
@@ -32,19 +32,19 @@ pub fn duration(span: Duration) -> String {
     unit.map_or_else(|| format!("{seconds}s"), |(size, name)| format!("{}{name}", seconds / size))
 }
 
-/// The candidate that `name` is most likely a misspelling of.
+/// Returns the candidate that `name` is most likely a misspelling of.
 pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a String>) -> Option<&'a String> {
     let name = name.to_lowercase();
     candidates.into_iter().min_by_key(|candidate| strsim::damerau_levenshtein(&name, &candidate.to_lowercase()))
 }
 
-/// A word that a shell takes as one argument, whatever it holds.
+/// Quotes a word where needed, so that a shell takes it as one argument.
 pub fn shell_word(word: &str) -> String {
     let is_plain = !word.is_empty() && word.chars().all(|c| c.is_ascii_alphanumeric() || "_-./:=,+@%".contains(c));
     if is_plain { word.to_owned() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 
-/// `40%`, `2.5%`, `<0.1%`
+/// Formats a share as `40%`, `2.5%` or `<0.1%`.
 pub fn percent(share: f64) -> String {
     match 100.0 * share {
         number if number > 0.0 && number < 0.1 => "<0.1%".into(),
@@ -53,23 +53,23 @@ pub fn percent(share: f64) -> String {
     }
 }
 
-/// A partition's path, as a table or a message shows it.
+/// Formats a partition's path, as a table or a message shows it.
 pub fn partition(path: &str) -> String {
     if path.is_empty() { "(whole table)".into() } else { path.into() }
 }
 
-/// A column's name, as a list in a flag takes it.
+/// Formats a column's name as it is written in a flag's list of columns.
 pub fn column(name: &str) -> String {
     let is_plain = !name.contains([',', ':', '"']) && name.trim() == name;
     if is_plain { name.to_owned() } else { quoted(name) }
 }
 
-/// In double quotes, inside which two stand for one.
+/// Puts a name in double quotes, and doubles any that it holds.
 pub fn quoted(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
-/// A URI with no password, be it before the host or in the query.
+/// Returns a URI without its password, be that before the host or in the query.
 pub fn without_password(uri: &str) -> String {
     let Some((scheme, rest)) = uri.split_once("://").filter(|(scheme, _)| !scheme.starts_with("sqlite")) else {
         return uri.to_owned();
@@ -80,8 +80,8 @@ pub fn without_password(uri: &str) -> String {
         rest.replace_range(start..rest[start..].find('&').map_or(rest.len(), |end| start + end + 1), "");
     }
     let rest = rest.trim_end_matches(['?', '&']);
-    match rest.rsplit_once('@').and_then(|(login, place)| Some((login.split_once(':')?.0, place))) {
-        Some((user, place)) => format!("{scheme}://{user}@{place}"),
+    match rest.rsplit_once('@').and_then(|(login, address)| Some((login.split_once(':')?.0, address))) {
+        Some((user, address)) => format!("{scheme}://{user}@{address}"),
         None => format!("{scheme}://{rest}"),
     }
 }

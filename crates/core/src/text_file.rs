@@ -1,22 +1,23 @@
-//! Text files as editors save them.
+//! Decodes text files as editors save them.
 
 use std::borrow::Cow;
 use std::io::{self, Read};
 
 use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8};
 
-/// With each accent joined to its letter. Some editors and file systems store the two apart.
+/// Returns the text with each accent joined to its letter. Some editors and file systems store the two apart.
 pub fn composed(text: &str) -> Cow<'_, str> {
     icu_normalizer::ComposingNormalizerBorrowed::new_nfc().normalize(text)
 }
 
 /// Counts `\n`, `\r\n` and a lone `\r` as one each.
+#[inline]
 pub fn line_breaks(text: &[u8]) -> u64 {
     let lone_returns = memchr::memchr_iter(b'\r', text).filter(|at| text.get(at + 1) != Some(&b'\n'));
     (memchr::memchr_iter(b'\n', text).count() + lone_returns.count()) as u64
 }
 
-/// Bytes that are not text in the encoding that they were read in.
+/// The error for bytes that are not text in the encoding that they were read in.
 #[derive(Debug, thiserror::Error)]
 #[error("line {line}: it is not {encoding}; save it as UTF-8")]
 pub struct NotText {
@@ -24,10 +25,11 @@ pub struct NotText {
     encoding: &'static str,
 }
 
-/// What follows [`NotText`] for the files to which that flag applies.
+/// The advice that follows [`NotText`], for the files to which `--encoding` applies.
 pub const OR_NAME_THE_ENCODING: &str = ", or name its encoding, as in --encoding windows-1252";
 
-/// The one place where bytes become text: as their byte-order mark says, else in the given encoding, else as UTF-8.
+/// A reader that decodes bytes as their byte-order mark says, else in the given encoding, else as UTF-8. All text is
+/// decoded here.
 pub struct TextReader<R> {
     pub bytes: R,
     decoder: Decoder,
@@ -64,7 +66,7 @@ impl<R: Read> TextReader<R> {
     }
 }
 
-/// The text of a whole file. An error starts with its line.
+/// Returns the text of a whole file. An error starts with its line.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {
     let mut text = String::new();
     TextReader::new(bytes, None).read_more(&mut text, bytes.len() + 1).map_err(|cause| cause.to_string())?;
@@ -74,12 +76,13 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
     Ok(text)
 }
 
-/// The text of a file that someone has typed: with `\n` at every line's end, accents composed and spaces plain.
+/// Returns the text of a file that someone has typed: with `\n` at every line's end, accents composed and spaces plain.
 pub fn decode_typed(bytes: &[u8]) -> Result<String, String> {
     Ok(with_plain_spaces(&composed(&decode(bytes)?).replace("\r\n", "\n").replace('\r', "\n")))
 }
 
-/// Also the spaces that come with text copied from a page, and cannot be seen.
+/// Returns true for white space, including the invisible kinds that come with text copied from a page.
+#[inline]
 fn is_space(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}')
 }

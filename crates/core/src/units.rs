@@ -1,4 +1,4 @@
-//! Sizes and durations as people type them.
+//! Parses sizes and durations as people type them.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ fn split(text: &str) -> Option<(f64, String)> {
     Some((text[..end].parse().ok()?, text[end..].trim().to_ascii_lowercase()))
 }
 
-/// `MB` is 10^6 bytes; `MiB`, `Mi` and `m` are 2^20, as Kubernetes and Spark have them.
+/// Parses a size in bytes. `MB` is 10^6 bytes; `MiB`, `Mi` and `m` are 2^20, as Kubernetes and Spark have them.
 pub fn size(text: &str) -> Result<u64, String> {
     let parse = || {
         let (number, unit) = split(text)?;

@@ -1,6 +1,12 @@
-//! A group's bytes in, proven output files out. Threads only: it knows no store and no table.
+//! Rewrites a group of Parquet files into new files, and proves that those hold the same rows. It works on threads, and
+//! knows no store and no table.
 //!
-//! [`job`] reads top to bottom. docs/architecture.md has the reasons.
+//! Start at [`Job::run`]. docs/architecture.md has the reasons for the design.
+//!
+//! A module imports only those that come after it in this order: `sample`, `job`, `write`, `sort`, `proof`, `read`,
+//! `schema_merge`, `key_value`, `column`, `sizing`, `format`.
+//!
+//! This crate is internal to lakepress, and has no stable API.
 
 pub mod column;
 pub mod format;
@@ -12,7 +18,7 @@ pub mod sample;
 pub mod schema_merge;
 mod sizing;
 pub mod sort;
-pub mod write;
+mod write;
 
 pub use column::checksum::Digest;
 pub use job::{Job, Rewritten, memory_wanted};

@@ -1,4 +1,4 @@
-//! How many files a group becomes, and how many rows go into a row group.
+//! Decides how many files a group becomes, and how many rows go into a row group.
 
 use std::ops::Range;
 
@@ -7,27 +7,28 @@ use lakepress_core::schema::Leaf;
 
 use crate::format::footer_writer;
 
-/// Without a flag. docs/layout.md has the measurements behind it.
+/// The number of rows in a row group, where no flag sets it. docs/layout.md has the measurements behind it.
 pub const DEFAULT_ROW_GROUP_ROWS: u64 = 131_072;
 
 /// Files are cut between row groups, so with this many to a file each is within a sixteenth of its share.
 const ROW_GROUPS_PER_FILE: u64 = 8;
 
-/// Trino does not read a file whose footer is larger.
+/// The size of footer above which Trino does not read a file.
 pub const UNREADABLE_FOOTER: u64 = 15 << 20;
 /// A file ends early before its row groups take more of its footer.
 const MAX_FOOTER: u64 = 12 << 20;
-/// Row groups are sized for this. Copied ones, hot keys and long bounds can make a footer larger than was planned.
+/// Row groups are sized for a footer of this many bytes. Copied ones, hot keys and long bounds can make a footer larger
+/// than was planned.
 const PLANNED_FOOTER: u64 = 6 << 20;
 
-/// How many row groups of these columns a file should have at most.
+/// Returns how many row groups of these columns a file should have at most.
 fn row_groups_per_footer(leaves: &[Leaf]) -> u64 {
     let bounds = |leaf: &Leaf| if leaf.physical.is_word() { 32 } else { 128 };
     let each: u64 = leaves.iter().map(|leaf| footer_writer::entry_size(leaf) + bounds(leaf)).sum();
     (PLANNED_FOOTER / each.max(1)).max(1)
 }
 
-/// How many row groups, which take these `sizes` of a footer, fit into the next file. One always does.
+/// Returns how many row groups, which take these `sizes` of a footer, fit into the next file. One always does.
 pub fn next_footer(sizes: impl Iterator<Item = u64>) -> usize {
     let totals = sizes.scan(0, |total, size| {
         *total += size;
@@ -36,12 +37,12 @@ pub fn next_footer(sizes: impl Iterator<Item = u64>) -> usize {
     totals.take_while(|total| *total <= MAX_FOOTER).count().max(1)
 }
 
-/// Equal files, so that none is a runt.
+/// Returns the number of equal files that `bytes` are split into, so that none is much smaller than `target`.
 pub fn file_count(bytes: u64, target: u64) -> u64 {
     ((bytes + target / 2) / target).max(1)
 }
 
-/// The files and the row groups that a group is predicted to become.
+/// Returns the files and the row groups that a group is predicted to become.
 pub fn outputs_of(layout: &Layout, bytes: u64, rows: u64) -> (u64, u64) {
     (
         file_count(bytes, layout.target_size).min(rows.max(1)),
@@ -49,7 +50,8 @@ pub fn outputs_of(layout: &Layout, bytes: u64, rows: u64) -> (u64, u64) {
     )
 }
 
-/// How many row groups one should have been that came to `bytes`. A size that the user chose is respected up to the target.
+/// Returns how many row groups one of `bytes` should be split into. A size that the user chose is respected up to the
+/// target.
 pub fn parts_of(layout: &Layout, bytes: u64) -> u64 {
     let is_chosen = layout.row_group_rows.or(layout.row_group_size).is_some();
     let (most, wanted) = if is_chosen { (1.25, 0.5) } else { (0.25, 1.0 / ROW_GROUPS_PER_FILE as f64) };
@@ -59,10 +61,10 @@ pub fn parts_of(layout: &Layout, bytes: u64) -> u64 {
 
 #[derive(Clone, Copy, Debug)]
 pub struct RowGroupRows {
-    /// What to aim for, so that a file's row groups are equal.
+    /// The number of rows to aim for, so that a file's row groups are equal.
     pub rows: u64,
     pub most: u64,
-    /// The user asked for this number, so only the last row group has fewer.
+    /// True if the user asked for this number, so that no cut is moved to even out row groups or to end at a key.
     pub is_exact: bool,
 }
 
@@ -71,8 +73,8 @@ impl RowGroupRows {
         Self { rows: rows.max(1), most: rows.max(1), is_exact: false }
     }
 
-    /// For `rows` that are predicted to take `bytes`, of which memory holds `most` in a row group.
-    /// Row groups are larger than was asked if a footer could not list so many.
+    /// Chooses the size for `rows` that are predicted to take `bytes`, of which memory holds `most` in a row group. Row
+    /// groups are larger than was asked if a footer could not list so many.
     pub fn choose(layout: &Layout, leaves: &[Leaf], rows: u64, bytes: u64, most: u64) -> Self {
         let rows_in = |size: u64| (size as f64 * rows as f64 / bytes.max(1) as f64) as u64;
         let files = file_count(bytes, layout.target_size);
@@ -95,15 +97,19 @@ impl RowGroupRows {
     }
 }
 
-/// How many row groups, of these `sizes` that come to `total`, go into the next of the equal files.
-/// Neither it nor what is left is ever under half the target, if that can be helped.
+/// Returns how many row groups, of these `sizes` that come to `total`, go into the next of the equal files. Neither it
+/// nor what is left is ever under half the target, if that can be helped.
 pub fn next_file(sizes: impl Iterator<Item = u64>, total: u64, target: u64) -> usize {
     let goal = total / file_count(total, target);
     let mut taken = 0;
-    let belongs = |size: &u64| {
+    let mut count = 0;
+    for size in sizes {
         let belongs = taken + size / 2 < goal || taken < target / 2 || total - taken < target / 2;
+        if !belongs {
+            break;
+        }
         taken += size;
-        belongs
-    };
-    sizes.take_while(belongs).count()
+        count += 1;
+    }
+    count
 }

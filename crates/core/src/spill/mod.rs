@@ -1,4 +1,4 @@
-//! Bytes that wait between two steps: in memory while an allowance lasts, then in nameless files.
+//! Holds bytes between two steps: in memory while an allowance lasts, and then in nameless files.
 //!
 //! A nameless file goes when its last handle does, so no crash leaves anything in the spill folder.
 
@@ -21,19 +21,19 @@ use crate::error::{Error, Result};
 
 pub use space::Space;
 
-/// Bytes that can be read at any offset, from any thread.
+/// A source of bytes that can be read at any offset, from any thread.
 pub trait Source: Send + Sync {
     fn size(&self) -> u64;
 
     /// Fills `buffer`, or fails.
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> Result<()>;
 
-    /// All the bytes, if they can be had without a copy.
+    /// Returns all the bytes, if they can be had without a copy.
     fn in_memory(&self) -> Option<&[u8]> {
         None
     }
 
-    /// Whether each read is a request to a server.
+    /// Returns true if each read is a request to a server.
     fn is_remote(&self) -> bool {
         false
     }
@@ -44,7 +44,7 @@ pub trait Source: Send + Sync {
         Ok(bytes)
     }
 
-    /// What an `Original` holds as its content.
+    /// Returns the hash that an `Original` holds as its `content`.
     fn content_hash(&self) -> Result<String> {
         let mut hasher = Hasher::default();
         self.stream(&mut |bytes| {
@@ -69,7 +69,7 @@ pub trait Source: Send + Sync {
     }
 }
 
-/// Makes a content hash.
+/// A hasher that makes a content hash.
 #[derive(Default)]
 pub struct Hasher(xxhash_rust::xxh3::Xxh3Default);
 
@@ -83,6 +83,7 @@ impl Hasher {
     }
 }
 
+#[inline]
 pub fn check_range(size: u64, offset: u64, length: usize) -> Result<()> {
     if offset.saturating_add(length as u64) <= size {
         Ok(())
@@ -107,20 +108,20 @@ impl Source for Bytes {
     }
 }
 
-/// A stretch of an open file.
+/// A range of bytes in an open file.
 #[derive(Clone)]
 pub struct Extent {
     file: Arc<File>,
-    /// For messages: the file, or the folder of a nameless one.
-    place: Arc<Path>,
+    /// The path that messages name: the file's own, or the folder of a nameless file.
+    path: Arc<Path>,
     offset: u64,
     size: u64,
 }
 
 impl Extent {
-    /// An empty stretch at the start of `file`, to be grown with [`Self::append`].
-    pub fn new(file: File, place: &Path) -> Self {
-        Self { file: Arc::new(file), place: place.into(), offset: 0, size: 0 }
+    /// Returns an empty extent at the start of `file`, to be grown with [`Self::append`].
+    pub fn new(file: File, path: &Path) -> Self {
+        Self { file: Arc::new(file), path: path.into(), offset: 0, size: 0 }
     }
 
     pub fn write_at(&self, offset: u64, bytes: &[u8]) -> Result<()> {
@@ -128,11 +129,11 @@ impl Extent {
         let start = self.offset + offset;
         let length = bytes.len() as u64;
         if start.next_multiple_of(CHECKED_EVERY) < start + length {
-            Space::check_write(&self.file, &self.place, length)?;
+            Space::check_write(&self.file, &self.path, length)?;
         }
         self.file
             .write_all_at(bytes, self.offset + offset)
-            .map_err(|cause| Error::io(format_args!("write to {}", self.place.display()), &cause))
+            .map_err(|cause| Error::io(format_args!("write to {}", self.path.display()), &cause))
     }
 
     pub fn append(&mut self, bytes: &[u8]) -> Result<()> {
@@ -151,24 +152,24 @@ impl Source for Extent {
         check_range(self.size, offset, buffer.len())?;
         self.file
             .read_exact_at(buffer, self.offset + offset)
-            .map_err(|cause| Error::io(format_args!("read back from {}", self.place.display()), &cause))
+            .map_err(|cause| Error::io(format_args!("read back from {}", self.path.display()), &cause))
     }
 }
 
-/// Several sources, read as one.
+/// A source that reads several others as one.
 pub struct Joined {
-    /// Each with the offset at which it ends.
+    /// The sources, each with the offset at which it ends.
     parts: Vec<(u64, Arc<dyn Source>)>,
 }
 
 impl Joined {
     pub fn new(sources: impl IntoIterator<Item = Arc<dyn Source>>) -> Self {
         let mut end = 0;
-        let place = |source: Arc<dyn Source>| {
+        let with_end = |source: Arc<dyn Source>| {
             end += source.size();
             (end, source)
         };
-        Self { parts: sources.into_iter().map(place).collect() }
+        Self { parts: sources.into_iter().map(with_end).collect() }
     }
 }
 
@@ -194,7 +195,7 @@ impl Source for Joined {
     }
 }
 
-/// A source from some offset on.
+/// A reader of a source, from some offset on.
 pub struct Stream {
     pub source: Arc<dyn Source>,
     pub offset: u64,
@@ -234,7 +235,7 @@ impl Share {
         Some(Self { bytes, allowance: allowance.clone() })
     }
 
-    /// The share then lasts as long as the bytes do.
+    /// Ties the share to `bytes`, so that it goes back only when they are dropped.
     pub fn hold(self, bytes: Bytes) -> Bytes {
         struct Held(Bytes, #[allow(dead_code)] Share);
         impl AsRef<[u8]> for Held {
@@ -252,8 +253,9 @@ impl Drop for Share {
     }
 }
 
+/// A store for intermediate bytes. It keeps them in memory while its allowances last, and then spills them to disk.
 pub struct SpillBuffer {
-    /// Drawn on in turn.
+    /// The bytes of memory that are left. The first allowance with enough room is used.
     allowances: Vec<Arc<AtomicU64>>,
     folder: PathBuf,
     /// The file being filled, up to the end of its last reservation.
@@ -269,7 +271,7 @@ impl SpillBuffer {
         Self::sharing(Arc::new(AtomicU64::new(memory)), folder)
     }
 
-    /// A shelf with files of its own, whose memory comes from an allowance that others draw on too.
+    /// Returns a buffer with files of its own, whose memory comes from an allowance that others draw on too.
     pub fn sharing(allowance: Arc<AtomicU64>, folder: &Path) -> Self {
         Self {
             allowances: vec![allowance],
@@ -279,37 +281,37 @@ impl SpillBuffer {
         }
     }
 
-    /// With memory of its own, which is used first.
+    /// Adds an allowance of `memory` bytes for this buffer alone, which is used first.
     #[must_use]
     pub fn with_own(mut self, memory: u64) -> Self {
         self.allowances.insert(0, Arc::new(AtomicU64::new(memory)));
         self
     }
 
-    /// The same shelf with files of its own, which go as soon as the bytes in them do.
+    /// Returns a buffer with the same allowances but files of its own, which go as soon as the bytes in them do.
     #[must_use]
-    pub fn lane(&self) -> Self {
+    pub fn with_own_files(&self) -> Self {
         let allowances = self.allowances.clone();
         let folder = self.folder.clone();
         let on_disk = self.on_disk.clone();
         Self { allowances, folder, current: Mutex::default(), on_disk }
     }
 
-    /// One that never touches a disk.
+    /// Returns a buffer that never spills to disk.
     pub fn unbounded() -> Self {
         Self::new(u64::MAX / 2, Path::new(""))
     }
 
     pub fn put(&self, bytes: &[u8]) -> Result<Arc<dyn Source>> {
-        self.place(bytes, || bytes.to_vec().into())
+        self.store(bytes, || bytes.to_vec().into())
     }
 
-    /// As [`Self::put`], with no copy if they stay in memory.
+    /// Stores bytes as [`Self::put`] does, but does not copy them if they stay in memory.
     pub fn adopt(&self, bytes: Bytes) -> Result<Arc<dyn Source>> {
-        self.place(&bytes, || bytes.clone())
+        self.store(&bytes, || bytes.clone())
     }
 
-    fn place(&self, bytes: &[u8], own: impl FnOnce() -> Bytes) -> Result<Arc<dyn Source>> {
+    fn store(&self, bytes: &[u8], own: impl FnOnce() -> Bytes) -> Result<Arc<dyn Source>> {
         if let Some(share) = self.allowances.iter().find_map(|allowance| Share::take(allowance, bytes.len() as u64)) {
             return Ok(Arc::new(share.hold(own())));
         }
@@ -318,12 +320,12 @@ impl SpillBuffer {
         Ok(Arc::new(extent))
     }
 
-    /// All the bytes that it has put on disk so far.
+    /// Returns the number of bytes that have been spilled to disk so far.
     pub fn spilled(&self) -> u64 {
         self.on_disk.load(Relaxed)
     }
 
-    /// Room on disk, to be filled in any order.
+    /// Reserves room on disk, to be filled in any order.
     pub fn reserve(&self, size: u64) -> Result<Extent> {
         let mut current = self.current.lock();
         let mut filled = match current.take().filter(|extent| extent.size < Self::FILE_BYTES) {

@@ -9,7 +9,7 @@ use super::compare;
 pub trait Low: Copy + Default + Into<u64> + Send + Sync {
     fn of(cell: u64) -> Self;
 
-    /// These, if the cells are stored in this width.
+    /// Returns the stored cells if they have this width, and otherwise none.
     fn slice(lows: &Lows) -> &[Self];
 }
 
@@ -50,10 +50,10 @@ macro_rules! with_lows {
 }
 pub(crate) use with_lows;
 
-/// The cells from one to another, as their column orders them. Empty if `min` is above `max`.
+/// The cells from one to another, as their column orders them. The span is empty if `min` is above `max`.
 #[derive(Clone, Copy, Debug)]
 pub struct Span {
-    /// Both with `sign` flipped, so that they compare as unsigned numbers.
+    /// The least cell. It and `max` have `sign` flipped, so that they compare as unsigned numbers.
     min: u64,
     max: u64,
     sign: u64,
@@ -71,7 +71,7 @@ impl Span {
         Self { min: u64::MAX, max: 0, sign, mask: if is_short { u32::MAX.into() } else { u64::MAX } }
     }
 
-    /// The span of just these cells, which are of the same column.
+    /// Returns the span of just these cells, which are of the same column.
     pub fn of(self, cells: &[u64]) -> Self {
         let collation = match self.sign {
             0 => Collation::Unsigned,
@@ -90,7 +90,7 @@ impl Span {
         Self { min: self.min.min(other.min), max: self.max.max(other.max), ..self }
     }
 
-    /// The offset of its last cell.
+    /// Returns the offset of its last cell.
     pub fn width(self) -> u64 {
         self.max.saturating_sub(self.min)
     }
@@ -105,7 +105,7 @@ impl Span {
         (self.min ^ self.sign).wrapping_add(offset) & self.mask
     }
 
-    /// The cell that has these low bits.
+    /// Returns the cell that has these low bits.
     #[inline(always)]
     pub fn restore<L: Low>(self, low: L) -> u64 {
         self.at(L::of(low.into().wrapping_sub(self.min ^ self.sign)).into())
@@ -119,7 +119,7 @@ impl Span {
 pub struct Cells {
     pub lows: Lows,
     pub span: Span,
-    /// How many are expected in all.
+    /// The number of cells that are expected in all.
     capacity: usize,
 }
 
@@ -141,7 +141,7 @@ impl Cells {
         with_lows!(&self.lows, lows => self.span.restore(lows[index]))
     }
 
-    /// Makes ready to hold the cells of `more` too.
+    /// Widens the storage if need be, so that it can hold the cells of `more` too.
     pub fn admit(&mut self, more: Span) {
         fn widen<L: Low>(cells: &Cells) -> Vec<L> {
             let mut wide = Vec::with_capacity(cells.capacity.max(cells.len()));
@@ -161,7 +161,7 @@ impl Cells {
         self.span = span;
     }
 
-    /// The cells must have been admitted, but for those of nulls, which nothing reads.
+    /// Appends cells. the cells must have been admitted, but for those of nulls, which nothing reads.
     #[inline]
     pub fn extend(&mut self, cells: impl Iterator<Item = u64>) {
         fn extend<L: Low>(lows: &mut Vec<L>, cells: impl Iterator<Item = u64>) {

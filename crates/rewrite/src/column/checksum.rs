@@ -1,12 +1,12 @@
-//! The sum that the proof compares.
+//! Computes the sum that the proof compares.
 //!
-//! Each value, with its column, its levels and its place in the row, adds a term to its row's
-//! total. Each total is scrambled and then summed. So the order of rows and of columns does not
-//! matter, but a value that moves to another row, column or place in a list changes the sum.
+//! Each value, with its column, its levels and its position in the row, adds a term to its row's total. Each total is
+//! scrambled and then summed. So the order of rows and of columns does not matter, but a value that moves to another
+//! row, column or position in a list changes the sum.
 
 use std::ops::AddAssign;
 
-/// A bijection in which every bit of the result depends on every bit of `x`.
+/// Scrambles `x` by a bijection in which every bit of the result depends on every bit of `x`.
 #[inline]
 fn mix(mut x: u64) -> u64 {
     x = (x ^ x >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15);
@@ -14,7 +14,7 @@ fn mix(mut x: u64) -> u64 {
     x ^ x >> 32
 }
 
-/// What stands for a string of bytes. A number stands for itself.
+/// Returns the hash that stands for a string of bytes. A number stands for itself.
 #[inline]
 pub fn of_bytes(bytes: &[u8]) -> u64 {
     xxhash_rust::xxh3::xxh3_64(bytes)
@@ -27,6 +27,7 @@ pub struct Digest {
 }
 
 impl Digest {
+    #[inline]
     pub fn of(row_totals: &[u64]) -> Self {
         Self {
             rows: row_totals.len() as u64,
@@ -36,13 +37,14 @@ impl Digest {
 }
 
 impl AddAssign for Digest {
+    #[inline]
     fn add_assign(&mut self, other: Self) {
         self.rows += other.rows;
         self.sum = self.sum.wrapping_add(other.sum);
     }
 }
 
-/// Makes the terms of one column's values.
+/// The constants that turn one column's values into terms of the sum.
 #[derive(Clone, Copy)]
 pub struct Terms {
     seed: u64,
@@ -54,7 +56,7 @@ impl Terms {
         Self { seed: mix(2 * leaf as u64 + 1), factor: mix(2 * leaf as u64 + 2) | 1 }
     }
 
-    /// The two halves of a product, folded: one multiplication, in which every bit of the value counts.
+    /// Returns a value's term: the two halves of one product, folded, in which every bit of the value counts.
     #[inline(always)]
     pub fn of(self, value: u64) -> u64 {
         let product = u128::from(value ^ self.seed) * u128::from(self.factor);
@@ -62,23 +64,23 @@ impl Terms {
     }
 }
 
-/// Adds one column's pages, in turn, to the totals of their rows.
-pub struct Folder<'a> {
+/// An accumulator that adds one column's pages, in turn, to the totals of their rows.
+pub struct Accumulator<'a> {
     totals: &'a mut [u64],
     pub terms: Terms,
     max_def: u8,
     rows_begun: usize,
-    place_in_row: u64,
+    position_in_row: u64,
     dense: Vec<u64>,
 }
 
-impl<'a> Folder<'a> {
+impl<'a> Accumulator<'a> {
     pub fn new(totals: &'a mut [u64], leaf: usize, max_def: u8) -> Self {
-        Self { totals, terms: Terms::of_column(leaf), max_def, rows_begun: 0, place_in_row: 0, dense: Vec::new() }
+        Self { totals, terms: Terms::of_column(leaf), max_def, rows_begun: 0, position_in_row: 0, dense: Vec::new() }
     }
 
-    /// `terms` has none for nulls. `rep` is empty for a column that does not repeat, and `def` for
-    /// one that cannot be null. The levels must not run past the last row.
+    /// Adds one page. `terms` has none for nulls. `rep` is empty for a column that does not repeat, and `def` for one
+    /// that cannot be null. The levels must not run past the last row.
     #[inline]
     pub fn add<Level: Copy + Into<i64>>(
         &mut self,
@@ -107,6 +109,7 @@ impl<'a> Folder<'a> {
         let mut term_or = |def: u64, of_null: u64| {
             let is_present = def == max_def;
             let term = std::hint::select_unpredictable(is_present, dense[next], of_null);
+            // This step is branch-free, because nulls come in no pattern that a processor predicts.
             next += usize::from(is_present);
             term
         };
@@ -121,17 +124,18 @@ impl<'a> Folder<'a> {
             return;
         }
         let mut rows_begun = self.rows_begun;
-        let mut place = self.place_in_row;
+        let mut position = self.position_in_row;
         for (&rep, &def) in rep.iter().zip(def) {
             let rep = rep.into() as u64;
             let def = def.into() as u64;
+            // These steps are branch-free, because lists have no lengths that a processor predicts.
             rows_begun += usize::from(rep == 0);
-            place = std::hint::select_unpredictable(rep == 0, 0, place + 1);
-            let levels = (place << 16 | rep << 8 | def).wrapping_mul(LEVELS);
+            position = std::hint::select_unpredictable(rep == 0, 0, position + 1);
+            let levels = (position << 16 | rep << 8 | def).wrapping_mul(LEVELS);
             let total = &mut self.totals[rows_begun - 1];
             *total = total.wrapping_add(terms.of(term_or(def, 0).wrapping_add(levels)));
         }
         self.rows_begun = rows_begun;
-        self.place_in_row = place;
+        self.position_in_row = position;
     }
 }

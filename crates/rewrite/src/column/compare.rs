@@ -1,4 +1,4 @@
-//! How values compare. Every order is total: zeros are equal, and NaNs are equal and greatest.
+//! Compares values. Every order is total: zeros are equal, and NaNs are equal and greatest.
 
 use std::cmp::Ordering;
 
@@ -32,7 +32,7 @@ pub fn word_key(collation: Collation, bits: u64) -> u64 {
     }
 }
 
-/// The bits that have this key. Zero comes back positive.
+/// Returns the bits that have this key. Zero comes back positive.
 pub fn word_of_key(collation: Collation, key: u64) -> u64 {
     match float_sign(collation) {
         Some(sign) if key >= sign => key - sign,
@@ -41,7 +41,7 @@ pub fn word_of_key(collation: Collation, key: u64) -> u64 {
     }
 }
 
-/// The sign bit, if the column holds floats.
+/// Returns the sign bit, if the column holds floats.
 pub fn float_sign(collation: Collation) -> Option<u64> {
     match collation {
         Collation::Float16 => Some(1 << 15),
@@ -51,7 +51,7 @@ pub fn float_sign(collation: Collation) -> Option<u64> {
     }
 }
 
-/// The least and the greatest key. With no words, the least is above the greatest.
+/// Returns the least and the greatest key. With no words, the least is above the greatest.
 pub fn key_range(collation: Collation, words: &[u64]) -> (u64, u64) {
     #[inline(always)]
     fn range(words: &[u64], key: impl Fn(u64) -> u64) -> (u64, u64) {
@@ -70,7 +70,7 @@ pub fn key_range(collation: Collation, words: &[u64]) -> (u64, u64) {
     }
 }
 
-/// The number that up to 8 little-endian bytes spell.
+/// Reads up to 8 little-endian bytes as a number.
 #[inline]
 pub fn word_of(plain: &[u8]) -> u64 {
     match *plain {
@@ -80,7 +80,7 @@ pub fn word_of(plain: &[u8]) -> u64 {
     }
 }
 
-/// The first 8 bytes as a big-endian number, padded with zeros.
+/// Returns the first 8 bytes as a big-endian number, padded with zeros.
 #[inline(always)]
 pub fn leading_word(bytes: &[u8]) -> u64 {
     match (bytes.first_chunk(), bytes.first_chunk().zip(bytes.last_chunk())) {
@@ -106,7 +106,7 @@ pub fn compare(collation: Collation, a: &[u8], b: &[u8]) -> Ordering {
     }
 }
 
-/// The day, then the nanoseconds within it.
+/// Returns the day, then the nanoseconds within it.
 pub fn int96_key(plain: &[u8]) -> (i32, i64) {
     let (nanos, day) = plain.split_at(plain.len().min(8));
     (word_of(day) as i32, word_of(nanos) as i64)
@@ -143,14 +143,14 @@ pub fn compare_rows(order: &[SortKey], leaves: &[Leaf], a: &RowKey, b: &RowKey) 
     orderings.find(|ordering| ordering.is_ne()).unwrap_or(Ordering::Equal)
 }
 
-/// A decimal's value, or the nearest that 64 bits hold.
+/// Returns a decimal's value, or the nearest that 64 bits hold.
 pub fn saturated_decimal(bytes: &[u8]) -> i64 {
     let start = if bytes.first().is_some_and(|byte| *byte >= 0x80) { -1 } else { 0 };
     let clamp = |value: i128| value.clamp(i64::MIN.into(), i64::MAX.into());
     bytes.iter().fold(start, |value, &byte| clamp(value << 8 | i128::from(byte))) as i64
 }
 
-/// A number from a value in plain encoding. Values whose numbers differ are in the order of those.
+/// Returns a number from a value in plain encoding. Values whose numbers differ are in the order of those numbers.
 /// Strings that are compared byte by byte may all be given without a prefix that they share.
 #[inline(always)]
 pub fn head(collation: Collation, plain: &[u8]) -> u64 {
@@ -169,7 +169,7 @@ pub fn is_bytewise(collation: Collation) -> bool {
     matches!(collation, Collation::Bytes | Collation::Text)
 }
 
-/// A value in plain encoding. Of a decimal, only the last 16 bytes count.
+/// Decodes a value in plain encoding. Of a decimal, only the last 16 bytes count.
 pub fn value(collation: Collation, plain: &[u8]) -> Value {
     let word = || word_of(&plain[..plain.len().min(8)]);
     match collation {

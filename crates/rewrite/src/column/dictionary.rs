@@ -1,4 +1,4 @@
-//! The dictionary that is merged from the dictionary pages of one column's inputs.
+//! Builds the dictionary that is merged from the dictionary pages of one column's inputs.
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 
 use super::compare;
 
-/// Distinct strings, numbered in the order in which they came.
+/// A set of distinct strings, numbered in the order in which they came.
 #[derive(Default)]
 pub struct Dictionary {
     pub bytes: Vec<u8>,
@@ -37,7 +37,7 @@ impl Dictionary {
         &self.bytes[offset..][..length]
     }
 
-    /// All the codes, by their strings. The collation is the same at every call.
+    /// Returns all the codes, sorted by their strings. The collation must be the same at every call.
     pub fn in_order(&self, collation: Collation) -> &[u32] {
         self.in_order.get_or_init(|| {
             let mut codes: Vec<_> = (0..self.len() as u32).collect();
@@ -64,7 +64,7 @@ impl Dictionary {
     }
 }
 
-/// The dictionary, while the tasks of one column fill it.
+/// The dictionary, while the decoders of one column fill it.
 #[derive(Default)]
 pub struct SharedDictionary {
     dictionary: Mutex<Dictionary>,
@@ -72,11 +72,11 @@ pub struct SharedDictionary {
 }
 
 impl SharedDictionary {
-    /// Past these, merging costs more than it saves.
+    /// Past this many entries, or `MAX_BYTES`, merging costs more than it saves.
     const MAX_ENTRIES: usize = 1 << 16;
     const MAX_BYTES: usize = 4 << 20;
 
-    /// Once it has none, it never has again.
+    /// Returns true if more entries may be merged. Once that is false, it stays so.
     pub fn has_room(&self) -> bool {
         !self.is_full.load(Relaxed)
     }
@@ -85,7 +85,8 @@ impl SharedDictionary {
     pub fn merge<'a>(
         &self,
         entries: impl Iterator<Item = (&'a [u8], u64)>,
-        (count, page_bytes): (usize, usize),
+        count: usize,
+        page_bytes: usize,
         cells: &mut Vec<u64>,
     ) -> bool {
         if !self.has_room() || page_bytes > Self::MAX_BYTES || count > Self::MAX_ENTRIES {

@@ -10,7 +10,7 @@ pub fn of_codes(codes: &[u32]) -> Option<[usize; 2]> {
     (min <= max).then_some([min as usize, max as usize])
 }
 
-/// The first 16 bytes as a big-endian number, padded with zeros.
+/// Returns the first 16 bytes as a big-endian number, padded with zeros.
 #[inline(always)]
 fn leading_words(bytes: &[u8]) -> u128 {
     match bytes.first_chunk() {
@@ -63,7 +63,8 @@ pub struct Heads {
 
 impl Heads {
     pub fn of<'a>(collation: Collation, entries: impl Iterator<Item = &'a [u8]> + Clone) -> Self {
-        let mut prefix = entries.clone().next().filter(|_| compare::is_bytewise(collation)).unwrap_or_default();
+        let first = if compare::is_bytewise(collation) { entries.clone().next() } else { None };
+        let mut prefix = first.unwrap_or_default();
         for other in entries.clone() {
             if !(prefix.is_empty() || other.starts_with(prefix)) {
                 prefix = &prefix[..prefix.iter().zip(other).take_while(|(a, b)| a == b).count()];
@@ -72,7 +73,7 @@ impl Heads {
         Self { collation, heads: entries.map(|entry| compare::head(collation, &entry[prefix.len()..])).collect() }
     }
 
-    /// Of the entries that have these codes.
+    /// Returns the least and the greatest of the entries that have these codes.
     pub fn extremes<'a>(&self, codes: &[u32], entry: impl Fn(usize) -> &'a [u8]) -> Option<[&'a [u8]; 2]> {
         let first = *codes.first()? as usize;
         let mut min = first;

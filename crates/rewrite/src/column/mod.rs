@@ -1,12 +1,12 @@
-//! One column of a batch, decoded.
+//! Holds one decoded column of a batch.
 //!
-//! Every value is a 64-bit *cell*. A number's cell is its bits. A string's cell is either a code in
-//! the dictionary merged from the inputs' dictionaries, or the place of its bytes in a block's arena.
+//! Every value is a 64-bit *cell*. A number's cell is its bits. A string's cell is either a code in the dictionary
+//! merged from the inputs' dictionaries, or the location of its bytes in a block's arena.
 
-pub mod cells;
-pub mod checksum;
+pub(crate) mod cells;
+pub(crate) mod checksum;
 pub mod compare;
-pub mod dictionary;
+pub(crate) mod dictionary;
 pub mod min_max;
 
 use std::ops::Range;
@@ -18,7 +18,7 @@ use crate::format::cpu::prefetch;
 use cells::{Cells, Span};
 use dictionary::Dictionary;
 
-/// A row is named by its block, and then its place in the block.
+/// A row is named by its block, and then its position in the block.
 pub type RowId = u32;
 pub const ROW_BITS: u32 = 20;
 pub const MAX_BLOCK_ROWS: usize = 1 << ROW_BITS;
@@ -28,40 +28,40 @@ pub fn split_id(id: RowId) -> (usize, usize) {
     ((id >> ROW_BITS) as usize, id as usize & (MAX_BLOCK_ROWS - 1))
 }
 
-/// The ids of a block's rows.
+/// Returns the ids of a block's rows.
 pub fn ids_of(block: usize, rows: usize) -> Range<RowId> {
     let first = (block as RowId) << ROW_BITS;
     first..first + rows as RowId
 }
 
-/// The ids of all rows, in their order of arrival.
+/// Returns the ids of all rows, in their order of arrival.
 pub fn row_ids(block_rows: &[usize]) -> impl Iterator<Item = RowId> {
     block_rows.iter().enumerate().flat_map(|(block, &rows)| ids_of(block, rows))
 }
 
-/// A length that does not fit its cell. The arena holds it, before the value.
+/// The marker for a length that does not fit its cell. The arena then holds the length, before the value.
 const LONG: usize = (1 << 20) - 1;
 
 /// Strings have this many bytes after them, so that a short one can be copied in a step of fixed size.
 pub const PADDING: usize = 64;
 
-/// The cell of a string: 12 bits of block plus one, 20 of length, 32 of offset. A code has only the last.
+/// Builds the cell of a string: 12 bits of block plus one, 20 of length, 32 of offset. A code has only the last.
 #[inline]
 pub fn arena_cell(block: usize, offset: usize, length: usize) -> u64 {
     (block as u64 + 1) << 52 | (length.min(LONG) as u64) << 32 | offset as u64
 }
 
-/// The rows that one task decoded.
+/// The rows that one thread decoded.
 pub struct Block {
-    /// One for each level, null or not.
+    /// One cell for each level, null or not.
     pub cells: Cells,
-    /// Empty if the column neither repeats nor holds a null.
+    /// The definition levels. They are empty if the column neither repeats nor holds a null.
     pub def: Vec<u8>,
-    /// Empty, like `row_starts`, for a column that does not repeat.
+    /// The repetition levels. They are empty, like `row_starts`, for a column that does not repeat.
     pub rep: Vec<u8>,
-    /// Each row's first cell, and then the end.
+    /// The index of each row's first cell, and then the end.
     pub row_starts: Vec<u32>,
-    /// Strings in plain encoding.
+    /// The block's strings in plain encoding.
     pub arena: Vec<u8>,
     pub has_nulls: bool,
     /// The length of its longest string.
@@ -76,12 +76,12 @@ impl Block {
 
 pub struct Column<'a> {
     pub leaf: &'a Leaf,
-    /// Their cells all have this span, and so one width.
+    /// The span that the cells of all the blocks have, so that they have one width.
     pub span: Span,
     pub blocks: Vec<Block>,
     pub dictionary: Dictionary,
     pub has_nulls: bool,
-    /// Whether two values are equal exactly when their cells are: all are numbers, or all are codes.
+    /// True if two values are equal exactly when their cells are: all are numbers, or all are codes.
     pub is_canonical: bool,
     pub longest: usize,
 }
@@ -105,14 +105,14 @@ impl<'a> Column<'a> {
         Self { leaf, span, blocks, dictionary, has_nulls, is_canonical, longest }
     }
 
-    /// The memory that it holds.
-    pub fn weight(&self) -> u64 {
+    /// Returns the number of bytes that the column holds.
+    pub fn memory_size(&self) -> u64 {
         (self.blocks.iter().map(Block::bytes).sum::<usize>() + self.dictionary.bytes.len()) as u64
     }
 
-    /// The bytes that hold a cell's string, and its offset and length in them.
+    /// Returns the bytes that hold a cell's string, and its offset and length in them.
     #[inline(always)]
-    pub fn place(&self, cell: u64) -> (&[u8], usize, usize) {
+    pub fn locate(&self, cell: u64) -> (&[u8], usize, usize) {
         let offset = cell as u32 as usize;
         let length = (cell >> 32) as usize & LONG;
         let Some(block) = (cell >> 52).checked_sub(1) else {
@@ -128,23 +128,23 @@ impl<'a> Column<'a> {
         self.leaf.physical.width().unwrap_or_else(|| compare::word_of(&before[before.len() - 4..]) as usize)
     }
 
-    /// The length of the string that a cell stands for.
+    /// Returns the length of the string that a cell stands for.
     #[inline(always)]
     pub fn length(&self, cell: u64) -> usize {
         match (cell >> 32) as usize & LONG {
-            0 | LONG => self.place(cell).2,
+            0 | LONG => self.locate(cell).2,
             length => length,
         }
     }
 
-    /// The string that a cell stands for.
+    /// Returns the string that a cell stands for.
     #[inline(always)]
     pub fn bytes(&self, cell: u64) -> &[u8] {
-        let (bytes, offset, length) = self.place(cell);
+        let (bytes, offset, length) = self.locate(cell);
         &bytes[offset..offset + length]
     }
 
-    /// The cell of a row in a column that does not repeat, unless it is null.
+    /// Returns the cell of a row in a column that does not repeat, unless it is null.
     #[inline(always)]
     pub fn cell(&self, id: RowId) -> Option<u64> {
         let (block, row) = split_id(id);
@@ -152,9 +152,9 @@ impl<'a> Column<'a> {
         (!block.has_nulls || block.def[row] == self.leaf.max_def).then(|| block.cells.get(row))
     }
 
-    /// A value in plain encoding, without its length.
+    /// Returns a value in plain encoding, without its length.
     pub fn plain(&self, cell: u64) -> Vec<u8> {
-        match self.leaf.physical.width().filter(|_| self.leaf.physical.is_word()) {
+        match self.leaf.physical.word_width() {
             Some(width) => cell.to_le_bytes()[..width].to_vec(),
             None => self.bytes(cell).to_vec(),
         }
@@ -163,7 +163,7 @@ impl<'a> Column<'a> {
     /// Hands `take` a row's value as [`Self::plain`] has it, unless it is null.
     #[inline(always)]
     pub fn with_plain<R>(&self, id: RowId, take: impl FnOnce(Option<&[u8]>) -> R) -> R {
-        match (self.cell(id), self.leaf.physical.width().filter(|_| self.leaf.physical.is_word())) {
+        match (self.cell(id), self.leaf.physical.word_width()) {
             (Some(cell), Some(width)) => take(Some(&cell.to_le_bytes()[..width])),
             (cell, _) => take(cell.map(|cell| self.bytes(cell))),
         }

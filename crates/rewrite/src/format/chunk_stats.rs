@@ -1,21 +1,21 @@
-//! What a footer says of its chunks that no rewrite needs: their encodings and statistics.
+//! Reads what a footer says of its chunks that no rewrite needs: their encodings and statistics.
 
 use lakepress_core::error::Result;
 
 use super::footer::{self, TRAILER};
 use super::thrift::{self, Reader};
 
-/// A bound is cut to this. That can only make it a little wrong for values that share so long a prefix.
+/// A bound is cut to this many bytes. That can only make it a little wrong for values that share so long a prefix.
 pub const BOUND_BYTES: usize = 128;
 
 #[derive(Clone, Debug, Default)]
 pub struct ChunkDetail {
     pub bytes: u64,
-    /// A bit for each encoding's number.
+    /// The chunk's encodings, with one bit for each encoding's number.
     pub encodings: u32,
-    /// In plain encoding.
+    /// The lower and the upper bound, in plain encoding.
     pub bounds: Option<[Vec<u8>; 2]>,
-    /// Whether it has a deprecated `min` or `max` that is not the same as the new one.
+    /// True if the chunk has a deprecated `min` or `max` that is not the same as the new one.
     pub has_other_old_bounds: bool,
     pub slots: u64,
     pub nulls: Option<u64>,
@@ -53,12 +53,12 @@ pub fn encoding_names(encodings: u32) -> Vec<&'static str> {
     if names.is_empty() { vec!["RLE"] } else { names }
 }
 
-/// The row groups that hold rows. `tail` is the end of a file of `size` bytes, and holds its whole footer.
+/// Returns the row groups that hold rows. `tail` is the end of a file of `size` bytes, and holds its whole footer.
 pub fn read(tail: &[u8], size: u64) -> Result<Vec<RowGroupDetail>> {
     read_with(tail, size, BOUND_BYTES)
 }
 
-/// As [`read`], with bounds cut to `bound_bytes`.
+/// Does what [`read`] does, with bounds cut to `bound_bytes`.
 pub fn read_with(tail: &[u8], size: u64, bound_bytes: usize) -> Result<Vec<RowGroupDetail>> {
     let start = tail.len().saturating_sub(footer::span(tail, size)?);
     let mut row_groups = Vec::new();
@@ -75,7 +75,9 @@ pub fn read_with(tail: &[u8], size: u64, bound_bytes: usize) -> Result<Vec<RowGr
                 (3, thrift::I64) => reader.number().map(|rows| found.rows = rows),
                 _ => reader.skip(kind),
             })?;
-            row_groups.extend(Some(found).filter(|found| found.rows > 0));
+            if found.rows > 0 {
+                row_groups.push(found);
+            }
             Ok(())
         }),
         _ => reader.skip(kind),
@@ -86,7 +88,7 @@ pub fn read_with(tail: &[u8], size: u64, bound_bytes: usize) -> Result<Vec<RowGr
 fn read_chunk(reader: &mut Reader<'_>, bound_bytes: usize) -> Result<ChunkDetail> {
     let mut chunk = ChunkDetail::default();
     let mut is_signed = false;
-    // By their ids in `Statistics`.
+    // The bounds are indexed by their field ids in `Statistics`.
     let mut bounds = [None; 7];
     reader.fields(|reader, id, kind| {
         match (id, kind) {
@@ -109,7 +111,8 @@ fn read_chunk(reader: &mut Reader<'_>, bound_bytes: usize) -> Result<ChunkDetail
     chunk.has_other_old_bounds =
         [(1, 5), (2, 6)].iter().any(|&(old, new)| bounds[old].is_some() && bounds[old] != bounds[new]);
     // The old pair was compared as signed, so readers trust it only for numbers.
-    let pair = bounds[6].zip(bounds[5]).or(bounds[2].zip(bounds[1]).filter(|_| is_signed));
+    let old_pair = if is_signed { bounds[2].zip(bounds[1]) } else { None };
+    let pair = bounds[6].zip(bounds[5]).or(old_pair);
     let cut = |bound: &[u8]| bound[..bound.len().min(bound_bytes)].to_vec();
     Ok(ChunkDetail { bounds: pair.map(|(min, max)| [cut(min), cut(max)]), ..chunk })
 }

@@ -1,4 +1,4 @@
-//! The codecs. Their state and buffers are reused from page to page.
+//! Compresses and decompresses pages. The codecs' state and buffers are reused from page to page.
 
 use std::io::{self, Read, Write};
 
@@ -19,7 +19,7 @@ const LZ4_HADOOP: i32 = 5;
 const ZSTD: i32 = 6;
 const LZ4_RAW: i32 = 7;
 
-/// Parquet's number for a codec.
+/// Returns Parquet's number for a codec.
 pub fn id_of(codec: Codec) -> i32 {
     match codec {
         Codec::None => NONE,
@@ -31,7 +31,7 @@ pub fn id_of(codec: Codec) -> i32 {
     }
 }
 
-/// The first `length` bytes of `buffer`, grown if need be. They hold whatever was there before.
+/// Returns the first `length` bytes of `buffer`, grown if need be. They hold whatever was there before.
 pub fn room(buffer: &mut Vec<u8>, length: usize) -> &mut [u8] {
     if buffer.len() < length {
         // The old one goes first. The new one takes no memory until it is written.
@@ -93,36 +93,37 @@ fn lzo(input: &[u8], out: &mut [u8]) -> Option<usize> {
     guarded(|| lzokay::decompress::decompress(input, out)).ok()
 }
 
-/// Blocks that each start with their big-endian size, and hold pieces that start with theirs.
+/// Decompresses Hadoop's framing: blocks that each start with their big-endian size, and hold chunks that start with
+/// theirs.
 fn hadoop(codec: fn(&[u8], &mut [u8]) -> Option<usize>, mut input: &[u8], out: &mut [u8]) -> Option<usize> {
     let take_size = |input: &mut &[u8]| Some(u32::from_be_bytes(input.split_off(..4)?.try_into().ok()?) as usize);
     let mut written = 0;
     while !input.is_empty() {
         let end = written + take_size(&mut input)?;
         while written < end {
-            let piece = take_size(&mut input)?;
-            written += codec(input.split_off(..piece)?, out.get_mut(written..end)?)?;
+            let length = take_size(&mut input)?;
+            written += codec(input.split_off(..length)?, out.get_mut(written..end)?)?;
         }
     }
     (written == out.len()).then_some(written)
 }
 
-/// How hard zstd works when the user gave no level, from the cheapest up.
+/// The effort that zstd makes when the user gave no level. The variants go from the cheapest up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effort {
-    /// Next to no work, for bytes that would not shrink.
+    /// Does next to no work, for bytes that would not shrink.
     Stored,
-    /// Huffman codes with next to no matching, for random ids and floats.
+    /// Uses Huffman codes with next to no matching, for random ids and floats.
     Entropy,
-    /// Only for plain strings: no match but each one's start, as in ids.
+    /// Matches only the start of each string with the one before, as in ids. It applies only to plain strings.
     Prefixes,
-    /// Long matches among the last few values, as in sorted ids.
+    /// Finds long matches among the last few values, as in sorted ids.
     Near,
-    /// Short matches among the last few hundred, as in the high bytes of integers.
+    /// Finds short matches among the last few hundred, as in the high bytes of integers.
     Short,
-    /// About level 1.
+    /// Works about as hard as level 1.
     Quick,
-    /// Level 3.
+    /// Uses level 3.
     Thorough,
 }
 
@@ -216,7 +217,7 @@ impl Compressor {
     }
 }
 
-/// A block ends at each break, since a block has one set of Huffman codes.
+/// Compresses `input` into one zstd frame. A block ends at each break, since a block has one set of Huffman codes.
 fn zstd_frame(zstd: &mut CCtx<'_>, input: &[u8], breaks: &[usize], out: &mut [u8]) -> SafeResult {
     if breaks.is_empty() {
         return zstd.compress2(out, input);

@@ -1,4 +1,5 @@
-//! What the processor offers beyond its architecture's baseline. It is asked at run time, so one binary runs anywhere.
+//! Uses what the processor offers beyond its architecture's baseline. The processor is asked at run time, so one binary
+//! runs anywhere.
 
 /// Evaluates an expression with 256-bit vectors, where the processor has them. Only what is inlined gains.
 /// Every arm64 has its vectors, so there the expression is compiled once.
@@ -39,7 +40,7 @@ pub fn prefetch<T>(values: &[T], index: usize) {
     }
 }
 
-/// The least and the greatest key. With no values, the least is above the greatest.
+/// Returns the least and the greatest key. With no values, the least is above the greatest.
 #[inline(always)]
 pub fn range_of<T: Copy, K: Copy + Ord>(values: &[T], extremes: (K, K), key: impl Fn(T) -> K) -> (K, K) {
     vectorized!({

@@ -1,4 +1,4 @@
-//! The three delta encodings. The crate's decoders allocate whatever a page claims, so these are ours.
+//! Decodes the three delta encodings. The crate's decoders allocate whatever a page claims, so these are ours.
 
 use lakepress_core::error::{Error, Result};
 
@@ -21,7 +21,10 @@ pub fn integers(bytes: &mut &[u8], count: usize, mut each: impl FnMut(u64)) -> R
     let parts = size(bytes)? as usize;
     let total = size(bytes)? as usize;
     let part = block.checked_div(parts).filter(|part| *part > 0 && part % 8 == 0 && part * parts == block);
-    let part = part.filter(|_| total == count).ok_or_else(broken)?;
+    let Some(part) = part else { return Err(broken()) };
+    if total != count {
+        return Err(broken());
+    }
     let mut value = signed(bytes)?;
     let Some(mut left) = count.checked_sub(1) else { return Ok(()) };
     each(value);
@@ -49,9 +52,10 @@ pub fn integers(bytes: &mut &[u8], count: usize, mut each: impl FnMut(u64)) -> R
     Ok(())
 }
 
-/// Strings that each start with a part of the one before, and end in bytes of their own.
+/// A page of strings that each start with a part of the one before, and end in bytes of their own.
 pub struct Strings<'a> {
-    /// Empty if no string shares any.
+    /// The length of the prefix that each string shares with the one before. It is empty if the encoding has no
+    /// prefixes.
     shared: Vec<u32>,
     own: Vec<u32>,
     bytes: &'a [u8],
@@ -80,7 +84,7 @@ impl<'a> Strings<'a> {
         self.own.iter().zip(self.shared()).map(|(&own, shared)| u64::from(own) + u64::from(shared))
     }
 
-    /// The bytes in plain encoding, lengths included.
+    /// Returns the number of bytes that the strings take in plain encoding, lengths included.
     pub fn plain_size(&self) -> u64 {
         self.lengths().map(|length| 4 + length).sum()
     }

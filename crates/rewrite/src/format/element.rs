@@ -1,4 +1,4 @@
-//! One element of a schema: a column, or a group of them.
+//! Reads and writes one element of a schema: a column, or a group of them.
 
 use std::collections::BTreeMap;
 
@@ -63,7 +63,10 @@ impl<'a> Element<'a> {
     }
 
     pub fn physical(&self) -> Result<Option<Physical>> {
-        let Some(number) = self.physical.filter(|_| self.children == 0) else { return Ok(None) };
+        if self.children > 0 {
+            return Ok(None);
+        }
+        let Some(number) = self.physical else { return Ok(None) };
         Ok(Some(match number {
             0 => Physical::Boolean,
             1 => Physical::Int32,
@@ -133,16 +136,17 @@ impl<'a> Element<'a> {
         let is_fixed = self.physical == Some(7);
         let (scale, precision) = if self.converted == Some(5) { (self.scale, self.precision) } else { (0, 0) };
         // STRING, MAP, LIST, ENUM, DATE, JSON and BSON say no more than their converted types.
-        let twin = |id| {
+        let converted_type = |id| {
             [(1, 0), (2, 1), (3, 3), (4, 4), (6, 6), (12, 19), (13, 20)]
                 .into_iter()
                 .find(|pair| pair.0 == id)
                 .map(|pair| pair.1)
         };
-        let logical = self.logical.filter(|logical| twin(logical.id).is_none_or(|twin| Some(twin) != self.converted));
+        let logical =
+            self.logical.filter(|logical| converted_type(logical.id).is_none_or(|same| Some(same) != self.converted));
         let body = logical.map_or(&[][..], |logical| logical.body);
         let numbers = [
-            self.physical.filter(|_| self.children == 0).unwrap_or(-1),
+            if self.children == 0 { self.physical.unwrap_or(-1) } else { -1 },
             if is_fixed { self.length } else { 0 },
             self.repetition,
             self.children as i64,
@@ -159,7 +163,7 @@ impl<'a> Element<'a> {
         hasher.update(body);
     }
 
-    /// Whether the two are the same but for their names, repetitions, field ids and numbers of children.
+    /// Returns true if the two are the same but for their names, repetitions, field ids and numbers of children.
     pub fn has_type_of(&self, other: &Self) -> bool {
         let digest = |element: &Self| {
             let mut hasher = Xxh3::new();
@@ -178,12 +182,12 @@ impl<'a> Element<'a> {
         self.logical.map_or(self.converted == Some(3), |logical| logical.id == 3)
     }
 
-    /// Some writers mark the map itself as MAP_KEY_VALUE.
+    /// Returns true if the element is a map. Some writers mark the map itself as MAP_KEY_VALUE.
     pub fn is_map(&self) -> bool {
         self.logical.map_or(matches!(self.converted, Some(1 | 2)), |logical| logical.id == 2)
     }
 
-    /// The type as a message spells it, such as `INT64 TIMESTAMP(MICROS, UTC)`.
+    /// Formats the type for a message, as in `INT64 TIMESTAMP(MICROS, UTC)`.
     pub fn type_name(&self) -> String {
         const LOGICAL: &str = "? STRING MAP LIST ENUM DECIMAL DATE TIME TIMESTAMP ? INTEGER NULL JSON BSON UUID \
             FLOAT16 VARIANT GEOMETRY GEOGRAPHY";
@@ -210,7 +214,7 @@ impl<'a> Element<'a> {
         format!("{physical} {annotation}")
     }
 
-    /// Writes it as it was found, but for its repetition and its number of children.
+    /// Writes the element as it was found, but for its repetition and its number of children.
     pub fn put(&self, out: &mut Struct<'_>) {
         let mut fields = BTreeMap::new();
         // It was read once before, so this cannot fail.
@@ -229,7 +233,7 @@ impl<'a> Element<'a> {
     }
 }
 
-/// A boolean field of a struct.
+/// Reads a boolean field of a struct.
 fn flag(encoded: &[u8], wanted: i16) -> Option<bool> {
     let mut found = None;
     let read = Reader::new(encoded).fields(|reader, id, kind| {
@@ -239,7 +243,7 @@ fn flag(encoded: &[u8], wanted: i16) -> Option<bool> {
     read.ok().and(found)
 }
 
-/// The member of `TimeUnit` in a time or a timestamp, or zero.
+/// Returns the member of `TimeUnit` in a time or a timestamp, or zero.
 fn unit(encoded: &[u8]) -> i16 {
     let mut unit = 0;
     let _ = Reader::new(encoded).fields(|reader, id, kind| match (id, kind) {

@@ -14,7 +14,7 @@ use super::{MAGIC, encoding};
 pub const MAX_FOOTER: u64 = 256 << 20;
 const MAX_KEYS: usize = 100_000;
 const MAX_ROW_GROUP_ROWS: u64 = 1 << 32;
-/// The footer's length and the closing magic.
+/// The number of bytes in the footer's length and the closing magic.
 pub const TRAILER: usize = 8;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -22,11 +22,11 @@ pub struct Chunk {
     pub offset: u64,
     pub length: u64,
     pub uncompressed: u64,
-    /// Values and nulls: one for each level.
+    /// The number of values and nulls, which is one for each level.
     pub slots: u64,
     pub codec: i32,
     pub has_bloom_filter: bool,
-    /// Whether some pages are DELTA_BYTE_ARRAY, and so may decode to far more than `uncompressed`.
+    /// True if some pages are DELTA_BYTE_ARRAY, and so may decode to far more than `uncompressed`.
     pub has_prefixes: bool,
 }
 
@@ -45,14 +45,14 @@ pub struct KeyValue {
 #[derive(Debug)]
 pub struct Footer {
     pub schema: Arc<Schema>,
-    /// Those that hold rows. They, and not the footer's own count, are the truth.
+    /// The row groups that hold rows. Their counts are trusted, and the footer's own is not.
     pub row_groups: Vec<RowGroup>,
     pub key_values: Arc<[KeyValue]>,
     /// The order that every row group claims.
     pub order: Vec<SortKey>,
-    /// Whether lakepress wrote the file.
+    /// True if lakepress wrote the file.
     pub is_ours: bool,
-    /// Whether `created_by` starts with "parquet-mr".
+    /// True if `created_by` starts with "parquet-mr".
     pub is_parquet_mr: bool,
 }
 
@@ -60,11 +60,16 @@ fn encrypted() -> Error {
     Error::unsupported("it is encrypted")
 }
 
-/// How many bytes at the end of a file of `size` hold the footer. `tail` is that file's end.
+fn too_short(size: u64) -> Error {
+    Error::corrupt(if size == 0 { "it is empty (0 bytes)" } else { "it is too short to be Parquet" })
+}
+
+/// Returns how many bytes at the end of a file of `size` hold the footer. `tail` is that file's end.
 pub fn span(tail: &[u8], size: u64) -> Result<usize> {
-    let Some((_, &[a, b, c, d, ref magic @ ..])) = tail.split_last_chunk::<TRAILER>().filter(|_| size >= 12) else {
-        return Err(Error::corrupt(if size == 0 { "it is empty (0 bytes)" } else { "it is too short to be Parquet" }));
-    };
+    if size < 12 {
+        return Err(too_short(size));
+    }
+    let &[a, b, c, d, ref magic @ ..] = tail.last_chunk::<TRAILER>().ok_or_else(|| too_short(size))?;
     let length = u64::from(u32::from_le_bytes([a, b, c, d]));
     match magic {
         b"PARE" => Err(encrypted()),
@@ -80,7 +85,7 @@ pub fn span(tail: &[u8], size: u64) -> Result<usize> {
 }
 
 impl Footer {
-    /// `tail` is the end of a file of `size` bytes, and holds the whole [`span`].
+    /// Parses and checks a footer. `tail` is the end of a file of `size` bytes, and holds the whole [`span`].
     pub fn parse(tail: &[u8], size: u64, schemas: &SchemaCache) -> Result<Self> {
         let span = span(tail, size)?;
         let start = tail.len().checked_sub(span).ok_or_else(|| Error::corrupt("its footer is cut off"))?;
@@ -191,7 +196,7 @@ impl Footer {
     }
 }
 
-/// The leading keys of a claimed order that can be sorted on.
+/// Returns the leading keys of a claimed order that can be sorted on.
 pub fn usable_order(mut order: Vec<SortKey>, schema: &Schema) -> Vec<SortKey> {
     let is_usable = |(index, key): &(usize, &SortKey)| {
         schema.leaves.get(key.leaf).is_some_and(|leaf| leaf.is_sortable())

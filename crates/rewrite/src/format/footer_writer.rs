@@ -8,7 +8,8 @@ use super::thrift::{self, Struct, put_binary, put_int};
 use super::{MAGIC, encoding, page};
 
 pub const CREATED_BY: &str = concat!("lakepress version ", env!("CARGO_PKG_VERSION"));
-/// Hive moves INT96 timestamps between time zones only in files whose writer's name starts so.
+/// The writer's name for outputs of parquet-mr's files. Hive moves INT96 timestamps between time zones only in files
+/// whose writer's name starts so.
 pub const CREATED_AS_PARQUET_MR: &str =
     concat!("parquet-mr-lakepress version ", env!("CARGO_PKG_VERSION"), " (build n/a)");
 
@@ -22,8 +23,8 @@ pub struct Bounds {
 }
 
 impl Bounds {
-    /// Whether they also hold in the signed order of the deprecated `min` and `max`. parquet-mr before 1.8.3 knows only
-    /// those, and takes a null count without them for bounds of zero.
+    /// Returns true if the bounds also hold in the signed order of the deprecated `min` and `max`. parquet-mr before
+    /// 1.8.3 knows only those, and takes a null count without them for bounds of zero.
     fn hold_when_signed(&self, leaf: &Leaf) -> bool {
         let sign = |bound: &[u8]| bound.last().map(|byte| byte >> 7);
         match leaf.collation {
@@ -33,27 +34,28 @@ impl Bounds {
         }
     }
 
-    /// Numbers and equal bounds are counted twice, for their deprecated fields.
+    /// Returns the number of bytes that the bounds take in a footer. Numbers and equal bounds are counted twice, for
+    /// their deprecated fields.
     pub fn size_in_footer(&self) -> u64 {
         let copies = if self.min.len() <= 8 || self.min == self.max { 2 } else { 1 };
         copies * (self.min.len() + self.max.len()) as u64
     }
 }
 
-/// The bytes of a chunk's entry in a footer without its bounds, or a few more.
+/// Returns the bytes of a chunk's entry in a footer without its bounds, or a few more.
 pub fn entry_size(leaf: &Leaf) -> u64 {
     100 + leaf.path.iter().map(|part| part.len() as u64 + 2).sum::<u64>()
 }
 
 #[derive(Clone, Copy, Debug)]
 pub struct PageLocation {
-    /// From the start of the chunk.
+    /// The page's offset from the start of the chunk.
     pub offset: u64,
     pub length: usize,
     pub first_row: usize,
 }
 
-/// All that the footer says of a column chunk, wherever in a file it comes to lie.
+/// The metadata that the footer holds for a column chunk, wherever in a file it comes to lie.
 #[derive(Clone, Debug, Default)]
 pub struct ChunkMeta {
     pub codec: i32,
@@ -61,20 +63,20 @@ pub struct ChunkMeta {
     pub uncompressed: u64,
     pub slots: u64,
     pub nulls: u64,
-    /// For floats only.
+    /// The number of NaNs. Only a column of floats has it.
     pub nans: Option<u64>,
     pub bounds: Option<Bounds>,
-    /// How many pages it has of each kind and encoding.
+    /// The number of pages of each kind and encoding.
     pub page_counts: Vec<((i32, i32), i32)>,
     pub pages: Vec<PageLocation>,
-    /// Encoded. Empty where Parquet allows none.
+    /// The encoded column index. It is empty where Parquet allows none.
     pub column_index: Vec<u8>,
 }
 
 pub struct PlacedChunk<'a> {
     pub meta: &'a ChunkMeta,
     pub offset: u64,
-    /// Its offset and length.
+    /// The offset and the length of the chunk's bloom filter.
     pub bloom_filter: Option<(u64, u64)>,
 }
 
@@ -102,7 +104,7 @@ pub fn column_index(pages: &[(Option<Bounds>, u64)], boundary_order: i32) -> Vec
     out
 }
 
-/// All that follows the last column chunk, which ends at `data_end`.
+/// Returns all that follows the last column chunk, which ends at `data_end`.
 pub fn tail(
     schema: &Schema,
     order: &[SortKey],
@@ -113,14 +115,14 @@ pub fn tail(
 ) -> Vec<u8> {
     let mut out = Vec::new();
     let chunks = || row_groups.iter().flat_map(|row_group| &row_group.chunks);
-    let mut place = |put: &dyn Fn(&mut Vec<u8>)| {
+    let mut append = |put: &dyn Fn(&mut Vec<u8>)| {
         let start = out.len();
         put(&mut out);
-        (data_end + start as u64, (out.len() - start) as i32)
+        IndexLocation { offset: data_end + start as u64, length: (out.len() - start) as i32 }
     };
     let column_indexes: Vec<_> =
-        chunks().map(|chunk| place(&|out| out.extend_from_slice(&chunk.meta.column_index))).collect();
-    let offset_indexes: Vec<_> = chunks().map(|chunk| place(&|out| put_offset_index(out, chunk))).collect();
+        chunks().map(|chunk| append(&|out| out.extend_from_slice(&chunk.meta.column_index))).collect();
+    let offset_indexes: Vec<_> = chunks().map(|chunk| append(&|out| put_offset_index(out, chunk))).collect();
     let mut indexes = offset_indexes.into_iter().zip(column_indexes);
 
     // DataFusion takes the bounds of some row groups for those of the file, and would then skip the rows of the others.
@@ -136,31 +138,7 @@ pub fn tail(
         file.field(2, thrift::LIST).extend_from_slice(&schema.encoded);
         file.i64(3, row_groups.iter().map(|row_group| row_group.rows).sum());
         file.structs(4, row_groups, |fields, row_group| {
-            fields.structs(
-                1,
-                row_group.chunks.iter().zip(&leaves).zip(&mut indexes),
-                |fields, ((chunk, leaf), (offsets, bounds))| {
-                    fields.i64(2, 0);
-                    fields.nested(3, |fields| put_chunk(fields, chunk, leaf));
-                    fields.i64(4, offsets.0);
-                    fields.i32(5, offsets.1);
-                    if bounds.1 > 0 {
-                        fields.i64(6, bounds.0);
-                        fields.i32(7, bounds.1);
-                    }
-                },
-            );
-            fields.i64(2, row_group.chunks.iter().map(|chunk| chunk.meta.uncompressed).sum());
-            fields.i64(3, row_group.rows);
-            if !order.is_empty() && !is_clustered(order) {
-                fields.structs(4, order, |fields, key| {
-                    fields.i32(1, key.leaf as i32);
-                    fields.bool(2, key.descending);
-                    fields.bool(3, key.nulls_first);
-                });
-            }
-            fields.i64(5, row_group.chunks.first().map_or(data_end, |chunk| chunk.offset));
-            fields.i64(6, row_group.chunks.iter().map(|chunk| chunk.meta.length).sum());
+            put_row_group(fields, row_group, &leaves, &mut indexes, order, data_end)
         });
         file.structs(5, key_values, |fields, pair| {
             fields.binary(1, &pair.key);
@@ -178,6 +156,46 @@ pub fn tail(
     out
 }
 
+/// The range of a file that holds one chunk's offset index or column index.
+struct IndexLocation {
+    offset: u64,
+    length: i32,
+}
+
+/// Writes one row group's entry. Each of `leaves` says whether its chunks get bounds, and `indexes` yields the offset
+/// index and the column index of each chunk.
+fn put_row_group(
+    fields: &mut Struct<'_>,
+    row_group: &PlacedRowGroup<'_>,
+    leaves: &[(&Leaf, bool)],
+    indexes: impl ExactSizeIterator<Item = (IndexLocation, IndexLocation)>,
+    order: &[SortKey],
+    data_end: u64,
+) {
+    let chunks = row_group.chunks.iter().zip(leaves).zip(indexes);
+    fields.structs(1, chunks, |fields, ((chunk, &(leaf, is_bounded)), (offset_index, column_index))| {
+        fields.i64(2, 0);
+        fields.nested(3, |fields| put_chunk(fields, chunk, leaf, is_bounded));
+        fields.i64(4, offset_index.offset);
+        fields.i32(5, offset_index.length);
+        if column_index.length > 0 {
+            fields.i64(6, column_index.offset);
+            fields.i32(7, column_index.length);
+        }
+    });
+    fields.i64(2, row_group.chunks.iter().map(|chunk| chunk.meta.uncompressed).sum());
+    fields.i64(3, row_group.rows);
+    if !order.is_empty() && !is_clustered(order) {
+        fields.structs(4, order, |fields, key| {
+            fields.i32(1, key.leaf as i32);
+            fields.bool(2, key.descending);
+            fields.bool(3, key.nulls_first);
+        });
+    }
+    fields.i64(5, row_group.chunks.first().map_or(data_end, |chunk| chunk.offset));
+    fields.i64(6, row_group.chunks.iter().map(|chunk| chunk.meta.length).sum());
+}
+
 fn put_offset_index(out: &mut Vec<u8>, chunk: &PlacedChunk<'_>) {
     thrift::put_struct(out, |index| {
         index.structs(1, &chunk.meta.pages, |fields, page| {
@@ -188,11 +206,8 @@ fn put_offset_index(out: &mut Vec<u8>, chunk: &PlacedChunk<'_>) {
     });
 }
 
-fn put_chunk(
-    fields: &mut Struct<'_>,
-    &PlacedChunk { meta, offset, bloom_filter }: &PlacedChunk<'_>,
-    &(leaf, is_bounded): &(&Leaf, bool),
-) {
+fn put_chunk(fields: &mut Struct<'_>, chunk: &PlacedChunk<'_>, leaf: &Leaf, is_bounded: bool) {
+    let PlacedChunk { meta, offset, bloom_filter } = *chunk;
     let physical = match leaf.physical {
         Physical::Boolean => 0,
         Physical::Int32 => 1,

@@ -1,4 +1,4 @@
-//! Parquet's bytes: footers, page headers, bit packing and codecs.
+//! Reads and writes Parquet's bytes: footers, page headers, bit packing and codecs.
 //!
 //! The `parquet` crate cannot write page checksums, the type-defined order for floats, or a logical
 //! type that it does not know, and it decodes no dictionary codes. So this much is ours, and the
@@ -6,20 +6,20 @@
 
 pub mod chunk_stats;
 pub mod compression;
-pub mod cpu;
-pub mod delta_encoding;
-pub mod element;
-pub mod footer;
-pub mod footer_writer;
+pub(crate) mod cpu;
+pub(crate) mod delta_encoding;
+pub(crate) mod element;
+pub(crate) mod footer;
+pub(crate) mod footer_writer;
 pub mod page;
-pub mod page_reader;
+pub(crate) mod page_reader;
 pub mod parquet_rs;
 mod prefixes;
 pub mod rle;
 pub mod schema;
-pub mod thrift;
+pub(crate) mod thrift;
 pub mod transcode;
-pub mod tree;
+pub(crate) mod tree;
 
 pub const MAGIC: &[u8; 4] = b"PAR1";
 

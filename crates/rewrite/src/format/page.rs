@@ -1,4 +1,4 @@
-//! Page headers, read and written.
+//! Reads and writes page headers.
 
 use lakepress_core::error::{Error, Result};
 use lakepress_core::text;
@@ -19,13 +19,13 @@ pub struct Header {
     pub uncompressed: usize,
     pub compressed: usize,
     pub crc: Option<u32>,
-    /// Levels in a data page; entries in a dictionary page.
+    /// The number of levels in a data page, or of entries in a dictionary page.
     pub slots: usize,
     pub encoding: i32,
-    /// Version 1: how the levels are encoded.
+    /// The encoding of the definition levels in a version 1 page.
     pub def_encoding: i32,
     pub rep_encoding: i32,
-    /// Version 2: the bytes of levels, which are never compressed.
+    /// The number of bytes of definition levels in a version 2 page, whose levels are never compressed.
     pub def_bytes: usize,
     pub rep_bytes: usize,
     pub is_compressed: bool,
@@ -41,12 +41,12 @@ impl Header {
         matches!(self.encoding, encoding::PLAIN_DICTIONARY | encoding::RLE_DICTIONARY)
     }
 
-    /// The most bytes that the page takes in any one form: stored, decompressed or decoded.
+    /// Returns the most bytes that the page takes in any one form: stored, decompressed or decoded.
     pub fn size(&self, is_repeated: bool) -> u64 {
         (self.uncompressed.max(self.compressed) as u64).max(self.slots as u64 * slot_bytes(is_repeated))
     }
 
-    /// The header at the start of `bytes`, and its length.
+    /// Parses the header at the start of `bytes`, and returns it with its length.
     pub fn parse(bytes: &[u8]) -> Result<(Self, usize)> {
         let mut header = Self {
             kind: -1,
@@ -95,12 +95,14 @@ impl Header {
     }
 }
 
-/// What a value counts as at least. One in a list is also held with its levels, and a row of them cannot be cut.
+/// Returns the fewest bytes that a decoded value counts as. One in a list is also held with its levels, and a row of
+/// them cannot be cut.
 pub fn slot_bytes(is_repeated: bool) -> u64 {
     if is_repeated { 16 } else { 8 }
 }
 
-/// A page is held as read, decompressed and decoded, all at once. `limit` is the most for each of those.
+/// Fails if a page needs more than `limit` bytes. A page is held as read, decompressed and decoded all at once, and the
+/// limit applies to each form.
 pub fn check_size(needed: u64, limit: usize) -> Result<()> {
     if needed <= limit as u64 {
         return Ok(());
@@ -111,7 +113,7 @@ pub fn check_size(needed: u64, limit: usize) -> Result<()> {
     Err(Error::unsupported(format!("a page claims {needed}, over the limit of {limit}; {advice}")))
 }
 
-/// What to do about a page or a row of this size. The rewrite gets over half of `--memory`.
+/// Returns advice on what to do about a page or a row of this size. The rewrite gets over half of `--memory`.
 pub fn advice(size: u64) -> String {
     match size {
         ..=MAX_BYTES => format!(
@@ -122,7 +124,7 @@ pub fn advice(size: u64) -> String {
     }
 }
 
-/// The largest page that is read with this much memory.
+/// Returns the largest page that is read with this much memory.
 pub fn limit(memory: u64) -> usize {
     (memory / MEMORY_PER_BYTE).clamp(8 << 20, MAX_BYTES) as usize
 }
@@ -130,7 +132,8 @@ pub fn limit(memory: u64) -> usize {
 /// Appends the header of a version 1 data page or of a dictionary page, with the checksum of `body`.
 pub fn put_header(
     out: &mut Vec<u8>,
-    (kind, encoding): (i32, i32),
+    kind: i32,
+    encoding: i32,
     slots: usize,
     uncompressed: usize,
     body: &[u8],

@@ -12,10 +12,10 @@ use super::footer::Chunk;
 use super::page::{self, Header};
 use super::{encoding, rle};
 
-/// Old writers put whole values in a header, as its statistics.
+/// The most bytes in a page header. Old writers put whole values in a header, as its statistics.
 const MAX_HEADER: usize = 256 << 20;
 
-/// Buffers that outlive a chunk.
+/// The buffers that are reused from chunk to chunk.
 #[derive(Default)]
 pub struct Buffers {
     window: Vec<u8>,
@@ -36,7 +36,7 @@ pub struct Levels {
 }
 
 impl Levels {
-    /// How many of a page's `slots` hold a value.
+    /// Returns how many of a page's `slots` hold a value.
     pub fn present(&self, leaf: &Leaf, slots: usize) -> usize {
         if leaf.max_def == 0 { slots } else { count(&self.def, leaf.max_def) }
     }
@@ -59,7 +59,7 @@ struct Window<'a> {
 }
 
 impl Window<'_> {
-    /// At least `length` bytes from `offset` on, or all that the source has.
+    /// Returns at least `length` bytes from `offset` on, or all that the source has.
     fn at(&mut self, offset: u64, length: usize) -> Result<&[u8]> {
         if let Some(bytes) = self.source.in_memory() {
             return Ok(bytes.get(offset as usize..).unwrap_or_default());
@@ -80,7 +80,7 @@ pub struct PageReader<'a> {
     codec: i32,
     /// The most bytes that a page may take, read or decoded.
     limit: usize,
-    /// Of the next header.
+    /// The offset of the next header.
     pub offset: u64,
 }
 
@@ -93,13 +93,13 @@ impl<'a> PageReader<'a> {
         Self { window, decompressor: &mut buffers.decompressor, codec: chunk.codec, limit, offset: chunk.offset }
     }
 
-    /// For a caller that will read few bodies, or none.
+    /// Reads ahead only a little, for a caller that will read few bodies, or none.
     pub fn skimming(mut self) -> Self {
         self.window.read_ahead = 1 << 10;
         self
     }
 
-    /// The bytes from `offset` to the end of the page whose header was read last.
+    /// Returns the bytes from `offset` to the end of the page whose header was read last.
     pub fn stored_from(&mut self, offset: u64) -> Result<&[u8]> {
         let length = (self.offset - offset) as usize;
         Ok(&self.window.at(offset, length)?[..length])

@@ -1,4 +1,4 @@
-//! Decoding that is left to the `parquet` crate: ALP pages, and all that the proof reads.
+//! Calls into the `parquet` crate for the decoding that is left to it: ALP pages, and all that the proof reads.
 
 use std::cell::Cell;
 use std::panic::{self, AssertUnwindSafe};
@@ -63,7 +63,7 @@ pub fn guarded<T, E: std::fmt::Display>(work: impl FnOnce() -> Result<T, E>) -> 
     outcome.map_err(|_| "it is malformed".to_owned())?.map_err(|cause| cause.to_string())
 }
 
-/// Hands the crate's column reader whatever pages an iterator yields. Each must start a row.
+/// An adapter that hands the crate's column reader whatever pages an iterator yields. Each must start a row.
 pub struct Pages<I>(pub I);
 
 impl<I: Iterator<Item = Result<Page, ParquetError>>> Iterator for Pages<I> {
@@ -92,7 +92,7 @@ impl<I: Iterator<Item = Result<Page, ParquetError>> + Send> PageReader for Pages
     }
 }
 
-/// The schema with no logical types.
+/// Returns the schema with no logical types.
 pub fn bare_schema(schema: &Schema) -> Result<SchemaDescPtr, ParquetError> {
     fn bare(node: &Node<'_>, repetition: Option<Repetition>) -> Result<TypePtr, ParquetError> {
         let child = |child: &Node<'_>| {
@@ -118,11 +118,14 @@ pub fn bare_schema(schema: &Schema) -> Result<SchemaDescPtr, ParquetError> {
 
 fn primitive<T: DataType>(name: &str, width: Option<usize>) -> PrimitiveTypeBuilder<'_> {
     let physical = T::get_physical_type();
-    let length = width.filter(|_| physical == PhysicalType::FIXED_LEN_BYTE_ARRAY).map_or(-1, |width| width as i32);
+    let length = match width {
+        Some(width) if physical == PhysicalType::FIXED_LEN_BYTE_ARRAY => width as i32,
+        _ => -1,
+    };
     Type::primitive_type_builder(name, physical).with_length(length)
 }
 
-/// A column with no logical type.
+/// Describes a column with no logical type.
 pub fn descriptor<T: DataType>(width: Option<usize>, max_def: u8, max_rep: u8) -> Result<ColumnDescPtr, ParquetError> {
     let leaf = primitive::<T>("value", width).build()?;
     Ok(Arc::new(ColumnDescriptor::new(Arc::new(leaf), max_def.into(), max_rep.into(), ColumnPath::from("value"))))
@@ -176,12 +179,11 @@ pub fn read_strings(bytes: Bytes, count: usize) -> Result<BinaryViewArray, Parqu
     let page = OnePage { page: Some(bare_page(Encoding::PLAIN, bytes, count)), count, metadata };
     let batch = ParquetRecordBatchReader::try_new_with_row_groups(levels, &page, count.max(1), None)?.next();
     let strings = batch.transpose()?.and_then(|batch| batch.column(0).as_binary_view_opt().cloned());
-    Some(strings.unwrap_or_else(|| BinaryViewArray::new_null(0)))
-        .filter(|strings| strings.len() == count)
-        .ok_or_else(too_few_values)
+    let strings = strings.unwrap_or_else(|| BinaryViewArray::new_null(0));
+    if strings.len() == count { Ok(strings) } else { Err(too_few_values()) }
 }
 
-/// A page as the only one of a file.
+/// A page that is presented to the crate as the only one of a file.
 #[derive(Clone)]
 struct OnePage {
     page: Option<Page>,

@@ -8,10 +8,11 @@ use zstd::zstd_safe::SafeResult;
 use zstd::zstd_safe::zstd_sys::{self as sys, ZSTD_Sequence, ZSTD_cParameter as Parameter};
 
 const MIN_MATCH: usize = 3;
-/// Well within level 1's window.
+/// The farthest that a match reaches back, which is well within level 1's window.
 const MAX_OFFSET: usize = 1 << 16;
 
-/// The safe binding has no call that takes matches, and does not hand out its context.
+/// A raw zstd context that compresses with the matches that we give it. The safe binding has no call that takes
+/// matches, and does not hand out its context.
 pub struct Framer {
     context: NonNull<sys::ZSTD_CCtx>,
     matches: Vec<ZSTD_Sequence>,
@@ -28,7 +29,8 @@ impl Framer {
         self.matches.capacity() * size_of::<ZSTD_Sequence>()
     }
 
-    /// The strings of `page` begin at `start`, each after its length. Any other bytes come through too, but do not shrink.
+    /// Compresses `page` into `out`. The strings of `page` begin at `start`, each after its length. Any other bytes
+    /// come through too, but do not shrink.
     pub fn frame(&mut self, page: &[u8], start: usize, out: &mut [u8]) -> SafeResult {
         const VALIDATE_SEQUENCES: Parameter = Parameter::ZSTD_c_experimentalParam12;
         find_matches(page, start, &mut self.matches);
@@ -77,7 +79,7 @@ fn find_matches(page: &[u8], mut at: usize, matches: &mut Vec<ZSTD_Sequence>) {
     while let Some(length) = page.get(at..).and_then(<[u8]>::first_chunk) {
         let size = (4 + u32::from_le_bytes(*length) as usize).min(page.len() - at);
         // Two lengths that differ mostly do so in their first byte alone.
-        let from = at + usize::from(size != offset);
+        let from = if size == offset { at } else { at + 1 };
         let is_in_reach = (1..=MAX_OFFSET).contains(&offset);
         let same = if is_in_reach { shared_length(&page[from..at + size], &page[from - offset..]) } else { 0 };
         if same >= MIN_MATCH {
@@ -92,12 +94,12 @@ fn find_matches(page: &[u8], mut at: usize, matches: &mut Vec<ZSTD_Sequence>) {
             }
             covered = from + same;
         }
-        at = at + size;
+        at += size;
         offset = size;
     }
 }
 
-/// How many bytes at the start of `a` are those of `b`, which is no shorter.
+/// Returns how many bytes at the start of `a` are those of `b`, which is no shorter.
 #[inline(always)]
 fn shared_length(a: &[u8], b: &[u8]) -> usize {
     let mut same = 0;

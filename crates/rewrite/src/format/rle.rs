@@ -1,4 +1,4 @@
-//! Parquet's hybrid of run-length encoding and bit packing, for levels and dictionary codes.
+//! Reads and writes Parquet's hybrid of run-length encoding and bit packing, for levels and dictionary codes.
 
 use lakepress_core::error::{Error, Result};
 
@@ -22,7 +22,7 @@ impl Unit for u32 {
     }
 }
 
-/// The bits needed for numbers up to `max`.
+/// Returns the bits needed for numbers up to `max`.
 pub fn width_of(max: u32) -> usize {
     (u32::BITS - max.leading_zeros()) as usize
 }

@@ -8,10 +8,10 @@ use lakepress_core::schema::{Collation, Leaf, Schema};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::element::{Element, OPTIONAL, REPEATED};
+use super::element::{Element, OPTIONAL, REPEATED, REQUIRED};
 use super::thrift::Reader;
 
-/// Levels are held in a byte, and each step of nesting adds at most one.
+/// The deepest nesting that is read. Levels are held in a byte, and each step of nesting adds at most one.
 pub const MAX_DEPTH: usize = 200;
 pub const MAX_ELEMENTS: usize = 200_000;
 
@@ -20,14 +20,15 @@ struct Open {
     children_left: usize,
     max_def: u8,
     max_rep: u8,
-    /// Inside a variant, whose parts have no order.
+    /// True inside a variant, whose parts have no order.
     is_opaque: bool,
 }
 
 pub fn parse(encoded: &[u8]) -> Result<Schema> {
     let mut leaves = Vec::new();
     let mut hasher = Xxh3::new();
-    let (mut open, mut path): (Vec<Open>, Vec<String>) = Default::default();
+    let mut open: Vec<Open> = Vec::new();
+    let mut path: Vec<String> = Vec::new();
     let mut elements = 0;
     let mut path_bytes = 0;
     let mut has_field_ids = true;
@@ -51,10 +52,14 @@ pub fn parse(encoded: &[u8]) -> Result<Schema> {
             return Err(Error::unsupported(format!("its schema is nested more than {MAX_DEPTH} deep")));
         }
         has_field_ids &= open.len() > 1 || element.field_id.is_some_and(|id| id >= 0);
-        let parent = open.last_mut().filter(|_| (0..=REPEATED).contains(&element.repetition)).ok_or_else(broken)?;
+        let parent = open.last_mut().ok_or_else(broken)?;
+        let (max_def, max_rep) = match element.repetition {
+            REQUIRED => (parent.max_def, parent.max_rep),
+            OPTIONAL => (parent.max_def + 1, parent.max_rep),
+            REPEATED => (parent.max_def + 1, parent.max_rep + 1),
+            _ => return Err(broken()),
+        };
         parent.children_left -= 1;
-        let max_def = parent.max_def + u8::from(element.repetition >= OPTIONAL);
-        let max_rep = parent.max_rep + u8::from(element.repetition == REPEATED);
         let is_opaque = parent.is_opaque;
         element.digest(&mut hasher);
         let name = std::str::from_utf8(element.name).map_err(|_| Error::corrupt("a column's name is not UTF-8"))?;

@@ -1,4 +1,4 @@
-//! Thrift's compact protocol, as far as Parquet uses it. The reader never allocates.
+//! Reads and writes Thrift's compact protocol, as far as Parquet uses it. The reader never allocates.
 
 use lakepress_core::error::{Error, Result};
 
@@ -74,7 +74,7 @@ impl<'a> Reader<'a> {
         Ok((zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
     }
 
-    /// An integer that must fit `T`: a size read as `u64` cannot be negative.
+    /// Reads an integer that must fit `T`: a size read as `u64` cannot be negative.
     #[inline]
     pub fn number<T: TryFrom<i64>>(&mut self) -> Result<T> {
         T::try_from(self.int()?).map_err(|_| malformed())
@@ -86,7 +86,7 @@ impl<'a> Reader<'a> {
         self.take(usize::try_from(length).map_err(|_| malformed())?)
     }
 
-    /// The element type and the length of a list, which is never more than the bytes left.
+    /// Returns the element type and the length of a list, which is never more than the bytes left.
     #[inline]
     fn list_header(&mut self) -> Result<(u8, usize)> {
         let header = self.byte()?;
@@ -164,7 +164,7 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Writes the fields of one struct. Their ids must rise, by at most 15 at a time.
+/// A writer of the fields of one struct. Their ids must rise, by at most 15 at a time.
 pub struct Struct<'a> {
     out: &'a mut Vec<u8>,
     last_id: u8,

@@ -1,4 +1,4 @@
-//! A schema as a tree, which can be changed and written again.
+//! Represents a schema as a tree, which can be changed and written again.
 
 use lakepress_core::error::Result;
 use lakepress_core::schema::Schema;
@@ -12,17 +12,19 @@ use super::thrift::{self, Reader};
 pub struct Node<'a> {
     pub element: Element<'a>,
     pub children: Vec<Node<'a>>,
-    /// The index of its first leaf, in the schema that it was read from.
+    /// The index of the node's first leaf, in the schema that it was read from.
     pub first_leaf: usize,
 }
 
 impl<'a> Node<'a> {
-    /// The root. A `Schema` is known to be a tree, and not too deep to walk.
+    /// Returns the root. A `Schema` is known to be a tree, and not too deep to walk.
     pub fn of(schema: &'a Schema) -> Self {
         fn take<'a>(elements: &mut impl Iterator<Item = Element<'a>>, leaves: &mut usize) -> Node<'a> {
             let mut node =
                 Node { element: elements.next().unwrap_or_default(), first_leaf: *leaves, ..Node::default() };
-            *leaves += usize::from(node.is_leaf());
+            if node.is_leaf() {
+                *leaves += 1;
+            }
             node.children = (0..node.element.children).map(|_| take(elements, leaves)).collect();
             node
         }
@@ -39,7 +41,7 @@ impl<'a> Node<'a> {
         matches!(self.element.physical(), Ok(Some(_)))
     }
 
-    /// It and all below it, as a footer lists them.
+    /// Returns the node and all below it, in the order in which a footer lists them.
     pub fn flatten(&self) -> Vec<&Self> {
         let mut all = Vec::new();
         let mut waiting = vec![self];

@@ -1,7 +1,7 @@
 //! Takes deleted rows out of the inputs, before anything else sees them.
 //!
-//! The rows that are left of a row group are shelved, as a spill's are. They are hashed as they are read
-//! from the input, so the proof covers this step too, though not the choice of rows.
+//! The rows that are left of a row group go to the spill buffer. They are hashed as they are read from the input, so
+//! the proof covers this step too, though not the choice of rows.
 
 use std::sync::Arc;
 
@@ -13,22 +13,24 @@ use super::memory::{Load, quick_batch};
 use super::spill;
 use crate::column::checksum::Digest;
 use crate::column::ids_of;
-use crate::read::batch::{Batch, Cut};
+use crate::read::batch::Batch;
 use crate::read::input::Input;
 use crate::read::memory_size;
 use crate::read::options::{Failure, RewriteOptions};
 use crate::read::slice::{self, Slice};
 use crate::sizing::RowGroupRows;
+use crate::write::batch::Cut;
 use crate::write::encode::Encoding;
 
-/// All the rows that stay, in their order, and the digest of those that were shelved.
-pub fn sift(
+/// Returns all the rows that stay, in their order, and the digest of those that went to the spill buffer.
+pub fn drop_deleted_rows(
     options: &RewriteOptions<'_>,
     inputs: &[Input],
     spill_buffer: &SpillBuffer,
-    (predicted_bytes, is_hashed): (u64, bool),
+    predicted_bytes: u64,
+    is_hashed: bool,
 ) -> Result<(Vec<Slice>, Digest), Failure> {
-    // The row groups that lose some of their rows, each with its file's mask and its place in that file.
+    // The row groups that lose some of their rows, each with its file's mask and its first row's position in that file.
     let mut slices = Vec::new();
     let mut masks = HashMap::new();
     let mut expected = 0;
@@ -39,10 +41,14 @@ pub fn sift(
             let before = |row: u64| row.checked_sub(1);
             let rank = |row| input.deleted.as_ref().zip(before(row)).map_or(0, |(deleted, row)| deleted.rank(row));
             let lost = rank(start + rows) - rank(start);
-            if let Some(deleted) = input.deleted.as_ref().filter(|_| (1..rows).contains(&lost)) {
+            if let Some(deleted) = &input.deleted
+                && (1..rows).contains(&lost)
+            {
                 masks.insert(Arc::as_ptr(&slice.stored), (deleted, start));
             }
-            slices.extend((lost < rows).then_some(slice));
+            if lost < rows {
+                slices.push(slice);
+            }
             start += rows;
         }
         expected += start.saturating_sub(input.deleted.as_ref().map_or(0, |deleted| deleted.len()));
@@ -65,8 +71,8 @@ pub fn sift(
             for (block, slices) in batch.blocks.iter().enumerate() {
                 let mut ids = ids_of(block, batch.block_rows[block]);
                 for (slice, (deleted, start)) in slices.iter().filter_map(|slice| Some((slice, mask_of(slice)?))) {
-                    let places = slice.rows.clone().zip(&mut ids);
-                    rows.extend(places.filter(|(row, _)| !deleted.contains(start + row)).map(|(_, id)| id));
+                    let positions = slice.rows.clone().zip(&mut ids);
+                    rows.extend(positions.filter(|(row, _)| !deleted.contains(start + row)).map(|(_, id)| id));
                 }
             }
             let cuts = RowGroupRows::at_most(shares.row_groups.rows).cut(0..rows.len());

@@ -1,9 +1,9 @@
-//! One group's rewrite, from its inputs to proven outputs.
+//! Runs one group's rewrite, from its inputs to proven outputs.
 
-pub mod delete_filter;
+mod delete_filter;
 pub mod memory;
-pub mod ranges;
-pub mod row_groups;
+mod ranges;
+mod row_groups;
 pub mod spill;
 
 use lakepress_core::error::{Error, Kind};
@@ -17,33 +17,34 @@ use crate::column::checksum::Digest;
 use crate::format::page;
 use crate::key_value::MergedKeys;
 use crate::proof::{self, Proof};
-use crate::read::batch::{Batch, Cut};
+use crate::read::batch::Batch;
 use crate::read::input::Input;
 use crate::read::memory_size;
 use crate::read::options::{Failure, RewriteOptions};
 use crate::read::slice::{self, Slice};
 use crate::sizing::{self, RowGroupRows};
+use crate::write::batch::Cut;
 use crate::write::copy;
 use crate::write::encode::{EncodedRowGroup, Encoding, Extras};
 use crate::write::output::{Outputs, Sink};
 use memory::{Load, MAX_DECODED, Shares};
 use spill::{Part, Splitter};
 
-/// Sampling can leave a range too heavy. It is split again, but not without end.
+/// The most times that rows are split. Sampling can leave a range too large, and it is then split again.
 const MAX_SPLITS: u32 = 12;
 const MAX_RECUTS: u32 = 4;
 
 pub struct Job<'a> {
     pub options: RewriteOptions<'a>,
-    /// What [`memory_wanted`] asked for, and other groups have left to this one.
+    /// The bytes that [`memory_wanted`] asked for, and that other groups have left to this one.
     pub granted: u64,
     pub inputs: &'a [Input],
     pub predicted_bytes: u64,
-    /// The journal names this many outputs.
+    /// The number of outputs that the journal names.
     pub max_files: usize,
     pub tag: &'a Tag,
     pub verify: Verify,
-    /// For spilled rows and encoded ones. It is given what the rewrite leaves of its memory.
+    /// The buffer for spilled rows and encoded ones. It is given what the rewrite leaves of its memory.
     pub spill_buffer: SpillBuffer,
     pub sink: &'a dyn Sink,
 }
@@ -52,12 +53,12 @@ pub struct Job<'a> {
 pub struct Rewritten {
     pub sizes: Vec<u64>,
     pub rows: u64,
-    /// What the proof found in the inputs and the outputs alike.
+    /// The digest that the proof found in the inputs and the outputs alike.
     pub digest: Digest,
     /// The bytes of pages that were copied from the inputs.
     pub bytes_reused: u64,
     pub bytes_spilled: u64,
-    /// Footer keys on which the inputs disagreed.
+    /// The footer keys on which the inputs disagreed.
     pub dropped_keys: Vec<String>,
 }
 
@@ -65,13 +66,14 @@ fn slices_of(inputs: &[Input]) -> Vec<Slice> {
     inputs.iter().enumerate().flat_map(|(index, input)| input.slices(index)).collect()
 }
 
-/// The memory with which a rewrite needs no spill files, if that is less than the task's.
+/// Returns the memory with which a rewrite needs no spill files, if that is less than `options` allow.
 pub fn memory_wanted(options: &RewriteOptions<'_>, inputs: &[Input], predicted_bytes: u64) -> u64 {
     Load::of(options, &slices_of(inputs)).memory_wanted(options, predicted_bytes).min(options.memory)
 }
 
-/// Rows that are not sorted need not all be in memory at once, and a few row groups at a time stay in the cache.
-/// It never cuts an input's row group: `memory_size::batches` has done that where memory needs it.
+/// Splits a batch into steps. Rows that are not sorted need not all be in memory at once, and a few row groups at a
+/// time stay in the cache. It never cuts an input's row group: `memory_size::batches` has done that where memory needs
+/// it.
 fn in_steps(options: &RewriteOptions<'_>, slices: Vec<Slice>, size: RowGroupRows) -> Vec<Vec<Slice>> {
     if !options.order.is_empty() || size.is_exact {
         return vec![slices];
@@ -93,8 +95,13 @@ impl Job<'_> {
     pub fn run(self) -> Result<Rewritten, Failure> {
         self.refuse_long_rows(&slices_of(self.inputs))?;
         let is_hashed = self.verify == Verify::Full;
-        let (slices, digest) =
-            delete_filter::sift(&self.options, self.inputs, &self.spill_buffer, (self.predicted_bytes, is_hashed))?;
+        let (slices, digest) = delete_filter::drop_deleted_rows(
+            &self.options,
+            self.inputs,
+            &self.spill_buffer,
+            self.predicted_bytes,
+            is_hashed,
+        )?;
         let load = Load::measured(&self.options, &slices, self.predicted_bytes)?;
         let shares = load.narrowed(&self.options, load.shares(&self.options, self.predicted_bytes));
         let options = &RewriteOptions {
@@ -143,12 +150,12 @@ impl Job<'_> {
 
     fn refuse_long_rows(&self, slices: &[Slice]) -> Result<(), Failure> {
         let refuse = |slice: &Slice| {
-            let row = self.options.weight(slice) / slice.len();
-            let error = || {
-                Error::unsupported(format!("its footer claims {} for one row; {}", text::bytes(row), page::advice(row)))
-            };
-            let most = (self.options.memory / 2).min(page::MAX_BYTES);
-            slice.stored.input.filter(|_| row > most).map(|input| (input, error()))
+            let row = self.options.memory_size(slice) / slice.len();
+            if row <= (self.options.memory / 2).min(page::MAX_BYTES) {
+                return None;
+            }
+            let message = format!("its footer claims {} for one row; {}", text::bytes(row), page::advice(row));
+            Some((slice.stored.input?, Error::unsupported(message)))
         };
         let refused: Vec<_> = slices.iter().filter_map(refuse).collect();
         if refused.is_empty() { Ok(()) } else { Err(Failure::Inputs(refused)) }
@@ -180,9 +187,9 @@ impl Run<'_> {
                     Error::unsupported("its rows are too long to sort in this much memory; raise --memory").into()
                 );
             }
-            let weight = options.total_weight(&slices);
-            let room = memory::quick_batch(weight).min(room);
-            let count = weight.div_ceil(room / 4 * 3).max(batches.len() as u64);
+            let needed = options.total_memory_size(&slices);
+            let room = memory::quick_batch(needed).min(room);
+            let count = needed.div_ceil(room / 4 * 3).max(batches.len() as u64);
             let splitter = Splitter {
                 options,
                 spill_buffer: self.spill_buffer,
@@ -199,7 +206,7 @@ impl Run<'_> {
         drop(slices);
         for slices in batches.into_iter().flat_map(|slices| in_steps(options, slices, size)) {
             let batch = Batch::open(options, slices.clone(), is_hashed)?;
-            let (rows, cuts) = row_groups::arrange(options, &batch, (size, &weights), self.spill_buffer);
+            let (rows, cuts) = row_groups::arrange(options, &batch, size, &weights, self.spill_buffer);
             let (mut row_groups, digest) = batch.encode(&rows, &cuts, &self.encoding, effort)?;
             self.digest += digest;
             for _ in 0..MAX_RECUTS {
@@ -216,8 +223,8 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Row groups are cut by rows, and some rows are far larger than the rest. This encodes again, in
-    /// parts, those that came out too large for readers, or for files to be cut evenly. Returns whether there were any.
+    /// Encodes again, in parts, the row groups that came out too large for readers, or for files to be cut evenly. That
+    /// happens where some rows are far larger than the rest. Returns true if there were any.
     fn recut(&self, slices: &[Slice], rows: &[RowId], row_groups: &mut Vec<EncodedRowGroup>) -> Result<bool, Failure> {
         let sizes: Vec<_> = row_groups.iter().map(EncodedRowGroup::size_in_file).collect();
         let is_only_file = self.rows_left == rows.len() as u64
@@ -248,7 +255,11 @@ impl Run<'_> {
         let mut smaller =
             Batch::open(self.options, slices.to_vec(), false)?.encode(rows, &cuts, &self.encoding, 0.0)?.0.into_iter();
         for (old, count) in std::mem::take(row_groups).into_iter().zip(parts) {
-            row_groups.extend((count == 0).then_some(old).into_iter().chain(smaller.by_ref().take(count)));
+            if count == 0 {
+                row_groups.push(old);
+            } else {
+                row_groups.extend(smaller.by_ref().take(count));
+            }
         }
         Ok(true)
     }

@@ -6,18 +6,20 @@ use lakepress_core::order;
 use lakepress_core::spill::SpillBuffer;
 
 use crate::column::RowId;
-use crate::read::batch::{Batch, Cut};
+use crate::read::batch::Batch;
 use crate::read::options::RewriteOptions;
 use crate::sizing::RowGroupRows;
 use crate::sort;
 use crate::sort::cluster::{self, RowGroup};
+use crate::write::batch::Cut;
 use crate::write::copy;
 
-/// `weights` are those of a clustering, for these rows.
+/// Returns the rows in their new order, and the row groups. `weights` are those of a clustering, for these rows.
 pub fn arrange<'s>(
     options: &RewriteOptions<'_>,
     batch: &Batch<'_>,
-    (size, weights): (RowGroupRows, &[f64]),
+    size: RowGroupRows,
+    weights: &[f64],
     spill_buffer: &'s SpillBuffer,
 ) -> (Vec<RowId>, Vec<Cut<'s>>) {
     let new = |rows| Cut::new(rows, spill_buffer);
@@ -27,7 +29,7 @@ pub fn arrange<'s>(
         let cut = |RowGroup { rows, page_ends }| Cut { page_ends, ..new(rows) };
         return (rows, row_groups.into_iter().map(cut).collect());
     }
-    let rows = batch.sorted_rows();
+    let rows = sort::sorted_rows(batch);
     let is_same = |a, b| sort::have_same_lead(options.order, &batch.keys, a, b);
     let cut = |part: Range<usize>| match options.order {
         [] => size.cut(part).collect(),
@@ -46,43 +48,47 @@ pub fn arrange<'s>(
 
 struct Sorted<'a> {
     rows: &'a [RowId],
-    /// In the first key.
+    /// A test of whether two rows have the same first key.
     is_same: &'a dyn Fn(RowId, RowId) -> bool,
     size: RowGroupRows,
 }
 
 impl Sorted<'_> {
-    /// The rows of `part` that have the key of the one `at`.
+    /// Returns the rows of `part` that have the key of the one `at`.
     fn run(&self, part: &Range<usize>, at: usize) -> Range<usize> {
         let is_same = |id: &RowId| (self.is_same)(*id, self.rows[at]);
         let before = self.rows[part.start..at].partition_point(|id| !is_same(id));
         part.start + before..at + self.rows[at..part.end].partition_point(is_same)
     }
 
-    /// A key that fills half a row group gets its own, so that a lookup of a neighbour does not read its rows.
+    /// Cuts `part` into row groups. A key that fills half a row group gets its own, so that a lookup of a neighbour
+    /// does not read its rows.
     fn cut(&self, part: Range<usize>) -> Vec<Range<usize>> {
         let hot = (self.size.rows as usize / 2).max(1024);
         let mut cuts = Vec::new();
         let mut start = part.start;
-        for at in part.clone().step_by(hot).filter(|_| part.len() as u64 > self.size.rows) {
-            let run = if at < start { 0..0 } else { self.run(&part, at) };
-            if run.len() >= hot {
-                self.cut_between_keys(start..run.start, &mut cuts);
-                start = run.end;
-                cuts.extend(self.size.cut(run));
+        if part.len() as u64 > self.size.rows {
+            for at in part.clone().step_by(hot) {
+                let run = if at < start { 0..0 } else { self.run(&part, at) };
+                if run.len() >= hot {
+                    self.cut_between_keys(start..run.start, &mut cuts);
+                    start = run.end;
+                    cuts.extend(self.size.cut(run));
+                }
             }
         }
         self.cut_between_keys(start..part.end, &mut cuts);
         cuts
     }
 
-    /// A key that two row groups share costs its lookups both, so a cut moves to an end of its key where that is near.
+    /// Cuts `part` into about equal row groups. A key that two row groups share costs its lookups both, so a cut moves
+    /// to an end of its key where that is near.
     fn cut_between_keys(&self, part: Range<usize>, cuts: &mut Vec<Range<usize>>) {
         let mut start = part.start;
         let leeway = if self.size.is_exact { 0 } else { self.size.rows as usize / 8 };
         let most = self.size.most as usize;
         while start < part.end {
-            // What is left is shared out evenly each time, so the moves do not add up to a runt.
+            // What is left is shared out evenly each time, so the moves do not add up to a tiny last row group.
             let left = part.end - start;
             let aim = self.size.rows as usize;
             let count = ((left + aim / 2) / aim).max(left.div_ceil(most));

@@ -1,4 +1,4 @@
-//! The `ARROW:schema` key. A merged dictionary can outgrow the 8- or 16-bit indices that it names.
+//! Handles the `ARROW:schema` key. A merged dictionary can outgrow the 8- or 16-bit indices that it names.
 
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ fn encode(schema: &ArrowSchema) -> Option<Vec<u8>> {
     guarded(|| Ok::<_, Error>(parquet::arrow::encode_arrow_schema(schema).into_bytes())).ok()
 }
 
-/// The type's only child and a way to put another in its place, if it is a list or a map.
+/// Returns the type's only child and a way to put another in its place, if it is a list or a map.
 fn item_of(data_type: &DataType) -> Option<(&FieldRef, impl Fn(FieldRef) -> DataType)> {
     use DataType::{FixedSizeList, LargeList, LargeListView, List, ListView, Map};
     let (List(item) | LargeList(item) | ListView(item) | LargeListView(item) | FixedSizeList(item, _) | Map(item, _)) =
@@ -52,7 +52,7 @@ fn map_leaves(fields: &[FieldRef], change: &mut impl FnMut(&Field) -> DataType) 
     fields.iter().map(map).collect()
 }
 
-/// The type with indices for `count` entries, if it is a dictionary whose own are too narrow.
+/// Returns the type with indices for `count` entries, if it is a dictionary whose own are too narrow.
 fn widened(data_type: &DataType, count: usize) -> DataType {
     use DataType::{Dictionary, Int8, Int16, Int32, UInt8, UInt16, UInt32};
     let Dictionary(index, values) = data_type else { return data_type.clone() };
@@ -75,7 +75,7 @@ fn widest(fields: &Fields) -> Fields {
     map_leaves(fields, &mut |field| widened(field.data_type(), if lists_categories(field) { 0 } else { usize::MAX }))
 }
 
-pub fn key_value_metadata(value: &[u8]) -> Option<Vec<u8>> {
+pub fn normalize(value: &[u8]) -> Option<Vec<u8>> {
     encode(&ArrowSchema::new(widest(decode(value)?.fields())))
 }
 
@@ -86,25 +86,27 @@ pub fn categoricals(value: &[u8], schema: &Schema) -> Vec<(usize, Categorical)> 
         leaves.push(field.dict_is_ordered().map(kind));
         field.data_type().clone()
     });
-    leaves.truncate(if leaves.len() == schema.leaves.len() { leaves.len() } else { 0 });
+    if leaves.len() != schema.leaves.len() {
+        return Vec::new();
+    }
     leaves.into_iter().enumerate().filter_map(|(leaf, kind)| Some((leaf, kind?))).collect()
 }
 
-/// The key of an output, from its group's meaning and the key of its first input.
-pub fn renew(meant: &[u8], first: &[u8], metadata: Metadata, part: &Part<'_>) -> Option<Vec<u8>> {
-    let meant = decode(meant)?.fields;
+/// Builds the key of an output, from its group's normalized key and the key of its first input.
+pub fn renew(normalized: &[u8], first: &[u8], metadata: Metadata, part: &Part<'_>) -> Option<Vec<u8>> {
+    let normalized = decode(normalized)?.fields;
     let old = decode(first)?;
     let mut leaves = 0..;
     let mut fit = |field: &Field| {
         let count = leaves.next().and_then(part.categories).unwrap_or(usize::MAX);
         widened(field.data_type(), if lists_categories(field) { 0 } else { count })
     };
-    let fields = if widest(old.fields()) == meant { map_leaves(old.fields(), &mut fit) } else { meant };
+    let fields = if widest(old.fields()) == normalized { map_leaves(old.fields(), &mut fit) } else { normalized };
     let new = ArrowSchema::new(fields).with_metadata(metadata);
     if new == old { Some(first.to_vec()) } else { encode(&new) }
 }
 
-/// None if either cannot be read.
+/// Unites two Arrow schemas by name. Returns `None` if either cannot be read.
 pub fn unite(a: &[u8], b: &[u8]) -> Option<Result<Vec<u8>, String>> {
     match unite_fields(decode(a)?.fields(), decode(b)?.fields()) {
         Ok(fields) => encode(&ArrowSchema::new(fields)).map(Ok),
@@ -139,7 +141,7 @@ fn unite_field(a: &FieldRef, b: &FieldRef) -> Result<FieldRef, String> {
         }
         _ if ours == theirs => ours.clone(),
         (DataType::Struct(ours), DataType::Struct(theirs), _) => DataType::Struct(unite_fields(ours, theirs)?),
-        // A map's key and value go by place, and so must have the same names to be united by name.
+        // A map's key and value go by position, and so must have the same names to be united by name.
         (.., Some(((item, with), (other, _)))) if with(other.clone()) == *theirs => {
             match (ours, unite_field(item, other)?) {
                 (DataType::Map(..), entries) if !matches!(entries.data_type(), DataType::Struct(pair) if pair.len() == 2) =>

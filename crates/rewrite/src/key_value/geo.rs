@@ -1,4 +1,4 @@
-//! GeoParquet's `geo` key. A column's `bbox` and `geometry_types` speak of one file.
+//! Handles GeoParquet's `geo` key. A column's `bbox` and `geometry_types` describe only one file.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -9,7 +9,7 @@ fn columns(key: &mut Value) -> Option<impl Iterator<Item = (&String, &mut Map<St
     Some(columns.iter_mut().filter_map(|(name, column)| Some((name, column.as_object_mut()?))))
 }
 
-pub fn key_value_metadata(mut key: Value) -> Option<Value> {
+pub fn normalize(mut key: Value) -> Option<Value> {
     for (_, column) in columns(&mut key)? {
         column.shift_remove("bbox");
         column.insert("geometry_types".into(), json!([]));
@@ -19,7 +19,7 @@ pub fn key_value_metadata(mut key: Value) -> Option<Value> {
     Some(key)
 }
 
-/// What the inputs say of one column. None where one of them does not say.
+/// The box and the types that the inputs give for one column. A field is `None` where one of them does not say.
 struct Extent {
     bbox: Option<Vec<f64>>,
     types: Option<BTreeSet<String>>,
@@ -28,7 +28,8 @@ struct Extent {
 #[derive(Default)]
 pub struct Merged(BTreeMap<String, Extent>);
 
-/// The lower corner, and then the upper. One that crosses the antimeridian has no simple union.
+/// Returns a column's box: the lower corner, and then the upper. One that crosses the antimeridian has no simple union,
+/// and gives `None`.
 fn bbox_of(column: &Map<String, Value>) -> Option<Vec<f64>> {
     let bbox: Vec<f64> = serde_json::from_value(column.get("bbox")?.clone()).ok()?;
     let (lower, upper) = bbox.split_at(bbox.len() / 2);
@@ -53,13 +54,17 @@ impl Merged {
         }
     }
 
-    /// A box may be larger than its file needs, but a list of types must be exact, or empty.
+    /// Builds the key of an output. A box may be larger than its file needs, but a list of types must be exact, or
+    /// empty.
     pub fn renew(&self, mut key: Value, first: &Value, is_only_file: bool) -> Option<Value> {
         for (name, column) in columns(&mut key)? {
             let Some(Extent { bbox, types }) = self.0.get(name) else { continue };
-            column.extend(bbox.as_ref().map(|bbox| ("bbox".into(), json!(bbox))));
-            let types = types.as_ref().filter(|types| is_only_file || types.len() == 1);
-            column.extend(types.map(|types| ("geometry_types".into(), json!(types))));
+            if let Some(bbox) = bbox {
+                column.insert("bbox".into(), json!(bbox));
+            }
+            if let Some(types) = types.as_ref().filter(|types| is_only_file || types.len() == 1) {
+                column.insert("geometry_types".into(), json!(types));
+            }
         }
         key.as_object_mut()?.extend(first.get("creator").map(|creator| ("creator".into(), creator.clone())));
         Some(key)

@@ -1,16 +1,16 @@
-//! The `huggingface` key. Its features give a class label's numbers their names.
+//! Handles the `huggingface` key. Its features give a class label's numbers their names.
 
 use serde_json::Value;
 
 const FEATURES: &str = "/info/features";
 
-/// All but the fingerprint, which stands for the rows of one shard.
-pub fn key_value_metadata(mut key: Value) -> Option<Value> {
+/// Returns the key without its fingerprint, which stands for the rows of one shard.
+pub fn normalize(mut key: Value) -> Option<Value> {
     key.as_object_mut()?.shift_remove("fingerprint");
     Some(key)
 }
 
-/// The features of both. One that both have must be the same.
+/// Unites the features of two keys. A feature that both have must be the same.
 pub fn unite(a: &Value, b: &Value) -> Result<Value, String> {
     let mut united = a.clone();
     let (Some(Value::Object(ours)), Some(Value::Object(theirs))) = (united.pointer_mut(FEATURES), b.pointer(FEATURES))

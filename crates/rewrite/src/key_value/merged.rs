@@ -1,31 +1,21 @@
-//! The footer keys of one group's outputs.
+//! Builds the footer keys of one group's outputs.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use arrow_schema::Metadata;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::file::{Labels, TAG_KEY, Tag};
-use lakepress_core::schema::{KeyName, KeyValueMetadata, Schema};
+use lakepress_core::schema::{KeyName, KeyValueMetadata};
 
-use super::{Rule, WRITER, arrow, encoded, flatten, geo, json, outer, pandas, rule_of, spell};
+use super::{Part, Rule, WRITER, arrow, encoded, flatten, geo, json, key_name, outer, pandas, rule_of};
 use crate::format::footer::{Footer, KeyValue};
 use crate::format::footer_writer::{CREATED_AS_PARQUET_MR, CREATED_BY};
 
-/// One output's share of its group.
-pub struct Part<'a> {
-    pub schema: &'a Schema,
-    pub first_row: u64,
-    pub rows: u64,
-    pub is_only_file: bool,
-    /// How many categories a leaf has, where that is known.
-    pub categories: &'a dyn Fn(usize) -> Option<usize>,
-}
-
-/// What the inputs have under one key.
+/// The values that the inputs have under one key.
 #[derive(Default)]
 struct Found {
     first: Option<Vec<u8>>,
-    /// How many inputs have the same as the first that has the key.
+    /// The number of inputs whose value is that of the first input that has the key.
     agreeing: usize,
     pandas: pandas::Merged,
     geo: geo::Merged,
@@ -34,15 +24,15 @@ struct Found {
 pub struct MergedKeys<'a> {
     key_value_metadata: &'a KeyValueMetadata,
     kept: BTreeMap<KeyName, Found>,
-    /// Of the group's first row.
+    /// The pandas labels of the group's first row.
     labels: Option<Labels>,
     tag: KeyValue,
-    /// Keys that the user should know are gone.
+    /// The keys that were dropped, of which the user should be told.
     pub dropped: Vec<String>,
 }
 
 impl<'a> MergedKeys<'a> {
-    /// `key_value_metadata` is that of all the footers, or their union.
+    /// Merges the keys of the inputs' footers. `key_value_metadata` is that of all the footers, or their union.
     pub fn new<'f>(
         footers: impl Iterator<Item = &'f Footer>,
         key_value_metadata: &'a KeyValueMetadata,
@@ -57,18 +47,22 @@ impl<'a> MergedKeys<'a> {
         for footer in footers {
             let mut labels = None;
             // Most files have the keys of the one before.
-            if last.replace(&footer.key_values) != Some(&footer.key_values) {
+            if last != Some(&footer.key_values) {
                 flat = Vec::from_iter(flatten(&footer.key_values));
+                last = Some(&footer.key_values);
             }
             for (name, value) in &flat {
                 let rule = rule_of(name);
                 let found =
                     kept.entry(name.clone()).or_insert_with(|| Found { first: value.clone(), ..Found::default() });
-                found.agreeing += usize::from(found.first == *value);
-                match (
-                    rule,
-                    value.as_ref().filter(|_| matches!(rule, Rule::Pandas | Rule::Geo)).and_then(|value| json(value)),
-                ) {
+                if found.first == *value {
+                    found.agreeing += 1;
+                }
+                let parsed = match rule {
+                    Rule::Pandas | Rule::Geo => value.as_deref().and_then(json),
+                    _ => None,
+                };
+                match (rule, parsed) {
                     (Rule::Pandas, Some(key)) => {
                         found.pandas.add(&key);
                         labels = labels.or(pandas::named_range(&key).and_then(|range| range.labels(footer.rows())));
@@ -78,8 +72,8 @@ impl<'a> MergedKeys<'a> {
                 }
             }
             starts.push((labels, rows));
-            files = files + 1;
-            rows = rows + footer.rows();
+            files += 1;
+            rows += footer.rows();
         }
         // The planner sees to this. The proof could not.
         let labels = starts.first().and_then(|(labels, _)| *labels);
@@ -96,7 +90,9 @@ impl<'a> MergedKeys<'a> {
                 Rule::Other => found.agreeing == files,
                 _ => key_value_metadata.parts.contains_key(name),
             };
-            dropped.extend((!is_kept).then(|| spell(name)));
+            if !is_kept {
+                dropped.insert(key_name(name));
+            }
             is_kept
         });
         let tag = KeyValue { key: TAG_KEY.into(), value: serde_json::to_vec(tag).ok() };
@@ -122,10 +118,10 @@ impl<'a> MergedKeys<'a> {
     }
 
     fn renew(&self, name: &KeyName, found: &Found, part: &Part<'_>) -> Option<Vec<u8>> {
-        let (Some(meant), Some(first)) = (self.key_value_metadata.parts.get(name), &found.first) else {
+        let (Some(normalized), Some(first)) = (self.key_value_metadata.parts.get(name), &found.first) else {
             return found.first.clone();
         };
-        let as_json = || json(meant).zip(json(first));
+        let as_json = || json(normalized).zip(json(first));
         let renewed = match rule_of(name) {
             Rule::Pandas => {
                 as_json().and_then(|(key, first)| found.pandas.renew(key, &first, self.labels, part)).map(encoded)
@@ -137,16 +133,16 @@ impl<'a> MergedKeys<'a> {
                 let mut metadata = Metadata::new();
                 for (name, found) in self.kept.iter().filter(|((_, is_inner), _)| *is_inner) {
                     metadata.insert(
-                        spell(name),
+                        key_name(name),
                         String::from_utf8_lossy(&self.renew(name, found, part).unwrap_or_default()),
                     );
                 }
-                arrow::renew(meant, first, metadata, part)
+                arrow::renew(normalized, first, metadata, part)
             }
             Rule::HuggingFace => as_json().filter(|(key, first)| key == first).map(|_| first.clone()),
             Rule::SparkSchema | Rule::OtherSchema => None,
             _ => Some(first.clone()),
         };
-        renewed.or_else(|| Some(meant.clone()))
+        renewed.or_else(|| Some(normalized.clone()))
     }
 }

@@ -1,4 +1,4 @@
-//! What the keys in a footer mean for a merge. docs/compatibility.md has the same table for users.
+//! Decides what the keys in a footer mean for a merge. docs/compatibility.md has the same table for users.
 
 mod arrow;
 mod geo;
@@ -16,34 +16,44 @@ use xxhash_rust::xxh3::Xxh3;
 
 use crate::format::footer::KeyValue;
 
-pub use merged::{MergedKeys, Part};
+pub use merged::MergedKeys;
 pub use pandas::NamedRange;
+
+/// One output's share of its group.
+pub struct Part<'a> {
+    pub schema: &'a Schema,
+    pub first_row: u64,
+    pub rows: u64,
+    pub is_only_file: bool,
+    /// A function that gives the number of categories of a leaf, where that is known.
+    pub categories: &'a dyn Fn(usize) -> Option<usize>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Rule {
-    /// Tells readers how to take the values: files merge only if they agree on it.
+    /// The key tells readers how to take the values: files merge only if they agree on it.
     MustMatch,
-    /// Spark picks a calendar by it. Releases that pick the same one may merge.
+    /// Spark picks a calendar by the key. Releases that pick the same one may merge.
     SparkVersion,
-    /// Must match, or under `--merge-schema` is united by name.
+    /// The key must match, or under `--merge-schema` is united by name.
     SparkSchema,
-    /// Must match, or under `--merge-schema` is that of the files that have all the columns, if any do.
+    /// The key must match, or under `--merge-schema` is that of the files that have all the columns, if any do.
     OtherSchema,
-    /// These four are as `SparkSchema`, but for the parts that describe one file, which are made anew.
+    /// This key and the next three follow `SparkSchema`, but for the parts that describe one file, which are made anew.
     Pandas,
     Geo,
     Arrow,
     HuggingFace,
-    /// True only of the file as it was written.
+    /// The key is true only of the file as it was written.
     Dropped,
-    /// Kept if all the inputs agree, else dropped and reported.
+    /// The key is kept if all the inputs agree, else dropped and reported.
     Other,
 }
 
 const ARROW: &str = "ARROW:schema";
 const ICEBERG: &str = "iceberg.schema";
 const PANDAS: &str = "pandas";
-/// No footer key, but a part of the meaning all the same: see `footer_writer::CREATED_AS_PARQUET_MR`.
+/// The writer's name is no footer key, but must match all the same: see `footer_writer::CREATED_AS_PARQUET_MR`.
 const WRITER: &str = "created_by";
 
 const RULES: &[(&str, Rule)] = &[
@@ -82,7 +92,8 @@ fn rule_of((key, is_inner): &KeyName) -> Rule {
     }
 }
 
-/// Why a file looks like one that a table's log lists. Such a log can lie anywhere, and only Spark names it in the footer.
+/// Returns the reason why a file looks like one that a table's log lists. Such a log can lie anywhere, and only Spark
+/// names it in the footer.
 pub fn sign_of_a_table(metadata: &FileMetadata) -> Option<&'static str> {
     let parts = &metadata.key_value_metadata.parts;
     // These writers store the numbers of their own fields as ids.
@@ -96,13 +107,14 @@ pub fn sign_of_a_table(metadata: &FileMetadata) -> Option<&'static str> {
     }
 }
 
-/// Whether a key only spells the schema in some writer's terms. Readers of a table with a log go by the log's.
+/// Returns true if a key only restates the schema in some writer's terms. Readers of a table with a log go by the
+/// log's.
 pub fn restates_schema(pair: &KeyValue) -> bool {
     let rule = rule_of(&(pair.key.clone(), false));
     matches!(rule, Rule::SparkSchema | Rule::OtherSchema | Rule::Pandas | Rule::Arrow)
 }
 
-/// Whether Spark takes the file's early dates and times for Julian ones, and moves them as it reads.
+/// Returns true if Spark takes the file's early dates and times for Julian ones, and moves them as it reads.
 pub fn has_julian_dates(key_value_metadata: &KeyValueMetadata) -> bool {
     let is_legacy = |(name, part): (&KeyName, &Vec<u8>)| match rule_of(name) {
         Rule::SparkVersion => part.contains(&1),
@@ -115,11 +127,11 @@ fn outer(key: &str) -> KeyName {
     (key.into(), false)
 }
 
-fn spell((key, _): &KeyName) -> String {
+fn key_name((key, _): &KeyName) -> String {
     String::from_utf8_lossy(key).into_owned()
 }
 
-/// A footer's keys. The Arrow schema holds keys of its own, and Arrow's readers go by those.
+/// Returns a footer's keys. The Arrow schema holds keys of its own, and Arrow's readers go by those.
 fn flatten(key_values: &[KeyValue]) -> BTreeMap<KeyName, Option<Vec<u8>>> {
     let mut keys: BTreeMap<_, _> =
         key_values.iter().map(|pair| ((pair.key.clone(), false), pair.value.clone())).collect();
@@ -149,7 +161,8 @@ pub fn metadata_from_parts(parts: BTreeMap<KeyName, Vec<u8>>) -> KeyValueMetadat
     KeyValueMetadata { parts, fingerprint: hasher.digest128() }
 }
 
-/// A key that cannot be parsed must match as it is. `is_zoned` says that Hive would move the file's INT96 timestamps.
+/// Reads the keys that matter for a merge, in their normalized form. A key that cannot be parsed must match as it is.
+/// `is_zoned` says that Hive would move the file's INT96 timestamps.
 pub fn read(key_values: &[KeyValue], is_zoned: bool) -> (KeyValueMetadata, Option<NamedRange>) {
     let mut parts = BTreeMap::new();
     let mut range = None;
@@ -161,15 +174,17 @@ pub fn read(key_values: &[KeyValue], is_zoned: bool) -> (KeyValueMetadata, Optio
             Rule::SparkVersion => Some(spark::calendar(&value)),
             Rule::Pandas => json(&value).and_then(|found| {
                 range = range.or(pandas::named_range(&found));
-                pandas::key_value_metadata(found).map(encoded)
+                pandas::normalize(found).map(encoded)
             }),
-            Rule::Geo => json(&value).and_then(geo::key_value_metadata).map(encoded),
-            Rule::HuggingFace => json(&value).and_then(huggingface::key_value_metadata).map(encoded),
-            Rule::Arrow => arrow::key_value_metadata(&value),
+            Rule::Geo => json(&value).and_then(geo::normalize).map(encoded),
+            Rule::HuggingFace => json(&value).and_then(huggingface::normalize).map(encoded),
+            Rule::Arrow => arrow::normalize(&value),
         };
         parts.insert(name, part.unwrap_or(value));
     }
-    parts.extend(is_zoned.then(|| (outer(WRITER), "parquet-mr".into())));
+    if is_zoned {
+        parts.insert(outer(WRITER), "parquet-mr".into());
+    }
     (metadata_from_parts(parts), range)
 }
 
@@ -177,18 +192,18 @@ fn differing<'a>(a: &'a KeyValueMetadata, b: &'a KeyValueMetadata) -> BTreeSet<&
     a.parts.keys().chain(b.parts.keys()).filter(|name| a.parts.get(*name) != b.parts.get(*name)).collect()
 }
 
-/// What `b` does that `a` does not.
+/// Describes the keys in which `b` differs from `a`.
 pub fn difference(a: &KeyValueMetadata, b: &KeyValueMetadata) -> String {
-    let names: BTreeSet<_> = differing(a, b).into_iter().map(|name| format!("\"{}\"", spell(name))).collect();
+    let names: BTreeSet<_> = differing(a, b).into_iter().map(|name| format!("\"{}\"", key_name(name))).collect();
     format!("has another {}", Vec::from_iter(names).join(" and "))
 }
 
-/// The meaning of the two under their `united` schema.
+/// Returns the key-value metadata that holds for both under their `united` schema.
 pub fn unite(a: &MergeSchema, b: &MergeSchema, united: &Schema) -> Result<KeyValueMetadata, String> {
     let is_whole = |shape: &&MergeSchema| shape.schema.fingerprint == united.fingerprint;
     let mut parts = a.key_value_metadata.parts.clone();
     for name in differing(&a.key_value_metadata, &b.key_value_metadata) {
-        let conflict = |how: String| format!("their \"{}\" differs{how}", spell(name));
+        let conflict = |how: String| format!("their \"{}\" differs{how}", key_name(name));
         let pair = a.key_value_metadata.parts.get(name).zip(b.key_value_metadata.parts.get(name));
         let as_json = |unite: fn(&Value, &Value) -> Result<Value, String>| {
             let (a, b) = pair.and_then(|(a, b)| json(a).zip(json(b)))?;
@@ -218,16 +233,16 @@ pub fn unite(a: &MergeSchema, b: &MergeSchema, united: &Schema) -> Result<KeyVal
     Ok(metadata_from_parts(parts))
 }
 
-/// What a reader makes of a column's dictionary pages.
+/// The way in which a reader takes a categorical column's dictionary pages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Categorical {
-    /// They list its categories, used or not.
+    /// The pages list the column's categories, used or not.
     Unordered,
-    /// Its values compare by their places there.
+    /// The column's values also compare by their positions in those pages.
     Ordered,
 }
 
-/// By leaf.
+/// Returns the categorical columns, by leaf.
 pub fn categoricals(key_value_metadata: &KeyValueMetadata, schema: &Schema) -> BTreeMap<usize, Categorical> {
     let mut found = BTreeMap::new();
     for (name, value) in &key_value_metadata.parts {

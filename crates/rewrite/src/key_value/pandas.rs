@@ -1,4 +1,4 @@
-//! The `pandas` key. A range index, the number of categories and the frame's attributes speak of one file.
+//! Handles the `pandas` key. A range index, the number of categories and the frame's attributes describe only one file.
 
 use lakepress_core::file::Labels;
 use lakepress_core::schema::{Schema, unite_by_name};
@@ -41,7 +41,7 @@ fn set_categories(column: &mut Value, count: usize) {
     }
 }
 
-pub fn key_value_metadata(mut key: Value) -> Option<Value> {
+pub fn normalize(mut key: Value) -> Option<Value> {
     key.as_object_mut()?.retain(|name, _| !OF_ONE_FILE.contains(&name.as_str()));
     ranges(&mut key).for_each(|index| set_range(index, POSITIONS, 0));
     let columns = key.get_mut("columns")?.as_array_mut()?.iter_mut();
@@ -57,10 +57,14 @@ pub fn categoricals(key: &Value, schema: &Schema) -> Vec<(usize, Categorical)> {
     columns.filter_map(|column| Some((leaf_of(column, schema)?, kind(column)))).collect()
 }
 
-/// With a null among them, plain integers would be read as floats, and rounded.
+/// Returns the column with a nullable type. With a null among them, plain integers would be read as floats, and
+/// rounded.
 fn nullable(column: &Value) -> Value {
     let mut column = column.clone();
-    let wider = match column["numpy_type"].as_str().filter(|_| column["numpy_type"] == column["pandas_type"]) {
+    if column["numpy_type"] != column["pandas_type"] {
+        return column;
+    }
+    let wider = match column["numpy_type"].as_str() {
         Some("bool") => "boolean".to_owned(),
         Some(name @ ("int8" | "int16" | "int32" | "int64")) => name.replace("int", "Int"),
         Some(name @ ("uint8" | "uint16" | "uint32" | "uint64")) => name.replace("uint", "UInt"),
@@ -95,7 +99,7 @@ pub struct NamedRange {
 }
 
 impl NamedRange {
-    /// Readers ignore a range that does not fit its file.
+    /// Returns the labels if the range fits a file of `rows` rows. Readers ignore one that does not.
     pub fn labels(self, rows: u64) -> Option<Labels> {
         (rows > 0 && self.length == i128::from(rows)).then_some(self.labels)
     }
@@ -121,15 +125,17 @@ pub struct Merged {
 
 impl Merged {
     pub fn add(&mut self, key: &Value) {
-        self.do_attributes_differ |=
-            *self.attributes.get_or_insert_with(|| key["attributes"].clone()) != key["attributes"];
+        let first = self.attributes.get_or_insert_with(|| key["attributes"].clone());
+        self.do_attributes_differ |= *first != key["attributes"];
     }
 
-    /// `labels` are those of the group's first row.
+    /// Builds the key of an output. `labels` are those of the group's first row.
     pub fn renew(&self, mut key: Value, first: &Value, labels: Option<Labels>, part: &Part<'_>) -> Option<Value> {
         for index in ranges(&mut key) {
             set_range(index, labels.map_or(POSITIONS, |labels| labels.after(part.first_row)), part.rows);
-            index.extend(labels.is_none().then(|| ("name".into(), Value::Null)));
+            if labels.is_none() {
+                index.insert("name".into(), Value::Null);
+            }
         }
         for column in key.get_mut("columns")?.as_array_mut()? {
             if let Some(leaf) = leaf_of(column, part.schema) {

@@ -1,9 +1,10 @@
-//! Spark's keys: its release, and its own copy of the schema, which it trusts over the file's.
+//! Handles Spark's keys: its release, and its own copy of the schema, which it trusts over the file's.
 
 use lakepress_core::schema::unite_by_name;
 use serde_json::Value;
 
-/// Before 3.0.0 dates were Julian, and before 3.1.0 INT96 timestamps were. Spark compares the versions as text, too.
+/// Returns two flags for the calendars that a release of Spark wrote. Before 3.0.0 dates were Julian, and before 3.1.0
+/// INT96 timestamps were. Spark compares the versions as text, too.
 pub fn calendar(version: &[u8]) -> Vec<u8> {
     vec![u8::from(version < b"3.0.0".as_slice()), u8::from(version < b"3.1.0".as_slice())]
 }

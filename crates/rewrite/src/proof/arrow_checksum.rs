@@ -1,4 +1,4 @@
-//! The proof's total of each row of Arrow arrays, as it will be once they are stored under a Parquet schema.
+//! Computes the proof's total of each row of Arrow arrays, as it will be once they are stored under a Parquet schema.
 //!
 //! It shares no code with the writer that stores them, so the proof covers that writer too.
 
@@ -8,9 +8,9 @@ use arrow_schema::{DataType, Field};
 use lakepress_core::error::{Error, Kind, Result};
 use lakepress_core::schema::{Leaf, Physical};
 
-use crate::column::checksum::{self, Folder};
+use crate::column::checksum::{self, Accumulator};
 
-/// A place in a column. It has the index of its value in the array at hand, unless something above it is null or empty.
+/// A slot in a column. It has the index of its value in the array at hand, unless something above it is null or empty.
 #[derive(Clone, Copy)]
 struct Slot {
     rep: u8,
@@ -29,9 +29,9 @@ pub fn row_totals(batch: &RecordBatch, leaves: &[Leaf]) -> Result<Vec<u64>> {
     for (field, array) in batch.schema_ref().fields().iter().zip(batch.columns()) {
         match array.nulls().filter(|nulls| nulls.null_count() > 0) {
             _ if field.data_type().is_nested() => shredder.descend(field, array, rows(), 0)?,
-            None => shredder.fold(array, [&[], &[]], 0..array.len())?,
+            None => shredder.fold(array, &[], &[], 0..array.len())?,
             Some(nulls) => {
-                shredder.fold(array, [&[], &Vec::from_iter(nulls.iter().map(u8::from))], nulls.valid_indices())?
+                shredder.fold(array, &[], &Vec::from_iter(nulls.iter().map(u8::from)), nulls.valid_indices())?
             }
         }
     }
@@ -39,11 +39,14 @@ pub fn row_totals(batch: &RecordBatch, leaves: &[Leaf]) -> Result<Vec<u64>> {
 }
 
 impl Shredder<'_> {
-    /// `depth` lists lie above the field.
+    /// Adds all the leaves of a field. `depth` lists lie above the field.
     fn descend(&mut self, field: &Field, array: &ArrayRef, mut slots: Vec<Slot>, depth: u8) -> Result<()> {
-        for slot in slots.iter_mut().filter(|_| field.is_nullable()) {
-            slot.index = slot.index.filter(|index| array.is_valid(*index as usize));
-            slot.def += u8::from(slot.index.is_some());
+        if field.is_nullable() {
+            for slot in &mut slots {
+                slot.index = slot.index.filter(|index| array.is_valid(*index as usize));
+                // This step is branch-free, because nulls come in no pattern that a processor predicts.
+                slot.def += u8::from(slot.index.is_some());
+            }
         }
         let (item, offsets, items) = match field.data_type() {
             DataType::Struct(fields) => {
@@ -57,9 +60,9 @@ impl Shredder<'_> {
                 (entry, array.as_map().value_offsets(), std::sync::Arc::new(array.as_map().entries().clone()) as _)
             }
             _ => {
-                let rep = Vec::from_iter(slots.iter().filter(|_| depth > 0).map(|slot| slot.rep));
+                let rep = if depth > 0 { Vec::from_iter(slots.iter().map(|slot| slot.rep)) } else { Vec::new() };
                 let def = Vec::from_iter(slots.iter().map(|slot| slot.def));
-                return self.fold(array, [&rep, &def], slots.iter().filter_map(|slot| Some(slot.index? as usize)));
+                return self.fold(array, &rep, &def, slots.iter().filter_map(|slot| Some(slot.index? as usize)));
             }
         };
         let mut inner = Vec::with_capacity(slots.len());
@@ -70,15 +73,17 @@ impl Shredder<'_> {
                 def: slot.def + 1,
                 index: Some(index as u32),
             };
-            inner.extend(
-                range.is_empty().then_some(Slot { index: None, ..slot }).into_iter().chain(range.clone().map(of)),
-            );
+            if range.is_empty() {
+                inner.push(Slot { index: None, ..slot });
+            } else {
+                inner.extend(range.clone().map(of));
+            }
         }
         self.descend(item, &items, inner, depth + 1)
     }
 
     /// Adds the next leaf, whose values are those of the array at `present`.
-    fn fold(&mut self, array: &ArrayRef, [rep, def]: [&[u8]; 2], present: impl Iterator<Item = usize>) -> Result<()> {
+    fn fold(&mut self, array: &ArrayRef, rep: &[u8], def: &[u8], present: impl Iterator<Item = usize>) -> Result<()> {
         let unknown =
             || Error::new(Kind::Proof, format!("the proof does not know how {} is stored", array.data_type()));
         let (index, leaf) = self.leaves.next().ok_or_else(unknown)?;
@@ -123,9 +128,9 @@ impl Shredder<'_> {
             }
             _ => return Err(unknown()),
         }
-        let mut folder = Folder::new(&mut self.totals, index, leaf.max_def);
-        let terms = folder.terms;
-        folder.add(rep, def, words.into_iter().map(|word| terms.of(word)));
+        let mut accumulator = Accumulator::new(&mut self.totals, index, leaf.max_def);
+        let terms = accumulator.terms;
+        accumulator.add(rep, def, words.into_iter().map(|word| terms.of(word)));
         Ok(())
     }
 }

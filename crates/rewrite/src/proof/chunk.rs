@@ -18,7 +18,7 @@ use parquet::file::serialized_reader::SerializedPageReader;
 
 use super::Output;
 use super::order::OrderCheck;
-use crate::column::checksum::{self, Folder};
+use crate::column::checksum::{self, Accumulator};
 use crate::column::compare;
 use crate::column::min_max::{self, Heads};
 use crate::format::page_reader::take_sized;
@@ -39,7 +39,7 @@ struct Check<'a> {
     bloom_filter: Option<Sbbf>,
     locations: &'a [PageLocation],
     rows: usize,
-    folder: Folder<'a>,
+    accumulator: Accumulator<'a>,
     order: Option<&'a mut OrderCheck>,
     page: usize,
     rep: Vec<i16>,
@@ -61,19 +61,11 @@ pub fn check(
     let chunk = file.metadata.row_group(row_group).column(leaf_index);
     let indexes = file.metadata.page_index_for_row_group(row_group);
     let locations = indexes.page_locations(leaf_index).map_or(&[][..], Vec::as_slice);
-    // A reader that ignores the index walks the chunk from its start, and must meet the same pages.
-    let (start, length) = chunk.byte_range();
-    let end = locations.iter().try_fold(chunk.data_page_offset(), |at, page| {
-        (page.offset == at).then(|| at + i64::from(page.compressed_page_size))
-    });
-    ensure(
-        end == Some((start + length) as i64) && locations.first().is_some_and(|page| page.first_row_index == 0),
-        "the offset index is wrong",
-    )?;
+    check_offset_index(chunk, locations)?;
 
     let rows = totals.len();
     let mut pages = SerializedPageReader::new(file.bytes.clone(), chunk, rows, Some(locations.to_vec()))?;
-    let folder = Folder::new(totals, leaf_index, leaf.max_def);
+    let accumulator = Accumulator::new(totals, leaf_index, leaf.max_def);
     let index = indexes.column_index(leaf_index);
     let mut check = Check {
         leaf,
@@ -82,7 +74,7 @@ pub fn check(
         bloom_filter: Sbbf::read_from_column_chunk(chunk, &*file.bytes)?,
         locations,
         rows,
-        folder,
+        accumulator,
         order,
         page: 0,
         rep: Vec::new(),
@@ -124,6 +116,19 @@ pub fn check(
     }
 }
 
+/// Checks that the offset index lists every page. A reader that ignores it walks the chunk from its start, and must
+/// meet the same pages.
+fn check_offset_index(chunk: &ColumnChunkMetaData, locations: &[PageLocation]) -> Result<()> {
+    let (start, length) = chunk.byte_range();
+    let end = locations.iter().try_fold(chunk.data_page_offset(), |at, page| {
+        (page.offset == at).then(|| at + i64::from(page.compressed_page_size))
+    });
+    ensure(
+        end == Some((start + length) as i64) && locations.first().is_some_and(|page| page.first_row_index == 0),
+        "the offset index is wrong",
+    )
+}
+
 impl Check<'_> {
     fn read<T: DataType>(
         &mut self,
@@ -136,10 +141,8 @@ impl Check<'_> {
         let pages = pages.inspect(move |page| {
             if let Ok(Page::DataPage { buf, num_values, encoding, .. }) = page {
                 let mut noted = noted.lock();
-                *noted = (
-                    noted.0 + *num_values as usize,
-                    if *encoding == Encoding::PLAIN { buf.clone() } else { Bytes::new() },
-                );
+                noted.0 += *num_values as usize;
+                noted.1 = if *encoding == Encoding::PLAIN { buf.clone() } else { Bytes::new() };
             }
         });
         let descriptor = parquet_rs::descriptor::<T>(self.leaf.physical.width(), self.leaf.max_def, self.leaf.max_rep)?;
@@ -181,7 +184,7 @@ impl Check<'_> {
     fn values<V: AsBytes>(&mut self, values: &[V]) -> Result<()> {
         let collation = self.leaf.collation;
         let plain = || values.iter().map(AsBytes::as_bytes);
-        let Some(width) = self.leaf.physical.width().filter(|_| self.leaf.physical.is_word()) else {
+        let Some(width) = self.leaf.physical.word_width() else {
             return self.strings(values.len(), plain);
         };
         self.words.clear();
@@ -190,8 +193,8 @@ impl Check<'_> {
         let [min, max] = [min, max].map(|key| compare::word_of_key(collation, key).to_le_bytes());
         self.bounds((!values.is_empty()).then(|| [&min[..width], &max[..width]]))?;
         self.membership(plain())?;
-        let terms = self.folder.terms;
-        self.folder.add(&self.rep, &self.def, self.words.iter().map(|&word| terms.of(word)));
+        let terms = self.accumulator.terms;
+        self.accumulator.add(&self.rep, &self.def, self.words.iter().map(|&word| terms.of(word)));
         match &mut self.order {
             Some(order) if self.def.len() <= values.len() => {
                 let plain = |word: u64| word.to_le_bytes()[..width].to_vec();
@@ -211,11 +214,11 @@ impl Check<'_> {
     }
 
     fn strings<'v, I: Iterator<Item = &'v [u8]>>(&mut self, count: usize, strings: impl Fn() -> I) -> Result<()> {
-        let terms = self.folder.terms;
+        let terms = self.accumulator.terms;
         self.words.clear();
         let noted = strings().inspect(|string| self.words.push(terms.of(checksum::of_bytes(string))));
         let extremes = min_max::of_values(self.leaf.collation, noted);
-        self.folder.add(&self.rep, &self.def, self.words.iter().copied());
+        self.accumulator.add(&self.rep, &self.def, self.words.iter().copied());
         self.bounds(extremes)?;
         self.membership(strings())?;
         self.sequence(count, strings())
@@ -223,7 +226,7 @@ impl Check<'_> {
 
     fn coded(&mut self, entries: &[&[u8]], pages: impl Iterator<Item = Result<Page>> + Send + 'static) -> Result<()> {
         let leaf = self.leaf;
-        let terms = self.folder.terms;
+        let terms = self.accumulator.terms;
         let hash =
             |entry: &[u8]| if leaf.physical.is_word() { compare::word_of(entry) } else { checksum::of_bytes(entry) };
         let terms: Vec<_> = entries.iter().map(|entry| terms.of(hash(entry))).collect();
@@ -234,15 +237,16 @@ impl Check<'_> {
         let mut is_seen = vec![false; entries.len()];
         self.read::<Int32Type>(pages, |check, codes| {
             let codes: &[u32] = bytemuck::cast_slice(codes);
-            check.folder.add(&check.rep, &check.def, codes.iter().map(|&code| terms[code as usize]));
+            check.accumulator.add(&check.rep, &check.def, codes.iter().map(|&code| terms[code as usize]));
             check.bounds(match &heads {
                 Some(heads) => heads.extremes(codes, by_code),
                 None => min_max::of_codes(codes).map(|ends| ends.map(by_code)),
             })?;
             let is_new = |code: &u32| !std::mem::replace(&mut is_seen[*code as usize], true);
             check.membership(codes.iter().copied().filter(is_new).map(entry))?;
-            match check.order.as_mut().filter(|_| check.def.len() <= codes.len()) {
-                Some(order) if is_sorted => in_order(order.add_ranked(codes, u64::from, entry)),
+            let has_nulls = check.def.len() > codes.len();
+            match check.order.as_mut() {
+                Some(order) if is_sorted && !has_nulls => in_order(order.add_ranked(codes, u64::from, entry)),
                 _ => check.sequence(codes.len(), codes.iter().map(|&code| entry(code))),
             }
         })
@@ -261,7 +265,7 @@ impl Check<'_> {
         self.index.is_none() && self.chunk_bounds().is_none()
     }
 
-    /// No bound of the page or of its chunk may leave out the page's least or greatest value.
+    /// Checks the statistics: no bound of the page or of its chunk may leave out the page's least or greatest value.
     fn bounds(&self, extremes: Option<[&[u8]; 2]>) -> Result<()> {
         let Some([min, max]) = extremes else { return Ok(()) };
         let collation = self.leaf.collation;

@@ -1,4 +1,5 @@
-//! Reads an output's footer with the crate, which rejects some things that other writers put there and we keep.
+//! Reads an output's footer with the `parquet` crate, which rejects some things that other writers put there and we
+//! keep.
 
 use std::sync::Arc;
 
@@ -26,7 +27,8 @@ pub fn read(source: &Arc<dyn Source>, schema: &Schema) -> Result<ParquetMetaData
     guarded(|| parse(source.clone(), None)).or_else(|_| guarded(leniently))
 }
 
-/// The crate shows only the new bounds of a chunk, so the deprecated ones are proven by being the same.
+/// Returns true if a chunk's deprecated bounds differ from its new ones. The crate shows only the new bounds of a
+/// chunk, so the deprecated ones are proven by being the same.
 pub fn has_other_old_bounds(source: &dyn Source) -> Result<bool> {
     let row_groups = chunk_stats::read_with(&tail_of(source)?, source.size(), 0)?;
     Ok(row_groups.iter().flat_map(|row_group| &row_group.chunks).any(|chunk| chunk.has_other_old_bounds))

@@ -32,14 +32,14 @@ fn refuted(reason: impl std::fmt::Display) -> Error {
 }
 
 pub struct Proof<'a> {
-    /// With no order, if the rows are clustered: their files claim none.
+    /// The rewrite's options, with no order if the rows are clustered, since their files claim none.
     options: RewriteOptions<'a>,
     verify: Verify,
     digest: Digest,
     so_far: Option<Stretch>,
 }
 
-/// Neighbouring row groups that have been read.
+/// A run of neighbouring row groups that have been read.
 struct Stretch {
     digest: Digest,
     first: RowKey,
@@ -102,7 +102,8 @@ impl<'a> Proof<'a> {
         Ok(())
     }
 
-    /// `rows` is what the inputs' footers count, and `inputs` what was read from them.
+    /// Fails unless the outputs hold the inputs' rows. `rows` is what the inputs' footers count, and `inputs` what was
+    /// read from them.
     pub fn conclude(&self, rows: u64, inputs: Digest) -> Result<()> {
         if self.digest.rows != rows {
             Err(refuted(format!("they hold {} rows, and the old ones {rows}", self.digest.rows)))
@@ -114,7 +115,8 @@ impl<'a> Proof<'a> {
     }
 }
 
-/// If there are too few row groups to keep the threads busy, it `is_shared` among them by its columns.
+/// Reads one row group back. If there are too few row groups to keep the threads busy, it `is_shared` among them by its
+/// columns.
 fn read_row_group(
     options: &RewriteOptions<'_>,
     page_limiter: &PageLimiter,
@@ -130,7 +132,7 @@ fn read_row_group(
         let largest_page = (chunk.uncompressed_size() as u64)
             .max(page::slot_bytes(true) * chunk.num_values() as u64)
             .min(options.page_limit as u64);
-        let _pass = page_limiter.enter(2 * largest_page);
+        let _permit = page_limiter.acquire(2 * largest_page);
         guarded(|| chunk::check(file, index, leaf_index, leaf, totals, order))
             .map_err(|cause| refuted(format!("column \"{}\": {cause}", leaf.name())))
     };

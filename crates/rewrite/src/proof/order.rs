@@ -6,7 +6,7 @@ use lakepress_core::schema::Collation;
 use crate::column::compare::{self, RowKey};
 
 pub struct OrderCheck {
-    /// Whether each row equals the one before it in all the keys so far.
+    /// For each row, true if it equals the one before it in all the keys so far.
     is_tied: Vec<bool>,
     key: Option<(SortKey, Collation)>,
     row: usize,
@@ -49,7 +49,7 @@ impl OrderCheck {
         is_sorted
     }
 
-    /// As [`Self::add`], for rows with no nulls. `rank` orders their items, and `plain` gives their values.
+    /// Does what [`Self::add`] does, for rows with no nulls. `rank` orders their items, and `plain` gives their values.
     pub fn add_ranked<T: Copy, B: AsRef<[u8]>>(
         &mut self,
         items: &[T],
@@ -72,7 +72,7 @@ impl OrderCheck {
         is_sorted
     }
 
-    /// The keys of the first row and of the last.
+    /// Returns the keys of the first row and of the last.
     pub fn into_ends(self) -> (RowKey, RowKey) {
         (self.first, self.last)
     }

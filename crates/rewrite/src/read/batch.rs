@@ -1,75 +1,49 @@
-//! Rewrites as many rows as fit in memory: sort the keys, then one column at a time.
+//! Decodes a batch: as many rows as fit in memory, the sort keys first, and then one column at a time.
 //!
-//! A column is decoded in parallel over blocks of input, and encoded in parallel over row groups of
-//! output, so every core has work whatever the number of columns.
+//! A column is decoded in parallel over blocks of input, so every core has work whatever the number of columns.
 
 use std::cell::RefCell;
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicI64;
 
 use lakepress_core::error::{Kind, Result};
 use lakepress_core::heap;
-use lakepress_core::spill::SpillBuffer;
 use rayon::prelude::*;
 
 use super::decode::{Decoder, Scratch};
 use super::memory_size;
 use super::options::{Failure, RewriteOptions};
 use super::page_limiter::PageLimiter;
-use super::slice::{self, Slice, Stored};
+use super::slice::{self, SHARED_DICTIONARY, Slice, StoredRowGroup};
 use crate::column::cells::Cells;
 use crate::column::checksum::Digest;
 use crate::column::compare::{self, RowKey};
 use crate::column::dictionary::SharedDictionary;
 use crate::column::{Block, Column, MAX_BLOCK_ROWS, PADDING, RowId, ids_of, split_id};
-use crate::sort;
-use crate::write::encode::{EncodedChunk, EncodedRowGroup, Encoder, Encoding, Request};
 
-/// With these, a batch has fewer blocks than a cell can name.
-pub const MAX_ROWS: u64 = 1 << 29;
+/// With this limit and [`slice::MAX_ROWS`], a batch has fewer blocks than a cell can name.
 const MAX_TASKS: usize = 512;
-/// A row group is decoded in several blocks only while each can afford a copy of its dictionaries.
-pub const SHARED_DICTIONARY: u64 = 5 << 18;
 /// A decoder's buffers are let go once a large page has grown them past this.
 const KEPT_BYTES: usize = 6 << 20;
 
 thread_local! {
     static SCRATCH: RefCell<Scratch> = RefCell::default();
-    static ENCODER: RefCell<Encoder> = RefCell::default();
-}
-
-/// A row group to be: a range of the sorted rows.
-pub struct Cut<'a> {
-    pub rows: Range<usize>,
-    /// The input's row group that holds just these rows, if its pages may be copied.
-    pub original: Option<Arc<Stored>>,
-    /// The rows of it at which pages should end. If empty, they go by their sizes.
-    pub page_ends: Vec<usize>,
-    /// Where its chunks go.
-    pub spill_buffer: &'a SpillBuffer,
-}
-
-impl<'a> Cut<'a> {
-    pub fn new(rows: Range<usize>, spill_buffer: &'a SpillBuffer) -> Self {
-        Self { rows, original: None, page_ends: Vec::new(), spill_buffer }
-    }
 }
 
 pub struct Batch<'a> {
-    options: &'a RewriteOptions<'a>,
+    pub options: &'a RewriteOptions<'a>,
     pub blocks: Vec<Vec<Slice>>,
     pub block_rows: Vec<usize>,
-    /// The proof's total for each row, by block. Empty for a block with no row to be hashed.
-    totals: Vec<Vec<u64>>,
+    /// The proof's total for each row, by block. It is empty for a block with no row to be hashed.
+    pub totals: Vec<Vec<u64>>,
     pub keys: Vec<Column<'a>>,
-    /// What its columns may take at once.
-    column_room: u64,
-    /// Whether its weight is only a guess, from the share of a row group's rows that it has.
+    /// The number of bytes that the decoded columns may take at once.
+    pub column_room: u64,
+    /// True if the batch's memory size is only a guess, from the share of a row group's rows that it has.
     is_guessed: bool,
-    /// Whether the rows that are not encoded are meant to go.
-    is_for_some_rows: bool,
-    page_limiter: PageLimiter,
+    /// True if the rows that are not encoded are meant to be dropped.
+    pub is_for_some_rows: bool,
+    pub page_limiter: PageLimiter,
 }
 
 impl<'a> Batch<'a> {
@@ -77,7 +51,7 @@ impl<'a> Batch<'a> {
     pub fn open(options: &'a RewriteOptions<'a>, slices: Vec<Slice>, is_hashed: bool) -> Result<Self, Failure> {
         let leaves = &options.schema.leaves;
         let all_rows = slice::total_rows(&slices);
-        let weight = options.total_weight(&slices);
+        let needed = options.total_memory_size(&slices);
         let rows = all_rows.div_ceil((8 * options.threads()).min(MAX_TASKS) as u64).min(MAX_BLOCK_ROWS as u64);
         // A smaller part of a row group would decode its dictionary and its edge pages too often.
         let part_rows = (2 * rows).clamp(1 << 17, MAX_BLOCK_ROWS as u64);
@@ -87,7 +61,7 @@ impl<'a> Batch<'a> {
         });
         let blocks = slice::pack(parts.collect(), [rows, 1 << 30], |slice| [slice.len(), slice.widest_column(leaves)]);
         let block_rows: Vec<_> = blocks.iter().map(|slices| slice::total_rows(slices) as usize).collect();
-        heap::make_room(weight);
+        heap::make_room(needed);
         let totals_of = |(slices, &rows): (&Vec<Slice>, &usize)| {
             vec![0; if is_hashed && slices.iter().any(|slice| slice.stored.input.is_some()) { rows } else { 0 }]
         };
@@ -98,27 +72,23 @@ impl<'a> Batch<'a> {
             block_rows,
             totals: Vec::new(),
             keys: Vec::new(),
-            column_room: weight - slice::ROW_BYTES * all_rows,
+            column_room: needed - slice::ROW_BYTES * all_rows,
             is_guessed: slices.iter().any(|slice| !slice.is_whole() && slice.stored.profiles.get().is_none()),
             is_for_some_rows: false,
-            page_limiter: PageLimiter::new(options.memory.saturating_sub(weight + options.thread_memory())),
+            page_limiter: PageLimiter::new(options.memory.saturating_sub(needed + options.thread_memory())),
         };
         let keys =
             options.order.iter().map(|key| batch.decode_into(key.leaf, &mut totals)).collect::<Result<_, Failure>>()?;
         Ok(Self { totals, keys, ..batch })
     }
 
-    /// Its digest is then that of the rows that are encoded, and not of all that were read.
+    /// Makes the batch's digest that of the rows that are encoded, and not of all that were read.
     #[must_use]
     pub fn for_some_rows(self) -> Self {
         Self { is_for_some_rows: true, ..self }
     }
 
-    pub fn sorted_rows(&self) -> Vec<RowId> {
-        self.options.pool.install(|| sort::permutation(self.options.order, &self.keys, &self.block_rows))
-    }
-
-    /// Strings that compare byte by byte are cut to `most` bytes.
+    /// Returns a row's sort key. Strings that compare byte by byte are cut to `most` bytes.
     pub fn key_of(&self, id: RowId, most: usize) -> RowKey {
         let of = |column: &Column<'_>| {
             let most = if compare::is_bytewise(column.leaf.collation) { most } else { usize::MAX };
@@ -127,13 +97,13 @@ impl<'a> Batch<'a> {
         self.keys.iter().map(of).collect()
     }
 
-    /// How many of the batch's rows arrived before this one.
+    /// Returns how many of the batch's rows arrived before this one.
     pub fn arrival_of(&self, id: RowId) -> u64 {
         let (block, row) = split_id(id);
         (self.block_rows[..block].iter().sum::<usize>() + row) as u64
     }
 
-    /// The ids of the rows, in their order of arrival, less the first `skipped`.
+    /// Returns the ids of the rows, in their order of arrival, less the first `skipped`.
     pub fn ids_from(&self, mut skipped: u64) -> impl Iterator<Item = RowId> {
         self.block_rows.iter().enumerate().flat_map(move |(block, &rows)| {
             let ids = ids_of(block, rows);
@@ -143,81 +113,30 @@ impl<'a> Batch<'a> {
         })
     }
 
-    /// The row groups that have all their rows here, each with the number of rows that arrived before it.
-    pub fn whole_row_groups(&self) -> Vec<(u64, Arc<Stored>)> {
+    /// Returns the row groups that have all their rows here, each with the number of rows that arrived before it.
+    pub fn whole_row_groups(&self) -> Vec<(u64, Arc<StoredRowGroup>)> {
         let mut whole = Vec::new();
         let mut arrived = 0;
         for parts in Vec::from_iter(self.blocks.iter().flatten()).chunk_by(|a, b| a.is_followed_by(b)) {
             let rows: u64 = parts.iter().map(|part| part.len()).sum();
-            whole.extend((rows == parts[0].stored.rows).then(|| (arrived, parts[0].stored.clone())));
+            if rows == parts[0].stored.rows {
+                whole.push((arrived, parts[0].stored.clone()));
+            }
             arrived += rows;
         }
         whole
     }
 
-    /// Encodes each of `cuts` as a row group. Also returns the digest of the input.
-    pub fn encode(
-        mut self,
-        rows: &[RowId],
-        cuts: &[Cut<'_>],
-        how: &Encoding<'_>,
-        effort: f64,
-    ) -> Result<(Vec<EncodedRowGroup>, Digest), Failure> {
-        let options = self.options;
-        let mut totals = std::mem::take(&mut self.totals);
-        let leaves = options.schema.leaves.len();
-        let mut chunks: Vec<Vec<_>> = cuts.iter().map(|_| Vec::with_capacity(leaves)).collect();
-        // The keys go first, since they are in memory already.
-        let key_leaves = || options.order.iter().map(|key| key.leaf);
-        let mut ready: Vec<_> = key_leaves().zip(std::mem::take(&mut self.keys)).collect();
-        // Then the heaviest, whose pages of memory the rest can use again.
-        let mut others = Vec::from_iter((0..leaves).filter(|leaf| !key_leaves().any(|key| key == *leaf)));
-        others.sort_by_cached_key(|&leaf| std::cmp::Reverse(self.weight_of(leaf)));
-        let mut others = others.into_iter().peekable();
-        options.pool.install(|| {
-            while !ready.is_empty() || others.peek().is_some() {
-                // Where both fit, the next column is decoded meanwhile, so that no thread waits for the last chunk.
-                let held: u64 = ready.iter().map(|(_, column)| column.weight()).sum();
-                let next = others.next_if(|&leaf| ready.is_empty() || held + self.weight_of(leaf) <= self.column_room);
-                let encode = |(cut, chunks): (&Cut<'_>, &mut Vec<_>)| {
-                    ready.iter().try_for_each(|(leaf, column)| {
-                        let chunk = self.encode_chunk(column, *leaf, rows, cut, how);
-                        chunk.map(|chunk| chunks.push((*leaf, chunk)))
-                    })
-                };
-                let (encoded, decoded) = rayon::join(
-                    || cuts.par_iter().zip(&mut chunks).with_max_len(1).try_for_each(encode),
-                    || next.map(|leaf| self.decode_into(leaf, &mut totals).map(|column| (leaf, column))).transpose(),
-                );
-                (options.advance)(effort * (rows.len() * ready.len()) as f64 / leaves as f64);
-                ready = Vec::from_iter(decoded?);
-                encoded?;
-            }
-            Ok::<_, Failure>(())
-        })?;
-        let assemble = |(cut, mut chunks): (&Cut<'_>, Vec<(usize, _)>)| {
-            chunks.sort_by_key(|(leaf, _)| *leaf);
-            EncodedRowGroup {
-                rows: cut.rows.len() as u64,
-                chunks: chunks.into_iter().map(|(_, chunk)| chunk).collect(),
-            }
-        };
-        let digest = if self.is_for_some_rows {
-            let total_of = |&id: &RowId| totals[split_id(id).0].get(split_id(id).1).copied();
-            Digest::of(&Vec::from_iter(rows.iter().filter_map(total_of)))
-        } else {
-            self.digest(&totals)
-        };
-        Ok((cuts.iter().zip(chunks).map(assemble).collect(), digest))
-    }
-
-    fn digest(&self, totals: &[Vec<u64>]) -> Digest {
+    /// Returns the digest of all the rows that came from inputs, given their `totals`.
+    pub fn digest(&self, totals: &[Vec<u64>]) -> Digest {
         let of_block = |(slices, totals): (&Vec<Slice>, &Vec<u64>)| {
             let mut digest = Digest::default();
             let mut rest = &totals[..];
             for slice in slices {
-                let totals = rest.split_off(..slice.len() as usize).filter(|_| slice.stored.input.is_some());
-                digest += Digest::of(totals.unwrap_or_default());
+                let totals = rest.split_off(..slice.len() as usize);
+                if slice.stored.input.is_some() {
+                    digest += Digest::of(totals.unwrap_or_default());
+                }
             }
             digest
         };
@@ -231,60 +150,42 @@ impl<'a> Batch<'a> {
         sum
     }
 
-    pub fn encode_chunk(
-        &self,
-        column: &Column<'_>,
-        leaf: usize,
-        rows: &[RowId],
-        cut: &Cut<'_>,
-        how: &Encoding<'_>,
-    ) -> Result<EncodedChunk> {
-        self.options.check_stop()?;
-        let rows = &rows[cut.rows.clone()];
-        let original = cut.original.as_deref();
-        let request = Request {
-            column,
-            leaf,
-            rows,
-            original,
-            page_ends: &cut.page_ends,
-            how,
-            spill_buffer: cut.spill_buffer,
-            page_limiter: &self.page_limiter,
-        };
-        ENCODER.with_borrow_mut(|encoder| encoder.encode(request))
+    pub fn column_memory_size(&self, leaf: usize) -> u64 {
+        self.blocks
+            .iter()
+            .flatten()
+            .map(|slice| slice.column_memory_size(leaf, &self.options.schema.leaves[leaf]))
+            .sum()
     }
 
-    pub fn weight_of(&self, leaf: usize) -> u64 {
-        self.blocks.iter().flatten().map(|slice| slice.column_weight(leaf, &self.options.schema.leaves[leaf])).sum()
-    }
-
-    /// It hashes nothing.
+    /// Decodes one column, and hashes nothing.
     pub fn decode(&self, leaf: usize) -> Result<Column<'a>, Failure> {
         self.decode_into(leaf, &mut vec![Vec::new(); self.blocks.len()])
     }
 
-    fn decode_into(&self, leaf_index: usize, totals: &mut [Vec<u64>]) -> Result<Column<'a>, Failure> {
+    /// Decodes one column, and adds its values to the `totals` of the blocks that have any.
+    pub fn decode_into(&self, leaf_index: usize, totals: &mut [Vec<u64>]) -> Result<Column<'a>, Failure> {
         let options = self.options;
-        let weight = self.weight_of(leaf_index);
+        let needed = self.column_memory_size(leaf_index);
         let leaf = &options.schema.leaves[leaf_index];
         let page_limit = options.page_limit;
-        if weight > 4 << 20 {
-            heap::make_room(weight);
+        if needed > 4 << 20 {
+            heap::make_room(needed);
         }
-        let leeway = weight + 2 * SHARED_DICTIONARY * self.blocks.len() as u64 + 2 * page_limit as u64;
+        let allowance = needed + 2 * SHARED_DICTIONARY * self.blocks.len() as u64 + 2 * page_limit as u64;
         let shared = &SharedDictionary::default();
-        let leeway = &AtomicI64::new(leeway as i64);
+        let allowance = &AtomicI64::new(allowance as i64);
         let decode_block = |(block_index, (slices, totals)): (usize, (&Vec<Slice>, &mut Vec<u64>))| {
             let block = reserve(options, slices, leaf_index);
-            let mut decoder = Decoder { leaf, leaf_index, block_index, shared, page_limit, leeway, block };
+            let mut decoder = Decoder { leaf, leaf_index, block_index, shared, page_limit, allowance, block };
             let mut totals = &mut totals[..];
             let mut faults = Vec::new();
             SCRATCH.with_borrow_mut(|scratch| {
                 // Reading on after a fault finds all the bad files in one attempt.
                 for slice in slices {
-                    let totals = totals.split_off_mut(..slice.len() as usize).filter(|_| slice.stored.input.is_some());
-                    let _pass = self.page_limiter.enter(2 * slice.stored.largest_page(leaf_index, page_limit));
+                    let totals = totals.split_off_mut(..slice.len() as usize);
+                    let totals = if slice.stored.input.is_some() { totals } else { None };
+                    let _permit = self.page_limiter.acquire(2 * slice.stored.largest_page(leaf_index, page_limit));
                     let read = options.check_stop().and_then(|()| decoder.read(slice, totals, scratch));
                     faults.extend(read.err().map(|error| (slice.stored.input, error)));
                     if scratch.capacity() > KEPT_BYTES {
@@ -298,7 +199,8 @@ impl<'a> Batch<'a> {
             let work = self.blocks.par_iter().zip(totals).enumerate().with_max_len(1);
             let (blocks, faults): (Vec<_>, Vec<_>) = work.map(decode_block).unzip();
             let mut faults: Vec<_> = faults.into_iter().flatten().collect();
-            for (_, error) in faults.iter_mut().filter(|(_, error)| error.is(Kind::Overweight) && !self.is_guessed) {
+            for (_, error) in faults.iter_mut().filter(|(_, error)| error.is(Kind::OversizedSample) && !self.is_guessed)
+            {
                 error.kind = Kind::Unsupported;
             }
             if faults.is_empty() {
@@ -310,7 +212,7 @@ impl<'a> Batch<'a> {
     }
 }
 
-/// An empty block with room for what the footers promise. Room that is never written costs nothing.
+/// Returns an empty block with room for what the footers promise. Room that is never written costs nothing.
 fn reserve(options: &RewriteOptions<'_>, slices: &[Slice], leaf_index: usize) -> Block {
     let leaf = &options.schema.leaves[leaf_index];
     let extents = slices.iter().map(|slice| slice.extent(leaf_index));

@@ -1,4 +1,4 @@
-//! Turns the end of a file into its footer, and into the facts that planning needs.
+//! Turns the end of a file into its footer, and into the metadata that planning needs.
 
 use std::sync::Arc;
 
@@ -16,20 +16,20 @@ use crate::format::footer::{self, Footer, KeyValue, TRAILER};
 use crate::format::schema::SchemaCache;
 use crate::key_value::{self, NamedRange};
 
-/// Remembers the schemas and footer keys that it has met, since most files share them.
+/// A parser of footers. It remembers the schemas and footer keys that it has met, since most files share them.
 #[derive(Default)]
 pub struct FooterParser {
-    /// For the files of a table with a log.
+    /// True if the files belong to a table with a log.
     is_for_log: bool,
     schemas: SchemaCache,
     recent: Mutex<HashMap<Found, Keys>>,
-    meanings: Mutex<HashMap<u128, Arc<KeyValueMetadata>>>,
+    shared_metadata: Mutex<HashMap<u128, Arc<KeyValueMetadata>>>,
 }
 
 /// A footer's keys, and whether Hive would move its timestamps.
 type Found = (Arc<[KeyValue]>, bool);
 
-/// One copy for all the files that have them.
+/// The parsed keys, which all the files that have them share.
 #[derive(Clone)]
 struct Keys {
     key_values: Arc<[KeyValue]>,
@@ -41,17 +41,18 @@ impl FooterParser {
     const RECENT: usize = 64;
     const LONG_KEYS: usize = 256 << 10;
 
-    /// It passes over the keys that only restate a schema, so outputs do not have them either.
+    /// Returns a parser for a table with a log. It skips the keys that only restate a schema, so outputs do not have
+    /// them either.
     pub fn for_log() -> Self {
         Self { is_for_log: true, ..Self::default() }
     }
 
-    /// How many bytes at the end of a file hold its footer, given at least its last eight.
+    /// Returns how many bytes at the end of a file hold its footer, given at least its last eight.
     pub fn footer_span(tail: &[u8], size: u64) -> Result<u64> {
         footer::span(tail, size).map(|span| span as u64)
     }
 
-    /// The end of a file, from the start of its footer.
+    /// Returns the end of a file, from the start of its footer.
     pub fn tail_of(source: &dyn Source) -> Result<Vec<u8>> {
         let size = source.size();
         let last = |length: u64| source.read_range(size - length.min(size), length.min(size) as usize);
@@ -71,7 +72,8 @@ impl FooterParser {
         Ok(footer)
     }
 
-    /// `tail` is the end of a file of `size` bytes, and holds its whole footer.
+    /// Returns what planning needs from a footer. `tail` is the end of a file of `size` bytes, and holds its whole
+    /// footer.
     pub fn metadata_of(&self, tail: &[u8], size: u64) -> Result<FileMetadata> {
         let footer = Footer::parse(tail, size, &self.schemas)?;
         let tag = tag_of(&footer)?.map(|tag| Tag { reach: reach_of(&footer, &tag, tail, size), ..tag });
@@ -116,7 +118,7 @@ impl FooterParser {
         };
         let (key_value_metadata, range) = key_value::read(&key_values, is_zoned);
         let key_value_metadata = self
-            .meanings
+            .shared_metadata
             .lock()
             .entry(key_value_metadata.fingerprint)
             .or_insert_with(|| Arc::new(key_value_metadata))
@@ -141,9 +143,13 @@ fn reach_of(footer: &Footer, tag: &Tag, tail: &[u8], size: u64) -> Option<[Value
     Some([ends.first()?, &ends[ends.len() / 2], ends.last()?].map(Value::clone))
 }
 
-/// Other tools copy footer keys into files of their own making, so only a file of ours has a tag.
+/// Returns the footer's tag. Other tools copy footer keys into files of their own making, so only a file of ours has a
+/// tag.
 pub fn tag_of(footer: &Footer) -> Result<Option<Tag>> {
-    footer.value_of(TAG_KEY).filter(|_| footer.is_ours).map(read_tag).transpose()
+    if !footer.is_ours {
+        return Ok(None);
+    }
+    footer.value_of(TAG_KEY).map(read_tag).transpose()
 }
 
 fn read_tag(value: &[u8]) -> Result<Tag> {

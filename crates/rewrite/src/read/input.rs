@@ -1,4 +1,4 @@
-//! A file that is to be read, seen under its group's schema.
+//! Opens a file that is to be read, and presents it under its group's schema.
 
 use std::sync::Arc;
 
@@ -7,7 +7,7 @@ use lakepress_core::schema::{Leaf, Schema};
 use lakepress_core::spill::Source;
 use roaring::RoaringTreemap;
 
-use super::slice::{Slice, Stored};
+use super::slice::{Slice, StoredRowGroup};
 use super::{file_metadata, memory_size};
 use crate::format::footer::{Chunk, Footer};
 use crate::format::page_reader::Buffers;
@@ -16,20 +16,20 @@ use crate::schema_merge::projection::{self, Mapping};
 #[derive(Clone)]
 pub struct Input {
     pub source: Arc<dyn Source>,
-    /// Its chunks are those of the group's schema.
+    /// The footer, whose chunks are those of the group's schema.
     pub footer: Arc<Footer>,
-    /// Set if its own schema is another.
+    /// The mapping by which each column is read, if the file's own schema is not the group's.
     pub mappings: Option<Arc<[Mapping]>>,
-    /// The places in the file of the rows that are to be left out.
+    /// The positions in the file of the rows that are to be left out.
     pub deleted: Option<Arc<RoaringTreemap>>,
 }
 
-/// How a file is opened.
+/// The options with which a file is opened.
 #[derive(Clone, Copy)]
 pub struct Reading<'a> {
     pub schema: &'a Schema,
     pub page_limit: usize,
-    /// Only some of its rows will be read, so an estimate of their size will do.
+    /// True if only some of the rows will be read, so that an estimate of their size will do.
     pub is_sample: bool,
 }
 
@@ -51,26 +51,29 @@ impl Input {
         Ok(Self { source, footer: Arc::new(footer), mappings, deleted: None })
     }
 
-    /// Its row groups. `index` is what a failure calls it.
+    /// Returns a slice for each row group. `index` is the number by which a failure names this input.
     pub fn slices(&self, index: usize) -> impl Iterator<Item = Slice> {
         let tag = file_metadata::tag_of(&self.footer).ok().flatten();
         let layout = tag.filter(|tag| !tag.has_copied_pages).map(|tag| Arc::<str>::from(tag.layout));
         self.footer.row_groups.iter().map(move |group| {
-            let stored = Stored::new(group.rows, group.chunks.clone(), vec![self.source.clone()]);
-            Stored { input: Some(index), mappings: self.mappings.clone(), layout: layout.clone(), ..stored }.into()
+            let stored = StoredRowGroup::new(group.rows, group.chunks.clone(), vec![self.source.clone()]);
+            StoredRowGroup { input: Some(index), mappings: self.mappings.clone(), layout: layout.clone(), ..stored }
+                .into()
         })
     }
 
-    /// The file's own form of a column of the group's schema, if it has the column.
+    /// Returns the file's own form of a column of the group's schema, if it has the column.
     pub fn stored_leaf(&self, index: usize) -> Option<&Leaf> {
         match self.mappings.as_ref().map(|mappings| &mappings[index]) {
-            Some(mapping) => mapping.stored.as_ref().filter(|_| !mapping.is_absent).map(|(_, leaf)| leaf),
+            Some(mapping) if mapping.is_absent => None,
+            Some(mapping) => mapping.stored.as_ref().map(|(_, leaf)| leaf),
             None => self.footer.schema.leaves.get(index),
         }
     }
 }
 
-/// Strings that share prefixes can be thousands of times the size of their pages, and no footer says so.
+/// Returns about how many bytes a chunk decodes to. Strings that share prefixes can be thousands of times the size of
+/// their pages, and no footer says so.
 fn decoded_size(
     source: &dyn Source,
     chunk: &Chunk,
@@ -78,7 +81,7 @@ fn decoded_size(
     buffers: &mut Buffers,
     how: Reading<'_>,
 ) -> Result<u64> {
-    let profile = memory_size::walk((source, chunk, leaf), buffers, how.page_limit, |so_far| {
+    let profile = memory_size::walk(source, chunk, leaf, buffers, how.page_limit, |so_far| {
         how.is_sample && !so_far.marks.is_empty()
     })?;
     let (end, bytes) = profile.marks.last().copied().unwrap_or_default();

@@ -1,11 +1,11 @@
 //! Opens input files, and decodes their pages into columns.
 
-pub mod batch;
-pub mod decode;
-pub mod file_metadata;
-pub mod input;
-pub mod memory_size;
-pub mod options;
-pub mod page_limiter;
+pub(crate) mod batch;
+mod decode;
+pub(crate) mod file_metadata;
+pub(crate) mod input;
+pub(crate) mod memory_size;
+pub(crate) mod options;
+pub(crate) mod page_limiter;
 pub mod scan;
-pub mod slice;
+pub(crate) mod slice;

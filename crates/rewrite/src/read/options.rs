@@ -1,4 +1,4 @@
-//! What every step of one rewrite shares.
+//! Defines the options that every step of one rewrite shares, and the ways in which it can fail.
 
 use lakepress_core::bloom::BloomDefault;
 use lakepress_core::error::{Error, Kind, Result};
@@ -20,7 +20,8 @@ pub enum Failure {
 }
 
 impl Failure {
-    /// For faults in reading a column, each with its input. One that is not an input's own outranks the rest.
+    /// Builds the failure for faults in reading a column, each with its input. A fault that is not an input's own
+    /// outranks the rest.
     pub(crate) fn of(faults: Vec<(Option<usize>, Error)>, leaf: &Leaf) -> Self {
         let blame = |(input, error): (Option<usize>, Error)| match input {
             Some(input) if matches!(error.kind, Kind::Corrupt | Kind::Unsupported) => {
@@ -31,7 +32,7 @@ impl Failure {
         faults.into_iter().map(blame).collect::<Result<_>>().map_or_else(Self::Other, Self::Inputs)
     }
 
-    /// For a caller that has no way round it.
+    /// Returns the first error, for a caller that has no way round the failure.
     pub fn into_error(self) -> Error {
         match self {
             Self::Inputs(mut faults) => faults.swap_remove(0).1,
@@ -40,9 +41,9 @@ impl Failure {
         }
     }
 
-    /// Whether a sample was given up for its weight.
-    pub fn is_overweight(&self) -> bool {
-        matches!(self, Self::Other(error) if error.is(Kind::Overweight))
+    /// Returns true if a sample was given up because it decodes to too many bytes.
+    pub fn is_oversized_sample(&self) -> bool {
+        matches!(self, Self::Other(error) if error.is(Kind::OversizedSample))
     }
 }
 
@@ -59,21 +60,21 @@ pub struct RewriteOptions<'a> {
     pub key_value_metadata: &'a KeyValueMetadata,
     pub order: &'a [SortKey],
     pub layout: &'a Layout,
-    /// The table's own, which hold where the layout leaves the filters open.
+    /// The table's own bloom filter settings, which hold where the layout leaves the filters open.
     pub bloom_defaults: &'a [BloomDefault],
     /// The bytes that the rewrite may hold at once.
     pub memory: u64,
     /// The most that one page may take. A trial has less memory than its run, but must read the same pages.
     pub page_limit: usize,
-    /// Whether row groups that would do as they are may be copied.
+    /// True if row groups that would do as they are may be copied.
     pub may_copy: bool,
     pub stop: &'a CancellationToken,
-    /// Told of progress, in rows.
+    /// A callback that is told of progress, in rows.
     pub advance: &'a (dyn Fn(f64) + Sync),
 }
 
 impl RewriteOptions<'_> {
-    /// The buffers that the threads keep: gathered cells, pages, and the codecs' state.
+    /// Returns the bytes of the buffers that the threads keep: gathered cells, pages, and the codecs' state.
     pub fn thread_memory(&self) -> u64 {
         self.threads() as u64 * (24 << 20)
     }
@@ -86,11 +87,11 @@ impl RewriteOptions<'_> {
         if self.stop.is_cancelled() { Err(Error::interrupted()) } else { Ok(()) }
     }
 
-    pub fn weight(&self, slice: &Slice) -> u64 {
-        slice.weight(&self.schema.leaves, self.order)
+    pub fn memory_size(&self, slice: &Slice) -> u64 {
+        slice.memory_size(&self.schema.leaves, self.order)
     }
 
-    pub fn total_weight(&self, slices: &[Slice]) -> u64 {
-        slices.iter().map(|slice| self.weight(slice)).sum()
+    pub fn total_memory_size(&self, slices: &[Slice]) -> u64 {
+        slices.iter().map(|slice| self.memory_size(slice)).sum()
     }
 }

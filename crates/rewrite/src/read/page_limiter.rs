@@ -12,7 +12,7 @@ pub struct PageLimiter {
     freed: Condvar,
 }
 
-pub struct Pass<'a>(&'a PageLimiter, u64);
+pub struct Permit<'a>(&'a PageLimiter, u64);
 
 impl PageLimiter {
     pub fn new(total: u64) -> Self {
@@ -23,19 +23,23 @@ impl PageLimiter {
         self.total
     }
 
-    /// More than the total waits for all of it. The holder of a pass must not wait for other threads.
-    pub fn enter(&self, bytes: u64) -> Option<Pass<'_>> {
-        let bytes = Some(bytes).filter(|bytes| *bytes > SMALL)?.min(self.total);
+    /// Waits until `bytes` are free, or all of the total if that is less. Small work needs no permit. The holder of a
+    /// permit must not wait for other threads.
+    pub fn acquire(&self, bytes: u64) -> Option<Permit<'_>> {
+        if bytes <= SMALL {
+            return None;
+        }
+        let bytes = bytes.min(self.total);
         let mut left = self.left.lock();
         self.freed.wait_while(&mut left, |left| *left < bytes);
         *left -= bytes;
         drop(left);
         heap::make_room(bytes);
-        Some(Pass(self, bytes))
+        Some(Permit(self, bytes))
     }
 }
 
-impl Drop for Pass<'_> {
+impl Drop for Permit<'_> {
     fn drop(&mut self) {
         *self.0.left.lock() += self.1;
         self.0.freed.notify_all();

@@ -1,4 +1,4 @@
-//! Reads a few flat columns of a file, row by row: the keys and places that deletes go by.
+//! Reads a few flat columns of a file, row by row: the keys and positions that deletes go by.
 
 use lakepress_core::error::Result;
 use lakepress_core::order::SortKey;
@@ -11,10 +11,10 @@ use super::memory_size;
 use super::options::{Failure, RewriteOptions};
 use crate::column::compare;
 
-/// What a scan holds decoded.
+/// The most bytes that a scan holds decoded.
 pub const MEMORY: u64 = 32 << 20;
 
-/// A value in plain encoding, in the one form that it has whichever way a file stores its type.
+/// Decodes a value in plain encoding, in the one form that it has whichever way a file stores its type.
 pub fn value_of(leaf: &Leaf, plain: &[u8]) -> Value {
     const JULIAN_EPOCH: i128 = 2_440_588;
     const DAY: i128 = 86_400_000_000_000;
@@ -30,7 +30,7 @@ pub fn value_of(leaf: &Leaf, plain: &[u8]) -> Value {
     }
 }
 
-/// As [`value_of`], for a value that is matched and not ordered: the two zeros differ.
+/// Decodes as [`value_of`] does, for a value that is matched and not ordered: the two zeros differ.
 fn key_of(leaf: &Leaf, plain: &[u8]) -> Value {
     match value_of(leaf, plain) {
         Value::Float(0) if plain.last() == Some(&0x80) => Value::Float(i64::MIN),
@@ -38,8 +38,8 @@ fn key_of(leaf: &Leaf, plain: &[u8]) -> Value {
     }
 }
 
-/// Gives `each` every row's values, in the order of the file. A leaf that is none is null in every row.
-/// The task's schema is the one that `input` was opened with.
+/// Gives `each` every row's values, in the order of the file. A leaf that is `None` is null in every row. The schema in
+/// `options` must be the one that `input` was opened with.
 pub fn rows(
     options: &RewriteOptions<'_>,
     input: &Input,

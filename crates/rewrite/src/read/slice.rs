@@ -1,4 +1,4 @@
-//! Stretches of stored rows, and what they cost to hold decoded.
+//! Defines slices, which are ranges of stored rows, and the memory that they take when decoded.
 
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -13,10 +13,15 @@ use crate::format::footer::Chunk;
 use crate::format::page;
 use crate::schema_merge::projection::Mapping;
 
-/// What a batch holds for each row throughout: its total for the proof, and its id.
+/// The most rows in a batch. With it, a batch has fewer blocks than a cell can name.
+pub const MAX_ROWS: u64 = 1 << 29;
+/// The most bytes in a dictionary of which every block can afford a copy. A row group with a larger one is kept whole.
+pub const SHARED_DICTIONARY: u64 = 5 << 18;
+
+/// The bytes that a batch holds for each row throughout: its total for the proof, and its id.
 pub const ROW_BYTES: u64 = 12;
 
-/// Where a data page starts, and how much of its chunk came before it.
+/// The offset at which a data page starts, and how much of its chunk came before it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Checkpoint {
     pub offset: u64,
@@ -24,7 +29,8 @@ pub struct Checkpoint {
     pub slots: u64,
 }
 
-/// What a walk through a chunk's pages found. Footers give only its totals, and rows may differ greatly in size.
+/// The sizes that a walk through a chunk's pages found. Footers give only its totals, and rows may differ greatly in
+/// size.
 pub struct Profile {
     pub dictionary: u64,
     pub largest_page: u64,
@@ -33,36 +39,46 @@ pub struct Profile {
 }
 
 /// A row group of an input, or one that we spilled.
-pub struct Stored {
-    /// The input to name if it turns out corrupt. None for our own bytes.
+pub struct StoredRowGroup {
+    /// The input to name if it turns out corrupt. It is `None` for our own bytes.
     pub input: Option<usize>,
     pub rows: u64,
     pub chunks: Arc<[Chunk]>,
-    /// One for the whole row group, or one for each chunk.
+    /// One source for the whole row group, or one for each chunk.
     pub sources: Vec<Arc<dyn Source>>,
     /// For each chunk, the pages seen so far, so that its later slices need not read from its start.
     pub checkpoints: Mutex<Vec<Vec<Checkpoint>>>,
-    /// Set if it was stored under another schema.
+    /// The mapping by which each column is read, if the row group was stored under another schema.
     pub mappings: Option<Arc<[Mapping]>>,
     /// The settings that it was encoded with, if by us.
     pub layout: Option<Arc<str>>,
-    /// By leaf, once it has been profiled. Chunks that are light have none.
+    /// The profile of each leaf, once the row group has been profiled. Small chunks have none.
     pub profiles: OnceLock<Vec<Option<Profile>>>,
-    /// By leaf, once they have been looked at: the bytes of a large dictionary of strings, or zero.
+    /// For each leaf, the bytes of a large dictionary of strings, or zero. It is set once the dictionaries have been
+    /// looked at.
     pub dictionaries: OnceLock<Vec<u64>>,
 }
 
-impl Stored {
+impl StoredRowGroup {
     pub fn new(rows: u64, chunks: Arc<[Chunk]>, sources: Vec<Arc<dyn Source>>) -> Self {
-        let (checkpoints, profiles, dictionaries) = Default::default();
-        Self { input: None, rows, chunks, sources, checkpoints, mappings: None, layout: None, profiles, dictionaries }
+        Self {
+            input: None,
+            rows,
+            chunks,
+            sources,
+            checkpoints: Mutex::default(),
+            mappings: None,
+            layout: None,
+            profiles: OnceLock::new(),
+            dictionaries: OnceLock::new(),
+        }
     }
 
     fn profile(&self, leaf: usize) -> Option<&Profile> {
         self.profiles.get()?[leaf].as_ref()
     }
 
-    /// No page of the chunk takes more, unless it is refused for being over `limit`.
+    /// Returns a size that no page of the chunk exceeds, unless it is refused for being over `limit`.
     pub fn largest_page(&self, leaf: usize, limit: usize) -> u64 {
         let chunk = &self.chunks[leaf];
         let whole =
@@ -70,7 +86,7 @@ impl Stored {
         self.profile(leaf).map_or_else(whole, |profile| profile.largest_page).min(limit as u64)
     }
 
-    /// The column that the chunk was written as. None if the chunk is never read.
+    /// Returns the column that the chunk was written as, or `None` if the chunk is never read.
     pub fn stored_leaf<'a>(&'a self, index: usize, leaf: &'a Leaf) -> Option<&'a Leaf> {
         self.mappings.as_ref().map_or(Some(leaf), |mappings| Some(&mappings[index].stored.as_ref()?.1))
     }
@@ -79,7 +95,7 @@ impl Stored {
         &*self.sources[leaf.min(self.sources.len() - 1)]
     }
 
-    /// The last page known to start at or before `row`.
+    /// Returns the last page known to start at or before `row`.
     pub fn checkpoint_before(&self, leaf: usize, row: u64) -> Option<Checkpoint> {
         let all = self.checkpoints.lock();
         let known = all.get(leaf)?;
@@ -97,12 +113,12 @@ impl Stored {
 
 #[derive(Clone)]
 pub struct Slice {
-    pub stored: Arc<Stored>,
+    pub stored: Arc<StoredRowGroup>,
     pub rows: Range<u64>,
 }
 
-impl From<Stored> for Slice {
-    fn from(stored: Stored) -> Self {
+impl From<StoredRowGroup> for Slice {
+    fn from(stored: StoredRowGroup) -> Self {
         Self { rows: 0..stored.rows, stored: Arc::new(stored) }
     }
 }
@@ -120,14 +136,14 @@ impl Slice {
         Arc::ptr_eq(&self.stored, &next.stored) && self.rows.end == next.rows.start
     }
 
-    /// Equal parts of at most `rows` rows.
+    /// Splits the slice into equal parts of at most `rows` rows.
     pub fn split(&self, rows: u64) -> impl Iterator<Item = Self> {
         let step = self.len().div_ceil(self.len().div_ceil(rows.max(1)).max(1)).max(1);
         let part = move |start: u64| Self { stored: self.stored.clone(), rows: start..self.rows.end.min(start + step) };
         self.rows.clone().step_by(step as usize).map(part)
     }
 
-    /// This slice's part of an amount that is spread over its row group.
+    /// Returns this slice's part of an amount that is spread over its row group.
     pub fn share(&self, amount: u64) -> u64 {
         if self.is_whole() {
             amount
@@ -136,7 +152,7 @@ impl Slice {
         }
     }
 
-    /// The slots of one column, and the bytes of its strings: at most these, or about these without a profile.
+    /// Returns the slots of one column, and the bytes of its strings: at most these, or about these without a profile.
     pub fn extent(&self, index: usize) -> (u64, u64) {
         let chunk = &self.stored.chunks[index];
         let Some(Profile { dictionary, marks, .. }) = self.stored.profile(index) else {
@@ -147,23 +163,25 @@ impl Slice {
         // A row of a repeated column may go on in the next page.
         let pages_before = |row: u64| marks.partition_point(|(start, _)| start.rows_begun < row);
         let first = marks[pages_before(self.rows.start + 1).saturating_sub(1)];
-        let end = marks[pages_before(self.rows.end + u64::from(!is_flat)).min(marks.len() - 1)];
+        let end_row = if is_flat { self.rows.end } else { self.rows.end + 1 };
+        let end = marks[pages_before(end_row).min(marks.len() - 1)];
         // Every block holds the whole dictionary.
         let bytes = dictionary * self.len().div_ceil(MAX_BLOCK_ROWS as u64) + end.1.saturating_sub(first.1);
         (if is_flat { self.len() } else { end.0.slots.saturating_sub(first.0.slots) }, bytes)
     }
 
-    /// The bytes that one column takes decoded.
-    pub fn column_weight(&self, index: usize, leaf: &Leaf) -> u64 {
+    /// Returns the bytes that one column takes decoded.
+    pub fn column_memory_size(&self, index: usize, leaf: &Leaf) -> u64 {
         let (slots, strings) = self.extent(index);
         let is_word = leaf.physical.is_word();
-        let cell = leaf.physical.width().filter(|_| is_word).unwrap_or(8) as u64;
-        let row_starts = if leaf.max_rep > 0 { 4 * self.len() } else { 0 };
-        let levels = u64::from(leaf.max_def > 0) + u64::from(leaf.max_rep > 0);
-        slots * (cell + levels) + if is_word { 0 } else { strings } + row_starts
+        let cell = leaf.physical.word_width().unwrap_or(8) as u64;
+        let def = if leaf.max_def > 0 { slots } else { 0 };
+        let rep_and_row_starts = if leaf.max_rep > 0 { slots + 4 * self.len() } else { 0 };
+        let arena = if is_word { 0 } else { strings };
+        slots * cell + def + rep_and_row_starts + arena
     }
 
-    /// About the bytes that a reader holds for these rows. A string that a dictionary repeats counts once.
+    /// Returns about the bytes that a reader holds for these rows. A string that a dictionary repeats counts once.
     pub fn decoded_size(&self, leaves: &[Leaf]) -> u64 {
         let size = |(leaf, chunk): (&Leaf, &Chunk)| match leaf.physical.width() {
             Some(width) => chunk.slots * width.min(16) as u64,
@@ -173,24 +191,24 @@ impl Slice {
     }
 
     pub fn widest_column(&self, leaves: &[Leaf]) -> u64 {
-        leaves.iter().enumerate().map(|(index, leaf)| self.column_weight(index, leaf)).max().unwrap_or(0)
+        leaves.iter().enumerate().map(|(index, leaf)| self.column_memory_size(index, leaf)).max().unwrap_or(0)
     }
 
-    /// The most memory that these rows take at any step of a batch.
-    pub fn weight(&self, leaves: &[Leaf], order: &[SortKey]) -> u64 {
+    /// Returns the most memory that these rows take at any step of a batch.
+    pub fn memory_size(&self, leaves: &[Leaf], order: &[SortKey]) -> u64 {
         const PACKED_KEY: u64 = 12;
         const RANK: u64 = 8;
         const SAMPLED: u64 = 4;
         let key = |key: &SortKey| {
             let leaf = &leaves[key.leaf];
             let per_row = if leaf.physical.is_word() { 0 } else { RANK } + if key.weight > 0 { SAMPLED } else { 0 };
-            self.column_weight(key.leaf, leaf) + per_row * self.len()
+            self.column_memory_size(key.leaf, leaf) + per_row * self.len()
         };
         let sorting = if order.is_empty() { 0 } else { order.iter().map(key).sum::<u64>() + PACKED_KEY * self.len() };
         ROW_BYTES * self.len() + sorting.max(self.widest_column(leaves))
     }
 
-    /// Its first `rows` rows, and the rest.
+    /// Returns the slice's first `rows` rows, and the rest.
     pub fn split_at(&self, rows: u64) -> [Self; 2] {
         let middle = self.rows.start + rows;
         [self.rows.start..middle, middle..self.rows.end].map(|rows| Self { stored: self.stored.clone(), rows })
@@ -212,9 +230,10 @@ pub fn pack<const N: usize>(
     for slice in slices {
         let size = measure(&slice);
         used = std::array::from_fn(|index| used[index] + size[index]);
-        match packs.last_mut().filter(|_| used.iter().zip(limits).all(|(used, limit)| *used <= limit)) {
-            Some(pack) => pack.push(slice),
-            None => {
+        let fits = used.iter().zip(limits).all(|(used, limit)| *used <= limit);
+        match packs.last_mut() {
+            Some(pack) if fits => pack.push(slice),
+            _ => {
                 packs.push(vec![slice]);
                 used = size;
             }

@@ -7,6 +7,7 @@ use crate::read::input::Input;
 use crate::read::memory_size;
 use crate::read::options::{Failure, RewriteOptions};
 use crate::read::slice::Slice;
+use crate::sort;
 
 /// Decodes every value of a file, and keeps none.
 pub fn check_readable(options: &RewriteOptions<'_>, input: &Input) -> Result<(), Error> {
@@ -18,7 +19,7 @@ pub fn check_readable(options: &RewriteOptions<'_>, input: &Input) -> Result<(),
     batches.and_then(|batches| batches.into_iter().try_for_each(read)).map_err(Failure::into_error)
 }
 
-/// Whether a sample of a file's rows, from the front of several row groups, is in the task's order.
+/// Returns true if a sample of a file's rows, from the front of several row groups, is in the order of `options`.
 pub fn is_in_order(options: &RewriteOptions<'_>, input: &Input) -> Result<bool, Error> {
     const ROW_GROUPS: usize = 8;
     const ROWS: u64 = 8192;
@@ -29,8 +30,8 @@ pub fn is_in_order(options: &RewriteOptions<'_>, input: &Input) -> Result<bool, 
     let sample = sample.into_iter().map(|((), slice)| slice).collect();
     // The sort is stable, so it moves nothing that is in order.
     match Batch::open(options, sample, false) {
-        Ok(batch) => Ok(batch.sorted_rows().is_sorted()),
-        Err(failure) if failure.is_overweight() => Ok(true),
+        Ok(batch) => Ok(sort::sorted_rows(&batch).is_sorted()),
+        Err(failure) if failure.is_oversized_sample() => Ok(true),
         Err(failure) => Err(failure.into_error()),
     }
 }

@@ -13,12 +13,14 @@ use rayon::prelude::*;
 
 use crate::column::{Column, RowId};
 use crate::job::memory::Load;
-use crate::read::batch::{Batch, Cut};
+use crate::read::batch::Batch;
 use crate::read::input::Input;
 use crate::read::memory_size;
 use crate::read::options::{Failure, RewriteOptions};
 use crate::read::slice::{self, Slice};
 use crate::sizing::{self, DEFAULT_ROW_GROUP_ROWS, RowGroupRows};
+use crate::sort;
+use crate::write::batch::Cut;
 use crate::write::copy;
 use crate::write::encode::{EncodedChunk, Encoding, Extras};
 
@@ -27,42 +29,44 @@ const STRETCHES: u64 = 16;
 const SAMPLED_SHARE: u64 = 32;
 const SAMPLE_BYTES: [u64; 2] = [8 << 20, 48 << 20];
 
-/// What a group's rewrite is expected to come to. Part of a plan's format.
+/// The expected result of a group's rewrite. This type is part of a plan's stored format.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
 pub struct Estimate {
-    /// Of all its outputs.
+    /// The size of all the group's outputs.
     pub bytes: u64,
-    /// Of its rows in spill files, should they not fit in memory.
+    /// The size of the group's rows in spill files, should they not fit in memory.
     pub spilled: u64,
     pub load: Load,
 }
 
 impl Estimate {
-    /// For a group of which nothing is known but its size.
+    /// Returns the estimate for a group of which nothing is known but its size.
     pub fn unchanged(bytes: u64) -> Self {
         Self { bytes, spilled: 2 * bytes, load: Load::guessed(4 * bytes) }
     }
 
-    /// For a like group that is `factor` times as large.
+    /// Returns the estimate for a like group that is `factor` times as large.
     #[must_use]
     pub fn scaled(self, factor: f64) -> Self {
         let scale = |amount: u64| (amount as f64 * factor) as u64;
         Self { bytes: scale(self.bytes), spilled: scale(self.spilled), load: self.load.scaled(factor) }
     }
 
-    /// The most that the rewrite puts on the spill disk.
+    /// Returns the most that the rewrite puts on the spill disk.
     pub fn spill_needed(self, options: &RewriteOptions<'_>) -> u64 {
         let with_margin = |bytes: u64| bytes + bytes / 4;
         let load = self.load.scaled(1.25);
         let is_split = !options.order.is_empty() && load.weight > load.shares(options, self.bytes).room;
         let may_overflow = load.memory_wanted(options, self.bytes) > options.memory;
-        with_margin(u64::from(is_split) * self.spilled + u64::from(may_overflow) * self.bytes)
+        let spilled_rows = if is_split { self.spilled } else { 0 };
+        let spilled_outputs = if may_overflow { self.bytes } else { 0 };
+        with_margin(spilled_rows + spilled_outputs)
     }
 }
 
 type ByColumn = Vec<[f64; 2]>;
 
-/// Rows of one file that belong to the sample.
+/// A range of one file's rows that belongs to the sample.
 #[derive(Clone, Copy, Debug)]
 pub struct Pick {
     pub file: usize,
@@ -71,7 +75,7 @@ pub struct Pick {
     stretch: u64,
 }
 
-/// Evenly spaced stretches of rows that together fill a row group, within `memory` and about `most` stored bytes.
+/// Picks evenly spaced stretches of rows that together fill a row group, within `memory` and about `most` stored bytes.
 pub fn pick(files: &[DataFile], memory: u64, most: u64) -> Vec<Pick> {
     let rows: u64 = files.iter().map(|file| file.metadata.rows).sum();
     let bytes: u64 = files.iter().map(|file| file.metadata.uncompressed.max(file.entry.size)).sum();
@@ -83,7 +87,7 @@ pub fn pick(files: &[DataFile], memory: u64, most: u64) -> Vec<Pick> {
     pick_rows(&rows_by_file, DEFAULT_ROW_GROUP_ROWS.min(affordable).max(1).min(rows))
 }
 
-/// `wanted` rows, of files that have these many each.
+/// Picks `wanted` rows from files that have these numbers of rows.
 pub fn pick_rows(files: &[u64], wanted: u64) -> Vec<Pick> {
     let rows: u64 = files.iter().sum();
     let mut picks = Vec::new();
@@ -105,8 +109,8 @@ pub fn pick_rows(files: &[u64], wanted: u64) -> Vec<Pick> {
     picks
 }
 
-/// The slices of the picks, each with its stretch. Reaching a row means walking through its row group,
-/// so in a source where that is dear the rows at the group's front stand in for it.
+/// Returns the slices of the picks, each with its stretch. Reaching a row means walking through its row group, so in a
+/// source where that is slow the rows at the group's front stand in for it.
 fn slices_of(picks: &[Pick], inputs: &BTreeMap<usize, Input>) -> Vec<(u64, Slice)> {
     let mut unused: BTreeMap<usize, Vec<Slice>> =
         inputs.iter().map(|(&file, input)| (file, input.slices(file).collect())).collect();
@@ -134,13 +138,13 @@ fn slices_of(picks: &[Pick], inputs: &BTreeMap<usize, Input>) -> Vec<(u64, Slice
     slices
 }
 
-/// What one column takes in a trial's row groups.
+/// The bytes that one column takes in a trial's row groups.
 #[derive(Clone, Copy, Default)]
 struct Bytes {
     per_row: f64,
-    /// Of what does not grow with a row group: its entry in the footer, and a dictionary that has seen all values.
+    /// The bytes that do not grow with a row group: its entry in the footer, and a dictionary that has seen all values.
     per_row_group: f64,
-    /// The share of it that is in dictionaries.
+    /// The share of all the bytes that is in dictionaries.
     in_dictionary: f64,
 }
 
@@ -148,7 +152,7 @@ impl Bytes {
     fn of(chunks: &[EncodedChunk], rows: usize) -> Self {
         let fixed = |chunk: &EncodedChunk| {
             let is_complete = chunk.entries as u64 <= (chunk.meta.slots - chunk.meta.nulls) / 4;
-            let dictionary = chunk.meta.pages.first().filter(|_| is_complete).map_or(0, |page| page.offset);
+            let dictionary = if is_complete { chunk.meta.pages.first().map_or(0, |page| page.offset) } else { 0 };
             (dictionary + chunk.size_in_file()
                 - chunk.meta.length
                 - chunk.bloom_filter.as_ref().map_or(0, |filter| filter.size())) as f64
@@ -169,7 +173,8 @@ impl Bytes {
 }
 
 /// Encodes each set of rows, in row groups of at most the size that it comes with. Returns the bytes by column and set.
-/// A column's chunks share recipes, so they are encoded in turn: only then do their sizes repeat exactly.
+/// A column's chunks share their choices of encoding, so they are encoded in turn: only then do their sizes repeat
+/// exactly.
 fn trial(
     options: &RewriteOptions<'_>,
     batch: &Batch<'_>,
@@ -190,7 +195,7 @@ fn trial(
         None => measure(&batch.decode(leaf)?, leaf),
     };
     let leaves = 0..options.schema.leaves.len();
-    if leaves.clone().map(|leaf| batch.weight_of(leaf)).sum::<u64>() > options.memory / 2 {
+    if leaves.clone().map(|leaf| batch.column_memory_size(leaf)).sum::<u64>() > options.memory / 2 {
         return leaves.map(of_leaf).collect();
     }
     options
@@ -200,7 +205,8 @@ fn trial(
         .collect()
 }
 
-/// As [`slices_of`], within the task's memory: footers can show rows to be far heavier than the files' sizes did.
+/// Does what [`slices_of`] does, within the rewrite's memory: footers can show rows to be far larger than the files'
+/// sizes did.
 pub(crate) fn sample(
     options: &RewriteOptions<'_>,
     picks: &[Pick],
@@ -211,7 +217,7 @@ pub(crate) fn sample(
     sample
 }
 
-/// For a group of `rows` in `bytes`. `inputs` holds the files that `picks` name.
+/// Estimates the rewrite of a group of `rows` rows in `bytes` bytes. `inputs` holds the files that `picks` name.
 pub fn predict(
     options: &RewriteOptions<'_>,
     picks: &[Pick],
@@ -223,7 +229,7 @@ pub fn predict(
     };
     let mut prediction = match of_sample(options, sample(options, picks, inputs), inputs, rows) {
         Ok(Some((prediction, _))) => prediction,
-        Err(failure) if !failure.is_overweight() => return Err(failure),
+        Err(failure) if !failure.is_oversized_sample() => return Err(failure),
         _ => return Ok(Estimate::unchanged(bytes)),
     };
     let per_file = (options.schema.encoded.len() + input.footer.key_bytes()) as u64 + TAG_BYTES;
@@ -231,8 +237,8 @@ pub fn predict(
     Ok(prediction)
 }
 
-/// The bytes that a row would take in each column's dictionary and in its pages, in a group of so many `rows`.
-/// None if the sample cannot be tried.
+/// Returns the bytes that a row would take in each column's dictionary and in its pages, in a group of so many `rows`.
+/// Returns `None` if the sample cannot be tried.
 pub fn by_column(
     options: &RewriteOptions<'_>,
     picks: &[Pick],
@@ -242,7 +248,7 @@ pub fn by_column(
     Some(of_sample(options, sample(options, picks, inputs), inputs, rows).ok()??.1)
 }
 
-/// Also returns the bytes of a row, by column.
+/// Estimates a group of `rows` rows from a sample. It also returns the bytes of a row, by column.
 fn of_sample(
     options: &RewriteOptions<'_>,
     sample: Vec<(u64, Slice)>,
@@ -259,7 +265,7 @@ fn of_sample(
     let how = Encoding::for_output(options, &extras, rows.min(8 * sampled));
     let for_spill = Encoding::for_spill(options, 0);
     let batch = Batch::open(options, slices.clone(), false)?;
-    let sorted = batch.sorted_rows();
+    let sorted = sort::sorted_rows(&batch);
     let (sparse, dense) = if options.order.is_empty() || rows <= sampled {
         Default::default()
     } else {
@@ -286,9 +292,11 @@ fn of_sample(
     let axes = if order::is_clustered(options.order) { options.order.len() as f64 } else { 1.0 };
     let density = size.rows as f64 * (rows as f64 / size.rows as f64).powf(1.0 / axes);
     let steps = (density / sampled as f64).log(sampled as f64 / sparse.len() as f64);
-    for column in columns.iter_mut().filter(|_| !sparse.is_empty()) {
-        let gain = column[2].per_row(sparse.len() as u64) - column[3].per_row(sparse.len() as u64);
-        column[0].per_row = (column[0].per_row - steps * gain).clamp(0.0, 1.25 * column[0].per_row);
+    if !sparse.is_empty() {
+        for column in &mut columns {
+            let gain = column[2].per_row(sparse.len() as u64) - column[3].per_row(sparse.len() as u64);
+            column[0].per_row = (column[0].per_row - steps * gain).clamp(0.0, 1.25 * column[0].per_row);
+        }
     }
     // Row groups that are copied stay the size that they are. With a sort, few keep their rows together.
     let copied = || {
@@ -310,7 +318,8 @@ fn of_sample(
     Ok(Some((prediction, columns.iter().map(|column| parts(column[0])).collect())))
 }
 
-/// The sorted rows of every fourth stretch; and as many of all the stretches, in runs of neighbours. Both or neither are empty.
+/// Returns the sorted rows of every fourth stretch; and as many of all the stretches, in runs of neighbours. Both or
+/// neither are empty.
 fn thinned(batch: &Batch<'_>, sample: &[(u64, Slice)], sorted: &[RowId]) -> (Vec<RowId>, Vec<RowId>) {
     let in_sparse =
         sample.iter().flat_map(|(stretch, slice)| std::iter::repeat_n(stretch % 4 == 0, slice.len() as usize));
@@ -324,5 +333,5 @@ fn thinned(batch: &Batch<'_>, sample: &[(u64, Slice)], sorted: &[RowId]) -> (Vec
     (sparse, dense.copied().collect())
 }
 
-/// About what our tag and the rest of a footer's fixed part take.
+/// The approximate number of bytes that our tag and the rest of a footer's fixed part take.
 const TAG_BYTES: u64 = 700;

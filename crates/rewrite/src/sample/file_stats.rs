@@ -1,4 +1,4 @@
-//! The statistics of a whole output, from its own bytes.
+//! Computes the statistics of a whole output, from its own bytes.
 
 use std::sync::Arc;
 
@@ -22,14 +22,15 @@ fn widened(bounds: Option<[Value; 2]>, [min, max]: [Value; 2]) -> Option<[Value;
     })
 }
 
-/// Spark's two calendars differ on days before 15 October 1582, and with their time zones on times before 1900.
+/// Returns true if a value is one that Spark may move as it reads. Spark's two calendars differ on days before 15
+/// October 1582, and with their time zones on times before 1900.
 fn is_before_gregorian(leaf: &Leaf, value: &Value) -> bool {
     let is_time = leaf.physical == Physical::Int96 || matches!(leaf.domain, Domain::Timestamp { .. });
     (leaf.domain == Domain::Date && *value < Value::Whole(-141_427))
         || (is_time && *value < Value::Whole(-2_208_988_800_000_000_000))
 }
 
-/// `schema` is the task's.
+/// Returns the statistics of a new file. `schema` must be that of `options`.
 pub fn describe(options: &RewriteOptions<'_>, schema: &Arc<Schema>, file: Arc<dyn Source>) -> Result<FileStats> {
     let size = file.size();
     let tail = FooterParser::tail_of(&*file)?;

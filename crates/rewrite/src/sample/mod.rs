@@ -1,7 +1,7 @@
 //! Reads parts of files to estimate, profile or check them. Nothing here writes an output.
 
-pub mod check;
+pub(crate) mod check;
 pub mod estimate;
-pub mod file_stats;
+pub(crate) mod file_stats;
 pub mod profile;
 pub mod values;

@@ -12,10 +12,12 @@ use super::estimate::{self, Pick};
 use crate::column::{compare, row_ids};
 use crate::format::chunk_stats::BOUND_BYTES;
 use crate::job::spill::as_slice;
-use crate::read::batch::{Batch, Cut};
+use crate::read::batch::Batch;
 use crate::read::input::Input;
 use crate::read::options::{Failure, RewriteOptions};
 use crate::read::slice::{self, Slice};
+use crate::sort;
+use crate::write::batch::Cut;
 use crate::write::encode::{Encoding, Extras};
 
 const CODECS: [Codec; 7] = [
@@ -28,11 +30,11 @@ const CODECS: [Codec; 7] = [
     Codec::Zstd(Some(9)),
 ];
 
-/// The rows in the task's order, uncompressed, as one row group. One thread then does all the work on it.
+/// A sample of rows in the rewrite's order, uncompressed, as one row group. One thread then does all the work on it.
 pub struct Probe<'a> {
     options: RewriteOptions<'a>,
     rows: Slice,
-    /// What it took to read and sort them.
+    /// The time that it took to read and sort the rows.
     seconds: f64,
 }
 
@@ -42,7 +44,7 @@ pub struct Values {
     pub counted: Vec<(Vec<u8>, u64)>,
 }
 
-/// The rows as one row group, and the seconds that this took once the encodings had been chosen.
+/// Returns the rows as one row group, and the seconds that this took once the encodings had been chosen.
 fn write(options: &RewriteOptions<'_>, slices: &[Slice], codec: Codec) -> Result<(Slice, f64), Failure> {
     // The same pages with an order as without, so that sizes compare.
     let page_rows = Some(options.layout.page_rows_for(&[]));
@@ -53,7 +55,7 @@ fn write(options: &RewriteOptions<'_>, slices: &[Slice], codec: Codec) -> Result
     let once = || {
         let started = Instant::now();
         let batch = Batch::open(options, slices.to_vec(), false)?;
-        let rows = batch.sorted_rows();
+        let rows = sort::sorted_rows(&batch);
         let (mut row_groups, _) = batch.encode(&rows, &[Cut::new(0..rows.len(), &spill_buffer)], &how, 0.0)?;
         Ok((as_slice(row_groups.remove(0)), started.elapsed().as_secs_f64()))
     };
@@ -65,7 +67,7 @@ fn size_of(rows: &Slice) -> f64 {
 }
 
 impl<'a> Probe<'a> {
-    /// None if the picks hold no row, or are too heavy.
+    /// Reads and sorts the picked rows. Returns `None` if there are none, or if they decode to too many bytes.
     pub fn new(
         options: &RewriteOptions<'a>,
         picks: &[Pick],
@@ -76,7 +78,7 @@ impl<'a> Probe<'a> {
             return Ok(None);
         }
         let (rows, seconds) = match write(options, &slices, Codec::None) {
-            Err(failure) if failure.is_overweight() => return Ok(None),
+            Err(failure) if failure.is_oversized_sample() => return Ok(None),
             written => written?,
         };
         Ok(Some(Self { options: RewriteOptions { order: &[], ..*options }, rows, seconds }))
@@ -104,13 +106,13 @@ impl<'a> Probe<'a> {
         CODECS.into_iter().map(measure).collect()
     }
 
-    /// What one core takes to read, sort, write and read back a row.
+    /// Returns what one core takes to read, sort, write and read back a row.
     pub fn seconds_per_row(&self) -> Result<f64, Failure> {
         let (_, [writing, reading]) = self.trial(self.options.layout.codec)?;
         Ok((self.seconds + writing + reading) / self.rows() as f64)
     }
 
-    /// Of up to `most` evenly spaced rows. The leaf must be sortable.
+    /// Counts a column's values in up to `most` evenly spaced rows. The leaf must be sortable.
     pub fn values(&self, leaf: usize, most: usize) -> Result<Values, Failure> {
         let batch = Batch::open(&self.options, vec![self.rows.clone()], false)?;
         let column = batch.decode(leaf)?;
@@ -128,7 +130,7 @@ impl<'a> Probe<'a> {
 }
 
 impl Values {
-    /// The distinct values that lie within a chunk's bounds. Without bounds, all may.
+    /// Returns the distinct values that lie within a chunk's bounds. Without bounds, all may.
     pub fn within(&self, bounds: Option<&[Vec<u8>; 2]>) -> std::ops::Range<usize> {
         let Some([min, max]) = bounds else { return 0..self.counted.len() };
         let start = self.counted.partition_point(|(value, _)| compare::compare(self.collation, value, min).is_lt());
@@ -136,7 +138,7 @@ impl Values {
             ..self.counted.partition_point(|(value, _)| compare::compare(self.collation, value, max).is_le()).max(start)
     }
 
-    /// A value as a message shows it. Dates and decimals show as the integers that are stored.
+    /// Formats a value as a message shows it. Dates and decimals show as the integers that are stored.
     pub fn spell(&self, value: &[u8]) -> String {
         let word = compare::word_of(&value[..value.len().min(8)]);
         match self.collation {

@@ -1,4 +1,4 @@
-//! What `advise` reads of files: their statistics, and some columns of evenly spread rows.
+//! Reads what `advise` needs of files: their statistics, and some columns of evenly spread rows.
 
 use std::collections::BTreeMap;
 
@@ -13,13 +13,14 @@ use crate::read::input::Input;
 use crate::read::options::{Failure, RewriteOptions};
 use crate::read::{memory_size, slice};
 
-/// The bytes of a file's footer, and its row groups.
+/// Returns the bytes of a file's footer, and its row groups.
 pub fn footer(input: &Input) -> Result<(u64, Vec<RowGroupDetail>)> {
     let tail = FooterParser::tail_of(&*input.source)?;
     Ok((tail.len() as u64, chunk_stats::read(&tail, input.source.size())?))
 }
 
-/// For each of the `leaves`, its values in the same rows: about `wanted` of them, from row groups of at most `most` rows in all.
+/// Returns, for each of the `leaves`, its values in the same rows: about `wanted` of them, from row groups of at most
+/// `most` rows in all.
 pub fn values(
     options: &RewriteOptions<'_>,
     inputs: &BTreeMap<usize, Input>,

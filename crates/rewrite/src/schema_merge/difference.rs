@@ -5,7 +5,7 @@ use crate::format::tree::Node;
 
 const SHOWN: usize = 3;
 
-/// What `other` does, such as `adds "x" and has "y" as INT64, not INT32`.
+/// Describes how `other` differs from `base`, such as `adds "x" and has "y" as INT64, not INT32`.
 pub fn describe(base: &Node<'_>, other: &Node<'_>) -> String {
     let mut found = Vec::new();
     children(base, other, Role::Struct, "", &mut found);
@@ -17,7 +17,7 @@ pub fn describe(base: &Node<'_>, other: &Node<'_>) -> String {
 }
 
 fn children(base: &Node<'_>, other: &Node<'_>, role: Role, parent: &str, found: &mut Vec<String>) {
-    let added = role.pair(other, base).into_iter().filter(|(_, twin)| twin.is_none());
+    let added = role.pair(other, base).into_iter().filter(|(_, counterpart)| counterpart.is_none());
     found.extend(added.map(|(node, _)| format!("adds \"{}\"", path_of(parent, node))));
     for (old, new) in role.pair(base, other) {
         let path = path_of(parent, old);

@@ -1,7 +1,7 @@
-//! Schemas that have drifted apart: how they differ, their union, and how a file is read under it.
+//! Handles schemas that differ: it describes how, unites them, and reads a file under their union.
 
 mod difference;
-pub mod projection;
+pub(crate) mod projection;
 mod union;
 
 use std::sync::Arc;
@@ -41,7 +41,7 @@ pub fn describe(a: &MergeSchema, b: &MergeSchema) -> String {
     }
 }
 
-/// What a group is to a reader, which decides how its children are matched.
+/// The role of a group for a reader, which decides how its children are matched.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
     /// Its children are fields, known by their names.
@@ -76,18 +76,19 @@ impl Role {
         }
     }
 
-    /// Each child of `ours` with its twin in `theirs`. Writers disagree on the names inside lists and maps.
+    /// Pairs each child of `ours` with its counterpart in `theirs`. Writers disagree on the names inside lists and
+    /// maps.
     fn pair<'n, 'a>(self, ours: &'n Node<'a>, theirs: &'n Node<'a>) -> Vec<(&'n Node<'a>, Option<&'n Node<'a>>)> {
         let named: HashMap<_, _> = theirs.children.iter().map(|child| (child.name(), child)).collect();
-        let twin = |(index, child): (usize, &'n Node<'a>)| match self {
+        let counterpart = |(index, child): (usize, &'n Node<'a>)| match self {
             Self::Struct => (child, named.get(child.name()).copied()),
             _ => (child, theirs.children.get(index)),
         };
-        ours.children.iter().enumerate().map(twin).collect()
+        ours.children.iter().enumerate().map(counterpart).collect()
     }
 }
 
-/// A field's path, as messages quote it.
+/// Formats a field's path, as messages quote it.
 fn path_of(parent: &str, node: &Node<'_>) -> String {
     if parent.is_empty() { node.name().to_owned() } else { format!("{parent}.{}", node.name()) }
 }

@@ -14,21 +14,21 @@ use crate::format::footer::{Chunk, Footer};
 use crate::format::page_reader::Levels;
 use crate::format::tree::Node;
 
-/// Where one column of the united schema comes from.
+/// The source, in one file, of one column of the united schema.
 #[derive(Clone, Debug)]
 pub struct Mapping {
-    /// The file's column that is read, with its index. None if no levels are needed.
+    /// The file's column that is read, with its index. It is `None` if no levels are needed.
     pub stored: Option<(usize, Leaf)>,
-    /// Whether the file lacks the column.
+    /// True if the file lacks the column.
     pub is_absent: bool,
     /// Levels that repeat deeper than this are a sibling's own.
     max_rep: u8,
-    /// By stored level. The last entry stands for all that are higher.
+    /// The united definition level for each stored one. The last entry stands for all that are higher.
     def: Vec<u8>,
 }
 
 impl Mapping {
-    /// The levels of `leaf` for `slots` stored ones. Levels that a column does not have are empty.
+    /// Fills `out` with the levels of `leaf` for `slots` stored ones. Levels that a column does not have are empty.
     pub fn apply(&self, leaf: &Leaf, rep: &[u8], def: &[u8], slots: usize, out: &mut Levels) {
         let level = |levels: &[u8], slot: usize| levels.get(slot).copied().unwrap_or(0);
         let kept = || (0..slots).filter(|&slot| level(rep, slot) <= self.max_rep);
@@ -86,32 +86,38 @@ struct Walk<'a> {
 }
 
 impl Walk<'_> {
-    /// `so_far` maps the levels down to these two groups, and its last entry is the level of `target` itself.
+    /// Maps the children of two groups. `so_far` maps the levels down to these two groups, and its last entry is the
+    /// level of `target` itself.
     fn children(&mut self, target: &Node<'_>, stored: &Node<'_>, role: Role, so_far: &Mapping) {
         let column = |node: &Node<'_>| (node.first_leaf, self.stored.leaves[node.first_leaf].clone());
         let below = stored.flatten().into_iter().skip(1).filter(|node| node.is_leaf());
         let sibling = below.min_by_key(|node| self.stored.leaves[node.first_leaf].max_rep);
-        let absent =
-            Mapping { stored: sibling.filter(|_| so_far.def.len() > 1).map(column), is_absent: true, ..so_far.clone() };
-        for (child, twin) in role.pair(target, stored) {
-            let Some(twin) = twin else {
+        // No levels are needed where the parent is there in every row.
+        let levels_from = if so_far.def.len() > 1 { sibling.map(column) } else { None };
+        let absent = Mapping { stored: levels_from, is_absent: true, ..so_far.clone() };
+        for (child, counterpart) in role.pair(target, stored) {
+            let Some(counterpart) = counterpart else {
                 self.mappings.extend(child.flatten().iter().filter(|node| node.is_leaf()).map(|_| absent.clone()));
                 continue;
             };
             let mut next = so_far.clone();
-            let level = next.def[next.def.len() - 1] + u8::from(child.element.repetition != REQUIRED);
+            let parent_level = next.def[next.def.len() - 1];
+            let level = if child.element.repetition == REQUIRED { parent_level } else { parent_level + 1 };
             // A required field is there whenever its parent is.
-            if twin.element.repetition == REQUIRED {
+            if counterpart.element.repetition == REQUIRED {
                 next.def.pop();
             }
             next.def.push(level);
-            next.max_rep += u8::from(twin.element.repetition == REPEATED);
-            if twin.is_leaf() {
-                let stored = Some((twin.first_leaf, self.stored.leaves[twin.first_leaf].clone()));
+            if counterpart.element.repetition == REPEATED {
+                next.max_rep += 1;
+            }
+            if counterpart.is_leaf() {
+                let stored = Some((counterpart.first_leaf, self.stored.leaves[counterpart.first_leaf].clone()));
                 self.mappings.push(Mapping { stored, ..next });
             } else {
-                let role = if child.has_children_of(twin) { Role::Opaque } else { Role::of(child, target, role) };
-                self.children(child, twin, role, &next);
+                let role =
+                    if child.has_children_of(counterpart) { Role::Opaque } else { Role::of(child, target, role) };
+                self.children(child, counterpart, role, &next);
             }
         }
     }

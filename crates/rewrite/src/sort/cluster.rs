@@ -6,13 +6,13 @@ use std::ops::Range;
 use lakepress_core::order::{MAX_CLUSTERED, SortKey};
 use rayon::prelude::*;
 
-use super::Digits;
 use super::kd::{Axis, Tree};
+use super::{Digits, radix};
 use crate::column::{RowId, ids_of, row_ids};
 use crate::read::batch::Batch;
 use crate::sizing::RowGroupRows;
 
-/// The sampled rows for each row group, whose size is then known to about a twentieth, and for each page.
+/// The number of the sampled rows for each row group, whose size is then known to about a twentieth, and for each page.
 const POINTS: [usize; 2] = [512, 48];
 const MAX_POINTS: usize = 1 << 19;
 /// Up to this many rows are all looked at.
@@ -20,11 +20,12 @@ const FEW: usize = 1 << 16;
 
 pub struct RowGroup {
     pub rows: Range<usize>,
-    /// The row of it at which each page ends.
+    /// The row, within the row group, at which each page ends.
     pub page_ends: Vec<usize>,
 }
 
-/// A row group has at most `sizes[0]` rows, and a page about `sizes[1]`. Equal keys keep their order.
+/// Returns the rows in their new order, and the row groups. A row group has at most `sizes[0]` rows, and a page about
+/// `sizes[1]`. Equal keys keep their order.
 pub fn arrange(
     order: &[SortKey],
     batch: &Batch<'_>,
@@ -33,7 +34,7 @@ pub fn arrange(
 ) -> (Vec<RowId>, Vec<RowGroup>) {
     let digits = Digits::new(order, &batch.keys, &batch.block_rows);
     let tree = grow(&digits, &batch.block_rows, weights, sizes);
-    let (mut rows, counts) = deal(&digits, &batch.block_rows, weights.len(), &tree);
+    let (mut rows, counts) = group_by_cell(&digits, &batch.block_rows, weights.len(), &tree);
     let mut rest = &mut rows[..];
     let cells: Vec<_> = counts.iter().filter_map(|&count| rest.split_off_mut(..count)).collect();
     cells.into_par_iter().with_max_len(8).for_each(|rows| digits.sort(rows));
@@ -49,12 +50,12 @@ pub fn arrange(
         for &(_, count) in block {
             for page in RowGroupRows::at_most((sizes[1] * 3 / 2).min(sizes[0]) as u64).cut(start..start + count) {
                 let has_room = |last: &&mut RowGroup| last.rows.len() < even && page.end - last.rows.start <= sizes[0];
-                match row_groups.last_mut().filter(|_| page.start > first).filter(has_room) {
-                    Some(last) => {
+                match row_groups.last_mut().filter(has_room) {
+                    Some(last) if page.start > first => {
                         last.rows.end = page.end;
                         last.page_ends.push(last.rows.len());
                     }
-                    None => row_groups.push(RowGroup { page_ends: vec![page.len()], rows: page }),
+                    _ => row_groups.push(RowGroup { page_ends: vec![page.len()], rows: page }),
                 }
             }
             start += count;
@@ -86,8 +87,8 @@ fn grow(digits: &Digits<'_>, block_rows: &[usize], weights: &[f64], sizes: [usiz
     tree.with_values(|key, point| digits.ordinal(key, sample[point]))
 }
 
-/// The rows cell by cell, and how many each has.
-fn deal(digits: &Digits<'_>, block_rows: &[usize], keys: usize, tree: &Tree<u64>) -> (Vec<RowId>, Vec<usize>) {
+/// Returns the rows cell by cell, and how many each has.
+fn group_by_cell(digits: &Digits<'_>, block_rows: &[usize], keys: usize, tree: &Tree<u64>) -> (Vec<RowId>, Vec<usize>) {
     let of_block = |(block, &rows): (usize, &usize)| {
         let cell_of = |id: RowId| {
             let mut values = [0; MAX_CLUSTERED];
@@ -98,10 +99,9 @@ fn deal(digits: &Digits<'_>, block_rows: &[usize], keys: usize, tree: &Tree<u64>
     };
     let cells: Vec<_> = block_rows.par_iter().enumerate().with_max_len(1).map(of_block).collect();
     let mut counts = vec![0; tree.cells.len()];
-    let mut start = 0;
     cells.iter().flatten().for_each(|&cell| counts[cell as usize] += 1);
-    let mut next: Vec<_> = counts.iter().map(|count| (start, start += count).0).collect();
-    let mut rows = vec![0; start];
+    let mut next = radix::bucket_starts(&counts);
+    let mut rows = vec![0; counts.iter().sum()];
     for (block, cells) in cells.into_iter().enumerate() {
         for (id, cell) in ids_of(block, cells.len()).zip(cells) {
             rows[next[cell as usize]] = id;

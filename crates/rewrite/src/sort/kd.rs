@@ -6,24 +6,24 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-/// How much of a value's width comes from its rows. The rest is the same for every distinct value, since
-/// people look up rare values far more often than their rows would suggest.
+/// The share of a value's width that comes from its rows. The rest is the same for every distinct value, since people
+/// look up rare values far more often than their rows would suggest.
 const BY_ROWS: f64 = 0.25;
 /// A value is hot only beside this many others. Among a few, each is bound to hold many rows.
 const CROWD: u32 = 16;
 
 /// One dimension of the points.
 pub struct Axis {
-    /// Of each point's value, among the distinct ones.
+    /// The rank of each point's value among the distinct ones.
     pub ranks: Vec<u32>,
-    /// Where each value starts on a line from 0 to 1, and then 1.
+    /// The position at which each value starts on a line from 0 to 1, and then 1.
     edges: Vec<f32>,
     /// The most points that have one value.
     commonest: u32,
 }
 
 impl Axis {
-    /// `compare` takes the indexes of two points.
+    /// Ranks the points. `compare` takes the indexes of two points.
     pub fn new(points: usize, compare: impl Fn(usize, usize) -> Ordering) -> Self {
         let mut sorted: Vec<_> = (0..points as u32).collect();
         sorted.sort_unstable_by(|&a, &b| compare(a as usize, b as usize));
@@ -40,7 +40,7 @@ impl Axis {
         Self { ranks, commonest, edges: (0..).zip(starts).map(edge).collect() }
     }
 
-    /// The least and the greatest rank of some points.
+    /// Returns the least and the greatest rank of some points.
     fn reach(&self, points: &[u32]) -> [u32; 2] {
         let ranks = points.iter().map(|&point| self.ranks[point as usize]);
         ranks.fold([u32::MAX, 0], |[min, max], rank| [min.min(rank), max.max(rank)])
@@ -50,7 +50,7 @@ impl Axis {
         f64::from(self.edges[max as usize + 1] - self.edges[min as usize]).max(1e-9)
     }
 
-    /// The rank that over half of the points have, if one does.
+    /// Returns the rank that over half of the points have, if one does.
     fn majority(&self, points: &[u32]) -> Option<(u32, usize)> {
         let ranks = || points.iter().map(|&point| self.ranks[point as usize]);
         let vote = |(leader, lead): (u32, u32), rank| match lead {
@@ -63,17 +63,17 @@ impl Axis {
 }
 
 pub struct Cell {
-    /// Of the tree's `points`.
+    /// The cell's range of the tree's `points`.
     pub points: Range<usize>,
-    /// Whether it is the first of a block.
+    /// True if the cell is the first of a block.
     pub starts_block: bool,
-    /// With which a tree for just these points goes on as this one would have.
+    /// The weights with which a tree for just these points goes on as this one would have.
     pub weights: Vec<f64>,
 }
 
 enum Node<T> {
     Cell(usize),
-    /// What is below the `pivot` goes to the next node, and the rest to `high`. Its equals go low if it `is_last_low`.
+    /// A value below the `pivot` goes to the next node, and any other to `high`. Its equals go low if it `is_last_low`.
     Split {
         axis: usize,
         pivot: T,
@@ -82,12 +82,12 @@ enum Node<T> {
     },
 }
 
-/// `T` stands for a value. At first it is the index of a point that has it.
+/// A k-d tree. `T` stands for a value. At first it is the index of a point that has it.
 pub struct Tree<T> {
     nodes: Vec<Node<T>>,
-    /// Cell by cell.
+    /// The points, cell by cell.
     pub points: Vec<u32>,
-    /// Neighbours in this list are mostly neighbours in space.
+    /// The cells. Neighbours in this list are mostly neighbours in space.
     pub cells: Vec<Cell>,
 }
 
@@ -100,8 +100,8 @@ struct Growth<'a> {
 }
 
 impl Tree<u32> {
-    /// The points are split into blocks, and those into cells. Neither is over its size, unless its points are all the same.
-    /// An axis with twice the weight gets twice the slices.
+    /// Splits the points into blocks, and those into cells. Neither is over its size, unless its points are all the
+    /// same. An axis with twice the weight gets twice the slices.
     pub fn grow(axes: &[&Axis], weights: &[f64], [block, cell]: [f64; 2]) -> Self {
         let count = axes.first().map_or(0, |axis| axis.ranks.len());
         let tree = Self { nodes: Vec::new(), points: (0..count as u32).collect(), cells: Vec::new() };
@@ -113,7 +113,7 @@ impl Tree<u32> {
         growth.tree
     }
 
-    /// `value_of` takes an axis and a point.
+    /// Replaces each pivot with its value. `value_of` takes an axis and a point.
     pub fn with_values<T>(self, value_of: impl Fn(usize, usize) -> T) -> Tree<T> {
         let convert = |node| match node {
             Node::Cell(cell) => Node::Cell(cell),
@@ -126,7 +126,7 @@ impl Tree<u32> {
 }
 
 impl<T> Tree<T> {
-    /// The cell of any row. `compare` sets its value on an axis against a pivot.
+    /// Returns the cell of any row. `compare` compares the row's value on an axis with a pivot.
     #[inline(always)]
     pub fn cell_of(&self, compare: impl Fn(usize, &T) -> Ordering) -> usize {
         let mut at = 0;
@@ -134,6 +134,7 @@ impl<T> Tree<T> {
             match &self.nodes[at] {
                 Node::Cell(cell) => return *cell,
                 Node::Split { axis, pivot, is_last_low, high } => {
+                    // This step is branch-free, because rows go either way at random.
                     let is_high = compare(*axis, pivot) as i8 >= i8::from(*is_last_low);
                     at = std::hint::select_unpredictable(is_high, *high, at + 1);
                 }
@@ -146,20 +147,27 @@ impl Growth<'_> {
     fn divide(&mut self, part: Range<usize>, starts_block: bool) {
         let points = &self.tree.points[part.clone()];
         let is_block = part.len() as f64 <= self.sizes[0];
-        let size = self.sizes[usize::from(is_block)];
+        let size = if is_block { self.sizes[1] } else { self.sizes[0] };
         let reaches: Vec<_> = self.axes.iter().map(|axis| axis.reach(points)).collect();
         let weights: Vec<_> =
             (0..reaches.len()).map(|at| self.weights[at] * self.axes[at].width(reaches[at])).collect();
         let varied = (0..reaches.len()).filter(|&at| reaches[at][0] < reaches[at][1]);
         let widest = varied.rev().max_by(|&a, &b| weights[a].total_cmp(&weights[b]));
-        let Some(widest) = widest.filter(|_| points.len() as f64 > size) else {
-            self.tree.nodes.push(Node::Cell(self.tree.cells.len()));
-            return self.tree.cells.push(Cell { points: part, starts_block, weights });
+        let widest = match widest {
+            Some(widest) if points.len() as f64 > size => widest,
+            _ => {
+                self.tree.nodes.push(Node::Cell(self.tree.cells.len()));
+                self.tree.cells.push(Cell { points: part, starts_block, weights });
+                return;
+            }
         };
         let hot = |axis: usize| {
             let is_crowded =
                 reaches[axis][1] - reaches[axis][0] >= CROWD && 2 * self.axes[axis].commonest as usize > points.len();
-            let (rank, count) = is_crowded.then(|| self.axes[axis].majority(points)).flatten()?;
+            if !is_crowded {
+                return None;
+            }
+            let (rank, count) = self.axes[axis].majority(points)?;
             (count as f64 >= size).then_some((axis, rank))
         };
         // Each side is to hold a whole number of blocks, or of cells.
@@ -178,15 +186,15 @@ impl Growth<'_> {
         let is_last_low = below == 0 || (through < points.len() && through.abs_diff(goal) < below.abs_diff(goal));
         let pivot = points[below];
         let middle = part.start + if is_last_low { through } else { below };
-        let place = self.tree.nodes.len();
+        let node = self.tree.nodes.len();
         self.tree.nodes.push(Node::Cell(0));
         self.divide(part.start..middle, starts_block);
-        self.tree.nodes[place] = Node::Split { axis, pivot, is_last_low, high: self.tree.nodes.len() };
+        self.tree.nodes[node] = Node::Split { axis, pivot, is_last_low, high: self.tree.nodes.len() };
         self.divide(middle..part.end, !is_block);
     }
 }
 
-/// Puts the points that pass first, and counts them.
+/// Puts the points that pass first, and counts them. The loop is branch-free, because about half of them pass.
 fn move_forward(points: &mut [u32], passes: impl Fn(u32) -> bool) -> usize {
     let mut count = 0;
     for at in 0..points.len() {

@@ -4,10 +4,10 @@
 //! few bits as its range needs. As many of those bits as fit are packed with the row's id into one
 //! integer, and these are sorted. Only rows that tie go on to the next bits.
 
-pub mod cluster;
+pub(crate) mod cluster;
 pub mod kd;
-pub mod radix;
-pub mod ranks;
+mod radix;
+mod ranks;
 
 use std::cmp::Ordering;
 
@@ -15,14 +15,15 @@ use lakepress_core::order::SortKey;
 use rayon::prelude::*;
 
 use crate::column::{Column, ROW_BITS, RowId, compare, ids_of, row_ids, split_id};
+use crate::read::batch::Batch;
 use ranks::rank_strings;
 
-/// What turns a row into a number that sorts as its value does.
+/// The way in which a row is turned into a number that sorts as its value does.
 enum Ranks {
     /// The digit only tells nulls from values.
     OfPresence,
     OfInteger,
-    /// With the least key.
+    /// The rank is a float's key, less this least key.
     OfFloat(u64),
     ByCode(Vec<u32>),
     ByRow(Vec<Vec<u32>>),
@@ -87,7 +88,7 @@ impl<'a> Digit<'a> {
 }
 
 /// The keys of a batch, as numbers.
-pub struct Digits<'a> {
+pub(crate) struct Digits<'a> {
     digits: Vec<Digit<'a>>,
     /// For each key, the digit of its values.
     of_values: Vec<usize>,
@@ -100,14 +101,16 @@ impl<'a> Digits<'a> {
         let mut of_values = Vec::new();
         for (key, column) in order.iter().zip(keys) {
             let presence = Digit { column, ranks: Ranks::OfPresence, highest: 1, is_reversed: key.nulls_first };
-            digits.extend(Some(presence).filter(|_| column.has_nulls));
+            if column.has_nulls {
+                digits.push(presence);
+            }
             of_values.push(digits.len());
             digits.push(Digit::of_values(column, key, block_rows));
         }
         Self { digits, of_values, id_bits: ROW_BITS + block_rows.len().next_power_of_two().ilog2() }
     }
 
-    /// A number that rises with a row's value of one key, and is highest for a null.
+    /// Returns a number that rises with a row's value of one key, and is highest for a null.
     #[inline(always)]
     pub fn ordinal(&self, key: usize, id: RowId) -> u64 {
         let digit = &self.digits[self.of_values[key]];
@@ -137,9 +140,9 @@ fn sort_items(items: &mut [u64], digits: &[Digit<'_>], done: u32, id_bits: u32) 
             start += digit.bits();
             if from < to {
                 let mask = u64::MAX >> (u64::BITS - (to - from));
-                let place = id_bits + end - to;
+                let shift = id_bits + end - to;
                 for item in &mut *items {
-                    *item |= (digit.of((*item & id_mask) as RowId) >> (start - to) & mask) << place;
+                    *item |= (digit.of((*item & id_mask) as RowId) >> (start - to) & mask) << shift;
                 }
             }
         }
@@ -190,7 +193,7 @@ impl Keys<'_> {
         Ordering::Equal
     }
 
-    /// Whether the rows arrive in at most this many sorted runs.
+    /// Returns true if the rows arrive in at most this many sorted runs.
     fn have_runs(self, block_rows: &[usize], most: usize) -> bool {
         let descents = |(block, &rows): (usize, &usize)| {
             let before = block.checked_sub(1).and_then(|before| ids_of(before, block_rows[before]).last());
@@ -203,13 +206,18 @@ impl Keys<'_> {
     }
 }
 
-/// The rows in the order of `keys`, which holds one column for each key of `order`.
-pub fn permutation(order: &[SortKey], keys: &[Column<'_>], block_rows: &[usize]) -> Vec<RowId> {
+/// Returns the ids of a batch's rows, in the rewrite's order.
+pub(crate) fn sorted_rows(batch: &Batch<'_>) -> Vec<RowId> {
+    batch.options.pool.install(|| permutation(batch.options.order, &batch.keys, &batch.block_rows))
+}
+
+/// Returns the rows in the order of `keys`, which holds one column for each key of `order`.
+fn permutation(order: &[SortKey], keys: &[Column<'_>], block_rows: &[usize]) -> Vec<RowId> {
     // Where rows arrive in the order of the last key, as events do in time, keeping ties in place is enough.
     let is_in_order = |last: &usize| Keys(&order[*last..=*last], &keys[*last..=*last]).have_runs(block_rows, 1);
     let count = order.len() - (0..order.len()).rev().take_while(is_in_order).count();
     let keys = Keys(&order[..count], &keys[..count]);
-    // Ranking strings is dear, so then even many runs are merged.
+    // Ranking strings is slow, so then even many runs are merged.
     let most_runs = if keys.1.iter().all(|column| column.is_canonical) { 3 } else { 256 };
     if count == 0 || keys.have_runs(block_rows, most_runs) {
         let mut ids = Vec::with_capacity(block_rows.iter().sum());
@@ -230,7 +238,7 @@ pub fn permutation(order: &[SortKey], keys: &[Column<'_>], block_rows: &[usize])
     items.par_iter().map(|item| (item & ((1 << id_bits) - 1)) as RowId).collect()
 }
 
-/// Whether two rows have the same value of the first key.
-pub fn have_same_lead(order: &[SortKey], keys: &[Column<'_>], a: RowId, b: RowId) -> bool {
+/// Returns true if two rows have the same value of the first key.
+pub(crate) fn have_same_lead(order: &[SortKey], keys: &[Column<'_>], a: RowId, b: RowId) -> bool {
     Keys(&order[..1], &keys[..1]).compare(a, b).is_eq()
 }

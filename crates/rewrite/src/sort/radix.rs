@@ -2,11 +2,11 @@
 
 use rayon::prelude::*;
 
-/// So many buckets still have their ends in the cache.
+/// The most bits that one pass sorts by. That many buckets still have their ends in the cache.
 const MAX_BITS: u32 = 11;
-/// Below this, comparing is quicker.
+/// Up to this many items, comparing is quicker.
 const FEW: usize = 96;
-/// From this on, threads share the work.
+/// From this many items on, threads share the work.
 const MANY: usize = 1 << 16;
 
 /// Sorts items that differ in no bit from `high` on, and that are in order where their bits from `low` on are equal.
@@ -17,15 +17,16 @@ pub fn sort(items: &mut [u64], low: u32, high: u32) {
     sort_between(items, &mut vec![0; items.len()], false, low, high);
 }
 
-/// The result is in `spare` if it is to be `moved`, and else in `items`.
+/// Sorts by the bits from `low` to `high`. The result is in `spare` if it is to be `moved`, and else in `items`.
 fn sort_between(items: &mut [u64], spare: &mut [u64], moved: bool, low: u32, high: u32) {
     if items.len() <= FEW || high <= low || items.is_sorted() {
         if items.len() <= FEW {
             items.sort_unstable();
         }
-        return if moved {
-            spare.copy_from_slice(items)
-        };
+        if moved {
+            spare.copy_from_slice(items);
+        }
+        return;
     }
     let bits = (items.len().ilog2() - 3).min(MAX_BITS).min(high - low);
     let shift = high - bits;
@@ -42,18 +43,29 @@ fn sort_between(items: &mut [u64], spare: &mut [u64], moved: bool, low: u32, hig
     }
 }
 
-/// Deals the items into `count` buckets by their bits from `shift` on, keeping their order. Returns the buckets' sizes.
+/// Returns the offset at which each bucket starts, if buckets of these `sizes` lie end to end.
+pub fn bucket_starts(sizes: &[usize]) -> Vec<usize> {
+    let mut starts = Vec::with_capacity(sizes.len());
+    let mut start = 0;
+    for size in sizes {
+        starts.push(start);
+        start += size;
+    }
+    starts
+}
+
+/// Distributes the items into `count` buckets by their bits from `shift` on, keeping their order. Returns the buckets'
+/// sizes.
 fn scatter(items: &[u64], mut out: &mut [u64], shift: u32, count: usize) -> Vec<usize> {
     let bucket_of = move |item: u64| (item >> shift) as usize & (count - 1);
-    let tally = |part: &[u64]| {
+    let count_buckets = |part: &[u64]| {
         let mut sizes = vec![0; count];
         part.iter().for_each(|&item| sizes[bucket_of(item)] += 1);
         sizes
     };
     if items.len() < MANY {
-        let sizes = tally(items);
-        let mut start = 0;
-        let mut next: Vec<_> = sizes.iter().map(|size| (start, start += size).0).collect();
+        let sizes = count_buckets(items);
+        let mut next = bucket_starts(&sizes);
         for &item in items {
             let next = &mut next[bucket_of(item)];
             out[*next] = item;
@@ -62,15 +74,15 @@ fn scatter(items: &[u64], mut out: &mut [u64], shift: u32, count: usize) -> Vec<
         return sizes;
     }
     let parts = items.par_chunks(items.len().div_ceil(2 * rayon::current_num_threads()).max(MANY));
-    let sizes: Vec<_> = parts.clone().map(tally).collect();
-    let mut places: Vec<_> = sizes.iter().map(|_| Vec::with_capacity(count)).collect();
+    let sizes: Vec<_> = parts.clone().map(count_buckets).collect();
+    let mut slots: Vec<_> = sizes.iter().map(|_| Vec::with_capacity(count)).collect();
     for bucket in 0..count {
-        for (places, sizes) in places.iter_mut().zip(&sizes) {
-            places.push(out.split_off_mut(..sizes[bucket]).unwrap_or_default().iter_mut());
+        for (slots, sizes) in slots.iter_mut().zip(&sizes) {
+            slots.push(out.split_off_mut(..sizes[bucket]).unwrap_or_default().iter_mut());
         }
     }
-    parts.zip(places).for_each(|(part, mut places)| {
-        part.iter().for_each(|&item| places[bucket_of(item)].next().into_iter().for_each(|place| *place = item));
+    parts.zip(slots).for_each(|(part, mut slots)| {
+        part.iter().for_each(|&item| slots[bucket_of(item)].next().into_iter().for_each(|slot| *slot = item));
     });
     (0..count).map(|bucket| sizes.iter().map(|sizes| sizes[bucket]).sum()).collect()
 }

@@ -14,11 +14,11 @@ pub fn rank_strings<'a>(
     bytes_of: impl Fn(u32) -> &'a [u8] + Sync,
     mut assign: impl FnMut(u32, u32),
 ) -> u64 {
-    /// Most comparisons are settled by `head`, without a trip to the string itself.
+    /// A string to be ranked. Most comparisons are decided by `head`, without a trip to the string itself.
     #[derive(Clone, Copy)]
     struct Item {
         head: u64,
-        /// Orders two equal heads, if both strings end within them.
+        /// The string's length, up to `GOES_ON`. It orders two equal heads, if both strings end within them.
         rest: u32,
         id: u32,
     }
@@ -48,6 +48,7 @@ pub fn rank_strings<'a>(
     sort_in_parallel(&mut items, rayon::current_num_threads(), &compare);
     let mut rank = 0;
     for (index, item) in items.iter().enumerate() {
+        // This step is branch-free, because equal neighbours come in no pattern.
         rank += u32::from(index > 0 && compare(&items[index - 1], item).is_ne());
         assign(item.id, rank);
     }

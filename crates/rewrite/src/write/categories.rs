@@ -1,4 +1,4 @@
-//! The categories of a categorical column, which only its dictionary pages hold, in their order.
+//! Collects the categories of a categorical column, which only its dictionary pages hold, in their order.
 //!
 //! Every output chunk of such a column starts its dictionary with all of them, used or not.
 
@@ -20,24 +20,25 @@ use crate::key_value::{self, Categorical};
 use crate::read::input::Input;
 use crate::read::options::{Failure, RewriteOptions};
 
-/// Every row group repeats them. Past this, unordered ones are written as any other column's values are.
+/// The most bytes of unordered categories, which every row group repeats. Past this, they are written as any other
+/// column's values are.
 const MAX_UNORDERED_BYTES: usize = 1 << 20;
 const MAX_ORDERED_BYTES: usize = 16 << 20;
 
 #[derive(Default)]
 pub struct Categories {
-    /// In plain encoding, without lengths.
+    /// The categories in plain encoding, without lengths.
     entries: Vec<Vec<u8>>,
     codes: HashMap<Vec<u8>, u32>,
     bytes: usize,
-    /// Whether some page holds values that are in no dictionary.
+    /// True if some page holds values that are in no dictionary.
     has_strays: bool,
 }
 
 /// One input's dictionaries, each as codes.
 type Lists = Vec<Vec<u32>>;
 
-/// By leaf. `inputs` are numbered as a failure should name them.
+/// Returns the categories of each categorical leaf. `inputs` are numbered as a failure should name them.
 pub fn gather(
     options: &RewriteOptions<'_>,
     inputs: &[(usize, &Input)],
@@ -48,7 +49,7 @@ pub fn gather(
     options.pool.install(|| kinds.into_par_iter().filter_map(|pair| of_leaf(pair).transpose()).collect())
 }
 
-/// `room` is the memory that the categories of all columns may still take.
+/// Collects the categories of one column. `room` is the memory that the categories of all columns may still take.
 fn of_column(
     options: &RewriteOptions<'_>,
     inputs: &[(usize, &Input)],
@@ -101,14 +102,16 @@ fn of_column(
             None => {
                 let conflict =
                     blame(Error::unsupported("its ordered categories are in another order than in the other files"));
-                faults.extend(dissenters(all.entries.len(), lists).map(|index| (index, conflict.clone())));
+                faults.extend(
+                    conflicting_inputs(all.entries.len(), lists).into_iter().map(|index| (index, conflict.clone())),
+                );
             }
         }
     }
     if faults.is_empty() { Ok(Some(all).filter(|all| !all.entries.is_empty())) } else { Err(Failure::Inputs(faults)) }
 }
 
-/// An order of `count` codes that agrees with every list, and otherwise keeps them as they came.
+/// Returns an order of `count` codes that agrees with every list, and otherwise keeps them as they came.
 fn order<'a>(count: usize, lists: impl Iterator<Item = &'a Vec<u32>>) -> Option<Vec<u32>> {
     let mut later = vec![Vec::new(); count];
     let mut waits = vec![0usize; count];
@@ -122,27 +125,33 @@ fn order<'a>(count: usize, lists: impl Iterator<Item = &'a Vec<u32>>) -> Option<
         order.push(code);
         for &next in &later[code as usize] {
             waits[next as usize] -= 1;
-            ready.extend((waits[next as usize] == 0).then_some(Reverse(next)));
+            if waits[next as usize] == 0 {
+                ready.push(Reverse(next));
+            }
         }
     }
     (order.len() == count).then_some(order)
 }
 
-/// The inputs that must go for the rest to agree. The most common lists stay.
-fn dissenters(count: usize, lists: BTreeMap<Lists, Vec<usize>>) -> impl Iterator<Item = usize> {
+/// Returns the inputs that must go for the rest to agree. The most common lists stay.
+fn conflicting_inputs(count: usize, lists: BTreeMap<Lists, Vec<usize>>) -> Vec<usize> {
     const MOST_TRIED: usize = 64;
     let mut lists = Vec::from_iter(lists);
     lists.sort_by_key(|(_, inputs)| (Reverse(inputs.len()), inputs[0]));
     let mut agreed = Vec::new();
-    lists.into_iter().enumerate().flat_map(move |(rank, (lists, inputs))| {
-        let agrees = rank < MOST_TRIED && order(count, agreed.iter().chain(&lists)).is_some();
-        agreed.extend(lists.into_iter().filter(|_| agrees));
-        inputs.into_iter().filter(move |_| !agrees)
-    })
+    let mut conflicting = Vec::new();
+    for (rank, (lists, inputs)) in lists.into_iter().enumerate() {
+        if rank < MOST_TRIED && order(count, agreed.iter().chain(&lists)).is_some() {
+            agreed.extend(lists);
+        } else {
+            conflicting.extend(inputs);
+        }
+    }
+    conflicting
 }
 
 impl Categories {
-    /// How many there are, unless some values are in no dictionary.
+    /// Returns the number of categories, unless some values are in no dictionary.
     pub fn count(&self) -> Option<usize> {
         (!self.has_strays).then_some(self.entries.len())
     }
@@ -151,7 +160,7 @@ impl Categories {
         (2 * self.bytes + 100 * self.entries.len()) as i64
     }
 
-    /// Takes in an input's dictionaries. None once all come to over `limit` bytes.
+    /// Adds an input's dictionaries, and returns them as codes. Returns `None` once all come to over `limit` bytes.
     fn read(
         &mut self,
         options: &RewriteOptions<'_>,
@@ -184,7 +193,9 @@ impl Categories {
                             return Ok(None);
                         }
                     }
-                    lists.extend(Some(list).filter(|list| lists.last() != Some(list)));
+                    if lists.last() != Some(&list) {
+                        lists.push(list);
+                    }
                 }
             }
         }
@@ -204,11 +215,12 @@ impl Categories {
         self.codes = self.entries.iter().cloned().zip(0..).collect();
     }
 
-    /// Writes a chunk's dictionary to `page`, and the codebook's codes in it to `codes`. Returns its length.
+    /// Writes a chunk's dictionary page to `page`, and the chunk's codes in that page to `codes`. Returns the number of
+    /// entries.
     pub fn recode(
         &self,
         column: &Column<'_>,
-        codebook: &ChunkDictionary,
+        dictionary: &ChunkDictionary,
         page: &mut Vec<u8>,
         codes: &mut Vec<u32>,
     ) -> usize {
@@ -220,7 +232,7 @@ impl Categories {
         };
         self.entries.iter().for_each(|entry| put(entry));
         let mut count = self.entries.len();
-        let place = |&cell: &u64| {
+        let code_in_page = |&cell: &u64| {
             let value = column.plain(cell);
             self.codes.get(&value).copied().unwrap_or_else(|| {
                 put(&value);
@@ -228,9 +240,9 @@ impl Categories {
                 count as u32 - 1
             })
         };
-        let places: Vec<_> = codebook.entries.iter().map(place).collect();
+        let new_codes: Vec<_> = dictionary.entries.iter().map(code_in_page).collect();
         codes.clear();
-        codes.extend(codebook.codes.iter().map(|&code| places[code as usize]));
+        codes.extend(dictionary.codes.iter().map(|&code| new_codes[code as usize]));
         count
     }
 }

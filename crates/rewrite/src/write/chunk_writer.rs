@@ -1,4 +1,4 @@
-//! Collects the pages of one output chunk, and shelves them as they come.
+//! Collects the pages of one output chunk, and puts them in a spill buffer as they come.
 
 use std::sync::Arc;
 
@@ -8,24 +8,24 @@ use lakepress_core::spill::{Joined, Source, SpillBuffer};
 use crate::format::footer_writer::{ChunkMeta, PageLocation};
 use crate::format::page;
 
-const PIECE_BYTES: usize = 2 << 20;
+const PART_BYTES: usize = 2 << 20;
 
 pub struct ChunkWriter<'a> {
     pub meta: ChunkMeta,
     spill_buffer: &'a SpillBuffer,
-    spill_files: Vec<Arc<dyn Source>>,
+    parts: Vec<Arc<dyn Source>>,
     buffer: &'a mut Vec<u8>,
 }
 
 /// A page whose body is ready to be written.
 pub struct Page<'a> {
-    /// Its kind and its encoding.
+    /// The page's kind and its encoding.
     pub form: (i32, i32),
     pub slots: usize,
-    /// Of a data page, within its chunk.
+    /// The first row of a data page, within its chunk.
     pub first_row: usize,
     pub uncompressed: usize,
-    /// Empty for one that is to be made.
+    /// The encoded header. If it is empty, a new one is made.
     pub header: &'a [u8],
     pub body: &'a [u8],
 }
@@ -33,13 +33,13 @@ pub struct Page<'a> {
 impl<'a> ChunkWriter<'a> {
     pub fn new(spill_buffer: &'a SpillBuffer, buffer: &'a mut Vec<u8>) -> Self {
         buffer.clear();
-        Self { meta: ChunkMeta::default(), spill_buffer, spill_files: Vec::new(), buffer }
+        Self { meta: ChunkMeta::default(), spill_buffer, parts: Vec::new(), buffer }
     }
 
     pub fn put(&mut self, page: Page<'_>) -> Result<()> {
         let start = self.buffer.len();
         match page.header {
-            [] => page::put_header(self.buffer, page.form, page.slots, page.uncompressed, page.body)?,
+            [] => page::put_header(self.buffer, page.form.0, page.form.1, page.slots, page.uncompressed, page.body)?,
             header => self.buffer.extend_from_slice(header),
         }
         let header = self.buffer.len() - start;
@@ -55,10 +55,10 @@ impl<'a> ChunkWriter<'a> {
             Some((_, count)) => *count += 1,
             None => meta.page_counts.push((page.form, 1)),
         }
-        if start + length <= PIECE_BYTES {
+        if start + length <= PART_BYTES {
             self.buffer.extend_from_slice(page.body);
         } else {
-            self.spill_files.extend([self.spill_buffer.put(self.buffer)?, self.spill_buffer.put(page.body)?]);
+            self.parts.extend([self.spill_buffer.put(self.buffer)?, self.spill_buffer.put(page.body)?]);
             self.buffer.clear();
         }
         Ok(())
@@ -66,10 +66,10 @@ impl<'a> ChunkWriter<'a> {
 
     pub fn finish(mut self) -> Result<(ChunkMeta, Arc<dyn Source>)> {
         let last = self.spill_buffer.put(self.buffer)?;
-        if self.spill_files.is_empty() {
+        if self.parts.is_empty() {
             return Ok((self.meta, last));
         }
-        self.spill_files.push(last);
-        Ok((self.meta, Arc::new(Joined::new(self.spill_files))))
+        self.parts.push(last);
+        Ok((self.meta, Arc::new(Joined::new(self.parts))))
     }
 }

@@ -19,13 +19,13 @@ use crate::format::page_reader::{Buffers, PageReader};
 use crate::format::{compression, encoding, page};
 use crate::read::batch::Batch;
 use crate::read::options::RewriteOptions;
-use crate::read::slice::Stored;
+use crate::read::slice::StoredRowGroup;
 use crate::sizing::{self, RowGroupRows};
 
 const MAX_ROWS: u64 = 1 << 21;
 
-/// Whether a row group would do as it is, beside those that are cut to `size`.
-pub fn is_worth_copying(options: &RewriteOptions<'_>, stored: &Stored, size: RowGroupRows) -> bool {
+/// Returns true if a row group would do as it is, beside those that are cut to `size`.
+pub fn is_worth_copying(options: &RewriteOptions<'_>, stored: &StoredRowGroup, size: RowGroupRows) -> bool {
     let layout = options.layout;
     let bytes = stored.chunks.iter().map(|chunk| chunk.length).sum();
     // No footer says at what level its pages were compressed.
@@ -49,33 +49,37 @@ pub fn is_worth_copying(options: &RewriteOptions<'_>, stored: &Stored, size: Row
         && first_page().is_some_and(|header| header.kind == page::DATA)
 }
 
-/// The inputs' row groups that can be kept, because their rows still stand together, each with its place among the sorted `rows`.
+/// Returns the inputs' row groups that can be kept, because their rows still stand together, each with its range among
+/// the sorted `rows`.
 pub fn kept(
     options: &RewriteOptions<'_>,
     batch: &Batch<'_>,
     rows: &[RowId],
     size: RowGroupRows,
-) -> Vec<(Range<usize>, Arc<Stored>)> {
+) -> Vec<(Range<usize>, Arc<StoredRowGroup>)> {
     let mut candidates = batch.whole_row_groups();
     candidates.retain(|(_, stored)| is_worth_copying(options, stored, size));
     let firsts: Vec<_> = candidates.iter().filter_map(|(arrival, _)| batch.ids_from(*arrival).next()).collect();
-    let mut kept: Vec<(Range<usize>, Arc<Stored>)> = Vec::new();
-    for (start, id) in rows.iter().enumerate().take_while(|_| !firsts.is_empty()) {
+    if firsts.is_empty() {
+        return Vec::new();
+    }
+    let mut kept: Vec<(Range<usize>, Arc<StoredRowGroup>)> = Vec::new();
+    for (start, id) in rows.iter().enumerate() {
         let Ok(index) = firsts.binary_search(id) else { continue };
         let (arrival, stored) = &candidates[index];
         let after = kept.last().map_or(0, |(range, _)| range.end);
         let range = start..start + stored.rows as usize;
-        // A few rows between two copies would be a runt, so they take the second in with them.
-        let leaves_runt = after > 0 && (1..size.rows as usize / 4).contains(&start.saturating_sub(after));
+        // A few rows between two copies would make a tiny row group, so they take the second in with them.
+        let leaves_tiny_gap = after > 0 && (1..size.rows as usize / 4).contains(&start.saturating_sub(after));
         let is_intact = |found: &[RowId]| found.iter().copied().eq(batch.ids_from(*arrival).take(found.len()));
-        if !leaves_runt && rows.get(range.clone()).is_some_and(is_intact) {
+        if !leaves_tiny_gap && rows.get(range.clone()).is_some_and(is_intact) {
             kept.push((range, stored.clone()));
         }
     }
     kept
 }
 
-/// Whether old readers take the page.
+/// Returns true if old readers take the page.
 fn is_plain_enough(header: &page::Header, leaf: &Leaf) -> bool {
     let has_levels_as = |max: u8, encoding: i32| max == 0 || encoding == encoding::RLE;
     (header.encoding == encoding::PLAIN || header.is_coded())
@@ -85,7 +89,7 @@ fn is_plain_enough(header: &page::Header, leaf: &Leaf) -> bool {
 
 /// Copies a chunk whose values have been gathered. Writes nothing, and returns `false`, if a page breaks a rule for outputs.
 pub fn pages(
-    stored: &Stored,
+    stored: &StoredRowGroup,
     leaf: usize,
     column: &Column<'_>,
     gathered: &Gathered,
@@ -112,9 +116,9 @@ pub fn pages(
             _ => return Ok(false),
         }
     }
-    for (place, header, span) in pages {
-        reader.offset = place.end;
-        let bytes = reader.stored_from(place.start)?;
+    for (range, header, span) in pages {
+        reader.offset = range.end;
+        let bytes = reader.stored_from(range.start)?;
         let (found, body) = bytes.split_at(bytes.len() - header.compressed);
         // Outputs have checksums, and no statistics that we did not make.
         let is_header_fit = header.crc.is_some() && !header.has_statistics;

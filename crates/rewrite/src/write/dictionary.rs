@@ -1,4 +1,4 @@
-//! The dictionary of one output chunk: only the values that the chunk uses.
+//! Builds the dictionary of one output chunk: only the values that the chunk uses.
 
 use crate::column::cells::Span;
 use crate::column::{Column, checksum, compare};
@@ -11,13 +11,14 @@ const STEP: usize = 256;
 pub struct ChunkDictionary {
     /// A cell for each distinct value.
     pub entries: Vec<u64>,
-    /// One for each cell that was given.
+    /// One code for each cell that was given.
     pub codes: Vec<u32>,
-    /// Whether the entries are in the column's order.
+    /// True if the entries are in the column's order.
     pub is_sorted: bool,
     /// A code for each offset in a span.
     by_offset: Vec<u32>,
-    /// Open addressing: the low half of an entry's hash, and then its code plus one; or zero.
+    /// A hash table with open addressing. A slot holds the low half of an entry's hash and then its code plus one, or
+    /// zero.
     table: Vec<u64>,
 }
 
@@ -26,14 +27,14 @@ impl ChunkDictionary {
         8 * (self.entries.capacity() + self.table.capacity()) + 4 * (self.codes.capacity() + self.by_offset.capacity())
     }
 
-    /// The span of the cells, if it is so short that they can be numbered without hashing.
+    /// Returns the span of the cells, if it is so short that they can be numbered without hashing.
     pub fn short_span(column: &Column<'_>, cells: &[u64]) -> Option<Span> {
         let is_short = |span: &Span| span.width() < (8 * cells.len() as u64).min(1 << 20);
         match column.leaf.physical.is_word() {
             _ if cells.is_empty() || !column.is_canonical => None,
             true if column.span.width() >= cells.len() as u64 / 8 => Some(column.span.of(cells)).filter(is_short),
             true => Some(column.span),
-            false => Some(column.span).filter(|_| column.dictionary.len() < 8 * cells.len()),
+            false => (column.dictionary.len() < 8 * cells.len()).then_some(column.span),
         }
     }
 
@@ -63,6 +64,7 @@ impl ChunkDictionary {
         cells.iter().for_each(|&cell| by_offset[span.offset_of(cell) as usize] = 1);
         entries.resize(cells.len().min(by_offset.len()) + 1, 0);
         let mut count = 0;
+        // This step is branch-free: a slot holds 1 if its value is used, and only then does the count go up.
         let mut number = |slot: &mut u32, cell: u64| {
             entries[count] = cell;
             count += std::mem::replace(slot, count as u32) as usize;
@@ -79,7 +81,7 @@ impl ChunkDictionary {
         self.is_sorted = compare::float_sign(column.leaf.collation).is_none();
     }
 
-    /// `is_same` compares the values of two cells that differ.
+    /// Numbers the cells through the hash table. `is_same` compares the values of two cells that differ.
     #[inline]
     fn number_by_hash(
         &mut self,
@@ -106,9 +108,11 @@ impl ChunkDictionary {
                 *hash = hash_of(cell);
                 prefetch(table, (*hash >> shift) as usize);
             }
-            for hash in hashes.iter().take(step.len()).filter(|_| !column.is_canonical) {
-                let code = (table[(hash >> shift) as usize] as u32).wrapping_sub(1);
-                column.prefetch(entries.get(code as usize).copied().unwrap_or(0));
+            if !column.is_canonical {
+                for hash in hashes.iter().take(step.len()) {
+                    let code = (table[(hash >> shift) as usize] as u32).wrapping_sub(1);
+                    column.prefetch(entries.get(code as usize).copied().unwrap_or(0));
+                }
             }
             codes.extend(step.iter().zip(hashes).map(|(&cell, hash)| {
                 let mut at = (hash >> shift) as usize;

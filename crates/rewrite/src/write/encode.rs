@@ -14,7 +14,7 @@ use super::categories::{self, Categories};
 use super::chunk_writer::{ChunkWriter, Page};
 use super::dictionary::ChunkDictionary;
 use super::encoding_choice::{Chooser, ColumnEncoding, ColumnEncodings, EncodingGoal, MODEST_DICTIONARY};
-use super::gather::{self, Gathered};
+use super::gather::{self, Gathered, PageSpan};
 use super::statistics::Statistics;
 use super::{copy, page_writer};
 use crate::column::min_max::{self, Heads};
@@ -26,11 +26,11 @@ use crate::format::{encoding, page};
 use crate::read::input::Input;
 use crate::read::options::{Failure, RewriteOptions};
 use crate::read::page_limiter::PageLimiter;
-use crate::read::slice::Stored;
+use crate::read::slice::StoredRowGroup;
 
-/// Some engines read the whole page index of a file, which pages below this make large.
+/// Pages of fewer rows than this make the page index large, and some engines read all of it.
 const SMALL_PAGE_ROWS: u64 = 16_384;
-/// What the encoder holds for each gathered slot: its cell, its levels and its code.
+/// The bytes that the encoder holds for each gathered slot: its cell, its levels and its code.
 const SLOT_BYTES: u64 = 18;
 /// An encoder's buffers are let go once a large chunk has grown them past this.
 const KEPT_BYTES: usize = 20 << 20;
@@ -39,11 +39,11 @@ pub struct EncodedChunk {
     pub meta: ChunkMeta,
     pub body: Arc<dyn Source>,
     pub bloom_filter: Option<Arc<dyn Source>>,
-    /// About the bytes that a reader holds for it.
+    /// The approximate number of bytes that a reader holds for the chunk.
     pub expanded: u64,
-    /// How many values its dictionary has.
+    /// The number of values in the chunk's dictionary.
     pub entries: usize,
-    /// Whether its pages are an input's.
+    /// True if the chunk's pages were copied from an input.
     pub is_copied: bool,
 }
 
@@ -53,7 +53,7 @@ pub struct EncodedRowGroup {
 }
 
 impl EncodedChunk {
-    /// What the chunk adds to a file, with an estimate for its entries in the footer.
+    /// Returns what the chunk adds to a file, with an estimate for its entries in the footer.
     pub fn size_in_file(&self) -> u64 {
         let bounds = self.meta.bounds.as_ref().map_or(0, |bounds| bounds.min.len() + bounds.max.len());
         let bloom_filter = self.bloom_filter.as_ref().map_or(0, |filter| filter.size());
@@ -68,24 +68,24 @@ impl EncodedRowGroup {
         self.chunks.iter().map(EncodedChunk::size_in_file).sum()
     }
 
-    /// The bytes that it adds to a footer, or a few more.
+    /// Returns the bytes that the row group adds to a footer, or a few more.
     pub fn size_in_footer(&self, leaves: &[Leaf]) -> u64 {
         let bounds = |chunk: &EncodedChunk| chunk.meta.bounds.as_ref().map_or(0, |bounds| bounds.size_in_footer());
         self.chunks.iter().zip(leaves).map(|(chunk, leaf)| footer_writer::entry_size(leaf) + bounds(chunk)).sum()
     }
 }
 
-/// What the inputs' columns have besides their values, and the outputs' get again.
+/// The categories and bloom filters of the inputs' columns, which the outputs get again.
 #[derive(Default)]
 pub struct Extras {
-    /// Both by leaf.
+    /// The categories of each categorical leaf.
     pub categories: BTreeMap<usize, Categories>,
-    /// Each has its false-positive rate.
+    /// The false-positive rate of each leaf that gets a bloom filter.
     bloom_filters: BTreeMap<usize, f64>,
 }
 
 impl Extras {
-    /// `inputs` are numbered as a failure should name them.
+    /// Collects them from the inputs. `inputs` are numbered as a failure should name them.
     pub fn of(options: &RewriteOptions<'_>, inputs: &[(usize, &Input)]) -> Result<Self, Failure> {
         let chunks = inputs
             .iter()
@@ -96,32 +96,33 @@ impl Extras {
     }
 }
 
-/// Gives each leaf that gets a filter its false-positive rate. Flags beat the table's wishes, which beat the inputs.
+/// Gives each leaf that gets a filter its false-positive rate. Flags beat the table's defaults, which beat the inputs.
 fn bloom_filters(options: &RewriteOptions<'_>, had_one: impl Iterator<Item = usize>) -> BTreeMap<usize, f64> {
     let layout = options.layout;
-    let wishes = options.bloom_defaults.iter().filter_map(|wish| Some((options.schema.find(&wish.column)?, wish)));
-    let wishes = BTreeMap::from_iter(wishes);
+    let defaults =
+        options.bloom_defaults.iter().filter_map(|default| Some((options.schema.find(&default.column)?, default)));
+    let defaults = BTreeMap::from_iter(defaults);
     let mut leaves = BTreeSet::new();
     if layout.bloom.is_none() || layout.keeps_bloom {
-        leaves.extend(had_one.chain(wishes.keys().copied()));
-        leaves.retain(|leaf| wishes.get(leaf).is_none_or(|wish| wish.is_enabled));
+        leaves.extend(had_one.chain(defaults.keys().copied()));
+        leaves.retain(|leaf| defaults.get(leaf).is_none_or(|default| default.is_enabled));
     }
     leaves.extend(layout.bloom.iter().flatten().filter_map(|name| options.schema.find(name)));
     leaves.retain(|leaf| options.schema.leaves[*leaf].physical != Physical::Boolean);
-    let fpp = |leaf| match wishes.get(&leaf).and_then(|wish| wish.fpp) {
-        Some(wished) if layout.bloom_fpp == DEFAULT_BLOOM_FPP => wished,
+    let fpp = |leaf| match defaults.get(&leaf).and_then(|default| default.fpp) {
+        Some(fpp) if layout.bloom_fpp == DEFAULT_BLOOM_FPP => fpp,
         _ => layout.bloom_fpp,
     };
     leaves.into_iter().map(|leaf| (leaf, fpp(leaf))).collect()
 }
 
-/// How a batch is written.
+/// The settings with which a batch is encoded.
 pub struct Encoding<'a> {
-    aim: EncodingGoal,
-    /// None for spill files, which get no statistics either.
+    goal: EncodingGoal,
+    /// The extras of an output. Spill files have none, and get no statistics either.
     extras: Option<&'a Extras>,
-    /// By leaf.
-    recipes: Vec<ColumnEncodings>,
+    /// The encodings that have been chosen so far, by leaf.
+    choices: Vec<ColumnEncodings>,
     page_limit: usize,
     page_rows: usize,
     /// The leaves of the order.
@@ -129,24 +130,24 @@ pub struct Encoding<'a> {
 }
 
 impl<'a> Encoding<'a> {
-    /// For about this many `rows` in all.
+    /// Returns the settings for outputs that hold about this many `rows` in all.
     pub fn for_output(options: &RewriteOptions<'_>, extras: &'a Extras, rows: u64) -> Self {
         let page_rows = options.layout.page_rows_for(options.order);
-        let aim = EncodingGoal {
+        let goal = EncodingGoal {
             codec: options.layout.codec,
             is_spill: false,
             has_small_pages: page_rows < SMALL_PAGE_ROWS,
             rows,
         };
         let keys = options.order.iter().map(|key| key.leaf).collect();
-        Self { aim, extras: Some(extras), page_rows: page_rows as usize, keys, ..Self::for_spill(options, rows) }
+        Self { goal, extras: Some(extras), page_rows: page_rows as usize, keys, ..Self::for_spill(options, rows) }
     }
 
     pub fn for_spill(options: &RewriteOptions<'_>, rows: u64) -> Self {
         Self {
-            aim: EncodingGoal { codec: Codec::Lz4, is_spill: true, has_small_pages: false, rows },
+            goal: EncodingGoal { codec: Codec::Lz4, is_spill: true, has_small_pages: false, rows },
             extras: None,
-            recipes: options.schema.leaves.iter().map(|_| ColumnEncodings::default()).collect(),
+            choices: options.schema.leaves.iter().map(|_| ColumnEncodings::default()).collect(),
             page_limit: options.page_limit,
             page_rows: gather::PAGE_SLOTS,
             keys: Vec::new(),
@@ -154,14 +155,14 @@ impl<'a> Encoding<'a> {
     }
 }
 
-/// What one chunk is made of.
+/// A request to encode one chunk.
 #[derive(Clone, Copy)]
 pub struct Request<'a> {
     pub column: &'a Column<'a>,
     pub leaf: usize,
     pub rows: &'a [RowId],
     /// The input's row group that holds just these rows, if its pages may be copied.
-    pub original: Option<&'a Stored>,
+    pub original: Option<&'a StoredRowGroup>,
     pub page_ends: &'a [usize],
     pub how: &'a Encoding<'a>,
     pub spill_buffer: &'a SpillBuffer,
@@ -173,12 +174,12 @@ impl Request<'_> {
         self.how.extras?.categories.get(&self.leaf)
     }
 
-    /// The most that a dictionary of some of `plain` bytes may take.
+    /// Returns the most that a dictionary of some of `plain` bytes may take.
     fn max_dictionary(&self, plain: usize) -> usize {
         (plain / 4).min(self.page_limiter.total() as usize / 3).min(self.how.page_limit).max(MODEST_DICTIONARY)
     }
 
-    /// The bytes of buffers for the largest page of `slots` whose values take `plain` bytes.
+    /// Returns the bytes of buffers for the largest page of `slots` whose values take `plain` bytes.
     fn page_memory(&self, slots: usize, plain: usize) -> u64 {
         let longest_row =
             if self.column.leaf.max_rep > 0 && slots > self.rows.len() { plain } else { self.column.longest };
@@ -196,7 +197,7 @@ pub struct Encoder {
 #[derive(Default)]
 struct PageMaker {
     gathered: Gathered,
-    codebook: ChunkDictionary,
+    dictionary: ChunkDictionary,
     recoded: Vec<u32>,
     compressor: Compressor,
     page: Vec<u8>,
@@ -218,8 +219,8 @@ impl Encoder {
         let width = leaf.physical.width().unwrap_or(4 + column.longest);
         let needs = |plain: usize| SLOT_BYTES * widest as u64 + request.page_memory(widest, plain);
         // The exact size is known only after a gather, which is worth waiting for if it is large itself.
-        let mut pass = (widest > 1 << 18).then(|| page_limiter.enter(needs(widest * width)));
-        let mut recipe = None;
+        let mut permit = (widest > 1 << 18).then(|| page_limiter.acquire(needs(widest * width)));
+        let mut choice = None;
         let mut first_row = 0;
         let mut plain = 0;
         let mut nulls = 0;
@@ -229,37 +230,41 @@ impl Encoder {
             let cells = &pages.gathered.cells;
             // Where all strings are short, their longest will do for each.
             let size = if width <= 64 { width * cells.len() } else { page_writer::plain_size(column, cells) };
-            plain = plain + size;
-            nulls = nulls + part_slots - cells.len();
-            let original = request.original.filter(|_| parts.len() == 1 && request.categories().is_none());
+            plain += size;
+            nulls += part_slots - cells.len();
+            let may_copy = parts.len() == 1 && request.categories().is_none();
+            let original = if may_copy { request.original } else { None };
             let copied = original.map_or(0, |stored| stored.largest_page(request.leaf, how.page_limit));
-            pass.get_or_insert_with(|| page_limiter.enter(needs(size).max(2 * copied)));
+            permit.get_or_insert_with(|| page_limiter.acquire(needs(size).max(2 * copied)));
             if let (Some(stored), Some(statistics)) = (original, &mut statistics) {
                 is_copied = copy::pages(stored, request.leaf, column, &pages.gathered, &mut writer, statistics)?;
             }
             if !is_copied {
                 let max_dictionary = if parts.len() == 1 { request.max_dictionary(size) } else { 0 };
-                let chosen = match recipe {
-                    Some(recipe) => recipe,
-                    None => *recipe.insert(pages.choose(request, part.len(), max_dictionary)?),
+                let chosen = match choice {
+                    Some(choice) => choice,
+                    None => *choice.insert(pages.choose(request, part.len(), max_dictionary)?),
                 };
                 pages.write(request, chosen, first_row, &mut writer, statistics.as_mut())?;
             }
             if let Some(&fpp) = bloom_fpp {
-                let is_numbered = recipe.is_some_and(|recipe: ColumnEncoding| recipe.coding.is_some());
-                pages.fill_filter(column, is_numbered, ((parts.len() > 1).then_some(slots), fpp), &mut filter)?;
+                let is_numbered = choice.is_some_and(|choice: ColumnEncoding| choice.coding.is_some());
+                let most = (parts.len() > 1).then_some(slots);
+                pages.fill_filter(column, is_numbered, most, fpp, &mut filter)?;
             }
             first_row += part.len();
         }
         if is_copied {
-            writer.meta.codec = compression::id_of(how.aim.codec);
+            writer.meta.codec = compression::id_of(how.goal.codec);
         }
         let (mut meta, body) = writer.finish()?;
         meta.nulls = nulls as u64;
-        let is_indexed = !how.aim.has_small_pages || how.keys.contains(&request.leaf);
-        statistics.into_iter().for_each(|statistics| statistics.finish(&mut meta, is_indexed));
-        let bloom_filter = filter.map(|filter| shelve_filter(&filter, request.spill_buffer)).transpose()?;
-        let entries = recipe.and_then(|recipe| recipe.coding).map_or(0, |_| pages.codebook.entries.len());
+        let is_indexed = !how.goal.has_small_pages || how.keys.contains(&request.leaf);
+        if let Some(statistics) = statistics {
+            statistics.finish(&mut meta, is_indexed);
+        }
+        let bloom_filter = filter.map(|filter| spill_filter(&filter, request.spill_buffer)).transpose()?;
+        let entries = choice.and_then(|choice| choice.coding).map_or(0, |_| pages.dictionary.entries.len());
         if pages.capacity() > KEPT_BYTES {
             *self = Self::default();
         }
@@ -271,47 +276,51 @@ impl Encoder {
 impl PageMaker {
     fn capacity(&self) -> usize {
         let buffers = self.compressor.capacity() + self.page.capacity() + 4 * self.recoded.capacity();
-        self.gathered.capacity() + self.codebook.capacity() + buffers
+        self.gathered.capacity() + self.dictionary.capacity() + buffers
     }
 
     fn choose(&mut self, request: Request<'_>, rows: usize, max_dictionary: usize) -> Result<ColumnEncoding> {
-        let Self { gathered, codebook, compressor, page, .. } = self;
+        let Self { gathered, dictionary, compressor, page, .. } = self;
         let Request { column, how, .. } = request;
-        let mut chooser = Chooser { column, gathered, rows, aim: how.aim, max_dictionary, codebook, compressor, page };
-        if request.categories().is_some() { Ok(chooser.coded()) } else { chooser.choose(&how.recipes[request.leaf]) }
+        let mut chooser =
+            Chooser { column, gathered, rows, goal: how.goal, max_dictionary, dictionary, compressor, page };
+        if request.categories().is_some() { Ok(chooser.coded()) } else { chooser.choose(&how.choices[request.leaf]) }
     }
 
     /// Writes the gathered rows, of which the first is `first_row` of the chunk.
     fn write(
         &mut self,
         request: Request<'_>,
-        recipe: ColumnEncoding,
+        choice: ColumnEncoding,
         first_row: usize,
         writer: &mut ChunkWriter<'_>,
         mut statistics: Option<&mut Statistics<'_>>,
     ) -> Result<()> {
-        let Self { gathered, codebook, recoded, compressor, page } = self;
+        let Self { gathered, dictionary, recoded, compressor, page } = self;
         let Request { column, how, .. } = request;
         let leaf = column.leaf;
-        let codec = if how.aim.is_spill && recipe.is_stored() { Codec::None } else { how.aim.codec };
+        let codec = if how.goal.is_spill && choice.is_stored() { Codec::None } else { how.goal.codec };
         writer.meta.codec = compression::id_of(codec);
         let mut put = |form, slots, first_row, effort: Effort, plain: Body<'_>| {
             let body = compressor.run(codec, effort, plain)?;
             writer.put(Page { form, slots, first_row, uncompressed: plain.bytes.len(), header: &[], body })
         };
-        let mut entries = codebook.entries.len();
-        let mut codes = &codebook.codes;
+        let mut entries = dictionary.entries.len();
+        let mut codes = &dictionary.codes;
         let mut heads = None;
-        if let Some(coding) = recipe.coding {
+        if let Some(coding) = choice.coding {
             page.clear();
             match request.categories() {
-                Some(categories) => (entries, codes) = (categories.recode(column, codebook, page, recoded), recoded),
-                None => entries = page_writer::put_dictionary(column, &codebook.entries, page),
+                Some(categories) => {
+                    entries = categories.recode(column, dictionary, page, recoded);
+                    codes = recoded;
+                }
+                None => entries = page_writer::put_dictionary(column, &dictionary.entries, page),
             }
             // The page's copy of the entries is in the cache, unless it has them in another order.
-            if statistics.as_ref().is_some_and(|statistics| !statistics.takes_words()) && !codebook.is_sorted {
+            if statistics.as_ref().is_some_and(|statistics| !statistics.takes_words()) && !dictionary.is_sorted {
                 heads = Some(match request.categories() {
-                    Some(_) => Heads::of(leaf.collation, codebook.entries.iter().map(|&cell| column.bytes(cell))),
+                    Some(_) => Heads::of(leaf.collation, dictionary.entries.iter().map(|&cell| column.bytes(cell))),
                     None => Heads::of(leaf.collation, strings_in(page, leaf).take(entries)),
                 });
             }
@@ -323,33 +332,20 @@ impl PageMaker {
                 ends.get(ends.partition_point(|end| *end <= first_row + row)).map_or(usize::MAX, |end| end - first_row)
             }
         };
-        for span in gathered.pages(column, recipe.coding.map(|_| 4).or(leaf.physical.width()), last_row) {
+        for span in gathered.pages(column, choice.coding.map(|_| 4).or(leaf.physical.width()), last_row) {
             let cells = &gathered.cells[span.cells.clone()];
             let breaks = page_writer::start(leaf, gathered, &span, page);
             let levels_end = page.len();
-            let (encoding, effort) = if let Some(coding) = recipe.coding {
+            let (encoding, effort) = if let Some(coding) = choice.coding {
                 page_writer::put_codes(&codes[span.cells.clone()], coding.width(entries), page);
                 (encoding::PLAIN_DICTIONARY, coding.codes)
             } else {
                 page_writer::put_plain(column, cells, page);
-                (encoding::PLAIN, recipe.plain)
+                (encoding::PLAIN, choice.plain)
             };
             if let Some(statistics) = &mut statistics {
-                let nulls = (span.slots.len() - cells.len()) as u64;
-                let entry = |code: usize| codebook.entries[code];
-                if recipe.coding.is_some() && codebook.is_sorted {
-                    let ends = min_max::of_codes(&codebook.codes[span.cells]).map(|ends| ends.map(entry));
-                    statistics.add_cells(column, ends.as_ref().map_or(&[], |ends| ends), nulls);
-                } else if statistics.takes_words() {
-                    statistics.add_cells(column, cells, nulls);
-                } else if let Some(heads) = &heads {
-                    let entry = |code: usize| column.bytes(entry(code));
-                    statistics
-                        .add_strings(heads.extremes(&codebook.codes[span.cells], entry).into_iter().flatten(), nulls);
-                } else {
-                    // The page's copy of the strings is in the cache, and the column's no longer is.
-                    statistics.add_strings(strings_in(&page[levels_end..], leaf).take(cells.len()), nulls);
-                }
+                let dictionary = choice.coding.map(|_| &*dictionary);
+                add_statistics(statistics, column, &span, cells, dictionary, heads.as_ref(), &page[levels_end..]);
             }
             let body = Body { bytes: page, breaks: &breaks, values_start: levels_end };
             put((page::DATA, encoding), span.slots.len(), first_row + span.first_row, effort, body)?;
@@ -362,7 +358,8 @@ impl PageMaker {
         &mut self,
         column: &Column<'_>,
         is_numbered: bool,
-        (most, fpp): (Option<usize>, f64),
+        most: Option<usize>,
+        fpp: f64,
         filter: &mut Option<Sbbf>,
     ) -> Result<()> {
         /// The crate's formula takes every block to be equally full. They are not, so it must be asked for more.
@@ -370,9 +367,9 @@ impl PageMaker {
         let mut values = &self.gathered.cells;
         if most.is_none() {
             if !is_numbered {
-                self.codebook.build(column, values, values.len());
+                self.dictionary.build(column, values, values.len());
             }
-            values = &self.codebook.entries;
+            values = &self.dictionary.entries;
         }
         let filter = match filter {
             Some(filter) => filter,
@@ -381,7 +378,7 @@ impl PageMaker {
                 filter.insert(Sbbf::new_with_ndv_fpp(distinct, fpp.powf(UNEVENNESS)).map_err(no_filter)?)
             }
         };
-        match column.leaf.physical.width().filter(|_| column.leaf.physical.is_word()) {
+        match column.leaf.physical.word_width() {
             Some(width) => {
                 let zero = page_writer::lacks_zero(column.leaf, values).then_some(&0);
                 values.iter().chain(zero).for_each(|cell| filter.insert(&cell.to_le_bytes()[..width]));
@@ -389,6 +386,35 @@ impl PageMaker {
             None => column.for_each_string(values, |cell| filter.insert(column.bytes(cell))),
         }
         Ok(())
+    }
+}
+
+/// Adds one data page to a chunk's statistics, by the cheapest way to its bounds.
+/// `dictionary` is set if the page holds codes, and `values` is its encoded values.
+fn add_statistics(
+    statistics: &mut Statistics<'_>,
+    column: &Column<'_>,
+    span: &PageSpan,
+    cells: &[u64],
+    dictionary: Option<&ChunkDictionary>,
+    heads: Option<&Heads>,
+    values: &[u8],
+) {
+    let nulls = (span.slots.len() - cells.len()) as u64;
+    match (dictionary, heads) {
+        (Some(dictionary), _) if dictionary.is_sorted => {
+            let ends = min_max::of_codes(&dictionary.codes[span.cells.clone()]);
+            let ends = ends.map(|ends| ends.map(|code| dictionary.entries[code]));
+            statistics.add_cells(column, ends.as_ref().map_or(&[], |ends| ends), nulls);
+        }
+        _ if statistics.takes_words() => statistics.add_cells(column, cells, nulls),
+        (Some(dictionary), Some(heads)) => {
+            let entry = |code: usize| column.bytes(dictionary.entries[code]);
+            let ends = heads.extremes(&dictionary.codes[span.cells.clone()], entry);
+            statistics.add_strings(ends.into_iter().flatten(), nulls);
+        }
+        // The page's copy of the strings is in the cache, and the column's no longer is.
+        _ => statistics.add_strings(strings_in(values, column.leaf).take(cells.len()), nulls),
     }
 }
 
@@ -401,7 +427,7 @@ fn no_filter(cause: parquet::errors::ParquetError) -> Error {
     Error::failed(format!("cannot make a bloom filter: {cause}"))
 }
 
-fn shelve_filter(filter: &Sbbf, spill_buffer: &SpillBuffer) -> Result<Arc<dyn Source>> {
+fn spill_filter(filter: &Sbbf, spill_buffer: &SpillBuffer) -> Result<Arc<dyn Source>> {
     let mut bytes = Vec::new();
     filter.write(&mut bytes).map_err(no_filter)?;
     spill_buffer.put(&bytes)

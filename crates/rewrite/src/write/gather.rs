@@ -7,11 +7,11 @@ use crate::column::{Column, RowId, split_id};
 use crate::format::cpu::prefetch;
 use crate::format::page_reader::count;
 
-/// No page has more, unless to end a row.
+/// The most slots in a page, unless it needs more to end a row.
 pub const PAGE_SLOTS: usize = 32_768;
 const PAGE_BYTES: usize = 1 << 20;
 
-/// Whole rows, so that a page index can point at them.
+/// The slots and cells of one page. It holds whole rows, so that a page index can point at them.
 #[derive(Clone, Debug)]
 pub struct PageSpan {
     pub first_row: usize,
@@ -22,22 +22,22 @@ pub struct PageSpan {
 #[derive(Default)]
 pub struct Gathered {
     pub slots: usize,
-    /// Empty for a column that does not repeat.
+    /// The repetition levels. They are empty for a column that does not repeat.
     pub rep: Vec<u8>,
-    /// Empty if the column neither repeats nor holds a null.
+    /// The definition levels. They are empty if the column neither repeats nor holds a null.
     pub def: Vec<u8>,
-    /// With no gaps for nulls.
+    /// The cells, with no gaps for nulls.
     pub cells: Vec<u64>,
     present: Vec<RowId>,
 }
 
-/// Sorted rows lie all over memory, so each is asked for well before it is read.
+/// Appends the values of `rows` to `out`. Sorted rows lie all over memory, so each is asked for well before it is read.
 fn gather<T: Copy, U>(blocks: &[&[T]], rows: &[RowId], out: &mut Vec<U>, convert: impl Fn(T) -> U) {
     const AHEAD: usize = 64;
     const CACHED_BYTES: usize = 2 << 20;
     let at = |id: RowId| convert(blocks[split_id(id).0][split_id(id).1]);
     let is_cached = blocks.iter().map(|block| size_of_val(*block)).sum::<usize>() < CACHED_BYTES;
-    let later = rows.get(AHEAD..).filter(|_| !is_cached).unwrap_or_default();
+    let later = if is_cached { &[] } else { rows.get(AHEAD..).unwrap_or_default() };
     out.extend(rows.iter().zip(later).map(|(&id, &later)| {
         prefetch(blocks[split_id(later).0], split_id(later).1);
         at(id)
@@ -45,7 +45,8 @@ fn gather<T: Copy, U>(blocks: &[&[T]], rows: &[RowId], out: &mut Vec<U>, convert
     out.extend(rows[later.len()..].iter().map(|&id| at(id)));
 }
 
-/// Keeps the items whose level is `max_def`.
+/// Keeps the items whose level is `max_def`. The loop is branch-free, because nulls come in no pattern that a processor
+/// predicts.
 fn keep_present<T: Copy>(items: &mut Vec<T>, def: &[u8], max_def: u8) {
     let mut kept = 0;
     let all = &mut items[..def.len()];
@@ -56,7 +57,7 @@ fn keep_present<T: Copy>(items: &mut Vec<T>, def: &[u8], max_def: u8) {
     items.truncate(kept);
 }
 
-/// The slots of a row, in its block.
+/// Returns the slots of a row, in its block.
 #[inline(always)]
 fn slots_of(column: &Column<'_>, id: RowId) -> Range<usize> {
     let (block, row) = split_id(id);
@@ -93,7 +94,7 @@ impl Gathered {
         8 * self.cells.capacity() + 4 * self.present.capacity() + self.def.capacity() + self.rep.capacity()
     }
 
-    /// The rows have this many `slots`.
+    /// Gathers `rows`, which have this many `slots`.
     pub fn fill(&mut self, column: &Column<'_>, rows: &[RowId], slots: usize) {
         self.rep.clear();
         self.def.clear();
@@ -104,7 +105,7 @@ impl Gathered {
         }
     }
 
-    /// The column's cells are stored in the width of `_like`.
+    /// Gathers rows of a column whose cells are stored in the width of `_like`.
     fn fill_as<L: Low>(&mut self, _like: &[L], column: &Column<'_>, rows: &[RowId]) {
         let lows: Vec<&[L]> = column.blocks.iter().map(|block| L::slice(&block.cells.lows)).collect();
         let span = column.span;
@@ -164,7 +165,8 @@ impl Gathered {
         }
     }
 
-    /// The page of the next `slots` after `before`, or at the start. None unless it starts a row and has the slots.
+    /// Returns the page of the next `slots` after `before`, or at the start. Returns `None` unless it starts a row and
+    /// has the slots.
     pub fn page_after(&self, before: Option<&PageSpan>, slots: usize, max_def: u8) -> Option<PageSpan> {
         let (first_row, start, cell) =
             before.map_or((0, 0, 0), |page| (page.first_row + self.rows_of(page), page.slots.end, page.cells.end));
@@ -178,8 +180,8 @@ impl Gathered {
         self.rep.get(page.slots.clone()).map_or(page.slots.len(), |rep| count(rep, 0))
     }
 
-    /// `width` is the most that a value takes in a page. Without one, each has its own length.
-    /// A page that starts at some row ends before `end_row` of it.
+    /// Cuts the gathered rows into pages. `width` is the most that a value takes in a page. Without one, each has its
+    /// own length. A page that starts at some row ends before `end_row` of it.
     pub fn pages(&self, column: &Column<'_>, width: Option<usize>, end_row: impl Fn(usize) -> usize) -> Vec<PageSpan> {
         let width = width.or(Some(4 + column.longest).filter(|width| *width <= 64)).map(|width| width.max(1));
         let mut pages = Vec::<PageSpan>::new();

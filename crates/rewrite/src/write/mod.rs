@@ -1,12 +1,13 @@
 //! Encodes sorted columns into pages, column chunks and output files.
 
-pub mod categories;
-pub mod chunk_writer;
+pub mod batch;
+mod categories;
+mod chunk_writer;
 pub mod copy;
-pub mod dictionary;
+mod dictionary;
 pub mod encode;
-pub mod encoding_choice;
-pub mod gather;
+mod encoding_choice;
+mod gather;
 pub mod output;
-pub mod page_writer;
-pub mod statistics;
+mod page_writer;
+mod statistics;

@@ -17,16 +17,16 @@ use crate::proof::Proof;
 use crate::read::options::RewriteOptions;
 use crate::sizing;
 
-/// Where the outputs go.
+/// The destination of the outputs.
 pub trait Sink: Sync {
-    /// An empty file for the output with this index.
+    /// Creates an empty file for the output with this index.
     fn create(&self, index: usize) -> Result<Extent>;
 
-    /// The output is whole, and may be staged. It is not proven until the rewrite returns.
+    /// Takes an output that is whole, and may be staged. It is not proven until the rewrite returns.
     fn written(&self, index: usize, file: Arc<dyn Source>) -> Result<()>;
 }
 
-/// A file is cut only while this many targets wait, so that the last ones can still be evened out.
+/// A file is cut only while this many times the target size waits, so that the last ones can still be evened out.
 const LOOKAHEAD: u64 = 4;
 const FILES_AT_ONCE: usize = 8;
 
@@ -38,7 +38,7 @@ pub struct Outputs<'a> {
     max_files: usize,
     pub proof: Proof<'a>,
     waiting: VecDeque<EncodedRowGroup>,
-    /// Of the files that are written.
+    /// The number of rows in the files that are written.
     rows: u64,
     pub sizes: Vec<u64>,
 }
@@ -80,7 +80,7 @@ impl<'a> Outputs<'a> {
         self.emit(files, is_only_file)
     }
 
-    /// How many of the waiting row groups, which come to `total` bytes, go into the next file.
+    /// Returns how many of the waiting row groups, which come to `total` bytes, go into the next file.
     fn next_file(&self, total: u64) -> usize {
         let sizes = self.waiting.iter().map(EncodedRowGroup::size_in_file);
         let count = sizing::next_file(sizes, total, self.options.layout.target_size);
@@ -156,7 +156,8 @@ fn write(
     Ok(Arc::new(file))
 }
 
-/// The file with a group's last name takes all the row groups that are left, which may be too many.
+/// Fails if a footer is too large to be read. The file with a group's last name takes all the row groups that are left,
+/// which may be too many.
 fn check_footer(options: &RewriteOptions<'_>, row_groups: &[EncodedRowGroup], length: u64) -> Result<()> {
     let entries = row_groups.iter().map(|row_group| row_group.size_in_footer(&options.schema.leaves));
     if length <= sizing::UNREADABLE_FOOTER || sizing::next_footer(entries) >= row_groups.len() {

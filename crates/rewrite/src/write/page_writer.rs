@@ -24,7 +24,9 @@ pub fn start(leaf: &Leaf, gathered: &Gathered, page: &PageSpan, out: &mut Vec<u8
         }
         let length = (out.len() - length_at - 4) as u32;
         out[length_at..length_at + 4].copy_from_slice(&length.to_le_bytes());
-        ends.extend((length >= LONG).then_some(out.len()));
+        if length >= LONG {
+            ends.push(out.len());
+        }
     }
     ends
 }
@@ -45,22 +47,26 @@ pub fn put_plain(column: &Column<'_>, cells: &[u64], out: &mut Vec<u8>) {
     }
 }
 
-/// Whether the cells hold -0.0 and not 0.0. A reader that looks for the one expects to find the other too.
+/// Returns true if the cells hold -0.0 and not 0.0. A reader that looks for the one expects to find the other too.
 pub fn lacks_zero(leaf: &Leaf, cells: &[u64]) -> bool {
-    let minus_zero = compare::float_sign(leaf.collation).filter(|_| leaf.physical.is_word());
-    minus_zero.is_some_and(|minus_zero| cells.contains(&minus_zero) && !cells.contains(&0))
+    leaf.physical.is_word()
+        && compare::float_sign(leaf.collation)
+            .is_some_and(|minus_zero| cells.contains(&minus_zero) && !cells.contains(&0))
 }
 
-/// Returns the number of entries that were written.
+/// Appends a dictionary in plain encoding, and returns the number of entries that were written.
 pub fn put_dictionary(column: &Column<'_>, entries: &[u64], out: &mut Vec<u8>) -> usize {
     // Spark skips a chunk by its dictionary, and there it takes -0.0 to be below zero.
-    let zero: &[u64] = if lacks_zero(column.leaf, entries) { &[0] } else { &[] };
     put_plain(column, entries, out);
-    zero.chunks(1).for_each(|zero| put_plain(column, zero, out));
-    entries.len() + zero.len()
+    if !lacks_zero(column.leaf, entries) {
+        return entries.len();
+    }
+    put_plain(column, &[0], out);
+    entries.len() + 1
 }
 
-/// A string of up to `STEP` bytes is copied with what follows it. The next string overwrites the excess.
+/// Appends strings in plain encoding. A string of up to `STEP` bytes is copied with what follows it. The next string
+/// overwrites the excess.
 fn put_strings<const STEP: usize>(column: &Column<'_>, cells: &[u64], out: &mut Vec<u8>) {
     let mut at = out.len();
     let prefix = if column.leaf.physical == Physical::ByteArray { 4 } else { 0 };
@@ -69,7 +75,7 @@ fn put_strings<const STEP: usize>(column: &Column<'_>, cells: &[u64], out: &mut 
     out.resize(at + room, 0);
     let bytes = &mut out[..];
     column.for_each_string(cells, |cell| {
-        let (source, offset, length) = column.place(cell);
+        let (source, offset, length) = column.locate(cell);
         bytes[at..at + 4].copy_from_slice(&(length as u32).to_le_bytes());
         at += prefix;
         if length <= STEP {
@@ -87,7 +93,7 @@ pub fn put_codes(codes: &[u32], width: usize, out: &mut Vec<u8>) {
     rle::encode(codes, width, out);
 }
 
-/// The bytes that `cells` take in plain encoding.
+/// Returns the bytes that `cells` take in plain encoding.
 pub fn plain_size(column: &Column<'_>, cells: &[u64]) -> usize {
     column
         .leaf

@@ -1,4 +1,4 @@
-//! The statistics and the column index of one output chunk.
+//! Builds the statistics and the column index of one output chunk.
 
 use lakepress_core::schema::{Collation, Leaf, Physical};
 
@@ -6,7 +6,7 @@ use crate::column::compare::{self, NAN};
 use crate::column::{Column, min_max};
 use crate::format::footer_writer::{self, Bounds, ChunkMeta};
 
-/// Longer strings are shortened, to bounds that still hold them.
+/// The most bytes in a chunk's bound. Longer strings are shortened, to bounds that still hold them.
 const CHUNK_BOUND_BYTES: usize = 256;
 const PAGE_BOUND_BYTES: usize = 64;
 
@@ -15,7 +15,7 @@ pub struct Statistics<'a> {
     /// Each page's bounds, unless it holds only nulls, and its nulls.
     pages: Vec<(Option<Bounds>, u64)>,
     nans: u64,
-    /// Whether some value has no bound that every reader would compare as we do.
+    /// True if some value has no bound that every reader would compare as we do.
     is_unbounded: bool,
 }
 
@@ -29,7 +29,7 @@ impl<'a> Statistics<'a> {
         }
     }
 
-    /// Whether the column's values are compared as numbers.
+    /// Returns true if the column's values are compared as numbers.
     pub fn takes_words(&self) -> bool {
         self.leaf.physical.is_word() || self.leaf.collation == Collation::Float16
     }
@@ -76,7 +76,8 @@ impl<'a> Statistics<'a> {
         self.pages.push((bounds, nulls));
     }
 
-    /// Unless it `is_indexed`, a chunk gets a column index only if no value lies within the bounds of all its pages.
+    /// Fills in a chunk's statistics. Unless it `is_indexed`, a chunk gets a column index only if no value lies within
+    /// the bounds of all its pages.
     pub fn finish(self, meta: &mut ChunkMeta, is_indexed: bool) {
         let Self { leaf, mut pages, nans, is_unbounded } = self;
         meta.nans = compare::float_sign(leaf.collation).map(|_| nans);
@@ -93,10 +94,11 @@ impl<'a> Statistics<'a> {
             ..low.clone()
         });
 
-        let last_start = bounded().map(|page| &page.min).max_by(|a, b| compare(a, b));
-        let do_all_overlap = last_start.is_some_and(|start| bounded().all(|page| compare(start, &page.max).is_le()));
-        if !is_indexed && pages.len() > 1 && do_all_overlap && bounded().count() == pages.len() {
-            return;
+        if !is_indexed && pages.len() > 1 && bounded().count() == pages.len() {
+            let last_start = bounded().map(|page| &page.min).max_by(|a, b| compare(a, b));
+            if last_start.is_some_and(|start| bounded().all(|page| compare(start, &page.max).is_le())) {
+                return;
+            }
         }
         for bounds in pages.iter_mut().filter_map(|page| page.0.as_mut()) {
             if let Some(shorter) = shorten(leaf, &bounds.min, &bounds.max, PAGE_BOUND_BYTES) {
@@ -114,7 +116,7 @@ impl<'a> Statistics<'a> {
     }
 }
 
-/// Bounds of about `limit` bytes at most, if there are any.
+/// Returns bounds of about `limit` bytes at most, if there are any.
 fn shorten(leaf: &Leaf, min: &[u8], max: &[u8], limit: usize) -> Option<Bounds> {
     let is_text = leaf.collation == Collation::Text;
     // Readers decode a text column's bounds, and fail on those that are not UTF-8.
@@ -134,7 +136,7 @@ fn shorten(leaf: &Leaf, min: &[u8], max: &[u8], limit: usize) -> Option<Bounds> 
     Some(Bounds { min: head(min), max, is_min_exact, is_max_exact })
 }
 
-/// A string that is above every string that starts with `prefix`.
+/// Returns a string that is above every string that starts with `prefix`.
 fn successor(mut prefix: Vec<u8>, is_text: bool) -> Option<Vec<u8>> {
     if is_text {
         let mut text = String::from_utf8(prefix).ok()?;
