@@ -56,8 +56,8 @@ fn sound_records_are_split_as_the_csv_crate_does_and_cut_only_between() {
     let syntax = Syntax { delimiter: b',', quotes: Quotes::Double, is_spaced: false };
     let mut sound = 0;
     for mut rng in seeds(5000).map(Rng::with_seed) {
-        let spill_files = ["a", "é", ",", ",", "\"", "\"\"", "\n", "\r\n", ",\"x,\ny\","];
-        let text: String = (0..rng.usize(1..16)).map(|_| spill_files[rng.usize(..spill_files.len())]).collect();
+        let fragments = ["a", "é", ",", ",", "\"", "\"\"", "\n", "\r\n", ",\"x,\ny\","];
+        let text: String = (0..rng.usize(1..16)).map(|_| fragments[rng.usize(..fragments.len())]).collect();
         let mut splitter = Splitter::new(syntax);
         let mut at = 0;
         let mut ours = Some(Vec::new());

@@ -1,9 +1,10 @@
-//! Finds columns by name: as it is spelt, else whatever its case.
+//! Finds columns by name: by the exact name first, and then ignoring case.
 
 use hashbrown::HashMap;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::{text, text_file};
 
+/// Returns the form in which names are compared when case is ignored.
 pub fn folded(name: &str) -> String {
     text_file::composed(name).to_lowercase()
 }
@@ -44,12 +45,12 @@ impl Names {
         self.exactly(name).or_else(|| self.first_like(name))
     }
 
-    /// The first that differs from it in case at most.
+    /// Returns the index of the first name that differs from `name` in case at most.
     pub fn first_like(&self, name: &str) -> Option<usize> {
         self.folded.get(&folded(name)).copied()
     }
 
-    /// For a column that `flag` names.
+    /// Finds a column that `flag` names. The error suggests the nearest name.
     pub fn require(&self, name: &str, flag: &str) -> Result<usize> {
         self.find(name).ok_or_else(|| {
             let hint = text::nearest(name, &self.all).map(|nearest| format!("; the nearest is \"{nearest}\""));

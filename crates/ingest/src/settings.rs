@@ -1,4 +1,5 @@
-//! The settings of `convert`. [`Scheme`] and [`Saved`] are also parts of its ledger, a stored format.
+//! Defines and parses the settings of `convert`. [`Scheme`] and [`Saved`] are also parts of its ledger, a stored
+//! format.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -8,24 +9,24 @@ use lakepress_core::column_list::{split, unquote};
 use lakepress_core::text;
 use serde::{Deserialize, Serialize};
 
-/// As in Spark.
+/// The limit on buckets, which is Spark's.
 const MAX_BUCKETS: u32 = 100_000;
 
 #[derive(Clone, Debug, Default)]
 pub struct Conversion {
     pub scheme: Scheme,
     pub saved: Saved,
-    /// Of `--schema`: these columns come first, be they in the input or not.
+    /// The columns of `--schema`. They come first, whether the input has them or not.
     pub schema: Vec<(String, DataType)>,
-    /// Of `--type`, which beats `--schema`.
+    /// The columns of `--type`, which overrides `--schema`.
     pub types: Vec<(String, DataType)>,
     pub rejects: Option<PathBuf>,
     pub allows_small_partitions: bool,
-    /// Whether the sources are one table, however few columns they share.
+    /// True if the sources are one table, however few columns they share.
     pub merges_schemas: bool,
 }
 
-/// Which folder and which bucket a row goes to.
+/// The partitioning and bucketing, which decide a row's folder and bucket.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Scheme {
     pub partition_by: Vec<PartitionKey>,
@@ -36,11 +37,11 @@ pub struct Scheme {
 pub struct PartitionKey {
     pub name: String,
     pub column: String,
-    /// None if the key is the column itself.
+    /// The unit to which the column's time is truncated, or `None` if the key is the column itself.
     pub unit: Option<Unit>,
 }
 
-/// From the finest up.
+/// A unit of time to partition by. The variants go from the finest to the coarsest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Unit {
@@ -56,20 +57,20 @@ pub struct Buckets {
     pub count: u32,
 }
 
-/// What the user has said of how text files were saved. The rest is found from their content.
+/// The flags that say how text files were saved. What they leave open is detected from the content.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Saved {
     pub delimiter: Option<u8>,
     pub quotes: Option<Quotes>,
-    /// A label that `encoding_rs` knows.
+    /// The encoding, as a label that `encoding_rs` knows.
     pub encoding: Option<String>,
     pub skip_rows: Option<usize>,
     pub has_no_header: bool,
     pub nulls: Option<Vec<String>>,
     pub decimal: Option<Mark>,
     pub date_order: Option<DateOrder>,
-    /// Two digits mean one of the hundred years from this one on.
+    /// A year of two digits means one of the hundred years from this one on.
     pub years_from: Option<u16>,
     pub epoch_unit: Option<EpochUnit>,
 }
@@ -121,27 +122,29 @@ impl Unit {
         ["hour", "day", "month", "year"][self as usize]
     }
 
-    /// How much of `2025-12-19-14` a folder's value leaves out.
+    /// Returns how many characters of `2025-12-19-14` a folder's value leaves out.
     pub fn cut(self) -> usize {
         3 * self as usize
     }
 }
 
-fn spell(name: &str) -> String {
+fn quote_if_needed(name: &str) -> String {
     if name.contains(['=', '(', ')']) { text::quoted(name) } else { text::column(name) }
 }
 
 impl fmt::Display for PartitionKey {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.unit {
-            Some(unit) => write!(out, "{}={}({})", spell(&self.name), unit.name(), spell(&self.column)),
-            None => write!(out, "{}", spell(&self.column)),
+            Some(unit) => {
+                write!(out, "{}={}({})", quote_if_needed(&self.name), unit.name(), quote_if_needed(&self.column))
+            }
+            None => write!(out, "{}", quote_if_needed(&self.column)),
         }
     }
 }
 
 impl Scheme {
-    /// The flags that give it, as words.
+    /// Returns the command-line arguments that give this scheme.
     pub fn flags(&self) -> Vec<String> {
         let keys = Vec::from_iter(self.partition_by.iter().map(ToString::to_string)).join(",");
         let mut words = if keys.is_empty() { Vec::new() } else { vec!["--partition-by".to_owned(), keys] };
@@ -153,7 +156,7 @@ impl Scheme {
     }
 }
 
-/// `region,dt=day(ts)`
+/// Parses `--partition-by`, as in `region,dt=day(ts)`.
 pub fn partition_keys(given: &str) -> Result<Vec<PartitionKey>, String> {
     let parse = |item: &str| {
         let wrong = || format!("\"{}\" is not a column, or like dt=day(ts) with hour, day, month or year", item.trim());
@@ -182,7 +185,7 @@ pub fn partition_keys(given: &str) -> Result<Vec<PartitionKey>, String> {
     split(given, ',')?.into_iter().map(parse).collect()
 }
 
-/// `user_id:16`, or `a,b:16`
+/// Parses `--bucket-by`, as in `user_id:16` or `a,b:16`.
 pub fn buckets(given: &str) -> Result<Buckets, String> {
     let wrong = || format!("give columns and a count from 1 to {}, as in user_id:16", text::count(MAX_BUCKETS.into()));
     let [columns, count] = split(given, ':')?[..] else { return Err(wrong()) };

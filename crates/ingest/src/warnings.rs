@@ -1,25 +1,25 @@
-//! What was passed over or assumed while reading, so that none of it is silent.
+//! Counts what was skipped or assumed while reading, so that the user is told of all of it.
 
 use std::collections::BTreeMap;
 
 use lakepress_core::text::counted;
 
-/// A place in a source, and what stands there. Spots sort as the input does.
+/// A line of a source, and the start of some text on it. Locations sort in the order of the input.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Spot {
+pub struct Location {
     pub source: usize,
-    /// Zero for a whole file.
+    /// The line's number, or zero for a whole file.
     pub line: u64,
     pub text: String,
 }
 
-impl Spot {
+impl Location {
     pub fn new(source: usize, line: u64, text: &str) -> Self {
         let shown = &text[..text.floor_char_boundary(60)];
         Self { source, line, text: format!("{shown}{}", if shown.len() < text.len() { "…" } else { "" }) }
     }
 
-    pub fn place(&self, urls: &[String]) -> String {
+    pub fn describe(&self, urls: &[String]) -> String {
         match self.line {
             0 => urls[self.source].clone(),
             line => format!("{}, line {line}", urls[self.source]),
@@ -27,13 +27,13 @@ impl Spot {
     }
 }
 
-/// Keeps the earlier of two.
-pub fn keep_first(kept: &mut Option<Spot>, other: Option<Spot>) {
+/// Keeps the earlier of two locations.
+pub fn keep_first(kept: &mut Option<Location>, other: Option<Location>) {
     *kept = kept.take().into_iter().chain(other).min();
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Remark {
+pub enum Warning {
     Title,
     EmptyRow,
     RepeatedHeader,
@@ -46,57 +46,64 @@ pub enum Remark {
     DroppedNanos,
 }
 
+/// The count and the first location of each kind of warning.
 #[derive(Debug, Default)]
-pub struct Remarks(BTreeMap<Remark, (u64, Spot)>);
+pub struct Warnings(BTreeMap<Warning, (u64, Location)>);
 
-impl Remarks {
-    /// Finding a line is dear, so `spot` is asked only the first time.
-    pub fn add(&mut self, remark: Remark, spot: impl FnOnce() -> Spot) {
-        self.0.entry(remark).or_insert_with(|| (0, spot())).0 += 1;
+impl Warnings {
+    /// Counts a warning. Finding a line's number is slow, so `location` is called only the first time.
+    pub fn add(&mut self, warning: Warning, location: impl FnOnce() -> Location) {
+        let (count, _) = self.0.entry(warning).or_insert_with(|| (0, location()));
+        *count += 1;
     }
 
     pub fn merge(&mut self, other: Self) {
-        for (remark, (count, spot)) in other.0 {
-            let own = self.0.entry(remark).or_insert_with(|| (0, spot.clone()));
-            *own = (own.0 + count, spot.min(own.1.clone()));
+        for (warning, (count, location)) in other.0 {
+            let (own_count, first) = self.0.entry(warning).or_insert_with(|| (0, location.clone()));
+            *own_count += count;
+            if location < *first {
+                *first = location;
+            }
         }
     }
 
     pub fn notices(&self, urls: &[String]) -> Vec<String> {
-        let spell = |(remark, (count, spot)): (&Remark, &(u64, Spot))| {
-            let place = spot.place(urls);
-            let found = &spot.text;
+        let message = |(warning, (count, location)): (&Warning, &(u64, Location))| {
+            let position = location.describe(urls);
+            let found = &location.text;
             let of = |noun| counted(*count, noun);
-            match remark {
-                Remark::Title => format!(
-                    "skipped {} above a header, first \"{found}\" in {place}; --skip-rows says where the header is",
+            match warning {
+                Warning::Title => format!(
+                    "skipped {} above a header, first \"{found}\" in {position}; --skip-rows says where the header is",
                     of("line")
                 ),
-                Remark::EmptyRow => format!("skipped {}, first in {place}", of("empty row")),
-                Remark::RepeatedHeader => format!("skipped {} of a header, first in {place}", of("repeat")),
-                Remark::Comment => format!("skipped {}, first \"{found}\" in {place}", of("comment line")),
-                Remark::Total => format!(
-                    "the last row of {} looks like a total and is kept as a row, first \"{found}\" in {place}",
+                Warning::EmptyRow => format!("skipped {}, first in {position}", of("empty row")),
+                Warning::RepeatedHeader => format!("skipped {} of a header, first in {position}", of("repeat")),
+                Warning::Comment => format!("skipped {}, first \"{found}\" in {position}", of("comment line")),
+                Warning::Total => format!(
+                    "the last row of {} looks like a total and is kept as a row, first \"{found}\" in {position}",
                     of("file")
                 ),
-                Remark::Renamed => format!(
-                    "{} with no name or a repeated one got a new one, first \"{found}\" in {place}",
+                Warning::Renamed => format!(
+                    "{} with no name or a repeated one got a new one, first \"{found}\" in {position}",
                     of("column")
                 ),
-                Remark::Escape => {
-                    format!("doubled backslashes are kept as they are, first in {place}; --quotes escaped undoes them")
+                Warning::Escape => {
+                    format!(
+                        "doubled backslashes are kept as they are, first in {position}; --quotes escaped undoes them"
+                    )
                 }
-                Remark::FolderRepeated => {
-                    format!("\"{found}\" is both a folder and a column of {place}; the file's own values are kept")
+                Warning::FolderRepeated => {
+                    format!("\"{found}\" is both a folder and a column of {position}; the file's own values are kept")
                 }
-                Remark::DroppedNanos => {
-                    format!("the declared type of \"{found}\" drops the digits past microseconds, first of {place}")
+                Warning::DroppedNanos => {
+                    format!("the declared type of \"{found}\" drops the digits past microseconds, first of {position}")
                 }
-                Remark::DroppedKey => {
-                    format!("the footer key \"{found}\" of {} is not carried over, first of {place}", of("file"))
+                Warning::DroppedKey => {
+                    format!("the footer key \"{found}\" of {} is not carried over, first of {position}", of("file"))
                 }
             }
         };
-        self.0.iter().map(spell).collect()
+        self.0.iter().map(message).collect()
     }
 }

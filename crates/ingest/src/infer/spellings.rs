@@ -1,7 +1,8 @@
 //! Finds two texts in a column that would become one value, as `2.1` and `2.10` would.
 //!
-//! Values fall into classes by their size and their places. Two texts of one value have one class and two forms, and a
-//! program writes each class in one form. So values are compared only in the few classes that have shown several forms.
+//! Values fall into classes by their magnitude and their decimal places. A form is a hash of how a value is written.
+//! Two texts of one value have one class and two forms, and a program writes each class in one form. So values are
+//! compared only in the few classes that have shown several forms.
 
 use std::collections::BTreeMap;
 
@@ -13,9 +14,9 @@ use crate::names::folded;
 use crate::text::cell::Cell;
 use crate::text::datetime::ParsedDateTime;
 use crate::text::number::Number;
-use crate::warnings::Spot;
+use crate::warnings::Location;
 
-/// In one column.
+/// The limit on the values that are compared in one column.
 pub const MAX_COMPARED: usize = 100_000;
 /// The classes before this one are those of booleans and times.
 const FIRST_NUMBER: usize = 16;
@@ -27,27 +28,25 @@ pub type Compared = HashSet<(u64, usize)>;
 /// The form of each class of a column's numbers. It is a part of the ledger's format.
 pub type Forms = BTreeMap<usize, u16>;
 
-/// How many places a number was given, and whether a plus.
+/// The number of decimal places with which a number was written, and whether it had a plus sign.
 type Places = (i32, bool);
-/// A value, and the spot of its text.
-type Spelt = ((i128, i32), Spot, Places);
 
 #[derive(Clone, Debug, Default)]
 pub struct Spellings {
-    /// Stands for the column's name.
+    /// The hash of the column's folded name.
     column: u64,
-    /// By class.
+    /// The form of each class.
     forms: Vec<u16>,
-    values: HashMap<(usize, (i128, i32)), (Spot, Places)>,
+    values: HashMap<(usize, (i128, i32)), (Location, Places)>,
     /// The first text that would become the value of another, and that other.
-    pub clash: Option<(Spot, String)>,
+    pub clash: Option<(Location, String)>,
 }
 
 fn united(a: u16, b: u16) -> u16 {
     if a == UNSEEN || b == UNSEEN || a == b { a.max(b) } else { SEVERAL }
 }
 
-/// A hash of all that a text has besides its digits, taken eight bytes at a time.
+/// Returns a hash of all that a text has besides its digits. It takes eight bytes at a time.
 #[inline]
 fn shape(text: &str) -> u16 {
     const ONES: u64 = u64::from_ne_bytes([1; 8]);
@@ -67,54 +66,55 @@ impl Spellings {
         Self { column: xxh3_64(folded(column).as_bytes()), ..Self::default() }
     }
 
-    /// `value` is the shortest spelling of the double that `spelt` becomes.
+    /// Records a number. `value` is the shortest spelling of the double that `written` becomes.
     #[inline(always)]
     pub fn note_number(
         &mut self,
         value: &Number,
-        spelt: &Number,
+        written: &Number,
         text: &str,
         compared: &Compared,
-        spot: &dyn Fn(&str) -> Spot,
+        location: &dyn Fn(&str) -> Location,
     ) {
         // Of a number too long for 64 bits, the last 18 digits show the zeros at its end.
         let mut digits = u64::try_from(value.digits).unwrap_or_else(|_| (value.digits % 10u128.pow(18)) as u64);
         let mut places = -value.exponent;
         while places > 0 && digits.is_multiple_of(10) {
-            digits = digits / 10;
-            places = places - 1;
+            digits /= 10;
+            places -= 1;
         }
         let class =
             FIRST_NUMBER + 64 * places.clamp(0, 20) as usize + (value.whole_digits() + 24).clamp(0, 63) as usize;
-        let form = if spelt.is_plain {
-            (text.len() - usize::from(spelt.is_negative)) as u16
+        let form = if written.is_plain {
+            // This runs for every number, so the minus sign is left out without a branch.
+            (text.len() - usize::from(written.is_negative)) as u16
         } else {
-            let weight = |byte: u8| if matches!(byte, b'0'..=b'9' | b'.' | b',') { 1 } else { u16::from(byte) };
-            trim(text).trim_start_matches('-').bytes().map(weight).fold(0, u16::wrapping_add)
+            let score = |byte: u8| if matches!(byte, b'0'..=b'9' | b'.' | b',') { 1 } else { u16::from(byte) };
+            trim(text).trim_start_matches('-').bytes().map(score).fold(0, u16::wrapping_add)
         };
         if self.note_form(class, form, compared) {
-            self.compare(class, (exact(value), spot(trim(text)), (-spelt.exponent, trim(text).starts_with('+'))));
+            self.compare(class, exact(value), location(trim(text)), (-written.exponent, trim(text).starts_with('+')));
         }
     }
 
-    /// Takes any cell but a number.
+    /// Records any cell but a number.
     #[inline(always)]
-    pub fn note(&mut self, cell: &Cell, text: &str, compared: &Compared, spot: &dyn Fn(&str) -> Spot) {
+    pub fn note(&mut self, cell: &Cell, text: &str, compared: &Compared, location: &dyn Fn(&str) -> Location) {
         let (class, value, offset) = match *cell {
             Cell::Bool(value) => (usize::from(value), (0, 0), 0),
             Cell::Special(value) => (2, (value.to_bits().into(), 0), 0),
-            Cell::ParsedDateTime(ParsedDateTime { seconds, nanos, offset, .. }) => {
+            Cell::DateTime(ParsedDateTime { seconds, nanos, offset, .. }) => {
                 let units = [1_000_000_000, 1_000_000, 1000].map(|unit| nanos.is_multiple_of(unit));
                 (3 + units.iter().position(|is_whole| *is_whole).unwrap_or(3), (seconds.into(), nanos as i32), offset)
             }
             _ => return,
         };
         if self.note_form(class, shape(text).wrapping_add_signed(offset), compared) {
-            self.compare(class, (value, spot(trim(text)), (0, false)));
+            self.compare(class, value, location(trim(text)), (0, false));
         }
     }
 
-    /// Returns whether the value is to be compared.
+    /// Records the form of a value. Returns true if the value is to be compared.
     #[inline(always)]
     fn note_form(&mut self, class: usize, form: u16, compared: &Compared) -> bool {
         if self.forms.get(class) != Some(&form) {
@@ -124,18 +124,19 @@ impl Spellings {
         !compared.is_empty() && self.clash.is_none() && !self.is_full() && compared.contains(&(self.column, class))
     }
 
-    /// Files may differ in how they spell a date or a decimal mark, but not in a number's places.
-    fn compare(&mut self, class: usize, (value, spot, places): Spelt) {
-        if let Some((other, other_places)) = self.values.insert((class, value), (spot.clone(), places))
-            && (places != other_places || (spot.source == other.source && spot.text != other.text))
+    /// Records a clash if the value was seen with another spelling. Files may differ in how they write a date or a
+    /// decimal mark, but not in a number's decimal places.
+    fn compare(&mut self, class: usize, value: (i128, i32), location: Location, places: Places) {
+        if let Some((other, other_places)) = self.values.insert((class, value), (location.clone(), places))
+            && (places != other_places || (location.source == other.source && location.text != other.text))
         {
-            let (first, second) = if other < spot { (other, spot) } else { (spot, other) };
+            let (first, second) = if other < location { (other, location) } else { (location, other) };
             self.clash = Some((second, first.text));
             self.values = HashMap::new();
         }
     }
 
-    /// Whether some values may have gone uncompared.
+    /// Returns true if the limit is reached, so that some values may not have been compared.
     pub fn is_full(&self) -> bool {
         self.values.len() >= MAX_COMPARED
     }
@@ -147,14 +148,14 @@ impl Spellings {
         self.clash = self.clash.take().into_iter().chain(other.clash).min();
         let mut values = Vec::from_iter(other.values);
         values.sort_by(|a, b| a.1.cmp(&b.1));
-        for ((class, value), (spot, places)) in values {
+        for ((class, value), (location, places)) in values {
             if self.clash.is_none() {
-                self.compare(class, (value, spot, places));
+                self.compare(class, value, location, places);
             }
         }
     }
 
-    /// The forms of its numbers and of the `earlier` ones.
+    /// Returns the forms of this column's numbers, merged with the `earlier` ones.
     pub fn forms_after(&self, earlier: &Forms) -> Forms {
         let mut all = earlier.clone();
         for (class, &form) in self.forms.iter().enumerate().skip(FIRST_NUMBER).filter(|(_, form)| **form != UNSEEN) {
@@ -172,20 +173,21 @@ impl Spellings {
         (0..self.forms.len()).filter(|class| self.has_several_forms(*class, earlier)).map(|class| (self.column, class))
     }
 
-    /// The first compared number that may be another spelling of one of the `earlier` ones, which cannot be compared.
-    pub fn first_unlike(&self, earlier: &Forms) -> Option<&Spot> {
+    /// Returns the first compared number that may be another spelling of one of the `earlier` ones, which cannot be
+    /// compared.
+    pub fn first_unlike(&self, earlier: &Forms) -> Option<&Location> {
         let is_unlike = |class: usize| earlier.contains_key(&class) && self.has_several_forms(class, earlier);
-        self.values.iter().filter(|((class, _), _)| is_unlike(*class)).map(|(_, (spot, _))| spot).min()
+        self.values.iter().filter(|((class, _), _)| is_unlike(*class)).map(|(_, (location, _))| location).min()
     }
 }
 
-/// The same for all the spellings of a number. Zero keeps its sign, as a double does.
+/// Returns a key that is the same for all the spellings of a number. Zero keeps its sign, as a double does.
 fn exact(number: &Number) -> (i128, i32) {
     let mut digits = number.digits as i128;
     let mut exponent = number.exponent;
     while digits != 0 && digits % 10 == 0 {
-        digits = digits / 10;
-        exponent = exponent + 1;
+        digits /= 10;
+        exponent += 1;
     }
     (if number.is_negative { !digits } else { digits }, if digits == 0 { 0 } else { exponent })
 }

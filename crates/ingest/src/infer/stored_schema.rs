@@ -1,4 +1,4 @@
-//! An Arrow schema in JSON, as the base64 of its IPC message, which is how Parquet footers hold one.
+//! Stores an Arrow schema in JSON as the base64 of its IPC message, which is how Parquet footers hold one.
 
 use std::sync::Arc;
 

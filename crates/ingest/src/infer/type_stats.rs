@@ -1,66 +1,70 @@
-//! All that the input has shown of each column. Evidence adds up in any order, so threads gather their own.
+//! Counts what the input has shown of each column's type. The statistics merge in any order, so each thread gathers its
+//! own.
 
 use std::collections::BTreeMap;
 
 use arrow_schema::{DataType, Field};
 
 use super::spellings::Spellings;
-use crate::cast;
 use crate::names::Names;
-use crate::text::cell::{Cell, Doubt, LocaleHints, TableLocale, Words};
+use crate::source::RowPosition;
+use crate::text::cell::{Ambiguity, Cell, LocaleHints, TableLocale, Words};
 use crate::text::datetime::{Clock, SECOND};
 use crate::text::number::Number;
-use crate::warnings::{Spot, keep_first};
+use crate::types::cast;
+use crate::warnings::{Location, keep_first};
 
 pub const MAX_COLUMNS: usize = 10_000;
 /// An object with more keys than this is a map in disguise, and is kept as JSON text.
 pub const MAX_KEYS: usize = 1000;
-/// With this many texts, and fewer of anything else, a column's cells need no more looking at.
+/// A column with this many texts, and fewer other values, is text, and its cells need no more parsing.
 const SURELY_TEXT: u64 = 16;
 
-/// Where a column was first met, which gives the order of columns.
+/// The source, the position in it and the column index at which a column was first met. It gives the order of columns.
 pub type Rank = (usize, u64, usize);
-/// Stands for the source in the rank of a folder's key, which comes after all the files' own columns.
+/// This stands for the source in the rank of a folder's key, which comes after all the files' own columns.
 pub const OF_FOLDER: usize = usize::MAX;
 
+/// What the input has shown of one column, or of one field inside it.
 #[derive(Clone, Debug, Default)]
-pub struct Evidence {
+pub struct TypeStats {
     pub bools: u64,
     pub numbers: u64,
-    /// By [`Clock`].
-    pub moments: [u64; 3],
+    /// The number of dates and times with each [`Clock`].
+    pub datetimes: [u64; 3],
     pub texts: u64,
-    pub first_text: Option<Spot>,
+    pub first_text: Option<Location>,
     /// The first number that may be a code.
-    pub first_code: Option<Spot>,
-    /// The first like `12E3`, which may be one unless others have fractions.
-    pub first_with_letter: Option<Spot>,
+    pub first_code: Option<Location>,
+    /// The first number like `12E3`, which may be a code unless other numbers have fractions.
+    pub first_with_letter: Option<Location>,
     pub spellings: Spellings,
     pub null_words: Words,
-    /// Those of them that had no quotes.
+    /// The words for null that had no quotes.
     pub bare_words: Words,
     pub digits: Digits,
     pub has_nanos: bool,
-    /// Whether some moment is beyond what nanoseconds can count.
+    /// True if some time is outside the range that 64 bits of nanoseconds can count.
     pub is_far: bool,
-    pub votes: TableLocale,
-    /// The same, with those that hold only within a file. They are never merged.
-    pub own_votes: LocaleHints,
-    pub leans: bool,
-    /// The first cell that has left each kind of doubt.
-    pub doubts: BTreeMap<Doubt, Spot>,
-    /// Whether some number has a fraction that leaves no doubt, so that those like it are no lists.
+    pub hints: TableLocale,
+    /// The same hints, and also those that hold only within a file. They are never merged.
+    pub file_hints: LocaleHints,
+    /// True if some cell needs the table's hints, because its own file gives none.
+    pub needs_table_hints: bool,
+    /// The first cell with each kind of ambiguity.
+    pub ambiguities: BTreeMap<Ambiguity, Location>,
+    /// True if some number has an unambiguous fraction, so that similar cells are not lists.
     pub has_sure_fraction: bool,
-    /// Of objects and structs.
+    /// The statistics of the fields of objects and structs.
     pub fields: Option<Columns>,
-    /// Of the elements of lists, or the entries of maps.
-    pub item: Option<Box<Evidence>>,
+    /// The statistics of the elements of lists, or of the entries of maps.
+    pub item: Option<Box<TypeStats>>,
     pub is_map: bool,
-    /// Whether it can only be held as JSON text.
+    /// True if the values can only be held as JSON text.
     pub is_opaque: bool,
-    /// The types that files with schemas give it, each with the first such source.
+    /// The types that files with schemas give the column, each with the first such source.
     pub stored: Vec<(Field, usize)>,
-    /// The first such source that has it, be it nested or not.
+    /// The first source with a schema that has the column, nested or not.
     pub stored_in: Option<usize>,
 }
 
@@ -74,13 +78,13 @@ pub struct Digits {
     pub is_beyond_double: bool,
 }
 
-impl Evidence {
+impl TypeStats {
     pub fn typed(&self) -> u64 {
-        self.bools + self.numbers + self.moments.iter().sum::<u64>()
+        self.bools + self.numbers + self.datetimes.iter().sum::<u64>()
     }
 
-    /// The first number that keeps the column from being one of numbers.
-    pub fn code(&self) -> Option<&Spot> {
+    /// Returns the first number that may be a code, and so keeps the column from being numeric.
+    pub fn code(&self) -> Option<&Location> {
         self.first_code.as_ref().or(if self.has_sure_fraction { None } else { self.first_with_letter.as_ref() })
     }
 
@@ -96,9 +100,10 @@ impl Evidence {
             || self.stored_in.is_some()
     }
 
-    /// Returns the shortest spelling of a long number's double, which is the value that it would become.
+    /// Counts a cell. For a long number, it returns the shortest spelling of its double, which is the value that it
+    /// would become.
     #[inline(always)]
-    pub fn note(&mut self, cell: &Cell, text: &str, spot: &dyn Fn(&str) -> Spot) -> Option<Number> {
+    pub fn note(&mut self, cell: &Cell, text: &str, location: &dyn Fn(&str) -> Location) -> Option<Number> {
         match *cell {
             Cell::Empty => {}
             Cell::NullWord(word) => self.null_words |= word,
@@ -107,14 +112,15 @@ impl Evidence {
                 let digits = &mut self.digits;
                 self.numbers += 1;
                 if number.is_code {
-                    self.first_code.get_or_insert_with(|| spot(text));
+                    self.first_code.get_or_insert_with(|| location(text));
                 }
                 if number.has_letter {
-                    self.first_with_letter.get_or_insert_with(|| spot(text));
+                    self.first_with_letter.get_or_insert_with(|| location(text));
                 }
                 digits.has_fraction |= number.has_fraction;
                 digits.whole = digits.whole.max(number.whole_digits());
                 digits.scale = digits.scale.max(-number.exponent);
+                // The negative range is larger by one. This runs for every number, so it has no branch.
                 digits.is_beyond_long |= number.digits > i64::MAX as u128 + u128::from(number.is_negative);
                 if !(number.is_short() || digits.is_beyond_double) {
                     let double = number.as_double();
@@ -122,25 +128,28 @@ impl Evidence {
                     return double;
                 }
             }
-            Cell::Special(_) => (self.numbers, self.digits.has_special) = (self.numbers + 1, true),
-            Cell::ParsedDateTime(moment) => {
-                self.moments[moment.clock as usize] += 1;
-                self.has_nanos |= !moment.nanos.is_multiple_of(1000);
-                self.is_far |= moment.seconds.abs() >= i64::MAX / SECOND;
+            Cell::Special(_) => {
+                self.numbers += 1;
+                self.digits.has_special = true;
+            }
+            Cell::DateTime(datetime) => {
+                self.datetimes[datetime.clock as usize] += 1;
+                self.has_nanos |= !datetime.nanos.is_multiple_of(1000);
+                self.is_far |= datetime.seconds.abs() >= i64::MAX / SECOND;
             }
             Cell::Text => {
                 self.texts += 1;
-                self.first_text.get_or_insert_with(|| spot(text));
+                self.first_text.get_or_insert_with(|| location(text));
             }
         }
         None
     }
 
     pub fn has_clock(&self, clock: Clock) -> bool {
-        self.moments[clock as usize] > 0
+        self.datetimes[clock as usize] > 0
     }
 
-    /// Takes the type that a file's schema gives.
+    /// Records the type that a file's schema gives.
     pub fn note_stored(&mut self, field: &Field, source: usize) {
         self.stored_in = Some(self.stored_in.map_or(source, |first| first.min(source)));
         match cast::shape_of(field) {
@@ -176,7 +185,7 @@ impl Evidence {
         self.bools += other.bools;
         self.numbers += other.numbers;
         self.texts += other.texts;
-        self.moments.iter_mut().zip(other.moments).for_each(|(own, more)| *own += more);
+        self.datetimes.iter_mut().zip(other.datetimes).for_each(|(own, more)| *own += more);
         keep_first(&mut self.first_text, other.first_text);
         keep_first(&mut self.first_code, other.first_code);
         keep_first(&mut self.first_with_letter, other.first_with_letter);
@@ -186,17 +195,24 @@ impl Evidence {
         self.bare_words |= other.bare_words;
         self.has_nanos |= other.has_nanos;
         self.is_far |= other.is_far;
-        self.votes.add(other.votes);
-        self.leans |= other.leans;
-        for (doubt, spot) in other.doubts {
-            self.doubts.entry(doubt).and_modify(|own| *own = spot.clone().min(own.clone())).or_insert(spot);
+        self.hints.add(other.hints);
+        self.needs_table_hints |= other.needs_table_hints;
+        for (ambiguity, location) in other.ambiguities {
+            self.ambiguities
+                .entry(ambiguity)
+                .and_modify(|own| *own = location.clone().min(own.clone()))
+                .or_insert(location);
         }
         self.is_map |= other.is_map;
         self.is_opaque |= other.is_opaque;
         self.stored_in = self.stored_in.into_iter().chain(other.stored_in).min();
         other.stored.into_iter().for_each(|(leaf, source)| self.add_stored(leaf, source));
-        other.fields.into_iter().for_each(|fields| self.fields.get_or_insert_default().merge(fields));
-        other.item.into_iter().for_each(|item| self.item.get_or_insert_default().merge(*item));
+        if let Some(fields) = other.fields {
+            self.fields.get_or_insert_default().merge(fields);
+        }
+        if let Some(item) = other.item {
+            self.item.get_or_insert_default().merge(*item);
+        }
     }
 }
 
@@ -205,22 +221,23 @@ impl Evidence {
 pub struct Columns {
     pub names: Names,
     pub all: Vec<Column>,
-    /// Counts the headers and objects that were met.
+    /// The number of headers and objects that were met.
     pub records: u64,
 }
 
 #[derive(Clone, Debug)]
 pub struct Column {
-    pub evidence: Evidence,
+    pub stats: TypeStats,
     pub rank: Rank,
-    /// Whether a record had it beside a name that differs only in case, so that the two are not one column.
-    pub has_twin: bool,
-    /// Its header was empty. It is dropped unless it has values.
+    /// True if one record had both this name and another that differs only in case, so that the two are not one column.
+    pub has_case_variant: bool,
+    /// True if the column's heading was empty. Such a column is dropped unless it has values.
     pub is_unnamed: bool,
-    /// The first of the names that differ only in case.
+    /// The index of the first of the names that differ only in case.
     like: usize,
-    /// The last record that had it; and the last that had any name like it, with which.
+    /// The last record that had this name.
     last: u64,
+    /// The last record that had this name in any case, and the index of the name that it had.
     last_like: (u64, usize),
 }
 
@@ -233,12 +250,12 @@ impl Columns {
     fn index_of(&mut self, name: &str, rank: Rank) -> usize {
         self.names.exactly(name).unwrap_or_else(|| {
             let index = self.names.push(name);
-            let evidence = Evidence { spellings: Spellings::of(name), ..Evidence::default() };
+            let stats = TypeStats { spellings: Spellings::of(name), ..TypeStats::default() };
             let like = self.names.first_like(name).unwrap_or(index);
             self.all.push(Column {
-                evidence,
+                stats,
                 rank,
-                has_twin: false,
+                has_case_variant: false,
                 is_unnamed: false,
                 like,
                 last: 0,
@@ -248,28 +265,29 @@ impl Columns {
         })
     }
 
-    /// The column with this name, unless the record has had it already. It is likely the one at `place`.
-    pub fn enter(&mut self, name: &str, place: usize, (source, at): (usize, u64)) -> Option<usize> {
-        let is_there = self.names.all().get(place).is_some_and(|known| known == name);
-        let index = if is_there { place } else { self.index_of(name, (source, at, place)) };
+    /// Returns the index of the column with this name, or `None` if the record has had it already. It looks at `position`
+    /// first.
+    pub fn enter(&mut self, name: &str, position: usize, (source, at): RowPosition) -> Option<usize> {
+        let is_there = self.names.all().get(position).is_some_and(|known| known == name);
+        let index = if is_there { position } else { self.index_of(name, (source, at, position)) };
         let record = self.records;
         let column = &mut self.all[index];
-        column.rank = column.rank.min((source, at, place));
+        column.rank = column.rank.min((source, at, position));
         let like = column.like;
         let last = std::mem::replace(&mut column.last, record);
-        let (last_like, twin) = std::mem::replace(&mut self.all[like].last_like, (record, index));
-        if last_like == record && twin != index {
-            self.all[index].has_twin = true;
-            self.all[twin].has_twin = true;
+        let (last_like, variant) = std::mem::replace(&mut self.all[like].last_like, (record, index));
+        if last_like == record && variant != index {
+            self.all[index].has_case_variant = true;
+            self.all[variant].has_case_variant = true;
         }
         (last != record).then_some(index)
     }
 
     pub fn note_stored(&mut self, fields: &arrow_schema::Fields, source: usize) {
         self.begin();
-        for (place, field) in fields.iter().enumerate() {
-            if let Some(index) = self.enter(field.name(), place, (source, 0)) {
-                self.all[index].evidence.note_stored(field, source);
+        for (position, field) in fields.iter().enumerate() {
+            if let Some(index) = self.enter(field.name(), position, (source, 0)) {
+                self.all[index].stats.note_stored(field, source);
             }
         }
     }
@@ -279,13 +297,13 @@ impl Columns {
             let index = self.index_of(name, column.rank);
             let own = &mut self.all[index];
             own.rank = own.rank.min(column.rank);
-            own.has_twin |= column.has_twin;
+            own.has_case_variant |= column.has_case_variant;
             own.is_unnamed |= column.is_unnamed;
-            own.evidence.merge(column.evidence);
+            own.stats.merge(column.stats);
         }
     }
 
-    /// The names that the sources' own records have had, since there were so many [`Self::records`].
+    /// Returns the names that the sources' own records have had since [`Self::records`] was `records`.
     pub fn names_since(&self, records: u64) -> impl Iterator<Item = &str> {
         let columns = self.names.all().iter().zip(&self.all);
         columns
@@ -293,7 +311,7 @@ impl Columns {
             .map(|(name, _)| name.as_str())
     }
 
-    /// In the order in which they were first met.
+    /// Returns the columns in the order in which they were first met.
     pub fn in_order(&self) -> Vec<(&str, &Column)> {
         let mut columns = Vec::from_iter(self.names.all().iter().map(String::as_str).zip(&self.all));
         columns.sort_by_key(|(name, column)| (column.rank, *name));

@@ -1,4 +1,5 @@
-//! Spark's bucket hash. It is MurmurHash3 but for the last bytes of a string, each of which Spark mixes as a word.
+//! Computes Spark's bucket hash. It is MurmurHash3 but for the last bytes of a string, each of which Spark mixes as a
+//! word.
 
 use arrow_array::cast::AsArray;
 use arrow_array::types::{Decimal128Type, Float32Type, Float64Type, Int64Type};
@@ -21,13 +22,13 @@ fn of_bytes(bytes: &[u8], seed: u32) -> u32 {
     hash ^ hash >> 16
 }
 
-/// As Java's `BigInteger` spells it: big-endian, in as few bytes as keep its sign.
+/// Hashes the bytes that Java's `BigInteger` gives: big-endian, and as few as keep the sign.
 fn of_big(value: i128, seed: u32) -> u32 {
     let bits = 129 - (value ^ value >> 127).leading_zeros() as usize;
     of_bytes(&value.to_be_bytes()[16 - bits.div_ceil(8)..], seed)
 }
 
-/// Whether Spark reads the type from Parquet, and we know how it hashes it.
+/// Returns true if Spark reads the type from Parquet, and its hash is implemented here.
 pub fn is_hashable(kind: &DataType) -> bool {
     use DataType::{Binary, Boolean, Date32, Decimal128, FixedSizeBinary, Float32, Float64, Timestamp, Utf8};
     kind.is_integer()
@@ -35,7 +36,7 @@ pub fn is_hashable(kind: &DataType) -> bool {
         || matches!(kind, Timestamp(TimeUnit::Millisecond | TimeUnit::Microsecond, _))
 }
 
-/// Takes a column into each row's hash, which a null leaves as it is.
+/// Mixes a column into each row's hash. A null leaves the hash as it is.
 pub fn add(hashes: &mut [u32], array: &ArrayRef) -> Result<(), ArrowError> {
     fn each<T>(hashes: &mut [u32], values: impl IntoIterator<Item = Option<T>>, hash: impl Fn(T, u32) -> u32) {
         hashes.iter_mut().zip(values).for_each(|(seed, value)| *seed = value.map_or(*seed, |value| hash(value, *seed)));

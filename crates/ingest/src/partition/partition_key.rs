@@ -1,4 +1,4 @@
-//! Which folder and which bucket each row goes to.
+//! Computes which folder and which bucket each row goes to.
 
 use std::hash::Hash;
 
@@ -16,17 +16,15 @@ use lakepress_core::text;
 use super::bucket;
 use crate::names::{Names, folded};
 use crate::settings::{PartitionKey, Scheme, Unit};
-use crate::text::build::per_second;
 use crate::text::datetime::SECOND;
-use crate::types;
-use crate::worker::internal;
+use crate::types::{self, internal, per_second};
 
-/// No common file system takes a longer name.
+/// The limit on a folder's name, in bytes. No common file system takes a longer one.
 const MAX_FOLDER: usize = 255;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key {
-    /// Empty, or folders that each end in a slash.
+    /// The partition's folders, each of which ends in a slash. It is empty if the table has no partitions.
     pub path: String,
     pub bucket: Option<u32>,
 }
@@ -34,30 +32,32 @@ pub struct Key {
 struct Level {
     key: PartitionKey,
     column: usize,
-    /// A column that has the name of a derived key. It leaves the files, so it must say the same.
-    namesake: Option<usize>,
+    /// A column that has the name of a derived key. It is left out of the files, so its values must equal the key's.
+    same_name_column: Option<usize>,
 }
 
+/// Computes the key of each row, by a [`Scheme`].
 pub struct Router {
     levels: Vec<Level>,
     buckets: Option<(Vec<usize>, u32)>,
-    /// The columns that stay in the files, and their schema.
+    /// The indexes of the columns that stay in the files.
     pub kept: Vec<usize>,
+    /// The schema of those columns.
     pub schema: SchemaRef,
-    /// The others, and the derived keys, in the order of the folders.
+    /// The names and types of the partition keys, in the order of the folders.
     pub keys: Vec<(String, DataType)>,
     pub bucket_columns: Vec<String>,
 }
 
 pub struct Routes {
-    /// For each row, its place among the keys.
+    /// Each row's index in `keys`.
     pub of_rows: Vec<u32>,
     pub keys: Vec<Key>,
-    /// Whether an empty string went to the folder of nulls.
+    /// True if an empty string went to the folder of nulls.
     pub has_empty_value: bool,
 }
 
-/// As Hive escapes a folder's key or value. Neither can then hold a slash.
+/// Escapes a folder's key or value as Hive does. Neither can then hold a slash.
 fn escaped(text: &str) -> String {
     let escape = |c: char| {
         if c.is_ascii_control() || "\"#%'*/:=?\\{[]^".contains(c) { format!("%{:02X}", c as u8) } else { c.into() }
@@ -83,10 +83,10 @@ fn numbered<T: Copy + Eq + Hash>(values: impl Iterator<Item = T>) -> (Vec<u32>, 
     (values.map(&mut number).collect(), distinct)
 }
 
-/// Each row's number, and what each number's folder says, unescaped.
+/// Numbers the partition values of an array. Returns each row's number, and each number's value as unescaped text.
 fn values_of(array: &ArrayRef, unit: Option<Unit>) -> Result<(Vec<u32>, Vec<Option<String>>)> {
     let cast = |kind| arrow_cast::cast(array, &kind).map_err(internal);
-    // How many of its units make a day.
+    // This many of the array's units make a day.
     let per_day = match array.data_type() {
         DataType::Date32 => 1,
         DataType::Timestamp(unit, _) => 86_400 * per_second(*unit),
@@ -105,7 +105,7 @@ fn values_of(array: &ArrayRef, unit: Option<Unit>) -> Result<(Vec<u32>, Vec<Opti
     let counts = cast(DataType::Int64)?;
     let (rows, values) =
         numbered(counts.as_primitive::<Int64Type>().iter().map(|count| count.map(|count| count.div_euclid(step))));
-    let spell = |count: i64| {
+    let to_text = |count: i64| {
         let nanos = i128::from(count) * i128::from(step) * i128::from(86_400 * SECOND / per_day);
         let at = SignedDuration::try_from_nanos_i128(nanos)
             .and_then(|since| DateTime::constant(1970, 1, 1, 0, 0, 0, 0).checked_add(since).ok());
@@ -115,7 +115,7 @@ fn values_of(array: &ArrayRef, unit: Option<Unit>) -> Result<(Vec<u32>, Vec<Opti
         let hour = at.strftime("%Y-%m-%d-%H").to_string();
         Ok(unit.map_or_else(|| at.to_string().replace('T', " "), |unit| hour[..hour.len() - unit.cut()].to_owned()))
     };
-    Ok((rows, values.into_iter().map(|count| count.map(spell).transpose()).collect::<Result<_>>()?))
+    Ok((rows, values.into_iter().map(|count| count.map(to_text).transpose()).collect::<Result<_>>()?))
 }
 
 impl Level {
@@ -123,13 +123,13 @@ impl Level {
         let column = names.require(&key.column, "--partition-by")?;
         let name = schema.field(column).name();
         let kind = schema.field(column).data_type();
-        let spelt = types::spell(kind);
+        let type_name = types::spell(kind);
         let is_time = matches!(kind, DataType::Timestamp(..));
         let cause = match key.unit {
             Some(Unit::Hour) if *kind == DataType::Date32 => Some("a date has no hours".to_owned()),
             Some(_) if is_time || *kind == DataType::Date32 => None,
             Some(_) => Some(format!(
-                "it is {spelt}; if it spells dates or times, say so with --type {}",
+                "it is {type_name}; if it spells dates or times, say so with --type {}",
                 text::shell_word(&format!("{name}=timestamp"))
             )),
             None if is_time
@@ -138,13 +138,13 @@ impl Level {
             {
                 None
             }
-            None => Some(format!("a folder cannot spell {spelt}")),
+            None => Some(format!("a folder cannot spell {type_name}")),
         };
         if let Some(cause) = cause {
             return Err(Error::usage(format!("cannot partition by {key}: {cause}")));
         }
-        let namesake = names.find(&key.name).filter(|_| key.unit.is_some());
-        if namesake == Some(column) {
+        let same_name_column = if key.unit.is_some() { names.find(&key.name) } else { None };
+        if same_name_column == Some(column) {
             return Err(Error::usage(format!(
                 "cannot partition by {key}: the folders need a name that the column does not have"
             )));
@@ -152,13 +152,13 @@ impl Level {
         Ok(Self {
             key: PartitionKey { name: if key.unit.is_some() { key.name.clone() } else { name.clone() }, ..key.clone() },
             column,
-            namesake,
+            same_name_column,
         })
     }
 
     fn folders(&self, batch: &RecordBatch) -> Result<(Vec<u32>, Vec<Option<String>>)> {
         let (rows, values) = values_of(batch.column(self.column), self.key.unit)?;
-        if let Some(namesake) = self.namesake {
+        if let Some(same_name_column) = self.same_name_column {
             let clash = |own: &str, derived: &str| {
                 Error::corrupt(format!(
                     "its column \"{}\" holds {own} where {} is {derived}, and the folders would replace it; give them another name",
@@ -166,7 +166,7 @@ impl Level {
                 ))
             };
             let (own_rows, own) =
-                values_of(batch.column(namesake), None).map_err(|_| clash("other values", "a date"))?;
+                values_of(batch.column(same_name_column), None).map_err(|_| clash("other values", "a date"))?;
             let pairs = numbered(own_rows.into_iter().zip(rows.iter().copied())).1;
             let mut pairs = pairs.into_iter().map(|(a, b)| (&own[a as usize], &values[b as usize]));
             if let Some((own, derived)) = pairs.find(|(own, derived)| own.is_some() && own != derived) {
@@ -202,17 +202,20 @@ impl Router {
         if let Some(level) = levels.iter().find(|level| !taken.insert(folded(&level.key.name))) {
             return Err(Error::usage(format!("--partition-by names \"{}\" twice", level.key.name)));
         }
-        let leaves = |index: &usize| {
-            levels.iter().any(|level| Some(*index) == level.key.unit.map_or(Some(level.column), |_| level.namesake))
+        let is_in_folders = |index: &usize| {
+            levels.iter().any(|level| match level.key.unit {
+                None => level.column == *index,
+                Some(_) => level.same_name_column == Some(*index),
+            })
         };
-        let kept = Vec::from_iter((0..schema.fields().len()).filter(|index| !leaves(index)));
+        let kept = Vec::from_iter((0..schema.fields().len()).filter(|index| !is_in_folders(index)));
         if kept.is_empty() {
             return Err(Error::usage("--partition-by leaves no column for the files; partition by fewer"));
         }
         let bucket_column = |name: &String| {
             let index = names.require(name, "--bucket-by")?;
             match schema.field(index).data_type() {
-                _ if leaves(&index) => {
+                _ if is_in_folders(&index) => {
                     Err(Error::usage(format!("cannot bucket by \"{name}\": it is a partition column")))
                 }
                 kind if bucket::is_hashable(kind) => Ok(index),
@@ -270,7 +273,7 @@ impl Router {
 }
 
 impl Routes {
-    /// Parts the rows further by a code of each. Codes that give one key, as the days of a month do, stay together.
+    /// Splits the rows further by a code of each. Codes that give one key, as the days of a month do, stay together.
     fn refine(&mut self, codes: Vec<u32>, key_of: impl Fn(&Key, u32) -> Key) {
         let (rows, pairs) = numbered(self.of_rows.iter().copied().zip(codes));
         let keys = Vec::from_iter(pairs.into_iter().map(|(before, code)| key_of(&self.keys[before as usize], code)));

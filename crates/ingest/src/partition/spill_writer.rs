@@ -1,4 +1,4 @@
-//! Writes rows as a Parquet file that is quick to write and to read once: a piece, which `rewrite` then takes.
+//! Writes rows as a spill file for the rewrite: a Parquet file that is quick to write and to read once.
 
 use std::sync::Arc;
 
@@ -16,13 +16,13 @@ use parquet::errors::ParquetError;
 use parquet::file::properties::{EnabledStatistics, WriterProperties};
 use parquet::schema::types::{ColumnPath, SchemaDescriptor, Type, TypePtr};
 
-use crate::cast::{self, Shape};
 use crate::types::UTC;
+use crate::types::cast::{self, Shape};
 
 pub struct Writer {
     arrow: SchemaRef,
     parquet: SchemaDescriptor,
-    /// Whether Parquet's schema alone would lose a zone or a duration.
+    /// True if Parquet's schema alone would lose a zone or a duration.
     needs_arrow_key: bool,
     leaves: Option<Arc<Schema>>,
 }
@@ -37,7 +37,7 @@ fn annotations(field: &Field, out: &mut Vec<Option<LogicalType>>) {
     }
 }
 
-/// The tree with the logical types that Arrow's converter leaves out, one for each leaf.
+/// Returns the tree with the logical types that Arrow's converter leaves out. `logical` has an item for each leaf.
 fn annotated(node: &TypePtr, logical: &mut impl Iterator<Item = Option<LogicalType>>) -> Result<TypePtr, ParquetError> {
     let built = match &**node {
         Type::GroupType { basic_info, fields } => {
@@ -56,7 +56,7 @@ fn annotated(node: &TypePtr, logical: &mut impl Iterator<Item = Option<LogicalTy
     Ok(Arc::new(built))
 }
 
-/// Whether a few of its strings repeat enough for a dictionary to pay.
+/// Returns true if a sample of the array's strings repeats enough for a dictionary to pay.
 fn repeats(array: &ArrayRef) -> bool {
     const PROBED: usize = 512;
     let Some(texts) = array.as_string_opt::<i32>().filter(|texts| texts.len() >= PROBED) else { return false };
@@ -69,7 +69,7 @@ fn failed(cause: ParquetError) -> Error {
     Error::unsupported(format!("the rows cannot be written as Parquet: {cause}"))
 }
 
-/// One with no rows, which has the Parquet schema of them all.
+/// Returns a spill file with no rows. It has the same Parquet schema as every other for these columns.
 pub fn empty_spill_file(schema: &SchemaRef) -> Result<Bytes> {
     Writer::new(schema)?.write(&RecordBatch::new_empty(schema.clone()))
 }
@@ -92,7 +92,7 @@ impl Writer {
         Ok(writer)
     }
 
-    /// What the proof sums for each row, taken from the arrays themselves.
+    /// Returns what the proof sums for each row, computed from the arrays themselves.
     pub fn row_totals(&self, batch: &RecordBatch) -> Result<Vec<u64>> {
         lakepress_rewrite::row_totals(batch, self.leaves.as_ref().map_or(&[], |schema| &schema.leaves))
     }

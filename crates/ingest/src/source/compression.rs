@@ -1,15 +1,15 @@
-//! Undoes the compression of a whole file, which is known by its first bytes.
+//! Decompresses a file that is compressed as a whole. Its first bytes tell the codec.
 
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 
 use flate2::bufread::{MultiGzDecoder, ZlibDecoder};
 
-/// Hadoop's blocks have 256 KiB unless it is told otherwise.
+/// The limit on a Snappy block. Hadoop's have 256 KiB by default.
 const MAX_SNAPPY_BLOCK: usize = 64 << 20;
 
 type Bytes = Box<dyn BufRead + Send>;
 
-/// The same bytes, if they are not compressed. `size` is how many they are.
+/// Returns the decompressed bytes, or the same bytes if they are not compressed. `size` is their stored length.
 pub fn decompressed(mut bytes: Bytes, size: u64) -> io::Result<Bytes> {
     let start = bytes.fill_buf()?;
     let decoder: Box<dyn Read + Send> = match start {
@@ -22,13 +22,13 @@ pub fn decompressed(mut bytes: Bytes, size: u64) -> io::Result<Bytes> {
         }
         _ if start.starts_with(b"\xff\x06\0\0sNaPpY") => Box::new(snap::read::FrameDecoder::new(bytes)),
         _ if is_zlib(start) => Box::new(ZlibStreams(ZlibDecoder::new(bytes))),
-        _ if is_hadoop_snappy(start, size) => Box::new(HadoopSnappy { bytes, left: 0, piece: Cursor::default() }),
+        _ if is_hadoop_snappy(start, size) => Box::new(HadoopSnappy { bytes, left: 0, chunk: Cursor::default() }),
         _ => return Ok(bytes),
     };
     Ok(Box::new(BufReader::new(decoder)))
 }
 
-/// One of zlib's four headers is `x^`, with which text may start too.
+/// Returns true if the bytes start a zlib stream. One of zlib's four headers is `x^`, with which text may start too.
 fn is_zlib(start: &[u8]) -> bool {
     match start {
         [0x78, 0x01 | 0x9c | 0xda, ..] => true,
@@ -37,7 +37,7 @@ fn is_zlib(start: &[u8]) -> bool {
     }
 }
 
-/// Streams one after another, as Hadoop reads them. The crate would stop after the first.
+/// Reads zlib streams one after another, as Hadoop does. `flate2` would stop after the first.
 struct ZlibStreams(ZlibDecoder<Bytes>);
 
 impl Read for ZlibStreams {
@@ -53,23 +53,25 @@ impl Read for ZlibStreams {
     }
 }
 
-/// It has no magic, so its first three lengths must agree. An empty file is one length of zero.
+/// Returns true if the bytes start Hadoop's Snappy format. It has no magic number, so its first three lengths must
+/// agree. An empty file is one length of zero.
 fn is_hadoop_snappy(start: &[u8], size: u64) -> bool {
     let length_at = |at: usize| Some(u32::from_be_bytes(*start.get(at..)?.first_chunk()?) as usize);
     let Some((block, stored)) = length_at(0).zip(length_at(4)) else { return start == [0; 4] };
-    let piece = snap::raw::decompress_len(&start[8..]).unwrap_or(0);
-    (1..=block).contains(&piece)
+    let chunk = snap::raw::decompress_len(&start[8..]).unwrap_or(0);
+    (1..=block).contains(&chunk)
         && block <= MAX_SNAPPY_BLOCK
         && stored as u64 + 8 <= size
-        && stored <= snap::raw::max_compress_len(piece)
+        && stored <= snap::raw::max_compress_len(chunk)
 }
 
-/// Blocks that each have their decompressed length, and then pieces of raw Snappy that each have their stored length.
+/// Reads Hadoop's Snappy format. Each block has its decompressed length, and then chunks of raw Snappy that each have
+/// their stored length.
 struct HadoopSnappy {
     bytes: Bytes,
-    /// The bytes of the block that come after this piece.
+    /// The number of the block's bytes that come after this chunk.
     left: usize,
-    piece: Cursor<Vec<u8>>,
+    chunk: Cursor<Vec<u8>>,
 }
 
 impl HadoopSnappy {
@@ -85,19 +87,19 @@ impl HadoopSnappy {
 
 impl Read for HadoopSnappy {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.piece.fill_buf()?.is_empty() {
+        while self.chunk.fill_buf()?.is_empty() {
             if self.left > 0 {
                 let mut stored = vec![0; self.length()?];
                 self.bytes.read_exact(&mut stored)?;
                 let too_long = || io::Error::new(ErrorKind::InvalidData, "a piece of Snappy is longer than its block");
                 self.left = self.left.checked_sub(snap::raw::decompress_len(&stored)?).ok_or_else(too_long)?;
-                self.piece = Cursor::new(snap::raw::Decoder::new().decompress_vec(&stored)?);
+                self.chunk = Cursor::new(snap::raw::Decoder::new().decompress_vec(&stored)?);
             } else if self.bytes.fill_buf()?.is_empty() {
                 break;
             } else {
                 self.left = self.length()?;
             }
         }
-        self.piece.read(buffer)
+        self.chunk.read(buffer)
     }
 }

@@ -1,10 +1,10 @@
-//! What a source's bytes are known by, once decompressed: so a file is known again after it was renamed, compressed or added to.
+//! Hashes a source's decompressed bytes, so that a file is recognised after it was renamed, compressed or appended to.
 
 use std::io::{self, BufRead, Read};
 
 use lakepress_core::spill::Hasher;
 
-/// So many of a source's first bytes have a hash of their own.
+/// This many of a source's first bytes have a hash of their own.
 pub const HEAD_BYTES: u64 = 4096;
 
 #[derive(Clone, Debug, Default)]
@@ -13,12 +13,12 @@ pub struct Content {
     pub length: u64,
     /// The hash of the first [`HEAD_BYTES`], or of all the bytes if they are fewer.
     pub head: String,
-    /// Whether it gave no row.
+    /// True if the source gave no row.
     pub is_empty: bool,
 }
 
 /// Hashes the bytes that are read through it.
-pub struct Measured {
+pub struct HashingReader {
     bytes: Box<dyn BufRead + Send>,
     hasher: Box<Hasher>,
     length: u64,
@@ -27,7 +27,7 @@ pub struct Measured {
     tail: [u8; 2],
 }
 
-impl Read for Measured {
+impl Read for HashingReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let most =
             if self.head.is_some() { buffer.len() } else { buffer.len().min((HEAD_BYTES - self.length) as usize) };
@@ -44,12 +44,12 @@ impl Read for Measured {
     }
 }
 
-impl Measured {
+impl HashingReader {
     pub fn new(bytes: Box<dyn BufRead + Send>) -> Self {
         Self { bytes, hasher: Box::default(), length: 0, head: None, tail: [0; 2] }
     }
 
-    /// Of the bytes that were read so far.
+    /// Returns the hashes and the length of the bytes that were read so far.
     pub fn content(&self) -> Content {
         let hash = self.hasher.finish();
         Content { head: self.head.clone().unwrap_or_else(|| hash.clone()), hash, length: self.length, is_empty: false }
@@ -61,7 +61,7 @@ impl Measured {
         io::copy(&mut self.take(wanted), &mut io::sink()).map(drop)
     }
 
-    /// Whether a line or a JSON object ends here, in UTF-8 or in UTF-16.
+    /// Returns true if a line or a JSON object ends here, in UTF-8 or in UTF-16.
     pub fn is_between_records(&mut self) -> io::Result<bool> {
         let last = self.tail.into_iter().rfind(|byte| *byte != 0);
         let next = self.bytes.fill_buf()?.iter().copied().take(2).find(|byte| *byte != 0);

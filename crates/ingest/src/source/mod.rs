@@ -1,4 +1,4 @@
-//! Tells a source's format by its content, and reads it from front to back.
+//! Detects a source's format from its content, and reads it from front to back.
 
 pub mod compression;
 pub mod content;
@@ -12,22 +12,25 @@ use lakepress_core::spill::{Source, Stream};
 use lakepress_core::text_file::{NotText, OR_NAME_THE_ENCODING, TextReader};
 
 use compression::decompressed;
-use content::Measured;
+use content::HashingReader;
 
-pub type Text = TextReader<Measured>;
+pub type Text = TextReader<HashingReader>;
+
+/// The index of a source, and a line or a row of it. Spill files are kept in the order of their first rows' positions.
+pub type RowPosition = (usize, u64);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     Parquet,
     Orc,
     Avro,
-    /// CSV or JSON, be it compressed or not.
+    /// CSV or JSON, compressed or not.
     Text,
 }
 
 const AVRO: &[u8] = b"Obj\x01";
 
-/// What a file may start with, and what is then to be done. None is ever taken for CSV.
+/// The magic bytes of formats that are refused, each with advice. Such a file is never taken for CSV.
 const OTHERS: [(&[u8], &str); 14] = [
     (b"PK\x03\x04", "a zip archive or a spreadsheet; unpack it, or save it as CSV"),
     (b"\xd0\xcf\x11\xe0", "a spreadsheet; save it as CSV"),
@@ -45,7 +48,8 @@ const OTHERS: [(&[u8], &str); 14] = [
     (b"<!DOCTYPE", "a web page, as a failed download leaves; replace it"),
 ];
 
-/// ORC's last byte is the length of its postscript, which starts with the tag of its first field. The oldest have no magic there.
+/// Returns true if the source ends in an ORC postscript. The last byte is its length, and it starts with the tag of its
+/// first field. The oldest files have no magic bytes there.
 fn has_postscript(source: &dyn Source) -> Result<bool> {
     let end = source.read_range(source.size().saturating_sub(256), source.size().min(256) as usize)?;
     Ok(end.last().and_then(|length| end.iter().nth_back(usize::from(*length))) == Some(&0x08))
@@ -68,7 +72,7 @@ pub fn buffered(source: &Arc<dyn Source>) -> BufReader<Stream> {
     BufReader::with_capacity(source.size().min(capacity) as usize, Stream { source: source.clone(), offset: 0 })
 }
 
-/// The store's own error, or else a fault of the bytes.
+/// Converts an I/O error. The store's own error is passed on, and any other is blamed on the source's bytes.
 pub fn read_error(cause: io::Error) -> Error {
     match cause.downcast::<NotText>() {
         Ok(cause) => Error::usage(format!(
@@ -80,12 +84,12 @@ pub fn read_error(cause: io::Error) -> Error {
     }
 }
 
-/// Its bytes, decompressed if it is compressed as a whole.
-pub fn measured(source: &Arc<dyn Source>) -> Result<Measured> {
-    Ok(Measured::new(decompressed(Box::new(buffered(source)), source.size()).map_err(read_error)?))
+/// Returns a reader that hashes the source's bytes, decompressed if it is compressed as a whole.
+pub fn measured(source: &Arc<dyn Source>) -> Result<HashingReader> {
+    Ok(HashingReader::new(decompressed(Box::new(buffered(source)), source.size()).map_err(read_error)?))
 }
 
-/// The text of its first `length` bytes, once decompressed.
+/// Returns a reader of the text in the source's first `length` decompressed bytes.
 pub fn text(source: &Arc<dyn Source>, encoding: Option<&str>, length: u64) -> Result<Text> {
     let mut bytes = decompressed(Box::new(buffered(source)), source.size()).map_err(read_error)?;
     let start = bytes.fill_buf().map_err(read_error)?;
@@ -103,10 +107,11 @@ pub fn text(source: &Arc<dyn Source>, encoding: Option<&str>, length: u64) -> Re
             "it is not CSV, JSON, Parquet, ORC or Avro, or it is cut off; replace it, or --exclude it. UTF-16 with no byte-order mark needs --encoding utf-16le or utf-16be",
         ));
     }
-    Ok(TextReader::new(Measured::new(Box::new(bytes.take(length))), encoding))
+    Ok(TextReader::new(HashingReader::new(Box::new(bytes.take(length))), encoding))
 }
 
-/// Whether it is text, not compressed, that ends with no line break: a writer may be in the middle of a row.
+/// Returns true if the source is uncompressed text that ends with no line break, so that a writer may be in the middle
+/// of a row.
 pub fn ends_within_a_line(source: &dyn Source) -> Result<bool> {
     let length = source.size().min(16);
     let start = source.read_range(0, length as usize)?;
@@ -116,7 +121,7 @@ pub fn ends_within_a_line(source: &dyn Source) -> Result<bool> {
     Ok(is_text && !matches!(end.last(), None | Some(b'\n' | b'\r' | b'}' | b']')))
 }
 
-/// An Avro file's header, and then some of its blocks.
+/// A view of an Avro file that has its header, and then some of its blocks.
 struct AvroPart {
     source: Arc<dyn Source>,
     header: u64,
@@ -139,7 +144,7 @@ impl Source for AvroPart {
     }
 }
 
-/// An Avro file with only the blocks in this range. Its header and each block end in the same 16 bytes.
+/// Returns a view of an Avro file with only the blocks in `part`. Its header and each block end in the same 16 bytes.
 pub fn avro_part(source: Arc<dyn Source>, part: Range<u64>) -> Result<Arc<dyn Source>> {
     const MAX_HEADER: u64 = 16 << 20;
     let blocks = part.start..part.end.min(source.size());

@@ -1,4 +1,5 @@
-//! What one piece of text stands for. Where its spelling leaves a doubt, the rest of its file is asked, and then the table.
+//! Parses the text of one cell. An ambiguous one is resolved by the rest of its file, and then by the table's other
+//! files.
 
 use lakepress_core::text_file;
 use serde::{Deserialize, Serialize};
@@ -7,15 +8,15 @@ use super::datetime::{self, Clue, ParsedDateTime};
 use super::number::{self, Number};
 use crate::settings::{DateOrder, Mark, Saved};
 
-/// Words that stand for a missing value. Ledgers hold them by their places here, so new ones go at the end.
+/// The words that stand for a missing value. Ledgers hold them by their indexes here, so new ones go at the end.
 pub const NULL_WORDS: [&str; 16] = [
     "\\N", "NA", "N/A", "n/a", "NULL", "null", "Null", "None", "<NA>", "NaT", "#N/A", "#DIV/0!", "#VALUE!", "#REF!",
     "#NUM!", "-",
 ];
-/// A set of [`NULL_WORDS`], with one more for any word of `--null`.
+/// A bit set of [`NULL_WORDS`], with one more bit for any word of `--null`.
 pub type Words = u32;
 pub const GIVEN_WORD: Words = 1 << 31;
-/// No value is spelt `\N`, so it is null among text too.
+/// The bit of `\N`. No value is written so, and it is therefore null in a text column too.
 pub const BACKSLASH_N: Words = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -24,9 +25,9 @@ pub enum Cell {
     NullWord(Words),
     Bool(bool),
     Number(Number),
-    /// Not a number, or infinite.
+    /// The value is NaN or infinite.
     Special(f64),
-    ParsedDateTime(ParsedDateTime),
+    DateTime(ParsedDateTime),
     Text,
 }
 
@@ -34,13 +35,13 @@ pub enum Cell {
 pub enum Origin {
     #[default]
     Bare,
-    /// In quotes that its neighbours lack, or a folder's value: among text, it is never null.
+    /// The cell is in quotes that its neighbours lack, or is a folder's value. In a text column, it is never null.
     Quoted,
-    /// As `Quoted`, and never a number by its looks alone.
+    /// The cell is treated as `Quoted`, and is never inferred to be a number.
     JsonString,
 }
 
-/// What the cells that can be read in only one way have shown.
+/// The decimal marks and date orders that unambiguous cells have shown.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct LocaleHints {
@@ -75,7 +76,8 @@ impl LocaleHints {
     }
 }
 
-/// The votes of a table's files. Those with semicolons come from other countries than the rest, so each kind has its own.
+/// The locale hints of a table's files. Files with semicolons come from other countries than the rest, so each kind has
+/// its own.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct TableLocale {
@@ -88,10 +90,15 @@ impl TableLocale {
         if delimiter == b';' { self.semicolons } else { self.others }
     }
 
-    /// Between commas a point is the rule, so that says nothing of other files.
-    pub fn note(&mut self, votes: LocaleHints, delimiter: u8) {
-        let votes = if delimiter == b',' { LocaleHints { point: false, comma: false, ..votes } } else { votes };
-        if delimiter == b';' { &mut self.semicolons } else { &mut self.others }.add(votes);
+    /// Adds a file's hints. Between commas a decimal point is the rule, so such a file's mark says nothing of other
+    /// files.
+    pub fn note(&mut self, hints: LocaleHints, delimiter: u8) {
+        let hints = if delimiter == b',' { LocaleHints { point: false, comma: false, ..hints } } else { hints };
+        if delimiter == b';' {
+            self.semicolons.add(hints);
+        } else {
+            self.others.add(hints);
+        }
     }
 
     pub fn add(&mut self, other: Self) {
@@ -99,17 +106,17 @@ impl TableLocale {
         self.others.add(other.others);
     }
 
-    /// What they settle.
-    pub fn verdicts(self) -> [(Option<Mark>, Option<DateOrder>); 2] {
-        [self.semicolons, self.others].map(|votes| (votes.mark(), votes.order()))
+    /// Returns the decimal mark and the date order that the hints decide, for each kind of file.
+    pub fn decided(self) -> [(Option<Mark>, Option<DateOrder>); 2] {
+        [self.semicolons, self.others].map(|hints| (hints.mark(), hints.order()))
     }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Doubt {
-    /// `03/04/2025`
+pub enum Ambiguity {
+    /// `03/04/2025` may have its day or its month first.
     Order,
-    /// `1.234`
+    /// `1.234` may have a decimal mark, or a separator of thousands.
     Mark,
     /// `101,205` may as well be a list, and `123 456 789` a code.
     List,
@@ -120,21 +127,21 @@ pub enum Doubt {
 /// What reading some cells of one column has shown, besides their values.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Clues {
-    pub votes: LocaleHints,
-    /// Whether a cell was read by the table's votes, or would have been if there were any.
-    pub leans: bool,
-    /// Of the last cell, if nothing settled it. It was read in some way all the same.
-    pub doubt: Option<Doubt>,
+    pub hints: LocaleHints,
+    /// True if a cell was read by the table's hints, or would have been if there were any.
+    pub needs_table_hints: bool,
+    /// The ambiguity of the last cell, if nothing resolved it. The cell was read in one of the ways all the same.
+    pub ambiguity: Option<Ambiguity>,
 }
 
-/// How the cells of one column of one file are read.
+/// Parses the cells of one column of one file.
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
     pub saved: &'a Saved,
-    /// A comma, for JSON and for folders.
+    /// The file's delimiter. It is a comma for JSON and for folders.
     pub delimiter: u8,
     pub of_table: LocaleHints,
-    /// The votes of the column and of the file. Asking may cost a pass over the file.
+    /// Returns the hints of the column and of the whole file. A call may cost a pass over the file.
     pub of_file: &'a dyn Fn() -> [LocaleHints; 2],
 }
 
@@ -151,11 +158,12 @@ impl Reader<'_> {
         self.read_any(text, origin, clues)
     }
 
-    /// The word for null that a text is, if any.
+    /// Returns the bit of the word for null that the text is, or zero.
     #[inline]
     pub fn word(&self, text: &str) -> Words {
         match &self.saved.nulls {
-            Some(given) => GIVEN_WORD * Words::from(given.iter().any(|word| word == text)),
+            Some(given) if given.iter().any(|word| word == text) => GIVEN_WORD,
+            Some(_) => 0,
             None if text.len() > 7 || !matches!(text.as_bytes(), [b'N' | b'n' | b'\\' | b'<' | b'#' | b'-', ..]) => 0,
             None => NULL_WORDS.iter().position(|word| *word == text).map_or(0, |index| 1 << index),
         }
@@ -168,8 +176,8 @@ impl Reader<'_> {
             0 => {}
             word => return Cell::NullWord(word),
         }
-        if let Some(moment) = self.moment(text, clues) {
-            return Cell::ParsedDateTime(moment);
+        if let Some(datetime) = self.datetime(text, clues) {
+            return Cell::DateTime(datetime);
         }
         match ["false", "true"].iter().position(|word| word.eq_ignore_ascii_case(text)) {
             _ if origin == Origin::JsonString => Cell::Text,
@@ -180,28 +188,28 @@ impl Reader<'_> {
         }
     }
 
-    fn moment(&self, text: &str, clues: &mut Clues) -> Option<ParsedDateTime> {
+    fn datetime(&self, text: &str, clues: &mut Clues) -> Option<ParsedDateTime> {
         let parse = |order| datetime::parse(text, order, self.saved.years_from);
-        let (mut moment, clue) = parse(self.saved.date_order)?;
+        let (mut datetime, clue) = parse(self.saved.date_order)?;
         match clue {
             Clue::None => {}
             Clue::Shows(order) => {
-                clues.votes.day_first |= order == DateOrder::Dmy;
-                clues.votes.month_first |= order == DateOrder::Mdy;
+                clues.hints.day_first |= order == DateOrder::Dmy;
+                clues.hints.month_first |= order == DateOrder::Mdy;
             }
             Clue::Needs => {
-                let own = (self.of_file)().into_iter().find(|votes| votes.has_orders());
-                clues.leans |= own.is_none();
+                let own = (self.of_file)().into_iter().find(|hints| hints.has_orders());
+                clues.needs_table_hints |= own.is_none();
                 match own.unwrap_or(self.of_table).order() {
-                    Some(order) => moment = parse(Some(order))?.0,
-                    None => clues.doubt = Some(Doubt::Order),
+                    Some(order) => datetime = parse(Some(order))?.0,
+                    None => clues.ambiguity = Some(Ambiguity::Order),
                 }
             }
         }
-        if self.saved.years_from.is_none() && datetime::has_short_future_year(text, moment) {
-            clues.doubt.get_or_insert(Doubt::Century);
+        if self.saved.years_from.is_none() && datetime::has_short_future_year(text, datetime) {
+            clues.ambiguity.get_or_insert(Ambiguity::Century);
         }
-        Some(moment)
+        Some(datetime)
     }
 
     fn number(&self, text: &str, clues: &mut Clues) -> Option<Number> {
@@ -209,25 +217,25 @@ impl Reader<'_> {
         if let Some(mark) = self.saved.decimal {
             return with(mark);
         }
-        let own = || (self.of_file)().into_iter().find(|votes| votes.has_marks());
+        let own = || (self.of_file)().into_iter().find(|hints| hints.has_marks());
         let has_comma = text.contains(',');
         let (number, mark) = match (with(Mark::Point), with(Mark::Comma)) {
             (None, None) => return None,
             (Some(point), Some(comma)) if point == comma && !text.contains(' ') => return Some(point),
-            // Where commas are not known to be decimal, 123 456 789 is a telephone's, and 192.168.100.200 an address.
+            // Where commas are not known to be decimal, 123 456 789 is a phone number, and 192.168.100.200 an address.
             (_, Some(comma))
                 if !comma.has_fraction && !has_comma && (text.contains(' ') || text.matches('.').count() > 1) =>
             {
-                clues.doubt = Some(Doubt::List);
-                return own().is_some_and(|votes| votes.mark() == Some(Mark::Comma)).then_some(comma);
+                clues.ambiguity = Some(Ambiguity::List);
+                return own().is_some_and(|hints| hints.mark() == Some(Mark::Comma)).then_some(comma);
             }
             (Some(point), None) if !point.has_fraction && (self.of_file)()[0].comma => return None,
             (Some(point), None) => {
-                clues.votes.point |= point.has_fraction;
+                clues.hints.point |= point.has_fraction;
                 (point, Mark::Point)
             }
             (None, Some(comma)) => {
-                clues.votes.comma = true;
+                clues.hints.comma = true;
                 let [column, file] = (self.of_file)();
                 if column.point || (self.delimiter == b',' && file.point) {
                     return None;
@@ -237,25 +245,25 @@ impl Reader<'_> {
             (Some(point), Some(_)) if self.delimiter == b',' => (point, Mark::Point),
             (Some(point), Some(comma)) => {
                 let own = own();
-                clues.leans |= own.is_none();
+                clues.needs_table_hints |= own.is_none();
                 let mark = own.unwrap_or(self.of_table).mark();
                 // Between semicolons, another column's 1.2 may be the number of a section.
                 let is_weak =
                     mark == Some(Mark::Point) && has_comma && self.delimiter == b';' && !(self.of_file)()[0].point;
                 if is_weak || (mark.is_none() && (has_comma || self.delimiter == b';')) {
-                    clues.doubt = Some(Doubt::Mark);
+                    clues.ambiguity = Some(Ambiguity::Mark);
                     return Some(point);
                 }
                 if mark == Some(Mark::Comma) { (comma, Mark::Comma) } else { (point, Mark::Point) }
             }
         };
         if has_comma && !text.contains('.') && !(self.delimiter == b';' && mark == Mark::Comma) {
-            clues.doubt = Some(Doubt::List);
+            clues.ambiguity = Some(Ambiguity::List);
         }
         Some(number)
     }
 
-    /// With no file and no table to ask.
+    /// Returns a reader that has no hints from a file or a table.
     pub fn alone(saved: &Saved, delimiter: u8) -> Reader<'_> {
         Reader { saved, delimiter, of_table: LocaleHints::default(), of_file: &|| [LocaleHints::default(); 2] }
     }

@@ -1,4 +1,4 @@
-//! Dates and times as people write them.
+//! Parses dates and times as people write them.
 
 use std::sync::LazyLock;
 
@@ -12,19 +12,19 @@ const MONTHS: &str = "january february march april may june july august septembe
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Clock {
-    /// A date alone.
+    /// The value is a date with no time.
     None,
     Local,
     Zoned,
 }
 
-/// Since 1970, in UTC if it has a zone.
+/// A time since 1970. It is in UTC if it has a zone.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ParsedDateTime {
     pub seconds: i64,
     pub nanos: u32,
     pub clock: Clock,
-    /// Of its zone, in minutes.
+    /// The offset of its zone, in minutes.
     pub offset: i16,
 }
 
@@ -33,7 +33,7 @@ pub struct ParsedDateTime {
 pub enum Clue {
     None,
     Shows(DateOrder),
-    /// It is a date in more than one order.
+    /// The text is a valid date in more than one order.
     Needs,
 }
 
@@ -42,12 +42,12 @@ impl ParsedDateTime {
         Self { seconds: days * 86_400, nanos: 0, clock: Clock::None, offset: 0 }
     }
 
-    /// In units of which a second has `per_second`, if nothing is lost.
+    /// Returns the time in units of which a second has `per_second`, if nothing is lost.
     pub fn in_units(self, per_second: i64) -> Option<i64> {
         let nanos = self.nanos;
         let unit = (SECOND / per_second) as u32;
         let count = i128::from(self.seconds) * i128::from(per_second) + i128::from(nanos / unit);
-        count.try_into().ok().filter(|_| nanos.is_multiple_of(unit))
+        if nanos.is_multiple_of(unit) { count.try_into().ok() } else { None }
     }
 }
 
@@ -55,12 +55,12 @@ struct Cursor<'a>(&'a [u8]);
 
 impl<'a> Cursor<'a> {
     fn run(&mut self, belongs: impl Fn(&u8) -> bool) -> &'a [u8] {
-        let run;
-        (run, self.0) = self.0.split_at(self.0.iter().take_while(|byte| belongs(byte)).count());
+        let (run, rest) = self.0.split_at(self.0.iter().take_while(|byte| belongs(byte)).count());
+        self.0 = rest;
         run
     }
 
-    /// A number of at most `most` digits, and how many it has.
+    /// Reads a number of at most `most` digits. Returns it, and how many digits it has.
     #[inline(always)]
     fn number(&mut self, most: usize) -> Option<(u32, usize)> {
         let digits = Some(self.run(u8::is_ascii_digit)).filter(|digits| (1..=most).contains(&digits.len()))?;
@@ -79,9 +79,13 @@ impl<'a> Cursor<'a> {
     }
 
     fn word(&mut self, wanted: &str) -> bool {
-        let found =
-            self.0.split_at_checked(wanted.len()).filter(|(word, _)| word.eq_ignore_ascii_case(wanted.as_bytes()));
-        found.map(|(_, rest)| self.0 = rest).is_some()
+        match self.0.split_at_checked(wanted.len()) {
+            Some((word, rest)) if word.eq_ignore_ascii_case(wanted.as_bytes()) => {
+                self.0 = rest;
+                true
+            }
+            _ => false,
+        }
     }
 
     fn month(&mut self) -> Option<u32> {
@@ -101,6 +105,7 @@ fn days(year: u32, month: u32, day: u32) -> Option<i64> {
     Some(date.duration_since(Date::constant(1970, 1, 1)).as_secs() / 86_400)
 }
 
+/// Reads a date, as days since 1970.
 fn date(text: &mut Cursor<'_>, order: Option<DateOrder>, years_from: u32) -> Option<(i64, Clue)> {
     let full_year = |(year, length): (u32, usize)| match length {
         2 => Some(years_from + (year + 100 - years_from % 100) % 100),
@@ -120,27 +125,31 @@ fn date(text: &mut Cursor<'_>, order: Option<DateOrder>, years_from: u32) -> Opt
     if text.0.first()?.is_ascii_alphabetic() {
         let month = text.month()?;
         let _ = text.take(&[separator])?;
-        let other = text.0.len();
+        let bytes_left = text.0.len();
         let found = if first.1 == 4 {
             days(first.0, month, text.number(2)?.0)
         } else {
             days(full_year(text.number(4)?)?, month, first.0)
         };
-        return found.filter(|_| other >= 2 || first.1 == 4).map(|days| (days, Clue::None));
+        return if bytes_left >= 2 || first.1 == 4 { Some((found?, Clue::None)) } else { None };
     }
     let second = text.number(2)?;
-    let _ = text.take(&[separator]).filter(|_| separator != b' ')?;
+    let _ = text.take(&[separator])?;
+    if separator == b' ' {
+        return None;
+    }
     let third = text.number(4)?;
     let is_padded = second.1 == 2 && third.1 == 2;
     if first.1 == 4 {
         // 2024.1.5 is a version, and 1234-5-6 a part's number.
         let is_likely = is_padded || (separator != b'.' && third.1 <= 2 && (1900..2200).contains(&first.0));
-        return days(first.0, second.0, third.0).filter(|_| is_likely).map(|days| (days, Clue::None));
+        return if is_likely { Some((days(first.0, second.0, third.0)?, Clue::None)) } else { None };
     }
     let read = |order| match order {
         DateOrder::Dmy => days(full_year(third)?, second.0, first.0),
         DateOrder::Mdy => days(full_year(third)?, first.0, second.0),
-        DateOrder::Ymd => days(full_year(first).filter(|_| third.1 <= 2)?, second.0, third.0),
+        DateOrder::Ymd if third.1 <= 2 => days(full_year(first)?, second.0, third.0),
+        DateOrder::Ymd => None,
     };
     match order {
         _ if first.1 > 2 => None,
@@ -162,7 +171,7 @@ fn date(text: &mut Cursor<'_>, order: Option<DateOrder>, years_from: u32) -> Opt
     }
 }
 
-/// In minutes east of Greenwich.
+/// Reads a zone, and returns its offset in minutes east of Greenwich.
 fn zone(text: &mut Cursor<'_>) -> Option<i16> {
     if (text.word("z") || text.word("utc") || text.word("gmt")) && text.0.is_empty() {
         return Some(0);
@@ -176,27 +185,30 @@ fn zone(text: &mut Cursor<'_>) -> Option<i16> {
     (hours < 24 && minutes < 60).then_some(sign * (hours * 60 + minutes) as i16)
 }
 
-/// With no `order`, a date that [`Clue::Needs`] one is read in the first that fits. Short years start at 1969, as in POSIX.
+/// Parses a date with an optional time and zone. With no `order`, an ambiguous date is read in the first order that
+/// fits. Years of two digits start at 1969 by default, as in POSIX.
 pub fn parse(text: &str, order: Option<DateOrder>, years_from: Option<u16>) -> Option<(ParsedDateTime, Clue)> {
     let text = &mut Cursor(text.as_bytes());
     let (days, clue) = date(text, order, years_from.unwrap_or(1969).into())?;
-    let mut moment = ParsedDateTime::of_day(days);
+    let mut datetime = ParsedDateTime::of_day(days);
     if text.0.is_empty() {
-        return Some((moment, clue));
+        return Some((datetime, clue));
     }
     let _ = text.take(b",");
     let _ = text.take(b"Tt ")?;
     let (mut hour, _) = text.number(2)?;
     let minute = text.take(b":").and_then(|_| text.pair(60))?;
     if text.take(b":").is_some() {
-        moment.seconds += i64::from(text.pair(60)?);
+        datetime.seconds += i64::from(text.pair(60)?);
         if text.take(b".,").is_some() {
-            moment.nanos = text.number(9).map(|(fraction, length)| fraction * 10u32.pow(9 - length as u32))?;
+            datetime.nanos = text.number(9).map(|(fraction, length)| fraction * 10u32.pow(9 - length as u32))?;
         }
     }
-    moment.clock = Clock::Local;
+    datetime.clock = Clock::Local;
     if !text.0.is_empty() {
-        let _ = text.word(" ") || text.word("\u{202f}");
+        if !text.word(" ") {
+            text.word("\u{202f}");
+        }
         if let Some(half) = ["am", "pm"].iter().position(|word| text.word(word)) {
             hour = Some(hour).filter(|hour| (1..=12).contains(hour))? % 12 + 12 * half as u32;
             text.take(b" ");
@@ -204,28 +216,36 @@ pub fn parse(text: &str, order: Option<DateOrder>, years_from: Option<u16>) -> O
     }
     if !text.0.is_empty() {
         let offset = zone(text)?;
-        moment =
-            ParsedDateTime { seconds: moment.seconds - 60 * i64::from(offset), clock: Clock::Zoned, offset, ..moment };
+        datetime = ParsedDateTime {
+            seconds: datetime.seconds - 60 * i64::from(offset),
+            clock: Clock::Zoned,
+            offset,
+            ..datetime
+        };
     }
-    moment.seconds += i64::from(hour * 3600 + minute * 60);
-    (hour < 24 && text.0.is_empty()).then_some((moment, clue))
+    datetime.seconds += i64::from(hour * 3600 + minute * 60);
+    (hour < 24 && text.0.is_empty()).then_some((datetime, clue))
 }
 
-/// `20251219`, which only a declared type tells from a number.
+/// Parses a date like `20251219`, which only a declared type tells from a number.
 pub fn compact(text: &str) -> Option<ParsedDateTime> {
-    let digits: u32 = text.parse().ok().filter(|_| text.len() == 8)?;
+    if text.len() != 8 {
+        return None;
+    }
+    let digits: u32 = text.parse().ok()?;
     days(digits / 10_000, digits / 100 % 100, digits % 100).map(ParsedDateTime::of_day)
 }
 
-/// Whether the moment lies in the future only by the century that its year was given.
+/// Returns true if the time lies in the future only because of the century that its short year was given.
 #[inline]
-pub fn has_short_future_year(text: &str, moment: ParsedDateTime) -> bool {
+pub fn has_short_future_year(text: &str, datetime: ParsedDateTime) -> bool {
     static TOMORROW: LazyLock<i64> = LazyLock::new(|| jiff::Timestamp::now().as_second() + 86_400);
-    moment.seconds > *TOMORROW
+    datetime.seconds > *TOMORROW
         && !text.split([':']).next().unwrap_or(text).split(|c: char| !c.is_ascii_digit()).any(|run| run.len() == 4)
 }
 
-/// A count since 1970. With no unit given, its digits tell it for the years 2001 to 2286, and for no others.
+/// Converts a count since 1970. With no `unit`, the number of digits tells the unit for the years 2001 to 2286, and for
+/// no others.
 pub fn since_1970(count: Number, unit: Option<EpochUnit>) -> Option<ParsedDateTime> {
     let by_digits = || {
         [10, 13, 16, 19]

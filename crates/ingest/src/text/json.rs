@@ -10,13 +10,13 @@ use serde_json::value::RawValue;
 
 use crate::names::Names;
 
-/// Where a stretch of text stands in its file.
+/// Splits JSON text into records, and keeps the state that carries over from one chunk to the next.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Splitter {
-    /// Whether no record goes on past its line, so that a broken one takes no other with it.
+    /// True if no record goes on past its line, so that a broken one takes no other with it.
     is_by_lines: bool,
     pub is_in_array: bool,
-    /// Whether the records are in objects like `{"Records": [...]}`, as CloudTrail writes them.
+    /// True if the records are in objects like `{"Records": [...]}`, as CloudTrail writes them.
     pub is_wrapped: bool,
 }
 
@@ -30,7 +30,7 @@ fn is_comment(text: &str) -> bool {
     ["//", "#", "```"].iter().any(|mark| text.starts_with(mark))
 }
 
-/// What follows `{"Records":`, if the text starts so and that is an array of objects.
+/// Returns what follows `{"Records":`, if the text starts so and an array of objects follows.
 fn unwrapped(text: &str) -> Option<&str> {
     let rest =
         ["{", "\"Records\"", ":"].iter().try_fold(text, |rest, token| Some(rest.strip_prefix(token)?.trim_start()))?;
@@ -38,7 +38,8 @@ fn unwrapped(text: &str) -> Option<&str> {
 }
 
 impl Splitter {
-    /// None if a file that starts with this text is not JSON. A table with a column `Records` keeps it.
+    /// Returns a splitter for a file that starts with this text, or `None` if it is not JSON. If the table has a column
+    /// `Records`, that key is not unwrapped.
     pub fn of(text: &str, columns: &Names) -> Option<Self> {
         let is_only_key = |array: &str| {
             Self::default().length(array.as_bytes()).is_none_or(|length| !array[length..].trim_start().starts_with(','))
@@ -62,7 +63,8 @@ impl Splitter {
         }
     }
 
-    /// What comes next from `at` on, and moves past it. None at the end, or if it may go on after a text that is not whole.
+    /// Finds the next record or comment, and moves `at` past it. Returns `None` at the end, or if it may go on after a
+    /// text that is not whole.
     pub fn next(&mut self, text: &str, at: &mut usize, is_whole: bool) -> Option<Found> {
         let bytes = text.as_bytes();
         loop {
@@ -90,7 +92,7 @@ impl Splitter {
         Some(if is_comment { Found::Comment(start..*at) } else { Found::Record(start..*at) })
     }
 
-    /// Of the value that the bytes start with, by its brackets alone.
+    /// Returns the length of the value that the bytes start with, judged by its brackets alone.
     fn length(&self, bytes: &[u8]) -> Option<usize> {
         let mut depth = 0usize;
         let mut at = 0;
@@ -100,7 +102,11 @@ impl Splitter {
                     // No string goes on past its line.
                     at += 1 + memchr::memchr3(b'"', b'\\', b'\n', bytes.get(at + 1..)?)?;
                     match bytes[at] {
-                        b'\\' => at += usize::from(*bytes.get(at + 1)? != b'\n'),
+                        b'\\' => {
+                            if *bytes.get(at + 1)? != b'\n' {
+                                at += 1;
+                            }
+                        }
                         b'\n' if self.is_by_lines => return Some(at),
                         _ => break,
                     }
@@ -116,7 +122,7 @@ impl Splitter {
         }
     }
 
-    /// Where the last record ends that is surely whole. It is left as it stands there.
+    /// Returns the end of the last record that is surely whole, and leaves the splitter in its state at that point.
     pub fn last_boundary(&mut self, text: &str) -> usize {
         let mut at = 0;
         while self.next(text, &mut at, false).is_some() {}
@@ -128,7 +134,7 @@ impl Splitter {
 #[derive(Deserialize)]
 pub struct Str<'a>(#[serde(borrow)] pub Cow<'a, str>);
 
-/// An object's entries in their order, repeated keys included, each value as it is spelt.
+/// An object's entries in their order, repeated keys included, with each value as raw text.
 pub struct Object<'a>(pub Vec<(Str<'a>, &'a RawValue)>);
 
 impl<'de> Deserialize<'de> for Object<'de> {
@@ -153,10 +159,10 @@ impl<'de> Deserialize<'de> for Object<'de> {
     }
 }
 
-/// What stands for Python's `NaN` and `Infinity`, which are not JSON, inside a string.
+/// This starts the string that stands for Python's `NaN` or `Infinity`, which are not JSON.
 pub const SPECIAL: &str = "\"\\u0000lakepress ";
 
-/// The record with each of those made a string, if it has any.
+/// Returns the record with each `NaN` and `Infinity` made such a string, or `None` if it has none.
 pub fn with_specials_quoted(record: &str) -> Option<String> {
     let mut out = String::new();
     let mut rest = record;

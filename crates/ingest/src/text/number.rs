@@ -1,28 +1,28 @@
-//! Numbers as people write them, read with every digit.
+//! Parses numbers as people write them, and keeps every digit.
 
 use std::io::Write;
 
 pub const MAX_DIGITS: u32 = 38;
-/// A double holds any number of this many digits.
+/// A double holds the digits of any number below this one.
 const SAFE_IN_DOUBLE: u128 = 10u128.pow(15);
 
-/// `digits` times ten to the `exponent`.
+/// A number whose value is `digits` times ten to the `exponent`.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Number {
     pub digits: u128,
     pub exponent: i32,
     pub is_negative: bool,
-    /// Whether it is spelt with a decimal mark or an exponent, or is `-0`, which no integer is.
+    /// True if it is written with a decimal mark or an exponent, or is `-0`, which no integer is.
     pub has_fraction: bool,
-    /// `00123` and `+4930123456` are more likely codes, which a number would not give back.
+    /// True for the likes of `00123` and `+4930123456`. They are more likely codes, which a number would not give back.
     pub is_code: bool,
-    /// `12E3` may be a code too.
+    /// True for the likes of `12E3`, which may be a code too.
     pub has_letter: bool,
-    /// Whether it is known to have only digits, a minus and a point.
+    /// True if it is known to have only digits, a minus and a point.
     pub is_plain: bool,
 }
 
-/// Digits with an optional minus and point: nearly all numbers, read in one go.
+/// Parses digits with an optional minus and point. This is the fast path, which takes nearly all numbers.
 #[inline]
 pub fn plain(text: &[u8]) -> Option<Number> {
     let rest = text.strip_prefix(b"-").unwrap_or(text);
@@ -49,7 +49,7 @@ pub fn plain(text: &[u8]) -> Option<Number> {
     })
 }
 
-/// `mark` is the decimal one. The other, a space or an apostrophe may stand between thousands.
+/// Parses a number with the decimal mark `mark`. The other mark, a space or an apostrophe may stand between thousands.
 pub fn parse(text: &str, mark: char) -> Option<Number> {
     let in_brackets = text.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
     let of_accounts = in_brackets.or_else(|| text.strip_suffix('-')).filter(|rest| rest.contains(mark));
@@ -88,27 +88,28 @@ pub fn parse(text: &str, mark: char) -> Option<Number> {
     })
 }
 
-/// Not a number, or infinite.
+/// Parses NaN or an infinity.
 pub fn special(text: &str) -> Option<f64> {
     const NAMES: [&str; 6] = ["NaN", "nan", "inf", "Inf", "INF", "Infinity"];
     NAMES.contains(&text.trim_start_matches(['-', '+'])).then(|| text.parse().ok()).flatten()
 }
 
-fn spelt<T>(words: std::fmt::Arguments<'_>, read: impl FnOnce(&str) -> Option<T>) -> Option<T> {
+/// Formats `words` in a buffer on the stack, and gives the text to `read`.
+fn with_formatted<T>(words: std::fmt::Arguments<'_>, read: impl FnOnce(&str) -> Option<T>) -> Option<T> {
     let mut buffer = std::io::Cursor::new([0; 64]);
     buffer.write_fmt(words).ok()?;
     read(str::from_utf8(&buffer.get_ref()[..buffer.position() as usize]).ok()?)
 }
 
 impl Number {
-    /// How many digits stand before the point.
+    /// Returns how many digits stand before the point.
     #[inline(always)]
     pub fn whole_digits(self) -> i32 {
         let log = u64::try_from(self.digits).map_or_else(|_| self.digits.checked_ilog10(), u64::checked_ilog10);
         log.map_or(0, |log| log as i32 + 1 + self.exponent)
     }
 
-    /// In units of ten to the minus `scale`, if no digit is lost.
+    /// Returns the number in units of ten to the minus `scale`, if no digit is lost.
     #[inline(always)]
     pub fn scaled(self, scale: i32) -> Option<i128> {
         let size = match self.exponent + scale {
@@ -123,31 +124,33 @@ impl Number {
         i128::try_from(size).ok().map(|size| if self.is_negative { -size } else { size })
     }
 
-    /// The nearest double.
+    /// Returns the nearest double.
     pub fn to_double(self) -> f64 {
         const POWERS: [f64; 16] =
             [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
         // Both are exact, and a division rounds once.
         let size = match usize::try_from(-self.exponent).ok().and_then(|places| POWERS.get(places)) {
             Some(power) if self.digits < 1 << 53 => self.digits as u64 as f64 / power,
-            _ => spelt(format_args!("{}e{}", self.digits, self.exponent), |text| text.parse().ok()).unwrap_or(f64::NAN),
+            _ => with_formatted(format_args!("{}e{}", self.digits, self.exponent), |text| text.parse().ok())
+                .unwrap_or(f64::NAN),
         };
         if self.is_negative { -size } else { size }
     }
 
-    /// Whether it has so few digits that it is the shortest spelling of a double.
+    /// Returns true if the number has so few digits that it is the shortest spelling of a double.
     #[inline(always)]
     pub fn is_short(self) -> bool {
         self.digits < SAFE_IN_DOUBLE && self.exponent.abs() < 290
     }
 
-    /// The shortest spelling of the nearest double, if that double, printed to as many digits, is this number again.
+    /// Returns the shortest spelling of the nearest double, if that double, printed to as many digits, is this number
+    /// again.
     pub fn as_double(self) -> Option<Self> {
         let double = self.to_double();
         let places = self.digits.checked_ilog10().unwrap_or(0) as usize;
         let is_same = |printed: Self| printed.scaled(-self.exponent).map(i128::unsigned_abs) == Some(self.digits);
-        let shortest = spelt(format_args!("{double:e}"), |text| parse(text, '.'))?;
-        (is_same(shortest) || is_same(spelt(format_args!("{double:.places$e}"), |text| parse(text, '.'))?))
+        let shortest = with_formatted(format_args!("{double:e}"), |text| parse(text, '.'))?;
+        (is_same(shortest) || is_same(with_formatted(format_args!("{double:.places$e}"), |text| parse(text, '.'))?))
             .then_some(shortest)
     }
 }

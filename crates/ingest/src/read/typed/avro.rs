@@ -1,4 +1,4 @@
-//! Avro's container files.
+//! Reads Avro's container files.
 
 use std::convert::Infallible;
 use std::io::{BufRead, Cursor, Read};
@@ -9,10 +9,10 @@ use arrow_schema::{DECIMAL256_MAX_PRECISION, Field, Fields};
 use lakepress_core::spill::Source;
 use serde_json::Value;
 
-use super::choice::{Doubt, Doubts};
+use super::choice::{Ambiguities, Ambiguity};
 use super::{Batches, Opened};
-use crate::cast;
 use crate::source::buffered;
+use crate::types::cast;
 
 /// An attribute that marks a decimal whose precision was lowered. The reader passes it on in the field's metadata.
 const NARROWED: &str = "lakepress.narrowed";
@@ -32,10 +32,14 @@ fn narrow(schema: &mut Value) -> bool {
         Value::Object(attributes) => Vec::from_iter(attributes.values_mut()),
         _ => Vec::new(),
     };
-    children.into_iter().map(narrow).filter(|was_wide| *was_wide).count() > 0
+    let mut has_wide = false;
+    for child in children {
+        has_wide |= narrow(child);
+    }
+    has_wide
 }
 
-/// A string as Avro stores it: its length as a zigzag varint, and then its bytes.
+/// Encodes a string as Avro does: its length as a zigzag varint, and then its bytes.
 fn encoded(text: &str) -> Vec<u8> {
     let mut bytes = Vec::new();
     let mut length = text.len() << 1;
@@ -64,7 +68,7 @@ fn narrowed_header(source: &dyn Source, stream: impl BufRead) -> Option<Vec<u8>>
     Some(header)
 }
 
-fn doubts(fields: &Fields) -> Doubts {
+fn ambiguities(fields: &Fields) -> Ambiguities {
     let mut is_narrowed = Vec::new();
     for field in fields {
         let Ok(_) = cast::with_leaves::<Infallible>(field, &mut |leaf: &Field| {
@@ -72,7 +76,7 @@ fn doubts(fields: &Fields) -> Doubts {
             Ok(leaf.clone())
         });
     }
-    (0..is_narrowed.len()).filter(|place| is_narrowed[*place]).map(|place| (place, Doubt::Digits)).collect()
+    (0..is_narrowed.len()).filter(|index| is_narrowed[*index]).map(|index| (index, Ambiguity::Digits)).collect()
 }
 
 pub fn open(source: &Arc<dyn Source>) -> Result<Opened, String> {
@@ -90,5 +94,11 @@ pub fn open(source: &Arc<dyn Source>) -> Result<Opened, String> {
     let is_julian = reader.avro_header().get("org.apache.spark.legacyDateTime").is_some();
     let fields = reader.schema().fields().clone();
     let batches = move |_| Ok(Box::new(reader.map(|batch| batch.map_err(|cause| cause.to_string()))) as Batches);
-    Ok(Opened { doubts: doubts(&fields), fields, dropped_keys: Vec::new(), is_julian, batches: Box::new(batches) })
+    Ok(Opened {
+        ambiguities: ambiguities(&fields),
+        fields,
+        dropped_keys: Vec::new(),
+        is_julian,
+        batches: Box::new(batches),
+    })
 }

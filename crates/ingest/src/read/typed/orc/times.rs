@@ -1,4 +1,4 @@
-//! ORC's dates and times, as their writer meant them.
+//! Corrects ORC's dates and times to what their writer meant.
 //!
 //! A time is stored as seconds since 2015 began in the writer's zone, and a count of nanoseconds.
 //! `orc-rust` knows no calendar, only some years of each zone, and not the negative counts that Arrow's
@@ -20,11 +20,11 @@ use super::zone::Zone;
 
 const SECOND: i128 = 1_000_000_000;
 const DAY: i64 = 86_400;
-/// 1582-10-15, in days since 1970.
+/// This is 1582-10-15, in days since 1970.
 const FIRST_GREGORIAN_DAY: i64 = -141_427;
 
-/// The day that has the same date in the Gregorian calendar as `day` has in the calendar of Hive and Spark.
-/// A February 29 that only the Julian calendar has becomes March 1, as it does in Spark.
+/// Returns the day that has the same date in the Gregorian calendar as `day` has in the calendar of Hive and Spark. A
+/// February 29 that only the Julian calendar has becomes March 1, as it does in Spark.
 fn gregorian(day: i64) -> i64 {
     const JULIAN_MARCH_OF_YEAR_0: i64 = -719_470;
     if day >= FIRST_GREGORIAN_DAY {
@@ -35,7 +35,7 @@ fn gregorian(day: i64) -> i64 {
     day + 2 - year.div_euclid(100) + year.div_euclid(400)
 }
 
-/// The stored nanoseconds of a time that the crate has read as `read`, and whose stored seconds are `seconds`.
+/// Returns the stored nanoseconds of a time that the crate has read as `read`, and whose stored seconds are `seconds`.
 fn stored_nanos(read: i128, seconds: i64) -> i128 {
     let whole = i128::from(seconds) + i128::from(Zone::UTC.epoch);
     let rest = read - whole * SECOND;
@@ -49,7 +49,7 @@ fn stored_nanos(read: i128, seconds: i64) -> i128 {
     seen - wrap.unwrap_or(0)
 }
 
-/// What the writer's clock showed, in nanoseconds since 1970.
+/// Returns what the writer's clock showed, in nanoseconds since 1970.
 fn clock_time(seconds: i64, nanos: i128, zone: &Zone, is_julian: bool) -> i128 {
     let instant = seconds.saturating_add(zone.epoch);
     // Java's writer rounds the milliseconds of a time before 1970 up to a whole second.
@@ -70,8 +70,8 @@ fn clock_times(read: &ArrayRef, seconds: &ArrayRef, zone: &Zone, is_julian: bool
     Arc::new(pairs.map(time).collect::<Decimal128Array>())
 }
 
-/// Mends the leaves of a batch. `seconds` has the same rows, with the bare seconds of each time.
-fn mend(file: &File, zone: &Zone, mut batch: Batch, seconds: &Batch) -> Batch {
+/// Corrects the leaves of a batch. `seconds` has the same rows, with the bare seconds of each time.
+fn correct(file: &File, zone: &Zone, mut batch: Batch, seconds: &Batch) -> Batch {
     let is_julian = file.is_julian();
     for (column, array) in &mut batch.leaves {
         *array = match file.footer.types[*column].kind() {
@@ -87,8 +87,9 @@ fn mend(file: &File, zone: &Zone, mut batch: Batch, seconds: &Batch) -> Batch {
     batch
 }
 
-/// The view's batches. Among their leaves, dates are Gregorian, and times are 128-bit counts of nanoseconds since 1970.
-pub fn mended(file: &Rc<File>, types: &[Type], view: View) -> Result<Batches, String> {
+/// Returns the view's batches. Among their leaves, dates are Gregorian, and times are 128-bit counts of nanoseconds
+/// since 1970.
+pub fn corrected_batches(file: &Rc<File>, types: &[Type], view: View) -> Result<Batches, String> {
     let seconds = View::new(file, &retyped(types, is_time, &plain_type(Kind::Long)), is_time)?;
     let needs_zone = types.iter().any(|column| column.kind() == Kind::Timestamp);
     let shared = file.clone();
@@ -96,6 +97,6 @@ pub fn mended(file: &Rc<File>, types: &[Type], view: View) -> Result<Batches, St
         let file = shared.clone();
         let zone = if needs_zone { Zone::named(footer.writer_timezone(), file.is_from_java())? } else { Zone::UTC };
         let pairs = view.stripe(index, footer.clone())?.zip(seconds.stripe(index, footer)?);
-        Ok(Box::new(pairs.map(move |(batch, seconds)| Ok(mend(&file, &zone, batch?, &seconds?)))))
+        Ok(Box::new(pairs.map(move |(batch, seconds)| Ok(correct(&file, &zone, batch?, &seconds?)))))
     }))
 }

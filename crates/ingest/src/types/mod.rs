@@ -1,15 +1,19 @@
-//! Column types as `--type`, `--schema` and the dry run spell them: by Spark's names, with common others understood.
+//! Parses and formats column types for `--type`, `--schema` and the dry run. The names are Spark's, and common others
+//! are understood.
+
+pub(crate) mod cast;
 
 use std::sync::Arc;
 
-use arrow_schema::{DataType, Field, FieldRef, TimeUnit};
+use arrow_schema::{ArrowError, DataType, Field, FieldRef, TimeUnit};
+use lakepress_core::error::Error;
 use lakepress_core::text_file;
 use serde_json::Value;
 
 pub const UTC: &str = "UTC";
 const MAX_DEPTH: usize = 32;
 
-/// The first name of each is the one that is printed.
+/// The names of the types that take no parameters. The first name of each is the one that is printed.
 const SIMPLE: [(&[&str], DataType); 14] = [
     (&["string", "text", "varchar", "char", "utf8", "str"], DataType::Utf8),
     (&["bigint", "long", "int64"], DataType::Int64),
@@ -30,6 +34,16 @@ const SIMPLE: [(&[&str], DataType); 14] = [
 const DIGITS: [(TimeUnit, &str, &str); 3] =
     [(TimeUnit::Millisecond, "3", "ms"), (TimeUnit::Microsecond, "6", "us"), (TimeUnit::Nanosecond, "9", "ns")];
 
+/// Returns how many of this unit make a second.
+pub(crate) fn per_second(unit: TimeUnit) -> i64 {
+    1000i64.pow(unit as u32)
+}
+
+/// Wraps an error of Arrow's that arose while rows were being put together.
+pub(crate) fn internal(cause: ArrowError) -> Error {
+    Error::failed(format!("cannot put the rows together: {cause}"))
+}
+
 pub fn list_of(element: Field) -> DataType {
     DataType::List(Arc::new(element.with_name("element")))
 }
@@ -39,7 +53,7 @@ pub fn map_of(key: Field, value: Field) -> DataType {
     DataType::Map(Arc::new(Field::new("key_value", entry, false)), false)
 }
 
-/// The key and the value of a map's entries.
+/// Returns the key and value fields of a map's entries.
 pub fn entry_fields(entry: &Field) -> &[FieldRef] {
     if let DataType::Struct(fields) = entry.data_type() { fields } else { &[] }
 }
@@ -105,7 +119,7 @@ fn parse_at(given: &str, depth: usize) -> Option<DataType> {
     }
 }
 
-/// `name=TYPE`, `name: TYPE` or `name TYPE`: the name, and the text of its type.
+/// Splits `name=TYPE`, `name: TYPE` or `name TYPE` into the name and the text of its type.
 fn named(text: &str) -> Option<(String, &str)> {
     let text = text_file::trim(text);
     let is_mark = |c: char| matches!(c, '=' | ':');
@@ -116,7 +130,7 @@ fn named(text: &str) -> Option<(String, &str)> {
             (bare.replace(&format!("{quote}{quote}"), &quote.to_string()), &text[name.len()..])
         }
         None => {
-            // A name may hold spaces and marks, so the type is the longest ending that is one.
+            // A name may hold spaces, `=` and `:`, so the type is the longest suffix that parses as one.
             let ends = || text.match_indices(|c: char| c.is_whitespace() || is_mark(c)).map(|(at, _)| at);
             let is_type = |at: &usize| parse_at(text[*at..].trim_start().trim_start_matches(is_mark), 0).is_some();
             let last = || text.rfind(is_mark).or_else(|| ends().next_back());
@@ -127,13 +141,14 @@ fn named(text: &str) -> Option<(String, &str)> {
     Some((name, rest.trim_start().trim_start_matches(is_mark))).filter(|(name, _)| !name.is_empty())
 }
 
-/// One `--type`.
+/// Parses one `--type`.
 pub fn column(given: &str) -> Result<(String, DataType), String> {
     let (name, rest) = named(given).ok_or("give a column and its type, as in zip=string")?;
     Ok((name, parse(rest)?))
 }
 
-/// A `--schema` file: a column and its type on each line or between commas, or JSON. An error starts with its line.
+/// Parses a `--schema` file: a column and its type on each line or between commas, or JSON. An error starts with its
+/// line.
 pub fn schema(bytes: &[u8]) -> Result<Vec<(String, DataType)>, String> {
     let text = text_file::decode_typed(bytes)?;
     let mut columns = Vec::new();
@@ -156,7 +171,7 @@ pub fn schema(bytes: &[u8]) -> Result<Vec<(String, DataType)>, String> {
     }
 }
 
-/// `{"zip": "string"}`, or a list of objects with `name` and `type`, as the dry run and Spark print.
+/// Parses `{"zip": "string"}`, or a list of objects with `name` and `type`, as the dry run and Spark print.
 fn of_json(json: &Value) -> Result<Vec<(String, DataType)>, String> {
     let pair = |name: Option<&str>, kind: &Value| {
         let (name, kind) = name.zip(kind.as_str()).ok_or(r#"a column is like "zip": "string""#)?;
@@ -169,7 +184,7 @@ fn of_json(json: &Value) -> Result<Vec<(String, DataType)>, String> {
     }
 }
 
-/// A name as SQL takes it.
+/// Quotes a name for SQL.
 pub fn quoted(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))
 }
@@ -178,7 +193,7 @@ pub fn spell(kind: &DataType) -> String {
     spell_with(kind, &|_| None)
 }
 
-/// `special` may spell a type in its own way.
+/// Formats a type. Where `special` returns a text for it, or for a type inside it, that text is used.
 pub fn spell_with(kind: &DataType, special: &dyn Fn(&DataType) -> Option<String>) -> String {
     let all = |fields: &[FieldRef], name: &dyn Fn(&Field) -> String| {
         Vec::from_iter(fields.iter().map(|field| name(field) + &spell_with(field.data_type(), special))).join(",")

@@ -1,4 +1,5 @@
-//! Brings Arrow's many forms of a type to one, unites the types of several sources, and casts where no value changes.
+//! Normalises Arrow's many forms of a type, unites the types of several sources, and casts arrays where no value
+//! changes.
 
 use std::sync::Arc;
 
@@ -10,9 +11,9 @@ use arrow_array::{
 use arrow_cast::{CastOptions, cast_with_options};
 use arrow_schema::{ArrowError, DataType, Field, FieldRef, Fields, TimeUnit};
 
+use super::{UTC, per_second};
 use crate::names::Names;
-use crate::text::build::per_second;
-use crate::types::{self, UTC};
+use crate::types;
 
 const ANNOTATION: &str = "ARROW:extension:name";
 pub const UUID: &str = "arrow.uuid";
@@ -40,12 +41,12 @@ pub fn is_text(kind: &DataType) -> bool {
 
 pub enum Shape {
     Struct(Fields),
-    /// With whether it is a map, whose item is a struct of a key and a value.
+    /// A list of this item. The flag is true for a map, whose item is a struct of a key and a value.
     List(Field, bool),
     Leaf(Field),
 }
 
-/// A union is a struct of its members, of which each row has one, as in Spark.
+/// Returns a union's members with their type ids. As in Spark, a union becomes a struct of them, and each row sets one.
 fn members(fields: &arrow_schema::UnionFields) -> impl Iterator<Item = (i8, Field)> {
     let members = fields.iter().filter(|(_, field)| *field.data_type() != DataType::Null);
     members
@@ -53,6 +54,7 @@ fn members(fields: &arrow_schema::UnionFields) -> impl Iterator<Item = (i8, Fiel
         .map(|(index, (id, field))| (id, (**field).clone().with_name(format!("member{index}")).with_nullable(true)))
 }
 
+/// Returns the field's structure, with one form standing for all of Arrow's equivalent ones.
 pub fn shape_of(field: &Field) -> Shape {
     use DataType::*;
     let kind = match field.data_type() {
@@ -96,12 +98,13 @@ pub fn any_leaf(kind: &DataType, is_meant: &dyn Fn(&DataType) -> bool) -> bool {
     }
 }
 
-/// The field with each of its leaves, in order, made anew.
+/// Returns the field with each of its leaves, in order, replaced by what `leaf` makes of it.
 pub fn with_leaves<E>(field: &FieldRef, leaf: &mut dyn FnMut(&Field) -> Result<Field, E>) -> Result<FieldRef, E> {
     with_paths(field, "", &mut |_, field| leaf(field))
 }
 
-/// As [`with_leaves`], and tells `leaf` the path of each: `path`, and then the names that the new files give the fields on the way.
+/// Works like [`with_leaves`], and also gives `leaf` each leaf's path: `path`, and then the names that the fields on
+/// the way have in the new files.
 pub fn with_paths<E>(
     field: &FieldRef,
     path: &str,
@@ -133,12 +136,12 @@ pub fn with_paths<E>(
     Ok(Arc::new((**field).clone().with_data_type(kind)))
 }
 
-/// The same counts as another type of the same width.
+/// Returns the same stored values as another type of the same width.
 pub fn relabelled(array: &dyn Array, kind: &DataType) -> Result<ArrayRef, ArrowError> {
     array.to_data().into_builder().data_type(kind.clone()).build().map(make_array)
 }
 
-/// Refuses what Parquet cannot hold.
+/// Refuses a field whose type Parquet cannot hold.
 pub fn check(field: &Field) -> Result<(), &'static str> {
     let is_foreign = |kind: &DataType| {
         matches!(kind, DataType::Interval(_) | DataType::RunEndEncoded(..) | DataType::Decimal128(_, ..0))
@@ -146,19 +149,21 @@ pub fn check(field: &Field) -> Result<(), &'static str> {
     if any_leaf(field.data_type(), &is_foreign) { Err("has a type that Parquet cannot hold") } else { Ok(()) }
 }
 
-/// A leaf that holds the values of both, if there is one.
+/// Returns a leaf that holds the values of both leaves, if there is one.
 pub fn united(a: &Field, b: &Field) -> Option<Field> {
     use DataType::*;
-    // The digits of an exact number, before the point and after it.
+    // Returns how many digits an exact type has before the point and after it.
     let digits = |kind: &DataType| match kind {
         Decimal128(precision, scale) => Some((*precision as i8 - scale, *scale)),
         UInt64 => Some((20, 0)),
-        _ => kind
-            .primitive_width()
-            .filter(|_| kind.is_integer())
-            .map(|width| ([3, 5, 10, 19][width.ilog2() as usize], 0)),
+        _ if kind.is_integer() => kind.primitive_width().map(|width| ([3, 5, 10, 19][width.ilog2() as usize], 0)),
+        _ => None,
     };
-    let bits = |kind: &DataType| 8 * kind.primitive_width().unwrap_or(0) + usize::from(kind.is_unsigned_integer());
+    let bits = |kind: &DataType| {
+        let bits = 8 * kind.primitive_width().unwrap_or(0);
+        // A signed type needs one more bit to hold an unsigned one.
+        if kind.is_unsigned_integer() { bits + 1 } else { bits }
+    };
     let kind = match (a.data_type(), b.data_type()) {
         _ if a == b => return Some(a.clone()),
         (a, b) if a == b => a.clone(),
@@ -195,16 +200,38 @@ fn union_as_struct(union: &UnionArray, fields: &arrow_schema::UnionFields) -> Re
     arrow_select::nullif::nullif(&StructArray::try_new(fields.into(), arrays, None)?, &is_null)
 }
 
-/// The same values as the type `kind`, or why they cannot be. Unless it `is_declared`, that must be a type of their own sort, or text.
-pub fn conformed(array: &ArrayRef, kind: &DataType, is_declared: bool) -> Result<ArrayRef, String> {
-    let conformed = |array: &ArrayRef, kind: &DataType| conformed(array, kind, is_declared);
-    let is_akin = |found: &DataType| match shape_of(&Field::new("", found.clone(), true)) {
+/// Returns true if `found` is a leaf that may become `kind` without being declared so.
+fn is_compatible(found: &DataType, kind: &DataType) -> bool {
+    match shape_of(&Field::new("", found.clone(), true)) {
         Shape::Leaf(leaf) => *kind == DataType::Utf8 || united(&leaf, &Field::new("", kind.clone(), true)).is_some(),
         _ => false,
-    };
+    }
+}
+
+fn does_not_fit(found: &DataType, kind: &DataType) -> String {
+    format!("{} does not fit {}", types::spell(found), types::spell(kind))
+}
+
+/// Casts a leaf. Unless `kind` is text, it also checks that casting back gives the same values.
+fn cast_losslessly(array: &ArrayRef, kind: &DataType) -> Result<ArrayRef, String> {
+    let found = array.data_type();
+    let changes = || format!("some value of {} would change as {}", types::spell(found), types::spell(kind));
+    let new = cast(array, kind).map_err(|_| changes())?;
+    // A number says nothing of its unit of time.
+    if found.is_numeric() && kind.is_temporal() {
+        return Err(does_not_fit(found, kind));
+    }
+    let is_same = *kind == DataType::Utf8 || cast(&new, found).is_ok_and(|back| back.to_data() == array.to_data());
+    if is_same { Ok(new) } else { Err(changes()) }
+}
+
+/// Returns the same values as the type `kind`, or the reason why that cannot be done. Unless `is_declared`, `kind` must
+/// be text, or a type that unites with the array's own.
+pub fn conformed(array: &ArrayRef, kind: &DataType, is_declared: bool) -> Result<ArrayRef, String> {
+    let conformed = |array: &ArrayRef, kind: &DataType| conformed(array, kind, is_declared);
     let found = array.data_type();
     let text = |cause: ArrowError| cause.to_string();
-    let unfit = || format!("{} does not fit {}", types::spell(found), types::spell(kind));
+    let unfit = || does_not_fit(found, kind);
     let built: ArrayRef = match (found, kind) {
         _ if found == kind => array.clone(),
         (DataType::Null, _) => new_null_array(kind, array.len()),
@@ -252,28 +279,19 @@ pub fn conformed(array: &ArrayRef, kind: &DataType, is_declared: bool) -> Result
                     .map_err(text)?,
             )
         }
-        _ if found.is_nested() || kind.is_nested() || !(is_declared || is_akin(found)) => return Err(unfit()),
+        _ if found.is_nested() || kind.is_nested() || !(is_declared || is_compatible(found, kind)) => {
+            return Err(unfit());
+        }
         // A zone says only how an instant is shown, and a time with none is taken for UTC.
         (DataType::Timestamp(unit, zone), DataType::Timestamp(_, wanted)) if zone != wanted => {
             conformed(&relabelled(array, &DataType::Timestamp(*unit, wanted.clone())).map_err(text)?, kind)?
         }
-        _ => {
-            let changes = || format!("some value of {} would change as {}", types::spell(found), types::spell(kind));
-            let new = cast(array, kind).map_err(|_| changes())?;
-            // A count says nothing of its unit.
-            let is_guess = found.is_numeric() && kind.is_temporal();
-            let is_same =
-                *kind == DataType::Utf8 || cast(&new, found).is_ok_and(|back| back.to_data() == array.to_data());
-            if is_guess {
-                return Err(unfit());
-            }
-            is_same.then_some(new).ok_or_else(changes)?
-        }
+        _ => cast_losslessly(array, kind)?,
     };
     Ok(built)
 }
 
-/// Whether it has a value on which Spark's two calendars differ.
+/// Returns true if the array has a date or a time on which Spark's two calendars differ.
 pub fn has_early_time(array: &ArrayRef) -> bool {
     let first = match array.data_type() {
         DataType::Date32 => -141_427,

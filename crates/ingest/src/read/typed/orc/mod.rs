@@ -1,4 +1,4 @@
-//! ORC, with the types that its writers mean.
+//! Reads ORC, with the types that its writers mean.
 
 mod decimals;
 mod file;
@@ -18,9 +18,9 @@ use lakepress_core::spill::Source;
 use orc_rust::proto::Type;
 use orc_rust::proto::r#type::Kind;
 
-use super::choice::{Doubt, Doubts, Reach};
+use super::choice::{Ambiguities, Ambiguity, TimeNeeds};
 use super::{Batches, Opened};
-use crate::cast;
+use crate::types::cast;
 use file::File;
 use view::{Batch, View, is_time};
 
@@ -28,7 +28,7 @@ fn text(cause: impl ToString) -> String {
     cause.to_string()
 }
 
-/// The type that Spark has stored as this column of integers, unless it is a plain integer.
+/// Returns the type that Spark has stored as this column of integers, unless it is a plain integer.
 fn spark_type(column: &Type) -> Option<&str> {
     let name = column.attributes.iter().find(|pair| pair.key() == "spark.sql.catalyst.type")?.value();
     let is_plain = matches!(name, "int" | "integer" | "bigint" | "long");
@@ -36,21 +36,21 @@ fn spark_type(column: &Type) -> Option<&str> {
 }
 
 /// Reads all the times, to learn what each column of them needs.
-fn reaches(file: &Rc<File>, types: &[Type]) -> Result<BTreeMap<usize, Reach>, String> {
-    let mut found = BTreeMap::<usize, Reach>::new();
+fn time_needs(file: &Rc<File>, types: &[Type]) -> Result<BTreeMap<usize, TimeNeeds>, String> {
+    let mut found = BTreeMap::<usize, TimeNeeds>::new();
     if !types.iter().any(is_time) {
         return Ok(found);
     }
-    for batch in times::mended(file, types, View::new(file, types, is_time)?)? {
+    for batch in times::corrected_batches(file, types, View::new(file, types, is_time)?)? {
         for (column, times) in batch?.leaves.iter().filter(|(column, _)| is_time(&types[**column])) {
-            let reach = found.entry(*column).or_default();
-            times.as_primitive::<Decimal128Type>().iter().flatten().for_each(|nanos| reach.note(nanos));
+            let needs = found.entry(*column).or_default();
+            times.as_primitive::<Decimal128Type>().iter().flatten().for_each(|nanos| needs.note(nanos));
         }
     }
     Ok(found)
 }
 
-/// A mended leaf as the type `kind`.
+/// Converts a corrected leaf to the type `kind`.
 fn finished(leaf: ArrayRef, kind: &DataType) -> Result<ArrayRef, String> {
     let DataType::Timestamp(unit, _) = kind else { return Ok(leaf) };
     let Some(nanos) = leaf.as_primitive_opt::<Decimal128Type>() else {
@@ -61,7 +61,7 @@ fn finished(leaf: ArrayRef, kind: &DataType) -> Result<ArrayRef, String> {
     cast::relabelled(&counts.map_err(|_| "it has a time that is over 290,000 years away")?, kind).map_err(text)
 }
 
-/// The array as the type `kind`, with the next of `leaves` in place of its own.
+/// Returns the array as the type `kind`, with the next of `leaves` in place of each of its own.
 fn rebuilt(array: &ArrayRef, kind: &DataType, leaves: &mut dyn Iterator<Item = ArrayRef>) -> Result<ArrayRef, String> {
     let fields: Vec<_> = match kind {
         DataType::Struct(fields) => fields.iter().collect(),
@@ -88,20 +88,20 @@ fn record_batch(Batch { rows, leaves }: Batch, schema: &SchemaRef) -> Result<Rec
 pub fn open(source: &Arc<dyn Source>) -> Result<Opened, String> {
     let file = Rc::new(File::open(source)?);
     let types = decimals::scaled_types(&file)?;
-    let reaches = reaches(&file, &types)?;
+    let time_needs = time_needs(&file, &types)?;
     let mut columns = file.leaves(0).into_iter().enumerate();
-    let mut doubts = Doubts::new();
+    let mut ambiguities = Ambiguities::new();
     let mut as_meant = |leaf: &Field| {
-        let (place, column) = columns.next().ok_or("its types are malformed")?;
+        let (index, column) = columns.next().ok_or("its types are malformed")?;
         let kind = match (leaf.data_type(), spark_type(&types[column])) {
             (DataType::Timestamp(_, zone), _) => {
-                let reach = reaches.get(&column).copied().unwrap_or_default();
-                doubts.insert(place, Doubt::Unit(reach));
-                DataType::Timestamp(reach.unit(), zone.clone())
+                let needs = time_needs.get(&column).copied().unwrap_or_default();
+                ambiguities.insert(index, Ambiguity::Unit(needs));
+                DataType::Timestamp(needs.unit(), zone.clone())
             }
             (DataType::Int64, Some("timestamp_ntz")) => DataType::Timestamp(TimeUnit::Microsecond, None),
             (kind, Some(name)) => {
-                doubts.insert(place, Doubt::Count(name.to_owned()));
+                ambiguities.insert(index, Ambiguity::Count(name.to_owned()));
                 kind.clone()
             }
             (kind, None) => kind.clone(),
@@ -112,8 +112,8 @@ pub fn open(source: &Arc<dyn Source>) -> Result<Opened, String> {
     let fields = fields.iter().map(|field| cast::with_leaves(field, &mut as_meant)).collect::<Result<_, String>>()?;
     let batches = move |fields: Fields| {
         let schema = Arc::new(Schema::new(fields));
-        let batches = times::mended(&file, &types, View::whole(&file, &types)?)?;
+        let batches = times::corrected_batches(&file, &types, View::whole(&file, &types)?)?;
         Ok(Box::new(batches.map(move |batch| record_batch(batch?, &schema))) as Batches)
     };
-    Ok(Opened { fields, doubts, dropped_keys: Vec::new(), is_julian: false, batches: Box::new(batches) })
+    Ok(Opened { fields, ambiguities, dropped_keys: Vec::new(), is_julian: false, batches: Box::new(batches) })
 }

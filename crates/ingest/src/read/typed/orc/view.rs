@@ -36,7 +36,7 @@ pub struct Batch {
 
 pub type Batches = Box<dyn Iterator<Item = Result<Batch, String>>>;
 
-/// The file's bytes, but for one stripe's footer.
+/// A reader of the file's bytes that replaces one stripe's footer.
 struct Patched {
     source: Arc<dyn Source>,
     /// The offset and the length of the footer that is replaced.
@@ -75,21 +75,21 @@ pub fn decimal_type(scale: u32) -> Type {
     Type { precision: Some(38), scale: Some(scale), ..plain_type(Kind::Decimal) }
 }
 
-/// The types, with `new` in place of each that `is_meant`.
+/// Returns the types, with `new` in place of each that `is_meant`.
 pub fn retyped(types: &[Type], is_meant: fn(&Type) -> bool, new: &Type) -> Vec<Type> {
     types.iter().map(|column| if is_meant(column) { new } else { column }).cloned().collect()
 }
 
 /// Opens a stream that the older Arrow has written.
-fn carried(written: Result<Vec<u8>, impl ToString>) -> Result<StreamReader<Cursor<Vec<u8>>>, String> {
+fn open_stream(written: Result<Vec<u8>, impl ToString>) -> Result<StreamReader<Cursor<Vec<u8>>>, String> {
     StreamReader::try_new(Cursor::new(written.map_err(text)?), None).map_err(text)
 }
 
-/// Arrow's fields for these types.
+/// Returns Arrow's fields for these types.
 pub fn fields(file: &File, types: &[Type]) -> Result<Fields, String> {
     let schema = file.metadata(types.to_vec())?.root_data_type().create_arrow_schema(&Default::default());
     let written = StreamWriter::try_new(Vec::new(), &schema).and_then(StreamWriter::into_inner);
-    Ok(carried(written)?.schema().fields().clone())
+    Ok(open_stream(written)?.schema().fields().clone())
 }
 
 fn leaf_arrays(array: &ArrayRef) -> Vec<ArrayRef> {
@@ -103,7 +103,8 @@ pub struct View {
     file: Rc<File>,
     metadata: FileMetadata,
     stored: RootDataType,
-    /// As `stored`, but each time is a decimal of seconds, as which the crate can give any year with its nanoseconds.
+    /// The same types as `stored`, but each time is a decimal of seconds. In that form the crate can give any year with
+    /// its nanoseconds.
     decoded: RootDataType,
     leaves: Rc<[usize]>,
 }
@@ -131,13 +132,13 @@ impl View {
 
     /// Decodes a stripe as `footer` describes it. Its times are read as if they had been written in UTC.
     pub fn stripe(&self, index: usize, footer: StripeFooter) -> Result<Batches, String> {
-        let place = &self.metadata.stripe_metadatas()[index];
+        let info = &self.metadata.stripe_metadatas()[index];
         let mut patched = Patched {
             source: self.file.source.clone(),
-            range: (place.footer_offset(), place.footer_length()),
+            range: (info.footer_offset(), info.footer_length()),
             footer: self.file.stored(&StripeFooter { writer_timezone: None, ..footer }).into(),
         };
-        let stripe = Stripe::new(&mut patched, &self.metadata, &self.stored, place).map_err(text)?;
+        let stripe = Stripe::new(&mut patched, &self.metadata, &self.stored, info).map_err(text)?;
         let schema = self.decoded.create_arrow_schema(&Default::default());
         let decoder = NaiveStripeDecoder::new(stripe, schema.into(), BATCH_ROWS).map_err(text)?;
         let columns = self.leaves.clone();
@@ -145,7 +146,7 @@ impl View {
             let batch = batch.map_err(text)?;
             let written = StreamWriter::try_new(Vec::new(), batch.schema_ref())
                 .and_then(|mut writer| writer.write(&batch).and_then(|()| writer.into_inner()));
-            let rows = carried(written)?.next().ok_or("a batch of its rows is missing")?.map_err(text)?;
+            let rows = open_stream(written)?.next().ok_or("a batch of its rows is missing")?.map_err(text)?;
             let leaves = columns.iter().copied().zip(rows.columns().iter().flat_map(leaf_arrays)).collect();
             Ok(Batch { rows, leaves })
         })))

@@ -4,18 +4,18 @@ use std::mem::{Discriminant, discriminant};
 
 use lakepress_core::text_file::trim;
 
-use super::cell::{Cell, Clues, Origin, Reader};
-use super::csv::Record;
+use super::Record;
 use crate::names::Names;
+use crate::text::cell::{Cell, Clues, Origin, Reader};
 
-/// More lines of keys and values than this are a table themselves.
+/// More lines of keys and values than this are taken for a table of their own.
 const MAX_KEY_LINES: usize = 20;
 
 /// A record that is not blank.
 pub struct Row {
     pub record: Record,
     pub fields: Vec<String>,
-    /// How many fields it has, up to the last that is filled.
+    /// The number of fields up to the last that is not blank.
     pub extent: usize,
 }
 
@@ -52,7 +52,7 @@ pub fn is_most<T>(items: impl Iterator<Item = T>, test: impl Fn(T) -> bool) -> b
 }
 
 impl Finder<'_> {
-    /// None for a null.
+    /// Returns the kind of a field's value, or `None` for a null.
     fn kind(&self, field: &str) -> Option<Discriminant<Cell>> {
         let cell = self.reader.read(field, Origin::Bare, &mut Clues::default());
         (!matches!(cell, Cell::Empty | Cell::NullWord(_) | Cell::Special(_))).then(|| discriminant(&cell))
@@ -70,14 +70,15 @@ impl Finder<'_> {
         self.known.find(trim(field)).is_some()
     }
 
-    /// The cells of a column that are not null, in the rows below the one at `index` that fit it.
+    /// Returns the cells of a column that are not null, in the rows below the one at `index` that fit it.
     fn below(&self, index: usize, column: usize) -> impl Iterator<Item = &str> + Clone {
         let header = &self.rows[index];
         let rows = self.rows[index + 1..].iter().filter(|row| row.fits(header) && row.fields != header.fields);
         rows.filter_map(move |row| Some(trim(row.fields.get(column)?))).filter(|field| self.kind(field).is_some())
     }
 
-    /// Whether the row has a number or a date, as those below it do. Years that follow each other may name columns.
+    /// Returns true if the row has a number or a date, as those below it do. Years that follow each other may name
+    /// columns.
     fn has_values(&self, index: usize) -> bool {
         let fields = &self.rows[index].fields;
         let year = |field: &str| field.trim().parse().ok().filter(|year: &u32| (1800..2200).contains(year));
@@ -92,12 +93,12 @@ impl Finder<'_> {
         fields.iter().enumerate().any(is_like_the_rest) && !fields.iter().all(|field| self.is_known(field))
     }
 
-    /// Whether the column has cells below the row, and they all pass the test.
+    /// Returns true if the column has cells below the row, and they all pass the test.
     fn all_below(&self, index: usize, column: usize, test: impl Fn(&str) -> bool) -> bool {
         self.below(index, column).next().is_some() && self.below(index, column).all(test)
     }
 
-    /// Whether one of the row's names is known, or stands above nothing but numbers, dates or booleans.
+    /// Returns true if one of the row's names is known, or stands above nothing but numbers, dates or booleans.
     fn is_surely_header(&self, index: usize) -> bool {
         let heads_values = |(column, name): (usize, &String)| {
             self.is_known(name)
@@ -106,7 +107,8 @@ impl Finder<'_> {
         self.rows[index].fields.iter().enumerate().any(heads_values)
     }
 
-    /// Among text, a header has only words, and most of them lack a sort of character that all below them have.
+    /// Returns true if the row looks like the header of text columns: it has only words, and most of them lack a class
+    /// of character that all the cells below them have.
     fn stands_out(&self, index: usize) -> bool {
         let sorts: [fn(char) -> bool; 3] = [char::is_uppercase, char::is_numeric, |c| !c.is_alphanumeric()];
         let names = self.rows[index].fields.iter().enumerate().filter(|(column, _)| self.rows[index].has(*column));
@@ -129,8 +131,8 @@ impl Finder<'_> {
         ["# ", "// ", "```"].into_iter().any(starts_with) || (starts_with("#") && has_other_width())
     }
 
-    /// Whether the row at `index` may head the rows below it in place of the one at `first`.
-    fn is_rival(&self, index: usize, first: usize) -> bool {
+    /// Returns true if the row at `index` may head the rows below it in place of the one at `first`.
+    fn is_better_header(&self, index: usize, first: usize) -> bool {
         let row = &self.rows[index];
         let earlier = &self.rows[first];
         let below = &self.rows[index + 1..];
@@ -149,21 +151,22 @@ impl Finder<'_> {
             && (outnumbers || self.follows_gap(index) || self.is_surely_header(index))
     }
 
-    /// Whether the rows above the one at `index` are surely titles, or keys with their values, and none of a table's.
+    /// Returns true if the rows above the one at `index` are surely titles, or keys with their values, and not rows of
+    /// a table.
     fn has_titles(&self, index: usize) -> bool {
         let header = &self.rows[index];
         let titles = Vec::from_iter((0..index).filter(|above| !self.is_comment(*above)).map(|above| &self.rows[above]));
         let pairs = Vec::from_iter(titles.iter().copied().filter(|row| row.extent > 1));
         let is_key =
             |row: &&Row| !self.is_value(&row.fields[0]) && !row.fields.iter().all(|name| header.fields.contains(name));
-        // A line that could be one of the table's is taken for none only across a gap.
+        // A line that could be a row of the table is skipped only if a blank line sets it apart.
         let cannot_be_a_row = |row: &&Row| !row.fits(header) || row.fields[0].ends_with(':');
         let is_set_apart =
             self.follows_gap(index) || (pairs.iter().all(cannot_be_a_row) && self.is_surely_header(index));
         titles.is_empty() || (is_set_apart && pairs.iter().all(is_key) && !self.is_table(&pairs, header))
     }
 
-    /// Whether some lines above the header look like a table of their own, or like the start of this one.
+    /// Returns true if some lines above the header look like a table of their own, or like the start of this one.
     fn is_table(&self, lines: &[&Row], header: &Row) -> bool {
         let [first, rest @ ..] = lines else { return false };
         let value = |row: &Row, at: usize| self.kind(row.fields.get(at).filter(|field| self.is_value(field))?);
@@ -182,8 +185,8 @@ impl Finder<'_> {
     fn find(&self) -> Found {
         let rows = self.rows;
         let first = (0..rows.len()).find(|index| !self.is_comment(*index)).unwrap_or(0);
-        let is_settled = |best: usize| rows[best].fields.iter().all(|field| self.is_known(field));
-        let better = |best, index| if self.is_rival(index, best) && !is_settled(best) { index } else { best };
+        let is_all_known = |best: usize| rows[best].fields.iter().all(|field| self.is_known(field));
+        let better = |best, index| if self.is_better_header(index, best) && !is_all_known(best) { index } else { best };
         let index = (first + 1..rows.len()).fold(first, better);
         let header = &rows[index];
         let below = &rows[index + 1..];
@@ -211,7 +214,7 @@ impl Finder<'_> {
     }
 }
 
-/// `known` has the columns that the table has, or that a flag names.
+/// Finds the header among `rows`. `known` has the columns that the table has, or that a flag names.
 pub fn find(text: &str, rows: &[Row], reader: Reader<'_>, known: &Names) -> Found {
     Finder { text, rows, reader, known }.find()
 }

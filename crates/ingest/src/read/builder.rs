@@ -8,15 +8,16 @@ use arrow_array::{
     new_null_array,
 };
 use arrow_buffer::{BooleanBufferBuilder, NullBufferBuilder, OffsetBuffer};
-use arrow_schema::{ArrowError, DataType, TimeUnit};
+use arrow_schema::{ArrowError, DataType};
 use lakepress_core::text_file;
 
-use super::cell::{BACKSLASH_N, Cell, GIVEN_WORD, Origin, Words};
-use super::datetime::{self, Clock, ParsedDateTime};
-use super::number;
-use crate::cast::relabelled;
-use crate::infer::{Basis, Rules};
+use crate::infer::schema::{Basis, Rules};
 use crate::names::Names;
+use crate::text::cell::{BACKSLASH_N, Cell, GIVEN_WORD, Origin, Words};
+use crate::text::datetime::{self, Clock, ParsedDateTime};
+use crate::text::number;
+use crate::types::cast::relabelled;
+use crate::types::per_second;
 
 pub struct Builder {
     pub kind: DataType,
@@ -27,20 +28,16 @@ pub struct Builder {
 
 pub enum Values {
     Bools(BooleanBufferBuilder),
-    /// With their range. Dates and times are counts too.
-    Wholes(Vec<i64>, [i128; 2]),
+    /// Integers, with the least and the greatest that fit. Dates and times are integers too.
+    Integers(Vec<i64>, [i128; 2]),
     Decimals(Vec<i128>),
-    Duplicates(Vec<f64>),
+    Doubles(Vec<f64>),
     Text(Vec<i32>, Vec<u8>),
-    /// Also a map, of whose entries the builder is a struct.
+    /// A list's offsets and items. A map is a list whose items are structs of a key and a value.
     List(Vec<i32>, Box<Builder>),
     Struct(Vec<Builder>, Names),
-    /// A type that no text can spell.
+    /// The type cannot be read from text, so only nulls fit.
     Nulls,
-}
-
-pub fn per_second(unit: TimeUnit) -> i64 {
-    1000i64.pow(unit as u32)
 }
 
 impl Builder {
@@ -49,12 +46,12 @@ impl Builder {
         let bits = 8 * kind.primitive_width().unwrap_or(1).min(8);
         let values = match kind {
             DataType::Boolean => Values::Bools(BooleanBufferBuilder::new(0)),
-            _ if kind.is_unsigned_integer() => Values::Wholes(Vec::new(), [0, (1 << bits) - 1]),
+            _ if kind.is_unsigned_integer() => Values::Integers(Vec::new(), [0, (1 << bits) - 1]),
             _ if kind.is_integer() || matches!(kind, DataType::Date32 | DataType::Timestamp(..)) => {
-                Values::Wholes(Vec::new(), [-(1 << (bits - 1)), (1 << (bits - 1)) - 1])
+                Values::Integers(Vec::new(), [-(1 << (bits - 1)), (1 << (bits - 1)) - 1])
             }
             DataType::Decimal128(..) => Values::Decimals(Vec::new()),
-            DataType::Float32 | DataType::Float64 => Values::Duplicates(Vec::new()),
+            DataType::Float32 | DataType::Float64 => Values::Doubles(Vec::new()),
             DataType::Utf8 | DataType::Binary => Values::Text(vec![0], Vec::new()),
             DataType::List(item) | DataType::Map(item, _) => Values::List(vec![0], Box::new(inner(item.data_type()))),
             DataType::Struct(fields) => {
@@ -73,12 +70,12 @@ impl Builder {
         matches!(self.values, Values::Text(..))
     }
 
-    /// About the bytes that it holds.
-    pub fn weight(&self) -> usize {
+    /// Returns about how many bytes the builder holds.
+    pub fn memory_size(&self) -> usize {
         match &self.values {
             Values::Text(ends, bytes) => 4 * ends.len() + bytes.len(),
-            Values::List(ends, item) => 4 * ends.len() + item.weight(),
-            Values::Struct(fields, _) => fields.iter().map(Self::weight).sum(),
+            Values::List(ends, item) => 4 * ends.len() + item.memory_size(),
+            Values::Struct(fields, _) => fields.iter().map(Self::memory_size).sum(),
             Values::Decimals(_) => 16 * self.rows(),
             _ => 8 * self.rows(),
         }
@@ -92,9 +89,9 @@ impl Builder {
         self.valid.append_n_nulls(rows - self.rows());
         match &mut self.values {
             Values::Bools(values) => values.resize(rows),
-            Values::Wholes(values, _) => values.resize(rows, 0),
+            Values::Integers(values, _) => values.resize(rows, 0),
             Values::Decimals(values) => values.resize(rows, 0),
-            Values::Duplicates(values) => values.resize(rows, 0.0),
+            Values::Doubles(values) => values.resize(rows, 0.0),
             Values::Text(ends, _) | Values::List(ends, _) => ends.resize(rows + 1, ends[ends.len() - 1]),
             Values::Struct(fields, _) => fields.iter_mut().for_each(|field| field.fill_to(rows)),
             Values::Nulls => {}
@@ -115,7 +112,7 @@ impl Builder {
         }
     }
 
-    /// For a builder of text. `word` is the word for null that the text is, if any.
+    /// Pushes a cell to a builder of text. `word` is the word for null that the text is, if any.
     #[inline]
     pub fn push_text(&mut self, text: &str, origin: Origin, word: Words) {
         let is_null = match origin {
@@ -136,7 +133,8 @@ impl Builder {
         }
     }
 
-    /// Returns whether the cell fits. If not, a null stands in its place. Text is taken as it is.
+    /// Pushes a cell, and returns true if it fits. If not, a null is pushed instead. A builder of text takes `text` as
+    /// it is.
     #[inline]
     pub fn push(&mut self, cell: &Cell, text: &str) -> bool {
         match cell {
@@ -158,39 +156,40 @@ impl Builder {
         // JSON may hold a number in a string.
         let number = || match *cell {
             Cell::Number(number) => Some(number),
-            _ => number::parse(trimmed(), '.').filter(|_| !text.contains([',', ' '])),
+            _ if text.contains([',', ' ']) => None,
+            _ => number::parse(trimmed(), '.'),
         };
         let number = || {
             number().filter(|number| !(is_strict && (number.is_code || (number.has_letter && self.kind.is_integer()))))
         };
-        let moment =
-            || if let Cell::ParsedDateTime(moment) = *cell { Some(moment) } else { datetime::compact(trimmed()) };
+        let datetime =
+            || if let Cell::DateTime(datetime) = *cell { Some(datetime) } else { datetime::compact(trimmed()) };
         match (&mut self.values, &self.kind) {
             (Values::Bools(values), _) => {
-                values.append(if let Cell::Bool(value) = *cell { value } else { truth(trimmed())? })
+                values.append(if let Cell::Bool(value) = *cell { value } else { parse_bool(trimmed())? })
             }
-            (Values::Wholes(values, _), DataType::Date32) => {
+            (Values::Integers(values, _), DataType::Date32) => {
                 let is_day =
                     |at: &ParsedDateTime| at.clock != Clock::Zoned && at.seconds % 86_400 == 0 && at.nanos == 0;
-                values.push(moment().filter(is_day)?.seconds / 86_400);
+                values.push(datetime().filter(is_day)?.seconds / 86_400);
             }
-            (Values::Wholes(values, _), DataType::Timestamp(unit, zone)) => {
+            (Values::Integers(values, _), DataType::Timestamp(unit, zone)) => {
                 let is_alike = |at: &ParsedDateTime| {
                     (at.clock == Clock::Zoned) == zone.is_some() || (zone.is_some() && !is_strict)
                 };
                 let counted = || number().and_then(|count| datetime::since_1970(count, self.rules.epoch_unit));
-                let spelt = if self.rules.epoch_unit.is_some() && number().is_some() { None } else { moment() };
-                let at = if spelt.is_none() && !is_strict { counted() } else { spelt.filter(is_alike) };
+                let written = if self.rules.epoch_unit.is_some() && number().is_some() { None } else { datetime() };
+                let at = if written.is_none() && !is_strict { counted() } else { written.filter(is_alike) };
                 values.push(at?.in_units(per_second(*unit))?);
             }
-            (Values::Wholes(values, [least, most]), _) => {
+            (Values::Integers(values, [least, most]), _) => {
                 values.push(number()?.scaled(0).filter(|value| (*least..=*most).contains(value))? as i64);
             }
             (Values::Decimals(values), DataType::Decimal128(precision, scale)) => {
                 let fits = |value: &i128| value.unsigned_abs() < 10u128.pow((*precision).into());
                 values.push(number()?.scaled((*scale).into()).filter(fits)?);
             }
-            (Values::Duplicates(values), kind) => values.push(match (*cell, number()) {
+            (Values::Doubles(values), kind) => values.push(match (*cell, number()) {
                 (Cell::Special(value), _) => value,
                 (_, Some(number)) => Some(number.to_double()).filter(|value| match kind {
                     DataType::Float32 if is_strict => (*value as f32).to_string().parse() == Ok(*value),
@@ -205,7 +204,7 @@ impl Builder {
         Some(())
     }
 
-    /// Leaves it empty, with room for as much again.
+    /// Returns the array, and leaves the builder empty, with room for as much again.
     pub fn finish(&mut self) -> Result<ArrayRef, ArrowError> {
         fn taken<T>(values: &mut Vec<T>) -> Vec<T> {
             std::mem::replace(values, Vec::with_capacity(values.len() + values.len() / 16))
@@ -219,11 +218,11 @@ impl Builder {
         let nulls = self.valid.finish();
         let array: ArrayRef = match (&mut self.values, &self.kind) {
             (Values::Bools(values), _) => Arc::new(BooleanArray::new(values.finish(), nulls)),
-            (Values::Wholes(values, _), _) => Arc::new(Int64Array::new(taken(values).into(), nulls)),
+            (Values::Integers(values, _), _) => Arc::new(Int64Array::new(taken(values).into(), nulls)),
             (Values::Decimals(values), kind) => {
                 Arc::new(Decimal128Array::new(taken(values).into(), nulls).with_data_type(kind.clone()))
             }
-            (Values::Duplicates(values), _) => Arc::new(Float64Array::new(taken(values).into(), nulls)),
+            (Values::Doubles(values), _) => Arc::new(Float64Array::new(taken(values).into(), nulls)),
             (Values::Text(ends, bytes), _) => {
                 Arc::new(BinaryArray::try_new(offsets(ends), taken(bytes).into(), nulls)?)
             }
@@ -249,7 +248,7 @@ impl Builder {
     }
 }
 
-fn truth(text: &str) -> Option<bool> {
+fn parse_bool(text: &str) -> Option<bool> {
     const WORDS: [&str; 10] = ["false", "true", "0", "1", "no", "yes", "f", "t", "n", "y"];
     WORDS.iter().position(|word| word.eq_ignore_ascii_case(text)).map(|index| index % 2 == 1)
 }

@@ -1,4 +1,4 @@
-//! Parquet through Arrow, which would lose some of its types unless it is told of them.
+//! Reads Parquet through Arrow, which would lose some of its types unless it is told of them.
 
 use std::io::BufReader;
 use std::sync::Arc;
@@ -15,10 +15,9 @@ use parquet::errors::ParquetError;
 use parquet::file::reader::{ChunkReader, FileReader, Length, SerializedFileReader};
 use parquet::schema::types::Type;
 
-use super::choice::{Doubt, Doubts, Reach};
+use super::choice::{Ambiguities, Ambiguity, TimeNeeds};
 use super::{Batches, Opened};
-use crate::cast;
-use crate::types::UTC;
+use crate::types::{UTC, cast};
 
 #[derive(Clone)]
 struct File(Arc<dyn Source>);
@@ -77,10 +76,10 @@ fn check(node: &Type) -> Result<(), String> {
 }
 
 /// Reads all the values of an INT96 column, to learn what they need.
-fn reach_of(file: &File, leaf: usize) -> Result<Reach, ParquetError> {
+fn time_needs_of(file: &File, leaf: usize) -> Result<TimeNeeds, ParquetError> {
     const JULIAN_1970: i128 = 2_440_588;
     let reader = SerializedFileReader::new(file.clone())?;
-    let mut reach = Reach::default();
+    let mut needs = TimeNeeds::default();
     for row_group in 0..reader.num_row_groups() {
         let mut column =
             get_typed_column_reader::<Int96Type>(reader.get_row_group(row_group)?.get_column_reader(leaf)?);
@@ -92,16 +91,16 @@ fn reach_of(file: &File, leaf: usize) -> Result<Reach, ParquetError> {
                 let [low, high, day] = [0, 1, 2].map(|index| value.data()[index]);
                 let of_day = (u64::from(high) << 32 | u64::from(low)) as i64;
                 let nanos = (i128::from(day as i32) - JULIAN_1970) * 86_400_000_000_000 + i128::from(of_day);
-                reach.note(nanos);
+                needs.note(nanos);
             }
             def.clear();
             rep.clear();
         }
     }
-    Ok(reach)
+    Ok(needs)
 }
 
-/// The metadata by which Arrow reads the columns as these fields.
+/// Returns the metadata by which Arrow reads the columns as these fields.
 fn hinted(found: ArrowReaderMetadata, fields: Fields) -> Result<ArrowReaderMetadata, ParquetError> {
     let mut pairs = fields.iter().zip(found.schema().fields());
     if pairs.all(|(ours, theirs)| ours.data_type().equals_datatype(theirs.data_type())) {
@@ -111,7 +110,30 @@ fn hinted(found: ArrowReaderMetadata, fields: Fields) -> Result<ArrowReaderMetad
     ArrowReaderMetadata::try_new(found.metadata().clone(), options)
 }
 
-/// A batch takes about a quarter of `size` bytes.
+/// Returns the file's fields with the types that it means, and the ambiguities of its INT96 columns.
+fn meant_fields(file: &File, found: &ArrowReaderMetadata) -> Result<(Fields, Ambiguities), ParquetError> {
+    let mut leaves = found.parquet_schema().columns().iter().enumerate();
+    let mut ambiguities = Ambiguities::new();
+    let mut hint = |field: &Field| {
+        let Some((index, column)) = leaves.next() else { return Ok(field.clone()) };
+        Ok(match column.converted_type() {
+            _ if column.physical_type() == Physical::INT96 => {
+                let needs = time_needs_of(file, index)?;
+                ambiguities.insert(index, Ambiguity::Unit(needs));
+                field.clone().with_data_type(DataType::Timestamp(needs.unit(), Some(UTC.into())))
+            }
+            ConvertedType::ENUM => field.clone().with_data_type(DataType::Utf8),
+            ConvertedType::JSON => cast::annotated(field.clone(), cast::JSON),
+            _ if column.logical_type_ref() == Some(&LogicalType::Uuid) => cast::annotated(field.clone(), cast::UUID),
+            _ => field.clone(),
+        })
+    };
+    let fields = found.schema().fields().iter().map(|field| cast::with_leaves(field, &mut hint));
+    let fields = fields.collect::<Result<Fields, ParquetError>>()?;
+    Ok((fields, ambiguities))
+}
+
+/// Opens a file whose batches each take about a quarter of `size` bytes.
 pub fn open(source: &Arc<dyn Source>, size: usize) -> Result<Opened, String> {
     let parser = FooterParser::default();
     let tail = FooterParser::tail_of(&**source).map_err(|error| error.message)?;
@@ -123,35 +145,12 @@ pub fn open(source: &Arc<dyn Source>, size: usize) -> Result<Opened, String> {
     let text = |cause: ParquetError| cause.to_string();
     let found = ArrowReaderMetadata::load(&file, ArrowReaderOptions::new()).map_err(text)?;
     check(found.parquet_schema().root_schema())?;
-    let columns = found.parquet_schema().columns();
-    let mut leaves = columns.iter().enumerate();
-    let mut doubts = Doubts::new();
-    let mut hint = |field: &Field| {
-        let Some((index, column)) = leaves.next() else { return Ok(field.clone()) };
-        Ok(match column.converted_type() {
-            _ if column.physical_type() == Physical::INT96 => {
-                let reach = reach_of(&file, index)?;
-                doubts.insert(index, Doubt::Unit(reach));
-                field.clone().with_data_type(DataType::Timestamp(reach.unit(), Some(UTC.into())))
-            }
-            ConvertedType::ENUM => field.clone().with_data_type(DataType::Utf8),
-            ConvertedType::JSON => cast::annotated(field.clone(), cast::JSON),
-            _ if column.logical_type_ref() == Some(&LogicalType::Uuid) => cast::annotated(field.clone(), cast::UUID),
-            _ => field.clone(),
-        })
-    };
-    let fields = found
-        .schema()
-        .fields()
-        .iter()
-        .map(|field| cast::with_leaves(field, &mut hint))
-        .collect::<Result<Vec<_>, _>>()
-        .map_err(text)?;
-    let per_row = (metadata.uncompressed / metadata.rows.max(1)) as usize + 32 * columns.len();
+    let (fields, ambiguities) = meant_fields(&file, &found).map_err(text)?;
+    let per_row = (metadata.uncompressed / metadata.rows.max(1)) as usize + 32 * found.parquet_schema().columns().len();
     let batch_rows = (size / 4 / per_row.max(1)).clamp(1, 8192);
     let row_groups = found.metadata().num_row_groups();
     let unhinted = found.clone();
-    // By row groups, because the crate believes a footer that counts no rows.
+    // Each row group is read on its own, because the crate believes a footer that counts no rows.
     let batches = move |fields: Fields| {
         let reader_metadata = hinted(unhinted, fields).map_err(text)?;
         let of_row_group = move |index: usize| -> Batches {
@@ -167,7 +166,11 @@ pub fn open(source: &Arc<dyn Source>, size: usize) -> Result<Opened, String> {
             None if rows != metadata.rows => {
                 Some(Err(format!("its row groups count {} rows, and {rows} could be read", metadata.rows)))
             }
-            next => next.inspect(|batch| rows += batch.as_ref().map_or(0, |batch| batch.num_rows() as u64)),
+            Some(Ok(batch)) => {
+                rows += batch.num_rows() as u64;
+                Some(Ok(batch))
+            }
+            other => other,
         });
         Ok(Box::new(counted) as Batches)
     };
@@ -175,8 +178,8 @@ pub fn open(source: &Arc<dyn Source>, size: usize) -> Result<Opened, String> {
     let dropped_keys =
         key_values.map(|pair| pair.key.clone()).filter(|key| key == "geo" || key == "writer.time.zone").collect();
     Ok(Opened {
-        fields: fields.into(),
-        doubts,
+        fields,
+        ambiguities,
         dropped_keys,
         is_julian: key_value::has_julian_dates(&metadata.key_value_metadata),
         batches: Box::new(batches),

@@ -1,4 +1,4 @@
-//! The zone in which a stripe was written, with the offsets that its writer gave it.
+//! Finds the zone in which a stripe was written, with the offsets that its writer gave it.
 
 use std::sync::LazyLock;
 
@@ -77,7 +77,7 @@ pub struct Zone {
 impl Zone {
     pub const UTC: Self = Self { rules: TimeZone::UTC, offset_before_1900: None, epoch: 1_420_070_400 };
 
-    /// Old writers name no zone. Their times are read as those of UTC.
+    /// Looks up a zone. Old writers name none, and their times are read as UTC.
     pub fn named(name: &str, is_from_java: bool) -> Result<Self, String> {
         if name.is_empty() {
             return Ok(Self::UTC);
@@ -90,7 +90,7 @@ impl Zone {
         Ok(Self { rules, offset_before_1900: is_from_java.then_some(january.min(july)), epoch })
     }
 
-    /// How many seconds the writer's clock was ahead of UTC at this instant.
+    /// Returns how many seconds the writer's clock was ahead of UTC at this instant.
     pub fn offset(&self, instant: i64) -> i64 {
         match self.offset_before_1900 {
             Some(offset) if instant < START_OF_1900 => offset,

@@ -1,4 +1,4 @@
-//! The footers of an ORC file.
+//! Parses the footers of an ORC file.
 //!
 //! `orc-rust` hides some of what they say, and refuses or misreads some that are valid. So they are
 //! parsed here, and the crate is given footers that are made for it.
@@ -107,7 +107,7 @@ impl File {
         bytes.chunks(1 << 16).flat_map(with_header).collect()
     }
 
-    /// The crate's metadata for this file, as if it had these types and no statistics.
+    /// Returns the crate's metadata for this file, as if it had these types and no statistics.
     pub fn metadata(&self, types: Vec<Type>) -> Result<FileMetadata, String> {
         let footer = self.stored(&Footer { types, stripes: self.footer.stripes.clone(), ..Footer::default() });
         // Hive 0.11 wrote no length for the stripes' statistics, and the crate needs one.
@@ -127,7 +127,7 @@ impl File {
         self.message(offset, stripe.footer_length())
     }
 
-    /// The columns at or below `column` that have no children, in order.
+    /// Returns the columns at or below `column` that have no children, in order.
     pub fn leaves(&self, column: usize) -> Vec<usize> {
         let node = &self.footer.types[column];
         match node.kind() {
@@ -138,7 +138,7 @@ impl File {
         }
     }
 
-    /// Whether ORC's Java library wrote it, as it does for Hive and Spark.
+    /// Returns true if ORC's Java library wrote the file, as it does for Hive and Spark.
     pub fn is_from_java(&self) -> bool {
         // Presto and Trino can pose as old Hive, which named no writer. They still leave their version.
         let is_posing = self
@@ -149,7 +149,7 @@ impl File {
         self.footer.writer() == 0 && !is_posing
     }
 
-    /// Whether its days before 1582-10-15 are those of the Julian calendar.
+    /// Returns true if the file's days before 1582-10-15 are those of the Julian calendar.
     pub fn is_julian(&self) -> bool {
         match self.footer.calendar() {
             CalendarKind::JulianGregorian => true,

@@ -1,49 +1,58 @@
-//! Reads a chunk of JSON into a lane, a record at a time. Numbers are read from their text, so that none loses a digit.
+//! Reads a chunk of JSON into a worker, a record at a time. Numbers are read from their text, so that none loses a
+//! digit.
 
 use lakepress_core::error::{Error, Result};
 use serde_json::value::RawValue;
 
-use super::build::{Builder, Values};
-use super::cell::{Cell, Origin};
-use super::json::{self, Found, Object, SPECIAL, Splitter, Str};
-use super::number::{self, Number};
+use super::cell_reader::CellReader;
 use super::{Chunk, File};
-use crate::infer::type_stats::{Columns, Evidence, MAX_KEYS};
+use crate::infer::type_stats::{Columns, MAX_KEYS, TypeStats};
 use crate::names::Names;
-use crate::warnings::{Remark, Spot};
-use crate::worker::{CellReader, Worker};
+use crate::read::builder::{Builder, Values};
+use crate::read::worker::Worker;
+use crate::source::RowPosition;
+use crate::text::cell::{Cell, Origin};
+use crate::text::json::{self, Found, Object, SPECIAL, Splitter, Str};
+use crate::text::number::{self, Number};
+use crate::warnings::{Location, Warning};
 
-/// What lies deeper is kept as JSON text.
+/// A value that is nested deeper than this is kept as JSON text.
 const MAX_DEPTH: usize = 16;
 
-/// Those of an object's fields, their names, and how many rows each has.
+/// The builders of an object's fields, their names, and the number of rows that each holds.
 type Builders<'b> = Option<(&'b mut [Builder], &'b Names, usize)>;
 
-/// The walk through one record. After a fault it goes on, with nulls, so that all builders stay in step.
+/// A walk through one record. After a fault it goes on, with nulls, so that all builders stay in step.
 struct Walk<'a> {
     cells: CellReader<'a>,
-    spot: &'a dyn Fn(&str) -> Spot,
-    /// For the order of columns.
-    at: (usize, u64),
+    location: &'a dyn Fn(&str) -> Location,
+    /// The record's position, which decides the order of new columns.
+    at: RowPosition,
     fault: Option<String>,
-    /// The top column whose value does not fit, if it is known, and that value.
-    misfit: Option<(Option<usize>, String)>,
+    /// The top-level column whose value does not fit, if it is known, and that value.
+    mismatch: Option<(Option<usize>, String)>,
     column: Option<usize>,
 }
 
 impl Walk<'_> {
-    fn misfit(&mut self, text: &str) {
-        self.misfit.get_or_insert_with(|| (self.column, text.to_owned()));
+    fn mismatch(&mut self, text: &str) {
+        self.mismatch.get_or_insert_with(|| (self.column, text.to_owned()));
     }
 
     fn parse<'t, T: serde::Deserialize<'t>>(&mut self, raw: &'t str) -> Option<T> {
-        json::parse(raw).map_err(|reason| self.fault = Some(reason)).ok()
+        match json::parse(raw) {
+            Ok(value) => Some(value),
+            Err(reason) => {
+                self.fault = Some(reason);
+                None
+            }
+        }
     }
 
     fn entries(&mut self, object: &Object<'_>, columns: &mut Columns, mut builders: Builders<'_>, depth: usize) {
         columns.begin();
-        for (place, (Str(name), raw)) in object.0.iter().enumerate() {
-            let Some(column) = columns.enter(name, place, self.at) else {
+        for (position, (Str(name), raw)) in object.0.iter().enumerate() {
+            let Some(column) = columns.enter(name, position, self.at) else {
                 self.fault = Some(format!("it has the key \"{name}\" twice"));
                 continue;
             };
@@ -56,26 +65,26 @@ impl Walk<'_> {
                 self.column = found.flatten();
             }
             if found == Some(None) {
-                self.misfit(raw.get());
+                self.mismatch(raw.get());
             }
             let builder = builders.as_mut().zip(found.flatten()).map(|((builders, ..), index)| &mut builders[index]);
-            self.value(raw.get(), &mut columns.all[column].evidence, builder, depth + 1);
+            self.value(raw.get(), &mut columns.all[column].stats, builder, depth + 1);
         }
     }
 
-    fn value(&mut self, raw: &str, evidence: &mut Evidence, mut builder: Option<&mut Builder>, depth: usize) {
+    fn value(&mut self, raw: &str, stats: &mut TypeStats, mut builder: Option<&mut Builder>, depth: usize) {
         let rows = builder.as_ref().map_or(0, |builder| builder.rows());
         let special = raw.strip_prefix(SPECIAL).map(|rest| rest.trim_end_matches('"'));
         match raw.as_bytes()[0] {
             b'n' => {}
-            b'{' | b'[' => self.nested(raw, evidence, builder.as_deref_mut(), depth),
+            b'{' | b'[' => self.nested(raw, stats, builder.as_deref_mut(), depth),
             b'"' if special.is_none() => {
                 let bare = Some(&raw[1..raw.len() - 1]).filter(|bare| !bare.contains('\\'));
                 if let Some(Str(text)) = bare.map(|bare| Str(bare.into())).or_else(|| self.parse(raw)) {
-                    if !self.cells.take(&text, Origin::JsonString, evidence, builder.as_deref_mut(), self.spot) {
-                        self.misfit(&text);
+                    if !self.cells.take(&text, Origin::JsonString, stats, builder.as_deref_mut(), self.location) {
+                        self.mismatch(&text);
                     }
-                    self.cells.finish(evidence);
+                    self.cells.finish(stats);
                 }
             }
             first => {
@@ -89,23 +98,26 @@ impl Walk<'_> {
                     ),
                 };
                 let cell = cell.unwrap_or(Cell::Text);
-                evidence.note(&cell, text, self.spot);
-                if builder.as_deref_mut().is_some_and(|builder| !builder.push(&cell, text)) {
-                    self.misfit(text);
+                stats.note(&cell, text, self.location);
+                if let Some(builder) = builder.as_deref_mut()
+                    && !builder.push(&cell, text)
+                {
+                    self.mismatch(text);
                 }
             }
         }
-        builder.into_iter().for_each(|builder| builder.fill_to(rows + 1));
+        if let Some(builder) = builder {
+            builder.fill_to(rows + 1);
+        }
     }
 
-    fn nested(&mut self, raw: &str, evidence: &mut Evidence, mut builder: Option<&mut Builder>, depth: usize) {
+    fn nested(&mut self, raw: &str, stats: &mut TypeStats, mut builder: Option<&mut Builder>, depth: usize) {
         if let Some(builder) = builder.take_if(|builder| builder.is_text()) {
             let text = raw.split(SPECIAL).enumerate().map(|(index, part)| part.replacen('"', "", index.min(1)));
             builder.push(&Cell::Text, &text.collect::<String>());
         }
-        evidence.is_opaque |=
-            depth > MAX_DEPTH || evidence.fields.as_ref().is_some_and(|fields| fields.all.len() > MAX_KEYS);
-        if evidence.is_opaque && builder.is_none() {
+        stats.is_opaque |= depth > MAX_DEPTH || stats.fields.as_ref().is_some_and(|fields| fields.all.len() > MAX_KEYS);
+        if stats.is_opaque && builder.is_none() {
             return;
         }
         let rows = builder.as_ref().map_or(0, |builder| builder.rows());
@@ -116,13 +128,15 @@ impl Walk<'_> {
                 self.parse(raw).is_some_and(|object| self.map(&object, entry, depth))
             }
             (Some(Values::Struct(builders, names)), true) => {
-                self.object(raw, evidence, Some((builders, names, rows)), depth)
+                self.object(raw, stats, Some((builders, names, rows)), depth)
             }
-            (_, true) => self.object(raw, evidence, None, depth),
+            (_, true) => self.object(raw, stats, None, depth),
             (values, false) => {
-                let mut item =
-                    if let Some(Values::List(_, item)) = values.filter(|_| !is_map) { Some(&mut **item) } else { None };
-                let of_items = evidence.item.get_or_insert_default();
+                let mut item = match values {
+                    Some(Values::List(_, item)) if !is_map => Some(&mut **item),
+                    _ => None,
+                };
+                let of_items = stats.item.get_or_insert_default();
                 for raw in self.parse::<Vec<&RawValue>>(raw).unwrap_or_default() {
                     self.value(raw.get(), of_items, item.as_deref_mut(), depth + 1);
                 }
@@ -131,26 +145,27 @@ impl Walk<'_> {
         };
         match builder {
             Some(builder) if fits => builder.close(),
-            Some(_) => self.misfit(raw),
+            Some(_) => self.mismatch(raw),
             None => {}
         }
     }
 
-    /// Returns whether the builders have taken it.
-    fn object(&mut self, raw: &str, evidence: &mut Evidence, builders: Builders<'_>, depth: usize) -> bool {
-        let (Some(object), is_built) = (self.parse(raw), builders.is_some()) else { return false };
-        self.entries(&object, evidence.fields.get_or_insert_default(), builders, depth);
+    /// Reads an object as a struct. Returns true if the builders have taken it.
+    fn object(&mut self, raw: &str, stats: &mut TypeStats, builders: Builders<'_>, depth: usize) -> bool {
+        let Some(object) = self.parse(raw) else { return false };
+        let is_built = builders.is_some();
+        self.entries(&object, stats.fields.get_or_insert_default(), builders, depth);
         is_built
     }
 
-    /// An object that is declared a map. Its keys are data, and so leave no evidence.
+    /// Reads an object that is declared a map. Its keys are data, and so leave no statistics.
     fn map(&mut self, object: &Object<'_>, entry: &mut Builder, depth: usize) -> bool {
         for (Str(key), raw) in &object.0 {
             let Values::Struct(builders, _) = &mut entry.values else { return false };
             if !builders[0].push(&Cell::Text, key) {
-                self.misfit(key);
+                self.mismatch(key);
             }
-            self.value(raw.get(), &mut Evidence::default(), Some(&mut builders[1]), depth + 1);
+            self.value(raw.get(), &mut TypeStats::default(), Some(&mut builders[1]), depth + 1);
             entry.close();
         }
         true
@@ -161,7 +176,7 @@ pub fn read(file: &File<'_>, mut splitter: Splitter, chunk: &Chunk, worker: &mut
     let text = &chunk.text[..];
     let lines = chunk.lines();
     let mut at = chunk.start;
-    let of_file = || file.votes(0);
+    let of_file = || file.hints(0);
     let cells = CellReader::new(file.reader(b',', &of_file), file.pass);
     let records_before = worker.seen.columns.records;
     let mut last_start = 0;
@@ -170,16 +185,18 @@ pub fn read(file: &File<'_>, mut splitter: Splitter, chunk: &Chunk, worker: &mut
     while let Some(found) = splitter.next(text, &mut at, true) {
         let (Found::Record(range) | Found::Comment(range)) = &found;
         let record = &text[range.clone()];
-        let spot = |text: &str| Spot::new(file.index, lines.at(range.start), text);
+        let location = |text: &str| Location::new(file.index, lines.at(range.start), text);
         if let Found::Comment(_) = found {
-            worker.seen.remarks.add(Remark::Comment, || spot(record));
+            worker.seen.remarks.add(Warning::Comment, || location(record));
             continue;
         }
-        let mended;
+        let patched;
         let mut parsed = json::parse::<Object<'_>>(record);
-        if let Some(quoted) = parsed.is_err().then(|| json::with_specials_quoted(record)).flatten() {
-            mended = quoted;
-            parsed = json::parse(&mended);
+        if parsed.is_err()
+            && let Some(quoted) = json::with_specials_quoted(record)
+        {
+            patched = quoted;
+            parsed = json::parse(&patched);
         }
         last_start = range.start;
         is_cut_off = parsed.is_err() && range.end == text.len();
@@ -199,17 +216,17 @@ pub fn read(file: &File<'_>, mut splitter: Splitter, chunk: &Chunk, worker: &mut
         };
         let keys = || object.0.iter().map(|(Str(name), _)| &**name);
         let at = (file.index, chunk.first_line << 32 | range.start as u64);
-        let mut walk = Walk { cells, spot: &spot, at, fault: None, misfit: None, column: None };
+        let mut walk = Walk { cells, location: &location, at, fault: None, mismatch: None, column: None };
         let builders =
             Some((&mut worker.builders[..], &worker.names, worker.rows)).filter(|(builders, ..)| !builders.is_empty());
         walk.entries(&object, &mut worker.seen.columns, builders, 0);
         worker.check_width()?;
-        match (walk.fault, walk.misfit) {
+        match (walk.fault, walk.mismatch) {
             (Some(reason), _) => {
                 worker.reject(lines.at(range.start), &reason, record)?;
                 worker.forget_row(0);
             }
-            (_, Some((column, value))) => worker.drop_row(0, lines.at(range.start), (column, &value), record)?,
+            (_, Some((column, value))) => worker.drop_row(0, lines.at(range.start), column, &value, record)?,
             _ => {}
         }
         if all_folders.iter().any(|folder| keys().any(|key| folder.is_named(key))) {

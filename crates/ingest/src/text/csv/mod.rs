@@ -1,4 +1,9 @@
-//! Splits CSV into records and fields. Libraries forgive any quote, and a stray one would then swallow rows.
+//! Splits CSV into records and fields. CSV libraries accept any quote, and a stray one would then swallow rows.
+
+pub(crate) mod dialect;
+pub mod exports;
+mod header;
+pub mod quoting;
 
 use memchr::{memchr, memchr_iter, memchr2, memchr3, memrchr2};
 
@@ -9,12 +14,13 @@ use crate::settings::Quotes;
 pub struct Syntax {
     pub delimiter: u8,
     pub quotes: Quotes,
-    /// Whether a space follows each delimiter.
+    /// True if a space follows each delimiter.
     pub is_spaced: bool,
 }
 
 impl Syntax {
-    /// A line without this byte is one record, whose fields are as they stand.
+    /// Returns the byte that starts a quote or an escape. A line without it is one record, whose fields need no
+    /// unescaping.
     fn special(self) -> Option<u8> {
         match self.quotes {
             Quotes::Double | Quotes::Backslash => Some(b'"'),
@@ -27,12 +33,13 @@ impl Syntax {
         self.special() == Some(b'"')
     }
 
-    /// Commas and semicolons go with quotes. Other separators are chosen so that none are needed.
+    /// Returns true for commas and semicolons, which go with quotes. Other delimiters are chosen so that no quotes are
+    /// needed.
     pub fn is_standard(self) -> bool {
         matches!(self.delimiter, b',' | b';')
     }
 
-    /// What a backslash and this byte stand for.
+    /// Returns the character that a backslash and this byte stand for.
     fn unescape(self, byte: u8) -> Option<char> {
         match byte {
             b'\\' | b'"' | b'\'' | b'\n' | b'\r' => Some(byte.into()),
@@ -43,7 +50,7 @@ impl Syntax {
     }
 }
 
-/// A field's place in the text, or among the unescaped fields.
+/// A field's range in the text, or among the unescaped fields.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Span {
     start: u32,
@@ -56,10 +63,11 @@ pub struct Span {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
     pub start: usize,
-    /// Before its line break, and after it.
+    /// The offset before the record's line break.
     pub end: usize,
+    /// The offset after the record's line break.
     pub next: usize,
-    /// If its quotes are not sound, the record is its first line alone, and has no fields.
+    /// False if the record's quotes are malformed. It is then its first line alone, and has no fields.
     pub is_sound: bool,
 }
 
@@ -68,14 +76,15 @@ pub struct Splitter {
     /// The fields of the records that were read since the last [`Self::clear`].
     pub spans: Vec<Span>,
     unescaped: String,
-    /// How many it has met: of doubled quotes, and of backslashes that should escape something and do not.
+    /// The number of doubled quotes that were met.
     pub doubled_quotes: usize,
+    /// The number of backslashes that should escape something and do not.
     pub stray_backslashes: usize,
 }
 
-/// The record that ends at the line break at `end`, or with the text.
+/// Returns the record that ends at the line break at `end`, or with the text.
 fn ended(text: &[u8], start: usize, end: usize, is_sound: bool) -> Record {
-    let length = if text[end..].starts_with(b"\r\n") { 2 } else { usize::from(end < text.len()) };
+    let length = if text[end..].starts_with(b"\r\n") { 2 } else { (text.len() - end).min(1) };
     Record { start, end, next: end + length, is_sound }
 }
 
@@ -89,7 +98,7 @@ impl Splitter {
         self.unescaped.clear();
     }
 
-    /// Adds empty fields until there are this many.
+    /// Adds empty fields until there are `count`.
     #[inline]
     pub fn pad(&mut self, count: usize) {
         self.spans.resize(count.max(self.spans.len()), Span::default());
@@ -100,24 +109,28 @@ impl Splitter {
         &(if span.is_unescaped { &self.unescaped } else { text })[span.start as usize..span.end as usize]
     }
 
-    /// The fields from the one at `first` on.
+    /// Returns the fields from the one at `first` on.
     pub fn fields<'a>(&'a self, text: &'a str, first: usize) -> impl Iterator<Item = &'a str> + Clone {
         self.spans[first..].iter().map(move |span| self.field(text, *span))
     }
 
-    /// Where the field starts that follows the delimiter at `at`.
+    /// Returns the start of the field that follows the delimiter at `at`. It runs for every field, so it adds the
+    /// space's length without a branch.
     #[inline]
     fn after_delimiter(&self, text: &[u8], at: usize) -> usize {
         at + 1 + usize::from(self.syntax.is_spaced && text.get(at + 1) == Some(&b' '))
     }
 
-    /// Holds the fields of the record at `at` and no others, and moves past it.
+    /// Reads the record at `at` in place of all earlier ones, and moves `at` past it.
     pub fn next(&mut self, text: &str, at: &mut usize, is_whole: bool) -> Option<Record> {
         self.clear();
-        self.record(text, *at, is_whole).inspect(|record| *at = record.next)
+        let record = self.record(text, *at, is_whole)?;
+        *at = record.next;
+        Some(record)
     }
 
-    /// Reads the record that starts at `at`. None if there is none, or if it may go on after a text that is not whole.
+    /// Reads the record that starts at `at`. Returns `None` if there is none, or if it may go on after a text that is
+    /// not whole.
     #[inline]
     pub fn record(&mut self, text: &str, at: usize, is_whole: bool) -> Option<Record> {
         let bytes = text.as_bytes();
@@ -163,14 +176,15 @@ impl Splitter {
         Some(ended(bytes, at, end, true))
     }
 
-    /// Reads the field at `start`, and returns where it ends. None if it opens a quote that nothing closes.
+    /// Reads the field at `start`, and returns where it ends. Returns `None` if it opens a quote that nothing closes.
     fn push_field(&mut self, text: &str, start: usize) -> Option<usize> {
         let Syntax { delimiter, quotes, .. } = self.syntax;
         let bytes = text.as_bytes();
         let is_quoted = self.syntax.has_quotes() && bytes.get(start) == Some(&b'"');
         let has_escapes = quotes == if is_quoted { Quotes::Backslash } else { Quotes::Escaped };
-        let first = start + usize::from(is_quoted);
-        let place = self.unescaped.len();
+        let quote_length = if is_quoted { 1 } else { 0 };
+        let first = start + quote_length;
+        let unescaped_start = self.unescaped.len();
         let mut copied = first;
         let mut at = first;
         loop {
@@ -184,17 +198,22 @@ impl Splitter {
                 (false, false) => memchr3(delimiter, b'\n', b'\r', rest).unwrap_or(rest.len()),
             };
             let meant = match bytes[at..] {
-                [b'"', b'"', ..] => Some('"').inspect(|_| self.doubled_quotes += 1),
+                [b'"', b'"', ..] => {
+                    self.doubled_quotes += 1;
+                    Some('"')
+                }
                 [b'\\', ..] if has_escapes => bytes.get(at + 1).and_then(|byte| self.syntax.unescape(*byte)),
                 _ => break,
             };
             if let Some(meant) = meant {
                 self.unescaped.push_str(&text[copied..at]);
                 self.unescaped.push(meant);
-                copied = at + 2;
-                at = at + 2;
+                at += 2;
+                copied = at;
             } else {
-                self.stray_backslashes += usize::from(at > first || bytes.get(at + 1) != Some(&b'N'));
+                if at > first || bytes.get(at + 1) != Some(&b'N') {
+                    self.stray_backslashes += 1;
+                }
                 at += 1;
             }
         }
@@ -202,13 +221,13 @@ impl Splitter {
         if is_unescaped {
             self.unescaped.push_str(&text[copied..at]);
         }
-        let (start, end) = if is_unescaped { (place, self.unescaped.len()) } else { (first, at) };
+        let (start, end) = if is_unescaped { (unescaped_start, self.unescaped.len()) } else { (first, at) };
         let origin = if is_quoted || is_unescaped { Origin::Quoted } else { Origin::Bare };
         self.spans.push(Span { start: start as u32, end: end as u32, is_unescaped, is_quoted, origin });
-        Some(at + usize::from(is_quoted))
+        Some(at + quote_length)
     }
 
-    /// Where the last record ends that is surely whole.
+    /// Returns the end of the last record that is surely whole.
     pub fn last_boundary(&mut self, text: &str) -> usize {
         let bytes = text.as_bytes();
         let mut at = 0;

@@ -5,12 +5,13 @@ use lakepress_core::error::{Error, Result};
 use lakepress_core::text::counted;
 
 use crate::names::Names;
-use crate::worker::Worker;
+use crate::read::worker::Worker;
 
-/// The names of a source's columns: those of `--schema`, by position, if the source has only numbered them.
+/// Returns the names of a source's columns. If the source has only numbered them, they are those of `--schema`, by
+/// position.
 pub fn names(fields: &Fields, source: usize, worker: &Worker<'_>) -> Result<Vec<String>> {
     let own = Names::of(fields);
-    let is_numbered = own.all().iter().enumerate().all(|(place, name)| *name == format!("_col{place}"));
+    let is_numbered = own.all().iter().enumerate().all(|(position, name)| *name == format!("_col{position}"));
     let schema = &worker.pass.conversion.schema;
     let keeps_numbers = schema.is_empty() || schema.iter().any(|(name, _)| own.find(name).is_some());
     if fields.is_empty() || !is_numbered || keeps_numbers {

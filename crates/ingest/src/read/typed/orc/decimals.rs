@@ -1,4 +1,4 @@
-//! The decimals of Hive 0.11 and 0.12, whose type has no precision and no scale. Each value has its own scale.
+//! Reads the decimals of Hive 0.11 and 0.12, whose type has no precision and no scale. Each value has its own scale.
 
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -19,7 +19,7 @@ fn is_unscaled(column: &Type) -> bool {
     column.kind() == Kind::Decimal && column.precision() == 0
 }
 
-/// The greatest `measure` of each unscaled column.
+/// Returns the greatest `measure` of each unscaled column.
 fn greatest(
     file: &File,
     batches: Batches,
@@ -35,7 +35,8 @@ fn greatest(
     Ok(found)
 }
 
-/// The most digits that each column has after the point. The stream of its scales is read as a column of integers.
+/// Returns the most digits that each column has after the point. The stream of its scales is read as a column of
+/// integers.
 fn scales(file: &Rc<File>) -> Result<BTreeMap<usize, u32>, String> {
     let types = file.footer.types.clone();
     let view = View::new(file, &retyped(&types, is_unscaled, &plain_type(Kind::Int)), is_unscaled)?;
@@ -53,7 +54,7 @@ fn scales(file: &Rc<File>) -> Result<BTreeMap<usize, u32>, String> {
     greatest(file, batches, |scales| scales.as_primitive::<Int32Type>().iter().flatten().map(i32::unsigned_abs).max())
 }
 
-/// The most digits that each column has before the point.
+/// Returns the most digits that each column has before the point.
 fn whole_digits(file: &Rc<File>) -> Result<BTreeMap<usize, u32>, String> {
     let view = View::new(file, &retyped(&file.footer.types, is_unscaled, &decimal_type(0)), is_unscaled)?;
     greatest(file, over_stripes(file, move |index, footer| view.stripe(index, footer)), |wholes| {
@@ -62,7 +63,7 @@ fn whole_digits(file: &Rc<File>) -> Result<BTreeMap<usize, u32>, String> {
     })
 }
 
-/// The file's types, in which each decimal has a scale that holds all its values.
+/// Returns the file's types, in which each decimal has a scale that holds all its values.
 pub fn scaled_types(file: &Rc<File>) -> Result<Vec<Type>, String> {
     let mut types = retyped(&file.footer.types, is_unscaled, &decimal_type(USUAL_SCALE));
     if !file.footer.types.iter().any(is_unscaled) {

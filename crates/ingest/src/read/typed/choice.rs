@@ -1,4 +1,5 @@
-//! Stored values that no type holds as they are. The job stops until `--type` has chosen, and advises a type that works.
+//! Handles stored values that no type holds as they are. The job stops until `--type` has chosen, and advises a type
+//! that works.
 
 use std::collections::BTreeMap;
 use std::convert::Infallible;
@@ -10,37 +11,38 @@ use lakepress_core::error::{Error, Result};
 use lakepress_core::text;
 
 use super::Column;
-use crate::infer::Basis;
+use crate::infer::schema::Basis;
 use crate::names::folded;
-use crate::warnings::{Remark, Spot};
-use crate::worker::Worker;
-use crate::{cast, types};
+use crate::read::worker::Worker;
+use crate::types::{self, cast};
+use crate::warnings::{Location, Warning};
 
-/// What the values of an INT96 or ORC time need. Those types have no unit, and hold any year with nanoseconds.
+/// What the values of an INT96 or ORC time column need of a type. Those types have no unit, and hold any year with
+/// nanoseconds.
 #[derive(Clone, Copy, Default)]
-pub struct Reach {
+pub struct TimeNeeds {
     has_nanos: bool,
-    /// Whether some value is outside the years that 64 bits of nanoseconds can count.
+    /// True if some value is outside the years that 64 bits of nanoseconds can count.
     is_far: bool,
 }
 
-impl Reach {
-    /// Takes a value, in nanoseconds since 1970.
+impl TimeNeeds {
+    /// Records a value, in nanoseconds since 1970.
     pub fn note(&mut self, nanos: i128) {
         self.has_nanos |= nanos % 1000 != 0;
         self.is_far |= i64::try_from(nanos).is_err();
     }
 
-    /// Spark reads no nanoseconds, so they are kept only where a value has them.
+    /// Returns the unit for the column. Spark reads no nanoseconds, so they are kept only where a value has them.
     pub fn unit(self) -> TimeUnit {
         if self.has_nanos { TimeUnit::Nanosecond } else { TimeUnit::Microsecond }
     }
 }
 
-/// Why a leaf's type may need the user's choice.
-pub enum Doubt {
+/// The reason why a leaf's type may need the user's choice.
+pub enum Ambiguity {
     /// It is a time with no unit of its own.
-    Unit(Reach),
+    Unit(TimeNeeds),
     /// It is a decimal with more digits than any in Arrow.
     Digits,
     /// It is this type of Spark's, stored as an integer.
@@ -48,8 +50,8 @@ pub enum Doubt {
     Count(String),
 }
 
-/// The doubts of a file, by the place of each leaf among all its leaves.
-pub type Doubts = BTreeMap<usize, Doubt>;
+/// The ambiguities of a file, by the index of each leaf among all its leaves.
+pub type Ambiguities = BTreeMap<usize, Ambiguity>;
 
 /// The types of a column's leaves, by their folded paths within the column.
 type Leaves = BTreeMap<String, DataType>;
@@ -57,7 +59,7 @@ type Leaves = BTreeMap<String, DataType>;
 const DROPS_NANOS: &str = "keeps every date, and drops the digits past microseconds of INT96 and ORC times";
 const KEEPS_DIGITS: &str = "keeps every digit";
 
-/// The type with each leaf for which `change` gives another type replaced.
+/// Returns the type with each leaf replaced for which `change` gives another type.
 fn changed(kind: &DataType, mut change: impl FnMut(String, &DataType) -> Option<DataType>) -> DataType {
     let column = Arc::new(Field::new("", kind.clone(), true));
     let Ok(column) = cast::with_paths::<Infallible>(&column, "", &mut |path, leaf| {
@@ -85,11 +87,11 @@ fn in_microseconds(kind: &DataType) -> Option<DataType> {
     }
 }
 
-/// Spells a type for `--type`. A struct's field whose type has no name there is left out, and so is inferred.
-fn spell(kind: &DataType) -> String {
+/// Formats a type for `--type`. A struct's field whose type has no name there is left out, and so is inferred.
+fn format_for_flag(kind: &DataType) -> String {
     types::spell_with(kind, &|kind| {
         let DataType::Struct(fields) = kind else { return None };
-        let fields = fields.iter().map(|field| (types::quoted(field.name()), spell(field.data_type())));
+        let fields = fields.iter().map(|field| (types::quoted(field.name()), format_for_flag(field.data_type())));
         let fields = fields.filter(|(_, kind)| types::parse(kind).is_ok()).map(|(name, kind)| format!("{name}:{kind}"));
         Some(format!("struct<{}>", Vec::from_iter(fields).join(",")))
     })
@@ -97,14 +99,14 @@ fn spell(kind: &DataType) -> String {
 
 /// What to tell the user of one column.
 struct Question {
-    /// What the column has or is.
+    /// What is wrong with the column, as the rest of a sentence that starts with its name.
     cause: String,
     /// What the advised type does to its values.
     effect: &'static str,
 }
 
 impl Question {
-    /// Stops the job. While the plan is only a guess, it is given up instead.
+    /// Returns the error that stops the job. While the schema is only a guess, it marks the schema as wrong instead.
     fn ask(&self, name: &str, advised: &DataType, source: usize, worker: &mut Worker<'_>) -> Result<()> {
         if !worker.pass.is_final() {
             return worker.fail(String::new());
@@ -115,37 +117,37 @@ impl Question {
             "{}: its column \"{name}\" {}; --type {} {}. To change a type that is already written, convert into a new folder",
             worker.pass.urls[source],
             self.cause,
-            text::shell_word(&format!("{column}={}", spell(advised))),
+            text::shell_word(&format!("{column}={}", format_for_flag(advised))),
             self.effect
         )))
     }
 }
 
-enum Verdict {
+enum Choice {
     ReadAs(DataType),
     Ask(Question, DataType),
 }
 
-/// Judges a leaf that is stored as `stored`, and that the plan has as `planned`.
-fn judge(doubt: &Doubt, stored: &DataType, planned: &DataType, is_declared: bool) -> Verdict {
-    let ask = |cause: &str, effect, advised| Verdict::Ask(Question { cause: cause.to_owned(), effect }, advised);
+/// Decides how to read a leaf that is stored as `stored`, and that the inferred schema has as `planned`.
+fn choose_leaf(ambiguity: &Ambiguity, stored: &DataType, planned: &DataType, is_declared: bool) -> Choice {
+    let ask = |cause: &str, effect, advised| Choice::Ask(Question { cause: cause.to_owned(), effect }, advised);
     let is_coarse = matches!(planned, DataType::Timestamp(unit, _) if *unit != TimeUnit::Nanosecond);
-    match (doubt, in_microseconds(stored)) {
-        (Doubt::Unit(_), Some(micros)) if is_coarse && is_declared => Verdict::ReadAs(micros),
-        (Doubt::Unit(reach), Some(micros)) if reach.is_far => ask(
+    match (ambiguity, in_microseconds(stored)) {
+        (Ambiguity::Unit(_), Some(micros)) if is_coarse && is_declared => Choice::ReadAs(micros),
+        (Ambiguity::Unit(needs), Some(micros)) if needs.is_far => ask(
             "has both nanoseconds and dates outside 1677 to 2262, and no type holds both",
             DROPS_NANOS,
             if is_coarse { planned.clone() } else { micros },
         ),
-        (Doubt::Unit(_), Some(_)) if is_coarse => {
+        (Ambiguity::Unit(_), Some(_)) if is_coarse => {
             ask("has nanoseconds, and the table's type has none", DROPS_NANOS, planned.clone())
         }
-        (Doubt::Digits, _) if matches!(planned, DataType::Decimal256(..)) => ask(
+        (Ambiguity::Digits, _) if matches!(planned, DataType::Decimal256(..)) => ask(
             "is a decimal of over 76 digits, and needs another type: decimal(38,9) or the like is taken if no value changes",
             KEEPS_DIGITS,
             DataType::Utf8,
         ),
-        (Doubt::Count(name), _) if !is_declared => ask(
+        (Ambiguity::Count(name), _) if !is_declared => ask(
             &format!("is Spark's {name}, which the new files would show as a plain number"),
             if name.contains("year") || name.contains("month") {
                 "keeps it as a count of months"
@@ -156,22 +158,22 @@ fn judge(doubt: &Doubt, stored: &DataType, planned: &DataType, is_declared: bool
             },
             stored.clone(),
         ),
-        _ => Verdict::ReadAs(stored.clone()),
+        _ => Choice::ReadAs(stored.clone()),
     }
 }
 
-/// The fields as which a source is read.
+/// Returns the fields as which a source is read.
 pub fn chosen(
     fields: &Fields,
-    doubts: &Doubts,
+    ambiguities: &Ambiguities,
     columns: &[Column<'_>],
     source: usize,
     worker: &mut Worker<'_>,
 ) -> Result<Fields> {
-    if doubts.is_empty() || worker.builders.is_empty() {
+    if ambiguities.is_empty() || worker.builders.is_empty() {
         return Ok(fields.clone());
     }
-    let mut places = 0..;
+    let mut leaf_indexes = 0..;
     let choose = |(field, (name, target)): (&FieldRef, &Column<'_>)| {
         let builder = target.and_then(|target| worker.builders.get(target));
         let is_declared = builder.is_some_and(|builder| builder.rules.basis == Basis::Declared);
@@ -180,10 +182,10 @@ pub fn chosen(
         let mut advised = Leaves::new();
         let mut first_question = None;
         let kind = changed(field.data_type(), |path, stored| {
-            let doubt = doubts.get(&places.next()?)?;
-            match judge(doubt, stored, planned_leaves.get(&path).unwrap_or(stored), is_declared) {
-                Verdict::ReadAs(kind) => Some(kind),
-                Verdict::Ask(question, kind) => {
+            let ambiguity = ambiguities.get(&leaf_indexes.next()?)?;
+            match choose_leaf(ambiguity, stored, planned_leaves.get(&path).unwrap_or(stored), is_declared) {
+                Choice::ReadAs(kind) => Some(kind),
+                Choice::Ask(question, kind) => {
                     first_question.get_or_insert(question);
                     advised.insert(path, kind);
                     None
@@ -191,7 +193,7 @@ pub fn chosen(
             }
         });
         if kind != *field.data_type() {
-            worker.seen.remarks.add(Remark::DroppedNanos, || Spot::new(source, 0, name));
+            worker.seen.remarks.add(Warning::DroppedNanos, || Location::new(source, 0, name));
         }
         if let Some(question) = first_question {
             question.ask(name, &changed(&planned, |path, _| advised.remove(&path)), source, worker)?;
@@ -201,7 +203,8 @@ pub fn chosen(
     fields.iter().zip(columns).map(choose).collect()
 }
 
-/// Gives up on an array that does not fit the type `planned` for this `cause`. If a type is known that fits, it is advised.
+/// Gives up on an array that does not fit the type `planned`, for the reason `cause`. If a type is known that fits, it
+/// is advised.
 pub fn refuse(
     name: &str,
     array: &ArrayRef,

@@ -1,4 +1,4 @@
-//! The names of the sources' columns, and the checks that they are those of one table.
+//! Collects the names of the sources' columns, and checks that they are those of one table.
 
 use std::collections::BTreeMap;
 
@@ -9,15 +9,15 @@ use crate::names::{Names, folded};
 use crate::settings::Conversion;
 
 struct Header {
-    /// The first source that has it.
+    /// The index of the first source that has this header.
     source: usize,
-    /// Whether its names are not the file's own, but given by their places.
+    /// True if the file has no header, so that its columns are named by position.
     is_by_position: bool,
-    /// What to ask, since it may be a row of data.
+    /// The question for the user, if the header may be a row of data.
     question: Option<String>,
 }
 
-/// Each list of names that some source has.
+/// The distinct lists of column names that the sources have.
 #[derive(Default)]
 pub struct Headers(BTreeMap<Vec<String>, Header>);
 
@@ -41,14 +41,18 @@ impl Headers {
 
     fn add(&mut self, names: Vec<String>, header: Header) {
         let Some(own) = self.0.get_mut(&names) else {
-            self.0.extend((!names.is_empty()).then_some((names, header)));
+            if !names.is_empty() {
+                self.0.insert(names, header);
+            }
             return;
         };
-        let is_in_doubt = own.question.is_some() && header.question.is_some();
+        let is_ambiguous = own.question.is_some() && header.question.is_some();
         if header.source < own.source {
             *own = header;
         }
-        own.question.take_if(|_| !is_in_doubt);
+        if !is_ambiguous {
+            own.question = None;
+        }
     }
 
     pub fn merge(&mut self, other: Self) {
@@ -61,13 +65,15 @@ impl Headers {
         headers
     }
 
-    /// `table` has the columns that earlier runs have written.
+    /// Checks that every header is certain, and that all belong to one table. `table` has the columns that earlier runs
+    /// have written.
     pub fn check(&self, table: &Names, conversion: &Conversion, urls: &[String]) -> Result<()> {
         let headers = self.in_order();
         let sure = headers.iter().filter(|(_, header)| header.question.is_none());
         let sure = HashSet::<_>::from_iter(sure.flat_map(|(names, _)| names.iter().map(|name| folded(name))));
         for (names, Header { source, question, .. }) in headers {
-            if let Some(question) = question.as_ref().filter(|_| !names.iter().all(|name| sure.contains(&folded(name))))
+            if let Some(question) = question
+                && !names.iter().all(|name| sure.contains(&folded(name)))
             {
                 return Err(Error::usage(format!("{}, {question}", urls[*source])));
             }
@@ -76,10 +82,11 @@ impl Headers {
         if conversion.merges_schemas {
             return Ok(());
         }
-        self.check_kinship(table.all().iter().chain(conversion.schema.iter().map(|(name, _)| name)), urls)
+        self.check_shared_columns(table.all().iter().chain(conversion.schema.iter().map(|(name, _)| name)), urls)
     }
 
-    /// Where columns are named by their places, one more in some file may stand anywhere among them.
+    /// Checks that all files with no header have the same number of columns, since an extra one could be at any
+    /// position.
     fn check_widths(&self, table: &Names, urls: &[String]) -> Result<()> {
         let numbered = |names: &[String]| {
             names
@@ -104,25 +111,29 @@ impl Headers {
         }
     }
 
-    /// A source belongs if it has most of the columns of the others, or they have most of its own.
-    fn check_kinship<'n>(&self, known: impl Iterator<Item = &'n String>, urls: &[String]) -> Result<()> {
+    /// Checks that each source has most of the columns of the others, or that they have most of its own.
+    fn check_shared_columns<'n>(&self, known: impl Iterator<Item = &'n String>, urls: &[String]) -> Result<()> {
         let mut known: HashSet<_> = known.map(|name| folded(name)).collect();
-        let mut strangers = self.in_order();
-        let others =
-            strangers.first().filter(|_| known.is_empty()).map_or("the table", |(_, first)| &urls[first.source]);
+        let mut unmatched = self.in_order();
+        let others = match unmatched.first() {
+            Some((_, first)) if known.is_empty() => &urls[first.source],
+            _ => "the table",
+        };
         let shared = |names: &[String], known: &HashSet<String>| {
             names.iter().filter(|name| known.contains(&folded(name))).count()
         };
         loop {
-            let before = strangers.len();
-            strangers.retain(|(names, _)| {
+            let before = unmatched.len();
+            unmatched.retain(|(names, _)| {
                 let belongs = known.is_empty() || 2 * shared(names, &known) > names.len().min(known.len());
-                known.extend(names.iter().filter(|_| belongs).map(|name| folded(name)));
+                if belongs {
+                    known.extend(names.iter().map(|name| folded(name)));
+                }
                 !belongs
             });
-            match strangers.first() {
+            match unmatched.first() {
                 None => return Ok(()),
-                Some(_) if strangers.len() < before => {}
+                Some(_) if unmatched.len() < before => {}
                 Some((names, header)) => {
                     return Err(Error::usage(format!(
                         "{} shares {} of its {} columns with {others}; if they are different tables, convert each into its own folder, with --exclude, and if they are one, pass --merge-schema",

@@ -1,4 +1,4 @@
-//! Finds, from the start of a CSV file, its separator and its header.
+//! Detects a CSV file's delimiter and header from its start.
 
 use std::cmp::Reverse;
 
@@ -6,41 +6,42 @@ use hashbrown::HashSet;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::text_file::{composed, line_breaks, trim};
 
-use super::cell::Reader;
-use super::csv::{Splitter, Syntax};
 use super::header::{self, Found, Row, is_most};
 use super::quoting::Styles;
+use super::{Splitter, Syntax};
 use crate::names::Names;
 use crate::settings::{Conversion, Quotes, Saved};
-use crate::warnings::Spot;
+use crate::text::cell::Reader;
+use crate::warnings::Location;
 
-/// The first is enough for a file whose first line is the header of several columns.
+/// The numbers of rows to sample. The first is enough for a file whose first line is the header of several columns.
 const SAMPLED_ROWS: [usize; 2] = [12, 400];
-/// No column has one of the first two in its name, so they win a tie in a header.
+/// The delimiters to try. No column has one of the first two in its name, so they win a tie in a header.
 const DELIMITERS: [u8; 5] = [b'\t', 1, b';', b',', b'|'];
-/// Spaces part the fields of VPC flow logs, whose header has some of these.
+/// VPC flow logs separate their fields with spaces. Their header has some of these names.
 const FLOW_LOG_FIELDS: [&str; 7] =
     ["account-id", "interface-id", "srcaddr", "dstaddr", "srcport", "dstport", "log-status"];
-/// It comes before the names of the columns in W3C's log format, which CloudFront and IIS write.
+/// This comes before the names of the columns in W3C's log format, which CloudFront and IIS write.
 pub const FIELDS: &str = "#Fields:";
 
 const FOR_ALL: &str = "A flag holds for all sources, so convert unlike ones apart, with --exclude and --schema";
 
 #[derive(Default)]
 pub struct Dialect {
-    /// The header's fields as they stand. Empty if there is none.
+    /// The header's fields as they are written. The list is empty if there is no header.
     pub header: Vec<String>,
     pub columns: Vec<String>,
-    /// A row may lack the columns after these, which have no names.
+    /// The number of fields that a row must have. It may lack the later columns, which have no names.
     pub least_fields: usize,
-    /// Where the header starts, and where the rows do.
+    /// The offset at which the header starts.
     pub header_start: usize,
+    /// The offset at which the rows start.
     pub start: usize,
-    /// Where each line above the header starts and ends.
+    /// The start and the end of each line above the header.
     pub titles: Vec<(usize, usize)>,
-    /// Whether a line that starts with `#` is no row.
+    /// True if a line that starts with `#` is not a row.
     pub has_directives: bool,
-    /// What to ask, unless another file shows that the header is one.
+    /// The question for the user, unless another file confirms the header.
     pub question: Option<String>,
 }
 
@@ -49,7 +50,7 @@ struct Sample {
     syntax: Syntax,
     rows: Vec<Row>,
     found: Found,
-    /// The row that has as many fields as the table.
+    /// The index of a row that has as many fields as the table.
     model: usize,
 }
 
@@ -58,24 +59,25 @@ impl Sample {
         self.rows.get(self.model).map_or(0, |row| row.fields.len())
     }
 
-    /// Whether its first row is the header of several columns, and all the others fit that.
+    /// Returns true if the first row is the header of several columns, and all the other rows fit it.
     fn is_plain(&self) -> bool {
         let is_first = matches!(self.found, Found::Header(0) | Found::Unconfirmed(0));
         is_first && self.width() > 2 && self.rows.iter().all(|row| row.fits(&self.rows[0]))
     }
 
-    /// Whether it has a table that goes on to its end; how many more rows fit that than do not; and how few quotes are astray.
+    /// Ranks the sample by whether its table goes on to its end, then by how many more rows fit than do not, and then
+    /// by how few quotes are stray.
     fn score(&self) -> (bool, isize, Reverse<usize>) {
         let fits = |row: &Row| self.found == Found::OneShort || row.fits(&self.rows[self.model]);
         let balance = self.rows[self.model..].iter().map(|row| if fits(row) { 1 } else { -1 }).sum();
-        let astray = self.rows.iter().flat_map(|row| &row.fields).filter(|field| field.matches('"').count() % 2 == 1);
-        (balance > 1 && self.rows.last().is_some_and(fits), balance, Reverse(astray.count()))
+        let stray = self.rows.iter().flat_map(|row| &row.fields).filter(|field| field.matches('"').count() % 2 == 1);
+        (balance > 1 && self.rows.last().is_some_and(fits), balance, Reverse(stray.count()))
     }
 }
 
 struct Search<'a> {
     text: &'a str,
-    /// Where the lines start that no flag skips.
+    /// The offset of the first line that no flag skips.
     at: usize,
     is_whole: bool,
     saved: &'a Saved,
@@ -123,7 +125,7 @@ impl Search<'_> {
         Sample { syntax, rows, found, model }
     }
 
-    /// The samples of several columns that the delimiters in `seen` give, the best first.
+    /// Returns a sample for each delimiter in `seen` that gives several columns, the best first.
     fn ranked(&self, seen: &str, most: usize) -> Vec<Sample> {
         let mut delimiters = self.saved.delimiter.map_or(DELIMITERS.into(), |given| vec![given]);
         delimiters.retain(|delimiter| seen.contains(*delimiter as char));
@@ -159,7 +161,7 @@ impl Search<'_> {
         let delimiter = match self.saved.delimiter {
             Some(given) => given,
             None if first_line.split(' ').filter(|name| FLOW_LOG_FIELDS.contains(name)).count() > 1 => b' ',
-            // The header is known to be one name, so no mark below it parts fields.
+            // The header is known to be one name, so no character below it separates fields.
             None if self.saved.skip_rows.is_some() && !self.text.contains('"') => 0x1f,
             None => b',',
         };
@@ -172,7 +174,7 @@ impl Search<'_> {
 
     fn question(&self, rows: &[Row], index: usize) -> String {
         let [above, skipped] = [0, index].map(|index| self.line(&rows[index]) - 1);
-        let shown = Spot::new(0, 0, &self.text[rows[index].record.start..rows[index].record.end]).text;
+        let shown = Location::new(0, 0, &self.text[rows[index].record.start..rows[index].record.end]).text;
         let choice = match index {
             0 => format!("a row; pass --skip-rows {skipped} if it is the header, or --no-header if there is none"),
             _ => format!(
@@ -197,23 +199,30 @@ fn headings(names: impl Iterator<Item = String>) -> Vec<String> {
     names.iter().enumerate().filter_map(heading).collect()
 }
 
-/// None if the text has no row.
+/// Returns the dialect of a log in W3C's format, if the directives that start at `at` name its fields.
+fn w3c_log(text: &str, at: usize, delimiter: Option<u8>) -> Option<(Syntax, Dialect)> {
+    let mut directives = text[at..].lines().take_while(|line| line.starts_with('#'));
+    let names = directives.find_map(|line| line.strip_prefix(FIELDS))?;
+    let is_tabbed = text.lines().find(|line| !line.starts_with('#')).is_some_and(|row| row.contains('\t'));
+    let delimiter = delimiter.unwrap_or(if is_tabbed { b'\t' } else { b' ' });
+    let header = Vec::from_iter(names.split_whitespace().map(str::to_owned));
+    let columns = headings(header.iter().cloned());
+    let least_fields = header.len();
+    let dialect = Dialect { header, columns, least_fields, start: at, has_directives: true, ..Dialect::default() };
+    Some((Syntax { delimiter, quotes: Quotes::None, is_spaced: false }, dialect))
+}
+
+/// Detects the syntax and the header of a file that starts with `text`. Returns `None` if it has no row.
 pub fn find(text: &str, is_whole: bool, conversion: &Conversion, known: &Names) -> Result<Option<(Syntax, Dialect)>> {
     let mut saved = conversion.saved.clone();
     let after_line = |at: usize| {
         let end = text[at..].find(['\n', '\r']).map_or(text.len(), |end| at + end);
-        text.len().min(end + 1 + usize::from(text[end..].starts_with("\r\n")))
+        let line_break = if text[end..].starts_with("\r\n") { 2 } else { 1 };
+        text.len().min(end + line_break)
     };
     let mut at = (0..saved.skip_rows.unwrap_or(0).min(text.len())).fold(0, |at, _| after_line(at));
-    let mut directives = text[at..].lines().take_while(|line| line.starts_with('#'));
-    if let Some(names) = directives.find_map(|line| line.strip_prefix(FIELDS)) {
-        let is_tabbed = text.lines().find(|line| !line.starts_with('#')).is_some_and(|row| row.contains('\t'));
-        let delimiter = saved.delimiter.unwrap_or(if is_tabbed { b'\t' } else { b' ' });
-        let header = Vec::from_iter(names.split_whitespace().map(str::to_owned));
-        let columns = headings(header.iter().cloned());
-        let least_fields = header.len();
-        let dialect = Dialect { header, columns, least_fields, start: at, has_directives: true, ..Dialect::default() };
-        return Ok(Some((Syntax { delimiter, quotes: Quotes::None, is_spaced: false }, dialect)));
+    if let Some(found) = w3c_log(text, at, saved.delimiter) {
+        return Ok(Some(found));
     }
     if let [b's' | b'S', b'e' | b'E', b'p' | b'P', b'=', delimiter] =
         text[..after_line(0)].trim_matches(['"', '\r', '\n']).as_bytes()

@@ -1,30 +1,32 @@
-//! Which quoting a CSV file has. Its text rules styles out; if the rest read it differently, so do the export's other parts.
+//! Detects a CSV file's style of quoting. Its text rules styles out. If the remaining ones read it differently, the
+//! export's other files decide.
 
 use memchr::memchr_iter;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::csv::{Splitter, Syntax};
+use super::{Splitter, Syntax};
 use crate::settings::Quotes;
 
 /// The styles that are still possible, the most common first.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Styles(pub Vec<Quotes>);
 
-/// What the choice of a style rests on.
+/// What has decided the choice of a style.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Ground {
+pub enum ChosenBy {
     OwnText,
     OtherParts,
-    /// Nothing: the record at this offset reads differently in these styles.
-    Doubt(usize, Styles),
+    /// Nothing has decided: the record at this offset reads differently in these styles.
+    Ambiguity(usize, Styles),
 }
 
 fn is_enclosed(field: &str) -> bool {
     field.len() > 2 && field.starts_with('"') && field.ends_with('"')
 }
 
-/// How well a style fits a text, and where each of its records starts, with a hash of the fields.
+/// Reads a text in one style. Returns the number of faults, and each record's start with a hash of its fields. It stops
+/// once there are more than `most_faults`.
 fn trial(text: &str, is_whole: bool, syntax: Syntax, most_faults: usize) -> (usize, Vec<(usize, u64)>) {
     let mut splitter = Splitter::new(syntax);
     let mut at = 0;
@@ -39,7 +41,7 @@ fn trial(text: &str, is_whole: bool, syntax: Syntax, most_faults: usize) -> (usi
         let count = splitter.spans.len();
         let mut fields = splitter.fields(text, 0);
         records.push((record.start, fields.clone().fold(0, |hash, field| xxh3_64_with_seed(field.as_bytes(), hash))));
-        // No writer of the style would have written it so.
+        // A record is odd if no writer of the style would have written it so.
         let is_odd = match (syntax.has_quotes(), syntax.is_standard()) {
             (true, true) => false,
             (true, false) => fields.zip(&splitter.spans).any(|(field, span)| !span.is_quoted && field.contains('"')),
@@ -48,7 +50,11 @@ fn trial(text: &str, is_whole: bool, syntax: Syntax, most_faults: usize) -> (usi
                 fields.clone().all(is_enclosed) || fields.any(|field| is_enclosed(field) && field.contains("\"\""))
             }
         };
-        let is_ragged = record.end > record.start && width.replace(count).is_some_and(|before| before != count);
+        let mut is_ragged = false;
+        if record.end > record.start {
+            is_ragged = width.is_some_and(|before| before != count);
+            width = Some(count);
+        }
         faults += [is_odd, is_ragged, !record.is_sound].into_iter().filter(|is_fault| *is_fault).count();
         if faults > most_faults {
             break;
@@ -70,14 +76,14 @@ impl Styles {
         self.0.retain(|quotes| other.0.contains(quotes));
     }
 
-    /// Keeps the styles that fit the text best, and chooses one. `export` has those that all the parts allow.
-    pub fn choose(&mut self, text: &str, is_whole: bool, syntax: Syntax, export: Option<&Self>) -> (Syntax, Ground) {
+    /// Keeps the styles that fit the text best, and chooses one. `export` has those that all the export's files allow.
+    pub fn choose(&mut self, text: &str, is_whole: bool, syntax: Syntax, export: Option<&Self>) -> (Syntax, ChosenBy) {
         let with = |quotes: Quotes| Syntax { quotes, ..syntax };
         let quoting = self.0.iter().filter(|quotes| with(**quotes).has_quotes()).count();
         let has_escape = || memchr_iter(b'\\', text.as_bytes()).any(|at| !text[at..].starts_with("\\N"));
         let has_quote = || !syntax.is_standard() && (1..self.0.len()).contains(&quoting) && text.contains('"');
         if self.0.len() == 1 || !(has_escape() || has_quote()) {
-            return (with(self.0[0]), Ground::OwnText);
+            return (with(self.0[0]), ChosenBy::OwnText);
         }
         let mut fewest = usize::MAX;
         let mut readings = Vec::new();
@@ -87,12 +93,14 @@ impl Styles {
                 fewest = faults;
                 readings = Vec::new();
             }
-            readings.extend((faults == fewest).then_some((quotes, records)));
+            if faults == fewest {
+                readings.push((quotes, records));
+            }
         }
         self.0 = readings.iter().map(|(quotes, _)| *quotes).collect();
         let first = readings[0].clone();
         let Some((_, other)) = readings.iter().find(|(_, records)| *records != first.1) else {
-            return (with(first.0), Ground::OwnText);
+            return (with(first.0), ChosenBy::OwnText);
         };
         let differs_at = first.1.iter().zip(other).find(|(ours, theirs)| ours != theirs).map_or(0, |(ours, _)| ours.0);
         let is_allowed = |quotes: Quotes| export.is_none_or(|export| export.0.contains(&quotes));
@@ -103,9 +111,9 @@ impl Styles {
         if let Some((quotes, records)) = allowed.next()
             && allowed.all(|(_, other)| other == records)
         {
-            return (with(*quotes), Ground::OtherParts);
+            return (with(*quotes), ChosenBy::OtherParts);
         }
         readings.dedup_by(|a, b| a.1 == b.1);
-        (with(first.0), Ground::Doubt(differs_at, Self(readings.iter().map(|(quotes, _)| *quotes).collect())))
+        (with(first.0), ChosenBy::Ambiguity(differs_at, Self(readings.iter().map(|(quotes, _)| *quotes).collect())))
     }
 }
