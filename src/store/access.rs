@@ -1,4 +1,4 @@
-//! How a remote store is reached.
+//! The settings with which remote stores are reached, and the checks of their endpoints.
 
 use std::sync::Arc;
 
@@ -7,20 +7,20 @@ use lakepress_core::error::{Error, Result};
 use super::request_counter;
 use super::s3::encryption;
 
-/// How a remote store is reached, where the environment does not say.
+/// The settings for reaching a remote store. The environment supplies those that are not set.
 #[derive(Clone, Debug, Default)]
 pub struct Access {
     pub endpoint: Option<String>,
-    /// Whether the bucket's name goes in the endpoint's host, and not in its path.
+    /// True if the bucket's name goes in the endpoint's host, and not in its path.
     pub is_virtual_hosted: bool,
     pub region: Option<String>,
     pub profile: Option<String>,
-    /// Whether requests go without credentials. Such a store is only read.
+    /// True if requests are sent without credentials. Such a store is only read.
     pub is_anonymous: bool,
     pub requester_pays: bool,
     /// The Google project that pays for requests.
     pub billing_project: Option<String>,
-    /// All the S3 stores of one call share this.
+    /// All the S3 stores of one command share this.
     pub encryption: Arc<encryption::Shared>,
     pub request_counter: Arc<request_counter::RequestCounter>,
 }
@@ -33,7 +33,8 @@ pub fn check_endpoint(endpoint: &str) -> Result<()> {
     Ok(())
 }
 
-/// Refuses a server from the environment if a URL has named the cloud itself, whose hosts end in one of `domains`.
+/// Refuses an `endpoint` from the environment that is not in one of the cloud's `domains`. It is called when a URL has
+/// named the cloud itself.
 pub fn check_same_cloud(url: &str, endpoint: &str, setting: &str, domains: &[&str]) -> Result<()> {
     let host = endpoint.split('/').nth(2).and_then(|host| host.split(':').next()).unwrap_or_default();
     if domains.iter().any(|domain| host.ends_with(domain)) {

@@ -1,15 +1,12 @@
-//! Paths and URLs as users give them.
+//! Parses the paths and URLs that users give.
 
 mod pasted;
 
 use std::path::{Component, Path, PathBuf};
-use std::sync::Arc;
 
 use lakepress_core::error::{Error, Kind, Result};
 
-use super::local::LocalStore;
-use super::s3::S3Store;
-use super::{Access, Location, Store, cloud};
+use super::is_own_account;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
@@ -21,7 +18,7 @@ pub enum Address {
         bucket: String,
         folder: String,
     },
-    /// A table that only its catalog can find, by its namespace and its name.
+    /// An Iceberg table that only its catalog can find. The text is its namespace and its name.
     Iceberg(String),
 }
 
@@ -42,7 +39,7 @@ impl Cloud {
     }
 }
 
-/// What a URL says about its server.
+/// The server that a URL names.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Host {
     Aws { region: Option<String> },
@@ -59,20 +56,21 @@ pub struct Account {
 }
 
 impl Account {
-    /// Spells a container's URL. Plans and the names of states hold it, so it is a stored format.
+    /// Formats a container's URL. Plans and the names of state folders hold it, so it is a stored format.
     pub fn url_of(&self, container: &str) -> String {
         format!("abfss://{container}@{}.dfs.{}", self.name, self.domain)
     }
 }
 
-/// Whether the text is an ARN, which is never a path.
+/// Returns true if the text is an ARN, which is never a path.
 pub fn is_arn(text: &str) -> bool {
     text.get(..7).is_some_and(|start| start.eq_ignore_ascii_case("arn:aws"))
 }
 
-/// Spells the URL of a bucket that a table's log names. A container of the environment's account is `az://container`.
+/// Formats the URL of a bucket that a table's log names. A container of the environment's account becomes
+/// `az://container`.
 pub fn bucket_in_log(scheme: &str, host: &str) -> String {
-    let is_own = |server: &str| cloud::connect::is_own_account(server.split('.').next().unwrap_or_default());
+    let is_own = |server: &str| is_own_account(server.split('.').next().unwrap_or_default());
     match (scheme, host.split_once('@')) {
         ("abfs" | "abfss" | "wasb" | "wasbs", None) => format!("az://{host}"),
         ("abfs" | "abfss" | "wasb" | "wasbs", Some((container, server))) => match pasted::azure_account(server) {
@@ -114,18 +112,7 @@ impl Address {
                 return Ok(Self::Local(format!("/{path}").into()));
             }
             "file" => return Err(Error::usage("a file URL needs three slashes, as in file:///data/events")),
-            "iceberg" => {
-                let name = rest.trim_end_matches('/');
-                let is_whole = name.contains('.') && !name.contains('/') && !name.split('.').any(str::is_empty);
-                let table =
-                    Some(name).filter(|name| name.chars().all(|c| c.is_alphanumeric() || c == '_')).unwrap_or("TABLE");
-                let wrong = || {
-                    Error::usage(format!(
-                        "an Iceberg table is named with its namespace, as in iceberg://NAMESPACE.{table}"
-                    ))
-                };
-                return is_whole.then(|| Self::Iceberg(name.to_owned())).ok_or_else(wrong);
-            }
+            "iceberg" => return Self::iceberg(rest.trim_end_matches('/')),
             "s3" | "s3a" | "s3n" => Cloud::S3,
             "gs" | "gcs" => Cloud::Google,
             "az" | "azure" | "abfs" | "abfss" | "wasb" | "wasbs" => match host.split_once('@') {
@@ -149,6 +136,15 @@ impl Address {
         Self::remote(cloud, None, host, path)
     }
 
+    fn iceberg(name: &str) -> Result<Self> {
+        if name.contains('.') && !name.contains('/') && !name.split('.').any(str::is_empty) {
+            return Ok(Self::Iceberg(name.to_owned()));
+        }
+        let is_plain_name = name.chars().all(|c| c.is_alphanumeric() || c == '_');
+        let table = if is_plain_name { name } else { "TABLE" };
+        Err(Error::usage(format!("an Iceberg table is named with its namespace, as in iceberg://NAMESPACE.{table}")))
+    }
+
     fn remote(cloud: Cloud, host: Option<Host>, bucket: &str, path: &str) -> Result<Self> {
         if bucket.is_empty() || !bucket.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c)) {
             // The text is not repeated: it may hold a secret.
@@ -169,7 +165,7 @@ impl Address {
         if let Self::Remote { cloud, .. } = self { Some(*cloud) } else { None }
     }
 
-    /// The folder's key. On disk, links are resolved.
+    /// Returns the folder's key. On disk, symbolic links are resolved.
     pub fn folder(&self) -> Result<String> {
         match self {
             Self::Local(path) => local_folder(path),
@@ -178,7 +174,7 @@ impl Address {
         }
     }
 
-    /// Another folder of the same store.
+    /// Returns the address of another folder of the same store.
     #[must_use]
     pub fn at(&self, folder: String) -> Self {
         match self {
@@ -190,7 +186,7 @@ impl Address {
         }
     }
 
-    /// The URL of a folder of the same store, as the store would spell it.
+    /// Returns the URL of a folder of the same store, as the store would format it.
     pub fn url_of(&self, folder: &str) -> String {
         let folder = folder.strip_suffix('/').unwrap_or(folder);
         match self {
@@ -204,30 +200,10 @@ impl Address {
             }
         }
     }
-
-    /// The folder need not exist, but its bucket must.
-    pub async fn open(&self, access: &Access) -> Result<Location> {
-        let folder = self.folder()?;
-        let store: Arc<dyn Store> = match self {
-            Self::Local(_) => Arc::new(LocalStore),
-            Self::Iceberg(name) => {
-                return Err(Error::usage(format!("iceberg://{name} is a table, and a folder is needed here")));
-            }
-            Self::Remote { cloud: Cloud::S3, host, bucket, .. } => {
-                Arc::new(S3Store::connect(host.as_ref(), bucket, &folder, access).await?)
-            }
-            Self::Remote { cloud: Cloud::Google, host, bucket, .. } => {
-                Arc::new(cloud::connect::google(host.as_ref(), bucket, access)?.connect(&folder).await?)
-            }
-            Self::Remote { cloud: Cloud::Azure, bucket, .. } => {
-                Arc::new(cloud::connect::azure(self.account(), bucket, access).await?.connect(&folder).await?)
-            }
-        };
-        Ok(Location { store, folder })
-    }
 }
 
-/// Resolves links, so that every way of naming a folder gives the same key.
+/// Returns the key of a folder on disk. It resolves symbolic links, so that every way of naming a folder gives the same
+/// key.
 fn local_folder(given: &Path) -> Result<String> {
     let wrong = |cause: std::io::Error| {
         Error::new(Kind::Usage, Error::io(format_args!("open {}", given.display()), &cause).message)

@@ -1,19 +1,33 @@
-//! Why a request failed, and what that means to the user.
+//! Classifies failed requests, and turns them into errors for the user.
 
 use lakepress_core::error::{Error, Kind};
 
-/// Why one attempt failed, in S3's terms.
+const TRANSIENT_CODES: [&str; 9] = [
+    "SlowDown",
+    "InternalError",
+    "RequestTimeout",
+    "ExpiredToken",
+    "TokenRefreshRequired",
+    "BadDigest",
+    "IncompleteBody",
+    "XAmzContentSHA256Mismatch",
+    "OperationAborted",
+];
+
+/// The cause of one failed attempt at a request. The faults of every cloud are put in S3's terms.
 #[derive(Clone, Debug, Default, thiserror::Error)]
 #[error("{detail}")]
 pub struct Fault {
-    /// Zero if there was no answer.
+    /// The HTTP status, or zero if there was no answer.
     pub status: u16,
     pub code: String,
     pub detail: String,
-    /// Where the bucket is, if the store said so.
+    /// The bucket's region, if the store gave it.
     pub region: Option<String>,
-    /// Whether an earlier attempt at the same write may have happened, or may yet.
+    /// True if an earlier attempt at the same write may have happened, or may yet happen.
     pub follows_doubt: bool,
+    /// True if we gave up waiting. Only the logs use this.
+    pub is_timeout: bool,
 }
 
 impl Fault {
@@ -24,13 +38,17 @@ impl Fault {
         Self { detail: detail.into(), ..Self::default() }
     }
 
-    /// What an anonymous caller writes would belong to everyone, so it is never sent.
+    pub fn timeout(detail: impl Into<String>) -> Self {
+        Self { is_timeout: true, ..Self::unanswered(detail) }
+    }
+
+    /// Returns the fault of an anonymous write. Such a write is never sent, because its file would belong to everyone.
     pub fn anonymous_write() -> Self {
         let detail = "--anonymous only reads; drop it, or write elsewhere with --to".into();
         Self { status: 403, code: Self::ANONYMOUS.into(), detail, ..Self::default() }
     }
 
-    /// Whether a policy forbids the request, as opposed to its keys being wrong.
+    /// Returns true if a policy forbids the request, as opposed to its credentials being wrong.
     pub fn is_denial(&self) -> bool {
         self.code == "AccessDenied" || (self.status == 403 && self.code.is_empty())
     }
@@ -40,22 +58,12 @@ impl Fault {
     }
 
     pub fn is_transient(&self) -> bool {
-        const CODES: [&str; 9] = [
-            "SlowDown",
-            "InternalError",
-            "RequestTimeout",
-            "ExpiredToken",
-            "TokenRefreshRequired",
-            "BadDigest",
-            "IncompleteBody",
-            "XAmzContentSHA256Mismatch",
-            "OperationAborted",
-        ];
         // A 200 fails when its body is cut off, or holds an error.
-        matches!(self.status, 0 | 200..=299 | 408 | 409 | 429 | 500 | 502..=599) || CODES.contains(&self.code.as_str())
+        matches!(self.status, 0 | 200..=299 | 408 | 409 | 429 | 500 | 502..=599)
+            || TRANSIENT_CODES.contains(&self.code.as_str())
     }
 
-    /// The store does not know a header that we sent.
+    /// Returns true if the store does not support the request, or a header that we sent.
     pub fn is_rejection(&self) -> bool {
         self.status == 501
             || matches!(
@@ -66,6 +74,30 @@ impl Fault {
 
     pub fn is_failed_condition(&self) -> bool {
         self.status == 412 || self.code == "PreconditionFailed"
+    }
+
+    pub fn http_status(&self) -> Option<u16> {
+        (self.status != 0).then_some(self.status)
+    }
+
+    /// Names the fault for a log. The name is a fixed text, because `code` and `detail` come from a server or a client
+    /// library, and could repeat a secret.
+    pub fn label(&self) -> &'static str {
+        if let Some(code) = TRANSIENT_CODES.into_iter().find(|code| *code == self.code) {
+            return code;
+        }
+        match self.status {
+            _ if self.is_timeout => "timeout",
+            _ if self.code == Self::NO_CREDENTIALS => "no credentials",
+            _ if self.is_slow_down() => "throttled",
+            _ if self.is_failed_condition() => "condition failed",
+            0 => "connection failed",
+            200..=299 => "error in the body",
+            401 | 403 => "denied",
+            404 => "not found",
+            500..=599 => "server error",
+            _ => "refused",
+        }
     }
 
     pub fn into_error(self, action: &str, url: &str) -> Error {
@@ -85,14 +117,15 @@ impl Fault {
             "NoSuchKey" | "NoSuchUpload" | "NoSuchVersion" => (Kind::NotFound, ""),
             _ if self.is_failed_condition() || self.status == 416 => (Kind::Changed, ""),
             _ if self.status == 404 => (Kind::NotFound, ""),
-            _ if self.status == 403 || self.code == "AccessDenied" => (
-                if self.follows_doubt { Kind::Failed } else { Kind::Denied },
-                if url.starts_with("s3:") && matches!(action, "write" | "upload") {
+            _ if self.status == 403 || self.code == "AccessDenied" => {
+                let kind = if self.follows_doubt { Kind::Failed } else { Kind::Denied };
+                let advice = if url.starts_with("s3:") && matches!(action, "write" | "upload") {
                     "; docs/stores.md lists the permissions needed, and if the bucket demands an encryption header, --sse names one"
                 } else {
                     "; docs/stores.md lists the permissions needed"
-                },
-            ),
+                };
+                (kind, advice)
+            }
             _ if self.status == 0 => (Kind::Failed, "; check --endpoint and the network"),
             _ => (Kind::Failed, ""),
         };

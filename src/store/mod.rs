@@ -1,13 +1,27 @@
-//! Where files live. A store lists, reads and moves bytes, with conditions, and knows no Parquet.
+//! The stores in which files live: a file system, S3, GCS and Azure. A store lists, reads, writes and deletes files,
+//! with conditions, and knows nothing of Parquet.
 //!
-//! A *key* is a path from the store's root with no leading slash. A *folder* is a key that is
-//! empty or ends in a slash. Both are used byte for byte, never escaped or normalised.
+//! To add a store:
+//! 1. Implement the required methods of [`Store`] in a folder here, and send each remote request through
+//!    [`retry::Sender`]. For a cloud that `object_store` supports, implement the smaller `cloud::Dialect` instead.
+//! 2. Parse its URLs in [`address::Address::parse`], with a new variant of [`address::Cloud`].
+//! 3. Open it in `open.rs`.
+//! 4. Add a test to `tests/rust/store_contract.rs`, which runs the suite that every store must pass.
+//!
+//! Terms:
+//! - A *key* is a path from the store's root with no leading slash. A *folder* is a key that is empty or ends in a
+//!   slash. Both are used byte for byte, never escaped or normalised.
+//! - An *identity* tells one version of a file from another: an ETag, or on disk the inode, size and time.
+//! - To *stage* a file is to store it where no reader sees it. To *publish* it is to make it appear under its key.
+//! - To *retire* a file is to take it out of its folder, on the condition that it still has a given identity.
+//! - A *record* is a small file of lakepress's state or of a table's log, written by [`Store::create`].
 
 mod access;
 pub mod address;
 mod cloud;
 pub mod fault;
 pub mod local;
+mod open;
 pub mod parts;
 pub mod probe;
 pub mod ranged;
@@ -34,21 +48,21 @@ pub use cloud::connect::is_own_account;
 /// The name of every folder that holds the state of tables. Listings skip it.
 pub const STATE_FOLDER: &str = "_lakepress";
 
-/// A key or a value as a URL spells it.
+/// Percent-encodes a key or a value for a URL. Slashes stay as they are.
 pub fn escape(text: &str) -> String {
     const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~').remove(b'/');
     utf8_percent_encode(text, ESCAPED).to_string()
 }
 
-/// What a folder directly holds, each list sorted by name.
+/// The direct contents of a folder. The files, folders and links are each sorted by name.
 #[derive(Clone, Debug, Default)]
 pub struct Listing {
-    /// A plan shares them.
+    /// The entries are shared with the plans that are made from the listing.
     pub files: Vec<Arc<Entry>>,
     pub folders: Vec<String>,
-    /// Symbolic links, which are never followed.
+    /// The names of symbolic links, which are never followed.
     pub links: Vec<String>,
-    /// Names that are not UTF-8, spelt as nearly as may be.
+    /// The names that are not UTF-8, with their invalid bytes replaced.
     pub unnameable: Vec<String>,
 }
 
@@ -60,7 +74,7 @@ impl<'a> Index<'a> {
         self.0.get(name).copied()
     }
 
-    /// Whether this very version of a file is there.
+    /// Returns true if the listing has a file with this name and this identity.
     pub fn holds(&self, name: &str, identity: &str) -> bool {
         self.file(name).is_some_and(|entry| entry.identity == identity)
     }
@@ -83,7 +97,7 @@ impl Listing {
         self.files.into_iter().map(Arc::unwrap_or_clone).collect()
     }
 
-    /// Whether this very version of a file is there.
+    /// Returns true if the listing has a file with this name and this identity.
     pub fn holds(&self, name: &str, identity: &str) -> bool {
         self.file(name).is_some_and(|entry| entry.identity == identity)
     }
@@ -98,18 +112,19 @@ impl Listing {
     }
 }
 
+/// A request to read a file, or a range of it.
 #[derive(Clone, Debug, Default)]
 pub struct Read {
     pub key: String,
-    /// All of the file, if none.
+    /// The bytes to read. `None` reads the whole file.
     pub range: Option<Range<u64>>,
-    /// Fail with `Changed` unless the file still has this identity.
+    /// If this is set, the read fails with `Changed` unless the file still has this identity.
     pub identity: Option<String>,
-    /// An earlier version, on a store that keeps them.
+    /// The id of an earlier version to read, on a store that keeps versions.
     pub version: Option<String>,
-    /// Whether the protection is needed, which can cost another request.
+    /// True if the caller needs the file's [`Protection`], which can cost another request.
     pub wants_protection: bool,
-    /// Whether new files may take its place. The protection is then looked into fully, with ACLs and holds.
+    /// True if new files may replace this one. Its protection is then read in full, with ACLs and holds.
     pub may_replace: bool,
 }
 
@@ -118,7 +133,7 @@ impl Read {
         Self { key, ..Self::default() }
     }
 
-    /// All of a listed file, if it has not changed since.
+    /// Returns a read of a whole listed file, which fails if the file has changed since it was listed.
     pub fn listed(folder: &str, entry: &Entry) -> Self {
         let identity = Some(entry.identity.clone()).filter(|identity| !identity.is_empty());
         Self { identity, ..Self::whole(format!("{folder}{}", entry.name)) }
@@ -129,7 +144,7 @@ impl Read {
         Self { range: Some(range), ..self.clone() }
     }
 
-    /// Some stores ignore the condition.
+    /// Checks the ETag of an answer against the wanted identity, because some stores ignore the condition.
     fn check_identity(&self, tag: Option<&str>) -> Result<(), fault::Fault> {
         match self.identity.as_deref().zip(tag) {
             Some((wanted, found)) if wanted.trim_matches('"') != found.trim_matches('"') => Err(fault::Fault {
@@ -152,26 +167,27 @@ impl Read {
 #[derive(Debug)]
 pub struct Fetched {
     pub bytes: Bytes,
-    /// Set if the store will keep this version when the key is deleted.
+    /// The id of the version that was read, if the store will keep that version when the key is deleted.
     pub version: Option<String>,
     pub protection: Protection,
 }
 
-/// A key, and a place where its file may wait unseen, if the store needs one.
+/// A file's key, together with a holding key: where the file waits unseen while it is staged or retired, if the store
+/// needs that.
 #[derive(Clone, Debug)]
 pub struct Slot {
     pub key: String,
     pub holding: String,
 }
 
-/// What `publish` needs to know of a staged file. Only the run that staged it ever publishes it.
+/// The facts that [`Store::publish`] needs about a staged file. Only the run that staged a file ever publishes it.
 #[derive(Clone, Debug, Default)]
 pub struct Staged {
     pub size: u64,
-    /// Tells this staging of a key from any other.
+    /// A token that tells this staging of a key from any other.
     pub token: String,
     pub upload_id: String,
-    /// Each part's ETag or id, and its checksum.
+    /// The ETag or id of each part, with its checksum.
     pub parts: Vec<(String, Option<String>)>,
     pub protection: Protection,
 }
@@ -182,8 +198,8 @@ impl Staged {
         Self { size, token, protection: protection.clone(), ..Self::default() }
     }
 
-    /// What a publish that failed comes to, by the token that was then `found` at `url`. An earlier
-    /// attempt may have worked, and this one failed for that very reason.
+    /// Decides the result of a publish that failed, from the token that was then `found` at `url`. An earlier attempt
+    /// may have worked, and this one may have failed for that very reason.
     fn after_failure(&self, failure: Error, found: Option<String>, url: &str) -> Result<()> {
         match found {
             Some(token) if token == self.token => Ok(()),
@@ -195,33 +211,35 @@ impl Staged {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retired {
-    /// The file is not there any more, by our doing or not.
+    /// The file is not there any more, whether we removed it or someone else did.
     Gone,
-    /// The name holds other content now, which was left alone.
+    /// The key holds other content now, which was left alone.
     Changed,
 }
 
+/// The operations that lakepress needs from a file system or a bucket.
 #[async_trait]
 pub trait Store: Send + Sync {
-    /// How a user would name the key.
+    /// Returns the key's URL or path, as a user would name it.
     fn url(&self, key: &str) -> String;
 
-    /// A folder that does not exist is empty.
+    /// Lists the direct contents of a folder. A folder that does not exist is empty.
     async fn list(&self, folder: &str) -> Result<Listing>;
 
-    /// Up to `limit` files at any depth below a folder, named relative to it, in no order.
+    /// Lists up to `limit` files at any depth below a folder, in no order. Their names are relative to the folder.
     async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>>;
 
-    /// Whether there is a file with this key, or a folder, if it ends in a slash.
+    /// Returns true if there is a file with this key, or a folder if the key ends in a slash.
     async fn exists(&self, key: &str) -> Result<bool>;
 
-    /// One result for each read, in order. A range comes back whole or fails.
+    /// Returns one result for each read, in order. A range comes back whole or fails.
     async fn read_all(&self, reads: Vec<Read>) -> Vec<Result<Fetched>>;
 
     /// Writes a small file atomically and durably, or fails with `Exists`.
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()>;
 
-    /// Makes a file durable where no reader sees it. Without `body`, it is the [`Self::staging_file`].
+    /// Stores a file durably where no reader sees it. Without `body`, the content is what the caller has written to the
+    /// [`Self::staging_file`].
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged>;
 
     /// Makes each staged file appear whole, in one step. Fails if a key is taken or its file was
@@ -237,54 +255,55 @@ pub trait Store: Send + Sync {
     }
 
     /// Takes files out of their folder, each only if it still has the identity given. A store that
-    /// [`Self::keeps_retired`] moves them to their holding places.
+    /// [`Self::keeps_retired`] moves them to their holding keys.
     async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>>;
 
-    /// Deletes files whatever they hold. One that is not there is no error.
+    /// Deletes files whatever they hold. A missing file is not an error.
     async fn remove(&self, keys: Vec<String>) -> Result<()>;
 
-    /// Finds out, changing nothing that a reader could see, whether files can be retired from
-    /// `partition`. `state` is the state's folder, if it is in this store, and `root` the table's.
+    /// Checks that files can be retired from `partition`, and changes nothing that a reader could see. `root` is the
+    /// table's folder, and `state` is the state's folder if that is in this store.
     async fn check_access(&self, root: &str, partition: &str, state: Option<&str>) -> Result<()>;
 
-    /// How many deletes have got no clear answer so far, and so may yet happen.
+    /// Returns the number of deletes that have got no clear answer so far, and so may yet happen.
     fn deletes_in_doubt(&self) -> u64 {
         0
     }
 
+    /// Returns true if [`Self::retire`] moves files to their holding keys, and does not delete them.
     fn keeps_retired(&self) -> bool {
         false
     }
 
-    /// Where the key can be opened as a file.
+    /// Returns the path at which the key can be opened as a file, if the store is a file system.
     fn local_path(&self, _key: &str) -> Option<PathBuf> {
         None
     }
 
-    /// A file that can be written in place and then staged without a copy.
+    /// Creates a file that can be written in place and then staged without a copy, if the store supports that.
     fn staging_file(&self, _slot: &Slot) -> Result<Option<Extent>> {
         Ok(None)
     }
 
-    /// Stages another of the store's files without a copy, if the store can. It keeps its identity.
+    /// Stages another of the store's files without a copy, if the store can. The file keeps its identity.
     async fn stage_link(&self, _slot: &Slot, _from: &str) -> Option<Staged> {
         None
     }
 
-    /// Whether the key holds the very file that was staged with this token, and not a copy of it.
+    /// Returns true if the key holds the very file that was staged with this token, and not a copy of it.
     async fn has_token(&self, key: &str, token: &str) -> Result<bool>;
 
-    /// One of the keys to which someone has an upload open.
+    /// Returns one of the keys to which someone has an upload open, if there is any.
     async fn being_written(&self, _keys: Vec<String>) -> Result<Option<String>> {
         Ok(None)
     }
 
-    /// Whether nothing can be put beside the folder: it is the top of a bucket or a mount.
+    /// Returns true if the folder is the top of a bucket or a mount, so that nothing can be put beside it.
     fn is_root(&self, folder: &str) -> bool {
         folder.is_empty()
     }
 
-    /// When something in or below the folder was last written.
+    /// Returns the time at which something in or below the folder was last written. It looks at up to 10,000 files.
     async fn last_written(&self, folder: &str) -> Result<Option<Timestamp>> {
         Ok(self.list_tree(folder, 10_000).await?.iter().map(|entry| entry.modified).max())
     }
@@ -307,7 +326,7 @@ pub struct Location {
 }
 
 impl Location {
-    /// Another folder of the same store.
+    /// Returns another folder of the same store.
     #[must_use]
     pub fn at(&self, folder: impl Into<String>) -> Self {
         Self { store: self.store.clone(), folder: folder.into() }
@@ -333,7 +352,7 @@ impl Location {
         self.store.local_path("").is_none()
     }
 
-    /// Whether both are on disk, or in the same kind of cloud.
+    /// Returns true if both locations are on disk, or both are in the same kind of cloud.
     pub fn is_akin_to(&self, other: &Self) -> bool {
         self.store.url("").split(':').next() == other.store.url("").split(':').next()
     }
@@ -343,7 +362,12 @@ impl Location {
     }
 }
 
-/// The names of the folders on a folder's path.
+/// Splits a key into its folder, with the trailing slash, and its name. The folder is empty if there is no slash.
+pub fn split_key(key: &str) -> (&str, &str) {
+    key.split_at(key.rfind('/').map_or(0, |slash| slash + 1))
+}
+
+/// Returns the names of the folders on a folder's path.
 pub fn folders_of(folder: &str) -> Vec<&str> {
     folder.split_terminator('/').collect()
 }

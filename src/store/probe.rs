@@ -5,20 +5,21 @@ use lakepress_core::error::{Error, Kind, Result};
 
 use super::{Retired, Slot, Store};
 
-/// Writes an empty file twice under `key`, which is the caller's alone, and removes it.
+/// Fails if the store ignores conditional writes. It writes an empty file twice under `key`, which nobody else may use,
+/// and then removes it.
 pub async fn check_conditions(store: &dyn Store, key: &str) -> Result<()> {
     let is_new = async || match store.create(key, Bytes::new()).await {
         Err(error) if error.is(Kind::Exists) => Ok(false),
         created => created.map(|()| true),
     };
-    // The first may find its own earlier attempt.
+    // The first write may find the file of its own earlier attempt, so only the second one counts.
     is_new().await?;
     let again = is_new().await;
     store.remove(vec![key.to_owned()]).await?;
     if again? { Err(Error::unsupported(format!("{} ignores conditional writes", store.url("")))) } else { Ok(()) }
 }
 
-/// Whether a delete spares a file that is not the one it names. `key` is the caller's alone.
+/// Returns true if a conditional delete spares a file with another identity. Nobody else may use `key`.
 pub async fn honours_delete_conditions(store: &dyn Store, key: &str) -> Result<bool> {
     match store.create(key, Bytes::new()).await {
         Err(error) if !error.is(Kind::Exists) => return Err(error),
@@ -29,5 +30,6 @@ pub async fn honours_delete_conditions(store: &dyn Store, key: &str) -> Result<b
     if outcome.transpose()? != Some(Retired::Changed) && !store.exists(key).await? {
         return Ok(false);
     }
-    store.remove(vec![key.to_owned()]).await.map(|()| true)
+    store.remove(vec![key.to_owned()]).await?;
+    Ok(true)
 }

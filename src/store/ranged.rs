@@ -1,4 +1,4 @@
-//! A stored file as a [`Source`], for threads outside the runtime.
+//! Reads a stored file as a [`Source`] from threads outside the runtime, and compares files by their content.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use tokio::runtime::Handle;
 
 use super::{Listing, Location, Read, Store, local};
 
-/// Every read is one request, on the file's condition.
+/// A range of a stored file. Every read is one request, which fails if the file no longer has the wanted identity.
 pub struct RangedFile {
     store: Arc<dyn Store>,
     read: Read,
@@ -24,40 +24,41 @@ impl RangedFile {
     }
 }
 
-/// The content hash of a listed file.
-pub async fn content_hash(place: &Location, entry: &Entry) -> Result<String> {
-    let read = Read::listed(&place.folder, entry);
+/// Reads a listed file, and returns the hash of its content.
+pub async fn content_hash(location: &Location, entry: &Entry) -> Result<String> {
+    let read = Read::listed(&location.folder, entry);
     if entry.size <= 1 << 20 {
-        return place.store.read(read).await?.bytes.content_hash();
+        return location.store.read(read).await?.bytes.content_hash();
     }
-    let file = RangedFile::new(place.store.clone(), read, 0..entry.size);
+    let file = RangedFile::new(location.store.clone(), read, 0..entry.size);
     tokio::task::spawn_blocking(move || file.content_hash()).await?
 }
 
-/// Whether a listed file is the original, or a copy of it.
-pub async fn is_same(place: &Location, entry: &Entry, original: &Original) -> Result<bool> {
+/// Returns true if a listed file is the original, or a copy of it.
+pub async fn is_same(location: &Location, entry: &Entry, original: &Original) -> Result<bool> {
     if entry.size != original.file.size || entry.is_archived() {
         return Ok(entry.identity == original.file.identity);
     }
     Ok(entry.identity == original.file.identity
-        || optional(content_hash(place, entry).await)?.is_some_and(|hash| hash == original.content))
+        || optional(content_hash(location, entry).await)?.is_some_and(|hash| hash == original.content))
 }
 
-/// The original as a listing has it under its name. Copying a table, or touching a file, changes only identities.
-pub async fn find<'a>(place: &Location, listing: &'a Listing, original: &Original) -> Result<Option<&'a Entry>> {
+/// Returns the listed file that has the original's name, if it is the original or a copy. Copies count because copying
+/// a table, or touching a file, changes only identities.
+pub async fn find<'a>(location: &Location, listing: &'a Listing, original: &Original) -> Result<Option<&'a Entry>> {
     let Some(entry) = listing.file(&original.file.name) else { return Ok(None) };
-    Ok(is_same(place, entry, original).await?.then_some(entry))
+    Ok(is_same(location, entry, original).await?.then_some(entry))
 }
 
-/// Each of the files as the listing has it, if it does.
+/// Returns the result of [`find`] for each of the files, in order.
 pub async fn find_all<'a>(
-    place: &Location,
+    location: &Location,
     listing: &'a Listing,
     files: &[Original],
 ) -> Result<Vec<Option<&'a Entry>>> {
     let mut found = Vec::with_capacity(files.len());
     for file in files {
-        found.push(find(place, listing, file).await?);
+        found.push(find(location, listing, file).await?);
     }
     Ok(found)
 }
@@ -77,13 +78,14 @@ impl Source for RangedFile {
         if end > self.range.end {
             return Err(Error::corrupt("it points past its own end"));
         }
-        match self.store.local_path(&self.read.key) {
-            _ if buffer.is_empty() => Ok(()),
-            Some(path) => local::read_into(&path, self.read.identity.as_deref(), start, buffer),
-            None => self
-                .runtime
-                .block_on(self.store.read(self.read.part(start..end)))
-                .map(|fetched| buffer.copy_from_slice(&fetched.bytes)),
+        if buffer.is_empty() {
+            return Ok(());
         }
+        if let Some(path) = self.store.local_path(&self.read.key) {
+            return local::read_into(&path, self.read.identity.as_deref(), start, buffer);
+        }
+        let fetched = self.runtime.block_on(self.store.read(self.read.part(start..end)))?;
+        buffer.copy_from_slice(&fetched.bytes);
+        Ok(())
     }
 }

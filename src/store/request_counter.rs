@@ -1,11 +1,11 @@
-//! Counts the requests of one call, over all its stores.
+//! Counts the requests of one command, over all its stores.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::model::summary::Requests;
 
-/// What a request is billed as.
+/// The class in which a request is billed.
 #[derive(Clone, Copy, Debug)]
 pub enum Verb {
     List,
@@ -13,7 +13,7 @@ pub enum Verb {
     Head,
     Put,
     Delete,
-    /// It goes to no store.
+    /// A request for credentials goes to no store, and is left out of the totals.
     Credentials,
 }
 

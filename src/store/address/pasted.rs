@@ -1,4 +1,4 @@
-//! The clouds' own names for a folder: HTTP URLs, the pages of their consoles, and ARNs.
+//! Parses the clouds' own names for a folder: HTTP URLs, the pages of their consoles, and ARNs.
 //!
 //! No message repeats the text, since it may hold a secret.
 
@@ -14,7 +14,7 @@ const AZURE_DOMAINS: [&str; 4] =
     ["core.windows.net", "core.usgovcloudapi.net", "core.chinacloudapi.cn", "fabric.microsoft.com"];
 const ACCESS_POINT: &str = "name an access point by its alias, as in s3://ALIAS/prefix";
 
-/// Reads an ARN such as `arn:aws:s3:::bucket/prefix`.
+/// Parses an ARN such as `arn:aws:s3:::bucket/prefix`.
 pub fn arn(text: &str) -> Result<Address> {
     let advice = match text.splitn(6, ':').collect::<Vec<_>>()[..] {
         [_, partition, "s3", "", "", resource] => {
@@ -35,11 +35,11 @@ pub fn arn(text: &str) -> Result<Address> {
     Err(Error::usage(format!("this ARN names no bucket; {advice}")))
 }
 
-/// Reads what follows `https://`.
+/// Parses the part of a URL that follows `https://`.
 pub fn web(rest: &str) -> Result<Address> {
     let rest = rest.split('#').next().unwrap_or_default();
-    let (place, query) = rest.split_once('?').unwrap_or((rest, ""));
-    let (host, path) = first_and_rest(place);
+    let (host_and_path, query) = rest.split_once('?').unwrap_or((rest, ""));
+    let (host, path) = first_and_rest(host_and_path);
     let host = host.to_ascii_lowercase();
     let host = host.strip_suffix(":443").unwrap_or(&host);
     if host.contains('@') {
@@ -86,7 +86,8 @@ pub fn azure_account(host: &str) -> Option<Account> {
     (is_name && matches!(service, "blob" | "dfs")).then(|| Account { name: name.to_owned(), domain })
 }
 
-/// Reads a host's labels before `amazonaws.com`, such as `bucket.s3.dualstack.eu-west-1` or `s3-eu-west-1`.
+/// Parses an S3 URL from its path and the host's labels before `amazonaws.com`, such as `bucket.s3.dualstack.eu-west-1`
+/// or `s3-eu-west-1`.
 fn aws(labels: &str, path: &str) -> Result<Address> {
     let labels: Vec<_> = labels.split('.').collect();
     // A bucket's own name may have a label like the service's.

@@ -1,4 +1,4 @@
-//! Azure Blob Storage. An output waits as uncommitted blocks, and committing their list publishes it.
+//! Talks to Azure Blob Storage. A staged file is a set of uncommitted blocks, and committing their list publishes it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use lakepress_core::spill::Source;
 use object_store::azure::MicrosoftAzure;
 use serde::Deserialize;
 
-use super::client::{Call, Link, header, parse};
-use super::listed::Listed;
+use super::client::{BucketClient, Call, header, parse};
+use super::page_details::PageDetails;
 use super::{Dialect, azure_access};
 use crate::store::fault::Fault;
 use crate::store::{Read, Retired, STATE_FOLDER, Slot, Staged, parts};
@@ -26,42 +26,45 @@ const SCOPE: &str = "x-ms-encryption-scope";
 const TIER: &str = "x-ms-access-tier";
 /// The token of an empty blob that is committed only to destroy the blocks under its name.
 const FENCE: &str = "fence";
-/// Every committed blob fails this condition.
+/// Every committed blob fails an `If-Unmodified-Since` condition with this date.
 const LONG_AGO: &str = "Sat, 01 Jan 2000 00:00:00 GMT";
 
 pub struct Azure {
     objects: MicrosoftAzure,
-    link: Link,
-    /// Each is set once a listing has shown it.
+    client: BucketClient,
+    /// Each of these two flags is set once a listing has shown the feature.
     has_access_tiers: AtomicBool,
     has_real_folders: AtomicBool,
 }
 
 impl Azure {
-    pub fn new(objects: MicrosoftAzure, link: Link) -> Self {
-        Self { objects, link, has_access_tiers: false.into(), has_real_folders: false.into() }
+    pub fn new(objects: MicrosoftAzure, client: BucketClient) -> Self {
+        Self { objects, client, has_access_tiers: false.into(), has_real_folders: false.into() }
     }
 
-    /// How many uncommitted blocks the name has. None if it has no blocks and no blob.
+    /// Returns the number of uncommitted blocks under the key, or `None` if it has no blocks and no blob.
     async fn open_blocks(&self, key: &str) -> Result<Option<usize>> {
         let call = Call::new(Method::GET, key).query("comp", "blocklist").query("blocklisttype", "uncommitted");
-        let answer = optional(self.link.send("list the blocks of", call).await)?;
+        let answer = optional(self.client.send("list the blocks of", call).await)?;
         Ok(answer.map(|answer| String::from_utf8_lossy(&answer.body).matches("<Block>").count()))
     }
 
-    /// Returns its id. All the ids under one name must be of one length.
+    /// Uploads a block and returns its id. The name is padded, because all the ids under one key must have the same
+    /// length.
     async fn put_block(&self, key: &str, name: String, bytes: Bytes, scope: Option<&str>) -> Result<String> {
         let id = BASE64_STANDARD.encode(format!("{name:_<39}"));
         let call = Call::new(Method::PUT, key).query("comp", "block").query("blockid", &id);
-        self.link.send("upload", call.header(SCOPE, scope).body(bytes)).await.map(|_| id)
+        self.client.send("upload", call.header(SCOPE, scope).body(bytes)).await?;
+        Ok(id)
     }
 
-    /// The blob may be committed at any moment, and must not be deleted then.
+    /// Deletes the key's blocks unless they are committed. That may happen at any moment, and the blob must then stay.
     async fn delete_if_uncommitted(&self, key: &str) {
-        let _ = self.link.try_send(&Call::new(Method::DELETE, key).header("if-unmodified-since", LONG_AGO)).await;
+        let call = Call::new(Method::DELETE, key).header("if-unmodified-since", LONG_AGO);
+        let _ = self.client.try_send("discard the blocks of", &call).await;
     }
 
-    /// Whether the blocks under a name with no blob are surely gone.
+    /// Tries to delete the blocks under a key that has no blob. Returns true if they are surely gone.
     async fn discard_blocks(&self, key: &str) -> Result<bool> {
         self.delete_if_uncommitted(key).await;
         // Azurite's delete only hides them, until another block is put there.
@@ -84,7 +87,7 @@ impl Azure {
             #[serde(default, rename = "Tag")]
             all: Vec<Tag>,
         }
-        let answer = self.link.send("read the tags of", Call::new(Method::GET, key).query("comp", "tags")).await?;
+        let answer = self.client.send("read the tags of", Call::new(Method::GET, key).query("comp", "tags")).await?;
         Ok(parse::<Tags>(&answer.body)?.set.all)
     }
 }
@@ -98,28 +101,29 @@ struct Tag {
 
 #[async_trait]
 impl Dialect for Azure {
-    const TOKEN: &str = "x-ms-meta-lakepress_upload";
-    const CREDENTIALS: &str = "run `az login`, set AZURE_STORAGE_ACCOUNT_KEY or others of docs/connecting.md, or add --anonymous to read a public container";
+    const TOKEN_HEADER: &str = "x-ms-meta-lakepress_upload";
+    const CREDENTIALS_ADVICE: &str = "run `az login`, set AZURE_STORAGE_ACCOUNT_KEY or others of docs/connecting.md, or add --anonymous to read a public container";
     type Objects = MicrosoftAzure;
 
-    fn link(&self) -> &Link {
-        &self.link
+    fn client(&self) -> &BucketClient {
+        &self.client
     }
 
     fn objects(&self) -> &MicrosoftAzure {
         &self.objects
     }
 
-    fn learn(&self, listed: &Listed) {
-        self.has_access_tiers.fetch_or(listed.has_access_tiers, Relaxed);
-        self.has_real_folders.fetch_or(listed.has_real_folders, Relaxed);
+    fn note_features(&self, details: &PageDetails) {
+        self.has_access_tiers.fetch_or(details.has_access_tiers, Relaxed);
+        self.has_real_folders.fetch_or(details.has_real_folders, Relaxed);
     }
 
-    fn class_of_records(&self) -> Option<&'static str> {
+    fn record_storage_class(&self) -> Option<&'static str> {
         self.has_access_tiers.load(Relaxed).then_some("Hot")
     }
 
-    /// A folder that is not empty refuses, and one that a writer needs again is made anew by its write.
+    /// Deletes the deepest folders first. That is safe: the delete of a folder that is not empty fails, and a later
+    /// write creates its folder again.
     async fn remove_empty_folders(&self, keys: &[String]) {
         if !self.has_real_folders.load(Relaxed) {
             return;
@@ -130,7 +134,10 @@ impl Dialect for Azure {
         for folder in BTreeSet::from_iter(folders.filter(is_ours)).into_iter().rev() {
             let holds_more =
                 occupied.iter().any(|below| below.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/')));
-            if !holds_more && self.delete(folder, None).await.is_err() {
+            if holds_more {
+                continue;
+            }
+            if self.delete(folder, None).await.is_err() {
                 occupied.push(folder);
             }
         }
@@ -139,20 +146,20 @@ impl Dialect for Azure {
     async fn protection(&self, read: &Read, _headers: &HeaderMap) -> Result<Protection> {
         let key = &read.key;
         // A read does not give the tier.
-        let headers = self.link.send("look at", Call::new(Method::HEAD, key)).await?.headers;
+        let headers = self.client.send("look at", Call::new(Method::HEAD, key)).await?.headers;
         let mut obstacle = azure_access::lock_in(&headers);
         if read.may_replace {
-            obstacle = azure_access::unmatched_acl(&self.link, key, &headers).await?.or(obstacle);
+            obstacle = azure_access::unmatched_acl(&self.client, key, &headers).await?.or(obstacle);
         }
         if read.may_replace && obstacle.is_none() && !self.has_real_folders.load(Relaxed) {
-            obstacle = azure_access::snapshot_of(&self.link, key).await?;
+            obstacle = azure_access::snapshot_of(&self.client, key).await?;
         }
         let is_inferred = header(&headers, "x-ms-access-tier-inferred").is_some_and(|value| value == "true");
         let has_tags = header(&headers, "x-ms-tag-count").is_some_and(|count| count != "0");
         let tags = if has_tags { self.tags(key).await? } else { Vec::new() };
         Ok(Protection {
             kms_key: header(&headers, SCOPE),
-            storage_class: header(&headers, TIER).filter(|_| !is_inferred),
+            storage_class: if is_inferred { None } else { header(&headers, TIER) },
             tags: tags.into_iter().map(|tag| (tag.key, tag.value)).collect(),
             obstacle,
             ..Protection::default()
@@ -176,22 +183,22 @@ impl Dialect for Azure {
     async fn publish(&self, slot: &Slot, staged: &Staged) -> Result<(), Fault> {
         let blocks: String = staged.parts.iter().map(|(id, _)| format!("<Uncommitted>{id}</Uncommitted>")).collect();
         let tier = match staged.protection.storage_class.as_deref() {
-            Some(STANDARD_CLASS) => self.class_of_records(),
+            Some(STANDARD_CLASS) => self.record_storage_class(),
             tier => tier,
         };
         let call = Call::new(Method::PUT, &slot.key)
             .query("comp", "blocklist")
             .header("if-none-match", "*")
-            .header(Self::TOKEN, &*staged.token)
+            .header(Self::TOKEN_HEADER, &*staged.token)
             .header(SCOPE, staged.protection.kms_key.as_deref())
             .header(TIER, tier)
             .header("x-ms-tags", parts::tagging(&staged.protection).as_deref())
             .body(format!(r#"<?xml version="1.0" encoding="utf-8"?><BlockList>{blocks}</BlockList>"#).into());
-        self.link.try_send(&call).await.map(drop)
+        self.client.try_send("publish", &call).await.map(drop)
     }
 
     async fn unstage(&self, slot: &Slot, needs_fence: bool) -> Result<()> {
-        let link = &self.link;
+        let client = &self.client;
         let key = &slot.key;
         if self.open_blocks(key).await?.is_none() {
             return Ok(());
@@ -199,23 +206,27 @@ impl Dialect for Azure {
         if !needs_fence {
             // Blocks that stay are seen by nobody, and expire in a week.
             self.delete_if_uncommitted(key).await;
-        } else if link.head(key).await?.is_none() && !self.discard_blocks(key).await? {
+        } else if client.head(key).await?.is_none() && !self.discard_blocks(key).await? {
             // A commit is the one sure way to destroy blocks, but readers can see its blob.
             match self.publish(slot, &Staged { token: FENCE.into(), ..Staged::default() }).await {
                 Err(fault) if !fault.is_failed_condition() => {
-                    return Err(link.error("discard the blocks of", key, fault));
+                    return Err(client.error("discard the blocks of", key, fault));
                 }
                 _ => {}
             }
         }
-        match link.head(key).await?.filter(|headers| header(headers, Self::TOKEN).is_some_and(|token| token == FENCE)) {
+        match client
+            .head(key)
+            .await?
+            .filter(|headers| header(headers, Self::TOKEN_HEADER).is_some_and(|token| token == FENCE))
+        {
             Some(fence) => self.delete(key, Some(&header(&fence, "etag").unwrap_or_default())).await.map(drop),
             None => Ok(()),
         }
     }
 
     async fn delete(&self, key: &str, identity: Option<&str>) -> Result<Retired> {
-        self.link.delete(Call::new(Method::DELETE, key).header("if-match", identity)).await
+        self.client.delete(Call::new(Method::DELETE, key).header("if-match", identity)).await
     }
 
     async fn check_staging(&self, _partition: &str) -> Result<()> {
@@ -223,6 +234,6 @@ impl Dialect for Azure {
     }
 
     async fn is_being_written(&self, key: &str) -> Result<bool> {
-        Ok(self.open_blocks(key).await?.is_some() && self.link.head(key).await?.is_none())
+        Ok(self.open_blocks(key).await?.is_some() && self.client.head(key).await?.is_none())
     }
 }

@@ -1,7 +1,7 @@
-//! Requests to one bucket: those that `object_store` makes, and those that it has no call for.
+//! Sends the requests to one bucket: those that `object_store` makes, and those that it has no method for.
 //!
-//! Both go through its HTTP client and its credentials, and fail as a [`Fault`], so that they are
-//! retried as S3's are. Its own messages are never shown: they quote URLs, which can hold a signature.
+//! Both kinds use its HTTP client and its credentials, and fail with a [`Fault`], so that they are retried as S3's are.
+//! The messages of `object_store` are never shown: they quote URLs, which can hold a signature.
 
 use async_trait::async_trait;
 use base64::Engine;
@@ -22,10 +22,10 @@ use serde::de::DeserializeOwned;
 
 use crate::store::fault::Fault;
 use crate::store::request_counter::Verb;
-use crate::store::retry::{LONG_PATIENCE, Sender, patience_for};
+use crate::store::retry::{LONG_TIMEOUT, Operation, Sender, timeout_for};
 use crate::store::{Retired, escape};
 
-/// Azure refuses a delete for good with these.
+/// Azure refuses a delete permanently with these error codes.
 const UNDELETABLE: [&str; 4] =
     ["SnapshotsPresent", "LeaseIdMissing", "BlobImmutableDueToPolicy", "BlobImmutableDueToLegalHold"];
 
@@ -33,10 +33,10 @@ pub fn no_retries() -> RetryConfig {
     RetryConfig { max_retries: 0, ..RetryConfig::default() }
 }
 
-/// Gives `object_store` a client that turns a refusal into a [`Fault`], and hands on an answer's headers.
+/// Gives `object_store` an HTTP client that turns an error status into a [`Fault`], and passes on an answer's headers.
 #[derive(Clone, Debug)]
 pub struct Connector {
-    /// Requests for tokens go elsewhere, and are left as they are.
+    /// The store's endpoint. Requests for tokens go to other hosts, and do not get `header`.
     pub endpoint: String,
     /// Every request to the endpoint gets this header, after it was signed.
     pub header: Option<(&'static str, HeaderValue)>,
@@ -47,7 +47,10 @@ impl HttpConnector for Connector {
     fn connect(&self, options: &ClientOptions) -> object_store::Result<HttpClient> {
         let options = options.clone().with_timeout_disabled();
         let options = if self.endpoint.starts_with("http:") { options.with_allow_http(true) } else { options };
-        Ok(HttpClient::new(Relay { client: ReqwestConnector::default().connect(&options)?, settings: self.clone() }))
+        Ok(HttpClient::new(Interceptor {
+            client: ReqwestConnector::default().connect(&options)?,
+            settings: self.clone(),
+        }))
     }
 }
 
@@ -56,13 +59,13 @@ impl HttpConnector for Connector {
 pub struct ListingBody(pub Bytes);
 
 #[derive(Debug)]
-struct Relay {
+struct Interceptor {
     client: HttpClient,
     settings: Connector,
 }
 
 #[async_trait]
-impl HttpService for Relay {
+impl HttpService for Interceptor {
     async fn call(&self, mut request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let Connector { endpoint, header, is_anonymous } = &self.settings;
         if *is_anonymous && !request.method().is_safe() {
@@ -77,7 +80,7 @@ impl HttpService for Relay {
             request.uri().query().is_some_and(|query| query.contains("list-type=") || query.contains("comp=list"));
         let mut answer = self.client.execute(request).await?;
         if !answer.status().is_success() {
-            return Err(HttpError::new(HttpErrorKind::Unknown, refusal(answer).await));
+            return Err(HttpError::new(HttpErrorKind::Unknown, fault_of_answer(answer).await));
         }
         if is_listing {
             let (mut head, body) = answer.into_parts();
@@ -91,7 +94,7 @@ impl HttpService for Relay {
     }
 }
 
-async fn refusal(answer: HttpResponse) -> Fault {
+async fn fault_of_answer(answer: HttpResponse) -> Fault {
     #[derive(Default, Deserialize)]
     #[serde(default, rename_all = "PascalCase")]
     struct Body {
@@ -143,7 +146,7 @@ pub fn path_of(key: &str) -> Result<Path, Fault> {
     })
 }
 
-pub enum Keys {
+pub enum Credentials {
     Anonymous,
     Google(GcpCredentialProvider),
     Azure { credentials: AzureCredentialProvider, account: String },
@@ -153,7 +156,7 @@ pub enum Keys {
 pub struct Call<'a> {
     method: Method,
     key: &'a str,
-    /// If set, the request goes here and not to the key's own URL.
+    /// If this is set, the request goes to this URL and not to the key's own.
     url: Option<String>,
     query: Vec<String>,
     headers: Vec<(&'static str, String)>,
@@ -175,11 +178,13 @@ impl<'a> Call<'a> {
     }
 
     pub fn header<'v>(mut self, name: &'static str, value: impl Into<Option<&'v str>>) -> Self {
-        self.headers.extend(value.into().map(|value| (name, value.to_owned())));
+        if let Some(value) = value.into() {
+            self.headers.push((name, value.to_owned()));
+        }
         self
     }
 
-    /// The store checks it against its checksum.
+    /// Sets the body, with an MD5 checksum that the store verifies.
     pub fn body(self, body: Bytes) -> Self {
         let checksum = BASE64_STANDARD.encode(Md5::digest(&body));
         Self { body, ..self.header("content-md5", &*checksum) }
@@ -191,86 +196,91 @@ pub struct Answer {
     pub body: Bytes,
 }
 
-pub struct Link {
-    /// As `gs://bucket`.
+/// The client of one bucket or container.
+pub struct BucketClient {
+    /// The bucket's URL as a user would name it, such as `gs://bucket`.
     pub name: String,
     /// The bucket's own HTTP URL.
-    pub address: String,
-    pub keys: Keys,
-    pub client: HttpClient,
+    pub http_url: String,
+    pub credentials: Credentials,
+    pub http: HttpClient,
     pub sender: Sender,
 }
 
-impl Link {
+impl BucketClient {
     pub fn url(&self, key: &str) -> String {
         if key.is_empty() { self.name.clone() } else { format!("{}/{key}", self.name) }
     }
 
     pub fn error(&self, action: &str, key: &str, fault: Fault) -> Error {
         use Kind::{Archived, Usage};
-        let (kind, advice) = match (fault.status, fault.code.as_str(), &self.keys) {
+        let (kind, advice) = match (fault.status, fault.code.as_str(), &self.credentials) {
             (_, "ContainerNotFound" | "InvalidResourceName", _) => {
                 (Usage, "; check the container's name and the account")
             }
             (_, code, _) if UNDELETABLE.contains(&code) => (Kind::Denied, ""),
             (_, "BlobArchived" | "BlobBeingRehydrated", _) => (Archived, ""),
-            (401, _, Keys::Anonymous) | (_, "PublicAccessNotPermitted", _) => {
+            (401, _, Credentials::Anonymous) | (_, "PublicAccessNotPermitted", _) => {
                 (Usage, "; it is not public, so drop --anonymous")
             }
             // Azure hides a private container, and GCS denies it.
-            (403, _, Keys::Anonymous) | (404, "ResourceNotFound", Keys::Anonymous) if action == "list" => {
+            (403, _, Credentials::Anonymous) | (404, "ResourceNotFound", Credentials::Anonymous)
+                if action == "list" =>
+            {
                 (Usage, "; it may not be public, so drop --anonymous")
             }
-            (401, _, Keys::Azure { .. }) | (_, "AuthenticationFailed", _) => {
+            (401, _, Credentials::Azure { .. }) | (_, "AuthenticationFailed", _) => {
                 (Usage, "; check AZURE_STORAGE_ACCOUNT_KEY, or the other credentials of docs/connecting.md")
             }
-            (401, _, Keys::Google(_)) => (Usage, "; check GOOGLE_APPLICATION_CREDENTIALS"),
+            (401, _, Credentials::Google(_)) => (Usage, "; check GOOGLE_APPLICATION_CREDENTIALS"),
             _ => return fault.into_error(action, &self.url(key)),
         };
         Error::new(kind, format!("cannot {action} {}: {} {}{advice}", self.url(key), fault.status, fault.code))
     }
 
     /// Gets a token now, so that a lack of credentials is told apart from other faults.
-    pub async fn has_credentials(&self) -> Result<(), Fault> {
-        let found = match &self.keys {
-            Keys::Anonymous => Ok(()),
-            Keys::Google(credentials) => credentials.get_credential().await.map(drop),
-            Keys::Azure { credentials, .. } => credentials.get_credential().await.map(drop),
+    pub async fn check_credentials(&self) -> Result<(), Fault> {
+        let found = match &self.credentials {
+            Credentials::Anonymous => Ok(()),
+            Credentials::Google(credentials) => credentials.get_credential().await.map(drop),
+            Credentials::Azure { credentials, .. } => credentials.get_credential().await.map(drop),
         };
         found.map_err(|error| fault_of(&error))
     }
 
     async fn authorize(&self, request: &mut HttpRequest) -> Result<(), Fault> {
-        match &self.keys {
-            Keys::Anonymous => Ok(()),
-            Keys::Google(credentials) => {
+        match &self.credentials {
+            Credentials::Anonymous => Ok(()),
+            Credentials::Google(credentials) => {
                 let token = credentials.get_credential().await.map_err(|error| fault_of(&error))?;
                 let value = format!("Bearer {}", token.bearer).try_into().map_err(|error| fault_of(&error))?;
                 request.headers_mut().insert(http::header::AUTHORIZATION, value);
                 Ok(())
             }
-            Keys::Azure { credentials, account } => {
+            Credentials::Azure { credentials, account } => {
                 let credential = credentials.get_credential().await.map_err(|error| fault_of(&error))?;
                 AzureAuthorizer::new(&credential, account).try_authorize(request).map_err(|error| fault_of(&error))
             }
         }
     }
 
-    pub async fn try_send(&self, call: &Call<'_>) -> Result<Answer, Fault> {
+    pub async fn try_send(&self, action: &'static str, call: &Call<'_>) -> Result<Answer, Fault> {
         let path =
             if call.key.is_empty() { String::new() } else { format!("/{}", escape(path_of(call.key)?.as_ref())) };
         let query = if call.query.is_empty() { String::new() } else { format!("?{}", call.query.join("&")) };
-        let url = call.url.clone().unwrap_or_else(|| format!("{}{path}", self.address));
+        let url = call.url.clone().unwrap_or_else(|| format!("{}{path}", self.http_url));
         let writes = matches!(call.method, Method::PUT | Method::POST);
         let attempt = || async {
             let mut request = http::Request::builder().method(&call.method).uri(format!("{url}{query}"));
-            let length = writes.then(|| ("content-length", call.body.len().to_string()));
-            for (name, value) in call.headers.iter().chain(&length) {
+            for (name, value) in &call.headers {
                 request = request.header(*name, value);
+            }
+            if writes {
+                request = request.header("content-length", call.body.len().to_string());
             }
             let mut request = request.body(call.body.clone().into()).map_err(|error| fault_of(&error))?;
             self.authorize(&mut request).await?;
-            let (head, body) = self.client.execute(request).await.map_err(|error| fault_of(&error))?.into_parts();
+            let (head, body) = self.http.execute(request).await.map_err(|error| fault_of(&error))?.into_parts();
             let body = body.bytes().await.map_err(|error| fault_of(&error))?;
             Ok::<_, Fault>(Answer { headers: head.headers, body })
         };
@@ -282,16 +292,16 @@ impl Link {
             _ => Verb::Put,
         };
         let is_slow = call.method == Method::POST || call.headers.iter().any(|(name, _)| name.ends_with("copy-source"));
-        self.sender
-            .send(verb, if is_slow { LONG_PATIENCE } else { patience_for(call.body.len() as u64) }, attempt)
-            .await
+        let timeout = if is_slow { LONG_TIMEOUT } else { timeout_for(call.body.len() as u64) };
+        self.sender.send(Operation::new(verb, action, call.key).with_timeout(timeout), attempt).await
     }
 
-    pub async fn send(&self, action: &str, call: Call<'_>) -> Result<Answer> {
-        self.try_send(&call).await.map_err(|fault| self.error(action, call.key, fault))
+    pub async fn send(&self, action: &'static str, call: Call<'_>) -> Result<Answer> {
+        self.try_send(action, &call).await.map_err(|fault| self.error(action, call.key, fault))
     }
 
-    /// A condition also fails once the object has gone, as it has if an earlier attempt's answer was lost.
+    /// Sends a delete. A failed condition means `Changed` only if the object exists: it also fails once the object is
+    /// gone, as it is when an earlier attempt's answer was lost.
     pub async fn delete(&self, call: Call<'_>) -> Result<Retired> {
         let key = call.key;
         match optional(self.send("delete", call).await) {
@@ -301,7 +311,7 @@ impl Link {
         }
     }
 
-    /// None if there is no such object.
+    /// Returns the object's headers, or `None` if there is no such object.
     pub async fn head(&self, key: &str) -> Result<Option<HeaderMap>> {
         Ok(optional(self.send("look at", Call::new(Method::HEAD, key)).await)?.map(|answer| answer.headers))
     }

@@ -12,7 +12,7 @@ use object_store::client::HttpConnector;
 use object_store::gcp::{GoogleCloudStorageBuilder, GoogleConfigKey};
 
 use super::azure::Azure;
-use super::client::{Connector, Keys, Link, no_retries};
+use super::client::{BucketClient, Connector, Credentials, no_retries};
 use super::google::Google;
 use super::{CloudStore, Dialect};
 use crate::store::access::check_same_cloud;
@@ -25,10 +25,11 @@ pub use azure_settings::is_own_account;
 
 /// Azure answers an anonymous request that names no version as it did in 2009.
 const AZURE_VERSION: HeaderValue = HeaderValue::from_static("2023-11-03");
-/// Off Azure, the address of the managed identity may never answer.
-const IDENTITY_PATIENCE: Duration = Duration::from_secs(3);
+/// Outside Azure, the address of the managed identity may never answer, so the wait for it is short.
+const IDENTITY_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// Settings can hold keys, so only the kind of the fault is shown.
+/// Returns the error for settings that `object_store` refused. Settings can hold secrets, so it gives only the kind of
+/// the fault.
 fn wrong_settings(url: &str, error: &object_store::Error, advice: &str) -> Error {
     let of_file = causes(error).find_map(|cause| cause.downcast_ref::<std::io::Error>());
     let cause = match of_file {
@@ -42,7 +43,7 @@ fn wrong_settings(url: &str, error: &object_store::Error, advice: &str) -> Error
     Error::usage(format!("cannot open {url}: {cause}; {advice}"))
 }
 
-/// An emulator's key file can name its address, which the builder does not give away.
+/// Returns the endpoint that an emulator's key file names. The builder does not expose it.
 fn endpoint_in_key(builder: &GoogleCloudStorageBuilder) -> Option<String> {
     let file = || std::fs::read_to_string(builder.get_config_value(&GoogleConfigKey::ServiceAccount)?).ok();
     let key = builder.get_config_value(&GoogleConfigKey::ServiceAccountKey).or_else(file)?;
@@ -63,21 +64,17 @@ pub fn google(host: Option<&Host>, bucket: &str, access: &Access) -> Result<Clou
     let project = project.map_err(|_| Error::usage("--billing-project is the id of a Google project"))?;
     let header = project.map(|project| ("x-goog-user-project", project));
     let connector = Connector { endpoint: endpoint.into(), header, is_anonymous: access.is_anonymous };
-    let wrong = |error| wrong_settings(&name, &error, Google::CREDENTIALS);
-    let client = connector.connect(&ClientOptions::new()).map_err(wrong)?;
+    let wrong = |error| wrong_settings(&name, &error, Google::CREDENTIALS_ADVICE);
+    let http = connector.connect(&ClientOptions::new()).map_err(wrong)?;
     // With a token, though it is never sent, the builder reads no key file.
     let builder = if access.is_anonymous { builder.with_bearer_token("").with_skip_signature(true) } else { builder };
     let builder = builder.with_bucket_name(bucket).with_base_url(endpoint).with_retry(no_retries());
     let objects = builder.with_http_connector(connector).build().map_err(wrong)?;
-    let keys = if access.is_anonymous { Keys::Anonymous } else { Keys::Google(objects.credentials().clone()) };
-    let link = Link {
-        name,
-        address: format!("{endpoint}/{bucket}"),
-        keys,
-        client,
-        sender: Sender::new(&access.request_counter),
-    };
-    Ok(CloudStore(Google::new(objects, link, bucket)))
+    let credentials =
+        if access.is_anonymous { Credentials::Anonymous } else { Credentials::Google(objects.credentials().clone()) };
+    let sender = Sender::new(&name, &access.request_counter);
+    let client = BucketClient { name, http_url: format!("{endpoint}/{bucket}"), credentials, http, sender };
+    Ok(CloudStore { dialect: Google::new(objects, client, bucket) })
 }
 
 /// Opens a container of the account that its URL has `named`, or else of the environment's.
@@ -114,8 +111,8 @@ pub async fn azure(named: Option<&Account>, container: &str, access: &Access) ->
     }
     let header = access.is_anonymous.then_some(("x-ms-version", AZURE_VERSION));
     let connector = Connector { endpoint: endpoint.into(), header, is_anonymous: access.is_anonymous };
-    let wrong = |error| wrong_settings(&name, &error, Azure::CREDENTIALS);
-    let client = connector.connect(&ClientOptions::new()).map_err(wrong)?;
+    let wrong = |error| wrong_settings(&name, &error, Azure::CREDENTIALS_ADVICE);
+    let http = connector.connect(&ClientOptions::new()).map_err(wrong)?;
     let builder = settings
         .builder()
         .with_account(&account)
@@ -128,21 +125,16 @@ pub async fn azure(named: Option<&Account>, container: &str, access: &Access) ->
     let mut objects = builder.clone().build().map_err(wrong)?;
     // A machine's own identity comes before a person's login.
     if !access.is_anonymous && !settings.names_credentials() && has_az_login() {
-        let identity = tokio::time::timeout(IDENTITY_PATIENCE, objects.credentials().get_credential()).await;
+        let identity = tokio::time::timeout(IDENTITY_TIMEOUT, objects.credentials().get_credential()).await;
         if !matches!(identity, Ok(Ok(_))) {
             objects = builder.with_use_azure_cli(true).build().map_err(wrong)?;
         }
     }
-    let keys = match access.is_anonymous {
-        true => Keys::Anonymous,
-        false => Keys::Azure { credentials: objects.credentials().clone(), account },
+    let credentials = match access.is_anonymous {
+        true => Credentials::Anonymous,
+        false => Credentials::Azure { credentials: objects.credentials().clone(), account },
     };
-    let link = Link {
-        name,
-        address: format!("{endpoint}/{container}"),
-        keys,
-        client,
-        sender: Sender::new(&access.request_counter),
-    };
-    Ok(CloudStore(Azure::new(objects, link)))
+    let sender = Sender::new(&name, &access.request_counter);
+    let client = BucketClient { name, http_url: format!("{endpoint}/{container}"), credentials, http, sender };
+    Ok(CloudStore { dialect: Azure::new(objects, client) })
 }

@@ -1,4 +1,4 @@
-//! Holds, a bucket's retention and ACLs, which only Google's JSON API shows.
+//! Reads holds, a bucket's retention and ACLs, which only Google's JSON API shows.
 
 use std::collections::BTreeSet;
 
@@ -9,10 +9,10 @@ use lakepress_core::file::Obstacle;
 use serde::Deserialize;
 use tokio::sync::OnceCell;
 
-use super::client::{Call, Link};
+use super::client::{BucketClient, Call};
 use crate::store::escape;
 
-/// What a bucket gives new objects unless it was told otherwise, besides their owner's role.
+/// The grants that a bucket gives new objects unless it was told otherwise, besides their owner's role.
 const PROJECT_ROLES: [(&str, &str); 3] =
     [("project-owners-", "OWNER"), ("project-editors-", "OWNER"), ("project-viewers-", "READER")];
 
@@ -23,7 +23,8 @@ struct Grant {
     role: String,
 }
 
-/// An object or a bucket. It has no ACL if the bucket has uniform access, or if we may not read it.
+/// The metadata of an object or a bucket. It has no ACL if the bucket has uniform access, or if we may not read the
+/// ACL.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 struct Resource {
@@ -45,13 +46,14 @@ pub fn retained(until: &str) -> Option<Obstacle> {
     Some(Obstacle::Locked(format!("it is retained until {until}")))
 }
 
-/// An empty one, if the server has no such API or does not show it to us.
-async fn resource(link: &Link, bucket: &str, key: &str) -> Result<Resource> {
-    let server = link.address.strip_suffix(bucket).unwrap_or_default();
+/// Fetches the metadata of an object, or of the bucket if `key` is empty. The result is empty if the server has no JSON
+/// API, or does not show it to us.
+async fn resource(client: &BucketClient, bucket: &str, key: &str) -> Result<Resource> {
+    let server = client.http_url.strip_suffix(bucket).unwrap_or_default();
     let object = if key.is_empty() { String::new() } else { format!("/o/{}", escape(key).replace('/', "%2F")) };
     let call =
         Call::new(Method::GET, key).at(format!("{server}storage/v1/b/{bucket}{object}")).query("projection", "full");
-    match link.send("look at", call).await {
+    match client.send("look at", call).await {
         Ok(answer) => Ok(serde_json::from_slice(&answer.body).unwrap_or_default()),
         Err(error) if matches!(error.kind, Kind::NotFound | Kind::Denied | Kind::Usage) => Ok(Resource::default()),
         Err(error) => Err(error),
@@ -59,11 +61,12 @@ async fn resource(link: &Link, bucket: &str, key: &str) -> Result<Resource> {
 }
 
 impl Metadata {
-    /// A copy cannot be given an ACL as it is made, so only files that have the bucket's default one can be replaced.
-    pub async fn obstacle(&self, link: &Link, bucket: &str, key: &str) -> Result<Option<Obstacle>> {
-        let object = resource(link, bucket, key).await?;
+    /// Returns what prevents the object from being replaced, if anything does. A copy cannot be given an ACL as it is
+    /// made, so only files that have the bucket's default ACL can be replaced.
+    pub async fn obstacle(&self, client: &BucketClient, bucket: &str, key: &str) -> Result<Option<Obstacle>> {
+        let object = resource(client, bucket, key).await?;
         if let Some(mut acl) = object.acl {
-            let default = async || resource(link, bucket, "").await.map(|bucket| bucket.default_object_acl);
+            let default = async || resource(client, bucket, "").await.map(|bucket| bucket.default_object_acl);
             acl.retain(|grant| grant.entity != object.owner.entity);
             let has = |(entity, role): &(&str, &str)| {
                 acl.iter().any(|grant| grant.entity.starts_with(entity) && grant.role == *role)

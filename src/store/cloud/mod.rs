@@ -1,4 +1,4 @@
-//! Google Cloud Storage and Azure Blob Storage.
+//! Implements [`Store`] for Google Cloud Storage and Azure Blob Storage.
 //!
 //! `object_store` finds the credentials, lists, reads and creates. It cannot publish or delete on a
 //! condition, or find an upload that a crash left open, so each [`Dialect`] sends those requests itself.
@@ -9,7 +9,7 @@ mod client;
 pub mod connect;
 pub mod google;
 mod google_metadata;
-mod listed;
+mod page_details;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -29,29 +29,30 @@ use tokio::time::timeout;
 
 use super::fault::Fault;
 use super::request_counter::Verb;
-use super::retry::{MAX_IN_FLIGHT, PATIENCE, WHOLE_DOWNLOAD, patience_for};
+use super::retry::{DOWNLOAD_TIMEOUT, MAX_IN_FLIGHT, Operation, TIMEOUT, timeout_for};
 use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
-use client::{Link, fault_of, header, path_of};
-use listed::Listed;
+use client::{BucketClient, fault_of, header, path_of};
+use page_details::PageDetails;
 
-/// What the two clouds do differently. [`Store`] says what each call promises.
+/// The operations that differ between the two clouds. [`Store`] says what each of them promises.
 #[async_trait]
 pub trait Dialect: Send + Sync {
     /// The header in which an object carries the token of its staging.
-    const TOKEN: &str;
-    /// What to do if no credentials can be had.
-    const CREDENTIALS: &str;
+    const TOKEN_HEADER: &str;
+    /// The advice that the user gets if no credentials can be found.
+    const CREDENTIALS_ADVICE: &str;
     type Objects: ObjectStore + PaginatedListStore;
 
-    fn link(&self) -> &Link;
+    fn client(&self) -> &BucketClient;
     fn objects(&self) -> &Self::Objects;
-    /// `headers` are those of a read.
+    /// Returns the protection of a file that was just read. `headers` are those of the read's answer.
     async fn protection(&self, read: &Read, headers: &HeaderMap) -> Result<Protection>;
-    /// Told what each page of a listing shows of the store.
-    fn learn(&self, _listed: &Listed) {}
-    /// The class in which records are created, if the bucket's default might charge for their short lives.
-    fn class_of_records(&self) -> Option<&'static str>;
-    /// Removes the empty folders of the state that these keys were in, where folders are real.
+    /// Notes what a page of a listing shows about the store's features.
+    fn note_features(&self, _details: &PageDetails) {}
+    /// Returns the storage class in which to create records, if the bucket's default class might charge for their short
+    /// lives.
+    fn record_storage_class(&self) -> Option<&'static str>;
+    /// Removes the empty state folders that these keys were in, on a store whose folders are real.
     async fn remove_empty_folders(&self, _keys: &[String]) {}
     async fn stage(&self, slot: &Slot, body: Arc<dyn Source>, staged: &mut Staged) -> Result<()>;
     /// Does what must come before [`Self::publish`].
@@ -63,25 +64,34 @@ pub trait Dialect: Send + Sync {
     async fn after_publish(&self, _slot: &Slot) -> Result<()> {
         Ok(())
     }
+    /// Frees what is staged for the slot. With `needs_fence`, it also makes sure that the file can never be published.
     async fn unstage(&self, slot: &Slot, needs_fence: bool) -> Result<()>;
     async fn delete(&self, key: &str, identity: Option<&str>) -> Result<Retired>;
+    /// Checks that we may find the open uploads in `partition`, on a store where that needs its own permission.
     async fn check_staging(&self, partition: &str) -> Result<()>;
     async fn is_being_written(&self, key: &str) -> Result<bool>;
 }
 
-pub struct CloudStore<D>(D);
+pub struct CloudStore<D> {
+    dialect: D,
+}
 
 impl<D: Dialect> CloudStore<D> {
-    /// Lists under `folder` once, to find any fault in the keys.
+    /// Fetches credentials and lists `folder` once, so that wrong credentials fail early.
     pub async fn connect(self, folder: &str) -> Result<Self> {
-        let link = self.0.link();
-        if let Err(fault) = link.sender.send(Verb::Credentials, PATIENCE, || link.has_credentials()).await {
-            return Err(Error::usage(format!("cannot get credentials for {}: {fault}; {}", link.name, D::CREDENTIALS)));
+        let client = self.dialect.client();
+        let operation = Operation::new(Verb::Credentials, "get credentials for", "");
+        if let Err(fault) = client.sender.send(operation, || client.check_credentials()).await {
+            return Err(Error::usage(format!(
+                "cannot get credentials for {}: {fault}; {}",
+                client.name,
+                D::CREDENTIALS_ADVICE
+            )));
         }
         match self.page(folder, false, 1, None).await {
             Ok(_) => Ok(self),
-            Err(fault) if fault.is_transient() => Err(link.error("list", folder, fault)),
-            Err(fault) => Err(Error::usage(link.error("list", folder, fault).message)),
+            Err(fault) if fault.is_transient() => Err(client.error("list", folder, fault)),
+            Err(fault) => Err(Error::usage(client.error("list", folder, fault).message)),
         }
     }
 
@@ -100,32 +110,33 @@ impl<D: Dialect> CloudStore<D> {
         };
         let prefix = Some(folder).filter(|folder| !folder.is_empty());
         let list = || async {
-            self.0.objects().list_paginated(prefix, options.clone()).await.map_err(|error| fault_of(&error))
+            self.dialect.objects().list_paginated(prefix, options.clone()).await.map_err(|error| fault_of(&error))
         };
-        self.0.link().sender.send(Verb::List, 2 * PATIENCE, list).await
+        let operation = Operation::new(Verb::List, "list", folder).with_timeout(2 * TIMEOUT);
+        self.dialect.client().sender.send(operation, list).await
     }
 
-    async fn pages(&self, folder: &str, is_shallow: bool, limit: usize) -> Result<Listing> {
+    async fn list_pages(&self, folder: &str, is_shallow: bool, limit: usize) -> Result<Listing> {
         let mut listing = Listing::default();
         let mut token = None;
         let name_of =
             |path: &Path| path.as_ref().strip_prefix(folder).filter(|name| !name.is_empty()).map(str::to_owned);
-        let entry = |object: &ObjectMeta, listed: &Listed| {
+        let entry = |object: &ObjectMeta, details: &PageDetails| {
             Some(Entry {
                 name: name_of(&object.location)?,
                 size: object.size,
                 modified: Timestamp::from_millisecond(object.last_modified.timestamp_millis()).unwrap_or_default(),
                 // Azure quotes it in a header, and not in a listing.
                 identity: format!("\"{}\"", object.e_tag.as_deref().unwrap_or_default().trim_matches('"')),
-                tier: listed.tiers.get(object.location.as_ref()).copied().unwrap_or_default(),
+                tier: details.tiers.get(object.location.as_ref()).copied().unwrap_or_default(),
             })
         };
         loop {
             let page = self.page(folder, is_shallow, limit, token).await;
-            let page = page.map_err(|fault| self.0.link().error("list", folder, fault))?;
-            let listed = Listed::of(page.result.extensions.get());
-            self.0.learn(&listed);
-            listing.files.extend(page.result.objects.iter().filter_map(|object| entry(object, &listed)).map(Arc::new));
+            let page = page.map_err(|fault| self.dialect.client().error("list", folder, fault))?;
+            let details = PageDetails::of(page.result.extensions.get());
+            self.dialect.note_features(&details);
+            listing.files.extend(page.result.objects.iter().filter_map(|object| entry(object, &details)).map(Arc::new));
             listing.folders.extend(page.result.common_prefixes.iter().filter_map(name_of));
             token = page.page_token.filter(|token| !token.is_empty());
             if token.is_none() || listing.files.len() >= limit {
@@ -136,30 +147,31 @@ impl<D: Dialect> CloudStore<D> {
     }
 
     async fn get(&self, read: Read) -> Result<Fetched> {
-        let link = self.0.link();
-        let answer = link.sender.send(Verb::Get, WHOLE_DOWNLOAD, || self.get_once(&read)).await;
-        let (bytes, headers) = answer.map_err(|fault| link.error("read", &read.key, fault))?;
+        let client = self.dialect.client();
+        let operation = Operation::new(Verb::Get, "read", &read.key).with_timeout(DOWNLOAD_TIMEOUT);
+        let answer = client.sender.send(operation, || self.get_once(&read)).await;
+        let (bytes, headers) = answer.map_err(|fault| client.error("read", &read.key, fault))?;
         let mut fetched = Fetched { bytes, version: None, protection: Protection::default() };
         read.check_length(&fetched, self)?;
         if read.wants_protection {
-            fetched.protection = self.0.protection(&read, &headers).await?;
+            fetched.protection = self.dialect.protection(&read, &headers).await?;
         }
         Ok(fetched)
     }
 
     async fn get_once(&self, read: &Read) -> Result<(Bytes, HeaderMap), Fault> {
-        let stalled = |_| Fault::unanswered("the download stalled");
+        let stalled = |_| Fault::timeout("the download stalled");
         let options = GetOptions::new().with_if_match(read.identity.clone()).with_range(read.range.clone());
         let path = path_of(&read.key)?;
-        let answer = timeout(PATIENCE, self.0.objects().get_opts(&path, options)).await.map_err(stalled)?;
+        let answer = timeout(TIMEOUT, self.dialect.objects().get_opts(&path, options)).await.map_err(stalled)?;
         let mut answer = answer.map_err(|error| fault_of(&error))?;
         read.check_identity(answer.meta.e_tag.as_deref())?;
         let headers = answer.extensions.remove().unwrap_or_default();
         let length = (answer.range.end - answer.range.start) as usize;
         let mut bytes = Vec::with_capacity(length.min(64 << 20));
-        let mut spill_files = answer.into_stream();
-        while let Some(Ok(piece)) = timeout(PATIENCE, spill_files.next()).await.map_err(stalled)? {
-            bytes.extend_from_slice(&piece);
+        let mut chunks = answer.into_stream();
+        while let Some(Ok(chunk)) = timeout(TIMEOUT, chunks.next()).await.map_err(stalled)? {
+            bytes.extend_from_slice(&chunk);
         }
         if bytes.len() == length {
             Ok((bytes.into(), headers))
@@ -168,50 +180,54 @@ impl<D: Dialect> CloudStore<D> {
         }
     }
 
-    /// Empty for an object that is not ours, and none for one that is not there.
+    /// Returns the object's staging token. It is empty for an object that is not ours, and `None` if there is no
+    /// object.
     async fn token_of(&self, key: &str) -> Result<Option<String>> {
-        Ok(self.0.link().head(key).await?.map(|headers| header(&headers, D::TOKEN).unwrap_or_default()))
+        Ok(self.dialect.client().head(key).await?.map(|headers| header(&headers, D::TOKEN_HEADER).unwrap_or_default()))
     }
 
-    async fn clear(&self, slots: &[Slot], needs_fence: bool) -> Result<()> {
-        let requests: Vec<_> = slots.iter().map(|slot| self.0.unstage(slot, needs_fence)).collect();
+    async fn unstage_all(&self, slots: &[Slot], needs_fence: bool) -> Result<()> {
+        let requests: Vec<_> = slots.iter().map(|slot| self.dialect.unstage(slot, needs_fence)).collect();
         stream::iter(requests).buffer_unordered(MAX_IN_FLIGHT / 4).collect::<Vec<_>>().await.into_iter().collect()
     }
 
     async fn publish_one(&self, slot: &Slot, staged: &Staged) -> Result<()> {
         let publish = async {
-            self.0.before_publish(slot, staged).await?;
-            self.0.publish(slot, staged).await.map_err(|fault| self.0.link().error("publish", &slot.key, fault))
+            self.dialect.before_publish(slot, staged).await?;
+            self.dialect
+                .publish(slot, staged)
+                .await
+                .map_err(|fault| self.dialect.client().error("publish", &slot.key, fault))
         };
         if let Err(failure) = publish.await {
             staged.after_failure(failure, self.token_of(&slot.key).await?, &self.url(&slot.key))?;
         }
-        self.0.after_publish(slot).await
+        self.dialect.after_publish(slot).await
     }
 }
 
 #[async_trait]
 impl<D: Dialect> Store for CloudStore<D> {
     fn url(&self, key: &str) -> String {
-        self.0.link().url(key)
+        self.dialect.client().url(key)
     }
 
     async fn list(&self, folder: &str) -> Result<Listing> {
-        let mut listing = self.pages(folder, true, usize::MAX).await?.sorted();
+        let mut listing = self.list_pages(folder, true, usize::MAX).await?.sorted();
         // Hadoop marks a folder with an empty object of the same name.
         listing.files.retain(|entry| entry.size > 0 || listing.folders.binary_search(&entry.name).is_err());
         Ok(listing)
     }
 
     async fn list_tree(&self, folder: &str, limit: usize) -> Result<Vec<Entry>> {
-        Ok(self.pages(folder, false, limit).await?.into_entries())
+        Ok(self.list_pages(folder, false, limit).await?.into_entries())
     }
 
     async fn exists(&self, key: &str) -> Result<bool> {
         if key.is_empty() || key.ends_with('/') {
             return Ok(!self.list_tree(key, 1).await?.is_empty());
         }
-        Ok(self.0.link().head(key).await?.is_some())
+        Ok(self.dialect.client().head(key).await?.is_some())
     }
 
     async fn read_all(&self, reads: Vec<Read>) -> Vec<Result<Fetched>> {
@@ -219,9 +235,9 @@ impl<D: Dialect> Store for CloudStore<D> {
     }
 
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
-        let link = self.0.link();
-        let objects = self.0.objects();
-        let class = self.0.class_of_records().map(|class| (Attribute::StorageClass, class));
+        let client = self.dialect.client();
+        let objects = self.dialect.objects();
+        let class = self.dialect.record_storage_class().map(|class| (Attribute::StorageClass, class));
         let options =
             PutOptions { mode: PutMode::Create, attributes: class.into_iter().collect(), ..PutOptions::default() };
         let put = || async {
@@ -230,19 +246,20 @@ impl<D: Dialect> Store for CloudStore<D> {
                 .await
                 .map_err(|error| fault_of(&error))
         };
-        match link.sender.send(Verb::Put, patience_for(bytes.len() as u64), put).await {
+        let operation = Operation::new(Verb::Put, "write", key).with_timeout(timeout_for(bytes.len() as u64));
+        match client.sender.send(operation, put).await {
             Ok(_) => Ok(()),
             Err(fault) if fault.is_failed_condition() => {
                 Err(Error::new(Kind::Exists, format!("{} exists", self.url(key))))
             }
-            Err(fault) => Err(link.error("write", key, fault)),
+            Err(fault) => Err(client.error("write", key, fault)),
         }
     }
 
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {
         let body = body.ok_or_else(|| Error::failed("an upload has no body"))?;
         let mut staged = Staged::new(body.size(), protection);
-        self.0.stage(slot, body, &mut staged).await?;
+        self.dialect.stage(slot, body, &mut staged).await?;
         Ok(staged)
     }
 
@@ -252,41 +269,42 @@ impl<D: Dialect> Store for CloudStore<D> {
     }
 
     async fn unstage(&self, slots: &[Slot]) -> Result<()> {
-        self.clear(slots, true).await
+        self.unstage_all(slots, true).await
     }
 
     async fn discard(&self, slots: &[Slot]) -> Result<()> {
-        self.clear(slots, false).await
+        self.unstage_all(slots, false).await
     }
 
     async fn retire(&self, files: Vec<(Slot, String)>) -> Vec<Result<Retired>> {
-        let deletes: Vec<_> = files.iter().map(|(slot, identity)| self.0.delete(&slot.key, Some(identity))).collect();
+        let deletes: Vec<_> =
+            files.iter().map(|(slot, identity)| self.dialect.delete(&slot.key, Some(identity))).collect();
         stream::iter(deletes).buffered(MAX_IN_FLIGHT).collect().await
     }
 
     async fn remove(&self, keys: Vec<String>) -> Result<()> {
-        let deletes: Vec<_> = keys.iter().map(|key| self.0.delete(key, None)).collect();
+        let deletes: Vec<_> = keys.iter().map(|key| self.dialect.delete(key, None)).collect();
         let outcomes: Vec<_> = stream::iter(deletes).buffered(MAX_IN_FLIGHT).collect().await;
-        self.0.remove_empty_folders(&keys).await;
+        self.dialect.remove_empty_folders(&keys).await;
         outcomes.into_iter().try_for_each(|outcome| outcome.map(drop))
     }
 
     async fn remove_tree(&self, folder: &str) -> Result<()> {
         let files = self.list_tree(folder, usize::MAX).await?;
         if files.is_empty() {
-            self.0.remove_empty_folders(&[folder.to_owned()]).await;
+            self.dialect.remove_empty_folders(&[folder.to_owned()]).await;
         }
         self.remove(files.into_iter().map(|entry| format!("{folder}{}", entry.name)).collect()).await
     }
 
     fn deletes_in_doubt(&self) -> u64 {
-        self.0.link().sender.deletes_in_doubt.load(Relaxed)
+        self.dialect.client().sender.deletes_in_doubt.load(Relaxed)
     }
 
     async fn check_access(&self, _root: &str, partition: &str, _state: Option<&str>) -> Result<()> {
-        self.0.check_staging(partition).await?;
+        self.dialect.check_staging(partition).await?;
         // Permissions are checked before a key's existence is, so a key that is not there will do.
-        self.0.delete(&format!("{partition}_lakepress-probe"), None).await.map(drop)
+        self.dialect.delete(&format!("{partition}_lakepress-probe"), None).await.map(drop)
     }
 
     async fn has_token(&self, key: &str, token: &str) -> Result<bool> {
@@ -294,8 +312,8 @@ impl<D: Dialect> Store for CloudStore<D> {
     }
 
     async fn being_written(&self, keys: Vec<String>) -> Result<Option<String>> {
-        let looks: Vec<_> = keys.iter().map(|key| self.0.is_being_written(key)).collect();
-        let found: Vec<_> = stream::iter(looks).buffered(MAX_IN_FLIGHT / 4).try_collect().await?;
+        let checks: Vec<_> = keys.iter().map(|key| self.dialect.is_being_written(key)).collect();
+        let found: Vec<_> = stream::iter(checks).buffered(MAX_IN_FLIGHT / 4).try_collect().await?;
         Ok(keys.into_iter().zip(found).find_map(|(key, is_open)| is_open.then_some(key)))
     }
 }

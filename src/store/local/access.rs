@@ -1,4 +1,5 @@
-//! Who may use what we make on disk. Nothing is more open than what it stands for, and nothing is closed to the table's owner.
+//! Sets the permissions of the files and folders that we create on disk. None is more open than the file or folder that
+//! it stands for, and none is closed to the table's owner.
 
 use std::fs::{DirBuilder, File, Metadata, Permissions};
 use std::io::{self, ErrorKind};
@@ -19,15 +20,16 @@ const GROUP: u32 = 0o070;
 const OTHERS: u32 = 0o007;
 const STICKY: u32 = 0o1000;
 
-/// Whom a folder of the state lets in, of those who may use the table's folder that it stands for.
+/// Says which users of a table's folder may enter the state folder that stands for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Admits {
     Readers,
-    /// For a folder that holds rows. It is then not left open if the table is closed to its readers later.
+    /// Only writers may enter. This is for a folder that holds rows, so that it is not left open if the table is closed
+    /// to its readers later.
     Writers,
 }
 
-/// What this process can give to a new file, so that nobody may read that who may not read this one.
+/// Returns permissions that this process can give to a new file, and that let nobody read it who may not read `file`.
 pub fn protection(file: &File, metadata: &Metadata) -> io::Result<Protection> {
     static IS_ROOT: LazyLock<bool> = LazyLock::new(|| rustix::process::geteuid().is_root());
     static GROUPS: LazyLock<Vec<u32>> = LazyLock::new(|| {
@@ -54,7 +56,8 @@ fn acl_of(protection: &Protection) -> io::Result<Option<Vec<u8>>> {
     protection.acl.as_ref().map(|acl| BASE64_STANDARD.decode(acl).map_err(io::Error::other)).transpose()
 }
 
-/// Changes only what differs: some file systems refuse these calls, and give every file the same.
+/// Gives a file the wanted owner, group, ACL and mode. It changes only what differs, because some file systems refuse
+/// these calls and give every file the same permissions.
 pub fn protect(file: &File, wanted: &Protection) -> io::Result<()> {
     let now = file.metadata()?;
     let owner = wanted.owner.filter(|owner| *owner != now.uid());
@@ -70,14 +73,14 @@ pub fn protect(file: &File, wanted: &Protection) -> io::Result<()> {
     Ok(())
 }
 
-/// How a folder is protected, and its default ACL.
+/// The permissions of a folder, with its default ACL.
 #[derive(Default)]
-struct Model {
+struct FolderPermissions {
     protection: Protection,
     default_acl: Option<Vec<u8>>,
 }
 
-impl Model {
+impl FolderPermissions {
     fn of(folder: &Path) -> io::Result<Self> {
         match File::open(folder) {
             // We may pass through it and not list it, so it is taken to be closed to all others.
@@ -92,24 +95,26 @@ impl Model {
         }
     }
 
-    /// For something new in `parent`. Among the state it takes after that, so that whoever may write the table may settle
-    /// it. Elsewhere the umask decides, but root gives it to the folder's owner.
+    /// Returns the permissions for something new in `parent`. Within the state they are the parent's, so that whoever
+    /// may write the table may also recover it. Elsewhere the umask decides, but root gives the new file to the
+    /// parent's owner.
     fn within(parent: &Path, is_state: bool) -> io::Result<Self> {
-        let model = Self::of(parent)?;
-        let Protection { owner, group, .. } = model.protection;
+        let template = Self::of(parent)?;
+        let Protection { owner, group, .. } = template.protection;
         Ok(match owner {
-            _ if is_state => model,
+            _ if is_state => template,
             Some(_) => Self { protection: Protection { owner, group, ..Protection::default() }, default_acl: None },
             None => Self::default(),
         })
     }
 
-    /// For a `folder` of the state that stands for `table_folder`. The folders above that one guard it too.
+    /// Returns the permissions for a state `folder` that stands for `table_folder`. They include the restrictions of
+    /// the folders above `table_folder`.
     fn standing_for(table_folder: &Path, folder: &Path, admits: Admits) -> io::Result<Self> {
         let mut existing = table_folder.ancestors().filter(|above| above.is_dir());
-        let mut model = Self::of(existing.next().unwrap_or(table_folder))?;
-        let own = &mut model.protection;
-        let mut mode = mode_behind(own, existing.take_while(|above| !folder.starts_with(above)))? & !STICKY;
+        let mut template = Self::of(existing.next().unwrap_or(table_folder))?;
+        let own = &mut template.protection;
+        let mut mode = effective_mode(own, existing.take_while(|above| !folder.starts_with(above)))? & !STICKY;
         if admits == Admits::Writers {
             for class in [GROUP, OTHERS] {
                 if mode & class & 0o222 == 0 {
@@ -122,20 +127,20 @@ impl Model {
             }
         }
         own.mode = Some(mode);
-        Ok(model)
+        Ok(template)
     }
 }
 
-/// The mode of a file or a folder, less what one of the folders above it denies.
-fn mode_behind<'a>(own: &Protection, folders: impl Iterator<Item = &'a Path>) -> io::Result<u32> {
+/// Returns the mode of a file or a folder, without the rights that one of the `folders` above it denies.
+fn effective_mode<'a>(own: &Protection, folders: impl Iterator<Item = &'a Path>) -> io::Result<u32> {
     let mut mode = own.mode.unwrap_or_default();
     for folder in folders {
-        let gate = Model::of(folder)?.protection;
-        let lets_in = |class: u32| gate.mode.unwrap_or_default() & class & 0o111 != 0;
-        if lets_in(GROUP) && lets_in(OTHERS) && gate.acl.is_none() {
+        let ancestor = FolderPermissions::of(folder)?.protection;
+        let lets_in = |class: u32| ancestor.mode.unwrap_or_default() & class & 0o111 != 0;
+        if lets_in(GROUP) && lets_in(OTHERS) && ancestor.acl.is_none() {
             continue;
         }
-        if !(lets_in(GROUP) && gate.group == own.group && gate.acl == own.acl) {
+        if !(lets_in(GROUP) && ancestor.group == own.group && ancestor.acl == own.acl) {
             mode &= !(GROUP | OTHERS);
         } else if !lets_in(OTHERS) {
             mode &= !OTHERS;
@@ -144,26 +149,33 @@ fn mode_behind<'a>(own: &Protection, folders: impl Iterator<Item = &'a Path>) ->
     Ok(mode)
 }
 
-/// The protection of a file in `folder`, for a copy of it in `destination`, which the folders above that file do not guard.
+/// Returns the protection for a copy in `destination` of a file in `folder`. It includes the restrictions of those
+/// folders above the file that are not also above the copy.
 pub fn behind_folders(own: &Protection, folder: &Path, destination: &Path) -> Result<Protection> {
-    let mode = mode_behind(own, folder.ancestors().take_while(|above| !destination.starts_with(above)));
+    let mode = effective_mode(own, folder.ancestors().take_while(|above| !destination.starts_with(above)));
     Ok(Protection { mode: Some(mode.map_err(cannot("read the permissions of", folder))?), ..own.clone() })
 }
 
-/// Makes a folder, unless it is there, that only the readers of such files may list.
+/// Makes a folder, unless it exists, that only those may list who can read files with the protection `files`.
 pub fn make_folder_around(folder: &Path, files: &Protection) -> Result<()> {
     let mode = files.mode.map(|mode| mode | (mode & 0o444) >> 2);
-    make(folder, |_| Ok(Model { protection: Protection { mode, acl: None, ..files.clone() }, default_acl: None }))
+    make(folder, |_| {
+        Ok(FolderPermissions { protection: Protection { mode, acl: None, ..files.clone() }, default_acl: None })
+    })
 }
 
 fn is_state(path: &Path) -> bool {
     path.components().any(|part| part.as_os_str() == STATE_FOLDER)
 }
 
-fn make(folder: &Path, model: impl FnOnce(&Path) -> io::Result<Model>) -> Result<()> {
-    let Some(parent) = folder.parent().filter(|_| !folder.is_dir()) else { return Ok(()) };
+fn make(folder: &Path, template: impl FnOnce(&Path) -> io::Result<FolderPermissions>) -> Result<()> {
+    let Some(parent) = folder.parent() else { return Ok(()) };
+    if folder.is_dir() {
+        return Ok(());
+    }
     make_folder(parent)?;
-    let Model { mut protection, default_acl } = model(parent).map_err(cannot("make the folder", folder))?;
+    let FolderPermissions { mut protection, default_acl } =
+        template(parent).map_err(cannot("make the folder", folder))?;
     protection.mode = protection.mode.map(|mode| mode | 0o700);
     match DirBuilder::new().mode(protection.mode.unwrap_or(0o777) & 0o777).create(folder) {
         Err(cause) if cause.kind() == ErrorKind::AlreadyExists => return Ok(()),
@@ -182,20 +194,20 @@ fn make(folder: &Path, model: impl FnOnce(&Path) -> io::Result<Model>) -> Result
 
 /// Makes a folder and those above it, durably.
 pub fn make_folder(folder: &Path) -> Result<()> {
-    make(folder, |parent| Model::within(parent, is_state(folder)))
+    make(folder, |parent| FolderPermissions::within(parent, is_state(folder)))
 }
 
-/// As [`make_folder`], but if it is among the state, it is protected as `table_folder` is.
+/// Works like [`make_folder`], but a folder within the state gets the permissions of `table_folder`.
 pub fn make_folder_for(folder: &Path, table_folder: &Path, admits: Admits) -> Result<()> {
     if is_state(folder) {
-        make(folder, |_| Model::standing_for(table_folder, folder, admits))
+        make(folder, |_| FolderPermissions::standing_for(table_folder, folder, admits))
     } else {
         make_folder(folder)
     }
 }
 
-/// For a record, or a file of a table's log, that is new in `folder`.
+/// Sets the permissions of a file of the state, or of a table's log, that is new in `folder`.
 pub fn protect_record(file: &File, folder: &Path) -> io::Result<()> {
-    let wanted = Model::within(folder, is_state(folder))?.protection;
+    let wanted = FolderPermissions::within(folder, is_state(folder))?.protection;
     protect(file, &Protection { mode: wanted.mode.map(|mode| mode & 0o666), ..wanted })
 }

@@ -1,13 +1,13 @@
-//! POSIX ACLs, as Linux keeps them in extended attributes. Other systems are taken to have none.
+//! Reads and writes POSIX ACLs, which Linux keeps in extended attributes. Other systems are taken to have none.
 
 use std::fs::File;
 use std::io;
 
 #[derive(Clone, Copy)]
 pub enum Acl {
-    /// Who may use the file or the folder.
+    /// The ACL that says who may use the file or the folder.
     Access,
-    /// What a folder gives to all that is made in it.
+    /// The ACL that a folder gives to everything that is created in it.
     Default,
 }
 
@@ -32,7 +32,7 @@ impl Acl {
         Ok(Some(value))
     }
 
-    /// With none, it removes the one that the file has inherited.
+    /// Sets the ACL. With `None`, it removes the one that the file has inherited.
     pub fn write(self, file: &File, wanted: Option<&[u8]>) -> io::Result<()> {
         use rustix::fs::{XattrFlags, fremovexattr, fsetxattr};
         match wanted {
@@ -54,7 +54,8 @@ impl Acl {
     }
 }
 
-/// Takes all rights from the entries that may not write. After a header of four bytes, each entry has a tag of two, its rights in two, and an id.
+/// Takes all rights from the entries that may not write. After a header of four bytes, each entry has two bytes for its
+/// tag, two for its rights, and four for an id.
 pub fn keep_writers(acl: &mut [u8]) {
     const WRITE: u8 = 2;
     for entry in acl.get_mut(4..).unwrap_or_default().chunks_exact_mut(8) {

@@ -1,4 +1,4 @@
-//! The system calls behind the local store.
+//! Wraps the system calls that the local store makes.
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
@@ -15,7 +15,8 @@ pub fn cannot<'a>(action: &'a str, path: &'a Path) -> impl Fn(io::Error) -> Erro
     move |cause| Error::io(format_args!("{action} {}", path.display()), &cause)
 }
 
-/// A rename keeps all three, and a write changes the last.
+/// Returns a file's identity: its inode, size and modification time. A rename keeps all three, and a write changes the
+/// last.
 pub fn identity(metadata: &Metadata) -> String {
     format!("{:x}-{:x}-{:x}.{:x}", metadata.ino(), metadata.len(), metadata.mtime(), metadata.mtime_nsec())
 }
@@ -34,8 +35,8 @@ pub fn entry(name: String, metadata: &Metadata) -> Entry {
     }
 }
 
-/// What is at `path`, without following a link.
-pub fn look(path: &Path) -> Result<Option<Metadata>> {
+/// Returns the metadata of what is at `path`, without following a symbolic link, or `None` if nothing is there.
+pub fn metadata_at(path: &Path) -> Result<Option<Metadata>> {
     match fs::symlink_metadata(path) {
         Ok(metadata) => Ok(Some(metadata)),
         Err(cause) if matches!(cause.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
@@ -76,7 +77,7 @@ pub fn sync_folder(folder: &Path) -> Result<()> {
     }
 }
 
-/// Renames, unless `to` exists.
+/// Renames `from` to `to`, or fails with `AlreadyExists` if `to` exists.
 pub fn rename_to_free_name(from: &Path, to: &Path) -> io::Result<()> {
     use rustix::fs::{CWD, RenameFlags, renameat_with};
     use rustix::io::Errno;
@@ -95,17 +96,18 @@ pub fn on_threads<T: Sync, R: Send>(items: &[T], call: impl Fn(&T) -> R + Sync) 
     static THREADS: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4)));
     let each = |items: &[T]| items.iter().map(&call).collect::<Vec<_>>();
-    let mut shares = items.chunks(items.len().div_ceil(*THREADS).max(1024));
-    let first = shares.next().unwrap_or_default();
+    let mut chunks = items.chunks(items.len().div_ceil(*THREADS).max(1024));
+    let first = chunks.next().unwrap_or_default();
     std::thread::scope(|scope| {
-        let spawn = |share| std::thread::Builder::new().spawn_scoped(scope, move || each(share)).map_err(|_| share);
-        let others: Vec<_> = shares.map(spawn).collect();
+        let spawn = |chunk| std::thread::Builder::new().spawn_scoped(scope, move || each(chunk)).map_err(|_| chunk);
+        let others: Vec<_> = chunks.map(spawn).collect();
         let mut results = each(first);
         for other in others {
-            results
-                .extend(other.map_or_else(each, |thread| {
-                    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-                }));
+            results.extend(match other {
+                Ok(thread) => thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+                // No thread could be started for this chunk.
+                Err(chunk) => each(chunk),
+            });
         }
         results
     })

@@ -1,4 +1,4 @@
-//! A file system as a store.
+//! Implements [`Store`] for a file system.
 //!
 //! `object_store` would not do: it follows links, stages beside the target where readers would see it, sets no
 //! permissions, and has no delete that checks what it deletes.
@@ -24,9 +24,9 @@ use lakepress_core::spill::{Extent, Source};
 use rustix::fs::Access;
 use tokio::task::spawn_blocking;
 
-use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
+use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store, split_key};
 use access::{Admits, make_folder, make_folder_for};
-use files::{cannot, look};
+use files::{cannot, metadata_at};
 
 pub use access::{behind_folders, make_folder_around};
 pub use writers::open_for_writing;
@@ -54,8 +54,8 @@ fn list(folder: &Path) -> Result<Listing> {
     };
     let mut entries = entries.peekable();
     while entries.peek().is_some() {
-        let some: Vec<_> = entries.by_ref().take(1 << 14).collect::<Result<_, _>>().map_err(cannot("list", folder))?;
-        for (entry, metadata) in some.iter().zip(files::on_threads(&some, fs::DirEntry::metadata)) {
+        let batch: Vec<_> = entries.by_ref().take(1 << 14).collect::<Result<_, _>>().map_err(cannot("list", folder))?;
+        for (entry, metadata) in batch.iter().zip(files::on_threads(&batch, fs::DirEntry::metadata)) {
             let Some(metadata) = optional(metadata.map_err(cannot("list", folder)))? else { continue };
             match entry.file_name().into_string() {
                 Err(name) => listing.unnameable.push(name.to_string_lossy().into_owned()),
@@ -69,12 +69,13 @@ fn list(folder: &Path) -> Result<Listing> {
     Ok(listing.sorted())
 }
 
-/// The files below `root`, and the folders that were walked.
+/// Returns up to `limit` files below `root`, and the folders that were found on the way.
 fn walk(root: &Path, limit: usize) -> Result<(Vec<Entry>, Vec<String>)> {
     let mut found = Vec::new();
     let mut folders = vec![String::new()];
     let mut next = 0;
-    while let Some(folder) = folders.get(next).filter(|_| found.len() < limit).cloned() {
+    while next < folders.len() && found.len() < limit {
+        let folder = folders[next].clone();
         let listing = list(&root.join(&folder))?;
         folders.extend(listing.folders.iter().map(|name| format!("{folder}{name}/")));
         found.extend(
@@ -116,14 +117,14 @@ fn create(path: &Path, bytes: &[u8]) -> Result<()> {
 }
 
 /// Makes the folder in which a slot's file waits, and returns that file's path.
-fn holding_of(slot: &Slot) -> Result<PathBuf> {
+fn prepare_holding(slot: &Slot) -> Result<PathBuf> {
     let holding = path_of(&slot.holding);
     make_folder_for(parent_of(&holding), parent_of(&path_of(&slot.key)), Admits::Writers)?;
     Ok(holding)
 }
 
 fn new_file(slot: &Slot) -> Result<Extent> {
-    let path = &holding_of(slot)?;
+    let path = &prepare_holding(slot)?;
     let file = File::options()
         .read(true)
         .write(true)
@@ -138,23 +139,23 @@ fn staged(metadata: &fs::Metadata) -> Staged {
     Staged { size: metadata.len(), token: files::identity(metadata), ..Staged::default() }
 }
 
-/// Moves the file, looks at what was moved, and moves it back if that was not the one meant.
-/// Run again after a crash at any point, it finishes the job.
+/// Moves the file to `holding`, checks what was moved, and moves it back if it has another identity. If it is run again
+/// after a crash at any point, it finishes the job.
 fn retire(path: &Path, holding: &Path, identity: &str) -> Result<Retired> {
-    let is_meant = |path| Ok::<_, Error>(look(path)?.map(|metadata| files::identity(&metadata) == identity));
-    let mut in_place = is_meant(path)?;
+    let has_identity = |path| Ok::<_, Error>(metadata_at(path)?.map(|metadata| files::identity(&metadata) == identity));
+    let mut in_place = has_identity(path)?;
     if in_place == Some(true) {
         match files::rename_to_free_name(path, holding) {
-            Err(cause) if cause.kind() == ErrorKind::NotFound && look(path)?.is_none() => {}
-            // It was held already, and has been linked back since.
-            Err(cause) if cause.kind() == ErrorKind::AlreadyExists && is_meant(holding)? == Some(true) => {
+            Err(cause) if cause.kind() == ErrorKind::NotFound && metadata_at(path)?.is_none() => {}
+            // The file was moved to its holding path earlier, and has been linked back since.
+            Err(cause) if cause.kind() == ErrorKind::AlreadyExists && has_identity(holding)? == Some(true) => {
                 return Ok(Retired::Changed);
             }
             moved => moved.map_err(cannot("move away", path))?,
         }
         in_place = None;
     }
-    if is_meant(holding)? == Some(false) {
+    if has_identity(holding)? == Some(false) {
         match files::rename_to_free_name(holding, path) {
             // Its writer has replaced it again, or another run has put it back.
             Err(cause) if matches!(cause.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound) => {}
@@ -167,23 +168,27 @@ fn retire(path: &Path, holding: &Path, identity: &str) -> Result<Retired> {
 
 fn retire_all(files: &[(Slot, String)]) -> Result<Vec<Result<Retired>>> {
     fn folder_of(key: &str) -> &str {
-        key.rsplit_once('/').map_or("", |(folder, _)| folder)
+        split_key(key).0.strip_suffix('/').unwrap_or_default()
     }
     let folders: BTreeSet<_> = files.iter().map(|(slot, _)| (folder_of(&slot.key), folder_of(&slot.holding))).collect();
-    folders.iter().try_for_each(|(from, to)| make_folder_for(&path_of(to), &path_of(from), Admits::Writers))?;
+    for (from, to) in &folders {
+        make_folder_for(&path_of(to), &path_of(from), Admits::Writers)?;
+    }
     let outcomes =
         files::on_threads(files, |(slot, identity)| retire(&path_of(&slot.key), &path_of(&slot.holding), identity));
-    folders
-        .iter()
-        .flat_map(|(from, to)| [to, from])
-        .try_for_each(|folder| optional(files::sync_folder(&path_of(folder))).map(drop))?;
+    for (from, to) in &folders {
+        optional(files::sync_folder(&path_of(to)))?;
+        optional(files::sync_folder(&path_of(from)))?;
+    }
     Ok(outcomes)
 }
 
 fn remove(keys: &[String]) -> Result<()> {
-    keys.iter()
-        .map(|key| path_of(key))
-        .try_for_each(|path| optional(fs::remove_file(&path).map_err(cannot("delete", &path))).map(drop))
+    for key in keys {
+        let path = path_of(key);
+        optional(fs::remove_file(&path).map_err(cannot("delete", &path)))?;
+    }
+    Ok(())
 }
 
 fn check_access(root: &Path, partition: &Path, state: Option<&Path>) -> Result<()> {
@@ -196,9 +201,8 @@ fn check_access(root: &Path, partition: &Path, state: Option<&Path>) -> Result<(
     let state = state.ok_or_else(elsewhere)?;
     let nearest =
         |path: &'_ Path| path.ancestors().find_map(|folder| Some((folder.to_owned(), fs::metadata(folder).ok()?)));
-    let (Some((folder, metadata)), Some((_, of_state))) = (nearest(partition), nearest(state)) else {
-        return Err(elsewhere());
-    };
+    let (folder, metadata) = nearest(partition).ok_or_else(elsewhere)?;
+    let (_, of_state) = nearest(state).ok_or_else(elsewhere)?;
     if metadata.dev() != of_state.dev() {
         return Err(elsewhere());
     }
@@ -238,7 +242,7 @@ impl Store for LocalStore {
     async fn exists(&self, key: &str) -> Result<bool> {
         let path = path_of(key);
         let is_folder = key.is_empty() || key.ends_with('/');
-        Ok(spawn_blocking(move || look(&path)).await??.is_some_and(|metadata| metadata.is_dir() == is_folder))
+        Ok(spawn_blocking(move || metadata_at(&path)).await??.is_some_and(|metadata| metadata.is_dir() == is_folder))
     }
 
     async fn read_all(&self, reads: Vec<Read>) -> Vec<Result<Fetched>> {
@@ -277,9 +281,10 @@ impl Store for LocalStore {
                 let holding = path_of(&slot.holding);
                 let path = path_of(&slot.key);
                 // A publish that was fenced off must not bring back the folder of a dropped partition.
-                look(&holding)?
+                metadata_at(&holding)?
                     .ok_or_else(|| Error::new(Kind::NotFound, format!("{} was unstaged", path.display())))?;
-                if folders.insert(parent_of(&path).to_owned()) {
+                let is_first_in_folder = folders.insert(parent_of(&path).to_owned());
+                if is_first_in_folder {
                     make_folder(parent_of(&path))?;
                 }
                 files::rename_to_free_name(&holding, &path).map_err(cannot("publish", &path))?;
@@ -293,7 +298,7 @@ impl Store for LocalStore {
         let from = path_of(from);
         let slot = slot.clone();
         let link = move || {
-            let to = holding_of(&slot).ok()?;
+            let to = prepare_holding(&slot).ok()?;
             let metadata = fs::symlink_metadata(&from).ok()?;
             fs::hard_link(from, to).ok().map(|()| staged(&metadata))
         };
@@ -302,7 +307,9 @@ impl Store for LocalStore {
 
     async fn has_token(&self, key: &str, token: &str) -> Result<bool> {
         let path = path_of(key);
-        Ok(spawn_blocking(move || look(&path)).await??.is_some_and(|metadata| files::identity(&metadata) == token))
+        Ok(spawn_blocking(move || metadata_at(&path))
+            .await??
+            .is_some_and(|metadata| files::identity(&metadata) == token))
     }
 
     async fn unstage(&self, slots: &[Slot]) -> Result<()> {

@@ -1,10 +1,10 @@
-//! The files that this machine's processes are writing.
+//! Finds the files that this machine's processes are writing.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-/// Those below `folder`. Only root sees those of other users' processes.
+/// Returns the files below `folder` that are open for writing. Only root sees those of other users' processes.
 pub fn open_for_writing(folder: &Path) -> impl Iterator<Item = PathBuf> {
     let entries = |folder: PathBuf| fs::read_dir(folder).into_iter().flatten().flatten();
     let descriptors = entries("/proc".into()).flat_map(move |process| entries(process.path().join("fd")));

@@ -20,17 +20,18 @@ use crate::store::address::Host;
 use crate::store::fault::Fault;
 use crate::store::{Access, check_endpoint};
 
+/// Returns the value of the first of two environment variables that is set and not empty.
 pub fn variable(names: [&str; 2]) -> Option<String> {
     names.into_iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
 }
 
-/// No metadata service is asked: a wrong guess is corrected by the bucket's first answer.
-async fn region(options: &Access) -> Option<Region> {
+/// Guesses the region. It asks no metadata service, because the bucket's first answer corrects a wrong guess.
+async fn region(access: &Access) -> Option<Region> {
     let mut of_profile = ProfileFileRegionProvider::builder();
-    if let Some(profile) = &options.profile {
+    if let Some(profile) = &access.profile {
         of_profile = of_profile.profile_name(profile);
     }
-    let given = options.region.clone().or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
+    let given = access.region.clone().or_else(|| variable(["AWS_REGION", "AWS_DEFAULT_REGION"]));
     RegionProviderChain::first_try(given.map(Region::new))
         .or_else(of_profile.build())
         .or_else("us-east-1")
@@ -38,19 +39,19 @@ async fn region(options: &Access) -> Option<Region> {
         .await
 }
 
-async fn loader(options: &Access) -> ConfigLoader {
-    let loader = aws_config::defaults(BehaviorVersion::latest()).region(region(options).await);
-    match &options.profile {
+async fn loader(access: &Access) -> ConfigLoader {
+    let loader = aws_config::defaults(BehaviorVersion::latest()).region(region(access).await);
+    match &access.profile {
         Some(profile) => loader.profile_name(profile),
         None => loader,
     }
 }
 
-/// The region and the credentials, for any service.
-pub async fn shared(options: &Access) -> SdkConfig {
-    let config = loader(options).await.load().await;
-    // A profile that is named beats keys in the environment, as it does for the AWS command line.
-    let of_profile = options.profile.as_ref().map(|profile| {
+/// Loads the region and the credentials, for any AWS service.
+pub async fn shared(access: &Access) -> SdkConfig {
+    let config = loader(access).await.load().await;
+    // A named profile overrides keys in the environment, as it does for the AWS command line.
+    let of_profile = access.profile.as_ref().map(|profile| {
         // Assuming a role is a request too, and needs a region.
         let for_roles = ProviderConfig::without_region()
             .with_region(config.region().cloned())
@@ -61,7 +62,7 @@ pub async fn shared(options: &Access) -> SdkConfig {
         SharedCredentialsProvider::new(provider.build())
     });
     let Some(chain) = of_profile.or_else(|| config.credentials_provider()) else { return config };
-    let provider = credentials::Provider::new(chain, options.profile.clone());
+    let provider = credentials::Provider::new(chain, access.profile.clone());
     config.into_builder().credentials_provider(SharedCredentialsProvider::new(provider)).build()
 }
 
@@ -94,31 +95,31 @@ impl Intercept for EveryRequest {
     }
 }
 
-async fn client(host: Option<&Host>, bucket: &str, options: &Access) -> Result<Client> {
-    let mut options = options.clone();
+async fn client(host: Option<&Host>, bucket: &str, access: &Access) -> Result<Client> {
+    let mut access = access.clone();
     if let Some(Host::Aws { region: Some(region) }) = host {
-        options.region = Some(region.clone());
+        access.region = Some(region.clone());
     }
-    let shared = match options.is_anonymous {
-        true => loader(&options).await.no_credentials().load().await,
-        false => shared(&options).await,
+    let shared = match access.is_anonymous {
+        true => loader(&access).await.no_credentials().load().await,
+        false => shared(&access).await,
     };
     let configured =
         variable(["AWS_ENDPOINT_URL_S3", "AWS_ENDPOINT_URL"]).or_else(|| shared.endpoint_url().map(str::to_owned));
-    if let (Some(_), None, Some(configured)) = (host, &options.endpoint, &configured) {
+    if let (Some(_), None, Some(configured)) = (host, &access.endpoint, &configured) {
         let setting = "AWS_ENDPOINT_URL or the profile";
         check_same_cloud(&format!("s3://{bucket}"), configured, setting, &[".amazonaws.com", ".amazonaws.com.cn"])?;
     }
     let mut config = aws_sdk_s3::config::Builder::from(&shared)
-        .interceptor(EveryRequest { requester_pays: options.requester_pays, is_anonymous: options.is_anonymous })
+        .interceptor(EveryRequest { requester_pays: access.requester_pays, is_anonymous: access.is_anonymous })
         .retry_config(RetryConfig::disabled())
         .stalled_stream_protection(StalledStreamProtectionConfig::disabled())
         // We add checksums ourselves, as plain headers, which more stores take than trailers.
         .request_checksum_calculation(RequestChecksumCalculation::WhenRequired)
         .response_checksum_validation(ResponseChecksumValidation::WhenRequired);
-    if let Some(endpoint) = options.endpoint.or(configured) {
+    if let Some(endpoint) = access.endpoint.or(configured) {
         check_endpoint(&endpoint)?;
-        config = config.endpoint_url(endpoint).force_path_style(!options.is_virtual_hosted);
+        config = config.endpoint_url(endpoint).force_path_style(!access.is_virtual_hosted);
     }
     Ok(Client::from_conf(config.build()))
 }
@@ -128,28 +129,29 @@ fn in_region(client: &Client, region: String) -> Client {
 }
 
 impl S3Store {
-    /// Lists under `folder` once, to find the bucket's region and any fault in the keys.
-    pub async fn connect(host: Option<&Host>, bucket: &str, folder: &str, options: &Access) -> Result<Self> {
-        let mut store = Self::new(client(host, bucket, options).await?, bucket, options);
+    /// Makes a client and lists `folder` once, to find the bucket's region and so that wrong credentials fail early.
+    pub async fn connect(host: Option<&Host>, bucket: &str, folder: &str, access: &Access) -> Result<Self> {
+        let mut store = Self::new(client(host, bucket, access).await?, bucket, access);
         let mut first = store.list_page(folder, false, 1, &Default::default()).await;
         if let Err(Fault { status: 301 | 307 | 400, region: Some(region), .. }) = first {
             store.client = in_region(&store.client, region);
             first = store.list_page(folder, false, 1, &Default::default()).await;
         }
-        let is_call_at_fault = first.as_ref().is_err_and(|fault| !fault.is_transient());
+        let is_usage_error = first.as_ref().is_err_and(|fault| !fault.is_transient());
         // S3 does not say why it denies a request.
         let hint = match &first {
-            Err(fault) if fault.is_denial() && options.is_anonymous => {
+            Err(fault) if fault.is_denial() && access.is_anonymous => {
                 "; the bucket may not be public, so drop --anonymous"
             }
-            Err(fault) if fault.is_denial() && !options.requester_pays => {
+            Err(fault) if fault.is_denial() && !access.requester_pays => {
                 "; if the bucket's readers pay, add --requester-pays, and if it is public, --anonymous"
             }
             _ => "",
         };
         match first.map_err(store.cannot("list", folder)) {
-            Err(error) if is_call_at_fault => Err(Error::usage(format!("{error}{hint}"))),
-            listed => listed.map(drop).map(|()| store),
+            Err(error) if is_usage_error => Err(Error::usage(format!("{error}{hint}"))),
+            Err(error) => Err(error),
+            Ok(_) => Ok(store),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! AWS credentials: the SDK's chain, the sessions of `aws login`, and why there are none.
+//! Loads AWS credentials from the SDK's chain or from a session of `aws login`, and explains why there are none.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -16,12 +16,12 @@ use lakepress_core::text::shell_word;
 #[error("{0}")]
 pub struct Missing(String);
 
-/// The SDK's provider, with the AWS command line behind it for a profile that `aws login` has made.
+/// Asks the SDK's provider, and falls back on the AWS command line for a profile that `aws login` has made.
 #[derive(Debug)]
 pub struct Provider {
     chain: SharedCredentialsProvider,
     profile: Option<String>,
-    /// The chain says only once that it has met such a profile.
+    /// True once the chain has met such a profile. The chain says so only once.
     is_login: AtomicBool,
 }
 
@@ -67,7 +67,8 @@ impl Provider {
     }
 }
 
-/// A service can quote the signed request after its first line, and a `credential_process` can print anything.
+/// Returns one line about the cause that is safe to show. A service can quote the signed request after its first line,
+/// and a `credential_process` can print anything.
 fn innermost_cause(error: &CredentialsError) -> String {
     let refusal = causes(error).find_map(|cause| cause.downcast_ref::<ErrorMetadata>());
     let texts: Vec<_> = causes(error).map(ToString::to_string).collect();

@@ -1,4 +1,5 @@
-//! Deleting in batches, each key on its own condition. Never by version id: versions are what `undo` reads.
+//! Deletes objects in batches, each key on its own condition. It never deletes by version id, because `undo` reads the
+//! old versions.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,10 +10,10 @@ use lakepress_core::error::Result;
 use tokio::time::Instant;
 
 use super::S3Store;
-use crate::store::Retired;
 use crate::store::fault::Fault;
 use crate::store::request_counter::Verb;
-use crate::store::retry::{ATTEMPTS, MAX_IN_FLIGHT, PATIENCE, pause};
+use crate::store::retry::{ATTEMPTS, MAX_IN_FLIGHT, Operation, TIMEOUT};
+use crate::store::{Retired, split_key};
 
 const BATCH: usize = 1000;
 
@@ -23,17 +24,18 @@ impl S3Store {
     pub(super) async fn delete_all(&self, targets: Vec<Target>) -> Vec<Result<Retired>> {
         let batches: Vec<_> = targets.chunks(BATCH).map(|batch| self.delete_batch(batch)).collect();
         let faults = stream::iter(batches).buffered(8).concat().await;
-        let judge = |((key, _), fault): (&Target, Option<Fault>)| match fault {
+        let outcome_of = |((key, _), fault): (&Target, Option<Fault>)| match fault {
             Some(fault) if fault.is_failed_condition() => Ok(Retired::Changed),
             Some(fault) if fault.code != "NoSuchKey" && !(fault.status == 404 && fault.code.is_empty()) => {
                 Err(self.cannot("delete", key)(fault))
             }
             _ => Ok(Retired::Gone),
         };
-        targets.iter().zip(faults).map(judge).collect()
+        targets.iter().zip(faults).map(outcome_of).collect()
     }
 
-    /// A batch can be answered with 200, and an error for each key. Those are tried again as a request is.
+    /// Deletes a batch, and returns each key's fault. A batch can be answered with 200 and an error for each key. Such
+    /// keys are retried as a request is.
     async fn delete_batch(&self, targets: &[Target]) -> Vec<Option<Fault>> {
         let mut faults = vec![None; targets.len()];
         let mut pending: Vec<usize> = (0..targets.len()).collect();
@@ -51,15 +53,18 @@ impl S3Store {
             if found.iter().flatten().any(Fault::is_slow_down) {
                 self.sender.slow_down(sent);
             }
-            pending.iter().zip(found).for_each(|(&index, fault)| faults[index] = fault);
-            let is_settled = |fault: &Fault| {
+            for (&index, fault) in pending.iter().zip(found) {
+                faults[index] = fault;
+            }
+            let is_permanent = |fault: &Fault| {
                 fault.is_failed_condition() || matches!(fault.code.as_str(), "NoSuchKey" | "AccessDenied")
             };
-            pending.retain(|&index| faults[index].as_ref().is_some_and(|fault| !is_settled(fault)));
-            if pending.is_empty() || is_final || round == ATTEMPTS {
+            pending.retain(|&index| faults[index].as_ref().is_some_and(|fault| !is_permanent(fault)));
+            let Some(fault) = pending.first().and_then(|&index| faults[index].as_ref()) else { break };
+            if is_final || round == ATTEMPTS {
                 break;
             }
-            tokio::time::sleep(pause(round)).await;
+            self.sender.pause_for_batch(round, pending.len(), fault).await;
         }
         faults
     }
@@ -75,12 +80,11 @@ impl S3Store {
             targets.iter().map(|(key, tag)| ObjectIdentifier::builder().key(key).set_e_tag(tag.clone()).build());
         let objects = objects.collect::<Result<_, _>>().map_err(|_| rejection())?;
         let delete = Delete::builder().set_objects(Some(objects)).quiet(true).build().map_err(|_| rejection())?;
-        let answer = self
-            .sender
-            .send(Verb::Delete, 6 * PATIENCE, || {
-                self.client.delete_objects().bucket(&self.bucket).delete(delete.clone()).send()
-            })
-            .await?;
+        // The log names a batch by the folder of its first key.
+        let folder = targets.first().map_or("", |(key, _)| split_key(key).0);
+        let operation = Operation::new(Verb::Delete, "delete a batch in", folder).with_timeout(6 * TIMEOUT);
+        let request = || self.client.delete_objects().bucket(&self.bucket).delete(delete.clone()).send();
+        let answer = self.sender.send(operation, request).await?;
         let fault_of = |error: &aws_sdk_s3::types::Error| Fault {
             status: 200,
             code: error.code().unwrap_or_default().into(),
@@ -104,7 +108,7 @@ impl S3Store {
 
     async fn delete_one(&self, (key, tag): &Target) -> Option<Fault> {
         let delete = |tag: Option<String>| {
-            self.sender.send(Verb::Delete, PATIENCE, move || {
+            self.sender.send(Operation::new(Verb::Delete, "delete", key), move || {
                 self.client.delete_object().bucket(&self.bucket).key(key).set_if_match(tag.clone()).send()
             })
         };
@@ -117,8 +121,7 @@ impl S3Store {
             self.lacks_conditional_deletes.store(true, Relaxed);
         }
         // The store takes no condition, so it is checked here, at the last moment.
-        let head = || self.client.head_object().bucket(&self.bucket).key(key).send();
-        match self.sender.send(Verb::Head, PATIENCE, head).await {
+        match self.head(key).await {
             Ok(found) if found.e_tag().is_some_and(|found| found.trim_matches('"') == tag.trim_matches('"')) => {
                 delete(None).await.err()
             }

@@ -5,14 +5,13 @@
 //! If a bucket's policy denies a write, the other encryptions that it may demand are tried in turn.
 
 mod samples;
+mod settings;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
 use aws_sdk_s3::config::http::HttpRequest;
 use hashbrown::HashMap;
-use lakepress_core::error::{Error, Result};
 use lakepress_core::file::Protection;
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
@@ -22,47 +21,13 @@ use super::S3Store;
 use crate::store::address::{Address, Cloud};
 use crate::store::fault::Fault;
 use crate::store::request_counter::Verb;
-use crate::store::retry::PATIENCE;
-use crate::store::{STATE_FOLDER, folders_of};
+use crate::store::retry::Operation;
+use crate::store::{STATE_FOLDER, folders_of, split_key};
+use settings::{DUAL_KMS, KMS};
 
-pub use samples::Samples;
+pub use settings::{Encryption, Samples, Shared};
 
-const AES256: &str = "AES256";
-const KMS: &str = "aws:kms";
-const DUAL_KMS: &str = "aws:kms:dsse";
-
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Encryption {
-    algorithm: String,
-    kms_key: Option<String>,
-    /// Without its header the bucket's own setting holds, so it is never turned off.
-    has_bucket_key: bool,
-}
-
-impl Encryption {
-    /// Reads the value of `--sse`.
-    pub fn parse(text: &str) -> Result<Self> {
-        let is_id = text.starts_with("mrk-") || (text.len() == 36 && text.matches('-').count() == 4);
-        let is_key = is_id || text.starts_with("alias/") || (text.starts_with("arn:") && text.contains(":kms:"));
-        match [AES256, KMS, DUAL_KMS].into_iter().find(|algorithm| algorithm.eq_ignore_ascii_case(text)) {
-            Some(algorithm) => Ok(Self::new(algorithm, None, None)),
-            None if is_key && text.chars().all(|c| c.is_ascii_graphic()) => Ok(Self::new(KMS, Some(text), None)),
-            // The text is not repeated: it may be a customer's own key.
-            None => Err(Error::usage("--sse is AES256, aws:kms, aws:kms:dsse, or a KMS key's ARN, id or alias/NAME")),
-        }
-    }
-
-    fn new(algorithm: &str, kms_key: Option<&str>, has_bucket_key: Option<bool>) -> Self {
-        let has_bucket_key = algorithm == KMS && has_bucket_key == Some(true);
-        Self { algorithm: algorithm.to_owned(), kms_key: kms_key.map(str::to_owned), has_bucket_key }
-    }
-
-    fn is_kms(&self) -> bool {
-        self.algorithm.starts_with(KMS)
-    }
-}
-
-/// Gives a function that puts an encryption's headers on a request.
+/// Returns a function that puts an encryption's headers on a request.
 pub fn headers(encryption: &Option<Encryption>) -> impl Fn(&mut HttpRequest) + Send + Sync + use<> {
     let encryption = encryption.clone();
     move |request| {
@@ -78,60 +43,25 @@ pub fn headers(encryption: &Option<Encryption>) -> impl Fn(&mut HttpRequest) + S
     }
 }
 
-/// What one call was told about encryption, and what its reads have shown.
-#[derive(Debug, Default)]
-pub struct Shared {
-    named: Option<Encryption>,
-    /// The call's destination, if it has one, and then its table.
-    tables: Vec<Address>,
-    samples: Arc<Samples>,
-}
-
-impl Shared {
-    pub fn new(
-        named: Option<Encryption>,
-        table: &Address,
-        destination: Option<&Address>,
-        samples: Arc<Samples>,
-    ) -> Self {
-        Self { named, tables: destination.into_iter().chain([table]).cloned().collect(), samples }
-    }
-
-    /// Refuses `--sse` where the outputs go to another cloud, which would write them without it.
-    pub fn check(&self, opened: &Address) -> Result<()> {
-        let is_elsewhere = matches!(opened.cloud(), Some(Cloud::Google | Cloud::Azure));
-        if self.named.is_some() && is_elsewhere && self.tables.first() == Some(opened) {
-            return Err(Error::usage(format!(
-                "--sse is for S3, and {} is not there; drop it, and give that bucket a default key or scope",
-                opened.url_of(&opened.folder()?)
-            )));
-        }
-        Ok(())
-    }
-
-    fn has_destination(&self) -> bool {
-        self.tables.len() > 1
-    }
-}
-
-/// How a bucket encrypts a write that names no encryption.
+/// The encryption that a bucket gives to a write that names none.
 enum BucketDefault {
     Encrypts(Encryption),
     Absent,
-    /// Reading it needs a permission that the work itself does not.
+    /// The default could not be read. That needs a permission that the work itself does not.
     Unknown,
 }
 
-/// What one store has found out about writing to its bucket.
+/// The facts that one store has found out about encryption in its bucket.
 #[derive(Default)]
-pub struct Learnt {
+pub struct BucketState {
     default: OnceCell<BucketDefault>,
-    /// Each is set once an answer has shown it. MinIO names no encryption in its answer to the start of an upload.
+    /// Each of these two flags is set once an answer has shown it. MinIO names no encryption in its answer to the start
+    /// of an upload.
     has_default: AtomicBool,
     lacks_default: AtomicBool,
     /// The folders that were searched for a file to sample.
     searched: tokio::sync::Mutex<Vec<String>>,
-    /// What the bucket took after it had denied the first choice.
+    /// The encryptions that the bucket accepted after it had denied the first choice.
     substitutes: Mutex<HashMap<Need, Option<Encryption>>>,
 }
 
@@ -139,11 +69,11 @@ pub struct Learnt {
 #[derive(PartialEq, Eq, Hash)]
 struct Need {
     encryption: Option<Encryption>,
-    /// A record of the state holds no rows, so it may do without the table's key.
+    /// True for a record of the state. It holds no rows, so it may do without the table's key.
     is_state: bool,
 }
 
-/// What is being written.
+/// The kind of file that is being written.
 #[derive(Clone, Copy)]
 pub enum Content<'a> {
     /// An upload, with its inputs' protection. It shows only once it is completed, so it can be begun again.
@@ -153,15 +83,15 @@ pub enum Content<'a> {
 }
 
 fn folder_of(key: &str) -> &str {
-    &key[..key.rfind('/').map_or(0, |slash| slash + 1)]
+    split_key(key).0
 }
 
 fn is_state(key: &str) -> bool {
     folders_of(folder_of(key)).contains(&STATE_FOLDER)
 }
 
-/// Gives the table `lake/events/` for a key in `lake/_lakepress/events/`.
-fn table_beside(key: &str) -> Option<String> {
+/// Returns the table that a key of the state belongs to, such as `lake/events/` for a key in `lake/_lakepress/events/`.
+fn table_of_state_key(key: &str) -> Option<String> {
     let (parent, rest) = key.split_once(&format!("{STATE_FOLDER}/"))?;
     let name = rest.split_once('/')?.0;
     let path = percent_decode_str(name).decode_utf8_lossy();
@@ -169,7 +99,8 @@ fn table_beside(key: &str) -> Option<String> {
 }
 
 impl S3Store {
-    /// Sends a write by `send`, which also tells whether the answer named an encryption.
+    /// Sends a write through `send`, with other encryptions in turn if the first is denied. Besides its result, `send`
+    /// returns true if the answer named an encryption.
     pub(super) async fn encrypted<T, F: Future<Output = Result<(T, bool), Fault>>>(
         &self,
         key: &str,
@@ -178,19 +109,21 @@ impl S3Store {
     ) -> Result<T, Fault> {
         let wanted = self.wanted(key, content).await;
         let need = Need { encryption: wanted.clone(), is_state: matches!(content, Content::Record) && is_state(key) };
-        let known = self.learnt.substitutes.lock().get(&need).cloned();
+        let known = self.encryption_state.substitutes.lock().get(&need).cloned();
         let first = match known {
             Some(substitute) => substitute,
             None => self.first_choice(&wanted).await,
         };
         let mut denial = match send(first.clone()).await {
             Ok((answer, is_encrypted)) if first.is_none() => {
-                let has_default = self.learnt.has_default.fetch_or(is_encrypted, Relaxed) || is_encrypted;
-                if has_default || wanted.is_none() {
+                if is_encrypted {
+                    self.encryption_state.has_default.store(true, Relaxed);
+                }
+                if self.encryption_state.has_default.load(Relaxed) || wanted.is_none() {
                     return Ok(answer);
                 }
                 // Some servers leave in the clear what names no encryption.
-                self.learnt.lacks_default.store(true, Relaxed);
+                self.encryption_state.lacks_default.store(true, Relaxed);
                 return match content {
                     Content::Upload(_) => send(wanted).await.map(|(answer, _)| answer),
                     Content::Record => Ok(answer),
@@ -206,7 +139,7 @@ impl S3Store {
             }
             match send(choice.clone()).await {
                 Ok((answer, _)) => {
-                    self.learnt.substitutes.lock().insert(need, choice);
+                    self.encryption_state.substitutes.lock().insert(need, choice);
                     return Ok(answer);
                 }
                 Err(fault) if fault.is_denial() => denial.follows_doubt |= fault.follows_doubt,
@@ -254,12 +187,13 @@ impl S3Store {
         }
         match self.bucket_default().await {
             BucketDefault::Encrypts(default) if default.is_kms() => None,
-            BucketDefault::Unknown if !self.learnt.lacks_default.load(Relaxed) => None,
+            BucketDefault::Unknown if !self.encryption_state.lacks_default.load(Relaxed) => None,
             _ => wanted.clone(),
         }
     }
 
-    /// Lists what a policy may demand. The KMS key of rows has no substitute, and a default of KMS none that is weaker.
+    /// Lists the encryptions that a policy may demand. A file with rows must keep its KMS key, and a bucket's KMS
+    /// default is not replaced with anything weaker unless `--sse` asks for that.
     async fn other_choices(&self, need: &Need) -> Vec<Option<Encryption>> {
         let default = match self.bucket_default().await {
             BucketDefault::Encrypts(default) => Some(default.clone()),
@@ -285,7 +219,7 @@ impl S3Store {
         choices
     }
 
-    /// Lists the call's folders that are in this bucket.
+    /// Lists the folders of the command's table and destination, if they are in this bucket.
     fn tables(&self) -> Vec<String> {
         let folder = |address: &Address| match address {
             Address::Remote { cloud: Cloud::S3, bucket, folder, .. } if *bucket == self.bucket => Some(folder.clone()),
@@ -294,17 +228,17 @@ impl S3Store {
         self.encryption.tables.iter().filter_map(folder).collect()
     }
 
-    /// Finds the encryption of the table that a record is about. Tables or partitions that differ give none.
+    /// Finds the encryption of the table that a record is about. Returns `None` if tables or partitions differ in it.
     async fn of_table(&self, key: &str) -> Option<Encryption> {
         if !is_state(key)
             && let Some(encryption) = self.of_folder(folder_of(key))
         {
             return encryption;
         }
-        let mut found = table_beside(key).map(|table| self.sampled(&table)).unwrap_or_default();
+        let mut found = table_of_state_key(key).map(|table| self.sampled(&table)).unwrap_or_default();
         let tables = self.tables();
         // A prefix may hold many tables, of which only some were read.
-        let inner = table_beside(key).filter(|inner| tables.iter().any(|table| inner.starts_with(table)));
+        let inner = table_of_state_key(key).filter(|inner| tables.iter().any(|table| inner.starts_with(table)));
         for table in inner.iter().chain(&tables) {
             if found.is_empty() {
                 found = self.sampled_or_searched(table).await;
@@ -320,7 +254,8 @@ impl S3Store {
     async fn bucket_default(&self) -> &BucketDefault {
         let ask = async || {
             let request = || self.client.get_bucket_encryption().bucket(&self.bucket).send();
-            let answer = match self.sender.send(Verb::Get, PATIENCE, request).await {
+            let operation = Operation::new(Verb::Get, "read the default encryption of", "");
+            let answer = match self.sender.send(operation, request).await {
                 Ok(answer) => answer,
                 Err(fault) if fault.code == "ServerSideEncryptionConfigurationNotFoundError" => {
                     return BucketDefault::Absent;
@@ -336,9 +271,11 @@ impl S3Store {
                     rule.bucket_key_enabled,
                 ))
             });
-            self.learnt.has_default.fetch_or(default.is_some(), Relaxed);
+            if default.is_some() {
+                self.encryption_state.has_default.store(true, Relaxed);
+            }
             default.map_or(BucketDefault::Unknown, BucketDefault::Encrypts)
         };
-        self.learnt.default.get_or_init(ask).await
+        self.encryption_state.default.get_or_init(ask).await
     }
 }

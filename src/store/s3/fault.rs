@@ -1,4 +1,4 @@
-//! What the SDK's errors mean.
+//! Converts the SDK's errors to [`Fault`]s.
 
 use aws_sdk_s3::error::{ProvideErrorMetadata, SdkError};
 use lakepress_core::error::causes;
@@ -8,19 +8,20 @@ use crate::store::fault::Fault;
 
 impl<E: ProvideErrorMetadata + std::error::Error + 'static> From<SdkError<E>> for Fault {
     fn from(error: SdkError<E>) -> Self {
-        let Some(response) = error.raw_response() else { return unsent(&error) };
+        let Some(response) = error.raw_response() else { return unanswered(&error) };
         Self {
             status: response.status().as_u16(),
             code: error.code().unwrap_or_default().to_owned(),
             detail: error.message().unwrap_or_default().to_owned(),
             region: response.headers().get("x-amz-bucket-region").map(str::to_owned),
-            follows_doubt: false,
+            ..Self::default()
         }
     }
 }
 
-/// Only the innermost cause is shown. The SDK's whole chain can quote a request's headers.
-fn unsent(error: &(dyn std::error::Error + 'static)) -> Fault {
+/// Returns the fault of a request that got no answer. It gives only the innermost cause, because the SDK's whole chain
+/// can quote a request's headers.
+fn unanswered(error: &(dyn std::error::Error + 'static)) -> Fault {
     if let Some(fault) = causes(error).find_map(|cause| cause.downcast_ref::<Fault>()) {
         return fault.clone();
     }

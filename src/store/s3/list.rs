@@ -1,4 +1,5 @@
-//! Listing. A page must wait for the one before it, so a long folder is cut into ranges of keys that are listed at once.
+//! Lists folders in S3. A page must wait for the one before it, so a long folder is split into ranges of keys that are
+//! listed concurrently.
 
 use aws_sdk_s3::operation::list_objects_v2::ListObjectsV2Output;
 use aws_sdk_s3::types::{EncodingType, Object, ObjectStorageClass as Class, OptionalObjectAttributes};
@@ -11,11 +12,11 @@ use lakepress_core::file::{Entry, Tier};
 use super::S3Store;
 use crate::store::fault::Fault;
 use crate::store::request_counter::Verb;
-use crate::store::retry::PATIENCE;
+use crate::store::retry::{Operation, TIMEOUT};
 use crate::store::{Listing, Store};
 
-/// A range ends in a page that is partly the next one's, so a short folder is not cut.
-const PAGES_BEFORE_CUTTING: usize = 6;
+/// A folder with fewer pages is not split, because the last page of each range overlaps the next range.
+const PAGES_BEFORE_SPLITTING: usize = 6;
 const RANGES_AT_ONCE: usize = 16;
 
 /// Undoes `encoding-type=url`, without which XML cannot carry every key.
@@ -30,12 +31,12 @@ fn entry(name: String, object: &Object) -> Entry {
     let is_restored = object.restore_status().is_some_and(|status| status.is_restore_in_progress() == Some(false));
     let modified = object.last_modified().and_then(|time| Timestamp::new(time.secs(), time.subsec_nanos() as i32).ok());
     let modified = modified.unwrap_or(Timestamp::UNIX_EPOCH);
-    let has_lain = |days: i64| Timestamp::now().duration_since(modified).as_hours() >= 24 * days;
+    let is_older_than = |days: i64| Timestamp::now().duration_since(modified).as_hours() >= 24 * days;
     let tier = match object.storage_class() {
         Some(Class::Glacier | Class::DeepArchive) if !is_restored => Tier::Archived,
         // A restored copy is read for no fee, and these are the classes' minimum durations.
-        Some(Class::Glacier) if has_lain(90) => Tier::Standard,
-        Some(Class::DeepArchive) if has_lain(180) => Tier::Standard,
+        Some(Class::Glacier) if is_older_than(90) => Tier::Standard,
+        Some(Class::DeepArchive) if is_older_than(180) => Tier::Standard,
         Some(Class::Glacier | Class::DeepArchive | Class::GlacierIr | Class::StandardIa | Class::OnezoneIa) => {
             Tier::Cold
         }
@@ -51,18 +52,27 @@ fn entry(name: String, object: &Object) -> Entry {
     }
 }
 
-/// The names after one, and up to another.
+/// A position in a range of names. The range starts after `after`, and ends with `until`.
 #[derive(Clone, Default)]
 pub(super) struct Cursor {
     after: Option<String>,
     until: Option<String>,
-    /// Set for every page but the range's first.
+    /// The continuation token, which every page but the range's first has.
     token: Option<String>,
 }
 
-/// Names after `last`, in rising order, that cut what follows into ranges of several pages like the one from `first` to `last`.
-/// They are guesses from counting on in its digits. Any names would be right, and bad ones only cost requests.
-fn cuts(first: &str, last: &str) -> Vec<String> {
+impl Cursor {
+    /// Ends this range at `name`, and returns the range of the names after it.
+    fn split_off(&mut self, name: String) -> Self {
+        let until = self.until.replace(name.clone());
+        Self { after: Some(name), until, token: None }
+    }
+}
+
+/// Returns names after `last`, in rising order, that split the rest of a folder into ranges. Each range should have
+/// several pages like the one from `first` to `last`. The names are guessed by counting up a digit of `last`. Any names
+/// give a correct listing, and bad ones only cost requests.
+fn split_points(first: &str, last: &str) -> Vec<String> {
     let shared = first.bytes().zip(last.bytes()).take_while(|(a, b)| a == b).count();
     let is_hex = last
         .bytes()
@@ -74,7 +84,7 @@ fn cuts(first: &str, last: &str) -> Vec<String> {
     let successors = |at: usize| {
         let later = &digits[digits.find(char::from(*last.as_bytes().get(at)?))? + 1..];
         Some(later.chars().map(|digit| format!("{}{digit}", &last[..at])).collect::<Vec<_>>())
-            .filter(|cuts| !cuts.is_empty())
+            .filter(|split_points| !split_points.is_empty())
     };
     (0..=shared.saturating_sub(2)).rev().chain([shared]).find_map(successors).unwrap_or_default()
 }
@@ -87,7 +97,10 @@ impl S3Store {
         limit: usize,
         cursor: &Cursor,
     ) -> Result<ListObjectsV2Output, Fault> {
-        let after = cursor.after.as_ref().filter(|_| cursor.token.is_none()).map(|name| format!("{folder}{name}"));
+        let after = match cursor.token {
+            Some(_) => None,
+            None => cursor.after.as_ref().map(|name| format!("{folder}{name}")),
+        };
         let request = (self.client.list_objects_v2().bucket(&self.bucket).prefix(folder))
             .encoding_type(EncodingType::Url)
             .optional_object_attributes(OptionalObjectAttributes::RestoreStatus)
@@ -95,26 +108,28 @@ impl S3Store {
             .set_delimiter(is_shallow.then(|| "/".into()))
             .set_start_after(after)
             .set_continuation_token(cursor.token.clone());
-        self.sender.send(Verb::List, 2 * PATIENCE, || request.clone().send()).await
+        let operation = Operation::new(Verb::List, "list", folder).with_timeout(2 * TIMEOUT);
+        self.sender.send(operation, || request.clone().send()).await
     }
 
     pub(super) async fn list_pages(&self, folder: &str, is_shallow: bool, limit: usize) -> Result<Listing> {
-        let mut may_cut = is_shallow && limit == usize::MAX;
+        let mut may_split = is_shallow && limit == usize::MAX;
         loop {
-            match self.list_ranges(folder, is_shallow, limit, may_cut).await? {
+            match self.list_ranges(folder, is_shallow, limit, may_split).await? {
                 Some(listing) => return Ok(listing),
-                None => may_cut = false,
+                None => may_split = false,
             }
         }
     }
 
-    /// None if it was cut into ranges, and the store then turned out not to list in order from where it is told.
+    /// Lists a folder, in several ranges if `may_split` is set. Returns `None` if it was split, and the store then
+    /// turned out not to list in order from where it is told.
     async fn list_ranges(
         &self,
         folder: &str,
         is_shallow: bool,
         limit: usize,
-        mut may_cut: bool,
+        mut may_split: bool,
     ) -> Result<Option<Listing>> {
         let fetch = async |cursor: Cursor| (self.list_page(folder, is_shallow, limit, &cursor).await, cursor);
         let mut pages = FuturesUnordered::from_iter([fetch(Cursor::default())]);
@@ -130,8 +145,8 @@ impl S3Store {
                 |key: Option<&str>| decode_key(key?, page.encoding_type()).strip_prefix(folder).map(str::to_owned);
             let files: Vec<_> =
                 page.contents().iter().filter_map(|object| Some(entry(name_of(object.key())?, object))).collect();
-            may_cut &= cursor.after.iter().chain(files.iter().map(|entry| &entry.name)).is_sorted_by(|a, b| a < b);
-            if ranges > 1 && !may_cut {
+            may_split &= cursor.after.iter().chain(files.iter().map(|entry| &entry.name)).is_sorted_by(|a, b| a < b);
+            if ranges > 1 && !may_split {
                 return Ok(None);
             }
             let ends = files.first().zip(files.last()).map(|(first, last)| (first.name.clone(), last.name.clone()));
@@ -149,15 +164,14 @@ impl S3Store {
                 continue;
             }
             full_pages += 1;
-            let is_cut = may_cut && full_pages >= PAGES_BEFORE_CUTTING && pages.len() < RANGES_AT_ONCE / 2;
-            if let Some((first, last)) = ends.as_ref().filter(|_| is_cut && ranges < RANGES_AT_ONCE + full_pages / 4) {
-                for cut in cuts(first, last).into_iter().rev() {
-                    if cursor.until.as_ref().is_none_or(|until| cut < *until) {
-                        pages.push(fetch(Cursor {
-                            until: cursor.until.replace(cut.clone()),
-                            after: Some(cut),
-                            token: None,
-                        }));
+            let should_split = may_split
+                && full_pages >= PAGES_BEFORE_SPLITTING
+                && pages.len() < RANGES_AT_ONCE / 2
+                && ranges < RANGES_AT_ONCE + full_pages / 4;
+            if should_split && let Some((first, last)) = &ends {
+                for point in split_points(first, last).into_iter().rev() {
+                    if cursor.until.as_ref().is_none_or(|until| point < *until) {
+                        pages.push(fetch(cursor.split_off(point)));
                         ranges += 1;
                     }
                 }

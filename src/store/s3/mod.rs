@@ -1,4 +1,4 @@
-//! S3, and stores that speak its protocol.
+//! Implements [`Store`] for S3, and for stores that speak its protocol.
 
 pub mod connect;
 mod credentials;
@@ -16,6 +16,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use aws_sdk_s3::Client;
+use aws_sdk_s3::operation::head_object::HeadObjectOutput;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use lakepress_core::error::{Error, Kind, Result, optional};
@@ -25,7 +26,7 @@ use tokio::sync::OnceCell;
 
 use super::fault::Fault;
 use super::request_counter::Verb;
-use super::retry::{MAX_IN_FLIGHT, PATIENCE, Sender, patience_for};
+use super::retry::{MAX_IN_FLIGHT, Operation, Sender, timeout_for};
 use super::{Access, Fetched, Listing, Read, Retired, Slot, Staged, Store};
 
 pub struct S3Store {
@@ -33,8 +34,8 @@ pub struct S3Store {
     bucket: String,
     sender: Sender,
     encryption: Arc<encryption::Shared>,
-    learnt: encryption::Learnt,
-    /// Each is set once the store has turned the feature down.
+    encryption_state: encryption::BucketState,
+    /// Each of these three flags is set once the store has rejected the feature.
     lacks_checksums: AtomicBool,
     lacks_conditional_deletes: AtomicBool,
     lacks_batch_deletes: AtomicBool,
@@ -42,13 +43,13 @@ pub struct S3Store {
 }
 
 impl S3Store {
-    fn new(client: Client, bucket: &str, options: &Access) -> Self {
+    fn new(client: Client, bucket: &str, access: &Access) -> Self {
         Self {
             client,
             bucket: bucket.to_owned(),
-            sender: Sender::new(&options.request_counter),
-            encryption: options.encryption.clone(),
-            learnt: encryption::Learnt::default(),
+            sender: Sender::new(&format!("s3://{bucket}"), &access.request_counter),
+            encryption: access.encryption.clone(),
+            encryption_state: encryption::BucketState::default(),
             lacks_checksums: false.into(),
             lacks_conditional_deletes: false.into(),
             lacks_batch_deletes: false.into(),
@@ -61,15 +62,21 @@ impl S3Store {
         move |fault| fault.into_error(action, &url)
     }
 
-    /// A bucket with Object Lock takes no write without a checksum, and some stores none with one.
+    async fn head(&self, key: &str) -> Result<HeadObjectOutput, Fault> {
+        let request = || self.client.head_object().bucket(&self.bucket).key(key).send();
+        self.sender.send(Operation::new(Verb::Head, "look at", key), request).await
+    }
+
+    /// Writes an object unless its key is taken. It tries with a checksum first and then without, because a bucket with
+    /// Object Lock demands one, and some stores reject one.
     async fn put_new(&self, key: &str, bytes: Bytes) -> Result<(), Fault> {
-        let length = bytes.len() as u64;
+        let operation = Operation::new(Verb::Put, "write", key).with_timeout(timeout_for(bytes.len() as u64));
         let put = async |checksum: Option<String>| {
             let request = || self.client.put_object().bucket(&self.bucket).key(key).if_none_match("*");
             let request = || request().set_checksum_crc32(checksum.clone()).body(bytes.clone().into());
             let send = |named| async move {
                 let send = || request().customize().mutate_request(encryption::headers(&named)).send();
-                let answer = self.sender.send(Verb::Put, patience_for(length), send).await?;
+                let answer = self.sender.send(operation, send).await?;
                 Ok(((), answer.server_side_encryption.is_some()))
             };
             self.encrypted(key, encryption::Content::Record, send).await
@@ -77,7 +84,9 @@ impl S3Store {
         let has_checksum = !self.lacks_checksums.load(Relaxed);
         match put(has_checksum.then(|| upload::checksum(&bytes))).await {
             Err(fault) if has_checksum && fault.is_rejection() => {
-                put(None).await.inspect(|()| self.lacks_checksums.store(true, Relaxed))
+                put(None).await?;
+                self.lacks_checksums.store(true, Relaxed);
+                Ok(())
             }
             answer => answer,
         }
@@ -102,11 +111,7 @@ impl Store for S3Store {
         if key.is_empty() || key.ends_with('/') {
             return Ok(!self.list_tree(key, 1).await?.is_empty());
         }
-        let head = self
-            .sender
-            .send(Verb::Head, PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send())
-            .await;
-        Ok(optional(head.map_err(self.cannot("look at", key)))?.is_some())
+        Ok(optional(self.head(key).await.map_err(self.cannot("look at", key)))?.is_some())
     }
 
     async fn read_all(&self, reads: Vec<Read>) -> Vec<Result<Fetched>> {
@@ -140,9 +145,9 @@ impl Store for S3Store {
     }
 
     async fn being_written(&self, keys: Vec<String>) -> Result<Option<String>> {
-        let look = async |key: String| Ok::<_, Error>((!self.open_uploads(&key).await?.is_empty()).then_some(key));
-        let looks: Vec<_> = keys.into_iter().map(&look).collect();
-        let found: Vec<_> = stream::iter(looks).buffered(MAX_IN_FLIGHT / 4).try_collect().await?;
+        let check = async |key: String| Ok::<_, Error>((!self.open_uploads(&key).await?.is_empty()).then_some(key));
+        let checks: Vec<_> = keys.into_iter().map(&check).collect();
+        let found: Vec<_> = stream::iter(checks).buffered(MAX_IN_FLIGHT / 4).try_collect().await?;
         Ok(found.into_iter().flatten().next())
     }
 

@@ -1,4 +1,4 @@
-//! Downloading.
+//! Downloads objects from S3.
 
 use lakepress_core::error::Result;
 use tokio::time::timeout;
@@ -6,25 +6,24 @@ use tokio::time::timeout;
 use super::{S3Store, protection};
 use crate::store::fault::Fault;
 use crate::store::request_counter::Verb;
-use crate::store::retry::{PATIENCE, WHOLE_DOWNLOAD};
+use crate::store::retry::{DOWNLOAD_TIMEOUT, Operation, TIMEOUT};
 use crate::store::{Fetched, Read};
 
 impl S3Store {
     pub(super) async fn get(&self, read: Read) -> Result<Fetched> {
-        let (mut fetched, has_tags) = self
-            .sender
-            .send(Verb::Get, WHOLE_DOWNLOAD, || self.get_once(&read))
-            .await
-            .map_err(self.cannot("read", &read.key))?;
+        let operation = Operation::new(Verb::Get, "read", &read.key).with_timeout(DOWNLOAD_TIMEOUT);
+        let answer = self.sender.send(operation, || self.get_once(&read)).await;
+        let (mut fetched, has_tags) = answer.map_err(self.cannot("read", &read.key))?;
         read.check_length(&fetched, self)?;
         if read.wants_protection {
-            self.look_into(&read, has_tags, &mut fetched.protection).await?;
+            self.complete_protection(&read, has_tags, &mut fetched.protection).await?;
         }
         Ok(fetched)
     }
 
+    /// Makes one attempt at a download. The flag is true if the object has tags.
     async fn get_once(&self, read: &Read) -> Result<(Fetched, bool), Fault> {
-        let stalled = |_| Fault::unanswered("the download stalled");
+        let stalled = |_| Fault::timeout("the download stalled");
         let request = self
             .client
             .get_object()
@@ -34,13 +33,13 @@ impl S3Store {
             .set_version_id(read.version.clone());
         let request =
             request.set_range(read.range.as_ref().map(|range| format!("bytes={}-{}", range.start, range.end - 1)));
-        let mut answer = timeout(PATIENCE, request.send()).await.map_err(stalled)??;
+        let mut answer = timeout(TIMEOUT, request.send()).await.map_err(stalled)??;
         read.check_identity(answer.e_tag())?;
         self.note_encryption(&read.key, &answer);
         let length = answer.content_length().map(|length| length as usize);
         let mut bytes = Vec::with_capacity(length.unwrap_or(0).min(64 << 20));
-        while let Some(piece) = timeout(PATIENCE, answer.body.next()).await.map_err(stalled)? {
-            bytes.extend_from_slice(&piece.map_err(|_| Fault::unanswered("the download was cut off"))?);
+        while let Some(chunk) = timeout(TIMEOUT, answer.body.next()).await.map_err(stalled)? {
+            bytes.extend_from_slice(&chunk.map_err(|_| Fault::unanswered("the download was cut off"))?);
         }
         if length.is_some_and(|length| length != bytes.len()) {
             return Err(Fault::unanswered("the download was cut off"));

@@ -1,4 +1,4 @@
-//! Staging as a multipart upload that is left open, and publishing by completing it.
+//! Stages a file as a multipart upload that is left open, and publishes it by completing the upload.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -17,7 +17,7 @@ use super::encryption::{self, Content};
 use super::list::decode_key;
 use super::protection::grants_of;
 use crate::store::request_counter::Verb;
-use crate::store::retry::{LONG_PATIENCE, PATIENCE, patience_for};
+use crate::store::retry::{LONG_TIMEOUT, Operation, timeout_for};
 use crate::store::{Staged, Store, parts};
 
 const TOKEN_KEY: &str = "lakepress-upload";
@@ -29,11 +29,12 @@ pub fn checksum(bytes: &[u8]) -> String {
 impl S3Store {
     pub(super) async fn upload(&self, key: &str, body: Arc<dyn Source>, protection: &Protection) -> Result<Staged> {
         let mut staged = Staged::new(body.size(), protection);
-        let has_checksums;
-        (staged.upload_id, has_checksums) = self.begin(key, &staged.token, protection).await?;
+        let (id, has_checksums) = self.begin(key, &staged.token, protection).await?;
+        staged.upload_id = id;
         let upload_id = &staged.upload_id;
         let put_part = |index: u64, bytes: Bytes| async move {
-            let length = bytes.len() as u64;
+            let operation =
+                Operation::new(Verb::Put, "upload a part of", key).with_timeout(timeout_for(bytes.len() as u64));
             let checksum = has_checksums.then(|| checksum(&bytes));
             let request = || {
                 let request = self
@@ -45,15 +46,15 @@ impl S3Store {
                     .part_number(index as i32 + 1);
                 request.set_checksum_crc32(checksum.clone()).body(bytes.clone().into()).send()
             };
-            let answer =
-                self.sender.send(Verb::Put, patience_for(length), request).await.map_err(self.cannot("upload", key))?;
+            let answer = self.sender.send(operation, request).await.map_err(self.cannot("upload", key))?;
             Ok::<_, Error>((answer.e_tag.unwrap_or_default(), checksum))
         };
         let parts = parts::upload(&body, put_part).await?;
         Ok(Staged { parts, ..staged })
     }
 
-    /// The upload's id, and whether its parts carry checksums. Either way their signatures cover them.
+    /// Begins an upload. Returns its id, and true if its parts must carry checksums. Either way their signatures cover
+    /// them.
     async fn begin(&self, key: &str, token: &str, protection: &Protection) -> Result<(String, bool)> {
         let mut grants = grants_of(protection);
         let class = protection.storage_class.as_deref().filter(|class| *class != STANDARD_CLASS);
@@ -64,13 +65,14 @@ impl S3Store {
             .set_grant_read_acp(grants.remove("READ_ACP"))
             .set_grant_write_acp(grants.remove("WRITE_ACP"))
             .set_tagging(parts::tagging(protection));
+        let operation = Operation::new(Verb::Put, "begin the upload of", key);
         let attempts = AtomicU32::new(0);
         let begin = |has_checksums: bool| {
             let request = request.clone().set_checksum_algorithm(has_checksums.then_some(ChecksumAlgorithm::Crc32));
             let attempts = &attempts;
             self.encrypted(key, Content::Upload(protection), move |named| {
                 let request = request.clone();
-                let answer = self.sender.send(Verb::Put, PATIENCE, move || {
+                let answer = self.sender.send(operation, move || {
                     attempts.fetch_add(1, Relaxed);
                     request.clone().customize().mutate_request(encryption::headers(&named)).send()
                 });
@@ -82,7 +84,9 @@ impl S3Store {
         if has_checksums && answer.as_ref().is_err_and(|fault| fault.is_rejection()) {
             has_checksums = false;
             answer = begin(false).await;
-            self.lacks_checksums.fetch_or(answer.is_ok(), Relaxed);
+            if answer.is_ok() {
+                self.lacks_checksums.store(true, Relaxed);
+            }
         }
         let upload_id = answer.map_err(self.cannot("upload", key))?.unwrap_or_default();
         // An attempt whose answer was lost has left an upload open.
@@ -105,25 +109,23 @@ impl S3Store {
             .key(key)
             .upload_id(&staged.upload_id)
             .multipart_upload(parts);
-        let mut answer = self.sender.send(Verb::Put, LONG_PATIENCE, || request.clone().if_none_match("*").send()).await;
+        let operation = Operation::new(Verb::Put, "publish", key).with_timeout(LONG_TIMEOUT);
+        let mut answer = self.sender.send(operation, || request.clone().if_none_match("*").send()).await;
         if answer.as_ref().is_err_and(|fault| fault.status == 501) && !self.exists(key).await? {
-            answer = self.sender.send(Verb::Put, LONG_PATIENCE, || request.clone().send()).await;
+            answer = self.sender.send(operation, || request.clone().send()).await;
         }
         let Err(fault) = answer else { return Ok(()) };
         staged.after_failure(self.cannot("publish", key)(fault), self.token_of(key).await?, &self.url(key))
     }
 
-    /// Empty for an object that is not ours, and none for one that is not there.
+    /// Returns the object's staging token. It is empty for an object that is not ours, and `None` if there is no
+    /// object.
     pub(super) async fn token_of(&self, key: &str) -> Result<Option<String>> {
-        let head = self
-            .sender
-            .send(Verb::Head, PATIENCE, || self.client.head_object().bucket(&self.bucket).key(key).send())
-            .await;
-        let head = optional(head.map_err(self.cannot("look at", key)))?;
+        let head = optional(self.head(key).await.map_err(self.cannot("look at", key)))?;
         Ok(head.map(|head| head.metadata.and_then(|mut metadata| metadata.remove(TOKEN_KEY)).unwrap_or_default()))
     }
 
-    /// The ids of the open uploads of exactly this key. MinIO lists them by no shorter prefix.
+    /// Returns the ids of the open uploads of exactly this key. MinIO does not list them by any shorter prefix.
     pub(super) async fn open_uploads(&self, key: &str) -> Result<Vec<String>> {
         let list = || {
             self.client
@@ -133,8 +135,8 @@ impl S3Store {
                 .encoding_type(EncodingType::Url)
                 .send()
         };
-        let answer =
-            self.sender.send(Verb::List, PATIENCE, list).await.map_err(self.cannot("list the open uploads of", key))?;
+        let operation = Operation::new(Verb::List, "list the open uploads of", key);
+        let answer = self.sender.send(operation, list).await.map_err(self.cannot("list the open uploads of", key))?;
         let is_ours = |found: &str| found == key || decode_key(found, Some(&EncodingType::Url)) == key;
         let uploads = answer.uploads().iter().filter(|upload| upload.key().is_some_and(is_ours));
         Ok(uploads.filter_map(|upload| upload.upload_id.clone()).collect())
@@ -143,9 +145,8 @@ impl S3Store {
     pub(super) async fn abort_uploads(&self, key: &str, spared: Option<&str>) -> Result<()> {
         for id in self.open_uploads(key).await?.iter().filter(|id| Some(id.as_str()) != spared) {
             let abort = || self.client.abort_multipart_upload().bucket(&self.bucket).key(key).upload_id(id).send();
-            optional(
-                self.sender.send(Verb::Delete, PATIENCE, abort).await.map_err(self.cannot("abort the upload of", key)),
-            )?;
+            let operation = Operation::new(Verb::Delete, "abort the upload of", key);
+            optional(self.sender.send(operation, abort).await.map_err(self.cannot("abort the upload of", key)))?;
         }
         Ok(())
     }

@@ -1,10 +1,10 @@
-//! What the environment says about Azure.
+//! Reads Azure's settings from the environment.
 
 use std::path::PathBuf;
 
 use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
 
-/// The settings of the `AZURE_` variables and of the connection string. A later one beats an earlier one.
+/// The settings from the `AZURE_` variables and from the connection string. A later one overrides an earlier one.
 pub struct AzureSettings(Vec<(AzureConfigKey, String)>);
 
 impl AzureSettings {
@@ -27,15 +27,17 @@ impl AzureSettings {
                 "SharedAccessSignature" => AzureConfigKey::SasKey,
                 "BlobEndpoint" => AzureConfigKey::Endpoint,
                 "UseDevelopmentStorage" => AzureConfigKey::UseEmulator,
-                _ => {
-                    suffix = suffix.or((name == "EndpointSuffix").then_some(value));
+                "EndpointSuffix" => {
+                    suffix = suffix.or(Some(value));
                     continue;
                 }
+                _ => continue,
             };
             settings.0.push((key, value.to_owned()));
         }
-        if let (None, Some(account), Some(suffix)) =
-            (settings.get(AzureConfigKey::Endpoint), settings.account(), suffix)
+        if settings.get(AzureConfigKey::Endpoint).is_none()
+            && let Some(account) = settings.account()
+            && let Some(suffix) = suffix
         {
             settings.0.push((AzureConfigKey::Endpoint, format!("https://{account}.blob.{suffix}")));
         }
@@ -88,7 +90,7 @@ pub fn account_in(endpoint: &str) -> Option<&str> {
     if host.contains(".blob.") { host.split('.').next() } else { parts.next().filter(|name| !name.is_empty()) }
 }
 
-/// Whether `az://` URLs are in this account.
+/// Returns true if `az://` URLs refer to the account with this name.
 pub fn is_own_account(name: &str) -> bool {
     AzureSettings::from_environment().account().is_some_and(|own| own.eq_ignore_ascii_case(name))
 }

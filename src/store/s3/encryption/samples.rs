@@ -1,34 +1,19 @@
 //! Remembers how the files that were read are encrypted.
 
-use std::collections::BTreeMap;
-
 use aws_sdk_s3::operation::get_object::GetObjectOutput;
 use aws_sdk_s3::types::ServerSideEncryption;
-use hashbrown::HashMap;
-use parking_lot::Mutex;
 
+use super::settings::Sample;
 use super::{Encryption, folder_of, is_state};
 use crate::store::Store;
-use crate::store::request_counter::Verb;
-use crate::store::retry::PATIENCE;
 use crate::store::s3::S3Store;
 
-/// How many names are listed to find one of a table's files.
+/// The number of names that are listed to find one of a table's files.
 const NAMES_SAMPLED: usize = 1000;
 
-/// The newest file that was read in a folder.
-#[derive(Debug)]
-struct Sample {
-    modified: i64,
-    encryption: Option<Encryption>,
-}
-
-/// The samples of each bucket, by their folders. A state's files are left out.
-#[derive(Debug, Default)]
-pub struct Samples(Mutex<HashMap<String, BTreeMap<String, Sample>>>);
-
 impl S3Store {
-    /// Gives none if no file of the folder was read.
+    /// Returns the encryption of the folder's sample. The outer option is `None` if no file of the folder was read, and
+    /// the inner one if the file is not encrypted.
     pub(super) fn of_folder(&self, folder: &str) -> Option<Option<Encryption>> {
         Some(self.encryption.samples.0.lock().get(&self.bucket)?.get(folder)?.encryption.clone())
     }
@@ -46,9 +31,10 @@ impl S3Store {
         distinct
     }
 
-    /// Looks at one of the folder's files if none was read, as when `recover` begins by taking a lease.
+    /// Works like [`Self::sampled`], but first looks at one of the folder's files if none was read, as when `recover`
+    /// begins by taking a lease.
     pub(super) async fn sampled_or_searched(&self, folder: &str) -> Vec<Option<Encryption>> {
-        let mut searched = self.learnt.searched.lock().await;
+        let mut searched = self.encryption_state.searched.lock().await;
         if self.sampled(folder).is_empty() && !searched.iter().any(|earlier| earlier == folder) {
             self.search(folder).await;
             searched.push(folder.to_owned());
@@ -56,14 +42,13 @@ impl S3Store {
         self.sampled(folder)
     }
 
-    /// A failure leaves the choice to the bucket.
+    /// Samples the newest of the folder's first files. If that fails, the choice of encryption is left to the bucket.
     async fn search(&self, folder: &str) -> Option<()> {
         let files = self.list_tree(folder, NAMES_SAMPLED).await.ok()?;
         let newest =
             files.iter().filter(|file| file.size > 0 && !is_state(&file.name)).max_by_key(|file| file.modified)?;
         let key = format!("{folder}{}", newest.name);
-        let request = || self.client.head_object().bucket(&self.bucket).key(&key).send();
-        let head = self.sender.send(Verb::Head, PATIENCE, request).await.ok()?;
+        let head = self.head(&key).await.ok()?;
         let of =
             |kind: &ServerSideEncryption| Encryption::new(kind.as_str(), head.ssekms_key_id(), head.bucket_key_enabled);
         self.note(

@@ -1,4 +1,4 @@
-//! What a page of a listing says that `object_store` drops: storage classes, and whether folders are real.
+//! Reads what `object_store` drops from a page of a listing: storage classes, and whether folders are real.
 
 use hashbrown::HashMap;
 use lakepress_core::file::Tier;
@@ -6,7 +6,7 @@ use serde::Deserialize;
 
 use super::client::{ListingBody, parse};
 
-/// Google's or Microsoft's.
+/// A page of a listing. Google fills `contents`, and Azure fills `blobs`.
 #[derive(Default, Deserialize)]
 #[serde(default, rename_all = "PascalCase")]
 struct Page {
@@ -23,7 +23,7 @@ struct Object {
 
 #[derive(Default, Deserialize)]
 struct Blobs {
-    /// Blobs and prefixes take turns.
+    /// Blobs and prefixes are mixed in one list.
     #[serde(default, rename = "$value")]
     items: Vec<Item>,
 }
@@ -38,7 +38,7 @@ enum Item {
 #[serde(default, rename_all = "PascalCase")]
 pub struct Blob {
     pub name: String,
-    /// Set if it is a snapshot of the blob of that name.
+    /// This is not empty if the item is a snapshot of the blob with that name.
     pub snapshot: String,
     properties: Properties,
 }
@@ -47,7 +47,7 @@ pub struct Blob {
 #[serde(default, rename_all = "PascalCase")]
 struct Properties {
     access_tier: String,
-    /// Only an account with a hierarchical namespace gives it.
+    /// Only an account with a hierarchical namespace sends this.
     resource_type: String,
 }
 
@@ -61,31 +61,32 @@ pub fn blobs_in(body: &[u8]) -> impl Iterator<Item = Blob> {
 }
 
 #[derive(Default)]
-pub struct Listed {
-    /// By key, for the files that are not in the standard class.
+pub struct PageDetails {
+    /// The tier of each file that is not in the standard class, by its key.
     pub tiers: HashMap<String, Tier>,
-    /// Whether Azure's access tiers apply here. A premium account has none.
+    /// True if Azure's access tiers apply here. A premium account has none.
     pub has_access_tiers: bool,
     pub has_real_folders: bool,
 }
 
-impl Listed {
+impl PageDetails {
     pub fn of(body: Option<&ListingBody>) -> Self {
         let page: Page = body.and_then(|body| parse(&body.0).ok()).unwrap_or_default();
-        let mut listed = Self::default();
+        let mut details = Self::default();
         let is_cold = |object: &Object| matches!(&*object.storage_class, "NEARLINE" | "COLDLINE" | "ARCHIVE");
-        listed.tiers.extend(page.contents.into_iter().filter(is_cold).map(|object| (object.key, Tier::Cold)));
+        details.tiers.extend(page.contents.into_iter().filter(is_cold).map(|object| (object.key, Tier::Cold)));
         for Item::Blob(Blob { name, properties, .. }) | Item::BlobPrefix(Blob { name, properties, .. }) in
             page.blobs.items
         {
-            listed.has_real_folders |= !properties.resource_type.is_empty();
-            listed.has_access_tiers |= matches!(&*properties.access_tier, "Hot" | "Cool" | "Cold" | "Archive");
-            match &*properties.access_tier {
-                "Cool" | "Cold" => listed.tiers.insert(name, Tier::Cold),
-                "Archive" => listed.tiers.insert(name, Tier::Archived),
-                _ => None,
+            details.has_real_folders |= !properties.resource_type.is_empty();
+            details.has_access_tiers |= matches!(&*properties.access_tier, "Hot" | "Cool" | "Cold" | "Archive");
+            let tier = match &*properties.access_tier {
+                "Cool" | "Cold" => Tier::Cold,
+                "Archive" => Tier::Archived,
+                _ => continue,
             };
+            details.tiers.insert(name, tier);
         }
-        listed
+        details
     }
 }
