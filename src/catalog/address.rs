@@ -1,12 +1,13 @@
-//! How an Iceberg catalog is named and reached.
+//! This module holds a catalog's address: its URI and its options, as the user gave them.
 
 use http::{HeaderName, HeaderValue};
 use lakepress_core::error::{Error, Result};
 
-/// An option whose key starts so is a header of every request to a REST catalog.
+/// An option whose key has this prefix is a header of every request to a REST catalog.
 pub const HEADER: &str = "header.";
 
-/// Whether a `--catalog-option`, as `KEY=VALUE`, may be printed or stored. A header's value may be a secret.
+/// Returns true if a `--catalog-option`, given as `KEY=VALUE`, may be printed or stored. A header's value may be a
+/// secret.
 pub fn may_show(option: &str) -> bool {
     option.split_once('=').is_some_and(|(key, _)| Catalog::OPTIONS.contains(&key.trim()))
 }
@@ -16,7 +17,7 @@ fn is_header(key: &str, value: &str) -> bool {
         && HeaderValue::try_from(value).is_ok()
 }
 
-/// What `--catalog` and its options say. The URI may hold a password, and a header any secret.
+/// The values of `--catalog` and `--catalog-option`. The URI may hold a password, and a header any secret.
 #[derive(Clone, Default)]
 pub struct Catalog {
     pub uri: String,
@@ -35,7 +36,7 @@ impl Catalog {
         "rest.signing-region",
     ];
 
-    /// Each option is `key=value`.
+    /// Parses each option as `key=value`, and refuses an unknown key.
     pub fn new(uri: &str, options: &[String]) -> Result<Self> {
         let parse = |option: &String| {
             let pair = option.split_once('=').map(|(key, value)| (key.trim(), value.trim()));
@@ -51,11 +52,12 @@ impl Catalog {
         Ok(Self { uri: uri.trim().to_owned(), options: options.iter().map(parse).collect::<Result<_>>()? })
     }
 
-    /// The options, in the order in which they were given.
+    /// Returns the options in the order in which they were given.
     pub fn options(&self) -> impl Iterator<Item = (&str, &str)> {
         self.options.iter().map(|(key, value)| (key.as_str(), value.as_str()))
     }
 
+    /// Returns the last value that was given for `key`.
     pub fn option(&self, key: &str) -> Option<&str> {
         self.options.iter().rfind(|(found, _)| found == key).map(|(_, value)| value.as_str())
     }

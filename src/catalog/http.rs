@@ -1,7 +1,7 @@
-//! Requests to a catalog, signed for AWS where that is wanted.
+//! This client sends HTTP requests to a catalog, and signs them for AWS where that is wanted.
 
 use std::collections::BTreeMap;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use aws_config::SdkConfig;
 use aws_credential_types::provider::ProvideCredentials;
@@ -9,15 +9,17 @@ use aws_sigv4::http_request::{SignableBody, SignableRequest, SigningSettings, si
 use aws_sigv4::sign::v4::SigningParams;
 use jiff::Timestamp;
 use jiff::fmt::rfc2822::DateTimeParser;
-use lakepress_core::error::{Error, Result, causes};
+use lakepress_core::error::{Error, Result};
 use reqwest::header::HeaderMap;
 use reqwest::{Client, Method, Url};
 use serde_json::Value;
 
-use crate::table::iceberg::catalog::{Answer, Retries};
+use super::answer::Answer;
+use super::retries::Retries;
+use super::root_cause;
 
-const PATIENCE: Duration = Duration::from_secs(60);
-/// AWS answers these with status 400, and has then done nothing.
+const TIMEOUT: Duration = Duration::from_secs(60);
+/// AWS reports these exceptions with status 400, and has then done nothing.
 const AWS_BUSY: [&str; 5] = [
     "Throttling",
     "ThrottlingException",
@@ -25,13 +27,13 @@ const AWS_BUSY: [&str; 5] = [
     "RequestLimitExceeded",
     "ResourceNotReadyException",
 ];
-/// These too may come with status 400, and leave the outcome open.
-const AWS_UNCLEAR: [&str; 3] =
+/// These exceptions may also come with status 400, but the request may have taken effect.
+const AWS_IN_DOUBT: [&str; 3] =
     ["OperationTimeoutException", "InternalServiceException", "FederationSourceRetryableException"];
 /// The value of any other header is taken for a secret.
 const PUBLIC_HEADERS: [&str; 2] = ["content-type", "x-amz-target"];
 
-/// The names are in lower case.
+/// Maps header names, in lower case, to their values.
 pub type Headers = BTreeMap<String, String>;
 
 pub struct Signer {
@@ -47,20 +49,22 @@ pub struct Http {
 
 #[derive(Clone)]
 pub struct Request {
+    /// What the request is for, in a few words for diagnostics.
+    pub purpose: &'static str,
     pub url: Url,
     pub headers: Headers,
-    /// It is posted if it has one.
+    /// A request with a body is a POST, and any other is a GET.
     pub body: Option<String>,
 }
 
 #[derive(Default)]
 pub struct Reply {
-    /// Zero if there was no answer.
+    /// The HTTP status, or zero if there was no answer.
     pub status: u16,
     pub body: Value,
-    /// What a message says of it.
+    /// The words in which an error message describes this reply.
     pub cause: String,
-    /// The name of an AWS error, or else empty.
+    /// The name of the AWS exception. It is empty if there is none.
     pub exception: String,
     retry_after: Duration,
 }
@@ -74,18 +78,18 @@ impl Reply {
         self.status == 429 || AWS_BUSY.contains(&&*self.exception)
     }
 
-    /// Whether the server may answer better next time.
+    /// Returns true if the same request may succeed later.
     pub fn is_transient(&self) -> bool {
-        self.is_busy() || matches!(self.status, 0 | 408 | 500..) || AWS_UNCLEAR.contains(&&*self.exception)
+        self.is_busy() || matches!(self.status, 0 | 408 | 500..) || AWS_IN_DOUBT.contains(&&*self.exception)
     }
 
-    /// What it means for a commit that it neither confirms nor refuses.
-    pub fn unsettled(&self, error: Error) -> Answer {
-        if self.is_busy() { Answer::Busy(error, self.retry_after) } else { Answer::Unclear(error, self.retry_after) }
+    /// Returns the answer to a commit that this reply neither confirms nor refuses.
+    pub fn transient_answer(&self, error: Error) -> Answer {
+        if self.is_busy() { Answer::Busy(error, self.retry_after) } else { Answer::InDoubt(error, self.retry_after) }
     }
 }
 
-/// The header holds seconds or a date. A date is measured by the server's own clock, if it tells that.
+/// Reads `Retry-After`, which holds seconds or a date. A date is measured against the server's `Date`, if it sent one.
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let text = |name: &str| headers.get(name)?.to_str().ok();
     if let Ok(seconds) = text("retry-after")?.trim().parse() {
@@ -95,14 +99,14 @@ fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     time("retry-after")?.duration_since(time("date").unwrap_or_else(Timestamp::now)).try_into().ok()
 }
 
-/// AWS puts the name into the body or a header, perhaps after a namespace and before a URL.
+/// Returns the name of an AWS exception. It is in the body or a header, perhaps after a namespace and before a URL.
 fn exception(headers: &HeaderMap, body: &Value) -> Option<String> {
-    let spelt = body["__type"].as_str().or_else(|| headers.get("x-amzn-errortype")?.to_str().ok())?;
-    Some(spelt.split(':').next()?.rsplit('#').next()?.to_owned())
+    let full_name = body["__type"].as_str().or_else(|| headers.get("x-amzn-errortype")?.to_str().ok())?;
+    Some(full_name.split(':').next()?.rsplit('#').next()?.to_owned())
 }
 
 impl Request {
-    /// The server's own words on a failure, cut short, and without any secret of ours that they repeat.
+    /// Returns the server's error message, cut short, and without any secret of this request that it repeats.
     fn message_in(&self, body: &Value) -> Option<String> {
         const SHORTEST_SECRET: usize = 4;
         let message =
@@ -135,18 +139,19 @@ impl Signer {
     }
 }
 
-fn innermost(error: reqwest::Error) -> String {
-    causes(&error.without_url()).last().map(ToString::to_string).unwrap_or_default()
+/// Describes an error without its URL, which may hold a secret.
+fn describe(error: reqwest::Error) -> String {
+    root_cause(&error.without_url())
 }
 
 impl Http {
     pub fn new(signer: Option<Signer>) -> Result<Self> {
-        let client = Client::builder().timeout(PATIENCE).redirect(reqwest::redirect::Policy::none());
+        let client = Client::builder().timeout(TIMEOUT).redirect(reqwest::redirect::Policy::none());
         let client = client.user_agent(concat!("lakepress/", env!("CARGO_PKG_VERSION"))).build();
-        Ok(Self { client: client.map_err(|cause| Error::failed(innermost(cause)))?, signer })
+        Ok(Self { client: client.map_err(|cause| Error::failed(describe(cause)))?, signer })
     }
 
-    /// An error means that nothing was sent.
+    /// Sends a request with no retry. An error means that nothing was sent.
     pub async fn send_once(&self, request: &Request) -> Result<Reply> {
         let method = if request.body.is_some() { Method::POST } else { Method::GET };
         let mut builder = self.client.request(method.clone(), request.url.clone());
@@ -154,12 +159,18 @@ impl Http {
         if let Some(signer) = &self.signer {
             headers.extend(signer.headers(request, &method).await?);
         }
-        builder = headers.into_iter().fold(builder, |builder, (name, value)| builder.header(name, value));
+        for (name, value) in headers {
+            builder = builder.header(name, value);
+        }
+        if let Some(body) = &request.body {
+            builder = builder.body(body.clone());
+        }
+        let started = Instant::now();
         let exchange = async {
-            let answer = request.body.iter().fold(builder, |builder, body| builder.body(body.clone())).send().await?;
-            Ok((answer.status(), answer.headers().clone(), answer.bytes().await?))
+            let response = builder.send().await?;
+            Ok((response.status(), response.headers().clone(), response.bytes().await?))
         };
-        Ok(match exchange.await {
+        let reply = match exchange.await {
             Ok((status, headers, bytes)) => {
                 let body: Value = serde_json::from_slice(&bytes).unwrap_or_default();
                 let message = request.message_in(&body).map(|text| format!(": {text}")).unwrap_or_default();
@@ -171,15 +182,24 @@ impl Http {
                     body,
                 }
             }
-            Err(error) => Reply { cause: innermost(error), ..Reply::default() },
-        })
+            Err(error) => Reply { cause: describe(error), ..Reply::default() },
+        };
+        tracing::debug!(
+            purpose = request.purpose,
+            host = request.url.host_str().unwrap_or_default(),
+            path = request.url.path(),
+            status = reply.status,
+            ms = started.elapsed().as_millis(),
+            "catalog request ended"
+        );
+        Ok(reply)
     }
 
-    /// For a request that changes nothing.
+    /// Sends a request that changes nothing, and retries it after a transient failure.
     pub async fn read(&self, request: &Request, retries: &Retries) -> Result<Reply> {
         loop {
             let reply = self.send_once(request).await?;
-            if !reply.is_transient() || !retries.wait(reply.retry_after).await {
+            if !reply.is_transient() || !retries.wait(request.purpose, reply.retry_after).await {
                 return Ok(reply);
             }
         }

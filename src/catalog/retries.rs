@@ -1,4 +1,4 @@
-//! How long a catalog that is down or busy is waited for.
+//! This module limits how often and how long a catalog that is down or busy is waited for.
 
 use std::sync::OnceLock;
 use std::sync::atomic::AtomicU32;
@@ -8,41 +8,44 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use crate::store::retry::pause;
-use crate::table::iceberg::metadata::Metadata;
 
-/// The waits that some requests share.
+/// A budget of retries, which several requests may share.
 pub struct Retries {
-    most: u32,
-    /// It counts from the first failure.
+    max_retries: u32,
+    /// The timeout counts from the first failure.
     timeout: Duration,
-    made: AtomicU32,
+    failures: AtomicU32,
     first_failure: OnceLock<Instant>,
 }
 
 impl Retries {
-    fn new(most: u32, timeout: Duration) -> Self {
-        Self { most, timeout, made: AtomicU32::new(0), first_failure: OnceLock::new() }
+    fn new(max_retries: u32, timeout: Duration) -> Self {
+        Self { max_retries, timeout, failures: AtomicU32::new(0), first_failure: OnceLock::new() }
     }
 
-    /// Before the rewrite no work is at stake, and a catalog that does not answer may be the wrong one.
+    /// Allows a few retries. Before the rewrite no work is at stake, and a catalog that does not answer may be the
+    /// wrong one.
     pub fn brief() -> Self {
         Self::new(5, Duration::from_secs(30))
     }
 
-    /// To give up a commit is to lose the whole rewrite.
-    pub fn for_commit(metadata: &Metadata) -> Self {
-        let timeout = metadata.property("commit.retry.total-timeout-ms").and_then(|timeout| timeout.parse().ok());
-        Self::new(u32::MAX, timeout.map_or(Duration::from_secs(600), Duration::from_millis))
+    /// Allows any number of retries, until `timeout` has passed since the first failure.
+    pub fn until(timeout: Duration) -> Self {
+        Self::new(u32::MAX, timeout)
     }
 
-    /// Waits before the next try, for at least as long as the server has `asked`. Returns false if there is to be none.
-    pub async fn wait(&self, asked: Duration) -> bool {
-        let left = self.timeout.saturating_sub(self.first_failure.get_or_init(Instant::now).elapsed());
-        let made = self.made.fetch_add(1, Relaxed);
-        if made >= self.most || asked >= left {
+    /// Waits before the next attempt, for at least as long as the server has asked in `retry_after`. Returns false
+    /// if the budget allows no further attempt. `purpose` names the request in diagnostics.
+    pub async fn wait(&self, purpose: &str, retry_after: Duration) -> bool {
+        let time_left = self.timeout.saturating_sub(self.first_failure.get_or_init(Instant::now).elapsed());
+        let retries_made = self.failures.fetch_add(1, Relaxed);
+        if retries_made >= self.max_retries || retry_after >= time_left {
             return false;
         }
-        sleep(pause(made + 1).clamp(asked, left)).await;
+        let retry = retries_made + 1;
+        let delay = pause(retry).clamp(retry_after, time_left);
+        tracing::info!(purpose, retry, wait_ms = delay.as_millis(), "retrying a catalog request");
+        sleep(delay).await;
         true
     }
 }

@@ -1,39 +1,42 @@
-//! One OPTIMIZE version, written by put-if-absent after every rival's version has been read and judged.
+//! This module commits one OPTIMIZE version by put-if-absent, after it has checked every newer version for conflicts.
 
 use bytes::Bytes;
 use hashbrown::{HashMap, HashSet};
 use jiff::Timestamp;
 use lakepress_core::error::{Error, Kind, Result, optional};
-use lakepress_core::order::is_clustered;
+use lakepress_core::order::{SortKey, is_clustered};
 use serde_json::{Value, json};
 
-use super::log_store::FOLDER;
 use super::replay::TRINO_TAG;
-use super::{DeltaTable, PROVIDER, decoded, stats};
+use super::{DeltaTable, PROVIDER, PartitionValues, decoded, stats};
 use crate::store::Read;
 use crate::store::retry::pause;
+use crate::table::markers::DELTA_LOG;
+use crate::table::snapshot::columns::random_uuid;
 use crate::table::snapshot::resolver::{ObjectRef, name_of};
-use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing, random_uuid};
+use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, FileId, NewFile, Replacement, kept_losing};
 
-/// The log, as far as it has been read.
+/// The head is the newest version of the log that has been read and checked.
 struct Head<'a> {
     table: &'a DeltaTable,
     change: &'a Change<'a>,
     version: u64,
-    /// Whether that version is the run's own, made by another process.
+    /// True if that version is the run's own, which another process has committed.
     has_landed: bool,
     commit_time: Option<i64>,
-    /// By the name of an input: its replacement, and its decoded path.
-    readers: HashMap<String, Vec<(usize, String)>>,
+    /// Maps the file name of each input to the index of its replacement, and its decoded path.
+    inputs_by_name: HashMap<String, Vec<(usize, String)>>,
 }
 
-/// Two such paths are of one file only if they are the same. Any other may be of each file that has its name.
-fn is_plain(path: &str) -> bool {
+/// Returns true if a path is relative and has no empty, `.` or `..` part. Two such paths name one file only if they are
+/// equal. Any other path may name each file that has its file name.
+fn is_canonical(path: &str) -> bool {
     !path.contains(':') && path.split('/').all(|part| !matches!(part, "" | "." | ".."))
 }
 
-/// What a rewrite depends on in a `metaData` action. Every append to an identity column moves its high water mark.
-fn essence(metadata: &Value) -> [Value; 4] {
+/// Returns the parts of a `metaData` action that a rewrite depends on. An identity column's high water mark is left
+/// out, since every append moves it.
+fn relevant_metadata(metadata: &Value) -> [Value; 4] {
     let mut schema: Value =
         metadata["schemaString"].as_str().and_then(|text| serde_json::from_str(text).ok()).unwrap_or_default();
     let fields = schema.get_mut("fields").and_then(Value::as_array_mut).into_iter().flatten();
@@ -43,23 +46,54 @@ fn essence(metadata: &Value) -> [Value; 4] {
     [schema, metadata["id"].clone(), metadata["partitionColumns"].clone(), metadata["configuration"].clone()]
 }
 
+fn remove_action(table: &DeltaTable, input: FileId, values: &PartitionValues, now: i64) -> Value {
+    let mut remove = json!({
+        "path": table.added[input].path, "deletionTimestamp": now, "dataChange": false,
+        "extendedFileMetadata": true, "partitionValues": values, "size": table.snapshot.files[input].size,
+    });
+    if let Some(vector) = &table.added[input].vector {
+        remove["deletionVector"] = json!(vector);
+    }
+    json!({ "remove": remove })
+}
+
+fn add_action(table: &DeltaTable, output: &NewFile, order: &[SortKey], values: &PartitionValues, now: i64) -> Value {
+    let mut add = json!({
+        "path": output.path, "partitionValues": values, "size": output.stats.size,
+        "modificationTime": now, "dataChange": false, "stats": stats::of(table, &output.stats, order),
+    });
+    let mut keys = order.iter().map(|key| output.stats.schema.leaves[key.leaf].name());
+    let clustering = &table.snapshot.defaults.order;
+    if (is_clustered(order) || order.len() == 1)
+        && keys.all(|key| clustering.iter().any(|column| column.name.dotted() == key))
+    {
+        add["clusteringProvider"] = PROVIDER.into();
+    }
+    if table.is_written_by_trino {
+        add["tags"] = json!({ TRINO_TAG: "true" });
+    }
+    json!({ "add": add })
+}
+
 impl Head<'_> {
     fn object(&self, version: u64) -> ObjectRef {
         let root = &self.table.snapshot.root;
-        ObjectRef { store: root.store.clone(), key: root.key(&format!("{FOLDER}{version:020}.json")) }
+        ObjectRef { store: root.store.clone(), key: root.key(&format!("{DELTA_LOG}{version:020}.json")) }
     }
 
+    /// Reads the versions after the head, and records their conflicts. It stops at the run's own version.
     async fn catch_up(&mut self, conflicts: &mut [Option<String>]) -> Result<()> {
         while let Some(commit) = optional(self.object(self.version + 1).read().await)? {
             self.version += 1;
-            self.judge(&commit, conflicts)?;
+            self.check_version(&commit, conflicts)?;
             if self.has_landed {
                 return Ok(());
             }
         }
-        // Cleaning a log takes its oldest files first, so with the anchor in place, no version that we have not read has gone.
+        // Cleaning a log takes its oldest files first, so with the anchor in place, no version that we have not read
+        // has gone.
         let table = self.table;
-        let folder = self.table.snapshot.root.key(FOLDER);
+        let folder = self.table.snapshot.root.key(DELTA_LOG);
         match table.snapshot.root.store.read(Read::listed(&folder, &table.anchor).part(0..1)).await {
             Err(error) if error.is_stale() => {
                 conflicts.fill(Some(format!("the log has been cleaned or made anew since version {}", table.version)));
@@ -74,7 +108,9 @@ impl Head<'_> {
         self.change.may_be_repeated && actions.iter().any(is_of_run)
     }
 
-    fn judge(&mut self, commit: &[u8], conflicts: &mut [Option<String>]) -> Result<()> {
+    /// Records the replacements that conflict with the head's commit. If that commit is the run's own, it records those
+    /// that the commit has left out.
+    fn check_version(&mut self, commit: &[u8], conflicts: &mut [Option<String>]) -> Result<()> {
         let version = self.version;
         let actions: Result<Vec<Value>, _> = serde_json::Deserializer::from_slice(commit).into_iter().collect();
         let actions = actions.ok().filter(|actions| !actions.is_empty());
@@ -84,7 +120,8 @@ impl Head<'_> {
             let removed: HashSet<_> = actions.iter().filter_map(|action| action["remove"]["path"].as_str()).collect();
             for (replacement, conflict) in self.change.replacements.iter().zip(conflicts) {
                 let reason = conflict.take().unwrap_or_else(|| Committed::has_left_out(version));
-                *conflict = (!removed.contains(&*self.table.added[replacement.inputs[0]].path)).then_some(reason);
+                let is_committed = removed.contains(&*self.table.added[replacement.inputs[0]].path);
+                *conflict = if is_committed { None } else { Some(reason) };
             }
             self.has_landed = true;
             return Ok(());
@@ -92,18 +129,24 @@ impl Head<'_> {
         for action in actions {
             if action["protocol"].is_object() {
                 conflicts.fill(Some(format!("version {version} has changed the table's protocol")));
-            } else if action["metaData"].is_object() && essence(&action["metaData"]) != essence(&self.table.metadata) {
+            } else if action["metaData"].is_object()
+                && relevant_metadata(&action["metaData"]) != relevant_metadata(&self.table.metadata)
+            {
                 conflicts.fill(Some(format!("version {version} has changed the table's schema or properties")));
             }
             for path in ["add", "remove"].into_iter().filter_map(|kind| action[kind]["path"].as_str()) {
                 let path = decoded(path);
-                let may_be_it = |(_, own): &&(usize, String)| *own == path || !is_plain(own) || !is_plain(&path);
-                for &(reader, _) in self.readers.get(name_of(&path)).into_iter().flatten().filter(may_be_it) {
-                    conflicts[reader] = Some(format!("version {version} has removed {path}, or deleted rows of it"));
+                let may_be_same =
+                    |(_, own): &&(usize, String)| *own == path || !is_canonical(own) || !is_canonical(&path);
+                for &(index, _) in self.inputs_by_name.get(name_of(&path)).into_iter().flatten().filter(may_be_same) {
+                    conflicts[index] = Some(format!("version {version} has removed {path}, or deleted rows of it"));
                 }
             }
-            self.commit_time =
-                self.commit_time.map(|time| action["commitInfo"]["inCommitTimestamp"].as_i64().unwrap_or(time));
+            if self.commit_time.is_some()
+                && let Some(time) = action["commitInfo"]["inCommitTimestamp"].as_i64()
+            {
+                self.commit_time = Some(time);
+            }
         }
         Ok(())
     }
@@ -117,34 +160,12 @@ impl Head<'_> {
         for Replacement { inputs, outputs, order } in replacements {
             let values = &table.partition_values[table.snapshot.files[inputs[0]].partition];
             for &input in inputs {
-                let size = table.snapshot.files[input].size;
-                let mut remove = json!({
-                    "path": table.added[input].path, "deletionTimestamp": now, "dataChange": false,
-                    "extendedFileMetadata": true, "partitionValues": values, "size": size,
-                });
-                if let Some(vector) = &table.added[input].vector {
-                    remove["deletionVector"] = json!(vector);
-                }
-                removed.push(size);
-                actions.push(json!({ "remove": remove }).to_string());
+                removed.push(table.snapshot.files[input].size);
+                actions.push(remove_action(table, input, values, now).to_string());
             }
             for output in outputs {
-                let mut add = json!({
-                    "path": output.path, "partitionValues": values, "size": output.stats.size,
-                    "modificationTime": now, "dataChange": false, "stats": stats::of(table, &output.stats, order),
-                });
-                let mut keys = order.iter().map(|key| output.stats.schema.leaves[key.leaf].name());
-                let wished = &table.snapshot.defaults.order;
-                if (is_clustered(order) || order.len() == 1)
-                    && keys.all(|key| wished.iter().any(|wish| wish.name.dotted() == key))
-                {
-                    add["clusteringProvider"] = PROVIDER.into();
-                }
-                if table.is_written_by_trino {
-                    add["tags"] = json!({ TRINO_TAG: "true" });
-                }
                 added.push(output.stats.size);
-                actions.push(json!({ "add": add }).to_string());
+                actions.push(add_action(table, output, order, values, now).to_string());
             }
         }
         let total = |sizes: &[u64]| sizes.iter().sum::<u64>().to_string();
@@ -155,7 +176,7 @@ impl Head<'_> {
                 "numAddedFiles": added.len().to_string(), "numRemovedFiles": removed.len().to_string(),
                 "numAddedBytes": total(&added), "numRemovedBytes": total(&removed),
             },
-            "engineInfo": concat!("lakepress/", env!("CARGO_PKG_VERSION")), "txnId": random_uuid(),
+            "engineInfo": concat!("lakepress/", env!("CARGO_PKG_VERSION")), "txnId": random_uuid().to_string(),
         });
         if let Some(before) = self.commit_time {
             info["inCommitTimestamp"] = now.max(before.saturating_add(1)).into();
@@ -164,7 +185,7 @@ impl Head<'_> {
     }
 }
 
-/// A writer that does not commit by put-if-absent may have put its own version over ours.
+/// Checks that the version still holds our commit. A writer that does not use put-if-absent may have overwritten it.
 async fn read_back(object: &ObjectRef, commit: &Bytes) -> Result<()> {
     if object.read().await.map_err(|error| error.within("the commit was written, but not read back"))? == commit {
         return Ok(());
@@ -186,12 +207,12 @@ pub async fn run(
         version: table.version,
         has_landed: false,
         commit_time: table.commit_time,
-        readers: HashMap::new(),
+        inputs_by_name: HashMap::new(),
     };
     for (index, replacement) in change.replacements.iter().enumerate() {
         for &input in &replacement.inputs {
             let path = decoded(&table.added[input].path);
-            head.readers.entry_ref(name_of(&path)).or_default().push((index, path.to_string()));
+            head.inputs_by_name.entry_ref(name_of(&path)).or_default().push((index, path.to_string()));
         }
     }
     for attempt in 0..ATTEMPTS {
@@ -199,13 +220,13 @@ pub async fn run(
         if head.has_landed {
             return Ok(Some(Committed::found(head.version)));
         }
-        let standing = change.replacements.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
-        let standing: Vec<_> = standing.map(|(replacement, _)| *replacement).collect();
-        if standing.is_empty() {
+        let committable = change.replacements.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
+        let committable: Vec<_> = committable.map(|(replacement, _)| *replacement).collect();
+        if committable.is_empty() {
             return Ok(None);
         }
         let object = head.object(head.version + 1);
-        let commit = head.next_commit(change.run_id, &standing);
+        let commit = head.next_commit(change.run_id, &committable);
         let committed =
             Ok(Some(Committed { id: (head.version + 1).to_string(), dropped_delete_files: 0, was_there: false }));
         let Err(error) = object.store.create(&object.key, commit.clone()).await else {
@@ -216,7 +237,12 @@ pub async fn run(
         // A put that failed may have happened, and one that found the name taken may have found its own first try.
         match optional(object.read().await) {
             Ok(Some(found)) if found == commit => return committed,
-            Ok(Some(_)) => tokio::time::sleep(pause(attempt.min(3))).await,
+            Ok(Some(_)) => {
+                let name = table.snapshot.name.as_str();
+                let version = head.version + 1;
+                tracing::info!(table = name, attempt = attempt + 1, version, "another writer committed first");
+                tokio::time::sleep(pause(attempt.min(3))).await;
+            }
             Ok(None) => {
                 return Err(Failed { is_in_doubt: table.snapshot.root.is_remote() && !error.is(Kind::Denied), error });
             }

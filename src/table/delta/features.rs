@@ -1,11 +1,11 @@
-//! Which Delta tables can be compacted. A feature that is not listed is refused.
+//! This module decides which Delta tables can be compacted. A feature that is not listed is refused.
 
 use std::collections::BTreeMap;
 
 use lakepress_core::error::{Error, Result};
 use serde::Deserialize;
 
-/// Each with the reason why it is refused, if it is.
+/// Each known table feature comes with the reason why it is refused, or with `None` if it is supported.
 const FEATURES: &[(&str, Option<&str>)] = &[
     // These bind writers that change data.
     ("appendOnly", None),
@@ -28,7 +28,7 @@ const FEATURES: &[(&str, Option<&str>)] = &[
     ("checkpointProtection", None),
     ("vacuumProtocolCheck", None),
     ("domainMetadata", None),
-    // These we carry out.
+    // We implement these.
     ("deletionVectors", None),
     ("clustering", None),
     ("inCommitTimestamp", None),
@@ -44,7 +44,7 @@ const FEATURES: &[(&str, Option<&str>)] = &[
 const BY_CATALOG: &str = "its commits must go through its catalog";
 const ALSO_ICEBERG: &str = "its Iceberg metadata would not follow";
 
-/// Properties that keep a second list of the files, which our commit would leave behind until a vacuum breaks it.
+/// These properties keep a second list of the files. Our commit would not update it, and a vacuum would then break it.
 const OTHER_LISTS: [&str; 2] =
     ["delta.compatibility.symlinkFormatManifest.enabled", "delta.universalFormat.enabledFormats"];
 
@@ -68,6 +68,7 @@ pub struct Protocol {
     writer_features: Option<Vec<String>>,
 }
 
+/// Returns the error for a table feature, or `None` if it is supported.
 pub fn refusal(url: &str, feature: &str) -> Option<Error> {
     let known = FEATURES.iter().find(|(name, _)| *name == feature);
     let reason = known.map_or(Some("lakepress does not know it"), |(_, reason)| *reason)?;
@@ -77,7 +78,7 @@ pub fn refusal(url: &str, feature: &str) -> Option<Error> {
 }
 
 impl Protocol {
-    /// Writer versions below 7 stand for features that are all supported.
+    /// Refuses a protocol that we do not support. Writer versions below 7 stand for features that are all supported.
     pub fn check(&self, url: &str) -> Result<()> {
         let reader = self.min_reader_version;
         let writer = self.min_writer_version;

@@ -1,4 +1,4 @@
-//! A table's `_delta_log` as the kernel's engine wants to read it, through our own store and its credentials.
+//! This `ObjectStore` lets the kernel's engine read a table's `_delta_log` through our own store and its credentials.
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,9 +15,9 @@ use object_store::{
 use parking_lot::Mutex;
 
 use crate::store::{Location, Read};
+use crate::table::markers::DELTA_LOG;
 
-pub const FOLDER: &str = "_delta_log/";
-/// What the kernel takes for the table's URL, so that no odd character in the real one can confuse it.
+/// The kernel is given this as the table's URL, so that no odd character in the real one can confuse it.
 pub const ROOT: &str = "memory:///";
 
 pub struct LogStore {
@@ -26,14 +26,14 @@ pub struct LogStore {
     pub listed: Arc<Mutex<Vec<Arc<Entry>>>>,
 }
 
-fn foreign(error: lakepress_core::error::Error) -> Error {
+fn to_object_store_error(error: lakepress_core::error::Error) -> Error {
     match error.kind {
         Kind::NotFound => Error::NotFound { path: String::new(), source: error.into() },
         _ => Error::Generic { store: "log", source: error.into() },
     }
 }
 
-fn not_served<T>() -> Result<T> {
+fn not_supported<T>() -> Result<T> {
     Err(Error::NotSupported { source: "the log is only listed and read".into() })
 }
 
@@ -59,14 +59,14 @@ impl ObjectStore for LogStore {
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
         // A checkpoint may name its sidecars by their whole URLs.
         let path = location.as_ref();
-        let mut read = Read::whole(self.root.key(&path[path.rfind(FOLDER).unwrap_or(0)..]));
+        let mut read = Read::whole(self.root.key(&path[path.rfind(DELTA_LOG).unwrap_or(0)..]));
         match options.range {
             Some(GetRange::Bounded(range)) => read.range = Some(range),
-            Some(_) => return not_served(),
+            Some(_) => return not_supported(),
             None => {}
         }
         let start = read.range.as_ref().map_or(0, |range| range.start);
-        let bytes = self.root.store.read(read).await.map_err(foreign)?.bytes;
+        let bytes = self.root.store.read(read).await.map_err(to_object_store_error)?.bytes;
         let range = start..start + bytes.len() as u64;
         Ok(GetResult {
             payload: GetResultPayload::Stream(stream::iter([Ok(bytes)]).boxed()),
@@ -82,8 +82,8 @@ impl ObjectStore for LogStore {
         let seen = self.listed.clone();
         let folder = self.root.at(self.root.key(&format!("{prefix}/")));
         let listed = async move {
-            let files = folder.list().await.map_err(foreign)?.files;
-            if folder.folder.ends_with(FOLDER) {
+            let files = folder.list().await.map_err(to_object_store_error)?.files;
+            if folder.folder.ends_with(DELTA_LOG) {
                 seen.lock().clone_from(&files);
             }
             let files = files.into_iter();
@@ -94,22 +94,22 @@ impl ObjectStore for LogStore {
     }
 
     async fn list_with_delimiter(&self, _: Option<&Path>) -> Result<ListResult> {
-        not_served()
+        not_supported()
     }
 
     async fn put_opts(&self, _: &Path, _: PutPayload, _: PutOptions) -> Result<PutResult> {
-        not_served()
+        not_supported()
     }
 
     async fn put_multipart_opts(&self, _: &Path, _: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
-        not_served()
+        not_supported()
     }
 
     async fn copy_opts(&self, _: &Path, _: &Path, _: CopyOptions) -> Result<()> {
-        not_served()
+        not_supported()
     }
 
     fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
-        locations.map(|_| not_served()).boxed()
+        locations.map(|_| not_supported()).boxed()
     }
 }

@@ -1,4 +1,4 @@
-//! Delta tables: `delta_kernel` reads the snapshot, and the commit is our own.
+//! This module reads Delta tables and commits to them. `delta_kernel` reads the snapshot, and the commit is our own.
 
 mod commit;
 mod features;
@@ -12,6 +12,7 @@ mod vector;
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use hashbrown::HashMap;
@@ -25,6 +26,8 @@ use percent_encoding::percent_decode_str;
 use roaring::RoaringTreemap;
 use xxhash_rust::xxh3::Xxh3;
 
+use super::markers::DELTA_LOG;
+use super::snapshot::columns::Columns;
 use super::snapshot::resolver::{ObjectRef, Resolver, folder_of};
 use super::snapshot::{
     Change, Committed, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, TableDefaults, mirrors,
@@ -32,33 +35,34 @@ use super::snapshot::{
 use crate::model::summary::Code;
 use crate::store::{Access, Location, folders_of, probe};
 use replay::Replayed;
-use vector::Vector;
+use vector::DeletionVector;
 
-/// What the files that we cluster name as their `clusteringProvider`.
+/// The files that we cluster name this as their `clusteringProvider`.
 const PROVIDER: &str = "lakepress";
 
-/// By the columns' physical names.
+/// Maps the physical name of each partition column to its value.
 type PartitionValues = BTreeMap<String, Option<String>>;
 
-/// What a commit must repeat of the action that added a file.
-struct Added {
+/// A commit that removes a file must repeat these parts of the action that added it.
+struct AddedFile {
     path: String,
-    vector: Option<Box<Vector>>,
+    vector: Option<Box<DeletionVector>>,
 }
 
 pub struct DeltaTable {
     snapshot: Snapshot,
-    objects: Resolver,
+    resolver: Resolver,
     version: u64,
-    /// As in [`Replayed`].
+    /// The log file that shows whether the log is still the one that was read. See [`Replayed::anchor`].
     anchor: Arc<Entry>,
     metadata: serde_json::Value,
-    /// Set if commits carry their own times.
+    /// The in-commit timestamp of the version, if the table has that feature.
     commit_time: Option<i64>,
     properties: BTreeMap<String, String>,
     is_written_by_trino: bool,
-    /// These two are in the order of the snapshot's files and partitions.
-    added: Vec<Added>,
+    /// These are in the order of the snapshot's files.
+    added: Vec<AddedFile>,
+    /// These are in the order of the snapshot's partitions.
     partition_values: Vec<PartitionValues>,
 }
 
@@ -71,17 +75,18 @@ fn is_absolute(path: &str) -> bool {
         || path.split_once(":/").is_some_and(|(scheme, _)| scheme.chars().all(|c| c.is_ascii_alphanumeric()))
 }
 
-async fn locate(root: &Location, objects: &Resolver, path: &str) -> Result<ObjectRef> {
+async fn locate(root: &Location, resolver: &Resolver, path: &str) -> Result<ObjectRef> {
     match decoded(path) {
         key if !is_absolute(path) => Ok(ObjectRef { store: root.store.clone(), key: root.key(&key) }),
         key if path.starts_with('/') => {
             Ok(ObjectRef { store: root.store.clone(), key: key.trim_start_matches('/').into() })
         }
-        url => objects.locate(&url).await,
+        url => resolver.locate(&url).await,
     }
 }
 
-/// A log that is put back from a backup keeps its id and uses its versions again, so the files count too.
+/// Returns a text that tells this table from one that was recreated. A log that is restored from a backup keeps its id
+/// and uses its versions again, so the files count too.
 fn identity(metadata: &serde_json::Value, files: &[replay::File]) -> String {
     let mut hash = Xxh3::new();
     for file in files {
@@ -92,11 +97,13 @@ fn identity(metadata: &serde_json::Value, files: &[replay::File]) -> String {
     format!("{} {:016x}", metadata["id"].as_str().unwrap_or_default(), hash.digest())
 }
 
-/// Spark's log store for DynamoDB writes each version to `.tmp/VERSION.json.UUID`, and leaves it there. It then copies
+/// Refuses a table that is written through Spark's log store for DynamoDB.
+///
+/// That log store writes each version to `.tmp/VERSION.json.UUID`, and leaves it there. It then copies
 /// the version to its name with no condition, since it trusts a lock that we do not take.
 async fn check_writers(root: &Location) -> Result<()> {
     const SAMPLE: usize = 100;
-    let staging = root.at(root.key(&format!("{}.tmp/", log_store::FOLDER)));
+    let staging = root.at(root.key(&format!("{}.tmp/", DELTA_LOG)));
     let is_version =
         |entry: &Entry| entry.name.split_once(".json.").is_some_and(|(stem, _)| stem.parse::<u64>().is_ok());
     if !root.store.list_tree(&staging.folder, SAMPLE).await?.iter().any(is_version) {
@@ -109,8 +116,99 @@ async fn check_writers(root: &Location) -> Result<()> {
     )))
 }
 
+/// Returns what the table's properties and clustering columns ask of new files.
+fn table_defaults(
+    properties: &BTreeMap<String, String>,
+    clustering: &[Vec<String>],
+    columns: &Columns,
+) -> TableDefaults {
+    let cluster_on = |path: &Vec<String>| {
+        let dotted = &columns.at(path)?.name;
+        // Under column mapping, the path is of physical names.
+        let name = if *dotted == path.join(".") {
+            ColumnName::of_path(path.clone())
+        } else {
+            ColumnName::Dotted(dotted.clone())
+        };
+        Some(SortColumn { name, descending: false, nulls_first: false, weight: 1 })
+    };
+    TableDefaults {
+        target_size: properties.get("delta.targetFileSize").and_then(|size| byte_count(size)),
+        codec: properties.get("delta.parquet.compression.codec").and_then(|codec| codec.parse().ok()),
+        order: clustering.iter().filter_map(cluster_on).take(MAX_CLUSTERED).collect(),
+        is_order_required: true,
+        bloom: Vec::new(),
+    }
+}
+
+/// The live files of a snapshot, and their partitions in the order in which they first appear.
+struct Files {
+    live: Vec<LiveFile>,
+    added: Vec<AddedFile>,
+    partition_values: Vec<PartitionValues>,
+}
+
+impl Files {
+    async fn locate(files: Vec<replay::File>, root: &Location, resolver: &Resolver, is_clustered: bool) -> Self {
+        let mut live = Vec::with_capacity(files.len());
+        let mut added = Vec::with_capacity(files.len());
+        let mut partition_values = Vec::new();
+        let mut partition_indexes = HashMap::new();
+        for file in files {
+            let mut left_alone = match file.provider.as_deref() {
+                Some(other) if is_clustered && other != PROVIDER => Some((
+                    Code::ClusteredByOther,
+                    format!("\"{other}\" has clustered it, and Delta lets no other do so again"),
+                )),
+                _ => None,
+            };
+            let object = match locate(root, resolver, &file.path).await {
+                Ok(object) => object,
+                Err(error) => {
+                    left_alone = Some((Code::Unsupported, error.message));
+                    ObjectRef { store: root.store.clone(), key: file.path.clone() }
+                }
+            };
+            let next_index = partition_values.len();
+            let partition = *partition_indexes.entry(file.values.clone()).or_insert(next_index);
+            if partition == next_index {
+                partition_values.push((*file.values).clone());
+            }
+            live.push(LiveFile {
+                object,
+                size: file.size,
+                modified: Timestamp::from_millisecond(file.modified).unwrap_or_default(),
+                partition,
+                deleted: file.vector.as_ref().map_or(0, |vector| vector.cardinality),
+                sequence: 0,
+                left_alone: left_alone.map(Box::new),
+            });
+            added.push(AddedFile { path: file.path, vector: file.vector });
+        }
+        Self { live, added, partition_values }
+    }
+}
+
+/// Returns, for each partition, the name of each partition column with its value, or `None` for a null.
+fn partition_labels(
+    partitions: &[PartitionValues],
+    partition_columns: &[String],
+    columns: &Columns,
+) -> Vec<Vec<(String, Option<String>)>> {
+    let keys: Vec<_> = partition_columns
+        .iter()
+        .filter_map(|name| columns.all.iter().find(|column| column.name.eq_ignore_ascii_case(name)))
+        .collect();
+    // Readers take an empty value for a null.
+    let value = |values: &PartitionValues, key: &str| values.get(key)?.clone().filter(|value| !value.is_empty());
+    let labels = |values| keys.iter().map(|key| (key.name.clone(), value(values, &key.paths[0][0]))).collect();
+    partitions.iter().map(labels).collect()
+}
+
 impl DeltaTable {
+    /// Opens the table at its latest version, or at the version `at`.
     pub async fn open(root: &Location, access: &Access, at: Option<&SnapshotId>) -> Result<Self> {
+        let started = Instant::now();
         let Replayed {
             version,
             anchor,
@@ -122,8 +220,8 @@ impl DeltaTable {
             clustering,
             files,
         } = replay::run(root, at.cloned()).await?;
-        let moment = SnapshotId { version: version.to_string(), identity: identity(&metadata, &files) };
-        if let Some(at) = at.filter(|at| **at != moment) {
+        let id = SnapshotId { version: version.to_string(), identity: identity(&metadata, &files) };
+        if let Some(at) = at.filter(|at| **at != id) {
             return Err(at.is_gone(&root.url()));
         }
         features::check_properties(&root.url(), &properties)?;
@@ -135,69 +233,20 @@ impl DeltaTable {
         let columns = schema::columns(&schema, &properties, &partition_columns)
             .ok_or_else(|| unreadable("its schema is malformed"))?;
         let clustering = clustering.as_deref().map(schema::clustering_paths).unwrap_or_default();
-        let cluster_on = |path: &Vec<String>| {
-            let dotted = &columns.at(path)?.name;
-            // Under column mapping, the path is of physical names.
-            let name = if *dotted == path.join(".") {
-                ColumnName::of_path(path.clone())
-            } else {
-                ColumnName::Dotted(dotted.clone())
-            };
-            Some(SortColumn { name, descending: false, nulls_first: false, weight: 1 })
-        };
-        let defaults = TableDefaults {
-            target_size: properties.get("delta.targetFileSize").and_then(|size| byte_count(size)),
-            codec: properties.get("delta.parquet.compression.codec").and_then(|codec| codec.parse().ok()),
-            order: clustering.iter().filter_map(cluster_on).take(MAX_CLUSTERED).collect(),
-            is_order_required: true,
-            bloom: Vec::new(),
-        };
-
-        let objects = Resolver::new(access, Some(root));
-        let mut live = Vec::with_capacity(files.len());
-        let mut added = Vec::with_capacity(files.len());
-        for file in files.iter() {
-            let other = file.provider.as_deref().filter(|provider| *provider != PROVIDER && !clustering.is_empty());
-            let mut left_alone = other.map(|other| {
-                (Code::ClusteredByOther, format!("\"{other}\" has clustered it, and Delta lets no other do so again"))
-            });
-            let object = locate(root, &objects, &file.path).await.unwrap_or_else(|error| {
-                left_alone = Some((Code::Unsupported, error.message));
-                ObjectRef { store: root.store.clone(), key: file.path.clone() }
-            });
-            live.push(LiveFile {
-                object,
-                size: file.size,
-                modified: Timestamp::from_millisecond(file.modified).unwrap_or_default(),
-                partition: 0,
-                deleted: file.vector.as_ref().map_or(0, |vector| vector.cardinality),
-                sequence: 0,
-                left_alone: left_alone.map(Box::new),
-            });
-        }
-        let mut places = HashMap::new();
-        let mut partition_values = Vec::new();
-        for (file, live) in files.into_iter().zip(&mut live) {
-            live.partition = *places.entry(file.values.clone()).or_insert_with(|| {
-                partition_values.push((*file.values).clone());
-                partition_values.len() - 1
-            });
-            added.push(Added { path: file.path, vector: file.vector });
-        }
-        let keys: Vec<_> = partition_columns
-            .iter()
-            .filter_map(|name| columns.all.iter().find(|column| column.name.eq_ignore_ascii_case(name)))
-            .collect();
-        // Readers take an empty value for a null.
-        let value = |values: &PartitionValues, key: &str| values.get(key)?.clone().filter(|value| !value.is_empty());
-        let labelled = |values| keys.iter().map(|key| (key.name.clone(), value(values, &key.paths[0][0]))).collect();
+        let defaults = table_defaults(&properties, &clustering, &columns);
+        let resolver = Resolver::new(access, Some(root));
+        let Files { live, added, partition_values } =
+            Files::locate(files, root, &resolver, !clustering.is_empty()).await;
+        let name = folders_of(&root.folder).last().copied().unwrap_or_default();
+        let ms = started.elapsed().as_millis();
+        tracing::info!(table = name, version, files = live.len(), ms, "loaded a Delta snapshot");
         let snapshot = Snapshot {
             format: Format::Delta,
             url: root.url(),
-            moment,
-            name: folders_of(&root.folder).last().copied().unwrap_or_default().to_owned(),
+            moment: id,
+            name: name.to_owned(),
             root: root.clone(),
-            partitions: partition_values.iter().map(labelled).collect(),
+            partitions: partition_labels(&partition_values, &partition_columns, &columns),
             columns,
             defaults,
             files: live,
@@ -205,7 +254,7 @@ impl DeltaTable {
         Ok(Self {
             is_written_by_trino,
             snapshot,
-            objects,
+            resolver,
             version,
             anchor,
             metadata,
@@ -217,7 +266,7 @@ impl DeltaTable {
     }
 }
 
-/// As Spark reads a size: `100mb` is 100 MiB.
+/// Parses a size as Spark does: `100mb` is 100 MiB.
 fn byte_count(text: &str) -> Option<u64> {
     units::size(text.trim().trim_end_matches(['b', 'B'])).ok()
 }
@@ -233,10 +282,10 @@ impl Log for DeltaTable {
     }
 
     async fn locate(&self, path: &str) -> Result<ObjectRef> {
-        locate(&self.snapshot.root, &self.objects, path).await
+        locate(&self.snapshot.root, &self.resolver, path).await
     }
 
-    /// A clone's files lie in another table, whose vacuum would take ours.
+    /// Keeps the new file inside this table. A clone's files lie in another table, whose vacuum would delete ours.
     fn path_beside(&self, file: FileId, name: &str) -> String {
         let path = self.path_of(file);
         let is_outside = is_absolute(path) || decoded(path).split('/').any(|folder| folder == "..");

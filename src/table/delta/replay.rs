@@ -1,4 +1,4 @@
-//! A snapshot, as `delta_kernel` replays it from checkpoints and commits.
+//! This module has `delta_kernel` replay a snapshot from the log's checkpoints and commits.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -20,19 +20,22 @@ use tokio::task::spawn_blocking;
 use super::PartitionValues;
 use super::features::{self, Protocol};
 use super::log_store::{LogStore, ROOT};
-use super::vector::Vector;
+use super::vector::DeletionVector;
 use crate::store::Location;
 use crate::table::snapshot::SnapshotId;
 
-/// Our files carry it in a table that Trino writes, since they may be all that is left of its own.
+/// Our files carry this tag in a table that Trino writes, since no file that Trino named may be left after a
+/// compaction.
 pub const TRINO_TAG: &str = "lakepress.statsForTrino";
 
 pub struct Replayed {
     pub version: u64,
-    /// The commit of that version, or else its checkpoint. While it is unchanged, the log is the one that was read.
+    /// The commit file of that version, or else its checkpoint. While it is unchanged, the log is the one that was
+    /// read.
     pub anchor: Arc<Entry>,
     /// The `metaData` action.
     pub metadata: serde_json::Value,
+    /// The in-commit timestamp of the version, if the table has that feature.
     pub commit_time: Option<i64>,
     pub properties: BTreeMap<String, String>,
     pub schema: String,
@@ -46,7 +49,7 @@ pub struct File {
     pub path: String,
     pub size: u64,
     pub modified: i64,
-    pub vector: Option<Box<Vector>>,
+    pub vector: Option<Box<DeletionVector>>,
     pub values: Arc<PartitionValues>,
     pub provider: Option<String>,
     pub has_stats_for_trino: bool,
@@ -59,7 +62,7 @@ struct Row {
     path: String,
     size: u64,
     modification_time: Option<i64>,
-    deletion_vector: Option<Box<Vector>>,
+    deletion_vector: Option<Box<DeletionVector>>,
     file_constant_values: Constants,
 }
 
@@ -71,32 +74,33 @@ struct Constants {
     tags: Option<BTreeMap<String, Option<String>>>,
 }
 
-type Fault = Box<dyn std::error::Error + Send + Sync>;
+type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 pub async fn run(root: &Location, at: Option<SnapshotId>) -> Result<Replayed> {
     let executor = Arc::new(TokioMultiThreadExecutor::new(Handle::current()));
     let log = Arc::new(LogStore { root: root.clone(), listed: Arc::default() });
     let engine = DefaultEngineBuilder::new(log.clone()).with_task_executor(executor).build();
     let url = root.url();
-    let replay = move || {
-        replay(&engine, &log, &url, at.as_ref()).map_err(|fault| match fault.downcast::<Error>() {
-            Ok(refusal) => *refusal,
-            Err(fault) => {
-                let cause = fault.to_string().replace(ROOT, "");
-                let cause = cause.lines().next().unwrap_or_default();
-                // The kernel turns some features down before it shows the protocol, and names them only in its message.
-                let named = cause.split_once("Feature '").and_then(|(_, rest)| rest.split('\'').next());
-                let feature = named.or(cause.contains("catalog-managed").then_some("catalogManaged"));
-                feature.and_then(|feature| features::refusal(&url, feature)).unwrap_or_else(|| {
-                    Error::failed(format!("cannot read the log of {url}: {cause}; check that a Delta reader opens it"))
-                })
-            }
-        })
-    };
-    spawn_blocking(replay).await?
+    spawn_blocking(move || replay(&engine, &log, &url, at.as_ref()).map_err(|error| explain(error, &url))).await?
 }
 
-/// Whether a listing of the log shows that a version cannot be replayed, or that a commit after it cannot be judged.
+/// Turns an error of the replay into one for the user. Our own errors pass through unchanged.
+fn explain(error: BoxError, url: &str) -> Error {
+    let cause = match error.downcast::<Error>() {
+        Ok(refusal) => return *refusal,
+        Err(error) => error.to_string().replace(ROOT, ""),
+    };
+    let cause = cause.lines().next().unwrap_or_default();
+    // The kernel refuses some features before it shows the protocol, and names them only in its message.
+    let named = cause.split_once("Feature '").and_then(|(_, rest)| rest.split('\'').next());
+    let feature = named.or(cause.contains("catalog-managed").then_some("catalogManaged"));
+    feature.and_then(|feature| features::refusal(url, feature)).unwrap_or_else(|| {
+        Error::failed(format!("cannot read the log of {url}: {cause}; check that a Delta reader opens it"))
+    })
+}
+
+/// Returns true if a listing of the log shows that a version cannot be replayed, or that a later commit is missing and
+/// so cannot be checked for conflicts.
 fn is_cleaned_away(listed: &[Arc<Entry>], version: u64) -> bool {
     let of_kind = |is_it: fn(&str) -> bool| {
         let names = listed.iter().filter_map(|entry| entry.name.split_once('.')).filter(|(_, rest)| is_it(rest));
@@ -109,11 +113,17 @@ fn is_cleaned_away(listed: &[Arc<Entry>], version: u64) -> bool {
     last < version || !(first..=last).all(|commit| commits.contains(&commit))
 }
 
-fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&SnapshotId>) -> Result<Replayed, Fault> {
-    let builder = Snapshot::builder_for(ROOT);
+fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&SnapshotId>) -> Result<Replayed, BoxError> {
+    let mut builder = Snapshot::builder_for(ROOT);
     let version = at.map(|at| at.version.parse().unwrap_or(0));
-    let snapshot = if let Some(version) = version { builder.at_version(version) } else { builder }.build(engine);
-    if let Some((at, _)) = at.zip(version).filter(|(_, version)| is_cleaned_away(&log.listed.lock(), *version)) {
+    if let Some(version) = version {
+        builder = builder.at_version(version);
+    }
+    // The build lists the log. If the version has been cleaned away, that says more than the kernel's error.
+    let snapshot = builder.build(engine);
+    if let Some((at, version)) = at.zip(version)
+        && is_cleaned_away(&log.listed.lock(), version)
+    {
         return Err(at.is_gone(url).into());
     }
     let snapshot = snapshot?;
@@ -127,9 +137,31 @@ fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&SnapshotId
     };
     let anchor = log.listed.lock().iter().rfind(is_anchor).cloned().ok_or("its latest version was not listed")?;
 
+    let files = live_files(engine, snapshot.clone())?;
+    let is_clustered =
+        protocol.writer_features().into_iter().flatten().any(|feature| feature.to_string() == "clustering");
+    Ok(Replayed {
+        version: snapshot.version(),
+        anchor,
+        metadata: serde_json::to_value(metadata)?,
+        commit_time: snapshot.get_in_commit_timestamp(engine)?,
+        properties: metadata.configuration().clone().into_iter().collect(),
+        schema: metadata.schema_string().clone(),
+        partition_columns: metadata.partition_columns().to_vec(),
+        clustering: if is_clustered {
+            snapshot.get_domain_metadata_internal("delta.clustering", engine)?
+        } else {
+            None
+        },
+        files,
+    })
+}
+
+/// Returns the snapshot's live files, sorted by path.
+fn live_files(engine: &dyn Engine, snapshot: Arc<Snapshot>) -> Result<Vec<File>, BoxError> {
     let mut files = Vec::new();
     let mut partitions = HashSet::new();
-    let scan = snapshot.clone().scan_builder().with_stats(StatsOptions::none()).without_row_transforms().build()?;
+    let scan = snapshot.scan_builder().with_stats(StatsOptions::none()).without_row_transforms().build()?;
     for found in scan.scan_metadata(engine)? {
         let (data, is_live) = found?.scan_files.into_parts();
         let batch = RecordBatch::from(ArrowEngineData::try_from_engine_data(data)?);
@@ -155,21 +187,5 @@ fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&SnapshotId
         }
     }
     files.sort_unstable_by(|a, b| a.path.cmp(&b.path));
-    let is_clustered =
-        protocol.writer_features().into_iter().flatten().any(|feature| feature.to_string() == "clustering");
-    Ok(Replayed {
-        version: snapshot.version(),
-        anchor,
-        metadata: serde_json::to_value(metadata)?,
-        commit_time: snapshot.get_in_commit_timestamp(engine)?,
-        properties: metadata.configuration().clone().into_iter().collect(),
-        schema: metadata.schema_string().clone(),
-        partition_columns: metadata.partition_columns().to_vec(),
-        clustering: if is_clustered {
-            snapshot.get_domain_metadata_internal("delta.clustering", engine)?
-        } else {
-            None
-        },
-        files,
-    })
+    Ok(files)
 }

@@ -1,4 +1,4 @@
-//! A Delta schema's columns, with the names and ids that files know them by.
+//! This module reads a Delta schema's columns, with the names and ids that files know them by.
 
 use std::collections::BTreeMap;
 
@@ -22,16 +22,25 @@ fn type_of(name: &str) -> Type {
     }
 }
 
-/// `above` is the struct's own name and path.
-fn add_fields(of: &Value, above: (&str, &[String]), is_mapped: bool, all: &mut Vec<Column>) -> Option<()> {
-    for field in of["fields"].as_array()? {
+/// Adds the columns of a struct, whose own dotted name and physical path are `parent_name` and `parent_path`.
+fn add_fields(
+    parent: &Value,
+    parent_name: &str,
+    parent_path: &[String],
+    is_mapped: bool,
+    all: &mut Vec<Column>,
+) -> Option<()> {
+    for field in parent["fields"].as_array()? {
         let own = field["name"].as_str()?;
         let metadata = &field["metadata"];
-        let physical = metadata["delta.columnMapping.physicalName"].as_str().filter(|_| is_mapped).unwrap_or(own);
-        let name = if above.1.is_empty() { own.to_owned() } else { format!("{}.{own}", above.0) };
-        let path = [above.1, &[physical.to_owned()]].concat();
+        let physical = match metadata["delta.columnMapping.physicalName"].as_str() {
+            Some(physical) if is_mapped => physical,
+            _ => own,
+        };
+        let name = if parent_path.is_empty() { own.to_owned() } else { format!("{parent_name}.{own}") };
+        let path = [parent_path, &[physical.to_owned()]].concat();
         if field["type"]["type"] == "struct" {
-            add_fields(&field["type"], (&name, &path), is_mapped, all)?;
+            add_fields(&field["type"], &name, &path, is_mapped, all)?;
         } else {
             let id = metadata["delta.columnMapping.id"].as_i64().and_then(|id| id.try_into().ok());
             let kind = field["type"].as_str().map_or(Type::Other, type_of);
@@ -41,19 +50,19 @@ fn add_fields(of: &Value, above: (&str, &[String]), is_mapped: bool, all: &mut V
     Some(())
 }
 
-/// Each column has one path.
+/// Parses a schema, or returns `None` if it is malformed. Each column has exactly one path.
 pub fn columns(schema: &str, properties: &BTreeMap<String, String>, partition_columns: &[String]) -> Option<Columns> {
     let mode = properties.get("delta.columnMapping.mode").map(|mode| mode.to_lowercase()).unwrap_or_default();
     let mut all = Vec::new();
-    add_fields(&serde_json::from_str(schema).ok()?, ("", &[]), mode == "name" || mode == "id", &mut all)?;
+    add_fields(&serde_json::from_str(schema).ok()?, "", &[], mode == "name" || mode == "id", &mut all)?;
     for column in &mut all {
         column.is_partition_key = partition_columns.iter().any(|name| name.eq_ignore_ascii_case(&column.name));
     }
-    // Spark gives this to the rows of a file that lacks the column.
+    // Spark gives a column's `EXISTS_DEFAULT` to the rows of a file that lacks the column.
     Some(Columns::new(all, mode == "id", schema.contains("\"EXISTS_DEFAULT\"")))
 }
 
-/// The protocol's example lists names, and its writers list paths.
+/// Returns the physical path of each clustering column. The protocol's example lists names, but writers list paths.
 pub fn clustering_paths(configuration: &str) -> Vec<Vec<String>> {
     let configuration: Value = serde_json::from_str(configuration).unwrap_or_default();
     let path = |column: &Value| match column {

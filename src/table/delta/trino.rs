@@ -1,4 +1,5 @@
-//! Whether Trino writes a table. It stops writing checkpoints while a live file has statistics that it would not write itself.
+//! This module detects whether Trino writes a table. Trino stops writing checkpoints while a live file has statistics
+//! that it would not write itself.
 
 use super::replay::File;
 

@@ -1,20 +1,22 @@
-//! Deletion vectors. The kernel would fetch a whole file of them for each one, so this reads just its own bytes.
+//! This module reads deletion vectors. It fetches only a vector's own bytes, where the kernel would fetch its whole
+//! file.
 
 use lakepress_core::error::{Error, Result};
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
+use uuid::Uuid;
 
 use super::DeltaTable;
 use crate::store::{Read, escape};
-use crate::table::snapshot::{Log, uuid};
+use crate::table::snapshot::Log;
 
 const MAGIC: u32 = 1_681_511_377;
-/// A UUID takes this many letters of Z85.
-const UUID_LETTERS: usize = 20;
+/// A UUID takes this many characters in Z85.
+const UUID_LENGTH: usize = 20;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Vector {
+pub struct DeletionVector {
     storage_type: String,
     path_or_inline_dv: String,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -23,24 +25,24 @@ pub struct Vector {
     pub cardinality: u64,
 }
 
-impl Vector {
-    /// As the log would spell it.
+impl DeletionVector {
+    /// Returns the path of the vector's file, escaped as a path in the log is.
     fn path(&self) -> Option<String> {
         let text = &self.path_or_inline_dv;
         match self.storage_type.as_str() {
             "p" => Some(text.clone()),
             "r" => Some(escape(text)),
             "u" => {
-                let (prefix, id) = text.split_at_checked(text.len().checked_sub(UUID_LETTERS)?)?;
-                let id = uuid(u128::from_be_bytes(z85::decode(id).ok()?.try_into().ok()?));
+                let (prefix, id) = text.split_at_checked(text.len().checked_sub(UUID_LENGTH)?)?;
+                let id = Uuid::from_bytes(z85::decode(id).ok()?.try_into().ok()?);
                 Some(format!("{}{}deletion_vector_{id}.bin", escape(prefix), if prefix.is_empty() { "" } else { "/" }))
             }
             _ => None,
         }
     }
 
-    /// In a file, its length stands before it and its checksum after it.
-    async fn stored(&self, table: &DeltaTable) -> Result<Vec<u8>> {
+    /// Reads the vector's bytes, and checks them against the length before them and the checksum after them.
+    async fn read_from_file(&self, table: &DeltaTable) -> Result<Vec<u8>> {
         let object = table.locate(&self.path().ok_or_else(|| Error::corrupt("it is stored in no known way"))?).await?;
         let start = u64::from(self.offset.unwrap_or(1));
         let size = self.size_in_bytes;
@@ -61,7 +63,7 @@ impl Vector {
     pub async fn read(&self, table: &DeltaTable) -> Result<RoaringTreemap> {
         let bytes = match self.storage_type.as_str() {
             "i" => z85::decode(&self.path_or_inline_dv).unwrap_or_default(),
-            _ => self.stored(table).await?,
+            _ => self.read_from_file(table).await?,
         };
         let rows =
             bytes.strip_prefix(&MAGIC.to_le_bytes()).and_then(|bitmap| RoaringTreemap::deserialize_from(bitmap).ok());

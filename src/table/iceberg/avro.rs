@@ -1,7 +1,7 @@
-//! Avro files, read and written by Iceberg's field ids.
+//! This module reads and writes Avro files by Iceberg's field ids.
 //!
-//! The crate codes the values. The container is ours, since the crate would write the schema back in its own
-//! words and drop what Iceberg has added to it.
+//! The `apache_avro` crate encodes and decodes the values. The container is our own code, since the crate would write
+//! the schema back in its own form and drop the attributes that Iceberg has added to it.
 
 use std::collections::BTreeMap;
 
@@ -20,48 +20,54 @@ fn malformed(cause: impl std::fmt::Display) -> Error {
     Error::corrupt(format!("it is not valid Avro: {cause}"))
 }
 
-/// Makes a schema with the same bytes for every value, no logical types, and fields that are named for their ids.
+/// Makes a schema that encodes every value to the same bytes, but has no logical types, and names fields for their ids.
 #[derive(Default)]
-struct Plain {
+struct Simplifier {
     named: BTreeMap<String, Json>,
     count: usize,
 }
 
-impl Plain {
-    fn of(&mut self, schema: &Json) -> Option<Json> {
+impl Simplifier {
+    fn simplify(&mut self, schema: &Json) -> Option<Json> {
         self.count += 1;
-        let name = format!("t{}", Some(self.count).filter(|count| *count < MAX_FIELDS)?);
+        if self.count >= MAX_FIELDS {
+            return None;
+        }
+        let name = format!("t{}", self.count);
         let short = |name: &str| name.rsplit('.').next().unwrap_or(name).to_owned();
-        let plain = match (schema, schema["type"].as_str()) {
+        let simplified = match (schema, schema["type"].as_str()) {
             (Json::String(name), _) => match self.named.get(&short(name)).cloned() {
-                Some(defined) => return self.of(&defined),
+                Some(defined) => return self.simplify(&defined),
                 None => return Some(schema.clone()),
             },
-            (Json::Array(union), _) => return union.iter().map(|member| self.of(member)).collect(),
+            (Json::Array(union), _) => return union.iter().map(|member| self.simplify(member)).collect(),
             (_, Some("record")) => {
-                let field = |(place, field): (usize, &Json)| {
-                    let name = field["field-id"].as_u64().map_or(format!("x{place}"), |id| format!("f{id}"));
-                    Some(json!({ "name": name, "type": self.of(&field["type"])? }))
+                let field = |(position, field): (usize, &Json)| {
+                    let name = field["field-id"].as_u64().map_or(format!("x{position}"), |id| format!("f{id}"));
+                    Some(json!({ "name": name, "type": self.simplify(&field["type"])? }))
                 };
                 let fields: Option<Json> = schema["fields"].as_array()?.iter().enumerate().map(field).collect();
                 json!({ "type": "record", "name": name, "fields": fields? })
             }
             (_, Some("fixed")) => json!({ "type": "fixed", "name": name, "size": schema["size"] }),
             (_, Some("enum")) => json!({ "type": "enum", "name": name, "symbols": schema["symbols"] }),
-            (_, Some("array")) => json!({ "type": "array", "items": self.of(&schema["items"])? }),
-            (_, Some("map")) => json!({ "type": "map", "values": self.of(&schema["values"])? }),
-            _ => return self.of(schema.get("type")?),
+            (_, Some("array")) => json!({ "type": "array", "items": self.simplify(&schema["items"])? }),
+            (_, Some("map")) => json!({ "type": "map", "values": self.simplify(&schema["values"])? }),
+            _ => return self.simplify(schema.get("type")?),
         };
-        self.named.extend(schema["name"].as_str().map(|name| (short(name), schema.clone())));
-        Some(plain)
+        if let Some(name) = schema["name"].as_str() {
+            self.named.insert(short(name), schema.clone());
+        }
+        Some(simplified)
     }
 }
 
 fn parse(schema: &Json) -> Result<Schema> {
-    Schema::parse(Plain::default().of(schema).ok_or_else(|| malformed("its schema is malformed"))?).map_err(malformed)
+    let simplified = Simplifier::default().simplify(schema).ok_or_else(|| malformed("its schema is malformed"))?;
+    Schema::parse(simplified).map_err(malformed)
 }
 
-/// The value of an optional field, or of a required one.
+/// Returns the value of an optional or a required field, or `None` if it is null.
 pub fn present(value: &Value) -> Option<&Value> {
     match value {
         Value::Union(_, inner) => present(inner),
@@ -70,7 +76,7 @@ pub fn present(value: &Value) -> Option<&Value> {
     }
 }
 
-/// A record's fields, by their ids. One that is absent, null or of another type is none.
+/// Looks up a record's fields by their ids. A field that is absent, null or of another type reads as `None`.
 #[derive(Clone, Copy)]
 pub struct Fields<'a>(pub &'a [(String, Value)]);
 
@@ -112,17 +118,17 @@ pub fn number(value: &Value) -> Option<i64> {
     }
 }
 
-/// The fields must be in the schema's order.
+/// Builds a record from each field's id and value. The fields must be in the schema's order.
 pub fn record(fields: impl IntoIterator<Item = (u32, Value)>) -> Value {
     Value::Record(fields.into_iter().map(|(id, value)| (format!("f{id}"), value)).collect())
 }
 
-/// A record from each field's type and value.
-pub fn described(fields: Vec<(Json, Value)>) -> Value {
+/// Builds a record from each field's type and value.
+pub fn record_from_fields(fields: Vec<(Json, Value)>) -> Value {
     record(fields.into_iter().map(|(field, value)| (field["field-id"].as_u64().unwrap_or(0) as u32, value)))
 }
 
-/// For a field from [`optional_field`].
+/// Wraps the value for a field whose type comes from [`optional_field`].
 pub fn optional(value: Option<Value>) -> Value {
     Value::Union(value.is_some().into(), Box::new(value.unwrap_or(Value::Null)))
 }
@@ -173,17 +179,18 @@ impl<'a> Reader<'a> {
         Ok(Self { schema, codec, sync, blocks })
     }
 
-    pub fn each(&self, mut take: impl FnMut(Value) -> Result<()>) -> Result<()> {
+    /// Calls `take` with each record of the file.
+    pub fn for_each(&self, mut take: impl FnMut(Value) -> Result<()>) -> Result<()> {
         let schema = parse(&self.schema)?;
         let mut rest = self.blocks;
         let reader = GenericDatumReader::builder(&schema).build().map_err(malformed)?;
         let cut_off = || malformed("a block is cut off");
         while !rest.is_empty() {
-            let mut size = || {
+            let mut read_length = || {
                 number(&read_one(&Schema::Long, &mut rest)?).and_then(|size| size.try_into().ok()).ok_or_else(cut_off)
             };
-            let count: usize = size()?;
-            let size: usize = size()?;
+            let count: usize = read_length()?;
+            let size: usize = read_length()?;
             let mut block = rest.split_off(..size).ok_or_else(cut_off)?.to_vec();
             rest = rest.strip_prefix(self.sync).ok_or_else(cut_off)?;
             self.codec.decompress(&mut block).map_err(malformed)?;
@@ -229,7 +236,7 @@ impl Writer {
         if self.block.len() >= BLOCK_BYTES { self.end_block() } else { Ok(()) }
     }
 
-    /// So far, and without the last block.
+    /// Returns the size of the file so far, without the block that is still open.
     pub fn size(&self) -> usize {
         self.file.len()
     }
@@ -238,7 +245,8 @@ impl Writer {
         Codec::Deflate(Default::default())
             .compress(&mut self.block)
             .map_err(|cause| Error::failed(cause.to_string()))?;
-        for number in [std::mem::take(&mut self.count), self.block.len() as i64] {
+        let count = std::mem::take(&mut self.count);
+        for number in [count, self.block.len() as i64] {
             write_one(&Schema::Long, &Value::Long(number), &mut self.file)?;
         }
         self.file.append(&mut self.block);

@@ -1,4 +1,4 @@
-//! Whether what rivals have committed stands against a replacement.
+//! This module finds the replacements that conflict with what concurrent writers have committed.
 //!
 //! It compares two states, and not the snapshots between them. So it holds after a rollback, and after those
 //! snapshots have expired.
@@ -13,34 +13,40 @@ use super::manifest::Entry;
 use super::state::State;
 use crate::table::snapshot::Replacement;
 
-/// The deletes of `state` that `other` lacks.
+/// Returns the delete files of `state` that `other` lacks.
 fn deletes_only_in<'a>(state: &'a State, other: &State) -> impl Iterator<Item = &'a Arc<Entry>> {
     let identity = |entry: &Entry| (entry.file.path.clone(), entry.file.sequence, entry.partition.clone());
     let others: HashSet<_> = other.entries().filter(|entry| entry.is_delete).map(|entry| identity(entry)).collect();
     state.entries().filter(move |entry| entry.is_delete && !others.contains(&identity(entry)))
 }
 
-/// Gives each replacement that has no conflict yet the one that it has with `now`, if any.
+/// Records in `conflicts` why a replacement cannot be committed on the state `now`. An earlier reason is kept.
 pub fn find(table: &IcebergTable, now: &State, replacements: &[&Replacement], conflicts: &mut [Option<String>]) {
     let mut live = HashMap::<_, Vec<_>>::new();
-    now.data().for_each(|entry| live.entry(entry.file.path.as_str()).or_default().push(&**entry));
-    // A later delete by key reaches the new files as it would have the old ones.
+    for entry in now.data() {
+        live.entry(entry.file.path.as_str()).or_default().push(&**entry);
+    }
+    // A later equality delete applies to the new files as it would have to the old ones.
     let new = deletes_only_in(now, &table.state)
         .filter(|delete| delete.file.key.is_none() || delete.file.sequence <= table.sequence);
     let changed = DeleteIndex::new(new.chain(deletes_only_in(&table.state, now)), &now.specs);
-    let conflict = |then: &Entry| {
-        let what = match live.get(then.file.path.as_str()).map(Vec::as_slice) {
+    let conflict = |input_entry: &Entry| {
+        let what = match live.get(input_entry.file.path.as_str()).map(Vec::as_slice) {
             None => "removed",
-            Some([file]) if (file.file.sequence, &file.partition) != (then.file.sequence, &then.partition) => {
+            Some([file])
+                if (file.file.sequence, &file.partition) != (input_entry.file.sequence, &input_entry.partition) =>
+            {
                 "replaced"
             }
-            Some([_]) if changed.reaching(&[then]).any(|delete| delete.may_name(&then.file.path)) => {
+            Some([_])
+                if changed.applying_to(&[input_entry]).any(|delete| delete.may_reference(&input_entry.file.path)) =>
+            {
                 "changed the deletes of"
             }
             Some([_]) => return None,
             Some(_) => "added again",
         };
-        Some(format!("another writer has {what} {}", then.file.path))
+        Some(format!("another writer has {what} {}", input_entry.file.path))
     };
     for (replacement, found) in replacements.iter().zip(conflicts).filter(|(_, found)| found.is_none()) {
         *found = replacement.inputs.iter().find_map(|&input| conflict(&table.data[input]));

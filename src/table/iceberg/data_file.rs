@@ -1,4 +1,4 @@
-//! The record of a new data file, with its metrics. The numbers are the spec's field ids.
+//! This module builds the manifest record of a new data file, with its metrics. The numbers are the spec's field ids.
 
 use apache_avro::types::Value as Avro;
 use lakepress_core::order::SortKey;
@@ -10,40 +10,39 @@ use super::avro::{field, list_type, optional, optional_field, record, record_typ
 use super::datum::Datum;
 use super::metadata::Metadata;
 use super::metrics_mode::{Mode, Modes};
-use crate::table::snapshot::columns::{Columns, Type, shortened_text};
+use crate::table::snapshot::columns::{Columns, Type, float_bound, truncate_text_bound};
 
-/// A bound of at most `length` letters or bytes, that still holds every value.
-fn shortened(bytes: &[u8], kind: Type, length: usize, is_least: bool) -> Option<Vec<u8>> {
+/// Cuts a string or binary bound to at most `length` characters or bytes, so that it still holds every value.
+fn truncate_bound(bytes: &[u8], kind: Type, length: usize, is_lower: bool) -> Option<Vec<u8>> {
     if kind == Type::Text {
-        return shortened_text(str::from_utf8(bytes).ok()?, length, is_least).map(String::into_bytes);
+        return truncate_text_bound(str::from_utf8(bytes).ok()?, length, is_lower).map(String::into_bytes);
     }
-    let mut head = bytes[..if kind == Type::Binary { length.min(bytes.len()) } else { bytes.len() }].to_vec();
-    if !is_least && head.len() < bytes.len() {
+    let kept = if kind == Type::Binary { length.min(bytes.len()) } else { bytes.len() };
+    let mut head = bytes[..kept].to_vec();
+    if !is_lower && head.len() < bytes.len() {
         let next = std::iter::from_fn(|| head.pop()).find_map(|last| last.checked_add(1))?;
         head.push(next);
     }
     Some(head)
 }
 
-/// With the lower one above the upper, Java would skip the file for every lookup.
+/// Returns true if two UUID bounds are in order for Java too. Otherwise Java would skip the file for every lookup.
 fn holds_for_java(uuids: &[Value; 2]) -> bool {
     let [Value::Bytes(min), Value::Bytes(max)] = uuids else { return false };
     Datum::Bytes(min.clone()).as_java_uuid() <= Datum::Bytes(max.clone()).as_java_uuid()
 }
 
-fn bound(value: &Value, kind: Type, length: usize, is_least: bool) -> Option<Vec<u8>> {
+fn bound(value: &Value, kind: Type, length: usize, is_lower: bool) -> Option<Vec<u8>> {
     let datum = match value {
         Value::Whole(number) => Datum::Whole(*number),
-        Value::Bytes(bytes) => Datum::Bytes(shortened(bytes, kind, length, is_least)?),
-        Value::Float(_) => {
-            Datum::float(value.as_float().map(|number| if is_least && number == 0.0 { -0.0 } else { number })?)
-        }
+        Value::Bytes(bytes) => Datum::Bytes(truncate_bound(bytes, kind, length, is_lower)?),
+        Value::Float(_) => Datum::float(float_bound(value, is_lower)?),
     };
     datum.to_bound(kind)
 }
 
-/// The ids of each map of metrics, of its keys and of its values, its name and its values' type.
-const MAPS: [([u32; 3], &str, &str); 6] = [
+/// Each map of metrics has three field ids (its own, its keys' and its values'), a name, and a type for its values.
+const METRIC_MAPS: [([u32; 3], &str, &str); 6] = [
     ([108, 117, 118], "column_sizes", "long"),
     ([109, 119, 120], "value_counts", "long"),
     ([110, 121, 122], "null_value_counts", "long"),
@@ -52,7 +51,8 @@ const MAPS: [([u32; 3], &str, &str); 6] = [
     ([128, 129, 130], "upper_bounds", "bytes"),
 ];
 
-/// In the order of [`MAPS`]. A leaf inside a list or a map has only its size, since its counts are not of rows.
+/// Returns a file's metrics, in the order of [`METRIC_MAPS`]. A leaf inside a list or a map has only its size, since
+/// its counts are not of rows.
 fn metrics(modes: &Modes<'_>, columns: &Columns, file: &FileStats) -> [Vec<(i32, Avro)>; 6] {
     let mut maps: [Vec<_>; 6] = Default::default();
     for (index, leaf, column) in columns.in_file(&file.schema) {
@@ -76,7 +76,11 @@ fn metrics(modes: &Modes<'_>, columns: &Columns, file: &FileStats) -> [Vec<(i32,
             lower,
             upper,
         ];
-        maps.iter_mut().zip(values).for_each(|(map, value)| map.extend(column.id.zip(value)));
+        for (map, value) in maps.iter_mut().zip(values) {
+            if let (Some(id), Some(value)) = (column.id, value) {
+                map.push((id, value));
+            }
+        }
     }
     maps
 }
@@ -84,18 +88,22 @@ fn metrics(modes: &Modes<'_>, columns: &Columns, file: &FileStats) -> [Vec<(i32,
 pub struct DataFile<'a> {
     pub path: &'a str,
     pub stats: &'a FileStats,
-    /// Its type and its value.
+    /// The Avro type and the value of the partition record.
     pub partition: (Json, Avro),
-    /// The order of its rows, and the id that the table has for it.
+    /// The order of the file's rows.
     pub order: &'a [SortKey],
+    /// The id that the table has for that order.
     pub sort_order: Option<i32>,
 }
 
 impl DataFile<'_> {
-    /// Each field's type and value.
+    /// Returns each field's type and value.
     pub fn fields(self, metadata: &Metadata, columns: &Columns) -> Vec<(Json, Avro)> {
         let long = |number: u64| Avro::Long(number as i64);
-        let mut all = Vec::from_iter((!metadata.is_v1()).then(content_field));
+        let mut all = Vec::new();
+        if !metadata.is_v1() {
+            all.push(content_field());
+        }
         all.extend([
             (field(100, "file_path", "string"), Avro::String(self.path.into())),
             (field(101, "file_format", "string"), Avro::String("PARQUET".into())),
@@ -103,11 +111,13 @@ impl DataFile<'_> {
             (field(103, "record_count", "long"), long(self.stats.rows)),
             (field(104, "file_size_in_bytes", "long"), long(self.stats.size)),
         ]);
-        // Version 1 requires it, and nothing reads it.
-        all.extend(metadata.is_v1().then(|| (field(105, "block_size_in_bytes", "long"), long(64 << 20))));
+        if metadata.is_v1() {
+            // Version 1 requires this field, and nothing reads it.
+            all.push((field(105, "block_size_in_bytes", "long"), long(64 << 20)));
+        }
         let sorted = self.order.iter().filter_map(|key| columns.of(&self.stats.schema.leaves[key.leaf])?.id);
         let modes = Modes::new(metadata, sorted);
-        for (([id, key, value], name, kind), map) in MAPS.into_iter().zip(metrics(&modes, columns, self.stats)) {
+        for (([id, key, value], name, kind), map) in METRIC_MAPS.into_iter().zip(metrics(&modes, columns, self.stats)) {
             let pair =
                 record_type(&format!("k{key}_v{value}"), [field(key, "key", "int"), field(value, "value", kind)]);
             let pairs = map.into_iter().map(|(column, metric)| record([(key, Avro::Int(column)), (value, metric)]));
@@ -121,7 +131,7 @@ impl DataFile<'_> {
     }
 }
 
-/// What version 2 requires of a data file, and version 1 did not have.
+/// Returns the type and the value of a data file's `content`, which version 2 requires and version 1 did not have.
 pub fn content_field() -> (Json, Avro) {
     (field(134, "content", "int"), Avro::Int(0))
 }

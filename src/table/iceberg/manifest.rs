@@ -1,4 +1,4 @@
-//! Reads a manifest's entries, with what they inherit filled in. The numbers are the spec's field ids.
+//! This module reads a manifest's entries, with what they inherit filled in. The numbers are the spec's field ids.
 
 use std::sync::Arc;
 
@@ -7,52 +7,54 @@ use hashbrown::HashSet;
 use lakepress_core::error::{Error, Result};
 
 use super::avro::{self, Fields, Reader};
-use super::manifest_list::Listed;
+use super::manifest_list::{EntryCounts, ManifestFile};
 use super::partition::{Partition, Spec};
 use crate::table::snapshot::DeleteFile;
 
 pub const EXISTING: usize = 0;
 pub const ADDED: usize = 1;
 pub const DELETED: usize = 2;
-/// The column of a position delete file that names a data file.
+/// The field id of the column of a position delete file that names a data file.
 const FILE_PATH: i64 = 2_147_483_546;
 
-/// A data file has the same facts as a delete file, and no key.
 pub struct Entry {
+    /// A data file is described like a delete file, with no key and no target.
     pub file: DeleteFile,
     pub status: usize,
     pub is_delete: bool,
     pub partition: Arc<Partition>,
     pub snapshot: i64,
     pub file_sequence: Option<i64>,
-    /// Bounds of the paths of the data files that its deletes are of.
-    named: Option<Box<[Vec<u8>; 2]>>,
+    /// The bounds of the paths of the data files that a position delete file refers to, if the manifest has them.
+    path_bounds: Option<Box<[Vec<u8>; 2]>>,
     pub is_encrypted: bool,
 }
 
 pub struct Manifest {
-    pub listed: Listed,
-    /// Those that are live.
+    pub manifest_file: ManifestFile,
+    /// The live entries, which are those that are not marked as deleted.
     pub entries: Vec<Arc<Entry>>,
 }
 
 impl Entry {
-    pub fn may_name(&self, path: &str) -> bool {
-        self.named.as_deref().is_none_or(|[lower, upper]| (&lower[..]..=&upper[..]).contains(&path.as_bytes()))
+    /// Returns false if the bounds show that this delete file does not refer to the data file at `path`.
+    pub fn may_reference(&self, path: &str) -> bool {
+        self.path_bounds.as_deref().is_none_or(|[lower, upper]| (&lower[..]..=&upper[..]).contains(&path.as_bytes()))
     }
 }
 
-fn named(file: Fields<'_>) -> Option<[&[u8]; 2]> {
+/// Returns the bounds of the paths in a position delete file, from its `referenced_data_file` or else its metrics.
+fn path_bounds(file: Fields<'_>) -> Option<[&[u8]; 2]> {
     let bound = |[list, key, value]: [u32; 3]| {
         file.list(list)?.iter().map(Fields::of).find(|pair| pair.number(key) == Some(FILE_PATH))?.bytes(value)
     };
     file.text(143).map(|path| [path.as_bytes(); 2]).or_else(|| Some([bound([125, 126, 127])?, bound([128, 129, 130])?]))
 }
 
-/// Gives `take` each entry, and the record of its file.
-pub fn each(
+/// Calls `take` with each entry, and the record of its file.
+pub fn for_each_entry(
     reader: &Reader<'_>,
-    listed: &Listed,
+    manifest_file: &ManifestFile,
     spec: &Spec,
     mut take: impl FnMut(Entry, &Value) -> Result<()>,
 ) -> Result<()> {
@@ -60,17 +62,17 @@ pub fn each(
     let mut entry = |entry: Fields<'_>| {
         let file = Fields::of(entry.get(2)?);
         let status = usize::try_from(entry.number(0)?).ok().filter(|status| *status <= DELETED)?;
-        // Only a new entry inherits its number, but in version 1 all are zero.
-        let inherited = (status != EXISTING || listed.sequence == 0).then_some(listed.sequence);
+        // Only a new entry inherits its sequence number, but in version 1 all are zero.
+        let inherited = (status != EXISTING || manifest_file.sequence == 0).then_some(manifest_file.sequence);
         let key_of = |ids: &[Value]| ids.iter().map(|id| avro::number(id)?.try_into().ok()).collect::<Option<Vec<_>>>();
         let content = file.number(134).unwrap_or(0);
-        let key = match (content, listed.has_deletes) {
+        let key = match (content, manifest_file.has_deletes) {
             (0, false) | (1, true) => None,
             (2, true) => Some(key_of(file.list(135)?).filter(|ids| !ids.is_empty())?),
             _ => return None,
         };
-        let named = named(file).filter(|_| content == 1);
-        let partition = Partition { spec: listed.spec, values: spec.read(Fields::of(file.get(102)?))? };
+        let path_bounds = if content == 1 { path_bounds(file) } else { None };
+        let partition = Partition { spec: manifest_file.spec, values: spec.read(Fields::of(file.get(102)?))? };
         Some(Entry {
             file: DeleteFile {
                 path: file.text(100)?.to_owned(),
@@ -79,38 +81,42 @@ pub fn each(
                 sequence: entry.number(3).or(inherited)?,
                 is_parquet: file.text(101)?.eq_ignore_ascii_case("parquet"),
                 key,
-                target: named
+                target: path_bounds
                     .filter(|[lower, upper]| lower == upper)
                     .and_then(|[path, _]| String::from_utf8(path.into()).ok()),
             },
             status,
-            is_delete: listed.has_deletes,
+            is_delete: manifest_file.has_deletes,
             partition: partitions.get_or_insert(Arc::new(partition)).clone(),
-            snapshot: entry.number(1).unwrap_or(listed.snapshot),
+            snapshot: entry.number(1).unwrap_or(manifest_file.snapshot),
             file_sequence: entry.number(4).or(inherited),
-            named: named.map(|named| Box::new(named.map(<[u8]>::to_vec))),
+            path_bounds: path_bounds.map(|bounds| Box::new(bounds.map(<[u8]>::to_vec))),
             is_encrypted: file.get(131).is_some(),
         })
     };
-    reader.each(|value| match entry(Fields::of(&value)).zip(Fields::of(&value).get(2)) {
+    reader.for_each(|value| match entry(Fields::of(&value)).zip(Fields::of(&value).get(2)) {
         Some((entry, file)) => take(entry, file),
         None => Err(Error::corrupt("an entry lacks a required field, or does not fit its partition spec")),
     })
 }
 
 impl Manifest {
-    pub fn read(file: &[u8], listed: Listed, spec: &Spec) -> Result<Self> {
+    pub fn read(file: &[u8], manifest_file: ManifestFile, spec: &Spec) -> Result<Self> {
         let mut entries = Vec::new();
-        let mut counts = [[0; 2]; 3];
-        each(&Reader::new(file)?, &listed, spec, |entry, _| {
-            counts[entry.status] = [counts[entry.status][0] + 1, counts[entry.status][1] + entry.file.rows as i64];
-            entries.extend((entry.status != DELETED).then(|| Arc::new(entry)));
+        let mut counts = [EntryCounts::default(); 3];
+        for_each_entry(&Reader::new(file)?, &manifest_file, spec, |entry, _| {
+            counts[entry.status].add_file(entry.file.rows);
+            if entry.status != DELETED {
+                entries.push(Arc::new(entry));
+            }
             Ok(())
         })?;
         // Avro has no end mark, so a file that is cut between two blocks would read as a whole one.
-        if (file.len() as i64) < listed.length && listed.files.is_none_or(|files| files != entries.len() as i64) {
+        if (file.len() as i64) < manifest_file.length
+            && manifest_file.files.is_none_or(|files| files != entries.len() as i64)
+        {
             return Err(Error::corrupt("it is shorter than its manifest list says"));
         }
-        Ok(Self { listed: Listed { counts, ..listed }, entries })
+        Ok(Self { manifest_file: ManifestFile { counts, ..manifest_file }, entries })
     }
 }

@@ -1,4 +1,5 @@
-//! Writes the manifests of a `replace` snapshot: those of the new files, and those that lose a file, again.
+//! This module writes the manifests of a `replace` snapshot. It lists the new files, and rewrites each manifest that
+//! loses a file.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,55 +13,62 @@ use serde_json::Value as Json;
 use super::avro::{self, Fields, Reader, Writer, field, optional, optional_field, record_type};
 use super::data_file::{DataFile, content_field};
 use super::manifest::{self, ADDED, DELETED, EXISTING, Manifest};
-use super::manifest_list::Listed;
+use super::manifest_list::{EntryCounts, ManifestFile};
 use super::metadata::items;
 use super::partition::Partition;
-use super::state::{READS_AT_ONCE, State, unreadable};
+use super::state::{CONCURRENT_READS, State, unreadable};
 use super::{IcebergTable, schema};
+use crate::table::snapshot::Replacement;
+use crate::table::snapshot::columns::random_uuid;
 use crate::table::snapshot::resolver::ObjectRef;
-use crate::table::snapshot::{Replacement, random_uuid};
 
-/// As Iceberg's own writers aim for.
+/// The target size of a manifest, which is also that of Iceberg's own writers.
 const MANIFEST_BYTES: usize = 8 << 20;
 
-/// An entry, but for the record of its file.
-struct Line {
+/// What the writer must know of an entry, apart from the record of its file.
+struct EntryHeader {
     status: usize,
     snapshot: i64,
     sequence: i64,
-    /// A new file's is left to be inherited.
+    /// A new file has none, and inherits that of the commit.
     file_sequence: Option<i64>,
     partition: Arc<Partition>,
     rows: u64,
 }
 
 /// Entries share a manifest if they have the same spec, content and type of record.
-type Shape = (i64, bool, String);
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct ManifestKey {
+    spec: i64,
+    has_deletes: bool,
+    /// The Avro type of the `data_file` record, as JSON text.
+    file_type: String,
+}
 
-struct Open {
+struct OpenManifest {
     writer: Writer,
-    counts: [[i64; 2]; 3],
-    least_sequence: Option<i64>,
+    counts: [EntryCounts; 3],
+    min_sequence: Option<i64>,
     partitions: HashSet<Arc<Partition>>,
 }
 
-pub struct Draft<'a> {
+pub struct ManifestWriter<'a> {
     table: &'a IcebergTable,
     state: &'a State,
     snapshot: i64,
-    open: BTreeMap<Shape, Open>,
-    /// Their own sequence numbers are left for the commit to fill in, and so is a least one that is `i64::MAX`.
-    manifests: Vec<Listed>,
-    /// All that was written, or may have been.
+    open: BTreeMap<ManifestKey, OpenManifest>,
+    /// The stored manifests. The commit fills in their sequence numbers, and each `min_sequence` that is `i64::MAX`.
+    manifests: Vec<ManifestFile>,
+    /// Every file that was written, or may have been.
     written: &'a mut Vec<ObjectRef>,
 }
 
-impl<'a> Draft<'a> {
+impl<'a> ManifestWriter<'a> {
     pub fn new(table: &'a IcebergTable, state: &'a State, snapshot: i64, written: &'a mut Vec<ObjectRef>) -> Self {
         Self { table, state, snapshot, open: BTreeMap::new(), manifests: Vec::new(), written }
     }
 
-    fn begin(&self, (spec, has_deletes, file_type): &Shape) -> Result<Open> {
+    fn begin(&self, ManifestKey { spec, has_deletes, file_type }: &ManifestKey) -> Result<OpenManifest> {
         let metadata = &self.state.metadata;
         let mut fields = vec![field(0, "status", "int")];
         if metadata.is_v1() {
@@ -89,52 +97,51 @@ impl<'a> Draft<'a> {
         ];
         let keys = keys.into_iter().map(|(key, value)| (key.to_owned(), value.into())).collect();
         let writer = Writer::new(&record_type("manifest_entry", fields), keys)?;
-        Ok(Open { writer, counts: Default::default(), least_sequence: None, partitions: HashSet::new() })
+        Ok(OpenManifest { writer, counts: Default::default(), min_sequence: None, partitions: HashSet::new() })
     }
 
-    fn put(&mut self, shape: &Shape, line: Line, file: Value) -> Result<()> {
+    fn put(&mut self, key: &ManifestKey, header: EntryHeader, file: Value) -> Result<()> {
         let long = |number: Option<i64>| optional(number.map(Value::Long));
-        let mut fields = vec![(0, Value::Int(line.status as i32))];
+        let mut fields = vec![(0, Value::Int(header.status as i32))];
         if self.state.metadata.is_v1() {
-            fields.push((1, Value::Long(line.snapshot)));
+            fields.push((1, Value::Long(header.snapshot)));
         } else {
             fields.extend([
-                (1, long(Some(line.snapshot))),
-                (3, long(Some(line.sequence))),
-                (4, long(line.file_sequence)),
+                (1, long(Some(header.snapshot))),
+                (3, long(Some(header.sequence))),
+                (4, long(header.file_sequence)),
             ]);
         }
         fields.push((2, file));
-        if !self.open.contains_key(shape) {
-            self.open.insert(shape.clone(), self.begin(shape)?);
+        if !self.open.contains_key(key) {
+            self.open.insert(key.clone(), self.begin(key)?);
         }
-        let Some(open) = self.open.get_mut(shape) else { return Ok(()) };
-        let [files, rows] = open.counts[line.status];
-        open.counts[line.status] = [files + 1, rows + line.rows as i64];
-        open.least_sequence =
-            open.least_sequence.into_iter().chain((line.status != DELETED).then_some(line.sequence)).min();
-        open.partitions.insert(line.partition);
+        let Some(open) = self.open.get_mut(key) else { return Ok(()) };
+        open.counts[header.status].add_file(header.rows);
+        if header.status != DELETED {
+            open.min_sequence = Some(open.min_sequence.map_or(header.sequence, |least| least.min(header.sequence)));
+        }
+        open.partitions.insert(header.partition);
         open.writer.add(&avro::record(fields))
     }
 
     /// Stores each manifest that has reached `size`.
     async fn close(&mut self, size: usize) -> Result<()> {
-        for ((spec, has_deletes, _), open) in
-            Vec::from_iter(self.open.extract_if(.., |_, open| open.writer.size() >= size))
-        {
+        let full = Vec::from_iter(self.open.extract_if(.., |_, open| open.writer.size() >= size));
+        for (ManifestKey { spec, has_deletes, .. }, open) in full {
             let path = format!("{}{}-m0.avro", self.state.metadata.folder_for("metadata"), random_uuid());
-            let object = self.table.objects.locate(&path).await?;
+            let object = self.table.resolver.locate(&path).await?;
             let bytes = open.writer.finish()?;
-            self.manifests.push(Listed {
+            self.manifests.push(ManifestFile {
                 path,
                 length: bytes.len() as i64,
                 spec,
                 has_deletes,
-                least_sequence: open.least_sequence.unwrap_or(i64::MAX),
+                min_sequence: open.min_sequence.unwrap_or(i64::MAX),
                 snapshot: self.snapshot,
                 counts: open.counts,
                 summaries: self.state.specs.get(spec)?.summarise(open.partitions.iter().map(|partition| &**partition)),
-                ..Listed::default()
+                ..ManifestFile::default()
             });
             self.written.push(object.clone());
             object.write(bytes.into()).await?;
@@ -142,8 +149,8 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    /// New files get the sequence number of the snapshot that was read. So a delete by key that came later
-    /// reaches their rows, and one that we have applied does not.
+    /// Adds a replacement's outputs. They get the sequence number of the snapshot that was read, so an equality delete
+    /// that came later applies to their rows, and one that the rewrite has applied does not.
     pub async fn add(&mut self, Replacement { inputs, outputs, order }: &Replacement) -> Result<()> {
         let table = self.table;
         let state = self.state;
@@ -162,62 +169,73 @@ impl<'a> Draft<'a> {
             };
             let fields = file.fields(&state.metadata, columns);
             let file_type = record_type("r2", fields.iter().map(|(kind, _)| kind.clone())).to_string();
-            let sequence = table.sequence;
-            let partition = partition.clone();
-            let rows = output.stats.rows;
-            let line = Line { status: ADDED, snapshot: self.snapshot, sequence, file_sequence: None, partition, rows };
-            self.put(&(line.partition.spec, false, file_type), line, avro::described(fields))?;
+            let header = EntryHeader {
+                status: ADDED,
+                snapshot: self.snapshot,
+                sequence: table.sequence,
+                file_sequence: None,
+                partition: partition.clone(),
+                rows: output.stats.rows,
+            };
+            let key = ManifestKey { spec: partition.spec, has_deletes: false, file_type };
+            self.put(&key, header, avro::record_from_fields(fields))?;
         }
         self.close(MANIFEST_BYTES).await
     }
 
-    /// Each file's record is kept as it is, with every field that we do not know.
-    fn copy(&mut self, listed: &Listed, bytes: &[u8], removed: &HashSet<&str>) -> Result<()> {
+    /// Copies a manifest's live entries, and marks those of the `removed` paths as deleted. Each file's record is kept
+    /// as it is, with every field that we do not know.
+    fn copy(&mut self, manifest_file: &ManifestFile, bytes: &[u8], removed: &HashSet<&str>) -> Result<()> {
         let reader = Reader::new(bytes)?;
         let state = self.state;
         let file = items(&reader.schema["fields"]).iter().find(|field| field["field-id"] == 2);
         let mut fields = file.map(|file| items(&file["type"]["fields"]).to_vec()).unwrap_or_default();
         let is_upgraded = !state.metadata.is_v1() && fields.iter().all(|field| field["field-id"] != 134);
-        fields.extend(is_upgraded.then(|| content_field().0));
-        let shape = (listed.spec, listed.has_deletes, record_type("r2", fields).to_string());
-        manifest::each(&reader, listed, state.specs.get(listed.spec)?, |entry, file| {
+        if is_upgraded {
+            fields.push(content_field().0);
+        }
+        let file_type = record_type("r2", fields).to_string();
+        let key = ManifestKey { spec: manifest_file.spec, has_deletes: manifest_file.has_deletes, file_type };
+        manifest::for_each_entry(&reader, manifest_file, state.specs.get(manifest_file.spec)?, |entry, file| {
             let (status, snapshot) = match entry.status {
                 DELETED => return Ok(()),
                 _ if removed.contains(entry.file.path.as_str()) => (DELETED, self.snapshot),
                 _ => (EXISTING, entry.snapshot),
             };
-            let sequence = entry.file.sequence;
-            let rows = entry.file.rows;
-            let line = Line {
+            let header = EntryHeader {
                 status,
                 snapshot,
-                sequence,
+                sequence: entry.file.sequence,
                 file_sequence: entry.file_sequence,
                 partition: entry.partition,
-                rows,
+                rows: entry.file.rows,
             };
-            let content = is_upgraded.then(|| ("f134".to_owned(), content_field().1));
-            self.put(&shape, line, Value::Record(Fields::of(file).0.iter().cloned().chain(content).collect()))
+            let mut record = Fields::of(file).0.to_vec();
+            if is_upgraded {
+                record.push(("f134".to_owned(), content_field().1));
+            }
+            self.put(&key, header, Value::Record(record))
         })
     }
 
-    /// Many small manifests become one, which spares every later reader their requests.
+    /// Rewrites the manifests that lose a file. Many small ones become one, which saves every later reader requests.
     pub async fn rewrite(&mut self, manifests: &[&Manifest], removed: &HashSet<&str>) -> Result<()> {
         self.close(0).await?;
-        let objects = &self.table.objects;
+        let resolver = &self.table.resolver;
         let read = async |manifest: &Manifest| {
-            Ok::<_, Error>((manifest.listed.clone(), objects.locate(&manifest.listed.path).await?.read().await?))
+            let bytes = resolver.locate(&manifest.manifest_file.path).await?.read().await?;
+            Ok::<_, Error>((manifest.manifest_file.clone(), bytes))
         };
         let reads = Vec::from_iter(manifests.iter().map(|manifest| read(manifest)));
-        let mut files = stream::iter(reads).buffered(READS_AT_ONCE);
-        while let Some((listed, bytes)) = files.try_next().await? {
-            self.copy(&listed, &bytes, removed).map_err(unreadable(&listed.path))?;
+        let mut files = stream::iter(reads).buffered(CONCURRENT_READS);
+        while let Some((manifest_file, bytes)) = files.try_next().await? {
+            self.copy(&manifest_file, &bytes, removed).map_err(unreadable(&manifest_file.path))?;
             self.close(MANIFEST_BYTES).await?;
         }
         Ok(())
     }
 
-    pub async fn finish(mut self) -> Result<Vec<Listed>> {
+    pub async fn finish(mut self) -> Result<Vec<ManifestFile>> {
         self.close(0).await?;
         Ok(self.manifests)
     }

@@ -1,4 +1,4 @@
-//! A table's metadata file. It stays JSON, so that a commit keeps all that we do not know of.
+//! A table's metadata file is kept as JSON, so that a commit preserves every field that we do not know.
 
 use std::io::{Read, Write};
 
@@ -7,14 +7,16 @@ use flate2::write::GzEncoder;
 use lakepress_core::error::{Error, Result};
 use serde_json::{Value, json};
 
+use crate::table::snapshot::columns::random_uuid;
 use crate::table::snapshot::resolver::name_of;
-use crate::table::snapshot::{SnapshotId, mirrors, random_uuid};
+use crate::table::snapshot::{SnapshotId, mirrors};
 
 pub const BRANCH: &str = "main";
 
 #[derive(Clone)]
 pub struct Metadata(pub Value);
 
+/// Returns the items of a JSON array. Any other value has none.
 pub fn items(list: &Value) -> &[Value] {
     list.as_array().map_or(&[], Vec::as_slice)
 }
@@ -22,11 +24,12 @@ pub fn items(list: &Value) -> &[Value] {
 impl Metadata {
     pub fn parse(bytes: &[u8]) -> Result<Self> {
         let mut text = Vec::new();
-        let is_packed = bytes.starts_with(&[0x1f, 0x8b]) && MultiGzDecoder::new(bytes).read_to_end(&mut text).is_ok();
-        let parsed = serde_json::from_slice(if is_packed { &text } else { bytes });
-        parsed.map(Self).map_err(|cause| Error::failed(format!("it is no Iceberg metadata: {cause}")))
+        let is_gzip = bytes.starts_with(&[0x1f, 0x8b]) && MultiGzDecoder::new(bytes).read_to_end(&mut text).is_ok();
+        let parsed = serde_json::from_slice(if is_gzip { &text } else { bytes });
+        parsed.map(Self).map_err(|cause| Error::corrupt(format!("it is no Iceberg metadata: {cause}")))
     }
 
+    /// Refuses a table that cannot be compacted safely.
     pub fn check(&self, url: &str) -> Result<()> {
         self.check_ownership(url)?;
         let refuse = |what: String| {
@@ -47,7 +50,8 @@ impl Metadata {
         }
     }
 
-    /// XTable marks the properties, or in later releases each snapshot. A compaction does not end a mirror.
+    /// Refuses a mirror of another table. XTable marks the properties, or in later releases each snapshot.
+    /// `replace` snapshots are skipped, since a table is still a mirror after a compaction.
     fn check_ownership(&self, url: &str) -> Result<()> {
         mirrors::check_marks(url, |key| self.property(key).is_some(), mirrors::UNSET_PROPERTY)?;
         let parent = |snapshot: &&Value| self.snapshot(snapshot["parent-snapshot-id"].as_i64()?);
@@ -57,7 +61,8 @@ impl Metadata {
         mirrors::check_marks(url, has_key, "run again once an Iceberg writer has committed rows to it")
     }
 
-    /// Some readers go by the branch, and some by the older key.
+    /// Returns true if the branch and `current-snapshot-id`, where they are set, both name the head. Some readers go
+    /// by the one, and some by the other.
     fn is_head_clear(&self) -> bool {
         let names = [&self.0["refs"][BRANCH]["snapshot-id"], &self.0["current-snapshot-id"]];
         names
@@ -78,7 +83,7 @@ impl Metadata {
         self.0["location"].as_str().unwrap_or_default().trim_end_matches('/')
     }
 
-    /// Where the table wants new `data`, or new `metadata`.
+    /// Returns the folder for new files, with a slash at its end. `what` is "data" or "metadata".
     pub fn folder_for(&self, what: &str) -> String {
         match self.property(&format!("write.{what}.path")) {
             Some(path) => format!("{}/", path.trim_end_matches('/')),
@@ -103,24 +108,26 @@ impl Metadata {
         self.snapshot(self.head_id()?)
     }
 
-    pub fn moment(&self) -> SnapshotId {
+    pub fn snapshot_id(&self) -> SnapshotId {
         let version = self.head_id().map(|id| id.to_string()).unwrap_or_default();
         SnapshotId { version, identity: self.0["table-uuid"].as_str().unwrap_or_default().into() }
     }
 
-    /// The result is only for reading.
+    /// Makes another snapshot the head. The result has lost its branches and tags, so it must never be committed.
     pub fn with_head(mut self, id: Option<i64>) -> Self {
         self.0["refs"] = json!({});
         self.0["current-snapshot-id"] = id.into();
         self
     }
 
-    pub fn at(self, moment: &SnapshotId) -> Option<Self> {
-        let id = moment.version.parse().ok().filter(|id| self.snapshot(*id).is_some());
-        Some(self.with_head(id)).filter(|then| then.moment() == *moment)
+    /// Returns the metadata for reading an earlier snapshot, or `None` if that has expired or the table was recreated.
+    pub fn at(self, wanted: &SnapshotId) -> Option<Self> {
+        let id = wanted.version.parse().ok().filter(|id| self.snapshot(*id).is_some());
+        let earlier = self.with_head(id);
+        (earlier.snapshot_id() == *wanted).then_some(earlier)
     }
 
-    /// That of the next snapshot. Version 1 has none, which reads as zero.
+    /// Returns the sequence number of the next snapshot. Version 1 has none, which reads as zero.
     pub fn next_sequence(&self) -> i64 {
         if self.is_v1() { 0 } else { self.0["last-sequence-number"].as_i64().unwrap_or(0) + 1 }
     }
@@ -130,19 +137,19 @@ impl Metadata {
         items(&self.0["schemas"]).iter().find(is_current).unwrap_or(&self.0["schema"])
     }
 
-    /// The current one, and then the others from the newest.
+    /// Returns the current schema, and then the others from the newest.
     pub fn schemas(&self) -> impl Iterator<Item = &Value> {
         std::iter::once(self.schema()).chain(items(&self.0["schemas"]).iter().rev())
     }
 
-    /// Each partition spec's id and fields.
+    /// Returns each partition spec's id and fields.
     pub fn specs(&self) -> Vec<(i64, &Value)> {
         let specs = items(&self.0["partition-specs"]).iter();
         let specs = Vec::from_iter(specs.filter_map(|spec| Some((spec["spec-id"].as_i64()?, &spec["fields"]))));
         if specs.is_empty() { vec![(0, &self.0["partition-spec"])] } else { specs }
     }
 
-    /// The branch at another snapshot, with all its other settings.
+    /// Returns the main branch moved to the snapshot `id`, with all its other settings kept.
     pub fn branch_at(&self, id: &Value) -> Value {
         let mut branch = self.0["refs"][BRANCH].clone();
         if !branch.is_object() {
@@ -152,24 +159,25 @@ impl Metadata {
         branch
     }
 
-    /// The path and the bytes of the file that follows this one, which lies at `path`, once it has the snapshot.
+    /// Returns the path and the bytes of the next metadata file, which has `snapshot` as its head. `path` is this
+    /// file's.
     pub fn successor(&self, path: &str, snapshot: &Value) -> Result<(String, Vec<u8>)> {
         let mut next = self.0.clone();
         let id = &snapshot["snapshot-id"];
         let now = &snapshot["timestamp-ms"];
-        let kept = self.property("write.metadata.previous-versions-max").and_then(|most| most.parse().ok());
+        let versions_kept = self.property("write.metadata.previous-versions-max").and_then(|limit| limit.parse().ok());
         let additions = [
             ("snapshots", snapshot.clone(), usize::MAX),
             ("snapshot-log", json!({ "snapshot-id": id, "timestamp-ms": now }), usize::MAX),
             (
                 "metadata-log",
                 json!({ "metadata-file": path, "timestamp-ms": self.0["last-updated-ms"] }),
-                kept.unwrap_or(100).max(1),
+                versions_kept.unwrap_or(100).max(1),
             ),
         ];
-        for (list, item, most) in additions {
+        for (list, item, limit) in additions {
             let earlier = items(&self.0[list]);
-            next[list] = earlier[earlier.len().saturating_sub(most - 1)..].iter().cloned().chain([item]).collect();
+            next[list] = earlier[earlier.len().saturating_sub(limit - 1)..].iter().cloned().chain([item]).collect();
         }
         if !next["refs"].is_object() {
             next["refs"] = json!({});
@@ -184,8 +192,8 @@ impl Metadata {
         let number = name_of(path).split('-').next().and_then(|number| number.parse::<u32>().ok());
         let stem = format!("{}{:05}-{}", self.folder_for("metadata"), number.map_or(0, |last| last + 1), random_uuid());
         if self.property("write.metadata.compression-codec").is_some_and(|codec| codec.eq_ignore_ascii_case("gzip")) {
-            let mut packed = GzEncoder::new(Vec::new(), Default::default());
-            let bytes = packed.write_all(next.to_string().as_bytes()).and_then(|()| packed.finish());
+            let mut encoder = GzEncoder::new(Vec::new(), Default::default());
+            let bytes = encoder.write_all(next.to_string().as_bytes()).and_then(|()| encoder.finish());
             return Ok((
                 format!("{stem}.gz.metadata.json"),
                 bytes.map_err(|cause| Error::io("pack the metadata", &cause))?,

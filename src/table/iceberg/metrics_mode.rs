@@ -1,4 +1,4 @@
-//! Which metrics each column of a new file gets, by the rules of Iceberg's Java writers.
+//! This module decides which metrics each column of a new file gets, by the rules of Iceberg's Java writers.
 
 use hashbrown::HashSet;
 use serde_json::Value;
@@ -7,7 +7,7 @@ use super::metadata::{Metadata, items};
 use super::schema::{self, id_of};
 use crate::table::snapshot::columns::Column;
 
-const USUAL: Mode = Mode::Bounds(16);
+const DEFAULT_MODE: Mode = Mode::Bounds(16);
 const INFERRED_COLUMNS: usize = 100;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,18 +49,19 @@ pub struct Modes<'a> {
 }
 
 impl<'a> Modes<'a> {
-    /// `sorted` are the ids of the columns that the file is sorted on, which count unless the table sets a default.
+    /// `sorted` are the ids of the columns that the file is sorted on. They get bounds, unless the table sets a
+    /// default.
     pub fn new(metadata: &'a Metadata, sorted: impl Iterator<Item = i32>) -> Self {
         let mut bounded = HashSet::from_iter(schema::sort_column_ids(metadata));
         if let Some(default) = metadata.property("write.metadata.metrics.default") {
-            return Self { metadata, default: parse(default).unwrap_or(USUAL), bounded };
+            return Self { metadata, default: parse(default).unwrap_or(DEFAULT_MODE), bounded };
         }
-        let most = metadata.property("write.metadata.metrics.max-inferred-column-defaults");
-        let most = most.and_then(|most| most.parse().ok()).unwrap_or(INFERRED_COLUMNS);
+        let limit = metadata.property("write.metadata.metrics.max-inferred-column-defaults");
+        let limit = limit.and_then(|limit| limit.parse().ok()).unwrap_or(INFERRED_COLUMNS);
         let mut ids = Vec::new();
         primitive_ids(metadata.schema(), &mut ids);
-        let default = if ids.len() > most { Mode::None } else { USUAL };
-        bounded.extend(ids.into_iter().take(most).chain(sorted));
+        let default = if ids.len() > limit { Mode::None } else { DEFAULT_MODE };
+        bounded.extend(ids.into_iter().take(limit).chain(sorted));
         Self { metadata, default, bounded }
     }
 
@@ -69,7 +70,7 @@ impl<'a> Modes<'a> {
             return parse(own).unwrap_or(self.default);
         }
         match self.default {
-            Mode::None | Mode::Counts if column.id.is_some_and(|id| self.bounded.contains(&id)) => USUAL,
+            Mode::None | Mode::Counts if column.id.is_some_and(|id| self.bounded.contains(&id)) => DEFAULT_MODE,
             default => default,
         }
     }

@@ -1,7 +1,9 @@
-//! Iceberg tables of format v1 and v2. The `iceberg` crate has no rewrite, and needs an older Arrow, so it is not used.
+//! This module reads Iceberg tables of format v1 and v2, and commits to them.
+//!
+//! The `iceberg` crate is not used, since it has no rewrite and needs an older Arrow.
 
 mod avro;
-pub mod catalog;
+mod catalog;
 mod commit;
 mod conflict;
 mod data_file;
@@ -10,13 +12,14 @@ mod delete_index;
 mod manifest;
 mod manifest_list;
 mod manifest_writer;
-pub mod metadata;
+mod metadata;
 mod metrics_mode;
 mod partition;
 mod schema;
 mod state;
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -24,27 +27,32 @@ use hashbrown::HashMap;
 use jiff::Timestamp;
 use lakepress_core::error::Result;
 
+use super::snapshot::columns::random_uuid;
 use super::snapshot::resolver::{ObjectRef, Resolver, folder_of};
 use super::snapshot::{
-    Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, mirrors, random_uuid,
+    Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, mirrors,
 };
+use crate::catalog::address;
+use crate::catalog::retries::Retries;
 use crate::model::summary::Code;
 use crate::store::{Access, Location};
-use catalog::{Catalog, Retries};
+use catalog::Catalog;
+use delete_index::NewFiles;
 use manifest::Entry;
 use state::State;
 
 pub struct IcebergTable {
     snapshot: Snapshot,
     catalog: Box<dyn Catalog>,
-    objects: Resolver,
+    resolver: Resolver,
     state: State,
-    /// That of the state.
+    /// The sequence number of the snapshot that was read.
     sequence: i64,
-    /// In the order of the snapshot's files.
+    /// The entries of the data files, in the order of the snapshot's files.
     data: Vec<Arc<Entry>>,
 }
 
+/// Returns the reason why a data file cannot be compacted, if there is one.
 fn reason_to_leave(state: &State, entry: &Entry) -> Result<Option<(Code, String)>> {
     let unknown = state.specs.get(entry.partition.spec)?.unknown_field();
     Ok(match unknown {
@@ -62,60 +70,87 @@ fn reason_to_leave(state: &State, entry: &Entry) -> Result<Option<(Code, String)
     })
 }
 
+/// Describes the data files, which must be sorted by partition. Their partitions are numbered in that order.
+async fn live_files(state: &State, data: &[Arc<Entry>], resolver: &Resolver, root: &Location) -> Result<Vec<LiveFile>> {
+    let snapshots = state.metadata.snapshots().iter();
+    let times: HashMap<_, _> =
+        snapshots.filter_map(|found| found["snapshot-id"].as_i64().zip(found["timestamp-ms"].as_i64())).collect();
+    let mut files = Vec::with_capacity(data.len());
+    for (partition, entries) in by_partition(data).enumerate() {
+        for entry in entries {
+            let mut left_alone = reason_to_leave(state, entry)?;
+            let object = match resolver.locate(&entry.file.path).await {
+                Ok(object) => object,
+                Err(error) => {
+                    left_alone = Some((Code::Unsupported, error.message));
+                    ObjectRef { store: root.store.clone(), key: entry.file.path.clone() }
+                }
+            };
+            // A file whose snapshot has expired is old, and its sequence number still gives its order of arrival.
+            let time = times.get(&entry.snapshot).copied().unwrap_or(entry.file.sequence);
+            files.push(LiveFile {
+                object,
+                size: entry.file.size,
+                modified: Timestamp::from_millisecond(time).unwrap_or_default(),
+                partition,
+                deleted: 0,
+                sequence: entry.file.sequence,
+                left_alone: left_alone.map(Box::new),
+            });
+        }
+    }
+    Ok(files)
+}
+
+/// Splits sorted entries into one slice for each partition.
+fn by_partition(data: &[Arc<Entry>]) -> impl Iterator<Item = &[Arc<Entry>]> {
+    data.chunk_by(|a, b| a.partition == b.partition)
+}
+
 impl IcebergTable {
+    /// Opens the table at its current snapshot, or at the snapshot `at`.
     pub async fn open(
         name: &str,
-        catalog: &crate::catalog::address::Catalog,
+        catalog: &address::Catalog,
         access: &Access,
         at: Option<&SnapshotId>,
     ) -> Result<Self> {
+        let started = Instant::now();
         let url = format!("iceberg://{name}");
-        let objects = Resolver::new(access, None);
+        let resolver = Resolver::new(access, None);
         let catalog = catalog::open(catalog, name, access).await?;
-        let mut metadata = catalog.load(&objects, &Retries::brief()).await?.metadata;
+        let mut metadata = catalog.load(&resolver, &Retries::brief()).await?.metadata;
         metadata.check(&url)?;
         if let Some(at) = at {
             metadata = metadata.at(at).ok_or_else(|| at.is_gone(&url))?;
         }
-        let ObjectRef { store, key } = objects.locate(&format!("{}/", metadata.location())).await?;
+        let ObjectRef { store, key } = resolver.locate(&format!("{}/", metadata.location())).await?;
         let root = Location { store, folder: key };
         mirrors::check_folder(&url, &root).await?;
-        let state = State::load(metadata, &objects, None).await?;
+        let state = State::load(metadata, &resolver, None).await?;
 
         let mut data = Vec::from_iter(state.data().cloned());
         data.sort_by(|a, b| (&a.partition, &a.file.path).cmp(&(&b.partition, &b.file.path)));
-        let snapshots = state.metadata.snapshots().iter();
-        let times: HashMap<_, _> =
-            snapshots.filter_map(|found| found["snapshot-id"].as_i64().zip(found["timestamp-ms"].as_i64())).collect();
+        let files = live_files(&state, &data, &resolver, &root).await?;
         let mut partitions = Vec::new();
-        let mut files = Vec::with_capacity(data.len());
-        for same in data.chunk_by(|a, b| a.partition == b.partition) {
-            for entry in same {
-                let mut left_alone = reason_to_leave(&state, entry)?;
-                let object = objects.locate(&entry.file.path).await.unwrap_or_else(|error| {
-                    left_alone = Some((Code::Unsupported, error.message));
-                    ObjectRef { store: root.store.clone(), key: entry.file.path.clone() }
-                });
-                // A file whose snapshot has expired is old, and its number still gives its order of arrival.
-                let time = times.get(&entry.snapshot).copied().unwrap_or(entry.file.sequence);
-                files.push(LiveFile {
-                    object,
-                    size: entry.file.size,
-                    modified: Timestamp::from_millisecond(time).unwrap_or_default(),
-                    partition: partitions.len(),
-                    deleted: 0,
-                    sequence: entry.file.sequence,
-                    left_alone: left_alone.map(Box::new),
-                });
-            }
-            partitions.push(state.specs.get(same[0].partition.spec)?.labels(&same[0].partition));
+        for entries in by_partition(&data) {
+            let partition = &entries[0].partition;
+            partitions.push(state.specs.get(partition.spec)?.labels(partition));
         }
         let columns = schema::columns(&state.metadata);
         let defaults = schema::defaults(&state.metadata, &columns);
+        let id = state.metadata.snapshot_id();
+        tracing::info!(
+            table = name,
+            version = id.version.as_str(),
+            files = files.len(),
+            ms = started.elapsed().as_millis(),
+            "loaded an Iceberg snapshot"
+        );
         let snapshot = Snapshot {
             format: Format::Iceberg,
             url,
-            moment: state.metadata.moment(),
+            moment: id,
             name: name.to_owned(),
             root,
             columns,
@@ -123,7 +158,7 @@ impl IcebergTable {
             partitions,
             files,
         };
-        Ok(Self { snapshot, catalog, objects, sequence: state.sequence(), state, data })
+        Ok(Self { snapshot, catalog, resolver, sequence: state.sequence(), state, data })
     }
 }
 
@@ -138,10 +173,10 @@ impl Log for IcebergTable {
     }
 
     async fn locate(&self, path: &str) -> Result<ObjectRef> {
-        self.objects.locate(path).await
+        self.resolver.locate(path).await
     }
 
-    /// A file that was imported may lie in another table's folder, where ours must not.
+    /// Keeps the new file inside the table's data folder, since an imported file may lie in another table's folder.
     fn path_beside(&self, file: FileId, name: &str) -> String {
         let own = self.state.metadata.folder_for("data");
         let beside = folder_of(self.path_of(file));
@@ -150,11 +185,11 @@ impl Log for IcebergTable {
 
     fn delete_files_of(&self, files: &[FileId]) -> Vec<&DeleteFile> {
         let data = Vec::from_iter(files.iter().map(|&file| &*self.data[file]));
-        self.state.deletes.reaching(&data).map(|delete| &delete.file).collect()
+        self.state.deletes.applying_to(&data).map(|delete| &delete.file).collect()
     }
 
     fn spent_delete_files(&self, targets: &HashMap<String, Vec<String>>) -> usize {
-        self.state.deletes.spent(self.state.data(), (&[], 0), targets).len()
+        self.state.deletes.dangling(self.state.data(), NewFiles::default(), targets).len()
     }
 
     async fn preflight(&self, token: &str) -> Result<()> {
@@ -164,7 +199,7 @@ impl Log for IcebergTable {
             [("data", format!("probe-{token}.parquet")), ("metadata", format!("{}-m0.avro", random_uuid()))]
         {
             let path = format!("{}{name}", self.state.metadata.folder_for(what));
-            let probe = self.objects.locate(&path).await?;
+            let probe = self.resolver.locate(&path).await?;
             let written = probe.write(Bytes::new()).await;
             written.map_err(|error| error.within(format_args!("{} needs new {what} files", self.snapshot.url)))?;
             // A commit needs no right to delete.

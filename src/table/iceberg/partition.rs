@@ -1,4 +1,4 @@
-//! Partition specs, and the partitions that files of each lie in.
+//! This module holds a table's partition specs, and reads and writes the partition values of files under each.
 
 use std::collections::BTreeMap;
 
@@ -21,21 +21,21 @@ pub struct Partition {
 struct Field {
     id: u32,
     name: String,
-    /// Without its argument.
+    /// The name of the transform, without its argument.
     transform: String,
-    /// Of the transform's results.
+    /// The type of the transform's results.
     kind: Type,
 }
 
 pub struct Spec {
     fields: Vec<Field>,
-    /// Its fields, as the metadata has them.
+    /// The spec's fields, as the table's metadata has them.
     pub json: Json,
 }
 
-/// What a manifest list says of one partition field in one manifest.
+/// A manifest list has one such summary for each partition field of each manifest.
 #[derive(Clone, Default)]
-pub struct Summary {
+pub struct FieldSummary {
     pub has_null: bool,
     pub has_nan: Option<bool>,
     pub bounds: [Option<Vec<u8>>; 2],
@@ -50,11 +50,11 @@ impl Specs {
         for column in metadata.schemas().flat_map(schema::primitives) {
             kinds.entry(column.id).or_insert(column.kind);
         }
-        let field = |(place, field): (u32, &Json)| {
-            let transform = field["transform"].as_str().and_then(|name| name.split('[').next()).unwrap_or_default();
+        let field = |(default_id, field): (u32, &Json)| {
+            let transform = schema::transform_of(field);
             let source = kinds.get(&schema::id_of(&field["source-id"])).copied();
             Field {
-                id: field["field-id"].as_u64().map_or(place, |id| id as u32),
+                id: field["field-id"].as_u64().map_or(default_id, |id| id as u32),
                 name: field["name"].as_str().unwrap_or_default().to_owned(),
                 transform: transform.to_owned(),
                 kind: match transform {
@@ -78,7 +78,7 @@ impl Specs {
     }
 }
 
-/// Avro's names are letters, digits and underscores. Readers go by the ids.
+/// Escapes a name, since Avro allows only letters, digits and underscores. Readers go by the field ids.
 fn avro_name(name: &str) -> String {
     let part = |(at, c): (usize, char)| match c {
         _ if c.is_ascii_digit() && at == 0 => format!("_{c}"),
@@ -89,23 +89,27 @@ fn avro_name(name: &str) -> String {
 }
 
 impl Spec {
-    /// Deletes by key that were written under such a spec reach every partition.
+    /// Returns true if the spec divides nothing. Equality deletes that were written under it apply to every partition.
     pub fn is_unpartitioned(&self) -> bool {
         self.fields.iter().all(|field| field.transform == "void")
     }
 
-    /// The name of a field whose transform or type we do not know. No file may be written under its spec.
+    /// Returns the name of a field whose transform or type we do not know. No file may be written under such a spec.
     pub fn unknown_field(&self) -> Option<&str> {
         self.fields.iter().find(|field| field.kind == Type::Other).map(|field| field.name.as_str())
     }
 
+    /// Reads a file's partition values, or returns `None` if the record does not fit the spec.
     pub fn read(&self, record: Fields<'_>) -> Option<Vec<Option<Datum>>> {
-        let value = |(field, (_, in_place)): (&Field, &(String, Value))| {
+        let value = |(field, (_, positional)): (&Field, &(String, Value))| {
             let has_ids = record.0.iter().any(|(name, _)| *name == format!("f{}", field.id));
-            let value = if has_ids { record.get(field.id) } else { avro::present(in_place) };
+            let value = if has_ids { record.get(field.id) } else { avro::present(positional) };
             value.map_or(Some(None), |value| Datum::of_avro(value, field.kind).map(Some))
         };
-        (record.0.len() == self.fields.len()).then(|| self.fields.iter().zip(record.0).map(value).collect())?
+        if record.0.len() != self.fields.len() {
+            return None;
+        }
+        self.fields.iter().zip(record.0).map(value).collect()
     }
 
     pub fn avro_type(&self) -> Option<Json> {
@@ -124,16 +128,18 @@ impl Spec {
         Some(avro::record(self.fields.iter().zip(&partition.values).map(value).collect::<Option<Vec<_>>>()?))
     }
 
+    /// Returns the name of each field that is not void, with its value as text, or `None` for a null.
     pub fn labels(&self, partition: &Partition) -> Vec<(String, Option<String>)> {
         let fields = self.fields.iter().zip(&partition.values).filter(|(field, _)| field.transform != "void");
-        let spell = |field: &Field, value: &Datum| value.spell(field.kind, &field.transform);
-        fields.map(|(field, value)| (field.name.clone(), value.as_ref().map(|value| spell(field, value)))).collect()
+        let format = |field: &Field, value: &Datum| value.format(field.kind, &field.transform);
+        fields.map(|(field, value)| (field.name.clone(), value.as_ref().map(|value| format(field, value)))).collect()
     }
 
-    /// None if some bound cannot be written, or would not hold for every reader: a reader takes a missing one to mean that all are null.
-    pub fn summarise<'a>(&self, partitions: impl Iterator<Item = &'a Partition> + Clone) -> Option<Vec<Summary>> {
-        let summary = |(place, field): (usize, &Field)| {
-            let all = || partitions.clone().map(move |partition| partition.values[place].as_ref());
+    /// Summarises each field over the partitions of a manifest. Returns `None` if some bound cannot be written, or
+    /// would not hold for every reader, since a reader takes a missing bound to mean that all values are null.
+    pub fn summarise<'a>(&self, partitions: impl Iterator<Item = &'a Partition> + Clone) -> Option<Vec<FieldSummary>> {
+        let summary = |(position, field): (usize, &Field)| {
+            let all = || partitions.clone().map(move |partition| partition.values[position].as_ref());
             let ordered = || all().flatten().filter(|value| !value.is_nan());
             let bound = |value: Option<&Datum>| value.map_or(Some(None), |value| value.to_bound(field.kind).map(Some));
             if field.kind == Type::Uuid
@@ -142,7 +148,7 @@ impl Spec {
             {
                 return None;
             }
-            Some(Summary {
+            Some(FieldSummary {
                 has_null: all().any(|value| value.is_none()),
                 has_nan: Some(all().flatten().any(Datum::is_nan)),
                 bounds: [bound(ordered().min())?, bound(ordered().max())?],

@@ -1,4 +1,4 @@
-//! An Iceberg schema's columns, and what the table's properties and sort orders ask of new files.
+//! This module reads an Iceberg schema's columns, and what the table's properties and sort orders ask of new files.
 
 use hashbrown::{HashMap, HashSet};
 use lakepress_core::bloom::BloomDefault;
@@ -35,7 +35,7 @@ pub fn id_of(number: &Value) -> Option<i32> {
     number.as_i64()?.try_into().ok()
 }
 
-/// A schema's primitive fields at any depth, with no paths.
+/// Returns a schema's primitive fields at any depth. Their `paths` are left empty.
 pub fn primitives(schema: &Value) -> Vec<Column> {
     fn add(kind: &Value, id: &Value, name: String, all: &mut Vec<Column>) {
         let below = |part: &str| if name.is_empty() { part.to_owned() } else { format!("{name}.{part}") };
@@ -54,15 +54,17 @@ pub fn primitives(schema: &Value) -> Vec<Column> {
     all
 }
 
-/// What files with no field ids may call each field.
+/// Collects from a name mapping the paths that each field may have in a file with no field ids.
 fn mapped_paths(mapping: &Value, above: &[Vec<String>], all: &mut HashMap<i32, Vec<Vec<String>>>) {
-    const MOST: usize = 256;
+    const MAX_PATHS: usize = 256;
     for field in items(mapping) {
         let names = || items(&field["names"]).iter().filter_map(Value::as_str);
         let paths = above.iter().flat_map(|path| names().map(move |name| [&path[..], &[name.to_owned()]].concat()));
-        let paths = Vec::from_iter(paths.take(MOST));
+        let paths = Vec::from_iter(paths.take(MAX_PATHS));
         mapped_paths(&field["fields"], &paths, all);
-        all.extend(id_of(&field["field-id"]).map(|id| (id, paths)));
+        if let Some(id) = id_of(&field["field-id"]) {
+            all.insert(id, paths);
+        }
     }
 }
 
@@ -84,21 +86,25 @@ pub fn columns(metadata: &Metadata) -> Columns {
         column.paths = column.id.and_then(|id| paths.remove(&id)).unwrap_or_default();
         column.is_partition_key = keys.contains(&column.id);
     }
-    // They belong to format v3, and yet tables of v2 have them, and readers heed them.
+    // Default values belong to format v3, and yet tables of v2 have them, and readers heed them.
     Columns::new(all, true, metadata.schemas().any(has_default))
 }
 
-/// Whether the transform of a sort order's field leaves its column's values in their order.
-fn keeps_order(field: &Value) -> bool {
-    let transform = field["transform"].as_str().and_then(|name| name.split('[').next()).unwrap_or_default();
-    ["identity", "truncate", "year", "month", "day", "hour"].contains(&transform)
+/// Returns the transform of a partition field or a sort field, without its argument: `bucket[16]` gives `bucket`.
+pub fn transform_of(field: &Value) -> &str {
+    field["transform"].as_str().and_then(|name| name.split('[').next()).unwrap_or_default()
 }
 
-/// The columns that give as much of a sort order as sorting on columns can, and whether that is all of it.
+/// Returns true if the transform of a sort field preserves the order of its column's values.
+fn keeps_order(field: &Value) -> bool {
+    ["identity", "truncate", "year", "month", "day", "hour"].contains(&transform_of(field))
+}
+
+/// Returns the columns that give as much of a sort order as sorting on columns can, and whether that is all of it.
 fn sort_columns(order: &Value, columns: &Columns) -> (Vec<SortColumn>, bool) {
     let fields = items(&order["fields"]);
     let mut found = Vec::<SortColumn>::new();
-    for (place, field) in fields.iter().enumerate() {
+    for (position, field) in fields.iter().enumerate() {
         let column = id_of(&field["source-id"]).and_then(|id| columns.with_id(id));
         let Some(column) =
             column.filter(|column| keeps_order(field) && found.iter().all(|key| key.name.dotted() != column.name))
@@ -110,13 +116,13 @@ fn sort_columns(order: &Value, columns: &Columns) -> (Vec<SortColumn>, bool) {
         found.push(SortColumn { name: ColumnName::Dotted(column.name.clone()), descending, nulls_first, weight: 0 });
         // Rows of one day would be in the order of their times, and not of the next field.
         if field["transform"] != "identity" {
-            return (found, place + 1 == fields.len());
+            return (found, position + 1 == fields.len());
         }
     }
     (found, true)
 }
 
-/// The default one first.
+/// Returns the table's sort orders, with the default one first.
 fn sort_orders(metadata: &Metadata) -> Vec<&Value> {
     let mut orders = Vec::from_iter(items(&metadata.0["sort-orders"]));
     orders.sort_by_key(|order| order["order-id"] != metadata.0["default-sort-order-id"]);
@@ -127,20 +133,26 @@ fn default_order(metadata: &Metadata) -> Option<&Value> {
     items(&metadata.0["sort-orders"]).iter().find(|order| order["order-id"] == metadata.0["default-sort-order-id"])
 }
 
-/// The ids of the columns that the table's sort order names, but for those that it hashes.
+/// Returns the ids of the columns in the table's default sort order, except those whose transform loses their order.
 pub fn sort_column_ids(metadata: &Metadata) -> impl Iterator<Item = i32> {
     let fields = default_order(metadata).into_iter().flat_map(|order| items(&order["fields"]));
     fields.filter(|field| keeps_order(field)).filter_map(|field| id_of(&field["source-id"]))
 }
 
-/// Of an order of the table's that rows in `order` have.
+/// Returns the id of a sort order of the table that rows sorted in `order` satisfy. Clustered rows satisfy none.
 pub fn sort_order_id(metadata: &Metadata, columns: &Columns, order: &[SortKey], schema: &Schema) -> Option<i32> {
+    if is_clustered(order) {
+        return None;
+    }
     let column = |key: &SortKey| {
         let name = ColumnName::Dotted(columns.of(&schema.leaves[key.leaf])?.name.clone());
         Some(SortColumn { name, descending: key.descending, nulls_first: key.nulls_first, weight: 0 })
     };
-    let ours = Vec::from_iter(order.iter().filter(|_| !is_clustered(order)).map_while(column));
-    let is_met = |theirs: &&Value| matches!(sort_columns(theirs, columns), (keys, true) if !keys.is_empty() && ours.starts_with(&keys));
+    let ours = Vec::from_iter(order.iter().map_while(column));
+    let is_met = |theirs: &&Value| {
+        let (keys, is_complete) = sort_columns(theirs, columns);
+        is_complete && !keys.is_empty() && ours.starts_with(&keys)
+    };
     id_of(&sort_orders(metadata).into_iter().find(is_met)?["order-id"])
 }
 

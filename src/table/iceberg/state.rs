@@ -1,4 +1,4 @@
-//! The live files of one snapshot.
+//! This module loads the live data files and delete files of one snapshot.
 
 use std::sync::Arc;
 
@@ -9,12 +9,12 @@ use tokio::task::spawn_blocking;
 
 use super::delete_index::DeleteIndex;
 use super::manifest::{Entry, Manifest};
-use super::manifest_list::{self, Listed};
+use super::manifest_list::{self, ManifestFile};
 use super::metadata::Metadata;
 use super::partition::Specs;
 use crate::table::snapshot::resolver::Resolver;
 
-pub const READS_AT_ONCE: usize = 16;
+pub const CONCURRENT_READS: usize = 16;
 
 pub struct State {
     pub metadata: Metadata,
@@ -23,6 +23,7 @@ pub struct State {
     pub deletes: DeleteIndex,
 }
 
+/// Returns a function that turns an error about a file's content into a failure that names the file.
 pub fn unreadable(path: &str) -> impl Fn(Error) -> Error {
     move |error| match error.kind {
         Kind::Corrupt | Kind::Unsupported => Error::failed(format!("cannot read {path}: {error}")),
@@ -31,28 +32,28 @@ pub fn unreadable(path: &str) -> impl Fn(Error) -> Error {
 }
 
 impl State {
-    /// Manifests never change, so those of an `earlier` state are not read again.
-    pub async fn load(metadata: Metadata, objects: &Resolver, earlier: Option<&Self>) -> Result<Self> {
+    /// Reads the manifests of the head. Manifests never change, so those of an `earlier` state are not read again.
+    pub async fn load(metadata: Metadata, resolver: &Resolver, earlier: Option<&Self>) -> Result<Self> {
         let specs = Arc::new(Specs::of(&metadata));
-        let listed = match metadata.head().and_then(|head| head["manifest-list"].as_str()) {
-            Some(path) => manifest_list::read(&objects.locate(path).await?.read().await?).map_err(unreadable(path))?,
+        let manifest_files = match metadata.head().and_then(|head| head["manifest-list"].as_str()) {
+            Some(path) => manifest_list::read(&resolver.locate(path).await?.read().await?).map_err(unreadable(path))?,
             None => Vec::new(),
         };
         let known = earlier.into_iter().flat_map(|earlier| &earlier.manifests);
         let known: HashMap<_, _> =
-            known.map(|manifest| ((&manifest.listed.path, manifest.listed.sequence), manifest)).collect();
-        let read = async |listed: Listed| {
-            if let Some(&manifest) = known.get(&(&listed.path, listed.sequence)) {
+            known.map(|manifest| ((&manifest.manifest_file.path, manifest.manifest_file.sequence), manifest)).collect();
+        let read = async |manifest_file: ManifestFile| {
+            if let Some(&manifest) = known.get(&(&manifest_file.path, manifest_file.sequence)) {
                 return Ok(manifest.clone());
             }
-            let bytes = objects.locate(&listed.path).await?.read().await?;
-            let path = listed.path.clone();
+            let bytes = resolver.locate(&manifest_file.path).await?.read().await?;
+            let path = manifest_file.path.clone();
             let specs = specs.clone();
-            let parse = move || Manifest::read(&bytes, listed.clone(), specs.get(listed.spec)?);
+            let parse = move || Manifest::read(&bytes, manifest_file.clone(), specs.get(manifest_file.spec)?);
             spawn_blocking(parse).await?.map(Arc::new).map_err(unreadable(&path))
         };
-        let reads = Vec::from_iter(listed.into_iter().map(&read));
-        let manifests: Vec<Arc<Manifest>> = stream::iter(reads).buffered(READS_AT_ONCE).try_collect().await?;
+        let reads = Vec::from_iter(manifest_files.into_iter().map(&read));
+        let manifests: Vec<Arc<Manifest>> = stream::iter(reads).buffered(CONCURRENT_READS).try_collect().await?;
 
         let entries = manifests.iter().flat_map(|manifest| &manifest.entries);
         let deletes = DeleteIndex::new(entries.filter(|entry| entry.is_delete), &specs);
@@ -67,7 +68,7 @@ impl State {
         self.entries().filter(|entry| !entry.is_delete)
     }
 
-    /// That of the snapshot. No file in it has a higher one.
+    /// Returns the sequence number of the snapshot. No file in it has a higher one.
     pub fn sequence(&self) -> i64 {
         let own = self.metadata.head().and_then(|head| head["sequence-number"].as_i64());
         self.entries().map(|entry| entry.file.sequence).chain(own).max().unwrap_or(0)

@@ -1,17 +1,18 @@
-//! AWS Glue. It takes two calls, for which its SDK, the largest of all, is not worth building.
+//! AWS Glue keeps the path of an Iceberg table's metadata file among the table's parameters.
 
 use async_trait::async_trait;
 use lakepress_core::error::{Error, Result};
-use reqwest::Url;
 use serde_json::{Value, json};
 
-use super::{Answer, Catalog, Loaded, Name, Retries};
-use crate::catalog::http::{Http, Reply, Request, Signer};
-use crate::store::s3::connect;
-use crate::store::{Access, check_endpoint};
+use super::{Catalog, LoadedTable, TableName};
+use crate::catalog::answer::Answer;
+use crate::catalog::glue::GlueClient;
+use crate::catalog::http::Reply;
+use crate::catalog::retries::Retries;
+use crate::store::Access;
 use crate::table::snapshot::resolver::Resolver;
 
-/// What Glue itself records of a table. An update must repeat every other field, known to us or not, or lose it.
+/// Glue itself sets these fields of a table. An update must repeat every other field, known to us or not, or lose it.
 const READ_ONLY: [&str; 12] = [
     "CatalogId",
     "CreateTime",
@@ -27,12 +28,9 @@ const READ_ONLY: [&str; 12] = [
     "VersionId",
 ];
 
-pub struct Glue {
-    http: Http,
-    url: Url,
-    /// The account whose catalog it is. Empty for the caller's own.
-    account: String,
-    name: Name,
+pub struct GlueCatalog {
+    client: GlueClient,
+    name: TableName,
 }
 
 fn version_of(table: &Value) -> Result<&str> {
@@ -40,30 +38,9 @@ fn version_of(table: &Value) -> Result<&str> {
     table["VersionId"].as_str().ok_or_else(missing)
 }
 
-impl Glue {
-    pub async fn connect(account: &str, name: Name, access: &Access) -> Result<Self> {
-        let config = connect::shared(access).await;
-        let region = config.region().map(ToString::to_string).unwrap_or_default();
-        let endpoint = connect::variable(["AWS_ENDPOINT_URL_GLUE", "AWS_ENDPOINT_URL"])
-            .or(config.endpoint_url().map(str::to_owned));
-        let suffix = if region.starts_with("cn-") { ".cn" } else { "" };
-        let endpoint = endpoint.unwrap_or_else(|| format!("https://glue.{region}.amazonaws.com{suffix}"));
-        let url = check_endpoint(&endpoint).ok().and_then(|()| Url::parse(&endpoint).ok());
-        let url =
-            url.ok_or_else(|| Error::usage("Glue's endpoint is no URL; check AWS_ENDPOINT_URL_GLUE and --region"))?;
-        let http = Http::new(Some(Signer { config, service: "glue".into(), region }))?;
-        Ok(Self { http, url, account: account.to_owned(), name })
-    }
-
-    fn request(&self, action: &str, mut body: Value) -> Request {
-        body["DatabaseName"] = self.name.namespace.clone().into();
-        if !self.account.is_empty() {
-            body["CatalogId"] = self.account.clone().into();
-        }
-        let headers =
-            [("content-type", "application/x-amz-json-1.1".into()), ("x-amz-target", format!("AWSGlue.{action}"))];
-        let headers = headers.into_iter().map(|(name, value)| (name.to_owned(), value)).collect();
-        Request { url: self.url.clone(), headers, body: Some(body.to_string()) }
+impl GlueCatalog {
+    pub async fn connect(account: &str, name: TableName, access: &Access) -> Result<Self> {
+        Ok(Self { client: GlueClient::connect(account, access).await?, name })
     }
 
     fn refused(&self, action: &str, reply: &Reply) -> Error {
@@ -75,61 +52,67 @@ impl Glue {
         }
     }
 
-    /// The table, and its metadata's path.
+    /// Returns Glue's record of the table, and the path of its metadata file.
     async fn get(&self, retries: &Retries) -> Result<(Value, String)> {
-        let reply = self.http.read(&self.request("GetTable", json!({ "Name": self.name.table })), retries).await?;
+        let request = json!({ "Name": self.name.table, "DatabaseName": self.name.namespace });
+        let reply = self.client.read("GetTable", request, retries).await?;
         if !reply.is_success() && reply.exception != "EntityNotFoundException" {
             return Err(self.refused("read", &reply));
         }
         let parameter = |name: &str| reply.body["Table"]["Parameters"][name].as_str();
         let is_iceberg = parameter("table_type").is_some_and(|kind| kind.eq_ignore_ascii_case("iceberg"));
-        let path = parameter("metadata_location").filter(|_| is_iceberg).ok_or_else(|| self.name.not_in("Glue"))?;
-        Ok((reply.body["Table"].clone(), path.to_owned()))
+        match parameter("metadata_location") {
+            Some(path) if is_iceberg => Ok((reply.body["Table"].clone(), path.to_owned())),
+            _ => Err(self.name.not_in("Glue")),
+        }
     }
 
     /// Stores the table, if Glue still has that version of it.
     async fn update(&self, table: &Value, version: &str) -> Result<Reply> {
         let fields = table.as_object().into_iter().flatten().filter(|(key, _)| !READ_ONLY.contains(&key.as_str()));
         let input: Value = fields.map(|(key, value)| (key.clone(), value.clone())).collect();
-        let update = json!({ "TableInput": input, "VersionId": version, "SkipArchive": true });
-        self.http.send_once(&self.request("UpdateTable", update)).await
+        let request = json!({
+            "TableInput": input, "VersionId": version, "SkipArchive": true, "DatabaseName": self.name.namespace,
+        });
+        self.client.send_once("UpdateTable", request).await
     }
 }
 
 #[async_trait]
-impl Catalog for Glue {
-    async fn load(&self, objects: &Resolver, retries: &Retries) -> Result<Loaded> {
-        Loaded::from(self.get(retries).await?.1, objects).await
+impl Catalog for GlueCatalog {
+    async fn load(&self, resolver: &Resolver, retries: &Retries) -> Result<LoadedTable> {
+        let (_, path) = self.get(retries).await?;
+        LoadedTable::read(path, resolver).await
     }
 
-    /// The update repeats the table, and requires the version before its own. A table's first version has none such.
+    /// Sends the table unchanged, and requires the version before the current one. A first version is not checked.
     async fn check_rights(&self) -> Result<()> {
         let (table, _) = self.get(&Retries::brief()).await?;
-        let past = version_of(&table)?.parse::<u64>().ok().and_then(|version| version.checked_sub(1));
-        let Some(past) = past else { return Ok(()) };
-        match self.update(&table, &past.to_string()).await? {
+        let previous = version_of(&table)?.parse::<u64>().ok().and_then(|version| version.checked_sub(1));
+        let Some(previous) = previous else { return Ok(()) };
+        match self.update(&table, &previous.to_string()).await? {
             reply if reply.status == 403 || reply.exception == "AccessDeniedException" => {
                 Err(self.refused("update", &reply))
             }
             reply if reply.is_success() => Err(Error::usage(format!(
                 "{} ignores an update's VersionId, so a commit could undo another writer's; use a catalog that checks it",
-                self.url
+                self.client.endpoint()
             ))),
             _ => Ok(()),
         }
     }
 
-    async fn commit(&self, base: &Loaded, _: &Value, next: Option<&str>, retries: &Retries) -> Result<Answer> {
+    async fn commit(&self, base: &LoadedTable, _: &Value, next: Option<&str>, retries: &Retries) -> Result<Answer> {
         let (mut table, path) = self.get(retries).await?;
         if base.path.as_ref() != Some(&path) {
-            return Ok(Answer::Beaten);
+            return Ok(Answer::Conflict);
         }
         table["Parameters"]["metadata_location"] = next.into();
         table["Parameters"]["previous_metadata_location"] = path.into();
         match self.update(&table, version_of(&table)?).await? {
             reply if reply.is_success() => Ok(Answer::Committed),
-            reply if reply.exception == "ConcurrentModificationException" => Ok(Answer::Beaten),
-            reply if reply.is_transient() => Ok(reply.unsettled(self.refused("update", &reply))),
+            reply if reply.exception == "ConcurrentModificationException" => Ok(Answer::Conflict),
+            reply if reply.is_transient() => Ok(reply.transient_answer(self.refused("update", &reply))),
             reply => Err(self.refused("update", &reply)),
         }
     }
