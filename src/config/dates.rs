@@ -1,18 +1,18 @@
-//! The dates that folder names spell, and the ones that `--since` and `--until` give. All are UTC.
+//! Parses the dates in folder names, and those that `--since` and `--until` give. All are in UTC.
 
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use jiff::{Span, Timestamp};
 use lakepress_core::units;
 
-/// A stretch of time: `start` is in it, `end` is not.
+/// A period of time that includes `start` and excludes `end`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Period {
     pub start: Timestamp,
     pub end: Timestamp,
 }
 
-/// From a year, and as many as are known of month, day, hour, minute and second.
+/// Returns the period that `fields` name: a year, and then as many as are known of month, day, hour, minute and second.
 fn period(fields: &[u32]) -> Option<Period> {
     let year = i16::try_from(*fields.first()?).ok().filter(|year| (1900..2200).contains(year))?;
     let field = |index: usize, default: i8| fields.get(index).map_or(Some(default), |&value| i8::try_from(value).ok());
@@ -30,7 +30,7 @@ fn period(fields: &[u32]) -> Option<Period> {
     Some(Period { start: utc(start)?, end: utc(start.checked_add(length).ok()?)? })
 }
 
-/// The fields of `2025`, `2025-12-19`, `20251219`, `2025121914` or `2025-12-19T14:30`.
+/// Splits a date such as `2025`, `2025-12-19`, `20251219`, `2025121914` or `2025-12-19T14:30` into its fields.
 fn fields(text: &str) -> Option<Vec<u32>> {
     let mut fields = Vec::new();
     for mut digits in text.trim_end_matches('Z').split(['-', '_', '/', ' ', 'T', ':']) {
@@ -52,13 +52,17 @@ fn fields(text: &str) -> Option<Vec<u32>> {
     period(&fields).map(|_| fields)
 }
 
-/// The date that bare folders spell from the first on, and how many folders it takes.
+/// Parses the date in leading folders that have no keys, such as `2025/12/19`. Also returns the number of folders that
+/// it takes.
 fn bare_date(folders: &[&str]) -> Option<(Vec<u32>, usize)> {
     let mut date = fields(folders.first()?)?;
     let mut taken = 1;
     for folder in &folders[1..] {
         let is_field = (1..=2).contains(&folder.len()) && folder.bytes().all(|byte| byte.is_ascii_digit());
-        let Some(value) = folder.parse().ok().filter(|_| is_field) else { break };
+        if !is_field {
+            break;
+        }
+        let Ok(value) = folder.parse() else { break };
         date.push(value);
         if period(&date).is_none() {
             date.pop();
@@ -69,14 +73,14 @@ fn bare_date(folders: &[&str]) -> Option<(Vec<u32>, usize)> {
     Some((date, taken))
 }
 
-/// The key and the unescaped value of a `key=value` folder.
+/// Returns the unescaped key and value of a `key=value` folder.
 pub fn key_value(folder: &str) -> Option<(String, String)> {
     let unescape = |text| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
     folder.split_once('=').filter(|(key, _)| !key.is_empty()).map(|(key, value)| (unescape(key), unescape(value)))
 }
 
-/// How many of a path's leading folders name its table: all but the trailing ones that are
-/// `key=value` or spell a date.
+/// Returns how many of a path's leading folders name its table: all but the trailing ones that are `key=value` or hold
+/// a date.
 pub fn table_depth(folders: &[&str]) -> usize {
     let mut depth = 0;
     let mut at = 0;
@@ -91,8 +95,8 @@ pub fn table_depth(folders: &[&str]) -> usize {
     depth
 }
 
-/// The time that a partition's folders spell.
-pub fn of_partition(folders: &[&str]) -> Option<Period> {
+/// Returns the fields of the date that a `key=value` folder gives. `date` holds those of the folders above it.
+fn keyed_date(date: &[u32], key: &str, value: &str) -> Option<Vec<u32>> {
     const UNITS: [&[&str]; 5] = [
         &["year", "yr", "yyyy", "y"],
         &["month", "mon", "mm", "m"],
@@ -100,26 +104,25 @@ pub fn of_partition(folders: &[&str]) -> Option<Period> {
         &["hour", "hr", "hh", "h"],
         &["minute", "min"],
     ];
+    let key = key.to_ascii_lowercase();
+    let word = key.rsplit('_').next().unwrap_or(&key);
+    let is_next_unit = UNITS.get(date.len()).is_some_and(|names| names.contains(&word));
+    match value.parse() {
+        Ok(number) if is_next_unit && value.len() <= 4 => Some([date, &[number]].concat()),
+        // `store=2025` and `zip=200112` are not dates: digits alone must give a day, or have a key that means a month.
+        Ok(_) => fields(value).filter(|fields| fields.len() >= 3 || UNITS[1].contains(&word)),
+        Err(_) => fields(value),
+    }
+}
+
+/// Returns the period that a partition's folders name.
+pub fn of_partition(folders: &[&str]) -> Option<Period> {
     let mut date = Vec::new();
     let mut at = 0;
     while at < folders.len() {
-        let mut taken = 1;
-        let found = match key_value(folders[at]) {
-            Some((key, value)) => {
-                let key = key.to_ascii_lowercase();
-                let word = key.rsplit('_').next().unwrap_or(&key);
-                let is_next_unit = UNITS.get(date.len()).is_some_and(|names| names.contains(&word));
-                match value.parse() {
-                    Ok(number) if is_next_unit && value.len() <= 4 => Some([&date[..], &[number]].concat()),
-                    // `store=2025` and `zip=200112` are no dates: digits alone must spell a day, or be called a month.
-                    Ok(_) => fields(&value).filter(|fields| fields.len() >= 3 || UNITS[1].contains(&word)),
-                    Err(_) => fields(&value),
-                }
-            }
-            None => bare_date(&folders[at..]).map(|(fields, folders)| {
-                taken = folders;
-                fields
-            }),
+        let (found, taken) = match key_value(folders[at]) {
+            Some((key, value)) => (keyed_date(&date, &key, &value), 1),
+            None => bare_date(&folders[at..]).map_or((None, 1), |(fields, taken)| (Some(fields), taken)),
         };
         if let Some(found) =
             found.filter(|found| found.len() > date.len() && found.starts_with(&date) && period(found).is_some())
@@ -131,7 +134,7 @@ pub fn of_partition(folders: &[&str]) -> Option<Period> {
     period(&date)
 }
 
-/// A date, a time, or an age counted back from `now`.
+/// Parses a date, a time, or an age that is counted back from `now`.
 pub fn parse(text: &str, now: Timestamp) -> Result<Period, String> {
     let text = text.trim().to_ascii_uppercase();
     let instant = |start: Timestamp| Some(Period { start, end: start.checked_add(Span::new().nanoseconds(1)).ok()? });

@@ -1,4 +1,4 @@
-//! Which partitions and files a run looks at: `--partitions`, `--since`, `--until`, `--exclude`.
+//! Selects the partitions and files that a run looks at, by `--partitions`, `--since`, `--until` and `--exclude`.
 
 use std::cmp::Ordering;
 
@@ -40,7 +40,7 @@ impl Condition {
         text.split(',').map(|term| parse(term).ok_or_else(|| wrong(term))).collect()
     }
 
-    /// The one that a `key=value` folder stands for.
+    /// Returns the condition that selects exactly this `key=value` folder.
     pub fn of_folder(folder: &str) -> Option<Self> {
         dates::key_value(folder).map(|(key, value)| Self { key, accepts: &[Ordering::Equal], values: vec![value] })
     }
@@ -54,8 +54,8 @@ impl Condition {
         let accepts = |wanted: &String| {
             let ordering = match (value.parse::<i128>(), wanted.parse::<i128>()) {
                 (Ok(value), Ok(wanted)) => value.cmp(&wanted),
-                // A value may be given as the folder spells it, escapes and all.
-                _ if folder.split_once('=').is_some_and(|(_, spelt)| spelt == wanted) => Ordering::Equal,
+                // A value may be given as it is written in the folder's name, with its escapes.
+                _ if folder.split_once('=').is_some_and(|(_, escaped)| escaped == wanted) => Ordering::Equal,
                 _ => value.cmp(wanted),
             };
             self.accepts.contains(&ordering)
@@ -78,13 +78,13 @@ pub struct Filter {
     pub since: Option<Period>,
     pub until: Option<Period>,
     pub exclude: Vec<GlobMatcher>,
-    /// The keys of folders that are another `[[table]]`'s.
+    /// The store keys of the folders that belong to another `[[table]]`.
     pub barred: Vec<String>,
-    /// A table that a glob has found need not have dates for `since` and `until`.
+    /// True if the table need not have dates for `since` and `until`, as when a glob has found it.
     pub allows_undated: bool,
-    /// One of several tables need not have the keys of the conditions.
+    /// True if the table need not have the keys of the conditions, as when it is one of several.
     pub allows_unkeyed: bool,
-    /// What stands before each path that `exclude` is tried on.
+    /// The prefix that is put before each path that `exclude` is tried on.
     pub base: String,
 }
 
@@ -93,13 +93,13 @@ impl Filter {
         self.since.is_some() || self.until.is_some()
     }
 
-    /// `folders` lead from the table's root to the partition.
+    /// Returns true if the partition is selected. `folders` lead from the table's root to the partition.
     pub fn selects(&self, folders: &[&str]) -> bool {
         self.conditions.iter().all(|condition| folders.iter().any(|folder| condition.holds_for(folder)))
             && (!self.is_dated() || dates::of_partition(folders).is_some_and(|period| self.overlaps(period)))
     }
 
-    /// Whether these first folders of a path show that no partition below them is selected.
+    /// Returns true if these first folders of a path show that no partition below them is selected.
     pub fn rules_out(&self, folders: &[&str]) -> bool {
         let fails = |condition: &Condition| {
             let has_key = |folder: &&str| dates::key_value(folder).is_some_and(|(key, _)| key == condition.key);
@@ -113,7 +113,7 @@ impl Filter {
             && self.until.is_none_or(|until| period.start < until.end)
     }
 
-    /// A glob may match the whole path, or any tail of it: leaving too much alone is the safe side.
+    /// Returns true if a glob matches the whole path, or any tail of it. To leave too much alone is the safe mistake.
     pub fn excludes(&self, path: &str) -> bool {
         if self.exclude.is_empty() {
             return false;

@@ -1,4 +1,4 @@
-//! The result of `advise`. Serialised, it is the `--json` document, so its keys are a contract.
+//! Defines the result of `advise`. It is serialised as the `--json` document, so its keys are a contract.
 
 use serde::Serialize;
 
@@ -10,19 +10,19 @@ pub struct Advice {
     pub errors: Vec<String>,
     pub notices: Vec<String>,
     pub url: String,
-    /// By which the queries know the table.
+    /// The name by which the queries know the table.
     pub table_name: String,
-    /// None if no query has a filter that a layout could serve.
+    /// The advised layout, or `None` if no query has a filter that a layout could serve.
     pub layout: Option<AdvisedLayout>,
     pub compact_args: Vec<String>,
     pub command: String,
     pub config: String,
     pub table_bytes_before: u64,
     pub table_bytes_after: u64,
-    /// Of a query's mean run.
+    /// The bytes that a query reads, as a mean over all runs.
     #[serde(flatten)]
     pub mean: Reading,
-    /// Those that read the table.
+    /// The queries that read the table.
     pub queries: Vec<UsedQuery>,
     pub unused: Vec<UnusedQuery>,
 }
@@ -33,7 +33,7 @@ impl Advice {
     }
 }
 
-/// Lists are spelt as their flags take them.
+/// The layout that `advise` recommends. Its lists of columns are written as their flags take them.
 #[derive(Clone, Debug, Serialize)]
 pub struct AdvisedLayout {
     pub sort: Option<String>,
@@ -41,21 +41,25 @@ pub struct AdvisedLayout {
     pub bloom: Option<String>,
     pub row_group_rows: u64,
     pub page_rows: u64,
-    /// Whether well-sized files are in this order already, and need a rewrite for the rest.
+    /// True if well-sized files are in this order already, so that only `--rewrite-all` gives them the rest of the
+    /// layout.
     pub rewrite_all: bool,
-    /// Whether it is what the table has. That is kept unless another is clearly better.
+    /// True if the table has this layout now. It is kept unless another is clearly better.
     pub is_current: bool,
 }
 
 impl AdvisedLayout {
-    /// By their flags' names. A switch has no value.
+    /// Returns the layout's options by the names of their flags. A switch has no value.
     pub fn options(&self) -> Vec<(&'static str, Option<String>)> {
         let lists = [("sort", &self.sort), ("cluster", &self.cluster), ("bloom", &self.bloom)]
             .map(|(name, list)| (name, list.clone()));
         let sizes = [("row-group-rows", self.row_group_rows), ("page-rows", self.page_rows)]
             .map(|(name, rows)| (name, Some(rows.to_string())));
-        let set = lists.into_iter().chain(sizes).filter(|(_, value)| value.is_some());
-        set.chain(self.rewrite_all.then_some(("rewrite-all", None))).collect()
+        let mut options: Vec<_> = lists.into_iter().chain(sizes).filter(|(_, value)| value.is_some()).collect();
+        if self.rewrite_all {
+            options.push(("rewrite-all", None));
+        }
+        options
     }
 
     pub fn flags(&self) -> Vec<String> {
@@ -67,7 +71,7 @@ impl AdvisedLayout {
     }
 }
 
-/// What is predicted to be read. A share is of the table's bytes at that time.
+/// The bytes that a query is predicted to read. Each share is of the table's size at that time.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Reading {
     pub bytes_before: u64,
@@ -78,7 +82,7 @@ pub struct Reading {
 
 #[derive(Clone, Debug, Serialize)]
 pub struct UsedQuery {
-    /// The file and line where it stands first.
+    /// The file and line where the query first appears.
     pub source: String,
     pub query: String,
     pub runs: u64,
@@ -90,7 +94,7 @@ pub struct UsedQuery {
 #[serde(rename_all = "snake_case")]
 pub enum Unusable {
     Unparsed,
-    /// It is among the queries that read the table too.
+    /// The query has no filter that a layout could serve. It is also listed among the queries that read the table.
     NoFilter,
     OtherTable,
 }
@@ -98,7 +102,7 @@ pub enum Unusable {
 #[derive(Clone, Debug, Serialize)]
 pub struct UnusedQuery {
     pub source: String,
-    /// Its start, without its quoted values: one may be a secret.
+    /// The start of the query, without its quoted values, since one may be a secret.
     pub query: String,
     pub runs: u64,
     pub code: Unusable,

@@ -1,4 +1,4 @@
-//! What a run tells its observer while it works.
+//! Defines the events that a run sends to its observer while it works.
 
 use std::sync::Arc;
 
@@ -6,19 +6,19 @@ use super::summary::PartitionSummary;
 
 #[derive(Debug)]
 pub enum Event<'a> {
-    /// Something that the user should know and that is not an error.
+    /// The user should know this, but it is not an error.
     Notice(&'a str),
-    /// A notice of something that is wrong, though the run has not failed.
+    /// Something is wrong, though the run has not failed.
     Warning(&'a str),
-    /// This many more files were looked at while planning.
+    /// Planning has looked at this many more files.
     Surveyed(u64),
     /// The rewrite begins, on this many bytes of input.
     Started {
         bytes: u64,
     },
-    /// This many more of those bytes are done.
+    /// This many more bytes of input are done.
     Advanced(u64),
-    /// An output is whole, and about to be proven.
+    /// An output is completely written, and is about to be verified.
     Written,
     Finished {
         table: &'a str,

@@ -1,4 +1,4 @@
-//! A group: the files of one partition that are rewritten and committed together.
+//! Defines a group: the files of one partition that are rewritten and committed together.
 
 use std::sync::Arc;
 
@@ -8,30 +8,30 @@ use lakepress_core::schema::Schema;
 
 use super::names::Bucket;
 
-/// What one group may hold on this machine.
+/// The most that one group may hold on this machine.
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     pub bytes: u64,
-    /// For footers and names, as [`bookkeeping`] counts them.
+    /// The memory for footers and names, as [`bookkeeping`] counts it.
     pub bookkeeping: u64,
 }
 
-/// About the memory that a file takes while its group is rewritten, apart from its rows.
+/// Estimates the memory that a file takes while its group is rewritten, apart from its rows.
 pub fn bookkeeping(file: &DataFile) -> u64 {
-    // Short keys are mostly the same in all files, and are then held once.
+    // Short key-value metadata is mostly the same in all files, and is then held only once.
     let keys = 2 * u64::from(file.metadata.key_bytes).saturating_sub(64 << 10);
     let row_groups = u64::from(file.metadata.row_groups) * (200 + 40 * file.metadata.schema.leaves.len() as u64);
     1600 + keys + 5 * file.entry.name.len() as u64 + row_groups
 }
 
-/// Files that are sorted together and swapped together.
+/// A set of files that are sorted together and committed together.
 #[derive(Clone, Debug)]
 pub struct Group {
-    /// In order of arrival, and never empty.
+    /// The files in order of arrival. The list is never empty.
     pub files: Vec<DataFile>,
     pub order: Vec<SortKey>,
     pub bucket: Option<Bucket>,
-    /// The limit on a group's bytes, if that parted it from other files.
+    /// The limit on a group's bytes, if that limit separated this group from other files.
     pub limit: Option<u64>,
 }
 
@@ -52,7 +52,7 @@ impl Group {
         self.files.iter().map(|file| file.metadata.rows).sum()
     }
 
-    /// Of its [`Self::rows`].
+    /// Returns how many of the group's [`Self::rows`] are deleted.
     pub fn deleted(&self) -> u64 {
         self.files.iter().map(|file| file.metadata.deleted).sum()
     }

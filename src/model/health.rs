@@ -1,4 +1,4 @@
-//! The result of `report`. Serialised, it is the `--json` document, so its keys are a contract.
+//! Defines the result of `report`. It is serialised as the `--json` document, so its keys are a contract.
 
 use lakepress_core::codec::CodecTrial;
 use lakepress_core::text;
@@ -6,16 +6,16 @@ use serde::{Serialize, Serializer};
 
 use super::summary::{Counts, FORMAT_VERSION, PartitionSummary};
 
-/// The defaults: S3 Standard's in us-east-1, in dollars.
+/// The default prices, which are those of S3 Standard in us-east-1, in dollars.
 pub const PRICES: Prices =
     Prices { storage_per_gib_month: 0.023, per_1000_gets: 0.0004, per_1000_puts: 0.005, scans_per_day: 24.0 };
 
-/// In any one currency.
+/// The prices of a store. They may be in any currency, as long as all are in the same one.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Prices {
     pub storage_per_gib_month: f64,
     pub per_1000_gets: f64,
-    /// Listings and copies cost the same.
+    /// The price of 1,000 PUT requests. Listings and copies cost the same.
     pub per_1000_puts: f64,
     pub scans_per_day: f64,
 }
@@ -53,7 +53,7 @@ pub struct Finding {
     pub kind: FindingKind,
     pub table: String,
     pub message: String,
-    /// Where lakepress has the cure.
+    /// The command that fixes the problem, if lakepress has one.
     pub command: Option<CommandLine>,
 }
 
@@ -62,7 +62,7 @@ pub struct Totals {
     pub files: u64,
     pub bytes: u64,
     pub partitions: u64,
-    /// What `compact` would rewrite.
+    /// The counts of what `compact` would rewrite.
     #[serde(flatten)]
     pub plan: Counts,
 }
@@ -77,7 +77,7 @@ pub struct Percentiles {
     pub max: u64,
 }
 
-/// Files of at least `from` bytes, and fewer than the next bar's.
+/// A bar of the histogram. It counts the files of at least `from` bytes that are too small for the next bar.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Bar {
     pub from: u64,
@@ -110,17 +110,18 @@ pub struct ColumnHealth {
     pub name: String,
     pub byte_share: f64,
     pub encodings: Vec<&'static str>,
-    /// Of its chunks.
+    /// The share of the column's chunks that lack minimum and maximum statistics, and would get them from a rewrite.
     pub without_statistics: f64,
-    /// The share of row groups that a lookup of one value must read. None for a column with no order or no sampled value.
+    /// The share of row groups that a lookup of one value must read. It is `None` for a column with no order or no
+    /// sampled value.
     pub lookup_share: Option<f64>,
 }
 
-/// Each row group's least and greatest key, as places from 0 to 1 among the column's sampled values.
+/// Each row group's least and greatest key, as positions from 0 to 1 among the column's sampled values.
 #[derive(Clone, Debug, Serialize)]
 pub struct KeyRanges {
     pub column: String,
-    /// If not, `after` is what sorting on this column would give.
+    /// True if the plan orders rows on this column. If not, `after` is what sorting on it would give.
     pub is_planned: bool,
     pub partition: String,
     pub before: Vec<[f32; 2]>,
@@ -141,7 +142,7 @@ pub struct RunCost {
     pub requests: u64,
     pub spill_bytes: u64,
     pub bytes_kept: u64,
-    /// For its requests, and for keeping the originals.
+    /// The cost of the run's requests, and of keeping the originals.
     pub money: f64,
 }
 
@@ -152,7 +153,7 @@ pub struct TableHealth {
     pub totals: Totals,
     pub footers_read: u64,
     pub rows_sampled: u64,
-    /// Money saved in a month, over the money for the run. Tables are ranked by it.
+    /// The money saved in a month, divided by the cost of the run. Tables are ranked by it.
     pub gain_for_cost: f64,
     pub before: Footprint,
     pub after: Footprint,
@@ -161,14 +162,14 @@ pub struct TableHealth {
     pub columns: Vec<ColumnHealth>,
     pub codecs: Vec<CodecTrial>,
     pub key_ranges: Option<KeyRanges>,
-    /// The worst first.
+    /// The table's partitions, the worst first.
     pub partitions: Vec<PartitionHealth>,
 }
 
 #[derive(Debug, Serialize)]
 pub struct Health {
     pub format_version: u32,
-    /// Whether some footers were not read, so that the plan is an estimate of `compact`'s.
+    /// True if some footers were not read, so that the plan is only an estimate of `compact`'s.
     pub estimated: bool,
     pub errors: Vec<String>,
     pub notices: Vec<String>,

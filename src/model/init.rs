@@ -1,20 +1,20 @@
-//! What `init` needs to know of a table.
+//! Defines what `init` needs to know about a table.
 
 #[derive(Debug, Default)]
 pub struct Sketch {
     pub url: String,
-    /// Its own properties then give the size of its files.
+    /// True for a Delta or Iceberg table, whose own properties give the size of its files.
     pub has_log: bool,
     pub partitions: u64,
     pub files: u64,
     pub bytes: u64,
-    /// It is a prefix over several, and nothing more is said of them.
+    /// True if the URL is a prefix over several tables. Nothing more is then said about them.
     pub has_many_tables: bool,
-    /// Whether its partitions' paths spell dates.
+    /// True if the partitions' paths hold dates.
     pub is_dated: bool,
-    /// Those that can be sorted on.
+    /// The columns that can be sorted on.
     pub columns: Vec<String>,
-    /// The order that its files record, as `--sort` spells each column.
+    /// The order that the files record, with each column written as `--sort` takes it.
     pub order: Vec<String>,
     pub is_clustered: bool,
 }

@@ -1,4 +1,5 @@
-//! The results of the commands that look after a table's state. Serialised, their keys are a contract.
+//! Defines the results of the commands that look after a table's state. They are serialised as the `--json` documents,
+//! so their keys are a contract.
 
 use std::collections::BTreeSet;
 
@@ -14,7 +15,7 @@ pub struct Report<T> {
     pub format_version: u32,
     pub dry_run: bool,
     pub errors: Vec<String>,
-    /// Whether rows may show twice.
+    /// True if rows may show twice.
     #[serde(skip)]
     pub is_unsettled: bool,
     pub tables: Vec<TableReport<T>>,
@@ -32,7 +33,7 @@ impl<T> Report<T> {
         Self { format_version: FORMAT_VERSION, dry_run, errors: Vec::new(), is_unsettled: false, tables: Vec::new() }
     }
 
-    /// One table's failure does not stop the others.
+    /// Adds a table's result, or its error. One table's failure does not stop the others.
     pub fn push(&mut self, url: String, body: Result<T>) {
         match body {
             Ok(body) => self.tables.push(TableReport { url, body }),
@@ -51,9 +52,9 @@ pub struct Recovered {
 pub enum Action {
     RolledBack,
     RolledForward,
-    /// Its run is still at work.
+    /// The swap's run is still at work.
     Busy,
-    /// It could not be settled, but had published nothing.
+    /// The swap could not be recovered, but had published nothing.
     Failed,
     Unsettled,
 }
@@ -61,13 +62,13 @@ pub enum Action {
 #[derive(Clone, Debug, Serialize)]
 pub struct RecoveredSwap {
     pub run_id: String,
-    /// Of the partition, if the journal could be read.
+    /// The partition's path, if the journal could be read.
     pub path: Option<String>,
     #[serde(skip)]
     pub partition_id: String,
     pub action: Action,
     pub notes: Vec<String>,
-    /// Whether the notes tell of rows that the table may now lack.
+    /// True if the notes tell of rows that the table may now lack.
     #[serde(skip)]
     pub needs_a_look: bool,
 }
@@ -76,7 +77,7 @@ pub struct RecoveredSwap {
 pub struct Expired {
     pub swaps_dropped: u64,
     pub bytes_dropped: u64,
-    /// Those whose originals stay, because their time is not up or they are not settled.
+    /// The number of swaps whose originals stay, because their time is not up or they are still open.
     pub swaps_kept: u64,
     pub journals_dropped: u64,
 }
@@ -87,7 +88,7 @@ pub enum Reversal {
     Planned,
     Restored,
     AlreadyUndone,
-    /// It does not qualify, and stays as it is.
+    /// The group cannot be undone, and stays as it is.
     Refused,
     Busy,
     Failed,
@@ -100,7 +101,7 @@ pub struct ReversedGroup {
     pub group: u32,
     pub status: Reversal,
     pub reason: String,
-    /// These three say what undoing the group means, whether or not it was done.
+    /// The files that undoing the group removes. This count and the next two are set whether or not it was undone.
     pub files_removed: u64,
     pub files_restored: u64,
     pub bytes_restored: u64,
@@ -108,12 +109,12 @@ pub struct ReversedGroup {
 
 #[derive(Debug, Serialize)]
 pub struct Undone {
-    /// The run that is reversed. None if there is no run left to undo.
+    /// The run that is undone, or `None` if there is no run left to undo.
     pub run_id: Option<String>,
     pub groups: Vec<ReversedGroup>,
 }
 
-/// In rising order of what a run with several swaps reports.
+/// The status of a past run. A run with several swaps reports the status that comes last in this list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum RunStatus {
@@ -121,7 +122,7 @@ pub enum RunStatus {
     Done,
     Undone,
     PartlyUndone,
-    /// Still at work, or cut short.
+    /// The run is still at work, or was cut short.
     Open,
 }
 
@@ -132,16 +133,16 @@ pub struct PastRun {
     pub started: Timestamp,
     pub status: RunStatus,
     pub partitions: BTreeSet<String>,
-    /// Of the swaps that were committed.
+    /// The totals of the swaps that were committed.
     #[serde(flatten)]
     pub counts: Counts,
     pub undoes: Option<String>,
-    /// Set while its originals are kept.
+    /// The time until which the run's originals are kept. It is set only while they exist.
     pub kept_until: Option<Timestamp>,
     pub notes: Vec<String>,
 }
 
-/// Oldest first.
+/// A table's past runs, the oldest first.
 #[derive(Debug, Serialize)]
 pub struct History {
     pub runs: Vec<PastRun>,

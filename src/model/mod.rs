@@ -1,4 +1,4 @@
-//! The words that every other module shares. Plain data, with no I/O.
+//! Defines the types that the other modules share. They are plain data, and do no I/O.
 
 pub mod advice;
 pub mod event;

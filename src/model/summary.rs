@@ -1,4 +1,4 @@
-//! The result of a run. Serialised, it is the `--json` document, so its keys are a contract.
+//! Defines the result of a run. It is serialised as the `--json` document, so its keys are a contract.
 
 use std::ops::AddAssign;
 
@@ -6,10 +6,10 @@ use lakepress_core::text;
 use serde::{Deserialize, Serialize};
 
 pub const FORMAT_VERSION: u32 = 1;
-/// The format of a table with no log.
+/// The name of the format of a table that has no log.
 pub const PLAIN: &str = "parquet";
 
-/// In rising order of what a partition with several groups reports.
+/// The status of a partition. A partition with several groups reports the status that comes last in this list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Status {
@@ -38,7 +38,7 @@ impl Status {
     }
 }
 
-/// Why a partition or a file was treated as it was. Codes are for programs, and never change.
+/// The reason why a partition or a file was treated as it was. Codes are for programs, and never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Code {
@@ -90,13 +90,13 @@ pub enum Code {
 }
 
 impl Code {
-    /// Whether a file left alone for this reason makes the run exit with 1.
+    /// Returns true if a file that is left alone for this reason makes the run exit with 1.
     pub fn is_failure(self) -> bool {
         matches!(self, Self::Unreadable | Self::Unsupported | Self::SourceChanged | Self::Replicated)
     }
 }
 
-/// A decision with its reason.
+/// A partition's status, with its reason.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Verdict {
     pub status: Status,
@@ -110,7 +110,7 @@ impl Verdict {
     }
 }
 
-/// Covers only the files that are rewritten.
+/// The files, bytes and rows of a rewrite. Files that stay as they are do not count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts {
     pub files_in: u64,
@@ -130,16 +130,16 @@ impl AddAssign for Counts {
     }
 }
 
-/// What was sent to remote stores, repeats included.
+/// The number of requests that were sent to remote stores, including retries.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Requests {
     pub total: u64,
     pub list: u64,
     pub get: u64,
     pub head: u64,
-    /// Also copies, and each step of an upload in parts.
+    /// The PUT requests, which include copies and each step of a multipart upload.
     pub put: u64,
-    /// A batch counts once.
+    /// The DELETE requests. A batch counts once.
     pub delete: u64,
 }
 
@@ -169,57 +169,59 @@ impl SkippedFile {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct PartitionSummary {
-    /// Relative to its table; empty for a table with no partition folders.
+    /// The partition's path, relative to its table. It is empty for a table with no partition folders.
     pub path: String,
     #[serde(flatten)]
     pub verdict: Verdict,
     #[serde(flatten)]
     pub counts: Counts,
-    /// Rows that the table's log had deleted, and that the new files no longer hold. `rows` does not count them.
+    /// The rows that the table's log had deleted, and that the new files no longer hold. `rows` does not count them.
     pub rows_deleted: u64,
-    /// The order of the new files, as `--sort` spells it.
+    /// The order of the new files, written as `--sort` takes it.
     pub sort: Option<String>,
-    /// Set in its place if they are clustered, as `--cluster` spells it.
+    /// The clustering of the new files, written as `--cluster` takes it. If it is set, `sort` is not.
     pub cluster: Option<String>,
-    /// Files that `--to` copies as they are.
+    /// The number of files that `--to` copies as they are.
     pub files_copied: u64,
     pub bytes_copied: u64,
-    /// The bytes of the new files that were copied from the inputs' row groups, and not encoded again. Zero in a plan.
+    /// The bytes of the new files that were copied from the inputs' row groups, and not encoded again. It is zero in a
+    /// plan.
     pub bytes_reused: u64,
-    /// The bytes of rows that did not fit in memory, and went through the spill folder. Zero in a plan.
+    /// The bytes of rows that did not fit in memory, and went through the spill folder. It is zero in a plan.
     pub bytes_spilled: u64,
-    /// The most that one of its groups is expected to need in the spill folder.
+    /// The most space that one of the partition's groups is expected to need in the spill folder.
     pub spill_bytes: u64,
     /// The bytes of originals that stay for `undo`.
     pub bytes_kept: u64,
     /// The longest time for which a group's old and new files were both in the table.
     pub swap_window_ms: u64,
-    /// Inputs that are due and were not done: a budget ran out, the partition was busy, or the work failed.
+    /// The inputs that are due and were not done, because a budget ran out, the partition was busy, or the work failed.
     pub backlog_files: u64,
     pub backlog_bytes: u64,
     pub skipped_files: Vec<SkippedFile>,
-    /// Set if `--any-names` would change its plan. A dry run counts these files as merged, and a real run does not merge them so.
+    /// The files for which `--any-names` would change the plan. A dry run counts them as merged, but a real run keeps
+    /// them apart.
     pub needs_any_names: Option<Named>,
 }
 
-/// Files that only `--any-names` lets merge.
+/// The files that only `--any-names` allows to merge.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Named {
     pub files: u64,
-    /// Names one or two of them, and says what may be lost.
+    /// The reason names one or two of the files, and says what may be lost.
     pub reason: String,
 }
 
 impl Named {
     pub const CONDITION: &str = "nothing reads these names or writes them again";
 
-    /// For a whole call, whose first such partition lies at `place`.
-    fn message(&self, place: &str, is_dry_run: bool) -> String {
+    /// Returns the message for a whole command. `location` is that of the first partition that needs `--any-names`.
+    fn message(&self, location: &str, is_dry_run: bool) -> String {
         let files = text::counted(self.files, "file");
         let reason = &self.reason;
         let outcome = if is_dry_run { "a run would keep" } else { "kept" };
         format!(
-            "{outcome} {files} apart for their names: in {place}, {reason}. If {}, add --any-names",
+            "{outcome} {files} apart for their names: in {location}, {reason}. If {}, add --any-names",
             Self::CONDITION
         )
     }
@@ -248,33 +250,32 @@ impl PartitionSummary {
         }
     }
 
-    /// The input that is rewritten or copied, which is what budgets and progress count.
+    /// Returns the bytes of input that are rewritten or copied, which is what budgets and progress count.
     pub fn bytes_read(&self) -> u64 {
         self.counts.bytes_in + self.bytes_copied
     }
 
-    /// Takes what `planned` has beyond this as the backlog.
+    /// Sets the backlog to the work in `planned` that this summary does not cover.
     #[must_use]
     pub fn short_of(self, planned: &Self) -> Self {
-        let [files, done_files] = [planned, &self].map(|each| each.counts.files_in + each.files_copied);
-        let [bytes, done_bytes] = [planned, &self].map(Self::bytes_read);
+        let files = |each: &Self| each.counts.files_in + each.files_copied;
         Self {
-            backlog_files: files.saturating_sub(done_files),
-            backlog_bytes: bytes.saturating_sub(done_bytes),
+            backlog_files: files(planned).saturating_sub(files(&self)),
+            backlog_bytes: planned.bytes_read().saturating_sub(self.bytes_read()),
             ..self
         }
     }
 
-    /// Whether a merged file has come back, to be set aside.
+    /// Returns true if a file that was merged earlier has come back, and is to be set aside.
     pub fn has_replays(&self) -> bool {
         self.skipped_files.iter().any(|file| file.code == Code::Replayed)
     }
 
-    /// How many errors it stands for.
+    /// Returns the number of errors that this partition counts as.
     pub fn failures(&self) -> u64 {
         let files = self.skipped_files.iter().filter(|file| file.code.is_failure()).count();
         let has_failed = matches!(self.verdict.status, Status::Failed | Status::Unsettled);
-        files as u64 + u64::from(has_failed || self.needs_any_names.is_some())
+        if has_failed || self.needs_any_names.is_some() { files as u64 + 1 } else { files as u64 }
     }
 }
 
@@ -285,31 +286,32 @@ pub struct Column {
     pub kind: String,
 }
 
-/// What `convert` did with its sources. One may feed many partitions, so they are counted here, and not there.
+/// The summary of what `convert` did with its sources. A source may feed many partitions, so sources are counted here
+/// and not by partition.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct Converted {
     pub source: String,
     pub files: u64,
     pub bytes: u64,
-    /// Those that an earlier run has converted.
+    /// The number of sources that an earlier run has converted.
     pub files_known: u64,
     pub rows_rejected: u64,
     pub rejects: Option<String>,
-    /// As the rows were read: partition columns too, and no derived ones.
+    /// The schema in which the rows were read. It includes partition columns, but no derived ones.
     pub schema: Vec<Column>,
     pub partition_by: Vec<String>,
     #[serde(skip)]
     pub is_bucketed: bool,
     pub create_table: Option<String>,
     pub repair_table: Option<String>,
-    /// Each by its URL.
+    /// The sources that were left alone, each named by its URL.
     pub skipped_files: Vec<SkippedFile>,
 }
 
 #[derive(Clone, Debug, Serialize)]
 pub struct TableSummary {
     pub url: String,
-    /// `parquet`, `delta` or `iceberg`.
+    /// The table's format: `parquet`, `delta` or `iceberg`.
     pub format: &'static str,
     /// The Delta version or the Iceberg snapshot that the run made.
     pub commit: Option<String>,
@@ -337,24 +339,26 @@ pub struct Summary {
     pub totals: Counts,
     pub seconds: f64,
     pub requests: Requests,
-    /// The highest of the partitions.
+    /// The highest `spill_bytes` of any partition.
     pub spill_bytes: u64,
     pub tables: Vec<TableSummary>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub tasks: Option<Vec<TaskSummary>>,
-    /// For `plan`: the URL of its original, in the table's state.
+    /// The URL of the plan's original in the table's state. Only `plan` sets it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub plan: Option<String>,
-    /// For `commit`: those that have not run to their end, or have failed.
+    /// The tasks that have not run to their end, or have failed. Only `commit` sets it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub missing_tasks: Option<Vec<usize>>,
-    /// Of all the partitions that need `--any-names`: where the first is, and its reason with the sum of their files.
+    /// The location and the reason of the first partition that needs `--any-names`, with the number of such files in
+    /// all partitions.
     #[serde(skip)]
     pub named: Option<(String, Named)>,
 }
 
-/// One for each file that is a failure, or for each run of many that have the same reason.
-fn errors_of_files(place: &str, files: &[SkippedFile]) -> Vec<String> {
+/// Returns an error for each skipped file that is a failure. Many unsupported files in a row that have the same reason
+/// share one error.
+fn errors_of_files(location: &str, files: &[SkippedFile]) -> Vec<String> {
     const NAMED_SINGLY: usize = 3;
     let failures = Vec::from_iter(files.iter().filter(|file| file.code.is_failure()));
     let error = |file: &SkippedFile, others: usize| {
@@ -364,7 +368,7 @@ fn errors_of_files(place: &str, files: &[SkippedFile]) -> Vec<String> {
         };
         let others =
             if others > 0 { format!(", as were {} like it", text::count(others as u64)) } else { String::new() };
-        format!("{place}/{} was left in place{others}: {}. {advice}", file.path, file.reason)
+        format!("{location}/{} was left in place{others}: {}. {advice}", file.path, file.reason)
     };
     let errors = |alike: &[&SkippedFile]| match alike {
         [first, ..] if first.code == Code::Unsupported && alike.len() > NAMED_SINGLY => {
@@ -409,41 +413,44 @@ impl Summary {
 
     /// Adds a partition to its table, the totals and the errors.
     pub fn push(&mut self, url: &str, partition: PartitionSummary) {
-        let place = if partition.path.is_empty() { url.to_owned() } else { format!("{url}/{}", partition.path) };
-        let is_told = partition.verdict.code == Code::NoSpace
+        let location = if partition.path.is_empty() { url.to_owned() } else { format!("{url}/{}", partition.path) };
+        let is_reported = partition.verdict.code == Code::NoSpace
             && self.table(url).partitions.iter().any(|earlier| earlier.verdict.code == Code::NoSpace);
-        if matches!(partition.verdict.status, Status::Failed | Status::Unsettled) && !is_told {
+        if matches!(partition.verdict.status, Status::Failed | Status::Unsettled) && !is_reported {
             let reason = &partition.verdict.reason;
-            self.errors.push(if reason.starts_with(&format!("{place} ")) {
+            self.errors.push(if reason.starts_with(&format!("{location} ")) {
                 reason.clone()
             } else {
-                format!("{place}: {reason}")
+                format!("{location}: {reason}")
             });
         }
-        self.errors.extend(errors_of_files(&place, &partition.skipped_files));
+        self.errors.extend(errors_of_files(&location, &partition.skipped_files));
         if let Some(named) = &partition.needs_any_names {
-            self.add_named(place, named);
+            self.add_named(location, named);
         }
         self.totals += partition.counts;
         self.spill_bytes = self.spill_bytes.max(partition.spill_bytes);
         self.table(url).partitions.push(partition);
     }
 
-    /// The one message of a call that needs `--any-names`. It is an error, or a notice in a dry run.
+    /// Returns the one message of a command that needs `--any-names`. It is an error, or a notice in a dry run.
     pub fn names_message(&self) -> Option<String> {
-        self.named.as_ref().map(|(place, named)| named.message(place, self.dry_run))
+        self.named.as_ref().map(|(location, named)| named.message(location, self.dry_run))
     }
 
-    fn add_named(&mut self, place: String, named: &Named) {
+    fn add_named(&mut self, location: String, named: &Named) {
         let earlier = self.names_message();
-        self.named.get_or_insert_with(|| (place, Named { files: 0, ..named.clone() })).1.files += named.files;
+        match &mut self.named {
+            Some((_, total)) => total.files += named.files,
+            None => self.named = Some((location, named.clone())),
+        }
         let message = self.names_message();
         let messages = if self.dry_run { &mut self.notices } else { &mut self.errors };
-        messages.retain(|told| Some(told) != earlier.as_ref());
+        messages.retain(|reported| Some(reported) != earlier.as_ref());
         messages.extend(message);
     }
 
-    /// Takes in what the same call did before. A table that both have worked on stands once.
+    /// Adds the summary of what the same command did earlier. A table that both have worked on is listed once.
     pub fn follow(&mut self, earlier: Self) {
         self.errors.splice(0..0, earlier.errors);
         self.notices.splice(0..0, earlier.notices);
@@ -457,7 +464,7 @@ impl Summary {
         self.tables.sort_by(|a, b| a.url.cmp(&b.url));
     }
 
-    /// It is added if it is not there.
+    /// Returns the summary of the table at `url`, which is added if it is not there yet.
     pub fn table(&mut self, url: &str) -> &mut TableSummary {
         let index = self.tables.iter().rposition(|table| table.url == url).unwrap_or_else(|| {
             self.tables.push(TableSummary {

@@ -1,4 +1,4 @@
-//! The text of `advise`, and the command and the config that apply it.
+//! Renders the text of `advise`, and the command and the config that apply its advice.
 
 use std::collections::BTreeMap;
 
@@ -26,11 +26,13 @@ pub fn config(url: &str, options: &BTreeMap<String, Vec<String>>) -> String {
     format!("[[table]]\nurl = {}\n{lines}", quoted(&globset::escape(url)))
 }
 
-/// From the filter on, if the start would not show it.
+/// Fits a query into one cell. A query that is too long is shown from its `WHERE` clause on.
 fn shortened(query: &str) -> String {
     let is_long = query.chars().count() > QUERY_WIDTH;
-    let start = query.to_ascii_lowercase().find(" where ").filter(|_| is_long);
-    let text = start.map_or_else(|| query.to_owned(), |at| format!("…{}", &query[at..]));
+    let text = match query.to_ascii_lowercase().find(" where ") {
+        Some(at) if is_long => format!("…{}", &query[at..]),
+        _ => query.to_owned(),
+    };
     if text.chars().count() > QUERY_WIDTH { text.chars().take(QUERY_WIDTH - 1).chain(['…']).collect() } else { text }
 }
 
@@ -77,8 +79,8 @@ pub fn render(advice: &Advice) -> String {
     let mut used: Vec<_> = advice.queries.iter().collect();
     used.sort_by_key(|query| std::cmp::Reverse(query.runs));
     let rows = used.iter().take(SHOWN).map(|query| {
-        let shares = [query.reading.share_before, query.reading.share_after].map(percent);
-        let [before, after] = shares;
+        let before = percent(query.reading.share_before);
+        let after = percent(query.reading.share_after);
         [count(query.runs), before, after, shortened(&query.query)]
     });
     if !used.is_empty() {

@@ -1,4 +1,4 @@
-//! A conversion's plan or result: its schema, its partitions, and how to register it.
+//! Renders a conversion's plan or result: its schema, its partitions, and how to register the table.
 
 use lakepress_core::text::{bytes, count, counted};
 
@@ -9,7 +9,7 @@ const MAX_ROWS: usize = 30;
 const MAX_FILES: usize = 10;
 
 pub fn status(partition: &PartitionSummary) -> &'static str {
-    let is_converted = (partition.verdict.status, partition.verdict.code) == (Status::Compacted, Code::Converted);
+    let is_converted = partition.verdict.status == Status::Compacted && partition.verdict.code == Code::Converted;
     if is_converted { "converted" } else { partition.verdict.status.name() }
 }
 
@@ -57,10 +57,9 @@ pub fn table(table: &TableSummary, converted: &Converted, is_dry_run: bool) -> S
     let mut lines = Vec::from_iter(
         skipped.iter().take(MAX_FILES).map(|file| format!("Left alone: {} ({}).", file.path, file.reason)),
     );
-    lines.extend(
-        (skipped.len() > MAX_FILES)
-            .then(|| format!("Left alone: {} more; --json names them.", skipped.len() - MAX_FILES)),
-    );
+    if skipped.len() > MAX_FILES {
+        lines.push(format!("Left alone: {} more; --json names them.", skipped.len() - MAX_FILES));
+    }
     let sum = |amount: fn(&PartitionSummary) -> u64| table.partitions.iter().map(amount).sum::<u64>();
     if converted.files > 0 {
         lines.push(format!(
@@ -74,16 +73,18 @@ pub fn table(table: &TableSummary, converted: &Converted, is_dry_run: bool) -> S
             bytes(sum(|partition| partition.counts.bytes_out)),
         ));
     }
-    if let Some(path) = converted.rejects.as_ref().filter(|_| converted.rows_rejected > 0) {
+    if converted.rows_rejected > 0
+        && let Some(path) = &converted.rejects
+    {
         lines.push(format!(
             "{} {} set aside in {path}.",
             counted(converted.rows_rejected, "bad row"),
             if is_dry_run { "would be" } else { "are" }
         ));
     }
-    lines.extend(
-        (converted.files_known > 0).then(|| format!("Converted before: {}.", counted(converted.files_known, "source"))),
-    );
+    if converted.files_known > 0 {
+        lines.push(format!("Converted before: {}.", counted(converted.files_known, "source")));
+    }
     if let backlog @ 1.. = sum(|partition| partition.backlog_files) {
         lines.push(format!(
             "Left for a later run: {} ({}).",
@@ -103,7 +104,7 @@ pub fn table(table: &TableSummary, converted: &Converted, is_dry_run: bool) -> S
     out + &lines.iter().map(|line| printable(line) + "\n").collect::<String>()
 }
 
-/// Those of a run's tables that were converted.
+/// Renders those of a run's tables that were converted.
 pub fn tables(summary: &Summary) -> String {
     summary.tables.iter().filter_map(|each| Some(table(each, each.conversion.as_ref()?, summary.dry_run))).collect()
 }

@@ -1,4 +1,4 @@
-//! The report for a terminal of 100 columns.
+//! Renders the result of `report` for a terminal of 100 columns.
 
 use comfy_table::{ContentArrangement, Table, presets};
 use lakepress_core::text::{self, bytes, count, counted, percent};
@@ -13,16 +13,14 @@ const WORST_PARTITIONS: usize = 8;
 const COLUMNS: usize = 15;
 const BAR: u64 = 24;
 
-/// As `grid`, but long cells wrap.
+/// Renders a table as [`super::grid`] does, but wraps long cells.
 fn fitted(header: &[&str], numeric: std::ops::Range<usize>, rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING).set_content_arrangement(ContentArrangement::Dynamic).set_width(WIDTH as u16);
-    table.add_rows(
-        std::iter::once(header.iter().map(|title| (*title).to_owned()).collect())
-            .filter(|_| !header.is_empty())
-            .chain(rows)
-            .map(|row: Vec<String>| row.iter().map(|cell| printable(cell)).collect::<Vec<_>>()),
-    );
+    if !header.is_empty() {
+        table.add_row(header.iter().map(|title| printable(title)).collect::<Vec<_>>());
+    }
+    table.add_rows(rows.into_iter().map(|row| row.iter().map(|cell| printable(cell)).collect::<Vec<_>>()));
     aligned(table, numeric)
 }
 
@@ -30,26 +28,27 @@ fn paragraph(text: &str) -> String {
     fitted(&[], 0..0, [vec![text.to_owned()]])
 }
 
-/// Broken with backslashes, so that it fits and can still be pasted.
+/// Renders a command, broken with backslashes so that it fits the width and can still be pasted.
 fn command(CommandLine(words): &CommandLine) -> String {
-    const PIECE: usize = 44;
+    const PART_LENGTH: usize = 44;
     let mut out = "  ".to_owned();
     let mut used = 2;
     for word in words {
         let whole = printable(&text::shell_word(word));
         let characters: Vec<_> = word.chars().collect();
-        let cut =
-            || characters.chunks(PIECE).map(|piece| printable(&text::shell_word(&String::from_iter(piece)))).collect();
-        let spill_files: Vec<_> = if whole.len() < WIDTH - 8 { vec![whole] } else { cut() };
-        for (index, piece) in spill_files.iter().enumerate() {
-            if used + piece.len() + 3 > WIDTH {
+        let cut = || {
+            characters.chunks(PART_LENGTH).map(|part| printable(&text::shell_word(&String::from_iter(part)))).collect()
+        };
+        let parts: Vec<_> = if whole.len() < WIDTH - 8 { vec![whole] } else { cut() };
+        for (index, part) in parts.iter().enumerate() {
+            if used + part.len() + 3 > WIDTH {
                 // An indent would end the word.
                 let next = if index == 0 { " \\\n    " } else { "\\\n" };
-                out = out + next;
+                out += next;
                 used = 4;
             }
-            out += &format!("{}{piece}", if index == 0 { " " } else { "" });
-            used += piece.len() + 1;
+            out += &format!("{}{part}", if index == 0 { " " } else { "" });
+            used += part.len() + 1;
         }
     }
     out + "\n"
@@ -111,11 +110,11 @@ impl Page<'_> {
 
     fn gains(&mut self, table: &TableHealth) {
         self.heading("Before and after");
-        let row = |name: &str, is_estimate: bool, spell: fn(&Footprint) -> String| {
+        let row = |name: &str, is_estimate: bool, show: fn(&Footprint) -> String| {
             vec![
                 name.into(),
-                format!("{}{}", if is_estimate { "~" } else { "" }, spell(&table.before)),
-                format!("~{}", spell(&table.after)),
+                format!("{}{}", if is_estimate { "~" } else { "" }, show(&table.before)),
+                format!("~{}", show(&table.after)),
             ]
         };
         let rows = [
@@ -156,8 +155,8 @@ impl Page<'_> {
             vec![format!("from {}{mark}", bytes(from)), drawn(before), drawn(after)]
         };
         self.out += &fitted(&["", "now", "after (~)"], 0..0, sizes.histogram.iter().map(row));
-        let row = |name: &str, Percentiles { min, p10, p50, p90, p99, max }, spell: fn(u64) -> String| {
-            std::iter::once(name.into()).chain([min, p10, p50, p90, p99, max].map(spell)).collect()
+        let row = |name: &str, Percentiles { min, p10, p50, p90, p99, max }, show: fn(u64) -> String| {
+            std::iter::once(name.into()).chain([min, p10, p50, p90, p99, max].map(show)).collect()
         };
         let rows = [
             row("file", sizes.percentiles, bytes),
@@ -215,7 +214,7 @@ impl Page<'_> {
     }
 }
 
-/// Of several tables, each gets only its verdict and findings.
+/// Renders the report. If it covers several tables, each gets only its verdict and its findings.
 pub fn render(health: &Health, has_colour: bool) -> String {
     let mut page = Page { health, has_colour, out: String::new() };
     if health.tables.len() > 1 {

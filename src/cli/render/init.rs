@@ -1,4 +1,4 @@
-//! The commented config that `init` prints.
+//! Renders the commented config that `init` prints.
 
 use lakepress_core::text::{bytes, counted};
 use lakepress_core::text_file::composed;
@@ -23,19 +23,19 @@ keep = "3d"              # originals stay for `lakepress undo`, until the first 
 # metrics-file = "lakepress.prom"
 "#;
 
-/// A TOML string.
+/// Quotes text as a TOML string.
 pub fn quoted(text: &str) -> String {
     // A config's accents are composed when it is read, unless they are escaped.
-    let is_loose = composed(text) != text;
+    let is_decomposed = composed(text) != text;
     let escape = |c: char| match c {
         '"' | '\\' => format!("\\{c}"),
-        _ if c.is_control() || (is_loose && !c.is_ascii()) => format!("\\U{:08x}", c as u32),
+        _ if c.is_control() || (is_decomposed && !c.is_ascii()) => format!("\\U{:08x}", c as u32),
         _ => c.to_string(),
     };
     format!("\"{}\"", text.chars().map(escape).collect::<String>())
 }
 
-/// `store` has the options that led to the table.
+/// Renders the config for one table. `store` holds the store options that were used to reach it.
 pub fn render(sketch: &Sketch, store: &[(&str, String)]) -> String {
     let mut lines = vec![
         format!(

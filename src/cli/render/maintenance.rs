@@ -1,4 +1,4 @@
-//! The text of the commands that look after a table's state.
+//! Renders the results of the commands that look after a table's state.
 
 use lakepress_core::text::{bytes, count, counted};
 use serde::Serialize;
@@ -9,7 +9,7 @@ use crate::model::maintenance::{
     Action, Expired, History, PastRun, Recovered, RecoveredSwap, Report, ReversedGroup, Undone,
 };
 
-/// `body` gets each table's part, and whether this is a dry run.
+/// Renders a report table by table. `body` is given each table's result, and whether this is a dry run.
 fn render<T>(report: &Report<T>, body: impl Fn(&T, bool) -> String) -> String {
     let tables: String = report
         .tables
@@ -59,7 +59,7 @@ pub fn cleaned(report: &Report<Expired>) -> String {
     })
 }
 
-/// A status as `--json` spells it, with spaces.
+/// Returns a status's name in `--json`, with spaces for its underscores.
 fn word(status: impl Serialize) -> String {
     serde_json::to_value(status).ok().and_then(|name| Some(name.as_str()?.replace('_', " "))).unwrap_or_default()
 }

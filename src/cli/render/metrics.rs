@@ -1,4 +1,4 @@
-//! A run as Prometheus's text format. The names and labels are a contract.
+//! Renders a run in Prometheus's text format. The metrics' names and labels are a contract.
 
 use jiff::Timestamp;
 
@@ -8,7 +8,7 @@ const LAST_SUCCESS: &str = "lakepress_last_success_timestamp_seconds";
 
 type Amount = fn(&PartitionSummary) -> u64;
 
-/// Each is summed over a table's partitions.
+/// The name, the help and the amount of each metric that is summed over a table's partitions.
 const BY_TABLE: [(&str, &str, Amount); 10] = [
     ("files_in", "Files that the last run replaced.", |each| each.counts.files_in),
     ("files_out", "Files that the last run wrote.", |each| each.counts.files_out),
@@ -49,7 +49,8 @@ fn has_succeeded(table: &TableSummary) -> bool {
     table.partitions.iter().all(is_good) && !skipped.into_iter().any(|file| file.code.is_failure())
 }
 
-/// `previous` is the file that this replaces. A table that fails keeps the last success that it has there.
+/// Renders the metrics file. `previous` is the file that it replaces: a table that fails keeps the time of its last
+/// success from there.
 pub fn render(summary: &Summary, exit_code: u8, now: Timestamp, previous: &str) -> String {
     let mut out = String::new();
     for (name, help, value) in [
@@ -72,7 +73,7 @@ pub fn render(summary: &Summary, exit_code: u8, now: Timestamp, previous: &str) 
         let start = LAST_SUCCESS.len() + 1;
         Some(series[..start + series[start..].find(['*', '?', '[', '{'])?].to_owned())
     });
-    let unreached: Vec<_> = failed_globs.chain(summary.tables.is_empty().then(String::new)).collect();
+    let unreached: Vec<_> = if summary.tables.is_empty() { vec![String::new()] } else { failed_globs.collect() };
     for line in earlier().filter(|line| unreached.iter().any(|start| line.starts_with(start))) {
         if !summary.tables.iter().any(|table| line.starts_with(&series(LAST_SUCCESS, table))) {
             out += &format!("{line}\n");

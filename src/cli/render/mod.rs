@@ -1,4 +1,4 @@
-//! Turns results and events into text. It decides nothing.
+//! Turns results and events into text. This module decides nothing.
 
 pub mod advice;
 pub mod conversion;
@@ -14,13 +14,14 @@ pub mod tasks;
 use comfy_table::{CellAlignment, Table, presets};
 use lakepress_core::text::partition as label;
 
-/// Names come from the lake, so a control character in one is shown and never sent to the terminal.
+/// Escapes control characters. Names come from the lake, so such a character must be shown and never sent to the
+/// terminal.
 pub fn printable(text: &str) -> String {
     let is_unsafe = |c: char| c.is_control() || matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
     text.chars().flat_map(|c| if is_unsafe(c) { c.escape_default().collect() } else { vec![c] }).collect()
 }
 
-/// Columns with no rules between them. Those named in `numeric` are aligned to the right.
+/// Renders a table with no rules between its columns. The columns in `numeric` are aligned to the right.
 pub fn grid<const N: usize>(
     header: [&str; N],
     numeric: std::ops::Range<usize>,

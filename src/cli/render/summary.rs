@@ -1,4 +1,4 @@
-//! The plan, and the closing table of before and after.
+//! Renders a run's plan or result, with its closing table of before and after.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -12,16 +12,16 @@ use crate::model::summary::{Code, Counts, Named, PartitionSummary, Requests, Sta
 const MAX_ROWS: usize = 60;
 const MAX_FILES: usize = 10;
 
-/// What the text needs to know of the call.
+/// The facts about the command line that the text needs.
 pub struct Call {
-    /// The table and the flags that lead to its state, ready to be pasted.
+    /// The table and the flags that lead to its state, ready to be pasted into a command.
     pub locator: String,
-    /// None if each table has its own.
+    /// The time for which originals are kept, or `None` if each table has its own.
     pub keep: Option<Duration>,
     pub has_sort: bool,
 }
 
-/// The files and the bytes, before and after.
+/// Returns two cells that show the files and the bytes, before and after. Both are empty if no file was rewritten.
 pub fn change(counts: &Counts) -> [String; 2] {
     if counts.files_in == 0 {
         return Default::default();
@@ -32,7 +32,7 @@ pub fn change(counts: &Counts) -> [String; 2] {
     ]
 }
 
-/// One line for a partition that has just been finished.
+/// Returns the line for a partition that has just been finished.
 pub fn line(table: Option<&str>, partition: &PartitionSummary) -> String {
     let [files, size] = change(&partition.counts);
     let Counts { rows, files_out, bytes_out, .. } = partition.counts;
@@ -41,21 +41,21 @@ pub fn line(table: Option<&str>, partition: &PartitionSummary) -> String {
         (true, _) => format!("{} in {}, {}", counted(rows, "row"), counted(files_out, "file"), bytes(bytes_out)),
         _ => format!("{files} files, {size}"),
     };
-    let place = table.map_or_else(|| label(&partition.path), |table| format!("{table}/{}", partition.path));
-    format!("{} {place}: {detail}", conversion::status(partition))
+    let location = table.map_or_else(|| label(&partition.path), |table| format!("{table}/{}", partition.path));
+    format!("{} {location}: {detail}", conversion::status(partition))
 }
 
-/// What a terminal is asked in place of `--any-names`.
-pub fn names_question(place: &str, named: &Named) -> String {
+/// Returns the question that a user at a terminal is asked when `--any-names` is needed.
+pub fn names_question(location: &str, named: &Named) -> String {
     let files = counted(named.files, "file");
-    let reason = printable(&format!("in {place}, {}", named.reason));
+    let reason = printable(&format!("in {location}, {}", named.reason));
     format!(
         "A merge would lose the names of {files}: {reason}.\nMerge them too? Say yes only if {} (--any-names).",
         Named::CONDITION
     )
 }
 
-/// A whole run, in one line.
+/// Sums up a whole run in one line.
 pub fn headline(summary: &Summary) -> String {
     let [files, size] = change(&summary.totals);
     let done = if files.is_empty() { "nothing rewritten".into() } else { format!("{files} files, {size}") };
@@ -106,38 +106,89 @@ fn before_and_after(totals: &Counts, deleted: u64, is_plan: bool) -> String {
     grid(["", "before", if is_plan { "after (predicted)" } else { "after" }], 1..3, rows) + "\n"
 }
 
+fn sum(summary: &Summary, amount: fn(&PartitionSummary) -> u64) -> u64 {
+    summary.partitions().map(amount).sum()
+}
+
+fn speed_line(summary: &Summary) -> String {
+    let window = summary.partitions().map(|partition| partition.swap_window_ms).max().filter(|window| *window > 0);
+    let window = window.map(|window| format!(" The longest swap took {} ms.", count(window)));
+    let speed = bytes((summary.totals.bytes_in as f64 / summary.seconds.max(0.001)) as u64);
+    format!("Done in {:.1} s, {speed}/s.{}", summary.seconds, window.unwrap_or_default())
+}
+
+/// Names the orders of the new files, or suggests `--sort` if they have none.
+fn order_lines(summary: &Summary, call: &Call) -> Vec<String> {
+    let sorts = summary.partitions().filter_map(|partition| Some(("Sorted", partition.sort.as_deref()?)));
+    let clusters = summary.partitions().filter_map(|partition| Some(("Clustered", partition.cluster.as_deref()?)));
+    let orders: BTreeSet<_> = sorts.chain(clusters).collect();
+    if orders.is_empty() && !call.has_sort {
+        return vec![
+            "No sort order: rows keep their order of arrival. With --sort on the columns that your queries".into(),
+            "filter by, each row group covers a narrow range of them, so engines can skip the others.".into(),
+        ];
+    }
+    let source = if call.has_sort { "" } else { ", the order that the files record" };
+    let line = |orders: &[(&str, &str)]| {
+        let columns = Vec::from_iter(orders.iter().map(|order| order.1)).join(" or ");
+        format!("{} on {columns}{source}.", orders[0].0)
+    };
+    Vec::from_iter(orders).chunk_by(|a, b| a.0 == b.0).map(line).collect()
+}
+
+fn requests_line(requests: Requests, is_plan: bool) -> String {
+    let Requests { total, list, get, head, put, delete } = requests;
+    let kinds = [(list, "LIST"), (get, "GET"), (head, "HEAD"), (put, "PUT"), (delete, "DELETE")];
+    let kinds: Vec<_> =
+        kinds.iter().filter(|kind| kind.0 > 0).map(|(sent, name)| format!("{} {name}", count(*sent))).collect();
+    format!("{}{}: {}.", counted(total, "request"), if is_plan { " for the plan" } else { "" }, kinds.join(", "))
+}
+
+/// Says for how long the originals are kept, and how to drop or restore them.
+fn originals_lines(summary: &Summary, call: &Call, is_plan: bool) -> Vec<String> {
+    let kept = sum(summary, |partition| partition.bytes_kept);
+    if kept == 0 {
+        return Vec::new();
+    }
+    let mut lines = vec![
+        format!(
+            "The originals ({}) {} kept for {}, and then until a later run or `clean` drops them. To free them sooner:",
+            bytes(kept),
+            if is_plan { "will be" } else { "are" },
+            call.keep.map_or("each table's --keep".into(), text::duration)
+        ),
+        format!("  lakepress clean {} --keep 0", call.locator),
+    ];
+    if !is_plan {
+        lines.push("To put them back:".into());
+        lines.push(format!("  lakepress undo {} --run {}", call.locator, summary.run_id));
+    }
+    lines
+}
+
+fn dry_run_lines(summary: &Summary) -> Vec<String> {
+    let mut lines = Vec::new();
+    if let Some((location, named)) = &summary.named {
+        let files = counted(named.files, "file");
+        lines.push(format!("This plan merges {files} whose names may matter: in {location}, {}.", named.reason));
+        lines.push(format!("A run does that only with --any-names. Add it if {}.", Named::CONDITION));
+    }
+    lines.push("This was a dry run: nothing was changed.".into());
+    lines
+}
+
 pub fn render(summary: &Summary, call: &Call) -> String {
     let is_plan = summary.dry_run || summary.has(Status::Planned);
     let totals = &summary.totals;
-    let sum = |amount: fn(&PartitionSummary) -> u64| summary.partitions().map(amount).sum::<u64>();
+    let sum = |amount| sum(summary, amount);
     let mut out: String = summary.tables.iter().filter(|table| !table.partitions.is_empty()).map(table).collect();
     let mut lines = Vec::new();
     if totals.files_in > 0 {
         out += &before_and_after(totals, sum(|partition| partition.rows_deleted), is_plan);
         if !is_plan {
-            let window =
-                summary.partitions().map(|partition| partition.swap_window_ms).max().filter(|window| *window > 0);
-            let window = window.map(|window| format!(" The longest swap took {} ms.", count(window)));
-            let speed = bytes((totals.bytes_in as f64 / summary.seconds.max(0.001)) as u64);
-            lines.push(format!("Done in {:.1} s, {speed}/s.{}", summary.seconds, window.unwrap_or_default()));
+            lines.push(speed_line(summary));
         }
-        let sorts = summary.partitions().filter_map(|partition| Some(("Sorted", partition.sort.as_deref()?)));
-        let clusters = summary.partitions().filter_map(|partition| Some(("Clustered", partition.cluster.as_deref()?)));
-        let orders: BTreeSet<_> = sorts.chain(clusters).collect();
-        if !orders.is_empty() {
-            let source = if call.has_sort { "" } else { ", the order that the files record" };
-            for orders in Vec::from_iter(orders).chunk_by(|a, b| a.0 == b.0) {
-                let columns = Vec::from_iter(orders.iter().map(|order| order.1)).join(" or ");
-                lines.push(format!("{} on {columns}{source}.", orders[0].0));
-            }
-        } else if !call.has_sort {
-            lines.push(
-                "No sort order: rows keep their order of arrival. With --sort on the columns that your queries".into(),
-            );
-            lines.push(
-                "filter by, each row group covers a narrow range of them, so engines can skip the others.".into(),
-            );
-        }
+        lines.extend(order_lines(summary, call));
     }
     if let deleted @ 1.. = sum(|partition| partition.rows_deleted) {
         lines.push(format!("The new files leave out {} that had been deleted.", counted(deleted, "row")));
@@ -157,19 +208,10 @@ pub fn render(summary: &Summary, call: &Call) -> String {
     if let reused @ 1.. = sum(|partition| partition.bytes_reused) {
         lines.push(format!("Large row groups ({}) were taken over without being encoded again.", bytes(reused)));
     }
-    if let Requests { total: total @ 1.., list, get, head, put, delete } = summary.requests {
-        let kinds = [(list, "LIST"), (get, "GET"), (head, "HEAD"), (put, "PUT"), (delete, "DELETE")];
-        let kinds: Vec<_> =
-            kinds.iter().filter(|kind| kind.0 > 0).map(|(sent, name)| format!("{} {name}", count(*sent))).collect();
-        lines.push(format!(
-            "{}{}: {}.",
-            counted(total, "request"),
-            if is_plan { " for the plan" } else { "" },
-            kinds.join(", ")
-        ));
+    if summary.requests.total > 0 {
+        lines.push(requests_line(summary.requests, is_plan));
     }
     let copied = sum(|partition| partition.files_copied);
-    let kept = sum(|partition| partition.bytes_kept);
     if copied > 0 {
         let size = bytes(sum(|partition| partition.bytes_copied));
         lines.push(format!(
@@ -178,41 +220,18 @@ pub fn render(summary: &Summary, call: &Call) -> String {
             if is_plan { "will be" } else { "were" }
         ));
     }
-    if kept > 0 {
-        lines.push(format!(
-            "The originals ({}) {} kept for {}, and then until a later run or `clean` drops them. To free them sooner:",
-            bytes(kept),
-            if is_plan { "will be" } else { "are" },
-            call.keep.map_or("each table's --keep".into(), text::duration)
-        ));
-        lines.push(format!("  lakepress clean {} --keep 0", call.locator));
-        if !is_plan {
-            lines.push("To put them back:".into());
-            lines.push(format!("  lakepress undo {} --run {}", call.locator, summary.run_id));
-        }
-    }
+    lines.extend(originals_lines(summary, call, is_plan));
     let backlog = sum(|partition| partition.backlog_files);
     if backlog > 0 {
         let size = bytes(sum(|partition| partition.backlog_bytes));
         lines.push(format!("Left for a later run: {} ({size}).", counted(backlog, "file")));
     }
     if totals.files_in + copied == 0 && commits.is_empty() {
-        lines.push(
-            if summary.errors.is_empty() && backlog == 0 && !summary.has_replays() {
-                "Nothing to do."
-            } else {
-                "Nothing was rewritten."
-            }
-            .into(),
-        );
-    }
-    if let Some((place, named)) = summary.named.as_ref().filter(|_| summary.dry_run) {
-        let files = counted(named.files, "file");
-        lines.push(format!("This plan merges {files} whose names may matter: in {place}, {}.", named.reason));
-        lines.push(format!("A run does that only with --any-names. Add it if {}.", Named::CONDITION));
+        let is_idle = summary.errors.is_empty() && backlog == 0 && !summary.has_replays();
+        lines.push(if is_idle { "Nothing to do." } else { "Nothing was rewritten." }.into());
     }
     if summary.dry_run {
-        lines.push("This was a dry run: nothing was changed.".into());
+        lines.extend(dry_run_lines(summary));
     }
     out + &lines.iter().map(|line| printable(line) + "\n").collect::<String>()
 }

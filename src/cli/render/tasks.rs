@@ -1,4 +1,4 @@
-//! What `plan` and `work` say besides.
+//! Renders what `plan` and `work` print besides the usual summary.
 
 use lakepress_core::text::{bytes, counted};
 
@@ -6,7 +6,8 @@ use super::printable;
 use super::summary::change;
 use crate::model::summary::{Code, Summary};
 
-/// `locator` is the plan and the flags that lead to it, ready to be pasted. A dry run has none.
+/// Says how the groups were assigned to tasks, and what to run next. `locator` is the plan and the flags that lead to
+/// it, ready to be pasted. A dry run has none.
 pub fn shares(summary: &Summary, locator: Option<&str>) -> String {
     let tasks = summary.tasks.as_deref().unwrap_or_default();
     let sizes = Vec::from_iter(tasks.iter().filter(|task| task.groups > 0).map(|task| task.bytes_in));

@@ -1,15 +1,16 @@
-//! What a query asks of a table, whatever language it was in.
+//! Describes what a query asks of a table, whatever language it was written in.
 
 use std::collections::BTreeSet;
 use std::ops::Bound;
 
-/// A constant as it was spelt, without quotes. None for a parameter, or one that only an engine could work out.
+/// A constant as it was written, without quotes. It is `None` for a parameter, and for a constant that only an engine
+/// could evaluate.
 pub type Literal = Option<String>;
 
-/// A column is an index among the table's leaves, and then its partition keys.
+/// A condition on rows. Columns are numbered through the table's leaves first, and then through its partition keys.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Filter {
-    /// It rules out nothing that statistics could show.
+    /// The filter rules out nothing that statistics could show.
     Any,
     And(Vec<Filter>),
     Or(Vec<Filter>),
@@ -31,7 +32,7 @@ impl Filter {
         Self::Range { column, low, high }
     }
 
-    /// Two limits on one column become one range.
+    /// Returns the conjunction of `parts`. A lower and an upper bound on one column become one range.
     pub fn all(parts: impl IntoIterator<Item = Self>) -> Self {
         let mut kept: Vec<Self> = Vec::new();
         for part in parts.into_iter().flat_map(|part| if let Self::And(parts) = part { parts } else { vec![part] }) {
@@ -74,10 +75,10 @@ impl Filter {
     }
 }
 
-/// One reading of the table.
+/// One scan of the table by a query.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Scan {
     pub filter: Filter,
-    /// All that it needs, those of the filter included.
+    /// All the columns that the scan reads, including those of the filter.
     pub columns: BTreeSet<usize>,
 }

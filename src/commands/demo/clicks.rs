@@ -1,4 +1,4 @@
-//! A made-up clickstream, as a streaming job leaves it: a small file every few minutes.
+//! Writes a made-up clickstream as a streaming job would leave it, with a small file every few minutes.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -16,7 +16,7 @@ use rayon::prelude::*;
 const DAYS: u64 = 3;
 const FILES_PER_DAY: u64 = 288;
 const DAY_MICROS: u64 = 86_400_000_000;
-/// 2025-12-19T00:00:00Z
+/// The clicks start at 2025-12-19T00:00:00Z.
 const START_MICROS: u64 = 1_766_102_400_000_000;
 /// Spark puts its job's UUID in every name.
 const JOB_ID: &str = "7c1e4b52-93d0-4f6a-8b27-5ae0c3d9f418";

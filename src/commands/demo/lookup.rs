@@ -1,4 +1,4 @@
-//! Looks up one user as an engine does: every footer, then only the row groups whose bounds allow a match.
+//! Looks up one user as an engine does: it reads every footer, and then only the row groups whose bounds allow a match.
 
 use std::fs::{self, File};
 use std::path::Path;
@@ -18,7 +18,7 @@ pub struct Cost {
     pub files: u64,
     pub row_groups: u64,
     pub row_groups_read: u64,
-    /// All but the row groups that are skipped, so footers and indexes count.
+    /// The bytes of the files, less those of the skipped row groups. Footers and indexes therefore count.
     pub bytes_read: u64,
     pub rows_found: u64,
 }

@@ -1,10 +1,11 @@
-//! Deals groups out to tasks.
+//! Assigns groups to tasks.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-/// The indexes of each task's sizes, rising. The largest goes first, each to the task that has least so far,
-/// so no share passes the mean by more than its smallest size.
+/// Returns, for each task, the indexes into `sizes` of its groups, in rising order. The largest groups are assigned
+/// first, each to the task that has the least so far. No task therefore exceeds the mean by more than its smallest
+/// group.
 pub fn deal(sizes: &[u64], tasks: usize) -> Vec<Vec<usize>> {
     let mut by_size = Vec::from_iter(0..sizes.len());
     by_size.sort_by_key(|&index| Reverse(sizes[index]));

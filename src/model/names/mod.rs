@@ -1,4 +1,4 @@
-//! What a file's name says about it, and the names that outputs get.
+//! Reads what a file's name says about the file, and chooses the names of outputs.
 
 pub mod marker;
 mod namer;
@@ -11,13 +11,13 @@ pub use writers::{has_hash, is_hives, is_written_once, words, words_of_output};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
-    /// Readers skip it, it is still being written, or it is a swap's marker.
+    /// Readers skip the file, it is still being written, or it is a swap's marker.
     Hidden,
-    /// Another format, by its extension.
+    /// The extension shows that the file has another format.
     Foreign,
-    /// Its name says Parquet, so it is an error if it is not.
+    /// The name says Parquet, so it is an error if the file is not.
     Parquet,
-    /// Hive, Trino and Athena write Parquet with no extension. Only its magic tells.
+    /// Only the file's magic bytes can tell. Hive, Trino and Athena write Parquet with no extension.
     Unknown,
 }
 
@@ -46,6 +46,8 @@ const FOREIGN: &[&str] = &[
     "csv", "tsv", "json", "jsonl", "ndjson", "txt", "md", "orc", "avro", "xml", "yaml", "yml", "toml", "log", "html",
     "pdf", "png", "jpg", "zip", "tar", "sql", "py", "sh", "xlsx", "arrow", "feather", "md5", "sha256", "db",
 ];
+/// The shape of a UUID, in the notation of [`super::run_id::fits`].
+const UUID: &str = "ffffffff-ffff-ffff-ffff-ffffffffffff";
 const PARQUET: &[&str] = &["parquet", "parq", "pq", "pqt"];
 const CODECS: &[&str] = &["snappy", "gz", "gzip", "zst", "zstd", "lz4", "br", "brotli", "bz2", "deflate"];
 
@@ -74,7 +76,7 @@ pub fn role(name: &str) -> Role {
     }
 }
 
-/// Whether the name is that of CSV or JSON data, compressed or not.
+/// Returns true if the name is that of CSV or JSON data, compressed or not.
 pub fn is_text_data(name: &str) -> bool {
     let lower = name.to_ascii_lowercase();
     let last = lower.rsplit('.').find(|extension| !CODECS.contains(extension)).unwrap_or_default();
@@ -89,12 +91,12 @@ fn digits_at_start(text: &str) -> &str {
     &text[..text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len())]
 }
 
-/// Spark numbers a task's files `c000`, `c001` and so on.
+/// Returns true for Spark's file counter, which numbers a task's files `c000`, `c001` and so on.
 fn is_counter(text: &str) -> bool {
     text.strip_prefix('c').is_some_and(is_number)
 }
 
-/// The trailing parts of a name that start with a letter, such as `.c000.snappy.parquet`.
+/// Returns the trailing parts of a name that start with a letter, such as `.c000.snappy.parquet`.
 fn suffix(name: &str) -> &str {
     let is_extension = |part: &&str| part.starts_with(|c: char| c.is_ascii_alphabetic()) && part.len() <= 12;
     let length: usize =
@@ -103,7 +105,8 @@ fn suffix(name: &str) -> &str {
     &name[parquet.unwrap_or(usize::MAX).min(name.len() - length)..]
 }
 
-/// What a glob picks a file by. Files merge only if they agree on it, or a reader's glob would see other rows.
+/// Returns the extension by which a glob picks a file. Files merge only if they agree on it, or a reader's glob would
+/// see other rows.
 pub fn extension(name: &str) -> &str {
     let suffix = suffix(name);
     let start = suffix.to_ascii_lowercase().find(".parq").or_else(|| suffix.rfind('.')).unwrap_or(0);

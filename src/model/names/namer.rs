@@ -1,15 +1,17 @@
-//! The names of a swap's outputs, and of its marker.
+//! Chooses the names of a swap's outputs, and of its marker.
 //!
-//! They begin and end as all of the inputs do, so that the same globs match, and they have the inputs' words. The outputs
-//! sort after the inputs and the marker after the outputs. A listing that comes in pages then cannot miss both the old
-//! files and the new ones.
+//! The names begin and end as all of the inputs' do, so that the same globs match, and they have the inputs' words. The
+//! outputs sort after the inputs, and the marker after the outputs. A listing that comes in pages then cannot miss both
+//! the old files and the new ones.
 
 use super::shards::{self, Bucket};
 use super::{extension, is_counter, marker, suffix, writers};
 use crate::model::run_id;
 
-/// A file system takes 255 bytes. This leaves room for a filler, a token and the longest middle, which is a marker's.
+/// A file system allows 255 bytes in a name. This limit leaves room for a filler, a token and the longest middle part,
+/// which is a marker's.
 const MAX_PREFIX_AND_SUFFIX: usize = 160;
+/// A filler is a run of `z`s before the stamp, which makes an output sort after its inputs.
 const MAX_FILLER: usize = 12;
 const SEPARATORS: [char; 4] = ['-', '_', '.', '+'];
 
@@ -20,7 +22,7 @@ pub struct Namer {
     suffix: String,
 }
 
-/// What all the names begin with, up to their first id or number.
+/// Returns the text that all the names begin with, up to their first id or number.
 fn shared_head<'a>(names: impl Iterator<Item = &'a str> + Clone) -> &'a str {
     let head = |name: &'a str| &name[..writers::head_length(name).min(name.len() - suffix(name).len())];
     let shared = |a: &'a str, b: &'a str| {
@@ -31,7 +33,7 @@ fn shared_head<'a>(names: impl Iterator<Item = &'a str> + Clone) -> &'a str {
     names.map(head).reduce(shared).unwrap_or_default()
 }
 
-/// A last word that all the names share, as in `17_events.parquet`, with the separator before it.
+/// Returns the last word, with the separator before it, if all the names share it, as in `17_events.parquet`.
 fn shared_last_word<'a>(names: impl Iterator<Item = &'a str>) -> &'a str {
     let last_word = |name: &'a str| {
         let stem = &name[..name.len() - suffix(name).len()];
@@ -50,7 +52,7 @@ fn shared_extensions<'a>(names: impl Iterator<Item = &'a str>) -> &'a str {
     if tail.len() > 60 { extension(tail) } else { tail }
 }
 
-/// The words of all the names that neither `head` nor `tail` has, each after a dash.
+/// Returns the words that all the names have and that neither `head` nor `tail` holds, each after a dash.
 fn inner_words<'a>(mut names: impl Iterator<Item = &'a str>, head: &str, tail: &str) -> String {
     let words = names.next().map(writers::words).filter(|first| names.all(|name| writers::words(name) == *first));
     let words = words.unwrap_or_default();
@@ -60,7 +62,7 @@ fn inner_words<'a>(mut names: impl Iterator<Item = &'a str>, head: &str, tail: &
     words.get(first..end).unwrap_or_default().iter().map(|word| format!("-{word}")).collect()
 }
 
-/// The plainest prefix that begins with `head` and makes a name with this stamp sort after all of `names`.
+/// Returns the plainest prefix that begins with `head` and makes a name with this stamp sort after all of `names`.
 fn prefix_after<'a>(head: &str, stamp: &str, names: impl Iterator<Item = &'a str> + Clone) -> String {
     let greatest = names.clone().max().unwrap_or_default();
     let filled = |start: &str| {
@@ -73,7 +75,8 @@ fn prefix_after<'a>(head: &str, stamp: &str, names: impl Iterator<Item = &'a str
         _ if head.ends_with(SEPARATORS) => vec![head.to_owned()],
         _ => vec![format!("{head}-"), format!("{head}_")],
     };
-    // Files numbered from 1 get the filler even where the year would do, so that all the groups of a partition agree on it.
+    // Files numbered from 1 get the filler even where the year would do, so that all the groups of a partition agree on
+    // it.
     let is_counted = |prefix: &str, name: &str| {
         name.strip_prefix(prefix).is_some_and(|rest| rest.starts_with(|c| ('1'..='9').contains(&c)))
             && run_id::of_name(name).is_none()
@@ -86,7 +89,8 @@ fn prefix_after<'a>(head: &str, stamp: &str, names: impl Iterator<Item = &'a str
 }
 
 impl Namer {
-    /// `bucket` is that of all the inputs, unless it is to be ignored.
+    /// Derives the outputs' names from those of the inputs. `bucket` is the bucket of all the inputs, or `None` if they
+    /// have none or it is to be ignored.
     pub fn new<'a>(
         inputs: impl Iterator<Item = &'a str> + Clone,
         bucket: Option<&Bucket>,
@@ -111,7 +115,7 @@ impl Namer {
         Self { run: run.to_owned(), swap, prefix, suffix: format!("{inner}{ending}") }
     }
 
-    /// For a swap whose run and number another process could have too.
+    /// Adds a token to the names, for a swap whose run id and number another process could have too.
     #[must_use]
     pub fn with_token(self, token: &str) -> Self {
         Self { suffix: format!("-{}{}", &token[..token.len().min(8)], self.suffix), ..self }

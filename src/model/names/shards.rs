@@ -1,28 +1,33 @@
-//! The parts of a name by which readers pick a file: its bucket, and its split of a data set.
+//! Parses the parts of a name by which readers pick a file: its bucket, and its split of a data set.
 
-use super::{digits_at_start, is_counter, is_number, writers};
+use super::{UUID, digits_at_start, is_counter, is_number};
+use crate::model::run_id::fits;
 
 /// The bucket that an engine reads from a file's name.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Bucket {
-    /// `part-00000-<uuid>_00003.c000.parquet`
+    /// Spark writes `part-00000-<uuid>_00003.c000.parquet`.
     Spark(String),
-    /// `000003_0`, `000003_0_copy_1`. Trino's names begin so too.
+    /// Hive writes `000003_0` or `000003_0_copy_1`. Trino's names begin in the same way.
     Hive(String),
-    /// `<query id>_bucket-00003`, as Athena, Presto and awswrangler write it, and Hive's `bucket_00003`.
+    /// Athena, Presto and awswrangler write `<query id>_bucket-00003`, and Hive also writes `bucket_00003`.
     Labelled(String),
+}
+
+fn ends_in_uuid(text: &str) -> bool {
+    text.len().checked_sub(UUID.len()).is_some_and(|start| fits(&text.as_bytes()[start..], UUID))
 }
 
 fn spark_bucket(name: &str) -> Option<&str> {
     let (stem, extensions) = name.split_once('.').unwrap_or((name, ""));
     let (before, number) = stem.rsplit_once('_').filter(|(_, number)| is_number(number) && number.len() >= 5)?;
     // Spark had no file counter before 2.2.
-    let is_sparks = extensions.split('.').next().is_some_and(is_counter)
-        || (before.starts_with("part-") && writers::ends_in_uuid(before));
+    let is_sparks =
+        extensions.split('.').next().is_some_and(is_counter) || (before.starts_with("part-") && ends_in_uuid(before));
     is_sparks.then_some(number)
 }
 
-/// A leading `000003_0`, and its first number.
+/// Returns a name's leading task and attempt, such as `000003_0`, and the task's number alone.
 pub(super) fn task_and_attempt(name: &str) -> Option<(&str, &str)> {
     let task = digits_at_start(name);
     let attempt = digits_at_start(name[task.len()..].strip_prefix('_')?);
@@ -31,7 +36,7 @@ pub(super) fn task_and_attempt(name: &str) -> Option<(&str, &str)> {
     (task.starts_with('0') && !attempt.is_empty() && is_whole).then_some((&name[..length], task))
 }
 
-/// A name up to the end of its `bucket-00003`, and that number.
+/// Returns a name up to the end of its `bucket-00003`, and that number.
 pub(super) fn labelled_bucket(name: &str) -> Option<(&str, &str)> {
     let label = name.rfind("_bucket-").map(|at| at + "_bucket-".len());
     let start = label.or_else(|| name.starts_with("bucket_").then_some("bucket_".len()))?;
@@ -46,7 +51,7 @@ pub fn bucket(name: &str) -> Option<Bucket> {
         .or_else(|| hive().map(|(_, number)| Bucket::Hive(number.to_owned())))
 }
 
-/// A name up to the end of its `-00000-of-00002`, and what stands before those numbers.
+/// Returns a name up to the end of its `-00000-of-00002`, and the text before those numbers.
 fn numbered_shard(name: &str) -> Option<(&str, &str)> {
     name.match_indices("-of-").find_map(|(at, of)| {
         let (split, _) = name[..at].rsplit_once(['-', '_']).filter(|(_, number)| is_number(number))?;
@@ -55,14 +60,14 @@ fn numbered_shard(name: &str) -> Option<(&str, &str)> {
     })
 }
 
-/// The part of a data set that a file belongs to. Only its name says so, as in `train-00000-of-00002.parquet`.
+/// Returns the split of a data set that a file belongs to. Only its name says so, as in `train-00000-of-00002.parquet`.
 pub fn split(name: &str) -> Option<&str> {
     const USUAL: [&str; 7] = ["train", "test", "validation", "valid", "val", "dev", "eval"];
     let first_word = || name.split(['-', '_', '.']).next().filter(|word| USUAL.contains(word));
     numbered_shard(name).map(|(_, split)| split).or_else(first_word)
 }
 
-/// The start of a name that readers parse for its bucket or its split, and that an output must therefore keep.
+/// Returns the start of a name that readers parse for its bucket or its split, and that an output must therefore keep.
 pub(super) fn parsed_start<'a>(name: &'a str, bucket: Option<&Bucket>) -> Option<&'a str> {
     let of_bucket = match bucket {
         // For a Hive table, Spark begins a name with the bucket too.

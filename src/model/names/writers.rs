@@ -1,29 +1,25 @@
-//! Which writers never write a name twice, and what a name says besides its ids and numbers.
+//! Recognises the writers that never write a name twice, and finds the words that a name has besides its ids and
+//! numbers.
 //!
 //! A merge removes names. That is harmless only if no job will overwrite one of them, and if the outputs' names say
 //! all that the inputs' did.
 
 use std::ops::Range;
 
-use super::{CODECS, PARQUET, digits_at_start, is_counter, is_number, shards};
+use super::{CODECS, PARQUET, UUID, digits_at_start, is_counter, is_number, shards};
 use crate::model::run_id::{self, fits};
 
-const UUID: &str = "ffffffff-ffff-ffff-ffff-ffffffffffff";
 const PLAIN_UUID: &str = "ffffffffffffffffffffffffffffffff";
-/// Of Trino and Athena.
+/// The shape of the query ids of Trino and Athena.
 const QUERY_ID: &str = "99999999_999999_99999_aaaaa";
 
-pub(super) fn ends_in_uuid(text: &str) -> bool {
-    text.len().checked_sub(UUID.len()).is_some_and(|start| fits(&text.as_bytes()[start..], UUID))
-}
-
-/// Whether 32 digits at this place have the version and the variant of a random UUID.
+/// Returns true if the 32 hexadecimal digits at offset `at` have the version and the variant of a random UUID.
 fn has_version(name: &str, at: usize) -> bool {
     b"47".contains(&name.as_bytes()[at + 12]) && b"89abAB".contains(&name.as_bytes()[at + 16])
 }
 
-/// Whether they stand where pandas or awswrangler puts its UUID.
-fn has_known_place(name: &str, at: usize) -> bool {
+/// Returns true if the 32 hexadecimal digits at offset `at` stand where pandas or awswrangler puts its UUID.
+fn has_known_position(name: &str, at: usize) -> bool {
     let rest = &name[at + PLAIN_UUID.len()..];
     let next = rest.get(1..).and_then(|rest| rest.split(['.', '-']).next()).unwrap_or_default();
     let is_pandas = rest.starts_with('-') && is_number(next);
@@ -33,9 +29,9 @@ fn has_known_place(name: &str, at: usize) -> bool {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Id {
     Unique,
-    /// 32 digits that only their version shows to be a UUID. One hash in 32 passes for that.
+    /// Only their version shows these 32 digits to be a UUID. One hash in 32 passes that test too.
     LikelyUnique,
-    /// As of a key, which gives the same name each time.
+    /// The digits may be the hash of a key, which gives the same name each time.
     Hash,
 }
 
@@ -51,7 +47,7 @@ fn ids(name: &str) -> Vec<(Range<usize>, Id)> {
             continue;
         };
         let id = match shape {
-            PLAIN_UUID if has_known_place(name, at) => Id::Unique,
+            PLAIN_UUID if has_known_position(name, at) => Id::Unique,
             PLAIN_UUID if has_version(name, at) => Id::LikelyUnique,
             PLAIN_UUID => Id::Hash,
             _ => Id::Unique,
@@ -62,17 +58,18 @@ fn ids(name: &str) -> Vec<(Range<usize>, Id)> {
     ids
 }
 
-/// Where a name has an id that no other file will get.
+/// Returns the ranges in which a name has an id that no other file will get.
 fn unique_ids(name: &str) -> Vec<Range<usize>> {
     ids(name).into_iter().filter(|(_, id)| *id != Id::Hash).map(|(range, _)| range).collect()
 }
 
-/// Whether a name has 32 digits or more that are no UUID.
+/// Returns true if a name has 32 or more hexadecimal digits that are not a UUID.
 pub fn has_hash(name: &str) -> bool {
     ids(name).iter().any(|(_, id)| *id == Id::Hash)
 }
 
-/// `000003_0` or `000003_0_copy_1`. Hive takes the next name that is free, so one that a merge has freed is used for new rows.
+/// Returns true for Hive's names, such as `000003_0` or `000003_0_copy_1`. Hive takes the next name that is free, so it
+/// uses a name that a merge has freed for new rows.
 pub fn is_hives(name: &str) -> bool {
     let stem = name.split('.').next().unwrap_or(name);
     let Some((start, task)) = shards::task_and_attempt(stem) else { return false };
@@ -83,7 +80,7 @@ pub fn is_hives(name: &str) -> bool {
     task.len() == 6 && is_attempt && copies.next() == Some("") && copies.all(is_number)
 }
 
-/// The topic of Kafka Connect's `topic+partition+offset`, which may have a last offset too.
+/// Returns the topic in Kafka Connect's `topic+partition+offset`, which may end in a last offset too.
 fn kafka_topic(name: &str) -> Option<&str> {
     let (topic, rest) = name.split_once('+')?;
     let numbers: Vec<_> = rest.split('.').next()?.split('+').collect();
@@ -91,14 +88,14 @@ fn kafka_topic(name: &str) -> Option<&str> {
     is_kafkas.then_some(topic)
 }
 
-/// Whether the name is that of a writer that never overwrites a file with other rows. Beside names that
-/// [have hashes](has_hash), one that only looks like a UUID is taken for a hash too.
+/// Returns true if the name is that of a writer that never overwrites a file with other rows. Among names that [have
+/// hashes](has_hash), an id that only looks like a UUID is taken for a hash too.
 pub fn is_written_once(name: &str, is_among_hashes: bool) -> bool {
     let is_unique = |(_, id): &(_, Id)| *id == Id::Unique || (*id == Id::LikelyUnique && !is_among_hashes);
     ids(name).iter().any(is_unique) || run_id::of_name(name).is_some() || is_hives(name) || kafka_topic(name).is_some()
 }
 
-/// Where an output's name has its stamp, with the filler before it and the token after it.
+/// Returns the range of the stamp in an output's name, including the filler before it and the token after it.
 fn stamp_range(name: &str) -> Option<Range<usize>> {
     let start = run_id::stamp_position(name)?;
     let before = name[..start].strip_suffix('-').unwrap_or_default();
@@ -108,7 +105,9 @@ fn stamp_range(name: &str) -> Option<Range<usize>> {
     let mut end = numbers;
     for _ in ["swap", "index"] {
         let digits = name[end..].strip_prefix('-').unwrap_or_default();
-        end += digits_at_start(digits).len() + usize::from(!digits.is_empty());
+        if !digits.is_empty() {
+            end += 1 + digits_at_start(digits).len();
+        }
     }
     const TOKEN: &str = "-ffffffff";
     let has_token =
@@ -116,20 +115,20 @@ fn stamp_range(name: &str) -> Option<Range<usize>> {
     Some(if is_filler { unfilled.len() } else { start }..if has_token { end + TOKEN.len() } else { end })
 }
 
-/// The runs of letters and digits in a text, each with its place.
+/// Returns the runs of letters and digits in a text, each with its offset.
 fn tokens(text: &str) -> impl Iterator<Item = (usize, &str)> {
-    let place = |token: &str| token.as_ptr() as usize - text.as_ptr() as usize;
+    let offset = |token: &str| token.as_ptr() as usize - text.as_ptr() as usize;
     let is_separator = |c: char| c.is_ascii() && !c.is_ascii_alphanumeric();
-    text.split(is_separator).filter(|token| !token.is_empty()).map(move |token| (place(token), token))
+    text.split(is_separator).filter(|token| !token.is_empty()).map(move |token| (offset(token), token))
 }
 
-/// Also a part of an ISO time, such as `01T10` or `00Z`.
+/// Returns true for a number, and for a part of an ISO time such as `01T10` or `00Z`.
 fn is_number_or_time(token: &str) -> bool {
     let token = token.strip_suffix('Z').filter(|rest| rest.len() >= 2).unwrap_or(token);
     token.split_once('T').map_or_else(|| is_number(token), |(date, time)| is_number(date) && is_number(time))
 }
 
-/// How much of a name comes before its first id or number.
+/// Returns the length of the part of a name that comes before its first id or number.
 pub(super) fn head_length(name: &str) -> usize {
     if let Some(topic) = kafka_topic(name) {
         return topic.len() + 1;
@@ -143,7 +142,8 @@ pub(super) fn head_length(name: &str) -> usize {
     [stamp, number, id].into_iter().flatten().min().unwrap_or(name.len())
 }
 
-/// What a name says besides its ids, numbers and extensions: `["sales", "eu"]` for `sales-eu-<uuid>-0.snappy.parquet`.
+/// Returns the words of a name, which are all but its ids, numbers and extensions. For
+/// `sales-eu-<uuid>-0.snappy.parquet`, they are `["sales", "eu"]`.
 pub fn words(name: &str) -> Vec<&str> {
     let stamp = stamp_range(name);
     // A topic's numbers are part of it.
@@ -157,13 +157,14 @@ pub fn words(name: &str) -> Vec<&str> {
     let mut at = 0;
     for range in skipped {
         let tokens = tokens(&name[at..range.start.max(at)]);
-        words.extend(tokens.filter(|(place, token)| is_word(name, at + place, token)).map(|(_, token)| token));
+        words.extend(tokens.filter(|(offset, token)| is_word(name, at + offset, token)).map(|(_, token)| token));
         at = at.max(range.end);
     }
     words
 }
 
-/// Whether the token at this place is neither a number, nor an extension, nor what a writer puts in all its names.
+/// Returns true if the token at offset `at` is neither a number, nor an extension, nor what a writer puts in all its
+/// names.
 fn is_word(name: &str, at: usize, token: &str) -> bool {
     let is_among = |list: &[&str]| list.iter().any(|known| known.eq_ignore_ascii_case(token));
     let before = &name[..at];
@@ -180,10 +181,10 @@ fn is_word(name: &str, at: usize, token: &str) -> bool {
     !(is_number_or_time(token) || is_the_writers || is_extension)
 }
 
-/// The words of one of our outputs, given the names of some of its inputs.
+/// Returns the words of one of our outputs, given the names of some of its inputs.
 ///
-/// Release 0.1.0 kept only what the inputs' names shared before their first digit. That can cut a word short, or add the
-/// first letters of a UUID. Where it explains the name, the inputs' words count.
+/// Release 0.1.0 kept only what the inputs' names shared before their first digit. That can cut a word short, or add
+/// the first letters of a UUID. Where that explains the name, the inputs' words are returned.
 pub fn words_of_output<'a>(name: &'a str, inputs: impl Iterator<Item = &'a str>) -> Vec<&'a str> {
     let start_of = |input: &'a str| {
         let head = &input[..head_length(input)];

@@ -1,4 +1,4 @@
-//! The order that a set of files is rewritten in.
+//! Chooses the sort order in which a set of files is rewritten.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -12,12 +12,13 @@ use lakepress_core::text;
 
 use crate::config::Settings;
 
-/// `files` share a schema. A column that it lacks is null in every row, and so drops out of the order.
+/// Returns the order that `sort` names or, if it is empty, the order that the files record. The files must share a
+/// schema. A column that the schema lacks is null in every row, and so drops out of the order.
 pub fn choose(sort: &[SortColumn], files: &[DataFile]) -> Vec<SortKey> {
-    files
-        .first()
-        .filter(|_| !sort.is_empty())
-        .map_or_else(|| recorded(files), |file| resolve(sort, &file.metadata.schema))
+    match files.first() {
+        Some(file) if !sort.is_empty() => resolve(sort, &file.metadata.schema),
+        _ => recorded(files),
+    }
 }
 
 pub fn resolve(sort: &[SortColumn], schema: &Schema) -> Vec<SortKey> {
@@ -28,7 +29,7 @@ pub fn resolve(sort: &[SortColumn], schema: &Schema) -> Vec<SortKey> {
     simplified(sort.iter().filter_map(resolve).collect())
 }
 
-/// The order that we last gave these files, else one that most of their bytes claim.
+/// Returns the order that we last gave these files, or else an order that at least half of their bytes claim.
 fn recorded(files: &[DataFile]) -> Vec<SortKey> {
     let ordered = || files.iter().filter(|file| !file.metadata.order.is_empty());
     if let Some((_, file)) = ordered()
@@ -43,7 +44,8 @@ fn recorded(files: &[DataFile]) -> Vec<SortKey> {
     bytes.into_iter().find(|(_, bytes)| 2 * bytes >= total).map(|(order, _)| order.to_vec()).unwrap_or_default()
 }
 
-/// Checks the columns that the settings name against all the schemas and partition keys of a run. Returns what the user should know.
+/// Checks the columns that the settings name against all the schemas and partition keys of a run. Returns notices for
+/// the user.
 pub fn check(settings: &Settings, schemas: &[Arc<Schema>], partition_keys: &BTreeSet<String>) -> Result<Vec<String>> {
     let find = |column: &ColumnName, verb: &str, is_fit: fn(&Leaf) -> bool| {
         let name = &column.dotted()[..];
@@ -79,8 +81,9 @@ pub fn check(settings: &Settings, schemas: &[Arc<Schema>], partition_keys: &BTre
         Err(Error::usage(format!("cannot {verb} on \"{name}\": {cause}{}", hint.unwrap_or_default())))
     };
     let mut notices = Vec::new();
-    // A table's own order may name a column that no file has yet.
-    for SortColumn { name, weight, .. } in settings.sort.iter().filter(|_| settings.sort != settings.table_order) {
+    // A table's own order is not checked, since it may name a column that no file has yet.
+    let given = if settings.sort == settings.table_order { &[] } else { &settings.sort[..] };
+    for SortColumn { name, weight, .. } in given {
         let verb = if *weight > 0 { "cluster" } else { "sort" };
         let found = find(name, verb, Leaf::is_sortable)?;
         let name = name.dotted();

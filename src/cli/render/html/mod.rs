@@ -1,4 +1,5 @@
-//! The report as one page that works offline. Its script draws it from the JSON document, and sets only text.
+//! Renders the report as one HTML page that works offline. The page's script draws it from the JSON document, and never
+//! sets markup, only text.
 
 use crate::model::health::Health;
 

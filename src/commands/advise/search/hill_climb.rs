@@ -1,4 +1,4 @@
-//! Goes from layout to better layout, one change at a time, until none gains much.
+//! Searches for a layout by hill climbing: it makes the best single change, until no change gains much.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -7,7 +7,7 @@ use lakepress_core::error::Result;
 use lakepress_core::order::{self, SortKey};
 use rayon::prelude::*;
 
-use super::cost::Model;
+use super::cost::CostModel;
 use super::{Candidate, Given, Trial, layout_model};
 
 const ROW_GROUP_ROWS: [u64; 5] = [8192, 16_384, 32_768, 65_536, 131_072];
@@ -15,26 +15,29 @@ const PAGE_ROWS: [u64; 6] = [1024, 2048, 4096, 8192, 16_384, 32_768];
 const MAX_KEYS: usize = 4;
 const MAX_WEIGHT: u16 = 1024;
 const MAX_STEPS: usize = 24;
-/// A change must gain this much, or the simpler layout stays.
+/// A change must bring the cost below this share of what it was, or the simpler layout stays.
 const GAIN: f64 = 0.985;
-/// The table's own layout stays unless another costs less than this share of it. Else each run might rewrite it all.
+/// The table's current layout stays unless another costs less than this share of it. Otherwise every run might rewrite
+/// the whole table.
 const WORTH_A_REWRITE: f64 = 0.75;
 
-/// Columns, each with its weight.
-type Weighed = Vec<(usize, u32)>;
+/// A list of clustering columns, each with its weight.
+type WeightedKeys = Vec<(usize, u32)>;
 
 struct Search<'a> {
-    model: &'a Model<'a>,
+    model: &'a CostModel<'a>,
     keys: &'a [usize],
     given: &'a Given,
     trial: Trial<'a>,
-    /// By the first key, which alone bears on compression much, and the rows of a row group.
+    /// The results of the trial rewrites. They are keyed by the first sort column, which alone has much effect on
+    /// compression, and by the rows in a row group.
     sizes: BTreeMap<(usize, u64), Vec<[f64; 2]>>,
-    /// By a layout with no bloom filters: its cost, and the layout with those that pay.
+    /// Maps each layout that was tried, without its bloom filters, to its cost and to the same layout with the bloom
+    /// filters that pay off.
     tried: BTreeMap<Candidate, (f64, Candidate)>,
 }
 
-pub fn best(model: &Model<'_>, keys: &[usize], given: &Given, trial: Trial<'_>) -> Result<Candidate> {
+pub fn best(model: &CostModel<'_>, keys: &[usize], given: &Given, trial: Trial<'_>) -> Result<Candidate> {
     let mut search = Search { model, keys, given, trial, sizes: BTreeMap::new(), tried: BTreeMap::new() };
     let row_group_rows = given.row_group_rows.unwrap_or(ROW_GROUP_ROWS[4]);
     let page_rows = given.page_rows.unwrap_or(PAGE_ROWS[2]);
@@ -52,9 +55,12 @@ pub fn best(model: &Model<'_>, keys: &[usize], given: &Given, trial: Trial<'_>) 
         }
         best = next;
     }
-    // Larger pages are better for all that the workload does not show, so they win a tie.
-    for page_rows in PAGE_ROWS.into_iter().filter(|_| given.page_rows.is_none()) {
-        if page_rows > best.1.page_rows {
+    // Larger pages are better for all the queries that the workload does not show, so they win a tie.
+    if given.page_rows.is_none() {
+        for page_rows in PAGE_ROWS {
+            if page_rows <= best.1.page_rows {
+                continue;
+            }
             let larger = search.cheapest(vec![Candidate { page_rows, ..best.1.clone() }])?;
             if GAIN * larger.0 > best.0 {
                 break;
@@ -71,10 +77,8 @@ pub fn best(model: &Model<'_>, keys: &[usize], given: &Given, trial: Trial<'_>) 
             ..current.clone()
         };
         search.measure(&current)?;
-        if best.0
-            >= WORTH_A_REWRITE
-                * model.cost(&layout_model::simulate(model.table, &current, &search.sizes[&size_key(&current)]))
-        {
+        let simulated = layout_model::simulate(model.table, &current, &search.sizes[&size_key(&current)]);
+        if best.0 >= WORTH_A_REWRITE * model.cost(&simulated) {
             return Ok(current);
         }
     }
@@ -94,7 +98,7 @@ impl Search<'_> {
         Ok(())
     }
 
-    /// Of those that cost the same, the first. The list is not empty.
+    /// Returns the cheapest of `layouts`, with its cost. The first wins a tie. The list must not be empty.
     fn cheapest(&mut self, mut layouts: Vec<Candidate>) -> Result<(f64, Candidate)> {
         layouts.iter_mut().for_each(|layout| layout.blooms.clear());
         layouts.iter().try_for_each(|layout| self.measure(layout))?;
@@ -106,18 +110,19 @@ impl Search<'_> {
         let try_one = |bare: &Candidate| {
             let mut layout =
                 Candidate { blooms: given.blooms.as_ref().unwrap_or(&given.kept_blooms).clone(), ..bare.clone() };
-            let mut lake = layout_model::simulate(model.table, &layout, &sizes[&size_key(bare)]);
-            let mut cost = model.cost(&lake);
+            let mut partitions = layout_model::simulate(model.table, &layout, &sizes[&size_key(bare)]);
+            let mut cost = model.cost(&partitions);
             for &key in keys
                 .iter()
                 .filter(|key| given.blooms.is_none() && !given.kept_blooms.contains(key) && model.is_looked_up(**key))
             {
-                layout_model::set_bloom(model.table, &mut lake, key, true);
-                match model.cost(&lake) {
-                    with_filter if with_filter < GAIN * GAIN * cost => {
-                        (cost, _) = (with_filter, layout.blooms.insert(key))
-                    }
-                    _ => layout_model::set_bloom(model.table, &mut lake, key, false),
+                layout_model::set_bloom(model.table, &mut partitions, key, true);
+                let with_filter = model.cost(&partitions);
+                if with_filter < GAIN * GAIN * cost {
+                    cost = with_filter;
+                    layout.blooms.insert(key);
+                } else {
+                    layout_model::set_bloom(model.table, &mut partitions, key, false);
                 }
             }
             (bare.clone(), (cost, layout))
@@ -131,38 +136,42 @@ impl Search<'_> {
             .clone())
     }
 
-    /// The layout itself, and all that differ from it in one thing.
+    /// Returns the layout itself, and all the layouts that differ from it in one thing.
     fn changes(&self, layout: &Candidate) -> Vec<Candidate> {
-        let now = &layout.order;
+        let current = &layout.order;
         let is_clustered = order::is_clustered(&layout.order);
-        // In sixty-fourths, so that a weight can go down as well as up.
-        let weighed: Vec<_> = now.iter().map(|key| (key.leaf, 64 * u32::from(key.weight.max(1)))).collect();
-        let heaviest = weighed.iter().map(|key| key.1).max().unwrap_or(1);
-        let mut sorts = vec![now.clone()];
+        // Weights are counted in sixty-fourths, so that one can go down as well as up.
+        let weighted: Vec<_> = current.iter().map(|key| (key.leaf, 64 * u32::from(key.weight.max(1)))).collect();
+        let heaviest = weighted.iter().map(|key| key.1).max().unwrap_or(1);
+        let mut sorts = vec![current.clone()];
         let mut clusters = Vec::new();
-        for &key in self.keys.iter().filter(|&&key| now.len() < MAX_KEYS && now.iter().all(|own| own.leaf != key)) {
+        for &key in
+            self.keys.iter().filter(|&&key| current.len() < MAX_KEYS && current.iter().all(|own| own.leaf != key))
+        {
             if !is_clustered {
                 sorts.extend([
-                    [now, &[SortKey::ascending(key)][..]].concat(),
-                    [&[SortKey::ascending(key)], &now[..]].concat(),
+                    [current, &[SortKey::ascending(key)][..]].concat(),
+                    [&[SortKey::ascending(key)], &current[..]].concat(),
                 ]);
             }
-            clusters.extend([1, 4, 16].map(|lighter| [&weighed[..], &[(key, heaviest / lighter)]].concat()));
+            clusters.extend([1, 4, 16].map(|lighter| [&weighted[..], &[(key, heaviest / lighter)]].concat()));
         }
-        for at in (0..now.len()).filter(|_| now.len() > 1) {
-            let changed = |change: &dyn Fn(&mut Weighed)| {
-                let mut keys = weighed.clone();
-                change(&mut keys);
-                keys
-            };
-            clusters.push(changed(&|keys| _ = keys.remove(at)));
-            clusters.extend(
-                [1, 2]
-                    .into_iter()
-                    .flat_map(|bits| [changed(&|keys| keys[at].1 <<= bits), changed(&|keys| keys[at].1 >>= bits)]),
-            );
+        if current.len() > 1 {
+            for at in 0..current.len() {
+                let changed = |change: &dyn Fn(&mut WeightedKeys)| {
+                    let mut keys = weighted.clone();
+                    change(&mut keys);
+                    keys
+                };
+                clusters.push(changed(&|keys| _ = keys.remove(at)));
+                clusters.extend(
+                    [1, 2]
+                        .into_iter()
+                        .flat_map(|bits| [changed(&|keys| keys[at].1 <<= bits), changed(&|keys| keys[at].1 >>= bits)]),
+                );
+            }
         }
-        let clustered = |mut keys: Weighed| {
+        let clustered = |mut keys: WeightedKeys| {
             // Pages are narrowest in the heaviest key, so sorting them on it brings the most like values together.
             keys.sort_by_key(|&(leaf, weight)| (Reverse(weight), self.keys.iter().position(|key| *key == leaf)));
             let lightest = keys.iter().map(|key| key.1).min()?.max(1);

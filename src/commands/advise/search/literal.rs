@@ -7,7 +7,7 @@ use lakepress_core::value::{Domain, Value};
 
 const DAY: i128 = 86_400_000_000_000;
 
-/// In nanoseconds. One with no offset is taken to be in UTC, even if it names a zone.
+/// Parses a time as nanoseconds since the epoch. A time with no offset is taken to be in UTC, even if it names a zone.
 pub fn instant(text: &str) -> Option<i128> {
     let text = text
         .trim()
@@ -20,12 +20,15 @@ pub fn instant(text: &str) -> Option<i128> {
     Some(text.parse::<Timestamp>().ok().or_else(in_utc)?.as_nanosecond())
 }
 
-/// Rounded down, with `scale` of the digits after the point.
+/// Parses a decimal number as an integer with `scale` digits after the point, and drops any further digits.
 fn number(text: &str, scale: u32) -> Option<i128> {
     let (whole, fraction) = text.split_once('.').unwrap_or((text, ""));
-    let exact = format!("{whole}{fraction:0<width$.width$}", width = scale as usize).parse().ok();
-    let rounded = || Some((text.parse::<f64>().ok()? * 10f64.powi(scale as i32)).floor() as i128);
-    exact.filter(|_| fraction.bytes().all(|byte| byte.is_ascii_digit())).or_else(rounded)
+    if fraction.bytes().all(|byte| byte.is_ascii_digit())
+        && let Ok(exact) = format!("{whole}{fraction:0<width$.width$}", width = scale as usize).parse()
+    {
+        return Some(exact);
+    }
+    Some((text.parse::<f64>().ok()? * 10f64.powi(scale as i32)).floor() as i128)
 }
 
 pub fn value(domain: Domain, text: &str) -> Option<Value> {
@@ -35,7 +38,8 @@ pub fn value(domain: Domain, text: &str) -> Option<Value> {
         (Domain::Uuid, text) => {
             return Some(Value::Bytes(u128::from_str_radix(&text.replace('-', ""), 16).ok()?.to_be_bytes().into()));
         }
-        (Domain::Number { .. }, truth @ ("true" | "false")) => (truth == "true").into(),
+        (Domain::Number { .. }, "true") => 1,
+        (Domain::Number { .. }, "false") => 0,
         (Domain::Number { scale }, text) => number(text, scale)?,
         (Domain::Date, text) => instant(text)?.div_euclid(DAY),
         (Domain::Timestamp { unit }, text) => instant(text)?.div_euclid(unit.into()),

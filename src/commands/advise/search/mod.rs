@@ -1,4 +1,4 @@
-//! Chooses a layout for a workload, by trying layouts on a sample. No I/O.
+//! Chooses a layout for a workload by trying layouts on a sample. This module does no I/O.
 
 mod cost;
 mod hill_climb;
@@ -15,30 +15,30 @@ use lakepress_core::order::SortKey;
 use lakepress_core::value::{Domain, Value};
 
 use super::query::Scan;
-use cost::Model;
-use layout_model::Laid;
+use cost::CostModel;
+use layout_model::PartitionModel;
 
 pub use partitions::Partition;
 pub use ranks::Ranked;
 
-/// A reader takes this much of a file's end, in the hope that it holds the footer.
+/// A reader fetches this much of a file's end, in the hope that it holds the footer.
 pub const LEAST_FOOTER_READ: u64 = 16 << 10;
-/// The columns that the most runs filter on are sampled, and no more.
+/// At most this many columns are sampled: those that the most query runs filter on.
 const MAX_COLUMNS: usize = 10;
 
 pub struct Column {
     pub domain: Domain,
-    /// Whether it is in no list, and engines prune on it.
+    /// True if the column is in no list, and engines prune on it.
     pub is_key: bool,
     pub may_have_bloom: bool,
 }
 
-/// A row group as it is now.
+/// A row group as it is stored now.
 pub struct StoredRowGroup {
     pub rows: u64,
-    /// By column.
+    /// The size of each column's chunk.
     pub bytes: Vec<u32>,
-    /// Of the sampled columns.
+    /// The chunks of the sampled columns, keyed by column.
     pub chunks: BTreeMap<usize, StoredChunk>,
 }
 
@@ -48,14 +48,15 @@ pub struct StoredChunk {
     pub has_bloom: bool,
 }
 
-/// What was read of one partition.
+/// The sample of one partition.
 pub struct Sample {
-    /// Among the table's partitions.
+    /// The partition's index in [`Table::partitions`].
     pub partition: usize,
-    /// These two are of the whole partition.
+    /// The number of rows in the whole partition.
     pub rows: u64,
+    /// The bytes of all the partition's footers.
     pub footer_bytes: u64,
-    /// How many groups it is rewritten in.
+    /// The number of groups in which the partition would be rewritten.
     pub groups: u64,
     pub row_groups: Vec<StoredRowGroup>,
     pub columns: BTreeMap<usize, Ranked>,
@@ -77,35 +78,36 @@ pub struct Candidate {
     pub blooms: BTreeSet<usize>,
 }
 
-/// What is not to be chosen freely.
+/// The parts of the layout that the search may not choose freely.
 pub struct Given {
     pub row_group_rows: Option<u64>,
     pub page_rows: Option<u64>,
-    /// Those that the user asked for. They and no others.
+    /// The bloom filter columns that the user asked for. If it is set, no other column gets a filter.
     pub blooms: Option<BTreeSet<usize>>,
-    /// Those that the files have, and keep.
+    /// The columns that have bloom filters now, and keep them.
     pub kept_blooms: BTreeSet<usize>,
-    /// What lakepress last gave the table.
+    /// The layout that lakepress last gave the table.
     pub current: Option<Candidate>,
-    /// Whether all the files have it.
+    /// True if all the files have the `current` layout.
     pub is_settled: bool,
 }
 
-/// One query: its scans, and how often it runs.
+/// The scans of one query, and the number of times that it runs.
 pub type Demand<'a> = (&'a [Scan], u64);
 
-/// The bytes that a row takes in each column's dictionary and in its pages, once rewritten in an order and in row groups of so many rows.
+/// A trial rewrite. Given a sort order and the rows in a row group, it returns the bytes that a row takes in each
+/// column's dictionary and in its data pages.
 pub type Trial<'a> = &'a (dyn Fn(&[SortKey], u64) -> Result<Vec<[f64; 2]>> + Sync);
 
 pub struct Choice {
-    /// None if no layout would help.
+    /// The best layout, or `None` if no layout would help.
     pub layout: Option<Candidate>,
     pub table_bytes: f64,
-    /// For each query, the bytes that it reads now and then.
+    /// The bytes that each query reads, before and after the rewrite.
     pub readings: Vec<[f64; 2]>,
 }
 
-/// The columns that a layout could serve, the most used first.
+/// Returns the columns that a layout could serve, the most used first.
 pub fn key_columns(columns: &[Column], demands: &[Demand<'_>]) -> Vec<usize> {
     let mut runs = BTreeMap::<usize, f64>::new();
     for (scan, count) in demands.iter().flat_map(|(scans, count)| scans.iter().map(move |scan| (scan, count))) {
@@ -118,7 +120,7 @@ pub fn key_columns(columns: &[Column], demands: &[Demand<'_>]) -> Vec<usize> {
     keys
 }
 
-/// The samples hold the `keys`, and those of the current order.
+/// Chooses the best layout on `keys`. The samples must hold those columns, and the columns of the current order.
 pub fn choose(
     table: &Table,
     demands: &[Demand<'_>],
@@ -126,7 +128,7 @@ pub fn choose(
     given: &Given,
     trial: Trial<'_>,
 ) -> Result<Choice> {
-    let model = Model::new(table, demands);
+    let model = CostModel::new(table, demands);
     let layout = if keys.is_empty() { None } else { Some(hill_climb::best(&model, keys, given, trial)?) };
     let simulate = |layout: &Candidate| -> Result<_> {
         Ok(layout_model::simulate(
@@ -135,16 +137,15 @@ pub fn choose(
             &trial(&[SortKey::ascending(layout.order[0].leaf)], layout.row_group_rows)?,
         ))
     };
-    // Footers do not show what a page index skips.
-    let before = given
-        .current
-        .as_ref()
-        .filter(|_| given.is_settled)
-        .map_or_else(|| Ok(table.samples.iter().map(|sample| Laid::stored(table, sample)).collect()), simulate)?;
+    // Footers do not show what a page index skips, so a layout that all the files have is simulated too.
+    let before = match &given.current {
+        Some(current) if given.is_settled => simulate(current)?,
+        _ => table.samples.iter().map(|sample| PartitionModel::stored(table, sample)).collect(),
+    };
     let after = layout.as_ref().map(simulate).transpose()?;
     let after = after.as_ref().unwrap_or(&before);
     let reading = |(scans, _): &Demand<'_>| {
-        [&before, after].map(|lake| scans.iter().map(|scan| model.bytes_read(lake, scan)).sum())
+        [&before, after].map(|partitions| scans.iter().map(|scan| model.bytes_read(partitions, scan)).sum())
     };
     Ok(Choice { layout, table_bytes: model.size(after), readings: demands.iter().map(reading).collect() })
 }

@@ -1,4 +1,4 @@
-//! Which partitions a filter leaves to be read.
+//! Decides which partitions a filter leaves to be read.
 
 use std::cmp::Ordering;
 use std::ops::Bound;
@@ -8,18 +8,19 @@ use crate::commands::advise::query::{Filter, Literal};
 
 pub struct Partition {
     pub bytes: u64,
-    /// By partition key. None for a null, or a key that its path lacks.
+    /// The value of each partition key. It is `None` for a null, or for a key that the partition's path lacks.
     pub values: Vec<Option<String>>,
 }
 
 fn compare(a: &str, b: &str) -> Ordering {
     let as_numbers = || Some(a.parse::<f64>().ok()?.total_cmp(&b.parse().ok()?));
-    let as_times = || Some(literal::instant(a).filter(|_| a.len() != b.len())?.cmp(&literal::instant(b)?));
+    let as_times = || if a.len() == b.len() { None } else { Some(literal::instant(a)?.cmp(&literal::instant(b)?)) };
     as_numbers().or_else(as_times).unwrap_or_else(|| a.cmp(b))
 }
 
 impl Partition {
-    /// The keys are numbered from `first_key`. A value that is not known is taken to be that of the `latest` partition.
+    /// Returns true if the filter may match rows of this partition. The filter numbers the partition keys from
+    /// `first_key`. A literal that is not known is taken to be the value of the `latest` partition.
     pub fn passes(&self, filter: &Filter, first_key: usize, latest: &Self) -> bool {
         let passes = |part| self.passes(part, first_key, latest);
         match filter {

@@ -1,4 +1,4 @@
-//! Turns a SQL condition into what it says of one scan.
+//! Turns a SQL condition into the filter that it puts on one scan.
 
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 
@@ -9,7 +9,7 @@ use super::names::Target;
 use super::scope::{self, Scope};
 use crate::commands::advise::query::{Filter, Literal};
 
-/// The operands of a chain of one operator, which may be too long for recursion.
+/// Returns the operands of a chain of one operator. It does not recurse, since a chain may be very long.
 pub fn operands<'a>(expression: &'a Expr, operator: &Operator) -> Vec<&'a Expr> {
     let mut found = Vec::new();
     let mut waiting = vec![expression];
@@ -85,7 +85,7 @@ impl Reader<'_> {
         Filter::either(values.into_iter().map(|value| self.binary(subject, &Operator::Eq, value, false)))
     }
 
-    /// `test` is put to each column of the scan that the expression is, or equals.
+    /// Applies `test` to each column of the scan that the expression names, or is known to equal.
     fn compare(&self, expression: &Expr, test: impl Fn(usize) -> Filter) -> Filter {
         let reference = scope::path_of(expression).and_then(|path| self.scope.resolve(&path, self.target));
         let origins = reference.map(|reference| self.scope.all_origins_of(reference, self.target)).unwrap_or_default();
@@ -97,7 +97,7 @@ impl Reader<'_> {
 
     fn constant(&self, expression: &Expr) -> Option<Literal> {
         match expression {
-            // To Spark, this is a string.
+            // Spark reads a name in double quotes as a string.
             Expr::Identifier(name) if name.quote_style == Some('"') => {
                 self.scope.resolve(&[scope::lower(name)], self.target).is_none().then(|| Some(name.value.clone()))
             }
@@ -107,7 +107,7 @@ impl Reader<'_> {
 
     fn binary(&self, subject: &Expr, operator: &Operator, value: &Expr, is_flipped: bool) -> Filter {
         let Some(first) = self.constant(value) else { return Filter::Any };
-        // The day of a time stands for all its moments.
+        // A comparison with the day of a timestamp covers every instant of that day.
         let (subject, last) = match day_of(subject) {
             Some(time) => (
                 time,

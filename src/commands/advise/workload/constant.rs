@@ -1,4 +1,4 @@
-//! Works out the expressions that hold no column, as far as dates and plain numbers go.
+//! Evaluates expressions that hold no column, as far as they are made of dates and plain numbers.
 
 use std::ops::ControlFlow;
 
@@ -69,7 +69,7 @@ fn evaluate(expression: &Expr, depth: usize) -> Literal {
         Expr::BinaryOp { left, op: BinaryOperator::Plus, right } => sum(&inner(left)?, &inner(right)?, false),
         Expr::BinaryOp { left, op: BinaryOperator::Minus, right } => sum(&inner(left)?, &inner(right)?, true),
         Expr::Function(function) => {
-            // By the day, so that two runs on one day give the same advice.
+            // The current time is cut to the day, so that two runs on one day give the same advice.
             let today = || TimeZone::UTC.to_datetime(Timestamp::now()).date().to_string();
             match (name_of(function).as_str(), &arguments_of(function)[..]) {
                 ("current_date" | "current_timestamp" | "now" | "today", []) => Some(today()),
@@ -93,7 +93,7 @@ fn evaluate(expression: &Expr, depth: usize) -> Literal {
     }
 }
 
-/// Of two numbers, or of a time and an interval or some days.
+/// Adds `b` to `a`, or subtracts it. They are two numbers, or a time and either an interval or a number of days.
 fn sum(a: &str, b: &str, is_negated: bool) -> Literal {
     if let (Ok(a), Ok(b)) = (a.parse::<i64>(), b.parse::<i64>()) {
         return Some((if is_negated { a.checked_sub(b) } else { a.checked_add(b) })?.to_string());

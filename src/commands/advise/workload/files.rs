@@ -1,37 +1,18 @@
-//! Finds the files under `--queries`, opens each, and tells by its content what it is.
+//! Finds the files under `--queries`, and reads each in the format that its name and content show.
 
-use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::fs;
+use std::io::{self, BufReader, Read};
 use std::path::{Path, PathBuf};
 
 use lakepress_core::error::{Error, Result};
-use lakepress_core::text_file::{NotText, OR_NAME_THE_ENCODING, TextReader};
+use lakepress_core::text_file::OR_NAME_THE_ENCODING;
 
+use super::input::{Fault, is_not_text, open, text, whole};
 use super::{Workload, history, json, script};
 
-/// What a file is known by.
+/// A file's format is detected from this many bytes at its start.
 const HEAD_BYTES: u64 = 1 << 20;
 const MAX_DEPTH: usize = 16;
-
-/// Why a file was not read to its end.
-pub enum Fault {
-    Unreadable(String),
-    /// What came before is good, as in the log of a job that is still running.
-    CutOff(io::Error),
-    Fatal(Error),
-}
-
-impl From<Error> for Fault {
-    fn from(error: Error) -> Self {
-        Self::Fatal(error)
-    }
-}
-
-impl From<io::Error> for Fault {
-    fn from(cause: io::Error) -> Self {
-        Self::CutOff(cause)
-    }
-}
 
 pub fn read(path: &Path, encoding: Option<&str>, workload: &mut Workload) -> Result<()> {
     let mut files = Vec::new();
@@ -54,10 +35,6 @@ pub fn read(path: &Path, encoding: Option<&str>, workload: &mut Workload) -> Res
     Ok(())
 }
 
-fn is_not_text(cause: &io::Error) -> bool {
-    cause.get_ref().is_some_and(|cause| cause.is::<NotText>())
-}
-
 fn find(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
     if !fs::metadata(path)?.is_dir() {
         files.push(path.to_owned());
@@ -69,43 +46,6 @@ fn find(path: &Path, depth: usize, files: &mut Vec<PathBuf>) -> io::Result<()> {
     // A pipe would wait for ever, and a link may lead nowhere.
     let paths = entries.iter().map(fs::DirEntry::path).filter(|path| path.is_dir() || path.is_file());
     paths.into_iter().try_for_each(|path| find(&path, depth + 1, files))
-}
-
-/// A file's text, as UTF-8. What comes before a fault is read before that is.
-struct Utf8 {
-    text: TextReader<Box<dyn Read>>,
-    ready: Cursor<String>,
-    fault: Option<io::Error>,
-}
-
-impl Read for Utf8 {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        while self.ready.fill_buf()?.is_empty() {
-            self.fault.take().map_or(Ok(()), Err)?;
-            if self.text.is_at_end {
-                break;
-            }
-            self.ready = Cursor::default();
-            self.fault = self.text.read_more(self.ready.get_mut(), 64 << 10).err();
-        }
-        self.ready.read(buffer)
-    }
-}
-
-fn open(path: &Path, encoding: Option<&str>) -> Result<impl Read, Fault> {
-    let unreadable = |cause: io::Error| Fault::Unreadable(format!("it cannot be read: {cause}"));
-    let mut file = BufReader::new(File::open(path).map_err(unreadable)?);
-    let bytes: Box<dyn Read> = match file.fill_buf().map_err(unreadable)? {
-        [0x28, 0xb5, 0x2f, 0xfd, ..] => Box::new(zstd::Decoder::with_buffer(file)?),
-        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(file)),
-        _ => Box::new(file),
-    };
-    Ok(Utf8 { text: TextReader::new(bytes, encoding), ready: Cursor::default(), fault: None })
-}
-
-/// The bytes are a part of what [`open`] gives, and so are UTF-8 unless a limit has cut their last letter.
-pub fn text(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(bytes).into_owned()
 }
 
 fn read_file(path: &Path, name: &str, encoding: Option<&str>, workload: &mut Workload) -> Result<(), Fault> {
@@ -125,31 +65,21 @@ fn read_file(path: &Path, name: &str, encoding: Option<&str>, workload: &mut Wor
                 .into(),
         ));
     }
-    not_text.map_or(Ok(()), Err)?;
+    if let Some(cause) = not_text {
+        return Err(cause.into());
+    }
     let is_json = matches!(head.trim_ascii_start(), [b'{', b'"' | b'\n' | b'\r' | b' ' | b'}', ..] | [b'[', ..]);
-    let table = (!is_named(&["sql"])).then(|| history::Form::of(&head, is_named(&["csv", "tsv"]))).flatten();
+    let table = if is_named(&["sql"]) { None } else { history::CsvLayout::detect(&head, is_named(&["csv", "tsv"])) };
     let all = BufReader::new(head.chain(rest.take(if cut_off.is_some() { 0 } else { u64::MAX })));
     match table {
         _ if is_named(&["json", "jsonl", "ndjson"]) || (is_json && !is_named(&["csv", "tsv"])) => {
             json::read(all, name, workload)?
         }
-        Some(form) => form.read(all, name, workload)?,
+        Some(layout) => layout.read(all, name, workload)?,
         None if is_named(&["csv", "tsv"]) && !head.trim_ascii().is_empty() => {
             return Err(Fault::Unreadable("no column holds SQL; name the one that does \"query\"".into()));
         }
         None => script::read(&text(&whole(all, workload.max_whole())?), name, workload)?,
     }
     cut_off.map_or(Ok(()), |cause| Err(cause.into()))
-}
-
-pub fn whole(reader: impl Read, most: u64) -> Result<Vec<u8>, Fault> {
-    let mut bytes = Vec::new();
-    reader.take(most + 1).read_to_end(&mut bytes)?;
-    if bytes.len() as u64 > most {
-        let most = lakepress_core::text::bytes(most);
-        return Err(Fault::Unreadable(format!(
-            "it is over {most}; raise --memory, split it, or save it as CSV or JSON lines"
-        )));
-    }
-    Ok(bytes)
 }

@@ -1,14 +1,14 @@
-//! Query histories that were exported as a table.
+//! Reads query histories that were exported as CSV or another delimited format.
 
 use std::io::Read;
 
 use csv::ByteRecord;
 
-use super::files::{self, Fault};
+use super::input::{self, Fault};
 use super::{Body, Workload, script};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
-/// What warehouses call the columns, less all but their letters.
+/// The names that warehouses give to the column of queries, with all but their letters removed.
 const QUERY_NAMES: [&str; 9] =
     ["query", "querytext", "querystring", "querysql", "sql", "sqltext", "statement", "statementtext", "text"];
 const COUNT_NAMES: [&str; 9] =
@@ -26,7 +26,8 @@ pub fn names_count(name: &str) -> bool {
     is_among(&COUNT_NAMES, name)
 }
 
-/// A count is whole, so a mark groups thousands wherever it can.
+/// Parses a count of runs, such as `1,200` or `1.5k`. A count is a whole number, so a dot or a comma is read as a
+/// thousands separator wherever it can be one.
 pub fn runs(count: &str) -> Option<u64> {
     let count = count.replace(|c: char| c.is_whitespace() || c == '\'', "").to_lowercase();
     let (digits, unit) = [('k', 1e3), ('m', 1e6)]
@@ -48,9 +49,9 @@ pub fn runs(count: &str) -> Option<u64> {
         .map(|number| (number * unit).ceil() as u64)
 }
 
-pub struct Form {
+pub struct CsvLayout {
     separator: u8,
-    /// The records before the first query.
+    /// The number of records before the first query.
     skipped: usize,
     width: usize,
     query: usize,
@@ -66,11 +67,12 @@ fn records(bytes: impl Read, separator: u8) -> csv::ByteRecordsIntoIter<impl Rea
         .into_byte_records()
 }
 
-impl Form {
-    /// Unless it `is_surely` a table, it must have a header that names its queries.
-    pub fn of(head: &[u8], is_surely: bool) -> Option<Self> {
+impl CsvLayout {
+    /// Detects the layout from the start of a file. Unless the file `is_surely` a table, it must have a header that
+    /// names its column of queries.
+    pub fn detect(head: &[u8], is_surely: bool) -> Option<Self> {
         let with = |separator: u8| {
-            let cells = |record: ByteRecord| Vec::from_iter(record.iter().map(files::text));
+            let cells = |record: ByteRecord| Vec::from_iter(record.iter().map(input::text));
             let rows: Vec<_> = records(head, separator).map_while(Result::ok).take(200).map(cells).collect();
             let is_query = |cell: &String| script::looks_like_sql(cell);
             let first =
@@ -83,7 +85,11 @@ impl Form {
             let header =
                 named.or_else(|| rows[..first?].iter().rposition(|row| row.iter().any(|cell| !cell.is_empty())));
             let (skipped, titles) = header.map_or((0, &[][..]), |at| (at + 1, &rows[at][..]));
-            let width = if named.is_some() { titles.len() } else { rows[first.filter(|_| is_surely)?].len() };
+            let width = match named {
+                Some(_) => titles.len(),
+                None if is_surely => rows[first?].len(),
+                None => return None,
+            };
             let score = |column: usize| {
                 let queries = rows[skipped..].iter().filter_map(|row| row.get(column)).filter(|cell| is_query(cell));
                 let is_named = titles.get(column).is_some_and(|title| names_query(title));
@@ -91,10 +97,9 @@ impl Form {
             };
             let query = (0..width).rev().max_by_key(|&column| score(column))?;
             let count = titles.iter().position(|title| names_count(title));
-            Some((
-                (named.is_some(), score(query).0.min(if named.is_some() { 0 } else { usize::MAX }), width),
-                Self { separator, skipped, width, query, count },
-            ))
+            // A separator that gives a named header wins. Without one, the number of queries decides.
+            let queries = if named.is_some() { 0 } else { score(query).0 };
+            Some(((named.is_some(), queries, width), Self { separator, skipped, width, query, count }))
         };
         SEPARATORS.into_iter().rev().filter_map(with).max_by_key(|(rank, _)| *rank).map(|(_, form)| form)
     }
@@ -108,13 +113,13 @@ impl Form {
                 .rposition(|cell| !cell.is_empty())
                 .map_or(0, |last| (last + 1).saturating_sub(self.width));
             let cells: Vec<_> = record.iter().skip(self.query).take(1 + excess).collect();
-            let query = files::text(&cells.join(&self.separator));
+            let query = input::text(&cells.join(&self.separator));
             let count = self.count.and_then(|at| record.get(if at > self.query { at + excess } else { at }));
             if query.trim().is_empty() || names_query(&query) {
                 continue;
             }
             let source = || format!("{name}:{}", record.position().map_or(0, csv::Position::line));
-            let runs = count.map_or(1, |count| workload.runs(&files::text(count), &source));
+            let runs = count.map_or(1, |count| workload.runs(&input::text(count), &source));
             if runs > 0 {
                 workload.add(source, Body::Sql(query), runs)?;
             }

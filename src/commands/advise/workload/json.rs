@@ -1,11 +1,11 @@
-//! Query histories and Spark event logs in JSON: a record on each line, or one document.
+//! Reads query histories and Spark event logs in JSON, either with a record on each line or as one document.
 
 use std::io::{BufRead, Read};
 
 use lakepress_core::error::Result;
 use serde_json::{Deserializer, Value};
 
-use super::files::{self, Fault};
+use super::input::{self, Fault};
 use super::{Body, Workload, history, script, spark};
 
 pub fn read(mut reader: impl BufRead, name: &str, workload: &mut Workload) -> Result<(), Fault> {
@@ -20,16 +20,16 @@ pub fn read(mut reader: impl BufRead, name: &str, workload: &mut Workload) -> Re
             continue;
         }
         let source = || format!("{name}:{line}");
-        let text = files::text(&bytes);
+        let text = input::text(&bytes);
         match Deserializer::from_str(text.trim().trim_matches([',', '\u{feff}']))
             .into_iter()
             .collect::<Result<Vec<Value>, _>>()
         {
             Ok(records) => records.iter().try_for_each(|record| add(record, &source, workload))?,
-            // A first record that goes on in the next line is a document that was laid out for people.
+            // If the first record goes on in the next line, the file is one pretty-printed document.
             Err(cause) if cause.is_eof() && !has_records => {
-                let all = files::whole(bytes.chain(reader), workload.max_whole())?;
-                return read_document(&files::text(&all), (name, line), workload);
+                let all = input::whole(bytes.chain(reader), workload.max_whole())?;
+                return read_document(&input::text(&all), name, line, workload);
             }
             Err(_) => {
                 workload.add(source, Body::Unreadable(script::excerpt(text.trim()), "it is not JSON".into()), 1)?
@@ -40,8 +40,8 @@ pub fn read(mut reader: impl BufRead, name: &str, workload: &mut Workload) -> Re
     Ok(())
 }
 
-/// What cannot be read is passed over up to the next line that starts a record.
-fn read_document(mut text: &str, (name, mut line): (&str, usize), workload: &mut Workload) -> Result<(), Fault> {
+/// Reads JSON that starts at `line` of the file. After an error, it skips to the next line that starts a record.
+fn read_document(mut text: &str, name: &str, mut line: usize, workload: &mut Workload) -> Result<(), Fault> {
     while !text.trim().is_empty() {
         let mut values = Deserializer::from_str(text).into_iter();
         let source = || format!("{name}:{line}");
@@ -91,7 +91,7 @@ fn add(record: &Value, source: &dyn Fn() -> String, workload: &mut Workload) -> 
     Ok(())
 }
 
-/// The queries at any depth, each with its count of runs.
+/// Collects the queries at any depth of `value`, each with its count of runs.
 fn find<'a>(value: &'a Value, runs: Option<&'a Value>, found: &mut Vec<(&'a str, Option<&'a Value>)>) {
     match value {
         Value::Object(fields) => {
@@ -107,13 +107,17 @@ fn find<'a>(value: &'a Value, runs: Option<&'a Value>, found: &mut Vec<(&'a str,
             let best = ranked.rev().max_by_key(|(rank, _)| *rank).filter(|(rank, _)| rank.1 || rank.2);
             let before = found.len();
             if best.is_none_or(|(rank, _)| !rank.0) {
-                // Beside a list, a count is that of its items.
+                // A count that stands beside a list is the number of its items, and not a count of runs.
                 fields
                     .values()
                     .filter(|inner| !inner.is_string())
                     .for_each(|inner| find(inner, if inner.is_array() { runs } else { own }, found));
             }
-            found.extend(best.filter(|_| found.len() == before).map(|(_, text)| (text, own)));
+            if found.len() == before
+                && let Some((_, text)) = best
+            {
+                found.push((text, own));
+            }
         }
         Value::Array(items) => items.iter().for_each(|item| find(item, runs, found)),
         Value::String(text) if script::looks_like_sql(text) => found.push((text, runs)),

@@ -1,9 +1,10 @@
-//! The user's queries: from the files that hold them to the scans that they make of one table.
+//! Reads the user's queries from their files, and finds the scans that they make of one table.
 
 mod condition;
 mod constant;
 mod files;
 mod history;
+mod input;
 mod json;
 mod names;
 mod scope;
@@ -23,10 +24,14 @@ use crate::model::advice::{Unusable, UnusedQuery};
 
 pub use names::Target;
 
-/// What memory is taken by a distinct query, by each of its bytes, by each byte of one that is being parsed, and by
-/// each byte of a file that must be read whole.
+/// The memory that a distinct query takes, apart from its text.
 const MEMORY_PER_QUERY: usize = 1500;
-const MEMORY_PER_BYTE: [usize; 3] = [6, 800, 10];
+/// The memory for each byte of a query that is kept.
+const MEMORY_PER_KEPT_BYTE: usize = 6;
+/// The memory for each byte of a query that is being parsed.
+const MEMORY_PER_PARSED_BYTE: usize = 800;
+/// The memory for each byte of a file that must be read whole.
+const MEMORY_PER_FILE_BYTE: usize = 10;
 /// A syntax tree is dropped by recursion, and can be as deep as its query is long.
 const STACK_BYTES: usize = 512 << 20;
 
@@ -34,19 +39,28 @@ const STACK_BYTES: usize = 512 << 20;
 enum Body {
     Sql(String),
     Spark(Vec<spark::FileScan>),
-    /// The start of a record, and why it holds no query.
+    /// Holds the start of a record, and the reason why it is no query.
     Unreadable(String, String),
 }
 
-/// Each distinct query, with the place of its first run and the number of them.
+/// The distinct queries, each with the source of its first run and its number of runs.
 #[derive(Default)]
 pub struct Workload {
     has_unread_count: bool,
-    queries: HashMap<Body, (usize, String, u64)>,
-    /// What it may take, and what its queries do.
+    queries: HashMap<Body, Occurrences>,
+    /// The memory that the workload may take.
     memory: usize,
+    /// The memory that its queries take so far.
     used: usize,
     pub notices: Vec<String>,
+}
+
+struct Occurrences {
+    /// The number of distinct queries that came before this one.
+    number: usize,
+    /// The file and line of the query's first run.
+    source: String,
+    runs: u64,
 }
 
 pub struct Query {
@@ -62,14 +76,14 @@ pub struct Analysis {
     pub unused: Vec<UnusedQuery>,
 }
 
-/// What one query does with the table.
+/// The result of analysing one query against the table.
 #[derive(Default)]
 struct Finding {
     scans: Vec<Scan>,
-    /// The tables that it reads.
+    /// The names of the tables that the query reads.
     tables: Vec<String>,
-    /// Whether it filters the table on a column that it does not have.
-    has_misfit: bool,
+    /// True if the query filters the table on a column that the table does not have.
+    has_unknown_column: bool,
 }
 
 impl Workload {
@@ -79,15 +93,17 @@ impl Workload {
         Ok(workload)
     }
 
-    /// The most bytes in a file, or a line, that is held whole.
+    /// Returns the largest size of a file, or of a line, that may be held in memory whole.
     fn max_whole(&self) -> u64 {
-        (self.memory / MEMORY_PER_BYTE[2]) as u64
+        (self.memory / MEMORY_PER_FILE_BYTE) as u64
     }
 
-    /// How often a query was run, by its count's text. One that is no number counts as 1, and the first such is named.
+    /// Parses a query's count of runs. A count that is not a number is taken as 1, and the first such count gets a
+    /// notice.
     fn runs(&mut self, count: &str, source: &dyn Fn() -> String) -> u64 {
         history::runs(count).unwrap_or_else(|| {
-            if !count.trim().is_empty() && !std::mem::replace(&mut self.has_unread_count, true) {
+            if !count.trim().is_empty() && !self.has_unread_count {
+                self.has_unread_count = true;
                 let shown = &count[..count.floor_char_boundary(40)];
                 self.notices.push(format!(
                     "{}: the count \"{shown}\" is not a number, so it and any like it count as 1 run",
@@ -99,7 +115,7 @@ impl Workload {
     }
 
     fn add(&mut self, source: impl FnOnce() -> String, body: Body, runs: u64) -> Result<()> {
-        let longest = (self.memory / MEMORY_PER_BYTE[1]).min(1 << 20);
+        let longest = (self.memory / MEMORY_PER_PARSED_BYTE).min(1 << 20);
         let body = match body {
             Body::Sql(query) if query.len() > longest => {
                 Body::Unreadable(script::excerpt(&query), format!("it is over {}", text::bytes(longest as u64)))
@@ -109,25 +125,33 @@ impl Workload {
         };
         let number = self.queries.len();
         let size = body.text().len();
-        let entry = self.queries.entry(body).or_insert_with(|| (number, source(), 0));
-        entry.2 = entry.2.saturating_add(runs);
-        self.used += if entry.0 == number { MEMORY_PER_QUERY + MEMORY_PER_BYTE[0] * size } else { 0 };
+        let entry = self.queries.entry(body).or_insert_with(|| Occurrences { number, source: source(), runs: 0 });
+        entry.runs = entry.runs.saturating_add(runs);
+        if entry.number == number {
+            self.used += MEMORY_PER_QUERY + MEMORY_PER_KEPT_BYTE * size;
+        }
         if self.used > self.memory {
-            let place = &entry.1;
+            let location = &entry.source;
             let count = text::count(number as u64);
             return Err(Error::usage(format!(
-                "{place}: only {count} distinct queries fit in memory; raise --memory, or export only this table's"
+                "{location}: only {count} distinct queries fit in memory; raise --memory, or export only this table's"
             )));
         }
         Ok(())
     }
 
-    /// If no query calls the table by its name and it `may_guess`, the table whose columns fit is taken for it.
+    /// Finds the scans that the queries make of the table. If no query uses its name and `may_guess` is set, the table
+    /// whose columns fit the queries is taken for it.
     pub fn analyse(&self, target: &Target, may_guess: bool) -> Result<Analysis> {
         let work = || {
             let (first, tables) = self.analyse_as(target);
-            let guess = (may_guess && first.queries.is_empty()).then(|| self.guess_name(target, tables)).flatten();
-            guess.map_or(first, |name| self.analyse_as(&target.named(&name)).0)
+            if may_guess
+                && first.queries.is_empty()
+                && let Some(name) = self.guess_name(target, tables)
+            {
+                return self.analyse_as(&target.named(&name)).0;
+            }
+            first
         };
         std::thread::scope(|scope| {
             let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work);
@@ -136,13 +160,14 @@ impl Workload {
         })
     }
 
-    /// Also returns the queries that read each table.
+    /// Analyses the queries under the target's name. Also returns, for each other table, the unused queries that read
+    /// it.
     fn analyse_as(&self, target: &Target) -> (Analysis, BTreeMap<String, Vec<&Body>>) {
         let mut analysis = Analysis { table_name: target.name.clone(), queries: Vec::new(), unused: Vec::new() };
         let mut queries = Vec::from_iter(&self.queries);
         let mut tables = BTreeMap::<_, Vec<_>>::new();
-        queries.sort_unstable_by_key(|(_, (number, ..))| *number);
-        for (body, (_, source, runs)) in queries {
+        queries.sort_unstable_by_key(|(_, occurrences)| occurrences.number);
+        for (body, Occurrences { source, runs, .. }) in queries {
             let source = source.clone();
             let text = body.text();
             let runs = *runs;
@@ -163,15 +188,15 @@ impl Workload {
         (analysis, tables)
     }
 
-    /// None if two names fit about as well.
+    /// Returns the name in `tables` whose queries fit the target's columns best, or `None` if two fit about as well.
     fn guess_name(&self, target: &Target, tables: BTreeMap<String, Vec<&Body>>) -> Option<String> {
         let fit = |(name, bodies): (String, Vec<&Body>)| {
             let target = target.named(&name);
             let findings: Vec<_> = bodies.iter().take(1000).filter_map(|body| body.analyse(&target).ok()).collect();
             let is_filtered = |finding: &&Finding| finding.scans.iter().any(|scan| !scan.filter.columns().is_empty());
             let fits = findings.iter().filter(is_filtered).count();
-            let misfits = findings.iter().filter(|finding| finding.has_misfit).count();
-            (fits > 4 * misfits).then_some((fits, name))
+            let unfit = findings.iter().filter(|finding| finding.has_unknown_column).count();
+            (fits > 4 * unfit).then_some((fits, name))
         };
         let mut fitting: Vec<_> = tables.into_iter().filter_map(fit).collect();
         fitting.sort();

@@ -1,27 +1,28 @@
-//! What the names in a `SELECT` stand for, traced back to the scans of the table.
+//! Resolves the names in a `SELECT`, and traces them back to the scans of the table.
 
 use sqlparser::ast::{Expr, Ident};
 
 use super::constant::name_of;
 use super::names::Target;
 
-/// A column of a scan, or all of them.
+/// One column of a scan, or all of its columns.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Origin {
     pub scan: usize,
-    /// Empty for all.
+    /// The column's dotted path. It is empty for all columns.
     pub path: String,
-    /// Whether a filter gets through to the scan. A `LIMIT` on the way stops it.
+    /// True if a filter can be pushed down to the scan. A `LIMIT` on the way prevents that.
     pub is_filterable: bool,
 }
 
 /// The columns of a table or a subquery.
 #[derive(Clone, Default)]
 pub struct Relation {
-    /// A computed one has no origin, and one of a union has several.
+    /// The columns that have names. A computed column has no origin, and a column of a union has several.
     pub named: Vec<(String, Vec<Origin>)>,
+    /// The scans whose columns are all passed on, as by `SELECT *`.
     pub whole: Vec<Origin>,
-    /// Whether it also has the columns of some other table.
+    /// True if the relation also has the unknown columns of some other table.
     pub is_open: bool,
 }
 
@@ -34,10 +35,10 @@ impl Relation {
         self.named.iter().flat_map(|(_, origins)| origins).chain(&self.whole)
     }
 
-    /// Stops filters on all but these columns.
-    pub fn shield(&mut self, but: &[String]) {
+    /// Prevents filters from being pushed down, except those on the columns in `except`.
+    pub fn block_pushdown(&mut self, except: &[String]) {
         let named = self.named.iter_mut().flat_map(|(_, origins)| origins);
-        named.chain(&mut self.whole).for_each(|origin| origin.is_filterable &= but.contains(&origin.path));
+        named.chain(&mut self.whole).for_each(|origin| origin.is_filterable &= except.contains(&origin.path));
     }
 
     pub fn append(&mut self, other: Self) {
@@ -46,7 +47,7 @@ impl Relation {
         self.is_open |= other.is_open;
     }
 
-    /// None if it is not known to have such a column.
+    /// Returns the origins of the column at `path`, or `None` if the relation is not known to have such a column.
     pub fn find(&self, path: &[String], target: &Target) -> Option<Vec<Origin>> {
         let below = |origin: &Origin, rest: &[String]| {
             let parts =
@@ -61,16 +62,16 @@ impl Relation {
     }
 }
 
-/// A relation's place in the scope, and a path within it.
+/// A relation's index in the scope, and the path of a column within that relation.
 pub type Reference = (usize, Vec<String>);
 
 #[derive(Clone, Default)]
 pub struct Scope {
-    /// Each with its alias.
+    /// The relations of the `FROM` clause, each with its alias.
     pub relations: Vec<(String, Relation)>,
-    /// Columns that a join makes equal, so that a filter on one holds for the other.
+    /// The pairs of columns that a join makes equal, so that a filter on one holds for the other.
     pub equal: Vec<[Reference; 2]>,
-    /// An outer join makes nulls that no scan has read.
+    /// True if there is an outer join, which makes nulls that no scan has read.
     pub has_outer_join: bool,
 }
 
@@ -83,28 +84,29 @@ pub fn path_of(expression: &Expr) -> Option<Vec<String>> {
         Expr::Identifier(name) => Some(vec![lower(name)]),
         Expr::CompoundIdentifier(names) => Some(names.iter().map(lower).collect()),
         Expr::Nested(inner) => path_of(inner),
-        // The parser takes this for a function, and Spark and Trino for a column.
+        // The parser reads `user` as a function, but Spark and Trino read it as a column.
         Expr::Function(function) if name_of(function) == "user" => Some(vec!["user".into()]),
         _ => None,
     }
 }
 
 impl Scope {
-    /// A name without a qualifier is ours if the table has such a column: were it another's too, the query would be wrong.
+    /// Finds the relation that a column belongs to. A name without a qualifier belongs to the target table if that has
+    /// such a column: if another table had it too, the query would be ambiguous.
     pub fn resolve(&self, path: &[String], target: &Target) -> Option<Reference> {
-        let place_of = |alias: &String| self.relations.iter().position(|(name, _)| name == alias);
-        let qualified = (1..path.len()).find_map(|at| Some((place_of(&path[at - 1])?, path[at..].to_vec())));
+        let index_of = |alias: &String| self.relations.iter().position(|(name, _)| name == alias);
+        let qualified = (1..path.len()).find_map(|at| Some((index_of(&path[at - 1])?, path[at..].to_vec())));
         let relations = || self.relations.iter().map(|(_, relation)| relation);
         let known = || relations().position(|relation| relation.find(path, target).is_some());
         qualified
             .or_else(|| Some((known().or_else(|| relations().position(|relation| relation.is_open))?, path.to_vec())))
     }
 
-    pub fn origins_of(&self, (place, path): &Reference, target: &Target) -> Vec<Origin> {
-        self.relations[*place].1.find(path, target).unwrap_or_default()
+    pub fn origins_of(&self, (index, path): &Reference, target: &Target) -> Vec<Origin> {
+        self.relations[*index].1.find(path, target).unwrap_or_default()
     }
 
-    /// Also those of the columns that equal it.
+    /// Returns the origins of a column, and of all the columns that equal it.
     pub fn all_origins_of(&self, reference: Reference, target: &Target) -> Vec<Origin> {
         let mut same = vec![reference];
         let mut next = 0;

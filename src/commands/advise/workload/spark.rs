@@ -1,4 +1,4 @@
-//! The scans in the plans of a Spark event log. Those are there for DataFrame code too, which has no SQL.
+//! Finds the scans in the plans of a Spark event log. The log has plans for DataFrame code too, which has no SQL.
 
 use std::fmt;
 use std::ops::Bound::{Excluded, Included, Unbounded};
@@ -14,9 +14,9 @@ const MAX_DEPTH: usize = 200;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct FileScan {
-    /// Its name in the catalog, and that of its folder.
+    /// The table's name in the catalog, if it has one, and the name of its folder.
     tables: Vec<String>,
-    /// As data sources get them: `EqualTo(user_id,5)`.
+    /// The filters in the form in which data sources get them, such as `EqualTo(user_id,5)`.
     filters: Vec<String>,
     columns: Vec<String>,
 }
@@ -28,17 +28,21 @@ impl fmt::Display for FileScan {
     }
 }
 
-/// Most of a log is of tasks, and need not be parsed.
+/// Returns true if the line is an event that holds no plan. Most of a log is about tasks, and need not be parsed.
 pub fn is_other_event(line: &[u8]) -> bool {
     let name = line.strip_prefix(br#"{"Event":""#).and_then(|rest| rest.split(|byte| *byte == b'"').next());
     name.is_some_and(|name| !name.ends_with(START.as_bytes()))
 }
 
-/// The items of a list, which may be lists themselves.
+/// Splits a list at its commas, except those inside nested lists.
 fn items(list: &str) -> Vec<&str> {
     let mut depth = 0i32;
     let is_break = |c: char| {
-        depth += i32::from(matches!(c, '(' | '[' | '<')) - i32::from(matches!(c, ')' | ']' | '>'));
+        match c {
+            '(' | '[' | '<' => depth += 1,
+            ')' | ']' | '>' => depth -= 1,
+            _ => {}
+        }
         c == ',' && depth <= 0
     };
     list.split(is_break).map(str::trim).filter(|item| !item.is_empty()).collect()
@@ -48,7 +52,7 @@ fn inside<'a>(text: &'a str, open: &str, close: char) -> &'a str {
     text.split_once(open).map_or("", |(_, rest)| rest.strip_suffix(close).unwrap_or(rest))
 }
 
-/// A filter on a partition key is an expression, such as `(dt#12 = 2025-12-19)`.
+/// Rewrites a filter on a partition key, such as `(dt#12 = 2025-12-19)`, in the form of a pushed filter.
 fn as_pushed(expression: &str) -> Option<String> {
     let expression = expression.strip_prefix('(').and_then(|rest| rest.strip_suffix(')')).unwrap_or(expression);
     let (name, rest) = expression.split_once('#').filter(|(name, rest)| !name.contains('(') && !rest.contains('#'))?;
@@ -67,27 +71,33 @@ fn as_pushed(expression: &str) -> Option<String> {
 }
 
 pub fn scans_of(event: &Value) -> Vec<FileScan> {
-    let is_start = event["Event"].as_str().is_some_and(|name| name.ends_with(START));
+    if !event["Event"].as_str().is_some_and(|name| name.ends_with(START)) {
+        return Vec::new();
+    }
     let mut scans = Vec::new();
-    let mut nodes = Vec::from_iter(is_start.then(|| &event["sparkPlanInfo"]));
+    let mut nodes = vec![&event["sparkPlanInfo"]];
     while let Some(node) = nodes.pop() {
         nodes.extend(node["children"].as_array().into_iter().flatten());
-        let fact = |name: &str| node["metadata"][name].as_str().unwrap_or_default();
-        if fact("Location").is_empty() {
+        let metadata = |name: &str| node["metadata"][name].as_str().unwrap_or_default();
+        if metadata("Location").is_empty() {
             continue;
         }
         let named = node["nodeName"].as_str().and_then(|name| name.split_whitespace().nth(2)).map(str::to_lowercase);
-        // A long path is cut short.
-        let path = items(inside(fact("Location"), "[", ']')).first().copied().unwrap_or_default();
-        let of_path = path.strip_suffix("...").map_or(Some(path), |start| {
-            start.rsplit_once('/').map(|(folder, _)| folder).filter(|_| start.contains('='))
-        });
-        let on_partitions = inside(fact("PartitionFilters"), "[", ']').split(", (").flat_map(|part| part.split("), "));
+        // Spark cuts a long path short.
+        let path = items(inside(metadata("Location"), "[", ']')).first().copied().unwrap_or_default();
+        let of_path = match path.strip_suffix("...") {
+            None => Some(path),
+            Some(start) if start.contains('=') => start.rsplit_once('/').map(|(folder, _)| folder),
+            Some(_) => None,
+        };
+        let on_partitions =
+            inside(metadata("PartitionFilters"), "[", ']').split(", (").flat_map(|part| part.split("), "));
         let on_partitions =
             on_partitions.filter_map(|part| as_pushed(part.trim_start_matches('(').trim_end_matches(')')));
-        let pushed =
-            items(inside(fact("PushedFilters"), "[", ']')).into_iter().filter(|item| !item.starts_with("IsNotNull("));
-        let fields = items(inside(fact("ReadSchema"), "<", '>'));
+        let pushed = items(inside(metadata("PushedFilters"), "[", ']'))
+            .into_iter()
+            .filter(|item| !item.starts_with("IsNotNull("));
+        let fields = items(inside(metadata("ReadSchema"), "<", '>'));
         scans.push(FileScan {
             tables: named
                 .into_iter()
@@ -100,17 +110,19 @@ pub fn scans_of(event: &Value) -> Vec<FileScan> {
     scans
 }
 
-fn filter(text: &str, target: &Target, depth: usize, has_misfit: &mut bool) -> Filter {
+fn filter(text: &str, target: &Target, depth: usize, has_unknown_column: &mut bool) -> Filter {
     let kind = text.trim_start_matches('*').split('(').next().unwrap_or_default();
     let arguments = inside(text, "(", ')');
     if matches!(kind, "And" | "Or" | "Not") {
-        let parts = items(arguments).into_iter().filter(|_| depth < MAX_DEPTH && kind != "Not");
-        let parts = parts.map(|part| filter(part, target, depth + 1, has_misfit));
+        if kind == "Not" || depth >= MAX_DEPTH {
+            return Filter::Any;
+        }
+        let parts = items(arguments).into_iter().map(|part| filter(part, target, depth + 1, has_unknown_column));
         return if kind == "And" { Filter::all(parts) } else { Filter::either(parts) };
     }
     let (name, text) = arguments.split_once(',').unwrap_or((arguments, ""));
     let Some(column) = target.column(&name.replace('`', "").to_lowercase()) else {
-        *has_misfit |= !name.is_empty();
+        *has_unknown_column |= !name.is_empty();
         return Filter::Any;
     };
     let value = Some(text.to_owned());
@@ -135,7 +147,8 @@ pub fn analyse(scans: &[FileScan], target: &Target) -> Finding {
     for scan in scans {
         finding.tables.extend(scan.tables.first().cloned());
         if scan.tables.iter().any(|name| target.is_called(name)) {
-            let filter = Filter::all(scan.filters.iter().map(|text| filter(text, target, 0, &mut finding.has_misfit)));
+            let filter =
+                Filter::all(scan.filters.iter().map(|text| filter(text, target, 0, &mut finding.has_unknown_column)));
             let columns = scan.columns.iter().flat_map(|name| target.columns_under(name)).chain(filter.columns());
             finding.scans.push(Scan { columns: columns.collect(), filter });
         }

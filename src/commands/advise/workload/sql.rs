@@ -18,7 +18,7 @@ use super::scope::{self, Origin, Relation, Scope, lower};
 use super::{Finding, constant};
 use crate::commands::advise::query::{Filter, Scan};
 
-/// CTEs that each use the last twice multiply.
+/// The limit on the steps of one walk. If each CTE uses the one before it twice, the steps double with every CTE.
 const MAX_STEPS: usize = 5000;
 
 fn parse(text: &str, dialect: &dyn Dialect) -> Result<Vec<Statement>, ParserError> {
@@ -45,9 +45,13 @@ pub fn analyse(text: &str, target: &Target) -> Result<Finding, String> {
     let starts_with_from = text.get(..5).is_some_and(|start| start.eq_ignore_ascii_case("from "));
     let statements = parse(text, &GenericDialect)
         .or_else(|cause| others.into_iter().find_map(|dialect| parse(text, dialect).ok()).ok_or(cause))
-        // DuckDB lets a query leave this out.
         .or_else(|cause| {
-            parse(&format!("SELECT * {text}"), &DuckDbDialect).ok().filter(|_| starts_with_from).ok_or(cause)
+            // DuckDB lets a query leave out `SELECT *`.
+            if starts_with_from {
+                parse(&format!("SELECT * {text}"), &DuckDbDialect).or(Err(cause))
+            } else {
+                Err(cause)
+            }
         })
         .map_err(|cause| {
             cause.to_string().replace("sql parser error: ", "").replace("Line: 1, Column:", "character")
@@ -71,13 +75,13 @@ struct Walk<'a> {
     steps: usize,
 }
 
-/// Notes the columns that some part of a statement uses, and walks the queries in it.
+/// A visitor that notes the columns that some part of a statement uses, and walks the queries in it.
 struct Uses<'a, 'b> {
     walk: &'a mut Walk<'b>,
     scope: &'a Scope,
     ctes: &'a [&'a Cte],
     depth: usize,
-    /// For each window function, the columns that it partitions by.
+    /// The columns that each window function partitions by.
     windows: Vec<Vec<String>>,
 }
 
@@ -121,7 +125,7 @@ impl Visitor for Uses<'_, '_> {
     }
 }
 
-/// Whether it hands on the rows of one table as they come.
+/// Returns true if the `SELECT` passes on the rows of one table as they come.
 fn is_plain(select: &Select) -> bool {
     let is_table =
         matches!(&select.from[..], [TableWithJoins { relation: TableFactor::Table { .. }, joins }] if joins.is_empty());
@@ -135,11 +139,17 @@ fn parts_of(name: &ObjectName) -> Vec<String> {
 }
 
 impl Walk<'_> {
-    /// Returns the columns that each of its window functions partitions by.
+    /// Notes the columns that `part` uses. Returns the columns that each of its window functions partitions by.
     fn read(&mut self, part: &impl Visit, scope: &Scope, ctes: &[&Cte]) -> Vec<Vec<String>> {
         let mut uses = Uses { walk: self, scope, ctes, depth: 0, windows: Vec::new() };
         let _ = part.visit(&mut uses);
         uses.windows
+    }
+
+    /// Notes the columns that `part` uses, and returns a relation whose own columns are unknown.
+    fn opaque(&mut self, part: &impl Visit, scope: &Scope, ctes: &[&Cte]) -> Relation {
+        self.read(part, scope, ctes);
+        Relation::open()
     }
 
     fn note<'o>(&mut self, origins: impl Iterator<Item = &'o Origin>) {
@@ -164,7 +174,7 @@ impl Walk<'_> {
                         .map(|origin| origin.scan),
                 );
             }
-            result.shield(&[]);
+            result.block_pushdown(&[]);
         }
         result
     }
@@ -182,7 +192,7 @@ impl Walk<'_> {
                 left.append(right);
                 left
             }
-            other => (self.read(other, &Scope::default(), ctes), Relation::open()).1,
+            other => self.opaque(other, &Scope::default(), ctes),
         };
         (result, Scope::default())
     }
@@ -205,8 +215,13 @@ impl Walk<'_> {
         self.read(&select.group_by, &scope, ctes);
         self.read(&select.having, &scope, ctes);
         self.read(&select.named_window, &scope, ctes);
+        (self.projection(select, &scope, ctes), scope)
+    }
+
+    /// Returns the columns that a `SELECT` gives out.
+    fn projection(&mut self, select: &Select, scope: &Scope, ctes: &[&Cte]) -> Relation {
         let mut result = Relation::default();
-        let mut windows = self.read(&select.qualify, &scope, ctes);
+        let mut windows = self.read(&select.qualify, scope, ctes);
         let star = |alias: Option<&String>, result: &mut Relation| {
             let meant = scope.relations.iter().filter(|(name, _)| alias.is_none_or(|alias| alias == name));
             meant.for_each(|(_, relation)| result.append(relation.clone()));
@@ -229,7 +244,7 @@ impl Walk<'_> {
                 }
                 SelectItem::Wildcard(options) => {
                     for replaced in options.opt_replace.iter().flat_map(|replace| &replace.items) {
-                        self.read(&replaced.expr, &scope, ctes);
+                        self.read(&replaced.expr, scope, ctes);
                         result.named.push((lower(&replaced.column_name), Vec::new()));
                     }
                     star(None, &mut result);
@@ -237,10 +252,13 @@ impl Walk<'_> {
                 }
             };
             let path = scope::path_of(expression);
-            // A column that is only handed on is read if something above uses it.
+            // A column that is only passed on is read if something above uses it.
             let origins = match path.as_ref().and_then(|path| scope.resolve(path, self.target)) {
                 Some(reference) => scope.origins_of(&reference, self.target),
-                None => (windows.extend(self.read(expression, &scope, ctes)), Vec::new()).1,
+                None => {
+                    windows.extend(self.read(expression, scope, ctes));
+                    Vec::new()
+                }
             };
             result.named.push((alias.or_else(|| path?.pop()).unwrap_or_default(), origins));
         }
@@ -251,12 +269,12 @@ impl Walk<'_> {
                 .filter_map(|key| Some((key.clone(), result.find(std::slice::from_ref(key), self.target)?)))
                 .collect();
             result.named.extend(passed);
-            result.shield(&keys);
+            result.block_pushdown(&keys);
         }
-        (result, scope)
+        result
     }
 
-    /// Puts a condition to the scans of some of the scope's relations.
+    /// Applies a condition to the scans of some of the scope's relations.
     fn restrict(&mut self, condition: &Expr, scope: &Scope, relations: std::ops::Range<usize>, ctes: &[&Cte]) {
         self.read(condition, scope, ctes);
         let origins = scope.relations[relations].iter().flat_map(|(_, relation)| relation.origins());
@@ -269,8 +287,8 @@ impl Walk<'_> {
             | Expr::In { expr: subject, .. } = part
                 && let Some(path) = scope::path_of(subject)
             {
-                let relation = scope.resolve(&path, self.target).map(|(place, path)| (&scope.relations[place].1, path));
-                self.finding.has_misfit |=
+                let relation = scope.resolve(&path, self.target).map(|(index, path)| (&scope.relations[index].1, path));
+                self.finding.has_unknown_column |=
                     relation.is_none_or(|(it, path)| !it.is_open && it.find(&path, self.target).is_none());
             }
         }
@@ -342,7 +360,7 @@ impl Walk<'_> {
                 let relation = match (cte, path) {
                     (Some(at), _) => renamed(self.query(&ctes[at].query, &ctes[..at]), Some(&ctes[at].alias)),
                     (_, Some(path)) => self.table(names::table_of_path(&path)),
-                    _ if args.is_some() => (self.read(args, scope, ctes), Relation::open()).1,
+                    _ if args.is_some() => self.opaque(args, scope, ctes),
                     _ if last.contains('/') => self.table(names::table_of_path(&last)),
                     _ => self.table(parts.join(".")),
                 };
@@ -352,7 +370,7 @@ impl Walk<'_> {
             TableFactor::NestedJoin { table_with_joins, .. } => {
                 return self.joined(table_with_joins, ctes, scope, conditions);
             }
-            other => (String::new(), (self.read(other, scope, ctes), Relation::open()).1, None),
+            other => (String::new(), self.opaque(other, scope, ctes), None),
         };
         scope.relations.push((alias.map_or(name, |alias| lower(&alias.name)), renamed(relation, alias)));
     }

@@ -1,4 +1,4 @@
-//! Requests, time and money, before and after. docs/report.md states this model for users.
+//! Estimates requests, time and money, before and after compaction. docs/report.md states this model for users.
 
 use lakepress_core::units::{GIB, MIB};
 
@@ -9,7 +9,7 @@ const KEYS_PER_REQUEST: u64 = 1000;
 const RANGE: u64 = 8 * MIB;
 const PART: u64 = 6 * MIB;
 const DAYS_PER_MONTH: f64 = 30.0;
-/// A swap's lease, records, listings and probes.
+/// The requests that one swap makes for its lease, records, listings and probes.
 const SWAP_REQUESTS: u64 = 40;
 
 fn money(terms: &Terms<'_>, gets: u64, puts: u64) -> f64 {
@@ -20,7 +20,8 @@ fn storage_per_month(terms: &Terms<'_>, bytes: u64) -> f64 {
     bytes as f64 / GIB as f64 * terms.prices.storage_per_gib_month
 }
 
-/// A scan lists each partition, and reads each file's footer and then each row group.
+/// Returns the table's footprint before and after compaction. A scan is taken to list each partition, and to read each
+/// file's footer and then each row group.
 pub fn footprints(table: &Table, terms: &Terms<'_>) -> [Footprint; 2] {
     let before =
         |partition: &Partition| [partition.facts.sizes.len() as u64, partition.bytes(), partition.facts.row_groups];
@@ -43,7 +44,8 @@ pub fn footprints(table: &Table, terms: &Terms<'_>) -> [Footprint; 2] {
 }
 
 pub fn run(table: &Table, terms: &Terms<'_>) -> RunCost {
-    /// Rows far apart in memory are slower to gather than a sample's, which fits the cache; and the proof hashes them.
+    /// A real run takes this many times as long for a row as the sample did. Its rows lie far apart in memory, while a
+    /// sample fits the cache; and the proof hashes them.
     const AT_SCALE: f64 = 1.5;
     let mut cost = RunCost::default();
     let mut gets = 0;
@@ -56,14 +58,14 @@ pub fn run(table: &Table, terms: &Terms<'_>) -> RunCost {
     {
         let counts = plan.counts;
         let listing = (facts.sizes.len() as u64).div_ceil(KEYS_PER_REQUEST);
-        // A small input is read once, where memory lets it be kept. This is the cost where it does not.
+        // A small input is read only once if it can be kept in memory. This counts the case in which it cannot.
         gets += facts.sizes.len() as u64 + facts.input_sizes.iter().map(|size| size.div_ceil(RANGE)).sum::<u64>();
         puts += outputs.len() as u64 * (SWAP_REQUESTS + 4 * listing)
             + 3 * counts.files_out
             + (counts.bytes_out + plan.bytes_kept) / PART;
-        rows = rows + counts.rows;
-        files = files + counts.files_in;
-        moved = moved + counts.bytes_in + counts.bytes_out + plan.bytes_kept;
+        rows += counts.rows;
+        files += counts.files_in;
+        moved += counts.bytes_in + counts.bytes_out + plan.bytes_kept;
         cost.spill_bytes = cost.spill_bytes.max(facts.spill_bytes);
         cost.bytes_kept += plan.bytes_kept;
     }

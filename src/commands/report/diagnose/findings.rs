@@ -1,4 +1,5 @@
-//! What is wrong with a table, each with its evidence and its cure.
+//! Finds what is wrong with a table. Each finding gives its evidence and, where there is one, the command that fixes
+//! it.
 
 use lakepress_core::codec::Codec;
 use lakepress_core::text::{self, bytes, count, counted, percent};
@@ -14,15 +15,15 @@ const SKEW: u64 = 5;
 /// Fewer small partitions than this cost next to nothing.
 const MANY_PARTITIONS: usize = 8;
 
-enum Cure {
+enum Fix {
     None,
     Compact(&'static [&'static str]),
     Recover,
-    /// Into a sibling whose name has this ending, with these flags.
+    /// The fix is to convert into a sibling folder whose name has this ending, with these flags.
     Convert(&'static str, Vec<String>),
 }
 
-type Check = fn(&Table, &Terms<'_>) -> Option<(String, Cure)>;
+type Check = fn(&Table, &Terms<'_>) -> Option<(String, Fix)>;
 
 const CHECKS: [(FindingKind, Check); 13] = [
     (FindingKind::UnsettledRuns, unsettled_runs),
@@ -43,21 +44,21 @@ const CHECKS: [(FindingKind, Check); 13] = [
 pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
     let command = |name: &str, given: Vec<&str>| {
         let mut words = vec!["lakepress", name];
-        // A switch that the cure needs may have been given already.
+        // A switch that the fix needs may have been given already.
         for word in given {
-            words.extend(
-                (!(["--all-tables", "--rewrite-all", "--merge-schema"].contains(&word) && words.contains(&word)))
-                    .then_some(word),
-            );
+            let is_switch = ["--all-tables", "--rewrite-all", "--merge-schema"].contains(&word);
+            if !(is_switch && words.contains(&word)) {
+                words.push(word);
+            }
         }
         Some(CommandLine(words.into_iter().map(str::to_owned).collect()))
     };
     let compact = || table.target.iter().chain(terms.compact_flags).map(String::as_str);
     let find = |(kind, check): (FindingKind, Check)| {
-        let (mut message, cure) = check(table, terms)?;
-        let command = match cure {
-            Cure::None => None,
-            Cure::Compact(flags) => {
+        let (mut message, fix) = check(table, terms)?;
+        let command = match fix {
+            Fix::None => None,
+            Fix::Compact(flags) => {
                 let named = table.partitions.iter().find_map(|partition| partition.plan.needs_any_names.as_ref());
                 if let Some(Named { reason, .. }) = named {
                     message +=
@@ -66,16 +67,16 @@ pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
                 command("compact", compact().chain(flags.iter().copied()).chain(named.map(|_| "--any-names")).collect())
             }
             // The top of a bucket has no sibling.
-            Cure::Convert(..)
+            Fix::Convert(..)
                 if !table.is_plain || table.url.rsplit_once('/').is_none_or(|(above, _)| above.ends_with(":/")) =>
             {
                 None
             }
-            Cure::Convert(ending, flags) => {
-                let places = [table.url.clone(), format!("{}_{ending}", table.url)];
-                command("convert", places.iter().chain(&flags).chain(terms.store_flags).map(String::as_str).collect())
+            Fix::Convert(ending, flags) => {
+                let urls = [table.url.clone(), format!("{}_{ending}", table.url)];
+                command("convert", urls.iter().chain(&flags).chain(terms.store_flags).map(String::as_str).collect())
             }
-            Cure::Recover => {
+            Fix::Recover => {
                 command("recover", [&table.url].into_iter().chain(terms.store_flags).map(String::as_str).collect())
             }
         };
@@ -84,7 +85,7 @@ pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
     CHECKS.into_iter().filter_map(find).collect()
 }
 
-/// The first few, and how many more there are.
+/// Lists the first few items, and says how many more there are. Returns `None` if there are no items.
 fn some_of(items: impl IntoIterator<Item = String>) -> Option<String> {
     const SHOWN: usize = 5;
     let mut items = items.into_iter();
@@ -105,19 +106,19 @@ fn with_data(table: &Table) -> impl Iterator<Item = &Partition> {
     table.partitions.iter().filter(|partition| !partition.facts.sizes.is_empty())
 }
 
-fn unsettled_runs(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+fn unsettled_runs(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     let open = table.open_swaps.iter().filter(|swap| swap.action != Action::Busy);
     let open = open
         .map(|swap| format!("run {} in {}", swap.run_id, text::partition(swap.path.as_deref().unwrap_or_default())));
     let seen = table.partitions.iter().filter(|partition| partition.plan.verdict.code == Code::UnsettledSwap);
-    let places = some_of(open).or_else(|| some_of(seen.map(|partition| text::partition(&partition.plan.path))))?;
+    let locations = some_of(open).or_else(|| some_of(seen.map(|partition| text::partition(&partition.plan.path))))?;
     Some((
-        format!("A swap was cut short and is not settled, so queries may fail or count rows twice: {places}."),
-        Cure::Recover,
+        format!("A swap was cut short and is not settled, so queries may fail or count rows twice: {locations}."),
+        Fix::Recover,
     ))
 }
 
-fn unreadable_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+fn unreadable_files(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     let plans = table.partitions.iter().map(|partition| &partition.plan);
     let files = plans
         .flat_map(|plan| plan.skipped_files.iter().filter(|file| file.code.is_failure()).map(move |file| (plan, file)));
@@ -128,11 +129,12 @@ fn unreadable_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
         .collect();
     let number = counted(files.len(), "file");
     let more = if table.is_sampled { ", and --exact may find more" } else { "" };
-    Some((format!("{number} cannot be read{more}: {}. Repair, remove or --exclude them.", some_of(files)?), Cure::None))
+    Some((format!("{number} cannot be read{more}: {}. Repair, remove or --exclude them.", some_of(files)?), Fix::None))
 }
 
-/// One small file in a partition is no fault: it has nothing to merge with.
-fn small_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+/// Reports the small files that would merge. One small file in a partition is no fault, since it has nothing to merge
+/// with.
+fn small_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
     let half = terms.settings.layout.target_size / 2;
     let is_merged = |partition: &&Partition| partition.plan.verdict.code == Code::SmallFiles;
     let worst = table.partitions.iter().filter(is_merged).max_by_key(|partition| partition.plan.counts.files_in)?;
@@ -147,17 +149,20 @@ fn small_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
         text::partition(&worst.plan.path),
         counted(worst.facts.sizes.len(), "file"),
     );
-    Some((message, Cure::Compact(&[])))
+    Some((message, Fix::Compact(&[])))
 }
 
-fn deleted_rows(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+fn deleted_rows(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     let plans = || table.partitions.iter().map(|partition| &partition.plan).filter(|plan| plan.rows_deleted > 0);
-    let places = some_of(plans().map(|plan| text::partition(&plan.path)))?;
+    let locations = some_of(plans().map(|plan| text::partition(&plan.path)))?;
     let rows = counted(plans().map(|plan| plan.rows_deleted).sum::<u64>(), "deleted row");
-    Some((format!("Every scan reads and drops {rows} that a rewrite would take out, in {places}."), Cure::Compact(&[])))
+    Some((
+        format!("Every scan reads and drops {rows} that a rewrite would take out, in {locations}."),
+        Fix::Compact(&[]),
+    ))
 }
 
-fn oversized_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+fn oversized_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
     let limit = (2 * terms.settings.layout.target_size).min(HUGE_FILE);
     let sizes: Vec<_> = table.sizes().filter(|size| *size > limit).collect();
     let huge =
@@ -169,10 +174,10 @@ fn oversized_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
         huge.map(|huge| format!(", {} of them over 2 GB", count(huge as u64))).unwrap_or_default(),
         bytes(*sizes.iter().max()?),
     );
-    Some((message, if limit < HUGE_FILE { Cure::Compact(&[]) } else { Cure::None }))
+    Some((message, if limit < HUGE_FILE { Fix::Compact(&[]) } else { Fix::None }))
 }
 
-fn tiny_row_groups(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+fn tiny_row_groups(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     let found = table.partitions.iter().filter(|partition| partition.plan.verdict.code == Code::TinyRowGroups);
     let found = found.map(|partition| {
         format!(
@@ -183,11 +188,11 @@ fn tiny_row_groups(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
     });
     Some((
         format!("Files are made of tiny row groups, which read as slowly as small files: {}.", some_of(found)?),
-        Cure::Compact(&[]),
+        Fix::Compact(&[]),
     ))
 }
 
-fn over_partitioning(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+fn over_partitioning(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
     let half = terms.settings.layout.target_size / 2;
     let sizes: Vec<_> =
         with_data(table).map(|partition| (partition.plan.path.as_str(), partition.bytes_after())).collect();
@@ -202,15 +207,18 @@ fn over_partitioning(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)>
             bytes(half),
             bytes(median)
         );
-        (message, flags.map_or(Cure::None, |flags| Cure::Convert("repartitioned", flags)))
+        (message, flags.map_or(Fix::None, |flags| Fix::Convert("repartitioned", flags)))
     })
 }
 
-fn skew(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+fn skew(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+    if with_data(table).count() <= 2 {
+        return None;
+    }
     let median = percentiles(with_data(table).map(Partition::bytes)).p50.max(1);
     let mut large: Vec<_> = with_data(table).filter(|partition| partition.bytes() > SKEW * median).collect();
     large.sort_by_key(|partition| std::cmp::Reverse(partition.bytes()));
-    let spell = |partition: &&Partition| {
+    let describe = |partition: &&Partition| {
         format!(
             "{} ({}, {} times)",
             text::partition(&partition.plan.path),
@@ -218,18 +226,18 @@ fn skew(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
             partition.bytes() / median
         )
     };
-    let large = some_of(large.iter().map(spell)).filter(|_| with_data(table).count() > 2)?;
+    let large = some_of(large.iter().map(describe))?;
     Some((
         format!(
             "Some partitions are over {SKEW} times the median of {}: {large}. Jobs that work by partition wait for them.",
             bytes(median)
         ),
-        Cure::None,
+        Fix::None,
     ))
 }
 
-fn hot_keys(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
-    let spell = |HotKeys { column, keys }: &HotKeys| {
+fn hot_keys(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+    let describe = |HotKeys { column, keys }: &HotKeys| {
         let listed =
             some_of(keys.iter().map(|(key, share)| format!("{key} ({})", percent(*share)))).unwrap_or_default();
         format!(
@@ -238,19 +246,19 @@ fn hot_keys(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
             counted(keys.len(), "value")
         )
     };
-    let found: Vec<_> = table.sampled.hot_keys.iter().map(spell).collect();
+    let found: Vec<_> = table.sampled.hot_keys.iter().map(describe).collect();
     let advice = "Sorting gathers them, so other lookups skip them; a lookup of one of them still reads all its rows.";
-    (!found.is_empty()).then(|| (format!("{} {advice}", found.join(" ")), Cure::None))
+    (!found.is_empty()).then(|| (format!("{} {advice}", found.join(" ")), Fix::None))
 }
 
-fn schema_drift(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+fn schema_drift(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
     let is_within = table.partitions.iter().any(|partition| partition.facts.has_drift);
-    let (rest, cure) = if is_within && terms.settings.merge_schema {
-        ("Those that do not conflict are merged", Cure::Compact(&[]))
+    let (rest, fix) = if is_within && terms.settings.merge_schema {
+        ("Those that do not conflict are merged", Fix::Compact(&[]))
     } else if is_within {
-        ("Such files merge only with --merge-schema", Cure::Compact(&["--merge-schema"]))
+        ("Such files merge only with --merge-schema", Fix::Compact(&["--merge-schema"]))
     } else {
-        ("Each partition has just one", Cure::None)
+        ("Each partition has just one", Fix::None)
     };
     (table.schema_count > 1).then(|| {
         (
@@ -260,12 +268,12 @@ fn schema_drift(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
                 among(table),
                 table.drift.join("; ")
             ),
-            cure,
+            fix,
         )
     })
 }
 
-fn missing_statistics(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+fn missing_statistics(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     let lacking = table.columns.iter().filter(|(_, tally, _)| tally.unbounded > 0);
     let lacking =
         some_of(lacking.map(|(name, tally, _)| {
@@ -273,11 +281,11 @@ fn missing_statistics(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
         }))?;
     Some((
         format!("Row groups with no least and greatest value cannot be skipped. Some have none for {lacking}."),
-        Cure::Compact(&["--rewrite-all"]),
+        Fix::Compact(&["--rewrite-all"]),
     ))
 }
 
-fn uncompressed_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)> {
+fn uncompressed_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
     let files: u64 = table.partitions.iter().map(|partition| partition.facts.uncompressed_files).sum();
     let zstd = table.sampled.codecs.iter().find(|trial| trial.codec == "zstd:3");
     let gain = zstd
@@ -286,18 +294,18 @@ fn uncompressed_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Cure)
     let about = if table.is_sampled { "about " } else { "" };
     let is_wanted = terms.settings.layout.codec == Codec::None;
     (files > 0 && !is_wanted).then(|| {
-        (format!("No codec was used for {about}{}.{gain}", counted(files, "file")), Cure::Compact(&["--rewrite-all"]))
+        (format!("No codec was used for {about}{}.{gain}", counted(files, "file")), Fix::Compact(&["--rewrite-all"]))
     })
 }
 
-fn text_files(table: &Table, _: &Terms<'_>) -> Option<(String, Cure)> {
+fn text_files(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     let holders = || table.partitions.iter().filter(|partition| !partition.facts.text_sizes.is_empty());
     let sizes: Vec<_> = holders().flat_map(|partition| &partition.facts.text_sizes).collect();
-    let places = some_of(holders().map(|partition| text::partition(&partition.plan.path)))?;
+    let locations = some_of(holders().map(|partition| text::partition(&partition.plan.path)))?;
     let number = counted(sizes.len(), "CSV or JSON file");
     let size = bytes(sizes.into_iter().sum());
     Some((
-        format!("{number} ({size}), in {places}, must be read whole by every query, and should be Parquet."),
-        Cure::Convert("parquet", partitioning::as_it_is(&holders().next()?.plan.path)),
+        format!("{number} ({size}), in {locations}, must be read whole by every query, and should be Parquet."),
+        Fix::Convert("parquet", partitioning::as_it_is(&holders().next()?.plan.path)),
     ))
 }

@@ -1,4 +1,5 @@
-//! Turns what was seen of a table into its health: sizes, findings and costs. No I/O, and no clock.
+//! Turns what was read of a table into its health report: sizes, findings and costs. This module does no I/O, and reads
+//! no clock.
 
 mod costs;
 mod findings;
@@ -11,22 +12,23 @@ use lakepress_core::codec::CodecTrial;
 use lakepress_core::text::{self, bytes, counted};
 
 use crate::config::Settings;
-use crate::model::health::{ColumnHealth, Health, KeyRanges, PartitionHealth, Prices, TableHealth, Totals};
+use crate::model::health::{ColumnHealth, Footprint, Health, KeyRanges, PartitionHealth, Prices, TableHealth, Totals};
 use crate::model::maintenance::RecoveredSwap;
 use crate::model::summary::{Code, PartitionSummary, Verdict};
 
 #[derive(Default)]
 pub struct PartitionFacts {
-    /// Of its data files, and of its CSV and JSON files.
+    /// The sizes of the partition's data files.
     pub sizes: Vec<u64>,
+    /// The sizes of its CSV and JSON files.
     pub text_sizes: Vec<u64>,
     pub row_groups: u64,
     pub uncompressed_files: u64,
     pub has_drift: bool,
-    /// Of the files that the plan rewrites.
+    /// The sizes of the files that the plan rewrites.
     pub input_sizes: Vec<u64>,
     pub input_row_groups: u64,
-    /// Each group's predicted bytes, and its rows.
+    /// The predicted bytes and the rows of each group.
     pub groups: Vec<(u64, u64)>,
     pub spill_bytes: u64,
 }
@@ -34,7 +36,7 @@ pub struct PartitionFacts {
 pub struct Partition {
     pub plan: PartitionSummary,
     pub facts: PartitionFacts,
-    /// The files and the row groups that each group becomes.
+    /// The number of files and of row groups that each group becomes.
     pub outputs: Vec<(u64, u64)>,
 }
 
@@ -50,10 +52,17 @@ impl Partition {
     fn sizes_after(&self) -> Vec<u64> {
         let mut rewritten = BTreeMap::<_, u64>::new();
         self.facts.input_sizes.iter().for_each(|size| *rewritten.entry(*size).or_default() += 1);
-        let stays = |size: &u64| rewritten.get_mut(size).filter(|left| **left > 0).map(|left| *left -= 1).is_none();
-        let outputs = self.facts.groups.iter().zip(&self.outputs);
-        let outputs = outputs.flat_map(|((bytes, _), (files, _))| (0..*files).map(move |_| bytes / files));
-        self.facts.sizes.iter().copied().filter(stays).chain(outputs).collect()
+        let mut sizes = Vec::new();
+        for size in &self.facts.sizes {
+            match rewritten.get_mut(size) {
+                Some(left) if *left > 0 => *left -= 1,
+                _ => sizes.push(*size),
+            }
+        }
+        for ((bytes, _), (files, _)) in self.facts.groups.iter().zip(&self.outputs) {
+            sizes.extend((0..*files).map(|_| bytes / files));
+        }
+        sizes
     }
 
     pub fn row_groups_after(&self) -> u64 {
@@ -62,28 +71,29 @@ impl Partition {
     }
 }
 
-/// Over the chunks whose footers were read.
+/// One column's totals, over the chunks whose footers were read.
 #[derive(Clone, Copy, Default)]
 pub struct ColumnTally {
     pub bytes: u64,
     pub encodings: u32,
     pub chunks: u64,
+    /// The number of chunks that lack minimum and maximum statistics, and would get them from a rewrite.
     pub unbounded: u64,
 }
 
 pub struct HotKeys {
     pub column: String,
-    /// Each with its share of the rows, the largest first.
+    /// The hot values, each with its share of the rows, the largest share first.
     pub keys: Vec<(String, f64)>,
 }
 
-/// What a sample of rows showed.
+/// The measurements that were made on a sample of rows.
 #[derive(Default)]
 pub struct Sampled {
     pub rows: u64,
     pub codecs: Vec<CodecTrial>,
     pub seconds_per_row: f64,
-    /// By column.
+    /// The share of row groups that a lookup of one value reads, keyed by column name.
     pub lookup_shares: BTreeMap<String, f64>,
     pub hot_keys: Vec<HotKeys>,
     pub key_ranges: Option<KeyRanges>,
@@ -91,20 +101,20 @@ pub struct Sampled {
 
 pub struct Table {
     pub url: String,
-    /// The arguments with which `compact` works on just what was looked at.
+    /// The arguments that make `compact` work on exactly what the report covers.
     pub target: Vec<String>,
     pub is_remote: bool,
-    /// Whether it has no log.
+    /// True if the table has no Delta or Iceberg log.
     pub is_plain: bool,
     pub partitions: Vec<Partition>,
     pub footers_read: u64,
     pub is_sampled: bool,
-    /// Each with its name and the names of its encodings.
+    /// The name, the totals and the names of the encodings of each column.
     pub columns: Vec<(String, ColumnTally, Vec<&'static str>)>,
-    /// The rows and bytes of a sample of them.
+    /// The rows and the bytes of each row group in a sample.
     pub row_groups: Vec<(u64, u64)>,
     pub schema_count: usize,
-    /// How a few of those differ.
+    /// The descriptions of how a few of the schemas differ.
     pub drift: Vec<String>,
     pub open_swaps: Vec<RecoveredSwap>,
     pub sampled: Sampled,
@@ -124,6 +134,7 @@ pub struct Terms<'a> {
     pub store_flags: &'a [String],
 }
 
+/// Adds a table's findings, and its summary if it has data files, to the report.
 pub fn add(health: &mut Health, mut table: Table, terms: &Terms<'_>) {
     let findings = findings::of(&table, terms);
     let foreign = table
@@ -147,33 +158,7 @@ pub fn add(health: &mut Health, mut table: Table, terms: &Terms<'_>) {
         ..Totals::default()
     };
     table.partitions.iter().for_each(|partition| totals.plan += partition.plan.counts);
-    let held = format!(
-        "{} ({}) in {}",
-        counted(before.files, "file"),
-        bytes(before.bytes),
-        counted(totals.partitions, "partition")
-    );
-    let is_held_back = |verdict: &&Verdict| !matches!(verdict.code, Code::WellSized | Code::TooFewFiles | Code::Copied);
-    let held_back: Vec<_> =
-        table.partitions.iter().map(|partition| &partition.plan.verdict).filter(is_held_back).collect();
-    let verdict = match (totals.plan.files_in, finding_count) {
-        (0, _) if !held_back.is_empty() => {
-            format!(
-                "{held}. Compaction would leave {} alone, as here: {}.",
-                counted(held_back.len(), "partition"),
-                held_back[0].reason
-            )
-        }
-        (0, 0) => format!("Healthy: {held}."),
-        (0, _) => format!("{held}. Compaction has nothing to do, but see {}.", counted(finding_count, "finding")),
-        _ => format!(
-            "{held}. Compaction would leave about {} ({}), and take a full scan from {} requests to {}.",
-            counted(after.files, "file"),
-            bytes(after.bytes),
-            text::count(before.requests_per_scan),
-            text::count(after.requests_per_scan)
-        ),
-    };
+    let verdict = verdict(&table, &totals, &before, &after, finding_count);
     let sizes = sizes::of(&table, terms.settings.layout.target_size);
     let column_bytes: u64 = table.columns.iter().map(|(_, tally, _)| tally.bytes).sum();
     let column = |(name, tally, encodings): (String, ColumnTally, _)| ColumnHealth {
@@ -184,17 +169,7 @@ pub fn add(health: &mut Health, mut table: Table, terms: &Terms<'_>) {
         name,
     };
     let columns = table.columns.into_iter().map(column).collect();
-    let partition = |partition: Partition| PartitionHealth {
-        files: partition.facts.sizes.len() as u64,
-        bytes: partition.bytes(),
-        files_after: partition.sizes_after().len() as u64,
-        bytes_after: partition.bytes_after(),
-        plan: partition.plan,
-    };
-    let mut partitions: Vec<_> = table.partitions.into_iter().map(partition).collect();
-    partitions.sort_by_key(|partition| {
-        std::cmp::Reverse((partition.files.abs_diff(partition.files_after), partition.plan.counts.bytes_in))
-    });
+    let partitions = worst_first(table.partitions);
 
     health.estimated |= table.is_sampled;
     health.totals.files += totals.files;
@@ -219,7 +194,54 @@ pub fn add(health: &mut Health, mut table: Table, terms: &Terms<'_>) {
     });
 }
 
-/// Puts first the tables that gain the most for their cost, and their findings.
+/// Sums up the table, and what compaction would do to it, in a sentence or two.
+fn verdict(table: &Table, totals: &Totals, before: &Footprint, after: &Footprint, finding_count: usize) -> String {
+    let held = format!(
+        "{} ({}) in {}",
+        counted(before.files, "file"),
+        bytes(before.bytes),
+        counted(totals.partitions, "partition")
+    );
+    let is_held_back = |verdict: &&Verdict| !matches!(verdict.code, Code::WellSized | Code::TooFewFiles | Code::Copied);
+    let held_back: Vec<_> =
+        table.partitions.iter().map(|partition| &partition.plan.verdict).filter(is_held_back).collect();
+    match (totals.plan.files_in, finding_count) {
+        (0, _) if !held_back.is_empty() => {
+            format!(
+                "{held}. Compaction would leave {} alone, as here: {}.",
+                counted(held_back.len(), "partition"),
+                held_back[0].reason
+            )
+        }
+        (0, 0) => format!("Healthy: {held}."),
+        (0, _) => format!("{held}. Compaction has nothing to do, but see {}.", counted(finding_count, "finding")),
+        _ => format!(
+            "{held}. Compaction would leave about {} ({}), and take a full scan from {} requests to {}.",
+            counted(after.files, "file"),
+            bytes(after.bytes),
+            text::count(before.requests_per_scan),
+            text::count(after.requests_per_scan)
+        ),
+    }
+}
+
+/// Summarises the partitions, and puts first those whose number of files would change the most.
+fn worst_first(partitions: Vec<Partition>) -> Vec<PartitionHealth> {
+    let summarise = |partition: Partition| PartitionHealth {
+        files: partition.facts.sizes.len() as u64,
+        bytes: partition.bytes(),
+        files_after: partition.sizes_after().len() as u64,
+        bytes_after: partition.bytes_after(),
+        plan: partition.plan,
+    };
+    let mut partitions: Vec<_> = partitions.into_iter().map(summarise).collect();
+    partitions.sort_by_key(|partition| {
+        std::cmp::Reverse((partition.files.abs_diff(partition.files_after), partition.plan.counts.bytes_in))
+    });
+    partitions
+}
+
+/// Sorts the tables, and their findings, so that those that gain the most for their cost come first.
 pub fn rank(health: &mut Health) {
     health.tables.sort_by(|a, b| b.gain_for_cost.total_cmp(&a.gain_for_cost));
     let ranks: BTreeMap<_, _> = health.tables.iter().map(|table| &table.url).zip(0..).collect();

@@ -1,4 +1,4 @@
-//! Finds the finest scheme whose partitions can fill a file.
+//! Finds the finest partitioning whose partitions can each fill a file.
 
 use std::collections::BTreeMap;
 
@@ -8,7 +8,8 @@ use lakepress_ingest::settings::{PartitionKey, Scheme, Unit};
 use super::sizes::percentiles;
 use crate::config::dates;
 
-/// A path's first `depth` folders. With `cut`, the last of them is a date, of which that many bytes stay.
+/// Returns a path's first `depth` folders. With `cut`, the last of them must be a date, which is cut to that many
+/// bytes.
 fn coarsened(path: &str, depth: usize, cut: Option<usize>) -> Option<String> {
     let mut folders: Vec<_> = path.split('/').take(depth).collect();
     if let Some(length) = cut {
@@ -22,7 +23,8 @@ fn coarsened(path: &str, depth: usize, cut: Option<usize>) -> Option<String> {
     Some(folders.join("/"))
 }
 
-/// None unless all the folders are `key=value`, which `convert` makes columns of.
+/// Returns the partition keys of the folders, or `None` unless all are `key=value`. `convert` makes columns only of
+/// such folders.
 fn keys_of(folders: &[&str]) -> Option<Vec<PartitionKey>> {
     let key = |folder: &&str| {
         dates::key_value(folder).map(|(name, _)| PartitionKey { column: name.clone(), name, unit: None })
@@ -30,13 +32,14 @@ fn keys_of(folders: &[&str]) -> Option<Vec<PartitionKey>> {
     folders.iter().map(key).collect()
 }
 
-/// The flags with which `convert` keeps the folders of this path.
+/// Returns the flags that make `convert` keep the `key=value` folders of this path.
 pub fn as_it_is(path: &str) -> Vec<String> {
     let keyed = Vec::from_iter(path.split('/').filter(|folder| dates::key_value(folder).is_some()));
     Scheme { partition_by: keys_of(&keyed).unwrap_or_default(), bucket_by: None }.flags()
 }
 
-/// The flags with which `convert` keeps the first `depth` folders, the last as a coarser `unit`, and sorts on the rest.
+/// Returns the flags that make `convert` keep the first `depth` folders, and sort on the keys of the rest. With `unit`,
+/// the last folder that is kept is coarsened to that unit.
 fn flags(folders: &[&str], depth: usize, unit: Option<Unit>) -> Option<Vec<String>> {
     let all = keys_of(folders)?;
     let mut partition_by = keys_of(&folders[..depth])?;
@@ -47,12 +50,18 @@ fn flags(folders: &[&str], depth: usize, unit: Option<Unit>) -> Option<Vec<Strin
         last.name = format!("{}_{}", last.column, unit.name());
         last.unit = Some(unit);
     }
-    let sorted = Vec::from_iter(all[depth - usize::from(unit.is_some())..].iter().map(|key| text::column(&key.column)));
-    let sort = (!sorted.is_empty()).then(|| ["--sort".to_owned(), sorted.join(",")]);
-    Some(Scheme { partition_by, bucket_by: None }.flags().into_iter().chain(sort.into_iter().flatten()).collect())
+    // A key that is coarsened is sorted on too.
+    let first_sorted = if unit.is_some() { depth - 1 } else { depth };
+    let sorted = Vec::from_iter(all[first_sorted..].iter().map(|key| text::column(&key.column)));
+    let mut flags = Scheme { partition_by, bucket_by: None }.flags();
+    if !sorted.is_empty() {
+        flags.extend(["--sort".to_owned(), sorted.join(",")]);
+    }
+    Some(flags)
 }
 
-/// What to do about partitions of these paths and sizes, of which each should hold `wanted` bytes; and the flags of `convert` for it.
+/// Advises how to repartition, given each partition's path and size, so that the median partition holds `wanted` bytes.
+/// Also returns the flags that make `convert` do it.
 pub fn advice(partitions: &[(&str, u64)], wanted: u64) -> (String, Option<Vec<String>>) {
     let folders: Vec<_> = partitions.first().map_or("", |(path, _)| path).split('/').collect();
     let cuts = [(None, None), (Some(10), Some(Unit::Day)), (Some(7), Some(Unit::Month)), (Some(4), Some(Unit::Year))];

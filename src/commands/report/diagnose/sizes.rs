@@ -1,4 +1,4 @@
-//! How large a table's files and row groups are.
+//! Computes the distribution of the sizes of a table's files and row groups.
 
 use super::{Partition, Table};
 use crate::model::health::{Bar, Percentiles, Sizes};

@@ -1,4 +1,4 @@
-//! Sorts a partition's files into classes, within which they may merge.
+//! Divides a partition's files into classes. Only files of the same class may merge.
 
 use std::sync::Arc;
 
@@ -12,13 +12,14 @@ use super::{Grouper, arrival, naming};
 use crate::model::group::Group;
 use crate::model::names::{self, Bucket};
 
-/// Files merge only if they have the same of this, and the same shape.
+/// Files merge only if they have the same key, and the same schema and key-value metadata.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct MergeKey {
     pub protection: Arc<Protection>,
     pub bucket: Option<Bucket>,
     pub extension: String,
     pub split: Option<String>,
+    /// True if the file has a named pandas range index, whose values are called its labels.
     pub is_labelled: bool,
 }
 
@@ -27,45 +28,46 @@ impl Grouper<'_> {
         let name = if self.settings.ignores_names { "" } else { &file.entry.name };
         MergeKey {
             protection: file.protection.clone(),
-            bucket: names::bucket(name).filter(|_| !self.settings.not_bucketed),
+            bucket: if self.settings.not_bucketed { None } else { names::bucket(name) },
             extension: names::extension(name).to_owned(),
             split: names::split(name).map(str::to_owned),
             is_labelled: file.metadata.labels.is_some(),
         }
     }
 
-    /// None is empty.
+    /// Divides the files into classes, none of which is empty.
     pub(super) fn classes(&self, mut files: Vec<DataFile>) -> Vec<Vec<DataFile>> {
         if self.settings.merge_schema {
             // Columns then stand in the order in which they appeared.
             arrival::sort(&mut files);
         }
-        let mut places = HashMap::new();
+        let mut index_by_class = HashMap::new();
         let mut sizes = Vec::new();
-        let place_of = |file: &DataFile| {
+        let mut indexes = Vec::with_capacity(files.len());
+        for file in &files {
             let class =
                 (self.merge_key(file), file.metadata.schema.fingerprint, file.metadata.key_value_metadata.fingerprint);
-            let place = *places.entry(class).or_insert(sizes.len());
-            sizes.resize(places.len(), 0);
-            sizes[place] += 1;
-            place
-        };
-        let places: Vec<_> = files.iter().map(place_of).collect();
+            let index = *index_by_class.entry(class).or_insert(sizes.len());
+            sizes.resize(index_by_class.len(), 0);
+            sizes[index] += 1;
+            indexes.push(index);
+        }
         // A partition can have millions of files, so the largest class stays where it is.
-        let largest = (0..sizes.len()).max_by_key(|&place| sizes[place]);
+        let largest = (0..sizes.len()).max_by_key(|&index| sizes[index]);
         let mut classes = vec![Vec::new(); sizes.len()];
-        let mut all = places.iter().copied();
+        let mut all = indexes.iter().copied();
         let moved = files.extract_if(.., |_| all.next() != largest);
         moved
-            .zip(places.iter().filter(|place| Some(**place) != largest))
-            .for_each(|(file, &place)| classes[place].push(file));
-        if let Some(place) = largest {
-            classes[place] = files;
+            .zip(indexes.iter().filter(|index| Some(**index) != largest))
+            .for_each(|(file, &index)| classes[index].push(file));
+        if let Some(index) = largest {
+            classes[index] = files;
         }
         if self.settings.merge_schema { self.unite(classes) } else { classes }
     }
 
-    /// The group that a plan once made of these files, under this shape. None if they may not merge after all.
+    /// Rebuilds the group that a stored plan made of these files, under the schema `shape`. Returns `None` if the files
+    /// may not merge after all.
     pub fn regroup(
         &self,
         mut files: Vec<DataFile>,
@@ -73,43 +75,42 @@ impl Grouper<'_> {
         order: Vec<SortKey>,
         limit: Option<u64>,
     ) -> Option<Group> {
-        let kin = self.merge_key(files.first()?);
-        let mut verdicts = HashMap::new();
-        let marks = |shape: &MergeSchema| (shape.schema.fingerprint, shape.key_value_metadata.fingerprint);
+        let merge_key = self.merge_key(files.first()?);
+        let mut fits_by_schema = HashMap::new();
+        let fingerprints = |shape: &MergeSchema| (shape.schema.fingerprint, shape.key_value_metadata.fingerprint);
         let fits = |own: &MergeSchema| match self.settings.merge_schema {
             true => {
                 schema_merge::unite(shape, own).is_ok_and(|both| both.schema.fingerprint == shape.schema.fingerprint)
             }
-            false => marks(own) == marks(shape),
+            false => fingerprints(own) == fingerprints(shape),
         };
         let belongs = |file: &DataFile| {
             let own = file.metadata.shape();
-            self.merge_key(file) == kin && *verdicts.entry(marks(&own)).or_insert_with(|| fits(&own))
+            self.merge_key(file) == merge_key && *fits_by_schema.entry(fingerprints(&own)).or_insert_with(|| fits(&own))
         };
         let is_key =
-            |key: &SortKey| !kin.is_labelled && shape.schema.leaves.get(key.leaf).is_some_and(Leaf::is_sortable);
+            |key: &SortKey| !merge_key.is_labelled && shape.schema.leaves.get(key.leaf).is_some_and(Leaf::is_sortable);
         let keeps_names = self.heeds_names() && naming::Rules::among(&files).breach(&files).is_some();
-        (!keeps_names && files.iter().all(belongs) && files.is_sorted_by(follows) && order.iter().all(is_key)).then(
-            || {
-                files.iter_mut().for_each(|file| adopt(&mut file.metadata, shape));
-                Group { files, order, bucket: kin.bucket.clone(), limit }
-            },
-        )
+        if keeps_names || !files.iter().all(belongs) || !files.is_sorted_by(follows) || !order.iter().all(is_key) {
+            return None;
+        }
+        files.iter_mut().for_each(|file| adopt(&mut file.metadata, shape));
+        Some(Group { files, order, bucket: merge_key.bucket, limit })
     }
 
-    /// Each class joins the first that it has no conflict with.
+    /// Merges each class into the first earlier class whose schema does not conflict with its own.
     fn unite(&self, classes: Vec<Vec<DataFile>>) -> Vec<Vec<DataFile>> {
         let mut unions = Vec::<(MergeKey, MergeSchema, Vec<DataFile>)>::new();
         for files in classes {
-            let kin = self.merge_key(&files[0]);
+            let merge_key = self.merge_key(&files[0]);
             let shape = files[0].metadata.shape();
-            let mut kindred = unions.iter_mut().filter(|union| union.0 == kin);
-            match kindred.find_map(|union| Some((schema_merge::unite(&union.1, &shape).ok()?, union))) {
+            let mut same_key = unions.iter_mut().filter(|union| union.0 == merge_key);
+            match same_key.find_map(|union| Some((schema_merge::unite(&union.1, &shape).ok()?, union))) {
                 Some((united, union)) => {
                     union.1 = united;
                     union.2.extend(files);
                 }
-                None => unions.push((kin, shape, files)),
+                None => unions.push((merge_key, shape, files)),
             }
         }
         let adopted = |(_, shape, mut files): (MergeKey, MergeSchema, Vec<DataFile>)| {
@@ -134,13 +135,13 @@ fn adopt(metadata: &mut FileMetadata, shape: &MergeSchema) {
     metadata.key_value_metadata = shape.key_value_metadata.clone();
 }
 
-/// Whether the second file's labels go on from the first's, or neither has any.
+/// Returns true if the second file's labels continue the first's, or if neither has any.
 pub fn follows(first: &DataFile, second: &DataFile) -> bool {
     first.metadata.labels.as_ref().map(|labels| labels.after(first.metadata.rows))
         == second.metadata.labels.as_deref().copied()
 }
 
-/// Labelled files can merge only where their labels make one range.
+/// Divides labelled files into runs whose labels make one range. Such files can merge only within a run.
 pub fn runs_of_labels(mut files: Vec<DataFile>) -> Vec<Vec<DataFile>> {
     files.sort_by_key(|file| {
         file.metadata.labels.as_ref().map(|labels| (labels.step, labels.start * labels.step.signum()))

@@ -1,4 +1,4 @@
-//! The reason for a plan, in words.
+//! Puts the reason for a partition's plan into words.
 
 use hashbrown::HashSet;
 use lakepress_core::file::DataFile;
@@ -11,44 +11,53 @@ use super::{Grouper, Grouping};
 use crate::model::group::Group;
 use crate::model::summary::{Code, Status, Verdict};
 
-/// How many other shapes a reason describes.
+/// A reason describes at most this many differing schemas.
 const SHOWN: usize = 3;
 
 impl Grouper<'_> {
     pub fn explain(&self, plan: &Grouping) -> Verdict {
+        if plan.groups.is_empty() { self.explain_no_work(plan) } else { self.explain_groups(plan) }
+    }
+
+    fn small_files(&self, count: usize) -> String {
+        format!("{} under {}", text::counted(count, "file"), text::bytes(self.settings.layout.target_size / 2))
+    }
+
+    fn explain_no_work(&self, plan: &Grouping) -> Verdict {
         let target = self.settings.layout.target_size;
-        let under = |count: usize| format!("{} under {}", text::counted(count, "file"), text::bytes(target / 2));
-        if plan.groups.is_empty() {
-            if let Some(named) = &plan.needs_any_names {
-                let files = text::counted(named.files, "file");
-                return Verdict::new(
-                    Status::Skipped,
-                    Code::NeedsAnyNames,
-                    format!("{files} that only --any-names would merge"),
-                );
-            }
-            let small: Vec<_> = plan.others.iter().filter(|file| file.entry.size < target / 2).collect();
-            let (code, reason) = match small.len() {
-                0 if plan.others.is_empty() => (Code::NoDataFiles, "no file to work on".to_owned()),
-                0 => (Code::WellSized, format!("{} of a good size", text::counted(plan.others.len(), "file"))),
-                1 => (Code::TooFewFiles, format!("{}, with nothing to merge it with", under(1))),
-                count if plan.is_unfinished => (
-                    Code::InTiers,
-                    format!("{}, to be merged when more arrive or the partition goes quiet", under(count)),
-                ),
-                count if count < self.settings.min_files => {
-                    (Code::TooFewFiles, format!("{}, fewer than --min-files {}", under(count), self.settings.min_files))
-                }
-                count => (Code::NoGain, format!("{}, but {}", under(count), self.what_parts(plan, &small))),
-            };
-            let lacks_layout = |file: &DataFile| file.metadata.tag.as_ref().is_none_or(|tag| tag.layout != self.layout);
-            let is_unmet = self.settings.layout.bloom.is_some()
-                && self.settings.queries.is_none()
-                && plan.others.iter().any(lacks_layout);
-            let hint = if is_unmet { "; --bloom reaches files that stay only with --rewrite-all" } else { "" };
-            return Verdict::new(Status::Unchanged, code, reason + hint);
+        let under = |count| self.small_files(count);
+        if let Some(named) = &plan.needs_any_names {
+            let files = text::counted(named.files, "file");
+            return Verdict::new(
+                Status::Skipped,
+                Code::NeedsAnyNames,
+                format!("{files} that only --any-names would merge"),
+            );
         }
-        let code_of = |file: &DataFile, group: &Group| match self.fault(file, &group.order) {
+        let small: Vec<_> = plan.others.iter().filter(|file| file.entry.size < target / 2).collect();
+        let (code, reason) = match small.len() {
+            0 if plan.others.is_empty() => (Code::NoDataFiles, "no file to work on".to_owned()),
+            0 => (Code::WellSized, format!("{} of a good size", text::counted(plan.others.len(), "file"))),
+            1 => (Code::TooFewFiles, format!("{}, with nothing to merge it with", under(1))),
+            count if plan.is_unfinished => {
+                (Code::InTiers, format!("{}, to be merged when more arrive or the partition goes quiet", under(count)))
+            }
+            count if count < self.settings.min_files => {
+                (Code::TooFewFiles, format!("{}, fewer than --min-files {}", under(count), self.settings.min_files))
+            }
+            count => (Code::NoGain, format!("{}, but {}", under(count), self.why_apart(plan, &small))),
+        };
+        let lacks_layout = |file: &DataFile| file.metadata.tag.as_ref().is_none_or(|tag| tag.layout != self.layout);
+        let is_unmet = self.settings.layout.bloom.is_some()
+            && self.settings.queries.is_none()
+            && plan.others.iter().any(lacks_layout);
+        let hint = if is_unmet { "; --bloom reaches files that stay only with --rewrite-all" } else { "" };
+        Verdict::new(Status::Unchanged, code, reason + hint)
+    }
+
+    fn explain_groups(&self, plan: &Grouping) -> Verdict {
+        let target = self.settings.layout.target_size;
+        let code_of = |file: &DataFile, group: &Group| match self.rewrite_reason(file, &group.order) {
             Some(code) if !(self.is_small(file) && group.files.len() > 1) => code,
             None if !self.is_small(file) => Code::Overlap,
             _ => Code::SmallFiles,
@@ -69,7 +78,7 @@ impl Grouper<'_> {
             let files = text::counted(count, "file");
             let reason = match code {
                 _ if count == 0 => continue,
-                Code::SmallFiles => under(count),
+                Code::SmallFiles => self.small_files(count),
                 Code::OversizedFiles => format!("{files} over {}", text::bytes(2 * target)),
                 Code::DeletedRows => {
                     format!("{files} with {} or more deleted", text::percent(self.settings.max_deleted))
@@ -97,19 +106,19 @@ impl Grouper<'_> {
         };
         if let Some(apart) = apart {
             let files: Vec<_> = plan.groups.iter().map(|group| &group.files[0]).chain(left).collect();
-            reason += &format!("; {apart}, since {}", self.what_parts(plan, &files));
+            reason += &format!("; {apart}, since {}", self.why_apart(plan, &files));
         }
         Verdict::new(Status::Planned, reasons[0].0, reason)
     }
 
-    /// Why these files are not merged into one.
-    fn what_parts(&self, plan: &Grouping, files: &[&DataFile]) -> String {
-        let kins: Vec<_> = files.iter().map(|file| self.merge_key(file)).collect();
-        let differ = |same: fn(&MergeKey, &MergeKey) -> bool| kins.iter().any(|kin| !same(kin, &kins[0]));
-        let shapes = self.shapes(files);
+    /// Says why these files are not merged into one.
+    fn why_apart(&self, plan: &Grouping, files: &[&DataFile]) -> String {
+        let keys: Vec<_> = files.iter().map(|file| self.merge_key(file)).collect();
+        let differ = |same: fn(&MergeKey, &MergeKey) -> bool| keys.iter().any(|key| !same(key, &keys[0]));
+        let schema_differences = self.schema_differences(files);
         let causes = [
-            (shapes.is_some(), shapes.as_deref().unwrap_or_default()),
-            (kins.iter().any(|kin| kin.is_labelled), "their named pandas range indexes, which only the footers hold"),
+            (schema_differences.is_some(), schema_differences.as_deref().unwrap_or_default()),
+            (keys.iter().any(|key| key.is_labelled), "their named pandas range indexes, which only the footers hold"),
             (differ(|a, b| a.protection == b.protection), "permissions, encryption, tags or storage class"),
             (differ(|a, b| a.extension == b.extension), "extension"),
             (plan.needs_any_names.is_some() && !self.settings.dry_run, "their names"),
@@ -131,8 +140,8 @@ impl Grouper<'_> {
         }
     }
 
-    /// How the files' schemas and footer keys differ from the first's, if they do.
-    fn shapes(&self, files: &[&DataFile]) -> Option<String> {
+    /// Says how the files' schemas and key-value metadata differ from those of the first file, if they do.
+    fn schema_differences(&self, files: &[&DataFile]) -> Option<String> {
         let mut seen = HashSet::new();
         let mut distinct = files.iter().filter(|file| {
             seen.insert((file.metadata.schema.fingerprint, file.metadata.key_value_metadata.fingerprint))
@@ -150,7 +159,9 @@ impl Grouper<'_> {
             format!("{} {}{remedy}", file.entry.name, schema_merge::describe(&base, &shape))
         };
         let mut notes: Vec<_> = others.iter().take(SHOWN).map(describe).collect();
-        notes.extend((others.len() > SHOWN).then(|| format!("and {} more", others.len() - SHOWN)));
+        if others.len() > SHOWN {
+            notes.push(format!("and {} more", others.len() - SHOWN));
+        }
         let is_schema = others.iter().any(|file| file.metadata.schema.fingerprint != first.metadata.schema.fingerprint);
         let what = if is_schema { "schema" } else { "footer keys" };
         (!notes.is_empty()).then(|| format!("{what} (beside {}, {})", first.entry.name, notes.join("; ")))

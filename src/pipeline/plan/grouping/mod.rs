@@ -1,4 +1,4 @@
-//! Decides which of a partition's files are rewritten together, and why. No I/O, and no clock.
+//! Decides which of a partition's files are rewritten together, and why. This module does no I/O, and reads no clock.
 
 mod arrival;
 mod compatibility;
@@ -22,9 +22,9 @@ pub struct Grouping {
     pub groups: Vec<Group>,
     /// The files that stay as they are.
     pub others: Vec<DataFile>,
-    /// Set if `--any-names` would change what a real run does.
+    /// The files for which `--any-names` would change what a real run does.
     pub needs_any_names: Option<Named>,
-    /// Whether undersized files wait in tiers for their partition to go quiet.
+    /// True if undersized files wait in tiers for their partition to go quiet.
     pub is_unfinished: bool,
 }
 
@@ -39,13 +39,13 @@ impl<'a> Grouper<'a> {
         Self { settings, limits, layout: settings.layout.fingerprint() }
     }
 
-    /// `idle` is the time since the partition's newest file was written.
+    /// Groups a partition's files. `idle` is the time since its newest file was written.
     pub fn plan(&self, files: Vec<DataFile>, idle: Duration) -> Grouping {
         let rules = self.heeds_names().then(|| naming::Rules::among(&files));
         let whole = self.plan_classes(self.classes(files), idle);
         let Some(rules) = rules else { return whole };
         let needs_any_names = rules.breaches(&whole.groups);
-        // A dry run sizes everything.
+        // A dry run plans as if `--any-names` were given, so that it sizes all the work.
         if needs_any_names.is_none() || self.settings.dry_run {
             return Grouping { needs_any_names, ..whole };
         }
@@ -66,20 +66,21 @@ impl<'a> Grouper<'a> {
             let bucket = self.merge_key(&files[0]).bucket;
             let is_labelled = files[0].metadata.labels.is_some();
             let order = if is_labelled { Vec::new() } else { super::order::choose(self.settings.order(), &files) };
-            let mut settled =
-                Vec::from_iter(files.extract_if(.., |file| !self.is_small(file) && self.fault(file, &order).is_none()));
+            let mut up_to_date = Vec::from_iter(
+                files.extract_if(.., |file| !self.is_small(file) && self.rewrite_reason(file, &order).is_none()),
+            );
             let mut min_files = self.settings.min_files;
             if self.settings.merges_in_tiers {
-                let sorted = self.sort_into_tiers(&mut files, &order, idle);
-                min_files = sorted.min_files;
-                plan.is_unfinished |= sorted.is_unfinished;
-                plan.others.extend(sorted.waiting);
+                let tiers = self.hold_back_tiers(&mut files, &order, idle);
+                min_files = tiers.min_files;
+                plan.is_unfinished |= tiers.is_unfinished;
+                plan.others.extend(tiers.waiting);
             }
             // Only new work starts a merge of runs, so a second plan finds nothing.
             if !order.is_empty() && self.gains(&files, &order, min_files) {
-                self.take_in_runs(&mut files, &mut settled, &order);
+                self.take_in_runs(&mut files, &mut up_to_date, &order);
             }
-            plan.others.append(&mut settled);
+            plan.others.append(&mut up_to_date);
             if is_labelled {
                 for files in compatibility::runs_of_labels(files) {
                     self.group(files, &order, &bucket, min_files, &mut plan);
@@ -92,7 +93,7 @@ impl<'a> Grouper<'a> {
         plan
     }
 
-    /// Makes groups of files that may all merge, as far as that gains something.
+    /// Cuts files that may all merge into groups, and adds to `plan` those that are worth rewriting.
     fn group(
         &self,
         mut files: Vec<DataFile>,
@@ -121,16 +122,20 @@ impl<'a> Grouper<'a> {
         plan.others.extend(files);
     }
 
-    /// Whether a group is still worth rewriting after it has lost some files.
+    /// Returns true if a group is still worth rewriting after it has lost some files.
     pub fn still_gains(&self, group: &Group) -> bool {
         self.gains(&group.files, &group.order, self.settings.min_files)
     }
 
-    /// Two groups that are both worth rewriting, if the group can be cut so.
+    /// Cuts a group in half by size. Returns `None` unless both halves are worth rewriting.
     pub fn halves(&self, group: &Group) -> Option<[Group; 2]> {
         let half = group.bytes() / 2;
         let mut bytes = 0;
-        let middle = group.files.iter().take_while(|file| (bytes < half, bytes += file.entry.size).0).count();
+        let mut middle = 0;
+        while middle < group.files.len() && bytes < half {
+            bytes += group.files[middle].entry.size;
+            middle += 1;
+        }
         let halves: [_; 2] = group.files.split_at(middle).into();
         let group_of = |files: &[DataFile]| Group {
             files: files.to_vec(),
@@ -151,8 +156,8 @@ impl<'a> Grouper<'a> {
         file.entry.size < self.settings.layout.target_size / 2 && !is_capped()
     }
 
-    /// Why a file is worth rewriting even on its own.
-    fn fault(&self, file: &DataFile, order: &[SortKey]) -> Option<Code> {
+    /// Returns the reason why a file is worth rewriting even on its own, if there is one.
+    fn rewrite_reason(&self, file: &DataFile, order: &[SortKey]) -> Option<Code> {
         let metadata = &file.metadata;
         let size = file.entry.size;
         let has_our_layout = metadata.tag.as_ref().is_some_and(|tag| tag.layout == self.layout);
@@ -188,12 +193,12 @@ impl<'a> Grouper<'a> {
     }
 
     fn gains(&self, files: &[DataFile], order: &[SortKey], min_files: usize) -> bool {
-        let is_worth = files.iter().any(|file| self.fault(file, order).is_some())
+        let is_worth = files.iter().any(|file| self.rewrite_reason(file, order).is_some())
             || (files.len() >= min_files.max(2) && !self.are_one_swap(files.iter()));
         is_worth && files.is_sorted_by(compatibility::follows)
     }
 
-    /// As few runs of neighbours as the limits allow, of about equal size.
+    /// Cuts the files into as few parts of neighbouring files as the limits allow, all of about equal size.
     fn split(&self, mut files: Vec<DataFile>) -> Vec<Vec<DataFile>> {
         let shares = |file: &DataFile| {
             [
@@ -219,9 +224,12 @@ impl<'a> Grouper<'a> {
             used = add(used, share);
             left = add(left, share.map(|share| -share));
         }
-        // From the end, so that the files are not held twice.
-        let cut_off = |start: usize| (files.split_off(start), files.shrink_to_fit()).0;
-        let mut parts: Vec<_> = starts.into_iter().rev().map(cut_off).collect();
+        // The parts are cut off from the end, so that the files are not held twice.
+        let mut parts = Vec::with_capacity(starts.len());
+        for start in starts.into_iter().rev() {
+            parts.push(files.split_off(start));
+            files.shrink_to_fit();
+        }
         parts.reverse();
         parts
     }

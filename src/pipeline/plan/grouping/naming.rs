@@ -1,5 +1,5 @@
-//! The two rules about names, which `--any-names` lifts: a file is merged away only if no job will write its name again,
-//! and only with files whose names have the same words.
+//! Enforces the two rules about names, which `--any-names` lifts. A file is merged away only if no job will write its
+//! name again, and only with files whose names have the same words.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,7 @@ use crate::model::group::Group;
 use crate::model::summary::Named;
 use crate::model::{names, run_id};
 
-/// For the files of one partition.
+/// The rules as they apply to the files of one partition.
 #[derive(Clone, Copy)]
 pub struct Rules {
     has_hashes: bool,
@@ -25,7 +25,7 @@ fn words(file: &DataFile) -> Vec<&str> {
     }
 }
 
-/// Parts a class by the words of its names.
+/// Divides a class by the words in its files' names.
 pub fn by_words(files: Vec<DataFile>) -> Vec<Vec<DataFile>> {
     let mut parts = BTreeMap::<_, Vec<_>>::new();
     for file in files {
@@ -43,7 +43,7 @@ impl Rules {
         names::is_written_once(&file.entry.name, self.has_hashes)
     }
 
-    /// How a merge of these files would break a rule, if it would.
+    /// Says how a merge of these files would break a rule, if it would.
     pub fn breach(self, files: &[DataFile]) -> Option<Named> {
         let mut kept = files.iter().filter(|file| !self.may_remove(file));
         if let Some(file) = kept.next() {
@@ -56,7 +56,7 @@ impl Rules {
         Some(Named { files: files.len() as u64, reason })
     }
 
-    /// The first breach among the groups, with the files of all.
+    /// Returns the reason of the first group that breaks a rule, with the number of files in all such groups.
     pub fn breaches(self, groups: &[Group]) -> Option<Named> {
         let add = |first: Named, more: Named| Named { files: first.files + more.files, ..first };
         groups.iter().filter_map(|group| self.breach(&group.files)).reduce(add)

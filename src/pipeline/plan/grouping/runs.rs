@@ -42,17 +42,17 @@ impl Run<'_> {
 }
 
 impl Grouper<'_> {
-    /// Moves into `due` the `settled` files that should be merged with them.
-    pub(super) fn take_in_runs(&self, due: &mut Vec<DataFile>, settled: &mut Vec<DataFile>, order: &[SortKey]) {
+    /// Moves the `up_to_date` files that should be merged with the `due` files into `due`.
+    pub(super) fn take_in_runs(&self, due: &mut Vec<DataFile>, up_to_date: &mut Vec<DataFile>, order: &[SortKey]) {
         let taken: Vec<_> =
-            self.runs_to_merge(due, settled, order).into_iter().map(|(run, swap)| (run.to_owned(), swap)).collect();
-        due.extend(settled.extract_if(.., |file| taken.iter().any(|(run, swap)| file.swap() == Some((run, *swap)))));
+            self.runs_to_merge(due, up_to_date, order).into_iter().map(|(run, swap)| (run.to_owned(), swap)).collect();
+        due.extend(up_to_date.extract_if(.., |file| taken.iter().any(|(run, swap)| file.swap() == Some((run, *swap)))));
     }
 
     fn runs_to_merge<'f>(
         &self,
         due: &'f [DataFile],
-        settled: &'f [DataFile],
+        up_to_date: &'f [DataFile],
         order: &[SortKey],
     ) -> Vec<(&'f str, u32)> {
         let runs_of = |files: &mut dyn Iterator<Item = &'f DataFile>| {
@@ -63,26 +63,27 @@ impl Grouper<'_> {
             }
             runs
         };
-        // New rows are taken to fall where the last did. If those lay beyond all others, as times do, nothing overlaps.
-        let all = runs_of(&mut settled.iter().chain(due));
+        // New rows are assumed to fall where the newest run's did. If those lay beyond all others, as times do, nothing
+        // overlaps.
+        let all = runs_of(&mut up_to_date.iter().chain(due));
         let newest = all.values().max_by_key(|run| run.files.iter().map(|file| file.entry.modified).max());
-        let middle = newest.and_then(Run::middle).filter(|_| !order::is_clustered(order));
+        let middle = if order::is_clustered(order) { None } else { newest.and_then(Run::middle) };
         let overlaps = |run: &Run<'_>| middle.is_none_or(|middle| run.may_hold(middle));
         if !order::is_clustered(order) && all.values().filter(|run| overlaps(run)).count() < 2 {
             return Vec::new();
         }
         // A run that one group could not double is as large as runs get.
-        let mut runs = Vec::from_iter(runs_of(&mut settled.iter()));
+        let mut runs = Vec::from_iter(runs_of(&mut up_to_date.iter()));
         runs.retain(|(_, run)| overlaps(run) && run.bytes() <= self.limits.bytes / 2);
         runs.sort_by_key(|(_, run)| run.bytes());
 
-        let (mut bytes, mut held) =
-            due.iter().fold((0, 0), |sum, file| (sum.0 + file.entry.size, sum.1 + bookkeeping(file)));
+        let mut bytes: u64 = due.iter().map(|file| file.entry.size).sum();
+        let mut held: u64 = due.iter().map(bookkeeping).sum();
         let mut smaller = size_once_rewritten(due, &all);
         let mut count = 0;
         for (index, (_, run)) in runs.iter().enumerate() {
-            bytes = bytes + run.bytes();
-            held = held + run.files.iter().map(|file| bookkeeping(file)).sum::<u64>();
+            bytes += run.bytes();
+            held += run.files.iter().map(|file| bookkeeping(file)).sum::<u64>();
             if bytes > self.limits.bytes || held > self.limits.bookkeeping {
                 break;
             }
@@ -95,10 +96,12 @@ impl Grouper<'_> {
     }
 }
 
-/// By what a row takes in the runs, since small files often take several times that.
+/// Estimates the size of the `due` files from the bytes that a row takes in the runs, since a row in a small file often
+/// takes several times as much.
 fn size_once_rewritten(due: &[DataFile], runs: &BTreeMap<(&str, u32), Run<'_>>) -> u64 {
     let files = || runs.values().flat_map(|run| &run.files);
-    let (bytes, rows) = files().fold((0, 0), |sum, file| (sum.0 + file.entry.size, sum.1 + file.metadata.rows));
+    let bytes: u64 = files().map(|file| file.entry.size).sum();
+    let rows: u64 = files().map(|file| file.metadata.rows).sum();
     let size =
         |file: &DataFile| (file.metadata.rows as f64 * bytes as f64 / rows.max(1) as f64).min(file.entry.size as f64);
     due.iter().map(size).sum::<f64>() as u64

@@ -18,7 +18,7 @@ const DAY: Duration = Duration::from_secs(86_400);
 /// New files that have waited for a day show that runs are rare, and not that the writer has stopped.
 const QUIET_WITH_NEW_FILES: Duration = Duration::from_secs(14 * 86_400);
 
-/// The files of one swap.
+/// The totals of the files of one swap.
 #[derive(Default)]
 struct Tier {
     rows: u64,
@@ -27,17 +27,18 @@ struct Tier {
     generation: u32,
 }
 
-/// What the tiers make of some undersized files.
-pub(super) struct Sorted {
-    /// Our files that are not merged in this run.
+/// The decision of the tiers about some undersized files.
+pub(super) struct TierDecision {
+    /// Our own earlier outputs that are not merged in this run.
     pub waiting: Vec<DataFile>,
-    /// How many files are worth a merge.
+    /// The least number of files that is worth a merge.
     pub min_files: usize,
-    /// Whether a later run would finish them, if nothing more arrived.
+    /// True if a later run would merge the files even if nothing more arrived.
     pub is_unfinished: bool,
 }
 
-/// How often the largest tier was written beyond what its size explains. Each was a finish that more files followed.
+/// Returns how often the largest tier was written beyond what its size explains. Each such time, the partition was
+/// finished and then more files arrived.
 fn early_finishes(tiers: &[&Tier]) -> u32 {
     let by_rows = |tier: &&&Tier| tier.rows;
     let (Some(smallest), Some(largest)) = (tiers.iter().min_by_key(by_rows), tiers.iter().max_by_key(by_rows)) else {
@@ -47,8 +48,9 @@ fn early_finishes(tiers: &[&Tier]) -> u32 {
     largest.generation.saturating_sub(smallest.generation.max(1).saturating_add(merges))
 }
 
-/// For how long nothing may have been written. A slow writer must not be taken for one that has stopped, so it is twice
-/// the shortest pause so far, and grows fourfold with each time that the partition was finished too early.
+/// Returns the time without writes after which the partition counts as quiet. A slow writer must not be taken for one
+/// that has stopped, so the time is at least twice the shortest pause so far, and grows fourfold each time that the
+/// partition was finished too early.
 fn quiet_after(tiers: &[&Tier], has_new_work: bool) -> Duration {
     let mut writes = Vec::from_iter(tiers.iter().map(|tier| tier.written));
     writes.sort();
@@ -58,13 +60,13 @@ fn quiet_after(tiers: &[&Tier], has_new_work: bool) -> Duration {
 }
 
 impl Grouper<'_> {
-    /// Takes out of `due` those that wait. `idle` is the time since the partition's newest file was written.
-    pub(super) fn sort_into_tiers(&self, due: &mut Vec<DataFile>, order: &[SortKey], idle: Duration) -> Sorted {
+    /// Takes the files that must wait out of `due`. `idle` is the time since the partition's newest file was written.
+    pub(super) fn hold_back_tiers(&self, due: &mut Vec<DataFile>, order: &[SortKey], idle: Duration) -> TierDecision {
         let min_files = self.settings.min_files;
         let swap_of = |file: &DataFile| {
             let tag = file.metadata.tag.as_ref()?;
             // What `convert` has written has only just arrived.
-            let is_new = CONVERT_SWAPS.contains(&tag.swap) || self.fault(file, order).is_some();
+            let is_new = CONVERT_SWAPS.contains(&tag.swap) || self.rewrite_reason(file, order).is_some();
             (!is_new).then(|| (tag.run.clone(), tag.swap))
         };
         let mut tiers = BTreeMap::<_, Tier>::new();
@@ -83,11 +85,14 @@ impl Grouper<'_> {
             tier.generation = tier.generation.max(file.metadata.tag.as_ref().map_or(0, |tag| tag.generation));
             tier.written = tier.written.max(file.entry.modified);
         }
-        let all = Vec::from_iter(tiers.values().chain((new_files > 0).then_some(&new)));
+        let mut all = Vec::from_iter(tiers.values());
+        if new_files > 0 {
+            all.push(&new);
+        }
         let min_files_when_quiet = if tiers.len() >= 2 { 2 } else { min_files };
         let fills_a_file = tiers.values().map(|tier| tier.bytes).sum::<u64>() >= self.settings.layout.target_size;
         if fills_a_file || idle >= quiet_after(&all, new_files >= min_files) {
-            return Sorted { waiting: Vec::new(), min_files: min_files_when_quiet, is_unfinished: false };
+            return TierDecision { waiting: Vec::new(), min_files: min_files_when_quiet, is_unfinished: false };
         }
         let is_unfinished = !tiers.is_empty() && self.gains(due, order, min_files_when_quiet);
         let mut tiers = Vec::from_iter(tiers);
@@ -102,6 +107,6 @@ impl Grouper<'_> {
         }
         let larger: hashbrown::HashSet<_> = tiers.drain(merged..).map(|(swap, _)| swap).collect();
         let waiting = due.extract_if(.., |file| swap_of(file).is_some_and(|swap| larger.contains(&swap))).collect();
-        Sorted { waiting, min_files, is_unfinished }
+        TierDecision { waiting, min_files, is_unfinished }
     }
 }
