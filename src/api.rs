@@ -9,7 +9,6 @@ use serde::Serialize;
 use tokio_util::sync::CancellationToken;
 
 use crate::commands;
-use crate::commands::advise;
 use crate::commands::report::{Request, report};
 use crate::config::Settings;
 use crate::model::event::Event;
@@ -17,9 +16,11 @@ use crate::model::health::PRICES;
 use crate::model::summary::{self, Status};
 use crate::options::flags::Flags;
 use crate::options::layer::{self, Layer, OF_THE_CALL};
+use crate::runtime::actor::Actor;
 use crate::runtime::machine::ThisMachine;
+use crate::runtime::session::Session;
 use crate::table::open;
-use crate::table::open;
+use crate::table::set::TableSet;
 
 /// A table and the options to work on it with, as the command line has them.
 ///
@@ -246,7 +247,7 @@ impl Job {
         let observe = move |event: Event<'_>| {
             observer(match event {
                 Event::Notice(text) | Event::Warning(text) => Progress::Notice { message: text.to_owned() },
-                Event::Surveyed(files) => Progress::Surveyed { files },
+                Event::Scanned(files) => Progress::Surveyed { files },
                 Event::Started { bytes } => Progress::Started { bytes },
                 Event::Advanced(bytes) => Progress::Advanced { bytes },
                 Event::Finished { table, partition } => Progress::Finished {

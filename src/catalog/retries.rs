@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
 
-use crate::store::retry::pause;
+use crate::store::retry::backoff;
 
 /// A budget of retries, which several requests may share.
 pub struct Retries {
@@ -43,7 +43,7 @@ impl Retries {
             return false;
         }
         let retry = retries_made + 1;
-        let delay = pause(retry).clamp(retry_after, time_left);
+        let delay = backoff(retry).clamp(retry_after, time_left);
         tracing::info!(purpose, retry, wait_ms = delay.as_millis(), "retrying a catalog request");
         sleep(delay).await;
         true

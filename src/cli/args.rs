@@ -11,7 +11,7 @@ use super::convert::ConvertArgs;
 use super::report::ReportArgs;
 use super::table_args::{TABLE, TableArgs};
 use super::tasks::{CommitArgs, PlanArgs, WorkArgs};
-use crate::options::flags::{Flags, MarkerFlag, Output};
+use crate::options::flags::{Flags, MarkerFlag};
 use crate::options::store_flags::StoreArgs;
 
 const EXIT_CODES: &str = "\

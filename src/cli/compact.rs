@@ -1,7 +1,5 @@
 //! `compact` and `run`, which end in the same summary.
 
-use std::sync::Arc;
-
 use jiff::Timestamp;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::text;

@@ -11,15 +11,17 @@ use serde::Serialize;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 
+use super::diagnostics::Diagnostics;
 use super::render::progress::{Level, Progress, Style};
 use crate::config::Settings;
-use crate::model::event::Observer;
 use crate::model::summary::Summary;
 use crate::options::flags::{LogFormat, Output};
 use crate::runtime::actor::Actor;
-use crate::runtime::machine::{Machine, ThisMachine};
+use crate::runtime::machine::ThisMachine;
+use crate::runtime::session::Session;
 use crate::table::addresses::Addresses;
 use crate::table::open;
+use crate::table::set::TableSet;
 
 /// In rising order of rank. A signal's code ranks just below `Unsettled`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

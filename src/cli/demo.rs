@@ -1,7 +1,6 @@
 //! `lakepress demo`: the whole job on a made-up lake.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use lakepress_core::column_list;
 use lakepress_core::error::{Error, Result};
@@ -18,6 +17,7 @@ use crate::commands::demo::{clicks, lookup};
 use crate::config::Settings;
 use crate::model::summary::Status;
 use crate::store::address::Address;
+use crate::table::addresses::Addresses;
 
 const SORT: &str = "user_id,event_ts";
 /// Far below the default, as the lake is far below a real one.

@@ -3,7 +3,9 @@
 //! Only lakepress's own events are ever printed. Those of the cloud SDKs and of HTTP libraries hold keys, tokens and signed URLs.
 
 use std::fmt::Debug;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::{Map, Value};
 use tracing::field::{Field, Visit};

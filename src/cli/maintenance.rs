@@ -1,12 +1,17 @@
 //! The commands that rewrite nothing: `init`, `recover`, `history`, `undo` and `clean`.
 
+use lakepress_core::error::Result;
+use serde::Serialize;
+
 use super::args::{CleanArgs, InitArgs, RecoverArgs, UndoArgs};
 use super::console::{Console, Exit};
 use super::render;
 use super::table_args::TableArgs;
 use crate::commands;
+use crate::config::Settings;
 use crate::model::maintenance::Report;
 use crate::table::open;
+use crate::table::plain::folder::NamedFolder;
 
 pub async fn init(console: &Console, args: &InitArgs) -> Result<Exit> {
     let set = console.open(args.store.addresses(&args.table, None)?, Settings::without_rewrites(true)).await?;

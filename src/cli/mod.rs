@@ -18,18 +18,14 @@ mod tasks;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
-use std::sync::Arc;
 
 use clap::{CommandFactory, FromArgMatches};
 use lakepress_core::error::{Error, Result};
 use lakepress_core::heap;
-use serde::Serialize;
 
-use crate::config::Settings;
-use crate::model::maintenance::Report;
 use crate::options::flags::{LogFormat, Output};
 use crate::options::layer::Layer;
-use args::{Cli, Command, InitArgs, TableArgs};
+use args::{Cli, Command};
 use console::{Console, Exit};
 
 /// Runs the command that the process's arguments name.

@@ -10,7 +10,7 @@ use lakepress_core::text;
 use super::sinks;
 use crate::commands::tasks::Plan;
 use crate::store::address::Address;
-use crate::store::object::{folder_of, name_of};
+use crate::store::object::{ObjectRef, folder_of, name_of};
 use crate::store::request_counter::RequestCounter;
 use crate::store::{Location, STATE_FOLDER, folders_of};
 use crate::table::addresses::Addresses;

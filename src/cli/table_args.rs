@@ -2,6 +2,9 @@
 
 use clap::Args;
 
+use crate::options::flags::Output;
+use crate::options::store_flags::StoreArgs;
+
 pub const TABLE: &str = "A folder, or a file://, s3://, gs:// or az:// URL, of a table, a partition, or a prefix over many tables; or iceberg://namespace.table";
 
 /// What every command on a table takes.

@@ -21,7 +21,7 @@ use crate::config::Settings;
 use crate::options::flags::{Options, Output, ResourceFlags, Sinks, size_of_at_least};
 use crate::options::store_flags::{Reach, StoreArgs};
 use crate::table::open;
-use crate::table::open;
+use crate::table::set::TableSet;
 
 const PLAN: &str = "The file, or the s3://, gs:// or az:// URL, that `plan --out` wrote";
 

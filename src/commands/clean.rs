@@ -1,7 +1,13 @@
 //! `clean`: drops the kept originals and the journals whose time is up.
 
+use std::time::Duration;
+
+use lakepress_core::error::Result;
+
 use crate::model::maintenance::{Expired, Report};
-use crate::table::plain::{expire, inventory};
+use crate::table::plain::expire;
+use crate::table::plain::folder::NamedFolder;
+use crate::table::plain::inventory::{self, Inventory};
 
 /// `keep` replaces the time for which each run asked to keep its originals.
 pub async fn clean(folder: &NamedFolder, keep: Option<Duration>) -> Result<Report<Expired>> {

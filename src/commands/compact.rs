@@ -1,8 +1,16 @@
 //! `compact`: opens the tables at one address, plans them, and executes the plan.
 
+use lakepress_core::error::Result;
+
 use super::advise;
+use crate::config::Settings;
+use crate::model::summary::Summary;
+use crate::pipeline::plan::schedule::Schedule;
 use crate::pipeline::plan::table_set::HoldInMemory;
+use crate::runtime::session::Session;
+use crate::table::addresses::Addresses;
 use crate::table::open;
+use crate::table::set::TableSet;
 
 /// Opens the tables, with the layout that their `--queries` call for, if there are any.
 pub async fn open(session: &Session, addresses: &Addresses, settings: Settings) -> Result<TableSet> {

@@ -8,9 +8,9 @@ use lakepress_core::error::Result;
 
 use crate::model::maintenance::{History, PastRun, Report, RunStatus};
 use crate::model::summary::Counts;
-use crate::table::plain::PlainTable;
-use crate::table::plain::inventory;
+use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::journal::{self, Decision, END, End, Journal, Kept, Purpose, STAGED, StagedFiles, SwapId};
+use crate::table::plain::{PlainTable, inventory};
 
 pub async fn history(folder: &NamedFolder) -> Result<Report<History>> {
     let mut report = Report::new(false);

@@ -1,29 +1,34 @@
 //! `init`: takes a quick look at a table, from which a config is written.
 
+use lakepress_core::error::Result;
 use lakepress_core::order::is_clustered;
 
-use crate::model::init::Sketch;
+use crate::config::dates;
+use crate::model::init::TableSample;
+use crate::model::names;
 use crate::pipeline::plan::order;
 use crate::pipeline::scan::{ScanOptions, Scanner};
-use crate::store::folders_of;
+use crate::store::{Listing, folders_of};
+use crate::table::discovery::{Discovery, DiscoveryOptions, FoundPartition};
+use crate::table::set::TableSet;
 
 /// The newest of the last partition's files speak for the table.
 const FILES_READ: usize = 8;
 
-pub async fn sample(set: &TableSet) -> Result<Sketch> {
+pub async fn sample(set: &TableSet) -> Result<TableSample> {
     let Discovery { partitions: mut found, nested, .. } =
         set.list(DiscoveryOptions { max_entries: 0, lists_sizes: true, one_table: None }).await?;
     found.retain(|found| found.is_selected && !found.sizes.sizes.is_empty());
     let sizes = || found.iter().flat_map(|found| &found.sizes.sizes);
     let url_of = |found: &FoundPartition| found.partition.table.info().url.clone();
-    let mut sample = Sketch {
+    let mut sample = TableSample {
         url: set.url(),
         has_log: !set.table().info().capabilities.deletes_inputs,
         partitions: found.len() as u64,
         files: sizes().count() as u64,
         bytes: sizes().sum(),
         has_many_tables: !nested.is_empty() || found.iter().any(|other| url_of(other) != url_of(&found[0])),
-        ..Sketch::default()
+        ..TableSample::default()
     };
     let Some(FoundPartition { partition, .. }) = found.last() else { return Ok(sample) };
     if sample.has_many_tables {

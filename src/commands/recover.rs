@@ -1,8 +1,14 @@
 //! `recover`: settles the swaps that were cut short, and mends or names whatever else makes rows show twice.
 
+use lakepress_core::error::Result;
+
 use crate::model::maintenance::{Action, Recovered, Report};
+use crate::model::summary::{Code, Status, Verdict};
 use crate::table::plain::duplicates::{self, repair};
-use crate::table::plain::{inventory, recovery};
+use crate::table::plain::folder::NamedFolder;
+use crate::table::plain::inventory::{self, Inventory};
+use crate::table::plain::lease::Leases;
+use crate::table::plain::{PlainPartition, recovery};
 
 pub async fn recover(folder: &NamedFolder) -> Result<Report<Recovered>> {
     let dry_run = folder.settings.dry_run;

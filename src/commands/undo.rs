@@ -1,13 +1,18 @@
 //! `undo`: picks a run, and reverses each of its swaps that qualifies.
 
+use lakepress_core::error::{Error, Kind, Result};
+
 use crate::model::maintenance::{Report, Reversal, ReversedGroup, Undone};
+use crate::model::summary::{Status, Verdict};
 use crate::table::plain::duplicates::{self, repair};
+use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::history::{self, History, Past};
 use crate::table::plain::journal::{self, END, Journal, Purpose};
+use crate::table::plain::lease::Lease;
 use crate::table::plain::lock::{self, Locking, Refusal};
 use crate::table::plain::swap::Outcome;
 use crate::table::plain::undo::{Terms, Undo};
-use crate::table::plain::{inventory, recovery};
+use crate::table::plain::{PlainPartition, PlainTable, inventory, recovery};
 
 fn can_be_undone(past: &Past) -> bool {
     matches!(past.intent.body.purpose, Purpose::Compact | Purpose::SetAside { .. })

@@ -79,7 +79,7 @@ pub struct Filter {
     pub until: Option<Period>,
     pub exclude: Vec<GlobMatcher>,
     /// The store keys of the folders that belong to another `[[table]]`.
-    pub barred: Vec<String>,
+    pub other_tables: Vec<String>,
     /// True if the table need not have dates for `since` and `until`, as when a glob has found it.
     pub allows_undated: bool,
     /// True if the table need not have the keys of the conditions, as when it is one of several.

@@ -6,6 +6,7 @@ pub mod filter;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use lakepress_core::bloom::BloomDefault;
 use lakepress_core::layout::{Layout, Verify};
 use lakepress_core::order::SortColumn;
 use lakepress_core::units::GIB;

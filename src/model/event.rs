@@ -11,7 +11,7 @@ pub enum Event<'a> {
     /// Something is wrong, though the run has not failed.
     Warning(&'a str),
     /// Planning has looked at this many more files.
-    Surveyed(u64),
+    Scanned(u64),
     /// The rewrite begins, on this many bytes of input.
     Started {
         bytes: u64,

@@ -1,7 +1,7 @@
 //! Defines what `init` needs to know about a table.
 
 #[derive(Debug, Default)]
-pub struct Sketch {
+pub struct TableSample {
     pub url: String,
     /// True for a Delta or Iceberg table, whose own properties give the size of its files.
     pub has_log: bool,

@@ -257,7 +257,7 @@ impl PartitionSummary {
 
     /// Sets the backlog to the work in `planned` that this summary does not cover.
     #[must_use]
-    pub fn short_of(self, planned: &Self) -> Self {
+    pub fn with_backlog(self, planned: &Self) -> Self {
         let files = |each: &Self| each.counts.files_in + each.files_copied;
         Self {
             backlog_files: files(planned).saturating_sub(files(&self)),

@@ -1,5 +1,7 @@
 //! The verdicts that several stages give, in the same words.
 
+use lakepress_core::error::{Error, Kind};
+
 use super::summary::{Code, SkippedFile, Status, Verdict};
 
 impl Verdict {

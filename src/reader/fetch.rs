@@ -1,10 +1,22 @@
 //! Brings data files within reach of the rewrite: in memory, on the spill disk, or where they lie.
 
-use futures::{StreamExt, TryStreamExt, stream};
-use lakepress_rewrite::sample::estimate::Pick;
+use std::sync::Arc;
 
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use lakepress_core::error::Result;
+use lakepress_core::file::{DataFile, Entry, Original, Protection};
+use lakepress_core::schema::Schema;
+use lakepress_core::spill::{Source, SpillBuffer};
+use lakepress_core::units::{KIB, MIB};
+use lakepress_rewrite::sample::estimate::Pick;
+use lakepress_rewrite::{Input, Reading};
+use tokio::task::spawn_blocking;
+
+use super::FileReader;
 use super::file_cache::CachedFile;
 use super::folder::Folder;
+use crate::model::batches;
 
 /// Larger files are downloaded in ranges of this size.
 pub const RANGE: u64 = 8 * MIB;

@@ -2,12 +2,19 @@
 //!
 //! Each was read on the condition of its identity, and a swap checks that identity against a fresh listing.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use lakepress_core::spill::Share;
+use bytes::Bytes;
+use hashbrown::HashMap;
+use lakepress_core::file::{Entry, Protection};
+use lakepress_core::spill::{Share, Source, SpillBuffer};
+use parking_lot::Mutex;
 
 use super::folder::Folder;
+use crate::config::Settings;
+use crate::runtime::resources::Resources;
 
 #[derive(Clone)]
 pub struct CachedFile {

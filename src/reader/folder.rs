@@ -1,7 +1,15 @@
 //! A folder of data files that can only be read, whatever keeps the list of them.
 
-use async_trait::async_trait;
+use std::sync::Arc;
 
+use async_trait::async_trait;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::Entry;
+use lakepress_core::schema::Schema;
+use lakepress_core::spill::Source;
+
+use crate::store::object::ObjectRef;
+use crate::store::ranged::RangedFile;
 use crate::store::{Fetched, Location, Read, Store};
 
 /// Finds and reads data files by their paths. A store does that for a plain table, and a snapshot for a table with a log.

@@ -1,17 +1,23 @@
 //! Reads the footers of a partition's files, in as few requests as it can.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use jiff::SignedDuration;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::{DataFile, Entry, Protection};
 use lakepress_core::spill::Share;
+use lakepress_rewrite::FooterParser;
 
+use super::FileReader;
 use super::fetch::RANGE;
 use super::file_cache::CachedFile;
 use super::folder::Folder;
 use crate::model::event::Event;
-use crate::store::Fetched;
+use crate::store::{Fetched, Read};
 
 const FILES_PER_BATCH: usize = 64;
 const BATCHES_AT_ONCE: usize = 8;
@@ -48,7 +54,7 @@ impl FileReader {
             async move { Ok::<_, Error>((batch, footers.read(batch).await?)) }
         };
         let announce = |(batch, files): (&'a [&'a Arc<Entry>], Vec<_>)| {
-            self.session.emit(Event::Surveyed(batch.len() as u64));
+            self.session.emit(Event::Scanned(batch.len() as u64));
             stream::iter(batch.iter().copied().zip(files).map(Ok))
         };
         stream::iter(entries.chunks(FILES_PER_BATCH)).map(read).buffered(BATCHES_AT_ONCE).map_ok(announce).try_flatten()

@@ -10,6 +10,13 @@ pub use fetch::{FetchedFile, Fetcher, RANGE, Use, is_read_in_place};
 pub use folder::{DataFiles, Folder};
 pub use footers::{FooterHook, FooterOptions};
 
+use std::sync::Arc;
+
+use lakepress_rewrite::FooterParser;
+
+use crate::config::Settings;
+use crate::runtime::resources::Resources;
+use crate::runtime::session::Session;
 use file_cache::FileCache;
 
 /// Holds what the reads of some tables share: parsed schemas, and small files that were read whole.

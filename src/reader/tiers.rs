@@ -1,5 +1,14 @@
 //! Leaves files in cold storage classes unread: a read costs a fee or moves them to a dearer tier, and a delete can cost months.
 
+use hashbrown::HashMap;
+use jiff::Timestamp;
+use lakepress_core::file::{Entry, Tier};
+
+use crate::config::Settings;
+use crate::model::names;
+use crate::model::summary::{Code, SkippedFile};
+use crate::store::Listing;
+
 pub struct Tiers<'a> {
     settings: &'a Settings,
     now: Timestamp,

@@ -1,5 +1,7 @@
 //! Identifies this process in the records that it writes.
 
+use std::sync::Arc;
+
 use super::machine::Machine;
 use crate::model::run_id;
 

@@ -2,13 +2,16 @@
 //!
 //! Time never runs out before some progress is made, or repeated runs might never finish.
 
-use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use lakepress_core::error::until;
+use lakepress_core::error::{Error, Result, until};
 use tokio::time::Instant;
-use tokio_util::sync::DropGuard;
+use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::model::summary::Verdict;
 
 /// The time limit of a whole call, and the progress that the call has made.
 pub struct RunDeadline {

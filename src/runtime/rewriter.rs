@@ -1,6 +1,16 @@
 //! Turns settings and resources into the options that the rewrite crate takes.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use lakepress_core::schema::{KeyValueMetadata, Schema};
+use lakepress_rewrite::RewriteOptions;
+use tokio_util::sync::CancellationToken;
+
+use super::resources::Resources;
+use super::session::Session;
+use crate::config::Settings;
+use crate::model::group::Group;
 
 /// It is cheap to clone, so that blocking threads can take one along.
 #[derive(Clone)]

@@ -1,8 +1,18 @@
 //! One call of a command, whatever tables it works on.
 
-use lakepress_core::error::until;
+use std::sync::Arc;
 
+use hashbrown::HashSet;
+use jiff::Timestamp;
+use lakepress_core::error::{Result, until};
+use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
+
+use super::actor::Actor;
+use super::deadline::RunDeadline;
 use crate::model::event::{Event, Observer};
+use crate::model::summary::Summary;
+use crate::store::request_counter::RequestCounter;
 
 /// The call's run id, clock, notices, cancellation and request counts. Clones share all of them.
 #[derive(Clone)]

@@ -21,6 +21,7 @@ pub mod address;
 mod cloud;
 pub mod fault;
 pub mod local;
+pub mod object;
 mod open;
 pub mod parts;
 pub mod probe;
@@ -353,7 +354,7 @@ impl Location {
     }
 
     /// Returns true if both locations are on disk, or both are in the same kind of cloud.
-    pub fn is_akin_to(&self, other: &Self) -> bool {
+    pub fn is_same_kind_as(&self, other: &Self) -> bool {
         self.store.url("").split(':').next() == other.store.url("").split(':').next()
     }
 

@@ -1,5 +1,10 @@
 //! One file in one store.
 
+use std::sync::Arc;
+
+use bytes::Bytes;
+use lakepress_core::error::{Kind, Result};
+
 use super::{Read, Store};
 
 #[derive(Clone)]
@@ -39,10 +44,10 @@ impl ObjectRef {
 }
 
 pub fn name_of(path: &str) -> &str {
-    path.rsplit('/').next().unwrap_or(path)
+    super::split_key(path).1
 }
 
 /// Returns a path up to its last slash, and with it.
 pub fn folder_of(path: &str) -> &str {
-    &path[..path.len() - name_of(path).len()]
+    super::split_key(path).0
 }

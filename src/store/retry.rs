@@ -209,7 +209,7 @@ impl Sender {
             if is_in_doubt && matches!(operation.verb, Verb::Put) {
                 follows_doubt = true;
             }
-            let wait = pause(attempts);
+            let wait = backoff(attempts);
             attempt.log_retry(&fault, wait);
             sleep(wait).await;
         }
@@ -244,7 +244,7 @@ impl Sender {
 
     /// Logs a retry of the keys that failed in a batch, and waits for its backoff. `fault` is that of one such key.
     pub async fn pause_for_batch(&self, attempt: u32, failed_keys: usize, fault: &Fault) {
-        let wait = pause(attempt);
+        let wait = backoff(attempt);
         let wait_ms = wait.as_millis() as u64;
         let url = &self.bucket_url;
         tracing::info!(%url, attempt, failed_keys, cause = fault.label(), wait_ms, "retrying part of a batch");
@@ -304,6 +304,6 @@ impl Sender {
 
 /// Returns the backoff after a number of attempts. It doubles with each attempt, and is then shortened by a random
 /// fraction, so that clients do not all retry at once.
-pub fn pause(attempts: u32) -> Duration {
+pub fn backoff(attempts: u32) -> Duration {
     (FIRST_PAUSE * 2u32.pow(attempts.min(16))).min(LONGEST_PAUSE).mul_f64(0.25 + 0.75 * fastrand::f64())
 }

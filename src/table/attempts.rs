@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use crate::model::run_id::CONVERT_SWAPS;
+use crate::model::summary::{Counts, Verdict};
 
 /// This is above the swaps of every other command, and long enough for names to sort as their groups do.
 const FIRST: u32 = CONVERT_SWAPS.end;

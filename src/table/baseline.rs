@@ -3,7 +3,12 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use lakepress_core::file::Entry;
+use serde::{Deserialize, Serialize};
+
 use super::attempts;
+use crate::model::run_id;
+use crate::store::Listing;
 
 /// Plans store this, so its fields' names are a stored format.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]

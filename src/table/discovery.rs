@@ -1,9 +1,17 @@
 //! The tables and partitions that an address was found to hold, and the checks that the user meant them.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use lakepress_core::error::{Error, Result};
+use lakepress_core::text;
 
 use super::walk::{FileSizes, Found};
 use super::{Partition, Table};
+use crate::config::dates;
+use crate::config::filter::Filter;
+use crate::model::summary::Verdict;
+use crate::store::{Listing, Location};
 
 #[derive(Clone, Copy)]
 pub struct DiscoveryOptions {

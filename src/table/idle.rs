@@ -1,6 +1,14 @@
 //! Tells from a listing whether a writer may still be at work: `--min-age` and `--idle-for`.
 
+use jiff::Timestamp;
+use lakepress_core::file::Entry;
+use lakepress_core::text;
+
+use crate::config::Settings;
 use crate::model::names::{self, Role};
+use crate::model::run_id;
+use crate::model::summary::{Code, Status, Verdict};
+use crate::store::Listing;
 
 pub fn is_young(settings: &Settings, entry: &Entry, now: Timestamp) -> bool {
     !settings.min_age.is_zero() && now.checked_sub(settings.min_age).is_ok_and(|limit| entry.modified > limit)

@@ -7,6 +7,7 @@ use futures::future::try_join_all;
 use jiff::Timestamp;
 use lakepress_core::error::{Kind, Result, optional};
 
+use crate::model::summary::{Code, Status, Verdict};
 use crate::store::{Listing, Location, Read, folders_of};
 
 pub const DELTA_LOG: &str = "_delta_log/";

@@ -14,7 +14,7 @@ pub mod baseline;
 mod delta;
 pub mod discovery;
 #[cfg(feature = "iceberg")]
-pub mod iceberg;
+mod iceberg;
 pub mod idle;
 pub mod markers;
 pub mod open;
@@ -30,12 +30,23 @@ pub mod writer;
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use async_trait::async_trait;
+use hashbrown::HashMap;
+use lakepress_core::error::Result;
+use lakepress_core::file::{DataFile, Tier};
+use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::reader::Folder;
+use crate::config::filter::Filter;
+use crate::model::maintenance::RecoveredSwap;
+use crate::model::summary::{SkippedFile, Verdict};
+use crate::reader::{FetchedFile, Folder};
+use crate::store::{Listing, Location};
 use attempts::Attempts;
+use baseline::Baseline;
+use snapshot::SnapshotId;
 use staged::Transaction;
 use state::State;
 use writer::{PartitionWriter, Role};

@@ -1,5 +1,9 @@
 //! Opens what the user named: a folder, a Delta table or an Iceberg table. This is where a format is recognised.
 
+use std::sync::Arc;
+
+use lakepress_core::error::{Error, Result};
+
 use super::addresses::Addresses;
 use super::markers;
 use super::plain::folder::NamedFolder;
@@ -8,8 +12,12 @@ use super::snapshot::table::SnapshotTable;
 use super::snapshot::{Format, Log, SnapshotId};
 use super::walk::keyed_folders;
 use crate::catalog::address::Catalog;
+use crate::config::Settings;
 use crate::config::filter::Condition;
-use crate::store::folders_of;
+use crate::runtime::resources::Resources;
+use crate::runtime::session::Session;
+use crate::store::address::Address;
+use crate::store::{Access, Location, folders_of};
 
 enum Named {
     Folder(Location),

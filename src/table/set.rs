@@ -1,10 +1,22 @@
 //! The tables that one address names, under one set of settings.
 
+use std::sync::Arc;
+use std::time::Duration;
+
+use lakepress_core::error::Result;
+
 use super::Table;
 use super::discovery::{Discovery, DiscoveryOptions};
+use super::plain::destination;
 use super::plain::discover::FolderSet;
 use super::plain::folder::NamedFolder;
 use super::snapshot::table::SnapshotTable;
+use crate::config::Settings;
+use crate::model::summary::PartitionSummary;
+use crate::reader::FileReader;
+use crate::runtime::rewriter::Rewriter;
+use crate::runtime::session::Session;
+use crate::store::{Access, Location};
 
 /// Either one table with a log, or every plain table at or below a folder.
 #[derive(Clone)]

@@ -2,8 +2,14 @@
 
 use std::collections::BTreeMap;
 
-use super::state::encoding::Base64;
 use async_trait::async_trait;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::order::SortKey;
+use lakepress_core::stats::FileStats;
+use serde::{Deserialize, Serialize};
+
+use super::state::encoding::Base64;
+use crate::store::object::ObjectRef;
 
 /// A file of a snapshot, by its index among the snapshot's files.
 pub type FileId = usize;

@@ -1,10 +1,17 @@
 //! Hands a rewrite's outputs from its threads to the task that stores them, each as soon as it is written.
 
+use std::sync::Arc;
+
 use futures::{Stream, stream};
-use lakepress_core::spill::{self, Extent};
+use lakepress_core::error::{Error, Result};
+use lakepress_core::spill::{self, Extent, Source};
+use lakepress_rewrite::Sink;
 use tokio::sync::mpsc;
 
 use crate::model::event::Event;
+use crate::runtime::resources::Resources;
+use crate::runtime::session::Session;
+use crate::store::{Slot, Store};
 
 pub const UPLOADS_AT_ONCE: usize = 4;
 

@@ -204,7 +204,8 @@ impl Walk<'_> {
             found.writer = markers::active_writer(place, &listing, self.now).await?;
         }
         let is_wanted = |child: &Location| {
-            !self.filter.excludes(&child.folder[self.top.folder.len()..]) && !self.filter.barred.contains(&child.folder)
+            !self.filter.excludes(&child.folder[self.top.folder.len()..])
+                && !self.filter.other_tables.contains(&child.folder)
         };
         let children = listing
             .folders

@@ -1,10 +1,20 @@
 //! How a group's new files enter a table.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use futures::future::LocalBoxFuture;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{Protection, Tag};
+use tokio_util::sync::CancellationToken;
 
+use super::baseline::Baseline;
 use super::staged::StagedGroup;
 use super::staging::StagingSink;
+use crate::model::group::Group;
+use crate::model::summary::Verdict;
+use crate::reader::FetchedFile;
+use crate::store::Listing;
 
 /// Who is writing.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -99,8 +99,9 @@ impl Sink for Collect<'_> {
 
 /// The shape that `--merge-schema` gives some files.
 pub fn united(files: &[Bytes]) -> Result<MergeSchema> {
-    let shape =
-        |file: &Bytes| FooterParser::default().metadata_of(file, file.len() as u64).map(|metadata| metadata.shape());
+    let shape = |file: &Bytes| {
+        FooterParser::default().metadata_of(file, file.len() as u64).map(|metadata| metadata.merge_schema())
+    };
     let unite =
         |united, file| lakepress_rewrite::schema_merge::unite(&united, &shape(file)?).map_err(Error::unsupported);
     files[1..].iter().try_fold(shape(&files[0])?, unite)

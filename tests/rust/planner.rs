@@ -240,7 +240,7 @@ fn no_share_passes_the_mean_by_more_than_its_smallest_group() {
         let random = &mut Rng::with_seed(seed);
         let sizes = Vec::from_iter((0..random.usize(..200)).map(|_| 1 + (random.u64(..1 << 33) >> random.u32(..20))));
         let tasks = random.usize(1..40);
-        let shares = crate::commands::tasks::assign::deal(&sizes, tasks);
+        let shares = crate::commands::tasks::assign::assign(&sizes, tasks);
         let mut partitioned = shares.concat();
         partitioned.sort_unstable();
         assert!(shares.len() == tasks && partitioned.into_iter().eq(0..sizes.len()), "seed {seed}");

@@ -18,8 +18,11 @@ use crate::commands::compact;
 use crate::config::Settings;
 use crate::model::event::Event;
 use crate::model::summary::Code;
+use crate::runtime::actor::Actor;
 use crate::runtime::machine::ThisMachine;
+use crate::runtime::session::Session;
 use crate::store::address::Address;
+use crate::table::addresses::Addresses;
 
 #[derive(Clone)]
 struct Row {

@@ -208,7 +208,7 @@ pub struct FileMetadata {
 }
 
 impl FileMetadata {
-    pub fn shape(&self) -> MergeSchema {
+    pub fn merge_schema(&self) -> MergeSchema {
         MergeSchema { schema: self.schema.clone(), key_value_metadata: self.key_value_metadata.clone() }
     }
 }

@@ -33,4 +33,4 @@ pub use names::Names;
 pub use partition::partition_key::{Key, Router};
 pub use partition::partitioner::{Keeping, PartitionBuffer, Partitioned, Partitioner};
 pub use partition::spill_writer::empty_spill_file;
-pub use read::pass::{Building, Pass, Supply};
+pub use read::pass::{Building, Pass, SourceProvider};

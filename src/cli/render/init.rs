@@ -4,7 +4,7 @@ use lakepress_core::text::{bytes, counted};
 use lakepress_core::text_file::composed;
 
 use super::printable;
-use crate::model::init::Sketch;
+use crate::model::init::TableSample;
 use crate::model::summary::Named;
 
 const COLUMNS_SHOWN: usize = 12;
@@ -36,7 +36,7 @@ pub fn quoted(text: &str) -> String {
 }
 
 /// Renders the config for one table. `store` holds the store options that were used to reach it.
-pub fn render(sketch: &Sketch, store: &[(&str, String)]) -> String {
+pub fn render(sketch: &TableSample, store: &[(&str, String)]) -> String {
     let mut lines = vec![
         format!(
             "# {} ({}) in {}.",

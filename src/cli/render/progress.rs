@@ -75,7 +75,7 @@ impl Progress {
         match event {
             Event::Notice(text) => self.log(Level::Info, text),
             Event::Warning(text) => self.log(Level::Warning, text),
-            Event::Surveyed(files) => {
+            Event::Scanned(files) => {
                 let bar = self.bar.lock().get_or_insert_with(|| self.new_bar(None, PLANNING)).clone();
                 if bar.length().is_none() {
                     bar.inc(files);

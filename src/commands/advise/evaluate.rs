@@ -15,9 +15,10 @@ use lakepress_rewrite::{DEFAULT_ROW_GROUP_ROWS, Failure, Input, RewriteOptions};
 
 use super::sample::{Look, Seen};
 use super::search::{
-    self, Candidate, Choice, Column, Demand, Given, Ranked, Sample, StoredChunk, StoredRowGroup, Table,
+    self, Candidate, Choice, Column, Constraints, QueryScans, Ranked, Sample, StoredChunk, StoredRowGroup, Table,
 };
 use crate::model::group::Group;
+use crate::table::set::TableSet;
 
 /// In all the partitions together: the rows that are kept, and those that are decoded.
 const POINTS: u64 = 1 << 17;
@@ -79,7 +80,7 @@ impl Look {
 }
 
 /// The look has seen some file.
-pub fn choose(set: &TableSet, look: &mut Look, demands: &[Demand<'_>]) -> Result<Choice> {
+pub fn choose(set: &TableSet, look: &mut Look, demands: &[QueryScans<'_>]) -> Result<Choice> {
     let group = Group { files: vec![look.seen[0].files[0].clone()], order: Vec::new(), bucket: None, limit: None };
     let rewriter = set.rewriter();
     let schema = group.schema();
@@ -92,8 +93,8 @@ pub fn choose(set: &TableSet, look: &mut Look, demands: &[Demand<'_>]) -> Result
     let columns = columns(schema);
     let keys = search::key_columns(&columns, demands);
     let current = look.current();
-    let given = Given {
-        is_settled: look.files().all(|file| Look::layout_of(file) == current),
+    let given = Constraints {
+        is_current_everywhere: look.files().all(|file| Look::layout_of(file) == current),
         page_rows: layout.page_rows,
         row_group_rows: layout.row_group_rows,
         blooms: layout.bloom.as_ref().map(|names| names.iter().filter_map(|name| schema.find(name)).collect()),

@@ -6,8 +6,6 @@ mod sample;
 pub mod search;
 pub mod workload;
 
-use std::sync::Arc;
-
 use lakepress_core::error::{Error, Result};
 use lakepress_core::order::is_clustered;
 use lakepress_core::schema::{Leaf, Schema};
@@ -17,7 +15,7 @@ use tokio::task::spawn_blocking;
 use crate::config::Queries;
 use crate::model::advice::{Advice, AdvisedLayout, Reading, Unusable, UsedQuery};
 use crate::pipeline::plan::order;
-use crate::store::folders_of;
+use crate::table::set::TableSet;
 use sample::Look;
 use search::Candidate;
 use workload::{Analysis, Query, Target, Workload};

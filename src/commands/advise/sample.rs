@@ -2,9 +2,20 @@
 
 use std::collections::BTreeMap;
 
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::{DataFile, NULL_FOLDER};
+use lakepress_core::units::MIB;
+use lakepress_rewrite::Input;
+
 use super::search::Partition;
+use crate::config::dates;
+use crate::model::names;
 use crate::pipeline::scan::{ScanOptions, Scanner};
+use crate::reader::{Fetcher, Use, is_read_in_place};
+use crate::store::Listing;
 use crate::table::TableInfo;
+use crate::table::discovery::{Discovery, DiscoveryOptions, FoundPartition};
+use crate::table::set::TableSet;
 
 const PARTITIONS: u64 = 4;
 /// These limits are for all the partitions together.

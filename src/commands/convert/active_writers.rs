@@ -10,6 +10,7 @@ use lakepress_ingest::source::ends_within_a_line;
 
 use super::sources::{Listed, SourceList};
 use crate::store::local;
+use crate::table::plain::folder::NamedFolder;
 
 /// How long a file that ends within a line must have been left alone. A first run waits that long for it, and a later one moves on.
 const QUIET_IN_FIRST_RUN: Duration = Duration::from_secs(1);

@@ -7,10 +7,11 @@ use lakepress_core::text;
 use lakepress_ingest::source::content::{Content, HEAD_BYTES};
 
 use super::active_writers::Writers;
-use super::compare::{self, Comparison, Likeness, Past, keys_of, stem_of};
+use super::compare::{self, Comparison, Likeness, Past, folder_of, keys_of, name_of, stem_of};
 use super::sources::{Listed, SourceList};
 use crate::model::run_id;
 use crate::model::summary::{Code, SkippedFile};
+use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::ledger::{Origin, Recorded};
 
 /// So many files may sort between one and its packed form.

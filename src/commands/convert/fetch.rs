@@ -6,14 +6,16 @@ use std::sync::Arc;
 use lakepress_core::error::Result;
 use lakepress_core::file::Protection;
 use lakepress_core::spill::Source;
-use lakepress_ingest::Supply;
+use lakepress_ingest::SourceProvider;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 
 use super::sources::Listed;
+use crate::model::batches;
 use crate::model::event::Event;
-use crate::reader::{Folder, RANGE};
+use crate::reader::{Fetcher, Folder, RANGE, Use};
 use crate::store::{Fetched, Read, local};
+use crate::table::plain::folder::NamedFolder;
 
 const FILES_AT_ONCE: usize = 64;
 
@@ -45,7 +47,7 @@ impl Files<'_> {
         Ok(self.take(source, fetched?))
     }
 
-    fn alone(&self, source: usize, is_glance: bool) -> Opened {
+    fn alone(&self, source: usize, is_sample: bool) -> Opened {
         let file = &self.files[source];
         let read = self.read(source);
         let named = self.named;
@@ -54,11 +56,11 @@ impl Files<'_> {
         if size <= RANGE / 2 {
             return self.fetch(source, read);
         }
-        if read.wants_protection && !is_glance {
+        if read.wants_protection && !is_sample {
             self.fetch(source, read.part(0..1))?;
         }
         let _inside = self.runtime.enter();
-        if !file.place.is_remote() || is_glance || named.settings.dry_run {
+        if !file.place.is_remote() || is_sample || named.settings.dry_run {
             return Ok(in_place());
         }
         let fetcher = Fetcher::new(&named.reader, &Folder::from(&file.place), Use::Rewrite);
@@ -66,7 +68,7 @@ impl Files<'_> {
     }
 }
 
-impl Supply for Files<'_> {
+impl SourceProvider for Files<'_> {
     fn size(&self, source: usize) -> u64 {
         self.files[source].entry.size
     }
@@ -81,7 +83,7 @@ impl Supply for Files<'_> {
     }
 
     /// Small remote files come many at a time, and the next are on their way while these are read.
-    fn open(&self, sources: Range<usize>, is_glance: bool) -> Box<dyn Iterator<Item = Opened> + '_> {
+    fn open(&self, sources: Range<usize>, is_sample: bool) -> Box<dyn Iterator<Item = Opened> + '_> {
         // A local file is read on its own.
         let size_of = |file: &Listed| if file.place.is_remote() { file.entry.size } else { u64::MAX };
         let request = move |some: Range<usize>| {
@@ -101,7 +103,7 @@ impl Supply for Files<'_> {
             let (some, request) = requests.next()?;
             requests.peek();
             Some(match request.map(|request| self.runtime.block_on(request)) {
-                None => vec![self.alone(some.start, is_glance)],
+                None => vec![self.alone(some.start, is_sample)],
                 Some(Ok(all)) => some.zip(all).map(|(source, fetched)| Ok(self.take(source, fetched?))).collect(),
                 Some(Err(cause)) => vec![Err(cause.into())],
             })

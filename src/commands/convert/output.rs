@@ -16,6 +16,8 @@ use lakepress_rewrite::{FooterParser, Input, Reading, RewriteOptions};
 
 use crate::config::Settings;
 use crate::pipeline::plan::order;
+use crate::runtime::rewriter::Rewriter;
+use crate::table::plain::folder::NamedFolder;
 
 pub struct OutputFormat {
     pub router: Router,
@@ -40,7 +42,7 @@ impl OutputFormat {
         let router = Router::new(&plan.schema, scheme)?;
         let names = Names::of(plan.schema.fields());
         let empty = empty_spill_file(&router.schema)?;
-        let shape = named.reader.parser.metadata_of(&FooterParser::tail_of(&empty)?, empty.size())?.shape();
+        let shape = named.reader.parser.metadata_of(&FooterParser::tail_of(&empty)?, empty.size())?.merge_schema();
         let spelt = |name: &ColumnName| match name {
             ColumnName::Dotted(text) if let Some(index) = names.find(text) => {
                 ColumnName::Dotted(names.all()[index].clone())

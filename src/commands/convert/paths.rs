@@ -12,10 +12,12 @@ use lakepress_core::file::Protection;
 use lakepress_core::spill::Source;
 use lakepress_ingest::settings::Scheme;
 
+use crate::runtime::session::Session;
 use crate::store::address::Address;
 use crate::store::{Location, local};
 use crate::table::addresses::Addresses;
 use crate::table::markers;
+use crate::table::plain::folder::NamedFolder;
 use crate::table::walk::{Content, Walk};
 
 /// SRC's folder, and the file's name if it is one file.
@@ -87,7 +89,7 @@ pub async fn partitions(named: &NamedFolder, destination: &Location) -> Result<H
 pub fn guard(destination: &Location, scheme: &Scheme, outputs: &Protection) -> Result<()> {
     match destination.store.local_path(&destination.folder) {
         Some(folder) if outputs.mode.is_some() && !scheme.partition_by.is_empty() => {
-            local::make_folder_around(&folder, outputs)
+            local::make_folder_for_readers(&folder, outputs)
         }
         _ => Ok(()),
     }

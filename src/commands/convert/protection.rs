@@ -10,14 +10,18 @@ use crate::store::{Location, local};
 
 /// `protections` has that of each file. One kind of store has no way to say what another allows, so there DEST's own rules hold.
 pub fn of_outputs(files: &[Listed], protections: &[Protection], destination: &Location) -> Result<Protection> {
-    let sources = files.iter().zip(protections).filter(|(file, _)| file.place.is_akin_to(destination));
+    let sources = files.iter().zip(protections).filter(|(file, _)| file.place.is_same_kind_as(destination));
     match destination.store.local_path(&destination.folder) {
         Some(table) => {
             let distinct = BTreeSet::from_iter(sources.map(|(file, protection)| (&file.place.folder, protection)));
-            let behind_folders = |(folder, protection): (&String, _)| {
-                local::behind_folders(protection, &destination.store.local_path(folder).unwrap_or_default(), &table)
+            let protection_for_copy = |(folder, protection): (&String, _)| {
+                local::protection_for_copy(
+                    protection,
+                    &destination.store.local_path(folder).unwrap_or_default(),
+                    &table,
+                )
             };
-            Ok(on_disk(distinct.into_iter().map(behind_folders).collect::<Result<_>>()?))
+            Ok(on_disk(distinct.into_iter().map(protection_for_copy).collect::<Result<_>>()?))
         }
         None => in_cloud(sources.collect()),
     }

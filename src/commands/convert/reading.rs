@@ -1,7 +1,6 @@
 //! Reads sources into piles: by a guess at their types, and again only if all the evidence says otherwise.
 
 use std::ops::Range;
-use std::sync::Arc;
 
 use lakepress_core::error::{Error, Result};
 use lakepress_core::file::Protection;
@@ -14,6 +13,7 @@ use tokio::runtime::Handle;
 use super::fetch::Files;
 use super::sources::Listed;
 use crate::model::event::Event;
+use crate::table::plain::folder::NamedFolder;
 
 /// A guess, the quoting, the votes, the spellings, the types and the bad rows may each take one, and some a second.
 const MAX_PASSES: usize = 9;
@@ -45,7 +45,7 @@ impl Reader<'_> {
         let pool = &named.reader.resources.pool;
         let memory = named.reader.resources.rewrite.total();
         let stop = &named.session.stop;
-        Pass { conversion, supply, urls, assumed, building, pool, memory, stop, is_spoilt: false.into() }
+        Pass { conversion, supply, urls, assumed, building, pool, memory, stop, is_schema_wrong: false.into() }
     }
 
     /// No piles, if the plan does not fit.
@@ -66,12 +66,12 @@ impl Reader<'_> {
             }),
         );
         let seen = pass.run(sources)?;
-        let size = pass.piece_size();
-        let is_spoilt = pass.is_spoilt.into_inner();
+        let size = pass.flush_bytes();
+        let is_schema_wrong = pass.is_schema_wrong.into_inner();
         Ok((
             seen,
             partitioner
-                .filter(|_| !is_spoilt)
+                .filter(|_| !is_schema_wrong)
                 .map(|partitioner| partitioner.finish(&self.named.reader.resources.pool, size))
                 .transpose()?,
         ))
@@ -88,7 +88,7 @@ impl Reader<'_> {
         let router = if is_final { router? } else { router.unwrap_or(None) };
         let how = plan.zip(router.as_ref()).map(|(plan, router)| (plan, router, is_final));
         let spill_buffer = self.named.reader.resources.spill_buffer();
-        let (mut seen, kept) = self.part(0..self.kept, assumed, how, Keeping::Shelved(&spill_buffer))?;
+        let (mut seen, kept) = self.part(0..self.kept, assumed, how, Keeping::Spilled(&spill_buffer))?;
         let (more, counted) =
             self.part(self.kept..self.urls.len(), assumed, how.filter(|_| kept.is_some()), Keeping::Counted)?;
         seen.merge(more);

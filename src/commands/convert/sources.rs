@@ -16,6 +16,7 @@ use crate::store::ranged::RangedFile;
 use crate::store::{Location, Read, STATE_FOLDER, folders_of};
 use crate::table::markers;
 use crate::table::plain::duplicates::{self, Duplicates};
+use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::ledger::{Origin, Recorded};
 use crate::table::walk::table_root;
 

@@ -11,6 +11,7 @@ use super::output::OutputFormat;
 use super::reading::Reading;
 use super::sources::Listed;
 use crate::model::summary::{Code, Column, Converted, Counts, PartitionSummary, SkippedFile, Status, Summary, Verdict};
+use crate::runtime::session::Session;
 
 pub struct Tally {
     url: String,

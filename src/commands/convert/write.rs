@@ -20,14 +20,14 @@ use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
 use crate::pipeline::execute::throttle::GROUPS_AT_ONCE;
 use crate::runtime::progress::Share;
 use crate::runtime::resources::ByteSemaphore;
-use crate::table::plain::backup::Originals;
-use crate::table::plain::journal::{Intent, Journal, Planned, SwapId};
-use crate::table::plain::lease::{Lease, Leases};
+use crate::table::baseline::Baseline;
+use crate::table::plain::folder::NamedFolder;
+use crate::table::plain::journal::{Intent, Planned};
+use crate::table::plain::lease::Lease;
 use crate::table::plain::ledger::{Batch, Ledger};
 use crate::table::plain::lock::{self, Locking, Refusal};
-use crate::table::plain::swap::{Outcome, Produced, Swap};
-use crate::table::plain::writer;
-use crate::table::plain::{PlainPartition, recover, recovery};
+use crate::table::plain::swap::Outcome;
+use crate::table::plain::{PlainPartition, writer};
 use crate::table::staging::UPLOADS_AT_ONCE;
 
 #[derive(Clone, Copy)]

@@ -11,12 +11,15 @@ use lakepress_rewrite::format::chunk_stats::{self, RowGroupDetail};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::diagnose::{ColumnTally, PartitionFacts};
+use super::diagnose::{ColumnStats, PartitionStats};
 use crate::model::summary::Code;
 use crate::model::{names, run_id};
 use crate::pipeline::plan::estimate::TrialBudget;
+use crate::pipeline::plan::types::PlannedGroup;
 use crate::pipeline::scan::FooterSample;
-use crate::store::{Listing, Location};
+use crate::reader::FooterHook;
+use crate::store::Listing;
+use crate::table::walk::FileSizes;
 use crate::table::{FileScan, Partition};
 
 /// A table of up to this many files has all its footers read, and a larger one about this many.
@@ -64,7 +67,7 @@ pub struct SeenRowGroup {
 #[derive(Default)]
 pub struct TableCensus {
     /// By folder.
-    pub partitions: BTreeMap<String, PartitionFacts>,
+    pub partitions: BTreeMap<String, PartitionStats>,
     pub footers_read: u64,
     pub is_sampled: bool,
     /// Files whose footers were read, each with its folder.
@@ -73,7 +76,7 @@ pub struct TableCensus {
     pub schemas: BTreeMap<u128, (String, DataFile)>,
     pub row_groups: Reservoir<SeenRowGroup>,
     /// In the order in which they were met.
-    pub columns: Vec<(String, ColumnTally)>,
+    pub columns: Vec<(String, ColumnStats)>,
     column_places: BTreeMap<u128, Vec<usize>>,
     /// Partitions are read in about the order of their paths, so this is a neighbour's.
     last_schema: u128,
@@ -98,7 +101,7 @@ impl TableCensus {
             let known: BTreeMap<_, _> = columns.iter().map(|(name, _)| name.clone()).zip(0..).collect();
             let place = |name: String| {
                 known.get(&name).copied().unwrap_or_else(|| {
-                    columns.push((name, ColumnTally::default()));
+                    columns.push((name, ColumnStats::default()));
                     columns.len() - 1
                 })
             };
@@ -144,7 +147,7 @@ impl Census {
             table.listed_bytes += sizes.iter().sum::<u64>();
             table
                 .partitions
-                .insert(partition.path.clone(), PartitionFacts { sizes, text_sizes, ..PartitionFacts::default() });
+                .insert(partition.path.clone(), PartitionStats { sizes, text_sizes, ..PartitionStats::default() });
         });
     }
 

@@ -6,14 +6,22 @@ mod sample;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use lakepress_core::error::Result;
+use lakepress_core::file::DataFile;
 use lakepress_rewrite::format::chunk_stats;
 use lakepress_rewrite::schema_merge;
 
 use super::advise;
 use crate::model::health::{Health, Prices};
+use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
 use crate::pipeline::plan::partition::PlanOptions;
+use crate::pipeline::plan::schedule::Schedule;
 use crate::pipeline::plan::table_set::PlanConsumer;
+use crate::pipeline::plan::types::Work;
+use crate::table::discovery::FoundPartition;
+use crate::table::set::TableSet;
 use crate::table::{Partition, Table};
 use footer_stats::{Census, TableCensus};
 
@@ -90,7 +98,7 @@ pub async fn report(set: TableSet, request: &Request) -> Result<Health> {
             diagnose::add(
                 &mut health,
                 seen,
-                &diagnose::Terms { settings: &set.settings, jobs, prices, compact_flags, store_flags },
+                &diagnose::ReportOptions { settings: &set.settings, jobs, prices, compact_flags, store_flags },
             );
         }
     }
@@ -135,7 +143,7 @@ async fn describe(
         url: table.info().url.clone(),
         target: set.arguments_for(&*table),
         is_remote: root.is_remote(),
-        is_plain: table.transaction().is_none(),
+        uses_swaps: table.transaction().is_none(),
         partitions,
         footers_read: census.footers_read,
         is_sampled: census.is_sampled,
@@ -156,7 +164,7 @@ fn schema_differences(census: &TableCensus) -> Vec<String> {
     };
     let name = |(path, file): &(String, DataFile)| format!("{path}{}", file.entry.name);
     let describe = |other: &(String, DataFile)| {
-        let difference = schema_merge::describe(&first.1.metadata.shape(), &other.1.metadata.shape());
+        let difference = schema_merge::describe(&first.1.metadata.merge_schema(), &other.1.metadata.merge_schema());
         format!("beside {}, {} {difference}", name(first), name(other))
     };
     census.schemas.values().filter(|other| !std::ptr::eq(first, *other)).take(SHOWN).map(describe).collect()

@@ -18,7 +18,8 @@ use super::footer_stats::{SeenRowGroup, TableCensus};
 use crate::model::group::Group;
 use crate::model::health::KeyRanges;
 use crate::pipeline::plan::order;
-use crate::reader::Folder;
+use crate::reader::{Fetcher, Folder, Use};
+use crate::table::set::TableSet;
 
 const MEMORY: u64 = 32 * MIB;
 const LOOKUPS: usize = 256;

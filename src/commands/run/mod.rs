@@ -2,8 +2,6 @@
 
 pub mod overlap;
 
-use std::sync::Arc;
-
 use lakepress_core::error::{Error, Kind, Result};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -12,7 +10,9 @@ use super::convert::{self, Request};
 use crate::config::Settings;
 use crate::model::summary::{Code, Converted, PartitionSummary, Status, Summary, Verdict};
 use crate::pipeline::plan::schedule::Schedule;
+use crate::pipeline::plan::table_set::HoldInMemory;
 use crate::runtime::resources::ResourcePool;
+use crate::runtime::session::Session;
 use crate::store::Access;
 use crate::table::addresses::Addresses;
 use crate::table::open;

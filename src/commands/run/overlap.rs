@@ -120,6 +120,6 @@ pub fn keep_apart(entries: &mut [Entry]) {
         entries.iter().map(Entry::source).chain(entries.iter().filter_map(Entry::destination)).collect();
     for (entry, own) in entries.iter_mut().zip(&prefixes).filter(|(entry, _)| entry.addresses.destination.is_none()) {
         let inner = prefixes.iter().filter(|prefix| own.holds(prefix) && prefix.url != own.url);
-        entry.settings.filter.barred = inner.map(|prefix| prefix.folder.clone()).collect();
+        entry.settings.filter.other_tables = inner.map(|prefix| prefix.folder.clone()).collect();
     }
 }

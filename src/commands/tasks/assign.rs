@@ -6,7 +6,7 @@ use std::collections::BinaryHeap;
 /// Returns, for each task, the indexes into `sizes` of its groups, in rising order. The largest groups are assigned
 /// first, each to the task that has the least so far. No task therefore exceeds the mean by more than its smallest
 /// group.
-pub fn deal(sizes: &[u64], tasks: usize) -> Vec<Vec<usize>> {
+pub fn assign(sizes: &[u64], tasks: usize) -> Vec<Vec<usize>> {
     let mut by_size = Vec::from_iter(0..sizes.len());
     by_size.sort_by_key(|&index| Reverse(sizes[index]));
     let mut shares = vec![Vec::new(); tasks];

@@ -1,15 +1,25 @@
 //! `commit`: gathers what the tasks did, commits it if the table has a transaction, and ends the run. It may be run again.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use hashbrown::{HashMap, HashSet};
+use lakepress_core::error::{Error, Result};
+use lakepress_core::text;
 
 use super::group_result::{self, DoneGroup, GroupFailure, GroupResult};
 use super::plan_file::{AssignedGroup, Plan};
 use super::records::{self, Activity, END, End, OVERVIEW, Overview, REPEATS, SEAL, TASKS, TaskRecord, WORK};
+use crate::model::summary::{Code, Status, Summary, Verdict};
 use crate::pipeline::execute;
+use crate::runtime::deadline::TableDeadline;
+use crate::runtime::session::Session;
+use crate::store::object::ObjectRef;
 use crate::table::Table;
 use crate::table::attempts::Attempts;
+use crate::table::set::TableSet;
+use crate::table::staged::Transaction;
 use crate::table::state::encoding::damaged;
 use crate::table::state::plans::Records;
 use crate::table::state::record::Record;

@@ -1,8 +1,14 @@
 //! What became of a group of a plan, as it is stored, and the sum of such results for a partition.
 
+use serde::{Deserialize, Serialize};
+
+use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
 use crate::pipeline::execute::group::{ExecutedGroup, GroupStats};
 use crate::pipeline::execute::summary::{self, SummaryBuilder};
+use crate::runtime::deadline::TableDeadline;
+use crate::runtime::session::Session;
 use crate::table::Table;
+use crate::table::staged::StagedRecord;
 use crate::table::writer::GroupOutcome;
 
 #[derive(Clone)]
@@ -106,7 +112,7 @@ pub fn sum_up(planned: PartitionSummary, results: impl IntoIterator<Item = Group
             }
         }
     }
-    let mut summary = builder.finish().short_of(&planned);
+    let mut summary = builder.finish().with_backlog(&planned);
     // What the plan's budget put off is not among its counts.
     summary.backlog_files += planned.backlog_files;
     summary.backlog_bytes += planned.backlog_bytes;

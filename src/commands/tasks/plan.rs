@@ -1,18 +1,32 @@
 //! `plan`: plans a table as `compact` does, stores its groups, and assigns them to tasks.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use hashbrown::HashMap;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::spill::{Source, SpillBuffer};
+use lakepress_core::text;
+use lakepress_core::units::MIB;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::assign;
 use super::plan_file::{AssignedGroup, FORMAT_VERSION, Plan, PlanSettings};
 use super::records::{self, Activity, OVERVIEW, Overview, PartitionRecord};
 use super::stored_group::StoredGroup;
+use crate::model::summary::{Counts, PartitionSummary, Summary, TableSummary, TaskSummary};
 use crate::pipeline::execute::preflight;
 use crate::pipeline::plan::partition::PlanOptions;
-use crate::pipeline::plan::table_set::{PlanConsumer, PlannedPartition, Taken};
+use crate::pipeline::plan::schedule::Schedule;
+use crate::pipeline::plan::table_set::{PlanConsumer, PlannedPartition, TableSetPlan, Taken};
+use crate::pipeline::plan::types::Work;
+use crate::runtime::session::Session;
+use crate::store::Location;
+use crate::store::object::ObjectRef;
 use crate::table::attempts::MAX_GROUPS;
+use crate::table::set::TableSet;
 use crate::table::state::encoding::damaged;
 use crate::table::state::plans::{self, PLAN, Records};
 use crate::table::{Partition, Table};
@@ -145,7 +159,7 @@ fn shares_of(groups: &[ChosenGroup<'_>], TaskCount { tasks, task_size }: TaskCou
         files: groups[number].counts().files_in,
         bytes: sizes[number],
     };
-    let shares = assign::deal(&sizes, tasks.max((needed as usize).min(groups.len())));
+    let shares = assign::assign(&sizes, tasks.max((needed as usize).min(groups.len())));
     shares.into_iter().map(|share| share.into_iter().map(assigned).collect()).collect()
 }
 

@@ -10,8 +10,10 @@ use serde::{Deserialize, Serialize};
 use super::group_result::GroupFailure;
 use super::plan_file::Plan;
 use crate::model::summary::{PartitionSummary, Requests};
+use crate::runtime::session::Session;
 use crate::store::Read;
 use crate::table::Table;
+use crate::table::baseline::Baseline;
 use crate::table::state::plans::{self, LIFE, PLAN, Records};
 
 pub const OVERVIEW: &str = "overview";

@@ -1,9 +1,20 @@
 //! A planned group as it is stored, and its way back to a group on another machine.
 
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{DataFile, FileRef};
+use lakepress_core::order::SortKey;
+use lakepress_core::schema::MergeSchema;
 use lakepress_rewrite::key_value;
+use lakepress_rewrite::sample::estimate::Estimate;
+use serde::{Deserialize, Serialize};
 
 use crate::pipeline::plan::grouping::Grouper;
+use crate::pipeline::plan::types::PlannedGroup;
 use crate::pipeline::scan::Scanner;
+use crate::store::Listing;
 use crate::table::state::encoding::Base64;
 use crate::table::{FileScan, Partition};
 

@@ -2,8 +2,11 @@
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::text;
 use serde::de::DeserializeOwned;
 
 use super::group_result::{self, DoneGroup, GroupResult};
@@ -11,12 +14,20 @@ use super::plan_file::{AssignedGroup, Plan};
 use super::records::{self, Activity, PartitionRecord, SEAL, TASKS, TaskRecord};
 use super::stored_group::StoredGroup;
 use crate::model::event::Event;
+use crate::model::group::Limits;
+use crate::model::summary::{Code, Counts, PartitionSummary, Status, Summary, Verdict};
 use crate::pipeline::execute::group::{ExecutedGroup, GroupExecutor, GroupTarget};
 use crate::pipeline::execute::throttle::{GROUPS_AT_ONCE, Throttle};
 use crate::pipeline::plan::grouping::Grouper;
 use crate::pipeline::plan::partition::PlanOptions;
 use crate::pipeline::scan::{ScanOptions, Scanner};
+use crate::runtime::deadline::TableDeadline;
+use crate::runtime::progress::Share;
+use crate::store::Listing;
+use crate::store::object::ObjectRef;
 use crate::table::attempts::{self, Attempts};
+use crate::table::baseline::Baseline;
+use crate::table::set::TableSet;
 use crate::table::state::encoding::damaged;
 use crate::table::state::plans::Records;
 use crate::table::writer::{GroupOutcome, PartitionWriter, Role};

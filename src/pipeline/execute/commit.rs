@@ -1,6 +1,9 @@
 //! Commits the groups that wait for their table's transaction.
 
+use lakepress_core::error::Result;
+
 use super::group::{ExecutedGroup, GroupStats};
+use crate::store::object::ObjectRef;
 use crate::table::staged::{Commit, Transaction};
 use crate::table::writer::{GroupOutcome, Role};
 

@@ -1,6 +1,9 @@
 //! Keeps the groups that are under way from filling the disk of their table.
 
+use lakepress_core::error::{Error, Kind, Result};
 use lakepress_core::spill::Space;
+use lakepress_core::text;
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::pipeline::plan::disk_space::advice;

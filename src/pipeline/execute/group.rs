@@ -1,15 +1,31 @@
 //! Takes one group from its inputs to proven outputs: fetch, rewrite, prove, and hand to the table's writer.
 
+use std::sync::Arc;
+
 use futures::FutureExt;
-use lakepress_core::file::TAG_VERSION;
-use lakepress_rewrite::Rewritten;
+use hashbrown::HashSet;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{DataFile, TAG_VERSION, Tag};
+use lakepress_rewrite::{Failure, Job, RewriteOptions, Rewritten};
+use serde::{Deserialize, Serialize};
+use tokio::task::spawn_blocking;
 
 use super::disk_space::DiskClaim;
 use super::throttle::Throttle;
+use crate::config::Settings;
+use crate::model::group::{Group, Limits};
+use crate::model::summary::{Counts, SkippedFile};
 use crate::pipeline::plan::disk_space::{keeps_originals, room_for, spill_in};
 use crate::pipeline::plan::grouping::Grouper;
 use crate::pipeline::plan::types::{PlannedGroup, drop_bad_inputs};
+use crate::reader::{FetchedFile, Fetcher, FileReader, Use};
+use crate::runtime::deadline::TableDeadline;
+use crate::runtime::progress::Share;
+use crate::runtime::rewriter::Rewriter;
+use crate::runtime::session::Session;
 use crate::table::Partition;
+use crate::table::baseline::Baseline;
+use crate::table::set::TableSet;
 use crate::table::writer::{Copier, GroupInputs, GroupOutcome, Outputs, PartitionWriter};
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]

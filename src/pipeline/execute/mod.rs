@@ -9,10 +9,17 @@ pub mod summary;
 pub mod throttle;
 
 use std::cell::RefCell;
+use std::sync::Arc;
 
 use futures::{StreamExt, stream};
+use hashbrown::HashMap;
+use lakepress_core::error::Result;
+use lakepress_core::text;
 
+use super::plan::priority::ByteBudget;
+use super::plan::table_set::TableSetPlan;
 use crate::model::event::Event;
+use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
 use crate::pipeline::plan::schedule::{Schedule, Scheduled};
 use crate::pipeline::plan::types::Work;
 use crate::table::writer::{GroupOutcome, Role};

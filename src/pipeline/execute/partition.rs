@@ -1,13 +1,20 @@
 //! Carries out one partition's plan: opens it for writing, checks that the plan still holds, and executes its groups.
 
 use std::cell::Cell;
+use std::sync::Arc;
 
 use futures::{StreamExt, stream};
+use lakepress_core::error::Result;
+use tokio_util::sync::CancellationToken;
 
 use super::group::{ExecutedGroup, GroupExecutor, GroupTarget};
 use super::summary::SummaryBuilder;
 use super::throttle::{GROUPS_AT_ONCE, Throttle};
+use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
+use crate::pipeline::plan::priority::ByteBudget;
+use crate::pipeline::plan::table_set::TableSetPlan;
 use crate::pipeline::plan::types::{PartitionPlan, PlannedGroup, Work, copy_batches};
+use crate::runtime::progress::Share;
 use crate::table::Partition;
 use crate::table::writer::{GroupOutcome, PartitionWriter, Role};
 
@@ -38,7 +45,7 @@ impl PartitionExecutor<'_> {
         let executed = self.begin_and_write(planned, work, &progress).await.unwrap_or_else(|verdict| {
             let skipped_files = planned.skipped_files.clone();
             let summary = PartitionSummary { skipped_files, ..PartitionSummary::new(partition.label(), verdict) };
-            ExecutedPartition::Ended(summary.short_of(planned))
+            ExecutedPartition::Ended(summary.with_backlog(planned))
         });
         set.reader.cache.forget(&partition.folder);
         self.on_progress.iter().for_each(|token| token.cancel());

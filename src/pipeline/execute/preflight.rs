@@ -1,8 +1,13 @@
 //! Finds out what would stop a plan's work, before any of it is begun.
 
+use hashbrown::HashSet;
+use lakepress_core::error::{Error, Result};
 use lakepress_core::spill;
 
+use crate::model::summary::{Code, Status, Verdict};
 use crate::pipeline::plan::disk_space::DiskNeeds;
+use crate::pipeline::plan::table_set::TableSetPlan;
+use crate::table::set::TableSet;
 
 /// Checks a plan whose groups this process will rewrite.
 pub async fn check(plan: &TableSetPlan) -> Result<()> {

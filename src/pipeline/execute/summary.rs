@@ -1,6 +1,11 @@
 //! Sums up what became of a partition's groups. The worst of them gives the status.
 
+use lakepress_core::error::Kind;
+
 use super::group::{ExecutedGroup, GroupStats};
+use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
+use crate::runtime::deadline::TableDeadline;
+use crate::runtime::session::Session;
 use crate::table::writer::GroupOutcome;
 
 /// Returns the window of a group that is in the table, in milliseconds, or says why it is not. The user is told its notes.
@@ -100,6 +105,6 @@ impl SummaryBuilder {
         {
             summary.verdict.reason += &format!("; a group was put off: {reason}");
         }
-        if self.has_backlog { self.summary.short_of(&self.planned) } else { self.summary }
+        if self.has_backlog { self.summary.with_backlog(&self.planned) } else { self.summary }
     }
 }

@@ -1,8 +1,10 @@
 //! Limits how many groups are under way at once, over all the tables of a call.
 
+use lakepress_core::units::MIB;
 use tokio::sync::SemaphorePermit;
 
 use super::disk_space::DiskClaims;
+use crate::runtime::resources::ByteSemaphore;
 
 pub const GROUPS_AT_ONCE: usize = 16;
 const LARGE_GROUP: u64 = 128 * MIB;

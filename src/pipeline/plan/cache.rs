@@ -4,8 +4,15 @@
 use std::collections::BTreeMap;
 use std::hash::Hash;
 
+use hashbrown::HashSet;
+use jiff::Timestamp;
+use parking_lot::Mutex;
 use xxhash_rust::xxh3::Xxh3;
 
+use crate::config::Settings;
+use crate::model::group::Limits;
+use crate::model::summary::{Code, PartitionSummary, Status};
+use crate::store::Listing;
 use crate::table::state::State;
 use crate::table::state::plan_cache::{self, CacheFile, CachedPlan};
 use crate::table::{Partition, idle};

@@ -5,10 +5,14 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use lakepress_core::spill::Space;
+use lakepress_core::text;
 
 use super::table_set::PlannedPartition;
 use super::types::WorkItem;
+use crate::config::Settings;
+use crate::runtime::resources::Resources;
 use crate::table::Partition;
+use crate::table::set::TableSet;
 
 /// The bytes that a journal takes for each input.
 const JOURNAL_BYTES_PER_FILE: u64 = 256;

@@ -1,10 +1,20 @@
 //! Estimates each group's output bytes by a trial rewrite of a sample. Small groups that look alike share one trial.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use hashbrown::HashMap;
+use lakepress_core::error::{Error, Kind};
+use lakepress_core::order::SortKey;
+use lakepress_core::units::MIB;
 use lakepress_rewrite::sample::estimate::{self, Estimate};
+use lakepress_rewrite::{Failure, RewriteOptions};
 use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
 
+use crate::model::group::Group;
+use crate::reader::{Fetcher, FileReader, Use};
+use crate::runtime::rewriter::Rewriter;
 use crate::table::Partition;
 
 /// From this size on, a trial is a small part of a group's work, and the group gets its own.

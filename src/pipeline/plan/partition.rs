@@ -1,16 +1,33 @@
 //! Plans one partition: scans it, groups its files and estimates the result.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::DataFile;
 use lakepress_core::order::is_clustered;
+use lakepress_core::text;
+use lakepress_rewrite::Failure;
+use lakepress_rewrite::sample::estimate::Estimate;
+use tokio_util::sync::CancellationToken;
 
 use super::cache::{self, PlanCache};
 use super::estimate::{EstimateOptions, Estimator};
 use super::grouping::{Grouper, Grouping};
 use super::order;
 use super::types::{PartitionPlan, PlannedGroup, Work, WorkItem, copy_batches, count_items, drop_bad_inputs};
+use crate::config::Settings;
+use crate::model::group::Limits;
+use crate::model::summary::{Code, Counts, PartitionSummary, SkippedFile, Status, Verdict};
 use crate::pipeline::scan::{PartitionScan, ScanOptions, Scanner};
+use crate::reader::FileReader;
+use crate::runtime::rewriter::Rewriter;
+use crate::runtime::session::Session;
+use crate::store::Listing;
+use crate::table::discovery::DiscoveryOptions;
+use crate::table::set::TableSet;
+use crate::table::state::plan_cache::CachedPlan;
 use crate::table::{FileScan, Partition, Screening, idle};
 
 /// Tasks wait for their plan, so past this many trials its large groups share them too.

@@ -14,7 +14,7 @@ const MAX_DOUBLINGS: u32 = 32;
 /// Returns the priority of some work: the files that a scan is spared for each byte that must be rewritten. Splitting
 /// and sorting count for a little. The priority doubles with each run that has deferred the work, or a stream of small
 /// jobs would starve a large one.
-pub fn worth(counts: &Counts, waits: u32) -> f64 {
+pub fn priority(counts: &Counts, waits: u32) -> f64 {
     let saved = counts.bytes_in.saturating_sub(counts.bytes_out) as f64 / BYTES_PER_FILE as f64;
     let gain = counts.files_in.abs_diff(counts.files_out).max(1) as f64 + saved;
     gain / (counts.bytes_in + FIXED_COST) as f64 * 2f64.powi(waits.min(MAX_DOUBLINGS) as i32)
@@ -38,7 +38,7 @@ impl ByteBudget {
         self.is_untouched || bytes <= self.bytes
     }
 
-    pub fn pay(&mut self, bytes: u64) {
+    pub fn spend(&mut self, bytes: u64) {
         self.bytes = self.bytes.saturating_sub(bytes);
         if bytes > 0 {
             self.is_untouched = false;
@@ -49,7 +49,7 @@ impl ByteBudget {
     pub fn try_spend(&mut self, bytes: u64) -> bool {
         let is_covered = self.covers(bytes);
         if is_covered {
-            self.pay(bytes);
+            self.spend(bytes);
         }
         is_covered
     }

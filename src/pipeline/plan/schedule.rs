@@ -2,10 +2,17 @@
 
 use std::cmp::Reverse;
 
+use hashbrown::HashMap;
+use lakepress_core::error::{Kind, Result};
+
 use super::disk_space::DiskNeeds;
 use super::priority::{self, ByteBudget};
 use super::table_set::{PlanConsumer, PlannedPartition, TableSetPlan, Taken};
 use super::types::WorkItem;
+use crate::config::Settings;
+use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
+use crate::runtime::session::Session;
+use crate::table::set::TableSet;
 use crate::table::{Table, open};
 
 pub struct Schedule {
@@ -38,8 +45,8 @@ pub struct Budgets {
 
 impl Budgets {
     pub fn spend(&mut self, plan: usize, bytes: u64) {
-        self.whole.pay(bytes);
-        self.of_plans[plan].pay(bytes);
+        self.whole.spend(bytes);
+        self.of_plans[plan].spend(bytes);
     }
 
     fn try_spend(&mut self, plan: usize, bytes: u64) -> bool {
@@ -128,7 +135,7 @@ impl Schedule {
                 // A table with a transaction gets one commit in a run.
                 if !planned.partition.table.transaction().is_some_and(|transaction| transaction.was_tried()) {
                     let waits = plan.planner.cache.waits(&planned.partition);
-                    waiting.push((priority::worth(&planned.summary.counts, waits), plan_index, index));
+                    waiting.push((priority::priority(&planned.summary.counts, waits), plan_index, index));
                 }
             }
         }

@@ -1,15 +1,26 @@
 //! Plans every selected partition of a table set, a few at a time, so that memory stays bounded.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use futures::{StreamExt, stream};
+use hashbrown::HashSet;
+use lakepress_core::error::Result;
+use lakepress_core::schema::Schema;
+use lakepress_core::text;
+use tokio_util::sync::CancellationToken;
 
 use super::order;
 use super::partition::{PlanOptions, Planner, Turn};
 use super::types::{PartitionPlan, Work, WorkItem, count_items};
+use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
 use crate::pipeline::scan::tables::{self, TableScan};
-use crate::table::{Partition, Table, discovery};
+use crate::runtime::deadline::TableDeadline;
+use crate::store::Location;
+use crate::table::discovery::{self, FoundPartition};
+use crate::table::set::TableSet;
+use crate::table::{Partition, Table};
 
 const PLANS_AT_ONCE: usize = 8;
 
@@ -70,7 +81,7 @@ impl PlannedPartition {
         if items.len() < self.items.len() {
             summary.verdict.reason += &format!("; a group was put off: {}", Verdict::over_budget("--max-bytes").reason);
         }
-        summary.short_of(&self.summary)
+        summary.with_backlog(&self.summary)
     }
 
     pub fn put_off(&self, verdict: Verdict) -> PartitionSummary {
@@ -148,7 +159,7 @@ impl TableSetPlan {
         if plan.partitions.is_empty()
             && plan.nested.is_empty()
             && left_to_others == 0
-            && settings.filter.barred.is_empty()
+            && settings.filter.other_tables.is_empty()
         {
             session.notice(format!("no partition under {} has data files and passes the filters", plan.set.url()));
         }
@@ -217,7 +228,7 @@ impl TableSetPlan {
             findings.add(&partition, &plan);
             let PartitionPlan { mut summary, work, items, .. } = plan;
             let work = consumer.take(&self.set, &partition, &summary, work).unwrap_or_else(|error| {
-                summary = PartitionSummary::new(partition.label(), error.into()).short_of(&summary);
+                summary = PartitionSummary::new(partition.label(), error.into()).with_backlog(&summary);
                 None
             });
             // A folder whose only files turned out not to be Parquet is no partition.

@@ -1,6 +1,20 @@
 //! A partition's plan: the work that it holds, or why it has none.
 
+use std::sync::Arc;
+
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::DataFile;
+use lakepress_core::schema::Schema;
+use lakepress_rewrite::sample::estimate::Estimate;
+
+use crate::model::batches;
+use crate::model::group::Group;
+use crate::model::summary::{Counts, PartitionSummary, SkippedFile, Status, Verdict};
+use crate::reader::{Use, is_read_in_place};
+use crate::runtime::rewriter::Rewriter;
 use crate::table::Partition;
+use crate::table::baseline::Baseline;
+use crate::table::state::plan_cache::CachedPlan;
 
 pub struct PartitionPlan {
     /// The summary has estimates for counts.

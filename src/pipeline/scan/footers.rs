@@ -1,11 +1,21 @@
 //! Turns a partition's listing into data files, by reading the end of each.
 
+use std::sync::Arc;
+
 use futures::TryStreamExt;
+use hashbrown::HashSet;
+use lakepress_core::error::{Kind, Result};
+use lakepress_core::file::{Entry, Protection};
+use lakepress_core::text;
 use lakepress_rewrite::format::MAGIC;
 
 use super::Scanner;
 use crate::model::names::{self, Role};
+use crate::model::run_id;
+use crate::model::summary::{Code, SkippedFile};
+use crate::reader::tiers::Tiers;
 use crate::reader::{Folder, FooterOptions};
+use crate::store::Listing;
 use crate::table::{FileScan, Partition, idle};
 
 /// The files whose footers are to be read.

@@ -4,7 +4,19 @@ mod footers;
 mod sort_order;
 pub mod tables;
 
-use crate::reader::FooterHook;
+use std::sync::Arc;
+use std::time::Duration;
+
+use lakepress_core::error::Result;
+use lakepress_core::file::Entry;
+use lakepress_core::schema::Schema;
+
+use crate::config::Settings;
+use crate::model::names;
+use crate::reader::{FileReader, FooterHook};
+use crate::runtime::session::Session;
+use crate::store::Listing;
+use crate::table::set::TableSet;
 use crate::table::{FileScan, Partition, Screening};
 
 /// Lets a caller read only some of a large table's footers, and guess the rest.

@@ -4,7 +4,17 @@
 
 use std::collections::BTreeMap;
 
+use lakepress_core::error::Result;
+use lakepress_core::file::DataFile;
+use lakepress_core::units::MIB;
+use lakepress_rewrite::RewriteOptions;
+use tokio::task::spawn_blocking;
+
 use super::Scanner;
+use crate::model::group::Group;
+use crate::model::summary::SkippedFile;
+use crate::reader::{Fetcher, Use};
+use crate::runtime::rewriter::Rewriter;
 use crate::table::Partition;
 
 /// So many of the files that make one claim are checked. If any of them fails, so do all that were not looked at.

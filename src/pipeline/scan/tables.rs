@@ -1,8 +1,15 @@
 //! Finds the tables and partitions that an address holds, and recovers what killed runs have left in them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
-use crate::table::{Partition, Table};
+use lakepress_core::error::Result;
+
+use crate::model::summary::{Status, Verdict};
+use crate::store::Location;
+use crate::table::discovery::{Discovery, DiscoveryOptions, FoundPartition};
+use crate::table::set::TableSet;
+use crate::table::{Partition, Recovered, Table};
 
 /// Names a partition among those of all tables: by the URL of its table's state, and its id there.
 pub type PartitionKey = (String, String);

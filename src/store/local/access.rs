@@ -151,13 +151,13 @@ fn effective_mode<'a>(own: &Protection, folders: impl Iterator<Item = &'a Path>)
 
 /// Returns the protection for a copy in `destination` of a file in `folder`. It includes the restrictions of those
 /// folders above the file that are not also above the copy.
-pub fn behind_folders(own: &Protection, folder: &Path, destination: &Path) -> Result<Protection> {
+pub fn protection_for_copy(own: &Protection, folder: &Path, destination: &Path) -> Result<Protection> {
     let mode = effective_mode(own, folder.ancestors().take_while(|above| !destination.starts_with(above)));
     Ok(Protection { mode: Some(mode.map_err(cannot("read the permissions of", folder))?), ..own.clone() })
 }
 
 /// Makes a folder, unless it exists, that only those may list who can read files with the protection `files`.
-pub fn make_folder_around(folder: &Path, files: &Protection) -> Result<()> {
+pub fn make_folder_for_readers(folder: &Path, files: &Protection) -> Result<()> {
     let mode = files.mode.map(|mode| mode | (mode & 0o444) >> 2);
     make(folder, |_| {
         Ok(FolderPermissions { protection: Protection { mode, acl: None, ..files.clone() }, default_acl: None })

@@ -28,7 +28,7 @@ use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store, split_key};
 use access::{Admits, make_folder, make_folder_for};
 use files::{cannot, metadata_at};
 
-pub use access::{behind_folders, make_folder_around};
+pub use access::{make_folder_for_readers, protection_for_copy};
 pub use writers::open_for_writing;
 
 pub struct LocalStore;

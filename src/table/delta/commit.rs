@@ -10,11 +10,11 @@ use serde_json::{Value, json};
 use super::replay::TRINO_TAG;
 use super::{DeltaTable, PROVIDER, PartitionValues, decoded, stats};
 use crate::store::Read;
-use crate::store::retry::pause;
+use crate::store::object::{ObjectRef, name_of};
+use crate::store::retry::backoff;
 use crate::table::markers::DELTA_LOG;
 use crate::table::snapshot::columns::random_uuid;
-use crate::table::snapshot::resolver::{ObjectRef, name_of};
-use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, FileId, NewFile, Replacement, kept_losing};
+use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, FileId, NewFile, StagedGroup, kept_losing};
 
 /// The head is the newest version of the log that has been read and checked.
 struct Head<'a> {
@@ -151,13 +151,13 @@ impl Head<'_> {
         Ok(())
     }
 
-    fn next_commit(&self, run_id: &str, replacements: &[&Replacement]) -> Bytes {
+    fn next_commit(&self, run_id: &str, replacements: &[&StagedGroup]) -> Bytes {
         let table = self.table;
         let now = Timestamp::now().as_millisecond();
         let mut actions = Vec::new();
         let mut added = Vec::new();
         let mut removed = Vec::new();
-        for Replacement { inputs, outputs, order } in replacements {
+        for StagedGroup { inputs, outputs, order } in replacements {
             let values = &table.partition_values[table.snapshot.files[inputs[0]].partition];
             for &input in inputs {
                 removed.push(table.snapshot.files[input].size);
@@ -241,7 +241,7 @@ pub async fn run(
                 let name = table.snapshot.name.as_str();
                 let version = head.version + 1;
                 tracing::info!(table = name, attempt = attempt + 1, version, "another writer committed first");
-                tokio::time::sleep(pause(attempt.min(3))).await;
+                tokio::time::sleep(backoff(attempt.min(3))).await;
             }
             Ok(None) => {
                 return Err(Failed { is_in_doubt: table.snapshot.root.is_remote() && !error.is(Kind::Denied), error });

@@ -28,11 +28,12 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::markers::DELTA_LOG;
 use super::snapshot::columns::Columns;
-use super::snapshot::resolver::{ObjectRef, Resolver, folder_of};
+use super::snapshot::resolver::Resolver;
 use super::snapshot::{
     Change, Committed, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, TableDefaults, mirrors,
 };
 use crate::model::summary::Code;
+use crate::store::object::{ObjectRef, folder_of};
 use crate::store::{Access, Location, folders_of, probe};
 use replay::Replayed;
 use vector::DeletionVector;

@@ -18,10 +18,10 @@ use super::state::State;
 use super::{IcebergTable, conflict};
 use crate::catalog::answer::Answer;
 use crate::catalog::retries::Retries;
-use crate::store::retry::pause;
+use crate::store::object::ObjectRef;
+use crate::store::retry::backoff;
 use crate::table::snapshot::columns::random_uuid;
-use crate::table::snapshot::resolver::ObjectRef;
-use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, Replacement, kept_losing};
+use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, StagedGroup, kept_losing};
 
 const RUN_KEY: &str = "lakepress.run-id";
 
@@ -58,7 +58,7 @@ impl Counters {
 
 /// Returns the summary of a snapshot that removes some entries from the state `now`, and adds the replacements'
 /// outputs.
-fn summary(now: &State, committable: &[&Replacement], removed_entries: &[&Entry], run_id: &str) -> Value {
+fn summary(now: &State, committable: &[&StagedGroup], removed_entries: &[&Entry], run_id: &str) -> Value {
     let mut counters = Counters::default();
     for entry in now.entries() {
         counters.add_entry(entry, "total", "total", 1);
@@ -119,7 +119,7 @@ struct Committer<'a> {
 
 impl Committer<'_> {
     /// Stores the manifests and their list, and returns the new snapshot, or `None` if it would change nothing.
-    async fn prepare(&mut self, now: &State, committable: &[&Replacement]) -> Result<Option<Value>> {
+    async fn prepare(&mut self, now: &State, committable: &[&StagedGroup]) -> Result<Option<Value>> {
         let table = self.table;
         let metadata = &now.metadata;
         let inputs = committable.iter().flat_map(|replacement| &replacement.inputs);
@@ -175,7 +175,7 @@ impl Committer<'_> {
     async fn write_manifests(
         &mut self,
         now: &State,
-        committable: &[&Replacement],
+        committable: &[&StagedGroup],
         changed: &[&Manifest],
         removed: &HashSet<&str>,
     ) -> Result<()> {
@@ -239,7 +239,7 @@ impl Committer<'_> {
         let Some(id) = landed else { return Ok(Some((base, state))) };
         if *may_be_repeated {
             let live: HashSet<_> = state.data().map(|entry| &entry.file.path).collect();
-            for (Replacement { inputs, outputs, .. }, conflict) in replacements.iter().zip(conflicts) {
+            for (StagedGroup { inputs, outputs, .. }, conflict) in replacements.iter().zip(conflicts) {
                 let is_committed = !live.contains(&table.data[inputs[0]].file.path)
                     && (outputs.is_empty() || outputs.iter().any(|output| live.contains(&output.path)));
                 *conflict = if is_committed { None } else { Some(Committed::has_left_out(id)) };
@@ -287,7 +287,7 @@ impl Committer<'_> {
                 Ok(Answer::Conflict) => {
                     let name = table.snapshot.name.as_str();
                     tracing::info!(table = name, attempt = lost_races + 1, "another writer committed first");
-                    tokio::time::sleep(pause(lost_races.min(3))).await;
+                    tokio::time::sleep(backoff(lost_races.min(3))).await;
                     lost_races += 1;
                 }
                 Ok(Answer::Busy(cause, retry_after)) => {

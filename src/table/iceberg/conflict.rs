@@ -11,7 +11,7 @@ use super::IcebergTable;
 use super::delete_index::DeleteIndex;
 use super::manifest::Entry;
 use super::state::State;
-use crate::table::snapshot::Replacement;
+use crate::table::snapshot::StagedGroup;
 
 /// Returns the delete files of `state` that `other` lacks.
 fn deletes_only_in<'a>(state: &'a State, other: &State) -> impl Iterator<Item = &'a Arc<Entry>> {
@@ -21,7 +21,7 @@ fn deletes_only_in<'a>(state: &'a State, other: &State) -> impl Iterator<Item = 
 }
 
 /// Records in `conflicts` why a replacement cannot be committed on the state `now`. An earlier reason is kept.
-pub fn find(table: &IcebergTable, now: &State, replacements: &[&Replacement], conflicts: &mut [Option<String>]) {
+pub fn find(table: &IcebergTable, now: &State, replacements: &[&StagedGroup], conflicts: &mut [Option<String>]) {
     let mut live = HashMap::<_, Vec<_>>::new();
     for entry in now.data() {
         live.entry(entry.file.path.as_str()).or_default().push(&**entry);

@@ -18,9 +18,9 @@ use super::metadata::items;
 use super::partition::Partition;
 use super::state::{CONCURRENT_READS, State, unreadable};
 use super::{IcebergTable, schema};
-use crate::table::snapshot::Replacement;
+use crate::store::object::ObjectRef;
+use crate::table::snapshot::StagedGroup;
 use crate::table::snapshot::columns::random_uuid;
-use crate::table::snapshot::resolver::ObjectRef;
 
 /// The target size of a manifest, which is also that of Iceberg's own writers.
 const MANIFEST_BYTES: usize = 8 << 20;
@@ -151,7 +151,7 @@ impl<'a> ManifestWriter<'a> {
 
     /// Adds a replacement's outputs. They get the sequence number of the snapshot that was read, so an equality delete
     /// that came later applies to their rows, and one that the rewrite has applied does not.
-    pub async fn add(&mut self, Replacement { inputs, outputs, order }: &Replacement) -> Result<()> {
+    pub async fn add(&mut self, StagedGroup { inputs, outputs, order }: &StagedGroup) -> Result<()> {
         let table = self.table;
         let state = self.state;
         let partition = &table.data[inputs[0]].partition;

@@ -7,8 +7,8 @@ use flate2::write::GzEncoder;
 use lakepress_core::error::{Error, Result};
 use serde_json::{Value, json};
 
+use crate::store::object::name_of;
 use crate::table::snapshot::columns::random_uuid;
-use crate::table::snapshot::resolver::name_of;
 use crate::table::snapshot::{SnapshotId, mirrors};
 
 pub const BRANCH: &str = "main";

@@ -28,13 +28,14 @@ use jiff::Timestamp;
 use lakepress_core::error::Result;
 
 use super::snapshot::columns::random_uuid;
-use super::snapshot::resolver::{ObjectRef, Resolver, folder_of};
+use super::snapshot::resolver::Resolver;
 use super::snapshot::{
     Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, mirrors,
 };
 use crate::catalog::address;
 use crate::catalog::retries::Retries;
 use crate::model::summary::Code;
+use crate::store::object::{ObjectRef, folder_of};
 use crate::store::{Access, Location};
 use catalog::Catalog;
 use delete_index::NewFiles;

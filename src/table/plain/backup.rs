@@ -63,7 +63,7 @@ pub fn in_standard_class(intent: &Intent) -> Protection {
 /// Keys and tags mean nothing in another kind of store.
 fn protection_of_kept(table: &PlainTable, intent: &Intent) -> Protection {
     let mut kept = in_standard_class(intent);
-    if !table.root.is_akin_to(&table.state) {
+    if !table.root.is_same_kind_as(&table.state) {
         kept = Protection { storage_class: kept.storage_class, ..Protection::default() };
     }
     // The grants of a cloud only open a file to more readers, who have no need of this one.

@@ -1,10 +1,20 @@
 //! `--to` as a [`Table`]: it reads one plain table, and writes another.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
+use lakepress_core::error::Result;
+use lakepress_core::file::DataFile;
+use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::destination;
+use super::folder::NamedFolder;
 use super::table::FolderTable;
+use super::{PlainPartition, destination};
+use crate::model::maintenance::RecoveredSwap;
+use crate::model::summary::{SkippedFile, Verdict};
+use crate::store::{Listing, Location};
+use crate::table::baseline::Baseline;
 use crate::table::writer::{PartitionWriter, Role};
 use crate::table::{Capabilities, FileNotes, FileScan, Partition, Recovered, Screening, Table, TableInfo};
 

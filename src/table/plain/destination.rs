@@ -5,9 +5,22 @@
 
 use std::collections::BTreeSet;
 
+use hashbrown::HashSet;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::DataFile;
+use lakepress_core::text;
+
+use super::PlainPartition;
+use super::folder::NamedFolder;
 use super::history::{self, Past};
 use super::journal::{self, END, Purpose};
+use crate::config::filter::Filter;
 use crate::model::names::{self, Role};
+use crate::model::run_id;
+use crate::model::summary::{Code, PartitionSummary, Status};
+use crate::runtime::session::Session;
+use crate::store::{Listing, Location};
+use crate::table::markers;
 use crate::table::walk::{Content, Found, Walk};
 
 /// Returns the folder of the destination that stands for a source folder.

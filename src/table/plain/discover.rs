@@ -1,15 +1,22 @@
 //! Finds the plain tables and their partitions at or below a folder, in one walk.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use lakepress_core::error::Result;
 
 use super::copy::CopyTable;
 use super::destination;
 use super::folder::NamedFolder;
 use super::states::StateChooser;
 use super::table::FolderTable;
-use crate::table::Table;
+use crate::config::dates;
+use crate::config::filter::Filter;
+use crate::model::summary::{Code, Status, Verdict};
+use crate::store::Location;
 use crate::table::discovery::{self, Discovery, DiscoveryOptions, FoundPartition};
 use crate::table::walk::{self, Content, Found, Walk, table_root};
+use crate::table::{Table, markers};
 
 /// The plain tables at or below a folder.
 #[derive(Clone)]
@@ -153,7 +160,7 @@ impl FolderSet {
     fn describe(&self, Walked { found, keys, delta_roots }: Walked) -> Discovery {
         let filter = &self.folder.settings.filter;
         let is_complete = filter.exclude.is_empty()
-            && filter.barred.is_empty()
+            && filter.other_tables.is_empty()
             && found.iter().all(|found| matches!(found.content, Content::Files(_)));
         let mut tables = BTreeMap::new();
         let mut partitions = Vec::new();

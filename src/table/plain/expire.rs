@@ -7,7 +7,7 @@ use jiff::Timestamp;
 use lakepress_core::error::Result;
 
 use super::journal::{self, END, Journal, Purpose, RESCUER, STAGED, SwapId};
-use super::lease::Leases;
+use super::lease::{Acquired, Leases};
 use super::swap::Swap;
 use super::{PlainTable, ledger};
 use crate::model::maintenance::Expired;

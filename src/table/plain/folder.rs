@@ -1,10 +1,22 @@
 //! The folder that a command names, and the state of each plain table at or below it.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use lakepress_core::error::{Error, Result, unless_denied};
+use lakepress_core::text;
+use lakepress_rewrite::FooterParser;
+use parking_lot::Mutex;
 
 use super::{PlainPartition, PlainTable};
+use crate::config::Settings;
+use crate::config::filter::Filter;
+use crate::reader::FileReader;
+use crate::runtime::resources::Resources;
+use crate::runtime::rewriter::Rewriter;
+use crate::runtime::session::Session;
+use crate::store::Location;
 use crate::table::state::location;
 use crate::table::walk::{Content, Found, Walk, table_root};
 

@@ -2,8 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use lakepress_core::error::{Result, unless_denied};
+
+use super::PlainTable;
 use super::folder::{NamedFolder, existing_states};
 use super::journal::{self, Journal};
+use crate::config::filter::Filter;
+use crate::store::{Location, STATE_FOLDER};
 use crate::table::state::location;
 use crate::table::walk::Content;
 

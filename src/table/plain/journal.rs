@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{PlainPartition, PlainTable};
 use crate::model::names::marker;
+use crate::model::summary::Counts;
 use crate::store::{Location, STATE_FOLDER, Slot};
 use crate::table::state::record::{self, Record};
 

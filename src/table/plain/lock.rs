@@ -1,9 +1,12 @@
 //! The way into a plain partition for every command that swaps: take its lease, and then recover it.
 
-use super::PlainPartition;
+use lakepress_core::error::Error;
+
 use super::lease::{Acquired, Holder, Lease, Leases};
 use super::recover::{self, Recovery};
-use super::recovery;
+use super::{PlainPartition, recovery};
+use crate::model::summary::Verdict;
+use crate::runtime::session::Session;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Locking {

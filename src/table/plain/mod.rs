@@ -26,11 +26,11 @@ pub mod writer;
 
 use std::sync::Arc;
 
-use crate::table::state::{State, location};
-use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::error::{Kind, Result};
 
 use crate::runtime::actor::Actor;
 use crate::store::{Location, STATE_FOLDER, probe};
+use crate::table::state::{State, location};
 
 #[derive(Clone)]
 pub struct PlainTable {

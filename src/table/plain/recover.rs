@@ -7,9 +7,8 @@ use lakepress_core::error::{Error, Kind, Result};
 use tokio_util::sync::CancellationToken;
 
 use super::PlainTable;
-use super::journal::{self, COMMIT, Decision, END, End, Journal, RESCUER, STAGED, Steps, SwapId};
-use super::lease::Acquired;
-use super::lease::{self, Holder, Lease, Leases};
+use super::journal::{self, COMMIT, Decision, END, Journal, STAGED, Steps, SwapId};
+use super::lease::{self, Acquired, Holder, Leases};
 use super::swap::{rescue, reverse};
 use crate::model::maintenance::{Action, RecoveredSwap};
 use crate::table::attempts;

@@ -10,7 +10,7 @@ use super::recover::Recovery;
 use super::{PlainTable, expire};
 use crate::model::maintenance::{Action, RecoveredSwap};
 use crate::model::summary::{Code, Status, Verdict};
-use crate::store::Location;
+use crate::runtime::session::Session;
 
 /// Settles the table's open swaps. It tells the user if it must wait for a lease.
 pub async fn run(session: &Session, table: &PlainTable, dry_run: bool, is_patient: bool) -> Result<Vec<RecoveredSwap>> {

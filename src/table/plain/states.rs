@@ -4,13 +4,10 @@ use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt, stream};
-use lakepress_core::error::{Error, Result, unless_denied};
 use lakepress_core::schema::Schema;
 
 use super::PlainTable;
 use super::folder::NamedFolder;
-use super::journal::{self, Journal};
 use crate::model::names;
 use crate::store::ranged::RangedFile;
 use crate::store::{Location, Read, STATE_FOLDER, folders_of};

@@ -1,7 +1,13 @@
 //! A plain folder as a [`Table`]: its listing says which files are live, and each group is committed by a swap.
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
+use hashbrown::HashSet;
+use lakepress_core::error::{Error, Kind, Result, until};
+use lakepress_core::file::{DataFile, Obstacle};
 use lakepress_rewrite::key_value;
+use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::duplicates::{self, Duplicates, repair};
@@ -12,11 +18,18 @@ use super::lock::{self, Locking};
 use super::swap::attempts::{self, Standing};
 use super::writer::SwapWriter;
 use super::{PlainPartition, PlainTable, recovery};
-use crate::model::summary::PLAIN;
+use crate::model::maintenance::RecoveredSwap;
+use crate::model::names;
+use crate::model::summary::{Code, Counts, PLAIN, SkippedFile, Status, Verdict};
 use crate::reader::Folder;
-use crate::store::folders_of;
+use crate::store::{Listing, Location, folders_of};
+use crate::table::attempts::Attempts;
+use crate::table::baseline::Baseline;
+use crate::table::state::encoding::damaged;
 use crate::table::writer::{PartitionWriter, Role};
-use crate::table::{Capabilities, FileNotes, FileScan, Partition, Recovered, Screening, Table, TableInfo, walk};
+use crate::table::{
+    Capabilities, FileNotes, FileScan, Partition, Recovered, Screening, Table, TableInfo, markers, walk,
+};
 
 pub struct FolderTable {
     info: TableInfo,

@@ -24,6 +24,7 @@ use super::swap::{Outcome, Produced, Swap};
 use crate::model::names::{self, Namer};
 use crate::store::ranged::RangedFile;
 use crate::store::{Listing, Location, Read, Staged};
+use crate::table::baseline::Baseline;
 use crate::table::markers;
 
 /// Originals up to this size are downloaded once; larger ones once for their hash and once to be staged.

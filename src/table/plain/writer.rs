@@ -1,20 +1,35 @@
 //! Writes groups into a plain partition, each by a swap, under the partition's lease.
 
 use std::cell::Cell;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::{Stream, StreamExt, stream};
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{Protection, Tag};
+use lakepress_core::spill::{Source, Stoppable};
+use tokio::task::spawn_blocking;
+use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::backup::{Download, Originals};
-use super::cipher;
+use super::folder::NamedFolder;
 use super::journal::{Intent, Journal, Planned, Purpose, SwapId};
 use super::lease::Lease;
+use super::lock::Locked;
 use super::swap::{Outcome, Produced, Swap};
-use crate::store::Staged;
-use crate::table::idle;
+use super::{PlainPartition, cipher};
+use crate::config::Settings;
+use crate::model::names::Namer;
+use crate::model::summary::Verdict;
+use crate::reader::FetchedFile;
+use crate::runtime::resources::Resources;
+use crate::runtime::session::Session;
+use crate::store::{Listing, Location, Staged};
+use crate::table::baseline::Baseline;
 use crate::table::staging::{StagingSink, UPLOADS_AT_ONCE, Written};
 use crate::table::writer::{Copier, GroupInputs, GroupOutcome, Outputs, PartitionWriter, Produce, first_cause};
+use crate::table::{idle, markers};
 
 /// There are several, so that a writer who overwrites one does not erase the evidence.
 const WITNESSES: usize = 4;
@@ -55,7 +70,7 @@ impl SwapWriter {
         let files = inputs.iter().map(|input| input.original.file.clone()).collect();
         // Owners and keys mean nothing in another kind of store.
         let protection =
-            if source.is_akin_to(&self.partition.place) { protection.clone() } else { Protection::default() };
+            if source.is_same_kind_as(&self.partition.place) { protection.clone() } else { Protection::default() };
         Intent { protection, ..Intent::new(&self.partition, Purpose::Copy { source: source.url(), files }) }
     }
 

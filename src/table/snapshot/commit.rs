@@ -1,15 +1,28 @@
 //! The one commit that a run makes to a table with a log, and the records by which tasks hand their groups to it.
 
 use std::collections::BTreeMap;
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use futures::{StreamExt, TryStreamExt, stream};
+use hashbrown::{HashMap, HashSet};
+use lakepress_core::error::{Error, Kind, Result, optional};
+use lakepress_core::schema::Schema;
 use lakepress_core::stats::{ColumnStats, FileStats};
+use lakepress_core::text;
+use lakepress_rewrite::{FooterParser, RewriteOptions};
+use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
 
 use super::index::FileIndex;
 use super::{Change, Committed, Failed};
-use crate::store::object::name_of;
+use crate::model::run_id;
+use crate::reader::FileReader;
+use crate::runtime::rewriter::Rewriter;
+use crate::runtime::session::Session;
+use crate::store::Read;
+use crate::store::object::{ObjectRef, name_of};
+use crate::store::ranged::RangedFile;
 use crate::table::staged::{Commit, FileId, NewFile, OutputRecord, StagedGroup, StagedRecord, Transaction};
 use crate::table::state::encoding::{Base64, damaged};
 

@@ -3,12 +3,22 @@
 //! A partition's path spells its keys as Hive would, wherever its files really lie. These names are a stored format.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use async_trait::async_trait;
+use hashbrown::HashMap;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{Entry, NULL_FOLDER};
+use lakepress_core::schema::Schema;
+use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode_byte, utf8_percent_encode};
 
 use super::{FileId, LiveFile, Log};
-use crate::store::Fetched;
+use crate::model::names;
+use crate::model::summary::Code;
+use crate::reader::DataFiles;
+use crate::store::object::ObjectRef;
+use crate::store::{Fetched, Listing, Read};
 
 #[derive(Default)]
 struct PartitionFiles {

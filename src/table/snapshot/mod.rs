@@ -9,9 +9,7 @@ pub mod resolver;
 pub mod table;
 mod writer;
 
-pub use super::staged::{FileId, NewFile, StagedGroup as Replacement};
-
-use std::sync::Arc;
+pub use super::staged::{FileId, NewFile, StagedGroup};
 
 use async_trait::async_trait;
 use hashbrown::HashMap;
@@ -19,14 +17,13 @@ use jiff::Timestamp;
 use lakepress_core::bloom::BloomDefault;
 use lakepress_core::codec::Codec;
 use lakepress_core::error::{Error, Result};
-use lakepress_core::order::{SortColumn, SortKey};
-use lakepress_core::stats::FileStats;
+use lakepress_core::order::SortColumn;
 use roaring::RoaringTreemap;
 use serde::{Deserialize, Serialize};
 
-use crate::catalog::address::Catalog;
 use crate::model::summary::Code;
-use crate::store::{Access, Location};
+use crate::store::Location;
+use crate::store::object::ObjectRef;
 use columns::Columns;
 
 /// How often a commit is tried that rivals keep beating.
@@ -159,7 +156,7 @@ pub struct Change<'a> {
     pub run_id: &'a str,
     /// Whether another process may have made the run's commit already. That commit is then the answer.
     pub may_be_repeated: bool,
-    pub replacements: &'a [&'a Replacement],
+    pub replacements: &'a [&'a StagedGroup],
     /// The data files that each file of deletes by place was found to name.
     pub targets: &'a HashMap<String, Vec<String>>,
 }
@@ -228,16 +225,6 @@ pub trait Log: Send + Sync {
     /// Commits, in one step, each replacement that no rival's commit stands against. The others get the reason
     /// in `conflicts`, which has a place for each. None if nothing was left to commit.
     async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed>;
-}
-
-/// 32 hexadecimal digits, as a UUID is spelt.
-pub fn uuid(bits: u128) -> String {
-    let digits = format!("{bits:032x}");
-    [0..8, 8..12, 12..16, 16..20, 20..32].map(|part| &digits[part]).join("-")
-}
-
-pub fn random_uuid() -> String {
-    uuid(fastrand::u128(..) & !(0xf << 76 | 3 << 62) | 4 << 76 | 2 << 62)
 }
 
 pub fn kept_losing(url: &str) -> Error {

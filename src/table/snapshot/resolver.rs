@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use hashbrown::HashMap;
-use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::error::{Error, Result};
 use tokio::sync::Mutex;
 
 use crate::store::address::{self, Address};
-use crate::store::{Access, Location, Read, Store};
+use crate::store::object::{ObjectRef, folder_of};
+use crate::store::{Access, Location, Store};
 
 /// The bucket as `--endpoint` and the environment reach it, or none for the disk, and the key. Nothing is unescaped.
 fn split(url: &str) -> Result<(Option<String>, &str)> {

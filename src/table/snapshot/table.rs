@@ -1,10 +1,17 @@
 //! A table with a log as a [`Table`]: its snapshot says which files are live, and one commit replaces them.
 
 use std::hash::Hash;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
+use std::time::Duration;
 
 use async_trait::async_trait;
-use lakepress_core::file::TIERING_AGE;
+use hashbrown::HashMap;
+use lakepress_core::error::Result;
+use lakepress_core::file::{DataFile, Entry, Obstacle, TIERING_AGE, Tier};
+use lakepress_core::units::KIB;
+use lakepress_rewrite::FooterParser;
+use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::commit::SnapshotCommit;
@@ -12,11 +19,18 @@ use super::deletes::Deletes;
 use super::index::FileIndex;
 use super::writer::SnapshotWriter;
 use super::{Log, TableDefaults};
-use crate::reader::{DataFiles, Folder};
-use crate::store::folders_of;
-use crate::store::object::{folder_of, name_of};
+use crate::config::{Settings, dates};
+use crate::model::summary::{Code, SkippedFile, Verdict};
+use crate::reader::{DataFiles, FetchedFile, FileReader, Folder};
+use crate::runtime::resources::Resources;
+use crate::runtime::rewriter::Rewriter;
+use crate::runtime::session::Session;
+use crate::store::object::{ObjectRef, folder_of, name_of};
+use crate::store::{Listing, Location, folders_of};
 use crate::table::discovery::{self, Discovery, DiscoveryOptions, FoundPartition};
+use crate::table::staged::Transaction;
 use crate::table::state::{State, location};
+use crate::table::walk::FileSizes;
 use crate::table::writer::{PartitionWriter, Role};
 use crate::table::{Capabilities, FileNotes, FileScan, Partition, Screening, Table, TableInfo};
 
@@ -52,7 +66,7 @@ fn with_table_defaults(mut settings: Settings, defaults: &TableDefaults) -> Sett
     // A column that a file lacks is null to every reader.
     settings.merge_schema = true;
     settings.keep = Duration::ZERO;
-    settings.filter.barred.clear();
+    settings.filter.other_tables.clear();
     settings
 }
 

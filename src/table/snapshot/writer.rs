@@ -1,13 +1,27 @@
 //! Writes groups for a table with a log. No reader knows of the new files until the commit, so they are stored at once.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
 use futures::StreamExt;
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::file::{DataFile, Tag};
+use lakepress_core::spill::Stoppable;
+use tokio::task::spawn_blocking;
+use tokio_util::sync::CancellationToken;
 
 use super::Format;
 use super::index::FileIndex;
+use crate::model::group::Group;
+use crate::model::run_id;
 use crate::reader::Folder;
+use crate::runtime::rewriter::Rewriter;
+use crate::runtime::session::Session;
+use crate::store::object::ObjectRef;
+use crate::store::{Listing, Slot, Store};
+use crate::table::baseline::Baseline;
 use crate::table::staged::{FileId, NewFile, StagedGroup};
 use crate::table::staging::{StagingSink, UPLOADS_AT_ONCE, Written};
 use crate::table::writer::{GroupInputs, GroupOutcome, Outputs, PartitionWriter, Produce, first_cause};

@@ -1,8 +1,15 @@
 //! Bytes and schemas as the records of a plan hold them. A stored format.
 
+use std::sync::Arc;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::schema::Schema;
 use lakepress_rewrite::format::schema;
+use serde::{Deserialize, Serialize};
+
+use crate::reader::DataFiles;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Base64(String);

@@ -6,7 +6,12 @@ pub mod plan_cache;
 pub mod plans;
 pub mod record;
 
-use crate::store::probe;
+use std::sync::Arc;
+
+use lakepress_core::error::{Error, Kind, Result};
+
+use crate::runtime::actor::Actor;
+use crate::store::{Location, probe};
 
 /// One table's state folder, as one process writes to it.
 #[derive(Clone)]

@@ -5,8 +5,9 @@ use lakepress_core::error::{Error, Result, optional};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::runtime::actor::Actor;
 use crate::runtime::machine::Process;
-use crate::store::Read;
+use crate::store::{Read, Store};
 
 const FORMAT_VERSION: u32 = 2;
 

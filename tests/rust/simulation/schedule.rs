@@ -22,7 +22,12 @@ use crate::commands::{clean, compact, recover, undo};
 use crate::config::Settings;
 use crate::model::names::marker;
 use crate::model::run_id;
+use crate::runtime::actor::Actor;
+use crate::runtime::resources::Resources;
+use crate::runtime::session::Session;
 use crate::store::Location;
+use crate::table::plain::folder::NamedFolder;
+use crate::table::set::TableSet;
 use crate::tests::random_table::pick;
 
 const PARTITIONS: [&str; 2] = ["dt=1/", "dt=2/"];

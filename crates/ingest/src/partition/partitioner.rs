@@ -39,7 +39,7 @@ const SAMPLE_BYTES: u64 = 8 * MIB;
 #[derive(Clone, Copy)]
 pub enum Keeping<'a> {
     /// The rows are written as spill files to this buffer.
-    Shelved(&'a SpillBuffer),
+    Spilled(&'a SpillBuffer),
     /// The rows are only counted, except for a sample.
     Counted,
 }
@@ -113,7 +113,7 @@ impl<'a> Partitioner<'a> {
     }
 
     pub(crate) fn spill_buffer(&self) -> Option<&SpillBuffer> {
-        if let Keeping::Shelved(spill_buffer) = self.keeping { Some(spill_buffer) } else { None }
+        if let Keeping::Spilled(spill_buffer) = self.keeping { Some(spill_buffer) } else { None }
     }
 
     /// Adds each row of the batch to its buffer. `position` is the position at which the batch begins.

@@ -53,7 +53,7 @@ impl Pass<'_> {
     pub fn run(&self, sources: Range<usize>) -> Result<Observations> {
         let threads = self.pool.current_num_threads();
         let total: u64 = sources.clone().map(|source| self.supply.size(source) + SOURCE_OVERHEAD).sum();
-        let range_bytes = (self.piece_size() as u64 * 7 / 8).min(total / threads as u64).max(MIB / 4);
+        let range_bytes = (self.flush_bytes() as u64 * 7 / 8).min(total / threads as u64).max(MIB / 4);
         let ranges = self.split(sources, range_bytes);
         // Where a few sources are most of the work, the threads share each of them.
         let largest = ranges.iter().map(|range| self.supply.size(range.start)).max().unwrap_or(0);
@@ -131,12 +131,12 @@ impl Pass<'_> {
         }
     }
 
-    fn read(&self, workers: &mut [Worker<'_>], index: usize, source: Arc<dyn Source>, is_glance: bool) -> Result<()> {
+    fn read(&self, workers: &mut [Worker<'_>], index: usize, source: Arc<dyn Source>, is_sample: bool) -> Result<()> {
         self.check_stop()?;
         let rows_read = |workers: &[Worker<'_>]| workers.iter().map(|worker| worker.rows_read).sum::<u64>();
         let before = rows_read(workers);
         let content = match source::format_of(&*source)? {
-            Format::Text => self.read_text(workers, index, source, is_glance)?,
+            Format::Text => self.read_text(workers, index, source, is_sample)?,
             format => self.read_typed(format, &mut workers[0], index, source)?,
         };
         let is_empty = rows_read(workers) == before && self.supply.part(index).start == 0;
@@ -169,19 +169,19 @@ impl Pass<'_> {
         workers: &mut [Worker<'_>],
         index: usize,
         source: Arc<dyn Source>,
-        is_glance: bool,
+        is_sample: bool,
     ) -> Result<Content> {
         let (file, mut chunks) = File::open(
             self,
             index,
             source,
-            if is_glance { SNIFF_BYTES } else { (self.piece_size() / 2).max(SNIFF_BYTES) },
+            if is_sample { SNIFF_BYTES } else { (self.flush_bytes() / 2).max(SNIFF_BYTES) },
         )?;
         loop {
             let some = (0..workers.len()).map_while(|_| chunks.next(&file).transpose()).collect::<Result<Vec<_>>>()?;
             match &some[..] {
                 [] => return Ok(chunks.content()),
-                [chunk] if is_glance => return file.read(chunk, &mut workers[0]).map(|()| Content::default()),
+                [chunk] if is_sample => return file.read(chunk, &mut workers[0]).map(|()| Content::default()),
                 [chunk] => file.read(chunk, &mut workers[0])?,
                 _ => {
                     let read =

@@ -17,7 +17,7 @@ use crate::partition::partitioner::Partitioner;
 use crate::settings::Conversion;
 
 /// Gives a pass access to the sources, by their indexes.
-pub trait Supply: Sync {
+pub trait SourceProvider: Sync {
     fn size(&self, source: usize) -> u64;
 
     /// Returns the names and values of the source's `key=value` folders.
@@ -26,8 +26,8 @@ pub trait Supply: Sync {
     /// Returns the range of the source's decompressed bytes that holds the rows to read.
     fn part(&self, source: usize) -> Range<u64>;
 
-    /// Opens each of the sources, in order. If `is_glance` is true, only their starts will be read.
-    fn open(&self, sources: Range<usize>, is_glance: bool) -> Box<dyn Iterator<Item = Result<Arc<dyn Source>>> + '_>;
+    /// Opens each of the sources, in order. If `is_sample` is true, only their starts will be read.
+    fn open(&self, sources: Range<usize>, is_sample: bool) -> Box<dyn Iterator<Item = Result<Arc<dyn Source>>> + '_>;
 
     /// Reports that a source has been read.
     fn advance(&self, source: usize);
@@ -44,7 +44,7 @@ pub struct Building<'a> {
 /// One reading of some sources.
 pub struct Pass<'a> {
     pub conversion: &'a Conversion,
-    pub supply: &'a dyn Supply,
+    pub supply: &'a dyn SourceProvider,
     pub urls: &'a [String],
     pub assumed: &'a Assumed,
     /// This is `None` if the pass builds no rows, and only gathers observations.
@@ -53,13 +53,13 @@ pub struct Pass<'a> {
     pub memory: u64,
     pub stop: &'a CancellationToken,
     /// True once the schema has turned out wrong. The pass goes on, for its observations.
-    pub is_spoilt: AtomicBool,
+    pub is_schema_wrong: AtomicBool,
 }
 
 impl<'a> Pass<'a> {
     /// Returns `None` if the pass builds no rows, or has stopped because the schema is wrong.
     pub(crate) fn building(&self) -> Option<&Building<'a>> {
-        if self.is_spoilt.load(Relaxed) { None } else { self.building.as_ref() }
+        if self.is_schema_wrong.load(Relaxed) { None } else { self.building.as_ref() }
     }
 
     pub(crate) fn is_final(&self) -> bool {
@@ -67,7 +67,7 @@ impl<'a> Pass<'a> {
     }
 
     pub(crate) fn mark_schema_wrong(&self) {
-        self.is_spoilt.store(true, Relaxed);
+        self.is_schema_wrong.store(true, Relaxed);
     }
 
     pub(crate) fn check_stop(&self) -> Result<()> {
@@ -76,7 +76,7 @@ impl<'a> Pass<'a> {
 
     /// Returns how many bytes of rows a thread holds before it partitions them. It needs several times as much while it
     /// does.
-    pub fn piece_size(&self) -> usize {
+    pub fn flush_bytes(&self) -> usize {
         (self.memory / 8 / self.pool.current_num_threads() as u64).clamp(MIB, 32 * MIB) as usize
     }
 

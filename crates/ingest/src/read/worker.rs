@@ -288,7 +288,7 @@ impl<'a> Worker<'a> {
         let is_time_to_measure = count > 1 || self.rows.is_multiple_of(32);
         if is_time_to_measure
             && self.batch_bytes + self.builders.iter().map(Builder::memory_size).sum::<usize>()
-                >= self.pass.piece_size()
+                >= self.pass.flush_bytes()
         {
             self.flush()?;
         }
@@ -303,7 +303,7 @@ impl<'a> Worker<'a> {
         self.rows = count;
         self.rows_read += count as u64;
         self.finish_batch(arrays)?;
-        if self.batch_bytes >= self.pass.piece_size() { self.flush() } else { Ok(()) }
+        if self.batch_bytes >= self.pass.flush_bytes() { self.flush() } else { Ok(()) }
     }
 
     /// Makes a batch of the rows that the builders hold, with these arrays in place of theirs.

@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use super::layout_model::{PartitionModel, RowRange};
 use super::predicate::Predicate;
-use super::{Demand, Sample, Table};
+use super::{QueryScans, Sample, Table};
 use crate::commands::advise::query::{Filter, Scan};
 
 /// The bytes that one page takes in the column index and the offset index together.
@@ -55,7 +55,7 @@ fn scan_at<'a>(scans: &[(&'a Scan, f64)], run: f64) -> &'a Scan {
 }
 
 impl<'a> CostModel<'a> {
-    pub fn new(table: &'a Table, demands: &[Demand<'a>]) -> Self {
+    pub fn new(table: &'a Table, demands: &[QueryScans<'a>]) -> Self {
         let mut shapes = BTreeMap::<_, Vec<_>>::new();
         for (scan, runs) in demands.iter().flat_map(|(scans, runs)| scans.iter().map(move |scan| (scan, *runs as f64)))
         {

@@ -8,7 +8,7 @@ use lakepress_core::order::{self, SortKey};
 use rayon::prelude::*;
 
 use super::cost::CostModel;
-use super::{Candidate, Given, Trial, layout_model};
+use super::{Candidate, Constraints, Trial, layout_model};
 
 const ROW_GROUP_ROWS: [u64; 5] = [8192, 16_384, 32_768, 65_536, 131_072];
 const PAGE_ROWS: [u64; 6] = [1024, 2048, 4096, 8192, 16_384, 32_768];
@@ -27,7 +27,7 @@ type WeightedKeys = Vec<(usize, u32)>;
 struct Search<'a> {
     model: &'a CostModel<'a>,
     keys: &'a [usize],
-    given: &'a Given,
+    given: &'a Constraints,
     trial: Trial<'a>,
     /// The results of the trial rewrites. They are keyed by the first sort column, which alone has much effect on
     /// compression, and by the rows in a row group.
@@ -37,7 +37,7 @@ struct Search<'a> {
     tried: BTreeMap<Candidate, (f64, Candidate)>,
 }
 
-pub fn best(model: &CostModel<'_>, keys: &[usize], given: &Given, trial: Trial<'_>) -> Result<Candidate> {
+pub fn best(model: &CostModel<'_>, keys: &[usize], given: &Constraints, trial: Trial<'_>) -> Result<Candidate> {
     let mut search = Search { model, keys, given, trial, sizes: BTreeMap::new(), tried: BTreeMap::new() };
     let row_group_rows = given.row_group_rows.unwrap_or(ROW_GROUP_ROWS[4]);
     let page_rows = given.page_rows.unwrap_or(PAGE_ROWS[2]);

@@ -79,7 +79,7 @@ pub struct Candidate {
 }
 
 /// The parts of the layout that the search may not choose freely.
-pub struct Given {
+pub struct Constraints {
     pub row_group_rows: Option<u64>,
     pub page_rows: Option<u64>,
     /// The bloom filter columns that the user asked for. If it is set, no other column gets a filter.
@@ -89,11 +89,11 @@ pub struct Given {
     /// The layout that lakepress last gave the table.
     pub current: Option<Candidate>,
     /// True if all the files have the `current` layout.
-    pub is_settled: bool,
+    pub is_current_everywhere: bool,
 }
 
 /// The scans of one query, and the number of times that it runs.
-pub type Demand<'a> = (&'a [Scan], u64);
+pub type QueryScans<'a> = (&'a [Scan], u64);
 
 /// A trial rewrite. Given a sort order and the rows in a row group, it returns the bytes that a row takes in each
 /// column's dictionary and in its data pages.
@@ -108,7 +108,7 @@ pub struct Choice {
 }
 
 /// Returns the columns that a layout could serve, the most used first.
-pub fn key_columns(columns: &[Column], demands: &[Demand<'_>]) -> Vec<usize> {
+pub fn key_columns(columns: &[Column], demands: &[QueryScans<'_>]) -> Vec<usize> {
     let mut runs = BTreeMap::<usize, f64>::new();
     for (scan, count) in demands.iter().flat_map(|(scans, count)| scans.iter().map(move |scan| (scan, count))) {
         let keys = scan.filter.columns().into_iter().filter(|&at| columns.get(at).is_some_and(|column| column.is_key));
@@ -123,9 +123,9 @@ pub fn key_columns(columns: &[Column], demands: &[Demand<'_>]) -> Vec<usize> {
 /// Chooses the best layout on `keys`. The samples must hold those columns, and the columns of the current order.
 pub fn choose(
     table: &Table,
-    demands: &[Demand<'_>],
+    demands: &[QueryScans<'_>],
     keys: &[usize],
-    given: &Given,
+    given: &Constraints,
     trial: Trial<'_>,
 ) -> Result<Choice> {
     let model = CostModel::new(table, demands);
@@ -139,12 +139,12 @@ pub fn choose(
     };
     // Footers do not show what a page index skips, so a layout that all the files have is simulated too.
     let before = match &given.current {
-        Some(current) if given.is_settled => simulate(current)?,
+        Some(current) if given.is_current_everywhere => simulate(current)?,
         _ => table.samples.iter().map(|sample| PartitionModel::stored(table, sample)).collect(),
     };
     let after = layout.as_ref().map(simulate).transpose()?;
     let after = after.as_ref().unwrap_or(&before);
-    let reading = |(scans, _): &Demand<'_>| {
+    let reading = |(scans, _): &QueryScans<'_>| {
         [&before, after].map(|partitions| scans.iter().map(|scan| model.bytes_read(partitions, scan)).sum())
     };
     Ok(Choice { layout, table_bytes: model.size(after), readings: demands.iter().map(reading).collect() })

@@ -2,6 +2,7 @@
 
 use sqlparser::ast::{Expr, Ident};
 
+use super::constant::name_of;
 use super::names::Target;
 
 /// One column of a scan, or all of its columns.

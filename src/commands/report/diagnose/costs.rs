@@ -2,7 +2,7 @@
 
 use lakepress_core::units::{GIB, MIB};
 
-use super::{Partition, Table, Terms};
+use super::{Partition, ReportOptions, Table};
 use crate::model::health::{Footprint, RunCost};
 
 const KEYS_PER_REQUEST: u64 = 1000;
@@ -12,17 +12,17 @@ const DAYS_PER_MONTH: f64 = 30.0;
 /// The requests that one swap makes for its lease, records, listings and probes.
 const SWAP_REQUESTS: u64 = 40;
 
-fn money(terms: &Terms<'_>, gets: u64, puts: u64) -> f64 {
+fn money(terms: &ReportOptions<'_>, gets: u64, puts: u64) -> f64 {
     (gets as f64 * terms.prices.per_1000_gets + puts as f64 * terms.prices.per_1000_puts) / 1000.0
 }
 
-fn storage_per_month(terms: &Terms<'_>, bytes: u64) -> f64 {
+fn storage_per_month(terms: &ReportOptions<'_>, bytes: u64) -> f64 {
     bytes as f64 / GIB as f64 * terms.prices.storage_per_gib_month
 }
 
 /// Returns the table's footprint before and after compaction. A scan is taken to list each partition, and to read each
 /// file's footer and then each row group.
-pub fn footprints(table: &Table, terms: &Terms<'_>) -> [Footprint; 2] {
+pub fn footprints(table: &Table, terms: &ReportOptions<'_>) -> [Footprint; 2] {
     let before =
         |partition: &Partition| [partition.facts.sizes.len() as u64, partition.bytes(), partition.facts.row_groups];
     let after = |partition: &Partition| {
@@ -43,7 +43,7 @@ pub fn footprints(table: &Table, terms: &Terms<'_>) -> [Footprint; 2] {
     })
 }
 
-pub fn run(table: &Table, terms: &Terms<'_>) -> RunCost {
+pub fn run(table: &Table, terms: &ReportOptions<'_>) -> RunCost {
     /// A real run takes this many times as long for a row as the sample did. Its rows lie far apart in memory, while a
     /// sample fits the cache; and the proof hashes them.
     const AT_SCALE: f64 = 1.5;

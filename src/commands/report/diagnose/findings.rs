@@ -5,7 +5,7 @@ use lakepress_core::codec::Codec;
 use lakepress_core::text::{self, bytes, count, counted, percent};
 
 use super::sizes::percentiles;
-use super::{HotKeys, Partition, Table, Terms, partitioning};
+use super::{HotKeys, Partition, ReportOptions, Table, partitioning};
 use crate::model::health::{CommandLine, Finding, FindingKind};
 use crate::model::maintenance::Action;
 use crate::model::summary::{Code, Named};
@@ -23,7 +23,7 @@ enum Fix {
     Convert(&'static str, Vec<String>),
 }
 
-type Check = fn(&Table, &Terms<'_>) -> Option<(String, Fix)>;
+type Check = fn(&Table, &ReportOptions<'_>) -> Option<(String, Fix)>;
 
 const CHECKS: [(FindingKind, Check); 13] = [
     (FindingKind::UnsettledRuns, unsettled_runs),
@@ -41,7 +41,7 @@ const CHECKS: [(FindingKind, Check); 13] = [
     (FindingKind::TextFiles, text_files),
 ];
 
-pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
+pub fn of(table: &Table, terms: &ReportOptions<'_>) -> Vec<Finding> {
     let command = |name: &str, given: Vec<&str>| {
         let mut words = vec!["lakepress", name];
         // A switch that the fix needs may have been given already.
@@ -68,7 +68,7 @@ pub fn of(table: &Table, terms: &Terms<'_>) -> Vec<Finding> {
             }
             // The top of a bucket has no sibling.
             Fix::Convert(..)
-                if !table.is_plain || table.url.rsplit_once('/').is_none_or(|(above, _)| above.ends_with(":/")) =>
+                if !table.uses_swaps || table.url.rsplit_once('/').is_none_or(|(above, _)| above.ends_with(":/")) =>
             {
                 None
             }
@@ -106,7 +106,7 @@ fn with_data(table: &Table) -> impl Iterator<Item = &Partition> {
     table.partitions.iter().filter(|partition| !partition.facts.sizes.is_empty())
 }
 
-fn unsettled_runs(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+fn unsettled_runs(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let open = table.open_swaps.iter().filter(|swap| swap.action != Action::Busy);
     let open = open
         .map(|swap| format!("run {} in {}", swap.run_id, text::partition(swap.path.as_deref().unwrap_or_default())));
@@ -118,7 +118,7 @@ fn unsettled_runs(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     ))
 }
 
-fn unreadable_files(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+fn unreadable_files(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let plans = table.partitions.iter().map(|partition| &partition.plan);
     let files = plans
         .flat_map(|plan| plan.skipped_files.iter().filter(|file| file.code.is_failure()).map(move |file| (plan, file)));
@@ -134,7 +134,7 @@ fn unreadable_files(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
 
 /// Reports the small files that would merge. One small file in a partition is no fault, since it has nothing to merge
 /// with.
-fn small_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
+fn small_files(table: &Table, terms: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let half = terms.settings.layout.target_size / 2;
     let is_merged = |partition: &&Partition| partition.plan.verdict.code == Code::SmallFiles;
     let worst = table.partitions.iter().filter(is_merged).max_by_key(|partition| partition.plan.counts.files_in)?;
@@ -152,7 +152,7 @@ fn small_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
     Some((message, Fix::Compact(&[])))
 }
 
-fn deleted_rows(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+fn deleted_rows(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let plans = || table.partitions.iter().map(|partition| &partition.plan).filter(|plan| plan.rows_deleted > 0);
     let locations = some_of(plans().map(|plan| text::partition(&plan.path)))?;
     let rows = counted(plans().map(|plan| plan.rows_deleted).sum::<u64>(), "deleted row");
@@ -162,7 +162,7 @@ fn deleted_rows(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     ))
 }
 
-fn oversized_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
+fn oversized_files(table: &Table, terms: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let limit = (2 * terms.settings.layout.target_size).min(HUGE_FILE);
     let sizes: Vec<_> = table.sizes().filter(|size| *size > limit).collect();
     let huge =
@@ -177,7 +177,7 @@ fn oversized_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
     Some((message, if limit < HUGE_FILE { Fix::Compact(&[]) } else { Fix::None }))
 }
 
-fn tiny_row_groups(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+fn tiny_row_groups(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let found = table.partitions.iter().filter(|partition| partition.plan.verdict.code == Code::TinyRowGroups);
     let found = found.map(|partition| {
         format!(
@@ -192,7 +192,7 @@ fn tiny_row_groups(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     ))
 }
 
-fn over_partitioning(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
+fn over_partitioning(table: &Table, terms: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let half = terms.settings.layout.target_size / 2;
     let sizes: Vec<_> =
         with_data(table).map(|partition| (partition.plan.path.as_str(), partition.bytes_after())).collect();
@@ -211,7 +211,7 @@ fn over_partitioning(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> 
     })
 }
 
-fn skew(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+fn skew(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix)> {
     if with_data(table).count() <= 2 {
         return None;
     }
@@ -236,7 +236,7 @@ fn skew(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     ))
 }
 
-fn hot_keys(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+fn hot_keys(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let describe = |HotKeys { column, keys }: &HotKeys| {
         let listed =
             some_of(keys.iter().map(|(key, share)| format!("{key} ({})", percent(*share)))).unwrap_or_default();
@@ -251,7 +251,7 @@ fn hot_keys(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     (!found.is_empty()).then(|| (format!("{} {advice}", found.join(" ")), Fix::None))
 }
 
-fn schema_drift(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
+fn schema_drift(table: &Table, terms: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let is_within = table.partitions.iter().any(|partition| partition.facts.has_drift);
     let (rest, fix) = if is_within && terms.settings.merge_schema {
         ("Those that do not conflict are merged", Fix::Compact(&[]))
@@ -273,7 +273,7 @@ fn schema_drift(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
     })
 }
 
-fn missing_statistics(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+fn missing_statistics(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let lacking = table.columns.iter().filter(|(_, tally, _)| tally.unbounded > 0);
     let lacking =
         some_of(lacking.map(|(name, tally, _)| {
@@ -285,7 +285,7 @@ fn missing_statistics(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
     ))
 }
 
-fn uncompressed_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)> {
+fn uncompressed_files(table: &Table, terms: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let files: u64 = table.partitions.iter().map(|partition| partition.facts.uncompressed_files).sum();
     let zstd = table.sampled.codecs.iter().find(|trial| trial.codec == "zstd:3");
     let gain = zstd
@@ -298,7 +298,7 @@ fn uncompressed_files(table: &Table, terms: &Terms<'_>) -> Option<(String, Fix)>
     })
 }
 
-fn text_files(table: &Table, _: &Terms<'_>) -> Option<(String, Fix)> {
+fn text_files(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix)> {
     let holders = || table.partitions.iter().filter(|partition| !partition.facts.text_sizes.is_empty());
     let sizes: Vec<_> = holders().flat_map(|partition| &partition.facts.text_sizes).collect();
     let locations = some_of(holders().map(|partition| text::partition(&partition.plan.path)))?;

@@ -17,7 +17,7 @@ use crate::model::maintenance::RecoveredSwap;
 use crate::model::summary::{Code, PartitionSummary, Verdict};
 
 #[derive(Default)]
-pub struct PartitionFacts {
+pub struct PartitionStats {
     /// The sizes of the partition's data files.
     pub sizes: Vec<u64>,
     /// The sizes of its CSV and JSON files.
@@ -35,7 +35,7 @@ pub struct PartitionFacts {
 
 pub struct Partition {
     pub plan: PartitionSummary,
-    pub facts: PartitionFacts,
+    pub facts: PartitionStats,
     /// The number of files and of row groups that each group becomes.
     pub outputs: Vec<(u64, u64)>,
 }
@@ -73,7 +73,7 @@ impl Partition {
 
 /// One column's totals, over the chunks whose footers were read.
 #[derive(Clone, Copy, Default)]
-pub struct ColumnTally {
+pub struct ColumnStats {
     pub bytes: u64,
     pub encodings: u32,
     pub chunks: u64,
@@ -105,12 +105,12 @@ pub struct Table {
     pub target: Vec<String>,
     pub is_remote: bool,
     /// True if the table has no Delta or Iceberg log.
-    pub is_plain: bool,
+    pub uses_swaps: bool,
     pub partitions: Vec<Partition>,
     pub footers_read: u64,
     pub is_sampled: bool,
     /// The name, the totals and the names of the encodings of each column.
-    pub columns: Vec<(String, ColumnTally, Vec<&'static str>)>,
+    pub columns: Vec<(String, ColumnStats, Vec<&'static str>)>,
     /// The rows and the bytes of each row group in a sample.
     pub row_groups: Vec<(u64, u64)>,
     pub schema_count: usize,
@@ -126,7 +126,7 @@ impl Table {
     }
 }
 
-pub struct Terms<'a> {
+pub struct ReportOptions<'a> {
     pub settings: &'a Settings,
     pub jobs: usize,
     pub prices: &'a Prices,
@@ -135,7 +135,7 @@ pub struct Terms<'a> {
 }
 
 /// Adds a table's findings, and its summary if it has data files, to the report.
-pub fn add(health: &mut Health, mut table: Table, terms: &Terms<'_>) {
+pub fn add(health: &mut Health, mut table: Table, terms: &ReportOptions<'_>) {
     let findings = findings::of(&table, terms);
     let foreign = table
         .partitions
@@ -161,7 +161,7 @@ pub fn add(health: &mut Health, mut table: Table, terms: &Terms<'_>) {
     let verdict = verdict(&table, &totals, &before, &after, finding_count);
     let sizes = sizes::of(&table, terms.settings.layout.target_size);
     let column_bytes: u64 = table.columns.iter().map(|(_, tally, _)| tally.bytes).sum();
-    let column = |(name, tally, encodings): (String, ColumnTally, _)| ColumnHealth {
+    let column = |(name, tally, encodings): (String, ColumnStats, _)| ColumnHealth {
         byte_share: tally.bytes as f64 / column_bytes.max(1) as f64,
         encodings,
         without_statistics: tally.unbounded as f64 / tally.chunks.max(1) as f64,

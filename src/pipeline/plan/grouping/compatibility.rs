@@ -85,7 +85,7 @@ impl Grouper<'_> {
             false => fingerprints(own) == fingerprints(shape),
         };
         let belongs = |file: &DataFile| {
-            let own = file.metadata.shape();
+            let own = file.metadata.merge_schema();
             self.merge_key(file) == merge_key && *fits_by_schema.entry(fingerprints(&own)).or_insert_with(|| fits(&own))
         };
         let is_key =
@@ -103,7 +103,7 @@ impl Grouper<'_> {
         let mut unions = Vec::<(MergeKey, MergeSchema, Vec<DataFile>)>::new();
         for files in classes {
             let merge_key = self.merge_key(&files[0]);
-            let shape = files[0].metadata.shape();
+            let shape = files[0].metadata.merge_schema();
             let mut same_key = unions.iter_mut().filter(|union| union.0 == merge_key);
             match same_key.find_map(|union| Some((schema_merge::unite(&union.1, &shape).ok()?, union))) {
                 Some((united, union)) => {

@@ -149,8 +149,8 @@ impl Grouper<'_> {
         let first = distinct.next()?;
         let others = distinct.collect::<Vec<_>>();
         let describe = |file: &&&DataFile| {
-            let base = first.metadata.shape();
-            let shape = file.metadata.shape();
+            let base = first.metadata.merge_schema();
+            let shape = file.metadata.merge_schema();
             let remedy = match schema_merge::unite(&base, &shape) {
                 Ok(_) if !self.settings.merge_schema => ", which --merge-schema unites".into(),
                 Err(conflict) if self.settings.merge_schema => format!(", and cannot be united: {conflict}"),

@@ -9,19 +9,22 @@ mod wording;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use hashbrown::HashSet;
+use futures::TryStreamExt;
+use hashbrown::{HashMap, HashSet};
 use lakepress_core::error::{Result, unless_denied};
-use lakepress_core::file::DataFile;
+use lakepress_core::file::{DataFile, Entry};
 
+use super::folder::NamedFolder;
 use super::history::{self, History, Past};
 use super::journal::Purpose;
 use super::swap::marker;
 use super::{PlainPartition, PlainTable};
-use crate::model::summary::{Code, Status, Verdict};
+use crate::model::summary::{Code, SkippedFile, Status, Verdict};
 use crate::model::{names, run_id};
+use crate::reader::tiers::Tiers;
+use crate::reader::{Folder, FooterOptions};
 use crate::store::{Listing, Location};
 use footers::Footers;
-use futures::TryStreamExt;
 use replay::{Replay, Returned};
 
 pub use wording::came_back;

@@ -1,11 +1,20 @@
 //! Takes out of a partition what has come back after its swap ended: a marker, or a merged file.
 
+use std::sync::Arc;
+
+use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::text;
+
 use super::replay::Replay;
 use super::{Duplicates, came_back, doubled, of_outputs, set_aside};
 use crate::config::DEFAULT_KEEP;
+use crate::model::summary::{Code, SkippedFile, Verdict};
+use crate::runtime::session::Session;
+use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::lease::Lease;
 use crate::table::plain::lock::{self, Locking, Refusal};
 use crate::table::plain::swap::Outcome;
+use crate::table::plain::{PlainPartition, PlainTable};
 
 /// Removes the markers whose swaps have ended, or only tells of them unless it `may_repair`. While rows may show twice, they stay.
 pub async fn remove_markers(

@@ -13,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::replay::Replay;
 use crate::store::ranged::RangedFile;
 use crate::store::{Listing, Location, Read};
+use crate::table::baseline::Baseline;
 use crate::table::plain::backup::{Download, Originals};
 use crate::table::plain::history::{self, History, Past};
 use crate::table::plain::journal::{Intent, Journal, Purpose, SwapId};

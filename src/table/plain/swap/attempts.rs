@@ -3,7 +3,6 @@
 //! Each try is a swap, with the next free number of the group's. Before it writes record 1, it [`overtake`]s all
 //! those with lower numbers. So of two that race, the first to be ready wins, and the other never publishes.
 
-use std::ops::Range;
 use std::time::Duration;
 
 use lakepress_core::error::{Error, Kind, Result};

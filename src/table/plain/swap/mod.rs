@@ -21,13 +21,11 @@ pub mod reverse;
 mod roll;
 mod withdraw;
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
 use lakepress_core::error::{Error, Kind, Result};
-use lakepress_core::file::{Entry, Original};
-use serde::{Deserialize, Serialize};
+use lakepress_core::file::Original;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
@@ -36,8 +34,8 @@ use super::journal::{
     COMMIT, Decision, END, End, INTENT, Intent, Journal, Planned, Purpose, STAGED, StagedFiles, SwapId,
 };
 use super::lease::Lease;
-use crate::model::run_id;
 use crate::store::{Listing, Location, Staged};
+use crate::table::baseline::Baseline;
 use crate::table::markers;
 use reverse::Reversal;
 

@@ -1,5 +1,7 @@
 //! Takes over a swap whose own run has died or stalled.
 
+use lakepress_core::error::Result;
+
 use super::Swap;
 use crate::table::plain::journal::{END, End, Intent, Journal, RESCUER};
 

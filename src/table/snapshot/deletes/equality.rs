@@ -1,12 +1,23 @@
 //! Equality deletes, which name deleted rows by the values of some of their columns.
 
+use std::sync::Arc;
+
 use futures::{StreamExt, stream};
-use lakepress_core::schema::{Leaf, Physical};
+use hashbrown::HashMap;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::schema::{Leaf, Physical, Schema};
+use lakepress_core::text;
 use lakepress_core::value::{Domain, Value};
 use lakepress_rewrite::read::scan;
+use lakepress_rewrite::{Input, RewriteOptions};
 use roaring::RoaringTreemap;
+use tokio::task::spawn_blocking;
 
 use super::{Deletes, Masked, READS_AT_ONCE};
+use crate::model::batches;
+use crate::reader::{Fetcher, Use};
+use crate::runtime::resources::Resources;
+use crate::table::snapshot::DeleteFile;
 use crate::table::snapshot::columns::Columns;
 
 /// The deleted keys that are made of one choice of columns.

@@ -3,13 +3,24 @@
 mod equality;
 mod position;
 
+use std::sync::Arc;
+
 use futures::{StreamExt, stream};
+use hashbrown::HashMap;
+use lakepress_core::error::{Error, Result};
+use lakepress_core::file::DataFile;
+use lakepress_core::spill::Source;
+use lakepress_rewrite::{Input, Reading, RewriteOptions};
 use roaring::RoaringTreemap;
 
 use super::commit::DeleteTargets;
 use super::index::FileIndex;
 use super::{DeleteFile, FileId};
-use crate::reader::{Folder, RANGE};
+use crate::model::summary::SkippedFile;
+use crate::reader::{FetchedFile, FileReader, Folder, RANGE};
+use crate::runtime::rewriter::Rewriter;
+use crate::store::Read;
+use crate::store::ranged::RangedFile;
 
 const READS_AT_ONCE: usize = 16;
 

@@ -3,12 +3,16 @@
 use std::collections::BTreeMap;
 
 use futures::{StreamExt, stream};
+use hashbrown::HashMap;
+use lakepress_core::error::{Error, Result};
 use lakepress_core::schema::Leaf;
 use lakepress_core::value::Value;
 use lakepress_rewrite::read::scan;
+use lakepress_rewrite::{Input, RewriteOptions};
 use roaring::RoaringTreemap;
 
 use super::{Deletes, Masked, READS_AT_ONCE};
+use crate::table::snapshot::DeleteFile;
 
 /// The ids and the names of a position delete file's columns.
 const COLUMNS: [(i32, &str); 2] = [(2_147_483_546, "file_path"), (2_147_483_545, "pos")];

@@ -72,7 +72,7 @@ pub fn read(format: Format, index: usize, source: &Arc<dyn Source>, worker: &mut
         None => Error::corrupt(format!("it cannot be read as {format:?} ({cause}); replace it, or --exclude it")),
     };
     let source: Arc<dyn Source> = watched.clone();
-    let size = worker.pass.piece_size();
+    let size = worker.pass.flush_bytes();
     let open = || match format {
         Format::Avro => avro::open(&source),
         #[cfg(feature = "orc")]
