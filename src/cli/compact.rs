@@ -1,28 +1,19 @@
 //! `compact` and `run`, which end in the same summary.
 
-use jiff::Timestamp;
-use lakepress_core::error::{Error, Result};
+use lakepress_core::error::Error;
 use lakepress_core::text;
 
 use super::args::{CompactArgs, RunArgs};
 use super::console::{Console, Exit};
+use super::finish::finish;
 use super::render::conversion;
 use super::render::summary::{Call, names_question, render};
 use super::sinks;
 use crate::commands::{compact, run};
 use crate::config::Settings;
-use crate::model::run_id;
 use crate::model::summary::{Status, Summary};
 use crate::options::config_file::{self, Config};
-use crate::options::flags::{Output, Sinks};
 use crate::options::layer::Layer;
-
-pub fn failed_summary(dry_run: bool, error: &Error) -> Summary {
-    Summary {
-        errors: vec![error.message.clone()],
-        ..Summary::new(run_id::new(Timestamp::now(), fastrand::u16(..)), dry_run)
-    }
-}
 
 fn with_text(summary: Summary, call: &Call) -> (Summary, String) {
     let text = render(&summary, call);
@@ -69,7 +60,7 @@ pub async fn one(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
         }
         Ok(with_text(compact::execute(schedule).await?, &call))
     };
-    finish(console, flags.ending(), console.within_grace(run).await).await
+    finish(console, flags.options.dry_run, flags.output, &flags.sinks, console.within_grace(run).await).await
 }
 
 pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
@@ -85,7 +76,7 @@ pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
             let salvaged = args.config.as_ref().and_then(|path| config_file::salvage(path, given));
             let flags = salvaged.as_ref().unwrap_or(&args.flags);
             console.configure(flags.output);
-            return finish(console, flags.ending(), Err(error)).await;
+            return finish(console, flags.options.dry_run, flags.output, &flags.sinks, Err(error)).await;
         }
     };
     console.configure(whole.output);
@@ -108,28 +99,5 @@ pub async fn many(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
         summary.follow(converted);
         Ok((summary, text))
     };
-    finish(console, whole.ending(), console.within_grace(run).await).await
-}
-
-pub async fn finish(
-    console: &Console,
-    (dry_run, output, sinks): (bool, Output, &Sinks),
-    result: Result<(Summary, String)>,
-) -> Exit {
-    let refusal = result.as_ref().err().map(Exit::of_error);
-    let (mut summary, text) = result.unwrap_or_else(|error| (failed_summary(dry_run, &error), String::new()));
-    let exit_of =
-        |summary: &Summary| refusal.unwrap_or_else(|| Exit::of(&summary.errors, summary.has(Status::Unsettled)));
-    if !summary.dry_run {
-        sinks::send(sinks, &mut summary, |summary| console.code(exit_of(summary))).await;
-    }
-    let exit = exit_of(&summary);
-    if output.json {
-        console.print_json(&summary);
-    } else {
-        console.print_result(&text);
-    }
-    console.print_errors(&summary.errors);
-    console.log_end(&summary, console.code(exit));
-    exit
+    finish(console, whole.options.dry_run, whole.output, &whole.sinks, console.within_grace(run).await).await
 }

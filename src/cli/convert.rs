@@ -2,8 +2,8 @@
 
 use clap::Args;
 
-use super::compact::finish;
 use super::console::{Console, Exit};
+use super::finish::finish;
 use super::render::conversion;
 use super::sinks;
 use crate::commands::convert::convert;
@@ -40,5 +40,5 @@ pub async fn run(console: &Console, args: &ConvertArgs) -> Exit {
         let text = conversion::render(&summary);
         Ok((summary, text))
     };
-    finish(console, (args.flags.dry_run, args.output, &args.sinks), console.within_grace(run).await).await
+    finish(console, args.flags.dry_run, args.output, &args.sinks, console.within_grace(run).await).await
 }

@@ -7,6 +7,7 @@ mod console;
 mod convert;
 mod demo;
 mod diagnostics;
+mod finish;
 mod maintenance;
 mod manual;
 mod plan_file;
@@ -74,7 +75,7 @@ fn wrong_call(error: &clap::Error) -> ! {
     let console = Console::default();
     let message = text.split("\n\n").next().unwrap_or_default().trim_start_matches("error: ").trim();
     if error.use_stderr() && has("--json") {
-        console.print_json(&compact::failed_summary(has("--dry-run"), &Error::usage(message)));
+        console.print_json(&finish::failed_summary(has("--dry-run"), &Error::usage(message)));
     }
     let logs_json = has("--log-format=json")
         || words.windows(2).any(|pair| pair == ["--log-format", "json"])

@@ -8,8 +8,8 @@ use lakepress_core::error::{Error, Result};
 use lakepress_core::text;
 use lakepress_core::units::KIB;
 
-use super::compact::finish;
 use super::console::{Console, Exit};
+use super::finish::finish;
 use super::plan_file::PlanFile;
 use super::render::summary::{Call, render};
 use super::render::tasks as wording;
@@ -133,7 +133,7 @@ pub async fn plan(console: &Console, args: &PlanArgs) -> Exit {
             + &wording::shares(&summary, out.as_ref().map(|(_, locator)| locator.as_str()));
         Ok((summary, text))
     };
-    finish(console, (args.options.dry_run, args.output, &Sinks::default()), console.within_grace(run).await).await
+    finish(console, args.options.dry_run, args.output, &Sinks::default(), console.within_grace(run).await).await
 }
 
 /// Reads a plan, and opens its table as the plan saw it. `own` has this machine's resources.
@@ -156,7 +156,7 @@ pub async fn work(console: &Console, args: &WorkArgs) -> Exit {
         let text = wording::task(&summary, args.task);
         Ok((summary, text))
     };
-    finish(console, (false, args.output, &Sinks::default()), console.within_grace(run).await).await
+    finish(console, false, args.output, &Sinks::default(), console.within_grace(run).await).await
 }
 
 pub async fn commit(console: &Console, args: &CommitArgs) -> Exit {
@@ -168,5 +168,5 @@ pub async fn commit(console: &Console, args: &CommitArgs) -> Exit {
         let text = render(&summary, &call_of(&plan, &args.reach, &set.settings));
         Ok((summary, text))
     };
-    finish(console, (false, args.output, &args.sinks), console.within_grace(run).await).await
+    finish(console, false, args.output, &args.sinks, console.within_grace(run).await).await
 }

@@ -34,13 +34,6 @@ pub struct Flags {
     pub sinks: Sinks,
 }
 
-impl Flags {
-    /// Whether it is a dry run, and where its result goes.
-    pub fn ending(&self) -> (bool, Output, &Sinks) {
-        (self.options.dry_run, self.output, &self.sinks)
-    }
-}
-
 #[derive(Clone, Copy, Default, PartialEq, Eq, ValueEnum)]
 pub enum LogFormat {
     #[default]

@@ -31,8 +31,8 @@ pub fn footer(data: &[u8]) {
     let files: Vec<_> = files.into_iter().flatten().collect();
     let (Some((_, first)), Some((_, last))) = (files.first(), files.last()) else { return };
     files.iter().for_each(|(file, _)| drop(chunk_stats::read(file, file.len() as u64)));
-    schema_merge::describe(&first.shape(), &last.shape());
-    let Ok(shape) = schema_merge::unite(&first.shape(), &last.shape()) else { return };
+    schema_merge::describe(&first.merge_schema(), &last.merge_schema());
+    let Ok(shape) = schema_merge::unite(&first.merge_schema(), &last.merge_schema()) else { return };
     let how = Reading { schema: &shape.schema, page_limit: LIMIT, is_sample: true };
     let mut inputs = Vec::new();
     for (file, _) in &files {

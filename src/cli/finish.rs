@@ -1,0 +1,42 @@
+//! Ends a command that has a summary: sends it to the sinks, prints it, and picks the exit code.
+
+use jiff::Timestamp;
+use lakepress_core::error::{Error, Result};
+
+use super::console::{Console, Exit};
+use super::sinks;
+use crate::model::run_id;
+use crate::model::summary::{Status, Summary};
+use crate::options::flags::{Output, Sinks};
+
+pub fn failed_summary(dry_run: bool, error: &Error) -> Summary {
+    Summary {
+        errors: vec![error.message.clone()],
+        ..Summary::new(run_id::new(Timestamp::now(), fastrand::u16(..)), dry_run)
+    }
+}
+
+pub async fn finish(
+    console: &Console,
+    dry_run: bool,
+    output: Output,
+    sinks: &Sinks,
+    result: Result<(Summary, String)>,
+) -> Exit {
+    let refusal = result.as_ref().err().map(Exit::of_error);
+    let (mut summary, text) = result.unwrap_or_else(|error| (failed_summary(dry_run, &error), String::new()));
+    let exit_of =
+        |summary: &Summary| refusal.unwrap_or_else(|| Exit::of(&summary.errors, summary.has(Status::Unsettled)));
+    if !summary.dry_run {
+        sinks::send(sinks, &mut summary, |summary| console.code(exit_of(summary))).await;
+    }
+    let exit = exit_of(&summary);
+    if output.json {
+        console.print_json(&summary);
+    } else {
+        console.print_result(&text);
+    }
+    console.print_errors(&summary.errors);
+    console.log_end(&summary, console.code(exit));
+    exit
+}
