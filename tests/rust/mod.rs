@@ -19,4 +19,5 @@ mod rewrite;
 mod simulation;
 mod sorting;
 mod store_contract;
+mod table_contract;
 mod workload;
