@@ -30,7 +30,7 @@ async fn of_swap(
     let intent = record.body;
     let end = journal.read::<End>(END).await?;
     let partition = journal.table.partition(&intent.path);
-    if !folder.top.contains(&partition.place) {
+    if !folder.top.contains(&partition.location) {
         return Ok(None);
     }
     let (command, of) = match &intent.purpose {

@@ -18,8 +18,8 @@ const FILES_READ: usize = 8;
 pub async fn sample(set: &TableSet) -> Result<TableSample> {
     let Discovery { partitions: mut found, nested, .. } =
         set.list(DiscoveryOptions { max_entries: 0, lists_sizes: true, one_table: None }).await?;
-    found.retain(|found| found.is_selected && !found.sizes.sizes.is_empty());
-    let sizes = || found.iter().flat_map(|found| &found.sizes.sizes);
+    found.retain(|found| found.is_selected && !found.sizes.parquet.is_empty());
+    let sizes = || found.iter().flat_map(|found| &found.sizes.parquet);
     let url_of = |found: &FoundPartition| found.partition.table.info().url.clone();
     let mut sample = TableSample {
         url: set.url(),

@@ -48,7 +48,7 @@ pub async fn recover(folder: &NamedFolder) -> Result<Report<Recovered>> {
 /// Mends or names what no open journal tells of: a swap whose state is lost or lies elsewhere, and files that have come back.
 async fn check(folder: &NamedFolder, partition: &PlainPartition) -> Result<Option<Verdict>> {
     let may_repair = !folder.settings.dry_run;
-    let listing = folder.session.until_stopped(partition.place.list()).await?;
+    let listing = folder.session.until_stopped(partition.location.list()).await?;
     let duplicates = duplicates::of_outputs(folder, partition, &listing).await?;
     if let Some(verdict) = duplicates.obstacle() {
         let is_at_work = Leases::new(&partition.table, &partition.id).holder().await?.is_some();

@@ -6,16 +6,16 @@ use crate::model::maintenance::{Report, Reversal, ReversedGroup, Undone};
 use crate::model::summary::{Status, Verdict};
 use crate::table::plain::duplicates::{self, repair};
 use crate::table::plain::folder::NamedFolder;
-use crate::table::plain::history::{self, History, Past};
+use crate::table::plain::history::{self, CommittedSwap, History};
 use crate::table::plain::journal::{self, END, Journal, Purpose};
 use crate::table::plain::lease::Lease;
 use crate::table::plain::lock::{self, Locking, Refusal};
 use crate::table::plain::swap::Outcome;
-use crate::table::plain::undo::{Terms, Undo};
+use crate::table::plain::undo::{Undo, UndoOptions};
 use crate::table::plain::{PlainPartition, PlainTable, inventory, recovery};
 
-fn can_be_undone(past: &Past) -> bool {
-    matches!(past.intent.body.purpose, Purpose::Compact | Purpose::SetAside { .. })
+fn can_be_undone(committed: &CommittedSwap) -> bool {
+    matches!(committed.intent.body.purpose, Purpose::Compact | Purpose::SetAside { .. })
 }
 
 /// Returns the run that an `undo` which was cut short was reversing.
@@ -36,8 +36,8 @@ fn last_run(histories: &[(PlainTable, History)]) -> Option<String> {
         let swaps = history
             .swaps
             .iter()
-            .filter(|past| past.intent.body.purpose == Purpose::Compact && !history.is_undone(&past.id));
-        Vec::from_iter(swaps.map(|past| (past.intent.at, past.id.run.clone())))
+            .filter(|committed| committed.intent.body.purpose == Purpose::Compact && !history.is_undone(&committed.id));
+        Vec::from_iter(swaps.map(|committed| (committed.intent.at, committed.id.run.clone())))
     };
     histories.iter().flat_map(not_undone).max_by_key(|(at, _)| *at).map(|(_, run)| run)
 }
@@ -59,7 +59,7 @@ pub async fn undo(folder: &NamedFolder, mut run: Option<String>) -> Result<Repor
             report.is_unsettled |= status == Status::Unsettled;
         }
         let mut history = history::committed(&table, &journal::index(&table, None).await?).await?;
-        history.retain(|past| folder.top.contains(&table.partition(&past.intent.body.path).place));
+        history.retain(|committed| folder.top.contains(&table.partition(&committed.intent.body.path).location));
         histories.push((table, History::new(history)));
     }
     if !report.errors.is_empty() {
@@ -70,8 +70,8 @@ pub async fn undo(folder: &NamedFolder, mut run: Option<String>) -> Result<Repor
         report.push(folder.table_of(&folder.top).root.url(), Ok(Undone { run_id: None, groups: Vec::new() }));
         return Ok(report);
     };
-    let is_of_run = |past: &&Past| past.id.run == run && can_be_undone(past);
-    if !histories.iter().flat_map(|(_, history)| &history.swaps).any(|past| is_of_run(&past)) {
+    let is_of_run = |committed: &&CommittedSwap| committed.id.run == run && can_be_undone(committed);
+    if !histories.iter().flat_map(|(_, history)| &history.swaps).any(|committed| is_of_run(&committed)) {
         return Err(Error::usage(format!(
             "no run \"{run}\" has compacted files in {}; `lakepress history` lists the runs",
             folder.top.url()
@@ -79,22 +79,22 @@ pub async fn undo(folder: &NamedFolder, mut run: Option<String>) -> Result<Repor
     }
     for (table, history) in &histories {
         let mut groups = Vec::new();
-        for (number, past) in (0..).zip(history.swaps.iter().filter(is_of_run)) {
-            let partition = table.partition(&past.intent.body.path);
-            let (status, reason) = if history.is_undone(&past.id) {
+        for (number, committed) in (0..).zip(history.swaps.iter().filter(is_of_run)) {
+            let partition = table.partition(&committed.intent.body.path);
+            let (status, reason) = if history.is_undone(&committed.id) {
                 (Reversal::AlreadyUndone, String::new())
             } else {
-                reverse(folder, &partition, past, number).await
+                reverse(folder, &partition, committed, number).await
             };
             if matches!(status, Reversal::Refused | Reversal::Busy | Reversal::Failed | Reversal::Unsettled) {
                 report.errors.push(format!(
                     "{}: group {} is not undone: {reason}",
-                    partition.place.url(),
-                    past.id.number
+                    partition.location.url(),
+                    committed.id.number
                 ));
             }
             report.is_unsettled |= status == Reversal::Unsettled;
-            groups.push(describe(&partition, past, status, reason));
+            groups.push(describe(&partition, committed, status, reason));
         }
         if !groups.is_empty() {
             report.push(table.root.url(), Ok(Undone { run_id: Some(run.clone()), groups }));
@@ -103,29 +103,34 @@ pub async fn undo(folder: &NamedFolder, mut run: Option<String>) -> Result<Repor
     Ok(report)
 }
 
-fn describe(partition: &PlainPartition, past: &Past, status: Reversal, reason: String) -> ReversedGroup {
-    let intent = &past.intent.body;
+fn describe(partition: &PlainPartition, committed: &CommittedSwap, status: Reversal, reason: String) -> ReversedGroup {
+    let intent = &committed.intent.body;
     ReversedGroup {
         path: partition.label(),
-        group: past.id.number,
+        group: committed.id.number,
         status,
         reason,
-        files_removed: if intent.purpose == Purpose::Compact { past.outputs.len() as u64 } else { 0 },
+        files_removed: if intent.purpose == Purpose::Compact { committed.outputs.len() as u64 } else { 0 },
         files_restored: intent.inputs.len() as u64,
         bytes_restored: intent.inputs.iter().map(|input| input.file.size).sum(),
     }
 }
 
 /// Reverses one swap, by a swap of this `number`. Returns what came of it, and why.
-async fn reverse(folder: &NamedFolder, partition: &PlainPartition, past: &Past, number: u32) -> (Reversal, String) {
+async fn reverse(
+    folder: &NamedFolder,
+    partition: &PlainPartition,
+    committed: &CommittedSwap,
+    number: u32,
+) -> (Reversal, String) {
     let attempt = async {
         if folder.settings.dry_run {
-            return under_lease(folder, partition, past, number, None).await;
+            return under_lease(folder, partition, committed, number, None).await;
         }
         folder.session.until_stopped(partition.preflight()).await?;
         match lock::lock(&folder.session, partition, Locking::Exclusive).await {
             Ok(locked) => {
-                let reversed = under_lease(folder, partition, past, number, Some(&locked.lease)).await;
+                let reversed = under_lease(folder, partition, committed, number, Some(&locked.lease)).await;
                 locked.lease.release().await;
                 reversed
             }
@@ -146,26 +151,28 @@ async fn reverse(folder: &NamedFolder, partition: &PlainPartition, past: &Past, 
 async fn under_lease(
     folder: &NamedFolder,
     partition: &PlainPartition,
-    past: &Past,
+    committed: &CommittedSwap,
     number: u32,
     lease: Option<&Lease>,
 ) -> Result<(Reversal, String)> {
     let NamedFolder { session, settings, .. } = folder;
     let history = History::new(history::of_partition(&partition.table, &partition.id).await?);
-    if history.is_undone(&past.id) {
+    if history.is_undone(&committed.id) {
         return Ok((Reversal::AlreadyUndone, String::new()));
     }
-    let listing = partition.place.list().await?;
-    let files = duplicates::read_outputs(folder, &partition.place, &listing).await?;
+    let listing = partition.location.list().await?;
+    let files = duplicates::read_outputs(folder, &partition.location, &listing).await?;
     let duplicates = duplicates::find(folder, partition, &listing, &Vec::from_iter(&files)).await?;
     if let Some(evidence) = duplicates.unsettled {
         return Ok((Reversal::Unsettled, evidence));
     }
     repair::remove_markers(session, partition, &duplicates, !settings.dry_run).await?;
     let mut tags = files.iter().filter_map(|file| file.metadata.tag.as_ref());
-    let key = tags.find(|tag| tag.run == past.id.run && tag.swap == past.id.number).and_then(|tag| tag.key.clone());
-    let terms = Terms { number, key, uses_marker: settings.uses_marker, allows_replicated: settings.allows_replicated };
-    let undo = session.until_stopped(Undo::plan(partition, past, &history, &listing, terms)).await?;
+    let key =
+        tags.find(|tag| tag.run == committed.id.run && tag.swap == committed.id.number).and_then(|tag| tag.key.clone());
+    let options =
+        UndoOptions { number, key, uses_marker: settings.uses_marker, allows_replicated: settings.allows_replicated };
+    let undo = session.until_stopped(Undo::plan(partition, committed, &history, &listing, options)).await?;
     let reason = if undo.has_new_names {
         "under new names, because a run that stalled may still delete the old ones"
     } else {

@@ -1,4 +1,4 @@
-//! All that a call names: its table, state, destination and catalog, and how they are reached.
+//! This module holds what a call names: its table, state, destination and catalog, and how they are reached.
 
 use std::sync::Arc;
 
@@ -9,7 +9,6 @@ use crate::store::address::{Address, Host};
 use crate::store::request_counter::RequestCounter;
 use crate::store::{Access, Location, is_own_account};
 
-/// The addresses of one call.
 #[derive(Clone)]
 pub struct Addresses {
     pub table: Address,
@@ -49,7 +48,7 @@ impl Addresses {
         self.remotes().next().is_some() || matches!(self.table, Address::Iceberg(_))
     }
 
-    /// Tells apart tables that have the same URL.
+    /// Returns a text that tells apart tables with the same URL on different servers.
     pub fn server(&self) -> Option<String> {
         match (&self.table, &self.catalog) {
             (Address::Iceberg(_), Some(catalog)) => Some(format!("{} {:?}", catalog.uri, catalog.options)),
@@ -73,7 +72,7 @@ impl Addresses {
         self.access.encryption.check(address)?;
         let mut access = Access { request_counter: request_counter.clone(), ..self.access.clone() };
         let shares_server = |first: &Address| {
-            let is_own = |place: &Address| place.account().is_none_or(|account| is_own_account(&account.name));
+            let is_own = |named: &Address| named.account().is_none_or(|account| is_own_account(&account.name));
             first.cloud() == address.cloud()
                 && (first.account() == address.account() || (is_own(first) && is_own(address)))
         };

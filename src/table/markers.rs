@@ -1,4 +1,4 @@
-//! The files and folders by which other tools say "these files are mine".
+//! Markers are the files and folders by which other tools claim a folder's files as theirs.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -16,7 +16,7 @@ const ICEBERG: &str = "is an Iceberg table";
 const LOGGED: &str = "whose log decides which files are live";
 const LISTED: &str = "which readers trust instead of a listing";
 
-/// A name that marks its folder (folders end in a slash), what that folder is, and why it is refused.
+/// Each row has a name that marks its folder (folders end in a slash), what that folder is, and why it is refused.
 const MARKERS: &[(&str, &str, &str)] = &[
     (DELTA_LOG, "is a Delta table", LOGGED),
     (HUDI_LOG, "is a Hudi table", LOGGED),
@@ -25,17 +25,17 @@ const MARKERS: &[(&str, &str, &str)] = &[
     ("_metadata", "has a _metadata summary of its files", LISTED),
 ];
 
-/// The start and the end of a name.
+/// A pattern is the start and the end of a name.
 type Pattern = (&'static str, &'static str);
 
-/// A common folder name, which is a marker only if it holds such a name.
+/// These folder names are common, so one is a marker only if it holds a file that matches a pattern.
 const LOG_FOLDERS: &[(&str, &[Pattern], &str)] = &[
     ("metadata", &[("", ".metadata.json"), ("", ".metadata.json.gz"), ("version-hint.text", "")], ICEBERG),
     ("snapshot", &[("snapshot-", "")], "is a Paimon table"),
 ];
 
-fn refusal(place: &Location, what: &str, why: &str) -> String {
-    let next_step = match (what, &folders_of(&place.folder)[..]) {
+fn refusal(location: &Location, what: &str, why: &str) -> String {
+    let next_step = match (what, &folders_of(&location.folder)[..]) {
         (ICEBERG, [.., namespace, table]) => {
             let namespace = namespace.trim_end_matches(".db");
             format!(
@@ -48,26 +48,26 @@ fn refusal(place: &Location, what: &str, why: &str) -> String {
         _ if what == MARKERS[0].1 => "it is compacted only in place, through that log".into(),
         _ => "lakepress compacts only plain folders of Parquet files, Delta tables and Iceberg tables".into(),
     };
-    format!("{} {what}, {why}; {next_step}", place.url())
+    format!("{} {what}, {why}; {next_step}", location.url())
 }
 
-/// Whether a listed folder is a Delta table that can be opened.
+/// Returns true if a listed folder is a Delta table that can be opened.
 pub fn is_delta(listing: &Listing) -> bool {
     cfg!(feature = "delta") && listing.folders.iter().any(|name| DELTA_LOG.strip_suffix('/') == Some(name))
 }
 
-/// Why a Delta table cannot be treated as a plain folder.
-pub fn delta_refusal(place: &Location) -> String {
-    refusal(place, MARKERS[0].1, LOGGED)
+/// Says why a Delta table cannot be treated as a plain folder.
+pub fn delta_refusal(location: &Location) -> String {
+    refusal(location, MARKERS[0].1, LOGGED)
 }
 
-/// The Delta table that a folder is, or is a `key=value` partition of.
-pub async fn delta_root(place: &Location) -> Result<Option<Location>> {
-    let folders = folders_of(&place.folder);
+/// Returns the Delta table that a folder is, or is a `key=value` partition of.
+pub async fn delta_root(location: &Location) -> Result<Option<Location>> {
+    let folders = folders_of(&location.folder);
     let depths =
         (folders.len() - folders.iter().rev().take_while(|name| name.contains('=')).count()..=folders.len()).rev();
     for depth in depths {
-        let root = place.at(&place.folder[..folders[..depth].iter().map(|name| name.len() + 1).sum()]);
+        let root = location.at(&location.folder[..folders[..depth].iter().map(|name| name.len() + 1).sum()]);
         match root.store.exists(&root.key(DELTA_LOG)).await {
             Ok(true) => return Ok(Some(root)),
             Err(error) if !error.is(Kind::Denied) => return Err(error),
@@ -77,7 +77,7 @@ pub async fn delta_root(place: &Location) -> Result<Option<Location>> {
     Ok(None)
 }
 
-/// `base_0000005`, `delta_0000001_0000001_0000`, `delete_delta_…`
+/// Matches names such as `base_0000005`, `delta_0000001_0000001_0000` and `delete_delta_…`.
 fn is_acid_folder(name: &str) -> bool {
     let rest = ["base_", "delta_", "delete_delta_"].iter().find_map(|prefix| name.strip_prefix(prefix));
     rest.is_some_and(|rest| {
@@ -85,29 +85,29 @@ fn is_acid_folder(name: &str) -> bool {
     })
 }
 
-fn by_folder_name(place: &Location, name: &str) -> Option<String> {
+fn by_folder_name(location: &Location, name: &str) -> Option<String> {
     let what = if is_acid_folder(name) {
         "belongs to a Hive ACID table"
     } else {
         name.ends_with(".ducklake.files").then_some("holds DuckLake tables")?
     };
-    Some(refusal(place, what, LOGGED))
+    Some(refusal(location, what, LOGGED))
 }
 
-async fn by_log_folder(place: &Location, may_have: impl Fn(&str) -> bool) -> Result<Option<String>> {
+async fn by_log_folder(location: &Location, may_have: impl Fn(&str) -> bool) -> Result<Option<String>> {
     for &(folder, patterns, what) in LOG_FOLDERS.iter().filter(|marker| may_have(marker.0)) {
-        let listing = place.store.list(&place.key(&format!("{folder}/"))).await?;
+        let listing = location.store.list(&location.key(&format!("{folder}/"))).await?;
         if listing.files.iter().any(|entry| {
             patterns.iter().any(|(start, end)| entry.name.starts_with(start) && entry.name.ends_with(end))
                 && !entry.name.ends_with(".parquet")
         }) {
-            return Ok(Some(refusal(place, what, LOGGED)));
+            return Ok(Some(refusal(location, what, LOGGED)));
         }
     }
     Ok(None)
 }
 
-/// The format and the folder of a log that lies beside a Delta or an Iceberg table's own.
+/// Returns the format and the folder of a log that lies beside a Delta or an Iceberg table's own.
 pub async fn other_log(root: &Location) -> Result<Option<(&'static str, &'static str)>> {
     if root.store.exists(&root.key(HUDI_LOG)).await? {
         return Ok(Some(("Hudi", HUDI_LOG)));
@@ -115,35 +115,35 @@ pub async fn other_log(root: &Location) -> Result<Option<(&'static str, &'static
     Ok(by_log_folder(root, |folder| folder == "snapshot").await?.map(|_| ("Paimon", "snapshot/")))
 }
 
-/// Why a listed folder, and all below it, must be left alone.
-pub async fn refusal_of(place: &Location, listing: &Listing) -> Result<Option<String>> {
+/// Says why a listed folder, and all below it, must be left alone.
+pub async fn refusal_of(location: &Location, listing: &Listing) -> Result<Option<String>> {
     let has_folder = |name: &str| listing.folders.iter().chain(&listing.links).any(|found| found == name);
     let has = |marker: &str| marker.strip_suffix('/').map_or_else(|| listing.file(marker).is_some(), has_folder);
     if let Some((_, what, why)) = MARKERS.iter().find(|marker| has(marker.0)) {
-        return Ok(Some(refusal(place, what, why)));
+        return Ok(Some(refusal(location, what, why)));
     }
     if listing.files.iter().any(|entry| entry.name.starts_with("ducklake-") && entry.name.ends_with(".parquet")) {
-        return Ok(Some(refusal(place, "is a DuckLake table", LOGGED)));
+        return Ok(Some(refusal(location, "is a DuckLake table", LOGGED)));
     }
     if listing.folders.iter().any(|name| is_acid_folder(name)) {
-        return Ok(Some(refusal(place, "is a Hive ACID table", LOGGED)));
+        return Ok(Some(refusal(location, "is a Hive ACID table", LOGGED)));
     }
-    match folders_of(&place.folder).last().and_then(|name| by_folder_name(place, name)) {
-        None => by_log_folder(place, has_folder).await,
+    match folders_of(&location.folder).last().and_then(|name| by_folder_name(location, name)) {
+        None => by_log_folder(location, has_folder).await,
         found => Ok(found),
     }
 }
 
-/// Why the folders above `place` forbid work in it. They are probed, not listed: they may be huge.
-pub async fn refusal_above(place: &Location) -> Result<Option<String>> {
-    refusal_between(&place.at(""), place).await
+/// Says why the folders above `location` forbid work in it. They are probed, not listed: they may be huge.
+pub async fn refusal_above(location: &Location) -> Result<Option<String>> {
+    refusal_between(&location.at(""), location).await
 }
 
-/// As [`refusal_above`], but only from `top` down.
-pub async fn refusal_between(top: &Location, place: &Location) -> Result<Option<String>> {
+/// Does as [`refusal_above`], but only from `top` down.
+pub async fn refusal_between(top: &Location, location: &Location) -> Result<Option<String>> {
     let ends = std::iter::once(0)
-        .chain(place.folder.match_indices('/').map(|(at, _)| at + 1))
-        .filter(|end| (top.folder.len()..place.folder.len()).contains(end));
+        .chain(location.folder.match_indices('/').map(|(at, _)| at + 1))
+        .filter(|end| (top.folder.len()..location.folder.len()).contains(end));
     let probe = async |above: Location| {
         let keys: Vec<_> = MARKERS.iter().map(|marker| above.key(marker.0)).collect();
         let found = try_join_all(keys.iter().map(|key| above.store.exists(key))).await?;
@@ -160,26 +160,30 @@ pub async fn refusal_between(top: &Location, place: &Location) -> Result<Option<
         Err::<_, lakepress_core::error::Error>(error) if error.is(Kind::Denied) => Ok(None),
         found => found,
     };
-    Ok(try_join_all(ends.map(|end| unless_denied(place.at(&place.folder[..end])))).await?.into_iter().flatten().next())
+    Ok(try_join_all(ends.map(|end| unless_denied(location.at(&location.folder[..end]))))
+        .await?
+        .into_iter()
+        .flatten()
+        .next())
 }
 
-/// The staging folder of a job that has written there within a day, and may yet move or replace files.
-pub async fn active_writer(place: &Location, listing: &Listing, now: Timestamp) -> Result<Option<String>> {
+/// Returns the staging folder of a job that has written there within a day, and may yet move or replace files.
+pub async fn active_writer(location: &Location, listing: &Listing, now: Timestamp) -> Result<Option<String>> {
     const DAY: Duration = Duration::from_secs(86_400);
     let is_staging = |name: &&String| {
         *name == "_temporary" || name.starts_with(".spark-staging") || name.starts_with(".hive-staging")
     };
     for name in listing.folders.iter().filter(is_staging) {
-        let folder = place.at(place.key(&format!("{name}/")));
-        if place.store.last_written(&folder.folder).await?.is_some_and(|written| written > now - DAY) {
+        let folder = location.at(location.key(&format!("{name}/")));
+        if location.store.last_written(&folder.folder).await?.is_some_and(|written| written > now - DAY) {
             return Ok(Some(folder.url()));
         }
     }
     Ok(None)
 }
 
-/// The files that Databricks' commit markers hide from readers.
-pub async fn uncommitted(place: &Location, listing: &Listing) -> Result<BTreeSet<String>> {
+/// Returns the files that Databricks' commit markers hide from readers.
+pub async fn uncommitted(location: &Location, listing: &Listing) -> Result<BTreeSet<String>> {
     let ids = |prefix| listing.files.iter().filter_map(move |entry| entry.name.strip_prefix(prefix));
     let mut hidden = BTreeSet::new();
     for id in ids("_started_").filter(|id| listing.file(&format!("_committed_{id}")).is_none()) {
@@ -188,7 +192,7 @@ pub async fn uncommitted(place: &Location, listing: &Listing) -> Result<BTreeSet
         );
     }
     for id in ids("_committed_") {
-        let marker = optional(place.store.read(Read::whole(place.key(&format!("_committed_{id}")))).await)?;
+        let marker = optional(location.store.read(Read::whole(location.key(&format!("_committed_{id}")))).await)?;
         let Some(marker) = marker else { continue };
         let Ok(serde_json::Value::Object(marker)) = serde_json::from_slice(&marker.bytes) else {
             // There is no telling what it hides.
@@ -201,9 +205,9 @@ pub async fn uncommitted(place: &Location, listing: &Listing) -> Result<BTreeSet
 }
 
 /// Says what another tool has begun in a listed folder: a log of its own, or a job that is still writing.
-pub async fn obstacle(place: &Location, listing: &Listing, now: Timestamp) -> Result<Option<Verdict>> {
-    if let Some(reason) = refusal_of(place, listing).await? {
+pub async fn obstacle(location: &Location, listing: &Listing, now: Timestamp) -> Result<Option<Verdict>> {
+    if let Some(reason) = refusal_of(location, listing).await? {
         return Ok(Some(Verdict::new(Status::Skipped, Code::TableHasLog, reason)));
     }
-    Ok(active_writer(place, listing, now).await?.as_deref().map(Verdict::writer_at))
+    Ok(active_writer(location, listing, now).await?.as_deref().map(Verdict::writer_at))
 }

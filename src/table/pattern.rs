@@ -1,4 +1,4 @@
-//! Globs over folders, as in `lake/*/events`.
+//! This module matches globs over folders, as in `lake/*/events`.
 
 use std::fmt;
 
@@ -11,7 +11,7 @@ use super::markers;
 use crate::store::Location;
 use crate::store::address::is_arn;
 
-/// One glob for each level of folders.
+/// A pattern has one glob for each level of folders.
 #[derive(Clone, Debug)]
 pub struct Pattern(Vec<GlobMatcher>);
 
@@ -22,7 +22,7 @@ impl fmt::Display for Pattern {
 }
 
 impl Pattern {
-    /// The part of a path or URL before its first folder with a glob, and the rest.
+    /// Splits a path or URL before its first folder with a glob.
     pub fn split(text: &str) -> Result<(&str, Option<Self>), String> {
         let is_web = ["http://", "https://"].iter().any(|scheme| text.to_ascii_lowercase().starts_with(scheme));
         // There a question mark begins the query.
@@ -45,26 +45,26 @@ impl Pattern {
         Ok((if start.is_empty() { "." } else { start }, Some(Self(globs.map_err(|cause| cause.kind().to_string())?))))
     }
 
-    /// Each folder that matches, with the reason if it is another tool's table. Hidden folders never match.
+    /// Returns each folder that matches, with the reason if it is another tool's table. Hidden folders never match.
     pub async fn matches(&self, top: &Location) -> Result<Vec<(Location, Option<String>)>> {
         let mut level = vec![top.clone()];
         for glob in &self.0 {
-            let children = async |place: Location| {
-                let folders = place.list().await?.folders.into_iter();
+            let children = async |location: Location| {
+                let folders = location.list().await?.folders.into_iter();
                 let names = folders.filter(|name| !name.starts_with(['.', '_']) && glob.is_match(name));
-                Ok::<_, Error>(names.map(|name| place.at(place.key(&format!("{name}/")))).collect::<Vec<_>>())
+                Ok::<_, Error>(names.map(|name| location.at(location.key(&format!("{name}/")))).collect::<Vec<_>>())
             };
             level = stream::iter(level).map(children).buffered(16).try_concat().await?;
         }
         // A folder that cannot be listed fails on its own, later.
-        let refusal = async |place: Location| {
-            let refusal = match place.list().await {
+        let refusal = async |location: Location| {
+            let refusal = match location.list().await {
                 Ok(listing) if !markers::is_delta(&listing) => {
-                    markers::refusal_of(&place, &listing).await.ok().flatten()
+                    markers::refusal_of(&location, &listing).await.ok().flatten()
                 }
                 _ => None,
             };
-            (place, refusal)
+            (location, refusal)
         };
         Ok(stream::iter(level).map(refusal).buffered(16).collect().await)
     }

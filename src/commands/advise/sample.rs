@@ -57,7 +57,7 @@ pub async fn take(set: &TableSet) -> Result<Look> {
             table.url()
         )));
     }
-    found.retain(|found| found.is_selected && !found.sizes.sizes.is_empty());
+    found.retain(|found| found.is_selected && !found.sizes.parquet.is_empty());
     let table = found.iter().find(|found| found.is_surely_data).or(found.first());
     let table = table.map_or_else(|| set.table(), |found| found.partition.table.clone());
     let TableInfo { url, name, .. } = table.info();
@@ -74,7 +74,7 @@ pub async fn take(set: &TableSet) -> Result<Look> {
     let describe = |found: &FoundPartition| {
         let pairs: BTreeMap<_, _> = found.keyed_folders.iter().filter_map(|folder| dates::key_value(folder)).collect();
         let values = keys.iter().map(|key| pairs.get(key).filter(|value| *value != NULL_FOLDER).cloned());
-        Partition { bytes: found.sizes.sizes.iter().sum(), values: values.collect() }
+        Partition { bytes: found.sizes.parquet.iter().sum(), values: values.collect() }
     };
     let partitions = Vec::from_iter(found.iter().map(describe));
     let seen = sample_files(set, &found, &choose(&partitions)).await?;

@@ -141,7 +141,7 @@ impl Census {
         change(self.tables.lock().entry(partition.table.info().url.clone()).or_default())
     }
 
-    pub fn note_sizes(&self, partition: &Partition, FileSizes { sizes, text_sizes }: FileSizes) {
+    pub fn note_sizes(&self, partition: &Partition, FileSizes { parquet: sizes, text: text_sizes }: FileSizes) {
         self.with(partition, |table| {
             table.listed_files += sizes.len() as u64;
             table.listed_bytes += sizes.iter().sum::<u64>();

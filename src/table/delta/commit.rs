@@ -14,7 +14,7 @@ use crate::store::object::{ObjectRef, name_of};
 use crate::store::retry::backoff;
 use crate::table::markers::DELTA_LOG;
 use crate::table::snapshot::columns::random_uuid;
-use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, FileId, NewFile, StagedGroup, kept_losing};
+use crate::table::snapshot::{ATTEMPTS, Change, CommitError, FileId, LogCommit, NewFile, StagedGroup, kept_losing};
 
 /// The head is the newest version of the log that has been read and checked.
 struct Head<'a> {
@@ -108,7 +108,7 @@ impl Head<'_> {
         self.change.may_be_repeated && actions.iter().any(is_of_run)
     }
 
-    /// Records the replacements that conflict with the head's commit. If that commit is the run's own, it records those
+    /// Records the groups that conflict with the head's commit. If that commit is the run's own, it records those
     /// that the commit has left out.
     fn check_version(&mut self, commit: &[u8], conflicts: &mut [Option<String>]) -> Result<()> {
         let version = self.version;
@@ -118,9 +118,9 @@ impl Head<'_> {
             actions.ok_or_else(|| Error::failed(format!("{} is no Delta commit", self.object(version).url())))?;
         if self.is_ours(&actions) {
             let removed: HashSet<_> = actions.iter().filter_map(|action| action["remove"]["path"].as_str()).collect();
-            for (replacement, conflict) in self.change.replacements.iter().zip(conflicts) {
-                let reason = conflict.take().unwrap_or_else(|| Committed::has_left_out(version));
-                let is_committed = removed.contains(&*self.table.added[replacement.inputs[0]].path);
+            for (group, conflict) in self.change.groups.iter().zip(conflicts) {
+                let reason = conflict.take().unwrap_or_else(|| LogCommit::has_left_out(version));
+                let is_committed = removed.contains(&*self.table.added[group.inputs[0]].path);
                 *conflict = if is_committed { None } else { Some(reason) };
             }
             self.has_landed = true;
@@ -151,13 +151,13 @@ impl Head<'_> {
         Ok(())
     }
 
-    fn next_commit(&self, run_id: &str, replacements: &[&StagedGroup]) -> Bytes {
+    fn next_commit(&self, run_id: &str, groups: &[&StagedGroup]) -> Bytes {
         let table = self.table;
         let now = Timestamp::now().as_millisecond();
         let mut actions = Vec::new();
         let mut added = Vec::new();
         let mut removed = Vec::new();
-        for StagedGroup { inputs, outputs, order } in replacements {
+        for StagedGroup { inputs, outputs, order } in groups {
             let values = &table.partition_values[table.snapshot.files[inputs[0]].partition];
             for &input in inputs {
                 removed.push(table.snapshot.files[input].size);
@@ -200,7 +200,7 @@ pub async fn run(
     table: &DeltaTable,
     change: &Change<'_>,
     conflicts: &mut [Option<String>],
-) -> Result<Option<Committed>, Failed> {
+) -> Result<Option<LogCommit>, CommitError> {
     let mut head = Head {
         table,
         change,
@@ -209,8 +209,8 @@ pub async fn run(
         commit_time: table.commit_time,
         inputs_by_name: HashMap::new(),
     };
-    for (index, replacement) in change.replacements.iter().enumerate() {
-        for &input in &replacement.inputs {
+    for (index, group) in change.groups.iter().enumerate() {
+        for &input in &group.inputs {
             let path = decoded(&table.added[input].path);
             head.inputs_by_name.entry_ref(name_of(&path)).or_default().push((index, path.to_string()));
         }
@@ -218,20 +218,20 @@ pub async fn run(
     for attempt in 0..ATTEMPTS {
         head.catch_up(conflicts).await?;
         if head.has_landed {
-            return Ok(Some(Committed::found(head.version)));
+            return Ok(Some(LogCommit::found(head.version)));
         }
-        let committable = change.replacements.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
-        let committable: Vec<_> = committable.map(|(replacement, _)| *replacement).collect();
+        let committable = change.groups.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
+        let committable: Vec<_> = committable.map(|(group, _)| *group).collect();
         if committable.is_empty() {
             return Ok(None);
         }
         let object = head.object(head.version + 1);
         let commit = head.next_commit(change.run_id, &committable);
         let committed =
-            Ok(Some(Committed { id: (head.version + 1).to_string(), dropped_delete_files: 0, was_there: false }));
+            Ok(Some(LogCommit { id: (head.version + 1).to_string(), dropped_delete_files: 0, was_there: false }));
         let Err(error) = object.store.create(&object.key, commit.clone()).await else {
             // Readers may have seen the version meanwhile, so its files stay, and it is not made again.
-            read_back(&object, &commit).await.map_err(|error| Failed { error, is_in_doubt: true })?;
+            read_back(&object, &commit).await.map_err(|error| CommitError { error, is_in_doubt: true })?;
             return committed;
         };
         // A put that failed may have happened, and one that found the name taken may have found its own first try.
@@ -244,9 +244,12 @@ pub async fn run(
                 tokio::time::sleep(backoff(attempt.min(3))).await;
             }
             Ok(None) => {
-                return Err(Failed { is_in_doubt: table.snapshot.root.is_remote() && !error.is(Kind::Denied), error });
+                return Err(CommitError {
+                    is_in_doubt: table.snapshot.root.is_remote() && !error.is(Kind::Denied),
+                    error,
+                });
             }
-            Err(error) => return Err(Failed { error, is_in_doubt: true }),
+            Err(error) => return Err(CommitError { error, is_in_doubt: true }),
         }
     }
     Err(kept_losing(&table.snapshot.url).into())

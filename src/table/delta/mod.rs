@@ -30,7 +30,7 @@ use super::markers::DELTA_LOG;
 use super::snapshot::columns::Columns;
 use super::snapshot::resolver::Resolver;
 use super::snapshot::{
-    Change, Committed, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, TableDefaults, mirrors,
+    Change, CommitError, FileId, Format, LiveFile, Log, LogCommit, Snapshot, SnapshotId, TableDefaults, mirrors,
 };
 use crate::model::summary::Code;
 use crate::store::object::{ObjectRef, folder_of};
@@ -244,7 +244,7 @@ impl DeltaTable {
         let snapshot = Snapshot {
             format: Format::Delta,
             url: root.url(),
-            moment: id,
+            id,
             name: name.to_owned(),
             root: root.clone(),
             partitions: partition_labels(&partition_values, &partition_columns, &columns),
@@ -313,7 +313,11 @@ impl Log for DeltaTable {
         })
     }
 
-    async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed> {
+    async fn commit(
+        &self,
+        change: &Change<'_>,
+        conflicts: &mut [Option<String>],
+    ) -> Result<Option<LogCommit>, CommitError> {
         commit::run(self, change, conflicts).await
     }
 }

@@ -21,7 +21,7 @@ use crate::catalog::retries::Retries;
 use crate::store::object::ObjectRef;
 use crate::store::retry::backoff;
 use crate::table::snapshot::columns::random_uuid;
-use crate::table::snapshot::{ATTEMPTS, Change, Committed, Failed, StagedGroup, kept_losing};
+use crate::table::snapshot::{ATTEMPTS, Change, CommitError, LogCommit, StagedGroup, kept_losing};
 
 const RUN_KEY: &str = "lakepress.run-id";
 
@@ -56,7 +56,7 @@ impl Counters {
     }
 }
 
-/// Returns the summary of a snapshot that removes some entries from the state `now`, and adds the replacements'
+/// Returns the summary of a snapshot that removes some entries from the state `now`, and adds the groups'
 /// outputs.
 fn summary(now: &State, committable: &[&StagedGroup], removed_entries: &[&Entry], run_id: &str) -> Value {
     let mut counters = Counters::default();
@@ -67,7 +67,7 @@ fn summary(now: &State, committable: &[&StagedGroup], removed_entries: &[&Entry]
         counters.add_entry(entry, "total", "total", -1);
         counters.add_entry(entry, "deleted", "removed", 1);
     }
-    for stats in committable.iter().flat_map(|replacement| &replacement.outputs).map(|output| &output.stats) {
+    for stats in committable.iter().flat_map(|group| &group.outputs).map(|output| &output.stats) {
         for (name, amount) in [("data-files", 1), ("records", stats.rows), ("files-size", stats.size)] {
             for prefix in ["added", "total"] {
                 counters.add(format!("{prefix}-{name}"), amount as i64);
@@ -122,10 +122,10 @@ impl Committer<'_> {
     async fn prepare(&mut self, now: &State, committable: &[&StagedGroup]) -> Result<Option<Value>> {
         let table = self.table;
         let metadata = &now.metadata;
-        let inputs = committable.iter().flat_map(|replacement| &replacement.inputs);
+        let inputs = committable.iter().flat_map(|group| &group.inputs);
         let mut removed: HashSet<_> = inputs.map(|&input| table.data[input].file.path.as_str()).collect();
-        let with_outputs = committable.iter().filter(|replacement| !replacement.outputs.is_empty());
-        let partitions = with_outputs.map(|replacement| &*table.data[replacement.inputs[0]].partition).collect();
+        let with_outputs = committable.iter().filter(|group| !group.outputs.is_empty());
+        let partitions = with_outputs.map(|group| &*table.data[group.inputs[0]].partition).collect();
         let added = NewFiles { partitions, sequence: table.sequence };
         let staying = now.data().filter(|entry| !removed.contains(entry.file.path.as_str()));
         let dangling = now.deletes.dangling(staying, added, self.change.targets);
@@ -187,8 +187,8 @@ impl Committer<'_> {
             return Ok(());
         }
         let mut writer = ManifestWriter::new(self.table, now, self.id, &mut self.written);
-        for replacement in committable {
-            writer.add(replacement).await?;
+        for group in committable {
+            writer.add(group).await?;
         }
         writer.rewrite(changed, removed).await?;
         self.manifests = writer.finish().await?;
@@ -222,7 +222,7 @@ impl Committer<'_> {
         conflicts: &mut [Option<String>],
     ) -> Result<Option<(LoadedTable, State)>> {
         let table = self.table;
-        let Change { run_id, may_be_repeated, replacements, .. } = self.change;
+        let Change { run_id, may_be_repeated, groups, .. } = self.change;
         let base = table.catalog.load(&table.resolver, &self.retries).await?;
         if base.metadata.snapshot(self.id).is_some() {
             return Ok(None);
@@ -233,16 +233,16 @@ impl Committer<'_> {
         let seen = if of_run.is_some() { base.metadata.clone().with_head(of_run) } else { base.metadata.clone() };
         let state = State::load(seen, &table.resolver, Some(earlier)).await?;
         // The snapshot may have landed, and expired since.
-        let ours: HashSet<_> = replacements.iter().flat_map(|found| &found.outputs).map(|file| &file.path).collect();
+        let ours: HashSet<_> = groups.iter().flat_map(|found| &found.outputs).map(|file| &file.path).collect();
         let landed = of_run.or_else(|| Some(state.data().find(|entry| ours.contains(&entry.file.path))?.snapshot));
         self.is_unchecked = false;
         let Some(id) = landed else { return Ok(Some((base, state))) };
         if *may_be_repeated {
             let live: HashSet<_> = state.data().map(|entry| &entry.file.path).collect();
-            for (StagedGroup { inputs, outputs, .. }, conflict) in replacements.iter().zip(conflicts) {
+            for (StagedGroup { inputs, outputs, .. }, conflict) in groups.iter().zip(conflicts) {
                 let is_committed = !live.contains(&table.data[inputs[0]].file.path)
                     && (outputs.is_empty() || outputs.iter().any(|output| live.contains(&output.path)));
-                *conflict = if is_committed { None } else { Some(Committed::has_left_out(id)) };
+                *conflict = if is_committed { None } else { Some(LogCommit::has_left_out(id)) };
             }
             self.found = Some(id);
         }
@@ -277,10 +277,9 @@ impl Committer<'_> {
                 conflicts.fill(Some("the table has been dropped and made again".into()));
                 return Ok(false);
             }
-            conflict::find(table, &state, self.change.replacements, conflicts);
-            let committable =
-                self.change.replacements.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
-            let committable = Vec::from_iter(committable.map(|(replacement, _)| *replacement));
+            conflict::find(table, &state, self.change.groups, conflicts);
+            let committable = self.change.groups.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
+            let committable = Vec::from_iter(committable.map(|(group, _)| *group));
             let Some(snapshot) = self.prepare(&state, &committable).await? else { return Ok(false) };
             match self.send(&base, &snapshot).await {
                 Ok(Answer::Committed) => return Ok(true),
@@ -314,7 +313,7 @@ pub async fn run(
     table: &IcebergTable,
     change: &Change<'_>,
     conflicts: &mut [Option<String>],
-) -> Result<Option<Committed>, Failed> {
+) -> Result<Option<LogCommit>, CommitError> {
     let mut committer = Committer {
         table,
         change,
@@ -340,10 +339,10 @@ pub async fn run(
     }
     match (outcome, doubt) {
         (Ok(true), _) => Ok(Some(
-            found.map_or(Committed { id: id.to_string(), dropped_delete_files, was_there: false }, Committed::found),
+            found.map_or(LogCommit { id: id.to_string(), dropped_delete_files, was_there: false }, LogCommit::found),
         )),
         (Ok(false), None) => Ok(None),
         (Err(error), None) => Err(error.into()),
-        (_, Some(error)) => Err(Failed { error, is_in_doubt: true }),
+        (_, Some(error)) => Err(CommitError { error, is_in_doubt: true }),
     }
 }

@@ -1,4 +1,4 @@
-//! This module finds the replacements that conflict with what concurrent writers have committed.
+//! This module finds the groups that conflict with what concurrent writers have committed.
 //!
 //! It compares two states, and not the snapshots between them. So it holds after a rollback, and after those
 //! snapshots have expired.
@@ -20,8 +20,8 @@ fn deletes_only_in<'a>(state: &'a State, other: &State) -> impl Iterator<Item = 
     state.entries().filter(move |entry| entry.is_delete && !others.contains(&identity(entry)))
 }
 
-/// Records in `conflicts` why a replacement cannot be committed on the state `now`. An earlier reason is kept.
-pub fn find(table: &IcebergTable, now: &State, replacements: &[&StagedGroup], conflicts: &mut [Option<String>]) {
+/// Records in `conflicts` why a group cannot be committed on the state `now`. An earlier reason is kept.
+pub fn find(table: &IcebergTable, now: &State, groups: &[&StagedGroup], conflicts: &mut [Option<String>]) {
     let mut live = HashMap::<_, Vec<_>>::new();
     for entry in now.data() {
         live.entry(entry.file.path.as_str()).or_default().push(&**entry);
@@ -48,7 +48,7 @@ pub fn find(table: &IcebergTable, now: &State, replacements: &[&StagedGroup], co
         };
         Some(format!("another writer has {what} {}", input_entry.file.path))
     };
-    for (replacement, found) in replacements.iter().zip(conflicts).filter(|(_, found)| found.is_none()) {
-        *found = replacement.inputs.iter().find_map(|&input| conflict(&table.data[input]));
+    for (group, found) in groups.iter().zip(conflicts).filter(|(_, found)| found.is_none()) {
+        *found = group.inputs.iter().find_map(|&input| conflict(&table.data[input]));
     }
 }

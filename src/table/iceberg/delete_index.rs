@@ -52,7 +52,7 @@ impl DeleteIndex {
     pub fn applying_to<'a>(&'a self, data: &[&Entry]) -> impl Iterator<Item = &'a Entry> + use<'a> {
         let of = |found: Option<&'a Vec<Arc<Entry>>>, data: &Entry| {
             let deletes = found.into_iter().flatten().map(|delete| &**delete);
-            Vec::from_iter(deletes.filter(|delete| delete.file.reaches(&data.file.path, data.file.sequence)))
+            Vec::from_iter(deletes.filter(|delete| delete.file.applies_to(&data.file.path, data.file.sequence)))
         };
         let own = data.iter().map(|data| of(self.by_target.get(&data.file.path), data));
         let oldest = data.iter().min_by_key(|data| data.file.sequence).into_iter();

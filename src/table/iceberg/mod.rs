@@ -30,7 +30,7 @@ use lakepress_core::error::Result;
 use super::snapshot::columns::random_uuid;
 use super::snapshot::resolver::Resolver;
 use super::snapshot::{
-    Change, Committed, DeleteFile, Failed, FileId, Format, LiveFile, Log, Snapshot, SnapshotId, mirrors,
+    Change, CommitError, DeleteFile, FileId, Format, LiveFile, Log, LogCommit, Snapshot, SnapshotId, mirrors,
 };
 use crate::catalog::address;
 use crate::catalog::retries::Retries;
@@ -151,7 +151,7 @@ impl IcebergTable {
         let snapshot = Snapshot {
             format: Format::Iceberg,
             url,
-            moment: id,
+            id,
             name: name.to_owned(),
             root,
             columns,
@@ -209,7 +209,11 @@ impl Log for IcebergTable {
         Ok(())
     }
 
-    async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed> {
+    async fn commit(
+        &self,
+        change: &Change<'_>,
+        conflicts: &mut [Option<String>],
+    ) -> Result<Option<LogCommit>, CommitError> {
         commit::run(self, change, conflicts).await
     }
 }

@@ -1,4 +1,4 @@
-//! Keeps a swap's inputs for `undo`, so that nobody can read them who cannot read the table.
+//! This module keeps a swap's inputs for `undo`, in such a way that nobody can read them who cannot read the table.
 
 use std::sync::Arc;
 
@@ -11,17 +11,17 @@ use super::cipher::Cipher;
 use super::journal::{Intent, Journal, Kept};
 use crate::store::{Location, Slot};
 
-/// An input as it was downloaded.
+/// This is an input as it was downloaded.
 #[derive(Clone)]
 pub struct Download {
     pub bytes: Arc<dyn Source>,
     pub version: Option<String>,
 }
 
-/// What a store that cannot move files needs in order to keep them.
+/// A store that cannot move files needs these in order to keep them.
 #[derive(Default)]
 pub struct Originals {
-    /// One for each input.
+    /// There is one for each input.
     pub downloads: Vec<Download>,
     pub key: Option<Key>,
 }
@@ -55,7 +55,7 @@ pub async fn originals(journal: &Journal, intent: &Intent, originals: &Originals
     Ok(kept)
 }
 
-/// As the inputs were protected, but in the standard class: the others bill a month at least.
+/// Returns the inputs' protection, but in the standard storage class: the others bill a month at least.
 pub fn in_standard_class(intent: &Intent) -> Protection {
     Protection { storage_class: Some(STANDARD_CLASS.into()), ..intent.protection.clone() }
 }
@@ -71,7 +71,7 @@ fn protection_of_kept(table: &PlainTable, intent: &Intent) -> Protection {
     Protection { mode: kept.mode.or(Some(0o600)), acl, ..kept }
 }
 
-pub async fn write(place: &Location, slot: &Slot, body: Arc<dyn Source>, protection: &Protection) -> Result<()> {
-    let staged = place.store.stage(slot, Some(body), protection).await?;
-    place.store.publish(vec![(slot.clone(), staged)]).await
+pub async fn write(location: &Location, slot: &Slot, body: Arc<dyn Source>, protection: &Protection) -> Result<()> {
+    let staged = location.store.stage(slot, Some(body), protection).await?;
+    location.store.publish(vec![(slot.clone(), staged)]).await
 }

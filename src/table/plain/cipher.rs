@@ -1,4 +1,5 @@
-//! Encrypts kept originals in a cloud, where a policy on the table's prefix does not cover the state's. A stored format.
+//! This module encrypts kept originals in a cloud, where a policy on the table's prefix does not cover the state's. The
+//! result is a stored format.
 //!
 //! Each file is cut into chunks of 64 KiB, and each is sealed by AES-256-GCM. A key serves one swap. The nonce is the
 //! file's index among the swap's inputs and the chunk's number, so no chunk can stand in for another.
@@ -23,7 +24,7 @@ pub fn random_key() -> Result<Key> {
     Ok(Key(BASE64_STANDARD.encode(bytes)))
 }
 
-/// A key that takes both of these to know.
+/// Derives a key that only someone who has both the label and the secret can know.
 pub fn derived_key(label: &str, secret: &[u8]) -> Key {
     let mut hash = Context::new(&SHA256);
     hash.update(label.as_bytes());
@@ -76,7 +77,7 @@ impl File {
         mut buffer: &mut [u8],
         convert: impl Fn(Nonce, &mut Vec<u8>) -> Result<()>,
     ) -> Result<()> {
-        /// Bounds the memory, while a remote file is still read in few requests.
+        /// This bounds the memory, while a remote file is still read in few requests.
         const CHUNKS_AT_ONCE: u64 = 32;
         let mut number = offset / to;
         let mut skipped = (offset % to) as usize;
@@ -90,7 +91,7 @@ impl File {
                 let (head, rest) = buffer.split_at_mut(buffer.len().min(chunk.len() - skipped));
                 head.copy_from_slice(&chunk[skipped..][..head.len()]);
                 buffer = rest;
-                number = number + 1;
+                number += 1;
                 skipped = 0;
             }
         }

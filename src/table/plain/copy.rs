@@ -1,4 +1,4 @@
-//! `--to` as a [`Table`]: it reads one plain table, and writes another.
+//! With `--to`, a [`Table`] reads one plain table, and writes another.
 
 use std::sync::Arc;
 
@@ -22,7 +22,7 @@ pub struct CopyTable {
     info: TableInfo,
     source: Arc<FolderTable>,
     target: FolderTable,
-    /// What `--to` names.
+    /// This is the folder that `--to` names.
     destination: Location,
 }
 
@@ -52,7 +52,7 @@ impl CopyTable {
     }
 
     fn source_of(&self, path: &str) -> Location {
-        self.source.plain.partition(path).place
+        self.source.plain.partition(path).location
     }
 
     fn target_of(&self, path: &str) -> PlainPartition {
@@ -68,13 +68,13 @@ impl Table for CopyTable {
     }
 
     fn partition(self: Arc<Self>, path: &str) -> Partition {
-        let PlainPartition { place, id, .. } = self.target_of(path);
+        let PlainPartition { location, id, .. } = self.target_of(path);
         let source = self.source.clone().partition(path);
         Partition {
             table: self,
             id,
-            output_url: place.url(),
-            output_folder: place.store.local_path(&place.folder),
+            output_url: location.url(),
+            output_folder: location.store.local_path(&location.folder),
             ..source
         }
     }

@@ -1,4 +1,5 @@
-//! The destination of `--to`: where each partition goes, and what an earlier run has already written there.
+//! This module says where each partition goes in the destination of `--to`, and what an earlier run has already written
+//! there.
 //!
 //! The destination's journals say which source files each of its files came from. A journal counts
 //! for as long as its outputs are there, so emptying the destination starts the job afresh.
@@ -12,7 +13,7 @@ use lakepress_core::text;
 
 use super::PlainPartition;
 use super::folder::NamedFolder;
-use super::history::{self, Past};
+use super::history::{self, CommittedSwap};
 use super::journal::{self, END, Purpose};
 use crate::config::filter::Filter;
 use crate::model::names::{self, Role};
@@ -43,35 +44,36 @@ pub async fn partitions(folder: &NamedFolder, destination: &Location) -> Result<
 }
 
 struct OwnSwaps {
-    /// The swaps that wrote from the source, and have outputs left.
-    swaps: Vec<Past>,
-    /// The name of a file of the partition that is not theirs.
+    /// These swaps wrote from the source, and have outputs left.
+    swaps: Vec<CommittedSwap>,
+    /// This names a file of the partition that none of them wrote.
     stranger: Option<String>,
 }
 
 async fn own_swaps(target: &PlainPartition, source: &Location, listing: &Listing) -> Result<OwnSwaps> {
-    let mut past = history::of_partition(&target.table, &target.id).await?;
-    past.retain(|past| matches!(&past.intent.body.purpose, Purpose::Copy { source: url, .. } if *url == source.url()));
+    let mut copies = history::of_partition(&target.table, &target.id).await?;
+    copies
+        .retain(|swap| matches!(&swap.intent.body.purpose, Purpose::Copy { source: url, .. } if *url == source.url()));
     // Copies keep their names, so after a fresh start only the later journal speaks for a name.
     let mut own = HashSet::new();
-    past.reverse();
-    past.retain(|past| {
-        past.outputs
-            .iter()
-            .map(|output| &output.file)
-            .filter(|file| listing.holds(&file.name, &file.identity) && own.insert(file.name.clone()))
-            .count()
-            > 0
-    });
+    let mut swaps = Vec::new();
+    for swap in copies.into_iter().rev() {
+        let known_before = own.len();
+        let files = swap.outputs.iter().map(|output| &output.file);
+        own.extend(files.filter(|file| listing.holds(&file.name, &file.identity)).map(|file| file.name.clone()));
+        if own.len() > known_before {
+            swaps.push(swap);
+        }
+    }
     let stranger =
         listing.files.iter().find(|entry| names::role(&entry.name) != Role::Hidden && !own.contains(&entry.name));
-    Ok(OwnSwaps { swaps: past, stranger: stranger.map(|entry| entry.name.clone()) })
+    Ok(OwnSwaps { swaps, stranger: stranger.map(|entry| entry.name.clone()) })
 }
 
-fn not_ours(place: &Location, name: &str) -> Error {
+fn not_ours(location: &Location, name: &str) -> Error {
     Error::usage(format!(
         "--to needs a place that is empty or holds only this job's files, but {}/{name} is not one of them",
-        place.url()
+        location.url()
     ))
 }
 
@@ -81,21 +83,21 @@ pub async fn check(folder: &NamedFolder, destination: &Location, found: &[Found]
     {
         return Err(not_ours(destination, &entry.name));
     }
-    for Found { place, content, .. } in found {
+    for Found { location, content, .. } in found {
         match content {
             Content::Refused(reason) => return Err(Error::usage(reason.clone())),
-            Content::Delta => return Err(Error::usage(markers::delta_refusal(place))),
+            Content::Delta => return Err(Error::usage(markers::delta_refusal(location))),
             Content::Unlistable(error) => return Err(error.clone()),
             Content::Files(_) | Content::Unlisted => {}
         }
-        let target = folder.partition_of(place);
-        let source = folder.top.at(folder.top.key(&place.folder[destination.folder.len()..]));
-        let listing = place.list().await?;
+        let target = folder.partition_of(location);
+        let source = folder.top.at(folder.top.key(&location.folder[destination.folder.len()..]));
+        let listing = location.list().await?;
         // Another run of this job is in the middle of a swap, and its files are not in a finished journal yet.
         let is_swapping =
             journal::index(&target.table, Some(&target.id)).await?.values().any(|steps| !steps.contains_key(END));
         match own_swaps(&target, &source, &listing).await? {
-            OwnSwaps { stranger: Some(name), .. } if !is_swapping => return Err(not_ours(place, &name)),
+            OwnSwaps { stranger: Some(name), .. } if !is_swapping => return Err(not_ours(location, &name)),
             // If it was renamed, its rows would now be written a second time.
             OwnSwaps { swaps, stranger: None }
                 if !swaps.is_empty()
@@ -103,7 +105,7 @@ pub async fn check(folder: &NamedFolder, destination: &Location, found: &[Found]
             {
                 return Err(Error::usage(format!(
                     "{} was written from {}, which has gone since; delete the former, or name another --to",
-                    place.url(),
+                    location.url(),
                     source.url()
                 )));
             }
@@ -120,30 +122,30 @@ pub async fn drop_written(
     target: &PlainPartition,
     files: &mut Vec<DataFile>,
 ) -> Result<BTreeSet<String>> {
-    let listing = target.place.list().await?;
-    let OwnSwaps { swaps: past, stranger } = own_swaps(target, from, &listing).await?;
+    let listing = target.location.list().await?;
+    let OwnSwaps { swaps, stranger } = own_swaps(target, from, &listing).await?;
     if let Some(name) = stranger {
         return Err(Error::new(Kind::Changed, format!("another run is writing {name}")));
     }
     let afresh = |cause: String| {
         Error::failed(format!(
             "{cause}, so writing more could double or miss rows; delete {} to write it afresh",
-            target.place.url()
+            target.location.url()
         ))
     };
     let mut written = HashSet::new();
-    for past in &past {
-        if let Some(output) = past.outputs.iter().find(|output| listing.file(&output.file.name).is_none()) {
+    for swap in &swaps {
+        if let Some(output) = swap.outputs.iter().find(|output| listing.file(&output.file.name).is_none()) {
             return Err(afresh(format!("{} was removed from the destination", output.file.name)));
         }
-        let Purpose::Copy { files, .. } = &past.intent.body.purpose else { continue };
+        let Purpose::Copy { files, .. } = &swap.intent.body.purpose else { continue };
         if let Some(file) = files.iter().find(|file| !source.holds(&file.name, &file.identity)) {
             return Err(afresh(format!("{} was removed or overwritten in the source after it was written", file.name)));
         }
         written.extend(files.iter().map(|file| &file.name));
     }
     files.retain(|file| !written.contains(&file.entry.name));
-    // The source's own outputs keep their names when they are copied, and are no rival's.
+    // The source's own outputs keep their names when they are copied, and do not come from a concurrent run.
     Ok(listing
         .files
         .iter()

@@ -1,4 +1,4 @@
-//! Finds the plain tables and their partitions at or below a folder, in one walk.
+//! This module finds the plain tables and their partitions at or below a folder, in one walk.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -18,15 +18,15 @@ use crate::table::discovery::{self, Discovery, DiscoveryOptions, FoundPartition}
 use crate::table::walk::{self, Content, Found, Walk, table_root};
 use crate::table::{Table, markers};
 
-/// The plain tables at or below a folder.
+/// This set has the plain tables at or below a folder.
 #[derive(Clone)]
 pub struct FolderSet {
     pub folder: NamedFolder,
-    /// What `--to` names.
+    /// This is the folder that `--to` names.
     pub destination: Option<Location>,
 }
 
-/// What the walk has found, once the filter is known to make sense.
+/// The walk has found this, and the filter is known to make sense.
 struct Walked {
     found: Vec<Found>,
     keys: BTreeSet<String>,
@@ -34,7 +34,7 @@ struct Walked {
 }
 
 fn keyed_folders(found: &Found) -> Vec<&str> {
-    walk::keyed_folders(&found.place.folder)
+    walk::keyed_folders(&found.location.folder)
 }
 
 fn keys_of(found: &[Found]) -> BTreeSet<String> {
@@ -61,7 +61,8 @@ impl FolderSet {
         }
     }
 
-    /// `--exclude` and `--to` are relative to what was named, so with them a table under a prefix cannot be named alone.
+    /// `--exclude` and `--to` are relative to what was named, so with them a table under a prefix cannot be named
+    /// alone.
     pub fn arguments_for(&self, root: &Location) -> Vec<String> {
         let top = &self.folder.top;
         if root.contains(top) {
@@ -85,9 +86,9 @@ impl FolderSet {
             None => Vec::new(),
         };
         let may_have_data = |found: &&Found| matches!(found.content, Content::Files(_) | Content::Unlisted);
-        let sources = walked.found.iter().filter(may_have_data).map(|found| &found.place).chain([&folder.top]);
+        let sources = walked.found.iter().filter(may_have_data).map(|found| &found.location).chain([&folder.top]);
         let mut targets = Vec::from_iter(sources.clone().map(|source| self.target_of(source)));
-        targets.extend(in_destination.iter().map(|found| found.place.clone()));
+        targets.extend(in_destination.iter().map(|found| found.location.clone()));
         folder.find_states(sources.chain(&targets)).await?;
         if !folder.settings.dry_run {
             let mut chooser = StateChooser::new(folder, self.destination.is_some());
@@ -95,7 +96,7 @@ impl FolderSet {
                 folder
                     .session
                     .stop
-                    .run_until_cancelled(chooser.choose(&found.place, &self.target_of(&found.place)))
+                    .run_until_cancelled(chooser.choose(&found.location, &self.target_of(&found.location)))
                     .await;
             }
         }
@@ -117,22 +118,22 @@ impl FolderSet {
         let (mut found, _) = folder.walk(&folder.settings.filter, options.max_entries, options.lists_sizes).await?;
         if self.destination.is_some() {
             for found in found.iter_mut().filter(|found| matches!(found.content, Content::Delta)) {
-                found.content = Content::Refused(markers::delta_refusal(&found.place));
+                found.content = Content::Refused(markers::delta_refusal(&found.location));
                 found.is_surely_data = false;
             }
         }
         self.check_filter(&found).await?;
         if let Some(other_way) = options.one_table {
             let root_url = |found: &Found| match found.content {
-                Content::Delta => found.place.url(),
-                _ => found.place.at(table_root(&found.place.folder)).url(),
+                Content::Delta => found.location.url(),
+                _ => found.location.at(table_root(&found.location.folder)).url(),
             };
             let urls = found.iter().filter(|found| found.is_surely_data).map(root_url);
             discovery::check_one_table(&folder.top.url(), urls, other_way)?;
         }
         let keys = keys_of(&found);
         let delta_tables = found.extract_if(.., |found| matches!(found.content, Content::Delta));
-        let delta_roots = delta_tables.map(|found| found.place).collect();
+        let delta_roots = delta_tables.map(|found| found.location).collect();
         Ok(Walked { found, keys, delta_roots })
     }
 
@@ -144,7 +145,7 @@ impl FolderSet {
             && settings.filter.conditions.iter().any(|condition| !keys.contains(&condition.key))
         {
             let filter = &Filter::default();
-            let walk = Walk { top: &last.place, filter, now: session.now(), max_entries: 0, lists_sizes: false };
+            let walk = Walk { top: &last.location, filter, now: session.now(), max_entries: 0, lists_sizes: false };
             keys.extend(keys_of(&session.until_stopped(walk.run()).await?));
         }
         // A Delta table's keys are in its log, and are checked when that is opened.
@@ -165,18 +166,18 @@ impl FolderSet {
         let mut tables = BTreeMap::new();
         let mut partitions = Vec::new();
         for found in found {
-            let keyed_folders = walk::keyed_folders(&found.place.folder);
+            let keyed_folders = walk::keyed_folders(&found.location.folder);
             let (listing, obstacle) = match found.content {
                 Content::Files(listing) => (listing, found.writer.as_deref().map(Verdict::writer_at)),
                 Content::Refused(reason) => (None, Some(Verdict::new(Status::Skipped, Code::TableHasLog, reason))),
                 Content::Unlistable(error) => (None, Some(error.into())),
                 Content::Unlisted | Content::Delta => continue,
             };
-            let root = table_root(&found.place.folder);
-            let roots = [root, table_root(&self.target_of(&found.place).folder)].map(str::to_owned);
-            let table = tables.entry(roots).or_insert_with(|| self.table_of(&found.place));
+            let root = table_root(&found.location.folder);
+            let roots = [root, table_root(&self.target_of(&found.location).folder)].map(str::to_owned);
+            let table = tables.entry(roots).or_insert_with(|| self.table_of(&found.location));
             partitions.push(FoundPartition {
-                partition: table.clone().partition(&found.place.folder[root.len()..]),
+                partition: table.clone().partition(&found.location.folder[root.len()..]),
                 is_selected: filter.selects(&keyed_folders),
                 keyed_folders: keyed_folders.into_iter().map(str::to_owned).collect(),
                 is_surely_data: found.is_surely_data,

@@ -1,16 +1,18 @@
-//! Drops kept originals whose time is up, and journals that nothing can need any more.
+//! This module drops kept originals whose time is up, and journals that nothing can need any more.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use jiff::Timestamp;
-use lakepress_core::error::Result;
+use lakepress_core::error::{Kind, Result};
+use lakepress_core::text;
 
-use super::journal::{self, END, Journal, Purpose, RESCUER, STAGED, SwapId};
+use super::journal::{self, END, Journal, Purpose, RESCUER, STAGED, Steps, SwapId};
 use super::lease::{Acquired, Leases};
 use super::swap::Swap;
 use super::{PlainTable, ledger};
 use crate::model::maintenance::Expired;
+use crate::runtime::session::Session;
 use crate::table::state::{plan_cache, plans};
 
 /// A journal outlives its originals by this long. It fences a stalled run, and knows a replayed file.
@@ -19,12 +21,25 @@ const JOURNAL_LIFE: Duration = Duration::from_secs(30 * 86_400);
 /// No live run leaves a probe or a lease unwritten for this long.
 const LITTER_AGE: Duration = Duration::from_secs(3600);
 
-/// `keep` replaces the time that each run asked for.
+/// Drops the kept originals whose time is up, and tells the user. A run does not fail for want of that.
+pub async fn run_and_announce(session: &Session, table: &PlainTable) {
+    match session.until_stopped(run(table, None, false)).await {
+        Ok(expired) if expired.bytes_dropped > 0 => session.notice(format!(
+            "dropped {} of kept originals of {} whose time was up",
+            text::bytes(expired.bytes_dropped),
+            table.root.url()
+        )),
+        Err(error) if !matches!(error.kind, Kind::Interrupted | Kind::Denied) => {
+            session.warn(format!("kept originals were not checked for expiry: {error}"))
+        }
+        _ => {}
+    }
+}
+
+/// Drops all that has expired. If `keep` is given, it replaces the time that each run asked for.
 pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> Result<Expired> {
     let state = &table.state;
     let now = table.actor.machine.now();
-    let is_past =
-        |ended: Timestamp, life: Duration| life.is_zero() || ended.checked_add(life).is_ok_and(|until| until <= now);
     let folders = state.store.list(&state.key("kept/")).await?.folders;
     let mut swaps = journal::index(table, None).await?;
     let mut expired = Expired::default();
@@ -33,7 +48,7 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
     }
     let ended_long_ago: Vec<_> = swaps
         .iter()
-        .filter(|(_, steps)| steps.get(END).is_some_and(|&ended| is_past(ended, LITTER_AGE)))
+        .filter(|(_, steps)| steps.get(END).is_some_and(|&ended| has_outlived(ended, LITTER_AGE, now)))
         .map(|(id, _)| id.clone())
         .collect();
     let mut unsettled = Vec::new();
@@ -49,8 +64,10 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
     }
 
     for (id, seconds) in folders.iter().filter_map(|name| Journal::parse_kept_folder(name)) {
-        let ended = swaps.get(&id).and_then(|steps| steps.get(END)).filter(|_| !needed.contains(&id));
-        if !ended.is_some_and(|&ended| is_past(ended, keep.unwrap_or(Duration::from_secs(seconds)))) {
+        let ended = swaps.get(&id).and_then(|steps| steps.get(END));
+        if needed.contains(&id)
+            || !ended.is_some_and(|&ended| has_outlived(ended, keep.unwrap_or(Duration::from_secs(seconds)), now))
+        {
             expired.swaps_kept += 1;
             swaps.remove(&id);
             continue;
@@ -64,14 +81,39 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
         }
     }
 
+    expired.journals_dropped = drop_journals(table, &swaps, &unsettled, now, dry_run).await?;
+
+    if !dry_run {
+        sweep(table, &ended_long_ago, |written| has_outlived(written, LITTER_AGE, now)).await?;
+    }
+    if !dry_run && keep.is_some_and(|keep| keep.is_zero()) {
+        state.store.remove_tree(&plan_cache::folder(&table.state_folder()).folder).await?;
+    }
+    Ok(expired)
+}
+
+fn has_outlived(ended: Timestamp, life: Duration, now: Timestamp) -> bool {
+    life.is_zero() || ended.checked_add(life).is_ok_and(|until| until <= now)
+}
+
+/// Drops the journals that nothing can need any more, and counts them. The `unsettled` partitions keep all of theirs.
+async fn drop_journals(
+    table: &PlainTable,
+    swaps: &BTreeMap<SwapId, Steps>,
+    unsettled: &[String],
+    now: Timestamp,
+    dry_run: bool,
+) -> Result<u64> {
+    let state = &table.state;
+    let mut dropped = 0;
     for (id, steps) in swaps.iter().filter(|(id, _)| !unsettled.contains(&id.partition)) {
-        let Some(&ended) = steps.get(END).filter(|&&ended| is_past(ended, JOURNAL_LIFE)) else { continue };
+        let Some(&ended) = steps.get(END).filter(|&&ended| has_outlived(ended, JOURNAL_LIFE, now)) else { continue };
         let journal = Journal::new(table, id);
         if let Some(intent) = journal.read_intent().await?.map(|record| record.body) {
             // A destination's journals are all that keeps a rerun from writing the same rows again.
             if matches!(intent.purpose, Purpose::Copy { .. })
                 || ledger::needs(table, &intent.purpose).await?
-                || !is_past(ended, JOURNAL_LIFE.saturating_add(Duration::from_secs(intent.keep_seconds)))
+                || !has_outlived(ended, JOURNAL_LIFE.saturating_add(Duration::from_secs(intent.keep_seconds)), now)
             {
                 continue;
             }
@@ -80,7 +122,7 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
                 Swap { journal: journal.clone(), intent }.unstage().await?;
             }
         }
-        expired.journals_dropped += 1;
+        dropped += 1;
         if !dry_run {
             // In this order, what a crash leaves never looks like a swap with outputs to withdraw.
             state.store.remove(vec![journal.key(STAGED)]).await?;
@@ -91,14 +133,7 @@ pub async fn run(table: &PlainTable, keep: Option<Duration>, dry_run: bool) -> R
             state.store.remove(vec![journal.key(END)]).await?;
         }
     }
-
-    if !dry_run {
-        sweep(table, &ended_long_ago, |written| is_past(written, LITTER_AGE)).await?;
-    }
-    if !dry_run && keep.is_some_and(|keep| keep.is_zero()) {
-        state.store.remove_tree(&plan_cache::folder(&table.state_folder()).folder).await?;
-    }
-    Ok(expired)
+    Ok(dropped)
 }
 
 /// Removes what a crash can leave outside any open swap: a probe, a lease, or the files that a run

@@ -1,4 +1,4 @@
-//! The folder that a command names, and the state of each plain table at or below it.
+//! This module holds the folder that a command names, and the state of each plain table at or below it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ const TABLES_AT_ONCE: usize = 16;
 #[derive(Clone)]
 pub struct NamedFolder {
     pub top: Location,
-    /// What `--state` names.
+    /// This is the folder that `--state` names.
     pub named_state: Option<Location>,
     /// Without `--state`, this has the state of each table that was looked into, if it has one, by the table's URL.
     pub(super) states: Arc<Mutex<BTreeMap<String, Option<Location>>>>,
@@ -137,7 +137,8 @@ fn roots_of<'a>(folders: impl IntoIterator<Item = &'a Location>) -> Vec<Location
     BTreeMap::from_iter(roots.map(|root| (root.url(), root))).into_values().collect()
 }
 
-/// Returns up to `limit` of a table's states, the nearest first. It has two only if runs that began together chose differently.
+/// Returns up to `limit` of a table's states, the nearest first. It has two only if runs that began together chose
+/// differently.
 pub(super) async fn existing_states(root: &Location, limit: usize) -> Result<Vec<Location>> {
     let mut found = Vec::new();
     for state in location::outer_folders(root).iter().map(|outer| location::beside(outer, root)) {

@@ -1,4 +1,4 @@
-//! What finished swaps did, read from their journals.
+//! This module reads from their journals what finished swaps did.
 
 use std::collections::BTreeMap;
 
@@ -14,16 +14,16 @@ use crate::model::run_id;
 use crate::store::{Listing, Location, ranged};
 use crate::table::state::record::Record;
 
-/// A swap that was committed and has ended.
+/// This is a swap that was committed and has ended.
 #[derive(Clone)]
-pub struct Past {
+pub struct CommittedSwap {
     pub id: SwapId,
     pub intent: Record<Intent>,
     pub outputs: Vec<Original>,
 }
 
-/// Oldest first.
-pub async fn committed(table: &PlainTable, swaps: &BTreeMap<SwapId, Steps>) -> Result<Vec<Past>> {
+/// Reads those of `swaps` that were committed and have ended, and returns them oldest first.
+pub async fn committed(table: &PlainTable, swaps: &BTreeMap<SwapId, Steps>) -> Result<Vec<CommittedSwap>> {
     let read = async |id: &SwapId| {
         let journal = Journal::new(table, id);
         if swaps[id].contains_key(RESTORED) && reverse::is_reversed(&journal).await? {
@@ -32,7 +32,7 @@ pub async fn committed(table: &PlainTable, swaps: &BTreeMap<SwapId, Steps>) -> R
         let Some(Decision::Proceed(outputs)) = journal.read(COMMIT).await?.map(|record| record.body) else {
             return Ok(None);
         };
-        Ok::<_, lakepress_core::error::Error>(journal.read_intent().await?.map(|intent| Past {
+        Ok::<_, lakepress_core::error::Error>(journal.read_intent().await?.map(|intent| CommittedSwap {
             id: id.clone(),
             intent,
             outputs,
@@ -43,30 +43,30 @@ pub async fn committed(table: &PlainTable, swaps: &BTreeMap<SwapId, Steps>) -> R
         .filter(|(_, steps)| steps.contains_key(COMMIT) && steps.contains_key(END))
         .map(|(id, _)| read(id))
         .collect();
-    let mut past: Vec<_> =
+    let mut found: Vec<_> =
         stream::iter(reads).buffered(16).try_collect::<Vec<_>>().await?.into_iter().flatten().collect();
-    past.sort_by_key(|past| past.intent.at);
-    Ok(past)
+    found.sort_by_key(|swap| swap.intent.at);
+    Ok(found)
 }
 
-pub async fn of_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<Past>> {
+pub async fn of_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<CommittedSwap>> {
     committed(table, &journal::index(table, Some(partition_id)).await?).await
 }
 
-/// Committed swaps, oldest first, with what their undos have done.
+/// A history holds committed swaps, oldest first, with what their undos have done.
 #[derive(Default)]
 pub struct History {
-    pub swaps: Vec<Past>,
-    places: HashMap<SwapId, usize>,
+    pub swaps: Vec<CommittedSwap>,
+    indexes: HashMap<SwapId, usize>,
     undone: HashSet<SwapId>,
-    /// By the name of an input of swaps that were undone: what it has come back as.
+    /// This maps the name of an input of an undone swap to the files that it has come back as.
     restored: HashMap<String, Vec<FileRef>>,
 }
 
 impl History {
-    pub fn new(swaps: Vec<Past>) -> Self {
-        let places: HashMap<_, _> = swaps.iter().enumerate().map(|(place, past)| (past.id.clone(), place)).collect();
-        let history = Self { swaps, places, ..Self::default() };
+    pub fn new(swaps: Vec<CommittedSwap>) -> Self {
+        let indexes: HashMap<_, _> = swaps.iter().enumerate().map(|(index, swap)| (swap.id.clone(), index)).collect();
+        let history = Self { swaps, indexes, ..Self::default() };
         let mut undone = HashSet::new();
         let mut restored = HashMap::<_, Vec<_>>::new();
         for undo in &history.swaps {
@@ -81,26 +81,27 @@ impl History {
         Self { undone, restored, ..history }
     }
 
-    /// The swap that this one undid, if it is an undo.
-    pub fn undone_by(&self, past: &Past) -> Option<&Past> {
-        let Purpose::Undo { of } = &past.intent.body.purpose else { return None };
-        self.places.get(of).map(|&place| &self.swaps[place])
+    /// Returns the swap that this one undid, if it is an undo.
+    pub fn undone_by(&self, swap: &CommittedSwap) -> Option<&CommittedSwap> {
+        let Purpose::Undo { of } = &swap.intent.body.purpose else { return None };
+        self.indexes.get(of).map(|&index| &self.swaps[index])
     }
 
-    /// Each original that an undo has brought back, with what it came back as.
-    pub fn restored_by<'a>(&'a self, undo: &'a Past) -> impl Iterator<Item = (&'a Original, &'a Original)> {
-        self.undone_by(undo).into_iter().flat_map(|past| past.intent.body.inputs.iter().rev()).zip(&undo.outputs)
+    /// Pairs each original that an undo has brought back with the file that it came back as.
+    pub fn restored_by<'a>(&'a self, undo: &'a CommittedSwap) -> impl Iterator<Item = (&'a Original, &'a Original)> {
+        self.undone_by(undo).into_iter().flat_map(|swap| swap.intent.body.inputs.iter().rev()).zip(&undo.outputs)
     }
 
     pub fn has(&self, id: &SwapId) -> bool {
-        self.places.contains_key(id)
+        self.indexes.contains_key(id)
     }
 
     pub fn is_undone(&self, id: &SwapId) -> bool {
         self.undone.contains(id)
     }
 
-    /// All that an output has gone by, in order: a later run may have consumed it, and been undone.
+    /// Returns every name and identity that an output has had, in order: a later run may have consumed it, and been
+    /// undone.
     pub fn forms_of<'a>(&'a self, file: &'a FileRef) -> Vec<&'a FileRef> {
         let mut forms = vec![file];
         let mut followed = 0;
@@ -114,16 +115,16 @@ impl History {
         forms
     }
 
-    /// An output as the listing has it, unchanged, under any of its names.
+    /// Finds an unchanged output in the listing, under any of its names.
     pub async fn find_output(
         &self,
-        place: &Location,
+        location: &Location,
         listing: &Listing,
         output: &Original,
     ) -> Result<Option<Original>> {
         for file in self.forms_of(&output.file).into_iter().rev() {
             let form = Original { file: file.clone(), content: output.content.clone() };
-            if let Some(entry) = ranged::find(place, listing, &form).await? {
+            if let Some(entry) = ranged::find(location, listing, &form).await? {
                 return Ok(Some(Original { file: entry.into(), ..form }));
             }
         }

@@ -1,4 +1,4 @@
-//! Finds the journals at or below a folder, for the commands that work on them.
+//! This module finds the journals at or below a folder, for the commands that work on them.
 
 use std::collections::BTreeSet;
 
@@ -15,9 +15,9 @@ use crate::table::walk::Content;
 #[derive(Default)]
 pub struct Inventory {
     pub partitions: Vec<Location>,
-    /// There is one for each state. The table that was named may be gone, and its state not.
+    /// There is one table for each state. The table that was named may be gone while its state remains.
     pub tables: Vec<PlainTable>,
-    /// The folders that hold the state of tables.
+    /// These folders hold the state of tables.
     pub with_states: Vec<Location>,
 }
 
@@ -31,13 +31,17 @@ pub async fn find(folder: &NamedFolder) -> Result<Inventory> {
     if !is_dropped {
         let (found, with_states) = folder.walk(&Filter::default(), 0, false).await?;
         let found = found.into_iter().filter(|found| matches!(found.content, Content::Files(_)));
-        inventory.partitions = found.map(|found| found.place).collect();
+        inventory.partitions = found.map(|found| found.location).collect();
         inventory.with_states = with_states;
     }
     folder.find_states(&inventory.partitions).await?;
     let has_own =
         inventory.partitions.is_empty() || own.state.store.exists(&own.state.key("journal/")).await.unwrap_or(false);
-    for table in folder.tables_of(inventory.partitions.iter().chain(has_own.then_some(top))) {
+    let mut folders = Vec::from_iter(&inventory.partitions);
+    if has_own {
+        folders.push(top);
+    }
+    for table in folder.tables_of(folders) {
         let states = match folder.named_state {
             Some(_) => Vec::new(),
             None => folder.session.until_stopped(existing_states(&table.root, usize::MAX)).await?,
@@ -49,7 +53,8 @@ pub async fn find(folder: &NamedFolder) -> Result<Inventory> {
     Ok(inventory)
 }
 
-/// The root of the table whose state this is, if that is at or below the named folder. `parent` holds the state's `_lakepress`.
+/// Returns the root of the table that owns this state, if it is at or below the named folder. `parent` holds the
+/// state's `_lakepress`.
 async fn root_of(folder: &NamedFolder, parent: &Location, name: &str, state: &Location) -> Result<Option<Location>> {
     let top = &folder.top;
     let has_hash =
@@ -69,8 +74,8 @@ async fn root_of(folder: &NamedFolder, parent: &Location, name: &str, state: &Lo
     Ok(path.map(|path| top.at(top.key(&format!("{path}/")))))
 }
 
-/// The tables at or below the named folder that have a journal and are not among `known`, as after they were dropped
-/// or renamed. `with_states` are the folders down there that hold a `_lakepress`.
+/// Returns the tables at or below the named folder that have a journal and are not among `known`, as after they were
+/// dropped or renamed. `with_states` are the folders down there that hold a `_lakepress`.
 pub async fn of_dropped_tables(
     folder: &NamedFolder,
     with_states: Vec<Location>,

@@ -1,4 +1,4 @@
-//! The journal of one swap: its records, and where they and its files lie. A stored format.
+//! The journal of a swap holds its records, and says where they and the swap's files lie. It is a stored format.
 
 use std::collections::BTreeMap;
 
@@ -14,16 +14,16 @@ use crate::model::summary::Counts;
 use crate::store::{Location, STATE_FOLDER, Slot};
 use crate::table::state::record::{self, Record};
 
-/// The numbers of the records. Each is created only if absent, and never changed.
+/// These are the numbers of the records. Each record is created only if absent, and never changed.
 pub const INTENT: &str = "0";
 pub const STAGED: &str = "1";
 pub const COMMIT: &str = "2";
 pub const END: &str = "3";
-/// Between the commit and the end, if the store refuses a delete for good: see [`super::swap::reverse`].
+/// These come between the commit and the end, if the store refuses a delete for good: see [`super::swap::reverse`].
 pub const RESTORING: &str = "4";
 pub const RESTAGED: &str = "5";
 pub const RESTORED: &str = "6";
-/// Followed by a token: a run that took over says so before it touches anything.
+/// A run that takes over writes a record of this name, followed by its token, before it touches anything.
 pub const RESCUER: &str = "rescuer-";
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -37,7 +37,7 @@ pub struct SwapId {
 #[serde(rename_all = "snake_case")]
 pub enum Purpose {
     Compact,
-    /// `--to`: nothing is deleted, and these files of another folder are now written here.
+    /// For `--to`, nothing is deleted, and these files of another folder are now written here.
     Copy {
         source: String,
         files: Vec<FileRef>,
@@ -58,28 +58,28 @@ pub enum Purpose {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Intent {
-    /// The partition's folder, relative to the table's root.
+    /// This is the partition's folder, relative to the table's root.
     pub path: String,
     pub purpose: Purpose,
     pub inputs: Vec<Original>,
-    /// How many inputs, at the end of the list, are deleted after all the others.
+    /// This many inputs, at the end of the list, are deleted after all the others.
     pub witnesses: usize,
-    /// Every name that may be staged. A rewrite uses as many as it needs, from the front.
+    /// These are all the names that may be staged. A rewrite uses as many as it needs, from the front.
     pub outputs: Vec<Planned>,
-    /// How many outputs, at the front of the list, are published first and withdrawn last.
+    /// This many outputs, at the front of the list, are published first and withdrawn last.
     pub leaders: usize,
     pub protection: Protection,
     pub keep_seconds: u64,
-    /// The name of the swap's marker, if it has one.
+    /// This is the name of the swap's marker, if it has one.
     #[serde(default)]
     pub marker: Option<String>,
-    /// The table's URL, by which `clean` knows the state of one that has gone. Version 1 has none.
+    /// By this URL `clean` recognises the state of a table that has gone. Version 1 has none.
     #[serde(default)]
     pub table: Option<String>,
 }
 
 impl Intent {
-    /// With no files yet.
+    /// Returns an intent that has no files yet.
     pub fn new(partition: &PlainPartition, purpose: Purpose) -> Self {
         Self {
             path: partition.path.clone(),
@@ -114,12 +114,12 @@ impl Intent {
         self.table.is_none()
     }
 
-    /// Those of its inputs and its outputs.
+    /// Returns the names of the inputs and the outputs.
     pub fn names(&self) -> impl Iterator<Item = &String> + Clone {
         self.inputs.iter().map(|input| &input.file.name).chain(self.outputs.iter().map(|output| &output.name))
     }
 
-    /// Whether others may use the outputs' names too, as they may an original's.
+    /// Returns true if other writers may use the outputs' names too, as they may an original's.
     pub fn has_shared_names(&self) -> bool {
         self.outputs.iter().any(|output| output.content.is_some())
     }
@@ -128,38 +128,38 @@ impl Intent {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Planned {
     pub name: String,
-    /// Set where the name is not this swap's alone: a file there is ours only if it has this hash.
+    /// This is set if the name is not this swap's alone: a file there is ours only if it has this hash.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content: Option<String>,
 }
 
-/// Where an original can be had again.
+/// This says where an original is kept.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kept {
-    /// In the swap's kept folder, under its index.
+    /// It is in the swap's kept folder, under its index.
     File,
-    /// In the swap's archive, at this offset. Only version 1 wrote this.
+    /// It is in the swap's archive, at this offset. Only version 1 wrote this.
     Archived(u64),
-    /// The same, under the swap's [key](super::cipher).
+    /// It is in the archive at this offset, encrypted with the swap's [key](super::cipher).
     Encrypted(u64),
-    /// As this version of its own key.
+    /// It remains in the bucket as this version of its own key.
     Version(String),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct StagedFiles {
-    /// Of the outputs that were staged, in order.
+    /// These are the sizes of the staged outputs, in order.
     pub sizes: Vec<u64>,
-    /// By which the store knows each, where their names are not this swap's alone.
+    /// The store knows each output by its token. Tokens are recorded only if the names are not this swap's alone.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub tokens: Vec<String>,
     pub rows: u64,
-    /// One for each input, or none at all.
+    /// There is one for each input, or none at all.
     pub kept: Vec<Kept>,
 }
 
-/// What the holder and a rescuer race to write, at each of the two steps.
+/// The lease holder and a rescuer race to write this, at each step that decides the swap's direction.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Decision<T> {
@@ -169,16 +169,16 @@ pub enum Decision<T> {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct End {
-    /// Whether the outputs replaced the inputs.
+    /// This is true if the outputs replaced the inputs.
     pub is_committed: bool,
-    /// What was found that the user should know.
+    /// These tell the user what was found.
     pub notes: Vec<String>,
-    /// Whether rows left the table that only the withdrawn outputs may still hold.
+    /// This is true if rows left the table that only the withdrawn outputs may still hold.
     #[serde(default)]
     pub needs_a_look: bool,
 }
 
-/// The records of a swap that a listing shows, each with the time when it was written.
+/// This maps each record of a swap that a listing shows to the time when it was written.
 pub type Steps = BTreeMap<String, Timestamp>;
 
 #[derive(Clone)]
@@ -187,7 +187,7 @@ pub struct Journal {
     pub id: SwapId,
 }
 
-/// The swaps of a table, or of one of its partitions.
+/// Lists the swaps of a table, or of one of its partitions.
 pub async fn index(table: &PlainTable, partition_id: Option<&str>) -> Result<BTreeMap<SwapId, Steps>> {
     let within = partition_id.map(|id| format!("{id}/")).unwrap_or_default();
     let mut swaps = BTreeMap::<SwapId, Steps>::new();
@@ -224,12 +224,12 @@ impl Journal {
         self.folder("staged", "")
     }
 
-    /// Its name holds the time to keep it, so that a listing shows what has expired.
+    /// The folder's name holds the time to keep it, so that a listing shows what has expired.
     pub fn kept_folder(&self, keep_seconds: u64) -> Location {
         self.folder("kept", &format!(".{keep_seconds}s"))
     }
 
-    /// The swap and the seconds to keep that the name of a kept folder spells.
+    /// Parses the name of a kept folder into its swap and the seconds to keep it.
     pub fn parse_kept_folder(name: &str) -> Option<(SwapId, u64)> {
         let [run, partition, number, keep] = name.split('.').collect::<Vec<_>>()[..] else { return None };
         Some((
@@ -238,30 +238,32 @@ impl Journal {
         ))
     }
 
-    /// Where a disk moves the outputs of a roll back that nobody needs. Version 1 kept the others there too.
+    /// Returns the folder to which a disk moves the outputs of a roll back that nobody needs. Version 1 kept the others
+    /// there too.
     pub fn discarded_folder(&self) -> Location {
         self.folder("withdrawn", "")
     }
 
-    /// A folder that readers skip. It is in the partition, so whatever guards the table guards it too.
+    /// Returns a folder that readers skip. It is in the partition, so whatever guards the table guards it too.
     fn hidden_folder(&self, intent: &Intent, kind: &str) -> Location {
         let root = &self.table.root;
         let SwapId { run, number, .. } = &self.id;
         root.at(root.key(&format!("{}{STATE_FOLDER}-{kind}-{run}.{number}/", intent.path)))
     }
 
-    /// For the outputs of a roll back that may be the only copy of some rows.
+    /// Returns the folder for the outputs of a roll back that may be the only copy of some rows.
     pub fn withdrawn_folder(&self, intent: &Intent) -> Location {
         self.hidden_folder(intent, "withdrawn")
     }
 
-    /// Where files wait to be published. A cloud that makes an object of one does so under the table's prefix.
+    /// Returns the folder in which files wait to be published. A cloud that makes an object of one does so under the
+    /// table's prefix.
     fn holding_folder(&self, intent: &Intent) -> Location {
         let is_in_state = self.table.root.store.keeps_retired() || intent.is_of_version_1();
         if is_in_state { self.staged_folder() } else { self.hidden_folder(intent, "staged") }
     }
 
-    /// A file of the partition, and its place in one of the swap's folders.
+    /// Pairs a file of the partition with its key in one of the swap's folders.
     pub fn slot(&self, intent: &Intent, name: &str, folder: &Location, index: usize) -> Slot {
         Slot {
             key: self.table.root.key(&format!("{}{name}", intent.path)),
@@ -281,13 +283,13 @@ impl Journal {
         self.slot(intent, &intent.inputs[index].file.name, &self.kept_folder(intent.keep_seconds), index)
     }
 
-    /// Where an input waits to come back after it was deleted.
+    /// Returns the slot in which a deleted input waits to be restored.
     pub fn restored_slot(&self, intent: &Intent, index: usize) -> Slot {
         let holding = self.hidden_folder(intent, "staged").key(&format!("{index}.restored"));
         Slot { holding, ..self.input_slot(intent, index) }
     }
 
-    /// Where an output is copied before it is withdrawn, on a store that cannot move it.
+    /// Returns the slot to which an output is copied before it is withdrawn, on a store that cannot move it.
     pub fn withdrawn_copy_slot(&self, intent: &Intent, index: usize) -> Slot {
         Slot {
             key: self.withdrawn_folder(intent).key(&format!("{index}.held")),

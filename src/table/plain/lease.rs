@@ -1,4 +1,4 @@
-//! One run at a time in a partition. The tasks of a plan are one run.
+//! A lease lets one run at a time work in a partition. The tasks of a plan count as one run.
 //!
 //! A lease only saves wasted work. That no row is lost or doubled never rests on it, or on clocks:
 //! the journal's create-if-absent records are the fence.
@@ -34,23 +34,23 @@ struct Record {
     renewed: Timestamp,
 }
 
-/// A lease that is another run's.
+/// This describes another run that holds a lease.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Holder {
     pub description: String,
-    /// Changes with every heartbeat.
+    /// This time changes with every heartbeat.
     pub renewed: Timestamp,
-    /// Whether its process is known to be running.
+    /// This is true if the holder's process is known to be running.
     pub is_alive: bool,
 }
 
-/// The numbered files of one partition's lease. The highest counts; a heartbeat or a takeover creates the next.
+/// One partition's lease consists of numbered files. The highest counts; a heartbeat or a takeover creates the next.
 /// None is ever overwritten, which a bucket's policy may forbid.
 #[derive(Clone)]
 pub struct Leases {
     folder: Location,
     actor: Arc<Actor>,
-    /// Starts the names of our files. Tasks that share a lease each have a series of their own.
+    /// This starts the names of our files. Tasks that share a lease each have a series of their own.
     series: String,
 }
 
@@ -61,18 +61,18 @@ pub enum Acquired {
 
 pub struct Lease {
     leases: Leases,
-    /// Until when no other run will take it. None once it is lost.
+    /// No other run will take the lease before this time. It is `None` once the lease is lost.
     valid_until: Arc<Mutex<Option<Timestamp>>>,
-    /// The task gives back the numbers that may be ours.
-    heart: (JoinHandle<RangeInclusive<u64>>, DropGuard),
+    /// The task returns the numbers that may be ours. Dropping the guard stops it.
+    heartbeat: (JoinHandle<RangeInclusive<u64>>, DropGuard),
 }
 
 fn number_in(series: &str, file: &Entry) -> Option<u64> {
     file.name.strip_prefix(series)?.strip_suffix(".json")?.parse().ok()
 }
 
-/// Those of tasks, and the highest of the rest.
-fn counting(files: &[Arc<Entry>]) -> Vec<&Arc<Entry>> {
+/// Returns the files that can hold the lease: those of tasks, and the highest of the rest.
+fn current_files(files: &[Arc<Entry>]) -> Vec<&Arc<Entry>> {
     let highest = files.iter().filter_map(|file| number_in("", file)).max();
     files.iter().filter(|file| number_in("", file).is_none_or(|number| Some(number) == highest)).collect()
 }
@@ -83,7 +83,7 @@ impl Leases {
         Self { folder, actor: table.actor.clone(), series: String::new() }
     }
 
-    /// With the other tasks of the actor's run.
+    /// Returns a lease that is shared with the other tasks of the actor's run.
     pub fn shared(table: &PlainTable, partition_id: &str) -> Self {
         Self { series: format!("{}.{}.", table.actor.run_id, table.actor.token), ..Self::new(table, partition_id) }
     }
@@ -96,7 +96,7 @@ impl Leases {
         self.folder.key(&self.name(number))
     }
 
-    /// All but those of the tasks that we share it with, the last written first.
+    /// Lists the lease's files, the last written first, but for those of the tasks that we share it with.
     async fn files(&self) -> Result<Vec<Arc<Entry>>> {
         let mut files = self.folder.list().await?.files;
         let is_shared = |name: &str| {
@@ -107,6 +107,7 @@ impl Leases {
         Ok(files)
     }
 
+    /// Returns `None` if the file has gone, and `Some(None)` if it cannot be parsed.
     async fn read(&self, name: &str) -> Result<Option<Option<Record>>> {
         Ok(optional(self.folder.store.read(Read::whole(self.folder.key(name))).await)?
             .map(|fetched| serde_json::from_slice(&fetched.bytes).ok()))
@@ -144,16 +145,16 @@ impl Leases {
         Ok(None)
     }
 
-    /// The run that holds the lease now, if any.
+    /// Returns the run that holds the lease now, if any.
     pub async fn holder(&self) -> Result<Option<Holder>> {
         let files = self.files().await?;
-        let found = self.first_holder(counting(&files)).await?;
+        let found = self.first_holder(current_files(&files)).await?;
         if found.is_some() || files.is_empty() {
             return Ok(found);
         }
         // A heartbeat may have replaced a file since the listing.
         let later = self.files().await?;
-        self.first_holder(counting(&later).into_iter().filter(|file| !files.contains(file)).collect()).await
+        self.first_holder(current_files(&later).into_iter().filter(|file| !files.contains(file)).collect()).await
     }
 
     fn record(&self, renewed: Timestamp) -> Bytes {
@@ -174,30 +175,31 @@ impl Leases {
 
     pub async fn acquire(&self) -> Result<Acquired> {
         let files = self.files().await?;
-        if let Some(holder) = self.first_holder(counting(&files)).await? {
+        if let Some(holder) = self.first_holder(current_files(&files)).await? {
             return Ok(Acquired::Busy(holder));
         }
         let last = files.iter().filter_map(|file| number_in(&self.series, file)).max();
         let number = last.unwrap_or(0) + 1;
         let now = self.actor.machine.now();
-        let rival =
+        let concurrent_run =
             || Holder { description: "a run that started at the same time".into(), renewed: now, is_alive: false };
         if let Err(error) = self.folder.store.create(&self.key(number), self.record(now)).await
             && !self.is_ours(number).await?
         {
-            return if error.is(Kind::Exists) { Ok(Acquired::Busy(rival())) } else { Err(error) };
+            return if error.is(Kind::Exists) { Ok(Acquired::Busy(concurrent_run())) } else { Err(error) };
         }
         let lease = self.start_heartbeat(number, now);
         match self.clear_others(number).await {
             Ok(None) => Ok(Acquired::Held(lease)),
             contested => {
                 lease.release().await;
-                contested.map(|holder| Acquired::Busy(holder.unwrap_or_else(rival)))
+                contested.map(|holder| Acquired::Busy(holder.unwrap_or_else(concurrent_run)))
             }
         }
     }
 
-    /// Numbers start again after a release, so a slow run can create one beside a live lease. Returns the holder of that.
+    /// Removes the other files, unless one is a live lease, whose holder it then returns. Numbers start again after a
+    /// release, so a slow run can create one beside a live lease.
     async fn clear_others(&self, number: u64) -> Result<Option<Holder>> {
         let mut others = self.files().await?;
         others.retain(|other| other.name != self.name(number));
@@ -223,10 +225,10 @@ impl Leases {
             }
             numbers
         };
-        Lease { leases: self.clone(), valid_until, heart: (tokio::spawn(beat), stop.drop_guard()) }
+        Lease { leases: self.clone(), valid_until, heartbeat: (tokio::spawn(beat), stop.drop_guard()) }
     }
 
-    /// When it was renewed, or none if it is lost. A lease that has lapsed is never revived.
+    /// Returns the time of the renewal, or `None` if the lease is lost. A lease that has lapsed is never revived.
     /// `numbers` starts with the one that is held, and takes in those that a failed write may have made.
     async fn renew(
         &self,
@@ -267,9 +269,9 @@ impl Lease {
 
     /// If this fails, the lease runs out by itself.
     pub async fn release(self) {
-        let (heart, stop) = self.heart;
+        let (heartbeat, stop) = self.heartbeat;
         drop(stop);
-        for number in heart.await.into_iter().flatten() {
+        for number in heartbeat.await.into_iter().flatten() {
             if self.leases.is_ours(number).await.unwrap_or(false) {
                 let _ = self.leases.folder.store.remove(vec![self.leases.key(number)]).await;
             }

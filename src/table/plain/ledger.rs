@@ -1,4 +1,4 @@
-//! Which sources `convert` has put into a folder. A stored format: see docs/formats.md.
+//! The ledger records which sources `convert` has put into a folder. It is a stored format: see docs/formats.md.
 //!
 //! | step | write | after a crash here, the next run |
 //! |---|---|---|
@@ -7,7 +7,7 @@
 //! | 3 | `N.done.json` | goes on to batch N + 1 |
 //!
 //! A batch's record is created only if absent, so two runs never both take a source. Two that finish
-//! the same batch meet in a partition as rivals do, and at most one of them commits there.
+//! the same batch meet in a partition as any concurrent runs do, and at most one of them commits there.
 
 use std::collections::BTreeMap;
 
@@ -28,52 +28,53 @@ const SUMMED_EVERY: u32 = 32;
 /// A compaction numbers its swaps from zero, and one `run` may do both in a partition.
 const FIRST_SWAP: u32 = CONVERT_SWAPS.start;
 
-/// One version of a source, whose rows are in the table. Version 1 of the format has only `file` and `content`.
+/// This describes one version of a source whose rows are in the table. Version 1 of the format has only `file` and
+/// `content`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Recorded {
-    /// It is named by its URL.
+    /// The file is named by its URL.
     #[serde(flatten)]
     pub file: FileRef,
-    /// The hash of its bytes, once decompressed.
+    /// This is the hash of the decompressed bytes.
     pub content: String,
-    /// How many those are, and the hash of the first few.
+    /// This is the number of decompressed bytes. `head` is the hash of the first few.
     pub length: Option<u64>,
     pub head: Option<String>,
-    /// Whether it had no row.
+    /// This is true if the source had no rows.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub is_empty: bool,
-    /// The earlier version that it is a copy of, or has grown from.
+    /// This is the earlier version that the source is a copy of, or has grown from.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub origin: Option<Origin>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Origin {
-    /// The [`Recorded::lineage`] of the earlier version.
+    /// This is the [`Recorded::lineage`] of the earlier version.
     pub lineage: u64,
-    /// How many of the bytes had been converted before it last grew.
+    /// This many bytes had been converted before the source last grew.
     pub start: u64,
 }
 
 impl Recorded {
-    /// The same for all the versions of one source, whatever they are called.
+    /// Returns an id that all the versions of one source share, whatever they are called.
     pub fn lineage(&self) -> u64 {
         let own = || xxhash_rust::xxh3::xxh3_64(format!("{} {}", self.file.name, self.content).as_bytes());
         self.origin.as_ref().map_or_else(own, |origin| origin.lineage)
     }
 
-    /// Where the bytes start that its batch reads.
+    /// Returns the offset from which its batch reads the source.
     pub fn start(&self) -> u64 {
         self.origin.as_ref().map_or(0, |origin| origin.start)
     }
 
-    /// Of its bytes, once decompressed. In version 1 that is right only if it was not compressed.
+    /// Returns the decompressed length. For version 1 the answer is right only if the source was not compressed.
     pub fn likely_length(&self) -> u64 {
         self.length.unwrap_or(self.file.size)
     }
 }
 
-/// The longest version of each source, by its lineage.
+/// Returns the longest version of each source, by its lineage.
 pub fn longest(converted: &[Recorded]) -> BTreeMap<u64, &Recorded> {
     let mut longest = BTreeMap::new();
     for source in converted {
@@ -85,7 +86,8 @@ pub fn longest(converted: &[Recorded]) -> BTreeMap<u64, &Recorded> {
     longest
 }
 
-/// What each name last held, after the sources whose names have since gone to others: those may yet turn up elsewhere.
+/// Returns what each name last held. The sources whose names have since gone to others come first: they are kept
+/// because they may yet turn up elsewhere.
 fn summed(converted: &[Recorded]) -> Vec<Recorded> {
     let latest = BTreeMap::from_iter(converted.iter().map(|source| (&source.file.name, source)));
     let displaced = longest(converted).into_values().filter(|source| !std::ptr::eq(*source, latest[&source.file.name]));
@@ -96,26 +98,26 @@ fn summed(converted: &[Recorded]) -> Vec<Recorded> {
 pub struct Batch {
     format_version: u32,
     pub number: u32,
-    /// The batch with which the folder last began empty.
+    /// This is the number of the batch with which the folder last began empty.
     pub first: u32,
     pub run: String,
     token: String,
     at: Timestamp,
     pub sources: Vec<Recorded>,
-    /// Sources whose rows were there before: under another name or identity, or by an earlier batch.
+    /// The rows of these sources were there before: under another name or identity, or by an earlier batch.
     known: Vec<Recorded>,
     pub rows: u64,
-    /// All else that decides which rows the sources give, and where those go.
+    /// This holds all else that decides which rows the sources give, and where those go.
     pub terms: serde_json::Value,
 }
 
 pub struct Ledger {
-    /// Its folder's own place among the table's partitions.
+    /// This is the destination folder, as a partition of its table.
     top: PlainPartition,
     folder: Location,
     pub last: Option<Batch>,
     pub is_finished: bool,
-    /// The later of two with one name counts.
+    /// Of two sources with one name, the later one counts.
     pub converted: Vec<Recorded>,
 }
 
@@ -131,7 +133,7 @@ fn done(number: u32) -> String {
     format!("{number}.done.json")
 }
 
-/// Whether a swap's journal is all that says that its partition has the rows of a batch.
+/// Returns true if a swap's journal is the only evidence that its partition has the rows of a batch.
 pub async fn needs(table: &super::PlainTable, purpose: &Purpose) -> Result<bool> {
     let Purpose::Convert { ledger, batch } = purpose else { return Ok(false) };
     let folder = folder_of(table, ledger);
@@ -191,22 +193,27 @@ impl Ledger {
         }
     }
 
-    /// The name of the lease that spares two runs the same work.
+    /// Returns the name of the lease that spares two runs the same work.
     pub fn lease_id(top: &PlainPartition) -> String {
         format!("convert-{}", top.id)
     }
 
-    /// Step 1. With `is_afresh`, nothing that was converted before counts any more. Fails with `Exists` if another run came first.
+    /// Runs step 1. With `is_afresh`, nothing that was converted before counts any more. Fails with `Exists` if another
+    /// run came first.
     pub async fn begin(
         &mut self,
         sources: Vec<Recorded>,
         mut known: Vec<Recorded>,
-        (rows, terms): (u64, serde_json::Value),
+        rows: u64,
+        terms: serde_json::Value,
         is_afresh: bool,
     ) -> Result<()> {
         let actor = &self.top.table.actor;
         let number = self.last.as_ref().map_or(1, |last| last.number + 1);
-        let first = self.last.as_ref().filter(|_| !is_afresh).map_or(number, |last| last.first);
+        let first = match &self.last {
+            Some(last) if !is_afresh => last.first,
+            _ => number,
+        };
         if is_afresh {
             self.converted.clear();
         }
@@ -253,7 +260,8 @@ impl Ledger {
         Purpose::Convert { ledger: self.top.id.clone(), batch: batch.number }
     }
 
-    /// Whether a partition has the batch's rows. For a swap to rely on the answer, `listing` must be what it has `Baseline`.
+    /// Returns true if a partition has the batch's rows. For a swap to rely on the answer, its `Baseline` must come
+    /// from `listing`.
     pub async fn has_rows(&self, batch: &Batch, partition: &PlainPartition, listing: &Listing) -> Result<bool> {
         let runs =
             hashbrown::HashSet::<&str>::from_iter(listing.entries().filter_map(|entry| run_id::of_name(&entry.name)));
@@ -275,8 +283,8 @@ impl Ledger {
             if let Some(output) =
                 outputs.iter().find(|output| is_stray(&id) && listing.file(&output.file.name).is_some())
             {
-                let url = partition.place.store.url(&partition.place.key(&output.file.name));
-                let top = self.top.place.url();
+                let url = partition.location.store.url(&partition.location.key(&output.file.name));
+                let top = self.top.location.url();
                 return Err(Error::failed(format!(
                     "{url} is from before {top} was found empty and begun afresh, so its rows would show twice; delete it"
                 )));
@@ -292,7 +300,7 @@ impl Ledger {
         Err(Error::new(Kind::Changed, "another run has taken this conversion over"))
     }
 
-    /// Step 3.
+    /// Runs step 3.
     pub async fn finish(&mut self) -> Result<()> {
         let key = self.folder.key(&done(self.last.as_ref().map_or(0, |last| last.number)));
         let record = serde_json::json!({"format_version": FORMAT_VERSION, "run": self.top.table.actor.run_id});

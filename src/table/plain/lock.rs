@@ -1,9 +1,9 @@
-//! The way into a plain partition for every command that swaps: take its lease, and then recover it.
+//! Every command that swaps enters a plain partition in this way: it takes the lease, and then recovers the partition.
 
 use lakepress_core::error::Error;
 
 use super::lease::{Acquired, Holder, Lease, Leases};
-use super::recover::{self, Recovery};
+use super::recovery::settle::{self, Recovery};
 use super::{PlainPartition, recovery};
 use crate::model::summary::Verdict;
 use crate::runtime::session::Session;
@@ -19,7 +19,7 @@ pub enum Locking {
 
 pub struct Locked {
     pub lease: Lease,
-    /// Whether a killed run had left a swap here, so that the partition may have changed since it was listed.
+    /// This is true if a killed run had left a swap here, so that the partition may have changed since it was listed.
     pub has_recovered: bool,
 }
 
@@ -40,14 +40,15 @@ impl From<Refusal> for Verdict {
     }
 }
 
-/// The caller releases the lease.
+/// Takes the lease, and settles the open swaps. The caller releases the lease.
 pub async fn lock(session: &Session, partition: &PlainPartition, locking: Locking) -> Result<Locked, Refusal> {
     let PlainPartition { table, id, .. } = partition;
     let acquired = match locking {
         Locking::Exclusive => Leases::new(table, id).acquire().await,
         Locking::Shared => Leases::shared(table, id).acquire().await,
         Locking::Waiting => {
-            let recovery = Recovery { table, dry_run: false, is_patient: false, stop: &session.stop, on_wait: &|_| {} };
+            let recovery =
+                Recovery { table, dry_run: false, always_waits: false, stop: &session.stop, on_wait: &|_| {} };
             recovery.acquire(&Leases::new(table, id), true).await
         }
     };
@@ -55,10 +56,10 @@ pub async fn lock(session: &Session, partition: &PlainPartition, locking: Lockin
         Acquired::Held(lease) => lease,
         Acquired::Busy(holder) => return Err(Refusal::Leased(holder)),
     };
-    tracing::debug!(partition = partition.place.url(), "took the lease");
+    tracing::debug!(partition = partition.location.url(), "took the lease");
     let swaps = match locking {
-        Locking::Shared => recover::settle_other_runs(table, id).await,
-        Locking::Exclusive | Locking::Waiting => recover::settle_partition(table, id).await,
+        Locking::Shared => settle::swaps_of_other_runs(table, id).await,
+        Locking::Exclusive | Locking::Waiting => settle::all_swaps(table, id).await,
     };
     let refusal = match swaps {
         Ok(swaps) => match recovery::announce(session, table, &swaps, false).into_values().next() {

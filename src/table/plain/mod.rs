@@ -1,4 +1,4 @@
-//! A plain folder of files, which has no atomic commit, and so gets a journal. See docs/safety.md.
+//! This module handles a plain folder of files, which has no atomic commit, and so gets a journal. See docs/safety.md.
 //!
 //! [`swap`] holds the order of all durable writes.
 
@@ -16,7 +16,6 @@ pub mod journal;
 pub mod lease;
 pub mod ledger;
 pub mod lock;
-pub mod recover;
 pub mod recovery;
 pub mod states;
 pub mod swap;
@@ -35,22 +34,22 @@ use crate::table::state::{State, location};
 #[derive(Clone)]
 pub struct PlainTable {
     pub root: Location,
-    /// The folder of its journals, leases and kept originals.
+    /// This folder holds the table's journals, leases and kept originals.
     pub state: Location,
     pub actor: Arc<Actor>,
 }
 
 impl PlainTable {
-    /// The partition in a folder at or below the root.
-    pub fn partition_at(&self, place: &Location) -> PlainPartition {
-        self.partition(&place.folder[self.root.folder.len()..])
+    /// Returns the partition in a folder at or below the root.
+    pub fn partition_at(&self, location: &Location) -> PlainPartition {
+        self.partition(&location.folder[self.root.folder.len()..])
     }
 
-    /// `path` is relative to the root, and is empty or ends in a slash.
+    /// Returns the partition at `path`, which is relative to the root, and is empty or ends in a slash.
     pub fn partition(&self, path: &str) -> PlainPartition {
         PlainPartition {
             table: self.clone(),
-            place: self.root.at(self.root.key(path)),
+            location: self.root.at(self.root.key(path)),
             path: path.to_owned(),
             id: location::partition_id(path),
         }
@@ -65,7 +64,7 @@ impl PlainTable {
         State { folder: self.state.clone(), actor: self.actor.clone(), plain_root: Some(self.root.clone()) }
     }
 
-    /// A notice, if the table's store would delete a file that a writer has just overwritten.
+    /// Returns a notice if the table's store would delete a file that a writer has just overwritten.
     pub async fn check_deletes(&self) -> Result<Option<String>> {
         let store = &*self.root.store;
         if store.keeps_retired() {
@@ -93,14 +92,14 @@ impl PlainTable {
 #[derive(Clone)]
 pub struct PlainPartition {
     pub table: PlainTable,
-    pub place: Location,
+    pub location: Location,
     pub path: String,
-    /// Names the partition among the state, whatever its path holds.
+    /// This names the partition in the table's state, whatever characters its path holds.
     pub id: String,
 }
 
 impl PlainPartition {
-    /// The path as summaries show it.
+    /// Returns the path as summaries show it.
     pub fn label(&self) -> String {
         self.path.strip_suffix('/').unwrap_or(&self.path).to_owned()
     }
@@ -109,7 +108,7 @@ impl PlainPartition {
     pub async fn preflight(&self) -> Result<()> {
         let PlainTable { root, state, .. } = &self.table;
         root.store
-            .check_access(&root.folder, &self.place.folder, root.shares_store_with(state).then_some(&state.folder))
+            .check_access(&root.folder, &self.location.folder, root.shares_store_with(state).then_some(&state.folder))
             .await
     }
 }

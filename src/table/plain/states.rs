@@ -1,4 +1,4 @@
-//! Chooses where a new table's state goes, among the places that [`location`] allows.
+//! This module chooses where a new table's state goes, among the folders that [`location`] allows.
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,10 +22,10 @@ fn columns_of(schema: &Schema) -> Arc<Columns> {
     Arc::new(schema.leaves.iter().map(|leaf| leaf.path.clone()).collect())
 }
 
-/// Chooses the places of new states, and remembers what it has seen of the folders around them.
+/// This chooses the folders of new states, and remembers what it has seen of the folders around them.
 pub struct StateChooser<'a> {
     folder: &'a NamedFolder,
-    /// Whether the tables are copied elsewhere, so that only the folders below the named one have counterparts.
+    /// This is true if the tables are copied elsewhere, so that only the folders below the named one have counterparts.
     is_copy: bool,
     columns: BTreeMap<String, Option<Arc<Columns>>>,
     children: BTreeMap<String, Vec<String>>,
@@ -36,10 +36,11 @@ impl<'a> StateChooser<'a> {
         Self { folder, is_copy, columns: BTreeMap::new(), children: BTreeMap::new() }
     }
 
-    /// For the table of `target`, which has the columns and the neighbours of that of `source`. [`NamedFolder::find_states`] has looked for its state.
+    /// Chooses the state of the table of `target`, by the columns and the neighbours of the table of `source`.
+    /// [`NamedFolder::find_states`] must have looked for that state first.
     pub async fn choose(&mut self, source: &Location, target: &Location) {
         let named = self.folder;
-        let [source, root] = [source, target].map(|place| place.at(table_root(&place.folder)));
+        let [source, root] = [source, target].map(|location| location.at(table_root(&location.folder)));
         if !matches!(named.states.lock().get(&root.url()), Some(None)) {
             return;
         }
@@ -66,13 +67,13 @@ impl<'a> StateChooser<'a> {
         named.states.lock().insert(root.url(), Some(location::beside(&outer_folders[level], &root)));
     }
 
-    /// For a table that has no files yet.
-    pub async fn choose_for(&mut self, place: &Location, schema: &Schema) {
-        self.columns.insert(place.at(table_root(&place.folder)).url(), Some(columns_of(schema)));
-        self.choose(place, place).await;
+    /// Chooses the state of a table that has no files yet.
+    pub async fn choose_for(&mut self, location: &Location, schema: &Schema) {
+        self.columns.insert(location.at(table_root(&location.folder)).url(), Some(columns_of(schema)));
+        self.choose(location, location).await;
     }
 
-    /// Whether the table's state can lie beside `outer`.
+    /// Returns true if the table's state can lie beside `outer`.
     async fn may_write(&self, root: &Location, outer: &Location) -> bool {
         let state = location::beside(outer, root);
         match state.store.local_path(&state.folder) {
@@ -88,7 +89,8 @@ impl<'a> StateChooser<'a> {
         }
     }
 
-    /// Whether readers would take the folder and those beside it for one table: most of them have the columns of `table`.
+    /// Returns true if readers would take the folder and those beside it for one table: most of them have the columns
+    /// of `table`.
     async fn is_part_of_a_table(&mut self, folder: &Location, table: &Location) -> bool {
         if folder.store.is_root(&folder.folder) {
             return false;
@@ -96,8 +98,8 @@ impl<'a> StateChooser<'a> {
         let parent = location::parent(folder);
         let names = match self.children.entry(parent.url()) {
             Entry::Occupied(known) => known.into_mut(),
-            Entry::Vacant(place) => {
-                place.insert(parent.list().await.map(|listing| listing.folders).unwrap_or_default())
+            Entry::Vacant(vacant) => {
+                vacant.insert(parent.list().await.map(|listing| listing.folders).unwrap_or_default())
             }
         };
         let children =
@@ -116,7 +118,7 @@ impl<'a> StateChooser<'a> {
         same >= other && (same > 0 || is_in_a_partition)
     }
 
-    /// Those of a Parquet file at any depth below the folder. What cannot be read is no evidence.
+    /// Returns the columns of a Parquet file at any depth below the folder. What cannot be read is no evidence.
     async fn columns_in(&mut self, folder: &Location) -> Option<Arc<Columns>> {
         if let Some(known) = self.columns.get(&folder.url()) {
             return known.clone();

@@ -1,4 +1,5 @@
-//! A plain folder as a [`Table`]: its listing says which files are live, and each group is committed by a swap.
+//! A plain folder is a [`Table`] whose listing says which files are live, and in which each group is committed by a
+//! swap.
 
 use std::sync::Arc;
 
@@ -15,9 +16,9 @@ use super::folder::NamedFolder;
 use super::journal::{Decision, Journal, STAGED, StagedFiles};
 use super::lease::Leases;
 use super::lock::{self, Locking};
-use super::swap::attempts::{self, Standing};
+use super::swap::attempts::{self, AttemptsStatus};
 use super::writer::SwapWriter;
-use super::{PlainPartition, PlainTable, recovery};
+use super::{PlainPartition, PlainTable, expire, recovery};
 use crate::model::maintenance::RecoveredSwap;
 use crate::model::names;
 use crate::model::summary::{Code, Counts, PLAIN, SkippedFile, Status, Verdict};
@@ -35,9 +36,9 @@ pub struct FolderTable {
     info: TableInfo,
     pub(super) folder: NamedFolder,
     pub(super) plain: PlainTable,
-    /// The folder that the user named for this table: the address, or the destination of `--to`.
+    /// The user named this folder for the table: it is the address, or the destination of `--to`.
     named: Location,
-    /// Whether it may take out of the table what does not belong there.
+    /// This is true if the run may take out of the table what does not belong there.
     may_repair: bool,
 }
 
@@ -116,7 +117,7 @@ impl FolderTable {
         if !self.may_repair
             && let Some(first) = duplicates.replays.first()
         {
-            let url = partition.place.url();
+            let url = partition.location.url();
             let first = duplicates::came_back(first);
             session.warn(format!("{url}/{first}, so its rows show twice until a run there sets it aside"));
         }
@@ -154,7 +155,8 @@ impl FolderTable {
         Ok(())
     }
 
-    /// Takes the lease of a partition of this table. If the rows are a copy, `source` is the folder that they come from.
+    /// Takes the lease of a partition of this table. If the rows are a copy, `source` is the folder that they come
+    /// from.
     pub(super) async fn writer(
         &self,
         partition: PlainPartition,
@@ -176,14 +178,14 @@ impl Table for FolderTable {
     }
 
     fn partition(self: Arc<Self>, path: &str) -> Partition {
-        let PlainPartition { place, path, id, .. } = self.plain.partition(path);
+        let PlainPartition { location, path, id, .. } = self.plain.partition(path);
         Partition {
             path,
             id,
-            folder: Folder::from(&place),
-            path_as_named: self.folder.path_to(&place).to_owned(),
-            output_url: place.url(),
-            output_folder: place.store.local_path(&place.folder),
+            folder: Folder::from(&location),
+            path_as_named: self.folder.path_to(&location).to_owned(),
+            output_url: location.url(),
+            output_folder: location.store.local_path(&location.folder),
             table: self,
         }
     }
@@ -266,16 +268,17 @@ impl Table for FolderTable {
         }
     }
 
-    /// The group's journal picks among the attempts, whoever makes them. Those that got as far as publishing are settled.
+    /// The group's journal picks among the attempts, whoever makes them. Those that got as far as publishing are
+    /// settled.
     async fn attempts(&self, partition: &Partition, group: u32, halt: &CancellationToken) -> Result<Attempts> {
         let mut notes = Vec::new();
-        let standing = attempts::standing(&self.plain.partition(&partition.path), group, halt, &mut notes).await;
+        let status = attempts::status(&self.plain.partition(&partition.path), group, halt, &mut notes).await;
         notes.into_iter().for_each(|note| self.folder.session.warn(note));
-        Ok(match standing? {
-            Standing::Open(next) => Attempts::Open { next },
-            Standing::Unsettled(error) => Attempts::Blocked(Verdict::unsettled(&error.message)),
-            Standing::Withdrawn(notes) => Attempts::Blocked(Verdict::new(Status::Failed, Code::Error, notes)),
-            Standing::Won(journal) => Attempts::Committed(counts_of(&journal).await?),
+        Ok(match status? {
+            AttemptsStatus::Open(next) => Attempts::Open { next },
+            AttemptsStatus::Unsettled(error) => Attempts::Blocked(Verdict::unsettled(&error.message)),
+            AttemptsStatus::Withdrawn(notes) => Attempts::Blocked(Verdict::new(Status::Failed, Code::Error, notes)),
+            AttemptsStatus::Committed(journal) => Attempts::Committed(counts_of(&journal).await?),
         })
     }
 
@@ -287,14 +290,14 @@ impl Table for FolderTable {
     ) -> Result<Box<dyn PartitionWriter>, Verdict> {
         let partition = self.plain.partition(&partition.path);
         // A task has its path from a plan, and not from a walk.
-        if role == Role::Task && !walk::is_within(&self.plain.root, &partition.place) {
+        if role == Role::Task && !walk::is_within(&self.plain.root, &partition.location) {
             return Err(Error::failed("it is not a folder of the table itself; make a new plan").into());
         }
         self.writer(partition, None, role, halt).await
     }
 
     async fn expire(&self) {
-        recovery::expire(&self.folder.session, &self.plain).await;
+        expire::run_and_announce(&self.folder.session, &self.plain).await;
     }
 }
 

@@ -1,4 +1,4 @@
-//! Puts a swap's originals back. It is the same swap reversed, with a journal of its own.
+//! An undo puts a swap's originals back. It is the same swap reversed, with a journal of its own.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use super::PlainPartition;
 use super::backup::Originals;
 use super::cipher::{self, Cipher};
 use super::duplicates::set_aside;
-use super::history::{History, Past};
+use super::history::{CommittedSwap, History};
 use super::journal::{
     self, Decision, END, INTENT, Intent, Journal, Kept, Planned, Purpose, RESCUER, STAGED, StagedFiles, Steps, SwapId,
 };
@@ -31,29 +31,29 @@ use crate::table::markers;
 const HELD_BYTES: u64 = 4 << 20;
 const FILES_AT_ONCE: usize = 16;
 
-/// A swap that qualifies to be undone.
+/// This is the plan for undoing one swap that qualifies.
 pub struct Undo {
     of: Journal,
     kept_folder: Location,
     swap: Swap,
-    seen: Baseline,
-    /// In the order of the swap's outputs.
+    baseline: Baseline,
+    /// These are in the order of the new swap's outputs.
     originals: Vec<(Original, Origin)>,
     rows: u64,
     pub has_new_names: bool,
 }
 
-/// Where an original's bytes are.
+/// This says where an original's bytes are.
 struct Origin {
-    place: Location,
+    location: Location,
     read: Read,
     range: Range<u64>,
     is_whole_file: bool,
-    /// With the file's index, if it is encrypted.
+    /// An encrypted original has its cipher here, with its index among the inputs.
     cipher: Option<(Cipher, usize)>,
 }
 
-/// Whether a run that worked on the swap, and did not end it, may still wake up and delete by name.
+/// Returns true if a run that worked on the swap, and did not end it, may still wake up and delete by name.
 async fn may_wake(journal: &Journal, steps: &Steps) -> Result<bool> {
     let finisher = journal.read::<IgnoredAny>(END).await?.map(|record| record.token);
     for step in steps.keys().filter(|step| *step == INTENT || step.starts_with(RESCUER)) {
@@ -67,7 +67,8 @@ async fn may_wake(journal: &Journal, steps: &Steps) -> Result<bool> {
     Ok(false)
 }
 
-/// The swap itself deletes the originals' names. So do the roll back of an earlier attempt to undo it, and a swap that sets files aside.
+/// Returns true if a stalled run may still delete the originals' names. The swap itself deletes them. So do the roll
+/// back of an earlier attempt to undo it, and a swap that sets files aside.
 async fn needs_new_names(partition: &PlainPartition, of: &SwapId) -> Result<bool> {
     for (id, steps) in journal::index(&partition.table, Some(&partition.id)).await? {
         let journal = Journal::new(&partition.table, &id);
@@ -85,11 +86,11 @@ async fn needs_new_names(partition: &PlainPartition, of: &SwapId) -> Result<bool
     Ok(false)
 }
 
-/// Why other tools' work forbids the swap for now.
+/// Says why other tools' work forbids the swap for now.
 async fn obstacle(partition: &PlainPartition, swap: &Swap, listing: &Listing) -> Result<Option<String>> {
-    let place = &partition.place;
+    let location = &partition.location;
     let table = &partition.table;
-    if let Some(reason) = swap.foreign_claim(listing).await?.or(markers::refusal_above(place).await?) {
+    if let Some(reason) = swap.foreign_claim(listing).await?.or(markers::refusal_above(location).await?) {
         return Ok(Some(reason));
     }
     let now = table.actor.machine.now();
@@ -98,37 +99,37 @@ async fn obstacle(partition: &PlainPartition, swap: &Swap, listing: &Listing) ->
     } else {
         markers::active_writer(&table.root, &table.root.list().await?, now).await?
     };
-    if let Some(staging) = at_root.or(markers::active_writer(place, listing, now).await?) {
+    if let Some(staging) = at_root.or(markers::active_writer(location, listing, now).await?) {
         return Ok(Some(format!("a job has written to {staging} within a day; remove it if that job is dead")));
     }
     // A roll back aborts every upload to the names that the swap journals.
     let keys =
-        swap.intent.outputs.iter().filter(|output| output.content.is_some()).map(|output| place.key(&output.name));
+        swap.intent.outputs.iter().filter(|output| output.content.is_some()).map(|output| location.key(&output.name));
     // A dry run needs only read access.
-    let open = unless_denied(place.store.being_written(keys.collect()).await)?;
-    Ok(open.map(|key| format!("an upload to {} is open; wait for it, or abort it", place.store.url(&key))))
+    let open = unless_denied(location.store.being_written(keys.collect()).await)?;
+    Ok(open.map(|key| format!("an upload to {} is open; wait for it, or abort it", location.store.url(&key))))
 }
 
-/// What an undo needs to know besides the journal.
-pub struct Terms {
-    /// That of the new swap.
+/// An undo needs to know these besides the journal.
+pub struct UndoOptions {
+    /// This is the number of the new swap.
     pub number: u32,
-    /// From the footers of the files that are taken away.
+    /// The key of the originals comes from the footers of the files that are taken away.
     pub key: Option<Key>,
     pub uses_marker: bool,
     pub allows_replicated: bool,
 }
 
-/// The files that an undo takes away, and the key of the originals.
+/// Returns the files that an undo takes away, and the key of the originals.
 async fn successors(
     partition: &PlainPartition,
-    past: &Past,
+    committed: &CommittedSwap,
     history: &History,
     listing: &Listing,
     key: Option<Key>,
 ) -> Result<(Vec<Original>, Option<Key>)> {
     let find = async |output: &Original| {
-        history.find_output(&partition.place, listing, output).await?.ok_or_else(|| {
+        history.find_output(&partition.location, listing, output).await?.ok_or_else(|| {
             Error::unsupported(format!(
                 "{} has been removed, changed or compacted again since; if by a later run, undo that one first",
                 output.file.name
@@ -136,30 +137,34 @@ async fn successors(
         })
     };
     // Files that were set aside come back beside the files that hold their rows.
-    if let Purpose::SetAside { holders } = &past.intent.body.purpose {
-        let Some(holder) = holders.first().filter(|_| !partition.place.store.keeps_retired()) else {
-            return Ok((Vec::new(), None));
+    if let Purpose::SetAside { holders } = &committed.intent.body.purpose {
+        let key = match holders.first() {
+            Some(holder) if !partition.location.store.keeps_retired() => {
+                Some(set_aside::key_of(&committed.id, &partition.location, &find(holder).await?).await?)
+            }
+            _ => None,
         };
-        return Ok((Vec::new(), Some(set_aside::key_of(&past.id, &partition.place, &find(holder).await?).await?)));
+        return Ok((Vec::new(), key));
     }
     let mut found = Vec::new();
-    for output in &past.outputs {
+    for output in &committed.outputs {
         found.push(find(output).await?);
     }
     Ok((found, key))
 }
 
-/// That of the files which are taken away, as it is now: someone may have closed the rows since the run.
+/// Returns the protection that the files to be taken away have now: someone may have restricted access since the run.
 async fn present_protection(
-    place: &Location,
+    location: &Location,
     files: &[Original],
     recorded: &Protection,
     allows_replicated: bool,
 ) -> Result<Protection> {
     let mut present: Option<Protection> = None;
     for Original { file, .. } in files {
-        let read = Read { wants_protection: true, may_replace: true, ..Read::whole(place.key(&file.name)).part(0..1) };
-        let mut found = place.store.read(read).await?.protection;
+        let read =
+            Read { wants_protection: true, may_replace: true, ..Read::whole(location.key(&file.name)).part(0..1) };
+        let mut found = location.store.read(read).await?.protection;
         let obstacle = found.obstacle.take();
         if let Some(obstacle) = obstacle.filter(|obstacle| !(allows_replicated && *obstacle == Obstacle::Replicated)) {
             return Err(Error::unsupported(format!("{}: {}", file.name, obstacle.reason())));
@@ -183,16 +188,16 @@ impl Undo {
     /// Fails with `Unsupported`, and the reason, if the swap does not qualify.
     pub async fn plan(
         partition: &PlainPartition,
-        past: &Past,
+        committed: &CommittedSwap,
         history: &History,
         listing: &Listing,
-        terms: Terms,
+        options: UndoOptions,
     ) -> Result<Self> {
         let table = &partition.table;
-        let old = &past.intent.body;
-        let number = terms.number;
-        let of = Journal::new(table, &past.id);
-        let (inputs, key) = successors(partition, past, history, listing, terms.key).await?;
+        let old = &committed.intent.body;
+        let number = options.number;
+        let of = Journal::new(table, &committed.id);
+        let (inputs, key) = successors(partition, committed, history, listing, options.key).await?;
         if let Some(taken) = old.inputs.iter().find(|input| listing.file(&input.file.name).is_some()) {
             return Err(Error::unsupported(format!("the name {} is taken by another file", taken.file.name)));
         }
@@ -202,12 +207,12 @@ impl Undo {
         };
         let mut origins = origins(partition, &of, old, &kept, key.as_ref()).await?;
         let protection =
-            present_protection(&partition.place, &inputs, &old.protection, terms.allows_replicated).await?;
+            present_protection(&partition.location, &inputs, &old.protection, options.allows_replicated).await?;
         // A link would bring a file back with its old permissions.
         origins.iter_mut().for_each(|origin| origin.is_whole_file &= protection == old.protection);
 
         let run = &table.actor.run_id;
-        let has_new_names = needs_new_names(partition, &past.id).await?;
+        let has_new_names = needs_new_names(partition, &committed.id).await?;
         let name = |(index, original): (usize, &Original)| {
             let name = &original.file.name;
             if has_new_names {
@@ -222,16 +227,18 @@ impl Undo {
         };
         // Reversed, so that the witnesses lead: from the first file on, any run can see that a swap is open.
         let outputs: Vec<_> = old.inputs.iter().rev().enumerate().map(name).collect();
-        let mut seen = Baseline::of(listing);
-        seen.outputs.extend(outputs.iter().map(|output| output.name.clone()));
+        let mut baseline = Baseline::of(listing);
+        baseline.outputs.extend(outputs.iter().map(|output| output.name.clone()));
         let mut intent = Intent {
             inputs,
             outputs,
             leaders: old.witnesses,
             protection,
-            ..Intent::new(partition, Purpose::Undo { of: past.id.clone() })
+            ..Intent::new(partition, Purpose::Undo { of: committed.id.clone() })
         };
-        if let Some(first) = intent.inputs.first().filter(|_| terms.uses_marker) {
+        if options.uses_marker
+            && let Some(first) = intent.inputs.first()
+        {
             let bucket = names::bucket(&first.file.name);
             intent.marker = Some(Namer::new(intent.names().map(String::as_str), bucket.as_ref(), run, number).marker());
         }
@@ -243,7 +250,7 @@ impl Undo {
             return Err(Error::unsupported(reason));
         }
         let originals = old.inputs.iter().cloned().zip(origins).rev().collect();
-        Ok(Self { kept_folder: of.kept_folder(old.keep_seconds), of, swap, seen, originals, rows, has_new_names })
+        Ok(Self { kept_folder: of.kept_folder(old.keep_seconds), of, swap, baseline, originals, rows, has_new_names })
     }
 
     pub async fn run(&self, lease: &Lease, stop: &CancellationToken) -> Outcome {
@@ -260,7 +267,7 @@ impl Undo {
                 stream::iter(0..self.originals.len()).map(stage).buffered(FILES_AT_ONCE).collect().await;
             Ok(Produced { files: Error::first_cause(staged)?, rows: self.rows })
         };
-        let outcome = self.swap.run(lease, &self.seen, &Originals::default(), stop, produce).await;
+        let outcome = self.swap.run(lease, &self.baseline, &Originals::default(), stop, produce).await;
         if matches!(&outcome, Outcome::Committed { notes, .. } if notes.is_empty()) {
             // If this fails they expire as they would have.
             let _ = self.of.table.state.store.remove_tree(&self.kept_folder.folder).await;
@@ -269,11 +276,12 @@ impl Undo {
     }
 
     async fn stage(&self, index: usize, stop: &CancellationToken) -> Result<(Staged, String)> {
-        let (Original { file, content }, Origin { place, read, range, is_whole_file, cipher }) = &self.originals[index];
+        let (Original { file, content }, Origin { location, read, range, is_whole_file, cipher }) =
+            &self.originals[index];
         let mut bytes: Arc<dyn Source> = if file.size <= HELD_BYTES {
-            Arc::new(place.store.read(read.part(range.clone())).await?.bytes)
+            Arc::new(location.store.read(read.part(range.clone())).await?.bytes)
         } else {
-            Arc::new(RangedFile::new(place.store.clone(), read.clone(), range.clone()))
+            Arc::new(RangedFile::new(location.store.clone(), read.clone(), range.clone()))
         };
         if let Some((cipher, index)) = cipher {
             bytes = cipher.decrypt(*index, bytes);
@@ -285,7 +293,8 @@ impl Undo {
         }
         let store = &self.of.table.root.store;
         let slot = self.swap.journal.output_slot(&self.swap.intent, index);
-        let staged = match if *is_whole_file { store.stage_link(&slot, &read.key).await } else { None } {
+        let linked = if *is_whole_file { store.stage_link(&slot, &read.key).await } else { None };
+        let staged = match linked {
             Some(linked) => linked,
             None => store.stage(&slot, Some(bytes), &self.swap.intent.protection).await?,
         };
@@ -293,7 +302,7 @@ impl Undo {
     }
 }
 
-/// Where each of a swap's inputs is kept, once all have been seen to be there.
+/// Returns where each of a swap's inputs is kept. Fails unless all of them are still there.
 async fn origins(
     partition: &PlainPartition,
     journal: &Journal,
@@ -311,7 +320,7 @@ async fn origins(
         let slot = journal.input_slot(intent, index);
         let size = intent.inputs[index].file.size;
         let read = Read::whole(journal.archive_slot(intent).key);
-        let in_archive = Origin { place: folder.clone(), read, range: 0..size, is_whole_file: false, cipher: None };
+        let in_archive = Origin { location: folder.clone(), read, range: 0..size, is_whole_file: false, cipher: None };
         Ok(match kept {
             Kept::File => Origin { read: Read::whole(slot.holding), is_whole_file: true, ..in_archive },
             Kept::Archived(offset) => Origin { range: *offset..offset + size, ..in_archive },
@@ -322,7 +331,7 @@ async fn origins(
                 Origin { range: *offset..offset + cipher::encrypted_size(size), cipher, ..in_archive }
             }
             Kept::Version(version) => Origin {
-                place: partition.place.clone(),
+                location: partition.location.clone(),
                 read: Read { version: Some(version.clone()), ..Read::whole(slot.key) },
                 ..in_archive
             },
@@ -331,7 +340,7 @@ async fn origins(
     let origins: Vec<_> = kept.iter().enumerate().map(origin).collect::<Result<_>>()?;
     let versions =
         origins.iter().filter(|origin| origin.read.version.is_some()).map(|origin| origin.read.part(0..1)).collect();
-    let mut versions = partition.place.store.read_all(versions).await.into_iter();
+    let mut versions = partition.location.store.read_all(versions).await.into_iter();
     for (origin, input) in origins.iter().zip(&intent.inputs) {
         let is_there = match origin.read.version.as_ref().and_then(|_| versions.next()) {
             Some(Err(error)) if error.is(Kind::Archived) => false,

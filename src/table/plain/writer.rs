@@ -1,4 +1,4 @@
-//! Writes groups into a plain partition, each by a swap, under the partition's lease.
+//! This module writes groups into a plain partition, each by a swap, under the partition's lease.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -70,7 +70,7 @@ impl SwapWriter {
         let files = inputs.iter().map(|input| input.original.file.clone()).collect();
         // Owners and keys mean nothing in another kind of store.
         let protection =
-            if source.is_same_kind_as(&self.partition.place) { protection.clone() } else { Protection::default() };
+            if source.is_same_kind_as(&self.partition.location) { protection.clone() } else { Protection::default() };
         Intent { protection, ..Intent::new(&self.partition, Purpose::Copy { source: source.url(), files }) }
     }
 
@@ -97,7 +97,7 @@ impl SwapWriter {
             bytes: Arc::new(Stoppable(file.input.source.clone(), stop.clone())),
             version: file.version.clone(),
         };
-        let key = if self.partition.place.store.keeps_retired() { None } else { Some(cipher::random_key()?) };
+        let key = if self.partition.location.store.keeps_retired() { None } else { Some(cipher::random_key()?) };
         Ok(Originals { downloads: inputs.iter().map(download).collect(), key })
     }
 
@@ -125,7 +125,7 @@ impl PartitionWriter for SwapWriter {
     }
 
     async fn check_since_plan(&self, listing: &Listing, baseline: &Baseline) -> Result<Option<Verdict>> {
-        let obstacle = markers::obstacle(&self.partition.place, listing, self.session.now()).await?;
+        let obstacle = markers::obstacle(&self.partition.location, listing, self.session.now()).await?;
         if let Some(verdict) = obstacle.or_else(|| idle::not_idle(&self.settings, listing, self.session.now())) {
             return Ok(Some(verdict));
         }
@@ -198,7 +198,7 @@ impl PartitionWriter for SwapWriter {
 #[async_trait(?Send)]
 impl Copier for SwapWriter {
     async fn copy(&self, files: Vec<FetchedFile>, protection: &Protection, baseline: &Baseline) -> GroupOutcome {
-        let source = self.copy_of.as_ref().unwrap_or(&self.partition.place);
+        let source = self.copy_of.as_ref().unwrap_or(&self.partition.location);
         let planned = |file: &FetchedFile| Planned {
             name: file.original.file.name.clone(),
             content: Some(file.original.content.clone()),

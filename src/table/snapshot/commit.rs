@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use super::index::FileIndex;
-use super::{Change, Committed, Failed};
+use super::{Change, CommitError, LogCommit};
 use crate::model::run_id;
 use crate::reader::FileReader;
 use crate::runtime::rewriter::Rewriter;
@@ -81,10 +81,10 @@ impl SnapshotCommit {
         self.ids.get_or_init(by_path).get(path).copied().ok_or_else(|| no_claim(path))
     }
 
-    fn note_result(&self, committed: Option<&Committed>) {
+    fn note_result(&self, committed: Option<&LogCommit>) {
         let mut progress = self.progress.lock();
         progress.was_tried = true;
-        let Some(Committed { id, dropped_delete_files, .. }) = committed else { return };
+        let Some(LogCommit { id, dropped_delete_files, .. }) = committed else { return };
         progress.commit_id = Some(id.clone());
         if *dropped_delete_files > 0 {
             let dropped = text::counted(*dropped_delete_files, "delete file");
@@ -124,7 +124,7 @@ impl Transaction for SnapshotCommit {
             return Commit::default();
         }
         let change =
-            Change { run_id: self.session.run_id(), may_be_repeated, replacements: &Vec::from_iter(&groups), targets };
+            Change { run_id: self.session.run_id(), may_be_repeated, groups: &Vec::from_iter(&groups), targets };
         let mut conflicts = vec![None; groups.len()];
         let commit = async {
             conflicts = stream::iter(&groups).map(missing_output).buffered(LOOKS_AT_ONCE).try_collect().await?;
@@ -134,8 +134,8 @@ impl Transaction for SnapshotCommit {
         self.note_result(result.as_ref().ok().and_then(Option::as_ref));
         let (failure, may_be_in_log) = match result {
             Ok(committed) => (None, committed.is_some_and(|committed| committed.was_there)),
-            Err(Failed { error, is_in_doubt: false }) => (Some(Error::failed(error.message)), false),
-            Err(Failed { error, is_in_doubt: true }) => {
+            Err(CommitError { error, is_in_doubt: false }) => (Some(Error::failed(error.message)), false),
+            Err(CommitError { error, is_in_doubt: true }) => {
                 // No group is certain to have been left out.
                 conflicts.fill(None);
                 let doubt = "the commit may have happened all the same, so the new files stay. The table is whole either way, and its own vacuum takes them if they are not in it";

@@ -1,6 +1,7 @@
-//! A snapshot's live files by partition, under the paths and names that results and plans use for them.
+//! The index holds a snapshot's live files by partition, under the paths and names that results and plans use for them.
 //!
-//! A partition's path spells its keys as Hive would, wherever its files really lie. These names are a stored format.
+//! A partition's path has its keys as Hive would write them, wherever its files really lie. These names are a stored
+//! format.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,9 +31,9 @@ struct PartitionFiles {
 pub struct FileIndex {
     pub log: Arc<dyn Log>,
     partitions: BTreeMap<String, PartitionFiles>,
-    /// The files that the log lists more than once.
+    /// The log lists these files more than once.
     repeated: Vec<FileId>,
-    /// File schemas with the table's names for their columns, by their fingerprints.
+    /// This caches file schemas with the table's names for their columns, by their fingerprints.
     schemas: Mutex<HashMap<u128, Arc<Schema>>>,
 }
 
@@ -136,8 +137,8 @@ impl FileIndex {
     }
 }
 
-/// Returns the files as a listing has them, sorted by name, and their ids. Files from different folders that have the same name are told apart by a number.
-/// A name that would not be taken for data in a plain folder stands in brackets.
+/// Returns the files as a listing has them, sorted by name, and their ids. Files from different folders that have the
+/// same name are told apart by a number. A name that would not be taken for data in a plain folder stands in brackets.
 fn entries(files: &[LiveFile], mut ids: Vec<FileId>) -> (Vec<Arc<Entry>>, Vec<FileId>) {
     ids.sort_by_key(|&id| files[id].object.name());
     let mut entries = Vec::with_capacity(ids.len());

@@ -1,4 +1,4 @@
-//! Tables whose own log says which files are live, and commits a replacement in one step. See docs/tables.md.
+//! These tables have a log that says which files are live, and commits a replacement in one step. See docs/tables.md.
 
 pub mod columns;
 mod commit;
@@ -26,7 +26,7 @@ use crate::store::Location;
 use crate::store::object::ObjectRef;
 use columns::Columns;
 
-/// How often a commit is tried that rivals keep beating.
+/// A commit is attempted this many times while concurrent writers keep committing first.
 pub const ATTEMPTS: u32 = 25;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,7 +36,7 @@ pub enum Format {
 }
 
 impl Format {
-    /// As the JSON has it.
+    /// Returns the format's name in JSON results.
     pub fn name(self) -> &'static str {
         match self {
             Self::Delta => "delta",
@@ -44,7 +44,7 @@ impl Format {
         }
     }
 
-    /// For the commands that work on a plain table's journal.
+    /// Returns the error for a command that works on a plain table's journal.
     pub fn has_no_journal(self, url: &str) -> Error {
         let (what, undo, clean) = match self {
             Self::Delta => (
@@ -73,36 +73,37 @@ impl Format {
 }
 
 pub struct LiveFile {
-    /// Where it is, unless it is left alone.
+    /// This says where the file is, unless it is left alone.
     pub object: ObjectRef,
     pub size: u64,
     pub modified: Timestamp,
-    /// Its place among the snapshot's partitions.
+    /// This is an index into the snapshot's partitions.
     pub partition: usize,
-    /// The rows that its deletion vector holds.
+    /// The file's deletion vector holds this many rows.
     pub deleted: u64,
-    /// Deletes by key reach it if theirs is higher.
+    /// An equality delete applies to the file only if its own sequence number is higher.
     pub sequence: i64,
     pub left_alone: Option<Box<(Code, String)>>,
 }
 
-/// What the table asks of new files, where no flag does.
+/// The table asks this of new files, unless a flag says otherwise.
 #[derive(Default)]
 pub struct TableDefaults {
     pub target_size: Option<u64>,
     pub codec: Option<Codec>,
     pub order: Vec<SortColumn>,
-    /// Whether files that lack the order should be rewritten for that alone.
+    /// This is true if files that lack the order should be rewritten for that alone.
     pub is_order_required: bool,
     pub bloom: Vec<BloomDefault>,
 }
 
-/// By which a snapshot is opened again. Part of a plan's format.
+/// A snapshot is opened again by this id, which is part of a plan's format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SnapshotId {
-    /// The Delta version or the Iceberg snapshot's id, as text since JSON readers round long numbers. Empty if there is none.
+    /// This is the Delta version or the Iceberg snapshot's id, as text since JSON readers round long numbers. It is
+    /// empty if there is none.
     pub version: String,
-    /// Tells the table from one that was made anew under its name.
+    /// This tells the table from one that was made anew under its name.
     pub identity: String,
 }
 
@@ -115,38 +116,40 @@ impl SnapshotId {
     }
 }
 
-/// A table as it was when it was opened.
+/// A snapshot is a table as it was when it was opened.
 pub struct Snapshot {
     pub format: Format,
     pub url: String,
-    pub moment: SnapshotId,
-    /// What queries call it.
+    pub id: SnapshotId,
+    /// Queries know the table by this name.
     pub name: String,
     pub root: Location,
     pub columns: Columns,
     pub defaults: TableDefaults,
-    /// Each one's keys, with values that are none for a null. Files merge only within one, even if two read the same.
+    /// Each partition has its keys and their values, with `None` for a null. Files merge only within one, even if two
+    /// read the same.
     pub partitions: Vec<Vec<(String, Option<String>)>>,
     pub files: Vec<LiveFile>,
 }
 
-/// A file of rows that are deleted, by their files and places or by their keys.
+/// A delete file holds position deletes or equality deletes.
 pub struct DeleteFile {
-    /// As the log spells it.
+    /// This is the path as the log has it.
     pub path: String,
     pub size: u64,
     pub rows: u64,
     pub sequence: i64,
     pub is_parquet: bool,
-    /// The ids of the key's columns. None if it deletes by place.
+    /// These are the ids of the equality columns. A file of position deletes has `None`.
     pub key: Option<Vec<i32>>,
-    /// Set if the log says that it is of one data file alone.
+    /// This is set if the log says that the deletes apply to one data file alone.
     pub target: Option<String>,
 }
 
 impl DeleteFile {
-    /// For a data file of its partition. A delete by place reaches the rows of its own commit, and one by key only earlier ones.
-    pub fn reaches(&self, path: &str, sequence: i64) -> bool {
+    /// Returns true if the deletes apply to a data file of their partition. Position deletes apply to the rows of their
+    /// own commit too, and equality deletes only to earlier ones.
+    pub fn applies_to(&self, path: &str, sequence: i64) -> bool {
         self.target.as_ref().is_none_or(|target| target == path)
             && if self.key.is_some() { self.sequence > sequence } else { self.sequence >= sequence }
     }
@@ -154,22 +157,22 @@ impl DeleteFile {
 
 pub struct Change<'a> {
     pub run_id: &'a str,
-    /// Whether another process may have made the run's commit already. That commit is then the answer.
+    /// This is true if another process may have made the run's commit already. That commit is then the answer.
     pub may_be_repeated: bool,
-    pub replacements: &'a [&'a StagedGroup],
-    /// The data files that each file of deletes by place was found to name.
+    pub groups: &'a [&'a StagedGroup],
+    /// This maps each file of position deletes to the data files that it was found to name.
     pub targets: &'a HashMap<String, Vec<String>>,
 }
 
-pub struct Committed {
-    /// The version, or the snapshot's id.
+pub struct LogCommit {
+    /// This is the Delta version, or the Iceberg snapshot's id.
     pub id: String,
     pub dropped_delete_files: usize,
-    /// Whether it was found in the log. It may then have files that we take for left out.
+    /// This is true if the commit was found in the log. It may then have files that we take for left out.
     pub was_there: bool,
 }
 
-impl Committed {
+impl LogCommit {
     pub fn found(id: impl ToString) -> Self {
         Self { id: id.to_string(), dropped_delete_files: 0, was_there: true }
     }
@@ -179,13 +182,13 @@ impl Committed {
     }
 }
 
-pub struct Failed {
+pub struct CommitError {
     pub error: Error,
-    /// Whether the commit may have happened, or may yet. Its files must then stay.
+    /// This is true if the commit may have happened, or may yet. Its files must then stay.
     pub is_in_doubt: bool,
 }
 
-impl From<Error> for Failed {
+impl From<Error> for CommitError {
     fn from(error: Error) -> Self {
         Self { error, is_in_doubt: false }
     }
@@ -195,36 +198,41 @@ impl From<Error> for Failed {
 pub trait Log: Send + Sync {
     fn snapshot(&self) -> &Snapshot;
 
-    /// As the log spells it.
+    /// Returns the file's path as the log has it.
     fn path_of(&self, file: FileId) -> &str;
 
     /// Finds a file by a path of the log.
     async fn locate(&self, path: &str) -> Result<ObjectRef>;
 
-    /// The path for a new file that takes over rows of another.
+    /// Returns the path for a new file that takes over rows of another.
     fn path_beside(&self, file: FileId, name: &str) -> String;
 
-    /// The places of the rows that the file's deletion vector holds.
+    /// Returns the positions of the rows that the file's deletion vector holds.
     async fn vector_of(&self, _file: FileId) -> Result<RoaringTreemap> {
         Ok(RoaringTreemap::new())
     }
 
-    /// Those that reach any of some files of one partition, each once.
+    /// Returns the delete files that apply to any of some files of one partition, each once.
     fn delete_files_of(&self, _files: &[FileId]) -> Vec<&DeleteFile> {
         Vec::new()
     }
 
-    /// How many delete files apply to nothing, and would leave with any commit.
+    /// Counts the delete files that apply to nothing, and would leave with any commit.
     fn spent_delete_files(&self, _targets: &HashMap<String, Vec<String>>) -> usize {
         0
     }
 
-    /// Finds out, before any file is written, whether a commit would be safe and allowed. `token` is this process's own.
+    /// Finds out, before any file is written, whether a commit would be safe and allowed. `token` is this process's
+    /// own.
     async fn preflight(&self, token: &str) -> Result<()>;
 
-    /// Commits, in one step, each replacement that no rival's commit stands against. The others get the reason
-    /// in `conflicts`, which has a place for each. None if nothing was left to commit.
-    async fn commit(&self, change: &Change<'_>, conflicts: &mut [Option<String>]) -> Result<Option<Committed>, Failed>;
+    /// Commits, in one step, each group that conflicts with no concurrent commit. The others get the reason
+    /// in `conflicts`, which has an element for each group. Returns `None` if nothing was left to commit.
+    async fn commit(
+        &self,
+        change: &Change<'_>,
+        conflicts: &mut [Option<String>],
+    ) -> Result<Option<LogCommit>, CommitError>;
 }
 
 pub fn kept_losing(url: &str) -> Error {

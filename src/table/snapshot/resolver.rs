@@ -1,4 +1,4 @@
-//! From the URLs in a log to the stores that hold their files.
+//! This module resolves the URLs in a log to the stores that hold their files.
 
 use std::sync::Arc;
 
@@ -10,7 +10,8 @@ use crate::store::address::{self, Address};
 use crate::store::object::{ObjectRef, folder_of};
 use crate::store::{Access, Location, Store};
 
-/// The bucket as `--endpoint` and the environment reach it, or none for the disk, and the key. Nothing is unescaped.
+/// Splits a URL into its bucket, as `--endpoint` and the environment reach it, and its key. A disk has no bucket.
+/// Nothing is unescaped.
 fn split(url: &str) -> Result<(Option<String>, &str)> {
     let on_disk = url.strip_prefix("file://localhost").or_else(|| url.strip_prefix("file:")).unwrap_or(url);
     if on_disk.starts_with('/') {
@@ -24,7 +25,7 @@ fn split(url: &str) -> Result<(Option<String>, &str)> {
 
 type Opened = Result<Arc<dyn Store>>;
 
-/// Opens each bucket once.
+/// A resolver opens each bucket once.
 pub struct Resolver {
     access: Access,
     stores: Mutex<HashMap<Option<String>, Opened>>,
@@ -44,7 +45,7 @@ impl Resolver {
             None => {
                 let address = Address::parse(bucket.as_deref().unwrap_or("/"))?;
                 let address = if bucket.is_some() { address.at(folder_of(key).to_owned()) } else { address };
-                let store = address.open(&self.access).await.map(|place| place.store);
+                let store = address.open(&self.access).await.map(|location| location.store);
                 stores.entry(bucket).or_insert(store).clone()
             }
         };

@@ -90,7 +90,7 @@ impl SnapshotTable {
             name: name.to_owned(),
             root: snapshot.root.clone(),
             state: State { folder, actor: session.actor.clone(), plain_root: None },
-            snapshot: Some(snapshot.moment.clone()),
+            snapshot: Some(snapshot.id.clone()),
             capabilities: Capabilities {
                 inherits_grants: true,
                 lists_only_data: true,
@@ -130,7 +130,7 @@ impl SnapshotTable {
             let mut sizes = FileSizes::default();
             if options.lists_sizes {
                 let files = listing.entries().filter(|entry| !partition.is_excluded(filter, &entry.name));
-                sizes.sizes = files.map(|entry| entry.size).collect();
+                sizes.parquet = files.map(|entry| entry.size).collect();
             }
             partitions.push(FoundPartition {
                 partition,

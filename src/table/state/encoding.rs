@@ -1,4 +1,4 @@
-//! Bytes and schemas as the records of a plan hold them. A stored format.
+//! This module encodes bytes and schemas for the records of a plan. The encoding is a stored format.
 
 use std::sync::Arc;
 

@@ -1,7 +1,8 @@
-//! Where a table's state may lie. A stored format.
+//! This module says where a table's state may lie. The paths are a stored format.
 //!
 //! Some readers take every file below a folder, so the state lies beside the table: for `lake/events`, in
-//! `lake/_lakepress/events`. Where readers take `lake` itself for the table, it lies a level higher, in `_lakepress/lake%2Fevents`.
+//! `lake/_lakepress/events`. Where readers take `lake` itself for the table, it lies a level higher, in
+//! `_lakepress/lake%2Fevents`.
 
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_encode};
 use xxhash_rust::xxh3::xxh3_64;
@@ -10,10 +11,10 @@ use crate::store::{Location, STATE_FOLDER, folders_of};
 use crate::table::walk::table_root;
 
 const MAX_NAME: usize = 72;
-/// How many levels higher than beside its table a state may lie.
+/// A state may lie up to this many levels higher than beside its table.
 const MAX_LEVELS: usize = 3;
 
-/// With no dot in it, the name cannot end as a data file's does.
+/// Makes a folder's name of a path. With no dot in it, the name cannot end as a data file's does.
 fn escape(path: &str) -> String {
     const ESCAPED: &AsciiSet = &CONTROLS.add(b'%').add(b'.').add(b'/');
     utf8_percent_encode(&path[..path.floor_char_boundary(MAX_NAME)], ESCAPED).to_string()
@@ -35,7 +36,7 @@ fn hashed_name(name: &str, url: &str) -> String {
     format!("{}-{:016x}", escape(name), xxh3_64(url.as_bytes()))
 }
 
-/// The `_lakepress` folder that `--state` leads to. Listings skip that name, so state is never taken for data.
+/// Returns the `_lakepress` folder that `--state` leads to. Listings skip that name, so state is never taken for data.
 pub fn shared_folder(named: &Location) -> Location {
     match folders_of(&named.folder).contains(&STATE_FOLDER) {
         true => named.clone(),
@@ -55,7 +56,7 @@ pub fn under(named: &Location, root: &Location) -> Location {
     named.at(shared_folder(named).key(&format!("{}/", unique_name(root))))
 }
 
-/// Beside `outer`, which is the table's root or a folder above it.
+/// Returns the table's state beside `outer`, which is the table's root or a folder above it.
 pub fn beside(outer: &Location, root: &Location) -> Location {
     if outer.store.is_root(&outer.folder) {
         return root.at(root.key(&format!("{STATE_FOLDER}/.root/")));
@@ -66,12 +67,12 @@ pub fn beside(outer: &Location, root: &Location) -> Location {
     root.at(parent.key(&format!("{STATE_FOLDER}/{name}/")))
 }
 
-/// The folder that readers would take for one table, if they took this one for a part of it.
+/// Returns the folder that readers would take for one table, if they took this one for a part of it.
 pub fn enclosing(folder: &Location) -> Location {
     folder.at(table_root(&parent(folder).folder))
 }
 
-/// The table's root, and then the folders above it, beside which its state may lie.
+/// Returns the table's root, and then the folders above it, beside which its state may lie.
 pub fn outer_folders(root: &Location) -> Vec<Location> {
     let has_room_beside = |folder: &Location| !folder.store.is_root(&folder.folder);
     // A file system's top may lie among the folders that `enclosing` passes over.
@@ -85,13 +86,14 @@ pub fn outer_folders(root: &Location) -> Vec<Location> {
     std::iter::successors(Some(root.clone()), next).take(1 + MAX_LEVELS).collect()
 }
 
-/// The root that a state folder's name spells, if that is a table's in `parent`. A long name is only a guess.
+/// Returns the root that a state folder's name stands for, if that is a table's in `parent`. For a long name it is only
+/// a guess.
 pub fn root_named(parent: &Location, name: &str) -> Location {
     let path = percent_decode_str(name).decode_utf8_lossy();
     if name == ".root" { parent.clone() } else { parent.at(parent.key(&format!("{path}/"))) }
 }
 
-/// The same for a name under `--state`, if its hash agrees.
+/// Does as [`root_named`] for a name under `--state`, if its hash agrees.
 pub fn root_hashed(parent: &Location, name: &str) -> Option<Location> {
     let (name_of_table, _) = name.rsplit_once('-')?;
     Some(root_named(parent, name_of_table)).filter(|root| unique_name(root) == name)

@@ -1,4 +1,4 @@
-//! The state folder that lakepress keeps for a table of any format: where it lies, and the records in it.
+//! lakepress keeps a state folder for a table of any format. This module says where it lies, and has the records in it.
 
 pub mod encoding;
 pub mod location;
@@ -13,12 +13,13 @@ use lakepress_core::error::{Error, Kind, Result};
 use crate::runtime::actor::Actor;
 use crate::store::{Location, probe};
 
-/// One table's state folder, as one process writes to it.
+/// This is one table's state folder, as one process writes to it.
 #[derive(Clone)]
 pub struct State {
     pub folder: Location,
     pub actor: Arc<Actor>,
-    /// The root of the plain table that the state serves. A table with a log has none, since its readers list no folder.
+    /// This is the root of the plain table that the state serves. A table with a log has none, since its readers list
+    /// no folder.
     pub plain_root: Option<Location>,
 }
 
@@ -38,7 +39,8 @@ impl State {
         }
     }
 
-    /// Whether the plan cache may go here. Readers can trip over a state inside the table, so only real work begins one.
+    /// Returns true if the plan cache may go here. Readers can trip over a state inside the table, so only real work
+    /// begins one.
     pub async fn may_hold_cache(&self) -> bool {
         !self.plain_root.as_ref().is_some_and(|root| root.contains(&self.folder))
             || self.folder.store.exists(&self.folder.folder).await.unwrap_or(false)

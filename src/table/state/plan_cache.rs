@@ -1,6 +1,8 @@
-//! The record of a table's settled partitions, which spares a run their footers, and of those that budgets have put off.
+//! The plan cache records the partitions with nothing to do, which spares a run their footers, and those that budgets
+//! have put off.
 //!
-//! It is disposable. It can only make a run leave a partition alone, or take it sooner, and one that cannot be read is no record.
+//! It is disposable. It can only make a run leave a partition alone, or take it sooner, and one that cannot be read is
+//! no record.
 
 use std::collections::BTreeMap;
 
@@ -13,25 +15,25 @@ use crate::store::{Location, Read};
 
 const FORMAT_VERSION: u32 = 1;
 
-/// What planning a partition came to, when there was nothing to do.
+/// This is the result of planning a partition in which there was nothing to do.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CachedPlan {
-    /// A hash of its listing and of the settings.
+    /// This is a hash of the partition's listing and of the settings.
     pub key: String,
     #[serde(flatten)]
     pub verdict: Verdict,
     pub skipped_files: Vec<SkippedFile>,
     pub has_data: bool,
-    /// Whether its files have every column of `--sort`.
+    /// This is true if the files have every column of `--sort`.
     pub has_sort_columns: bool,
 }
 
-/// Both are by the partition's id.
+/// Both maps are keyed by the partition's id.
 #[derive(Default, Serialize, Deserialize)]
 pub struct CacheFile {
     format_version: u32,
     pub partitions: BTreeMap<String, CachedPlan>,
-    /// For how many runs in a row each has been put off.
+    /// This counts the runs in a row that have put each partition off.
     pub waits: BTreeMap<String, u32>,
 }
 
@@ -39,7 +41,7 @@ pub fn folder(state: &State) -> Location {
     state.subfolder("settled/")
 }
 
-/// The record, and the keys of the files that it came from: runs that ended together leave one each.
+/// Returns the cache, and the keys of the files that it came from: runs that ended together leave one each.
 pub async fn load(state: &State) -> Result<(CacheFile, Vec<String>)> {
     let folder = folder(state);
     let mut record = CacheFile { format_version: FORMAT_VERSION, ..CacheFile::default() };

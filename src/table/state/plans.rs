@@ -1,4 +1,4 @@
-//! The place in a table's state where the tasks of a plan find their work, and leave their results.
+//! The tasks of a plan find their work, and leave their results, in this part of a table's state.
 
 use std::time::Duration;
 
@@ -11,14 +11,14 @@ use super::record::{self, Record};
 use crate::model::run_id;
 use crate::store::Location;
 
-/// No longer than a journal's, which is what keeps a group from being done twice.
+/// A plan lives no longer than a journal, which is what keeps a group from being done twice.
 pub const LIFE: Duration = Duration::from_secs(30 * 86_400);
-/// So that no plan is removed under a process that began in time.
+/// A plan is kept this much longer, so that none is removed under a process that began in time.
 const MARGIN: Duration = Duration::from_secs(2 * 86_400);
-/// The plan itself. It is written last and removed first: without it, no task begins.
+/// This file is the plan itself. It is written last and removed first: without it, no task begins.
 pub const PLAN: &str = "plan.json";
 
-/// Of the plan whose run the table's actor takes part in.
+/// These are the records of the plan whose run the table's actor takes part in.
 pub struct Records {
     pub state: State,
     pub folder: Location,
@@ -57,7 +57,7 @@ impl Records {
         record::append(&*self.folder.store, &self.state.actor, &self.key(name), body).await
     }
 
-    /// Those of the records in a folder, which ends in a slash.
+    /// Lists the names of the records in a folder, which ends in a slash.
     pub async fn names(&self, folder: &str) -> Result<Vec<String>> {
         let listing = self.folder.store.list(&self.folder.key(folder)).await?;
         Ok(listing

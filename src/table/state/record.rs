@@ -1,4 +1,4 @@
-//! A record of the state: created only if absent, never changed, and marked with its version and its writer.
+//! A record of the state is created only if absent, is never changed, and is marked with its version and its writer.
 
 use jiff::Timestamp;
 use lakepress_core::error::{Error, Result, optional};
@@ -20,7 +20,7 @@ pub struct Record<T> {
     pub body: T,
 }
 
-/// The part that every stored document has, which is read first.
+/// Every stored document has this part, which is read first.
 #[derive(Deserialize)]
 pub struct Versioned {
     pub format_version: u32,

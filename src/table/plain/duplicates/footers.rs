@@ -1,4 +1,4 @@
-//! What the footers of our outputs show of a swap that was begun and not finished. It holds even if the state is lost.
+//! The footers of our outputs can show that a swap was begun and not finished, even if the state is lost.
 
 use std::collections::BTreeMap;
 
@@ -11,20 +11,20 @@ use super::replay::{Cause, Doubt};
 use super::wording::RECOVER;
 use crate::model::{names, run_id};
 use crate::store::{Listing, Location, STATE_FOLDER, folders_of, ranged};
-use crate::table::plain::history::{History, Past};
+use crate::table::plain::history::{CommittedSwap, History};
 use crate::table::plain::journal::{COMMIT, Decision, END, End, INTENT, Journal, Purpose, SwapId};
 use crate::table::plain::{PlainPartition, PlainTable};
 
 pub struct Footers<'a> {
     pub partition: &'a PlainPartition,
     pub listing: &'a Listing,
-    /// The names and the tags of our outputs.
+    /// These are the names and the tags of our outputs.
     pub outputs: Vec<(&'a str, &'a Tag)>,
-    /// The partition's, in this run's state.
+    /// This is the partition's history in this run's state.
     pub history: History,
 }
 
-/// An output, and how it shows that rows are there twice.
+/// This names an output, and says how it shows that rows are there twice.
 struct Evidence<'a> {
     output: &'a str,
     tag: &'a Tag,
@@ -40,11 +40,12 @@ impl<'a> Footers<'a> {
         self.history.has(&self.id_of(tag))
     }
 
-    /// The state of the swap that published a file, if that is not ours. Only a folder that could be one is looked into.
+    /// Returns the state of the swap that published a file, if that is not ours. Only a folder that could be a state is
+    /// returned.
     fn state_elsewhere(&self, tag: &Tag) -> Option<Location> {
         let folder = tag.state.as_ref()?;
         let is_state = folders_of(folder).contains(&STATE_FOLDER) && !folders_of(folder).contains(&"..");
-        Some(self.partition.place.at(folder))
+        Some(self.partition.location.at(folder))
             .filter(|state| is_state && state.url() != self.partition.table.state.url())
     }
 
@@ -53,7 +54,7 @@ impl<'a> Footers<'a> {
         BTreeMap::from_iter(states.map(|state| (state.url(), state))).into_values().collect()
     }
 
-    /// The latest output that a swap which the history lacks has made of earlier outputs.
+    /// Returns the latest output that was merged from earlier outputs by a swap which the history lacks.
     pub fn merged_elsewhere(&self, history: &History) -> Option<&'a str> {
         let is_such = |(name, tag): &&(&str, &Tag)| {
             tag.generation > 1 && !history.has(&self.id_of(tag)) && run_id::of_name(name) == Some(&tag.run)
@@ -61,8 +62,8 @@ impl<'a> Footers<'a> {
         self.outputs.iter().filter(is_such).max_by_key(|(_, tag)| &tag.run).map(|(name, _)| *name)
     }
 
-    /// The cause and the ways out. It adds to `doubts` the witnesses' names that hold other bytes. A journal has accounted
-    /// for the files in `explained`.
+    /// Describes an unfinished swap and the ways out. It adds to `doubts` the witnesses' names that hold other bytes. A
+    /// journal has accounted for the files in `explained`.
     pub async fn unsettled(&self, explained: &HashSet<String>, doubts: &mut Vec<Doubt>) -> Result<Option<String>> {
         let outputs = Vec::from_iter(self.outputs.iter().copied().filter(|(name, _)| !explained.contains(*name)));
         let evidence = self.by_witnesses(&outputs, explained, doubts).await?.or_else(|| self.beaten(&outputs));
@@ -86,14 +87,14 @@ impl<'a> Footers<'a> {
         names::is_hives(&witness.file.name) && self.is_known(tag) && !self.history.is_undone(&self.id_of(tag))
     }
 
-    /// An output beside one of its own inputs, or beside another swap's output of the same input.
+    /// Finds an output beside one of its own inputs, or beside another swap's output of the same input.
     async fn by_witnesses(
         &self,
         outputs: &[(&'a str, &'a Tag)],
         explained: &HashSet<String>,
         doubts: &mut Vec<Doubt>,
     ) -> Result<Option<Evidence<'a>>> {
-        let place = &self.partition.place;
+        let location = &self.partition.location;
         let listing = self.listing;
         let is_unexplained = |entry: &&Entry| !explained.contains(&entry.name);
         let ours = listing.entries().filter(|entry| run_id::of_name(&entry.name).is_some());
@@ -114,7 +115,7 @@ impl<'a> Footers<'a> {
                 // An `undo` may have brought the file back under a new name.
                 let renamed = ours.iter().copied().filter(|entry| entry.size == witness.file.size);
                 for entry in namesake.into_iter().chain(renamed) {
-                    if ranged::is_same(place, entry, witness).await? {
+                    if ranged::is_same(location, entry, witness).await? {
                         let text = format!(
                             "{output} holds the rows of {}, which is there too, so rows show twice",
                             entry.name
@@ -131,23 +132,23 @@ impl<'a> Footers<'a> {
         Ok(None)
     }
 
-    /// The merges whose outputs are there, or were themselves consumed by such a merge.
-    fn live_merges(&self) -> Vec<&Past> {
-        let merges = self.history.swaps.iter().filter(|past| past.intent.body.purpose == Purpose::Compact);
+    /// Returns the merges whose outputs are there, or were themselves consumed by such a merge.
+    fn live_merges(&self) -> Vec<&CommittedSwap> {
+        let merges = self.history.swaps.iter().filter(|swap| swap.intent.body.purpose == Purpose::Compact);
         // The newest first, so that one pass finds all, unless clocks disagree.
         let mut waiting = Vec::from_iter(merges.rev());
         let mut live = Vec::new();
         let mut consumed = HashSet::new();
         loop {
             let before = live.len();
-            waiting.retain(|&past| {
+            waiting.retain(|&swap| {
                 let is_there = |output: &Original| {
                     self.listing.file(&output.file.name).is_some() || consumed.contains(&output.file.name)
                 };
-                let is_live = past.outputs.iter().any(is_there);
+                let is_live = swap.outputs.iter().any(is_there);
                 if is_live {
-                    consumed.extend(past.intent.body.inputs.iter().map(|input| &input.file.name));
-                    live.push(past);
+                    consumed.extend(swap.intent.body.inputs.iter().map(|input| &input.file.name));
+                    live.push(swap);
                 }
                 !is_live
             });
@@ -157,7 +158,7 @@ impl<'a> Footers<'a> {
         }
     }
 
-    /// An output of a run with another state, which was published after one of ours had merged its inputs.
+    /// Finds an output of a run with another state, which was published after one of ours had merged its inputs.
     fn beaten(&self, outputs: &[(&'a str, &'a Tag)]) -> Option<Evidence<'a>> {
         let strangers = outputs.iter().filter(|(_, tag)| !self.is_known(tag));
         let claims: HashMap<_, _> = strangers
@@ -166,20 +167,22 @@ impl<'a> Footers<'a> {
         if claims.is_empty() {
             return None;
         }
-        self.live_merges().into_iter().find_map(|past| {
+        self.live_merges().into_iter().find_map(|swap| {
             let claimed = |input| Some((input, *claims.get(input)?));
-            let (input, (output, tag)): (&Original, _) = past.intent.body.inputs.iter().find_map(claimed)?;
+            let (input, (output, tag)): (&Original, _) = swap.intent.body.inputs.iter().find_map(claimed)?;
             let text =
-                format!("{output} holds the rows of {}, which run {} has merged too", input.file.name, past.id.run);
+                format!("{output} holds the rows of {}, which run {} has merged too", input.file.name, swap.id.run);
             Some(Evidence { output, tag, text })
         })
     }
 
-    /// An output whose swap is open under another state, and not committed. No witness shows that once a writer has removed them all.
+    /// Describes an output whose swap is open under another state, and not committed. No witness shows that once a
+    /// writer has removed them all.
     async fn open_elsewhere(&self) -> Result<Option<String>> {
         let mut seen = HashSet::new();
         for &(name, tag) in &self.outputs {
-            let (Some(state), id) = (self.state_elsewhere(tag), self.id_of(tag)) else { continue };
+            let Some(state) = self.state_elsewhere(tag) else { continue };
+            let id = self.id_of(tag);
             if run_id::of_name(name) != Some(&id.run) || self.history.has(&id) || !seen.insert(id.clone()) {
                 continue;
             }

@@ -1,4 +1,5 @@
-//! Finds out whether a partition holds rows twice, so that they are never merged. Markers, journals and footers each tell of that.
+//! This module finds out whether a partition holds rows twice, so that they are never merged. Markers, journals and
+//! footers each tell of that.
 
 mod footers;
 pub mod repair;
@@ -15,7 +16,7 @@ use lakepress_core::error::{Result, unless_denied};
 use lakepress_core::file::{DataFile, Entry};
 
 use super::folder::NamedFolder;
-use super::history::{self, History, Past};
+use super::history::{self, CommittedSwap, History};
 use super::journal::Purpose;
 use super::swap::marker;
 use super::{PlainPartition, PlainTable};
@@ -31,20 +32,20 @@ pub use wording::came_back;
 
 #[derive(Default)]
 pub struct Duplicates {
-    /// Merged files that have come back, and can be set aside.
+    /// These merged files have come back, and can be set aside.
     pub replays: Vec<Replay>,
-    /// Of a merged file that has come back, and cannot. It has the cause and the ways out.
+    /// This gives the cause and the ways out, if a merged file has come back and cannot be set aside.
     pub doubt: Option<String>,
-    /// The same of a swap that was begun and not finished.
+    /// This gives the cause and the ways out, if a swap was begun and not finished.
     pub unsettled: Option<String>,
-    /// The markers whose swaps have ended. They may go once no row shows twice.
+    /// The swaps of these markers have ended. They may go once no row shows twice.
     pub stale_markers: Vec<String>,
-    /// For how long a merge here must keep its originals at least.
+    /// A merge here must keep its originals for at least this long.
     pub min_keep_seconds: u64,
 }
 
 impl Duplicates {
-    /// Why nothing in the partition may be touched.
+    /// Says why nothing in the partition may be touched.
     pub fn obstacle(&self) -> Option<Verdict> {
         let unsettled =
             |cause| Verdict::new(Status::Unsettled, Code::UnsettledSwap, format!("nothing here is merged: {cause}"));
@@ -56,7 +57,7 @@ impl Duplicates {
     }
 }
 
-/// For a partition that may hold rows twice, because a merged file has come back.
+/// Returns the verdict on a partition that may hold rows twice, because a merged file has come back.
 pub fn doubled(cause: &str) -> Verdict {
     Verdict::new(
         Status::Unsettled,
@@ -65,19 +66,19 @@ pub fn doubled(cause: &str) -> Verdict {
     )
 }
 
-/// Whether the listing has an output or a marker. Without one, there is nothing to find.
+/// Returns true if the listing has an output or a marker. Without one, there is nothing to find.
 pub fn has_our_files(listing: &Listing) -> bool {
     listing
         .entries()
         .any(|entry| run_id::of_name(&entry.name).is_some() || names::marker::swap_of(&entry.name).is_some())
 }
 
-async fn swaps_of(table: &PlainTable, partition: &PlainPartition) -> Result<Vec<Past>> {
+async fn swaps_of(table: &PlainTable, partition: &PlainPartition) -> Result<Vec<CommittedSwap>> {
     // A dry run needs only read access to the table.
     unless_denied(history::of_partition(table, &partition.id).await)
 }
 
-/// `files` has the facts of at least those that are our outputs.
+/// Looks for rows that show twice. `files` must include at least those that are our outputs.
 pub async fn find(
     folder: &NamedFolder,
     partition: &PlainPartition,
@@ -105,19 +106,19 @@ pub async fn find(
     }
     duplicates.min_keep_seconds = set_aside::seconds_to_keep(partition, &footers.history);
     let Returned { mut replays, mut doubts } = returned(&footers).await?;
-    let path = folder.path_to(&partition.place);
+    let path = folder.path_to(&partition.location);
     let is_excluded =
         |replay: &mut Replay| folder.settings.filter.excludes(&format!("{path}{}", replay.file.file.name));
     doubts.extend(replays.extract_if(.., is_excluded).map(|replay| replay.held("--exclude matches it")));
 
     let names = replays.iter().map(|replay| &replay.file.file.name).chain(doubts.iter().map(|doubt| &doubt.name));
     let unsettled = footers.unsettled(&names.cloned().collect(), &mut doubts).await?;
-    let doubt = wording::of_doubts(&doubts, &folder.locator(&partition.place));
+    let doubt = wording::of_doubts(&doubts, &folder.locator(&partition.location));
     Ok(Duplicates { replays, doubt, unsettled, ..duplicates })
 }
 
-/// The footers may lead to other states, as those of a table that was renamed do. Their journals can show that a file has
-/// come back. It is not set aside on their word, since a run that works under one of them holds no lease here.
+/// The footers may lead to other states, as those of a table that was renamed do. Their journals can show that a file
+/// has come back. It is not set aside on their word, since a run that works under one of them holds no lease here.
 async fn returned(footers: &Footers<'_>) -> Result<Returned> {
     let Footers { partition, listing, history, .. } = footers;
     let own = replay::find(partition, listing, history, footers.merged_elsewhere(history)).await?;
@@ -125,9 +126,11 @@ async fn returned(footers: &Footers<'_>) -> Result<Returned> {
     let mut states = Vec::new();
     for state in footers.other_states() {
         let swaps = swaps_of(&PlainTable { state: state.clone(), ..partition.table.clone() }, partition).await?;
-        states.extend((!swaps.is_empty()).then(|| state.url()));
-        let is_news = |past: &Past| past.intent.body.purpose == Purpose::Compact && !history.has(&past.id);
-        merges.extend(swaps.into_iter().filter(is_news).map(|past| (past.id.clone(), past)));
+        if !swaps.is_empty() {
+            states.push(state.url());
+        }
+        let is_news = |swap: &CommittedSwap| swap.intent.body.purpose == Purpose::Compact && !history.has(&swap.id);
+        merges.extend(swaps.into_iter().filter(is_news).map(|swap| (swap.id.clone(), swap)));
     }
     if merges.is_empty() {
         return Ok(own);
@@ -147,14 +150,14 @@ async fn returned(footers: &Footers<'_>) -> Result<Returned> {
 }
 
 /// Reads the footers of the files whose names say that they are our outputs. One that cannot be read is left out.
-pub async fn read_outputs(folder: &NamedFolder, place: &Location, listing: &Listing) -> Result<Vec<DataFile>> {
+pub async fn read_outputs(folder: &NamedFolder, location: &Location, listing: &Listing) -> Result<Vec<DataFile>> {
     let is_ours =
         |entry: &&Arc<Entry>| run_id::of_name(&entry.name).is_some() && names::role(&entry.name).may_be_data();
     let ours = Listing { files: listing.files.iter().filter(is_ours).cloned().collect(), ..Listing::default() };
     let no_other_tiers = HashMap::new();
     let tiers = Tiers::new(&folder.settings, folder.session.now(), &ours, &no_other_tiers);
     let entries = Vec::from_iter(ours.files.iter().filter(|entry| tiers.may_read_output(entry)));
-    let files = Folder::from(place);
+    let files = Folder::from(location);
     let mut footers = std::pin::pin!(folder.reader.footers(&files, &entries, FooterOptions::default()));
     let mut outputs = Vec::new();
     while let Some((entry, file)) = footers.try_next().await? {
@@ -167,8 +170,8 @@ pub async fn read_outputs(folder: &NamedFolder, place: &Location, listing: &List
     Ok(outputs)
 }
 
-/// As [`find`], for a caller that has read no footers.
+/// Does as [`find`] for a caller that has read no footers.
 pub async fn of_outputs(folder: &NamedFolder, partition: &PlainPartition, listing: &Listing) -> Result<Duplicates> {
-    let files = read_outputs(folder, &partition.place, listing).await?;
+    let files = read_outputs(folder, &partition.location, listing).await?;
     find(folder, partition, listing, &Vec::from_iter(&files)).await
 }

@@ -1,4 +1,4 @@
-//! Takes out of a partition what has come back after its swap ended: a marker, or a merged file.
+//! This module takes out of a partition what has come back after its swap ended: a marker, or a merged file.
 
 use std::sync::Arc;
 
@@ -16,7 +16,8 @@ use crate::table::plain::lock::{self, Locking, Refusal};
 use crate::table::plain::swap::Outcome;
 use crate::table::plain::{PlainPartition, PlainTable};
 
-/// Removes the markers whose swaps have ended, or only tells of them unless it `may_repair`. While rows may show twice, they stay.
+/// Removes the markers whose swaps have ended, or only tells of them unless it `may_repair`. While rows may show twice,
+/// they stay.
 pub async fn remove_markers(
     session: &Session,
     partition: &PlainPartition,
@@ -26,15 +27,15 @@ pub async fn remove_markers(
     if !duplicates.is_none() {
         return Ok(());
     }
-    let place = &partition.place;
-    for key in duplicates.stale_markers.iter().map(|name| place.key(name)) {
+    let location = &partition.location;
+    for key in duplicates.stale_markers.iter().map(|name| location.key(name)) {
         // The listing may be from just before its swap removed it.
-        if !place.store.exists(&key).await? {
+        if !location.store.exists(&key).await? {
             continue;
         }
-        let url = place.store.url(&key);
+        let url = location.store.url(&key);
         if may_repair {
-            place.store.remove(vec![key]).await?;
+            location.store.remove(vec![key]).await?;
             session.notice(format!("removed {url}, whose swap had ended"));
         } else {
             session.warn(format!(
@@ -77,7 +78,7 @@ async fn under_lease(
     lease: &Lease,
 ) -> Result<Vec<SkippedFile>, Verdict> {
     let session = &folder.session;
-    let listing = partition.place.list().await.map_err(failure)?;
+    let listing = partition.location.list().await.map_err(failure)?;
     let mut duplicates = of_outputs(folder, partition, &listing).await.map_err(failure)?;
     if let Some(verdict) = duplicates.obstacle() {
         return Err(verdict);
@@ -102,11 +103,11 @@ async fn under_lease(
         };
         session.warn(format!(
             "{}/{}. Its rows showed twice, so it was set aside among the kept originals for {}{others}. If its rows are new, `lakepress undo --run {} {}` brings it back, to be renamed",
-            partition.place.url(),
+            partition.location.url(),
             came_back(first),
             text::duration(keep),
             partition.table.actor.run_id,
-            folder.locator(&partition.place)
+            folder.locator(&partition.location)
         ));
     }
     let skipped = |replay: &Replay| {

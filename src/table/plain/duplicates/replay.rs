@@ -1,4 +1,5 @@
-//! Finds the files that have come back under their names after a swap took them away, as after a sync or a replay.
+//! This module finds the files that have come back under their names after a swap took them away, as after a sync or a
+//! replay.
 //!
 //! The journal tells what became of their rows. Only a file whose rows are all surely still in the partition may be
 //! [set aside](super::set_aside).
@@ -13,31 +14,32 @@ use lakepress_core::file::Original;
 
 use crate::model::{names, run_id};
 use crate::store::{Listing, Location, ranged};
-use crate::table::plain::history::{History, Past};
+use crate::table::plain::history::{CommittedSwap, History};
 use crate::table::plain::journal::{Decision, Journal, Kept, Purpose, STAGED, StagedFiles};
 use crate::table::plain::{PlainPartition, PlainTable};
 
 const FILES_AT_ONCE: usize = 16;
 
-/// A file whose rows are all in the partition without it.
+/// This is a file whose rows are all in the partition without it.
 pub struct Replay {
     pub file: Original,
-    /// The run that took it away.
+    /// This run took the file away.
     pub run: String,
-    /// The files that hold its rows now.
+    /// These files hold its rows now.
     pub holders: Arc<[Original]>,
 }
 
-/// A file whose rows may be there twice, or may be the only copy.
+/// This is a file whose rows may be there twice, or may be the only copy.
 pub struct Doubt {
     pub name: String,
-    /// The run that took away a file of that name.
+    /// This run took away a file of that name.
     pub run: String,
     pub cause: Cause,
 }
 
 pub enum Cause {
-    /// The old rows are still in the partition. With the runs whose `undo` takes them out, the last first, if there is such a way.
+    /// The file has other bytes, and the old rows are still in the partition. `undos` has the runs whose `undo` takes
+    /// them out, the last first, if there is such a way.
     OtherBytes { undos: Option<Vec<String>> },
     /// This descendant has other bytes now.
     Changed(String),
@@ -55,14 +57,14 @@ pub struct Returned {
     pub doubts: Vec<Doubt>,
 }
 
-/// The outputs of a swap, or those of the later merges that have consumed them in turn.
+/// A swap's descendants are its outputs, or those of the later merges that have consumed them in turn.
 #[derive(Default)]
 struct Descendants {
     unchanged: Arc<[Original]>,
-    /// The name of one that is there with other bytes.
+    /// This names a descendant that is there with other bytes.
     changed: Option<String>,
     missing: Option<String>,
-    /// The merges that have consumed its own outputs.
+    /// These merges have consumed the swap's own outputs.
     next: Vec<usize>,
 }
 
@@ -72,29 +74,30 @@ impl Descendants {
     }
 }
 
-/// Follows rows from swap to swap. A swap is known by its place in the history.
+/// This follows rows from swap to swap. A swap is known by its index in the history.
 struct Lineage<'a> {
-    place: &'a Location,
+    location: &'a Location,
     listing: &'a Listing,
     history: &'a History,
-    /// By a file's name: the swaps that have taken it away, each with the file as it was.
+    /// This maps a file's name to the swaps that have taken it away, each with the file as it was.
     takers: HashMap<&'a str, Vec<(usize, &'a Original)>>,
     descendants: HashMap<usize, Arc<Descendants>>,
 }
 
 impl<'a> Lineage<'a> {
-    fn new(place: &'a Location, listing: &'a Listing, history: &'a History) -> Self {
+    fn new(location: &'a Location, listing: &'a Listing, history: &'a History) -> Self {
         let mut takers = HashMap::<_, Vec<_>>::new();
-        for (swap, past) in history.swaps.iter().enumerate() {
+        for (swap, committed) in history.swaps.iter().enumerate() {
             // An undo that gives a merge's originals new names leaves their old ones taken away.
-            let undoes_a_merge = history.undone_by(past).is_some_and(|of| of.intent.body.purpose == Purpose::Compact);
+            let undoes_a_merge =
+                history.undone_by(committed).is_some_and(|of| of.intent.body.purpose == Purpose::Compact);
             let renamed =
-                history.restored_by(past).filter(|(old, new)| undoes_a_merge && old.file.name != new.file.name);
-            for input in past.intent.body.inputs.iter().chain(renamed.map(|(old, _)| old)) {
+                history.restored_by(committed).filter(|(old, new)| undoes_a_merge && old.file.name != new.file.name);
+            for input in committed.intent.body.inputs.iter().chain(renamed.map(|(old, _)| old)) {
                 takers.entry(input.file.name.as_str()).or_default().push((swap, input));
             }
         }
-        Self { place, listing, history, takers, descendants: HashMap::new() }
+        Self { location, listing, history, takers, descendants: HashMap::new() }
     }
 
     fn purpose_of(&self, swap: usize) -> &Purpose {
@@ -105,8 +108,9 @@ impl<'a> Lineage<'a> {
         !self.history.is_undone(&self.history.swaps[swap].id)
     }
 
-    /// The swaps after which a file of this name should not be there: merges, and undos that renamed it or undid its making.
-    /// Once those have expired, the last swap that set it aside still knows it, so a sync that goes on is never forgotten.
+    /// Returns the swaps after which a file of this name should not be there: merges, and undos that renamed it or
+    /// undid its making. Once those have expired, the last swap that set it aside still knows it, so a sync that goes
+    /// on is never forgotten.
     fn takers_of(&self, name: &str) -> Vec<(usize, &'a Original)> {
         let all = self.takers.get(name).map_or(&[][..], Vec::as_slice);
         let (set_aside, others): (Vec<_>, Vec<_>) =
@@ -117,8 +121,8 @@ impl<'a> Lineage<'a> {
         }
     }
 
-    /// The merges that have consumed an output, under any of its names. Each gives its rows to files of new names, so
-    /// following them never leads back to a file, as following an undo could.
+    /// Returns the merges that have consumed an output, under any of its names. Each gives its rows to files of new
+    /// names, so following them never leads back to a file, as following an undo could.
     fn merges_of(&self, output: &Original) -> Vec<usize> {
         let forms = self.history.forms_of(&output.file);
         let takers = forms.iter().filter_map(|form| self.takers.get(form.name.as_str())).flatten();
@@ -126,11 +130,13 @@ impl<'a> Lineage<'a> {
         takers.filter(|(_, input)| input.content == output.content).map(|(swap, _)| *swap).filter(is_merge).collect()
     }
 
-    /// A chain of merges can be thousands long, so this does not recurse.
+    /// Finds a swap's descendants. A chain of merges can be thousands long, so this does not recurse.
     async fn trace(&mut self, swap: usize) -> Result<Arc<Descendants>> {
         let mut path = vec![swap];
         let mut entered = HashSet::<usize>::from([swap]);
-        while let Some(&swap) = path.last().filter(|_| !self.descendants.contains_key(&swap)) {
+        while !self.descendants.contains_key(&swap)
+            && let Some(&swap) = path.last()
+        {
             let outputs = &self.history.swaps[swap].outputs;
             let mut later = outputs.iter().flat_map(|output| self.merges_of(output));
             match later.find(|next| !self.descendants.contains_key(next) && entered.insert(*next)) {
@@ -145,7 +151,7 @@ impl<'a> Lineage<'a> {
         Ok(self.descendants[&swap].clone())
     }
 
-    /// The merges that have consumed them are traced already.
+    /// Finds the descendants of these outputs. The merges that have consumed them must be traced already.
     async fn of_outputs(&self, outputs: &[Original]) -> Result<Descendants> {
         let mut all = Descendants::default();
         let mut unchanged = Vec::new();
@@ -159,7 +165,7 @@ impl<'a> Lineage<'a> {
                     all.changed = all.changed.or(later.changed.clone());
                     all.missing = all.missing.or(later.missing.clone());
                 }
-            } else if let Some(found) = self.history.find_output(self.place, self.listing, output).await? {
+            } else if let Some(found) = self.history.find_output(self.location, self.listing, output).await? {
                 unchanged.push(found);
             } else if self.listing.file(&output.file.name).is_some() {
                 all.changed = Some(output.file.name.clone());
@@ -172,8 +178,8 @@ impl<'a> Lineage<'a> {
         Ok(Descendants { unchanged: unchanged.into(), ..all })
     }
 
-    /// A swap that is traced, and all the later merges of its rows, oldest first.
-    fn chain_from(&self, swap: usize) -> Vec<&'a Past> {
+    /// Returns a swap that has been traced, and all the later merges of its rows, oldest first.
+    fn chain_from(&self, swap: usize) -> Vec<&'a CommittedSwap> {
         let mut found = BTreeSet::new();
         let mut waiting = vec![swap];
         while let Some(swap) = waiting.pop() {
@@ -185,21 +191,21 @@ impl<'a> Lineage<'a> {
     }
 }
 
-/// The runs of these merges, the last first, if the originals of all are still kept.
-async fn undos(table: &PlainTable, merges: Vec<&Past>) -> Result<Option<Vec<String>>> {
+/// Returns the runs of these merges, the last first, if the originals of all are still kept.
+async fn undos(table: &PlainTable, merges: Vec<&CommittedSwap>) -> Result<Option<Vec<String>>> {
     let mut runs = Vec::new();
-    for past in merges.into_iter().rev().filter(|past| past.intent.body.purpose == Purpose::Compact) {
-        let journal = Journal::new(table, &past.id);
+    for committed in merges.into_iter().rev().filter(|committed| committed.intent.body.purpose == Purpose::Compact) {
+        let journal = Journal::new(table, &committed.id);
         let Some(Decision::Proceed(StagedFiles { kept, .. })) = journal.read(STAGED).await?.map(|record| record.body)
         else {
             return Ok(None);
         };
         let are_versions = !kept.is_empty() && kept.iter().all(|kept| matches!(kept, Kept::Version(_)));
-        let folder = journal.kept_folder(past.intent.body.keep_seconds);
+        let folder = journal.kept_folder(committed.intent.body.keep_seconds);
         if !(are_versions || folder.store.exists(&folder.folder).await?) {
             return Ok(None);
         }
-        runs.push(past.id.run.clone());
+        runs.push(committed.id.run.clone());
     }
     runs.dedup();
     Ok(Some(runs))
@@ -212,8 +218,8 @@ pub async fn find(
     history: &History,
     merged_elsewhere: Option<&str>,
 ) -> Result<Returned> {
-    let place = &partition.place;
-    let mut lineage = Lineage::new(place, listing, history);
+    let location = &partition.location;
+    let mut lineage = Lineage::new(location, listing, history);
     let mut returned = Returned::default();
     let run_of = |swap: usize| history.swaps[swap].id.run.clone();
     let mut candidates = Vec::new();
@@ -239,7 +245,7 @@ pub async fn find(
     let with_its_bytes = async |index: usize| {
         let (entry, takers) = &candidates[index];
         for (taker, (_, original, _)) in takers.iter().enumerate() {
-            if ranged::is_same(place, entry, original).await? {
+            if ranged::is_same(location, entry, original).await? {
                 return Ok(Some(taker));
             }
         }
@@ -255,7 +261,7 @@ pub async fn find(
                 returned.replays.push(Replay { file, run: run_of(*swap), holders: descendants.unchanged.clone() });
                 continue;
             }
-            // Only the first doubt is spelt out.
+            // Only the first doubt is described in full.
             (None, None, None) if returned.doubts.is_empty() && *lineage.purpose_of(*swap) == Purpose::Compact => {
                 Cause::OtherBytes { undos: undos(&partition.table, lineage.chain_from(*swap)).await? }
             }
@@ -265,18 +271,23 @@ pub async fn find(
         };
         returned.doubts.push(Doubt { name: entry.name.clone(), run: run_of(*swap), cause });
     }
-    // Each file that is set aside must leave its rows in files that are not.
+    hold_dependent_replays(&mut returned);
+    Ok(returned)
+}
+
+/// Turns into doubts the replays whose holders are replays too. Each file that is set aside must leave its rows in
+/// files that are not.
+fn hold_dependent_replays(returned: &mut Returned) {
     let names: HashSet<_> = returned.replays.iter().map(|replay| replay.file.file.name.clone()).collect();
     let mut is_needed = HashMap::new();
-    let leans_on_another = |replay: &mut Replay| {
+    let is_dependent = |replay: &mut Replay| {
         let holders = || replay.holders.iter().any(|holder| names.contains(&holder.file.name));
         *is_needed.entry(replay.holders.as_ptr() as usize).or_insert_with(holders)
     };
-    let leaning = Vec::from_iter(returned.replays.extract_if(.., leans_on_another));
+    let dependent = Vec::from_iter(returned.replays.extract_if(.., is_dependent));
     returned
         .doubts
-        .extend(leaning.into_iter().map(|replay| replay.held("a file that holds its rows has come back too")));
-    Ok(returned)
+        .extend(dependent.into_iter().map(|replay| replay.held("a file that holds its rows has come back too")));
 }
 
 impl Replay {

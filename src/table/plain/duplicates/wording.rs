@@ -1,4 +1,4 @@
-//! Why rows may show twice, and the ways out.
+//! These messages say why rows may show twice, and what the ways out are.
 
 use lakepress_core::text;
 
@@ -13,7 +13,7 @@ pub fn came_back(replay: &Replay) -> String {
     format!("{} has come back with the same bytes after run {} took it away", replay.file.file.name, replay.run)
 }
 
-/// `locator` names the partition on a command line.
+/// Describes the first doubt, and counts the rest. `locator` names the partition on a command line.
 pub fn of_doubts(doubts: &[Doubt], locator: &str) -> Option<String> {
     let (Doubt { name, run, cause }, others) = doubts.split_first()?;
     let others = match others {
@@ -49,7 +49,7 @@ pub fn of_doubts(doubts: &[Doubt], locator: &str) -> Option<String> {
     Some(format!("{name}{others} has come back after run {run} took away a file of that name: {cause}"))
 }
 
-/// What the markers show of a swap that is not settled.
+/// Describes what the markers show of a swap that is not settled.
 pub fn of_markers(partition: &PlainPartition, markers: &Markers) -> Option<String> {
     let state = partition.table.state.url();
     let unknown = markers.unknown.first().map(|name| {

@@ -1,6 +1,6 @@
-//! The tries that tasks make at one group of a plan, of which at most one commits.
+//! Tasks may make several attempts at one group of a plan, of which at most one commits.
 //!
-//! Each try is a swap, with the next free number of the group's. Before it writes record 1, it [`overtake`]s all
+//! Each attempt is a swap, with the next free number of the group's. Before it writes record 1, it [`overtake`]s all
 //! those with lower numbers. So of two that race, the first to be ready wins, and the other never publishes.
 
 use std::time::Duration;
@@ -18,16 +18,18 @@ use crate::table::state::record::Record;
 
 const POLL: Duration = Duration::from_millis(250);
 
-pub enum Standing {
-    Won(Journal),
-    /// None has published anything that is still there. This number is the first that is free.
+pub enum AttemptsStatus {
+    Committed(Journal),
+    /// No attempt has published anything that is still there. This number is the first that is free.
     Open(u32),
     Unsettled(Error),
-    /// The inputs have gone, and a try's withdrawn outputs may be the only copy of their rows. With its notes.
+    /// The inputs have gone, and an attempt's withdrawn outputs may be the only copy of their rows. The text is that
+    /// attempt's notes.
     Withdrawn(String),
 }
 
-/// The end of a try that got past record 1. While its process may be alive, it is given a lease's term to get there.
+/// Returns the end of an attempt that got past record 1. While its process may be alive, it is given a lease's term to
+/// get there.
 async fn ended(journal: &Journal, staged: &Record<Decision<IgnoredAny>>, stop: &CancellationToken) -> Result<End> {
     let machine = &journal.table.actor.machine;
     for _ in 0..TERM.as_millis() / POLL.as_millis() {
@@ -42,13 +44,13 @@ async fn ended(journal: &Journal, staged: &Record<Decision<IgnoredAny>>, stop: &
     rescue::rescue(journal.clone()).await
 }
 
-/// Settles the tries that got as far as publishing, and adds their `notes`. It leaves the rest at work.
-pub async fn standing(
+/// Settles the attempts that got as far as publishing, and adds their `notes`. It leaves the rest at work.
+pub async fn status(
     partition: &PlainPartition,
     group: u32,
     stop: &CancellationToken,
     notes: &mut Vec<String>,
-) -> Result<Standing> {
+) -> Result<AttemptsStatus> {
     let table = &partition.table;
     let numbers = numbers(group);
     for number in numbers.clone() {
@@ -56,25 +58,25 @@ pub async fn standing(
         let journal = Journal::new(table, &id);
         let staged = match journal.read(STAGED).await? {
             Some(staged @ Record { body: Decision::Proceed(_), .. }) => staged,
-            None if !table.state.store.exists(&journal.key(INTENT)).await? => return Ok(Standing::Open(number)),
+            None if !table.state.store.exists(&journal.key(INTENT)).await? => return Ok(AttemptsStatus::Open(number)),
             _ => continue,
         };
         let end = match ended(&journal, &staged, stop).await {
-            Err(error) if !error.is(Kind::Interrupted) => return Ok(Standing::Unsettled(error)),
+            Err(error) if !error.is(Kind::Interrupted) => return Ok(AttemptsStatus::Unsettled(error)),
             ended => ended?,
         };
         if end.needs_a_look {
-            return Ok(Standing::Withdrawn(end.notes.join("; ")));
+            return Ok(AttemptsStatus::Withdrawn(end.notes.join("; ")));
         }
         notes.extend(end.notes);
         if end.is_committed {
-            return Ok(Standing::Won(journal));
+            return Ok(AttemptsStatus::Committed(journal));
         }
     }
-    Ok(Standing::Open(numbers.end))
+    Ok(AttemptsStatus::Open(numbers.end))
 }
 
-/// Sees to it that an earlier try never commits, or fails if it has.
+/// Ensures that an earlier attempt never commits, or fails if it has.
 pub async fn overtake(earlier: Journal, stop: &CancellationToken) -> Result<()> {
     earlier.append(STAGED, Decision::<StagedFiles>::Abort("a later try was ready first".into())).await?;
     let staged = earlier.read(STAGED).await?.ok_or_else(|| Error::failed("a journal has gone while it was read"))?;

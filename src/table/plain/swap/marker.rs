@@ -1,4 +1,4 @@
-//! A swap's marker: a file in the partition that no engine can read. While it is there a query fails, where it would
+//! A swap's marker is a file in the partition that no engine can read. While it is there a query fails, where it would
 //! otherwise count rows twice.
 
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::store::{Listing, Slot, Staged};
 use crate::table::plain::journal::{END, INTENT, Journal, SwapId};
 use crate::table::plain::{PlainPartition, backup};
 
-/// Engines skip an empty file.
+/// The marker needs some content, since engines skip an empty file.
 const TEXT: &str = "\
 This is not a data file. lakepress is replacing files in this folder, and for that moment a query could count rows twice.
 This file makes the query fail instead. Try again.
@@ -21,7 +21,8 @@ If it stays, the run was cut short. Do not delete it: run `lakepress recover` on
 ";
 
 impl Swap {
-    /// It is staged and published as an output is, so that a run which has been rolled back cannot put it there late.
+    /// The marker is staged and published as an output is, so that a run which has been rolled back cannot put it there
+    /// late.
     pub(super) async fn stage_marker(&self) -> Result<Option<(Slot, Staged)>> {
         let Some(slot) = self.journal.marker_slot(&self.intent) else { return Ok(None) };
         let body = Arc::new(Bytes::from_static(TEXT.as_bytes()));
@@ -30,14 +31,14 @@ impl Swap {
         Ok(Some((slot, staged)))
     }
 
-    /// Only once the partition holds each row once.
+    /// This may be called only when the partition holds each row once.
     pub(super) async fn remove_marker(&self) -> Result<()> {
         let Some(slot) = self.journal.marker_slot(&self.intent) else { return Ok(()) };
         self.journal.table.root.store.remove(vec![slot.key]).await
     }
 }
 
-/// The markers in a listing, by what the journal says of their swaps.
+/// This sorts the markers in a listing by what the journal says of their swaps.
 #[derive(Default)]
 pub struct Markers {
     /// A power cut or a sync has brought these back.

@@ -1,11 +1,11 @@
-//! The order of durable writes by which outputs replace inputs, and how any prefix of it is settled.
+//! A swap replaces inputs by outputs. This file has the order of its durable writes, and settles any prefix of them.
 //!
 //! | step | write | after a crash here |
 //! |---|---|---|
 //! | 1 | the lease (the caller's) | |
 //! | 2 | record 0, the intent | roll back |
 //! | 3, 4 | staged outputs and marker, kept originals | roll back |
-//! | 5 | for a task, *abort* in its group's earlier [`tries`]; record 1, staged | roll back |
+//! | 5 | for a task, *abort* in its group's earlier [`attempts`]; record 1, staged | roll back |
 //! | 6 | the [`marker`](marker); published outputs; then a listing | roll back |
 //! | 7 | record 2, commit | roll forward |
 //! | 8 | deleted inputs, witnesses last; the removed marker; record 3, the end | roll forward |
@@ -39,10 +39,10 @@ use crate::table::baseline::Baseline;
 use crate::table::markers;
 use reverse::Reversal;
 
-/// The outputs, staged and proven.
+/// These are the outputs, staged and verified.
 #[derive(Default)]
 pub struct Produced {
-    /// Each with the hash of its content.
+    /// Each file comes with the hash of its content.
     pub files: Vec<(Staged, String)>,
     pub rows: u64,
 }
@@ -95,8 +95,8 @@ impl Swap {
                 (produced, kept) => (produced?, kept?),
             };
             // Not needed for safety: it spares readers the sight of a swap that is bound to fail.
-            self.check_inputs(&self.place().list().await?, baseline).await?;
-            if let Some(reason) = markers::refusal_between(&journal.table.root, &self.place()).await? {
+            self.check_inputs(&self.location().list().await?, baseline).await?;
+            if let Some(reason) = markers::refusal_between(&journal.table.root, &self.location()).await? {
                 return Err(Error::new(Kind::Changed, reason));
             }
             if stop.is_cancelled() {
@@ -110,8 +110,11 @@ impl Swap {
             lease.check()?;
             window = Some(journal.table.actor.open_window());
             let sizes = produced.files.iter().map(|(file, _)| file.size).collect();
-            let shared = produced.files.iter().filter(|_| intent.has_shared_names());
-            let tokens = shared.map(|(file, _)| file.token.clone()).collect();
+            let tokens = if intent.has_shared_names() {
+                produced.files.iter().map(|(file, _)| file.token.clone()).collect()
+            } else {
+                Vec::new()
+            };
             let staged = StagedFiles { sizes, tokens, rows: produced.rows, kept };
             proceed(journal.append(STAGED, Decision::Proceed(staged)).await?.0)?;
 
@@ -121,7 +124,7 @@ impl Swap {
             }
             self.publish(&produced.files).await?;
             // Of two runs that cannot see each other's lease, each lists after it has published. So at least one sees the other.
-            let listing = self.place().list().await?;
+            let listing = self.location().list().await?;
             self.check_inputs(&listing, baseline).await?;
             let outputs = self.successors(&produced.files, &listing)?;
 
@@ -164,7 +167,7 @@ impl Swap {
         }
     }
 
-    /// Finishes the swap in the direction that its journal decides. Safe to repeat, and beside any other run.
+    /// Finishes the swap in the direction that its journal decides. It is safe to repeat, and beside any other run.
     pub async fn settle(&self, reason: &str) -> Result<End> {
         let abort = || self.journal.append(STAGED, Decision::<StagedFiles>::Abort(reason.into()));
         let Decision::Proceed(staged) = self.making_room(abort).await?.0 else { return self.roll_back(None).await };
@@ -180,7 +183,7 @@ impl Swap {
                         Error::new(error.kind, format!("{error}; the swap is being rolled back, so keep the old files"))
                     }),
                     Reversal::CutShort(restored) => self.settle_cut_short(&outputs, &restored).await,
-                    Reversal::NotBegun => self.roll_forward(&outputs, &self.place().list().await?, false).await,
+                    Reversal::NotBegun => self.roll_forward(&outputs, &self.location().list().await?, false).await,
                 },
             },
         }
@@ -194,7 +197,7 @@ impl Swap {
         }
     }
 
-    /// The leaders among the first `count` outputs, and then the rest.
+    /// Splits the first `count` outputs into the leaders and the rest.
     pub(super) fn waves(&self, count: usize) -> [Range<usize>; 2] {
         let count = count.min(self.intent.outputs.len());
         [0..self.intent.leaders.min(count), self.intent.leaders.min(count)..count]
@@ -214,7 +217,7 @@ impl Swap {
         Ok(())
     }
 
-    /// The files that hold the inputs' rows from now on, as the listing has them.
+    /// Returns the files that hold the inputs' rows from now on, as the listing has them.
     fn successors(&self, published: &[(Staged, String)], listing: &Listing) -> Result<Vec<Original>> {
         if let Purpose::SetAside { holders } = &self.intent.purpose {
             return match holders.iter().find(|holder| !listing.holds(&holder.file.name, &holder.file.identity)) {
@@ -249,19 +252,19 @@ impl Swap {
             .map_or(Ok(()), |entry| changed(&entry.name, "was published by another run"))
     }
 
-    /// Why the swap's files are another tool's by now: its log has come, or its markers hide some of them.
+    /// Says why the swap's files are another tool's by now: its log has appeared, or its markers hide some of them.
     pub async fn foreign_claim(&self, listing: &Listing) -> Result<Option<String>> {
-        let place = self.place();
+        let location = self.location();
         let intent = &self.intent;
-        let hidden = markers::uncommitted(&place, listing).await?;
+        let hidden = markers::uncommitted(&location, listing).await?;
         match intent.names().find(|name| hidden.contains(*name)) {
             Some(name) => Ok(Some(format!("a _started_ or _committed_ marker hides {name} from readers"))),
-            None => markers::refusal_of(&place, listing).await,
+            None => markers::refusal_of(&location, listing).await,
         }
     }
 
-    pub(super) fn place(&self) -> Location {
-        self.journal.table.partition(&self.intent.path).place
+    pub(super) fn location(&self) -> Location {
+        self.journal.table.partition(&self.intent.path).location
     }
 }
 

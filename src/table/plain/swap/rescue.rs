@@ -1,4 +1,4 @@
-//! Takes over a swap whose own run has died or stalled.
+//! A rescuer takes over a swap whose own run has died or stalled.
 
 use lakepress_core::error::Result;
 

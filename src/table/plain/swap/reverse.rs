@@ -1,4 +1,4 @@
-//! Rolls a committed swap back after all, when a cloud refuses for good to delete one of its inputs.
+//! A reversal rolls a committed swap back after all, when a cloud refuses for good to delete one of its inputs.
 //!
 //! | step | write | after a crash here |
 //! |---|---|---|
@@ -6,8 +6,9 @@
 //! | 2 | record 5; those inputs, published under their own names | roll forward, knowing them by their content; or withdraw them, if the partition was dropped |
 //! | 3 | record 6 | roll back |
 //!
-//! Only the holder does this, since it has the inputs' bytes, and knows that none of its own deletes is still on its way.
-//! A rescuer tries to write *abort* as each record before it deletes anything, so the two never work against each other.
+//! Only the holder does this, since it has the inputs' bytes, and knows that none of its own deletes is still on its
+//! way. A rescuer tries to write *abort* as each record before it deletes anything, so the two never work against each
+//! other.
 
 use futures::{StreamExt, stream};
 use lakepress_core::error::{Error, Result};
@@ -24,16 +25,16 @@ use crate::table::plain::lease::Lease;
 
 const FILES_AT_ONCE: usize = 16;
 
-/// An input that was deleted, and staged again.
+/// This is an input that was deleted, and staged again.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RestoredInput {
-    /// Its index among the swap's inputs.
+    /// This is its index among the swap's inputs.
     pub index: usize,
     /// The store knows our upload by this token, and so tells it from a writer's file of the same name.
     pub token: String,
 }
 
-/// Where a committed swap stands, once a rescuer has had its say.
+/// This says how far a committed swap's reversal has got, once a rescuer has tried to abort it.
 pub enum Reversal {
     NotBegun,
     /// These inputs may have come back, with new identities.
@@ -42,13 +43,14 @@ pub enum Reversal {
     Decided,
 }
 
-/// Whether a swap that was committed has been rolled back all the same.
+/// Returns true if a swap that was committed has been rolled back all the same.
 pub async fn is_reversed(journal: &Journal) -> Result<bool> {
     Ok(matches!(journal.read(RESTORED).await?.map(|record| record.body), Some(Decision::Proceed(()))))
 }
 
 impl Swap {
-    /// Brings back the inputs that were deleted, and counts them. If it gets no further, the swap goes on being rolled forward.
+    /// Brings back the inputs that were deleted, and counts them. If it gets no further, the swap goes on being rolled
+    /// forward.
     pub(super) async fn restore_inputs(
         &self,
         outputs: &[Original],
@@ -56,11 +58,11 @@ impl Swap {
         lease: &Lease,
     ) -> Result<usize> {
         let intent = &self.intent;
-        let place = self.place();
-        if place.store.keeps_retired() {
+        let location = self.location();
+        if location.store.keeps_retired() {
             return Ok(0);
         }
-        let listing = place.list().await?;
+        let listing = location.list().await?;
         let gone = Vec::from_iter(
             (0..intent.inputs.len()).filter(|index| listing.file(&intent.inputs[*index].file.name).is_none()),
         );
@@ -80,18 +82,18 @@ impl Swap {
             gone.iter().zip(&staged).map(|(&index, (_, file))| RestoredInput { index, token: file.token.clone() }),
         );
         if self.decide(RESTAGED, Decision::Proceed(restored.clone())).await?.is_none()
-            || self.are_marker_and_outputs_gone(outputs, &place.list().await?)
+            || self.are_marker_and_outputs_gone(outputs, &location.list().await?)
         {
-            return place.store.discard(&Vec::from_iter(staged.into_iter().map(|(slot, _)| slot))).await.map(|()| 0);
+            return location.store.discard(&Vec::from_iter(staged.into_iter().map(|(slot, _)| slot))).await.map(|()| 0);
         }
         lease.check()?;
-        place.store.publish(staged).await?;
-        let listing = place.list().await?;
+        location.store.publish(staged).await?;
+        let listing = location.list().await?;
         // While the lease holds, nobody settles the swap by hand. So this is a drop, even if it left a locked file behind.
         if self.are_marker_and_outputs_gone(outputs, &listing) && lease.check().is_ok() {
             return self.withdraw_restored(&restored, &listing).await.map(|()| 0);
         }
-        if find_all(&place, &listing, &intent.inputs).await?.iter().all(Option::is_some) {
+        if find_all(&location, &listing, &intent.inputs).await?.iter().all(Option::is_some) {
             self.decide(RESTORED, Decision::Proceed(())).await?;
         }
         Ok(restored.len())
@@ -109,18 +111,18 @@ impl Swap {
 
     /// Finishes a swap whose reversal got no further than publishing the `restored` inputs, if that far.
     pub(super) async fn settle_cut_short(&self, outputs: &[Original], restored: &[RestoredInput]) -> Result<End> {
-        let listing = self.place().list().await?;
+        let listing = self.location().list().await?;
         if !self.was_dropped(outputs, restored, &listing) {
             return self.roll_forward(outputs, &listing, true).await;
         }
         self.withdraw_restored(restored, &listing).await?;
-        let mut end = self.roll_forward(outputs, &self.place().list().await?, true).await?;
+        let mut end = self.roll_forward(outputs, &self.location().list().await?, true).await?;
         end.notes.extend(self.note_on_withdrawn_inputs().await?);
         Ok(end)
     }
 
-    /// Whether a writer has emptied the partition: the marker, the outputs and every input but the `restored` have gone.
-    /// Someone who settles the swap by hand removes only the first two.
+    /// Returns true if a writer has emptied the partition: the marker, the outputs and every input but the `restored`
+    /// have gone. Someone who settles the swap by hand removes only the first two.
     fn was_dropped(&self, outputs: &[Original], restored: &[RestoredInput], listing: &Listing) -> bool {
         let is_restored = |index: usize| restored.binary_search_by_key(&index, |input| input.index).is_ok();
         let mut inputs = self.intent.inputs.iter().enumerate();

@@ -1,4 +1,4 @@
-//! The two ways in which a swap is settled. Both are safe to repeat, and beside any other run.
+//! A swap is settled by rolling it back or forward. Both are safe to repeat, and beside any other run.
 
 use lakepress_core::error::{Error, Kind, Result};
 use lakepress_core::file::Original;
@@ -10,7 +10,7 @@ use crate::store::{Listing, Retired};
 use crate::table::plain::journal::{END, End, Purpose, StagedFiles};
 
 impl Swap {
-    /// With `staged`, some of those outputs may have been published.
+    /// Rolls the swap back. If `staged` is given, some of those outputs may have been published.
     pub(super) async fn roll_back(&self, staged: Option<&StagedFiles>) -> Result<End> {
         let journal = &self.journal;
         let intent = &self.intent;
@@ -45,11 +45,16 @@ impl Swap {
         if needs_fence && !store.keeps_retired() {
             slots.extend((0..intent.outputs.len()).map(|index| journal.withdrawn_copy_slot(intent, index)));
         }
-        if needs_fence { store.unstage(&slots) } else { store.discard(&slots) }.await?;
+        if needs_fence {
+            store.unstage(&slots).await?;
+        } else {
+            store.discard(&slots).await?;
+        }
         journal.table.state.store.unstage(&[journal.archive_slot(intent)]).await
     }
 
-    /// Only deletes, and only after seeing every output in place. Inputs that `may_be_restored` are known by their content.
+    /// Rolls the swap forward. It only deletes, and only after seeing every output in place. Inputs that
+    /// `may_be_restored` are known by their content.
     pub(super) async fn roll_forward(
         &self,
         outputs: &[Original],
@@ -58,8 +63,8 @@ impl Swap {
     ) -> Result<End> {
         let journal = &self.journal;
         let intent = &self.intent;
-        let place = self.place();
-        let found = find_all(&place, listing, outputs).await?;
+        let location = self.location();
+        let found = find_all(&location, listing, outputs).await?;
         if found.iter().any(Option::is_none) {
             return self.settle_without_outputs(outputs, listing).await;
         }
@@ -77,17 +82,19 @@ impl Swap {
         let first_witness = intent.inputs.len() - intent.witnesses;
         for indexes in [0..first_witness, first_witness..intent.inputs.len()] {
             // A store that moves files aside is asked about all of them, to finish a move that a crash cut short.
-            let (indexes, others): (Vec<_>, Vec<_>) = indexes
-                .partition(|&index| place.store.keeps_retired() || listing.holds(name_of(index), &identities[index]));
+            let (indexes, others): (Vec<_>, Vec<_>) = indexes.partition(|&index| {
+                location.store.keeps_retired() || listing.holds(name_of(index), &identities[index])
+            });
             let files =
                 indexes.iter().map(|&index| (journal.input_slot(intent, index), identities[index].clone())).collect();
             let mut changed: Vec<_> =
                 others.into_iter().filter(|&index| listing.file(name_of(index)).is_some()).collect();
             let mut failed: Vec<_> = Vec::new();
-            for (index, outcome) in indexes.into_iter().zip(place.store.retire(files).await) {
+            for (index, outcome) in indexes.into_iter().zip(location.store.retire(files).await) {
                 match outcome {
-                    Ok(Retired::Gone) => checksums
-                        .extend(listing.file(&format!(".{}.crc", name_of(index))).map(|entry| place.key(&entry.name))),
+                    Ok(Retired::Gone) => checksums.extend(
+                        listing.file(&format!(".{}.crc", name_of(index))).map(|entry| location.key(&entry.name)),
+                    ),
                     Ok(Retired::Changed) => changed.push(index),
                     Err(error) => failed.push((name_of(index).as_str(), error)),
                 }
@@ -108,40 +115,42 @@ impl Swap {
             notes.extend(changed.into_iter().map(|index| {
                 format!(
                     "{} was overwritten during the swap, so its old rows are in the table too",
-                    place.store.url(&place.key(name_of(index)))
+                    location.store.url(&location.key(name_of(index)))
                 )
             }));
         }
         self.remove_marker().await?;
-        notes.extend(place.store.remove(checksums).await.err().map(|error| error.message));
+        if let Err(error) = location.store.remove(checksums).await {
+            notes.push(error.message);
+        }
         self.end(End { is_committed: true, notes, ..End::default() }).await
     }
 
-    /// The inputs' identities in a table that has been copied since the commit, be they in place or kept.
+    /// Returns the inputs' identities in a table that has been copied since the commit, be they in place or kept.
     async fn identities_in_a_copy(&self, listing: &Listing) -> Result<Vec<String>> {
-        let place = self.place();
+        let location = self.location();
         let folder = self.journal.kept_folder(self.intent.keep_seconds);
-        let kept = if place.store.keeps_retired() { folder.list().await? } else { Listing::default() };
+        let kept = if location.store.keeps_retired() { folder.list().await? } else { Listing::default() };
         let mut identities = Vec::new();
         for (index, input) in self.intent.inputs.iter().enumerate() {
             let found = match kept.file(&self.journal.input_slot(&self.intent, index).holding[folder.folder.len()..]) {
                 Some(entry) => ranged::is_same(&folder, entry, input).await?.then_some(entry),
-                None => ranged::find(&place, listing, input).await?,
+                None => ranged::find(&location, listing, input).await?,
             };
             identities.push(found.map_or(&input.file.identity, |entry| &entry.identity).clone());
         }
         Ok(identities)
     }
 
-    /// The swap was committed, but someone has removed or replaced outputs since.
+    /// Settles a swap that was committed, but whose outputs someone has removed or replaced since.
     async fn settle_without_outputs(&self, outputs: &[Original], listing: &Listing) -> Result<End> {
         let inputs = &self.intent.inputs;
-        let place = self.place();
-        let inputs_left = find_all(&place, listing, inputs).await?.iter().flatten().count();
+        let location = self.location();
+        let inputs_left = find_all(&location, listing, inputs).await?.iter().flatten().count();
         let outputs_left = outputs.iter().filter(|output| listing.file(&output.file.name).is_some()).count();
         let found = format!(
             "{} was changed after its swap was committed: it holds {outputs_left} of {} and {inputs_left} of {}",
-            place.url(),
+            location.url(),
             text::counted(outputs.len(), "new file"),
             text::counted(inputs.len(), "old file"),
         );

@@ -1,4 +1,4 @@
-//! Takes the files that a swap has published out of the table again.
+//! This module takes the files that a swap has published out of the table again.
 
 use std::sync::Arc;
 
@@ -26,15 +26,15 @@ async fn holds_outputs(folder: &Location) -> Result<bool> {
 }
 
 impl Swap {
-    /// If an input has gone, the outputs may be the last copy of its rows, and are kept.
+    /// Withdraws the outputs. If an input has gone, they may be the last copy of its rows, and are kept.
     pub(super) async fn withdraw(&self, staged: &StagedFiles) -> Result<End> {
         let journal = &self.journal;
         let intent = &self.intent;
-        let place = self.place();
-        let listing = place.list().await?;
+        let location = self.location();
+        let listing = location.list().await?;
         let withdrawn = journal.withdrawn_folder(intent);
         let discarded = journal.discarded_folder();
-        let inputs = find_all(&place, &listing, &intent.inputs).await?;
+        let inputs = find_all(&location, &listing, &intent.inputs).await?;
         let lost = inputs.iter().position(Option::is_none).map(|index| &intent.inputs[index].file);
         for indexes in self.waves(staged.sizes.len()).into_iter().rev() {
             let mut files = Vec::new();
@@ -43,11 +43,11 @@ impl Swap {
                 let slot =
                     journal.slot(intent, &planned.name, if lost.is_some() { &withdrawn } else { &discarded }, index);
                 // Beside all the inputs, any copy of an output doubles rows. Without them, it may be the user's backup.
-                let is_ours = match (&planned.content, staged.tokens.get(index).filter(|_| lost.is_some())) {
+                let is_ours = match (&planned.content, staged.tokens.get(index)) {
                     (None, _) => true,
                     _ if entry.size != staged.sizes[index] => false,
-                    (_, Some(token)) => place.store.has_token(&slot.key, token).await?,
-                    (content, None) => optional(ranged::content_hash(&place, entry).await)? == *content,
+                    (_, Some(token)) if lost.is_some() => location.store.has_token(&slot.key, token).await?,
+                    (content, _) => optional(ranged::content_hash(&location, entry).await)? == *content,
                 };
                 if !is_ours {
                     continue;
@@ -57,7 +57,7 @@ impl Swap {
                 }
                 files.push((slot, entry.identity.clone()));
             }
-            place.store.retire(files).await.into_iter().try_for_each(|outcome| outcome.map(drop))?;
+            location.store.retire(files).await.into_iter().try_for_each(|outcome| outcome.map(drop))?;
         }
         let Some(lost) = lost else {
             withdrawn.store.remove_tree(&withdrawn.folder).await?;
@@ -65,10 +65,12 @@ impl Swap {
         };
         let mut kept_in = Vec::new();
         for folder in [&withdrawn, &discarded] {
-            kept_in.extend(holds_outputs(folder).await?.then(|| folder.url()));
+            if holds_outputs(folder).await? {
+                kept_in.push(folder.url());
+            }
         }
         let fate = if kept_in.is_empty() {
-            place.store.remove(vec![withdrawn.key(README)]).await?;
+            location.store.remove(vec![withdrawn.key(README)]).await?;
             "none of the swap's own files was in the table, and nothing was brought back".into()
         } else {
             format!(
@@ -76,8 +78,10 @@ impl Swap {
                 kept_in.join(" and ")
             )
         };
-        let note =
-            format!("{} was removed or overwritten during the swap; {fate}", place.store.url(&place.key(&lost.name)));
+        let note = format!(
+            "{} was removed or overwritten during the swap; {fate}",
+            location.store.url(&location.key(&lost.name))
+        );
         let are_all_lost = intent.inputs.iter().all(|input| listing.file(&input.file.name).is_none());
         Ok(End { is_committed: false, notes: vec![note], needs_a_look: are_all_lost && !kept_in.is_empty() })
     }
@@ -111,18 +115,18 @@ impl Swap {
 
     /// Makes the folder for withdrawn outputs. On a store that cannot move one there, it copies it.
     async fn prepare_to_keep(&self, index: usize, entry: &Entry) -> Result<()> {
-        let place = self.place();
+        let location = self.location();
         let folder = self.journal.withdrawn_folder(&self.intent);
-        match place.store.create(&folder.key(README), Bytes::from_static(README_TEXT.as_bytes())).await {
+        match location.store.create(&folder.key(README), Bytes::from_static(README_TEXT.as_bytes())).await {
             Err(error) if !error.is(Kind::Exists) => return Err(error),
             _ => {}
         }
         let copy = self.journal.withdrawn_copy_slot(&self.intent, index);
-        if place.store.keeps_retired() || place.store.exists(&copy.key).await? {
+        if location.store.keeps_retired() || location.store.exists(&copy.key).await? {
             return Ok(());
         }
-        let body = RangedFile::new(place.store.clone(), Read::listed(&place.folder, entry), 0..entry.size);
-        let written = backup::write(&place, &copy, Arc::new(body), &backup::in_standard_class(&self.intent)).await;
-        place.store.unstage(&[copy]).await.and(written)
+        let body = RangedFile::new(location.store.clone(), Read::listed(&location.folder, entry), 0..entry.size);
+        let written = backup::write(&location, &copy, Arc::new(body), &backup::in_standard_class(&self.intent)).await;
+        location.store.unstage(&[copy]).await.and(written)
     }
 }

@@ -102,7 +102,7 @@ impl Deletes<'_> {
     }
 
     fn applies(&self, delete: &DeleteFile, file: FileId) -> bool {
-        delete.reaches(self.index.log.path_of(file), self.index.file(file).sequence)
+        delete.applies_to(self.index.log.path_of(file), self.index.file(file).sequence)
     }
 
     /// Gives a delete file's fault to each data file that it applies to.

@@ -1,19 +1,27 @@
-//! Sees to what earlier runs left: open swaps before a run does anything else, and old originals after.
+//! Recovery settles the swaps that earlier runs left open, before a run does anything else. [`settle`] does the work,
+//! and this file tells the user of it.
+
+pub mod settle;
 
 use std::collections::BTreeMap;
 
 use lakepress_core::error::{Kind, Result};
 use lakepress_core::text;
 
+use super::PlainTable;
 use super::lease::{self, Holder};
-use super::recover::Recovery;
-use super::{PlainTable, expire};
 use crate::model::maintenance::{Action, RecoveredSwap};
 use crate::model::summary::{Code, Status, Verdict};
 use crate::runtime::session::Session;
+use settle::Recovery;
 
 /// Settles the table's open swaps. It tells the user if it must wait for a lease.
-pub async fn run(session: &Session, table: &PlainTable, dry_run: bool, is_patient: bool) -> Result<Vec<RecoveredSwap>> {
+pub async fn run(
+    session: &Session,
+    table: &PlainTable,
+    dry_run: bool,
+    always_waits: bool,
+) -> Result<Vec<RecoveredSwap>> {
     let on_wait = |holder: &Holder| {
         let term = text::duration(lease::TERM);
         session.notice(format!(
@@ -22,9 +30,9 @@ pub async fn run(session: &Session, table: &PlainTable, dry_run: bool, is_patien
             table.root.url()
         ));
     };
-    match (Recovery { table, dry_run, is_patient, stop: &session.stop, on_wait: &on_wait }).run().await {
+    match (Recovery { table, dry_run, always_waits, stop: &session.stop, on_wait: &on_wait }).run().await {
         // Looking needs only read access to the table. Footers still show a swap that is not settled.
-        Err(error) if error.is(Kind::Denied) && !is_patient => Ok(Vec::new()),
+        Err(error) if error.is(Kind::Denied) && !always_waits => Ok(Vec::new()),
         settled => settled,
     }
 }
@@ -41,10 +49,10 @@ pub fn announce(
         let verdict = match action {
             _ if *needs_a_look => Verdict::new(Status::Failed, Code::Error, notes.join("; ")),
             Action::RolledBack | Action::RolledForward => {
-                let place = table.root.at(table.root.key(path.as_deref().unwrap_or_default())).url();
+                let url = table.root.at(table.root.key(path.as_deref().unwrap_or_default())).url();
                 let direction = if *action == Action::RolledBack { "rolled back" } else { "finished" };
                 let verb = if dry_run { "will be" } else { "was" };
-                session.notice(format!("run {run_id} was cut short in {place}; its swap {verb} {direction}"));
+                session.notice(format!("run {run_id} was cut short in {url}; its swap {verb} {direction}"));
                 notes.iter().for_each(|note| session.warn(note.clone()));
                 continue;
             }
@@ -61,19 +69,4 @@ pub fn announce(
         }
     }
     blocked
-}
-
-/// Drops the kept originals whose time is up. A run does not fail for want of that.
-pub async fn expire(session: &Session, table: &PlainTable) {
-    match session.until_stopped(expire::run(table, None, false)).await {
-        Ok(expired) if expired.bytes_dropped > 0 => session.notice(format!(
-            "dropped {} of kept originals of {} whose time was up",
-            text::bytes(expired.bytes_dropped),
-            table.root.url()
-        )),
-        Err(error) if !matches!(error.kind, Kind::Interrupted | Kind::Denied) => {
-            session.warn(format!("kept originals were not checked for expiry: {error}"))
-        }
-        _ => {}
-    }
 }

@@ -1,4 +1,4 @@
-//! Finds the swaps that were cut short, and settles them.
+//! This module finds the swaps that were cut short, and settles them.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -6,22 +6,22 @@ use std::time::Duration;
 use lakepress_core::error::{Error, Kind, Result};
 use tokio_util::sync::CancellationToken;
 
-use super::PlainTable;
-use super::journal::{self, COMMIT, Decision, END, Journal, STAGED, Steps, SwapId};
-use super::lease::{self, Acquired, Holder, Leases};
-use super::swap::{rescue, reverse};
 use crate::model::maintenance::{Action, RecoveredSwap};
 use crate::table::attempts;
+use crate::table::plain::PlainTable;
+use crate::table::plain::journal::{self, COMMIT, Decision, END, Journal, STAGED, Steps, SwapId};
+use crate::table::plain::lease::{self, Acquired, Holder, Leases};
+use crate::table::plain::swap::{rescue, reverse};
 
 const POLL: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 pub struct Recovery<'a> {
     pub table: &'a PlainTable,
-    /// Only say what would be done.
+    /// A dry run only says what would be done.
     pub dry_run: bool,
-    /// Wait out a silent lease even if nothing was published under it.
-    pub is_patient: bool,
+    /// If this is set, a silent lease is waited out even if nothing was published under it.
+    pub always_waits: bool,
     pub stop: &'a CancellationToken,
     pub on_wait: &'a (dyn Fn(&Holder) + Sync),
 }
@@ -30,7 +30,7 @@ fn open(swaps: BTreeMap<SwapId, Steps>) -> Vec<(SwapId, Steps)> {
     swaps.into_iter().filter(|(_, steps)| !steps.contains_key(END)).collect()
 }
 
-/// What settling an open swap would do.
+/// Says what settling an open swap would do.
 async fn direction(journal: &Journal) -> Result<Action> {
     match journal.read::<Decision<serde::de::IgnoredAny>>(COMMIT).await?.map(|record| record.body) {
         Some(Decision::Proceed(_)) if !reverse::is_reversed(journal).await? => Ok(Action::RolledForward),
@@ -53,7 +53,7 @@ impl Recovery<'_> {
             } else {
                 match self.acquire_making_room(&leases, &swaps).await {
                     Ok(Acquired::Held(lease)) => {
-                        let found = settle_partition(self.table, &partition).await;
+                        let found = all_swaps(self.table, &partition).await;
                         lease.release().await;
                         settled.extend(found?);
                         continue;
@@ -102,9 +102,9 @@ impl Recovery<'_> {
             // A process that is running may still be frozen.
             let is_overdue = self.table.actor.machine.now() > holder.renewed + 2 * lease::HEARTBEAT;
             let must_wait = if holder.is_alive {
-                has_begun && (self.is_patient || is_overdue)
+                has_begun && (self.always_waits || is_overdue)
             } else {
-                has_begun || self.is_patient
+                has_begun || self.always_waits
             };
             // Another holder may be as dead as the first.
             let watched = first.as_ref().filter(|first| first.description == holder.description);
@@ -121,12 +121,12 @@ impl Recovery<'_> {
 }
 
 /// Settles a partition's open swaps. The caller holds its lease.
-pub async fn settle_partition(table: &PlainTable, partition_id: &str) -> Result<Vec<RecoveredSwap>> {
+pub async fn all_swaps(table: &PlainTable, partition_id: &str) -> Result<Vec<RecoveredSwap>> {
     settle_those(table, partition_id, |_| true).await
 }
 
-/// As [`settle_partition`], for a task, which shares the lease with its like.
-pub async fn settle_other_runs(table: &PlainTable, partition_id: &str) -> Result<Vec<RecoveredSwap>> {
+/// Does as [`all_swaps`] for a task. It leaves the swaps of its run's tasks, with which it shares the lease.
+pub async fn swaps_of_other_runs(table: &PlainTable, partition_id: &str) -> Result<Vec<RecoveredSwap>> {
     settle_those(table, partition_id, |id| id.run != table.actor.run_id || !attempts::is_of_a_task(id.number)).await
 }
 
@@ -143,7 +143,10 @@ async fn settle_those(
         let journal = Journal::new(table, &id);
         let intent = journal.read_intent().await.map(|record| record.map(|record| record.body));
         let path = intent.iter().flatten().next().map(|intent| intent.path.clone());
-        let outcome = async { rescue::rescue_with(journal, intent?).await }.await;
+        let outcome = match intent {
+            Ok(intent) => rescue::rescue_with(journal, intent).await,
+            Err(error) => Err(error),
+        };
         let needs_a_look = outcome.as_ref().is_ok_and(|end| end.needs_a_look);
         let outcome =
             outcome.map(|end| (if end.is_committed { Action::RolledForward } else { Action::RolledBack }, end.notes));
