@@ -196,8 +196,11 @@ impl Job {
         if OF_THE_CALL.contains(&option) {
             return Err(wrong(format!("{option} is an option of the command line alone")));
         }
-        let earlier = self.options.remove(option).filter(|_| ["partitions", "exclude", "queries"].contains(&option));
-        let values = earlier.into_iter().flatten().chain([value.to_string()]).collect();
+        let mut values = self.options.remove(option).unwrap_or_default();
+        if !["partitions", "exclude", "queries"].contains(&option) {
+            values.clear();
+        }
+        values.push(value.to_string());
         self.options.insert(option.to_owned(), layer::check(&layer::table_command(), option, values).map_err(wrong)?);
         Ok(self)
     }
@@ -261,7 +264,7 @@ impl Job {
         Session::new(Actor::of_new_run(Arc::new(ThisMachine::default())), Arc::new(observe), CancellationToken::new())
     }
 
-    /// On a thread of its own, since the caller's may belong to another runtime.
+    /// Opens the table and runs `work` on a new thread, since the caller's thread may belong to another runtime.
     fn run<T: Send>(
         &self,
         is_dry: bool,

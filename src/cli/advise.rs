@@ -1,4 +1,4 @@
-//! `lakepress advise`.
+//! This module runs `lakepress advise`, and prints its advice.
 
 use clap::Args;
 use lakepress_core::error::Error;

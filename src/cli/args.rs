@@ -1,4 +1,4 @@
-//! The commands and their arguments.
+//! This module declares the commands and their arguments.
 
 use std::path::PathBuf;
 use std::time::Duration;

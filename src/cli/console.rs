@@ -1,4 +1,4 @@
-//! The process's ties to its user: output, the question, signals and the exit code.
+//! The console connects the process to its user. It handles output, confirmation prompts, signals and the exit code.
 
 use std::io::{IsTerminal, Write};
 use std::sync::atomic::Ordering::Relaxed;
@@ -23,7 +23,7 @@ use crate::table::addresses::Addresses;
 use crate::table::open;
 use crate::table::set::TableSet;
 
-/// In rising order of rank. A signal's code ranks just below `Unsettled`.
+/// The exit codes are listed from the least to the most severe. A signal's code overrides all but `Unsettled`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Exit {
     Done = 0,
@@ -51,14 +51,14 @@ pub struct Console {
     progress: Arc<Progress>,
     diagnostics: Diagnostics,
     stop: CancellationToken,
-    /// The exit code of the signal that came, or zero.
+    /// This holds the exit code of the signal that was received, or zero.
     signal: Arc<AtomicU8>,
     lost_output: Arc<AtomicBool>,
     actor: Arc<OnceLock<Arc<Actor>>>,
 }
 
 impl Console {
-    /// Has `tracing` events printed, as far as `RUST_LOG` and `--verbose` ask for them.
+    /// Starts printing the `tracing` events that `RUST_LOG` and `--verbose` ask for.
     pub fn watch_diagnostics(&self) {
         self.diagnostics.install(self.progress.clone());
     }
@@ -68,7 +68,8 @@ impl Console {
         // Caught, a file size limit is an error like a full disk, and not the end of the process.
         drop(signal(SignalKind::from_raw(libc::SIGXFSZ)));
         for (kind, code) in [(SignalKind::interrupt(), 130), (SignalKind::terminate(), 143)] {
-            let (Ok(mut signals), console) = (signal(kind), self.clone()) else { continue };
+            let Ok(mut signals) = signal(kind) else { continue };
+            let console = self.clone();
             tokio::spawn(async move {
                 while signals.recv().await.is_some() {
                     if console.signal.swap(code, Relaxed) != 0 {
@@ -98,7 +99,7 @@ impl Console {
         });
     }
 
-    /// For a call that works on several.
+    /// Makes progress lines name their table, for a command that works on several tables.
     pub fn name_tables(&self) {
         self.progress.restyle(|style| style.names_tables = true);
     }
@@ -153,10 +154,11 @@ impl Console {
 
     pub fn code(&self, exit: Exit) -> u8 {
         let exit = if exit == Exit::Done && self.lost_output.load(Relaxed) { Exit::Failed } else { exit };
-        Some(self.signal.load(Relaxed)).filter(|signal| *signal != 0 && exit != Exit::Unsettled).unwrap_or(exit as u8)
+        let signal = self.signal.load(Relaxed);
+        if signal != 0 && exit != Exit::Unsettled { signal } else { exit as u8 }
     }
 
-    /// A reader that has closed the pipe is no reason to fail.
+    /// Writes to standard output. A failed write fails the command, unless the reader has only closed the pipe.
     pub fn print(&self, text: &str) {
         self.progress.clear();
         let written = std::io::stdout().write_all(text.as_bytes()).and_then(|()| std::io::stdout().flush());
@@ -166,7 +168,7 @@ impl Console {
         }
     }
 
-    /// What `--quiet` leaves out.
+    /// Writes to standard output, unless `--quiet` is set.
     pub fn print_result(&self, text: &str) {
         if !self.progress.style().is_quiet {
             self.print(text);
@@ -190,11 +192,12 @@ impl Console {
         std::io::stdin().is_terminal() && std::io::stderr().is_terminal()
     }
 
-    /// Anything but a yes is a no.
+    /// Asks a question on the terminal. Any answer other than "y" or "yes" counts as no.
     pub async fn confirm(&self, question: &str) -> bool {
         self.progress.clear();
         let _ = write!(std::io::stderr(), "{question} [y/N] ");
         let answer = tokio::task::spawn_blocking(|| std::io::stdin().lines().next());
-        matches!(self.stop.run_until_cancelled(answer).await, Some(Ok(Some(Ok(line)))) if ["y", "yes"].contains(&line.trim().to_lowercase().as_str()))
+        let Some(Ok(Some(Ok(line)))) = self.stop.run_until_cancelled(answer).await else { return false };
+        ["y", "yes"].contains(&line.trim().to_lowercase().as_str())
     }
 }

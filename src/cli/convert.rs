@@ -1,4 +1,4 @@
-//! `lakepress convert`: its own flags, which a config's `[[convert]]` spells alike.
+//! This module runs `lakepress convert`. Its flags are in `options::convert_flags`.
 
 use clap::Args;
 

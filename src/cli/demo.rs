@@ -1,4 +1,4 @@
-//! `lakepress demo`: the whole job on a made-up lake.
+//! This module runs `lakepress demo`, which generates a lake, compacts it, and compares a query before and after.
 
 use std::path::PathBuf;
 
@@ -20,7 +20,7 @@ use crate::store::address::Address;
 use crate::table::addresses::Addresses;
 
 const SORT: &str = "user_id,event_ts";
-/// Far below the default, as the lake is far below a real one.
+/// The target size is far below the default, since the lake is far smaller than a real one.
 const TARGET_MIB: u64 = 8;
 
 pub async fn run(console: &Console, dir: Option<PathBuf>) -> Result<Exit> {
@@ -33,12 +33,17 @@ pub async fn run(console: &Console, dir: Option<PathBuf>) -> Result<Exit> {
     let table = dir.join("clicks");
     let locator = text::shell_word(&table.to_string_lossy());
     console.print(&format!("1. Writing a messy clickstream lake to {}\n\n", printable(&locator)));
-    let look_up = async |is_new: bool| {
+    let measure = async |is_new: bool| {
         let table = table.clone();
-        spawn_blocking(move || if is_new { clicks::write(&table) } else { Ok(()) }.and_then(|()| lookup::cost(&table)))
-            .await?
+        spawn_blocking(move || {
+            if is_new {
+                clicks::write(&table)?;
+            }
+            lookup::cost(&table)
+        })
+        .await?
     };
-    let before = console.until_stopped(look_up(true)).await?;
+    let before = console.until_stopped(measure(true)).await?;
 
     let default = Settings::default();
     let settings = Settings {
@@ -63,7 +68,7 @@ pub async fn run(console: &Console, dir: Option<PathBuf>) -> Result<Exit> {
         }
     }
 
-    let after = console.until_stopped(look_up(false)).await?;
+    let after = console.until_stopped(measure(false)).await?;
     let of = |part: u64, whole: u64| format!("{} of {}", count(part), count(whole));
     let rows = [
         ["files opened".into(), count(before.files), count(after.files)],

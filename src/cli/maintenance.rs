@@ -1,4 +1,4 @@
-//! The commands that rewrite nothing: `init`, `recover`, `history`, `undo` and `clean`.
+//! This module runs the commands that rewrite nothing: `init`, `recover`, `history`, `undo` and `clean`.
 
 use lakepress_core::error::Result;
 use serde::Serialize;
@@ -17,7 +17,9 @@ pub async fn init(console: &Console, args: &InitArgs) -> Result<Exit> {
     let set = console.open(args.store.addresses(&args.table, None)?, Settings::without_rewrites(true)).await?;
     let mut store_options = args.store.given();
     // A path in a config is relative to the config.
-    for ((_, value), state) in store_options.iter_mut().filter(|(name, _)| *name == "state").zip(&set.named_state) {
+    if let Some(state) = &set.named_state
+        && let Some((_, value)) = store_options.iter_mut().find(|(name, _)| *name == "state")
+    {
         *value = state.url();
     }
     let sample = console.until_stopped(commands::init::sample(&set)).await?;

@@ -1,4 +1,4 @@
-//! Shell completions and the manual page, made from the same definitions as `--help`.
+//! Generates shell completions and the manual page from the same definitions as `--help`.
 
 use clap::CommandFactory;
 use clap_mangen::Man;
@@ -11,7 +11,7 @@ pub fn completions(shell: clap_complete::Shell) -> String {
     String::from_utf8_lossy(&script).into_owned()
 }
 
-/// One page for all commands.
+/// Returns the manual page, which covers all commands.
 pub fn page() -> String {
     let mut cli = Cli::command().disable_help_subcommand(true);
     cli.build();

@@ -1,4 +1,5 @@
-//! The commands: from arguments to a call of the pipeline, and from its result to text and an exit code.
+//! The command line parses arguments, calls a command, and turns its result into text and an exit code. `dispatch`
+//! shows where each command is.
 
 mod advise;
 mod args;
@@ -13,6 +14,7 @@ mod manual;
 mod plan_file;
 pub mod render;
 mod report;
+mod run;
 mod sinks;
 mod table_args;
 mod tasks;
@@ -25,7 +27,7 @@ use lakepress_core::error::{Error, Result};
 use lakepress_core::heap;
 
 use crate::options::flags::{LogFormat, Output};
-use crate::options::layer::Layer;
+use crate::options::layer::{self, Layer};
 use args::{Cli, Command};
 use console::{Console, Exit};
 
@@ -49,7 +51,7 @@ pub fn main() -> ExitCode {
     console.code(exit).into()
 }
 
-/// The call with the environment's options added to it, and all the options that it then has.
+/// Parses the arguments, with the environment's options added. Also returns all those options as a layer.
 fn parse() -> Result<(Cli, Layer), clap::Error> {
     let mut cli = Cli::command();
     let mut words = Vec::from_iter(std::env::args_os());
@@ -58,10 +60,10 @@ fn parse() -> Result<(Cli, Layer), clap::Error> {
     if let Some((command, matches)) =
         matches.subcommand().and_then(|(name, matches)| Some((cli.find_subcommand(name)?, matches)))
     {
-        given = crate::options::layer::of_flags(command, matches);
-        let added = crate::options::layer::of_environment(command, &given);
+        given = layer::of_flags(command, matches);
+        let added = layer::of_environment(command, &given);
         let added = added.map_err(|message| clap::Error::raw(clap::error::ErrorKind::InvalidValue, message + "\n"))?;
-        words.splice(2..2, crate::options::layer::words(command, &added).into_iter().map(OsString::from));
+        words.splice(2..2, layer::words(command, &added).into_iter().map(OsString::from));
         given.extend(added);
     }
     Ok((Cli::from_arg_matches(&cli.try_get_matches_from(words)?)?, given))
@@ -87,7 +89,8 @@ fn wrong_call(error: &clap::Error) -> ! {
     error.exit()
 }
 
-/// Every request in flight holds a socket, and the usual soft limit is far below the hard one.
+/// Raises the limit on open files. Every request in flight holds a socket, and the usual soft limit is far below the
+/// hard one.
 fn raise_descriptor_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let limit = getrlimit(Resource::Nofile);
@@ -99,9 +102,9 @@ fn raise_descriptor_limit() {
 
 async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
     match command {
-        Command::Compact(args) => compact::one(console, &args).await,
+        Command::Compact(args) => compact::run(console, &args).await,
         Command::Convert(args) => convert::run(console, &args).await,
-        Command::Run(args) => compact::many(console, &args, given).await,
+        Command::Run(args) => run::run(console, &args, given).await,
         Command::Plan(args) => tasks::plan(console, &args).await,
         Command::Work(args) => tasks::work(console, &args).await,
         Command::Commit(args) => tasks::commit(console, &args).await,

@@ -1,4 +1,4 @@
-//! The file of a plan, on disk or in a store.
+//! Reads and writes a plan's file, on disk or in an object store.
 
 use std::io::Read as _;
 use std::path::PathBuf;
@@ -15,32 +15,32 @@ use crate::store::request_counter::RequestCounter;
 use crate::store::{Location, STATE_FOLDER, folders_of};
 use crate::table::addresses::Addresses;
 
-/// That of a plan for some ten petabytes.
+/// A plan of this size would cover about ten petabytes.
 const MAX_BYTES: u64 = 256 << 20;
 
 pub struct PlanFile {
-    /// As the user spelt it.
+    /// This is the path or URL as the user typed it.
     name: String,
     folder: Location,
-    spot: Spot,
+    storage: Storage,
 }
 
-enum Spot {
-    /// It may be a link, as in a mounted ConfigMap, or a pipe.
+enum Storage {
+    /// The path may be a link, as in a mounted ConfigMap, or a pipe.
     Disk(PathBuf),
     Store(ObjectRef),
 }
 
 impl PlanFile {
     pub async fn open(name: &str, addresses: &Addresses, request_counter: &Arc<RequestCounter>) -> Result<Self> {
-        let (folder, spot) = match Address::parse(name)? {
+        let (folder, storage) = match Address::parse(name)? {
             Address::Local(path) => {
-                (addresses.open(&Address::Local(path.with_file_name(".")), request_counter).await?, Spot::Disk(path))
+                (addresses.open(&Address::Local(path.with_file_name(".")), request_counter).await?, Storage::Disk(path))
             }
             address @ Address::Remote { .. } if !name.ends_with('/') && !address.folder()?.is_empty() => {
                 let key = address.folder()?.trim_end_matches('/').to_owned();
                 let folder = addresses.open(&address.at(folder_of(&key).to_owned()), request_counter).await?;
-                (folder.clone(), Spot::Store(ObjectRef { key: folder.key(name_of(&key)), store: folder.store }))
+                (folder.clone(), Storage::Store(ObjectRef { key: folder.key(name_of(&key)), store: folder.store }))
             }
             _ => {
                 return Err(Error::usage(format!(
@@ -48,12 +48,12 @@ impl PlanFile {
                 )));
             }
         };
-        Ok(Self { name: name.to_owned(), folder, spot })
+        Ok(Self { name: name.to_owned(), folder, storage })
     }
 
     async fn bytes(&self) -> Result<Vec<u8>> {
-        let bytes = match &self.spot {
-            Spot::Disk(path) => {
+        let bytes = match &self.storage {
+            Storage::Disk(path) => {
                 let path = path.clone();
                 let mut bytes = Vec::new();
                 let read =
@@ -61,15 +61,17 @@ impl PlanFile {
                 let read = tokio::task::spawn_blocking(read).await?;
                 read.map_err(|cause| Error::io(format_args!("read the plan {}", self.name), &cause))?
             }
-            Spot::Store(object) => object.read().await?.into(),
+            Storage::Store(object) => object.read().await?.into(),
         };
-        let too_long = || Error::usage(format!("{} is no plan: it is over {}", self.name, text::bytes(MAX_BYTES)));
-        Some(bytes).filter(|bytes| bytes.len() as u64 <= MAX_BYTES).ok_or_else(too_long)
+        if bytes.len() as u64 > MAX_BYTES {
+            return Err(Error::usage(format!("{} is no plan: it is over {}", self.name, text::bytes(MAX_BYTES))));
+        }
+        Ok(bytes)
     }
 
     pub async fn read(&self) -> Result<Plan> {
-        let bytes = self.bytes().await.map_err(|error| match (error.kind, &self.spot) {
-            (Kind::NotFound, _) | (_, Spot::Disk(_)) => {
+        let bytes = self.bytes().await.map_err(|error| match (error.kind, &self.storage) {
+            (Kind::NotFound, _) | (_, Storage::Disk(_)) => {
                 Error::usage(format!("{error}; name a file that `lakepress plan` wrote"))
             }
             _ => error,
@@ -82,7 +84,7 @@ impl PlanFile {
         let name = &self.name;
         let cause = if root.contains(&self.folder) && !folders_of(&self.folder.folder).contains(&STATE_FOLDER) {
             format!("it is inside {}, where readers take every file for data", root.url())
-        } else if matches!(&self.spot, Spot::Disk(path) if !sinks::is_replaceable(path)) {
+        } else if matches!(&self.storage, Storage::Disk(path) if !sinks::is_replaceable(path)) {
             "it is no plain file in a folder that exists".into()
         } else if optional(self.bytes().await)?.is_some_and(|bytes| !bytes.is_empty() && Plan::parse(&bytes).is_err()) {
             "a file of another kind is there".into()
@@ -93,10 +95,10 @@ impl PlanFile {
     }
 
     pub async fn write(&self, plan: &Plan) -> Result<()> {
-        match &self.spot {
-            Spot::Disk(path) => sinks::replace_file(path, &plan.to_json())
+        match &self.storage {
+            Storage::Disk(path) => sinks::replace_file(path, &plan.to_json())
                 .map_err(|cause| Error::io(format_args!("write the plan to {}", self.name), &cause)),
-            Spot::Store(object) => {
+            Storage::Store(object) => {
                 if object.store.exists(&object.key).await? {
                     object.store.remove(vec![object.key.clone()]).await?;
                 }

@@ -1,4 +1,4 @@
-//! `lakepress report`: its own flags, and its three outputs.
+//! This module runs `lakepress report`, and writes the result as text, JSON or HTML.
 
 use std::io::IsTerminal;
 use std::path::PathBuf;

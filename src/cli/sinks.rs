@@ -1,4 +1,4 @@
-//! Tells an operator's tools how a run went: a metrics file, and a webhook.
+//! Reports a run's result to an operator's tools, through a metrics file and a webhook.
 
 use std::fs::Permissions;
 use std::io::Write;
@@ -15,7 +15,7 @@ use crate::model::summary::Summary;
 use crate::options::flags::{Sinks, check_webhook};
 
 const ATTEMPTS: u32 = 3;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 fn check_metrics_file(path: &Path) -> Result<()> {
     if !is_replaceable(path) {
@@ -32,7 +32,8 @@ pub fn check(sinks: &Sinks) -> Result<()> {
     sinks.metrics_file.as_deref().map_or(Ok(()), check_metrics_file)
 }
 
-/// A failure is added to the summary's errors. `exit_code` gives the code for the summary as it then stands.
+/// Sends the summary to each sink, and adds any failure to its errors. `exit_code` computes the code for the summary as
+/// it then stands.
 pub async fn send(sinks: &Sinks, summary: &mut Summary, exit_code: impl Fn(&Summary) -> u8) {
     let write = |summary: &mut Summary| {
         let path = sinks.metrics_file.as_ref().filter(|path| check_metrics_file(path).is_ok());
@@ -55,7 +56,7 @@ pub async fn send(sinks: &Sinks, summary: &mut Summary, exit_code: impl Fn(&Summ
     }
 }
 
-/// In one step, so that a reader never sees half of it.
+/// Replaces a file atomically, so that a reader never sees half of it.
 pub fn replace_file(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     let mut file = tempfile::Builder::new().prefix(".lakepress-").tempfile_in(path.with_file_name("."))?;
     file.write_all(bytes)?;
@@ -64,7 +65,7 @@ pub fn replace_file(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     file.persist(path).map(drop).map_err(|failure| failure.error)
 }
 
-/// [`replace_file`] renames, which must never hit a device or a link.
+/// Returns true if [`replace_file`] may write this path. Its rename must never replace a device or a link.
 pub fn is_replaceable(path: &Path) -> bool {
     !path.symlink_metadata().is_ok_and(|found| !found.is_file()) && path.with_file_name(".").is_dir()
 }
@@ -82,7 +83,7 @@ async fn post(url: &Url, summary: &Summary, exit_code: u8) -> Result<(), String>
     document["text"] = format!("lakepress: {}", summary::headline(summary)).into();
     let innermost =
         |error: reqwest::Error| causes(&error.without_url()).last().map(ToString::to_string).unwrap_or_default();
-    let client = reqwest::Client::builder().timeout(PATIENCE).redirect(reqwest::redirect::Policy::none());
+    let client = reqwest::Client::builder().timeout(TIMEOUT).redirect(reqwest::redirect::Policy::none());
     let client = client.build().map_err(innermost)?;
     let body = document.to_string();
     let mut attempts = 0;

@@ -1,4 +1,4 @@
-//! The arguments of every command that names one table or prefix.
+//! This module declares the arguments that are shared by the commands that name one table or prefix.
 
 use clap::Args;
 
@@ -7,7 +7,7 @@ use crate::options::store_flags::StoreArgs;
 
 pub const TABLE: &str = "A folder, or a file://, s3://, gs:// or az:// URL, of a table, a partition, or a prefix over many tables; or iceberg://namespace.table";
 
-/// What every command on a table takes.
+/// Every command on a table takes these arguments.
 #[derive(Args)]
 pub struct TableArgs {
     #[arg(help = TABLE)]

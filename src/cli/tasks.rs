@@ -1,4 +1,4 @@
-//! `plan`, `work` and `commit`: one compaction across machines.
+//! This module runs `plan`, `work` and `commit`, which spread one compaction across machines.
 
 use std::sync::Arc;
 
@@ -19,13 +19,13 @@ use crate::commands::advise;
 use crate::commands::tasks::{self, MAX_TASKS, Plan, TaskCount};
 use crate::config::Settings;
 use crate::options::flags::{Options, Output, ResourceFlags, Sinks, size_of_at_least};
-use crate::options::store_flags::{Reach, StoreArgs};
+use crate::options::store_flags::{ConnectionFlags, StoreArgs};
 use crate::table::open;
 use crate::table::set::TableSet;
 
 const PLAN: &str = "The file, or the s3://, gs:// or az:// URL, that `plan --out` wrote";
 
-/// It has the flags of `compact`, and hides those that it refuses or has no use for.
+/// `plan` has the flags of `compact`, and hides those that it refuses or has no use for.
 #[derive(Args)]
 #[command(mut_args(|flag| match flag.get_id().as_str() {
     "to" | "all_tables" | "max_duration" | "yes" | "metrics_file" | "webhook" => flag.hide(true),
@@ -64,7 +64,7 @@ pub struct WorkArgs {
     #[command(flatten)]
     resources: ResourceFlags,
     #[command(flatten)]
-    reach: Reach,
+    reach: ConnectionFlags,
     #[command(flatten)]
     output: Output,
 }
@@ -77,24 +77,24 @@ pub struct CommitArgs {
     #[arg(long)]
     partial: bool,
     #[command(flatten)]
-    reach: Reach,
+    reach: ConnectionFlags,
     #[command(flatten)]
     output: Output,
     #[command(flatten)]
     sinks: Sinks,
 }
 
-fn pasted(first: &str, flags: Vec<String>) -> String {
+fn shell_words(first: &str, flags: Vec<String>) -> String {
     Vec::from_iter([first.to_owned()].iter().chain(&flags).map(|word| text::shell_word(word))).join(" ")
 }
 
-fn call_of(plan: &Plan, reach: &Reach, settings: &Settings) -> Call {
+fn call_of(plan: &Plan, connection: &ConnectionFlags, settings: &Settings) -> Call {
     let state = plan.state.iter().flat_map(|state| ["--state".to_owned(), state.clone()]);
-    let locator = pasted(&plan.table, state.chain(reach.flags()).collect());
+    let locator = shell_words(&plan.table, state.chain(connection.flags()).collect());
     Call { locator, keep: Some(settings.keep), has_sort: !settings.order().is_empty() }
 }
 
-fn check(options: &Options, settings: &Settings) -> Result<()> {
+fn check_plan_options(options: &Options, settings: &Settings) -> Result<()> {
     Err(Error::usage(match options.to {
         Some(_) => "tasks touch nothing outside their table, so a plan cannot have --to",
         None if settings.all_tables => "a plan is of one table, so it cannot have --all-tables; make one for each",
@@ -110,18 +110,20 @@ pub async fn plan(console: &Console, args: &PlanArgs) -> Exit {
     let run = async {
         let settings = args.options.settings(Settings::default())?;
         let session = console.session();
-        check(&args.options, &settings)?;
+        check_plan_options(&args.options, &settings)?;
         sinks::check(&args.sinks)?;
         let set = open::tables(&session, &args.store.addresses(&args.table, None)?, settings).await?;
         let mut out = None;
-        if let Some(name) = args.out.as_ref().filter(|_| !args.options.dry_run) {
+        if !args.options.dry_run
+            && let Some(name) = &args.out
+        {
             let open = async {
                 let file =
                     PlanFile::open(name, &args.store.addresses(&args.table, Some(name))?, &session.request_counter)
                         .await?;
                 file.check(&set.table().info().root).await.map(|()| file)
             };
-            out = Some((session.until_stopped(open).await?, pasted(name, args.store.reach.flags())));
+            out = Some((session.until_stopped(open).await?, shell_words(name, args.store.reach.flags())));
         }
         let set = advise::follow(set).await?;
         let settings = set.settings.clone();
@@ -136,22 +138,28 @@ pub async fn plan(console: &Console, args: &PlanArgs) -> Exit {
     finish(console, args.options.dry_run, args.output, &Sinks::default(), console.within_grace(run).await).await
 }
 
-/// Reads a plan, and opens its table as the plan saw it. `own` has this machine's resources.
-async fn join(console: &Console, name: &str, reach: &Reach, own: Settings) -> Result<(Plan, TableSet)> {
+/// Reads a plan, and opens its table at the plan's snapshot. `local` holds this machine's resource settings.
+async fn open_plan(
+    console: &Console,
+    name: &str,
+    connection: &ConnectionFlags,
+    local: Settings,
+) -> Result<(Plan, TableSet)> {
     let request_counter = Arc::default();
     let read =
-        async { PlanFile::open(name, &reach.addresses(name, None, None)?, &request_counter).await?.read().await };
+        async { PlanFile::open(name, &connection.addresses(name, None, None)?, &request_counter).await?.read().await };
     let plan = console.until_stopped(read).await?;
     let session = console.session_of_run(&plan.run_id).counting_into(request_counter);
-    let addresses = reach.addresses(&plan.table, plan.state.as_deref(), None)?;
-    let set = open::tables_at(&session, &addresses, plan.settings(own)?, plan.snapshot.as_ref()).await?;
+    let addresses = connection.addresses(&plan.table, plan.state.as_deref(), None)?;
+    let set = open::tables_at(&session, &addresses, plan.settings(local)?, plan.snapshot.as_ref()).await?;
     Ok((plan, set))
 }
 
 pub async fn work(console: &Console, args: &WorkArgs) -> Exit {
     console.configure(args.output);
     let run = async {
-        let (plan, set) = join(console, &args.plan, &args.reach, args.resources.apply(Settings::default())).await?;
+        let (plan, set) =
+            open_plan(console, &args.plan, &args.reach, args.resources.apply(Settings::default())).await?;
         let summary = tasks::work(&set, &plan, args.task).await?;
         let text = wording::task(&summary, args.task);
         Ok((summary, text))
@@ -163,7 +171,7 @@ pub async fn commit(console: &Console, args: &CommitArgs) -> Exit {
     console.configure(args.output);
     let run = async {
         sinks::check(&args.sinks)?;
-        let (plan, set) = join(console, &args.plan, &args.reach, Settings::without_rewrites(false)).await?;
+        let (plan, set) = open_plan(console, &args.plan, &args.reach, Settings::without_rewrites(false)).await?;
         let summary = tasks::commit(&set, &plan, args.partial).await?;
         let text = render(&summary, &call_of(&plan, &args.reach, &set.settings));
         Ok((summary, text))

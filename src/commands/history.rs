@@ -1,4 +1,4 @@
-//! The `history` command: a table's runs, from their journals.
+//! The `history` command lists a table's runs, from their journals.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -20,12 +20,16 @@ pub async fn history(folder: &NamedFolder) -> Result<Report<History>> {
     Ok(report)
 }
 
-/// Returns a swap's id, the swap as if it were a whole run, and the swap that it has undone.
-async fn of_swap(
-    folder: &NamedFolder,
-    journal: Journal,
-    kept_folders: &[String],
-) -> Result<Option<(SwapId, PastRun, Option<SwapId>)>> {
+struct PastSwap {
+    id: SwapId,
+    /// This describes the swap as if it were a whole run.
+    run: PastRun,
+    /// A finished undo names the swap that it has undone.
+    undone: Option<SwapId>,
+}
+
+/// Reads one swap's journal. Returns `None` if it has no intent, or if the swap lies outside the folder.
+async fn of_swap(folder: &NamedFolder, journal: Journal, kept_folders: &[String]) -> Result<Option<PastSwap>> {
     let Some(record) = journal.read_intent().await? else { return Ok(None) };
     let intent = record.body;
     let end = journal.read::<End>(END).await?;
@@ -65,7 +69,7 @@ async fn of_swap(
         }
     }
     let undone = if run.status == RunStatus::Done { of } else { None };
-    Ok(Some((journal.id, run, undone)))
+    Ok(Some(PastSwap { id: journal.id, run, undone }))
 }
 
 async fn of_table(folder: &NamedFolder, table: &PlainTable) -> Result<History> {
@@ -76,9 +80,9 @@ async fn of_table(folder: &NamedFolder, table: &PlainTable) -> Result<History> {
         .map(|id| of_swap(folder, Journal::new(table, id), &kept_folders))
         .collect();
     let swaps: Vec<_> = stream::iter(reads).buffered(16).try_collect::<Vec<_>>().await?.into_iter().flatten().collect();
-    let undone: BTreeSet<_> = swaps.iter().filter_map(|swap| swap.2.clone()).collect();
+    let undone: BTreeSet<_> = swaps.iter().filter_map(|swap| swap.undone.clone()).collect();
     let mut runs = BTreeMap::<String, PastRun>::new();
-    for (id, mut swap, _) in swaps {
+    for PastSwap { id, run: mut swap, .. } in swaps {
         if undone.contains(&id) {
             swap.status = RunStatus::Undone;
             swap.kept_until = None;

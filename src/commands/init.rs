@@ -45,7 +45,7 @@ pub async fn sample(set: &TableSet) -> Result<TableSample> {
         files.retain(|file| file.metadata.schema.fingerprint == schema.fingerprint);
         sample.columns = schema.leaves.iter().filter(|leaf| leaf.is_sortable()).map(|leaf| leaf.name()).collect();
         let order = order::choose(set.settings.order(), &files);
-        sample.order = order.iter().map(|key| schema.spell(&[*key])).collect();
+        sample.order = order.iter().map(|key| schema.format_order(&[*key])).collect();
         sample.is_clustered = is_clustered(&order);
     }
     Ok(sample)

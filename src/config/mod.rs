@@ -1,4 +1,4 @@
-//! Validated settings, and the parsers that make them from text.
+//! This module holds the validated settings, and the parsers that make them from text.
 
 pub mod dates;
 pub mod filter;
@@ -13,33 +13,35 @@ use lakepress_core::units::GIB;
 
 pub const DEFAULT_KEEP: Duration = Duration::from_secs(3 * 86_400);
 
-/// Where the user's queries are.
+/// This says where the user's queries are, and how to read them.
 #[derive(Clone, Debug)]
 pub struct Queries {
     pub paths: Vec<PathBuf>,
-    /// Of the files that have no byte-order mark.
+    /// This encoding is assumed for files that have no byte-order mark.
     pub encoding: Option<String>,
-    /// What they call the table, if not by its folder.
+    /// The queries use this name for the table. By default they use its folder's name.
     pub table_name: Option<String>,
-    /// Whether another name may be taken for it. Never in `run`, where one history serves many tables, and nobody watches.
+    /// If true, another name in the queries may be taken for the table's. It is never true in `run`, which is
+    /// unattended, and where one history serves many tables.
     pub may_guess: bool,
 }
 
-/// Everything that decides what `compact` does to a table.
+/// The settings hold everything that decides what `compact` does to a table.
 #[derive(Clone, Debug)]
 pub struct Settings {
     pub layout: Layout,
-    /// Of `--sort` or `--cluster`. Empty: the order that the files already record, if any.
+    /// This is the order from `--sort` or `--cluster`. If it is empty, the files keep any order that they already
+    /// record.
     pub sort: Vec<SortColumn>,
-    /// The order that the table's log asks for. Unlike `sort`, it has no file rewritten for its own sake.
+    /// The table's log asks for this order. Unlike `sort`, it never causes a file to be rewritten.
     pub table_order: Vec<SortColumn>,
-    /// The bloom filters that the table asks for, where `layout` leaves them open.
+    /// The table asks for these bloom filters. They apply where `layout` leaves the choice open.
     pub table_bloom: Vec<BloomDefault>,
     pub is_target_size_given: bool,
     pub is_codec_given: bool,
-    /// The share of a file's rows that may be deleted before it is rewritten for that.
+    /// A file is rewritten once this share of its rows is deleted.
     pub max_deleted: f64,
-    /// If set, the order and the layout are to be chosen for them.
+    /// If set, the order and the layout are chosen for these queries.
     pub queries: Option<Queries>,
     pub filter: filter::Filter,
     pub all_tables: bool,
@@ -61,9 +63,9 @@ pub struct Settings {
     pub allows_cold: bool,
     /// The user says that deleting a replicated file does no harm to its other bucket.
     pub allows_replicated: bool,
-    /// Whether a swap keeps an unreadable file in its partition while readers could count rows twice.
+    /// If true, a swap keeps an unreadable file in its partition while readers could count rows twice.
     pub uses_marker: bool,
-    /// Whether our own undersized files wait until a merge would make them several times larger.
+    /// If true, our own undersized files wait until a merge would make them several times larger.
     pub merges_in_tiers: bool,
     pub merge_schema: bool,
     pub verify: Verify,
@@ -114,7 +116,7 @@ impl Default for Settings {
 }
 
 impl Settings {
-    /// The defaults of `run`, which nobody watches, and which meets writers at work.
+    /// Returns the defaults of `run`, which is unattended, and which meets concurrent writers.
     pub fn scheduled() -> Self {
         Self { min_files: 5, min_age: Duration::from_secs(15 * 60), merges_in_tiers: true, ..Self::default() }
     }
@@ -124,7 +126,7 @@ impl Settings {
         Self { dry_run, jobs: Some(1), ..Self::default() }
     }
 
-    /// One table's settings, held to those of the whole run.
+    /// Limits one table's settings by those of the whole run.
     #[must_use]
     pub fn within(self, whole: &Self) -> Self {
         Self {
@@ -134,7 +136,7 @@ impl Settings {
         }
     }
 
-    /// The order of the files that are rewritten. Empty: the one that they record.
+    /// Returns the order for rewritten files. If it is empty, they keep the order that they record.
     pub fn order(&self) -> &[SortColumn] {
         if self.sort.is_empty() { &self.table_order } else { &self.sort }
     }
@@ -148,7 +150,7 @@ impl Settings {
         size < self.small_size()
     }
 
-    /// Whether this many small files are worth a merge.
+    /// Returns true if this many small files are worth a merge.
     pub fn are_enough_to_merge(&self, files: usize) -> bool {
         files >= self.min_files.max(2)
     }
@@ -158,7 +160,8 @@ impl Settings {
         deleted > 0 && deleted as f64 >= self.max_deleted * rows as f64 * (1.0 - 1e-12)
     }
 
-    /// The most input bytes in a group. A budget cuts groups down, but not so far that they could never fill a file.
+    /// Returns the most input bytes in a group. `--max-bytes` lowers that limit, but not below the size of one output
+    /// file.
     pub fn group_limit(&self) -> u64 {
         self.max_group_size.min(self.max_bytes.unwrap_or(u64::MAX).max(self.layout.target_size))
     }

@@ -1,4 +1,5 @@
-//! The config of `run`: `[defaults]`, a `[[table]]` for each table or glob, and any `[[convert]]`s. A stored format: see docs/scheduling.md.
+//! Reads the config of `run`, which has `[defaults]`, a `[[table]]` for each table or glob, and any `[[convert]]`s. It
+//! is a stored format: see docs/scheduling.md.
 
 use std::io::Read;
 use std::ops::Range;
@@ -21,11 +22,11 @@ use crate::table::pattern::Pattern;
 const FORMAT_VERSION: u32 = 1;
 const MAX_BYTES: u64 = 16 << 20;
 const SECTIONS: [&str; 4] = ["defaults", "table", "convert", "format-version"];
-/// Options that may be paths. They are relative to the config, since cron's own folder is anyone's guess.
+/// These options may be paths. They are relative to the config, since cron's working directory is unpredictable.
 const PATHS: [&str; 7] = ["queries", "to", "state", "spill-dir", "metrics-file", "schema", "rejects"];
 
 pub struct Config {
-    /// The defaults, under the variables and the flags.
+    /// These flags apply to the whole run. They are the defaults, overridden by variables and command-line flags.
     pub whole: Flags,
     pub entries: Vec<Entry>,
     pub conversions: Vec<Request>,
@@ -38,12 +39,12 @@ struct Reader<'a> {
     command: clap::Command,
 }
 
-/// Nothing is returned unless every line is right. `given` beats what the file says.
+/// Loads a config, and fails if any line is wrong. The options in `given` override the file.
 pub fn load(path: &Path, given: &Layer) -> Result<Config> {
     with_reader(path, |reader| reader.read(given))
 }
 
-/// Of a config that is wrong, what can be read of where results go, so that its fault is reported there.
+/// Reads the output options that can still be read from an invalid config, so that its error is reported there.
 pub fn salvage(path: &Path, given: &Layer) -> Option<Flags> {
     let salvage = |reader: &Reader<'_>| {
         let top = DeTable::parse_recoverable(reader.text).0.into_inner();
@@ -52,7 +53,7 @@ pub fn salvage(path: &Path, given: &Layer) -> Option<Flags> {
             |name: &str| Some((name.to_owned(), reader.option(name, defaults?.get(name)?.get_ref(), false).ok()?));
         layer::flags(&[&OF_THE_CALL.into_iter().chain(["dry-run"]).filter_map(option).collect(), given])
     };
-    path.is_file().then(|| with_reader(path, salvage).ok()).flatten()
+    if path.is_file() { with_reader(path, salvage).ok() } else { None }
 }
 
 fn with_reader<T>(path: &Path, read_with: impl FnOnce(&Reader<'_>) -> Result<T>) -> Result<T> {
@@ -80,18 +81,19 @@ impl Reader<'_> {
         Error::usage(format!("{}, line {line}: {message}", self.path.display()))
     }
 
-    /// The line is not quoted: it may hold a secret.
+    /// Describes a syntax error without quoting the line, which may hold a secret.
     fn syntax_error(&self, error: &toml::de::Error) -> Error {
         let span = error.span().unwrap_or_default();
         let (before, after) = self.text.split_at(self.text.floor_char_boundary(span.start));
         let line = [before.rsplit('\n').next(), after.split('\n').next()].map(Option::unwrap_or_default).concat();
-        let hint = match () {
-            () if line.contains(['“', '”', '‘', '’', '„']) => {
-                "; it has curly quotes, so type them again as \""
-            }
-            () if line.contains('\\') => "; put text with a backslash in 'single quotes'",
-            () if error.message().contains("duplicate") => "; keep one of the two",
-            () => "; a line is like target-size = \"256MiB\", with text in quotes",
+        let hint = if line.contains(['“', '”', '‘', '’', '„']) {
+            "; it has curly quotes, so type them again as \""
+        } else if line.contains('\\') {
+            "; put text with a backslash in 'single quotes'"
+        } else if error.message().contains("duplicate") {
+            "; keep one of the two"
+        } else {
+            "; a line is like target-size = \"256MiB\", with text in quotes"
         };
         self.error(span, format!("{}{hint}", error.message().replace('\n', ", ")))
     }
@@ -101,7 +103,7 @@ impl Reader<'_> {
         let section = |name: &str| top.iter().find(|(key, _)| key.get_ref() == name).map(|(_, value)| value);
         // A later version may have keys that this one does not know.
         if let Some(version) = section("format-version")
-            && spelt(version.get_ref()).and_then(|text| text.parse::<f64>().ok()) != Some(FORMAT_VERSION.into())
+            && as_flag_value(version.get_ref()).and_then(|text| text.parse::<f64>().ok()) != Some(FORMAT_VERSION.into())
         {
             return Err(self
                 .error(version.span(), format!("this lakepress reads format-version = {FORMAT_VERSION}; upgrade it")));
@@ -136,7 +138,7 @@ impl Reader<'_> {
         })
     }
 
-    /// It takes those of the defaults that `convert` has.
+    /// Reads a `[[convert]]` section. It inherits those of the defaults that `convert` has.
     fn conversion(&self, section: &Spanned<DeValue<'_>>, defaults: &Layer, given: &Layer) -> Result<Request> {
         let wrong = |message: String| self.error(section.span(), message);
         let own = self.layer(section, true)?;
@@ -147,7 +149,9 @@ impl Reader<'_> {
         };
         let mut flags: ConvertFlags = layer::parsed(self.command.clone(), &[defaults, &own, given])?;
         flags.dry_run |= own.get("dry-run").is_some_and(|values| !values.is_empty());
-        flags.request(&self.located(source), destination, Settings::scheduled()).map_err(|error| wrong(error.message))
+        flags
+            .request(&self.resolve_path(source), destination, Settings::scheduled())
+            .map_err(|error| wrong(error.message))
     }
 
     fn entry(&self, table: &Spanned<DeValue<'_>>, defaults: &Layer, given: &Layer) -> Result<Entry> {
@@ -165,7 +169,7 @@ impl Reader<'_> {
         }
         Ok(Entry {
             addresses: store
-                .addresses(&self.located(start), options.to.as_deref())
+                .addresses(&self.resolve_path(start), options.to.as_deref())
                 .map_err(|error| wrong(error.message))?,
             settings: options.settings(Settings::scheduled()).map_err(|error| wrong(error.message))?,
             pattern,
@@ -195,8 +199,8 @@ impl Reader<'_> {
             return Err(format!("{name} is for the whole run; put it under [defaults]"));
         }
         let values = match value {
-            DeValue::Array(items) => items.iter().map(|item| spelt(item.get_ref())).collect(),
-            value => spelt(value).map(|value| vec![value]),
+            DeValue::Array(items) => items.iter().map(|item| as_flag_value(item.get_ref())).collect(),
+            value => as_flag_value(value).map(|value| vec![value]),
         };
         let values: Vec<_> = values.ok_or_else(|| format!("{name} takes text, a number, or a list of them"))?;
         match (name, &values[..]) {
@@ -210,13 +214,13 @@ impl Reader<'_> {
             ("url", _) => Err("url is one path, URL or glob, in quotes".into()),
             _ if PATHS.contains(&name) && value.is_bool() => Err(format!("{name} is a path, in quotes")),
             _ if PATHS.contains(&name) => {
-                Ok(layer::check(&self.command, name, values)?.iter().map(|path| self.located(path)).collect())
+                Ok(layer::check(&self.command, name, values)?.iter().map(|path| self.resolve_path(path)).collect())
             }
             _ => layer::check(&self.command, name, values),
         }
     }
 
-    fn located(&self, path: &str) -> String {
+    fn resolve_path(&self, path: &str) -> String {
         match (path.strip_prefix("~/"), std::env::home_dir()) {
             _ if path.contains("://") || address::is_arn(path) => path.to_owned(),
             (Some(rest), Some(home)) => home.join(rest).to_string_lossy().into_owned(),
@@ -225,8 +229,8 @@ impl Reader<'_> {
     }
 }
 
-/// As a flag's value would be typed.
-fn spelt(value: &DeValue<'_>) -> Option<String> {
+/// Returns a TOML value as it would be typed after a flag, or `None` for an array or a table.
+fn as_flag_value(value: &DeValue<'_>) -> Option<String> {
     match value {
         DeValue::String(text) => Some(text_file::trim(text).to_owned()),
         DeValue::Integer(number) => {

@@ -1,4 +1,4 @@
-//! The flags of `convert`, which a config's `[[convert]]` spells alike.
+//! This module declares the flags of `convert`. A config's `[[convert]]` uses the same names.
 
 use std::io::Read;
 use std::path::{Path, PathBuf};

@@ -1,4 +1,5 @@
-//! The options of a table, which flags, variables and configs all spell alike, and the one place where they become settings.
+//! This module declares a table's options, and is the one place where they become settings. Flags, variables and
+//! configs all use the same names.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -21,7 +22,7 @@ use crate::config::dates::{self, Period};
 use crate::config::filter::{self, Condition, Filter};
 use crate::config::{Queries, Settings};
 
-/// All that `compact` takes, but its table.
+/// These are all the arguments of `compact` except its table.
 #[derive(Args)]
 pub struct Flags {
     #[command(flatten)]
@@ -57,7 +58,7 @@ pub struct Output {
     pub log_format: Option<LogFormat>,
 }
 
-/// Where the result of a real run goes.
+/// These flags say where the result of a real run is sent.
 #[derive(Args, Clone, Default)]
 pub struct Sinks {
     /// Write Prometheus metrics here, for the node exporter's textfile collector
@@ -74,7 +75,7 @@ enum VerifyArg {
     Counts,
 }
 
-/// A list that one argument holds. A bare `Vec` would make clap expect several arguments.
+/// This is a list within one argument. A bare `Vec` would make clap expect several arguments.
 pub type List<T> = Vec<T>;
 
 #[derive(Args)]
@@ -295,7 +296,9 @@ impl Options {
         if self.since.zip(self.until).is_some_and(|(since, until)| since.start >= until.end) {
             return Err(Error::usage("--since is later than --until, so no partition could match"));
         }
-        if let Some(order) = self.layout.order_flag().filter(|_| !self.queries.is_empty()) {
+        if !self.queries.is_empty()
+            && let Some(order) = self.layout.order_flag()
+        {
             return Err(two_orders(order, "--queries"));
         }
         let default = self.resources.apply(self.layout.apply(default)?);
@@ -338,7 +341,7 @@ impl Options {
     }
 }
 
-/// A webhook's path is its password, so no message has more than its host.
+/// Parses a webhook's URL. Its path is a secret, so no message shows more than its host.
 pub fn check_webhook(url: &str) -> Result<Url> {
     let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
     url.ok_or_else(|| Error::usage("the webhook must be a URL such as https://host/path"))

@@ -1,4 +1,5 @@
-//! Options as text, by their flags' names, so that a config, the environment and flags can be laid over each other.
+//! A layer holds options as text, under their flags' names, so that a config, the environment and flags can override
+//! each other.
 //!
 //! Every value goes through its flag's own parser, so the three cannot come to differ.
 
@@ -17,26 +18,27 @@ use crate::store::address::Address;
 use crate::store::check_endpoint;
 use crate::store::s3::encryption::Encryption;
 
-/// An option with no values is set back to its default. A switch is `true`, or has none.
+/// A layer maps option names to values. An option with no values is reset to its default. A switch has the value
+/// `true`, or none.
 pub type Layer = BTreeMap<String, Vec<String>>;
 
-/// These say where a result goes, and so belong to a whole call and not to a table.
+/// These options say where a result goes, and so belong to a whole call and not to a table.
 pub const OF_THE_CALL: [&str; 6] = ["json", "quiet", "verbose", "log-format", "metrics-file", "webhook"];
 
-/// Each of these gives the order, so a layer that has one beats all three of the layers below it.
+/// Each of these options sets the order, so a layer that has one overrides all three in the layers below it.
 pub const ORDERS: [&str; 3] = ["sort", "cluster", "queries"];
 
-/// The name under which a layer holds an option.
+/// Returns the name under which a layer holds an option, with aliases resolved.
 pub fn canonical(name: &str) -> &str {
     if name == "zorder" { "cluster" } else { name }
 }
 
-/// A command that takes [`Flags`] and nothing else.
+/// Returns a command that takes [`Flags`] and nothing else.
 pub fn table_command() -> Command {
     Flags::augment_args(Command::new("lakepress").no_binary_name(true).disable_help_flag(true))
 }
 
-/// What a config's `[[convert]]` takes.
+/// Returns a command that takes the options of a config's `[[convert]]`.
 pub fn convert_command() -> Command {
     ConvertFlags::augment_args(Command::new("lakepress").no_binary_name(true).disable_help_flag(true))
         .arg(Arg::new("to").long("to"))
@@ -50,7 +52,7 @@ fn is_switch(flag: &Arg) -> bool {
     matches!(flag.get_action(), ArgAction::SetTrue)
 }
 
-/// `kind` is what the name was taken for, such as "option".
+/// Returns the message for an unknown name, with the nearest known one. `kind` is what was expected, such as "option".
 pub fn unknown(kind: &str, name: &str, known: impl Iterator<Item = String>) -> String {
     let known: Vec<_> = known.collect();
     let hint = text::nearest(name, &known).map(|nearest| format!("; the nearest is \"{nearest}\"")).unwrap_or_default();
@@ -61,7 +63,7 @@ pub fn names(command: &Command) -> impl Iterator<Item = String> {
     command.get_arguments().filter_map(Arg::get_long).map(str::to_owned)
 }
 
-/// The values as a layer holds them, or what is wrong with them.
+/// Validates an option's values, and returns them as a layer holds them.
 pub fn check(command: &Command, name: &str, values: Vec<String>) -> Result<Vec<String>, String> {
     let flag = find(command, name).ok_or_else(|| unknown("option", name, names(command)))?;
     let values = match (&values[..], flag.get_action()) {
@@ -103,18 +105,17 @@ pub fn of_flags(command: &Command, matches: &ArgMatches) -> Layer {
     let given = |flag: &Arg| {
         let name = flag.get_long()?;
         let id = flag.get_id().as_str();
-        matches
-            .ids()
-            .any(|known| known == id)
-            .then(|| matches.value_source(id))
-            .flatten()
-            .filter(|source| *source == ValueSource::CommandLine)?;
+        let is_present = matches.ids().any(|known| known == id);
+        if !is_present || matches.value_source(id) != Some(ValueSource::CommandLine) {
+            return None;
+        }
         Some((name.to_owned(), matches.get_raw(id)?.map(|value| value.to_string_lossy().into_owned()).collect()))
     };
     command.get_arguments().filter_map(given).collect()
 }
 
-/// What variables such as `LAKEPRESS_TARGET_SIZE` add to the flags that were `given`. An empty one is not set.
+/// Returns the options that variables such as `LAKEPRESS_TARGET_SIZE` add to the flags that were `given`. An empty
+/// variable counts as not set.
 pub fn of_environment(command: &Command, given: &Layer) -> Result<Layer, String> {
     let known = table_command();
     // For `clean`, this flag cuts short what earlier runs promised, which a variable meant for `compact` must not do.
@@ -137,7 +138,7 @@ pub fn of_environment(command: &Command, given: &Layer) -> Result<Layer, String>
     Ok(layer)
 }
 
-/// The arguments that spell those of a layer's options which the command has.
+/// Formats a layer as command-line arguments, and leaves out the options that the command does not have.
 pub fn words(command: &Command, layer: &Layer) -> Vec<String> {
     let mut words = Vec::new();
     for (flag, name, values) in layer.iter().filter_map(|(name, values)| Some((find(command, name)?, name, values))) {
@@ -148,7 +149,7 @@ pub fn words(command: &Command, layer: &Layer) -> Vec<String> {
     words
 }
 
-/// The options that say what is done to a table, with no password and no header.
+/// Returns only the options that say what is done to a table, with passwords and headers removed.
 pub fn of_a_table(layer: &Layer) -> Layer {
     let mut layer = layer.clone();
     layer.retain(|name, _| !OF_THE_CALL.contains(&name.as_str()) && !["dry-run", "yes"].contains(&name.as_str()));
@@ -157,7 +158,7 @@ pub fn of_a_table(layer: &Layer) -> Layer {
     layer
 }
 
-/// The flags with which `compact` would do as a call that had these options, as people would type them.
+/// Returns the flags that make `compact` repeat a call with these options, as people would type them.
 pub fn to_repeat(layer: &Layer) -> Vec<String> {
     let apart = |word: String| match word.split_once('=') {
         Some((flag, value)) if !value.starts_with('-') => vec![flag.to_owned(), value.to_owned()],
@@ -170,7 +171,8 @@ pub fn flags(layers: &[&Layer]) -> Result<Flags> {
     parsed(table_command(), layers)
 }
 
-/// Each layer beats those before it, but adds to what they exclude: leaving too much alone is the safe side.
+/// Merges layers and parses the result. Each layer overrides those before it, but adds to their `exclude`, since
+/// leaving too much alone is the safe side.
 pub fn parsed<T: FromArgMatches>(command: Command, layers: &[&Layer]) -> Result<T> {
     let mut layer = Layer::new();
     for &above in layers {

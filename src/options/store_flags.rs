@@ -1,4 +1,4 @@
-//! The flags that say how a store and a catalog are reached, and where the state lies.
+//! This module declares the flags that say how to connect to a store and a catalog, and where the state is kept.
 
 use std::sync::Arc;
 
@@ -20,12 +20,12 @@ pub struct StoreArgs {
     #[arg(long, value_name = "URL", help_heading = "Store")]
     state: Option<String>,
     #[command(flatten)]
-    pub reach: Reach,
+    pub reach: ConnectionFlags,
 }
 
-/// How this machine reaches a store and a catalog.
+/// These flags say how this machine connects to a store and a catalog.
 #[derive(Args)]
-pub struct Reach {
+pub struct ConnectionFlags {
     /// The store's server, if it is not the cloud's own [default: AWS_ENDPOINT_URL]
     #[arg(long, value_name = "URL", help_heading = "Store")]
     endpoint: Option<String>,
@@ -61,15 +61,18 @@ pub struct Reach {
     samples: Arc<encryption::Samples>,
 }
 
-impl Reach {
+impl ConnectionFlags {
     pub fn addresses(&self, table: &str, state: Option<&str>, destination: Option<&str>) -> Result<Addresses> {
         let table = Address::parse(table)?;
         let destination = destination.map(Address::parse).transpose()?;
         let named = self.sse.as_deref().map(Encryption::parse).transpose()?;
         let encryption = Arc::new(encryption::Shared::new(named, &table, destination.as_ref(), self.samples.clone()));
+        let state = state.map(Address::parse).transpose()?;
+        // The catalog's options are validated even if no catalog is named.
+        let catalog = Catalog::new(self.catalog.as_deref().unwrap_or_default(), &self.catalog_option)?;
         let addresses = Addresses {
             table,
-            state: state.map(Address::parse).transpose()?,
+            state,
             destination,
             access: Access {
                 endpoint: self.endpoint.clone(),
@@ -82,14 +85,13 @@ impl Reach {
                 encryption,
                 ..Access::default()
             },
-            catalog: Some(Catalog::new(self.catalog.as_deref().unwrap_or_default(), &self.catalog_option)?)
-                .filter(|_| self.catalog.is_some()),
+            catalog: self.catalog.is_some().then_some(catalog),
         };
         addresses.check()?;
         Ok(addresses)
     }
 
-    /// Lists those that are set, by their flags' names, with no password or header. A switch has the value `true`.
+    /// Lists the flags that are set, by name, with no password or header. A switch has the value `true`.
     fn given(&self) -> Vec<(&'static str, String)> {
         let switch = |is_on: bool| is_on.then(|| true.to_string());
         let flags = [
@@ -127,7 +129,7 @@ impl StoreArgs {
         self.state.iter().map(|state| ("state", state.clone())).chain(self.reach.given()).collect()
     }
 
-    /// The flags with which another command reaches the same store and state.
+    /// Returns the flags with which another command connects to the same store and state.
     pub fn flags(&self) -> Vec<String> {
         self.given().into_iter().flat_map(as_words).collect()
     }

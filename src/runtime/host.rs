@@ -1,10 +1,11 @@
-//! What the machine or the container has: memory, and room for spill files.
+//! Finds out how much memory and spill space the machine or the container has.
 
 use std::path::{Path, PathBuf};
 
 use lakepress_core::spill::Space;
 
-/// The machine's memory, or the limit of the tightest control group above this process. `root` holds `proc` and `sys`.
+/// Returns the machine's memory, or the limit of the tightest control group above this process. `root` is the folder
+/// that holds `proc` and `sys`.
 pub fn memory(root: &Path) -> Option<u64> {
     let read = |path: &Path| std::fs::read_to_string(root.join(path)).ok();
     let total = read("proc/meminfo".as_ref())?.split_whitespace().nth(1)?.parse::<u64>().ok()? << 10;
@@ -26,7 +27,7 @@ fn nearest_existing(path: &Path) -> &Path {
     path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."))
 }
 
-/// The user's cache folder, which is on disk more often than `/tmp` is; else `TMPDIR`.
+/// Returns a folder in the user's cache, which is on disk more often than `/tmp` is. Falls back to `TMPDIR`.
 pub fn default_spill_dir() -> PathBuf {
     let variable = |name| std::env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
     let cache =
@@ -38,7 +39,7 @@ pub fn default_spill_dir() -> PathBuf {
     cache.map(|cache| cache.join("lakepress")).filter(is_writable).unwrap_or_else(std::env::temp_dir)
 }
 
-/// The bytes that may be written where a folder is or would be, and whether they are RAM.
+/// Returns how many bytes may be written where a folder is or would be, and whether that file system is in RAM.
 pub fn room_in(folder: &Path) -> (u64, bool) {
     const TMPFS: u64 = 0x0102_1994;
     const RAMFS: u64 = 0x8584_58f6;

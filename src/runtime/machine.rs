@@ -1,16 +1,16 @@
-//! The clock, and the processes of this host.
+//! A `Machine` gives access to the clock and to the processes of this host.
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-/// Names a process for good: its id alone is reused.
+/// This identifies a process for good, which its id alone cannot do, since ids are reused.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Process {
     pub host: String,
-    /// The boot and the namespace within which `pid` means something. Empty where they cannot be known.
+    /// This names the boot and the namespace within which `pid` is valid. It is empty if they cannot be known.
     pub scope: String,
     pub pid: u32,
-    /// In clock ticks since boot.
+    /// The start time is counted in clock ticks since boot.
     pub started: u64,
 }
 
@@ -19,7 +19,7 @@ pub trait Machine: Send + Sync {
 
     fn process(&self) -> Process;
 
-    /// None if there is no telling from here.
+    /// Returns whether a process still runs, or `None` if this machine cannot tell.
     fn is_alive(&self, process: &Process) -> Option<bool>;
 }
 
@@ -31,7 +31,10 @@ impl Default for ThisMachine {
         let scope = || {
             let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
             let is_our_proc = std::fs::read_link("/proc/self").ok()?.to_str()? == pid.to_string();
-            let namespace = std::fs::read_link("/proc/self/ns/pid").ok().filter(|_| is_our_proc)?;
+            if !is_our_proc {
+                return None;
+            }
+            let namespace = std::fs::read_link("/proc/self/ns/pid").ok()?;
             Some(format!("{} {}", boot.trim(), namespace.display()))
         };
         let host = rustix::system::uname().nodename().to_string_lossy().into_owned();
@@ -44,7 +47,7 @@ impl Default for ThisMachine {
     }
 }
 
-/// Whether a process still runs, and when it started.
+/// Returns whether a process still runs, and when it started.
 fn status(pid: u32) -> Option<(bool, u64)> {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
     let fields: Vec<_> = stat.rsplit_once(')')?.1.split_whitespace().collect();

@@ -1,10 +1,10 @@
-//! One piece of work's part in a run's progress.
+//! Reports the progress of one unit of work as a share of the whole run's.
 
 use parking_lot::Mutex;
 
 use crate::model::event::{Event, Observer};
 
-/// Reports up to `bytes` as the work advances, and what is left of them when it is dropped.
+/// A share reports up to `bytes` as the work advances, and reports the rest when it is dropped.
 pub struct Share {
     observer: Observer,
     bytes: u64,

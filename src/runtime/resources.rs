@@ -22,7 +22,7 @@ const MEMORY_PER_JOB: u64 = 64 * MIB;
 /// A group's downloads, its spilled rows and its outputs can all be on the spill disk at once.
 const SPILL_PER_INPUT_BYTE: u64 = 5;
 
-/// Lets work through, in turn, while the amounts in use stay within a total.
+/// This semaphore admits work in order of arrival, while the bytes in use stay within a total.
 pub struct ByteSemaphore {
     permits: Semaphore,
     total: u64,
@@ -39,7 +39,7 @@ impl ByteSemaphore {
         self.total
     }
 
-    /// More than the total waits for all of it.
+    /// Waits until `amount` bytes are free. A request for more than the total waits for the whole total.
     pub async fn take(&self, amount: u64) -> Option<SemaphorePermit<'_>> {
         let steps = (u128::from(amount.min(self.total)) * u128::from(Self::STEPS)).div_ceil(self.total.into());
         self.permits.acquire_many(steps as u32).await.ok()
@@ -49,35 +49,37 @@ impl ByteSemaphore {
 pub struct Resources {
     pub jobs: usize,
     pub pool: ThreadPool,
-    /// For rows that are being rewritten.
+    /// This limits the memory for rows that are being rewritten.
     pub rewrite: ByteSemaphore,
-    /// For bytes on their way in.
+    /// This limits the bytes that are being downloaded.
     pub transfers: ByteSemaphore,
-    /// For groups that are being fetched. Large ones take turns, so that the first can be rewritten meanwhile.
+    /// This limits the groups that are being fetched. Large ones take turns, so that the first can be rewritten
+    /// meanwhile.
     pub fetches: ByteSemaphore,
-    /// For the footers and names of the groups that are under way.
+    /// This limits the memory for the footers and names of the groups that are under way.
     pub bookkeeping: ByteSemaphore,
     pub spill: ByteSemaphore,
-    /// The part of the spill disk for files that planning has downloaded.
+    /// This many bytes of the spill disk are set aside for files that planning has downloaded.
     pub cache_disk: u64,
-    /// For the threads that parse footers and hash files.
+    /// This limits the threads that parse footers and hash files.
     helpers: Semaphore,
-    /// How many bytes of inputs and outputs may wait in memory, and not on the spill disk; and what is left of those.
+    /// This many bytes of inputs and outputs may wait in memory and not on the spill disk. `buffer_left` counts the
+    /// unused ones.
     pub buffer_bytes: u64,
     pub buffer_left: Arc<AtomicU64>,
-    /// How many files' listings and plans may be held from planning until their turn.
+    /// The listings and plans of this many files may be held from planning until they are executed.
     pub max_entries: usize,
-    /// What the plans that are held leave of those.
+    /// This is the part of `max_entries` that no plan holds yet.
     pub entries_left: AtomicUsize,
     limits: Limits,
     pub spill_dir: PathBuf,
     pub notices: Vec<String>,
 }
 
-/// Tables that are given the same resources share them.
+/// The pool lets tables share one `Resources` if their settings for memory, jobs and the spill folder are the same.
 pub struct ResourcePool {
     is_remote: bool,
-    /// Of the whole call.
+    /// This is true if the whole call is a dry run, and not only one table.
     is_dry_run: bool,
     made: Vec<(Settings, Arc<Resources>)>,
 }
@@ -198,7 +200,7 @@ impl Resources {
         Ok(())
     }
 
-    /// What is left for a group's rows. Footers and names beyond their own share come out of it.
+    /// Returns the memory for a group's rows. Footers and names that exceed their own share are taken out of it.
     pub fn for_rows(&self, group: &Group) -> u64 {
         let rewrite = self.rewrite.total();
         let bookkeeping = group.bookkeeping();

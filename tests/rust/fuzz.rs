@@ -83,7 +83,7 @@ pub fn pages(data: &[u8]) {
     POOL.install(|| {
         if lakepress_rewrite::check_readable(&task, &input).is_ok() {
             let picks = estimate::pick_rows(&[metadata.rows], metadata.rows);
-            let _ = estimate::predict(&task, &picks, &[(0, input)].into(), (metadata.rows, data.len() as u64));
+            let _ = estimate::predict(&task, &picks, &[(0, input)].into(), metadata.rows, data.len() as u64);
         }
     });
 }

@@ -142,7 +142,7 @@ impl Schema {
     }
 
     /// Formats an order as it is written for `--sort` or `--cluster`.
-    pub fn spell(&self, order: &[SortKey]) -> String {
+    pub fn format_order(&self, order: &[SortKey]) -> String {
         let format_key = |key: &SortKey| {
             let name = self.name_of(key.leaf);
             let direction = if key.descending { ":desc" } else { "" };

@@ -1,4 +1,5 @@
-//! Standard error: a bar on a terminal, plain lines elsewhere, or a JSON object for each event.
+//! Shows progress on standard error: as a bar on a terminal, as plain lines elsewhere, or as a JSON object for each
+//! event.
 
 use std::io::{IsTerminal, Write};
 use std::time::{Duration, Instant};
@@ -33,7 +34,7 @@ pub enum Level {
 pub struct Progress {
     style: Mutex<Style>,
     run_id: Mutex<Option<String>>,
-    /// Hidden off a terminal, where it still keeps the count and the rate.
+    /// Without a terminal the bar is hidden, but it still keeps the count and the rate.
     bar: Mutex<Option<ProgressBar>>,
     last_line: Mutex<Instant>,
     is_terminal: bool,
@@ -132,7 +133,8 @@ impl Progress {
         self.print(&printable(&format!("{time} {level:5} {target}: {message}{fields}")));
     }
 
-    /// In text, the summary on standard output says this.
+    /// Logs the end of a run, in the JSON format only. In the text format, the summary on standard output says the
+    /// same.
     pub fn log_end(&self, summary: &Summary, exit_code: u8) {
         if self.style().is_json {
             let level = if exit_code == 0 { Level::Info } else { Level::Error };
@@ -143,7 +145,7 @@ impl Progress {
         }
     }
 
-    /// What a bar shows, where there is none.
+    /// Logs a step of the work, unless a bar already shows it.
     fn step(&self, event: &str, message: &str, fields: Value) {
         if !self.has_bar() {
             self.write(Level::Info, event, message, fields);
@@ -197,6 +199,10 @@ impl Progress {
 
     fn is_time_for_a_line(&self) -> bool {
         let mut last = self.last_line.lock();
-        (last.elapsed() >= LINE_EVERY).then(|| *last = Instant::now()).is_some()
+        let is_due = last.elapsed() >= LINE_EVERY;
+        if is_due {
+            *last = Instant::now();
+        }
+        is_due
     }
 }

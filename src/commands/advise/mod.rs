@@ -1,4 +1,4 @@
-//! The `advise` command, and `--queries` on the others.
+//! This module implements the `advise` command, and `--queries` on the other commands.
 
 mod evaluate;
 pub mod query;
@@ -16,11 +16,11 @@ use crate::config::Queries;
 use crate::model::advice::{Advice, AdvisedLayout, Reading, Unusable, UsedQuery};
 use crate::pipeline::plan::order;
 use crate::table::set::TableSet;
-use sample::Look;
+use sample::TableSample;
 use search::Candidate;
 use workload::{Analysis, Query, Target, Workload};
 
-/// It only reads. The flags, the command and the config are left for the caller to write.
+/// Chooses a layout for the queries, and writes nothing. The caller fills in the advice's flags, command and config.
 pub async fn advise(set: &TableSet, queries: &Queries) -> Result<Advice> {
     let session = &set.session;
     let reading = set.for_reading();
@@ -28,10 +28,10 @@ pub async fn advise(set: &TableSet, queries: &Queries) -> Result<Advice> {
     let Queries { paths, encoding, .. } = queries.clone();
     let load = move || Workload::load(&paths, encoding.as_deref(), memory);
     let workload = session.until_stopped(async { spawn_blocking(load).await? }).await?;
-    let look = session.until_stopped(sample::take(&reading)).await?;
+    let table_sample = session.until_stopped(sample::take(&reading)).await?;
     let notices = workload.notices.clone();
     let queries = queries.clone();
-    let mut advice = spawn_blocking(move || conclude(&reading, look, &workload, &queries)).await??;
+    let mut advice = spawn_blocking(move || conclude(&reading, table_sample, &workload, &queries)).await??;
     advice.notices.splice(0..0, notices);
     advice.notices.iter().for_each(|notice| session.notice(notice.clone()));
     Ok(advice)
@@ -69,17 +69,21 @@ pub async fn follow(set: TableSet) -> Result<TableSet> {
     }))
 }
 
-fn conclude(set: &TableSet, mut look: Look, workload: &Workload, queries: &Queries) -> Result<Advice> {
-    let folder = look.name.clone();
-    let table_bytes_before = look.partitions.iter().map(|partition| partition.bytes).sum();
-    let mut advice =
-        Advice { url: look.url.clone(), table_bytes_before, table_bytes_after: table_bytes_before, ..Advice::new() };
-    let Some(schema) = look.seen.first().map(|seen| seen.files[0].metadata.schema.clone()) else {
+fn conclude(set: &TableSet, mut table_sample: TableSample, workload: &Workload, queries: &Queries) -> Result<Advice> {
+    let folder = table_sample.name.clone();
+    let table_bytes_before = table_sample.partitions.iter().map(|partition| partition.bytes).sum();
+    let mut advice = Advice {
+        url: table_sample.url.clone(),
+        table_bytes_before,
+        table_bytes_after: table_bytes_before,
+        ..Advice::new()
+    };
+    let Some(schema) = table_sample.sampled.first().map(|sampled| sampled.files[0].metadata.schema.clone()) else {
         advice.notices.push(format!("{} has no Parquet file with rows to learn from", advice.url));
         return Ok(advice);
     };
-    order::check(&set.settings, std::slice::from_ref(&schema), &look.keys.iter().cloned().collect())?;
-    let names = schema.leaves.iter().map(Leaf::name).chain(look.keys.iter().cloned());
+    order::check(&set.settings, std::slice::from_ref(&schema), &table_sample.keys.iter().cloned().collect())?;
+    let names = schema.leaves.iter().map(Leaf::name).chain(table_sample.keys.iter().cloned());
     let target = Target::new(queries.table_name.as_ref().unwrap_or(&folder), names);
     let Analysis { table_name, queries, unused } =
         workload.analyse(&target, queries.may_guess && queries.table_name.is_none())?;
@@ -109,8 +113,11 @@ fn conclude(set: &TableSet, mut look: Look, workload: &Workload, queries: &Queri
         .unused
         .extend(queries.iter().filter(|query| !is_served(query)).map(|query| query.unused(Unusable::NoFilter, reason)));
     advice.unused.sort_by_key(|query| query.code);
-    let choice =
-        evaluate::choose(set, &mut look, &Vec::from_iter(queries.iter().map(|query| (&query.scans[..], query.runs))))?;
+    let choice = evaluate::choose(
+        set,
+        &mut table_sample,
+        &Vec::from_iter(queries.iter().map(|query| (&query.scans[..], query.runs))),
+    )?;
     advice.table_bytes_after = choice.table_bytes.round() as u64;
     let reading = |[before, after]: [f64; 2]| Reading {
         bytes_before: before as u64,
@@ -130,12 +137,12 @@ fn conclude(set: &TableSet, mut look: Look, workload: &Workload, queries: &Queri
         reading: reading(*bytes),
     };
     advice.queries = queries.into_iter().zip(&choice.readings).map(used).collect();
-    advice.layout = choice.layout.as_ref().map(|layout| spelt(layout, &schema, &look, set));
+    advice.layout = choice.layout.as_ref().map(|layout| advised_layout(layout, &schema, &table_sample, set));
     Ok(advice)
 }
 
-fn spelt(layout: &Candidate, schema: &Schema, look: &Look, set: &TableSet) -> AdvisedLayout {
-    let order = schema.spell(&layout.order);
+fn advised_layout(layout: &Candidate, schema: &Schema, table_sample: &TableSample, set: &TableSet) -> AdvisedLayout {
+    let order = schema.format_order(&layout.order);
     let blooms = layout.blooms.iter().map(|&leaf| schema.name_of(leaf).to_string());
     AdvisedLayout {
         sort: (!is_clustered(&layout.order)).then(|| order.clone()),
@@ -143,7 +150,7 @@ fn spelt(layout: &Candidate, schema: &Schema, look: &Look, set: &TableSet) -> Ad
         bloom: Some(Vec::from_iter(blooms).join(",")).filter(|names| !names.is_empty()),
         row_group_rows: layout.row_group_rows,
         page_rows: layout.page_rows,
-        rewrite_all: look.needs_rewrite(layout, set.settings.layout.target_size),
-        is_current: look.current().as_ref() == Some(layout),
+        rewrite_all: table_sample.needs_rewrite(layout, &set.settings),
+        is_current: table_sample.current().as_ref() == Some(layout),
     }
 }

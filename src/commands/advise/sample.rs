@@ -18,26 +18,26 @@ use crate::table::discovery::{Discovery, DiscoveryOptions, FoundPartition};
 use crate::table::set::TableSet;
 
 const PARTITIONS: u64 = 4;
-/// These limits are for all the partitions together.
+/// This limit and the next two apply to all the sampled partitions together.
 const FILES: usize = 2000;
 const FETCHED_BYTES: u64 = 192 * MIB;
 const ROW_GROUPS: u64 = 4000;
 
-pub struct Look {
+pub struct TableSample {
     pub url: String,
-    /// The name by which queries most likely know the table.
+    /// Queries most likely know the table by this name.
     pub name: String,
     pub keys: Vec<String>,
     pub partitions: Vec<Partition>,
     /// The sampled files all have the schema that holds the most rows.
-    pub seen: Vec<Seen>,
+    pub sampled: Vec<PartitionSample>,
 }
 
-/// The files that were sampled of one partition.
-pub struct Seen {
+/// This holds the sampled files of one partition.
+pub struct PartitionSample {
     pub partition: usize,
     pub files: Vec<DataFile>,
-    /// The files that could be opened, by their indexes.
+    /// These are the files that could be opened, by their indexes in `files`.
     pub inputs: BTreeMap<usize, Input>,
 }
 
@@ -47,7 +47,7 @@ fn thin<T>(items: Vec<T>, most: u64, size_of: impl Fn(&T) -> u64) -> Vec<T> {
     items.into_iter().step_by(step).collect()
 }
 
-pub async fn take(set: &TableSet) -> Result<Look> {
+pub async fn take(set: &TableSet) -> Result<TableSample> {
     let Discovery { partitions: mut found, keys, nested, .. } =
         set.list(DiscoveryOptions { max_entries: 0, lists_sizes: true, one_table: None }).await?;
     if let Some(table) = nested.first() {
@@ -77,8 +77,8 @@ pub async fn take(set: &TableSet) -> Result<Look> {
         Partition { bytes: found.sizes.sizes.iter().sum(), values: values.collect() }
     };
     let partitions = Vec::from_iter(found.iter().map(describe));
-    let seen = sample_files(set, &found, &choose(&partitions)).await?;
-    Ok(Look { url: url.clone(), name: name.clone(), keys, partitions, seen })
+    let sampled = sample_files(set, &found, &choose(&partitions)).await?;
+    Ok(TableSample { url: url.clone(), name: name.clone(), keys, partitions, sampled })
 }
 
 /// Returns the indexes of the partitions that hold evenly spaced bytes of the table.
@@ -96,7 +96,7 @@ fn choose(partitions: &[Partition]) -> Vec<usize> {
     chosen
 }
 
-async fn sample_files(set: &TableSet, found: &[FoundPartition], chosen: &[usize]) -> Result<Vec<Seen>> {
+async fn sample_files(set: &TableSet, found: &[FoundPartition], chosen: &[usize]) -> Result<Vec<PartitionSample>> {
     let scanner = Scanner::new(set, ScanOptions::default());
     let mut scanned = Vec::new();
     // A schema's share is counted in rows, which a rewrite does not change.
@@ -120,7 +120,7 @@ async fn sample_files(set: &TableSet, found: &[FoundPartition], chosen: &[usize]
     let schema = rows_by_schema.into_iter().max_by_key(|(_, rows)| *rows).map(|(schema, _)| schema);
     let room = FETCHED_BYTES.min(set.reader.resources.rewrite.total() / 4);
     let shares = chosen.len() as u64;
-    let mut seen = Vec::new();
+    let mut sampled = Vec::new();
     for (partition, mut files) in scanned {
         let folder = &found[partition].partition.folder;
         files.retain(|file| Some(file.metadata.schema.fingerprint) == schema);
@@ -132,8 +132,8 @@ async fn sample_files(set: &TableSet, found: &[FoundPartition], chosen: &[usize]
         let inputs: BTreeMap<_, _> =
             fetched.into_iter().enumerate().filter_map(|(index, file)| Some((index, file.ok()?.input))).collect();
         if !inputs.is_empty() {
-            seen.push(Seen { partition, files, inputs });
+            sampled.push(PartitionSample { partition, files, inputs });
         }
     }
-    Ok(seen)
+    Ok(sampled)
 }

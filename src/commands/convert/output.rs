@@ -107,7 +107,7 @@ impl OutputFormat {
         let picks = estimate::pick_rows(&[sampled], sampled);
         let inputs = BTreeMap::from([(0, input)]);
         let predicted =
-            estimate::predict(&self.options(&named.rewriter()), &picks, &inputs, (rows, (size as f64 * factor) as u64));
+            estimate::predict(&self.options(&named.rewriter()), &picks, &inputs, rows, (size as f64 * factor) as u64);
         let bytes = predicted.map_err(|failure| failure.into_error())?.bytes;
         self.bytes_per_weight =
             bytes.saturating_sub(self.overhead).max(bytes / 16) as f64 / (weight.max(1) as f64 * factor);

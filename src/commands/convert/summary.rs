@@ -101,8 +101,8 @@ impl Tally {
         self.converted.partition_by = scheme.partition_by.iter().map(ToString::to_string).collect();
         self.converted.create_table = Some(create);
         self.converted.repair_table = repair;
-        self.order =
-            (!output.order.is_empty()).then(|| (output.shape.schema.spell(&output.order), is_clustered(&output.order)));
+        self.order = (!output.order.is_empty())
+            .then(|| (output.shape.schema.format_order(&output.order), is_clustered(&output.order)));
     }
 
     pub fn stop(&mut self, verdict: Verdict) {

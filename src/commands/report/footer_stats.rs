@@ -1,4 +1,4 @@
-//! Chooses which footers a report reads, guesses the rest, and gathers what a plan passes by.
+//! Chooses which footers a report reads, estimates the rest, and gathers statistics while the table is planned.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,11 +30,11 @@ const TRIAL_SHARE: f64 = 0.016;
 const PROBE_SHARE: f64 = 0.004;
 /// From this size on, a footer is a very small part of its file.
 const LARGE: u64 = 16 * MIB;
-/// How many files, and how many row groups' chunks, are held for each table.
+/// These two limit how many files and how many column chunks are held for each table.
 const HELD_FILES: usize = 2 * FOOTERS as usize;
 const HELD_CHUNKS: usize = 100_000;
 
-/// An even sample of all that is offered.
+/// A reservoir holds a uniform sample of all the items that are offered to it.
 pub struct Reservoir<T> {
     pub held: Vec<T>,
     offered: usize,
@@ -49,99 +49,102 @@ impl<T> Default for Reservoir<T> {
 impl<T> Reservoir<T> {
     fn offer(&mut self, room: usize, item: impl FnOnce() -> T) {
         self.offered += 1;
-        let place = xxh3_64(&self.offered.to_le_bytes()) as usize % self.offered;
+        let index = xxh3_64(&self.offered.to_le_bytes()) as usize % self.offered;
         if self.held.len() < room {
             self.held.push(item());
-        } else if let Some(old) = self.held.get_mut(place) {
+        } else if let Some(old) = self.held.get_mut(index) {
             *old = item();
         }
     }
 }
 
-pub struct SeenRowGroup {
+pub struct SampledRowGroup {
     pub folder: String,
     pub schema: Arc<Schema>,
     pub detail: RowGroupDetail,
 }
 
 #[derive(Default)]
-pub struct TableCensus {
-    /// By folder.
+pub struct TableStats {
+    /// The keys are the partitions' folders.
     pub partitions: BTreeMap<String, PartitionStats>,
     pub footers_read: u64,
     pub is_sampled: bool,
-    /// Files whose footers were read, each with its folder.
+    /// This is a sample of the files whose footers were read, each with its folder.
     pub files: Reservoir<(String, DataFile)>,
-    /// One for each schema, by its fingerprint.
+    /// This holds one file for each schema, by the schema's fingerprint.
     pub schemas: BTreeMap<u128, (String, DataFile)>,
-    pub row_groups: Reservoir<SeenRowGroup>,
-    /// In the order in which they were met.
+    pub row_groups: Reservoir<SampledRowGroup>,
+    /// The columns are in the order in which they were first found.
     pub columns: Vec<(String, ColumnStats)>,
-    column_places: BTreeMap<u128, Vec<usize>>,
-    /// Partitions are read in about the order of their paths, so this is a neighbour's.
+    /// For each schema's fingerprint, this holds the index in `columns` of each leaf.
+    column_indexes: BTreeMap<u128, Vec<usize>>,
+    /// This is the fingerprint of the last schema that was read. Partitions are read in about the order of their paths,
+    /// so it is a neighbour's.
     last_schema: u128,
     listed_files: u64,
     listed_bytes: u64,
     trial_bytes: u64,
 }
 
-impl TableCensus {
+impl TableStats {
     fn share(&self, share: f64) -> Option<u64> {
         (self.listed_files > MANY_FILES).then_some((share * self.listed_bytes as f64) as u64)
     }
 
-    /// The stored bytes that may be read to measure codecs and values.
+    /// Returns how many stored bytes may be read to measure codecs and values.
     pub fn probe_bytes(&self) -> u64 {
         self.share(PROBE_SHARE).unwrap_or(u64::MAX)
     }
 
-    fn tally(&mut self, schema: &Schema, row_group: &RowGroupDetail, is_ours: bool) {
+    fn add_row_group(&mut self, schema: &Schema, row_group: &RowGroupDetail, is_ours: bool) {
         let columns = &mut self.columns;
-        let places = self.column_places.entry(schema.fingerprint).or_insert_with(|| {
+        let indexes = self.column_indexes.entry(schema.fingerprint).or_insert_with(|| {
             let known: BTreeMap<_, _> = columns.iter().map(|(name, _)| name.clone()).zip(0..).collect();
-            let place = |name: String| {
+            let index = |name: String| {
                 known.get(&name).copied().unwrap_or_else(|| {
                     columns.push((name, ColumnStats::default()));
                     columns.len() - 1
                 })
             };
-            schema.leaves.iter().map(|leaf| leaf.name()).map(place).collect()
+            schema.leaves.iter().map(|leaf| leaf.name()).map(index).collect()
         });
-        for ((chunk, leaf), &place) in row_group.chunks.iter().zip(&schema.leaves).zip(&*places) {
-            let tally = &mut columns[place].1;
+        for ((chunk, leaf), &index) in row_group.chunks.iter().zip(&schema.leaves).zip(&*indexes) {
+            let stats = &mut columns[index].1;
             let has_order = !matches!(leaf.collation, Collation::Undefined | Collation::Int96);
-            tally.bytes += chunk.bytes;
-            tally.encodings |= chunk.encodings;
-            tally.chunks += 1;
+            stats.bytes += chunk.bytes;
+            stats.encodings |= chunk.encodings;
+            stats.chunks += 1;
             // Where we wrote no bounds, a rewrite would write none either.
-            tally.unbounded +=
-                u64::from(has_order && !is_ours && chunk.bounds.is_none() && !chunk.is_all_null() && !chunk.has_nans());
+            if has_order && !is_ours && chunk.bounds.is_none() && !chunk.is_all_null() && !chunk.has_nans() {
+                stats.unbounded += 1;
+            }
         }
     }
 }
 
-/// What a report has seen of each table. Clones share it.
+/// This holds the statistics that a report has gathered of each table. Clones share them.
 #[derive(Clone)]
-pub struct Census {
+pub struct FooterStats {
     is_exact: bool,
     /// The tables are found by their URLs.
-    tables: Arc<Mutex<BTreeMap<String, TableCensus>>>,
+    tables: Arc<Mutex<BTreeMap<String, TableStats>>>,
 }
 
-impl Census {
+impl FooterStats {
     pub fn new(is_exact: bool) -> Self {
         Self { is_exact, tables: Arc::default() }
     }
 
-    pub fn take(&self, url: &str) -> TableCensus {
+    pub fn take(&self, url: &str) -> TableStats {
         self.tables.lock().remove(url).unwrap_or_default()
     }
 
-    fn with<T>(&self, partition: &Partition, change: impl FnOnce(&mut TableCensus) -> T) -> T {
+    fn with<T>(&self, partition: &Partition, change: impl FnOnce(&mut TableStats) -> T) -> T {
         change(self.tables.lock().entry(partition.table.info().url.clone()).or_default())
     }
 
-    pub fn note_sizes(&self, partition: &Partition, FileSizes { sizes, text_sizes }: FileSizes) {
+    pub fn record_sizes(&self, partition: &Partition, FileSizes { sizes, text_sizes }: FileSizes) {
         self.with(partition, |table| {
             table.listed_files += sizes.len() as u64;
             table.listed_bytes += sizes.iter().sum::<u64>();
@@ -151,7 +154,7 @@ impl Census {
         });
     }
 
-    fn note_footer(&self, partition: &Partition, file: &DataFile, tail: &[u8]) {
+    fn record_footer(&self, partition: &Partition, file: &DataFile, tail: &[u8]) {
         let schema = &file.metadata.schema;
         let row_groups = chunk_stats::read(tail, file.entry.size).unwrap_or_default();
         self.with(partition, |table| {
@@ -165,9 +168,9 @@ impl Census {
                 table.schemas.insert(schema.fingerprint, (partition.path.clone(), file.clone()));
             }
             for detail in row_groups.into_iter().filter(|detail| detail.chunks.len() == schema.leaves.len()) {
-                table.tally(schema, &detail, file.metadata.tag.is_some());
+                table.add_row_group(schema, &detail, file.metadata.tag.is_some());
                 let room = (HELD_CHUNKS / schema.leaves.len().max(1)).clamp(20, 2000);
-                table.row_groups.offer(room, || SeenRowGroup {
+                table.row_groups.offer(room, || SampledRowGroup {
                     folder: partition.path.clone(),
                     schema: schema.clone(),
                     detail,
@@ -176,7 +179,7 @@ impl Census {
         });
     }
 
-    pub fn note_plan(&self, partition: &Partition, groups: &[PlannedGroup], spill_bytes: u64) {
+    pub fn record_plan(&self, partition: &Partition, groups: &[PlannedGroup], spill_bytes: u64) {
         self.with(partition, |table| {
             let stats = table.partitions.entry(partition.path.clone()).or_default();
             let inputs = || groups.iter().flat_map(|planned| &planned.group.files);
@@ -191,7 +194,7 @@ impl Census {
     }
 }
 
-impl FooterSample for Census {
+impl FooterSample for FooterStats {
     fn choose<'a>(&self, partition: &Partition, wanted: &mut Vec<&'a Arc<Entry>>) -> Vec<&'a Arc<Entry>> {
         let (files, bytes, is_first) =
             self.with(partition, |table| (table.listed_files, table.listed_bytes, table.files.held.is_empty()));
@@ -199,24 +202,27 @@ impl FooterSample for Census {
             return Vec::new();
         }
         // Damaged files are mostly the smallest, and a partition's largest often stands for most of its bytes.
-        let smallest = wanted.iter().copied().min_by_key(|entry| entry.size).filter(|_| is_first || wanted.len() > 200);
+        let smallest =
+            if is_first || wanted.len() > 200 { wanted.iter().copied().min_by_key(|entry| entry.size) } else { None };
         let largest =
             wanted.iter().copied().max_by_key(|entry| entry.size).filter(|entry| is_first || entry.size >= LARGE);
-        let is_read = |entry: &&Arc<Entry>| {
-            [smallest, largest].contains(&Some(*entry))
-                || entry.size < 12
-                // By number and by size, so that a few large files among many small ones are not missed.
- || xxh3_64(partition.folder.path_of(&entry.name).as_bytes()) % files < FOOTERS * (entry.size / bytes.div_ceil(files).max(1)).max(1)
+        // A file's chance grows with its size, so that a few large files among many small ones are not missed.
+        let mean_size = bytes.div_ceil(files).max(1);
+        let is_drawn = |entry: &Entry| {
+            let hash = xxh3_64(partition.folder.path_of(&entry.name).as_bytes());
+            hash % files < FOOTERS * (entry.size / mean_size).max(1)
         };
-        let unread;
-        (*wanted, unread) = wanted.iter().copied().partition(is_read);
+        let is_read =
+            |entry: &&Arc<Entry>| [smallest, largest].contains(&Some(*entry)) || entry.size < 12 || is_drawn(entry);
+        let (read, unread) = wanted.iter().copied().partition(is_read);
+        *wanted = read;
         unread
     }
 
     fn hook(&self, partition: &Partition) -> FooterHook {
-        let census = self.clone();
+        let stats = self.clone();
         let partition = partition.clone();
-        Arc::new(move |file, tail| census.note_footer(&partition, file, tail))
+        Arc::new(move |file, tail| stats.record_footer(&partition, file, tail))
     }
 
     /// Adds the `unread` files to the scan, each with the metadata of the file that is most like it.
@@ -226,7 +232,9 @@ impl FooterSample for Census {
             // A guess never gives a partition a schema that was not seen in it, unless none was.
             let mut schemas: HashSet<_> = scan.files.iter().map(|file| file.metadata.schema.fingerprint).collect();
             let has_drift = schemas.len() > 1;
-            schemas.extend((read == 0).then_some(table.last_schema));
+            if read == 0 {
+                schemas.insert(table.last_schema);
+            }
             let elsewhere =
                 table.files.held.iter().map(|(_, file)| file).chain(table.schemas.values().map(|(_, file)| file));
             let far: Vec<_> =
@@ -262,10 +270,13 @@ impl FooterSample for Census {
     }
 }
 
-impl TrialBudget for Census {
+impl TrialBudget for FooterStats {
     fn allow(&self, partition: &Partition, bytes: u64) -> u64 {
         self.with(partition, |table| {
-            let Some(whole) = table.share(TRIAL_SHARE).filter(|_| !self.is_exact) else { return u64::MAX };
+            if self.is_exact {
+                return u64::MAX;
+            }
+            let Some(whole) = table.share(TRIAL_SHARE) else { return u64::MAX };
             let allowed = whole.saturating_sub(table.trial_bytes);
             table.trial_bytes += allowed.min(bytes).min(48 * MIB);
             allowed

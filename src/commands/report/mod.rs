@@ -1,4 +1,4 @@
-//! `report`: a dry run that takes notes, a sample of each table's rows, and a diagnosis.
+//! The `report` command gathers statistics during a dry run, samples each table's rows, and diagnoses the layout.
 
 pub mod diagnose;
 mod footer_stats;
@@ -23,30 +23,32 @@ use crate::pipeline::plan::types::Work;
 use crate::table::discovery::FoundPartition;
 use crate::table::set::TableSet;
 use crate::table::{Partition, Table};
-use footer_stats::{Census, TableCensus};
+use footer_stats::{FooterStats, TableStats};
 
-/// What a report needs to know of the call besides its settings.
+/// A request holds what a report needs to know about the call, besides its settings.
 pub struct Request {
     pub is_exact: bool,
     pub prices: Prices,
-    /// All of `compact`'s flags that were given, for the commands that the report suggests.
+    /// These are all the flags of `compact` that were given. The commands that the report suggests repeat them.
     pub compact_flags: Vec<String>,
-    /// Those of them that reach the store.
+    /// These are the flags among `compact_flags` that connect to the store.
     pub store_flags: Vec<String>,
 }
 
-/// Takes notes of each plan, and holds none.
-struct NoteTaker {
-    census: Census,
-    /// The tables that have selected partitions, by the URL of their set and then by their own.
-    tables: RefCell<BTreeMap<String, BTreeMap<String, Arc<dyn Table>>>>,
+type TablesByUrl = BTreeMap<String, Arc<dyn Table>>;
+
+/// This consumer records the statistics of each plan, and then drops the plan.
+struct StatsCollector {
+    stats: FooterStats,
+    /// This holds the tables that have selected partitions, by the URL of their set and then by their own.
+    tables: RefCell<BTreeMap<String, TablesByUrl>>,
 }
 
-impl PlanConsumer for NoteTaker {
+impl PlanConsumer for StatsCollector {
     fn options(&self, set: &TableSet) -> PlanOptions {
         let mut options = PlanOptions::for_this_process(set);
-        options.scan.sample = Some(Arc::new(self.census.clone()));
-        options.estimate.budget = Some(Arc::new(self.census.clone()));
+        options.scan.sample = Some(Arc::new(self.stats.clone()));
+        options.estimate.budget = Some(Arc::new(self.stats.clone()));
         options.discovery.lists_sizes = true;
         // A report needs the footers themselves.
         options.uses_cache = false;
@@ -57,7 +59,7 @@ impl PlanConsumer for NoteTaker {
         let mut tables = BTreeMap::new();
         for FoundPartition { partition, sizes, .. } in partitions {
             tables.insert(partition.table.info().url.clone(), partition.table.clone());
-            self.census.note_sizes(partition, std::mem::take(sizes));
+            self.stats.record_sizes(partition, std::mem::take(sizes));
         }
         self.tables.borrow_mut().insert(set.url(), tables);
     }
@@ -69,12 +71,12 @@ impl PlanConsumer for NoteTaker {
         summary: &PartitionSummary,
         work: Work,
     ) -> Result<Option<Work>> {
-        self.census.note_plan(partition, &work.groups, summary.spill_bytes);
+        self.stats.record_plan(partition, &work.groups, summary.spill_bytes);
         Ok(None)
     }
 }
 
-/// The settings must be those of a dry run.
+/// Reports on the health of the tables. The settings must be those of a dry run.
 pub async fn report(set: TableSet, request: &Request) -> Result<Health> {
     // A report is of all the work, however many runs it will take.
     let set = advise::follow(set).await?.with_settings(|settings| {
@@ -83,21 +85,22 @@ pub async fn report(set: TableSet, request: &Request) -> Result<Health> {
     });
     let session = set.session.clone();
     let mut health = Health::new(set.settings.layout.target_size, request.prices);
-    let notes = NoteTaker { census: Census::new(request.is_exact), tables: RefCell::default() };
-    let schedule = Schedule::of(set, &notes).await?;
+    let collector = StatsCollector { stats: FooterStats::new(request.is_exact), tables: RefCell::default() };
+    let schedule = Schedule::of(set, &collector).await?;
     let summary = schedule.summary();
     health.is_unsettled = summary.has(Status::Unsettled);
     health.errors = summary.errors;
     let mut plans: BTreeMap<_, _> = summary.tables.into_iter().map(|table| (table.url, table.partitions)).collect();
-    let mut tables = notes.tables.into_inner();
+    let mut tables = collector.tables.into_inner();
     let Request { prices, compact_flags, store_flags, .. } = request;
     for set in schedule.plans.iter().map(|plan| &plan.set) {
         for (url, table) in tables.remove(&set.url()).unwrap_or_default() {
-            let seen = describe(set, table, notes.census.take(&url), plans.remove(&url).unwrap_or_default()).await?;
+            let described =
+                describe(set, table, collector.stats.take(&url), plans.remove(&url).unwrap_or_default()).await?;
             let jobs = set.reader.resources.jobs;
             diagnose::add(
                 &mut health,
-                seen,
+                described,
                 &diagnose::ReportOptions { settings: &set.settings, jobs, prices, compact_flags, store_flags },
             );
         }
@@ -110,17 +113,17 @@ pub async fn report(set: TableSet, request: &Request) -> Result<Health> {
     Ok(health)
 }
 
-/// Puts together all that was seen of one table, and samples its rows.
+/// Combines the statistics and the plans of one table, and samples its rows.
 async fn describe(
     set: &TableSet,
     table: Arc<dyn Table>,
-    mut census: TableCensus,
+    mut stats: TableStats,
     plans: Vec<PartitionSummary>,
 ) -> Result<diagnose::Table> {
     let mut plans: BTreeMap<_, _> = plans.into_iter().map(|plan| (plan.path.clone(), plan)).collect();
     let mut partitions = Vec::new();
     let mut row_groups_after = BTreeMap::new();
-    for (path, facts) in std::mem::take(&mut census.partitions) {
+    for (path, facts) in std::mem::take(&mut stats.partitions) {
         let label = path.trim_end_matches('/');
         let no_plan = || {
             PartitionSummary::new(label.into(), Verdict::new(Status::Skipped, Code::NoDataFiles, "it holds no Parquet"))
@@ -134,32 +137,36 @@ async fn describe(
     let unscanned = |plan| diagnose::Partition { plan, facts: Default::default(), outputs: Vec::new() };
     partitions.extend(plans.into_values().map(unscanned));
 
-    let census = Arc::new(census);
+    let stats = Arc::new(stats);
     let root = table.clone().partition("").folder;
-    let columns =
-        census.columns.iter().map(|(name, stats)| (name.clone(), *stats, chunk_stats::encoding_names(stats.encodings)));
-    let row_groups = census.row_groups.held.iter().map(|seen| &seen.detail);
+    let columns = stats
+        .columns
+        .iter()
+        .map(|(name, column)| (name.clone(), *column, chunk_stats::encoding_names(column.encodings)));
+    let row_groups = stats.row_groups.held.iter().map(|row_group| &row_group.detail);
     Ok(diagnose::Table {
         url: table.info().url.clone(),
         target: set.arguments_for(&*table),
         is_remote: root.is_remote(),
         uses_swaps: table.transaction().is_none(),
         partitions,
-        footers_read: census.footers_read,
-        is_sampled: census.is_sampled,
+        footers_read: stats.footers_read,
+        is_sampled: stats.is_sampled,
         columns: columns.collect(),
-        row_groups: row_groups.map(|stats| (stats.rows, stats.chunks.iter().map(|chunk| chunk.bytes).sum())).collect(),
-        schema_count: census.schemas.len(),
-        drift: schema_differences(&census),
+        row_groups: row_groups
+            .map(|detail| (detail.rows, detail.chunks.iter().map(|chunk| chunk.bytes).sum()))
+            .collect(),
+        schema_count: stats.schemas.len(),
+        drift: schema_differences(&stats),
         open_swaps: set.session.until_stopped(table.open_swaps()).await?,
-        sampled: set.session.until_stopped(sample::take(set, &root, &census, row_groups_after)).await?,
+        sampled: set.session.until_stopped(sample::take(set, &root, &stats, row_groups_after)).await?,
     })
 }
 
 /// Says how a few of the table's schemas differ from that of its first file.
-fn schema_differences(census: &TableCensus) -> Vec<String> {
+fn schema_differences(stats: &TableStats) -> Vec<String> {
     const SHOWN: usize = 3;
-    let Some(first) = census.schemas.values().min_by_key(|(path, file)| (path, &file.entry.name)) else {
+    let Some(first) = stats.schemas.values().min_by_key(|(path, file)| (path, &file.entry.name)) else {
         return Vec::new();
     };
     let name = |(path, file): &(String, DataFile)| format!("{path}{}", file.entry.name);
@@ -167,5 +174,5 @@ fn schema_differences(census: &TableCensus) -> Vec<String> {
         let difference = schema_merge::describe(&first.1.metadata.merge_schema(), &other.1.metadata.merge_schema());
         format!("beside {}, {} {difference}", name(first), name(other))
     };
-    census.schemas.values().filter(|other| !std::ptr::eq(first, *other)).take(SHOWN).map(describe).collect()
+    stats.schemas.values().filter(|other| !std::ptr::eq(first, *other)).take(SHOWN).map(describe).collect()
 }

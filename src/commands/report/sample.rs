@@ -14,7 +14,7 @@ use lakepress_rewrite::{Failure, RewriteOptions};
 use tokio::task::spawn_blocking;
 
 use super::diagnose::{HotKeys, Sampled};
-use super::footer_stats::{SeenRowGroup, TableCensus};
+use super::footer_stats::{SampledRowGroup, TableStats};
 use crate::model::group::Group;
 use crate::model::health::KeyRanges;
 use crate::pipeline::plan::order;
@@ -25,15 +25,15 @@ const MEMORY: u64 = 32 * MIB;
 const LOOKUPS: usize = 256;
 const DRAWN: usize = 120;
 
-/// From the files of the schema that holds the most bytes. `row_groups_after` is by folder.
+/// Samples rows from the files of the schema that holds the most bytes. `row_groups_after` is keyed by folder.
 pub async fn take(
     set: &TableSet,
     root: &Folder,
-    census: &Arc<TableCensus>,
+    stats: &Arc<TableStats>,
     row_groups_after: BTreeMap<String, u64>,
 ) -> Result<Sampled> {
     let mut bytes = BTreeMap::<_, u64>::new();
-    let with_rows = || census.files.held.iter().filter(|(_, file)| file.metadata.rows > 0);
+    let with_rows = || stats.files.held.iter().filter(|(_, file)| file.metadata.rows > 0);
     with_rows().for_each(|(_, file)| *bytes.entry(file.metadata.schema.fingerprint).or_default() += file.entry.size);
     let Some((schema, _)) = bytes.into_iter().max_by_key(|(_, bytes)| *bytes) else { return Ok(Sampled::default()) };
     let mut files: Vec<_> =
@@ -43,17 +43,18 @@ pub async fn take(
     let mut files: Vec<DataFile> = files.into_iter().map(|(_, file)| file).collect();
     files.sort_by(|a, b| a.entry.name.cmp(&b.entry.name));
 
-    let picks = estimate::pick(&files, MEMORY, census.probe_bytes());
+    let picks = estimate::pick(&files, MEMORY, stats.probe_bytes());
     let fetched = Fetcher::new(&set.reader, root, Use::Sample).picked(&files, &picks).await?;
     let mut inputs: BTreeMap<_, _> =
         fetched.into_iter().filter_map(|(index, fetched)| Some((index, fetched.ok()?.input))).collect();
     let group = Group { order: order::choose(set.settings.order(), &files), files, bucket: None, limit: None };
     let rewriter = set.rewriter();
-    let census = census.clone();
+    let stats = stats.clone();
     let measure = move || loop {
-        let task = RewriteOptions { memory: 8 * MEMORY, ..rewriter.for_group(&group) };
-        let study = |probe| Study { task: &task, probe, census: &census, row_groups_after: &row_groups_after }.run();
-        match Probe::new(&task, &picks, &inputs).and_then(|probe| probe.map(study).transpose()) {
+        let options = RewriteOptions { memory: 8 * MEMORY, ..rewriter.for_group(&group) };
+        let profile =
+            |probe| Profiler { options: &options, probe, stats: &stats, row_groups_after: &row_groups_after }.run();
+        match Probe::new(&options, &picks, &inputs).and_then(|probe| probe.map(profile).transpose()) {
             Ok(sampled) => return Ok(sampled.unwrap_or_default()),
             Err(Failure::Inputs(faults)) => faults.iter().for_each(|(index, _)| drop(inputs.remove(index))),
             Err(failure) => return Err(failure.into_error()),
@@ -62,17 +63,17 @@ pub async fn take(
     spawn_blocking(measure).await?
 }
 
-struct Study<'a> {
-    task: &'a RewriteOptions<'a>,
+struct Profiler<'a> {
+    options: &'a RewriteOptions<'a>,
     probe: Probe<'a>,
-    census: &'a TableCensus,
+    stats: &'a TableStats,
     row_groups_after: &'a BTreeMap<String, u64>,
 }
 
-impl Study<'_> {
+impl Profiler<'_> {
     fn run(&self) -> Result<Sampled, Failure> {
-        let leaves = &self.task.schema.leaves;
-        let order = self.task.order;
+        let leaves = &self.options.schema.leaves;
+        let order = self.options.order;
         let mut sampled = Sampled {
             rows: self.probe.rows(),
             codecs: self.probe.codecs()?,
@@ -100,21 +101,22 @@ impl Study<'_> {
         Ok(sampled)
     }
 
-    /// The column's chunk in each row group that was seen and has it.
-    fn chunks(&self, leaf: usize) -> impl Iterator<Item = (&SeenRowGroup, &ChunkDetail)> {
-        let wanted = &self.task.schema.leaves[leaf];
-        self.census.row_groups.held.iter().filter_map(move |seen| {
-            let leaves = &seen.schema.leaves;
+    /// Returns the column's chunk in each sampled row group that has the column.
+    fn chunks(&self, leaf: usize) -> impl Iterator<Item = (&SampledRowGroup, &ChunkDetail)> {
+        let wanted = &self.options.schema.leaves[leaf];
+        self.stats.row_groups.held.iter().filter_map(move |row_group| {
+            let leaves = &row_group.schema.leaves;
             let index = if leaves.get(leaf) == Some(wanted) {
                 leaf
             } else {
                 leaves.iter().position(|found| found == wanted)?
             };
-            Some((seen, &seen.detail.chunks[index]))
+            Some((row_group, &row_group.detail.chunks[index]))
         })
     }
 
-    /// Each distinct value counts once, so that a few hot ones do not decide it.
+    /// Returns the mean share of row groups that a lookup of one value reads. Each distinct value counts once, so that
+    /// a few hot ones do not decide it.
     fn lookup_share(&self, leaf: usize, values: &Values) -> Option<f64> {
         let hits =
             |chunk: &ChunkDetail| if chunk.is_all_null() { 0 } else { values.within(chunk.bounds.as_ref()).len() };
@@ -122,7 +124,8 @@ impl Study<'_> {
         (chunks * values.counted.len() > 0).then(|| hits as f64 / (chunks * values.counted.len()) as f64)
     }
 
-    /// A column of few values has no hot ones: each is bound to hold many rows.
+    /// Returns the values that hold an outsized share of the rows. A column of few values has none, since each is bound
+    /// to hold many rows.
     fn hot_keys(&self, leaf: usize, values: &Values) -> Option<HotKeys> {
         let rows = self.probe.rows();
         let distinct = values.counted.len() as u64;
@@ -131,18 +134,21 @@ impl Study<'_> {
         hot.sort_by_key(|(_, count)| std::cmp::Reverse(*count));
         let keys: Vec<_> =
             hot.iter().map(|(value, count)| (values.spell(value), *count as f64 / rows as f64)).collect();
-        (!keys.is_empty()).then(|| HotKeys { column: self.task.schema.leaves[leaf].name(), keys })
+        (!keys.is_empty()).then(|| HotKeys { column: self.options.schema.leaves[leaf].name(), keys })
     }
 
-    /// Of the partition in which the most row groups were seen.
+    /// Returns the row groups' key ranges before and after compaction, for the partition with the most sampled row
+    /// groups.
     fn key_ranges(&self, leaf: usize, values: &Values) -> Option<KeyRanges> {
         let mut by_folder = BTreeMap::<_, Vec<_>>::new();
         self.chunks(leaf)
             .filter(|(_, chunk)| !chunk.is_all_null())
-            .for_each(|(seen, chunk)| by_folder.entry(&seen.folder).or_default().push(chunk));
-        let (folder, chunks) =
-            by_folder.into_iter().max_by_key(|(_, chunks)| chunks.len()).filter(|_| !values.counted.is_empty())?;
-        let place = |index: usize| index as f32 / values.counted.len() as f32;
+            .for_each(|(row_group, chunk)| by_folder.entry(&row_group.folder).or_default().push(chunk));
+        if values.counted.is_empty() {
+            return None;
+        }
+        let (folder, chunks) = by_folder.into_iter().max_by_key(|(_, chunks)| chunks.len())?;
+        let position = |index: usize| index as f32 / values.counted.len() as f32;
         let spans =
             chunks.iter().step_by(chunks.len().div_ceil(DRAWN)).map(|chunk| values.within(chunk.bounds.as_ref()));
         let mut spans: Vec<_> = spans.collect();
@@ -156,12 +162,12 @@ impl Study<'_> {
         let count = (self.row_groups_after.get(folder).copied().unwrap_or(1) as usize).clamp(1, DRAWN);
         let after = rows
             .chunks(rows.len().div_ceil(count).max(1))
-            .map(|rows| [place(rows[0]), place(rows[rows.len() - 1] + 1)]);
+            .map(|rows| [position(rows[0]), position(rows[rows.len() - 1] + 1)]);
         Some(KeyRanges {
-            column: self.task.schema.leaves[leaf].name(),
-            is_planned: !self.task.order.is_empty(),
+            column: self.options.schema.leaves[leaf].name(),
+            is_planned: !self.options.order.is_empty(),
             partition: folder.trim_end_matches('/').into(),
-            before: spans.iter().map(|span| [place(span.start), place(span.end)]).collect(),
+            before: spans.iter().map(|span| [position(span.start), position(span.end)]).collect(),
             after: after.collect(),
         })
     }

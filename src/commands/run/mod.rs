@@ -1,4 +1,5 @@
-//! `run`: does a config's conversions, and then takes its tables: finds those that its globs match, and plans each on its own.
+//! The `run` command does a config's conversions, finds the tables that its globs match, and plans each table on its
+//! own.
 
 pub mod overlap;
 
@@ -33,7 +34,8 @@ fn failure(error: &Error) -> Verdict {
     }
 }
 
-/// Each folder that a glob matches and does not exclude, with the reason if it is another tool's table.
+/// Returns each folder that a glob matches and does not exclude. Another tool's table comes with the reason to refuse
+/// it.
 async fn expand(
     session: &Session,
     entry: &Entry,
@@ -57,15 +59,15 @@ async fn expand(
         let addresses = Addresses { table: entry.addresses.table.at(folder), ..entry.addresses.clone() };
         Entry { addresses, pattern: None, settings: settings.clone() }
     };
-    let kept = matches.into_iter().filter(|(place, _)| !is_excluded(&place.folder));
-    Ok(kept.map(|(place, refusal)| (table(place.folder), refusal)).collect())
+    let kept = matches.into_iter().filter(|(location, _)| !is_excluded(&location.folder));
+    Ok(kept.map(|(location, refusal)| (table(location.folder), refusal)).collect())
 }
 
 fn as_entry(request: &Request) -> Entry {
     Entry { addresses: request.addresses.clone(), pattern: None, settings: request.settings.clone() }
 }
 
-/// The tables that the conversions write.
+/// Returns the tables that the conversions write.
 pub fn destinations(requests: &[Request]) -> Vec<Prefix> {
     requests.iter().filter_map(|request| as_entry(request).destination()).collect()
 }
@@ -86,9 +88,10 @@ pub async fn convert(
             .map(|prefix| prefix.url.trim_end_matches('/').to_owned())
             .unwrap_or_default();
         request.settings = request.settings.within(whole);
-        let verdict = match request.settings.dry_run && !whole.dry_run {
-            true => Some(Verdict::new(Status::Deferred, Code::DryRun, "the conversion is set to dry-run")),
-            false => convert::convert(session, &request, &mut summary).await.err().map(|error| failure(&error)),
+        let verdict = if request.settings.dry_run && !whole.dry_run {
+            Some(Verdict::new(Status::Deferred, Code::DryRun, "the conversion is set to dry-run"))
+        } else {
+            convert::convert(session, &request, &mut summary).await.err().map(|error| failure(&error))
         };
         if let Some(verdict) = verdict {
             summary.push(&url, PartitionSummary::new(String::new(), verdict));
@@ -99,24 +102,29 @@ pub async fn convert(
     Ok(summary)
 }
 
-/// `whole` has the budgets of the run as a whole. No table's fault stops another's plan.
+/// Plans every table. `whole` holds the budgets of the whole run. An error in one table does not stop the planning of
+/// another.
 /// The `converted` tables need not exist: a dry run makes none, and nor does a conversion that has no rows yet.
 pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], whole: &Settings) -> Result<Schedule> {
     let mut schedule = Schedule::new(session, whole);
     let (mut tables, globs): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.pattern.is_none());
     let claimed = overlap::claimed(&tables);
-    let mut seen = Vec::from_iter(tables.iter().map(Entry::source));
+    let mut known = Vec::from_iter(tables.iter().map(Entry::source));
     for (entry, pattern) in globs.iter().filter_map(|entry| Some((entry, entry.pattern.as_ref()?))) {
-        let matches = session.until_stopped(expand(session, entry, pattern, converted)).await;
-        for (table, refusal) in
-            matches.inspect_err(|error| schedule.add_unplanned(entry.label(), failure(error))).into_iter().flatten()
-        {
-            let source = table.source();
-            let is_same = |other: &Prefix| other.url == source.url && other.holds(&source);
-            if claimed.iter().any(|prefix| prefix.holds(&source)) || seen.iter().any(is_same) {
+        let matches = match session.until_stopped(expand(session, entry, pattern, converted)).await {
+            Ok(matches) => matches,
+            Err(error) => {
+                schedule.add_unplanned(entry.label(), failure(&error));
                 continue;
             }
-            seen.push(source);
+        };
+        for (table, refusal) in matches {
+            let source = table.source();
+            let is_same = |other: &Prefix| other.url == source.url && other.holds(&source);
+            if claimed.iter().any(|prefix| prefix.holds(&source)) || known.iter().any(is_same) {
+                continue;
+            }
+            known.push(source);
             match refusal {
                 Some(reason) => {
                     schedule.add_unplanned(table.label(), Verdict::new(Status::Skipped, Code::TableHasLog, reason))
@@ -147,7 +155,9 @@ pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], 
                 }
             }
             let mut settings = entry.settings.within(whole);
-            settings.queries.iter_mut().for_each(|queries| queries.may_guess = false);
+            if let Some(queries) = &mut settings.queries {
+                queries.may_guess = false;
+            }
             let resources = pool.of(&settings)?;
             let set = open::tables_within(session, &entry.addresses, settings, resources, None).await?;
             schedule.add(advise::follow(set).await?, &HoldInMemory).await
@@ -159,7 +169,7 @@ pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], 
     Ok(schedule)
 }
 
-/// Carries out the plan, or only sums it up in a dry run. One table's fault stops no other.
+/// Executes the plan, or only summarizes it in a dry run. An error in one table stops no other.
 pub async fn execute(schedule: Schedule) -> Summary {
     if schedule.is_dry_run { schedule.summary() } else { crate::pipeline::execute::each(schedule).await }
 }

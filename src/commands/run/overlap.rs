@@ -1,6 +1,6 @@
-//! The `[[table]]`s of a config, and which folders are whose.
+//! Decides which folders belong to which `[[table]]` of a config.
 //!
-//! That is settled by their places alone, before any is planned. So an outer entry never works in
+//! That is decided by their addresses alone, before any is planned. So an outer entry never works in
 //! an inner one's folder, whatever that one's filters leave out, and whether or not it fails.
 
 use lakepress_core::error::{Error, Result};
@@ -14,22 +14,23 @@ use crate::table::walk::table_root;
 #[derive(Clone)]
 pub struct Entry {
     pub addresses: Addresses,
-    /// The folders below the table's address that are meant.
+    /// If set, the entry means the folders below the table's address that match this pattern.
     pub pattern: Option<Pattern>,
     pub settings: Settings,
 }
 
-/// A folder of some store.
+/// A prefix names a folder in some store.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Prefix {
-    /// It ends in a slash.
+    /// The URL ends in a slash.
     pub url: String,
     pub folder: String,
     server: Option<String>,
 }
 
 impl Prefix {
-    /// A server that is left to the environment may be any.
+    /// Returns true if `other` is this folder or lies inside it. A server that is left to the environment matches any
+    /// server.
     pub fn holds(&self, other: &Self) -> bool {
         other.url.starts_with(&self.url) && self.server.as_ref().zip(other.server.as_ref()).is_none_or(|(a, b)| a == b)
     }
@@ -58,7 +59,7 @@ impl Entry {
         self.addresses.destination.as_ref().map(|address| self.prefix(address))
     }
 
-    /// What the summary calls it, be it there or not.
+    /// Returns the entry's name in the summary, whether or not the table exists.
     pub fn label(&self) -> String {
         let source = self.source();
         match &self.pattern {
@@ -68,7 +69,8 @@ impl Entry {
     }
 }
 
-/// A copy follows its source's files and its own by name, so no other entry may rewrite either.
+/// Refuses entries that overlap a copy. A copy tracks its source's files and its own by name, so no other entry may
+/// rewrite either.
 pub fn check(entries: &[Entry]) -> Result<()> {
     for (index, copy) in entries.iter().enumerate() {
         let Some(to) = copy.destination() else { continue };
@@ -94,7 +96,7 @@ pub fn check(entries: &[Entry]) -> Result<()> {
     Ok(())
 }
 
-/// A conversion follows its sources by name, so nothing may rewrite them. Its own table may be compacted.
+/// Refuses entries that would rewrite a conversion's sources, which it tracks by name. Its own table may be compacted.
 pub fn check_conversions(conversions: &[Entry], entries: &[Entry]) -> Result<()> {
     let is_in_place = |entry: &&Entry| entry.pattern.is_none() && entry.addresses.destination.is_none();
     for source in conversions.iter().map(Entry::source) {
@@ -108,7 +110,8 @@ pub fn check_conversions(conversions: &[Entry], entries: &[Entry]) -> Result<()>
     Ok(())
 }
 
-/// The folders that no glob's match may be in: named tables, and destinations. A named prefix gives way to a glob below it.
+/// Returns the folders that no glob's match may be in: named tables, and destinations. A named prefix gives way to a
+/// glob below it.
 pub fn claimed(named: &[Entry]) -> Vec<Prefix> {
     let is_table = |entry: &&Entry| !entry.settings.all_tables || entry.addresses.destination.is_some();
     named.iter().filter(is_table).map(Entry::source).chain(named.iter().filter_map(Entry::destination)).collect()

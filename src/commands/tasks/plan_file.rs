@@ -1,4 +1,4 @@
-//! The plan that users pass to `work` and `commit`. A stored format.
+//! This module defines the plan that users pass to `work` and `commit`. It is a stored format.
 
 use std::time::Duration;
 
@@ -18,32 +18,32 @@ use crate::table::state::record::Versioned;
 
 pub const FORMAT_VERSION: u32 = 2;
 
-/// It says what to do, and nothing of how a store is reached. The names of its files are in the table's state.
+/// A plan says what to do, but not how to connect to a store. The names of its files are in the table's state.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Plan {
     pub format_version: u32,
     pub run_id: String,
     pub table: String,
-    /// As `--state` would name it.
+    /// This is the state's address, as `--state` would name it.
     pub state: Option<String>,
-    /// For a table with a log.
+    /// A table with a log was planned at this snapshot.
     pub snapshot: Option<SnapshotId>,
     pub(super) settings: PlanSettings,
     pub(super) tasks: Vec<Vec<AssignedGroup>>,
 }
 
-/// A group, as a task's share lists it.
+/// This describes a group in a task's list.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct AssignedGroup {
-    /// Its own in the whole plan.
+    /// This number is unique in the whole plan.
     pub group: u32,
-    /// The folder within the table: empty, or ending in a slash.
+    /// This is the folder within the table. It is empty, or ends in a slash.
     pub partition: String,
     pub files: u64,
     pub bytes: u64,
 }
 
-/// The settings that a group's rewrite follows.
+/// A group's rewrite follows these settings.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct PlanSettings {
     sort: Vec<SortColumn>,
@@ -63,7 +63,7 @@ pub struct PlanSettings {
     merge_schema: bool,
     verifies_values: bool,
     keep_seconds: u64,
-    /// A task looks again whether a plain partition is idle.
+    /// A task checks again whether a plain partition has been idle for this long.
     idle_seconds: u64,
     /// Version 1 has none of these three. Its groups were made whatever their names.
     #[serde(default = "yes")]
@@ -124,14 +124,14 @@ fn parse_text(text: &[u8]) -> Result<Plan, String> {
     let is_sound = |assigned: &AssignedGroup| {
         assigned.group < MAX_GROUPS && (assigned.partition.is_empty() || assigned.partition.ends_with('/'))
     };
-    match run_id::time_of(&plan.run_id).is_some() && plan.groups().all(is_sound) {
-        true => Ok(plan),
-        false => Err("it has been edited; make a new plan".into()),
+    if run_id::time_of(&plan.run_id).is_none() || !plan.groups().all(is_sound) {
+        return Err("it has been edited; make a new plan".into());
     }
+    Ok(plan)
 }
 
 impl Plan {
-    /// Fails with the reason, for a caller that knows the file's name.
+    /// Parses a plan. The error holds only the reason, since the caller knows the file's name.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         parse_text(text_file::decode(bytes)?.as_bytes())
     }
@@ -156,8 +156,8 @@ impl Plan {
         self.tasks.iter().enumerate().map(share).collect()
     }
 
-    /// `own` has this machine's resources.
-    pub fn settings(&self, own: Settings) -> Result<Settings> {
+    /// Returns the plan's settings, with this machine's resource settings from `local`.
+    pub fn settings(&self, local: Settings) -> Result<Settings> {
         let stored = self.settings.clone();
         let codec =
             stored.codec.parse().map_err(|cause| Error::usage(format!("the plan's codec is wrong: {cause}")))?;
@@ -192,7 +192,7 @@ impl Plan {
             verify: if stored.verifies_values { Verify::Full } else { Verify::Counts },
             keep: Duration::from_secs(stored.keep_seconds),
             idle_for: Duration::from_secs(stored.idle_seconds),
-            ..own
+            ..local
         })
     }
 }

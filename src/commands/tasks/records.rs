@@ -1,4 +1,4 @@
-//! What the processes of a plan leave for each other in the table's state. A stored format.
+//! The processes of a plan leave these records for each other in the table's state. They are a stored format.
 
 use std::collections::BTreeMap;
 
@@ -17,13 +17,13 @@ use crate::table::baseline::Baseline;
 use crate::table::state::plans::{self, LIFE, PLAN, Records};
 
 pub const OVERVIEW: &str = "overview";
-/// The folder of each [`PartitionRecord`] and each group's draft. It goes when the run ends.
+/// This folder holds each [`PartitionRecord`] and each stored group. It is deleted when the run ends.
 pub const WORK: &str = "work/";
-/// The folder of the [`TaskRecord`].
+/// This folder holds each [`TaskRecord`].
 pub const TASKS: &str = "tasks/";
-/// The groups that the run's commit has. Once it is there, no task begins.
+/// The seal lists the groups that the run commits. Once it exists, no task begins.
 pub const SEAL: &str = "seal";
-/// The folder in which each `commit` that did not write the seal says that it is at work.
+/// In this folder, each `commit` that did not write the seal records that it is running.
 pub const REPEATS: &str = "repeats/";
 pub const END: &str = "end";
 
@@ -39,7 +39,7 @@ pub fn done(group: u32) -> String {
     format!("done/{group}")
 }
 
-/// What a process has said and sent.
+/// This holds a process's notices and its request counts.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Activity {
     pub notices: Vec<String>,
@@ -58,25 +58,25 @@ impl Activity {
     }
 }
 
-/// What planning found.
+/// The overview holds what planning found.
 #[derive(Serialize, Deserialize)]
 pub struct Overview {
-    /// Each with its table's URL.
+    /// Each partition comes with its table's URL.
     pub partitions: Vec<(String, PartitionSummary)>,
-    /// The data files that each file of deletes by place names.
+    /// This maps each position delete file to the data files that it names.
     pub targets: BTreeMap<String, Vec<String>>,
     pub seconds: f64,
     pub trace: Activity,
 }
 
-/// What a task must know of a partition.
+/// This record holds what a task must know about a partition.
 #[derive(Serialize, Deserialize)]
 pub struct PartitionRecord {
     pub planned: PartitionSummary,
     pub seen: Baseline,
 }
 
-/// One process that took a task to its end.
+/// A process writes this record when it has run a task to its end.
 #[derive(Serialize, Deserialize)]
 pub struct TaskRecord {
     pub setbacks: BTreeMap<u32, GroupFailure>,
@@ -85,16 +85,17 @@ pub struct TaskRecord {
 
 #[derive(Serialize, Deserialize)]
 pub struct End {
-    /// The Delta version or the Iceberg snapshot.
+    /// This is the Delta version or the Iceberg snapshot that was committed.
     pub commit: Option<String>,
-    /// Every other group is in the table.
+    /// These groups failed. Every other group is in the table.
     pub setbacks: BTreeMap<u32, GroupFailure>,
-    /// Of the whole run.
+    /// This is the duration of the whole run.
     pub seconds: f64,
     pub trace: Activity,
 }
 
-/// Refuses a plan unless the state of the table that it names has the very same. So an edited one does nothing.
+/// Opens a plan's records. Refuses the plan unless the table's state holds an identical copy, so an edited plan does
+/// nothing.
 pub async fn open_for(table: &dyn Table, plan: &Plan) -> Result<Records> {
     let records = Records::new(table.info().state.clone());
     if plans::is_older(&records.state, &plan.run_id, LIFE) {

@@ -152,7 +152,7 @@ impl Estimator {
         let group = group.clone();
         let run = move || {
             let options = RewriteOptions { memory, ..rewriter.for_group(&group) };
-            estimate::predict(&options, &picks, &inputs, (group.rows(), group.bytes()))
+            estimate::predict(&options, &picks, &inputs, group.rows(), group.bytes())
         };
         spawn_blocking(run).await.map_err(Error::from)?.map(Some)
     }

@@ -350,7 +350,7 @@ impl Planner {
         summary.spill_bytes =
             work.groups.iter().map(|planned| planned.spill_needed(partition, &self.rewriter)).max().unwrap_or(0);
         if let Some(PlannedGroup { group, .. }) = work.groups.iter().find(|planned| !planned.group.order.is_empty()) {
-            let order = Some(group.schema().spell(&group.order));
+            let order = Some(group.schema().format_order(&group.order));
             if is_clustered(&group.order) {
                 summary.cluster = order;
             } else {

@@ -222,7 +222,8 @@ pub fn predict(
     options: &RewriteOptions<'_>,
     picks: &[Pick],
     inputs: &BTreeMap<usize, Input>,
-    (rows, bytes): (u64, u64),
+    rows: u64,
+    bytes: u64,
 ) -> Result<Estimate, Failure> {
     let Some(input) = inputs.values().next() else {
         return Ok(Estimate::unchanged(options.schema.encoded.len() as u64 + TAG_BYTES));

@@ -25,7 +25,8 @@ pub fn values(
     options: &RewriteOptions<'_>,
     inputs: &BTreeMap<usize, Input>,
     leaves: &[usize],
-    [wanted, most]: [u64; 2],
+    wanted: u64,
+    most: u64,
 ) -> Result<Vec<Vec<Option<Value>>>, Failure> {
     const PART_ROWS: u64 = 1 << 18;
     let slices = inputs.iter().flat_map(|(&index, input)| input.slices(index));

@@ -135,16 +135,16 @@ fn unreadable_files(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix
 /// Reports the small files that would merge. One small file in a partition is no fault, since it has nothing to merge
 /// with.
 fn small_files(table: &Table, terms: &ReportOptions<'_>) -> Option<(String, Fix)> {
-    let half = terms.settings.layout.target_size / 2;
+    let small_size = terms.settings.small_size();
     let is_merged = |partition: &&Partition| partition.plan.verdict.code == Code::SmallFiles;
     let worst = table.partitions.iter().filter(is_merged).max_by_key(|partition| partition.plan.counts.files_in)?;
-    let small = table.sizes().filter(|size| *size < half).count() as u64;
+    let small = table.sizes().filter(|size| terms.settings.is_small(*size)).count() as u64;
     let all = table.sizes().count();
     let message = format!(
         "{} of {} are under {}, and the median is {}. A scan pays for each with requests and a footer. The worst partition, {}, has {}.",
         count(small),
         counted(all, "file"),
-        bytes(half),
+        bytes(small_size),
         bytes(percentiles(table.sizes()).p50),
         text::partition(&worst.plan.path),
         counted(worst.facts.sizes.len(), "file"),
@@ -193,18 +193,18 @@ fn tiny_row_groups(table: &Table, _: &ReportOptions<'_>) -> Option<(String, Fix)
 }
 
 fn over_partitioning(table: &Table, terms: &ReportOptions<'_>) -> Option<(String, Fix)> {
-    let half = terms.settings.layout.target_size / 2;
+    let small_size = terms.settings.small_size();
     let sizes: Vec<_> =
         with_data(table).map(|partition| (partition.plan.path.as_str(), partition.bytes_after())).collect();
-    let small = sizes.iter().filter(|(_, size)| *size < half).count();
+    let small = sizes.iter().filter(|(_, size)| terms.settings.is_small(*size)).count();
     let median = percentiles(sizes.iter().map(|(_, size)| *size)).p50;
-    (small >= MANY_PARTITIONS && median < half).then(|| {
+    (small >= MANY_PARTITIONS && terms.settings.is_small(median)).then(|| {
         let small = count(small as u64);
         let all = counted(sizes.len(), "partition");
-        let (advice, flags) = partitioning::advice(&sizes, half);
+        let (advice, flags) = partitioning::advice(&sizes, small_size);
         let message = format!(
             "{small} of {all} can never fill a file of {}: the median holds {} once compacted. {advice}.",
-            bytes(half),
+            bytes(small_size),
             bytes(median)
         );
         (message, flags.map_or(Fix::None, |flags| Fix::Convert("repartitioned", flags)))

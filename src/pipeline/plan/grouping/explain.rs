@@ -20,7 +20,7 @@ impl Grouper<'_> {
     }
 
     fn small_files(&self, count: usize) -> String {
-        format!("{} under {}", text::counted(count, "file"), text::bytes(self.settings.layout.target_size / 2))
+        format!("{} under {}", text::counted(count, "file"), text::bytes(self.settings.small_size()))
     }
 
     fn explain_no_work(&self, plan: &Grouping) -> Verdict {

@@ -153,7 +153,7 @@ impl<'a> Grouper<'a> {
                 tag.layout == self.layout && tag.group_limit.is_some_and(|limit| self.limits.bytes / 2 < limit)
             })
         };
-        file.entry.size < self.settings.layout.target_size / 2 && !is_capped()
+        self.settings.is_small(file.entry.size) && !is_capped()
     }
 
     /// Returns the reason why a file is worth rewriting even on its own, if there is one.
