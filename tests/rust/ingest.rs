@@ -86,7 +86,7 @@ fn sound_records_are_split_as_the_csv_crate_does_and_cut_only_between() {
 fn types_and_schemes_are_read_as_they_are_spelt() {
     let nested = "struct<`a b`:array<decimal(9,2)>,`c``,`:map<string,timestamp_ntz(9)>>";
     for text in ["bigint", "timestamp", "timestamp(3)", "uint8", nested] {
-        assert_eq!(types::spell(&types::parse(text).unwrap()), text);
+        assert_eq!(types::format(&types::parse(text).unwrap()), text);
     }
     assert_eq!(types::column("net price = DOUBLE PRECISION").unwrap().0, "net price");
     assert!(

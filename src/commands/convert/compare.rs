@@ -10,10 +10,10 @@ use lakepress_core::spill::{Hasher, Source};
 use lakepress_ingest::source::content::{Content, HEAD_BYTES};
 use lakepress_ingest::source::{self, Format, read_error};
 
-use super::sources::{Listed, PACKED};
+use super::sources::{COMPRESSED_EXTENSIONS, Listed};
 use crate::table::plain::ledger::{self, Recorded};
 
-/// The `key=value` folders of a URL, which are a part of its rows.
+/// Returns the `key=value` folders of a URL, whose values are a part of the file's rows.
 pub fn keys_of(url: &str) -> Vec<&str> {
     url.rsplit('/').skip(1).filter(|folder| folder.contains('=')).collect()
 }
@@ -26,42 +26,43 @@ pub fn folder_of(url: &str) -> &str {
     url.rsplit_once('/').map_or("", |(folder, _)| folder)
 }
 
-/// The file's name, whether it is compressed or not.
+/// Returns the file's name without the extension of its compression.
 pub fn stem_of(url: &str) -> &str {
-    PACKED.iter().find_map(|end| name_of(url).strip_suffix(end)).unwrap_or(name_of(url))
+    COMPRESSED_EXTENSIONS.iter().find_map(|end| name_of(url).strip_suffix(end)).unwrap_or(name_of(url))
 }
 
-/// A file that has all the bytes of a converted source.
-pub struct Likeness<'a> {
+/// A converted source whose bytes are all found at the start of a file.
+pub struct PrefixMatch<'a> {
     pub known: &'a Recorded,
-    /// How many bytes that source had, once decompressed.
+    /// The length of that source, once decompressed.
     pub length: u64,
-    /// Whether any bytes after those start a new row.
+    /// True if any further bytes of the file start a new row.
     pub is_between_rows: bool,
 }
 
 #[derive(Default)]
 pub struct Comparison<'a> {
-    /// With the longest such source.
-    pub likeness: Option<Likeness<'a>>,
-    /// Of the whole file, if it had to be read.
+    /// The longest converted source that the file starts with.
+    pub prefix_match: Option<PrefixMatch<'a>>,
+    /// The hashes and length of the whole file, if it had to be read.
     pub content: Content,
 }
 
-/// The converted sources, by all that may lead to them.
+/// The converted sources, indexed by everything that may connect a file to one of them.
 #[derive(Default)]
-pub struct Past<'a> {
-    /// What each URL last held.
+pub struct ConvertedIndex<'a> {
+    /// The source that each URL last held.
     pub by_url: HashMap<&'a str, &'a Recorded>,
-    /// By lineage.
+    /// The longest version of each lineage. A lineage is a source with its copies and its grown versions.
     pub longest: BTreeMap<u64, &'a Recorded>,
     /// The lineages that have grown, or are no longer as they were.
     may_move: HashSet<u64>,
     by_stem: HashMap<&'a str, Vec<&'a Recorded>>,
-    /// Those that may turn up under any name, by the hashes of their heads, and the lengths that those heads have.
+    /// The sources that may turn up under any name, by the hashes of their heads. `head_lengths` has the lengths of
+    /// those heads.
     by_head: HashMap<&'a str, Vec<&'a Recorded>>,
     head_lengths: BTreeSet<u64>,
-    /// The same of a version 1 ledger, which has no heads: by their sizes, and by their names up to the first dot.
+    /// A version 1 ledger has no heads, so such sources are indexed by size, and by name up to the first dot.
     by_size: HashMap<u64, Vec<&'a Recorded>>,
     by_first_word: HashMap<&'a str, Vec<&'a Recorded>>,
 }
@@ -72,13 +73,13 @@ async fn blocking<T: Default + Send + 'static>(
 ) -> Result<T> {
     let source = file.in_place();
     match tokio::task::spawn_blocking(move || read(source)).await? {
-        // Reading it as a new source will say so.
+        // The damage is reported when the file is read as a new source.
         Err(error) if error.is(Kind::Corrupt) => Ok(T::default()),
         result => result,
     }
 }
 
-/// The file's content at each of these rising lengths and at its end, and whether a row ends there.
+/// Returns the file's content at each of these lengths and at its end, and whether a row ends there.
 fn prefixes(source: &Arc<dyn Source>, lengths: BTreeSet<u64>) -> Result<Vec<(Content, bool)>> {
     let format = source::format_of(&**source)?;
     let mut bytes = source::measured(source)?;
@@ -89,8 +90,8 @@ fn prefixes(source: &Arc<dyn Source>, lengths: BTreeSet<u64>) -> Result<Vec<(Con
     lengths.into_iter().chain([u64::MAX]).map(prefix).collect::<std::io::Result<_>>().map_err(read_error)
 }
 
-/// Whether two files have the same bytes, once decompressed.
-pub async fn are_alike(a: &Listed, b: &Listed) -> Result<bool> {
+/// Returns true if two files have the same bytes, once decompressed.
+pub async fn have_same_content(a: &Listed, b: &Listed) -> Result<bool> {
     let hash = async |file| {
         Ok::<_, Error>(
             blocking(file, |source| prefixes(&source, BTreeSet::new())).await?.pop().map(|(content, _)| content.hash),
@@ -99,7 +100,8 @@ pub async fn are_alike(a: &Listed, b: &Listed) -> Result<bool> {
     Ok(hash(a).await?.zip(hash(b).await?).is_some_and(|(a, b)| a == b))
 }
 
-/// Reads the file, unless there is no candidate. Of two that are as long, the earlier counts.
+/// Finds the longest candidate that the file starts with, or the earlier of two that are equally long. It does not read
+/// the file if there is no candidate.
 async fn compare<'a>(file: &Listed, mut candidates: Vec<&'a Recorded>) -> Result<Comparison<'a>> {
     let url = file.url();
     candidates.retain(|known| keys_of(&known.file.name) == keys_of(&url));
@@ -111,51 +113,55 @@ async fn compare<'a>(file: &Listed, mut candidates: Vec<&'a Recorded>) -> Result
     let by_hash = HashMap::<_, _>::from_iter(
         prefixes.iter().map(|(content, is_between)| (&content.hash, (content.length, *is_between))),
     );
-    let likeness = |known: &'a Recorded| {
-        by_hash.get(&known.content).map(|&(length, is_between_rows)| Likeness { known, length, is_between_rows })
+    let prefix_match = |known: &'a Recorded| {
+        by_hash.get(&known.content).map(|&(length, is_between_rows)| PrefixMatch { known, length, is_between_rows })
     };
-    let likeness = candidates.into_iter().rev().filter_map(likeness).max_by_key(|likeness| likeness.length);
-    Ok(Comparison { likeness, content: prefixes.last().map(|(content, _)| content.clone()).unwrap_or_default() })
+    let prefix_match =
+        candidates.into_iter().rev().filter_map(prefix_match).max_by_key(|prefix_match| prefix_match.length);
+    Ok(Comparison { prefix_match, content: prefixes.last().map(|(content, _)| content.clone()).unwrap_or_default() })
 }
 
-impl<'a> Past<'a> {
-    /// `is_there` tells whether a source is still as it was. A copy of such a one is a new source, as it is to any reader of SRC.
+impl<'a> ConvertedIndex<'a> {
+    /// Builds the index. `is_there` tells whether a source is still as it was. A copy of such a source is a new source,
+    /// as it is to any reader of SRC.
     pub fn new(converted: &'a [Recorded], is_there: impl Fn(&Recorded) -> bool) -> Self {
-        let mut past = Self { longest: ledger::longest(converted), ..Self::default() };
+        let mut history = Self { longest: ledger::longest(converted), ..Self::default() };
         let may_move = converted.iter().filter(|source| source.start() > 0 || !is_there(source));
         let may_move = HashSet::<u64>::from_iter(may_move.map(Recorded::lineage));
         for source in converted {
-            past.by_url.insert(&source.file.name, source);
-            past.by_stem.entry(stem_of(&source.file.name)).or_default().push(source);
+            history.by_url.insert(&source.file.name, source);
+            history.by_stem.entry(stem_of(&source.file.name)).or_default().push(source);
         }
         for (_, &source) in
-            past.longest.iter().filter(|(lineage, source)| may_move.contains(*lineage) && !source.is_empty)
+            history.longest.iter().filter(|(lineage, source)| may_move.contains(*lineage) && !source.is_empty)
         {
             if let Some(head) = &source.head {
-                past.by_head.entry(head).or_default().push(source);
-                past.head_lengths.insert(source.likely_length().min(HEAD_BYTES));
+                history.by_head.entry(head).or_default().push(source);
+                history.head_lengths.insert(source.likely_length().min(HEAD_BYTES));
             } else {
-                past.by_size.entry(source.file.size).or_default().push(source);
-                past.by_first_word
+                history.by_size.entry(source.file.size).or_default().push(source);
+                history
+                    .by_first_word
                     .entry(name_of(&source.file.name).split('.').next().unwrap_or_default())
                     .or_default()
                     .push(source);
             }
         }
-        Self { may_move, ..past }
+        Self { may_move, ..history }
     }
 
-    /// The sources that have the file's name, but for being compressed or not.
-    pub fn repacked(&self, file: &Listed) -> impl DoubleEndedIterator<Item = &'a Recorded> {
+    /// Returns the sources whose names differ from the file's only in the extension of their compression.
+    pub fn recompressed(&self, file: &Listed) -> impl DoubleEndedIterator<Item = &'a Recorded> {
         let namesakes = self.by_stem.get(stem_of(&file.entry.name)).into_iter().flatten().copied();
         namesakes.filter(|known| name_of(&known.file.name) != file.entry.name)
     }
 
-    /// The file may have been touched, moved, compressed, unpacked or added to, as a log is that is rotated.
+    /// Finds the converted source that the file starts with. The file may have been touched, moved, compressed,
+    /// decompressed or appended to, as happens to a rotated log.
     pub async fn compare(&self, file: &Listed) -> Result<Comparison<'a>> {
         let name = &file.entry.name;
         let mut candidates =
-            Vec::from_iter(self.by_url.get(&*file.url()).copied().into_iter().chain(self.repacked(file)));
+            Vec::from_iter(self.by_url.get(&*file.url()).copied().into_iter().chain(self.recompressed(file)));
         let words = name.match_indices(['.', '-', '_']).map(|(end, _)| &name[..end]);
         let named = words.filter_map(|word| self.by_first_word.get(word));
         candidates.extend(self.by_size.get(&file.entry.size).into_iter().chain(named).flatten());
@@ -169,17 +175,20 @@ impl<'a> Past<'a> {
             let mut hasher = Box::<Hasher>::default();
             let mut hashed = 0;
             for &length in self.head_lengths.range(..=head.len() as u64) {
-                hasher.add(&head[std::mem::replace(&mut hashed, length as usize)..length as usize]);
+                hasher.add(&head[hashed..length as usize]);
+                hashed = length as usize;
                 candidates.extend(self.by_head.get(&*hasher.finish()).into_iter().flatten());
             }
         }
         let longest = Vec::from_iter(candidates.iter().filter_map(|known| self.longest.get(&known.lineage()).copied()));
         let mut found = compare(file, [candidates, longest].concat()).await?;
-        // A namesake in another folder that merely starts as an untouched source does is a source of its own.
-        found.likeness.take_if(|Likeness { known, length, .. }| {
+        // A file in another folder that merely starts as an untouched source does is a source of its own.
+        if let Some(PrefixMatch { known, length, .. }) = found.prefix_match {
             let is_elsewhere = folder_of(&known.file.name) != folder_of(&file.url());
-            *length < found.content.length && is_elsewhere && !self.may_move.contains(&known.lineage())
-        });
+            if length < found.content.length && is_elsewhere && !self.may_move.contains(&known.lineage()) {
+                found.prefix_match = None;
+            }
+        }
         Ok(found)
     }
 }

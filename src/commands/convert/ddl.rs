@@ -1,11 +1,11 @@
-//! The statements that register a converted table with Spark, which alone tell it of the buckets.
+//! Builds the statements that register a converted table with Spark. Spark learns of the buckets only from them.
 
 use arrow_schema::DataType;
 use lakepress_ingest::Router;
 use lakepress_ingest::settings::Scheme;
 use lakepress_ingest::types::{self, quoted};
 
-/// As Spark reads it from Parquet.
+/// Returns the type that Spark reads from Parquet, where its name differs from ours.
 fn spark_type(kind: &DataType) -> Option<String> {
     let name = match kind {
         DataType::Timestamp(_, Some(_)) => "timestamp",
@@ -20,7 +20,7 @@ fn spark_type(kind: &DataType) -> Option<String> {
     Some(name.to_owned())
 }
 
-/// `CREATE TABLE`, and for a table with partitions the statement that finds them.
+/// Returns `CREATE TABLE` and, for a partitioned table, the statement that finds its partitions.
 pub fn statements(url: &str, router: &Router, scheme: &Scheme) -> (String, Option<String>) {
     let folder = url.rsplit('/').next().unwrap_or_default();
     let name = quoted(&folder.to_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "_"));
@@ -32,7 +32,7 @@ pub fn statements(url: &str, router: &Router, scheme: &Scheme) -> (String, Optio
         .map(|field| (field.name(), field.data_type()))
         .chain(router.keys.iter().map(|(name, kind)| (name, kind)));
     let columns = Vec::from_iter(
-        columns.map(|(name, kind)| format!("{} {}", quoted(name), types::spell_with(kind, &spark_type))),
+        columns.map(|(name, kind)| format!("{} {}", quoted(name), types::format_with(kind, &spark_type))),
     );
     let mut create = format!("CREATE TABLE {name} ({}) USING parquet", columns.join(", "));
     if !router.keys.is_empty() {

@@ -1,4 +1,4 @@
-//! Brings sources to the threads that read them.
+//! Fetches the sources for the threads that read them.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,17 +19,17 @@ use crate::table::plain::folder::NamedFolder;
 
 const FILES_AT_ONCE: usize = 64;
 
-pub struct Files<'a> {
+pub struct SourceFetcher<'a> {
     pub named: &'a NamedFolder,
     pub files: &'a [Listed],
     pub runtime: Handle,
-    /// One for each of the first files, whose rows are kept. It is set when the file is read.
+    /// The protection of each of the first files, whose rows are kept. It is set when the file is read.
     pub protections: Mutex<Vec<Protection>>,
 }
 
 type Opened = Result<Arc<dyn Source>>;
 
-impl Files<'_> {
+impl SourceFetcher<'_> {
     fn read(&self, source: usize) -> Read {
         Read { wants_protection: source < self.protections.lock().len(), ..self.files[source].read() }
     }
@@ -47,7 +47,7 @@ impl Files<'_> {
         Ok(self.take(source, fetched?))
     }
 
-    fn alone(&self, source: usize, is_sample: bool) -> Opened {
+    fn open_one(&self, source: usize, is_sample: bool) -> Opened {
         let file = &self.files[source];
         let read = self.read(source);
         let named = self.named;
@@ -59,7 +59,7 @@ impl Files<'_> {
         if read.wants_protection && !is_sample {
             self.fetch(source, read.part(0..1))?;
         }
-        let _inside = self.runtime.enter();
+        let _runtime_guard = self.runtime.enter();
         if !file.place.is_remote() || is_sample || named.settings.dry_run {
             return Ok(in_place());
         }
@@ -68,7 +68,7 @@ impl Files<'_> {
     }
 }
 
-impl SourceProvider for Files<'_> {
+impl SourceProvider for SourceFetcher<'_> {
     fn size(&self, source: usize) -> u64 {
         self.files[source].entry.size
     }
@@ -82,29 +82,29 @@ impl SourceProvider for Files<'_> {
         file.origin.as_ref().map_or(0, |origin| origin.start)..file.end
     }
 
-    /// Small remote files come many at a time, and the next are on their way while these are read.
+    /// Fetches small remote files many at a time, and requests the next ones while these are read.
     fn open(&self, sources: Range<usize>, is_sample: bool) -> Box<dyn Iterator<Item = Opened> + '_> {
         // A local file is read on its own.
         let size_of = |file: &Listed| if file.place.is_remote() { file.entry.size } else { u64::MAX };
-        let request = move |some: Range<usize>| {
-            let store = self.files[some.start].place.store.clone();
-            let reads = Vec::from_iter(some.map(|source| self.read(source)));
-            (reads.len() > 1).then(|| self.runtime.spawn(async move { store.read_all(reads).await }))
+        let request = move |range: Range<usize>| {
+            let store = self.files[range.start].place.store.clone();
+            let reads = Vec::from_iter(range.map(|source| self.read(source)));
+            if reads.len() > 1 { Some(self.runtime.spawn(async move { store.read_all(reads).await })) } else { None }
         };
-        let mut end = sources.start;
-        let batches = Vec::from_iter(
-            batches::up_to(&self.files[sources], RANGE, FILES_AT_ONCE, size_of).into_iter().map(|some| {
-                end += some.len();
-                end - some.len()..end
-            }),
-        );
-        let mut requests = batches.into_iter().map(move |some| (some.clone(), request(some))).peekable();
+        let mut start = sources.start;
+        let mut batches = Vec::new();
+        for files in batches::up_to(&self.files[sources], RANGE, FILES_AT_ONCE, size_of) {
+            batches.push(start..start + files.len());
+            start += files.len();
+        }
+        let mut requests = batches.into_iter().map(move |range| (range.clone(), request(range))).peekable();
         let next = move || {
-            let (some, request) = requests.next()?;
+            let (range, request) = requests.next()?;
+            // Peeking starts the next request.
             requests.peek();
             Some(match request.map(|request| self.runtime.block_on(request)) {
-                None => vec![self.alone(some.start, is_sample)],
-                Some(Ok(all)) => some.zip(all).map(|(source, fetched)| Ok(self.take(source, fetched?))).collect(),
+                None => vec![self.open_one(range.start, is_sample)],
+                Some(Ok(all)) => range.zip(all).map(|(source, fetched)| Ok(self.take(source, fetched?))).collect(),
                 Some(Err(cause)) => vec![Err(cause.into())],
             })
         };

@@ -1,4 +1,4 @@
-//! What the new files will be like: their schema, their order, and how large a pile will come out.
+//! Describes the new files: their schema, their order, and the size that a partition buffer will have as Parquet.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -24,26 +24,27 @@ pub struct OutputFormat {
     pub shape: MergeSchema,
     pub order: Vec<SortKey>,
     pub layout: Layout,
-    /// The bytes of a file with no rows, and those that a pile's weight adds.
+    /// The size of a file with no rows.
     overhead: u64,
-    bytes_per_weight: f64,
+    /// The bytes of output for each byte that the rows take in memory.
+    compression_ratio: f64,
 }
 
-/// A sample and its weight, which is rewritten as if it stood for a pile of this many rows.
+/// A sample and its size in memory. It is rewritten as if it stood for a partition buffer of `rows` rows.
 pub struct Trial {
-    piece: Arc<dyn Source>,
-    weight: u64,
+    spill_file: Arc<dyn Source>,
+    memory_size: u64,
     rows: u64,
 }
 
 impl OutputFormat {
-    /// Checks the columns that the settings name.
-    pub fn new(named: &NamedFolder, plan: &InferredSchema, scheme: &Scheme) -> Result<Self> {
-        let router = Router::new(&plan.schema, scheme)?;
-        let names = Names::of(plan.schema.fields());
+    /// Creates the format, and checks the columns that the settings name.
+    pub fn new(named: &NamedFolder, inferred: &InferredSchema, scheme: &Scheme) -> Result<Self> {
+        let router = Router::new(&inferred.schema, scheme)?;
+        let names = Names::of(inferred.schema.fields());
         let empty = empty_spill_file(&router.schema)?;
         let shape = named.reader.parser.metadata_of(&FooterParser::tail_of(&empty)?, empty.size())?.merge_schema();
-        let spelt = |name: &ColumnName| match name {
+        let resolve_name = |name: &ColumnName| match name {
             ColumnName::Dotted(text) if let Some(index) = names.find(text) => {
                 ColumnName::Dotted(names.all()[index].clone())
             }
@@ -53,9 +54,9 @@ impl OutputFormat {
             _ => name.clone(),
         };
         let sort = Vec::from_iter(
-            named.settings.sort.iter().map(|column| SortColumn { name: spelt(&column.name), ..column.clone() }),
+            named.settings.sort.iter().map(|column| SortColumn { name: resolve_name(&column.name), ..column.clone() }),
         );
-        let bloom = named.settings.layout.bloom.as_ref().map(|names| names.iter().map(spelt).collect());
+        let bloom = named.settings.layout.bloom.as_ref().map(|names| names.iter().map(resolve_name).collect());
         let settings =
             Settings { sort, layout: Layout { bloom, ..named.settings.layout.clone() }, ..(*named.settings).clone() };
         order::check(
@@ -65,7 +66,7 @@ impl OutputFormat {
         )?;
         let order = order::resolve(&settings.sort, &shape.schema);
         let overhead = empty.size() + 200 + 120 * shape.schema.leaves.len() as u64;
-        Ok(Self { router, shape, order, layout: settings.layout, overhead, bytes_per_weight: 0.25 })
+        Ok(Self { router, shape, order, layout: settings.layout, overhead, compression_ratio: 0.25 })
     }
 
     pub fn options<'a>(&'a self, rewriter: &'a Rewriter) -> RewriteOptions<'a> {
@@ -79,27 +80,29 @@ impl OutputFormat {
         }
     }
 
-    pub fn input(&self, named: &NamedFolder, piece: Arc<dyn Source>) -> Result<Input> {
-        let footer = named.reader.parser.footer_of(&*piece)?;
+    pub fn input(&self, named: &NamedFolder, spill_file: Arc<dyn Source>) -> Result<Input> {
+        let footer = named.reader.parser.footer_of(&*spill_file)?;
         Input::open(
-            piece,
+            spill_file,
             footer,
             Reading { schema: &self.shape.schema, page_limit: named.reader.resources.page_limit(), is_sample: false },
         )
     }
 
+    /// Returns the first sample, set to stand for a buffer at the upper quartile of the row counts.
     pub fn trial(partitioned: &[&Partitioned]) -> Option<Trial> {
-        let (piece, weight) = partitioned.iter().find_map(|partitioned| partitioned.sample.clone())?;
+        let (spill_file, memory_size) = partitioned.iter().find_map(|partitioned| partitioned.sample.clone())?;
         let mut rows = Vec::from_iter(
-            partitioned.iter().flat_map(|partitioned| &partitioned.buffers).map(|pile| pile.digest.rows),
+            partitioned.iter().flat_map(|partitioned| &partitioned.buffers).map(|buffer| buffer.digest.rows),
         );
         rows.sort_unstable();
-        Some(Trial { piece, weight, rows: *rows.get(rows.len() * 3 / 4)? })
+        Some(Trial { spill_file, memory_size, rows: *rows.get(rows.len() * 3 / 4)? })
     }
 
-    pub fn tried_on(mut self, named: &NamedFolder, trial: Option<Trial>) -> Result<Self> {
-        let Some(Trial { piece, weight, rows }) = trial else { return Ok(self) };
-        let input = self.input(named, piece)?;
+    /// Replaces the default compression ratio with the one that a rewrite of the sample gives.
+    pub fn calibrated(mut self, named: &NamedFolder, trial: Option<Trial>) -> Result<Self> {
+        let Some(Trial { spill_file, memory_size, rows }) = trial else { return Ok(self) };
+        let input = self.input(named, spill_file)?;
         let sampled = input.footer.rows();
         let size = input.source.size();
         let rows = rows.max(sampled);
@@ -109,12 +112,12 @@ impl OutputFormat {
         let predicted =
             estimate::predict(&self.options(&named.rewriter()), &picks, &inputs, (rows, (size as f64 * factor) as u64));
         let bytes = predicted.map_err(|failure| failure.into_error())?.bytes;
-        self.bytes_per_weight =
-            bytes.saturating_sub(self.overhead).max(bytes / 16) as f64 / (weight.max(1) as f64 * factor);
+        self.compression_ratio =
+            bytes.saturating_sub(self.overhead).max(bytes / 16) as f64 / (memory_size.max(1) as f64 * factor);
         Ok(self)
     }
 
-    pub fn predicted(&self, pile: &PartitionBuffer) -> u64 {
-        self.overhead + (pile.weight as f64 * self.bytes_per_weight) as u64
+    pub fn predicted(&self, buffer: &PartitionBuffer) -> u64 {
+        self.overhead + (buffer.memory_size as f64 * self.compression_ratio) as u64
     }
 }

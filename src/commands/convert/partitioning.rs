@@ -1,4 +1,4 @@
-//! Refuses a scheme that would make a mass of tiny partitions, and looks for a better one. No I/O.
+//! Refuses a scheme that would make a mass of tiny partitions, and suggests a better one. It does no I/O.
 
 use std::collections::BTreeMap;
 
@@ -9,13 +9,14 @@ use lakepress_core::units::MIB;
 use lakepress_ingest::Names;
 use lakepress_ingest::settings::{PartitionKey, Scheme, Unit};
 
-/// Past this many, partitions must be worth their files. A few years of days are not refused, however small.
-const MANY: usize = 200;
-const MANY_DATES: usize = 2000;
-const TINY: u64 = MIB;
+/// A scheme with more partitions than this is refused if they are tiny. Dates have a higher limit, so that a few years
+/// of days are accepted however small they are.
+const MAX_TINY_PARTITIONS: usize = 200;
+const MAX_TINY_DATE_PARTITIONS: usize = 2000;
+const TINY_BYTES: u64 = MIB;
 
 /// A folder, with the bytes that it will hold.
-pub type Share<'a> = (&'a str, u64);
+pub type FolderSize<'a> = (&'a str, u64);
 
 fn median(sizes: impl Iterator<Item = u64>) -> u64 {
     let mut sizes = Vec::from_iter(sizes);
@@ -23,32 +24,32 @@ fn median(sizes: impl Iterator<Item = u64>) -> u64 {
     sizes.get(sizes.len() / 2).copied().unwrap_or(0)
 }
 
-struct Judge<'a> {
+struct SchemeChecker<'a> {
     schema: &'a Schema,
     keys: &'a [PartitionKey],
-    shares: &'a [Share<'a>],
+    sizes: &'a [FolderSize<'a>],
     tiny: u64,
 }
 
-/// For each key: whether it stays, and as what.
+/// What each partition key becomes. It is `None` if the key is dropped.
 type Choice = Vec<Option<PartitionKey>>;
 
-impl Judge<'_> {
-    /// The unit that a key's folders spell, if they are dates.
+impl SchemeChecker<'_> {
+    /// Returns the time unit of a key's folders, if they are dates.
     fn unit_of(&self, key: &PartitionKey) -> Option<Unit> {
         let kind =
             || Names::of(self.schema.fields()).find(&key.column).map(|index| self.schema.field(index).data_type());
         key.unit.or_else(|| (kind() == Some(&DataType::Date32)).then_some(Unit::Day))
     }
 
-    /// How many partitions there would be, and the bytes of the median one.
+    /// Returns how many partitions there would be, and the size of the median one.
     fn outcome(&self, choice: &Choice) -> (usize, u64) {
         let cut = |(old, new): (&PartitionKey, &Option<PartitionKey>)| {
             new.as_ref().map(|new| self.unit_of(old).zip(new.unit).map_or(0, |(old, new)| new.cut() - old.cut()))
         };
         let cuts = Vec::from_iter(self.keys.iter().zip(choice).map(cut));
         let mut merged = BTreeMap::<Vec<&str>, u64>::new();
-        for (path, size) in self.shares {
+        for (path, size) in self.sizes {
             let folders =
                 path.split('/').zip(&cuts).filter_map(|(folder, cut)| folder.get(..folder.len().checked_sub((*cut)?)?));
             *merged.entry(folders.collect()).or_default() += size;
@@ -56,12 +57,12 @@ impl Judge<'_> {
         (merged.len(), median(merged.into_values()))
     }
 
-    fn is_fair(&self, choice: &Choice, (count, median): (usize, u64)) -> bool {
+    fn is_acceptable(&self, choice: &Choice, count: usize, median: u64) -> bool {
         let is_dated = choice.iter().flatten().any(|key| self.unit_of(key).is_some());
-        count <= if is_dated { MANY_DATES } else { MANY } || median >= self.tiny
+        count <= if is_dated { MAX_TINY_DATE_PARTITIONS } else { MAX_TINY_PARTITIONS } || median >= self.tiny
     }
 
-    /// Each that is one step coarser.
+    /// Returns every choice that is one step coarser.
     fn coarser(&self, choice: &Choice) -> Vec<Choice> {
         let step = |(index, key): (usize, &Option<PartitionKey>)| {
             let key = key.as_ref()?;
@@ -79,10 +80,9 @@ impl Judge<'_> {
 
     fn advice(&self) -> String {
         let mut choice: Choice = self.keys.iter().cloned().map(Some).collect();
-        let is_good =
-            |choice: &Choice| matches!(self.outcome(choice), (count, median) if count <= MANY || median >= self.tiny);
-        while let Some(next) =
-            self.coarser(&choice).into_iter().filter(|_| !is_good(&choice)).min_by_key(|next| self.outcome(next).0)
+        let is_good = |choice: &Choice| matches!(self.outcome(choice), (count, median) if count <= MAX_TINY_PARTITIONS || median >= self.tiny);
+        while !is_good(&choice)
+            && let Some(next) = self.coarser(&choice).into_iter().min_by_key(|next| self.outcome(next).0)
         {
             choice = next;
         }
@@ -101,8 +101,8 @@ impl Judge<'_> {
             .fields()
             .iter()
             .filter(|field| matches!(field.data_type(), DataType::Timestamp(..) | DataType::Date32));
-        if let Some(time) =
-            times.find(|field| words.is_empty() && self.keys.iter().all(|key| key.column != *field.name()))
+        if words.is_empty()
+            && let Some(time) = times.find(|field| self.keys.iter().all(|key| key.column != *field.name()))
         {
             let key = PartitionKey { name: "day".into(), column: time.name().clone(), unit: Some(Unit::Day) };
             words = Scheme {
@@ -111,25 +111,28 @@ impl Judge<'_> {
             }
             .flags();
         }
-        words.extend((!dropped.is_empty()).then(|| ["--sort".to_owned(), dropped.join(",")]).into_iter().flatten());
+        if !dropped.is_empty() {
+            words.extend(["--sort".to_owned(), dropped.join(",")]);
+        }
         format!("{}{outcome}", Vec::from_iter(words.iter().map(|word| text::shell_word(word))).join(" "))
     }
 }
 
-/// `shares` has one for each new partition's each bucket.
-pub fn check(scheme: &Scheme, schema: &Schema, shares: &[Share<'_>], target_size: u64) -> Result<()> {
-    let judge = Judge { schema, keys: &scheme.partition_by, shares, tiny: TINY.min(target_size / 16) };
-    let choice = judge.keys.iter().cloned().map(Some).collect();
-    let size = median(shares.iter().map(|(_, size)| *size));
+/// Fails if the scheme makes too many tiny partitions. `sizes` has an entry for each bucket of each new partition.
+pub fn check(scheme: &Scheme, schema: &Schema, sizes: &[FolderSize<'_>], target_size: u64) -> Result<()> {
+    let checker = SchemeChecker { schema, keys: &scheme.partition_by, sizes, tiny: TINY_BYTES.min(target_size / 16) };
+    let choice = checker.keys.iter().cloned().map(Some).collect();
+    let size = median(sizes.iter().map(|(_, size)| *size));
     // Buckets are asked for by their number, so they alone are no surprise.
-    if judge.keys.is_empty() || judge.is_fair(&choice, (shares.len().min(judge.outcome(&choice).0 * 8), size)) {
+    if checker.keys.is_empty() || checker.is_acceptable(&choice, sizes.len().min(checker.outcome(&choice).0 * 8), size)
+    {
         return Ok(());
     }
-    let (what, advice) = match judge.outcome(&choice) {
-        outcome if judge.is_fair(&choice, outcome) => {
-            (counted(shares.len(), "bucket file"), "fewer buckets or partitions".into())
+    let (what, advice) = match checker.outcome(&choice) {
+        (count, median) if checker.is_acceptable(&choice, count, median) => {
+            (counted(sizes.len(), "bucket file"), "fewer buckets or partitions".into())
         }
-        (count, _) => (counted(count, "partition"), judge.advice()),
+        (count, _) => (counted(count, "partition"), checker.advice()),
     };
     Err(Error::usage(format!(
         "this scheme would make {what}, with files of about {}, and every query would pay for each. Try {advice}; or pass --allow-small-partitions",

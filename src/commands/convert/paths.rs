@@ -1,4 +1,4 @@
-//! SRC, DEST and the file of rejects: opens them, and refuses those that are in each other's way.
+//! Opens SRC, DEST and the file of rejected rows, and refuses paths that overlap.
 
 use std::fs::Permissions;
 use std::io::Write;
@@ -20,7 +20,7 @@ use crate::table::markers;
 use crate::table::plain::folder::NamedFolder;
 use crate::table::walk::{Content, Walk};
 
-/// SRC's folder, and the file's name if it is one file.
+/// Returns SRC's folder, and the file's name if SRC is one file.
 pub async fn source(session: &Session, addresses: &Addresses) -> Result<(Location, Option<String>)> {
     if let Address::Local(path) = &addresses.table
         && let Some(path) = path.canonicalize().ok().filter(|path| path.is_file())
@@ -67,7 +67,7 @@ pub fn check_apart(top: &Location, only: Option<&str>, destination: &Location, r
     Ok(())
 }
 
-/// The folders below DEST, as they are relative to it, that hold data of any kind.
+/// Returns the folders of DEST that hold data of any kind, as paths relative to DEST.
 pub async fn partitions(named: &NamedFolder, destination: &Location) -> Result<HashSet<String>> {
     let filter = Default::default();
     let now = named.session.now();
@@ -85,8 +85,8 @@ pub async fn partitions(named: &NamedFolder, destination: &Location) -> Result<H
     Ok(paths)
 }
 
-/// The names of a table's folders are values, so a new DEST is as closed as its files.
-pub fn guard(destination: &Location, scheme: &Scheme, outputs: &Protection) -> Result<()> {
+/// Creates a local, partitioned DEST with access as restricted as its files', because its folders' names are values.
+pub fn protect_destination(destination: &Location, scheme: &Scheme, outputs: &Protection) -> Result<()> {
     match destination.store.local_path(&destination.folder) {
         Some(folder) if outputs.mode.is_some() && !scheme.partition_by.is_empty() => {
             local::make_folder_for_readers(&folder, outputs)
@@ -95,8 +95,9 @@ pub fn guard(destination: &Location, scheme: &Scheme, outputs: &Protection) -> R
     }
 }
 
-/// Adds the lines to the file, durably: what earlier runs have set aside stays. It becomes private unless the outputs are public.
-pub async fn set_aside(path: &Path, outputs: &Protection, lines: Vec<Arc<dyn Source>>) -> Result<()> {
+/// Appends rejected lines to the file durably, keeping those of earlier runs. The file becomes private unless the
+/// outputs are public.
+pub async fn append_rejects(path: &Path, outputs: &Protection, lines: Vec<Arc<dyn Source>>) -> Result<()> {
     let path = path.to_owned();
     let is_private = outputs.mode.is_some();
     let mode = if is_private { 0o600 } else { 0o666 };

@@ -1,4 +1,4 @@
-//! Who may read a batch's outputs: only those who may read all of its sources.
+//! Decides who may read a batch's outputs: only those who may read all of its sources.
 
 use std::collections::BTreeSet;
 
@@ -8,7 +8,8 @@ use lakepress_core::file::Protection;
 use super::sources::Listed;
 use crate::store::{Location, local};
 
-/// `protections` has that of each file. One kind of store has no way to say what another allows, so there DEST's own rules hold.
+/// Returns the protection of the outputs, given that of each file. One kind of store cannot express what another
+/// allows, so sources in another kind are ignored, and DEST's own rules apply.
 pub fn of_outputs(files: &[Listed], protections: &[Protection], destination: &Location) -> Result<Protection> {
     let sources = files.iter().zip(protections).filter(|(file, _)| file.place.is_same_kind_as(destination));
     match destination.store.local_path(&destination.folder) {
@@ -27,7 +28,8 @@ pub fn of_outputs(files: &[Listed], protections: &[Protection], destination: &Lo
     }
 }
 
-/// Where everyone may read every source, the umask and DEST's default ACL decide.
+/// Returns the strictest of the protections. If everyone may read every source, the umask and DEST's default ACL
+/// decide.
 fn on_disk(mut sources: Vec<Protection>) -> Protection {
     sources.retain(|source| source.acl.is_some() || source.mode.is_some_and(|mode| mode & 0o044 != 0o044));
     let Some(mut strictest) = sources.pop() else { return Protection::default() };
@@ -43,7 +45,8 @@ fn on_disk(mut sources: Vec<Protection>) -> Protection {
     Protection { mode: strictest.mode.map(|mode| mode & 0o666 | 0o400), ..strictest }
 }
 
-/// The outputs get the sources' KMS key, and the tags that they all have. Without a key, the bucket's own encryption holds.
+/// The outputs get the sources' KMS key, and the tags that they all have. Without a key, the bucket's own encryption
+/// holds.
 fn in_cloud(sources: Vec<(&Listed, &Protection)>) -> Result<Protection> {
     let mut tags = sources.first().map(|(_, protection)| protection.tags.clone()).unwrap_or_default();
     tags.retain(|name, value| sources.iter().all(|(_, protection)| protection.tags.get(name) == Some(value)));

@@ -8,29 +8,29 @@ use lakepress_ingest::{InferredSchema, Key, Partitioned, types};
 
 use super::ddl;
 use super::output::OutputFormat;
-use super::reading::Reading;
+use super::read::ReadResult;
 use super::sources::Listed;
 use crate::model::summary::{Code, Column, Converted, Counts, PartitionSummary, SkippedFile, Status, Summary, Verdict};
 use crate::runtime::session::Session;
 
-pub struct Tally {
+pub struct SummaryBuilder {
     url: String,
     converted: Converted,
     partitions: BTreeMap<String, PartitionSummary>,
-    /// Why the work on the whole table has stopped, with what is left of it.
+    /// The reason why work on the whole table has stopped, with its backlog.
     stop: Option<PartitionSummary>,
-    /// As `--sort` or `--cluster` spells it, and whether it is the latter.
+    /// The order as `--sort` or `--cluster` takes it, and true if it is for `--cluster`.
     order: Option<(String, bool)>,
     resumed: u64,
     spill_bytes: u64,
 }
 
-/// What each pile is predicted to become, if its rows come in up to this many batches.
+/// Predicts the output of each partition and bucket, if its rows come in up to `batches` batches.
 pub fn planned(output: &OutputFormat, partitioned: [&Partitioned; 2], batches: usize) -> BTreeMap<Key, Counts> {
     let mut planned = BTreeMap::<_, Counts>::new();
-    for pile in partitioned.iter().flat_map(|partitioned| &partitioned.buffers) {
-        *planned.entry(pile.key.clone()).or_default() +=
-            Counts { bytes_out: output.predicted(pile), rows: pile.digest.rows, ..Counts::default() };
+    for buffer in partitioned.iter().flat_map(|partitioned| &partitioned.buffers) {
+        *planned.entry(buffer.key.clone()).or_default() +=
+            Counts { bytes_out: output.predicted(buffer), rows: buffer.digest.rows, ..Counts::default() };
     }
     let least = batches.div_ceil(planned.len().max(1)) as u64;
     planned.values_mut().for_each(|counts| {
@@ -40,13 +40,13 @@ pub fn planned(output: &OutputFormat, partitioned: [&Partitioned; 2], batches: u
     planned
 }
 
-/// Tells the user what the rows will lose to their folders, and what the table gains.
-pub fn remark(session: &Session, reading: &Reading, earlier: Option<&InferredSchema>) {
-    if reading.kept.has_empty_value || reading.counted.has_empty_value {
+/// Warns of empty partition values, which become nulls, and of columns that the table's earlier files lack.
+pub fn warn_of_changes(session: &Session, result: &ReadResult, earlier: Option<&InferredSchema>) {
+    if result.kept.has_empty_value || result.counted.has_empty_value {
         session.warn("a partition column has empty strings; as in Hive they go to the folder of nulls, and are read back as null".into());
     }
     let Some(earlier) = earlier else { return };
-    let fields = reading.plan.schema.fields().iter().enumerate();
+    let fields = result.inferred.schema.fields().iter().enumerate();
     for (_, field) in fields.filter(|(index, field)| earlier.schema.fields().get(*index) != Some(field)) {
         session.warn(format!(
             "\"{}\" is new or has new fields, which the earlier files lack; readers must unite schemas by name",
@@ -55,7 +55,7 @@ pub fn remark(session: &Session, reading: &Reading, earlier: Option<&InferredSch
     }
 }
 
-impl Tally {
+impl SummaryBuilder {
     pub fn new(url: String, source: String, conversion: &Conversion) -> Self {
         let rejects = conversion.rejects.as_ref().map(|path| path.display().to_string());
         let converted =
@@ -63,12 +63,13 @@ impl Tally {
         Self { url, converted, partitions: BTreeMap::new(), stop: None, order: None, resumed: 0, spill_bytes: 0 }
     }
 
-    pub fn is_blank(&self) -> bool {
+    /// Returns true if no source has been counted as read.
+    pub fn has_read_nothing(&self) -> bool {
         self.converted.files == 0
     }
 
-    /// Forgets those of an earlier listing.
-    pub fn skip_only(&mut self, files: Vec<SkippedFile>) {
+    /// Sets the skipped files, and forgets those of an earlier listing.
+    pub fn reset_skipped(&mut self, files: Vec<SkippedFile>) {
         self.converted.skipped_files = files;
     }
 
@@ -76,11 +77,12 @@ impl Tally {
         self.converted.skipped_files.extend(files);
     }
 
-    pub fn know(&mut self, files: u64) {
+    /// Sets the number of files that earlier runs converted, less those whose batch this run has resumed.
+    pub fn set_known(&mut self, files: u64) {
         self.converted.files_known = files.saturating_sub(self.resumed);
     }
 
-    pub fn read(&mut self, files: &[Listed], rejected: u64) {
+    pub fn add_read(&mut self, files: &[Listed], rejected: u64) {
         self.converted.files += files.len() as u64;
         self.converted.bytes += files.iter().map(|file| file.entry.size).sum::<u64>();
         self.converted.rows_rejected += rejected;
@@ -88,16 +90,16 @@ impl Tally {
 
     pub fn resume(&mut self, files: &[Listed]) {
         self.resumed = files.len() as u64;
-        self.read(files, 0);
+        self.add_read(files, 0);
     }
 
-    pub fn describe(&mut self, plan: &InferredSchema, output: &OutputFormat, scheme: &Scheme) {
+    pub fn describe(&mut self, inferred: &InferredSchema, output: &OutputFormat, scheme: &Scheme) {
         let column = |field: &arrow_schema::FieldRef| Column {
             name: field.name().clone(),
-            kind: types::spell(field.data_type()),
+            kind: types::format(field.data_type()),
         };
         let (create, repair) = ddl::statements(&self.url, &output.router, scheme);
-        self.converted.schema = plan.schema.fields().iter().map(column).collect();
+        self.converted.schema = inferred.schema.fields().iter().map(column).collect();
         self.converted.partition_by = scheme.partition_by.iter().map(ToString::to_string).collect();
         self.converted.create_table = Some(create);
         self.converted.repair_table = repair;
@@ -116,18 +118,18 @@ impl Tally {
         if !files.is_empty() {
             self.stop(verdict);
         }
-        for stop in self.stop.iter_mut() {
+        if let Some(stop) = &mut self.stop {
             stop.backlog_files += files.len() as u64;
             stop.backlog_bytes += files.iter().map(|file| file.entry.size).sum::<u64>();
         }
     }
 
-    pub fn put_off(&mut self, files: &[Listed], flag: &str) {
+    pub fn defer(&mut self, files: &[Listed], flag: &str) {
         self.backlog(files, Verdict::over_budget(flag));
     }
 
-    /// Some partition lacks its rows, and says why.
-    pub fn leave(&mut self, files: &[Listed]) {
+    /// Adds the files to the backlog because some partition lacks its rows. That partition's verdict says why.
+    pub fn leave_unfinished(&mut self, files: &[Listed]) {
         self.backlog(
             files,
             Verdict::new(Status::Deferred, Code::Interrupted, "not all rows are written; the next run goes on"),
@@ -144,21 +146,27 @@ impl Tally {
         }
     }
 
-    pub fn plan(&mut self, planned: BTreeMap<Key, Counts>, files: &[Listed], rejected: u64, spill_bytes: u64) {
+    pub fn add_planned(&mut self, planned: BTreeMap<Key, Counts>, files: &[Listed], rejected: u64, spill_bytes: u64) {
         let verdict = Verdict::new(Status::Planned, Code::Converted, "new rows");
         let summary = |(key, counts): (Key, _)| PartitionSummary {
             counts,
             ..PartitionSummary::new(key.path.trim_end_matches('/').into(), verdict.clone())
         };
         self.add(planned.into_iter().map(summary));
-        self.read(files, rejected);
+        self.add_read(files, rejected);
         self.spill_bytes = spill_bytes;
     }
 
     pub fn add_to(mut self, summary: &mut Summary) {
         for mut partition in self.stop.into_iter().chain(self.partitions.into_values()) {
-            if let Some((order, is_clustered)) = self.order.clone().filter(|_| partition.counts.files_out > 0) {
-                *(if is_clustered { &mut partition.cluster } else { &mut partition.sort }) = Some(order);
+            if partition.counts.files_out > 0
+                && let Some((order, is_clustered)) = self.order.clone()
+            {
+                if is_clustered {
+                    partition.cluster = Some(order);
+                } else {
+                    partition.sort = Some(order);
+                }
             }
             summary.push(&self.url, partition);
         }

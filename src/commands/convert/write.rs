@@ -1,4 +1,5 @@
-//! A batch's piles, rewritten and proven, into their partitions: one swap for each, which has no inputs.
+//! Rewrites a batch's partition buffers, proves the outputs, and publishes them. Each partition gets one swap, which
+//! has no inputs.
 
 use std::sync::Arc;
 
@@ -37,29 +38,30 @@ pub struct Writer<'a> {
     pub top: &'a PlainPartition,
     pub ledger: &'a Ledger,
     pub batch: &'a Batch,
-    /// What [`uploads`] gives.
+    /// The semaphore that [`uploads`] returns.
     pub uploads: &'a ByteSemaphore,
     pub protection: &'a Protection,
 }
 
-/// For the files that are being staged. Each takes two threads, and every thread holds memory of its own.
+/// Returns a semaphore that limits the files being staged. Each takes two threads, and every thread holds memory of its
+/// own.
 pub fn uploads(named: &NamedFolder) -> ByteSemaphore {
     ByteSemaphore::new(named.reader.resources.rewrite.total() / (12 * MIB))
 }
 
 /// Outputs wait here, since the journal must name them all, and only the rewrite tells how many each bucket has.
-struct Waiting {
+struct PendingOutputs {
     named: NamedFolder,
     spill_buffer: Arc<SpillBuffer>,
     files: Mutex<Vec<Arc<dyn Source>>>,
 }
 
-impl Sink for Waiting {
+impl Sink for PendingOutputs {
     fn create(&self, _index: usize) -> Result<Extent> {
         spill::nameless_file(&self.named.reader.resources.spill_dir)
     }
 
-    /// Thousands of small ones must not each hold a descriptor.
+    /// Moves a small output to the spill buffer, so that thousands of them do not each hold a file descriptor.
     fn written(&self, _index: usize, file: Arc<dyn Source>) -> Result<()> {
         self.named.session.emit(Event::Written);
         let file = if file.size() < 4 * MIB {
@@ -99,12 +101,12 @@ impl Writer<'_> {
     pub async fn run(&self, buffers: Vec<PartitionBuffer>) -> Vec<PartitionSummary> {
         let session = &self.named.session;
         let spill_buffer = Arc::new(self.named.reader.resources.spill_buffer());
-        session.emit(Event::Started { bytes: buffers.iter().map(|pile| pile.weight).sum() });
+        session.emit(Event::Started { bytes: buffers.iter().map(|buffer| buffer.memory_size).sum() });
         let mut partitions = Vec::<Vec<PartitionBuffer>>::new();
-        for pile in buffers {
-            match partitions.last_mut().filter(|last| last[0].key.path == pile.key.path) {
-                Some(last) => last.push(pile),
-                None => partitions.push(vec![pile]),
+        for buffer in buffers {
+            match partitions.last_mut().filter(|last| last[0].key.path == buffer.key.path) {
+                Some(last) => last.push(buffer),
+                None => partitions.push(vec![buffer]),
             }
         }
         let write = async |buffers: Vec<PartitionBuffer>| {
@@ -130,21 +132,21 @@ impl Writer<'_> {
         counts: &mut Counts,
     ) -> Result<Verdict> {
         let Self { named, ledger, batch, .. } = *self;
-        let share = Share::new(&named.session.observer, buffers.iter().map(|pile| pile.weight).sum());
+        let share = Share::new(&named.session.observer, buffers.iter().map(|buffer| buffer.memory_size).sum());
         named.session.until_stopped(partition.preflight()).await?;
         if batch.run != named.session.actor.run_id && ledger.has_rows(batch, partition, &Default::default()).await? {
             return Ok(already_written());
         }
         let mut outputs = Vec::new();
-        for pile in buffers {
-            let bucket = pile.key.bucket;
-            let share = share.split_off(pile.weight);
-            counts.rows += pile.digest.rows;
-            outputs.extend(self.rewrite(pile, spill_buffer, share).await?.into_iter().map(|file| (bucket, file)));
+        for buffer in buffers {
+            let bucket = buffer.key.bucket;
+            let share = share.split_off(buffer.memory_size);
+            counts.rows += buffer.digest.rows;
+            outputs.extend(self.rewrite(buffer, spill_buffer, share).await?.into_iter().map(|file| (bucket, file)));
         }
         counts.files_out = outputs.len() as u64;
         counts.bytes_out = outputs.iter().map(|(_, file)| file.size()).sum();
-        let _turn = self.uploads.take(outputs.len().min(UPLOADS_AT_ONCE) as u64).await;
+        let _upload_permit = self.uploads.take(outputs.len().min(UPLOADS_AT_ONCE) as u64).await;
         let lease = match lock::lock(&named.session, partition, Locking::Exclusive).await {
             Ok(locked) => locked.lease,
             Err(Refusal::Leased(holder)) => return Ok(busy(&holder.description)),
@@ -158,37 +160,33 @@ impl Writer<'_> {
 
     async fn rewrite(
         &self,
-        pile: PartitionBuffer,
+        buffer: PartitionBuffer,
         spill_buffer: &Arc<SpillBuffer>,
         share: Share,
     ) -> Result<Vec<Arc<dyn Source>>> {
         let named = self.named.clone();
         let output = self.output.clone();
         let table = &self.top.table;
-        let predicted_bytes = output.predicted(&pile);
-        let expected = pile.digest;
-        let _room = self
-            .named
-            .reader
-            .resources
-            .bookkeeping
-            .take((pile.spill_files.len() * output.shape.schema.leaves.len() * 100) as u64)
-            .await;
+        let predicted_bytes = output.predicted(&buffer);
+        let expected = buffer.digest;
+        let resources = &self.named.reader.resources;
+        let bookkeeping_bytes = buffer.spill_files.len() * output.shape.schema.leaves.len() * 100;
+        let _bookkeeping = resources.bookkeeping.take(bookkeeping_bytes as u64).await;
         let open = {
             let named = named.clone();
             let output = output.clone();
             move || {
-                pile.spill_files.into_iter().map(|(_, piece)| output.input(&named, piece)).collect::<Result<Vec<_>>>()
+                buffer
+                    .spill_files
+                    .into_iter()
+                    .map(|(_, spill_file)| output.input(&named, spill_file))
+                    .collect::<Result<Vec<_>>>()
             }
         };
         let inputs = named.reader.resources.run_blocking(open).await??;
         let rewriter = named.rewriter();
         let granted = lakepress_rewrite::memory_wanted(&output.options(&rewriter), &inputs, predicted_bytes);
-        let _memory = self
-            .named
-            .session
-            .until_stopped(async { Ok(self.named.reader.resources.rewrite.take(granted).await) })
-            .await?;
+        let _memory = named.session.until_stopped(async { Ok(resources.rewrite.take(granted).await) }).await?;
         let tag = Tag {
             format_version: TAG_VERSION,
             run: table.actor.run_id.clone(),
@@ -199,25 +197,22 @@ impl Writer<'_> {
             state: table.state_for_tag(),
             ..Tag::default()
         };
-        let sink = Waiting { named: named.clone(), spill_buffer: spill_buffer.clone(), files: Mutex::default() };
+        let sink = PendingOutputs { named: named.clone(), spill_buffer: spill_buffer.clone(), files: Mutex::default() };
         let named = named.clone();
         let run = move || {
-            let task = RewriteOptions {
+            let options = RewriteOptions {
                 advance: &|done| share.advance(done / expected.rows as f64),
                 ..output.options(&rewriter)
             };
-            let inputs = &inputs[..];
-            let tag = &tag;
-            let verify = Verify::Full;
             let spill_buffer = named.reader.resources.spill_buffer();
             let job = Job {
-                options: task,
+                options,
                 granted,
-                inputs,
+                inputs: &inputs,
                 predicted_bytes,
                 max_files: usize::MAX,
-                tag,
-                verify,
+                tag: &tag,
+                verify: Verify::Full,
                 spill_buffer,
                 sink: &sink,
             };
@@ -240,9 +235,10 @@ impl Writer<'_> {
         rows: u64,
     ) -> Result<Verdict> {
         let Self { named, ledger, batch, .. } = *self;
-        // Listed first: a rival whose journal does not show yet publishes after this, and so stands out.
+        // The listing comes first: a concurrent writer whose journal does not show yet publishes after it, and so is
+        // detected.
         let listing = partition.place.list().await?;
-        let seen = Baseline::of(&listing);
+        let baseline = Baseline::of(&listing);
         if ledger.has_rows(batch, partition, &listing).await? {
             return Ok(already_written());
         }
@@ -261,7 +257,7 @@ impl Writer<'_> {
         };
         let swap = writer::new_swap(partition, number, intent);
         let bodies = outputs.into_iter().map(|(_, bytes)| bytes).collect();
-        let (verdict, notes) = match writer::append(&swap, lease, &seen, bodies, rows, &named.session.stop).await {
+        let (verdict, notes) = match writer::append(&swap, lease, &baseline, bodies, rows, &named.session.stop).await {
             Outcome::Committed { notes, .. } => (Verdict::new(Status::Compacted, Code::Converted, "new rows"), notes),
             Outcome::Abandoned { cause, notes } => (verdict_for(&cause), notes),
             Outcome::Unsettled(error) => (Verdict::unsettled(&error.message), Vec::new()),

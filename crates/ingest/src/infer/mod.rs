@@ -55,7 +55,7 @@ impl Assumed {
     /// Takes over what a decision has found. Returns true if knowing it before would not have changed how the sources
     /// were read.
     pub fn learn(&mut self, decision: &Decision) -> bool {
-        let inferred = &decision.plan;
+        let inferred = &decision.inferred;
         let is_alike = (!decision.needs_table_hints || self.hints.decided() == inferred.votes.decided())
             && (!decision.has_open_quoting || self.quoting == inferred.quoting)
             && decision.compared.is_subset(&self.compared);
@@ -68,9 +68,9 @@ impl Assumed {
 
 /// An inferred schema, and what the user must be told or asked about it.
 pub struct Decision {
-    pub plan: InferredSchema,
+    pub inferred: InferredSchema,
     /// The reason why the schema must not be used. Another pass with it may still remove the reason.
-    pub doubt: Option<Error>,
+    pub ambiguity: Option<Error>,
     /// True if some cells are read by the table's locale hints.
     needs_table_hints: bool,
     /// True if some files are read by the quoting of the other files.
@@ -200,7 +200,7 @@ impl Resolver<'_> {
         let mut united = first.clone();
         for (other, other_source) in others {
             united = cast::united(&united, other).ok_or_else(|| {
-                let [ours, theirs] = [first, other].map(|field| types::spell(field.data_type()));
+                let [ours, theirs] = [first, other].map(|field| types::format(field.data_type()));
                 Error::usage(format!(
                     "\"{path}\" is {ours} in {} and {theirs} in {}; choose one with --type, as in --type {}",
                     self.urls[*source],
@@ -224,8 +224,8 @@ impl Resolver<'_> {
         let spelling_question = self.check_spellings(path, stats, kind);
         let question = self.question(path, stats).or(spelling_question);
         let decision = &mut self.decision;
-        decision.doubt = decision.doubt.take().or(question.map(Error::usage));
-        decision.plan.votes.add(stats.hints);
+        decision.ambiguity = decision.ambiguity.take().or(question.map(Error::usage));
+        decision.inferred.votes.add(stats.hints);
         decision.needs_table_hints |= stats.needs_table_hints;
         let is_of_dates = path
             .to_lowercase()
@@ -289,7 +289,7 @@ impl Resolver<'_> {
         if let Some(earlier) = &earlier
             && kind.is_numeric()
         {
-            self.decision.plan.forms.insert(path.to_owned(), spellings.forms_after(earlier));
+            self.decision.inferred.forms.insert(path.to_owned(), spellings.forms_after(earlier));
         }
         let earlier = earlier.unwrap_or_default();
         self.decision.compared.extend(spellings.to_compare(&earlier));
@@ -304,7 +304,7 @@ impl Resolver<'_> {
             "{}: \"{}\" in \"{path}\" {cause}; if that is right, pass --type {}, and if not, convert into a new folder with --type {}",
             location.describe(self.urls),
             location.text,
-            as_type(path, &types::spell(kind)),
+            as_type(path, &types::format(kind)),
             as_type(path, "string")
         ))
     }
@@ -432,11 +432,11 @@ fn declared_type(
 
 /// Refuses to change the type of a column that is not nested, and that earlier runs have written.
 fn check_unchanged(name: &str, had: &DataType, wanted: &DataType) -> Result<()> {
-    if had.is_nested() || types::spell(had) == types::spell(wanted) {
+    if had.is_nested() || types::format(had) == types::format(wanted) {
         return Ok(());
     }
-    let had = types::spell(had);
-    let wanted = types::spell(wanted);
+    let had = types::format(had);
+    let wanted = types::format(wanted);
     Err(Error::usage(format!(
         "\"{name}\" is {had} in the files that are written, and cannot become {wanted}; convert into a new folder"
     )))
@@ -464,8 +464,8 @@ pub fn decide(
         forms: BTreeMap::new(),
     };
     let decision = Decision {
-        plan: inferred,
-        doubt: seen.exports.question(urls),
+        inferred,
+        ambiguity: seen.exports.question(urls),
         needs_table_hints: false,
         has_open_quoting: seen.exports.is_consulted,
         compared: Compared::new(),
@@ -494,13 +494,13 @@ pub fn decide(
         if !is_text {
             words |= stats.null_words;
         }
-        resolver.decision.plan.rules.push(rules);
+        resolver.decision.inferred.rules.push(rules);
         fields.push(field);
     }
     let mut decision = resolver.decision;
     for ((name, stats), field) in found.iter().zip(&fields) {
         decision.notices.extend(null_notice(name, stats, *field.data_type() == DataType::Utf8, words));
     }
-    decision.plan.schema = Arc::new(Schema::new(fields));
+    decision.inferred.schema = Arc::new(Schema::new(fields));
     Ok(decision)
 }

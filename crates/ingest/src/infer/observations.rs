@@ -16,7 +16,7 @@ use crate::warnings::Warnings;
 #[derive(Default)]
 pub struct Observations {
     pub columns: Columns,
-    pub remarks: Warnings,
+    pub warnings: Warnings,
     pub headers: Headers,
     pub exports: Exports,
     pub rejected: u64,
@@ -29,7 +29,7 @@ pub struct Observations {
 impl Observations {
     pub fn merge(&mut self, other: Self) {
         self.columns.merge(other.columns);
-        self.remarks.merge(other.remarks);
+        self.warnings.merge(other.warnings);
         self.headers.merge(other.headers);
         self.exports.merge(other.exports);
         self.rejected += other.rejected;

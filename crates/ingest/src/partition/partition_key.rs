@@ -123,7 +123,7 @@ impl Level {
         let column = names.require(&key.column, "--partition-by")?;
         let name = schema.field(column).name();
         let kind = schema.field(column).data_type();
-        let type_name = types::spell(kind);
+        let type_name = types::format(kind);
         let is_time = matches!(kind, DataType::Timestamp(..));
         let cause = match key.unit {
             Some(Unit::Hour) if *kind == DataType::Date32 => Some("a date has no hours".to_owned()),
@@ -221,7 +221,7 @@ impl Router {
                 kind if bucket::is_hashable(kind) => Ok(index),
                 kind => Err(Error::usage(format!(
                     "cannot bucket by \"{name}\": Spark's hash of {} is not supported",
-                    types::spell(kind)
+                    types::format(kind)
                 ))),
             }
         };

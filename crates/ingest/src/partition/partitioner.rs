@@ -50,7 +50,7 @@ pub struct PartitionBuffer {
     pub key: Key,
     pub digest: Digest,
     /// The approximate size of the rows in memory, in bytes.
-    pub weight: u64,
+    pub memory_size: u64,
     pub spill_files: Vec<(RowPosition, Arc<dyn Source>)>,
 }
 
@@ -139,7 +139,7 @@ impl<'a> Partitioner<'a> {
                 buffers.all.push(PartitionBuffer { key, ..PartitionBuffer::default() });
             }
             buffers.all[number as usize].digest += digest;
-            buffers.all[number as usize].weight += memory_size_of(rows);
+            buffers.all[number as usize].memory_size += memory_size_of(rows);
             numbers.push(number);
         }
         let count = buffers.all.len();

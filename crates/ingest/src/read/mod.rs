@@ -38,11 +38,11 @@ struct Queue {
 
 impl Pass<'_> {
     /// Returns what the starts of a few of the sources show. Errors are ignored, since the full pass reports them.
-    pub fn glance(&self, sources: Range<usize>) -> Observations {
+    pub fn sample(&self, sources: Range<usize>) -> Observations {
         const SAMPLED: usize = 6;
         let mut worker = Worker::new(self);
         for index in sources.clone().step_by(sources.len().div_ceil(SAMPLED).max(1)) {
-            for source in self.supply.open(index..index + 1, true).flatten() {
+            for source in self.provider.open(index..index + 1, true).flatten() {
                 let _ = self.read(std::slice::from_mut(&mut worker), index, source, true);
             }
         }
@@ -52,11 +52,11 @@ impl Pass<'_> {
     /// Reads the sources. If several fail, it returns the error of the first.
     pub fn run(&self, sources: Range<usize>) -> Result<Observations> {
         let threads = self.pool.current_num_threads();
-        let total: u64 = sources.clone().map(|source| self.supply.size(source) + SOURCE_OVERHEAD).sum();
+        let total: u64 = sources.clone().map(|source| self.provider.size(source) + SOURCE_OVERHEAD).sum();
         let range_bytes = (self.flush_bytes() as u64 * 7 / 8).min(total / threads as u64).max(MIB / 4);
         let ranges = self.split(sources, range_bytes);
         // Where a few sources are most of the work, the threads share each of them.
-        let largest = ranges.iter().map(|range| self.supply.size(range.start)).max().unwrap_or(0);
+        let largest = ranges.iter().map(|range| self.provider.size(range.start)).max().unwrap_or(0);
         let readers =
             if largest > 4 * SNIFF_BYTES as u64 { threads.min((total / largest / 2).max(1) as usize) } else { threads };
         let queue = Queue { ranges, next: AtomicUsize::new(0), first_failed: AtomicUsize::new(usize::MAX) };
@@ -82,7 +82,7 @@ impl Pass<'_> {
         let mut ranges = Vec::<Range<usize>>::new();
         let mut bytes = 0u64;
         for source in sources {
-            let size = self.supply.size(source) + SOURCE_OVERHEAD;
+            let size = self.provider.size(source) + SOURCE_OVERHEAD;
             match ranges.last_mut() {
                 Some(range) if bytes.saturating_add(size) <= range_bytes => {
                     range.end = source + 1;
@@ -101,7 +101,7 @@ impl Pass<'_> {
     fn read_queue(&self, queue: &Queue, worker_count: usize) -> Result<Vec<Observations>, (usize, Error)> {
         let mut workers = Vec::from_iter((0..worker_count).map(|_| Worker::new(self)));
         while let Some(range) = queue.ranges.get(queue.next.fetch_add(1, Relaxed)) {
-            for (index, source) in range.clone().zip(self.supply.open(range.clone(), false)) {
+            for (index, source) in range.clone().zip(self.provider.open(range.clone(), false)) {
                 // The sources before a failed one are still read, so that the first error is the one reported.
                 if index > queue.first_failed.load(Relaxed) {
                     return Err((usize::MAX, Error::interrupted()));
@@ -114,7 +114,7 @@ impl Pass<'_> {
                     queue.first_failed.fetch_min(index, Relaxed);
                     return Err((index, self.with_url(index, error)));
                 }
-                self.supply.advance(index);
+                self.provider.advance(index);
             }
         }
         Ok(Vec::from_iter(workers.into_iter().map(|worker| worker.seen)))
@@ -139,7 +139,7 @@ impl Pass<'_> {
             Format::Text => self.read_text(workers, index, source, is_sample)?,
             format => self.read_typed(format, &mut workers[0], index, source)?,
         };
-        let is_empty = rows_read(workers) == before && self.supply.part(index).start == 0;
+        let is_empty = rows_read(workers) == before && self.provider.part(index).start == 0;
         workers[0].seen.contents.insert(index, Content { is_empty, ..content });
         Ok(())
     }
@@ -152,7 +152,7 @@ impl Pass<'_> {
         index: usize,
         source: Arc<dyn Source>,
     ) -> Result<Content> {
-        let part = self.supply.part(index);
+        let part = self.provider.part(index);
         let mut content = Content::default();
         if self.building().is_some_and(|building| building.partitioner.spill_buffer().is_some()) {
             let mut bytes = source::measured(&source)?;

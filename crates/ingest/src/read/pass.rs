@@ -35,7 +35,7 @@ pub trait SourceProvider: Sync {
 
 /// The schema by which a pass builds rows, and the partitioner that takes them.
 pub struct Building<'a> {
-    pub plan: &'a InferredSchema,
+    pub inferred: &'a InferredSchema,
     pub partitioner: &'a Partitioner<'a>,
     /// True if a value that does not fit makes a bad row. Otherwise it only shows that the schema is wrong.
     pub is_final: bool,
@@ -44,7 +44,7 @@ pub struct Building<'a> {
 /// One reading of some sources.
 pub struct Pass<'a> {
     pub conversion: &'a Conversion,
-    pub supply: &'a dyn SourceProvider,
+    pub provider: &'a dyn SourceProvider,
     pub urls: &'a [String],
     pub assumed: &'a Assumed,
     /// This is `None` if the pass builds no rows, and only gathers observations.

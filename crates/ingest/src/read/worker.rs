@@ -72,7 +72,7 @@ pub struct Worker<'a> {
 
 impl<'a> Worker<'a> {
     pub fn new(pass: &'a Pass<'a>) -> Self {
-        let inferred = pass.building().map(|building| building.plan);
+        let inferred = pass.building().map(|building| building.inferred);
         let columns = inferred.iter().flat_map(|inferred| inferred.schema.fields().iter().zip(&inferred.rules));
         Self {
             pass,
@@ -133,9 +133,10 @@ impl<'a> Worker<'a> {
             position,
             cell: OnceCell::new(),
         };
-        let mut folders = Vec::from_iter(self.pass.supply.folders(self.position.0).into_iter().enumerate().map(folder));
+        let mut folders =
+            Vec::from_iter(self.pass.provider.folders(self.position.0).into_iter().enumerate().map(folder));
         for folder in folders.extract_if(.., |folder| own.clone().any(|name| folder.is_named(name))) {
-            self.seen.remarks.add(Warning::FolderRepeated, || Location::new(self.position.0, 0, &folder.name));
+            self.seen.warnings.add(Warning::FolderRepeated, || Location::new(self.position.0, 0, &folder.name));
         }
         folders
     }
@@ -180,8 +181,8 @@ impl<'a> Worker<'a> {
         let value = Location::new(0, 0, value).text;
         match builder.zip(self.pass.building.as_ref()) {
             Some((index, building)) => {
-                let field = building.plan.schema.field(index);
-                format!("\"{value}\" does not fit \"{}\", which is {}", field.name(), types::spell(field.data_type()))
+                let field = building.inferred.schema.field(index);
+                format!("\"{value}\" does not fit \"{}\", which is {}", field.name(), types::format(field.data_type()))
             }
             None => format!("\"{value}\" is in no column of the table"),
         }
@@ -248,7 +249,7 @@ impl<'a> Worker<'a> {
         let conversion = self.pass.conversion;
         let cell = Reader::alone(&conversion.saved, b',').read(value, Origin::Quoted, &mut Clues::default());
         let as_type =
-            |kind: &DataType| text::shell_word(&format!("{}={}", self.names.all()[builder], types::spell(kind)));
+            |kind: &DataType| text::shell_word(&format!("{}={}", self.names.all()[builder], types::format(kind)));
         let takes_it =
             |kind: &DataType| Builder::new(kind, Rules { basis: Basis::Declared, ..*rules }).push(&cell, value);
         let count = number::parse(value, '.').filter(|count| count.whole_digits() > 8 || conversion.rejects.is_none());
@@ -333,7 +334,7 @@ impl<'a> Worker<'a> {
             columns.into_iter().zip(&mut self.builders).map(finish).collect::<Result<_, _>>().map_err(internal)?;
         let options = RecordBatchOptions::new().with_row_count(Some(rows));
         let mut batch =
-            RecordBatch::try_new_with_options(building.plan.schema.clone(), columns, &options).map_err(internal)?;
+            RecordBatch::try_new_with_options(building.inferred.schema.clone(), columns, &options).map_err(internal)?;
         if !dropped.is_empty() {
             let mut is_kept = vec![true; rows];
             dropped.into_iter().for_each(|row| is_kept[row] = false);
@@ -358,7 +359,8 @@ impl<'a> Worker<'a> {
             return Ok(());
         }
         if batches.len() > 1 {
-            batches = vec![arrow_select::concat::concat_batches(&building.plan.schema, &batches).map_err(internal)?];
+            batches =
+                vec![arrow_select::concat::concat_batches(&building.inferred.schema, &batches).map_err(internal)?];
         }
         // A guessed schema may fail on values that the right one takes.
         match building.partitioner.add(&batches[0], first) {

@@ -209,13 +209,13 @@ fn is_compatible(found: &DataType, kind: &DataType) -> bool {
 }
 
 fn does_not_fit(found: &DataType, kind: &DataType) -> String {
-    format!("{} does not fit {}", types::spell(found), types::spell(kind))
+    format!("{} does not fit {}", types::format(found), types::format(kind))
 }
 
 /// Casts a leaf. Unless `kind` is text, it also checks that casting back gives the same values.
 fn cast_losslessly(array: &ArrayRef, kind: &DataType) -> Result<ArrayRef, String> {
     let found = array.data_type();
-    let changes = || format!("some value of {} would change as {}", types::spell(found), types::spell(kind));
+    let changes = || format!("some value of {} would change as {}", types::format(found), types::format(kind));
     let new = cast(array, kind).map_err(|_| changes())?;
     // A number says nothing of its unit of time.
     if found.is_numeric() && kind.is_temporal() {

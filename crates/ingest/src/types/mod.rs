@@ -189,14 +189,14 @@ pub fn quoted(name: &str) -> String {
     format!("`{}`", name.replace('`', "``"))
 }
 
-pub fn spell(kind: &DataType) -> String {
-    spell_with(kind, &|_| None)
+pub fn format(kind: &DataType) -> String {
+    format_with(kind, &|_| None)
 }
 
 /// Formats a type. Where `special` returns a text for it, or for a type inside it, that text is used.
-pub fn spell_with(kind: &DataType, special: &dyn Fn(&DataType) -> Option<String>) -> String {
+pub fn format_with(kind: &DataType, special: &dyn Fn(&DataType) -> Option<String>) -> String {
     let all = |fields: &[FieldRef], name: &dyn Fn(&Field) -> String| {
-        Vec::from_iter(fields.iter().map(|field| name(field) + &spell_with(field.data_type(), special))).join(",")
+        Vec::from_iter(fields.iter().map(|field| name(field) + &format_with(field.data_type(), special))).join(",")
     };
     let digits = |unit: &TimeUnit| match DIGITS.iter().find(|known| known.0 == *unit) {
         Some((TimeUnit::Microsecond, ..)) | None => String::new(),
@@ -209,7 +209,7 @@ pub fn spell_with(kind: &DataType, special: &dyn Fn(&DataType) -> Option<String>
             format!("decimal({precision},{scale})")
         }
         DataType::FixedSizeBinary(width) => format!("binary({width})"),
-        DataType::List(element) => format!("array<{}>", spell_with(element.data_type(), special)),
+        DataType::List(element) => format!("array<{}>", format_with(element.data_type(), special)),
         DataType::Map(entry, _) => format!("map<{}>", all(entry_fields(entry), &|_| String::new())),
         DataType::Struct(fields) => format!("struct<{}>", all(fields, &|field| quoted(field.name()) + ":")),
         _ => match SIMPLE.iter().find(|(_, known)| known == kind) {

@@ -137,13 +137,13 @@ impl Block<'_> {
                         kind = RecordKind::Bad("it is a total, and not a row".into())
                     }
                     Cell::DateTime(_) => kind = RecordKind::Bad("it is a total, and not a row".into()),
-                    _ => worker.seen.remarks.add(Warning::Total, || self.location(at, line)),
+                    _ => worker.seen.warnings.add(Warning::Total, || self.location(at, line)),
                 }
             }
             match kind {
                 RecordKind::Row => self.rows.push((at, record.end, first)),
                 RecordKind::Skipped(None) => {}
-                RecordKind::Skipped(Some(warning)) => worker.seen.remarks.add(warning, || self.location(at, line)),
+                RecordKind::Skipped(Some(warning)) => worker.seen.warnings.add(warning, || self.location(at, line)),
                 RecordKind::Bad(ref reason) => worker.reject(self.lines.at(at), reason, line)?,
                 RecordKind::Ambiguous(question) => {
                     return Err(Error::usage(format!("line {}: {question}", self.lines.at(at))));
@@ -168,18 +168,18 @@ pub fn read(file: &File<'_>, syntax: Syntax, chunk: &Chunk, worker: &mut Worker<
     for ((name, (column, _)), written) in names().zip(&targets).rev().zip(dialect.header.iter().rev()) {
         worker.seen.columns.all[*column].is_unnamed |= trim(written).is_empty();
         if chunk.start > 0 && !trim(written).is_empty() && composed(trim(written)) != name {
-            worker.seen.remarks.add(Warning::Renamed, || Location::new(file.index, 0, name));
+            worker.seen.warnings.add(Warning::Renamed, || Location::new(file.index, 0, name));
         }
     }
     for &(start, end) in dialect.titles.iter().filter(|(_, end)| *end < chunk.start) {
         worker
             .seen
-            .remarks
+            .warnings
             .add(Warning::Title, || Location::new(file.index, chunk.lines().at(start), &text[start..end]));
     }
     let keeps_backslashes = syntax.quotes == Quotes::Double && file.pass.conversion.saved.quotes.is_none();
     if keeps_backslashes && let Some(at) = memchr::memmem::find(text.as_bytes(), br"\\") {
-        worker.seen.remarks.add(Warning::Escape, || Location::new(file.index, chunk.lines().at(at), ""));
+        worker.seen.warnings.add(Warning::Escape, || Location::new(file.index, chunk.lines().at(at), ""));
     }
     let folders = worker.folders_besides(names());
     let mut block = Block { file, chunk, lines: chunk.lines(), splitter: Splitter::new(syntax), rows: Vec::new() };

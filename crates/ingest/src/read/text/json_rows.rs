@@ -187,7 +187,7 @@ pub fn read(file: &File<'_>, mut splitter: Splitter, chunk: &Chunk, worker: &mut
         let record = &text[range.clone()];
         let location = |text: &str| Location::new(file.index, lines.at(range.start), text);
         if let Found::Comment(_) = found {
-            worker.seen.remarks.add(Warning::Comment, || location(record));
+            worker.seen.warnings.add(Warning::Comment, || location(record));
             continue;
         }
         let patched;

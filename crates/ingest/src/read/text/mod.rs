@@ -89,7 +89,7 @@ impl<'a> File<'a> {
     /// Opens a source. Its chunks have about `size` bytes, and start after the rows that an earlier run has converted.
     pub fn open(pass: &'a Pass<'a>, index: usize, source: Arc<dyn Source>, size: usize) -> Result<(Self, Chunks)> {
         let saved = &pass.conversion.saved;
-        let part = pass.supply.part(index);
+        let part = pass.provider.part(index);
         let open = || source::text(&source, saved.encoding.as_deref(), part.end);
         let mut reader = open()?;
         let mut text = String::new();

@@ -89,7 +89,7 @@ fn in_microseconds(kind: &DataType) -> Option<DataType> {
 
 /// Formats a type for `--type`. A struct's field whose type has no name there is left out, and so is inferred.
 fn format_for_flag(kind: &DataType) -> String {
-    types::spell_with(kind, &|kind| {
+    types::format_with(kind, &|kind| {
         let DataType::Struct(fields) = kind else { return None };
         let fields = fields.iter().map(|field| (types::quoted(field.name()), format_for_flag(field.data_type())));
         let fields = fields.filter(|(_, kind)| types::parse(kind).is_ok()).map(|(name, kind)| format!("{name}:{kind}"));
@@ -193,7 +193,7 @@ pub fn chosen(
             }
         });
         if kind != *field.data_type() {
-            worker.seen.remarks.add(Warning::DroppedNanos, || Location::new(source, 0, name));
+            worker.seen.warnings.add(Warning::DroppedNanos, || Location::new(source, 0, name));
         }
         if let Some(question) = first_question {
             question.ask(name, &changed(&planned, |path, _| advised.remove(&path)), source, worker)?;
@@ -224,7 +224,7 @@ pub fn refuse(
         ),
         (
             changed(planned, |path, _| is_wide(&path).then_some(DataType::Utf8)),
-            format!("has a value that would change as {}", types::spell(planned)),
+            format!("has a value that would change as {}", types::format(planned)),
             KEEPS_DIGITS,
         ),
     ];

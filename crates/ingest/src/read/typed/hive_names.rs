@@ -18,7 +18,7 @@ pub fn names(fields: &Fields, source: usize, worker: &Worker<'_>) -> Result<Vec<
         return Ok(own.all().to_vec());
     }
     // Hive keeps a partition's columns only in the names of its folders.
-    let folders = worker.pass.supply.folders(source);
+    let folders = worker.pass.provider.folders(source);
     let is_folder = |name: &String| folders.iter().any(|(key, _)| key.eq_ignore_ascii_case(name));
     let given = Vec::from_iter(schema.iter().map(|(name, _)| name.clone()).filter(|name| !is_folder(name)));
     if given.len() == fields.len() {

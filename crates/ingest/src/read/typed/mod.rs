@@ -90,7 +90,7 @@ pub fn read(format: Format, index: usize, source: &Arc<dyn Source>, worker: &mut
     worker.finish_batch(Vec::new())?;
     worker.begin(index, 0);
     worker.seen.headers.note(index, names());
-    dropped_keys.iter().for_each(|key| worker.seen.remarks.add(Warning::DroppedKey, || Location::new(index, 0, key)));
+    dropped_keys.iter().for_each(|key| worker.seen.warnings.add(Warning::DroppedKey, || Location::new(index, 0, key)));
     let targets = worker.enter_header(names())?;
     let folders = worker.folders_besides(names());
     for (field, (column, _)) in fields.iter().zip(&targets) {
