@@ -64,6 +64,7 @@ class _Options(TypedDict, total=False):
     catalog: str
     catalog_option: Texts
     quiet: bool
+    verbose: bool
     log_format: Literal["text", "json"]
 
 

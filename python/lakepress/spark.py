@@ -33,7 +33,7 @@ _FOR_STORES = (
     "billing_project",
     "sse",
 )
-_FOR_ALL = (*_FOR_STORES, "catalog", "catalog_option", "quiet", "log_format")
+_FOR_ALL = (*_FOR_STORES, "catalog", "catalog_option", "quiet", "verbose", "log_format")
 _FOR_TASKS = ("memory", "jobs", "spill_dir")
 _FOR_THE_END = ("metrics_file", "webhook")
 _TASK_MEMORY = "1GiB"

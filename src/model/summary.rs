@@ -6,8 +6,6 @@ use lakepress_core::text;
 use serde::{Deserialize, Serialize};
 
 pub const FORMAT_VERSION: u32 = 1;
-/// The name of the format of a table that has no log.
-pub const PLAIN: &str = "parquet";
 
 /// The status of a partition. A partition with several groups reports the status that comes last in this list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -308,11 +306,28 @@ pub struct Converted {
     pub skipped_files: Vec<SkippedFile>,
 }
 
+/// The words that results and messages use for a table's format.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct FormatNames {
+    /// The name in JSON results: `parquet`, `delta` or `iceberg`.
+    pub format: &'static str,
+    /// What the format calls the result of a commit.
+    #[serde(skip)]
+    pub commit: &'static str,
+    /// The command that deletes the files that a commit has replaced.
+    #[serde(skip)]
+    pub cleanup: &'static str,
+}
+
+impl FormatNames {
+    pub const PLAIN: Self = Self { format: "parquet", commit: "swap", cleanup: "clean" };
+}
+
 #[derive(Clone, Debug, Serialize)]
 pub struct TableSummary {
     pub url: String,
-    /// The table's format: `parquet`, `delta` or `iceberg`.
-    pub format: &'static str,
+    #[serde(flatten)]
+    pub format: FormatNames,
     /// The Delta version or the Iceberg snapshot that the run made.
     pub commit: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -469,7 +484,7 @@ impl Summary {
         let index = self.tables.iter().rposition(|table| table.url == url).unwrap_or_else(|| {
             self.tables.push(TableSummary {
                 url: url.to_owned(),
-                format: PLAIN,
+                format: FormatNames::PLAIN,
                 commit: None,
                 conversion: None,
                 partitions: Vec::new(),

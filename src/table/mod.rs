@@ -34,19 +34,19 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use hashbrown::HashMap;
-use lakepress_core::error::Result;
+use lakepress_core::error::{Error, Result};
 use lakepress_core::file::{DataFile, Tier};
+use serde::{Deserialize, Serialize};
 use tokio_util::sync::CancellationToken;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::config::filter::Filter;
 use crate::model::maintenance::RecoveredSwap;
-use crate::model::summary::{SkippedFile, Verdict};
+use crate::model::summary::{FormatNames, SkippedFile, Verdict};
 use crate::reader::{FetchedFile, Folder};
 use crate::store::{Listing, Location};
 use attempts::Attempts;
 use baseline::Baseline;
-use snapshot::SnapshotId;
 use staged::Transaction;
 use state::State;
 use writer::{PartitionWriter, Role};
@@ -145,8 +145,7 @@ pub trait Table: Send + Sync {
 
 #[derive(Clone)]
 pub struct TableInfo {
-    /// The format's name in JSON results.
-    pub format: &'static str,
+    pub format: FormatNames,
     pub url: String,
     /// The name by which queries most likely know the table.
     pub name: String,
@@ -157,6 +156,25 @@ pub struct TableInfo {
     /// The version that was opened, if the table has versions.
     pub snapshot: Option<SnapshotId>,
     pub capabilities: Capabilities,
+}
+
+/// A snapshot is opened again by this id, which is part of a plan's format.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SnapshotId {
+    /// This is the Delta version or the Iceberg snapshot's id, as text since JSON readers round long numbers. It is
+    /// empty if there is none.
+    pub version: String,
+    /// This tells the table from one that was made anew under its name.
+    pub identity: String,
+}
+
+impl SnapshotId {
+    pub fn is_gone(&self, url: &str) -> Error {
+        Error::usage(format!(
+            "{url} no longer has the snapshot that the plan was made on ({}); make a new plan",
+            self.version
+        ))
+    }
 }
 
 /// The ways in which tables differ that the pipeline must allow for.

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use lakepress_core::error::{Error, Result};
 
+use super::SnapshotId;
 use super::addresses::Addresses;
 use super::markers;
 use super::plain::folder::NamedFolder;
 use super::set::{Members, TableSet};
 use super::snapshot::table::SnapshotTable;
-use super::snapshot::{Format, Log, SnapshotId};
+use super::snapshot::{Format, Log};
 use super::walk::keyed_folders;
 use crate::catalog::address::Catalog;
 use crate::config::Settings;
@@ -99,7 +100,7 @@ pub async fn tables_within(
         Ok(TableSet::of_snapshot(SnapshotTable::new(session, log, state.as_ref(), settings, resources), state))
     };
     let set = session.until_stopped(open).await?;
-    tracing::info!(url = set.url(), format = set.table().info().format, "opened");
+    tracing::info!(url = set.url(), format = set.table().info().format.format, "opened");
     Ok(TableSet { server: addresses.server().unwrap_or_default(), access, ..set })
 }
 

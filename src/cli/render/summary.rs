@@ -6,7 +6,9 @@ use std::time::Duration;
 use lakepress_core::text::{self, bytes, count, counted};
 
 use super::{conversion, grid, label, printable};
-use crate::model::summary::{Code, Counts, Named, PartitionSummary, Requests, Status, Summary, TableSummary};
+use crate::model::summary::{
+    Code, Counts, FormatNames, Named, PartitionSummary, Requests, Status, Summary, TableSummary,
+};
 
 /// A table with more partitions than this shows only those that matter most. `--json` has them all.
 const MAX_ROWS: usize = 60;
@@ -195,9 +197,8 @@ pub fn render(summary: &Summary, call: &Call) -> String {
     }
     let commits = Vec::from_iter(summary.tables.iter().filter_map(|table| Some((table, table.commit.as_ref()?))));
     for (table, id) in &commits {
-        let (what, clean) =
-            if table.format == "delta" { ("version", "VACUUM") } else { ("snapshot", "expire_snapshots") };
-        lines.push(format!("Committed {what} {id} of {}. The old files stay until its {clean}.", table.url));
+        let FormatNames { commit, cleanup, .. } = table.format;
+        lines.push(format!("Committed {commit} {id} of {}. The old files stay until its {cleanup}.", table.url));
     }
     if is_plan && totals.files_in > 0 {
         lines.push(match summary.spill_bytes {

@@ -72,7 +72,7 @@ pub async fn convert(session: &Session, request: &Request, summary: &mut Summary
     named.reader.resources.notices.iter().for_each(|notice| session.notice(notice.clone()));
     let source = &named.top;
     let builder = SummaryBuilder::new(
-        top.place.url(),
+        top.location.url(),
         only.as_ref().map_or_else(|| source.url(), |name| source.store.url(&source.key(name))),
         conversion,
     );
@@ -109,7 +109,7 @@ impl Converter<'_> {
         {
             return Ok(Some(verdict));
         }
-        let partitions = session.until_stopped(paths::partitions(&named, &self.top.place)).await?;
+        let partitions = session.until_stopped(paths::partitions(&named, &self.top.location)).await?;
         self.is_afresh = partitions.is_empty();
         let earlier =
             if self.is_afresh { None } else { self.ledger.last.as_ref().map(BatchSettings::of).transpose()? };
@@ -137,7 +137,7 @@ impl Converter<'_> {
     /// Checks that DEST is empty, or was converted with the same partitioning. `earlier` has its last batch's settings.
     async fn check_destination(&self, earlier: Option<&BatchSettings>) -> Result<Stop> {
         let session = &self.named.session;
-        let url = self.top.place.url();
+        let url = self.top.location.url();
         match earlier {
             None if self.is_afresh && self.ledger.last.is_some() && self.ledger.is_finished => {
                 session.notice(format!("{url} is empty, so every source is converted afresh"));

@@ -68,8 +68,8 @@ impl Converter<'_> {
             self.report_dry_run(planned, files, &result, batches.len());
             return Ok(None);
         }
-        let protection = protection::of_outputs(batches[0], &result.protections, &self.top.place)?;
-        paths::protect_destination(&self.top.place, &conversion.scheme, &protection)?;
+        let protection = protection::of_outputs(batches[0], &result.protections, &self.top.location)?;
+        paths::protect_destination(&self.top.location, &conversion.scheme, &protection)?;
         if let Some(stop) = self.choose_state_folder(&output).await? {
             return Ok(Some(stop));
         }
@@ -137,7 +137,7 @@ impl Converter<'_> {
                 .zip(*batch)
                 .map(|(index, file)| file.as_recorded(seen.contents.remove(&index).unwrap_or_default()))
                 .collect();
-            let protection = protection::of_outputs(batch, &protections, &self.top.place)?;
+            let protection = protection::of_outputs(batch, &protections, &self.top.location)?;
             if let Some(stop) = self.take_lease().await? {
                 return Ok(Some(stop));
             }
@@ -182,7 +182,7 @@ impl Converter<'_> {
     /// Chooses where a new table's state goes, which depends on its columns, and loads the ledger from there.
     async fn choose_state_folder(&mut self, output: &OutputFormat) -> Result<Stop> {
         let session = &self.named.session;
-        let place = &self.top.place;
+        let place = &self.top.location;
         session
             .stop
             .run_until_cancelled(StateChooser::new(&self.named, false).choose_for(place, &output.shape.schema))
@@ -209,7 +209,7 @@ impl Converter<'_> {
             return Ok(Some(stop));
         }
         let conflict = Some(write::busy("a run that has converted since this one began"));
-        if self.is_afresh && !paths::partitions(&self.named, &self.top.place).await?.is_empty() {
+        if self.is_afresh && !paths::partitions(&self.named, &self.top.location).await?.is_empty() {
             return Ok(conflict);
         }
         let names = conversion.schema.iter().map(|(name, _)| name.clone()).collect();
@@ -221,7 +221,7 @@ impl Converter<'_> {
         };
         let recorded = serde_json::to_value(recorded).map_err(|cause| Error::failed(cause.to_string()))?;
         let is_afresh = std::mem::take(&mut self.is_afresh);
-        match self.ledger.begin(sources, aliases, (rows, recorded), is_afresh).await {
+        match self.ledger.begin(sources, aliases, rows, recorded, is_afresh).await {
             Err(error) if error.is(Kind::Exists) => Ok(conflict),
             begun => begun.map(|()| None),
         }

@@ -75,10 +75,10 @@ pub async fn partitions(named: &NamedFolder, destination: &Location) -> Result<H
     for found in (Walk { top: destination, filter: &filter, now, max_entries: 0, lists_sizes: true }).run().await? {
         match found.content {
             Content::Refused(reason) => return Err(Error::usage(reason)),
-            Content::Delta => return Err(Error::usage(markers::delta_refusal(&found.place))),
+            Content::Delta => return Err(Error::usage(markers::delta_refusal(&found.location))),
             Content::Unlistable(error) => return Err(error),
             Content::Files(_) | Content::Unlisted => {
-                paths.insert(found.place.folder[destination.folder.len()..].to_owned())
+                paths.insert(found.location.folder[destination.folder.len()..].to_owned())
             }
         };
     }

@@ -14,7 +14,7 @@ impl Converter<'_> {
     /// Reads the last batch's sources again, just as they were read, and writes the partitions that lack their rows.
     pub async fn resume(&mut self, recorded: &BatchSettings, listed: &SourceList) -> Result<Stop> {
         let named = self.named.clone();
-        let url = self.top.place.url();
+        let url = self.top.location.url();
         let Some(batch) = self.ledger.last.clone() else { return Ok(None) };
         let files = named.session.until_stopped(converted::find_again(&named, listed, &batch.sources, &url)).await?;
         let verb = if named.settings.dry_run { "will be" } else { "are" };
@@ -61,7 +61,7 @@ impl Converter<'_> {
         }
         let output = self.output_format(&result, &recorded.scheme).await?;
         self.summary.resume(&files);
-        let protection = protection::of_outputs(&files, &result.protections, &self.top.place)?;
+        let protection = protection::of_outputs(&files, &result.protections, &self.top.location)?;
         self.write(&output, result.kept, &protection).await?;
         if !self.ledger.is_finished {
             self.summary.leave_unfinished(&files);

@@ -118,7 +118,7 @@ impl Writer<'_> {
             if summary.verdict.status != Status::Compacted {
                 summary.counts = Counts::default();
             }
-            session.emit(Event::Finished { table: &self.top.place.url(), partition: &summary });
+            session.emit(Event::Finished { table: &self.top.location.url(), partition: &summary });
             summary
         };
         stream::iter(partitions).map(write).buffer_unordered(GROUPS_AT_ONCE).collect().await
@@ -237,7 +237,7 @@ impl Writer<'_> {
         let Self { named, ledger, batch, .. } = *self;
         // The listing comes first: a concurrent writer whose journal does not show yet publishes after it, and so is
         // detected.
-        let listing = partition.place.list().await?;
+        let listing = partition.location.list().await?;
         let baseline = Baseline::of(&listing);
         if ledger.has_rows(batch, partition, &listing).await? {
             return Ok(already_written());

@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use crate::config::Settings;
 use crate::model::run_id;
 use crate::model::summary::TaskSummary;
+use crate::table::SnapshotId;
 use crate::table::attempts::MAX_GROUPS;
-use crate::table::snapshot::SnapshotId;
 use crate::table::state::record::Versioned;
 
 pub const FORMAT_VERSION: u32 = 2;

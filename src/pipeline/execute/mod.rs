@@ -177,7 +177,7 @@ fn staged_groups(executed: &mut ExecutedPartition) -> impl Iterator<Item = &mut 
 
 fn summarise(plan: &TableSetPlan, executed: ExecutedPartition) -> PartitionSummary {
     match executed {
-        ExecutedPartition::Ended(summary) => summary,
+        ExecutedPartition::Ended(summary) => *summary,
         ExecutedPartition::Staged(mut summary, groups) => {
             groups.into_iter().for_each(|group| summary.add_rewritten(&plan.set.session, &plan.deadline, group));
             summary.finish()

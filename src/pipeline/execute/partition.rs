@@ -19,7 +19,7 @@ use crate::table::Partition;
 use crate::table::writer::{GroupOutcome, PartitionWriter, Role};
 
 pub enum ExecutedPartition {
-    Ended(PartitionSummary),
+    Ended(Box<PartitionSummary>),
     /// The groups wait for their table's transaction, and are then added to the summary.
     Staged(Box<SummaryBuilder>, Vec<ExecutedGroup>),
 }
@@ -45,7 +45,7 @@ impl PartitionExecutor<'_> {
         let executed = self.begin_and_write(planned, work, &progress).await.unwrap_or_else(|verdict| {
             let skipped_files = planned.skipped_files.clone();
             let summary = PartitionSummary { skipped_files, ..PartitionSummary::new(partition.label(), verdict) };
-            ExecutedPartition::Ended(summary.with_backlog(planned))
+            ExecutedPartition::Ended(Box::new(summary.with_backlog(planned)))
         });
         set.reader.cache.forget(&partition.folder);
         self.on_progress.iter().for_each(|token| token.cancel());
@@ -74,7 +74,7 @@ impl PartitionExecutor<'_> {
             Ok((planned, work)) if planned.verdict.status == Status::Planned => {
                 Ok(self.write(&*writer, planned, work, progress).await)
             }
-            Ok((summary, _)) => Ok(ExecutedPartition::Ended(summary)),
+            Ok((summary, _)) => Ok(ExecutedPartition::Ended(Box::new(summary))),
             Err(error) => Err(error.into()),
         };
         writer.close().await;
@@ -152,7 +152,7 @@ impl PartitionExecutor<'_> {
                 }
             }
         }
-        ExecutedPartition::Ended(summary.finish())
+        ExecutedPartition::Ended(Box::new(summary.finish()))
     }
 
     fn note_progress(&self, group: &ExecutedGroup) {

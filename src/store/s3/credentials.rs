@@ -55,7 +55,7 @@ impl Provider {
         };
         if matches!(error, CredentialsError::CredentialsNotLoaded(_)) {
             return match &self.profile {
-                Some(name) => format!("no profile called {name} has credentials in AWS's config files; {advice}"),
+                Some(name) => format!("the profile {name} gives no credentials: {}; {advice}", innermost_cause(error)),
                 None => format!(
                     "no variable, profile or role has AWS credentials; {advice}, or add --anonymous to read a public bucket"
                 ),

@@ -22,7 +22,7 @@ use super::features::{self, Protocol};
 use super::log_store::{LogStore, ROOT};
 use super::vector::DeletionVector;
 use crate::store::Location;
-use crate::table::snapshot::SnapshotId;
+use crate::table::SnapshotId;
 
 /// Our files carry this tag in a table that Trino writes, since no file that Trino named may be left after a
 /// compaction.

@@ -21,7 +21,8 @@ use crate::catalog::retries::Retries;
 use crate::store::object::ObjectRef;
 use crate::store::retry::backoff;
 use crate::table::snapshot::columns::random_uuid;
-use crate::table::snapshot::{ATTEMPTS, Change, CommitError, LogCommit, StagedGroup, kept_losing};
+use crate::table::snapshot::{ATTEMPTS, Change, CommitError, LogCommit, kept_losing};
+use crate::table::staged::StagedGroup;
 
 const RUN_KEY: &str = "lakepress.run-id";
 

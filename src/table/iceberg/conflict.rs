@@ -11,7 +11,7 @@ use super::IcebergTable;
 use super::delete_index::DeleteIndex;
 use super::manifest::Entry;
 use super::state::State;
-use crate::table::snapshot::StagedGroup;
+use crate::table::staged::StagedGroup;
 
 /// Returns the delete files of `state` that `other` lacks.
 fn deletes_only_in<'a>(state: &'a State, other: &State) -> impl Iterator<Item = &'a Arc<Entry>> {

@@ -19,8 +19,8 @@ use super::partition::Partition;
 use super::state::{CONCURRENT_READS, State, unreadable};
 use super::{IcebergTable, schema};
 use crate::store::object::ObjectRef;
-use crate::table::snapshot::StagedGroup;
 use crate::table::snapshot::columns::random_uuid;
+use crate::table::staged::StagedGroup;
 
 /// The target size of a manifest, which is also that of Iceberg's own writers.
 const MANIFEST_BYTES: usize = 8 << 20;

@@ -8,8 +8,9 @@ use lakepress_core::error::{Error, Result};
 use serde_json::{Value, json};
 
 use crate::store::object::name_of;
+use crate::table::SnapshotId;
 use crate::table::snapshot::columns::random_uuid;
-use crate::table::snapshot::{SnapshotId, mirrors};
+use crate::table::snapshot::mirrors;
 
 pub const BRANCH: &str = "main";
 

@@ -29,14 +29,14 @@ use lakepress_core::error::Result;
 
 use super::snapshot::columns::random_uuid;
 use super::snapshot::resolver::Resolver;
-use super::snapshot::{
-    Change, CommitError, DeleteFile, FileId, Format, LiveFile, Log, LogCommit, Snapshot, SnapshotId, mirrors,
-};
+use super::snapshot::{Change, CommitError, DeleteFile, Format, LiveFile, Log, LogCommit, Snapshot, mirrors};
 use crate::catalog::address;
 use crate::catalog::retries::Retries;
 use crate::model::summary::Code;
 use crate::store::object::{ObjectRef, folder_of};
 use crate::store::{Access, Location};
+use crate::table::SnapshotId;
+use crate::table::staged::FileId;
 use catalog::Catalog;
 use delete_index::NewFiles;
 use manifest::Entry;

@@ -34,7 +34,7 @@ impl CopyTable {
         let source = FolderTable::new(folder, folder.table_of(source), &folder.top).read_only();
         let TableInfo { format, url, name, root, .. } = source.info();
         let info = TableInfo {
-            format,
+            format: *format,
             url: url.clone(),
             name: name.clone(),
             root: root.clone(),

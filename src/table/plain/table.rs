@@ -21,7 +21,7 @@ use super::writer::SwapWriter;
 use super::{PlainPartition, PlainTable, expire, recovery};
 use crate::model::maintenance::RecoveredSwap;
 use crate::model::names;
-use crate::model::summary::{Code, Counts, PLAIN, SkippedFile, Status, Verdict};
+use crate::model::summary::{Code, Counts, FormatNames, SkippedFile, Status, Verdict};
 use crate::reader::Folder;
 use crate::store::{Listing, Location, folders_of};
 use crate::table::attempts::Attempts;
@@ -47,7 +47,7 @@ impl FolderTable {
         let url = plain.root.url();
         let last_of_url = || url.trim_end_matches('/').rsplit('/').next().unwrap_or_default();
         let info = TableInfo {
-            format: PLAIN,
+            format: FormatNames::PLAIN,
             name: folders_of(&plain.root.folder).last().copied().unwrap_or_else(last_of_url).to_owned(),
             url,
             root: plain.root.clone(),

@@ -14,12 +14,13 @@ use lakepress_core::schema::Schema;
 use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode_byte, utf8_percent_encode};
 
-use super::{FileId, LiveFile, Log};
+use super::{LiveFile, Log};
 use crate::model::names;
 use crate::model::summary::Code;
 use crate::reader::DataFiles;
 use crate::store::object::ObjectRef;
 use crate::store::{Fetched, Listing, Read};
+use crate::table::staged::FileId;
 
 #[derive(Default)]
 struct PartitionFiles {

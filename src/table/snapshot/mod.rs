@@ -9,8 +9,6 @@ pub mod resolver;
 pub mod table;
 mod writer;
 
-pub use super::staged::{FileId, NewFile, StagedGroup};
-
 use async_trait::async_trait;
 use hashbrown::HashMap;
 use jiff::Timestamp;
@@ -19,9 +17,11 @@ use lakepress_core::codec::Codec;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::order::SortColumn;
 use roaring::RoaringTreemap;
-use serde::{Deserialize, Serialize};
 
+use super::SnapshotId;
+use super::staged::{FileId, StagedGroup};
 use crate::model::summary::Code;
+use crate::model::summary::FormatNames;
 use crate::store::Location;
 use crate::store::object::ObjectRef;
 use columns::Columns;
@@ -36,11 +36,11 @@ pub enum Format {
 }
 
 impl Format {
-    /// Returns the format's name in JSON results.
-    pub fn name(self) -> &'static str {
+    /// Returns the words that results and messages use for the format.
+    pub fn names(self) -> FormatNames {
         match self {
-            Self::Delta => "delta",
-            Self::Iceberg => "iceberg",
+            Self::Delta => FormatNames { format: "delta", commit: "version", cleanup: "VACUUM" },
+            Self::Iceberg => FormatNames { format: "iceberg", commit: "snapshot", cleanup: "expire_snapshots" },
         }
     }
 
@@ -67,7 +67,7 @@ impl Format {
     pub fn is_not_built(self, url: &str) -> Error {
         Error::usage(format!(
             "cannot open {url}: this lakepress was built without the Cargo feature \"{}\"",
-            self.name()
+            self.names().format
         ))
     }
 }
@@ -95,25 +95,6 @@ pub struct TableDefaults {
     /// This is true if files that lack the order should be rewritten for that alone.
     pub is_order_required: bool,
     pub bloom: Vec<BloomDefault>,
-}
-
-/// A snapshot is opened again by this id, which is part of a plan's format.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SnapshotId {
-    /// This is the Delta version or the Iceberg snapshot's id, as text since JSON readers round long numbers. It is
-    /// empty if there is none.
-    pub version: String,
-    /// This tells the table from one that was made anew under its name.
-    pub identity: String,
-}
-
-impl SnapshotId {
-    pub fn is_gone(&self, url: &str) -> Error {
-        Error::usage(format!(
-            "{url} no longer has the snapshot that the plan was made on ({}); make a new plan",
-            self.version
-        ))
-    }
 }
 
 /// A snapshot is a table as it was when it was opened.

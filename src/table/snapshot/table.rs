@@ -85,7 +85,7 @@ impl SnapshotTable {
         let name = if is_plain_name { &snapshot.name } else { "table" };
         let folder = location::of_snapshot(named_state, &snapshot.root, name, &snapshot.url);
         let info = TableInfo {
-            format: snapshot.format.name(),
+            format: snapshot.format.names(),
             url: snapshot.url.clone(),
             name: name.to_owned(),
             root: snapshot.root.clone(),

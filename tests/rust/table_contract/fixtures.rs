@@ -130,7 +130,7 @@ mod iceberg {
     }
 
     fn write_avro(path: &Path, records: Vec<Typed>) -> i64 {
-        let schema = apache_avro::Schema::parse(&records[0].0).unwrap();
+        let schema = apache_avro::Schema::parse(records[0].0.clone()).unwrap();
         let mut writer = apache_avro::Writer::new(&schema, Vec::new()).unwrap();
         writer.extend(records.into_iter().map(|(_, value)| value)).unwrap();
         let bytes = writer.into_inner().unwrap();
