@@ -1,4 +1,4 @@
-//! This module runs the commands that rewrite nothing: `init`, `recover`, `history`, `undo` and `clean`.
+//! This module runs `init`, and the commands that look after a plain table's state: `recover`, `history`, `undo` and `clean`.
 
 use lakepress_core::error::Result;
 use serde::Serialize;

@@ -1,6 +1,7 @@
-//! One module for each command. Each returns a result from [`crate::model`], and prints nothing.
+//! The commands. Each returns a result from [`crate::model`], and prints nothing.
 //!
-//! A new command gets a module here, its flags and its arm of `dispatch` in `cli`, and its text in `cli/render`.
+//! A new command gets a module here. In `cli` it gets a variant of `Command` with an example in its help, an arm of
+//! `dispatch`, a function that runs it (in `cli/<name>.rs`), and its text in `render`.
 
 pub mod advise;
 pub mod clean;

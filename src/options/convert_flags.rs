@@ -10,7 +10,7 @@ use globset::GlobMatcher;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::units::{self, KIB};
 use lakepress_ingest::settings::{
-    self, Buckets, Conversion, DateOrder, EpochUnit, Mark, PartitionKey, Quotes, Saved, Scheme,
+    self, Buckets, Conversion, DateOrder, EpochUnit, Mark, PartitionKey, Quotes, ReadOptions, Scheme,
 };
 use lakepress_ingest::types;
 
@@ -129,7 +129,7 @@ impl ConvertFlags {
             dry_run: self.dry_run,
             ..self.resources.apply(self.layout.apply(default)?)
         };
-        let saved = Saved {
+        let saved = ReadOptions {
             delimiter: self.delimiter,
             quotes: self.quotes,
             encoding: self.encoding.clone(),

@@ -66,7 +66,8 @@ impl ConnectionFlags {
         let table = Address::parse(table)?;
         let destination = destination.map(Address::parse).transpose()?;
         let named = self.sse.as_deref().map(Encryption::parse).transpose()?;
-        let encryption = Arc::new(encryption::Shared::new(named, &table, destination.as_ref(), self.samples.clone()));
+        let encryption =
+            Arc::new(encryption::SharedEncryption::new(named, &table, destination.as_ref(), self.samples.clone()));
         let state = state.map(Address::parse).transpose()?;
         // The catalog's options are validated even if no catalog is named.
         let catalog = Catalog::new(self.catalog.as_deref().unwrap_or_default(), &self.catalog_option)?;

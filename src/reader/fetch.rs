@@ -27,7 +27,7 @@ const AT_ONCE: usize = 8;
 
 /// What files are fetched for.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Use {
+pub enum FetchPurpose {
     /// Only parts of the files are read. Nothing is written, not even a spill file.
     Sample,
     Rewrite,
@@ -55,10 +55,10 @@ struct Download {
 }
 
 /// Whether a file is read where it lies, a range at a time, and not copied first.
-pub fn is_read_in_place(folder: &Folder, file: &DataFile, purpose: Use) -> bool {
+pub fn is_read_in_place(folder: &Folder, file: &DataFile, purpose: FetchPurpose) -> bool {
     let size = file.entry.size;
     let chunks = (file.metadata.row_groups as usize * file.metadata.schema.leaves.len()).max(1) as u64;
-    let is_sample = purpose == Use::Sample;
+    let is_sample = purpose == FetchPurpose::Sample;
     if folder.is_remote() {
         is_sample && size > RANGE
     } else {
@@ -72,13 +72,13 @@ pub struct Fetcher {
     reader: Arc<FileReader>,
     folder: Folder,
     spill_buffer: Arc<SpillBuffer>,
-    purpose: Use,
+    purpose: FetchPurpose,
 }
 
 impl Fetcher {
-    pub fn new(reader: &Arc<FileReader>, folder: &Folder, purpose: Use) -> Self {
+    pub fn new(reader: &Arc<FileReader>, folder: &Folder, purpose: FetchPurpose) -> Self {
         let spill_buffer =
-            if purpose == Use::Sample { SpillBuffer::unbounded() } else { reader.resources.spill_buffer() };
+            if purpose == FetchPurpose::Sample { SpillBuffer::unbounded() } else { reader.resources.spill_buffer() };
         Self { reader: reader.clone(), folder: folder.clone(), spill_buffer: Arc::new(spill_buffer), purpose }
     }
 
@@ -99,7 +99,7 @@ impl Fetcher {
     async fn batch(&self, files: &[&DataFile]) -> Result<Vec<Result<FetchedFile>>> {
         let Self { reader, folder, purpose, .. } = self;
         let from_cache = |file: &&DataFile| match purpose {
-            Use::Sample => reader.cache.get(folder, &file.entry),
+            FetchPurpose::Sample => reader.cache.get(folder, &file.entry),
             _ => reader.cache.remove(folder, &file.entry),
         };
         let cached = Vec::from_iter(files.iter().map(from_cache));
@@ -147,9 +147,9 @@ impl Fetcher {
             Body::Held(source) => source.clone(),
         };
         let footer = reader.parser.footer_of(&*source)?;
-        let content = if *purpose == Use::JournaledRewrite { source.content_hash()? } else { String::new() };
+        let content = if *purpose == FetchPurpose::JournaledRewrite { source.content_hash()? } else { String::new() };
         let original = Original { file: (&*entry).into(), content };
-        let is_sample = *purpose == Use::Sample;
+        let is_sample = *purpose == FetchPurpose::Sample;
         let source = match body {
             Body::InTransit(bytes) if is_sample => {
                 if folder.is_remote()

@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use bytes::Bytes;
 use hashbrown::HashMap;
 use lakepress_core::file::{Entry, Protection};
-use lakepress_core::spill::{Share, Source, SpillBuffer};
+use lakepress_core::spill::{MemoryShare, Source, SpillBuffer};
 use parking_lot::Mutex;
 
 use super::folder::Folder;
@@ -58,14 +58,14 @@ impl FileCache {
     }
 
     /// Reserves memory for a file that is likely to be rewritten. Some is always left for the groups that are under way.
-    pub(super) fn reserve(&self, entry: &Entry) -> Option<Share> {
+    pub(super) fn reserve(&self, entry: &Entry) -> Option<MemoryShare> {
         const BOOKKEEPING: u64 = 300;
         let Resources { buffer_left, buffer_bytes, .. } = &*self.resources;
         let has_room = buffer_left.load(Relaxed) >= entry.size + buffer_bytes / 8;
         if !has_room || !try_spend(&self.read_ahead_left, entry.size) {
             return None;
         }
-        Share::take(buffer_left, entry.size + BOOKKEEPING)
+        MemoryShare::take(buffer_left, entry.size + BOOKKEEPING)
     }
 
     /// Whether a file that there is no memory for should be read whole all the same, and wait on the spill disk.
@@ -75,7 +75,7 @@ impl FileCache {
 
     /// Holds bytes that a request has been spent on: in memory, else on the spill disk. A dry run writes nothing there.
     pub(super) fn hold(&self, bytes: &Bytes) -> Option<Arc<dyn Source>> {
-        match Share::take(&self.resources.buffer_left, bytes.size()) {
+        match MemoryShare::take(&self.resources.buffer_left, bytes.size()) {
             Some(share) => Some(Arc::new(share.hold(bytes.clone()))),
             None if try_spend(&self.disk_left, bytes.size()) => self.disk.put(bytes).ok(),
             None => None,

@@ -9,7 +9,7 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use jiff::SignedDuration;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::file::{DataFile, Entry, Protection};
-use lakepress_core::spill::Share;
+use lakepress_core::spill::MemoryShare;
 use lakepress_rewrite::FooterParser;
 
 use super::FileReader;
@@ -73,7 +73,7 @@ struct FooterReader<'a> {
 enum Approach {
     FromCache(CachedFile),
     /// The whole file is read into this memory.
-    Whole(Share),
+    Whole(MemoryShare),
     /// As many bytes are read as a footer is guessed to have.
     Guess,
     /// The whole file is read in the second round, for the spill disk.
@@ -83,7 +83,7 @@ enum Approach {
 /// The end of a file, or all of it.
 enum Tail {
     Cached(CachedFile),
-    Whole(Fetched, Share),
+    Whole(Fetched, MemoryShare),
     Guessed(Fetched),
     /// This comes from the second round of reads, which is for footers that are longer than the guess.
     Exact(Fetched),

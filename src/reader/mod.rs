@@ -4,9 +4,9 @@ mod fetch;
 mod file_cache;
 mod folder;
 mod footers;
-pub mod tiers;
+pub mod storage_classes;
 
-pub use fetch::{FetchedFile, Fetcher, RANGE, Use, is_read_in_place};
+pub use fetch::{FetchPurpose, FetchedFile, Fetcher, RANGE, is_read_in_place};
 pub use folder::{DataFiles, Folder};
 pub use footers::{FooterHook, FooterOptions};
 

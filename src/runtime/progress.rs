@@ -5,13 +5,13 @@ use parking_lot::Mutex;
 use crate::model::event::{Event, Observer};
 
 /// A share reports up to `bytes` as the work advances, and reports the rest when it is dropped.
-pub struct Share {
+pub struct ProgressShare {
     observer: Observer,
     bytes: u64,
     reported: Mutex<u64>,
 }
 
-impl Share {
+impl ProgressShare {
     pub fn new(observer: &Observer, bytes: u64) -> Self {
         Self { observer: observer.clone(), bytes, reported: Mutex::new(0) }
     }
@@ -33,7 +33,7 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for ProgressShare {
     fn drop(&mut self) {
         self.advance(1.0);
     }

@@ -21,7 +21,7 @@ pub struct Access {
     /// The Google project that pays for requests.
     pub billing_project: Option<String>,
     /// All the S3 stores of one command share this.
-    pub encryption: Arc<encryption::Shared>,
+    pub encryption: Arc<encryption::SharedEncryption>,
     pub request_counter: Arc<request_counter::RequestCounter>,
 }
 

@@ -4,9 +4,11 @@
 //! To add a store:
 //! 1. Implement the required methods of [`Store`] in a folder here, and send each remote request through
 //!    [`retry::Sender`]. For a cloud that `object_store` supports, implement the smaller `cloud::Dialect` instead.
-//! 2. Parse its URLs in [`address::Address::parse`], with a new variant of [`address::Cloud`].
+//! 2. Parse its URLs in [`address::Address::parse`], with a new variant of [`address::Cloud`], and add its scheme to
+//!    the error that lists them. `Address::remote` takes the host for a bucket's name, so a host with a port needs more.
 //! 3. Open it in `open.rs`.
-//! 4. Add a test to `tests/rust/store_contract.rs`, which runs the suite that every store must pass.
+//! 4. Add a test to `tests/rust/store_contract.rs`, which runs the suite that every store must pass. Start its server
+//!    in `scripts/servers.py`, since the test skips itself without one.
 //!
 //! Terms:
 //! - A *key* is a path from the store's root with no leading slash. A *folder* is a key that is empty or ends in a

@@ -4,8 +4,10 @@
 //! a plain folder and the copy that `--to` makes of one (in [`plain`]), and a table with a log (in [`snapshot`]).
 //! Nothing outside this module asks which of them it has.
 //!
-//! A new format with a log, such as Hudi, gets a folder beside `delta` and `iceberg`, implements [`snapshot::Log`],
-//! and is recognised in [`open`]. Any other format implements [`Table`]. Either joins `tests/rust/table_contract`.
+//! A new format with a log, such as Hudi, gets a folder beside `delta` and `iceberg` that implements [`snapshot::Log`],
+//! and a variant of [`snapshot::Format`]. [`owners`] must find it and no longer refuse it, and [`open`] opens it. To be
+//! found under a prefix too, it needs a variant of [`walk::Content`], as Delta has. A format with no log implements
+//! [`Table`]. Either joins `tests/rust/table_contract`.
 
 pub mod addresses;
 pub mod attempts;
@@ -16,15 +18,15 @@ pub mod discovery;
 #[cfg(feature = "iceberg")]
 mod iceberg;
 pub mod idle;
-pub mod markers;
 pub mod open;
+pub mod output_sink;
+pub mod owners;
 pub mod pattern;
 pub mod plain;
 pub mod set;
 pub mod snapshot;
-pub mod staged;
-pub mod staging;
 pub mod state;
+pub mod transaction;
 pub mod walk;
 pub mod writer;
 
@@ -47,8 +49,8 @@ use crate::reader::{FetchedFile, Folder};
 use crate::store::{Listing, Location};
 use attempts::Attempts;
 use baseline::Baseline;
-use staged::Transaction;
 use state::State;
+use transaction::Transaction;
 use writer::{PartitionWriter, Role};
 
 #[async_trait(?Send)]

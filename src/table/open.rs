@@ -1,17 +1,16 @@
-//! Opens what the user named: a folder, a Delta table or an Iceberg table. This is where a format is recognised.
+//! Opens what the user named: a folder, a Delta table or an Iceberg table. [`owners`] tells which it is.
 
 use std::sync::Arc;
 
 use lakepress_core::error::{Error, Result};
 
-use super::SnapshotId;
 use super::addresses::Addresses;
-use super::markers;
 use super::plain::folder::NamedFolder;
 use super::set::{Members, TableSet};
 use super::snapshot::table::SnapshotTable;
 use super::snapshot::{Format, Log};
 use super::walk::keyed_folders;
+use super::{SnapshotId, owners};
 use crate::catalog::address::Catalog;
 use crate::config::Settings;
 use crate::config::filter::Condition;
@@ -36,7 +35,7 @@ async fn recognise(session: &Session, addresses: &Addresses) -> Result<Named> {
         return Ok(Named::Iceberg(name.clone()));
     }
     let top = addresses.open(&addresses.table, &session.request_counter).await?;
-    Ok(match markers::delta_root(&top).await? {
+    Ok(match owners::delta_root(&top).await? {
         Some(root) => Named::Delta { root, top },
         None => Named::Folder(top),
     })

@@ -7,7 +7,7 @@ use globset::{GlobBuilder, GlobMatcher};
 use lakepress_core::error::{Error, Result};
 use percent_encoding::percent_decode_str;
 
-use super::markers;
+use super::owners;
 use crate::store::Location;
 use crate::store::address::is_arn;
 
@@ -59,8 +59,8 @@ impl Pattern {
         // A folder that cannot be listed fails on its own, later.
         let refusal = async |location: Location| {
             let refusal = match location.list().await {
-                Ok(listing) if !markers::is_delta(&listing) => {
-                    markers::refusal_of(&location, &listing).await.ok().flatten()
+                Ok(listing) if !owners::is_delta(&listing) => {
+                    owners::refusal_of(&location, &listing).await.ok().flatten()
                 }
                 _ => None,
             };

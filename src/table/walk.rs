@@ -5,7 +5,7 @@ use jiff::Timestamp;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::file::Entry;
 
-use super::markers;
+use super::owners;
 use crate::config::dates;
 use crate::config::filter::Filter;
 use crate::model::names::{self, Role};
@@ -109,7 +109,7 @@ impl Walk<'_> {
 
     /// Does as [`Self::run`], and also returns the folders that hold the state of tables.
     pub async fn run_with_states(&self) -> Result<(Vec<Found>, Vec<Location>)> {
-        if let Some(reason) = markers::refusal_above(self.top).await? {
+        if let Some(reason) = owners::refusal_above(self.top).await? {
             return Err(Error::usage(reason));
         }
         let mut found = Vec::new();
@@ -127,7 +127,7 @@ impl Walk<'_> {
                 let is_top = visited.location.folder == self.top.folder;
                 match &mut visited.content {
                     Content::Refused(reason) if is_top => return Err(Error::usage(reason.clone())),
-                    Content::Delta if is_top => return Err(Error::usage(markers::delta_refusal(self.top))),
+                    Content::Delta if is_top => return Err(Error::usage(owners::delta_refusal(self.top))),
                     Content::Unlistable(error) if is_top => return Err(error.clone()),
                     Content::Files(None) => continue,
                     Content::Files(listing) => {
@@ -152,7 +152,7 @@ impl Walk<'_> {
             return Ok(None);
         }
         match root.list().await {
-            Ok(listing) => markers::active_writer(&root, &listing, self.now).await,
+            Ok(listing) => owners::active_writer(&root, &listing, self.now).await,
             Err(_) => Ok(None),
         }
     }
@@ -194,17 +194,17 @@ impl Walk<'_> {
         let location = &found.location;
         let listing = location.list().await?;
         found.has_states = listing.folders.iter().any(|name| name == STATE_FOLDER);
-        if markers::is_delta(&listing) {
+        if owners::is_delta(&listing) {
             found.content = Content::Delta;
             found.is_surely_data = true;
             return Ok(Vec::new());
         }
-        if let Some(reason) = markers::refusal_of(location, &listing).await? {
+        if let Some(reason) = owners::refusal_of(location, &listing).await? {
             found.content = Content::Refused(reason);
             return Ok(Vec::new());
         }
         if found.writer.is_none() {
-            found.writer = markers::active_writer(location, &listing, self.now).await?;
+            found.writer = owners::active_writer(location, &listing, self.now).await?;
         }
         let is_wanted = |child: &Location| {
             !self.filter.excludes(&child.folder[self.top.folder.len()..])

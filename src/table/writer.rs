@@ -9,8 +9,8 @@ use lakepress_core::file::{Protection, Tag};
 use tokio_util::sync::CancellationToken;
 
 use super::baseline::Baseline;
-use super::staged::StagedGroup;
-use super::staging::StagingSink;
+use super::output_sink::StagingSink;
+use super::transaction::StagedGroup;
 use crate::model::group::Group;
 use crate::model::summary::Verdict;
 use crate::reader::FetchedFile;

@@ -190,7 +190,7 @@ pub struct FileMetadata {
     pub schema: Arc<Schema>,
     pub key_value_metadata: Arc<KeyValueMetadata>,
     pub is_united: bool,
-    pub labels: Option<Box<Labels>>,
+    pub labels: Option<Box<RangeIndex>>,
     /// The number of bytes in the footer's keys and their values.
     pub key_bytes: u32,
     /// True if `report` did not read the file's footer, and took this metadata from a file like it.
@@ -216,12 +216,12 @@ impl FileMetadata {
 /// A named pandas index of evenly spaced numbers. Only the footer holds it, so it lasts only while rows keep their
 /// positions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Labels {
+pub struct RangeIndex {
     pub start: i128,
     pub step: i128,
 }
 
-impl Labels {
+impl RangeIndex {
     /// Returns the labels of the rows that follow the first `rows`.
     pub fn after(self, rows: u64) -> Self {
         Self { start: self.start + self.step * i128::from(rows), ..self }

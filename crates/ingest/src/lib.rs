@@ -31,6 +31,6 @@ pub use infer::schema::InferredSchema;
 pub use infer::{Assumed, decide};
 pub use names::Names;
 pub use partition::partition_key::{Key, Router};
-pub use partition::partitioner::{Keeping, PartitionBuffer, Partitioned, Partitioner};
+pub use partition::partitioner::{PartitionBuffer, Partitioned, Partitioner, RowHandling};
 pub use partition::spill_writer::empty_spill_file;
-pub use read::pass::{Building, Pass, SourceProvider};
+pub use read::pass::{Pass, RowTarget, SourceProvider};

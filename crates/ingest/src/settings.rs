@@ -1,4 +1,4 @@
-//! Defines and parses the settings of `convert`. [`Scheme`] and [`Saved`] are also parts of its ledger, a stored
+//! Defines and parses the settings of `convert`. [`Scheme`] and [`ReadOptions`] are also parts of its ledger, a stored
 //! format.
 
 use std::fmt;
@@ -15,7 +15,7 @@ const MAX_BUCKETS: u32 = 100_000;
 #[derive(Clone, Debug, Default)]
 pub struct Conversion {
     pub scheme: Scheme,
-    pub saved: Saved,
+    pub saved: ReadOptions,
     /// The columns of `--schema`. They come first, whether the input has them or not.
     pub schema: Vec<(String, DataType)>,
     /// The columns of `--type`, which overrides `--schema`.
@@ -60,7 +60,7 @@ pub struct Buckets {
 /// The flags that say how text files were saved. What they leave open is detected from the content.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Saved {
+pub struct ReadOptions {
     pub delimiter: Option<u8>,
     pub quotes: Option<Quotes>,
     /// The encoding, as a label that `encoding_rs` knows.

@@ -11,7 +11,7 @@ use super::search::Partition;
 use crate::config::dates;
 use crate::model::names;
 use crate::pipeline::scan::{ScanOptions, Scanner};
-use crate::reader::{Fetcher, Use, is_read_in_place};
+use crate::reader::{FetchPurpose, Fetcher, is_read_in_place};
 use crate::store::Listing;
 use crate::table::TableInfo;
 use crate::table::discovery::{Discovery, DiscoveryOptions, FoundPartition};
@@ -126,9 +126,9 @@ async fn sample_files(set: &TableSet, found: &[FoundPartition], chosen: &[usize]
         files.retain(|file| Some(file.metadata.schema.fingerprint) == schema);
         let files = thin(files, ROW_GROUPS / shares, |file| file.metadata.row_groups.into());
         let held_bytes =
-            |file: &DataFile| if is_read_in_place(folder, file, Use::Sample) { 0 } else { file.entry.size };
+            |file: &DataFile| if is_read_in_place(folder, file, FetchPurpose::Sample) { 0 } else { file.entry.size };
         let files = thin(files, room / shares, held_bytes);
-        let fetched = Fetcher::new(&set.reader, folder, Use::Sample).fetch(&Vec::from_iter(&files)).await?;
+        let fetched = Fetcher::new(&set.reader, folder, FetchPurpose::Sample).fetch(&Vec::from_iter(&files)).await?;
         let inputs: BTreeMap<_, _> =
             fetched.into_iter().enumerate().filter_map(|(index, file)| Some((index, file.ok()?.input))).collect();
         if !inputs.is_empty() {

@@ -2,7 +2,7 @@
 
 use lakepress_core::error::{Error, Result};
 use lakepress_ingest::InferredSchema;
-use lakepress_ingest::settings::{Saved, Scheme};
+use lakepress_ingest::settings::{ReadOptions, Scheme};
 use serde::{Deserialize, Serialize};
 
 use crate::table::plain::ledger::Batch;
@@ -12,7 +12,7 @@ use crate::table::plain::ledger::Batch;
 #[derive(Serialize, Deserialize)]
 pub struct BatchSettings {
     pub scheme: Scheme,
-    pub saved: Saved,
+    pub saved: ReadOptions,
     /// The names of the columns of files that have no header.
     pub names: Vec<String>,
     pub plan: InferredSchema,

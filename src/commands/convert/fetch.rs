@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 use super::sources::Listed;
 use crate::model::batches;
 use crate::model::event::Event;
-use crate::reader::{Fetcher, Folder, RANGE, Use};
+use crate::reader::{FetchPurpose, Fetcher, Folder, RANGE};
 use crate::store::{Fetched, Read, local};
 use crate::table::plain::folder::NamedFolder;
 
@@ -63,7 +63,7 @@ impl SourceFetcher<'_> {
         if !file.place.is_remote() || is_sample || named.settings.dry_run {
             return Ok(in_place());
         }
-        let fetcher = Fetcher::new(&named.reader, &Folder::from(&file.place), Use::Rewrite);
+        let fetcher = Fetcher::new(&named.reader, &Folder::from(&file.place), FetchPurpose::Rewrite);
         Ok(self.runtime.block_on(named.session.until_stopped(fetcher.download(&file.entry)))?.0)
     }
 }

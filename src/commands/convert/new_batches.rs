@@ -19,7 +19,7 @@ use super::{converted, partitioning, paths, protection, summary, write};
 use crate::model::batches;
 use crate::model::summary::Counts;
 use crate::table::plain::ledger::{Ledger, Recorded};
-use crate::table::plain::states::StateChooser;
+use crate::table::plain::state_chooser::StateChooser;
 
 impl Converter<'_> {
     /// Converts the files, and records the aliases with the first batch. `earlier` is the table's schema, and

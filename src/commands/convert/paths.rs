@@ -16,7 +16,7 @@ use crate::runtime::session::Session;
 use crate::store::address::Address;
 use crate::store::{Location, local};
 use crate::table::addresses::Addresses;
-use crate::table::markers;
+use crate::table::owners;
 use crate::table::plain::folder::NamedFolder;
 use crate::table::walk::{Content, Walk};
 
@@ -75,7 +75,7 @@ pub async fn partitions(named: &NamedFolder, destination: &Location) -> Result<H
     for found in (Walk { top: destination, filter: &filter, now, max_entries: 0, lists_sizes: true }).run().await? {
         match found.content {
             Content::Refused(reason) => return Err(Error::usage(reason)),
-            Content::Delta => return Err(Error::usage(markers::delta_refusal(&found.location))),
+            Content::Delta => return Err(Error::usage(owners::delta_refusal(&found.location))),
             Content::Unlistable(error) => return Err(error),
             Content::Files(_) | Content::Unlisted => {
                 paths.insert(found.location.folder[destination.folder.len()..].to_owned())

@@ -7,7 +7,8 @@ use lakepress_core::error::{Error, Result};
 use lakepress_core::file::Protection;
 use lakepress_ingest::settings::Conversion;
 use lakepress_ingest::{
-    Assumed, Building, InferredSchema, Keeping, Names, Observations, Partitioned, Partitioner, Pass, Router, decide,
+    Assumed, InferredSchema, Names, Observations, Partitioned, Partitioner, Pass, Router, RowHandling, RowTarget,
+    decide,
 };
 use tokio::runtime::Handle;
 
@@ -50,7 +51,7 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    fn pass<'p>(&'p self, assumed: &'p Assumed, building: Option<Building<'p>>) -> Pass<'p> {
+    fn pass<'p>(&'p self, assumed: &'p Assumed, building: Option<RowTarget<'p>>) -> Pass<'p> {
         let Self { named, conversion, provider, urls, .. } = self;
         let pool = &named.reader.resources.pool;
         let memory = named.reader.resources.rewrite.total();
@@ -64,12 +65,12 @@ impl Reader<'_> {
         sources: Range<usize>,
         assumed: &Assumed,
         target: Option<Target<'_>>,
-        keeping: Keeping<'_>,
+        keeping: RowHandling<'_>,
     ) -> Result<(Observations, Option<Partitioned>)> {
         let partitioner = target.map(|target| Partitioner::new(target.router, keeping)).transpose()?;
         let building = target
             .zip(partitioner.as_ref())
-            .map(|(Target { inferred, is_final, .. }, partitioner)| Building { inferred, partitioner, is_final });
+            .map(|(Target { inferred, is_final, .. }, partitioner)| RowTarget { inferred, partitioner, is_final });
         let pass = self.pass(assumed, building);
         let seen = pass.run(sources)?;
         let size = pass.flush_bytes();
@@ -93,9 +94,9 @@ impl Reader<'_> {
         let router = if is_final { router? } else { router.unwrap_or(None) };
         let target = inferred.zip(router.as_ref()).map(|(inferred, router)| Target { inferred, router, is_final });
         let spill_buffer = self.named.reader.resources.spill_buffer();
-        let (mut seen, kept) = self.read_range(0..self.kept, assumed, target, Keeping::Spilled(&spill_buffer))?;
+        let (mut seen, kept) = self.read_range(0..self.kept, assumed, target, RowHandling::Spilled(&spill_buffer))?;
         let target = if kept.is_some() { target } else { None };
-        let (more, counted) = self.read_range(self.kept..self.urls.len(), assumed, target, Keeping::Counted)?;
+        let (more, counted) = self.read_range(self.kept..self.urls.len(), assumed, target, RowHandling::Counted)?;
         seen.merge(more);
         Ok((seen, kept.zip(counted).map(Into::into)))
     }

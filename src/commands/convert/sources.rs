@@ -14,7 +14,7 @@ use crate::model::names::{self, Role};
 use crate::model::summary::{Code, SkippedFile};
 use crate::store::ranged::RangedFile;
 use crate::store::{Listing, Location, Read, STATE_FOLDER, folders_of};
-use crate::table::markers;
+use crate::table::owners;
 use crate::table::plain::duplicates::{self, Duplicates};
 use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::ledger::{Origin, Recorded};
@@ -118,11 +118,11 @@ async fn visit(named: &NamedFolder, place: Location, only: Option<&str>) -> Resu
         let files = found.map(|entry| Listed::new(&place, entry, root)).collect();
         return Ok((SourceList { files, skipped: Vec::new() }, Vec::new()));
     }
-    if let Some(reason) = markers::refusal_of(&place, &listing).await? {
+    if let Some(reason) = owners::refusal_of(&place, &listing).await? {
         return Err(not_plain(&reason));
     }
     check_no_duplicates(named, &place, &listing).await?;
-    let hidden = markers::uncommitted(&place, &listing).await?;
+    let hidden = owners::uncommitted(&place, &listing).await?;
     let mut listed = SourceList::default();
     let is_excluded = |name: &str| filter.excludes(&place.key(name)[top.folder.len()..]);
     for entry in &listing.files {
@@ -194,7 +194,7 @@ fn not_plain(refusal: &str) -> Error {
 pub async fn list(named: &NamedFolder, only: Option<&str>) -> Result<SourceList> {
     let top = &named.top;
     if only.is_none()
-        && let Some(reason) = markers::refusal_above(top).await?
+        && let Some(reason) = owners::refusal_above(top).await?
     {
         return Err(not_plain(&reason));
     }

@@ -19,9 +19,10 @@ use crate::model::event::Event;
 use crate::model::run_id;
 use crate::model::summary::{Code, Counts, PartitionSummary, Status, Verdict};
 use crate::pipeline::execute::throttle::GROUPS_AT_ONCE;
-use crate::runtime::progress::Share;
+use crate::runtime::progress::ProgressShare;
 use crate::runtime::resources::ByteSemaphore;
 use crate::table::baseline::Baseline;
+use crate::table::output_sink::UPLOADS_AT_ONCE;
 use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::journal::{Intent, Planned};
 use crate::table::plain::lease::Lease;
@@ -29,7 +30,6 @@ use crate::table::plain::ledger::{Batch, Ledger};
 use crate::table::plain::lock::{self, Locking, Refusal};
 use crate::table::plain::swap::Outcome;
 use crate::table::plain::{PlainPartition, writer};
-use crate::table::staging::UPLOADS_AT_ONCE;
 
 #[derive(Clone, Copy)]
 pub struct Writer<'a> {
@@ -132,7 +132,7 @@ impl Writer<'_> {
         counts: &mut Counts,
     ) -> Result<Verdict> {
         let Self { named, ledger, batch, .. } = *self;
-        let share = Share::new(&named.session.observer, buffers.iter().map(|buffer| buffer.memory_size).sum());
+        let share = ProgressShare::new(&named.session.observer, buffers.iter().map(|buffer| buffer.memory_size).sum());
         named.session.until_stopped(partition.preflight()).await?;
         if batch.run != named.session.actor.run_id && ledger.has_rows(batch, partition, &Default::default()).await? {
             return Ok(already_written());
@@ -162,7 +162,7 @@ impl Writer<'_> {
         &self,
         buffer: PartitionBuffer,
         spill_buffer: &Arc<SpillBuffer>,
-        share: Share,
+        share: ProgressShare,
     ) -> Result<Vec<Arc<dyn Source>>> {
         let named = self.named.clone();
         let output = self.output.clone();

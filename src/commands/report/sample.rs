@@ -18,7 +18,7 @@ use super::footer_stats::{SampledRowGroup, TableStats};
 use crate::model::group::Group;
 use crate::model::health::KeyRanges;
 use crate::pipeline::plan::order;
-use crate::reader::{Fetcher, Folder, Use};
+use crate::reader::{FetchPurpose, Fetcher, Folder};
 use crate::table::set::TableSet;
 
 const MEMORY: u64 = 32 * MIB;
@@ -44,7 +44,7 @@ pub async fn take(
     files.sort_by(|a, b| a.entry.name.cmp(&b.entry.name));
 
     let picks = estimate::pick(&files, MEMORY, stats.probe_bytes());
-    let fetched = Fetcher::new(&set.reader, root, Use::Sample).picked(&files, &picks).await?;
+    let fetched = Fetcher::new(&set.reader, root, FetchPurpose::Sample).picked(&files, &picks).await?;
     let mut inputs: BTreeMap<_, _> =
         fetched.into_iter().filter_map(|(index, fetched)| Some((index, fetched.ok()?.input))).collect();
     let group = Group { order: order::choose(set.settings.order(), &files), files, bucket: None, limit: None };

@@ -19,10 +19,10 @@ use crate::store::object::ObjectRef;
 use crate::table::Table;
 use crate::table::attempts::Attempts;
 use crate::table::set::TableSet;
-use crate::table::staged::Transaction;
 use crate::table::state::encoding::damaged;
 use crate::table::state::plans::Records;
 use crate::table::state::record::Record;
+use crate::table::transaction::Transaction;
 use crate::table::writer::{GroupOutcome, Role};
 
 const READS_AT_ONCE: usize = 32;

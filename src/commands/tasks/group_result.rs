@@ -8,7 +8,7 @@ use crate::pipeline::execute::summary::{self, SummaryBuilder};
 use crate::runtime::deadline::TableDeadline;
 use crate::runtime::session::Session;
 use crate::table::Table;
-use crate::table::staged::StagedRecord;
+use crate::table::transaction::StagedRecord;
 use crate::table::writer::GroupOutcome;
 
 #[derive(Clone)]

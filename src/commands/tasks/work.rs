@@ -22,7 +22,7 @@ use crate::pipeline::plan::grouping::Grouper;
 use crate::pipeline::plan::partition::PlanOptions;
 use crate::pipeline::scan::{ScanOptions, Scanner};
 use crate::runtime::deadline::TableDeadline;
-use crate::runtime::progress::Share;
+use crate::runtime::progress::ProgressShare;
 use crate::store::Listing;
 use crate::store::object::ObjectRef;
 use crate::table::attempts::{self, Attempts};
@@ -87,7 +87,7 @@ struct Worker<'a> {
     limits: Limits,
     deadline: TableDeadline,
     throttle: Throttle,
-    progress: Share,
+    progress: ProgressShare,
 }
 
 impl<'a> Worker<'a> {
@@ -110,7 +110,7 @@ impl<'a> Worker<'a> {
             limits: PlanOptions::for_tasks(set).limits,
             deadline: TableDeadline::new(&set.session.stop),
             throttle: Throttle::default(),
-            progress: Share::new(&set.session.observer, bytes),
+            progress: ProgressShare::new(&set.session.observer, bytes),
         }
     }
 
@@ -249,7 +249,7 @@ impl<'a> Worker<'a> {
         target: GroupTarget<'_>,
         listing: Listing,
         assigned: &AssignedGroup,
-        progress: &Arc<Share>,
+        progress: &Arc<ProgressShare>,
     ) -> ExecutedGroup {
         let restore = async {
             let stored: StoredGroup = self.part_of_plan(&records::group(assigned.group)).await?;

@@ -4,7 +4,7 @@ use lakepress_core::error::Result;
 
 use super::group::{ExecutedGroup, GroupStats};
 use crate::store::object::ObjectRef;
-use crate::table::staged::{Commit, Transaction};
+use crate::table::transaction::{Commit, Transaction};
 use crate::table::writer::{GroupOutcome, Role};
 
 /// Commits the staged ones among `groups` in one step, and gives each its outcome. With none, the table still drops the

@@ -18,9 +18,9 @@ use crate::model::summary::{Counts, SkippedFile};
 use crate::pipeline::plan::disk_space::{keeps_originals, room_for, spill_in};
 use crate::pipeline::plan::grouping::Grouper;
 use crate::pipeline::plan::types::{PlannedGroup, drop_bad_inputs};
-use crate::reader::{FetchedFile, Fetcher, FileReader, Use};
+use crate::reader::{FetchPurpose, FetchedFile, Fetcher, FileReader};
 use crate::runtime::deadline::TableDeadline;
-use crate::runtime::progress::Share;
+use crate::runtime::progress::ProgressShare;
 use crate::runtime::rewriter::Rewriter;
 use crate::runtime::session::Session;
 use crate::table::Partition;
@@ -72,7 +72,7 @@ struct Attempt<'a> {
     fetched: &'a [FetchedFile],
     estimated_bytes: u64,
     may_copy_pages: bool,
-    progress: &'a Arc<Share>,
+    progress: &'a Arc<ProgressShare>,
 }
 
 /// Executes the groups of one table set.
@@ -103,7 +103,7 @@ impl<'a> GroupExecutor<'a> {
         &self,
         target: GroupTarget<'_>,
         planned: &PlannedGroup,
-        progress: &Arc<Share>,
+        progress: &Arc<ProgressShare>,
     ) -> ExecutedGroup {
         let resources = &self.reader.resources;
         let PlannedGroup { group, estimate } = planned;
@@ -186,7 +186,8 @@ impl<'a> GroupExecutor<'a> {
     }
 
     async fn fetch(&self, partition: &Partition, files: &[DataFile]) -> Result<Vec<Result<FetchedFile>>> {
-        let purpose = if partition.capabilities().hashes_inputs { Use::JournaledRewrite } else { Use::Rewrite };
+        let purpose =
+            if partition.capabilities().hashes_inputs { FetchPurpose::JournaledRewrite } else { FetchPurpose::Rewrite };
         let fetch = async {
             let turn = self.reader.resources.fetches.take(files.iter().map(|file| file.entry.size).sum()).await;
             let started = std::time::Instant::now();
@@ -206,7 +207,7 @@ impl<'a> GroupExecutor<'a> {
         &self,
         target: GroupTarget<'_>,
         planned: &PlannedGroup,
-        progress: &Arc<Share>,
+        progress: &Arc<ProgressShare>,
         executed: &mut ExecutedGroup,
     ) -> Result<()> {
         let mut group = planned.group.clone();

@@ -17,11 +17,11 @@ use lakepress_core::error::Result;
 use lakepress_core::text;
 
 use super::plan::priority::ByteBudget;
+use super::plan::schedule::{Schedule, Scheduled};
 use super::plan::table_set::TableSetPlan;
+use super::plan::types::Work;
 use crate::model::event::Event;
 use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
-use crate::pipeline::plan::schedule::{Schedule, Scheduled};
-use crate::pipeline::plan::types::Work;
 use crate::table::writer::{GroupOutcome, Role};
 use group::ExecutedGroup;
 use partition::{ExecutedPartition, PartitionExecutor};

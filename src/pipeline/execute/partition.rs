@@ -14,7 +14,7 @@ use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
 use crate::pipeline::plan::priority::ByteBudget;
 use crate::pipeline::plan::table_set::TableSetPlan;
 use crate::pipeline::plan::types::{PartitionPlan, PlannedGroup, Work, copy_batches};
-use crate::runtime::progress::Share;
+use crate::runtime::progress::ProgressShare;
 use crate::table::Partition;
 use crate::table::writer::{GroupOutcome, PartitionWriter, Role};
 
@@ -41,7 +41,7 @@ impl PartitionExecutor<'_> {
         let partition = self.partition;
         deadline.has_begun.cancel();
         set.reader.cache.begin_work();
-        let progress = Share::new(&set.session.observer, planned.bytes_read().min(self.budget.bytes));
+        let progress = ProgressShare::new(&set.session.observer, planned.bytes_read().min(self.budget.bytes));
         let executed = self.begin_and_write(planned, work, &progress).await.unwrap_or_else(|verdict| {
             let skipped_files = planned.skipped_files.clone();
             let summary = PartitionSummary { skipped_files, ..PartitionSummary::new(partition.label(), verdict) };
@@ -67,7 +67,7 @@ impl PartitionExecutor<'_> {
         &self,
         planned: &PartitionSummary,
         work: Option<Work>,
-        progress: &Share,
+        progress: &ProgressShare,
     ) -> Result<ExecutedPartition, Verdict> {
         let writer = self.partition.table.clone().begin(self.partition, Role::Single, &self.plan.deadline.halt).await?;
         let executed = match self.current_plan(&*writer, planned, work).await {
@@ -105,7 +105,7 @@ impl PartitionExecutor<'_> {
         writer: &dyn PartitionWriter,
         planned: PartitionSummary,
         work: Work,
-        progress: &Share,
+        progress: &ProgressShare,
     ) -> ExecutedPartition {
         let TableSetPlan { set, planner, deadline, .. } = self.plan;
         let Work { groups, mut copies, baseline } = work;

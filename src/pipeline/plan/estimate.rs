@@ -13,7 +13,7 @@ use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 
 use crate::model::group::Group;
-use crate::reader::{Fetcher, FileReader, Use};
+use crate::reader::{FetchPurpose, Fetcher, FileReader};
 use crate::runtime::rewriter::Rewriter;
 use crate::table::Partition;
 
@@ -134,7 +134,7 @@ impl Estimator {
         let mut inputs = BTreeMap::new();
         let mut faults = Vec::new();
         for (index, fetched) in
-            Fetcher::new(&self.reader, &partition.folder, Use::Sample).picked(&group.files, &picks).await?
+            Fetcher::new(&self.reader, &partition.folder, FetchPurpose::Sample).picked(&group.files, &picks).await?
         {
             match fetched {
                 Ok(fetched) => drop(inputs.insert(index, fetched.input)),

@@ -10,7 +10,7 @@ use lakepress_rewrite::sample::estimate::Estimate;
 use crate::model::batches;
 use crate::model::group::Group;
 use crate::model::summary::{Counts, PartitionSummary, SkippedFile, Status, Verdict};
-use crate::reader::{Use, is_read_in_place};
+use crate::reader::{FetchPurpose, is_read_in_place};
 use crate::runtime::rewriter::Rewriter;
 use crate::table::Partition;
 use crate::table::baseline::Baseline;
@@ -69,7 +69,7 @@ impl PlannedGroup {
         let Self { group, estimate } = self;
         let source = &partition.folder;
         let unless_held_in_memory = |bytes: u64| if bytes > rewriter.resources.buffer_bytes / 2 { bytes } else { 0 };
-        let copied = group.files.iter().filter(|file| !is_read_in_place(source, file, Use::Rewrite));
+        let copied = group.files.iter().filter(|file| !is_read_in_place(source, file, FetchPurpose::Rewrite));
         let copied_bytes = copied.map(|file| file.entry.size).sum();
         let inputs = if source.is_remote() { copied_bytes } else { unless_held_in_memory(copied_bytes) };
         let outputs = if partition.output_folder.is_none() { estimate.bytes } else { 0 };

@@ -13,7 +13,7 @@ use super::Scanner;
 use crate::model::names::{self, Role};
 use crate::model::run_id;
 use crate::model::summary::{Code, SkippedFile};
-use crate::reader::tiers::Tiers;
+use crate::reader::storage_classes::Tiers;
 use crate::reader::{Folder, FooterOptions};
 use crate::store::Listing;
 use crate::table::{FileScan, Partition, idle};

@@ -13,7 +13,7 @@ use tokio::task::spawn_blocking;
 use super::Scanner;
 use crate::model::group::Group;
 use crate::model::summary::SkippedFile;
-use crate::reader::{Fetcher, Use};
+use crate::reader::{FetchPurpose, Fetcher};
 use crate::runtime::rewriter::Rewriter;
 use crate::table::Partition;
 
@@ -54,7 +54,8 @@ impl Scanner {
     async fn is_in_order(&self, partition: &Partition, file: &DataFile) -> Result<bool> {
         let resources = &self.reader.resources;
         let _memory = resources.rewrite.take(MEMORY).await;
-        let fetched = Fetcher::new(&self.reader, &partition.folder, Use::Sample).fetch(&[file]).await?.remove(0);
+        let fetched =
+            Fetcher::new(&self.reader, &partition.folder, FetchPurpose::Sample).fetch(&[file]).await?.remove(0);
         let rewriter = Rewriter::new(resources, &self.settings, &self.session);
         let group = Group { files: vec![file.clone()], order: file.metadata.order.to_vec(), bucket: None, limit: None };
         let check = move || {

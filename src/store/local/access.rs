@@ -22,7 +22,7 @@ const STICKY: u32 = 0o1000;
 
 /// Says which users of a table's folder may enter the state folder that stands for it.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Admits {
+pub enum StateAccess {
     Readers,
     /// Only writers may enter. This is for a folder that holds rows, so that it is not left open if the table is closed
     /// to its readers later.
@@ -110,12 +110,12 @@ impl FolderPermissions {
 
     /// Returns the permissions for a state `folder` that stands for `table_folder`. They include the restrictions of
     /// the folders above `table_folder`.
-    fn standing_for(table_folder: &Path, folder: &Path, admits: Admits) -> io::Result<Self> {
+    fn standing_for(table_folder: &Path, folder: &Path, admits: StateAccess) -> io::Result<Self> {
         let mut existing = table_folder.ancestors().filter(|above| above.is_dir());
         let mut template = Self::of(existing.next().unwrap_or(table_folder))?;
         let own = &mut template.protection;
         let mut mode = effective_mode(own, existing.take_while(|above| !folder.starts_with(above)))? & !STICKY;
-        if admits == Admits::Writers {
+        if admits == StateAccess::Writers {
             for class in [GROUP, OTHERS] {
                 if mode & class & 0o222 == 0 {
                     mode &= !class;
@@ -198,7 +198,7 @@ pub fn make_folder(folder: &Path) -> Result<()> {
 }
 
 /// Works like [`make_folder`], but a folder within the state gets the permissions of `table_folder`.
-pub fn make_folder_for(folder: &Path, table_folder: &Path, admits: Admits) -> Result<()> {
+pub fn make_folder_for(folder: &Path, table_folder: &Path, admits: StateAccess) -> Result<()> {
     if is_state(folder) {
         make(folder, |_| FolderPermissions::standing_for(table_folder, folder, admits))
     } else {

@@ -25,7 +25,7 @@ use rustix::fs::Access;
 use tokio::task::spawn_blocking;
 
 use super::{Fetched, Listing, Read, Retired, Slot, Staged, Store, split_key};
-use access::{Admits, make_folder, make_folder_for};
+use access::{StateAccess, make_folder, make_folder_for};
 use files::{cannot, metadata_at};
 
 pub use access::{make_folder_for_readers, protection_for_copy};
@@ -119,7 +119,7 @@ fn create(path: &Path, bytes: &[u8]) -> Result<()> {
 /// Makes the folder in which a slot's file waits, and returns that file's path.
 fn prepare_holding(slot: &Slot) -> Result<PathBuf> {
     let holding = path_of(&slot.holding);
-    make_folder_for(parent_of(&holding), parent_of(&path_of(&slot.key)), Admits::Writers)?;
+    make_folder_for(parent_of(&holding), parent_of(&path_of(&slot.key)), StateAccess::Writers)?;
     Ok(holding)
 }
 
@@ -172,7 +172,7 @@ fn retire_all(files: &[(Slot, String)]) -> Result<Vec<Result<Retired>>> {
     }
     let folders: BTreeSet<_> = files.iter().map(|(slot, _)| (folder_of(&slot.key), folder_of(&slot.holding))).collect();
     for (from, to) in &folders {
-        make_folder_for(&path_of(to), &path_of(from), Admits::Writers)?;
+        make_folder_for(&path_of(to), &path_of(from), StateAccess::Writers)?;
     }
     let outcomes =
         files::on_threads(files, |(slot, identity)| retire(&path_of(&slot.key), &path_of(&slot.holding), identity));
@@ -219,7 +219,7 @@ fn check_access(root: &Path, partition: &Path, state: Option<&Path>) -> Result<(
             ));
         }
     }
-    make_folder_for(state, root, Admits::Readers)
+    make_folder_for(state, root, StateAccess::Readers)
         .map_err(|error| Error::usage(format!("{error}; name a writable folder for the journal with --state")))
 }
 

@@ -25,7 +25,7 @@ use crate::store::retry::Operation;
 use crate::store::{STATE_FOLDER, folders_of, split_key};
 use settings::{DUAL_KMS, KMS};
 
-pub use settings::{Encryption, Samples, Shared};
+pub use settings::{Encryption, Samples, SharedEncryption};
 
 /// Returns a function that puts an encryption's headers on a request.
 pub fn headers(encryption: &Option<Encryption>) -> impl Fn(&mut HttpRequest) + Send + Sync + use<> {

@@ -33,7 +33,7 @@ pub struct S3Store {
     client: Client,
     bucket: String,
     sender: Sender,
-    encryption: Arc<encryption::Shared>,
+    encryption: Arc<encryption::SharedEncryption>,
     encryption_state: encryption::BucketState,
     /// Each of these three flags is set once the store has rejected the feature.
     lacks_checksums: AtomicBool,

@@ -12,10 +12,10 @@ use super::{DeltaTable, PROVIDER, PartitionValues, decoded, stats};
 use crate::store::Read;
 use crate::store::object::{ObjectRef, name_of};
 use crate::store::retry::backoff;
-use crate::table::markers::DELTA_LOG;
+use crate::table::owners::DELTA_LOG;
 use crate::table::snapshot::columns::random_uuid;
 use crate::table::snapshot::{ATTEMPTS, Change, CommitError, LogCommit, kept_losing};
-use crate::table::staged::{FileId, NewFile, StagedGroup};
+use crate::table::transaction::{FileId, NewFile, StagedGroup};
 
 /// The head is the newest version of the log that has been read and checked.
 struct Head<'a> {

@@ -15,7 +15,7 @@ use object_store::{
 use parking_lot::Mutex;
 
 use crate::store::{Location, Read};
-use crate::table::markers::DELTA_LOG;
+use crate::table::owners::DELTA_LOG;
 
 /// The kernel is given this as the table's URL, so that no odd character in the real one can confuse it.
 pub const ROOT: &str = "memory:///";

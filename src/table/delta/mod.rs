@@ -26,15 +26,15 @@ use percent_encoding::percent_decode_str;
 use roaring::RoaringTreemap;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::markers::DELTA_LOG;
+use super::SnapshotId;
+use super::owners::DELTA_LOG;
 use super::snapshot::columns::Columns;
 use super::snapshot::resolver::Resolver;
 use super::snapshot::{Change, CommitError, Format, LiveFile, Log, LogCommit, Snapshot, TableDefaults, mirrors};
+use super::transaction::FileId;
 use crate::model::summary::Code;
 use crate::store::object::{ObjectRef, folder_of};
 use crate::store::{Access, Location, folders_of, probe};
-use crate::table::SnapshotId;
-use crate::table::staged::FileId;
 use replay::Replayed;
 use vector::DeletionVector;
 

@@ -10,11 +10,11 @@ use serde_json::{Value, json};
 
 use super::catalog::LoadedTable;
 use super::delete_index::NewFiles;
+use super::live_files::State;
 use super::manifest::{Entry, Manifest};
 use super::manifest_list::{self, ManifestFile};
 use super::manifest_writer::ManifestWriter;
 use super::metadata::Metadata;
-use super::state::State;
 use super::{IcebergTable, conflict};
 use crate::catalog::answer::Answer;
 use crate::catalog::retries::Retries;
@@ -22,7 +22,7 @@ use crate::store::object::ObjectRef;
 use crate::store::retry::backoff;
 use crate::table::snapshot::columns::random_uuid;
 use crate::table::snapshot::{ATTEMPTS, Change, CommitError, LogCommit, kept_losing};
-use crate::table::staged::StagedGroup;
+use crate::table::transaction::StagedGroup;
 
 const RUN_KEY: &str = "lakepress.run-id";
 

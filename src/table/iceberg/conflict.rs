@@ -9,9 +9,9 @@ use hashbrown::{HashMap, HashSet};
 
 use super::IcebergTable;
 use super::delete_index::DeleteIndex;
+use super::live_files::State;
 use super::manifest::Entry;
-use super::state::State;
-use crate::table::staged::StagedGroup;
+use crate::table::transaction::StagedGroup;
 
 /// Returns the delete files of `state` that `other` lacks.
 fn deletes_only_in<'a>(state: &'a State, other: &State) -> impl Iterator<Item = &'a Arc<Entry>> {

@@ -12,15 +12,15 @@ use serde_json::Value as Json;
 
 use super::avro::{self, Fields, Reader, Writer, field, optional, optional_field, record_type};
 use super::data_file::{DataFile, content_field};
+use super::live_files::{CONCURRENT_READS, State, unreadable};
 use super::manifest::{self, ADDED, DELETED, EXISTING, Manifest};
 use super::manifest_list::{EntryCounts, ManifestFile};
 use super::metadata::items;
 use super::partition::Partition;
-use super::state::{CONCURRENT_READS, State, unreadable};
 use super::{IcebergTable, schema};
 use crate::store::object::ObjectRef;
 use crate::table::snapshot::columns::random_uuid;
-use crate::table::staged::StagedGroup;
+use crate::table::transaction::StagedGroup;
 
 /// The target size of a manifest, which is also that of Iceberg's own writers.
 const MANIFEST_BYTES: usize = 8 << 20;

@@ -9,6 +9,7 @@ mod conflict;
 mod data_file;
 mod datum;
 mod delete_index;
+mod live_files;
 mod manifest;
 mod manifest_list;
 mod manifest_writer;
@@ -16,7 +17,6 @@ mod metadata;
 mod metrics_mode;
 mod partition;
 mod schema;
-mod state;
 
 use std::sync::Arc;
 use std::time::Instant;
@@ -27,20 +27,20 @@ use hashbrown::HashMap;
 use jiff::Timestamp;
 use lakepress_core::error::Result;
 
+use super::SnapshotId;
 use super::snapshot::columns::random_uuid;
 use super::snapshot::resolver::Resolver;
 use super::snapshot::{Change, CommitError, DeleteFile, Format, LiveFile, Log, LogCommit, Snapshot, mirrors};
+use super::transaction::FileId;
 use crate::catalog::address;
 use crate::catalog::retries::Retries;
 use crate::model::summary::Code;
 use crate::store::object::{ObjectRef, folder_of};
 use crate::store::{Access, Location};
-use crate::table::SnapshotId;
-use crate::table::staged::FileId;
 use catalog::Catalog;
 use delete_index::NewFiles;
+use live_files::State;
 use manifest::Entry;
-use state::State;
 
 pub struct IcebergTable {
     snapshot: Snapshot,

@@ -21,7 +21,7 @@ use crate::model::run_id;
 use crate::model::summary::{Code, PartitionSummary, Status};
 use crate::runtime::session::Session;
 use crate::store::{Listing, Location};
-use crate::table::markers;
+use crate::table::owners;
 use crate::table::walk::{Content, Found, Walk};
 
 /// Returns the folder of the destination that stands for a source folder.
@@ -86,7 +86,7 @@ pub async fn check(folder: &NamedFolder, destination: &Location, found: &[Found]
     for Found { location, content, .. } in found {
         match content {
             Content::Refused(reason) => return Err(Error::usage(reason.clone())),
-            Content::Delta => return Err(Error::usage(markers::delta_refusal(location))),
+            Content::Delta => return Err(Error::usage(owners::delta_refusal(location))),
             Content::Unlistable(error) => return Err(error.clone()),
             Content::Files(_) | Content::Unlisted => {}
         }

@@ -8,7 +8,7 @@ use lakepress_core::error::Result;
 use super::copy::CopyTable;
 use super::destination;
 use super::folder::NamedFolder;
-use super::states::StateChooser;
+use super::state_chooser::StateChooser;
 use super::table::FolderTable;
 use crate::config::dates;
 use crate::config::filter::Filter;
@@ -16,7 +16,7 @@ use crate::model::summary::{Code, Status, Verdict};
 use crate::store::Location;
 use crate::table::discovery::{self, Discovery, DiscoveryOptions, FoundPartition};
 use crate::table::walk::{self, Content, Found, Walk, table_root};
-use crate::table::{Table, markers};
+use crate::table::{Table, owners};
 
 /// This set has the plain tables at or below a folder.
 #[derive(Clone)]
@@ -118,7 +118,7 @@ impl FolderSet {
         let (mut found, _) = folder.walk(&folder.settings.filter, options.max_entries, options.lists_sizes).await?;
         if self.destination.is_some() {
             for found in found.iter_mut().filter(|found| matches!(found.content, Content::Delta)) {
-                found.content = Content::Refused(markers::delta_refusal(&found.location));
+                found.content = Content::Refused(owners::delta_refusal(&found.location));
                 found.is_surely_data = false;
             }
         }

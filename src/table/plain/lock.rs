@@ -2,9 +2,10 @@
 
 use lakepress_core::error::Error;
 
+use super::PlainPartition;
 use super::lease::{Acquired, Holder, Lease, Leases};
+use super::recovery;
 use super::recovery::settle::{self, Recovery};
-use super::{PlainPartition, recovery};
 use crate::model::summary::Verdict;
 use crate::runtime::session::Session;
 

@@ -17,7 +17,7 @@ pub mod lease;
 pub mod ledger;
 pub mod lock;
 pub mod recovery;
-pub mod states;
+pub mod state_chooser;
 pub mod swap;
 pub mod table;
 pub mod undo;
@@ -27,9 +27,9 @@ use std::sync::Arc;
 
 use lakepress_core::error::{Kind, Result};
 
+use super::state::{State, location};
 use crate::runtime::actor::Actor;
 use crate::store::{Location, STATE_FOLDER, probe};
-use crate::table::state::{State, location};
 
 #[derive(Clone)]
 pub struct PlainTable {

@@ -29,7 +29,7 @@ use crate::table::baseline::Baseline;
 use crate::table::state::encoding::damaged;
 use crate::table::writer::{PartitionWriter, Role};
 use crate::table::{
-    Capabilities, FileNotes, FileScan, Partition, Recovered, Screening, Table, TableInfo, markers, walk,
+    Capabilities, FileNotes, FileScan, Partition, Recovered, Screening, Table, TableInfo, owners, walk,
 };
 
 pub struct FolderTable {
@@ -200,7 +200,7 @@ impl Table for FolderTable {
     }
 
     async fn annotate(&self, partition: &Partition, listing: &Listing) -> Result<FileNotes> {
-        let uncommitted = markers::uncommitted(&self.plain.root.at(&partition.folder.path), listing).await?;
+        let uncommitted = owners::uncommitted(&self.plain.root.at(&partition.folder.path), listing).await?;
         Ok(FileNotes { uncommitted, ..FileNotes::default() })
     }
 
@@ -258,13 +258,13 @@ impl Table for FolderTable {
 
     async fn check_since_plan(&self) -> Result<Option<Verdict>> {
         let root = &self.plain.root;
-        if let Some(reason) = markers::refusal_above(root).await? {
+        if let Some(reason) = owners::refusal_above(root).await? {
             return Err(Error::usage(reason));
         }
         match root.list().await {
             // A role may be confined to the partition that was planned.
             Err(error) if error.is(Kind::Denied) => Ok(None),
-            listing => markers::obstacle(root, &listing?, self.folder.session.now()).await,
+            listing => owners::obstacle(root, &listing?, self.folder.session.now()).await,
         }
     }
 

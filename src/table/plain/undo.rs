@@ -25,7 +25,7 @@ use crate::model::names::{self, Namer};
 use crate::store::ranged::RangedFile;
 use crate::store::{Listing, Location, Read, Staged};
 use crate::table::baseline::Baseline;
-use crate::table::markers;
+use crate::table::owners;
 
 /// Originals up to this size are downloaded once; larger ones once for their hash and once to be staged.
 const HELD_BYTES: u64 = 4 << 20;
@@ -90,16 +90,16 @@ async fn needs_new_names(partition: &PlainPartition, of: &SwapId) -> Result<bool
 async fn obstacle(partition: &PlainPartition, swap: &Swap, listing: &Listing) -> Result<Option<String>> {
     let location = &partition.location;
     let table = &partition.table;
-    if let Some(reason) = swap.foreign_claim(listing).await?.or(markers::refusal_above(location).await?) {
+    if let Some(reason) = swap.foreign_claim(listing).await?.or(owners::refusal_above(location).await?) {
         return Ok(Some(reason));
     }
     let now = table.actor.machine.now();
     let at_root = if partition.path.is_empty() {
         None
     } else {
-        markers::active_writer(&table.root, &table.root.list().await?, now).await?
+        owners::active_writer(&table.root, &table.root.list().await?, now).await?
     };
-    if let Some(staging) = at_root.or(markers::active_writer(location, listing, now).await?) {
+    if let Some(staging) = at_root.or(owners::active_writer(location, listing, now).await?) {
         return Ok(Some(format!("a job has written to {staging} within a day; remove it if that job is dead")));
     }
     // A roll back aborts every upload to the names that the swap journals.

@@ -27,9 +27,9 @@ use crate::runtime::resources::Resources;
 use crate::runtime::session::Session;
 use crate::store::{Listing, Location, Staged};
 use crate::table::baseline::Baseline;
-use crate::table::staging::{StagingSink, UPLOADS_AT_ONCE, Written};
+use crate::table::output_sink::{StagingSink, UPLOADS_AT_ONCE, Written};
 use crate::table::writer::{Copier, GroupInputs, GroupOutcome, Outputs, PartitionWriter, Produce, first_cause};
-use crate::table::{idle, markers};
+use crate::table::{idle, owners};
 
 /// There are several, so that a writer who overwrites one does not erase the evidence.
 const WITNESSES: usize = 4;
@@ -125,7 +125,7 @@ impl PartitionWriter for SwapWriter {
     }
 
     async fn check_since_plan(&self, listing: &Listing, baseline: &Baseline) -> Result<Option<Verdict>> {
-        let obstacle = markers::obstacle(&self.partition.location, listing, self.session.now()).await?;
+        let obstacle = owners::obstacle(&self.partition.location, listing, self.session.now()).await?;
         if let Some(verdict) = obstacle.or_else(|| idle::not_idle(&self.settings, listing, self.session.now())) {
             return Ok(Some(verdict));
         }

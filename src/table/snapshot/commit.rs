@@ -23,8 +23,8 @@ use crate::runtime::session::Session;
 use crate::store::Read;
 use crate::store::object::{ObjectRef, name_of};
 use crate::store::ranged::RangedFile;
-use crate::table::staged::{Commit, FileId, NewFile, OutputRecord, StagedGroup, StagedRecord, Transaction};
 use crate::table::state::encoding::{Base64, damaged};
+use crate::table::transaction::{Commit, FileId, NewFile, OutputRecord, StagedGroup, StagedRecord, Transaction};
 
 const LOOKS_AT_ONCE: usize = 16;
 

@@ -20,7 +20,7 @@ use crate::model::summary::Code;
 use crate::reader::DataFiles;
 use crate::store::object::ObjectRef;
 use crate::store::{Fetched, Listing, Read};
-use crate::table::staged::FileId;
+use crate::table::transaction::FileId;
 
 #[derive(Default)]
 struct PartitionFiles {

@@ -4,7 +4,7 @@
 use lakepress_core::error::{Error, Result, unless_denied};
 
 use crate::store::Location;
-use crate::table::markers;
+use crate::table::owners;
 
 /// Each pair is a key that a converter leaves in the properties or the snapshots that it writes, and that converter.
 const MARKS: [(&str, &str); 3] =
@@ -22,7 +22,7 @@ pub const UNSET_PROPERTY: &str = "unset that property";
 
 /// Refuses a table whose folder is also that of a Hudi or a Paimon table.
 pub async fn check_folder(url: &str, root: &Location) -> Result<()> {
-    let Some((format, folder)) = unless_denied(markers::other_log(root).await)? else { return Ok(()) };
+    let Some((format, folder)) = unless_denied(owners::other_log(root).await)? else { return Ok(()) };
     Err(Error::usage(format!(
         "{url} shares its folder with a {format} table, which would not follow a commit. Use {format}'s own compaction. If that table is no longer used, remove {}",
         root.at(root.key(folder)).url()

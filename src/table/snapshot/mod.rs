@@ -19,9 +19,8 @@ use lakepress_core::order::SortColumn;
 use roaring::RoaringTreemap;
 
 use super::SnapshotId;
-use super::staged::{FileId, StagedGroup};
-use crate::model::summary::Code;
-use crate::model::summary::FormatNames;
+use super::transaction::{FileId, StagedGroup};
+use crate::model::summary::{Code, FormatNames};
 use crate::store::Location;
 use crate::store::object::ObjectRef;
 use columns::Columns;

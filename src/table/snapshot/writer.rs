@@ -22,8 +22,8 @@ use crate::runtime::session::Session;
 use crate::store::object::ObjectRef;
 use crate::store::{Listing, Slot, Store};
 use crate::table::baseline::Baseline;
-use crate::table::staged::{FileId, NewFile, StagedGroup};
-use crate::table::staging::{StagingSink, UPLOADS_AT_ONCE, Written};
+use crate::table::output_sink::{StagingSink, UPLOADS_AT_ONCE, Written};
+use crate::table::transaction::{FileId, NewFile, StagedGroup};
 use crate::table::writer::{GroupInputs, GroupOutcome, Outputs, PartitionWriter, Produce, first_cause};
 
 pub struct SnapshotWriter {

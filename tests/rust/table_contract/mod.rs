@@ -21,11 +21,11 @@ use crate::pipeline::execute::group::{ExecutedGroup, GroupExecutor, GroupTarget}
 use crate::pipeline::execute::throttle::Throttle;
 use crate::pipeline::plan::partition::{PlanOptions, Planner};
 use crate::pipeline::plan::types::Work;
-use crate::reader::{Fetcher, Use};
+use crate::reader::{FetchPurpose, Fetcher};
 use crate::runtime::actor::Actor;
 use crate::runtime::deadline::TableDeadline;
 use crate::runtime::machine::ThisMachine;
-use crate::runtime::progress::Share;
+use crate::runtime::progress::ProgressShare;
 use crate::runtime::session::Session;
 use crate::table::addresses::Addresses;
 use crate::table::attempts::{self, Attempts};
@@ -90,8 +90,9 @@ impl Run {
         let throttle = Throttle::default();
         let executor =
             GroupExecutor::new(&self.set, PlanOptions::for_this_process(&self.set).limits, &deadline, &throttle);
-        let group =
-            executor.rewrite(target, &work.groups[0], &Arc::new(Share::new(&self.set.session.observer, 0))).await;
+        let group = executor
+            .rewrite(target, &work.groups[0], &Arc::new(ProgressShare::new(&self.set.session.observer, 0)))
+            .await;
         writer.close().await;
         group
     }
@@ -197,7 +198,7 @@ async fn is_unchanged_when_the_outputs_fail(fixture: &Fixture, lake: &Path) {
     let partition = &run.partitions[0];
     let work = run.plan(partition).await;
     let group = &work.groups[0].group;
-    let fetcher = Fetcher::new(&run.set.reader, &partition.folder, Use::JournaledRewrite);
+    let fetcher = Fetcher::new(&run.set.reader, &partition.folder, FetchPurpose::JournaledRewrite);
     let fetched =
         Vec::from_iter(fetcher.fetch(&Vec::from_iter(&group.files)).await.unwrap().into_iter().map(Result::unwrap));
     let writer = run.begin(partition).await;

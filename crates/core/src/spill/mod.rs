@@ -224,12 +224,12 @@ impl Source for Stoppable {
 }
 
 /// A part of an allowance of memory, which goes back when it is dropped.
-pub struct Share {
+pub struct MemoryShare {
     bytes: u64,
     allowance: Arc<AtomicU64>,
 }
 
-impl Share {
+impl MemoryShare {
     pub fn take(allowance: &Arc<AtomicU64>, bytes: u64) -> Option<Self> {
         allowance.try_update(Relaxed, Relaxed, |left| left.checked_sub(bytes)).ok()?;
         Some(Self { bytes, allowance: allowance.clone() })
@@ -237,7 +237,7 @@ impl Share {
 
     /// Ties the share to `bytes`, so that it goes back only when they are dropped.
     pub fn hold(self, bytes: Bytes) -> Bytes {
-        struct Held(Bytes, #[allow(dead_code)] Share);
+        struct Held(Bytes, #[allow(dead_code)] MemoryShare);
         impl AsRef<[u8]> for Held {
             fn as_ref(&self) -> &[u8] {
                 &self.0
@@ -247,7 +247,7 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for MemoryShare {
     fn drop(&mut self) {
         self.allowance.fetch_add(self.bytes, Relaxed);
     }
@@ -312,7 +312,9 @@ impl SpillBuffer {
     }
 
     fn store(&self, bytes: &[u8], own: impl FnOnce() -> Bytes) -> Result<Arc<dyn Source>> {
-        if let Some(share) = self.allowances.iter().find_map(|allowance| Share::take(allowance, bytes.len() as u64)) {
+        if let Some(share) =
+            self.allowances.iter().find_map(|allowance| MemoryShare::take(allowance, bytes.len() as u64))
+        {
             return Ok(Arc::new(share.hold(own())));
         }
         let extent = self.reserve(bytes.len() as u64)?;

@@ -17,7 +17,7 @@ use lakepress_core::text;
 use crate::names::Names;
 use crate::settings::Conversion;
 use crate::text::cell::{Ambiguity, BACKSLASH_N, NULL_WORDS, TableLocale, Words};
-use crate::text::csv::exports::Quoting;
+use crate::text::csv::shared_quoting::Quoting;
 use crate::text::datetime::Clock;
 use crate::text::number::{self, MAX_DIGITS};
 use crate::types::{self, UTC, cast};

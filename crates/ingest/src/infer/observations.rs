@@ -9,7 +9,7 @@ use super::headers::Headers;
 use super::type_stats::Columns;
 use crate::source::RowPosition;
 use crate::source::content::Content;
-use crate::text::csv::exports::Exports;
+use crate::text::csv::shared_quoting::Exports;
 use crate::warnings::Warnings;
 
 /// Everything that a pass has found, except the rows.

@@ -9,7 +9,7 @@ use super::spellings::Forms;
 use super::stored_schema;
 use crate::settings::EpochUnit;
 use crate::text::cell::{TableLocale, Words};
-use crate::text::csv::exports::Quoting;
+use crate::text::csv::shared_quoting::Quoting;
 
 /// The schema and the rules by which all the rows of a run are read. It is part of the ledger's format, with `schema`
 /// stored as Arrow IPC.

@@ -87,7 +87,8 @@ impl Spellings {
             FIRST_NUMBER + 64 * places.clamp(0, 20) as usize + (value.whole_digits() + 24).clamp(0, 63) as usize;
         let form = if written.is_plain {
             // This runs for every number, so the minus sign is left out without a branch.
-            (text.len() - usize::from(written.is_negative)) as u16
+            let sign_length = if written.is_negative { 1 } else { 0 };
+            (text.len() - sign_length) as u16
         } else {
             let score = |byte: u8| if matches!(byte, b'0'..=b'9' | b'.' | b',') { 1 } else { u16::from(byte) };
             trim(text).trim_start_matches('-').bytes().map(score).fold(0, u16::wrapping_add)

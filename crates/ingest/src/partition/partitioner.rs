@@ -37,7 +37,7 @@ const SAMPLE_BYTES: u64 = 8 * MIB;
 
 /// What a partitioner does with the rows.
 #[derive(Clone, Copy)]
-pub enum Keeping<'a> {
+pub enum RowHandling<'a> {
     /// The rows are written as spill files to this buffer.
     Spilled(&'a SpillBuffer),
     /// The rows are only counted, except for a sample.
@@ -66,7 +66,7 @@ struct PartitionBuffers {
 pub struct Partitioner<'a> {
     router: &'a Router,
     writer: Writer,
-    keeping: Keeping<'a>,
+    keeping: RowHandling<'a>,
     buffers: Mutex<PartitionBuffers>,
     has_empty_value: AtomicBool,
 }
@@ -102,7 +102,7 @@ fn picked(batch: &RecordBatch, rows: &[u32]) -> Result<RecordBatch> {
 }
 
 impl<'a> Partitioner<'a> {
-    pub fn new(router: &'a Router, keeping: Keeping<'a>) -> Result<Self> {
+    pub fn new(router: &'a Router, keeping: RowHandling<'a>) -> Result<Self> {
         Ok(Self {
             router,
             writer: Writer::new(&router.schema)?,
@@ -113,7 +113,7 @@ impl<'a> Partitioner<'a> {
     }
 
     pub(crate) fn spill_buffer(&self) -> Option<&SpillBuffer> {
-        if let Keeping::Spilled(spill_buffer) = self.keeping { Some(spill_buffer) } else { None }
+        if let RowHandling::Spilled(spill_buffer) = self.keeping { Some(spill_buffer) } else { None }
     }
 
     /// Adds each row of the batch to its buffer. `position` is the position at which the batch begins.

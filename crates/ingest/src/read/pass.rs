@@ -34,7 +34,7 @@ pub trait SourceProvider: Sync {
 }
 
 /// The schema by which a pass builds rows, and the partitioner that takes them.
-pub struct Building<'a> {
+pub struct RowTarget<'a> {
     pub inferred: &'a InferredSchema,
     pub partitioner: &'a Partitioner<'a>,
     /// True if a value that does not fit makes a bad row. Otherwise it only shows that the schema is wrong.
@@ -48,7 +48,7 @@ pub struct Pass<'a> {
     pub urls: &'a [String],
     pub assumed: &'a Assumed,
     /// This is `None` if the pass builds no rows, and only gathers observations.
-    pub building: Option<Building<'a>>,
+    pub building: Option<RowTarget<'a>>,
     pub pool: &'a ThreadPool,
     pub memory: u64,
     pub stop: &'a CancellationToken,
@@ -58,7 +58,7 @@ pub struct Pass<'a> {
 
 impl<'a> Pass<'a> {
     /// Returns `None` if the pass builds no rows, or has stopped because the schema is wrong.
-    pub(crate) fn building(&self) -> Option<&Building<'a>> {
+    pub(crate) fn building(&self) -> Option<&RowTarget<'a>> {
         if self.is_schema_wrong.load(Relaxed) { None } else { self.building.as_ref() }
     }
 

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::datetime::{self, Clue, ParsedDateTime};
 use super::number::{self, Number};
-use crate::settings::{DateOrder, Mark, Saved};
+use crate::settings::{DateOrder, Mark, ReadOptions};
 
 /// The words that stand for a missing value. Ledgers hold them by their indexes here, so new ones go at the end.
 pub const NULL_WORDS: [&str; 16] = [
@@ -137,7 +137,7 @@ pub struct Clues {
 /// Parses the cells of one column of one file.
 #[derive(Clone, Copy)]
 pub struct Reader<'a> {
-    pub saved: &'a Saved,
+    pub saved: &'a ReadOptions,
     /// The file's delimiter. It is a comma for JSON and for folders.
     pub delimiter: u8,
     pub of_table: LocaleHints,
@@ -264,7 +264,7 @@ impl Reader<'_> {
     }
 
     /// Returns a reader that has no hints from a file or a table.
-    pub fn alone(saved: &Saved, delimiter: u8) -> Reader<'_> {
+    pub fn alone(saved: &ReadOptions, delimiter: u8) -> Reader<'_> {
         Reader { saved, delimiter, of_table: LocaleHints::default(), of_file: &|| [LocaleHints::default(); 2] }
     }
 }

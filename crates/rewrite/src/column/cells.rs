@@ -6,15 +6,15 @@ use lakepress_core::schema::{Collation, Leaf, Physical};
 
 use super::compare;
 
-pub trait Low: Copy + Default + Into<u64> + Send + Sync {
+pub trait CellWord: Copy + Default + Into<u64> + Send + Sync {
     fn of(cell: u64) -> Self;
 
     /// Returns the stored cells if they have this width, and otherwise none.
-    fn slice(lows: &Lows) -> &[Self];
+    fn slice(lows: &PackedCells) -> &[Self];
 }
 
 #[derive(Debug)]
-pub enum Lows {
+pub enum PackedCells {
     U8(Vec<u8>),
     U16(Vec<u16>),
     U32(Vec<u32>),
@@ -23,14 +23,14 @@ pub enum Lows {
 
 macro_rules! low {
     ($($type:ty: $variant:ident),*) => {$(
-        impl Low for $type {
+        impl CellWord for $type {
             #[inline(always)]
             fn of(cell: u64) -> Self {
                 cell as Self
             }
 
-            fn slice(lows: &Lows) -> &[Self] {
-                if let Lows::$variant(lows) = lows { lows } else { &[] }
+            fn slice(lows: &PackedCells) -> &[Self] {
+                if let PackedCells::$variant(lows) = lows { lows } else { &[] }
             }
         }
     )*};
@@ -41,10 +41,10 @@ low!(u8: U8, u16: U16, u32: U32, u64: U64);
 macro_rules! with_lows {
     ($any:expr, $lows:ident => $body:expr) => {
         match $any {
-            $crate::column::cells::Lows::U8($lows) => $body,
-            $crate::column::cells::Lows::U16($lows) => $body,
-            $crate::column::cells::Lows::U32($lows) => $body,
-            $crate::column::cells::Lows::U64($lows) => $body,
+            $crate::column::cells::PackedCells::U8($lows) => $body,
+            $crate::column::cells::PackedCells::U16($lows) => $body,
+            $crate::column::cells::PackedCells::U32($lows) => $body,
+            $crate::column::cells::PackedCells::U64($lows) => $body,
         }
     };
 }
@@ -107,7 +107,7 @@ impl Span {
 
     /// Returns the cell that has these low bits.
     #[inline(always)]
-    pub fn restore<L: Low>(self, low: L) -> u64 {
+    pub fn restore<L: CellWord>(self, low: L) -> u64 {
         self.at(L::of(low.into().wrapping_sub(self.min ^ self.sign)).into())
     }
 
@@ -117,7 +117,7 @@ impl Span {
 }
 
 pub struct Cells {
-    pub lows: Lows,
+    pub lows: PackedCells,
     pub span: Span,
     /// The number of cells that are expected in all.
     capacity: usize,
@@ -125,7 +125,7 @@ pub struct Cells {
 
 impl Cells {
     pub fn new(leaf: &Leaf, capacity: usize) -> Self {
-        Self { lows: Lows::U8(Vec::new()), span: Span::empty(leaf), capacity }
+        Self { lows: PackedCells::U8(Vec::new()), span: Span::empty(leaf), capacity }
     }
 
     pub fn len(&self) -> usize {
@@ -143,7 +143,7 @@ impl Cells {
 
     /// Widens the storage if need be, so that it can hold the cells of `more` too.
     pub fn admit(&mut self, more: Span) {
-        fn widen<L: Low>(cells: &Cells) -> Vec<L> {
+        fn widen<L: CellWord>(cells: &Cells) -> Vec<L> {
             let mut wide = Vec::with_capacity(cells.capacity.max(cells.len()));
             with_lows!(&cells.lows, lows => wide.extend(lows.iter().map(|&low| L::of(cells.span.restore(low)))));
             wide
@@ -151,11 +151,11 @@ impl Cells {
         let span = self.span.with(more);
         if span.bytes() > self.span.bytes() {
             self.lows = match span.bytes() {
-                2 => Lows::U16(widen(self)),
-                4 => Lows::U32(widen(self)),
-                _ => Lows::U64(widen(self)),
+                2 => PackedCells::U16(widen(self)),
+                4 => PackedCells::U32(widen(self)),
+                _ => PackedCells::U64(widen(self)),
             };
-        } else if let Lows::U8(lows) = &mut self.lows {
+        } else if let PackedCells::U8(lows) = &mut self.lows {
             lows.reserve(self.capacity.saturating_sub(lows.len()));
         }
         self.span = span;
@@ -164,7 +164,7 @@ impl Cells {
     /// Appends cells. the cells must have been admitted, but for those of nulls, which nothing reads.
     #[inline]
     pub fn extend(&mut self, cells: impl Iterator<Item = u64>) {
-        fn extend<L: Low>(lows: &mut Vec<L>, cells: impl Iterator<Item = u64>) {
+        fn extend<L: CellWord>(lows: &mut Vec<L>, cells: impl Iterator<Item = u64>) {
             lows.extend(cells.map(L::of));
         }
         with_lows!(&mut self.lows, lows => extend(lows, cells));

@@ -25,7 +25,7 @@ use crate::read::slice::{self, Slice};
 use crate::sizing::{self, RowGroupRows};
 use crate::write::batch::Cut;
 use crate::write::copy;
-use crate::write::encode::{EncodedRowGroup, Encoding, Extras};
+use crate::write::encode::{EncodedRowGroup, Encoding, InheritedColumnData};
 use crate::write::output::{Outputs, Sink};
 use memory::{Load, MAX_DECODED, Shares};
 use spill::{Part, Splitter};
@@ -115,7 +115,7 @@ impl Job<'_> {
             .any(|slice| copy::is_worth_copying(options, &slice.stored, shares.row_groups) && is_foreign(slice));
         let tag = Tag { has_copied_pages, ..self.tag.clone() };
         let keys = MergedKeys::new(self.inputs.iter().map(|input| &*input.footer), options.key_value_metadata, &tag)?;
-        let extras = Extras::of(options, &Vec::from_iter(self.inputs.iter().enumerate()))?;
+        let extras = InheritedColumnData::of(options, &Vec::from_iter(self.inputs.iter().enumerate()))?;
         let mut run = Run {
             options,
             shares,

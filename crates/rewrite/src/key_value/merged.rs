@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use arrow_schema::Metadata;
 use lakepress_core::error::{Error, Result};
-use lakepress_core::file::{Labels, TAG_KEY, Tag};
+use lakepress_core::file::{RangeIndex, TAG_KEY, Tag};
 use lakepress_core::schema::{KeyName, KeyValueMetadata};
 
 use super::{Part, Rule, WRITER, arrow, encoded, flatten, geo, json, key_name, outer, pandas, rule_of};
@@ -25,7 +25,7 @@ pub struct MergedKeys<'a> {
     key_value_metadata: &'a KeyValueMetadata,
     kept: BTreeMap<KeyName, Found>,
     /// The pandas labels of the group's first row.
-    labels: Option<Labels>,
+    labels: Option<RangeIndex>,
     tag: KeyValue,
     /// The keys that were dropped, of which the user should be told.
     pub dropped: Vec<String>,

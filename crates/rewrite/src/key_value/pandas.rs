@@ -1,6 +1,6 @@
 //! Handles the `pandas` key. A range index, the number of categories and the frame's attributes describe only one file.
 
-use lakepress_core::file::Labels;
+use lakepress_core::file::RangeIndex;
 use lakepress_core::schema::{Schema, unite_by_name};
 use serde_json::{Map, Value, json};
 
@@ -16,12 +16,12 @@ fn ranges(key: &mut Value) -> impl Iterator<Item = &mut Map<String, Value>> {
     items(key, "index_columns").filter(|index| index.get("kind").is_some_and(|kind| kind == "range"))
 }
 
-fn set_range(index: &mut Map<String, Value>, labels: Labels, rows: u64) {
+fn set_range(index: &mut Map<String, Value>, labels: RangeIndex, rows: u64) {
     let numbers = [("start", labels.start), ("stop", labels.after(rows).start), ("step", labels.step)];
     index.extend(numbers.map(|(name, number)| (name.into(), serde_json::to_value(number).unwrap_or_default())));
 }
 
-const POSITIONS: Labels = Labels { start: 0, step: 1 };
+const POSITIONS: RangeIndex = RangeIndex { start: 0, step: 1 };
 
 fn field_name(column: &Value) -> &str {
     column["field_name"].as_str().or(column["name"].as_str()).unwrap_or_default()
@@ -94,13 +94,13 @@ pub fn unite(a: &Value, b: &Value) -> Result<Value, String> {
 /// A range index with a name, as after `set_index("id")`. Its numbers are data, and no column holds them.
 #[derive(Clone, Copy, Debug)]
 pub struct NamedRange {
-    labels: Labels,
+    labels: RangeIndex,
     length: i128,
 }
 
 impl NamedRange {
     /// Returns the labels if the range fits a file of `rows` rows. Readers ignore one that does not.
-    pub fn labels(self, rows: u64) -> Option<Labels> {
+    pub fn labels(self, rows: u64) -> Option<RangeIndex> {
         (rows > 0 && self.length == i128::from(rows)).then_some(self.labels)
     }
 }
@@ -112,7 +112,7 @@ pub fn named_range(key: &Value) -> Option<NamedRange> {
     let start = start?;
     let step = step?;
     Some(NamedRange {
-        labels: Labels { start, step },
+        labels: RangeIndex { start, step },
         length: (stop? - start + step - step.signum()).checked_div(step)?,
     })
 }
@@ -130,7 +130,7 @@ impl Merged {
     }
 
     /// Builds the key of an output. `labels` are those of the group's first row.
-    pub fn renew(&self, mut key: Value, first: &Value, labels: Option<Labels>, part: &Part<'_>) -> Option<Value> {
+    pub fn renew(&self, mut key: Value, first: &Value, labels: Option<RangeIndex>, part: &Part<'_>) -> Option<Value> {
         for index in ranges(&mut key) {
             set_range(index, labels.map_or(POSITIONS, |labels| labels.after(part.first_row)), part.rows);
             if labels.is_none() {

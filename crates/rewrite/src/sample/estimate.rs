@@ -22,7 +22,7 @@ use crate::sizing::{self, DEFAULT_ROW_GROUP_ROWS, RowGroupRows};
 use crate::sort;
 use crate::write::batch::Cut;
 use crate::write::copy;
-use crate::write::encode::{EncodedChunk, Encoding, Extras};
+use crate::write::encode::{EncodedChunk, Encoding, InheritedColumnData};
 
 const STRETCHES: u64 = 16;
 /// A sample is this share of its group's decompressed bytes, within these limits.
@@ -261,7 +261,8 @@ fn of_sample(
     if sampled == 0 {
         return Ok(None);
     }
-    let extras = Extras::of(options, &Vec::from_iter(inputs.iter().map(|(&index, input)| (index, input))))?;
+    let extras =
+        InheritedColumnData::of(options, &Vec::from_iter(inputs.iter().map(|(&index, input)| (index, input))))?;
     // Trying encodings as long as the whole group could afford would take longer than the sample itself.
     let how = Encoding::for_output(options, &extras, rows.min(8 * sampled));
     let for_spill = Encoding::for_spill(options, 0);

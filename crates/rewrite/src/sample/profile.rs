@@ -18,7 +18,7 @@ use crate::read::options::{Failure, RewriteOptions};
 use crate::read::slice::{self, Slice};
 use crate::sort;
 use crate::write::batch::Cut;
-use crate::write::encode::{Encoding, Extras};
+use crate::write::encode::{Encoding, InheritedColumnData};
 
 const CODECS: [Codec; 7] = [
     Codec::None,
@@ -49,7 +49,7 @@ fn write(options: &RewriteOptions<'_>, slices: &[Slice], codec: Codec) -> Result
     // The same pages with an order as without, so that sizes compare.
     let page_rows = Some(options.layout.page_rows_for(&[]));
     let options = &RewriteOptions { layout: &Layout { codec, page_rows, ..options.layout.clone() }, ..*options };
-    let extras = Extras::default();
+    let extras = InheritedColumnData::default();
     let spill_buffer = SpillBuffer::unbounded();
     let how = Encoding::for_output(options, &extras, u64::MAX);
     let once = || {

@@ -77,14 +77,14 @@ impl EncodedRowGroup {
 
 /// The categories and bloom filters of the inputs' columns, which the outputs get again.
 #[derive(Default)]
-pub struct Extras {
+pub struct InheritedColumnData {
     /// The categories of each categorical leaf.
     pub categories: BTreeMap<usize, Categories>,
     /// The false-positive rate of each leaf that gets a bloom filter.
     bloom_filters: BTreeMap<usize, f64>,
 }
 
-impl Extras {
+impl InheritedColumnData {
     /// Collects them from the inputs. `inputs` are numbered as a failure should name them.
     pub fn of(options: &RewriteOptions<'_>, inputs: &[(usize, &Input)]) -> Result<Self, Failure> {
         let chunks = inputs
@@ -120,7 +120,7 @@ fn bloom_filters(options: &RewriteOptions<'_>, had_one: impl Iterator<Item = usi
 pub struct Encoding<'a> {
     goal: EncodingGoal,
     /// The extras of an output. Spill files have none, and get no statistics either.
-    extras: Option<&'a Extras>,
+    extras: Option<&'a InheritedColumnData>,
     /// The encodings that have been chosen so far, by leaf.
     choices: Vec<ColumnEncodings>,
     page_limit: usize,
@@ -131,7 +131,7 @@ pub struct Encoding<'a> {
 
 impl<'a> Encoding<'a> {
     /// Returns the settings for outputs that hold about this many `rows` in all.
-    pub fn for_output(options: &RewriteOptions<'_>, extras: &'a Extras, rows: u64) -> Self {
+    pub fn for_output(options: &RewriteOptions<'_>, extras: &'a InheritedColumnData, rows: u64) -> Self {
         let page_rows = options.layout.page_rows_for(options.order);
         let goal = EncodingGoal {
             codec: options.layout.codec,

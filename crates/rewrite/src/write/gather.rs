@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::column::cells::{Low, with_lows};
+use crate::column::cells::{CellWord, with_lows};
 use crate::column::{Column, RowId, split_id};
 use crate::format::cpu::prefetch;
 use crate::format::page_reader::count;
@@ -106,7 +106,7 @@ impl Gathered {
     }
 
     /// Gathers rows of a column whose cells are stored in the width of `_like`.
-    fn fill_as<L: Low>(&mut self, _like: &[L], column: &Column<'_>, rows: &[RowId]) {
+    fn fill_as<L: CellWord>(&mut self, _like: &[L], column: &Column<'_>, rows: &[RowId]) {
         let lows: Vec<&[L]> = column.blocks.iter().map(|block| L::slice(&block.cells.lows)).collect();
         let span = column.span;
         let max_def = column.leaf.max_def;
@@ -127,7 +127,7 @@ impl Gathered {
         gather(&lows, rows, &mut self.cells, move |low| span.restore(low));
     }
 
-    fn fill_repeated<L: Low>(&mut self, column: &Column<'_>, lows: &[&[L]], rows: &[RowId]) {
+    fn fill_repeated<L: CellWord>(&mut self, column: &Column<'_>, lows: &[&[L]], rows: &[RowId]) {
         const STEP: usize = 64;
         /// A short row is copied with what follows it, in a step of this size. The next row overwrites the excess.
         const SHORT: usize = 8;

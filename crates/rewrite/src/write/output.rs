@@ -8,7 +8,7 @@ use lakepress_core::spill::{Extent, Source};
 use lakepress_core::text;
 use rayon::prelude::*;
 
-use super::encode::{EncodedRowGroup, Extras};
+use super::encode::{EncodedRowGroup, InheritedColumnData};
 use crate::format::MAGIC;
 use crate::format::footer::{self, KeyValue, TRAILER};
 use crate::format::footer_writer::{self, PlacedChunk, PlacedRowGroup};
@@ -34,7 +34,7 @@ pub struct Outputs<'a> {
     options: &'a RewriteOptions<'a>,
     sink: &'a dyn Sink,
     keys: &'a MergedKeys<'a>,
-    extras: &'a Extras,
+    extras: &'a InheritedColumnData,
     max_files: usize,
     pub proof: Proof<'a>,
     waiting: VecDeque<EncodedRowGroup>,
@@ -48,7 +48,7 @@ impl<'a> Outputs<'a> {
         options: &'a RewriteOptions<'a>,
         sink: &'a dyn Sink,
         keys: &'a MergedKeys<'a>,
-        extras: &'a Extras,
+        extras: &'a InheritedColumnData,
         max_files: usize,
         proof: Proof<'a>,
     ) -> Self {

@@ -6,7 +6,7 @@ use lakepress_core::text;
 use lakepress_rewrite::schema_merge;
 
 use super::compatibility::MergeKey;
-use super::tiers::GROWTH;
+use super::size_tiers::GROWTH;
 use super::{Grouper, Grouping};
 use crate::model::group::Group;
 use crate::model::summary::{Code, Status, Verdict};

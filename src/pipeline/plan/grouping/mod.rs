@@ -1,11 +1,11 @@
 //! Decides which of a partition's files are rewritten together, and why. This module does no I/O, and reads no clock.
 
 mod arrival;
+mod clustered_runs;
 mod compatibility;
 mod explain;
 mod naming;
-mod runs;
-mod tiers;
+mod size_tiers;
 
 use std::time::Duration;
 

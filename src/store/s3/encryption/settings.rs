@@ -47,7 +47,7 @@ impl Encryption {
 
 /// The encryption that one command was given, and the encryptions that its reads have shown.
 #[derive(Debug, Default)]
-pub struct Shared {
+pub struct SharedEncryption {
     /// The value of `--sse`.
     pub(super) named: Option<Encryption>,
     /// The command's destination, if it has one, and then its table.
@@ -55,7 +55,7 @@ pub struct Shared {
     pub(super) samples: Arc<Samples>,
 }
 
-impl Shared {
+impl SharedEncryption {
     pub fn new(
         named: Option<Encryption>,
         table: &Address,
@@ -67,7 +67,7 @@ impl Shared {
 
     /// Refuses `--sse` where the outputs go to another cloud, which would write them without it.
     pub fn check(&self, opened: &Address) -> Result<()> {
-        let is_elsewhere = matches!(opened.cloud(), Some(Cloud::Google | Cloud::Azure));
+        let is_elsewhere = opened.cloud().is_some_and(|cloud| cloud != Cloud::S3);
         if self.named.is_some() && is_elsewhere && self.tables.first() == Some(opened) {
             return Err(Error::usage(format!(
                 "--sse is for S3, and {} is not there; drop it, and give that bucket a default key or scope",

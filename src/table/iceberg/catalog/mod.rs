@@ -10,8 +10,8 @@ use async_trait::async_trait;
 use lakepress_core::error::{Error, Result};
 use serde_json::Value;
 
+use super::live_files::unreadable;
 use super::metadata::Metadata;
-use super::state::unreadable;
 use crate::catalog::address;
 use crate::catalog::answer::Answer;
 use crate::catalog::retries::Retries;

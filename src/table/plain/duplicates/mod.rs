@@ -22,7 +22,7 @@ use super::swap::marker;
 use super::{PlainPartition, PlainTable};
 use crate::model::summary::{Code, SkippedFile, Status, Verdict};
 use crate::model::{names, run_id};
-use crate::reader::tiers::Tiers;
+use crate::reader::storage_classes::Tiers;
 use crate::reader::{Folder, FooterOptions};
 use crate::store::{Listing, Location};
 use footers::Footers;

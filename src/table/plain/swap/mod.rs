@@ -36,7 +36,7 @@ use super::journal::{
 use super::lease::Lease;
 use crate::store::{Listing, Location, Staged};
 use crate::table::baseline::Baseline;
-use crate::table::markers;
+use crate::table::owners;
 use reverse::Reversal;
 
 /// These are the outputs, staged and verified.
@@ -96,7 +96,7 @@ impl Swap {
             };
             // Not needed for safety: it spares readers the sight of a swap that is bound to fail.
             self.check_inputs(&self.location().list().await?, baseline).await?;
-            if let Some(reason) = markers::refusal_between(&journal.table.root, &self.location()).await? {
+            if let Some(reason) = owners::refusal_between(&journal.table.root, &self.location()).await? {
                 return Err(Error::new(Kind::Changed, reason));
             }
             if stop.is_cancelled() {
@@ -256,10 +256,10 @@ impl Swap {
     pub async fn foreign_claim(&self, listing: &Listing) -> Result<Option<String>> {
         let location = self.location();
         let intent = &self.intent;
-        let hidden = markers::uncommitted(&location, listing).await?;
+        let hidden = owners::uncommitted(&location, listing).await?;
         match intent.names().find(|name| hidden.contains(*name)) {
             Some(name) => Ok(Some(format!("a _started_ or _committed_ marker hides {name} from readers"))),
-            None => markers::refusal_of(&location, listing).await,
+            None => owners::refusal_of(&location, listing).await,
         }
     }
 

@@ -15,7 +15,7 @@ use tokio::task::spawn_blocking;
 
 use super::{Deletes, Masked, READS_AT_ONCE};
 use crate::model::batches;
-use crate::reader::{Fetcher, Use};
+use crate::reader::{FetchPurpose, Fetcher};
 use crate::runtime::resources::Resources;
 use crate::table::snapshot::DeleteFile;
 use crate::table::snapshot::columns::Columns;
@@ -140,7 +140,13 @@ impl Deletes<'_> {
     async fn look_up(&self, masked: &Masked<'_>, sets: &Arc<Vec<KeySet>>) -> Result<RoaringTreemap> {
         let input = match masked.input {
             Some(input) => input.clone(),
-            None => Fetcher::new(self.reader, self.folder, Use::Sample).fetch(&[masked.file]).await?.remove(0)?.input,
+            None => {
+                Fetcher::new(self.reader, self.folder, FetchPurpose::Sample)
+                    .fetch(&[masked.file])
+                    .await?
+                    .remove(0)?
+                    .input
+            }
         };
         let rewriter = self.rewriter.clone();
         let log = self.index.log.clone();

@@ -10,7 +10,7 @@ use super::header::{self, Found, Row, is_most};
 use super::quoting::Styles;
 use super::{Splitter, Syntax};
 use crate::names::Names;
-use crate::settings::{Conversion, Quotes, Saved};
+use crate::settings::{Conversion, Quotes, ReadOptions};
 use crate::text::cell::Reader;
 use crate::warnings::Location;
 
@@ -80,7 +80,7 @@ struct Search<'a> {
     /// The offset of the first line that no flag skips.
     at: usize,
     is_whole: bool,
-    saved: &'a Saved,
+    saved: &'a ReadOptions,
     known: &'a Names,
 }
 

@@ -1,9 +1,9 @@
 //! Splits CSV into records and fields. CSV libraries accept any quote, and a stray one would then swallow rows.
 
 pub(crate) mod dialect;
-pub mod exports;
 mod header;
 pub mod quoting;
+pub mod shared_quoting;
 
 use memchr::{memchr, memchr_iter, memchr2, memchr3, memrchr2};
 
@@ -118,7 +118,7 @@ impl Splitter {
     /// space's length without a branch.
     #[inline]
     fn after_delimiter(&self, text: &[u8], at: usize) -> usize {
-        at + 1 + usize::from(self.syntax.is_spaced && text.get(at + 1) == Some(&b' '))
+        if self.syntax.is_spaced && text.get(at + 1) == Some(&b' ') { at + 2 } else { at + 1 }
     }
 
     /// Reads the record at `at` in place of all earlier ones, and moves `at` past it.

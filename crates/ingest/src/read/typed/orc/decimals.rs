@@ -10,7 +10,7 @@ use orc_rust::proto::r#type::Kind;
 use orc_rust::proto::{Type, stream};
 
 use super::file::File;
-use super::view::{Batches, View, decimal_type, over_stripes, plain_type, retyped};
+use super::stripes::{Batches, View, decimal_type, over_stripes, plain_type, retyped};
 
 /// The scale that ORC's Java reader gives such a column. Taking it where it fits keeps the files of a table alike.
 const USUAL_SCALE: u32 = 10;

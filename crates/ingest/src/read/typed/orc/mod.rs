@@ -2,8 +2,8 @@
 
 mod decimals;
 mod file;
+mod stripes;
 mod times;
-mod view;
 mod zone;
 
 use std::collections::BTreeMap;
@@ -22,7 +22,7 @@ use super::choice::{Ambiguities, Ambiguity, TimeNeeds};
 use super::{Batches, Opened};
 use crate::types::cast;
 use file::File;
-use view::{Batch, View, is_time};
+use stripes::{Batch, View, is_time};
 
 fn text(cause: impl ToString) -> String {
     cause.to_string()
@@ -108,7 +108,7 @@ pub fn open(source: &Arc<dyn Source>) -> Result<Opened, String> {
         };
         Ok(leaf.clone().with_data_type(kind))
     };
-    let fields = view::fields(&file, &types)?;
+    let fields = stripes::fields(&file, &types)?;
     let fields = fields.iter().map(|field| cast::with_leaves(field, &mut as_meant)).collect::<Result<_, String>>()?;
     let batches = move |fields: Fields| {
         let schema = Arc::new(Schema::new(fields));

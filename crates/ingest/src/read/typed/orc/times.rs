@@ -15,7 +15,7 @@ use orc_rust::proto::Type;
 use orc_rust::proto::r#type::Kind;
 
 use super::file::File;
-use super::view::{Batch, Batches, View, is_time, over_stripes, plain_type, retyped};
+use super::stripes::{Batch, Batches, View, is_time, over_stripes, plain_type, retyped};
 use super::zone::Zone;
 
 const SECOND: i128 = 1_000_000_000;

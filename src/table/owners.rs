@@ -1,4 +1,4 @@
-//! Markers are the files and folders by which other tools claim a folder's files as theirs.
+//! Finds who owns a folder's files, by the logs and marker files of table formats and of other tools.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
