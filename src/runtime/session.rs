@@ -77,6 +77,11 @@ impl Session {
         self.tell(text, |text| Event::Warning(text));
     }
 
+    /// Lets earlier notices be told again, for a part of the call whose notices do not name their table.
+    pub fn allow_repeated_notices(&self) {
+        self.notices.lock().known.clear();
+    }
+
     fn tell(&self, text: String, event: fn(&str) -> Event<'_>) {
         let mut notices = self.notices.lock();
         if notices.known.insert(text.clone()) {

@@ -91,14 +91,13 @@ pub trait Table: Send + Sync {
     }
 
     /// Tells each fetched file which of its rows are deleted. A file whose deletes cannot be read gets the error.
+    /// This has no default, since the proof cannot see a delete that was never applied.
     async fn apply_deletes(
         &self,
-        _partition: &Partition,
-        _files: &[DataFile],
-        _fetched: &mut [Result<FetchedFile>],
-    ) -> Result<()> {
-        Ok(())
-    }
+        partition: &Partition,
+        files: &[DataFile],
+        fetched: &mut [Result<FetchedFile>],
+    ) -> Result<()>;
 
     /// Whether a planned file was skipped because the table has moved on, and not because of a fault.
     async fn has_moved_on(&self, _partition: &Partition, file: &SkippedFile) -> Result<bool> {
@@ -106,9 +105,7 @@ pub trait Table: Send + Sync {
     }
 
     /// Finishes or rolls back what killed runs left, and tells the user. A dry run only says what it would do.
-    async fn recover(&self, _dry_run: bool) -> Result<Vec<Recovered>> {
-        Ok(Vec::new())
-    }
+    async fn recover(&self, dry_run: bool) -> Result<Vec<Recovered>>;
 
     /// Returns the swaps that are open in the table that is read, and changes nothing.
     async fn open_swaps(&self) -> Result<Vec<RecoveredSwap>> {

@@ -9,6 +9,7 @@ use super::plain::folder::NamedFolder;
 use super::set::{Members, TableSet};
 use super::snapshot::table::SnapshotTable;
 use super::snapshot::{Format, Log};
+use super::state::location;
 use super::walk::keyed_folders;
 use super::{SnapshotId, owners};
 use crate::catalog::address::Catalog;
@@ -96,7 +97,7 @@ pub async fn tables_within(
                 iceberg(&name, addresses.catalog.as_ref().ok_or_else(missing)?, &access, at).await?
             }
         };
-        Ok(TableSet::of_snapshot(SnapshotTable::new(session, log, state.as_ref(), settings, resources), state))
+        Ok(set_of_log(session, log, state, settings, resources))
     };
     let set = session.until_stopped(open).await?;
     tracing::info!(url = set.url(), format = set.table().info().format.format, "opened");
@@ -114,8 +115,19 @@ pub async fn nested(prefix: &TableSet, root: &Location, is_alone: bool) -> Resul
     settings.filter.allows_undated |= !is_alone;
     settings.filter.allows_unkeyed = !is_alone;
     let log = session.until_stopped(delta(root, &prefix.access, None)).await?;
-    let table = SnapshotTable::new(session, log, named_state.as_ref(), settings, prefix.reader.resources.clone());
-    Ok(TableSet { server: prefix.server.clone(), ..TableSet::of_snapshot(table, named_state.clone()) })
+    let set = set_of_log(session, log, named_state.clone(), settings, prefix.reader.resources.clone());
+    Ok(TableSet { server: prefix.server.clone(), ..set })
+}
+
+fn set_of_log(
+    session: &Session,
+    log: Arc<dyn Log>,
+    named_state: Option<Location>,
+    settings: Settings,
+    resources: Arc<Resources>,
+) -> TableSet {
+    let state = named_state.unwrap_or_else(|| location::default_for_snapshot(&log.snapshot().root));
+    TableSet::of_snapshot(SnapshotTable::new(session, log, &state, settings, resources), Some(state))
 }
 
 /// Opens a folder for a command that works on journals, which only plain tables have.

@@ -24,12 +24,14 @@ pub struct TableSet {
     pub session: Session,
     /// The settings have the table's own defaults filled in.
     pub settings: Arc<Settings>,
+    /// These are the settings without what `--to` implies.
+    pub(super) given_settings: Arc<Settings>,
     pub reader: Arc<FileReader>,
     /// This tells apart tables of one call that have the same URL.
     pub server: String,
     /// This reaches other buckets, should a log name them.
     pub(super) access: Access,
-    /// What `--state` names.
+    /// What `--state` names. A table with a log always has one, so that a plan can pin it for every worker.
     pub named_state: Option<Location>,
     pub(super) members: Members,
 }
@@ -43,6 +45,7 @@ pub(super) enum Members {
 impl TableSet {
     /// Takes the plain tables at or below a folder. With a `destination`, they are only read, and written there.
     pub fn of_folder(mut folder: NamedFolder, destination: Option<Location>) -> Self {
+        let given_settings = folder.settings.clone();
         if destination.is_some() {
             // The source keeps its names, and a copy needs every file that it can have.
             folder.settings = Arc::new(Settings { any_names: true, allows_cold: true, ..(*folder.settings).clone() });
@@ -50,6 +53,7 @@ impl TableSet {
         Self {
             session: folder.session.clone(),
             settings: folder.settings.clone(),
+            given_settings,
             reader: folder.reader.clone(),
             server: String::new(),
             access: Access::default(),
@@ -62,6 +66,7 @@ impl TableSet {
         Self {
             session: table.session.clone(),
             settings: table.settings.clone(),
+            given_settings: table.settings.clone(),
             reader: table.reader.clone(),
             server: String::new(),
             access: Access::default(),
@@ -72,7 +77,7 @@ impl TableSet {
 
     /// Returns the same tables under other settings, with nothing cached.
     pub fn with_settings(&self, change: impl FnOnce(&mut Settings)) -> Self {
-        let mut settings = (*self.settings).clone();
+        let mut settings = (*self.given_settings).clone();
         change(&mut settings);
         let changed = match &self.members {
             Members::Folder(set) => Self::of_folder(set.folder.with_settings(settings), set.destination.clone()),

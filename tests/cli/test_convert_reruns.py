@@ -274,3 +274,11 @@ def test_rotated_archived_and_copied_sources(heap, table):
     assert ids(table) == order_ids([*range(5), 9])
     shutil.copy(heap / "2.csv", heap / "2 (1).csv")
     assert "has the same content as" in lakepress("convert", heap, table, "--quiet").stderr
+
+
+def test_each_conversion_of_a_run_tells_of_its_own_bad_rows(tmp_path):
+    for number, name in enumerate("ab"):
+        put(tmp_path / name / "0.csv", orders(number) + "oops\n")
+    entries = [f'[[convert]]\nurl = "{name}"\nto = "{name}-table"\nrejects = "bad"\nmin-age = "0s"\n' for name in "ab"]
+    notices = as_json("run", "--config", put(tmp_path / "lakepress.toml", "".join(entries)))["notices"]
+    assert sum("1 bad row" in notice for notice in notices) == 2

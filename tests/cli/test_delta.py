@@ -538,3 +538,9 @@ def test_a_table_on_azure_or_gcs(cloud, table):
     for name, data in cloud.files().items():
         table.place.put(name, data)
     assert (table.rows(), len(table.live()), table.strays(), cloud.unfinished()) == (rows, 3, [], [])
+
+
+def test_a_date_filter_is_no_error_while_another_filter_hides_partitions(tmp_path):
+    table = Delta(OnDisk(tmp_path)).append(visits(0, r="eu"), visits(1, r="us"), partition_by=["r"])
+    assert compact(table.url, "--partitions", "r=eu", "--since", "2025-01-01")["totals"]["files_in"] == 0
+    assert "spell a date" in compact(table.url, "--since", "2025-01-01", code=2)["errors"][0]

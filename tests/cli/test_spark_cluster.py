@@ -83,7 +83,9 @@ def test_each_task_runs_twice_at_once(spark, bucket, proxy, check, monkeypatch):
     monkeypatch.setattr(lakepress.spark, "_run_tasks", twice)
     proxy.rule = meet
     check(lakepress.spark.compact(spark, bucket.url("events"), endpoint=proxy.flags[1], **OPTIONS))
-    assert sum(key.endswith(".0.json") for key in bucket.objects("_lakepress/events/journal/")) == 4
+    # Each group has a first and a second attempt. An overtaken task begins a third if its rival has yet to commit.
+    journals = bucket.objects("_lakepress/events/journal/")
+    assert sum(key.endswith(("00.0.json", "01.0.json")) for key in journals) == 4
 
 
 def test_a_file_that_cannot_be_read_stops_no_work_and_a_wrong_option_stops_all(spark, lake):

@@ -129,3 +129,10 @@ def test_a_cold_output_still_shows_that_its_inputs_have_come_back(bucket, proxy)
     assert list(skipped(compact(place.url, "--dry-run", *proxy.flags)).values()) == ["cold"]
     compact(place.url, *proxy.flags, code=3)
     assert len(place.files()) == 4
+
+
+def test_the_advice_for_a_copy_samples_no_cold_file(bucket, proxy, tmp_path):
+    place, proxy.rule = filled(InBucket(bucket), 3), in_class("GLACIER_IR")
+    (tmp_path / "q.sql").write_text("SELECT * FROM events WHERE id = 5")
+    flags = ["--to", tmp_path / "copy", "--queries", tmp_path / "q.sql", "--dry-run", *proxy.flags]
+    assert "has no Parquet file with rows to learn from" in compact(place.url, *flags)["notices"][0]

@@ -1,9 +1,11 @@
 """`plan`, `work` and `commit` on Delta and Iceberg tables."""
 
+import json
 import shutil
 import sqlite3
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import iceberg_deletes
 import icebergs
@@ -191,3 +193,10 @@ def test_an_iceberg_plan_needs_its_snapshot_and_the_worker_its_own_catalog(table
     assert "--catalog" in as_json("work", out, "--task", 0, code=2)["errors"][0]
     table.append(icebergs.visits(9)).load().maintenance.expire_snapshots().by_id(snapshot).commit()
     assert "no longer has the snapshot" in plan.work(0, code=2)["errors"][0]
+
+
+def test_a_plan_pins_the_state_for_workers_that_mount_the_table_elsewhere(tmp_path, out):
+    table = filled(OnDisk(tmp_path / "lake"))
+    Plan(table.url, out)
+    state = Path(json.loads(out.read_text())["state"])
+    assert state == Path(table.url).parent and list(state.glob("_lakepress/*/plans/*"))

@@ -56,6 +56,7 @@ pub struct Request {
 /// Runs the conversion, and adds DEST to the summary. An error means that nothing was written.
 pub async fn convert(session: &Session, request: &Request, summary: &mut Summary) -> Result<()> {
     let Request { addresses, settings, conversion } = request;
+    session.allow_repeated_notices();
     let resources = Resources::of(settings, addresses.is_remote())?;
     let open = async {
         let (top, only) = paths::source(session, addresses).await?;

@@ -36,6 +36,7 @@ pub async fn commit(
         ms = started.elapsed().as_millis() as u64,
         "commit ended"
     );
+    debug_assert_eq!(waiting.len(), rejections.len());
     for (group, rejection) in waiting.into_iter().zip(rejections) {
         group.outcome = Some(match rejection {
             None => GroupOutcome::Committed { window_ms: 0, notes: Vec::new() },

@@ -13,6 +13,7 @@ use super::table::FolderTable;
 use super::{PlainPartition, destination};
 use crate::model::maintenance::RecoveredSwap;
 use crate::model::summary::{SkippedFile, Verdict};
+use crate::reader::FetchedFile;
 use crate::store::{Listing, Location};
 use crate::table::baseline::Baseline;
 use crate::table::writer::{PartitionWriter, Role};
@@ -110,6 +111,15 @@ impl Table for CopyTable {
 
     async fn screen_unread(&self, partition: &Partition, listing: &Listing, scan: &mut FileScan) -> Result<Screening> {
         self.source.screen_unread(partition, listing, scan).await
+    }
+
+    async fn apply_deletes(
+        &self,
+        partition: &Partition,
+        files: &[DataFile],
+        fetched: &mut [Result<FetchedFile>],
+    ) -> Result<()> {
+        self.source.apply_deletes(partition, files, fetched).await
     }
 
     async fn recover(&self, dry_run: bool) -> Result<Vec<Recovered>> {

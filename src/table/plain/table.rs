@@ -22,6 +22,7 @@ use super::{PlainPartition, PlainTable, expire, recovery};
 use crate::model::maintenance::RecoveredSwap;
 use crate::model::names;
 use crate::model::summary::{Code, Counts, FormatNames, SkippedFile, Status, Verdict};
+use crate::reader::FetchedFile;
 use crate::reader::Folder;
 use crate::store::{Listing, Location, folders_of};
 use crate::table::attempts::Attempts;
@@ -233,6 +234,11 @@ impl Table for FolderTable {
             return None;
         }
         Some(repair::set_aside(&self.folder, &self.plain.partition(&partition.path)).await)
+    }
+
+    /// A plain table has no deletes.
+    async fn apply_deletes(&self, _: &Partition, _: &[DataFile], _: &mut [Result<FetchedFile>]) -> Result<()> {
+        Ok(())
     }
 
     async fn recover(&self, dry_run: bool) -> Result<Vec<Recovered>> {

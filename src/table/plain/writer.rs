@@ -198,7 +198,9 @@ impl PartitionWriter for SwapWriter {
 #[async_trait(?Send)]
 impl Copier for SwapWriter {
     async fn copy(&self, files: Vec<FetchedFile>, protection: &Protection, baseline: &Baseline) -> GroupOutcome {
-        let source = self.copy_of.as_ref().unwrap_or(&self.partition.location);
+        let Some(source) = &self.copy_of else {
+            return GroupOutcome::aborted(Error::failed("only --to copies files as they are"));
+        };
         let planned = |file: &FetchedFile| Planned {
             name: file.original.file.name.clone(),
             content: Some(file.original.content.clone()),

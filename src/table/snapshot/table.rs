@@ -27,6 +27,7 @@ use crate::runtime::rewriter::Rewriter;
 use crate::runtime::session::Session;
 use crate::store::object::{ObjectRef, folder_of, name_of};
 use crate::store::{Listing, Location, folders_of};
+use crate::table::Recovered;
 use crate::table::discovery::{self, Discovery, DiscoveryOptions, FoundPartition};
 use crate::table::state::{State, location};
 use crate::table::transaction::Transaction;
@@ -74,7 +75,7 @@ impl SnapshotTable {
     pub fn new(
         session: &Session,
         log: Arc<dyn Log>,
-        named_state: Option<&Location>,
+        named_state: &Location,
         settings: Settings,
         resources: Arc<Resources>,
     ) -> Self {
@@ -83,7 +84,7 @@ impl SnapshotTable {
         let is_plain_name =
             dates::table_depth(&[&snapshot.name]) == 1 && !snapshot.name.contains('/') && !snapshot.name.is_empty();
         let name = if is_plain_name { &snapshot.name } else { "table" };
-        let folder = location::of_snapshot(named_state, &snapshot.root, name, &snapshot.url);
+        let folder = location::of_snapshot(named_state, name, &snapshot.url);
         let info = TableInfo {
             format: snapshot.format.names(),
             url: snapshot.url.clone(),
@@ -145,7 +146,9 @@ impl SnapshotTable {
         let folders = || partitions.iter().map(|found| folders_of(&found.partition.path));
         let keys = discovery::keys_of(folders().flatten());
         if !partitions.is_empty() {
-            discovery::check_filter(filter, &keys, folders().any(|folders| dates::of_partition(&folders).is_some()))?;
+            let may_be_dated =
+                |folders: Vec<&str>| dates::of_partition(&folders).is_some() || filter.rules_out(&folders);
+            discovery::check_filter(filter, &keys, folders().any(may_be_dated))?;
         }
         let is_complete = filter.exclude.is_empty();
         Ok(Discovery { tables: vec![self.clone()], partitions, keys, is_complete, ..Discovery::default() })
@@ -257,6 +260,11 @@ impl Table for SnapshotTable {
     }
 
     /// The snapshot still lists what a vacuum has taken since.
+    /// A commit to a log is one step, so a killed run leaves nothing that readers see.
+    async fn recover(&self, _dry_run: bool) -> Result<Vec<Recovered>> {
+        Ok(Vec::new())
+    }
+
     async fn has_moved_on(&self, partition: &Partition, file: &SkippedFile) -> Result<bool> {
         let ObjectRef { store, key } = self.index.locate(&partition.folder.path_of(&file.path))?;
         Ok(!store.exists(&key).await?)

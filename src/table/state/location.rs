@@ -44,11 +44,14 @@ pub fn shared_folder(named: &Location) -> Location {
     }
 }
 
-/// Returns the state of a table with a log: under what `--state` names, or else beside the table's root.
-pub fn of_snapshot(named: Option<&Location>, root: &Location, name: &str, url: &str) -> Location {
-    let beside = || if root.store.is_root(&root.folder) { root.clone() } else { parent(root) };
-    let outer = named.cloned().unwrap_or_else(beside);
-    outer.at(shared_folder(&outer).key(&format!("{}/", hashed_name(name, url))))
+/// Returns what stands for `--state` when a table with a log has none: the folder that holds the table's root.
+pub fn default_for_snapshot(root: &Location) -> Location {
+    if root.store.is_root(&root.folder) { root.clone() } else { parent(root) }
+}
+
+/// Returns the state of a table with a log, under what `--state` names.
+pub fn of_snapshot(named: &Location, name: &str, url: &str) -> Location {
+    named.at(shared_folder(named).key(&format!("{}/", hashed_name(name, url))))
 }
 
 /// Returns a plain table's state under what `--state` names, which several tables may share.
