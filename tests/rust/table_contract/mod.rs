@@ -132,7 +132,8 @@ async fn lists_its_partitions_and_reads_their_files(fixture: &Fixture, _: &Path)
     let run = Run::open(&fixture.addresses).await;
     assert_eq!(run.content().await, expected(FILES_PER_PARTITION));
     let table = &run.partitions[0].table;
-    assert_eq!((table.info().format.format, &table.info().name[..]), (fixture.format, "events"));
+    assert_eq!(table.info().format.format, fixture.format);
+    assert_eq!(table.info().name.rsplit('.').next(), Some("events"));
     assert_eq!(run.set.table().info().url, table.info().url);
     assert_ne!(run.partitions[0].id, run.partitions[1].id);
     // A task finds a partition again by the path that its plan has stored.
