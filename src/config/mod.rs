@@ -21,9 +21,6 @@ pub struct Queries {
     pub encoding: Option<String>,
     /// The queries use this name for the table. By default they use its folder's name.
     pub table_name: Option<String>,
-    /// If true, another name in the queries may be taken for the table's. It is never true in `run`, which is
-    /// unattended, and where one history serves many tables.
-    pub may_guess: bool,
 }
 
 /// The settings hold everything that decides what `compact` does to a table.
@@ -67,6 +64,9 @@ pub struct Settings {
     pub uses_marker: bool,
     /// If true, our own undersized files wait until a merge would make them several times larger.
     pub merges_in_tiers: bool,
+    /// If true, another name in the queries may be taken for the table's. It is false in `run`, which is unattended,
+    /// and where one history serves many tables.
+    pub guesses_table_name: bool,
     pub merge_schema: bool,
     pub verify: Verify,
     pub keep: Duration,
@@ -104,6 +104,7 @@ impl Default for Settings {
             allows_replicated: false,
             uses_marker: true,
             merges_in_tiers: false,
+            guesses_table_name: true,
             merge_schema: false,
             verify: Verify::Full,
             keep: DEFAULT_KEEP,
@@ -118,7 +119,13 @@ impl Default for Settings {
 impl Settings {
     /// Returns the defaults of `run`, which is unattended, and which meets concurrent writers.
     pub fn scheduled() -> Self {
-        Self { min_files: 5, min_age: Duration::from_secs(15 * 60), merges_in_tiers: true, ..Self::default() }
+        Self {
+            min_files: 5,
+            min_age: Duration::from_secs(15 * 60),
+            merges_in_tiers: true,
+            guesses_table_name: false,
+            ..Self::default()
+        }
     }
 
     /// Returns the settings of a command that rewrites nothing, and so needs no threads for that.

@@ -308,7 +308,6 @@ impl Options {
                 paths: self.queries.clone(),
                 encoding: self.encoding.clone(),
                 table_name: self.table_name.clone(),
-                may_guess: true,
             }),
             filter: Filter {
                 conditions: self.partitions.concat(),

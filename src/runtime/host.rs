@@ -23,7 +23,8 @@ pub fn memory(root: &Path) -> Option<u64> {
     limits.filter_map(tightest).chain([total]).min()
 }
 
-fn nearest_existing(path: &Path) -> &Path {
+/// Returns the path itself, or the nearest folder above it that exists.
+pub fn nearest_existing(path: &Path) -> &Path {
     path.ancestors().find(|folder| folder.exists()).unwrap_or(Path::new("."))
 }
 

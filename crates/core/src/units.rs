@@ -35,6 +35,9 @@ pub fn size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "give a size above zero, such as 256MiB, 256MB or 1g".into())
 }
 
+/// Parses a duration.
+///
+/// Neither library takes what configs already hold: `jiff` refuses `1.5d`, and `humantime` reads `15M` as months.
 pub fn duration(text: &str) -> Result<Duration, String> {
     const CENTURY: f64 = 36_525.0 * 86_400.0;
     let parse = || {

@@ -86,7 +86,7 @@ fn conclude(set: &TableSet, mut table_sample: TableSample, workload: &Workload, 
     let names = schema.leaves.iter().map(Leaf::name).chain(table_sample.keys.iter().cloned());
     let target = Target::new(queries.table_name.as_ref().unwrap_or(&folder), names);
     let Analysis { table_name, queries, unused } =
-        workload.analyse(&target, queries.may_guess && queries.table_name.is_none())?;
+        workload.analyse(&target, set.settings.guesses_table_name && queries.table_name.is_none())?;
     if table_name != target.name {
         advice.notices.push(format!("no query names \"{folder}\", so \"{table_name}\" is taken for it, whose columns fit; --table-name names another"));
     } else if queries.is_empty() {

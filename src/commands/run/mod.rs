@@ -154,10 +154,7 @@ pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], 
                     return Ok(());
                 }
             }
-            let mut settings = entry.settings.within(whole);
-            if let Some(queries) = &mut settings.queries {
-                queries.may_guess = false;
-            }
+            let settings = entry.settings.within(whole);
             let resources = pool.of(&settings)?;
             let set = open::tables_within(session, &entry.addresses, settings, resources, None).await?;
             schedule.add(advise::follow(set).await?, &HoldInMemory).await

@@ -10,6 +10,7 @@ use lakepress_core::text;
 use super::table_set::PlannedPartition;
 use super::types::WorkItem;
 use crate::config::Settings;
+use crate::runtime::host::nearest_existing;
 use crate::runtime::resources::Resources;
 use crate::table::Partition;
 use crate::table::set::TableSet;
@@ -18,7 +19,7 @@ use crate::table::set::TableSet;
 const JOURNAL_BYTES_PER_FILE: u64 = 256;
 
 fn device_of(folder: &Path) -> Option<u64> {
-    folder.ancestors().find_map(|folder| Some(std::fs::metadata(folder).ok()?.dev()))
+    Some(std::fs::metadata(nearest_existing(folder)).ok()?.dev())
 }
 
 /// Returns the room for so many bytes of new files, which are only an estimate, and for the journal of so many inputs.

@@ -22,6 +22,7 @@ use super::journal::{
 use super::lease::Lease;
 use super::swap::{Outcome, Produced, Swap};
 use crate::model::names::{self, Namer};
+use crate::model::summary::Verdict;
 use crate::store::ranged::RangedFile;
 use crate::store::{Listing, Location, Read, Staged};
 use crate::table::baseline::Baseline;
@@ -100,7 +101,7 @@ async fn obstacle(partition: &PlainPartition, swap: &Swap, listing: &Listing) ->
         owners::active_writer(&table.root, &table.root.list().await?, now).await?
     };
     if let Some(staging) = at_root.or(owners::active_writer(location, listing, now).await?) {
-        return Ok(Some(format!("a job has written to {staging} within a day; remove it if that job is dead")));
+        return Ok(Some(Verdict::writer_at(&staging).reason));
     }
     // A roll back aborts every upload to the names that the swap journals.
     let keys =
