@@ -4,7 +4,8 @@ use std::time::Duration;
 
 use lakepress_core::error::Result;
 
-use crate::model::maintenance::{Expired, Report};
+use crate::model::maintenance::Report;
+use crate::model::upkeep::Expired;
 use crate::table::plain::expire;
 use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::inventory::{self, Inventory};

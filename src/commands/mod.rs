@@ -15,3 +15,4 @@ pub mod report;
 pub mod run;
 pub mod tasks;
 pub mod undo;
+pub mod vacuum;

@@ -2,6 +2,7 @@
 
 pub mod dates;
 pub mod filter;
+pub mod vacuum;
 
 use std::path::PathBuf;
 use std::time::Duration;

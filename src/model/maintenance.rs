@@ -33,6 +33,12 @@ impl<T> Report<T> {
         Self { format_version: FORMAT_VERSION, dry_run, errors: Vec::new(), is_unsettled: false, tables: Vec::new() }
     }
 
+    pub fn map<U>(self, change: impl Fn(T) -> U) -> Report<U> {
+        let Self { format_version, dry_run, errors, is_unsettled, tables } = self;
+        let tables = tables.into_iter().map(|TableReport { url, body }| TableReport { url, body: change(body) });
+        Report { format_version, dry_run, errors, is_unsettled, tables: tables.collect() }
+    }
+
     /// Adds a table's result, or its error. One table's failure does not stop the others.
     pub fn push(&mut self, url: String, body: Result<T>) {
         match body {
@@ -71,15 +77,6 @@ pub struct RecoveredSwap {
     /// True if the notes tell of rows that the table may now lack.
     #[serde(skip)]
     pub needs_a_look: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct Expired {
-    pub swaps_dropped: u64,
-    pub bytes_dropped: u64,
-    /// The number of swaps whose originals stay, because their time is not up or they are still open.
-    pub swaps_kept: u64,
-    pub journals_dropped: u64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]

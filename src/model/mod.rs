@@ -10,4 +10,5 @@ pub mod maintenance;
 pub mod names;
 pub mod run_id;
 pub mod summary;
+pub mod upkeep;
 mod verdicts;

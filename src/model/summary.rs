@@ -5,6 +5,8 @@ use std::ops::AddAssign;
 use lakepress_core::text;
 use serde::{Deserialize, Serialize};
 
+use super::upkeep::{Upkeep, Vacuum};
+
 pub const FORMAT_VERSION: u32 = 1;
 
 /// The status of a partition. A partition with several groups reports the status that comes last in this list.
@@ -332,6 +334,12 @@ pub struct TableSummary {
     pub commit: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub conversion: Option<Converted>,
+    /// What the run has done to the table's metadata, or would do.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub upkeep: Vec<Upkeep>,
+    /// This is set where `run` has vacuumed the table.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub vacuum: Option<Vacuum>,
     pub partitions: Vec<PartitionSummary>,
 }
 
@@ -487,6 +495,8 @@ impl Summary {
                 format: FormatNames::PLAIN,
                 commit: None,
                 conversion: None,
+                upkeep: Vec::new(),
+                vacuum: None,
                 partitions: Vec::new(),
             });
             self.tables.len() - 1

@@ -13,11 +13,13 @@ pub mod addresses;
 pub mod attempts;
 pub mod baseline;
 #[cfg(feature = "delta")]
-mod delta;
+pub mod delta;
 pub mod discovery;
+pub mod history;
 #[cfg(feature = "iceberg")]
-mod iceberg;
+pub mod iceberg;
 pub mod idle;
+pub mod log_address;
 pub mod open;
 pub mod output_sink;
 pub mod owners;
@@ -45,6 +47,7 @@ use xxhash_rust::xxh3::Xxh3;
 use crate::config::filter::Filter;
 use crate::model::maintenance::RecoveredSwap;
 use crate::model::summary::{FormatNames, SkippedFile, Verdict};
+use crate::model::upkeep::Upkeep;
 use crate::reader::{FetchedFile, Folder};
 use crate::store::{Listing, Location};
 use attempts::Attempts;
@@ -136,6 +139,11 @@ pub trait Table: Send + Sync {
     /// Returns the one commit that all of a run's groups wait for. A table that commits each group alone has none.
     fn transaction(&self) -> Option<&dyn Transaction> {
         None
+    }
+
+    /// Says which upkeep of the table's metadata is due. `compact` does it.
+    fn upkeep_due(&self) -> Vec<Upkeep> {
+        Vec::new()
     }
 
     /// Drops the kept originals and records whose time is up. A run does not fail for want of that.

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use lakepress_core::error::{Error, Result};
 
 use super::addresses::Addresses;
+use super::log_address::{LogAddress, LogName};
 use super::plain::folder::NamedFolder;
 use super::set::{Members, TableSet};
 use super::snapshot::table::SnapshotTable;
-use super::snapshot::{Format, Log};
+use super::snapshot::Format;
 use super::state::location;
 use super::walk::keyed_folders;
 use super::{SnapshotId, owners};
-use crate::catalog::address::Catalog;
 use crate::config::Settings;
 use crate::config::filter::Condition;
 use crate::runtime::resources::Resources;
@@ -70,7 +70,7 @@ pub async fn tables_within(
     let open = async {
         let named = recognise(session, addresses).await?;
         let state = addresses.open_state(&session.request_counter).await?;
-        let log = match named {
+        let name = match named {
             Named::Folder(top) => {
                 let destination = addresses.open_destination(&session.request_counter).await?;
                 let folder = NamedFolder::new(session, top, state, settings, resources);
@@ -86,18 +86,11 @@ pub async fn tables_within(
                 let below = folders_of(&top.folder[root.folder.len()..]);
                 settings.filter.conditions.extend(below.into_iter().filter_map(Condition::of_folder));
                 drop_conditions_met_above(&mut settings, &root);
-                delta(&root, &access, at).await?
+                LogName::Delta(root)
             }
-            Named::Iceberg(name) => {
-                let missing = || {
-                    Error::usage(format!(
-                        "iceberg://{name} needs its catalog: add --catalog URI, as in --catalog sqlite:////data/catalog.db"
-                    ))
-                };
-                iceberg(&name, addresses.catalog.as_ref().ok_or_else(missing)?, &access, at).await?
-            }
+            Named::Iceberg(name) => iceberg_name(name, addresses)?,
         };
-        Ok(set_of_log(session, log, state, settings, resources))
+        set_of_log(session, LogAddress { name, access: access.clone(), named_state: state }, at, settings, resources).await
     };
     let set = session.until_stopped(open).await?;
     tracing::info!(url = set.url(), format = set.table().info().format.format, "opened");
@@ -114,20 +107,72 @@ pub async fn nested(prefix: &TableSet, root: &Location, is_alone: bool) -> Resul
     }
     settings.filter.allows_undated |= !is_alone;
     settings.filter.allows_unkeyed = !is_alone;
-    let log = session.until_stopped(delta(root, &prefix.access, None)).await?;
-    let set = set_of_log(session, log, named_state.clone(), settings, prefix.reader.resources.clone());
+    let log = LogAddress { name: LogName::Delta(root.clone()), access: prefix.access.clone(), named_state: named_state.clone() };
+    let set = session.until_stopped(set_of_log(session, log, None, settings, prefix.reader.resources.clone())).await?;
     Ok(TableSet { server: prefix.server.clone(), ..set })
 }
 
-fn set_of_log(
+async fn set_of_log(
     session: &Session,
-    log: Arc<dyn Log>,
-    named_state: Option<Location>,
+    address: LogAddress,
+    at: Option<&SnapshotId>,
     settings: Settings,
     resources: Arc<Resources>,
-) -> TableSet {
-    let state = named_state.unwrap_or_else(|| location::default_for_snapshot(&log.snapshot().root));
-    TableSet::of_snapshot(SnapshotTable::new(session, log, &state, settings, resources), Some(state))
+) -> Result<TableSet> {
+    let log = address.open_snapshot(at).await?;
+    let state = address.named_state.clone().unwrap_or_else(|| location::default_for_snapshot(&log.snapshot().root));
+    let set = TableSet::of_snapshot(SnapshotTable::new(session, log, &state, settings, resources), Some(state));
+    Ok(TableSet { log: Some(address), ..set })
+}
+
+fn iceberg_name(name: String, addresses: &Addresses) -> Result<LogName> {
+    match &addresses.catalog {
+        Some(catalog) => Ok(LogName::Iceberg(name, catalog.clone())),
+        None => Err(Error::usage(format!(
+            "iceberg://{name} needs its catalog: add --catalog URI, as in --catalog sqlite:////data/catalog.db"
+        ))),
+    }
+}
+
+/// What an address names, for a vacuum.
+pub enum Histories {
+    One(LogAddress),
+    /// These are the tables that a wildcard matches.
+    Many(Vec<LogAddress>),
+    Folder(NamedFolder),
+}
+
+pub async fn histories(session: &Session, addresses: &Addresses, settings: Settings) -> Result<Histories> {
+    let access = Access { request_counter: session.request_counter.clone(), ..addresses.access.clone() };
+    let open = async {
+        let named = recognise(session, addresses).await?;
+        let named_state = addresses.open_state(&session.request_counter).await?;
+        let name = match named {
+            Named::Folder(top) => {
+                let resources = Resources::of(&settings, top.is_remote())?;
+                return Ok(Histories::Folder(NamedFolder::new(session, top, named_state, settings, resources)));
+            }
+            Named::Delta { root, top } if root.folder != top.folder => {
+                return Err(Error::usage(format!(
+                    "{} is a partition, and a vacuum takes the whole table; name {}",
+                    top.url(),
+                    root.url()
+                )));
+            }
+            Named::Delta { root, .. } => LogName::Delta(root),
+            Named::Iceberg(name) => iceberg_name(name, addresses)?,
+        };
+        Ok(Histories::One(LogAddress { name, access, named_state }))
+    };
+    session.until_stopped(open).await
+}
+
+/// Returns the Delta tables below a folder.
+pub fn histories_at(folder: &NamedFolder, roots: Vec<Location>) -> Vec<LogAddress> {
+    let named_state = &folder.named_state;
+    // A Delta table's history is read from its own folder alone.
+    let address = |root| LogAddress { name: LogName::Delta(root), access: Access::default(), named_state: named_state.clone() };
+    roots.into_iter().map(address).collect()
 }
 
 /// Opens a folder for a command that works on journals, which only plain tables have.
@@ -148,24 +193,4 @@ pub async fn plain_folder(session: &Session, addresses: &Addresses, settings: Se
 fn drop_conditions_met_above(settings: &mut Settings, root: &Location) {
     let above = keyed_folders(&root.folder);
     settings.filter.conditions.retain(|condition| !above.iter().any(|folder| condition.holds_for(folder)));
-}
-
-#[cfg(feature = "delta")]
-async fn delta(root: &Location, access: &Access, at: Option<&SnapshotId>) -> Result<Arc<dyn Log>> {
-    Ok(Arc::new(super::delta::DeltaTable::open(root, access, at).await?))
-}
-
-#[cfg(not(feature = "delta"))]
-async fn delta(root: &Location, _: &Access, _: Option<&SnapshotId>) -> Result<Arc<dyn Log>> {
-    Err(Format::Delta.is_not_built(&root.url()))
-}
-
-#[cfg(feature = "iceberg")]
-async fn iceberg(name: &str, catalog: &Catalog, access: &Access, at: Option<&SnapshotId>) -> Result<Arc<dyn Log>> {
-    Ok(Arc::new(super::iceberg::IcebergTable::open(name, catalog, access, at).await?))
-}
-
-#[cfg(not(feature = "iceberg"))]
-async fn iceberg(name: &str, _: &Catalog, _: &Access, _: Option<&SnapshotId>) -> Result<Arc<dyn Log>> {
-    Err(Format::Iceberg.is_not_built(&format!("iceberg://{name}")))
 }

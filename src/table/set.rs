@@ -7,6 +7,7 @@ use lakepress_core::error::Result;
 
 use super::Table;
 use super::discovery::{Discovery, DiscoveryOptions};
+use super::log_address::LogAddress;
 use super::plain::destination;
 use super::plain::discover::FolderSet;
 use super::plain::folder::NamedFolder;
@@ -33,6 +34,8 @@ pub struct TableSet {
     pub(super) access: Access,
     /// What `--state` names. A table with a log always has one, so that a plan can pin it for every worker.
     pub named_state: Option<Location>,
+    /// This is set if the set is one table with a log.
+    pub log: Option<LogAddress>,
     pub(super) members: Members,
 }
 
@@ -58,6 +61,7 @@ impl TableSet {
             server: String::new(),
             access: Access::default(),
             named_state: folder.named_state.clone(),
+            log: None,
             members: Members::Folder(FolderSet { folder, destination }),
         }
     }
@@ -71,6 +75,7 @@ impl TableSet {
             server: String::new(),
             access: Access::default(),
             named_state,
+            log: None,
             members: Members::Snapshot(Arc::new(table)),
         }
     }
@@ -83,7 +88,7 @@ impl TableSet {
             Members::Folder(set) => Self::of_folder(set.folder.with_settings(settings), set.destination.clone()),
             Members::Snapshot(table) => Self::of_snapshot(table.with_settings(settings), self.named_state.clone()),
         };
-        Self { server: self.server.clone(), access: self.access.clone(), ..changed }
+        Self { server: self.server.clone(), access: self.access.clone(), log: self.log.clone(), ..changed }
     }
 
     /// Returns the same tables for a look at their files: nothing is written, `--to` is left out, and young files count.

@@ -6,8 +6,9 @@ use serde::Serialize;
 use super::summary::change;
 use super::{grid, label, printable};
 use crate::model::maintenance::{
-    Action, Expired, History, PastRun, Recovered, RecoveredSwap, Report, ReversedGroup, Undone,
+    Action, History, PastRun, Recovered, RecoveredSwap, Report, ReversedGroup, Undone,
 };
+use crate::model::upkeep::Expired;
 
 /// Renders a report table by table. `body` is given each table's result, and whether this is a dry run.
 fn render<T>(report: &Report<T>, body: impl Fn(&T, bool) -> String) -> String {

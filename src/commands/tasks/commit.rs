@@ -10,7 +10,7 @@ use lakepress_core::text;
 
 use super::group_result::{self, DoneGroup, GroupFailure, GroupResult};
 use super::plan_file::{AssignedGroup, Plan};
-use super::records::{self, Activity, END, End, OVERVIEW, Overview, REPEATS, SEAL, TASKS, TaskRecord, WORK};
+use super::records::{self, Activity, End, OVERVIEW, Overview, REPEATS, SEAL, TASKS, TaskRecord, WORK};
 use crate::model::summary::{Code, Status, Summary, Verdict};
 use crate::pipeline::execute;
 use crate::runtime::deadline::TableDeadline;
@@ -20,7 +20,7 @@ use crate::table::Table;
 use crate::table::attempts::Attempts;
 use crate::table::set::TableSet;
 use crate::table::state::encoding::damaged;
-use crate::table::state::plans::Records;
+use crate::table::state::plans::{END, Records};
 use crate::table::state::record::Record;
 use crate::table::transaction::Transaction;
 use crate::table::writer::{GroupOutcome, Role};

@@ -25,7 +25,6 @@ pub const TASKS: &str = "tasks/";
 pub const SEAL: &str = "seal";
 /// In this folder, each `commit` that did not write the seal records that it is running.
 pub const REPEATS: &str = "repeats/";
-pub const END: &str = "end";
 
 pub fn partition(partition_id: &str) -> String {
     format!("{WORK}partition-{partition_id}")

@@ -15,6 +15,7 @@ use super::manifest::{Entry, Manifest};
 use super::manifest_list::{self, ManifestFile};
 use super::manifest_writer::ManifestWriter;
 use super::metadata::Metadata;
+use super::update::Update;
 use super::{IcebergTable, conflict};
 use crate::catalog::answer::Answer;
 use crate::catalog::retries::Retries;
@@ -205,14 +206,15 @@ impl Committer<'_> {
     }
 
     async fn send(&mut self, base: &LoadedTable, snapshot: &Value) -> Result<Answer> {
+        let update = Update::Commit(snapshot);
         let mut next = None;
         if let Some(path) = &base.path {
-            let (path, bytes) = base.metadata.successor(path, snapshot)?;
+            let (path, bytes) = update.applied_to(&base.metadata, path).encode_after(path)?;
             self.store(&path, bytes).await?;
             next = Some(path);
         }
         self.is_unchecked = true;
-        self.table.catalog.commit(base, snapshot, next.as_deref(), &self.retries).await
+        self.table.catalog.commit(base, update, next.as_deref(), &self.retries).await
     }
 
     /// Loads the table as it is now, or returns `None` if the run's snapshot has landed. Only this can show that an

@@ -160,46 +160,23 @@ impl Metadata {
         branch
     }
 
-    /// Returns the path and the bytes of the next metadata file, which has `snapshot` as its head. `path` is this
-    /// file's.
-    pub fn successor(&self, path: &str, snapshot: &Value) -> Result<(String, Vec<u8>)> {
-        let mut next = self.0.clone();
-        let id = &snapshot["snapshot-id"];
-        let now = &snapshot["timestamp-ms"];
-        let versions_kept = self.property("write.metadata.previous-versions-max").and_then(|limit| limit.parse().ok());
-        let additions = [
-            ("snapshots", snapshot.clone(), usize::MAX),
-            ("snapshot-log", json!({ "snapshot-id": id, "timestamp-ms": now }), usize::MAX),
-            (
-                "metadata-log",
-                json!({ "metadata-file": path, "timestamp-ms": self.0["last-updated-ms"] }),
-                versions_kept.unwrap_or(100).max(1),
-            ),
-        ];
-        for (list, item, limit) in additions {
-            let earlier = items(&self.0[list]);
-            next[list] = earlier[earlier.len().saturating_sub(limit - 1)..].iter().cloned().chain([item]).collect();
-        }
-        if !next["refs"].is_object() {
-            next["refs"] = json!({});
-        }
-        next["refs"][BRANCH] = self.branch_at(id);
-        next["current-snapshot-id"] = id.clone();
-        next["last-updated-ms"] = now.clone();
-        if !self.is_v1() {
-            next["last-sequence-number"] = snapshot["sequence-number"].clone();
-        }
+    /// Returns each branch and tag by its name. Old metadata has none, not even the main branch.
+    pub fn refs(&self) -> impl Iterator<Item = (&str, &Value)> {
+        self.0["refs"].as_object().into_iter().flatten().map(|(name, reference)| (name.as_str(), reference))
+    }
 
+    /// Returns the path and the bytes under which this metadata is stored, as the successor of the file at `path`.
+    pub fn encode_after(&self, path: &str) -> Result<(String, Vec<u8>)> {
         let number = name_of(path).split('-').next().and_then(|number| number.parse::<u32>().ok());
         let stem = format!("{}{:05}-{}", self.folder_for("metadata"), number.map_or(0, |last| last + 1), random_uuid());
         if self.property("write.metadata.compression-codec").is_some_and(|codec| codec.eq_ignore_ascii_case("gzip")) {
             let mut encoder = GzEncoder::new(Vec::new(), Default::default());
-            let bytes = encoder.write_all(next.to_string().as_bytes()).and_then(|()| encoder.finish());
+            let bytes = encoder.write_all(self.0.to_string().as_bytes()).and_then(|()| encoder.finish());
             return Ok((
                 format!("{stem}.gz.metadata.json"),
                 bytes.map_err(|cause| Error::io("pack the metadata", &cause))?,
             ));
         }
-        Ok((format!("{stem}.metadata.json"), next.to_string().into()))
+        Ok((format!("{stem}.metadata.json"), self.0.to_string().into()))
     }
 }

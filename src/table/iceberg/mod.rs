@@ -3,20 +3,22 @@
 //! The `iceberg` crate is not used, since it has no rewrite and needs an older Arrow.
 
 mod avro;
-mod catalog;
+pub mod catalog;
 mod commit;
 mod conflict;
 mod data_file;
 mod datum;
 mod delete_index;
+pub mod history;
 mod live_files;
 mod manifest;
 mod manifest_list;
 mod manifest_writer;
-mod metadata;
+pub mod metadata;
 mod metrics_mode;
 mod partition;
 mod schema;
+pub mod update;
 
 use std::sync::Arc;
 use std::time::Instant;

@@ -11,7 +11,7 @@ use super::journal::{self, END, Journal, Purpose, RESCUER, STAGED, Steps, SwapId
 use super::lease::{Acquired, Leases};
 use super::swap::Swap;
 use super::{PlainTable, ledger};
-use crate::model::maintenance::Expired;
+use crate::model::upkeep::Expired;
 use crate::runtime::session::Session;
 use crate::table::state::{plan_cache, plans};
 

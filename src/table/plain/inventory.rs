@@ -19,6 +19,8 @@ pub struct Inventory {
     pub tables: Vec<PlainTable>,
     /// These folders hold the state of tables.
     pub with_states: Vec<Location>,
+    /// The roots of the tables with a log, which have no journal.
+    pub logs: Vec<Location>,
 }
 
 pub async fn find(folder: &NamedFolder) -> Result<Inventory> {
@@ -30,6 +32,8 @@ pub async fn find(folder: &NamedFolder) -> Result<Inventory> {
         !top.store.exists(&top.folder).await? && own.state.store.exists(&own.state.folder).await.unwrap_or(false);
     if !is_dropped {
         let (found, with_states) = folder.walk(&Filter::default(), 0, false).await?;
+        let logs = found.iter().filter(|found| matches!(found.content, Content::Delta));
+        inventory.logs = logs.map(|found| found.location.clone()).collect();
         let found = found.into_iter().filter(|found| matches!(found.content, Content::Files(_)));
         inventory.partitions = found.map(|found| found.location).collect();
         inventory.with_states = with_states;

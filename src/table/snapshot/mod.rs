@@ -21,6 +21,8 @@ use roaring::RoaringTreemap;
 use super::SnapshotId;
 use super::transaction::{FileId, StagedGroup};
 use crate::model::summary::{Code, FormatNames};
+use crate::model::upkeep::Upkeep;
+use crate::runtime::session::Session;
 use crate::store::Location;
 use crate::store::object::ObjectRef;
 use columns::Columns;
@@ -174,6 +176,11 @@ impl From<Error> for CommitError {
     }
 }
 
+/// What a format may use for its upkeep.
+pub struct UpkeepTools<'a> {
+    pub session: &'a Session,
+}
+
 #[async_trait]
 pub trait Log: Send + Sync {
     fn snapshot(&self) -> &Snapshot;
@@ -213,6 +220,16 @@ pub trait Log: Send + Sync {
         change: &Change<'_>,
         conflicts: &mut [Option<String>],
     ) -> Result<Option<LogCommit>, CommitError>;
+
+    /// Says which upkeep was due when the table was opened.
+    fn upkeep_due(&self) -> Vec<Upkeep> {
+        Vec::new()
+    }
+
+    /// Does the upkeep that is due now, after the run's last commit, and says what it has done. It changes no row.
+    async fn do_upkeep(&self, _tools: &UpkeepTools<'_>) -> Result<Vec<Upkeep>> {
+        Ok(Vec::new())
+    }
 }
 
 pub fn kept_losing(url: &str) -> Error {

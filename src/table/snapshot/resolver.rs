@@ -12,7 +12,7 @@ use crate::store::{Access, Location, Store};
 
 /// Splits a URL into its bucket, as `--endpoint` and the environment reach it, and its key. A disk has no bucket.
 /// Nothing is unescaped.
-fn split(url: &str) -> Result<(Option<String>, &str)> {
+pub fn split(url: &str) -> Result<(Option<String>, &str)> {
     let on_disk = url.strip_prefix("file://localhost").or_else(|| url.strip_prefix("file:")).unwrap_or(url);
     if on_disk.starts_with('/') {
         return Ok((None, on_disk.trim_start_matches('/')));

@@ -21,6 +21,7 @@ use super::writer::SnapshotWriter;
 use super::{Log, TableDefaults};
 use crate::config::{Settings, dates};
 use crate::model::summary::{Code, SkippedFile, Verdict};
+use crate::model::upkeep::Upkeep;
 use crate::reader::{DataFiles, FetchedFile, FileReader, Folder};
 use crate::runtime::resources::Resources;
 use crate::runtime::rewriter::Rewriter;
@@ -71,6 +72,18 @@ fn with_table_defaults(mut settings: Settings, defaults: &TableDefaults) -> Sett
     settings
 }
 
+/// The state's folder is named after this, so the rule is a stored format.
+fn short_name(name: &str) -> &str {
+    let is_plain = dates::table_depth(&[name]) == 1 && !name.contains('/') && !name.is_empty();
+    if is_plain { name } else { "table" }
+}
+
+/// Returns the state of the table with this name and URL.
+pub fn state_of(session: &Session, named_state: &Location, name: &str, url: &str) -> State {
+    let folder = location::of_snapshot(named_state, short_name(name), url);
+    State { folder, actor: session.actor.clone(), plain_root: None }
+}
+
 impl SnapshotTable {
     pub fn new(
         session: &Session,
@@ -80,17 +93,12 @@ impl SnapshotTable {
         resources: Arc<Resources>,
     ) -> Self {
         let snapshot = log.snapshot();
-        // The state's folder is named after this, so the rule is a stored format.
-        let is_plain_name =
-            dates::table_depth(&[&snapshot.name]) == 1 && !snapshot.name.contains('/') && !snapshot.name.is_empty();
-        let name = if is_plain_name { &snapshot.name } else { "table" };
-        let folder = location::of_snapshot(named_state, name, &snapshot.url);
         let info = TableInfo {
             format: snapshot.format.names(),
             url: snapshot.url.clone(),
-            name: name.to_owned(),
+            name: short_name(&snapshot.name).to_owned(),
             root: snapshot.root.clone(),
-            state: State { folder, actor: session.actor.clone(), plain_root: None },
+            state: state_of(session, named_state, &snapshot.name, &snapshot.url),
             snapshot: Some(snapshot.id.clone()),
             capabilities: Capabilities {
                 inherits_grants: true,
@@ -289,6 +297,10 @@ impl Table for SnapshotTable {
             next_number: self.next_number.clone(),
             halt: halt.clone(),
         }))
+    }
+
+    fn upkeep_due(&self) -> Vec<Upkeep> {
+        self.index.log.upkeep_due()
     }
 
     fn transaction(&self) -> Option<&dyn Transaction> {

@@ -17,6 +17,8 @@ pub const LIFE: Duration = Duration::from_secs(30 * 86_400);
 const MARGIN: Duration = Duration::from_secs(2 * 86_400);
 /// This file is the plan itself. It is written last and removed first: without it, no task begins.
 pub const PLAN: &str = "plan.json";
+/// This record says that the plan's run has ended.
+pub const END: &str = "end";
 
 /// These are the records of the plan whose run the table's actor takes part in.
 pub struct Records {
@@ -24,12 +26,16 @@ pub struct Records {
     pub folder: Location,
 }
 
-fn folder_of(state: &State, run: &str) -> Location {
+pub fn folder_of(state: &State, run: &str) -> Location {
     state.subfolder(&format!("plans/{run}/"))
 }
 
 pub fn is_older(state: &State, run: &str, age: Duration) -> bool {
     run_id::time_of(run).is_some_and(|made| made.checked_add(age).is_ok_and(|until| until <= state.actor.machine.now()))
+}
+
+pub fn has_expired(state: &State, run: &str) -> bool {
+    is_older(state, run, LIFE + MARGIN)
 }
 
 impl Records {
@@ -75,7 +81,7 @@ impl Records {
 pub async fn expire(state: &State) -> Result<()> {
     let store = &state.folder.store;
     for run in store.list(&state.folder.key("plans/")).await?.folders {
-        if is_older(state, &run, LIFE + MARGIN) {
+        if has_expired(state, &run) {
             let folder = folder_of(state, &run);
             store.remove(vec![folder.key(PLAN)]).await?;
             store.remove_tree(&folder.folder).await?;

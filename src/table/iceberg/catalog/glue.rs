@@ -10,6 +10,7 @@ use crate::catalog::glue::GlueClient;
 use crate::catalog::http::Reply;
 use crate::catalog::retries::Retries;
 use crate::store::Access;
+use crate::table::iceberg::update::Update;
 use crate::table::snapshot::resolver::Resolver;
 
 /// Glue itself sets these fields of a table. An update must repeat every other field, known to us or not, or lose it.
@@ -102,7 +103,7 @@ impl Catalog for GlueCatalog {
         }
     }
 
-    async fn commit(&self, base: &LoadedTable, _: &Value, next: Option<&str>, retries: &Retries) -> Result<Answer> {
+    async fn commit(&self, base: &LoadedTable, _: Update<'_>, next: Option<&str>, retries: &Retries) -> Result<Answer> {
         let (mut table, path) = self.get(retries).await?;
         if base.path.as_ref() != Some(&path) {
             return Ok(Answer::Conflict);

@@ -8,10 +8,10 @@ mod sql;
 
 use async_trait::async_trait;
 use lakepress_core::error::{Error, Result};
-use serde_json::Value;
 
 use super::live_files::unreadable;
 use super::metadata::Metadata;
+use super::update::Update;
 use crate::catalog::address;
 use crate::catalog::answer::Answer;
 use crate::catalog::retries::Retries;
@@ -26,13 +26,15 @@ pub struct LoadedTable {
     pub metadata: Metadata,
     /// The path of the metadata file, if the catalog only points to one. We must then write the next file ourselves.
     pub path: Option<String>,
+    /// The path of the metadata file, whoever has written it. A REST catalog need not tell.
+    pub location: Option<String>,
 }
 
 impl LoadedTable {
-    async fn read(path: String, resolver: &Resolver) -> Result<Self> {
+    pub async fn read(path: String, resolver: &Resolver) -> Result<Self> {
         let bytes = resolver.locate(&path).await?.read().await?;
         let metadata = Metadata::parse(&bytes).map_err(unreadable(&path))?;
-        Ok(Self { metadata, path: Some(path) })
+        Ok(Self { metadata, location: Some(path.clone()), path: Some(path) })
     }
 }
 
@@ -44,12 +46,12 @@ pub trait Catalog: Send + Sync {
     /// Sends an update that cannot take effect, and fails if the catalog forbids it. Other failures prove nothing.
     async fn check_rights(&self) -> Result<()>;
 
-    /// Makes the snapshot the head, if the table is still as in `base`. `next` is the metadata file that has it,
+    /// Makes the update, if the table is still as in `base`. `next` is the metadata file that has it,
     /// if `base` has a path. An error is a refusal: that request will not take effect later.
     async fn commit(
         &self,
         base: &LoadedTable,
-        snapshot: &Value,
+        update: Update<'_>,
         next: Option<&str>,
         retries: &Retries,
     ) -> Result<Answer>;

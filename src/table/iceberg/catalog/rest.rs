@@ -14,7 +14,8 @@ use crate::catalog::http::{Headers, Http, Reply, Request, Signer};
 use crate::catalog::retries::Retries;
 use crate::store::s3::connect;
 use crate::store::{Access, escape};
-use crate::table::iceberg::metadata::{BRANCH, Metadata};
+use crate::table::iceberg::metadata::Metadata;
+use crate::table::iceberg::update::Update;
 use crate::table::snapshot::columns::random_uuid;
 use crate::table::snapshot::resolver::Resolver;
 
@@ -194,7 +195,8 @@ impl Catalog for RestCatalog {
         match self.send("load table", &self.path, None, retries).await? {
             Reply { status: 404, .. } => Err(self.name.not_in(&self.uri)),
             mut reply if reply.is_success() && reply.body.is_object() => {
-                Ok(LoadedTable { metadata: Metadata(reply.body["metadata"].take()), path: None })
+                let location = reply.body["metadata-location"].as_str().map(str::to_owned);
+                Ok(LoadedTable { metadata: Metadata(reply.body["metadata"].take()), path: None, location })
             }
             reply => Err(self.refused("load the table from", &reply)),
         }
@@ -212,18 +214,9 @@ impl Catalog for RestCatalog {
         }
     }
 
-    async fn commit(&self, base: &LoadedTable, snapshot: &Value, _: Option<&str>, retries: &Retries) -> Result<Answer> {
-        let metadata = &base.metadata;
-        let mut requirements =
-            vec![json!({ "type": "assert-ref-snapshot-id", "ref": BRANCH, "snapshot-id": metadata.head_id() })];
-        if let Some(uuid) = metadata.0["table-uuid"].as_str() {
-            requirements.push(json!({ "type": "assert-table-uuid", "uuid": uuid }));
-        }
-        let mut branch = metadata.branch_at(&snapshot["snapshot-id"]);
-        branch["action"] = "set-snapshot-ref".into();
-        branch["ref-name"] = BRANCH.into();
-        let updates = json!([{ "action": "add-snapshot", "snapshot": snapshot }, branch]);
-        let reply = self.update(requirements.into(), updates, retries).await?;
+    async fn commit(&self, base: &LoadedTable, update: Update<'_>, _: Option<&str>, retries: &Retries) -> Result<Answer> {
+        let requirements = update.requirements(&base.metadata).into();
+        let reply = self.update(requirements, update.actions(&base.metadata).into(), retries).await?;
         match reply.status {
             _ if reply.is_success() && reply.body["metadata"].is_object() => Ok(Answer::Committed),
             409 => Ok(Answer::Conflict),

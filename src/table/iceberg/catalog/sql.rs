@@ -5,13 +5,13 @@ use std::time::Duration;
 use async_trait::async_trait;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::text;
-use serde_json::Value;
 
 use super::{Catalog, LoadedTable, TableName};
 use crate::catalog::address;
 use crate::catalog::answer::Answer;
 use crate::catalog::retries::Retries;
 use crate::catalog::sql::{Database, Failure, SqlError, Statement};
+use crate::table::iceberg::update::Update;
 use crate::table::snapshot::resolver::Resolver;
 
 const FIND: Statement = Statement {
@@ -83,7 +83,7 @@ impl Catalog for SqlCatalog {
         }
     }
 
-    async fn commit(&self, base: &LoadedTable, _: &Value, next: Option<&str>, retries: &Retries) -> Result<Answer> {
+    async fn commit(&self, base: &LoadedTable, _: Update<'_>, next: Option<&str>, retries: &Retries) -> Result<Answer> {
         let (catalog_name, _) = self.find(retries).await?;
         let TableName { namespace, table } = self.name.clone();
         let next_path = next.unwrap_or_default().to_owned();
