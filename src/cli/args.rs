@@ -11,6 +11,7 @@ use super::convert::ConvertArgs;
 use super::report::ReportArgs;
 use super::table_args::{TABLE, TableArgs};
 use super::tasks::{CommitArgs, PlanArgs, WorkArgs};
+use super::vacuum::VacuumArgs;
 use crate::options::flags::{Flags, MarkerFlag};
 use crate::options::store_flags::StoreArgs;
 
@@ -61,6 +62,12 @@ pub enum Command {
         "run --config lakepress.toml --quiet --max-duration 45m --metrics-file lakepress.prom",
     ]))]
     Run(Box<RunArgs>),
+    /// Expire a Delta or Iceberg table's old versions, and delete the files that no version needs
+    #[command(after_help = examples(&[
+        "vacuum s3://lake/events --dry-run",
+        "vacuum 'iceberg://db.*' --catalog glue:// --retain 14d",
+    ]))]
+    Vacuum(Box<VacuumArgs>),
     /// Plan a compaction for many machines: deal a table's groups out to tasks
     #[command(after_help = examples(&[
         "plan s3://lake/events --sort user_id,event_ts --tasks 64 --out s3://lake/plans/events.json",

@@ -18,6 +18,7 @@ mod run;
 mod sinks;
 mod table_args;
 mod tasks;
+mod vacuum;
 
 use std::ffi::OsString;
 use std::process::ExitCode;
@@ -115,6 +116,7 @@ async fn dispatch(console: &Console, command: Command, given: &Layer) -> Exit {
         Command::History(args) => maintenance::history(console, &args).await,
         Command::Undo(args) => maintenance::undo(console, &args).await,
         Command::Clean(args) => maintenance::clean(console, &args).await,
+        Command::Vacuum(args) => vacuum::run(console, &args).await,
         Command::Demo { dir } => demo::run(console, dir).await.unwrap_or_else(|error| fail(console, error)),
         Command::Completions { shell } => print(console, &manual::completions(shell)),
         Command::Man => print(console, &manual::page()),

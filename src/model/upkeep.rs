@@ -93,6 +93,9 @@ pub struct Expiry {
 #[derive(Clone, Debug, Serialize)]
 pub struct Vacuumed {
     pub format: &'static str,
+    /// What the format calls a version.
+    #[serde(skip)]
+    pub version_noun: &'static str,
     pub retain_seconds: u64,
     pub orphan_age_seconds: u64,
     #[serde(flatten)]
@@ -135,5 +138,7 @@ pub enum Vacuum {
     /// A plain table is cleaned.
     OfFolder(Expired),
     /// Among several tables, one that must not be vacuumed is skipped for this reason.
-    Skipped { skipped: String },
+    Skipped {
+        skipped: String,
+    },
 }

@@ -5,3 +5,4 @@ pub mod convert_flags;
 pub mod flags;
 pub mod layer;
 pub mod store_flags;
+pub mod vacuum_flags;

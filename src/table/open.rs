@@ -8,8 +8,8 @@ use super::addresses::Addresses;
 use super::log_address::{LogAddress, LogName};
 use super::plain::folder::NamedFolder;
 use super::set::{Members, TableSet};
-use super::snapshot::table::SnapshotTable;
 use super::snapshot::Format;
+use super::snapshot::table::SnapshotTable;
 use super::state::location;
 use super::walk::keyed_folders;
 use super::{SnapshotId, owners};
@@ -90,7 +90,8 @@ pub async fn tables_within(
             }
             Named::Iceberg(name) => iceberg_name(name, addresses)?,
         };
-        set_of_log(session, LogAddress { name, access: access.clone(), named_state: state }, at, settings, resources).await
+        set_of_log(session, LogAddress { name, access: access.clone(), named_state: state }, at, settings, resources)
+            .await
     };
     let set = session.until_stopped(open).await?;
     tracing::info!(url = set.url(), format = set.table().info().format.format, "opened");
@@ -107,7 +108,11 @@ pub async fn nested(prefix: &TableSet, root: &Location, is_alone: bool) -> Resul
     }
     settings.filter.allows_undated |= !is_alone;
     settings.filter.allows_unkeyed = !is_alone;
-    let log = LogAddress { name: LogName::Delta(root.clone()), access: prefix.access.clone(), named_state: named_state.clone() };
+    let log = LogAddress {
+        name: LogName::Delta(root.clone()),
+        access: prefix.access.clone(),
+        named_state: named_state.clone(),
+    };
     let set = session.until_stopped(set_of_log(session, log, None, settings, prefix.reader.resources.clone())).await?;
     Ok(TableSet { server: prefix.server.clone(), ..set })
 }
@@ -171,7 +176,8 @@ pub async fn histories(session: &Session, addresses: &Addresses, settings: Setti
 pub fn histories_at(folder: &NamedFolder, roots: Vec<Location>) -> Vec<LogAddress> {
     let named_state = &folder.named_state;
     // A Delta table's history is read from its own folder alone.
-    let address = |root| LogAddress { name: LogName::Delta(root), access: Access::default(), named_state: named_state.clone() };
+    let address =
+        |root| LogAddress { name: LogName::Delta(root), access: Access::default(), named_state: named_state.clone() };
     roots.into_iter().map(address).collect()
 }
 

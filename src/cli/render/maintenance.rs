@@ -5,13 +5,11 @@ use serde::Serialize;
 
 use super::summary::change;
 use super::{grid, label, printable};
-use crate::model::maintenance::{
-    Action, History, PastRun, Recovered, RecoveredSwap, Report, ReversedGroup, Undone,
-};
+use crate::model::maintenance::{Action, History, PastRun, Recovered, RecoveredSwap, Report, ReversedGroup, Undone};
 use crate::model::upkeep::Expired;
 
 /// Renders a report table by table. `body` is given each table's result, and whether this is a dry run.
-fn render<T>(report: &Report<T>, body: impl Fn(&T, bool) -> String) -> String {
+pub fn render<T>(report: &Report<T>, body: impl Fn(&T, bool) -> String) -> String {
     let tables: String = report
         .tables
         .iter()
@@ -43,21 +41,23 @@ pub fn recovered(report: &Report<Recovered>) -> String {
 }
 
 pub fn cleaned(report: &Report<Expired>) -> String {
-    render(report, |expired, dry_run| {
-        let verb = if dry_run { "would drop" } else { "dropped" };
-        let mut out = format!(
-            " {verb} {} of kept originals, from {}\n",
-            bytes(expired.bytes_dropped),
-            counted(expired.swaps_dropped, "swap")
+    render(report, dropped)
+}
+
+pub fn dropped(expired: &Expired, dry_run: bool) -> String {
+    let verb = if dry_run { "would drop" } else { "dropped" };
+    let mut out = format!(
+        " {verb} {} of kept originals, from {}\n",
+        bytes(expired.bytes_dropped),
+        counted(expired.swaps_dropped, "swap")
+    );
+    if expired.swaps_kept > 0 {
+        out += &format!(
+            " those of {} stay: their time is not up (--keep 0 overrides that), or a swap is open\n",
+            counted(expired.swaps_kept, "swap")
         );
-        if expired.swaps_kept > 0 {
-            out += &format!(
-                " those of {} stay: their time is not up (--keep 0 overrides that), or a swap is open\n",
-                counted(expired.swaps_kept, "swap")
-            );
-        }
-        out
-    })
+    }
+    out
 }
 
 /// Returns a status's name in `--json`, with spaces for its underscores.

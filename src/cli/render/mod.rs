@@ -10,6 +10,7 @@ pub mod metrics;
 pub mod progress;
 pub mod summary;
 pub mod tasks;
+pub mod vacuum;
 
 use comfy_table::{CellAlignment, Table, presets};
 use lakepress_core::text::partition as label;

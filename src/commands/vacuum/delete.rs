@@ -93,10 +93,9 @@ async fn delete(
             if halt.is_cancelled() {
                 return refusals.into_result();
             }
-            let files = Vec::from_iter(round.iter().filter_map(|&(index, _)| Some((index, garbage.file_if_due(index)?))));
-            let keys = |batch: &[(usize, &Entry)]| {
-                batch.iter().map(|(_, file)| root.key(&file.name)).collect()
-            };
+            let files =
+                Vec::from_iter(round.iter().filter_map(|&(index, _)| Some((index, garbage.file_if_due(index)?))));
+            let keys = |batch: &[(usize, &Entry)]| batch.iter().map(|(_, file)| root.key(&file.name)).collect();
             let results = join_all(files.chunks(BATCH).map(|batch| delete_batch(&root, keys(batch)))).await;
             let deleted_before = deleted.len();
             for ((index, file), result) in files.iter().zip(results.into_iter().flatten()) {

@@ -88,7 +88,11 @@ impl Request<'_> {
         for log in logs {
             if let Err(error) = self.vacuum(log, true, report).await {
                 let is_interrupted = error.is(Kind::Interrupted);
-                report.errors.push(if error.message.contains(&log.url()) { error.message } else { error.within(log.url()).message });
+                report.errors.push(if error.message.contains(&log.url()) {
+                    error.message
+                } else {
+                    error.within(log.url()).message
+                });
                 if is_interrupted {
                     return;
                 }
@@ -140,7 +144,8 @@ impl Request<'_> {
         let must_ask = self.confirm.is_some() && !self.dry_run;
         if must_check || must_ask {
             let dry = folder.with_settings(Settings::without_rewrites(true));
-            let dropped = |report: &Report<Expired>| report.tables.iter().map(|table| table.body.swaps_dropped).sum::<u64>();
+            let dropped =
+                |report: &Report<Expired>| report.tables.iter().map(|table| table.body.swaps_dropped).sum::<u64>();
             let planned = clean::clean(&dry, retain).await?;
             if must_check && dropped(&planned) > dropped(&clean::clean(&dry, None).await?) {
                 return Err(Error::usage(format!(

@@ -180,6 +180,7 @@ impl Garbage {
         let orphan_age = orphan_age(&info, settings);
         let outline = Vacuumed {
             format: info.format.names().format,
+            version_noun: info.format.names().commit,
             retain_seconds: settings.retain.unwrap_or(info.retention).as_secs(),
             orphan_age_seconds: orphan_age.as_secs(),
             expiry,
@@ -204,7 +205,9 @@ impl Garbage {
         let cutoff = self.retention.cutoff(orphan_age);
         // A store that gives no time would make every file look old.
         let is_old = |entry: &Entry| (1..cutoff).contains(&entry.modified.as_millisecond());
-        let is_orphan = |entry: &Entry, path: &str| is_old(entry) && !self.history.is_hidden(path) && !plans.may_commit(name_of(path));
+        let is_orphan = |entry: &Entry, path: &str| {
+            is_old(entry) && !self.history.is_hidden(path) && !plans.may_commit(name_of(path))
+        };
         let kind_of = |(entry, mark): (&Entry, &Mark)| {
             let kind = match *mark {
                 Mark::Needed => return None,
@@ -221,7 +224,9 @@ impl Garbage {
         };
         let mut due = Vec::from_iter(self.tree.files.iter().zip(&marks.of_files).map(kind_of));
         for (index, entry) in self.tree.files.iter().enumerate() {
-            let Some(path) = checksummed(&entry.name).filter(|_| marks.of_files[index] == Mark::Unnamed) else { continue };
+            let Some(path) = checksummed(&entry.name).filter(|_| marks.of_files[index] == Mark::Unnamed) else {
+                continue;
+            };
             if self.tree.index_of(&path).map_or_else(|| is_orphan(entry, &path), |file| due[file].is_some()) {
                 due[index] = Some(FileKind::Checksum);
             }

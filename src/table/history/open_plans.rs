@@ -26,7 +26,8 @@ pub struct OpenPlans {
 
 impl OpenPlans {
     pub async fn read(state: &State) -> Result<Self> {
-        let mut found = Self { state: state.clone(), snapshots: Vec::new(), open: BTreeSet::new(), ended: BTreeSet::new() };
+        let mut found =
+            Self { state: state.clone(), snapshots: Vec::new(), open: BTreeSet::new(), ended: BTreeSet::new() };
         let store = &state.folder.store;
         for run in unless_denied(state.subfolder("plans/").list().await)?.folders {
             if plans::has_expired(state, &run) {

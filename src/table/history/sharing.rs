@@ -30,7 +30,8 @@ fn other_table(format: Format, path: &str) -> Option<(&'static str, &str)> {
     for (log, kind) in LOG_FOLDERS {
         let Some((holder, _)) = path.split_once(log) else { continue };
         // A table that was made from a stream's folder keeps that stream's list.
-        let is_own = holder.is_empty() && (log == "_spark_metadata/" || (log, format) == (owners::DELTA_LOG, Format::Delta));
+        let is_own =
+            holder.is_empty() && (log == "_spark_metadata/" || (log, format) == (owners::DELTA_LOG, Format::Delta));
         if split_key(holder).1.is_empty() && !is_own && !is_hidden(holder) {
             return Some((kind, &path[..holder.len() + log.len()]));
         }

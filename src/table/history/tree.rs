@@ -37,7 +37,9 @@ pub enum Place {
 pub fn is_hidden(path: &str) -> bool {
     let (folders, name) = crate::store::split_key(path);
     name.starts_with(['.', '_'])
-        || folders.split('/').any(|folder| folder.starts_with('.') || (folder.starts_with('_') && !folder.contains('=')))
+        || folders
+            .split('/')
+            .any(|folder| folder.starts_with('.') || (folder.starts_with('_') && !folder.contains('=')))
 }
 
 /// Whether a path has no empty, `.` or `..` part. Hadoop and file systems resolve those, and object stores do not.

@@ -65,8 +65,9 @@ impl Update<'_> {
                 set_ref(BRANCH, base.branch_at(&snapshot["snapshot-id"])),
             ],
             Self::Expire { snapshots, refs } => {
-                let mut all =
-                    Vec::from_iter(refs.iter().map(|name| json!({ "action": "remove-snapshot-ref", "ref-name": name })));
+                let mut all = Vec::from_iter(
+                    refs.iter().map(|name| json!({ "action": "remove-snapshot-ref", "ref-name": name })),
+                );
                 let ids = HashSet::from_iter(snapshots.iter().copied());
                 for (list, action) in STATISTICS {
                     let removed = items(&base.0[list]).iter().filter(|item| is_of(item, &ids));

@@ -214,7 +214,13 @@ impl Catalog for RestCatalog {
         }
     }
 
-    async fn commit(&self, base: &LoadedTable, update: Update<'_>, _: Option<&str>, retries: &Retries) -> Result<Answer> {
+    async fn commit(
+        &self,
+        base: &LoadedTable,
+        update: Update<'_>,
+        _: Option<&str>,
+        retries: &Retries,
+    ) -> Result<Answer> {
         let requirements = update.requirements(&base.metadata).into();
         let reply = self.update(requirements, update.actions(&base.metadata).into(), retries).await?;
         match reply.status {

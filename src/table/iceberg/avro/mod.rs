@@ -3,12 +3,16 @@
 //! The `apache_avro` crate encodes and decodes the values. The container is our own code, since the crate would write
 //! the schema back in its own form and drop the attributes that Iceberg has added to it.
 
+pub mod scan;
+
 use std::collections::BTreeMap;
+use std::io::Read;
 
 use apache_avro::reader::datum::GenericDatumReader;
 use apache_avro::types::Value;
 use apache_avro::writer::datum::GenericDatumWriter;
 use apache_avro::{Codec, Schema};
+use flate2::bufread::DeflateDecoder;
 use lakepress_core::error::{Error, Result};
 use serde_json::{Value as Json, json};
 
@@ -182,23 +186,30 @@ impl<'a> Reader<'a> {
     /// Calls `take` with each record of the file.
     pub fn for_each(&self, mut take: impl FnMut(Value) -> Result<()>) -> Result<()> {
         let schema = parse(&self.schema)?;
-        let mut rest = self.blocks;
         let reader = GenericDatumReader::builder(&schema).build().map_err(malformed)?;
+        self.for_each_record(|bytes| take(reader.read_value(bytes).map_err(malformed)?))
+    }
+
+    /// Calls `read` once for each record, with bytes that begin with it. It must take the record off them.
+    fn for_each_record(&self, mut read: impl FnMut(&mut &[u8]) -> Result<()>) -> Result<()> {
+        let mut rest = self.blocks;
+        let mut block = Vec::new();
         let cut_off = || malformed("a block is cut off");
         while !rest.is_empty() {
-            let mut read_length = || {
-                number(&read_one(&Schema::Long, &mut rest)?).and_then(|size| size.try_into().ok()).ok_or_else(cut_off)
-            };
-            let count: usize = read_length()?;
-            let size: usize = read_length()?;
-            let mut block = rest.split_off(..size).ok_or_else(cut_off)?.to_vec();
+            let count = scan::read_number(&mut rest).filter(|count| *count >= 0).ok_or_else(cut_off)?;
+            let packed = scan::read_bytes(&mut rest).ok_or_else(cut_off)?;
             rest = rest.strip_prefix(self.sync).ok_or_else(cut_off)?;
-            self.codec.decompress(&mut block).map_err(malformed)?;
-            let mut block = &block[..];
-            for _ in 0..count {
-                take(reader.read_value(&mut block).map_err(malformed)?)?;
+            block.clear();
+            // Nearly every file has this codec, which `flate2` decodes several times as fast as `apache_avro` does.
+            if let Codec::Deflate(_) = self.codec {
+                DeflateDecoder::new(packed).read_to_end(&mut block).map_err(malformed)?;
+            } else {
+                block.extend_from_slice(packed);
+                self.codec.decompress(&mut block).map_err(malformed)?;
             }
-            if !block.is_empty() {
+            let mut records = &block[..];
+            (0..count).try_for_each(|_| read(&mut records))?;
+            if !records.is_empty() {
                 return Err(malformed("a block holds more than it counts"));
             }
         }
