@@ -75,6 +75,8 @@ pub struct Settings {
     pub jobs: Option<usize>,
     pub memory: Option<u64>,
     pub spill_dir: Option<PathBuf>,
+    /// If set, `run` vacuums the table after it has compacted it.
+    pub vacuum: Option<vacuum::VacuumSettings>,
 }
 
 impl Default for Settings {
@@ -113,6 +115,7 @@ impl Default for Settings {
             jobs: None,
             memory: None,
             spill_dir: None,
+            vacuum: None,
         }
     }
 }

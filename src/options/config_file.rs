@@ -13,6 +13,7 @@ use toml::de::{DeTable, DeValue};
 use super::convert_flags::ConvertFlags;
 use super::flags::Flags;
 use super::layer::{self, Layer, OF_THE_CALL};
+use super::vacuum_flags::ScheduledVacuum;
 use crate::commands::convert::Request;
 use crate::commands::run::overlap::Entry;
 use crate::config::Settings;
@@ -72,7 +73,7 @@ fn with_reader<T>(path: &Path, read_with: impl FnOnce(&Reader<'_>) -> Result<T>)
         .parent()
         .filter(|folder| !folder.starts_with("/dev") && !folder.starts_with("/proc"))
         .unwrap_or(Path::new(""));
-    read_with(&Reader { path, text, folder: folder.to_owned(), command: layer::table_command() })
+    read_with(&Reader { path, text, folder: folder.to_owned(), command: layer::config_command() })
 }
 
 impl Reader<'_> {
@@ -167,11 +168,16 @@ impl Reader<'_> {
                 "a glob's tables cannot all be written to one place; name the prefix, and set all-tables = true".into(),
             ));
         }
+        let vacuum: ScheduledVacuum = layer::parsed(self.command.clone(), &[defaults, &own])?;
+        let vacuum = vacuum.settings().map_err(|error| wrong(error.message))?;
         Ok(Entry {
             addresses: store
                 .addresses(&self.resolve_path(start), options.to.as_deref())
                 .map_err(|error| wrong(error.message))?,
-            settings: options.settings(Settings::scheduled()).map_err(|error| wrong(error.message))?,
+            settings: Settings {
+                vacuum,
+                ..options.settings(Settings::scheduled()).map_err(|error| wrong(error.message))?
+            },
             pattern,
         })
     }

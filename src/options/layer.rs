@@ -13,6 +13,7 @@ use lakepress_core::text;
 
 use super::convert_flags::ConvertFlags;
 use super::flags::{Flags, check_webhook};
+use super::vacuum_flags::ScheduledVacuum;
 use crate::catalog::address::{self, Catalog};
 use crate::store::address::Address;
 use crate::store::check_endpoint;
@@ -36,6 +37,11 @@ pub fn canonical(name: &str) -> &str {
 /// Returns a command that takes [`Flags`] and nothing else.
 pub fn table_command() -> Command {
     Flags::augment_args(Command::new("lakepress").no_binary_name(true).disable_help_flag(true))
+}
+
+/// Returns a command that takes the options of a config's `[defaults]` or `[[table]]`.
+pub fn config_command() -> Command {
+    ScheduledVacuum::augment_args(table_command())
 }
 
 /// Returns a command that takes the options of a config's `[[convert]]`.
@@ -118,9 +124,10 @@ pub fn of_flags(command: &Command, matches: &ArgMatches) -> Layer {
 /// variable counts as not set.
 pub fn of_environment(command: &Command, given: &Layer) -> Result<Layer, String> {
     let known = table_command();
-    // For `clean`, this flag cuts short what earlier runs promised, which a variable meant for `compact` must not do.
+    // A variable that is meant for `compact` must not make these commands delete more.
+    const NOT_MEANT: [(&str, &str); 2] = [("clean", "keep"), ("vacuum", "all-tables")];
     let is_meant = |name: &str| {
-        (name == "config" || find(&known, name).is_some()) && (command.get_name(), name) != ("clean", "keep")
+        (name == "config" || find(&known, name).is_some()) && !NOT_MEANT.contains(&(command.get_name(), name))
     };
     let has_order = ORDERS.iter().any(|name| given.contains_key(*name));
     let is_given = |name: &str| given.contains_key(name) || (has_order && ORDERS.contains(&name));

@@ -1,16 +1,16 @@
 import itertools
 import os
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from unittest.mock import patch
 
 import pytest
 from buckets import Bucket
-from catalogs import Sqlite
+from catalogs import Glue, Postgres, Rest, Sqlite
 from clouds import InAzure, InGcs
 from lakes import make_lake
 from places import InBucket, OnDisk
 from proxy import Proxy
-from servers import STORES, client_environment, nowhere
+from servers import STORES, client_environment, moto, nowhere, postgresql
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -111,3 +111,47 @@ def catalog(request, tmp_path):
 def default_names(monkeypatch):
     """For tests of the rules about names, which the others lift."""
     monkeypatch.delenv("LAKEPRESS_ANY_NAMES")
+
+
+@pytest.fixture(scope="module")
+def postgres_uri():
+    with postgresql() as uri:
+        yield uri
+
+
+@pytest.fixture(scope="module")
+def moto_endpoint():
+    with moto() as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def rest(tmp_path):
+    with closing(Rest(tmp_path)) as catalog:
+        yield catalog
+
+
+@pytest.fixture
+def sqlite(tmp_path, bucket, proxy):
+    return Sqlite(tmp_path, bucket, proxy)
+
+
+@pytest.fixture
+def postgres(postgres_uri, bucket, proxy):
+    catalog = Postgres(postgres_uri, bucket, proxy)
+    with catalog.client:
+        yield catalog
+
+
+@pytest.fixture
+def glue(moto_endpoint, bucket, proxy, monkeypatch):
+    catalog = Glue(moto_endpoint, bucket, proxy)
+    monkeypatch.setenv("AWS_ENDPOINT_URL_GLUE", catalog.endpoint)
+    with closing(catalog.front):
+        yield catalog
+
+
+@pytest.fixture
+def each(request):
+    """The catalog of the kind that it is given."""
+    return request.getfixturevalue(request.param)

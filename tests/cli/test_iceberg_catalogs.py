@@ -16,63 +16,20 @@ from botocore.auth import SigV4Auth
 from botocore.awsrequest import AWSRequest
 from botocore.credentials import Credentials
 from buckets import Bucket
-from catalogs import Glue, Postgres, Rest, Seaweed, Sqlite, failure, once, writes
+from catalogs import Postgres, Rest, Seaweed, Sqlite, failure, once, writes
 from iceberg_deletes import commit, data_file, equality_deletes, position_deletes, read
 from icebergs import visits
 from lakes import by_path, lakepress, start, statuses
 from proxy import RESET, Answer, Proxy, error
 from pyiceberg.catalog.rest import RestCatalog
 from pyiceberg.types import StringType
-from servers import ACCESS_KEY, SECRET_KEY, free_port, moto, postgresql, seaweedfs
+from servers import ACCESS_KEY, SECRET_KEY, free_port, seaweedfs
 
 A = {"region": "a"}
 KILLS = int(os.environ.get("LAKEPRESS_KILLS", "5"))
 IMPATIENT = {"commit.retry.total-timeout-ms": "1500"}
 KINDS = ["rest", "sqlite", "postgres", "glue"]
 TOKEN, CLIENT_SECRET = "t0ken-of-the-catalog", "s3cret+of&the:client"
-
-
-@pytest.fixture(scope="module")
-def postgres_uri():
-    with postgresql() as uri:
-        yield uri
-
-
-@pytest.fixture(scope="module")
-def moto_endpoint():
-    with moto() as endpoint:
-        yield endpoint
-
-
-@pytest.fixture
-def rest(tmp_path):
-    with closing(Rest(tmp_path)) as catalog:
-        yield catalog
-
-
-@pytest.fixture
-def sqlite(tmp_path, bucket, proxy):
-    return Sqlite(tmp_path, bucket, proxy)
-
-
-@pytest.fixture
-def postgres(postgres_uri, bucket, proxy):
-    catalog = Postgres(postgres_uri, bucket, proxy)
-    with catalog.client:
-        yield catalog
-
-
-@pytest.fixture
-def glue(moto_endpoint, bucket, proxy, monkeypatch):
-    catalog = Glue(moto_endpoint, bucket, proxy)
-    monkeypatch.setenv("AWS_ENDPOINT_URL_GLUE", catalog.endpoint)
-    with closing(catalog.front):
-        yield catalog
-
-
-@pytest.fixture
-def each(request):
-    return request.getfixturevalue(request.param)
 
 
 def on(*kinds):

@@ -2,14 +2,9 @@
 
 import hashlib
 import json
-import os
-import pty
 import re
-import select
 import shlex
-import subprocess
 import uuid
-from contextlib import suppress
 
 import duckdb
 import lakepress as package
@@ -22,6 +17,7 @@ from lakes import BINARY, as_json, compact, data_files, events, ids, lakepress, 
 from places import encoded
 from plans import Plan
 from releases import RELEASED, Fixture
+from terminal import on_a_terminal
 
 CONDITION = "nothing reads these names or writes them again"
 SPARK = "part-{n:05}-{uuid}-c000.zstd.parquet"
@@ -234,21 +230,6 @@ def test_the_outputs_of_a_release_merge_with_their_inputs_kind_and_no_other(tmp_
     expected = ids(folder)
     assert_asks_for_the_flag(compact(folder, code=1))
     assert (ids(folder), len(data_files(folder)), other.exists()) == (expected, 2, True)
-
-
-def on_a_terminal(answers, *arguments):
-    """Gives each question the next answer, or a no. Returns the exit code, the questions, and all that was shown."""
-    ours, theirs = pty.openpty()
-    process = subprocess.Popen([BINARY, *map(str, arguments)], stdin=theirs, stdout=theirs, stderr=theirs)
-    os.close(theirs)
-    screen, answered, answers = b"", 0, iter(answers)
-    with suppress(OSError):
-        while select.select([ours], [], [], 60)[0] and (shown := os.read(ours, 4096)):
-            screen += shown
-            if screen.count(b"[y/N]") > answered:
-                answered += os.write(ours, f"{next(answers, 'n')}\n".encode()) > 0
-    os.close(ours)
-    return process.wait(10), screen.decode().split("[y/N]")[:-1], screen.decode()
 
 
 @pytest.mark.parametrize(("answers", "files"), [("yy", 1), ("ny", 4), (["", "y"], 4), ("yn", 6), ("nn", 6)])
