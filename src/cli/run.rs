@@ -5,8 +5,8 @@ use lakepress_core::error::Error;
 use super::args::RunArgs;
 use super::console::{Console, Exit};
 use super::finish::finish;
-use super::render::conversion;
 use super::render::summary::{Call, render};
+use super::render::{conversion, vacuum};
 use super::sinks;
 use crate::commands::run;
 use crate::config::Settings;
@@ -39,10 +39,12 @@ pub async fn run(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
         let destinations = run::destinations(&conversions);
         let converted = run::convert(&session, conversions, &entries, &settings).await?;
         let schedule = run::plan(&session, entries, &destinations, &settings).await?;
+        let to_vacuum = run::vacuum::targets(&schedule);
         let mut summary = run::execute(schedule).await;
+        run::vacuum::run(&session, to_vacuum, &mut summary).await;
         let text = if has_tables {
             let call = Call { locator: "TABLE".into(), keep: None, has_sort: true };
-            conversion::tables(&converted) + &render(&summary, &call)
+            conversion::tables(&converted) + &render(&summary, &call) + &vacuum::of_run(&summary)
         } else {
             conversion::render(&Summary { seconds: summary.seconds, ..converted.clone() })
         };

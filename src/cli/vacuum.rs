@@ -2,11 +2,14 @@
 
 use clap::Args;
 use futures::FutureExt;
+use globset::GlobMatcher;
 
 use super::console::{Console, Exit};
 use super::table_args::TableArgs;
 use super::{maintenance, render};
 use crate::commands::vacuum::{Confirm, Request};
+use crate::config::Settings;
+use crate::config::filter::{self, Filter};
 use crate::options::vacuum_flags::VacuumFlags;
 
 #[derive(Args)]
@@ -18,6 +21,9 @@ pub struct VacuumArgs {
     /// Also vacuum the Delta tables below a folder
     #[arg(long)]
     all_tables: bool,
+    /// Tables to leave alone, below a folder or in a namespace; may be repeated
+    #[arg(long, value_name = "GLOB", value_parser = filter::glob)]
+    exclude: Vec<GlobMatcher>,
     /// Say what would be deleted, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -42,7 +48,9 @@ pub async fn run(console: &Console, args: &VacuumArgs) -> Exit {
             confirm: (!args.yes && Console::can_ask()).then_some(ask),
             halt: &session.stop,
         };
-        request.run(&addresses, args.all_tables).await
+        let filter = Filter { exclude: args.exclude.clone(), ..Filter::default() };
+        let selection = Settings { all_tables: args.all_tables, filter, ..Settings::without_rewrites(args.dry_run) };
+        request.run(&addresses, selection).await
     };
     let report = console.within_grace(vacuum).await;
     maintenance::finish(console, args.table.output, args.dry_run, report, render::vacuum::render)

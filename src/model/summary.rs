@@ -340,6 +340,8 @@ pub struct TableSummary {
     /// This is set where `run` has vacuumed the table.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub vacuum: Option<Vacuum>,
+    #[serde(skip)]
+    pub has_failed_vacuum: bool,
     pub partitions: Vec<PartitionSummary>,
 }
 
@@ -497,6 +499,7 @@ impl Summary {
                 conversion: None,
                 upkeep: Vec::new(),
                 vacuum: None,
+                has_failed_vacuum: false,
                 partitions: Vec::new(),
             });
             self.tables.len() - 1

@@ -96,6 +96,8 @@ pub struct Vacuumed {
     /// What the format calls a version.
     #[serde(skip)]
     pub version_noun: &'static str,
+    /// This is true if nothing was changed, and the counts are of what is due.
+    pub dry_run: bool,
     pub retain_seconds: u64,
     pub orphan_age_seconds: u64,
     #[serde(flatten)]

@@ -96,7 +96,8 @@ impl Session {
 
     /// Adds to a summary the notices, the requests and the time of the call so far.
     pub fn complete(&self, summary: &mut Summary) {
-        summary.notices.extend(self.notices());
+        let known: HashSet<_> = summary.notices.iter().cloned().collect();
+        summary.notices.extend(self.notices().into_iter().filter(|notice| !known.contains(notice)));
         summary.requests = self.request_counter.read();
         summary.seconds = self.deadline.started.elapsed().as_secs_f64();
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use lakepress_core::error::Result;
+use lakepress_core::error::{Error, Result};
 
 use super::SnapshotId;
 use super::history::History;
@@ -28,6 +28,8 @@ pub struct LogAddress {
     pub access: Access,
     /// What `--state` names.
     pub named_state: Option<Location>,
+    /// This is true if the user has named only a partition of the table.
+    pub is_a_partition: bool,
 }
 
 impl LogAddress {
@@ -55,6 +57,12 @@ impl LogAddress {
 
     /// Opens the table for a vacuum, with the state that holds its plans.
     pub async fn open_history(&self, session: &Session) -> Result<(Box<dyn History>, State)> {
+        if self.is_a_partition {
+            return Err(Error::usage(format!(
+                "a partition was named, and a vacuum takes the whole table; name {}",
+                self.url()
+            )));
+        }
         let history = self.history().await?;
         let info = history.info();
         let named_state = self.named_state.clone();
@@ -77,7 +85,7 @@ impl LogAddress {
     }
 
     #[cfg(not(all(feature = "delta", feature = "iceberg")))]
-    fn is_not_built(&self) -> lakepress_core::error::Error {
+    fn is_not_built(&self) -> Error {
         use super::snapshot::Format;
         let format = if matches!(self.name, LogName::Delta(_)) { Format::Delta } else { Format::Iceberg };
         format.is_not_built(&self.url())

@@ -31,6 +31,12 @@ enum Named {
     Iceberg(String),
 }
 
+impl Named {
+    fn is_a_partition(&self) -> bool {
+        matches!(self, Self::Delta { root, top } if root.folder != top.folder)
+    }
+}
+
 async fn recognise(session: &Session, addresses: &Addresses) -> Result<Named> {
     if let Address::Iceberg(name) = &addresses.table {
         return Ok(Named::Iceberg(name.clone()));
@@ -69,6 +75,7 @@ pub async fn tables_within(
     let access = Access { request_counter: session.request_counter.clone(), ..addresses.access.clone() };
     let open = async {
         let named = recognise(session, addresses).await?;
+        let is_a_partition = named.is_a_partition();
         let state = addresses.open_state(&session.request_counter).await?;
         let name = match named {
             Named::Folder(top) => {
@@ -90,8 +97,14 @@ pub async fn tables_within(
             }
             Named::Iceberg(name) => iceberg_name(name, addresses)?,
         };
-        set_of_log(session, LogAddress { name, access: access.clone(), named_state: state }, at, settings, resources)
-            .await
+        set_of_log(
+            session,
+            LogAddress { name, access: access.clone(), named_state: state, is_a_partition },
+            at,
+            settings,
+            resources,
+        )
+        .await
     };
     let set = session.until_stopped(open).await?;
     tracing::info!(url = set.url(), format = set.table().info().format.format, "opened");
@@ -112,6 +125,7 @@ pub async fn nested(prefix: &TableSet, root: &Location, is_alone: bool) -> Resul
         name: LogName::Delta(root.clone()),
         access: prefix.access.clone(),
         named_state: named_state.clone(),
+        is_a_partition: false,
     };
     let set = session.until_stopped(set_of_log(session, log, None, settings, prefix.reader.resources.clone())).await?;
     Ok(TableSet { server: prefix.server.clone(), ..set })
@@ -151,23 +165,17 @@ pub async fn histories(session: &Session, addresses: &Addresses, settings: Setti
     let access = Access { request_counter: session.request_counter.clone(), ..addresses.access.clone() };
     let open = async {
         let named = recognise(session, addresses).await?;
+        let is_a_partition = named.is_a_partition();
         let named_state = addresses.open_state(&session.request_counter).await?;
         let name = match named {
             Named::Folder(top) => {
                 let resources = Resources::of(&settings, top.is_remote())?;
                 return Ok(Histories::Folder(NamedFolder::new(session, top, named_state, settings, resources)));
             }
-            Named::Delta { root, top } if root.folder != top.folder => {
-                return Err(Error::usage(format!(
-                    "{} is a partition, and a vacuum takes the whole table; name {}",
-                    top.url(),
-                    root.url()
-                )));
-            }
             Named::Delta { root, .. } => LogName::Delta(root),
             Named::Iceberg(name) => iceberg_name(name, addresses)?,
         };
-        Ok(Histories::One(LogAddress { name, access, named_state }))
+        Ok(Histories::One(LogAddress { name, access, named_state, is_a_partition }))
     };
     session.until_stopped(open).await
 }
@@ -176,8 +184,12 @@ pub async fn histories(session: &Session, addresses: &Addresses, settings: Setti
 pub fn histories_at(folder: &NamedFolder, roots: Vec<Location>) -> Vec<LogAddress> {
     let named_state = &folder.named_state;
     // A Delta table's history is read from its own folder alone.
-    let address =
-        |root| LogAddress { name: LogName::Delta(root), access: Access::default(), named_state: named_state.clone() };
+    let address = |root| LogAddress {
+        name: LogName::Delta(root),
+        access: Access::default(),
+        named_state: named_state.clone(),
+        is_a_partition: false,
+    };
     roots.into_iter().map(address).collect()
 }
 

@@ -89,7 +89,7 @@ def vacuumed(table, *flags, read=lambda table, id: table.rows(snapshot=id)):
     (planned,) = vacuum(table, *flags, "--dry-run")["tables"]
     assert table.catalog.stored() == untouched
     (done,) = vacuum(table, *flags)["tables"]
-    assert done == planned and len(before - stored(table)) == done["files"]
+    assert done == planned | {"dry_run": False} and len(before - stored(table)) == done["files"]
     assert (done["versions_kept"], done["versions_expired"]) == (
         len(kept := snapshot_ids(table)),
         len(rows) - len(kept),

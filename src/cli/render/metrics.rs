@@ -3,6 +3,7 @@
 use jiff::Timestamp;
 
 use crate::model::summary::{Code, PartitionSummary, Status, Summary, TableSummary};
+use crate::model::upkeep::{Vacuum, Vacuumed};
 
 const LAST_SUCCESS: &str = "lakepress_last_success_timestamp_seconds";
 
@@ -28,6 +29,19 @@ const BY_TABLE: [(&str, &str, Amount); 10] = [
     ("backlog_bytes", "Size of the files that are due and were not rewritten.", |each| each.backlog_bytes),
 ];
 
+type OfVacuum = fn(&Vacuumed) -> u64;
+
+/// The same for each metric of a table that the last run has vacuumed.
+const OF_VACUUM: [(&str, &str, OfVacuum); 5] = [
+    ("expired_versions", "Snapshots or log versions that the last vacuum expired.", |each| {
+        each.expiry.versions_expired
+    }),
+    ("deleted_files", "Files that the last vacuum deleted.", |each| each.deleted.files),
+    ("deleted_bytes", "Size of the files that the last vacuum deleted.", |each| each.deleted.bytes),
+    ("backlog_files", "Files that were due and that the last vacuum left.", |each| each.backlog_files),
+    ("backlog_bytes", "Size of the files that were due and that the last vacuum left.", |each| each.backlog_bytes),
+];
+
 fn header(name: &str, help: &str) -> String {
     format!("# HELP {name} {help}\n# TYPE {name} gauge\n")
 }
@@ -46,7 +60,9 @@ fn has_succeeded(table: &TableSummary) -> bool {
             && !is_unplanned
     };
     let skipped = table.conversion.iter().flat_map(|converted| &converted.skipped_files);
-    table.partitions.iter().all(is_good) && !skipped.into_iter().any(|file| file.code.is_failure())
+    !table.has_failed_vacuum
+        && table.partitions.iter().all(is_good)
+        && !skipped.into_iter().any(|file| file.code.is_failure())
 }
 
 /// Renders the metrics file. `previous` is the file that it replaces: a table that fails keeps the time of its last
@@ -83,8 +99,34 @@ pub fn render(summary: &Summary, exit_code: u8, now: Timestamp, previous: &str) 
         let name = format!("lakepress_{name}");
         out += &header(&name, help);
         for table in &summary.tables {
-            out += &format!("{}{}\n", series(&name, table), table.partitions.iter().map(amount).sum::<u64>());
+            let mut sum = table.partitions.iter().map(amount).sum::<u64>();
+            if name == "lakepress_failures" && table.has_failed_vacuum {
+                sum += 1;
+            }
+            out += &format!("{}{sum}\n", series(&name, table));
         }
+    }
+    out + &vacuums(summary)
+}
+
+fn vacuums(summary: &Summary) -> String {
+    let mut out = String::new();
+    if summary.tables.iter().all(|table| table.vacuum.is_none()) {
+        return out;
+    }
+    for (name, help, amount) in OF_VACUUM {
+        let name = format!("lakepress_vacuum_{name}");
+        out += &header(&name, help);
+        for table in &summary.tables {
+            if let Some(Vacuum::OfLog(vacuumed @ Vacuumed { dry_run: false, .. })) = &table.vacuum {
+                out += &format!("{}{}\n", series(&name, table), amount(vacuumed));
+            }
+        }
+    }
+    let name = "lakepress_vacuum_skipped";
+    out += &header(name, "1 if the last run had no time to vacuum the table, or must not.");
+    for table in summary.tables.iter().filter(|table| table.vacuum.is_some()) {
+        out += &format!("{}{}\n", series(name, table), u8::from(matches!(table.vacuum, Some(Vacuum::Skipped { .. }))));
     }
     out
 }

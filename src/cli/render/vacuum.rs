@@ -6,6 +6,7 @@ use lakepress_core::text::{bytes, count, counted, duration};
 
 use super::{grid, maintenance, printable};
 use crate::model::maintenance::Report;
+use crate::model::summary::{Summary, TableSummary};
 use crate::model::upkeep::{Amount, FileKind, Vacuum, Vacuumed};
 
 fn words_for(kind: FileKind) -> &'static str {
@@ -64,6 +65,16 @@ pub fn table(vacuum: &Vacuum, dry_run: bool) -> String {
 
 pub fn render(report: &Report<Vacuum>) -> String {
     maintenance::render(report, table)
+}
+
+/// Renders the vacuums of a `run`.
+pub fn of_run(summary: &Summary) -> String {
+    let of_table = |each: &TableSummary| {
+        let vacuum = each.vacuum.as_ref()?;
+        let is_dry_run = summary.dry_run || matches!(vacuum, Vacuum::OfLog(Vacuumed { dry_run: true, .. }));
+        Some(format!("\nVacuum of {}\n{}", printable(&each.url), table(vacuum, is_dry_run)))
+    };
+    summary.tables.iter().filter_map(of_table).collect()
 }
 
 pub fn question(planned: &Report<Vacuum>) -> String {

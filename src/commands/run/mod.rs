@@ -2,6 +2,7 @@
 //! own.
 
 pub mod overlap;
+pub mod vacuum;
 
 use lakepress_core::error::{Error, Kind, Result};
 use xxhash_rust::xxh3::xxh3_64_with_seed;

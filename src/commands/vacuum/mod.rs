@@ -2,7 +2,7 @@
 
 pub mod delete;
 
-use lakepress_core::error::{Error, Kind, Result};
+use lakepress_core::error::{Error, Kind, Result, until};
 use lakepress_core::text;
 use tokio_util::sync::CancellationToken;
 
@@ -43,19 +43,19 @@ pub async fn preview(set: &TableSet) -> Result<Option<Vacuumed>> {
 }
 
 impl Request<'_> {
-    /// Vacuums what an address names. The Delta tables below a folder are taken only with `all_tables`.
-    pub async fn run(&self, addresses: &Addresses, all_tables: bool) -> Result<Report<Vacuum>> {
+    /// Vacuums what an address names. `selection` says which tables below a folder or in a namespace are meant.
+    pub async fn run(&self, addresses: &Addresses, selection: Settings) -> Result<Report<Vacuum>> {
         self.settings.check()?;
         let mut report = Report::new(self.dry_run);
-        match open::histories(self.session, addresses, Settings::without_rewrites(self.dry_run)).await? {
+        match open::histories(self.session, addresses, selection).await? {
             Histories::One(log) => self.vacuum(&log, false, &mut report).await?,
             Histories::Many(logs) => {
                 self.check_retentions(&logs).await?;
                 self.vacuum_each(&logs, &mut report).await;
             }
             Histories::Folder(folder) => {
-                let mut logs = open::histories_at(&folder, inventory::find(&folder).await?.logs);
-                if !all_tables && !logs.is_empty() {
+                let mut logs = open::histories_at(&folder, inventory::logs_below(&folder).await?);
+                if !folder.settings.all_tables && !logs.is_empty() {
                     let tables = text::counted(logs.len(), "Delta table");
                     let url = folder.top.url();
                     self.session.warn(format!("{url} holds {tables}, which only --all-tables would vacuum"));
@@ -104,14 +104,14 @@ impl Request<'_> {
     /// must not be vacuumed is skipped.
     pub async fn vacuum(&self, log: &LogAddress, is_among_others: bool, report: &mut Report<Vacuum>) -> Result<()> {
         let url = log.url();
-        let (history, state) = match self.session.until_stopped(log.open_history(self.session)).await {
+        let (history, state) = match until(self.halt, log.open_history(self.session)).await {
             Err(error) if is_among_others && error.is(Kind::Usage) => {
                 report.push(url, Ok(Vacuum::Skipped { skipped: error.message }));
                 return Ok(());
             }
             opened => opened?,
         };
-        let garbage = self.session.until_stopped(Garbage::find(history, state, self.settings, !self.dry_run)).await?;
+        let garbage = until(self.halt, Garbage::find(history, state, self.settings, !self.dry_run)).await?;
         let mut vacuumed = garbage.preview();
         vacuumed.expiry.notices.iter().for_each(|notice| self.session.warn(notice.clone()));
         if !self.dry_run && !vacuumed.is_empty() {

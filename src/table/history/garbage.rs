@@ -107,7 +107,7 @@ async fn list(info: &HistoryInfo, state: &State, may_write: bool) -> Result<(Tre
     probe.write(Bytes::new()).await.map_err(|error| error.within("the store's clock is read from a new file"))?;
     let tree = Tree::list(root).await;
     // This also shows, before any version expires, that files may be deleted.
-    root.store.remove(vec![probe.key.clone()]).await?;
+    root.store.remove(vec![probe.key]).await?;
     let tree = tree?;
     let Some(index) = tree.index_of(&name) else {
         return Err(Error::failed(format!(
@@ -181,6 +181,7 @@ impl Garbage {
         let outline = Vacuumed {
             format: info.format.names().format,
             version_noun: info.format.names().commit,
+            dry_run: !may_write,
             retain_seconds: settings.retain.unwrap_or(info.retention).as_secs(),
             orphan_age_seconds: orphan_age.as_secs(),
             expiry,

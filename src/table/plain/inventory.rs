@@ -19,8 +19,6 @@ pub struct Inventory {
     pub tables: Vec<PlainTable>,
     /// These folders hold the state of tables.
     pub with_states: Vec<Location>,
-    /// The roots of the tables with a log, which have no journal.
-    pub logs: Vec<Location>,
 }
 
 pub async fn find(folder: &NamedFolder) -> Result<Inventory> {
@@ -32,8 +30,6 @@ pub async fn find(folder: &NamedFolder) -> Result<Inventory> {
         !top.store.exists(&top.folder).await? && own.state.store.exists(&own.state.folder).await.unwrap_or(false);
     if !is_dropped {
         let (found, with_states) = folder.walk(&Filter::default(), 0, false).await?;
-        let logs = found.iter().filter(|found| matches!(found.content, Content::Delta));
-        inventory.logs = logs.map(|found| found.location.clone()).collect();
         let found = found.into_iter().filter(|found| matches!(found.content, Content::Files(_)));
         inventory.partitions = found.map(|found| found.location).collect();
         inventory.with_states = with_states;
@@ -55,6 +51,17 @@ pub async fn find(folder: &NamedFolder) -> Result<Inventory> {
         inventory.tables.extend(others);
     }
     Ok(inventory)
+}
+
+/// Returns the roots of the tables with a log below a folder, but for those that its filter excludes.
+pub async fn logs_below(folder: &NamedFolder) -> Result<Vec<Location>> {
+    let top = &folder.top;
+    // The folder of a table that was dropped may be gone, while its state is still to be cleaned.
+    if !top.folder.is_empty() && !folder.session.until_stopped(top.store.exists(&top.folder)).await? {
+        return Ok(Vec::new());
+    }
+    let (found, _) = folder.walk(&folder.settings.filter, 0, false).await?;
+    Ok(found.into_iter().filter(|found| matches!(found.content, Content::Delta)).map(|found| found.location).collect())
 }
 
 /// Returns the root of the table that owns this state, if it is at or below the named folder. `parent` holds the
