@@ -4,8 +4,9 @@
 //! a plain folder and the copy that `--to` makes of one (in [`plain`]), and a table with a log (in [`snapshot`]).
 //! Nothing outside this module asks which of them it has.
 //!
-//! A new format with a log, such as Hudi, gets a folder beside `delta` and `iceberg` that implements [`snapshot::Log`],
-//! and a variant of [`snapshot::Format`]. [`owners`] must find it and no longer refuse it, and [`open`] opens it. To be
+//! A new format with a log, such as Hudi, gets a folder beside `delta` and `iceberg` that implements [`snapshot::Log`]
+//! and [`history::History`], and a variant of [`snapshot::Format`]. [`owners`] must find it and no longer refuse it, and
+//! [`log_address`] opens it. To be
 //! found under a prefix too, it needs a variant of [`walk::Content`], as Delta has. A format with no log implements
 //! [`Table`]. Either joins `tests/rust/table_contract`.
 

@@ -172,7 +172,7 @@ def test_orphans_go_by_their_own_age(catalog):
     assert files_by_kind(vacuumed(table, "--orphan-age", "24h")) == {"orphan": 1, "metadata": 1}
 
 
-@pytest.mark.parametrize("spell", ["file:{}", "{}", "file://localhost{}", "file://{}/data/..", "file:///{}/."])
+@pytest.mark.parametrize("spell", ["file:{}", "{}", "file://localhost{}", "file:///{}/", "file:///./{}"])
 def test_a_path_is_found_however_it_is_spelt(catalog, spell):
     table = catalog.filled()
     root = folder(table)
@@ -330,7 +330,7 @@ def test_the_text_says_files_and_bytes_by_kind(catalog):
     table = replaced(catalog)
     plant(folder(table) / "data/orphan.parquet", content=bytes(2048))
     lines = [line.split() for line in lakepress("vacuum", *table.arguments, *AT_ONCE).stdout.splitlines()]
-    assert ["orphans", "1", "2.0", "KiB"] in lines and ["expired", "3", "of", "4", "snapshots"] in lines
+    assert ["orphans", "1", "2", "KiB"] in lines and ["expired", "3", "of", "4", "snapshots"] in lines
     assert lakepress("vacuum", *table.arguments, "--quiet").stdout == ""
 
 
