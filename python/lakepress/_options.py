@@ -72,6 +72,7 @@ class _OnOneMachine(TypedDict, total=False):
     to: Path
     all_tables: bool
     max_duration: Duration
+    commit_every: Duration | Literal[0]
 
 
 class SparkOptions(_Options, total=False):

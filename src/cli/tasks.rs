@@ -28,7 +28,7 @@ const PLAN: &str = "The file, or the s3://, gs:// or az:// URL, that `plan --out
 /// `plan` has the flags of `compact`, and hides those that it refuses or has no use for.
 #[derive(Args)]
 #[command(mut_args(|flag| match flag.get_id().as_str() {
-    "to" | "all_tables" | "max_duration" | "yes" | "metrics_file" | "webhook" => flag.hide(true),
+    "to" | "all_tables" | "max_duration" | "commit_every" | "yes" | "metrics_file" | "webhook" => flag.hide(true),
     _ => flag,
 }))]
 pub struct PlanArgs {

@@ -49,6 +49,8 @@ pub struct Settings {
     pub max_group_size: u64,
     pub max_bytes: Option<u64>,
     pub max_duration: Option<Duration>,
+    /// The groups of a table with a log are committed once the oldest has waited this long.
+    pub commit_every: Duration,
     pub rewrite_all: bool,
     pub not_bucketed: bool,
     /// Readers of a table with a log take nothing from a file's name.
@@ -98,6 +100,7 @@ impl Default for Settings {
             max_group_size: 8 * GIB,
             max_bytes: None,
             max_duration: None,
+            commit_every: Duration::from_secs(5 * 60),
             rewrite_all: false,
             not_bucketed: false,
             ignores_names: false,

@@ -214,6 +214,9 @@ pub struct Options {
     /// The most input bytes in one sort and one swap [default: 8GiB, less if the spill disk is small]
     #[arg(long, value_name = "SIZE", value_parser = size_of_at_least::<KIB>, help_heading = "Safety")]
     max_group_size: Option<u64>,
+    /// Commit to a Delta or Iceberg table once finished work has waited this long, so that a crash loses no more [default: 5m]
+    #[arg(long, value_name = "DURATION", value_parser = units::duration, help_heading = "Safety")]
+    commit_every: Option<Duration>,
 
     /// Rewrite about this much input at most, the most useful work first; the next run goes on
     #[arg(long, value_name = "SIZE", value_parser = units::size, help_heading = "Budgets")]
@@ -323,6 +326,7 @@ impl Options {
             max_group_size: self.max_group_size.unwrap_or(default.max_group_size),
             max_bytes: self.max_bytes,
             max_duration: self.max_duration,
+            commit_every: self.commit_every.unwrap_or(default.commit_every),
             rewrite_all: self.rewrite_all,
             not_bucketed: self.not_bucketed,
             ignores_names: false,

@@ -137,7 +137,7 @@ pub trait Table: Send + Sync {
         halt: &CancellationToken,
     ) -> Result<Box<dyn PartitionWriter>, Verdict>;
 
-    /// Returns the one commit that all of a run's groups wait for. A table that commits each group alone has none.
+    /// Returns the transaction that a run's groups wait for. A table that commits each group alone has none.
     fn transaction(&self) -> Option<&dyn Transaction> {
         None
     }

@@ -1,4 +1,4 @@
-//! Groups whose new files are stored, and wait for one commit of their whole table.
+//! Groups whose new files are stored, and wait for a commit of their whole table.
 
 use std::collections::BTreeMap;
 
@@ -48,15 +48,19 @@ pub(super) struct OutputRecord {
     pub rows: u64,
 }
 
-/// The one commit that a run makes to a table.
+/// The commits that a run makes to a table. A short run makes one, and so does a plan.
 #[async_trait(?Send)]
 pub trait Transaction {
     /// Commits the groups in one step. With none, it still drops the delete files that apply to nothing.
+    ///
+    /// Once a commit has failed, or may have, every later one is refused.
     ///
     /// If it `may_be_repeated`, another process may have made the run's commit already, and that commit is then the answer.
     async fn commit(&self, groups: Vec<StagedGroup>, may_be_repeated: bool) -> Commit;
 
     fn was_tried(&self) -> bool;
+
+    fn has_failed(&self) -> bool;
 
     /// Returns the versions that the run has made, oldest first.
     fn commit_ids(&self) -> Vec<String>;

@@ -1,6 +1,7 @@
 //! Carries out a schedule: rewrites and proves its groups, commits them, and sums up.
 
 pub mod commit;
+mod commit_queue;
 mod disk_space;
 pub mod group;
 mod partition;
@@ -9,8 +10,10 @@ pub mod summary;
 pub mod throttle;
 
 use std::cell::RefCell;
+use std::convert::Infallible;
 use std::sync::Arc;
 
+use futures::future::join_all;
 use futures::{StreamExt, stream};
 use hashbrown::HashMap;
 use lakepress_core::error::Result;
@@ -22,8 +25,8 @@ use super::plan::table_set::TableSetPlan;
 use super::plan::types::Work;
 use crate::model::event::Event;
 use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
-use crate::table::writer::{GroupOutcome, Role};
-use group::ExecutedGroup;
+use crate::table::writer::Role;
+use commit_queue::CommitQueue;
 use partition::{ExecutedPartition, PartitionExecutor};
 use throttle::{GROUPS_AT_ONCE, Throttle};
 
@@ -81,12 +84,20 @@ async fn run_round(schedule: &mut Schedule, scheduled: &[Scheduled]) {
     let round = Round::new(schedule, scheduled);
     schedule.session.emit(Event::Started { bytes: scheduled.iter().map(|each| round.bytes_of(each)).sum() });
     let resources_of = |each: &Scheduled| &schedule.plans[each.plan].set.reader.resources;
-    let mut results = Vec::new();
-    // Tables with budgets of memory of their own do not work at the same time.
-    for sharing in scheduled.chunk_by(|a, b| Arc::ptr_eq(resources_of(a), resources_of(b))) {
-        let executions = stream::iter(sharing.iter().zip(&mut works)).map(|(each, work)| round.execute(each, work));
-        results.extend(executions.buffer_unordered(GROUPS_AT_ONCE).concat().await);
-    }
+    let execute = async {
+        let mut results = Vec::new();
+        // Tables with budgets of memory of their own do not work at the same time.
+        for sharing in scheduled.chunk_by(|a, b| Arc::ptr_eq(resources_of(a), resources_of(b))) {
+            let executions = stream::iter(sharing.iter().zip(&mut works)).map(|(each, work)| round.execute(each, work));
+            results.extend(executions.buffer_unordered(GROUPS_AT_ONCE).concat().await);
+        }
+        results
+    };
+    // A table's last partition waits for any commit that is under way, so none is cut short here.
+    let results = tokio::select! {
+        results = execute => results,
+        never = round.commit_when_due() => match never {},
+    };
     drop(round);
     for (each, summary) in results {
         schedule.plans[each.plan].partitions[each.partition].summary = summary;
@@ -100,28 +111,44 @@ struct Round<'a, 's> {
     of_plans: Vec<Vec<&'s Scheduled>>,
     first: Option<&'s Scheduled>,
     throttle: Throttle,
-    /// The partitions of each plan that wait for its commit.
+    /// Each scheduled plan whose table has a transaction has a queue.
+    queues: HashMap<usize, CommitQueue<'a>>,
+    /// The partitions of each plan that wait for its last commit.
     waiting: RefCell<HashMap<usize, Vec<(&'s Scheduled, ExecutedPartition)>>>,
 }
 
 impl<'a, 's> Round<'a, 's> {
     fn new(schedule: &'a Schedule, scheduled: &'s [Scheduled]) -> Self {
         let mut of_plans = vec![Vec::new(); schedule.plans.len()];
-        scheduled.iter().for_each(|each| of_plans[each.plan].push(each));
+        let mut queues = HashMap::new();
+        for each in scheduled {
+            of_plans[each.plan].push(each);
+            if let Some(transaction) = schedule.partition(each).partition.table.transaction() {
+                let interval = schedule.plans[each.plan].set.settings.commit_every;
+                queues.entry(each.plan).or_insert_with(|| CommitQueue::new(transaction, interval));
+            }
+        }
         Self {
             schedule,
             of_plans,
             first: scheduled.first(),
             throttle: Throttle::default(),
+            queues,
             waiting: RefCell::default(),
         }
+    }
+
+    /// Commits the groups that have waited long enough. It never ends.
+    async fn commit_when_due(&self) -> Infallible {
+        join_all(self.queues.values().map(CommitQueue::commit_when_due)).await;
+        std::future::pending().await
     }
 
     fn bytes_of(&self, scheduled: &Scheduled) -> u64 {
         self.schedule.items(scheduled).iter().map(|item| item.counts.bytes_in).sum()
     }
 
-    /// Returns the summaries of the partitions that end with this one. The last partition of a table with a transaction commits for all.
+    /// Returns the summaries of the partitions that end with this one. The last partition of a table with a transaction commits what is left.
     async fn execute(&self, scheduled: &'s Scheduled, work: Option<Work>) -> Vec<(&'s Scheduled, PartitionSummary)> {
         let plan = &self.schedule.plans[scheduled.plan];
         let of_plan = &self.of_plans[scheduled.plan];
@@ -139,11 +166,12 @@ impl<'a, 's> Round<'a, 's> {
             on_progress.push(&plan.deadline.first_has_progressed);
         }
         let partition = &planned.partition;
-        let executor = PartitionExecutor { plan, partition, throttle: &self.throttle, budget, on_progress };
+        let queue = self.queues.get(&scheduled.plan);
+        let executor = PartitionExecutor { plan, partition, throttle: &self.throttle, queue, budget, on_progress };
         let executed = executor.run(&planned.summary, work).await;
 
         let mut ended = vec![(scheduled, executed)];
-        if let Some(transaction) = partition.table.transaction() {
+        if let Some(queue) = queue {
             ended = {
                 let mut all_waiting = self.waiting.borrow_mut();
                 let waiting = all_waiting.entry(scheduled.plan).or_default();
@@ -153,36 +181,23 @@ impl<'a, 's> Round<'a, 's> {
                 }
                 std::mem::take(waiting)
             };
-            let groups = Vec::from_iter(ended.iter_mut().flat_map(|(_, executed)| staged_groups(executed)));
-            // Each group that the commit fails bears the error. With none, the end of the run commits, and reports its own.
-            if !groups.is_empty() {
-                let _ = commit::commit(transaction, groups, Role::Single).await;
-            }
+            queue.commit().await;
         }
-        let finish = |(scheduled, executed)| {
-            let summary = summarise(plan, executed);
+        let finish = |(scheduled, executed): (&'s Scheduled, _)| {
+            let partition = &self.schedule.partition(scheduled).partition;
+            let summary = match executed {
+                ExecutedPartition::Ended(summary) => *summary,
+                ExecutedPartition::Staged(mut summary) => {
+                    for group in queue.into_iter().flat_map(|queue| queue.take_groups_of(partition)) {
+                        summary.add_rewritten(&plan.set.session, &plan.deadline, group);
+                    }
+                    summary.finish()
+                }
+            };
             plan.set.session.emit(Event::Finished { table: &partition.table.info().url, partition: &summary });
             (scheduled, summary)
         };
         ended.into_iter().map(finish).collect()
-    }
-}
-
-fn staged_groups(executed: &mut ExecutedPartition) -> impl Iterator<Item = &mut ExecutedGroup> {
-    let groups = match executed {
-        ExecutedPartition::Staged(_, groups) => &mut groups[..],
-        ExecutedPartition::Ended(_) => &mut [],
-    };
-    groups.iter_mut().filter(|group| matches!(group.outcome, Some(GroupOutcome::Staged(_))))
-}
-
-fn summarise(plan: &TableSetPlan, executed: ExecutedPartition) -> PartitionSummary {
-    match executed {
-        ExecutedPartition::Ended(summary) => *summary,
-        ExecutedPartition::Staged(mut summary, groups) => {
-            groups.into_iter().for_each(|group| summary.add_rewritten(&plan.set.session, &plan.deadline, group));
-            summary.finish()
-        }
     }
 }
 

@@ -7,6 +7,7 @@ use futures::{StreamExt, stream};
 use lakepress_core::error::Result;
 use tokio_util::sync::CancellationToken;
 
+use super::commit_queue::CommitQueue;
 use super::group::{ExecutedGroup, GroupExecutor, GroupTarget};
 use super::summary::SummaryBuilder;
 use super::throttle::{GROUPS_AT_ONCE, Throttle};
@@ -18,16 +19,20 @@ use crate::runtime::progress::ProgressShare;
 use crate::table::Partition;
 use crate::table::writer::{GroupOutcome, PartitionWriter, Role};
 
+const AFTER_FAILED_COMMIT: &str = "an earlier commit to the table has failed; see its error";
+
 pub enum ExecutedPartition {
     Ended(Box<PartitionSummary>),
-    /// The groups wait for their table's transaction, and are then added to the summary.
-    Staged(Box<SummaryBuilder>, Vec<ExecutedGroup>),
+    /// The groups are in their table's queue, and are added to the summary after its last commit.
+    Staged(Box<SummaryBuilder>),
 }
 
 pub struct PartitionExecutor<'a> {
     pub plan: &'a TableSetPlan,
     pub partition: &'a Partition,
     pub throttle: &'a Throttle,
+    /// This is set if the table has a transaction.
+    pub queue: Option<&'a CommitQueue<'a>>,
     /// The partition's part of `--max-bytes`.
     pub budget: ByteBudget,
     /// These are cancelled once the partition has made progress, or ended. It has them if it ranks first in the call or in its table.
@@ -128,13 +133,25 @@ impl PartitionExecutor<'_> {
             let next_number = &|| Ok(reserved.take().unwrap_or_else(|| writer.reserve_numbers(1)));
             let target = GroupTarget { partition: self.partition, writer, baseline: &baseline, next_number };
             let _admitted = self.throttle.admit(planned.group.bytes()).await;
-            let group = executor.rewrite(target, planned, &Arc::new(progress.split_off(planned.group.bytes()))).await;
+            let progress = Arc::new(progress.split_off(planned.group.bytes()));
+            if self.queue.is_some_and(CommitQueue::has_failed) {
+                return None;
+            }
+            let group = executor.rewrite(target, planned, &progress).await;
             self.note_progress(&group);
-            group
+            Some(group)
         };
-        let rewritten: Vec<_> = stream::iter(allowed).map(&rewrite).buffer_unordered(GROUPS_AT_ONCE).collect().await;
-        if self.partition.table.transaction().is_some() {
-            return ExecutedPartition::Staged(Box::new(summary), rewritten);
+        let mut executions = stream::iter(allowed).map(&rewrite).buffer_unordered(GROUPS_AT_ONCE);
+        let mut rewritten = Vec::new();
+        while let Some(group) = executions.next().await {
+            match (group, self.queue) {
+                (Some(group), Some(queue)) => queue.add(self.partition, group),
+                (Some(group), None) => rewritten.push(group),
+                (None, _) => summary.add_verdict(Verdict::new(Status::Deferred, Code::Error, AFTER_FAILED_COMMIT)),
+            }
+        }
+        if self.queue.is_some() {
+            return ExecutedPartition::Staged(Box::new(summary));
         }
         for mut group in rewritten {
             copies.append(&mut group.leftovers);

@@ -132,7 +132,7 @@ impl Schedule {
                 continue;
             }
             for (index, planned) in plan.partitions.iter().enumerate().filter(|(_, planned)| planned.is_planned()) {
-                // A table with a transaction gets one commit in a run.
+                // A table with a transaction is worked on in one round, so that a short run makes one commit.
                 if !planned.partition.table.transaction().is_some_and(|transaction| transaction.was_tried()) {
                     let waits = plan.planner.cache.waits(&planned.partition);
                     waiting.push((priority::priority(&planned.summary.counts, waits), plan_index, index));

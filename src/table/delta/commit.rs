@@ -6,6 +6,7 @@ use jiff::Timestamp;
 use lakepress_core::error::{Error, Kind, Result, optional};
 use lakepress_core::order::{SortKey, is_clustered};
 use serde_json::{Value, json};
+use xxhash_rust::xxh3::xxh3_128;
 
 use super::replay::TRINO_TAG;
 use super::{DeltaTable, PROVIDER, PartitionValues, decoded, stats};
@@ -17,16 +18,45 @@ use crate::table::snapshot::columns::random_uuid;
 use crate::table::snapshot::{ATTEMPTS, Change, CommitError, LogCommit, kept_losing};
 use crate::table::transaction::{FileId, NewFile, StagedGroup};
 
+/// What the versions after the snapshot have changed. A run's next commit goes on from here.
+pub struct Checked {
+    /// The newest version that has been read.
+    version: u64,
+    /// A hash of that version's file, unless it is the snapshot's own.
+    hash: Option<u128>,
+    commit_time: Option<i64>,
+    /// This says why no group can be committed any more.
+    obstacle: Option<String>,
+    /// Maps the name of each file that another writer has added or removed to its decoded path, and the version.
+    touched_by_name: HashMap<String, Vec<(String, u64)>>,
+}
+
+impl Checked {
+    fn of_snapshot(table: &DeltaTable) -> Self {
+        let DeltaTable { version, commit_time, .. } = *table;
+        Self { version, hash: None, commit_time, obstacle: None, touched_by_name: HashMap::new() }
+    }
+
+    fn advance(&mut self, commit: &[u8]) {
+        self.version += 1;
+        self.hash = Some(xxh3_128(commit));
+    }
+
+    fn conflict_with(&self, input: &str) -> Option<String> {
+        let own = decoded(input);
+        let may_be_same = |(path, _): &&(String, u64)| *path == own || !is_canonical(&own) || !is_canonical(path);
+        let (path, version) = self.touched_by_name.get(name_of(&own))?.iter().rfind(may_be_same)?;
+        Some(format!("version {version} has removed {path}, or deleted rows of it"))
+    }
+}
+
 /// The head is the newest version of the log that has been read and checked.
 struct Head<'a> {
     table: &'a DeltaTable,
     change: &'a Change<'a>,
-    version: u64,
+    checked: Checked,
     /// True if that version is the run's own, which another process has committed.
     has_landed: bool,
-    commit_time: Option<i64>,
-    /// Maps the file name of each input to the index of its replacement, and its decoded path.
-    inputs_by_name: HashMap<String, Vec<(usize, String)>>,
 }
 
 /// Returns true if a path is relative and has no empty, `.` or `..` part. Two such paths name one file only if they are
@@ -82,10 +112,19 @@ impl Head<'_> {
         ObjectRef { store: root.store.clone(), key: root.key(&format!("{DELTA_LOG}{version:020}.json")) }
     }
 
+    /// Goes on from the run's last commit, if the log still has that. It may have been restored from a backup.
+    async fn resume(&mut self, earlier: Checked) -> Result<()> {
+        let found = optional(self.object(earlier.version).read().await)?;
+        if found.is_some_and(|commit| Some(xxh3_128(&commit)) == earlier.hash) {
+            self.checked = earlier;
+        }
+        Ok(())
+    }
+
     /// Reads the versions after the head, and records their conflicts. It stops at the run's own version.
     async fn catch_up(&mut self, conflicts: &mut [Option<String>]) -> Result<()> {
-        while let Some(commit) = optional(self.object(self.version + 1).read().await)? {
-            self.version += 1;
+        while let Some(commit) = optional(self.object(self.checked.version + 1).read().await)? {
+            self.checked.advance(&commit);
             self.check_version(&commit, conflicts)?;
             if self.has_landed {
                 return Ok(());
@@ -97,10 +136,20 @@ impl Head<'_> {
         let folder = self.table.snapshot.root.key(DELTA_LOG);
         match table.snapshot.root.store.read(Read::listed(&folder, &table.anchor).part(0..1)).await {
             Err(error) if error.is_stale() => {
-                conflicts.fill(Some(format!("the log has been cleaned or made anew since version {}", table.version)));
-                Ok(())
+                let reason = format!("the log has been cleaned or made anew since version {}", table.version);
+                self.checked.obstacle = Some(reason);
             }
-            read => read.map(drop),
+            read => drop(read?),
+        }
+        self.record_conflicts(conflicts);
+        Ok(())
+    }
+
+    fn record_conflicts(&self, conflicts: &mut [Option<String>]) {
+        let of_input = |&input: &FileId| self.checked.conflict_with(&self.table.added[input].path);
+        for (group, conflict) in self.change.groups.iter().zip(conflicts) {
+            let found = self.checked.obstacle.clone().or_else(|| group.inputs.iter().find_map(of_input));
+            *conflict = found.or(conflict.take());
         }
     }
 
@@ -109,15 +158,16 @@ impl Head<'_> {
         self.change.may_be_repeated && actions.iter().any(is_of_run)
     }
 
-    /// Records the groups that conflict with the head's commit. If that commit is the run's own, it records those
-    /// that the commit has left out.
+    /// Notes what the head's commit has changed. If that commit is the run's own, it records the groups that the
+    /// commit has left out.
     fn check_version(&mut self, commit: &[u8], conflicts: &mut [Option<String>]) -> Result<()> {
-        let version = self.version;
+        let version = self.checked.version;
         let actions: Result<Vec<Value>, _> = serde_json::Deserializer::from_slice(commit).into_iter().collect();
         let actions = actions.ok().filter(|actions| !actions.is_empty());
         let actions =
             actions.ok_or_else(|| Error::failed(format!("{} is no Delta commit", self.object(version).url())))?;
         if self.is_ours(&actions) {
+            self.record_conflicts(conflicts);
             let removed: HashSet<_> = actions.iter().filter_map(|action| action["remove"]["path"].as_str()).collect();
             for (group, conflict) in self.change.groups.iter().zip(conflicts) {
                 let reason = conflict.take().unwrap_or_else(|| LogCommit::has_left_out(version));
@@ -129,30 +179,27 @@ impl Head<'_> {
         }
         for action in actions {
             if action["protocol"].is_object() {
-                conflicts.fill(Some(format!("version {version} has changed the table's protocol")));
+                self.checked.obstacle = Some(format!("version {version} has changed the table's protocol"));
             } else if action["metaData"].is_object()
                 && relevant_metadata(&action["metaData"]) != relevant_metadata(&self.table.metadata)
             {
-                conflicts.fill(Some(format!("version {version} has changed the table's schema or properties")));
+                self.checked.obstacle = Some(format!("version {version} has changed the table's schema or properties"));
             }
             for path in ["add", "remove"].into_iter().filter_map(|kind| action[kind]["path"].as_str()) {
                 let path = decoded(path);
-                let may_be_same =
-                    |(_, own): &&(usize, String)| *own == path || !is_canonical(own) || !is_canonical(&path);
-                for &(index, _) in self.inputs_by_name.get(name_of(&path)).into_iter().flatten().filter(may_be_same) {
-                    conflicts[index] = Some(format!("version {version} has removed {path}, or deleted rows of it"));
-                }
+                self.checked.touched_by_name.entry_ref(name_of(&path)).or_default().push((path.to_string(), version));
             }
-            if self.commit_time.is_some()
+            if self.checked.commit_time.is_some()
                 && let Some(time) = action["commitInfo"]["inCommitTimestamp"].as_i64()
             {
-                self.commit_time = Some(time);
+                self.checked.commit_time = Some(time);
             }
         }
         Ok(())
     }
 
-    fn next_commit(&self, run_id: &str, groups: &[&StagedGroup]) -> Bytes {
+    /// Returns the next version's file, and its in-commit timestamp if the table has that feature.
+    fn next_commit(&self, run_id: &str, groups: &[&StagedGroup]) -> (Bytes, Option<i64>) {
         let table = self.table;
         let now = Timestamp::now().as_millisecond();
         let mut actions = Vec::new();
@@ -179,10 +226,19 @@ impl Head<'_> {
             },
             "engineInfo": concat!("lakepress/", env!("CARGO_PKG_VERSION")), "txnId": random_uuid().to_string(),
         });
-        if let Some(before) = self.commit_time {
-            info["inCommitTimestamp"] = now.max(before.saturating_add(1)).into();
+        let commit_time = self.checked.commit_time.map(|before| now.max(before.saturating_add(1)));
+        if let Some(time) = commit_time {
+            info["inCommitTimestamp"] = time.into();
         }
-        format!("{}\n{}\n", json!({ "commitInfo": info }), actions.join("\n")).into()
+        (format!("{}\n{}\n", json!({ "commitInfo": info }), actions.join("\n")).into(), commit_time)
+    }
+
+    /// Keeps what was checked for the run's next commit, to which this one is no rival.
+    fn end_with(mut self, commit: &[u8], commit_time: Option<i64>) -> LogCommit {
+        self.checked.advance(commit);
+        let committed = LogCommit::new(self.checked.version);
+        *self.table.checked.lock() = Some(Checked { commit_time, ..self.checked });
+        committed
     }
 }
 
@@ -202,45 +258,35 @@ pub async fn run(
     change: &Change<'_>,
     conflicts: &mut [Option<String>],
 ) -> Result<Option<LogCommit>, CommitError> {
-    let mut head = Head {
-        table,
-        change,
-        version: table.version,
-        has_landed: false,
-        commit_time: table.commit_time,
-        inputs_by_name: HashMap::new(),
-    };
-    for (index, group) in change.groups.iter().enumerate() {
-        for &input in &group.inputs {
-            let path = decoded(&table.added[input].path);
-            head.inputs_by_name.entry_ref(name_of(&path)).or_default().push((index, path.to_string()));
-        }
+    let mut head = Head { table, change, checked: Checked::of_snapshot(table), has_landed: false };
+    let earlier = table.checked.lock().take().filter(|earlier| earlier.hash.is_some());
+    if let Some(earlier) = earlier {
+        head.resume(earlier).await?;
     }
     for attempt in 0..ATTEMPTS {
         head.catch_up(conflicts).await?;
         if head.has_landed {
-            return Ok(Some(LogCommit::found(head.version)));
+            return Ok(Some(LogCommit::found(head.checked.version)));
         }
         let committable = change.groups.iter().zip(&*conflicts).filter(|(_, conflict)| conflict.is_none());
         let committable: Vec<_> = committable.map(|(group, _)| *group).collect();
         if committable.is_empty() {
+            *table.checked.lock() = Some(head.checked);
             return Ok(None);
         }
-        let object = head.object(head.version + 1);
-        let commit = head.next_commit(change.run_id, &committable);
-        let committed =
-            Ok(Some(LogCommit { id: (head.version + 1).to_string(), dropped_delete_files: 0, was_there: false }));
+        let version = head.checked.version + 1;
+        let object = head.object(version);
+        let (commit, commit_time) = head.next_commit(change.run_id, &committable);
         let Err(error) = object.store.create(&object.key, commit.clone()).await else {
             // Readers may have seen the version meanwhile, so its files stay, and it is not made again.
             read_back(&object, &commit).await.map_err(|error| CommitError { error, is_in_doubt: true })?;
-            return committed;
+            return Ok(Some(head.end_with(&commit, commit_time)));
         };
         // A put that failed may have happened, and one that found the name taken may have found its own first try.
         match optional(object.read().await) {
-            Ok(Some(found)) if found == commit => return committed,
+            Ok(Some(found)) if found == commit => return Ok(Some(head.end_with(&commit, commit_time))),
             Ok(Some(_)) => {
                 let name = table.snapshot.name.as_str();
-                let version = head.version + 1;
                 tracing::info!(table = name, attempt = attempt + 1, version, "another writer committed first");
                 tokio::time::sleep(backoff(attempt.min(3))).await;
             }

@@ -65,6 +65,8 @@ pub struct DeltaTable {
     added: Vec<AddedFile>,
     /// These are in the order of the snapshot's partitions.
     partition_values: Vec<PartitionValues>,
+    /// The run's last commit leaves this for its next.
+    checked: parking_lot::Mutex<Option<commit::Checked>>,
 }
 
 fn decoded(path: &str) -> Cow<'_, str> {
@@ -263,6 +265,7 @@ impl DeltaTable {
             properties,
             added,
             partition_values,
+            checked: Default::default(),
         })
     }
 }

@@ -9,7 +9,7 @@
 //! - An *orphan* is a file in the table's folder that no version names, such as the output of a write that failed.
 
 pub mod garbage;
-mod open_plans;
+pub mod open_plans;
 pub mod sharing;
 pub mod tree;
 

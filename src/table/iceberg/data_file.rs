@@ -1,4 +1,4 @@
-//! This module builds the manifest record of a new data file, with its metrics. The numbers are the spec's field ids.
+//! This module builds the manifest record of a new data file or delete file, with its metrics. The numbers are the spec's field ids.
 
 use apache_avro::types::Value as Avro;
 use lakepress_core::order::SortKey;
@@ -8,6 +8,7 @@ use serde_json::{Value as Json, json};
 
 use super::avro::{field, list_type, optional, optional_field, record, record_type};
 use super::datum::Datum;
+use super::manifest::FILE_PATH;
 use super::metadata::Metadata;
 use super::metrics_mode::{Mode, Modes};
 use crate::table::snapshot::columns::{Columns, Type, float_bound, truncate_text_bound};
@@ -96,37 +97,69 @@ pub struct DataFile<'a> {
     pub sort_order: Option<i32>,
 }
 
+/// Returns the fields that every file has, apart from its content.
+fn basic_fields(path: &str, partition: (Json, Avro), rows: u64, size: u64) -> [(Json, Avro); 5] {
+    [
+        (field(100, "file_path", "string"), Avro::String(path.into())),
+        (field(101, "file_format", "string"), Avro::String("PARQUET".into())),
+        (field(102, "partition", partition.0), partition.1),
+        (field(103, "record_count", "long"), long(rows)),
+        (field(104, "file_size_in_bytes", "long"), long(size)),
+    ]
+}
+
+fn long(number: u64) -> Avro {
+    Avro::Long(number as i64)
+}
+
+/// Returns a field for each of [`METRIC_MAPS`].
+fn metric_fields(maps: [Vec<(i32, Avro)>; 6]) -> impl Iterator<Item = (Json, Avro)> {
+    METRIC_MAPS.into_iter().zip(maps).map(|(([id, key, value], name, kind), map)| {
+        let pair = record_type(&format!("k{key}_v{value}"), [field(key, "key", "int"), field(value, "value", kind)]);
+        let pairs = map.into_iter().map(|(column, metric)| record([(key, Avro::Int(column)), (value, metric)]));
+        let kind = json!({ "type": "array", "items": pair, "logicalType": "map" });
+        (optional_field(id, name, kind), optional(Some(Avro::Array(pairs.collect()))))
+    })
+}
+
 impl DataFile<'_> {
     /// Returns each field's type and value.
     pub fn fields(self, metadata: &Metadata, columns: &Columns) -> Vec<(Json, Avro)> {
-        let long = |number: u64| Avro::Long(number as i64);
         let mut all = Vec::new();
         if !metadata.is_v1() {
             all.push(content_field());
         }
-        all.extend([
-            (field(100, "file_path", "string"), Avro::String(self.path.into())),
-            (field(101, "file_format", "string"), Avro::String("PARQUET".into())),
-            (field(102, "partition", self.partition.0), self.partition.1),
-            (field(103, "record_count", "long"), long(self.stats.rows)),
-            (field(104, "file_size_in_bytes", "long"), long(self.stats.size)),
-        ]);
+        all.extend(basic_fields(self.path, self.partition, self.stats.rows, self.stats.size));
         if metadata.is_v1() {
             // Version 1 requires this field, and nothing reads it.
             all.push((field(105, "block_size_in_bytes", "long"), long(64 << 20)));
         }
         let sorted = self.order.iter().filter_map(|key| columns.of(&self.stats.schema.leaves[key.leaf])?.id);
-        let modes = Modes::new(metadata, sorted);
-        for (([id, key, value], name, kind), map) in METRIC_MAPS.into_iter().zip(metrics(&modes, columns, self.stats)) {
-            let pair =
-                record_type(&format!("k{key}_v{value}"), [field(key, "key", "int"), field(value, "value", kind)]);
-            let pairs = map.into_iter().map(|(column, metric)| record([(key, Avro::Int(column)), (value, metric)]));
-            let kind = json!({ "type": "array", "items": pair, "logicalType": "map" });
-            all.push((optional_field(id, name, kind), optional(Some(Avro::Array(pairs.collect())))));
-        }
+        all.extend(metric_fields(metrics(&Modes::new(metadata, sorted), columns, self.stats)));
         let offsets = Avro::Array(self.stats.split_offsets.iter().copied().map(long).collect());
         all.push((optional_field(132, "split_offsets", list_type(133, "long")), optional(Some(offsets))));
         all.push((optional_field(140, "sort_order_id", "int"), optional(self.sort_order.map(Avro::Int))));
+        all
+    }
+}
+
+#[derive(Clone)]
+pub struct PositionDeleteFile {
+    pub path: String,
+    pub size: u64,
+    pub rows: u64,
+    /// The first and the last path that it names, in full. Readers take equal bounds to name its only data file.
+    pub path_bounds: [String; 2],
+}
+
+impl PositionDeleteFile {
+    /// Returns each field's type and value. `partition` has those of the partition record.
+    pub fn fields(&self, partition: (Json, Avro)) -> Vec<(Json, Avro)> {
+        let of_paths = |metric| vec![(FILE_PATH as i32, metric)];
+        let [lower, upper] = self.path_bounds.clone().map(|bound| of_paths(Avro::Bytes(bound.into())));
+        let mut all = vec![(content_field().0, Avro::Int(1))];
+        all.extend(basic_fields(&self.path, partition, self.rows, self.size));
+        all.extend(metric_fields([Vec::new(), of_paths(long(self.rows)), of_paths(long(0)), Vec::new(), lower, upper]));
         all
     }
 }

@@ -5,9 +5,13 @@ use std::sync::Arc;
 use apache_avro::types::Value;
 use hashbrown::HashSet;
 use lakepress_core::error::{Error, Result};
+use lakepress_core::units::MIB;
+use serde_json::Value as Json;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::avro::{self, Fields, Reader};
 use super::manifest_list::{EntryCounts, ManifestFile};
+use super::metadata::{Metadata, items};
 use super::partition::{Partition, Spec};
 use crate::table::snapshot::DeleteFile;
 
@@ -15,7 +19,9 @@ pub const EXISTING: usize = 0;
 pub const ADDED: usize = 1;
 pub const DELETED: usize = 2;
 /// The field id of the column of a position delete file that names a data file.
-const FILE_PATH: i64 = 2_147_483_546;
+pub const FILE_PATH: i64 = 2_147_483_546;
+/// These fields of a file are not decoded. The first two are its bounds, which only delete files are looked up by.
+const METRICS: [u32; 7] = [125, 128, 108, 109, 110, 137, 132];
 
 pub struct Entry {
     /// A data file is described like a delete file, with no key and no target.
@@ -34,6 +40,20 @@ pub struct Manifest {
     pub manifest_file: ManifestFile,
     /// The live entries, which are those that are not marked as deleted.
     pub entries: Vec<Arc<Entry>>,
+    /// This is a hash of the Avro type of the files' records. Only records of one type can share a manifest.
+    pub file_type: u64,
+}
+
+/// Returns the size that the table asks of its manifests.
+pub fn target_size(metadata: &Metadata) -> u64 {
+    let size = metadata.property("commit.manifest.target-size-bytes").and_then(|size| size.parse().ok());
+    size.filter(|size| *size > 0).unwrap_or(8 * MIB)
+}
+
+/// Returns the fields of the `data_file` record in a manifest's schema.
+pub fn file_fields<'a>(reader: &'a Reader<'_>) -> &'a [Json] {
+    let file = items(&reader.schema["fields"]).iter().find(|field| field["field-id"] == 2);
+    file.map_or(&[], |file| items(&file["type"]["fields"]))
 }
 
 impl Entry {
@@ -51,12 +71,12 @@ fn path_bounds(file: Fields<'_>) -> Option<[&[u8]; 2]> {
     file.text(143).map(|path| [path.as_bytes(); 2]).or_else(|| Some([bound([125, 126, 127])?, bound([128, 129, 130])?]))
 }
 
-/// Calls `take` with each entry, and the record of its file.
+/// Calls `take` with each entry, and the encoded record of its file.
 pub fn for_each_entry(
     reader: &Reader<'_>,
     manifest_file: &ManifestFile,
     spec: &Spec,
-    mut take: impl FnMut(Entry, &Value) -> Result<()>,
+    mut take: impl FnMut(Entry, &[u8]) -> Result<()>,
 ) -> Result<()> {
     let mut partitions = HashSet::new();
     let mut entry = |entry: Fields<'_>| {
@@ -94,8 +114,9 @@ pub fn for_each_entry(
             is_encrypted: file.get(131).is_some(),
         })
     };
-    reader.for_each(|value| match entry(Fields::of(&value)).zip(Fields::of(&value).get(2)) {
-        Some((entry, file)) => take(entry, file),
+    let skipped = if manifest_file.has_deletes { &METRICS[2..] } else { &METRICS[..] };
+    reader.for_each_with_bytes(2, skipped, |value, file| match entry(Fields::of(value)) {
+        Some(entry) => take(entry, file),
         None => Err(Error::corrupt("an entry lacks a required field, or does not fit its partition spec")),
     })
 }
@@ -104,7 +125,8 @@ impl Manifest {
     pub fn read(file: &[u8], manifest_file: ManifestFile, spec: &Spec) -> Result<Self> {
         let mut entries = Vec::new();
         let mut counts = [EntryCounts::default(); 3];
-        for_each_entry(&Reader::new(file)?, &manifest_file, spec, |entry, _| {
+        let reader = Reader::new(file)?;
+        for_each_entry(&reader, &manifest_file, spec, |entry, _| {
             counts[entry.status].add_file(entry.file.rows);
             if entry.status != DELETED {
                 entries.push(Arc::new(entry));
@@ -117,6 +139,7 @@ impl Manifest {
         {
             return Err(Error::corrupt("it is shorter than its manifest list says"));
         }
-        Ok(Self { manifest_file: ManifestFile { counts, ..manifest_file }, entries })
+        let file_type = xxh3_64(Json::from(file_fields(&reader)).to_string().as_bytes());
+        Ok(Self { manifest_file: ManifestFile { counts, ..manifest_file }, entries, file_type })
     }
 }

@@ -11,7 +11,7 @@ use super::partition::FieldSummary;
 
 #[derive(Clone, Copy, Default)]
 pub struct EntryCounts {
-    files: i64,
+    pub files: i64,
     rows: i64,
 }
 

@@ -9,6 +9,7 @@ mod conflict;
 mod data_file;
 mod datum;
 mod delete_index;
+mod encoded_entries;
 pub mod history;
 mod live_files;
 mod manifest;
@@ -18,9 +19,13 @@ pub mod metadata;
 mod metrics_mode;
 mod partition;
 mod schema;
+mod snapshot_summary;
 pub mod update;
+mod upkeep;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use async_trait::async_trait;
@@ -28,15 +33,19 @@ use bytes::Bytes;
 use hashbrown::HashMap;
 use jiff::Timestamp;
 use lakepress_core::error::Result;
+use parking_lot::Mutex;
 
 use super::SnapshotId;
 use super::snapshot::columns::random_uuid;
 use super::snapshot::resolver::Resolver;
-use super::snapshot::{Change, CommitError, DeleteFile, Format, LiveFile, Log, LogCommit, Snapshot, mirrors};
+use super::snapshot::{
+    Change, CommitError, DeleteFile, Format, LiveFile, Log, LogCommit, PartitionFilter, Snapshot, UpkeepTools, mirrors,
+};
 use super::transaction::FileId;
 use crate::catalog::address;
 use crate::catalog::retries::Retries;
 use crate::model::summary::Code;
+use crate::model::upkeep::Upkeep;
 use crate::store::object::{ObjectRef, folder_of};
 use crate::store::{Access, Location};
 use catalog::Catalog;
@@ -48,7 +57,12 @@ pub struct IcebergTable {
     snapshot: Snapshot,
     catalog: Box<dyn Catalog>,
     resolver: Resolver,
-    state: State,
+    state: Arc<State>,
+    /// The newest state that the run has loaded. The next one reads only the manifests that this lacks.
+    latest: Mutex<Arc<State>>,
+    has_checked_rights: AtomicBool,
+    /// This is true if the run's last commit has merged all the manifests that were due.
+    has_merged_manifests: AtomicBool,
     /// The sequence number of the snapshot that was read.
     sequence: i64,
     /// The entries of the data files, in the order of the snapshot's files.
@@ -130,7 +144,7 @@ impl IcebergTable {
         let ObjectRef { store, key } = resolver.locate(&format!("{}/", metadata.location())).await?;
         let root = Location { store, folder: key };
         mirrors::check_folder(&url, &root).await?;
-        let state = State::load(metadata, &resolver, None).await?;
+        let state = Arc::new(State::load(metadata, &resolver, None).await?);
 
         let mut data = Vec::from_iter(state.data().cloned());
         data.sort_by(|a, b| (&a.partition, &a.file.path).cmp(&(&b.partition, &b.file.path)));
@@ -161,7 +175,42 @@ impl IcebergTable {
             partitions,
             files,
         };
-        Ok(Self { snapshot, catalog, resolver, sequence: state.sequence(), state, data })
+        Ok(Self {
+            snapshot,
+            catalog,
+            resolver,
+            sequence: state.sequence(),
+            latest: Mutex::new(state.clone()),
+            state,
+            has_checked_rights: false.into(),
+            has_merged_manifests: false.into(),
+            data,
+        })
+    }
+
+    fn latest(&self) -> Arc<State> {
+        self.latest.lock().clone()
+    }
+
+    fn set_latest(&self, state: &Arc<State>) {
+        *self.latest.lock() = state.clone();
+    }
+
+    /// Finds out, once, whether the catalog would take a commit, and only on its condition.
+    async fn check_rights(&self) -> Result<()> {
+        if !self.has_checked_rights.load(Relaxed) {
+            self.catalog.check_rights().await?;
+            self.has_checked_rights.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Returns the path for a new file beside another. It keeps the new file inside the table's data folder, since an
+    /// imported file may lie in another table's folder.
+    fn path_in_data_folder(&self, other: &str, name: &str) -> String {
+        let own = self.state.metadata.folder_for("data");
+        let beside = folder_of(other);
+        format!("{}{name}", if beside.starts_with(&own) && !beside.contains("/../") { beside } else { &own })
     }
 }
 
@@ -179,11 +228,8 @@ impl Log for IcebergTable {
         self.resolver.locate(path).await
     }
 
-    /// Keeps the new file inside the table's data folder, since an imported file may lie in another table's folder.
     fn path_beside(&self, file: FileId, name: &str) -> String {
-        let own = self.state.metadata.folder_for("data");
-        let beside = folder_of(self.path_of(file));
-        format!("{}{name}", if beside.starts_with(&own) && !beside.contains("/../") { beside } else { &own })
+        self.path_in_data_folder(self.path_of(file), name)
     }
 
     fn delete_files_of(&self, files: &[FileId]) -> Vec<&DeleteFile> {
@@ -196,7 +242,7 @@ impl Log for IcebergTable {
     }
 
     async fn preflight(&self, token: &str) -> Result<()> {
-        self.catalog.check_rights().await?;
+        self.check_rights().await?;
         // A table bucket takes only names like those of data files and manifests.
         for (what, name) in
             [("data", format!("probe-{token}.parquet")), ("metadata", format!("{}-m0.avro", random_uuid()))]
@@ -216,6 +262,18 @@ impl Log for IcebergTable {
         change: &Change<'_>,
         conflicts: &mut [Option<String>],
     ) -> Result<Option<LogCommit>, CommitError> {
-        commit::run(self, change, conflicts).await
+        commit::of_groups(self, change, conflicts).await
+    }
+
+    fn upkeep_due(&self) -> Vec<Upkeep> {
+        Vec::from_iter(upkeep::manifests::forecast(&self.state))
+    }
+
+    fn delete_merges_due(&self, is_selected: &PartitionFilter<'_>) -> Option<Upkeep> {
+        upkeep::delete_sets::forecast(&self.state, is_selected)
+    }
+
+    async fn do_upkeep(&self, tools: &UpkeepTools<'_>) -> Result<Vec<Upkeep>> {
+        upkeep::run(self, tools).await
     }
 }

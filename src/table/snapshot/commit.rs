@@ -1,4 +1,4 @@
-//! The one commit that a run makes to a table with a log, and the records by which tasks hand their groups to it.
+//! The commits that a run makes to a table with a log, and the records by which tasks hand their groups to theirs.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, OnceLock};
@@ -14,8 +14,9 @@ use lakepress_rewrite::{FooterParser, RewriteOptions};
 use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
-use super::index::FileIndex;
+use super::index::{self, FileIndex};
 use super::{Change, CommitError, LogCommit, UpkeepTools};
+use crate::config::Settings;
 use crate::model::run_id;
 use crate::model::upkeep::Upkeep;
 use crate::reader::FileReader;
@@ -24,6 +25,7 @@ use crate::runtime::session::Session;
 use crate::store::Read;
 use crate::store::object::{ObjectRef, name_of};
 use crate::store::ranged::RangedFile;
+use crate::table::state::State;
 use crate::table::state::encoding::{Base64, damaged};
 use crate::table::transaction::{Commit, FileId, NewFile, OutputRecord, StagedGroup, StagedRecord, Transaction};
 
@@ -37,6 +39,8 @@ pub struct SnapshotCommit {
     index: Arc<FileIndex>,
     reader: Arc<FileReader>,
     rewriter: Rewriter,
+    settings: Arc<Settings>,
+    state: State,
     pub targets: DeleteTargets,
     progress: Mutex<Progress>,
     /// Each file's id by its path in the log. Only a plan's `commit` needs this.
@@ -48,7 +52,22 @@ struct Progress {
     was_tried: bool,
     has_failed: bool,
     commit_ids: Vec<String>,
+    /// This has one sum for each kind.
     upkeep: Vec<Upkeep>,
+}
+
+impl Progress {
+    fn add_upkeep(&mut self, done: &[Upkeep]) {
+        for more in done {
+            let Some(sum) = self.upkeep.iter_mut().find(|sum| sum.kind == more.kind) else {
+                self.upkeep.push(*more);
+                continue;
+            };
+            sum.files_in += more.files_in;
+            sum.bytes_in += more.bytes_in;
+            sum.files_out += more.files_out;
+        }
+    }
 }
 
 /// A vacuum with a short retention takes files that wait for their commit.
@@ -62,12 +81,20 @@ async fn missing_output(group: &StagedGroup) -> Result<Option<String>> {
 }
 
 impl SnapshotCommit {
-    pub fn new(session: &Session, index: &Arc<FileIndex>, reader: &Arc<FileReader>, rewriter: Rewriter) -> Self {
+    pub fn new(
+        session: &Session,
+        index: &Arc<FileIndex>,
+        reader: &Arc<FileReader>,
+        settings: &Arc<Settings>,
+        state: &State,
+    ) -> Self {
         Self {
             session: session.clone(),
             index: index.clone(),
             reader: reader.clone(),
-            rewriter,
+            rewriter: Rewriter::new(&reader.resources, settings, session),
+            settings: settings.clone(),
+            state: state.clone(),
             targets: Mutex::default(),
             progress: Mutex::default(),
             ids: OnceLock::new(),
@@ -87,11 +114,13 @@ impl SnapshotCommit {
     fn note_result(&self, committed: Option<&LogCommit>) {
         let mut progress = self.progress.lock();
         progress.was_tried = true;
-        let Some(LogCommit { id, dropped_delete_files, .. }) = committed else { return };
+        let Some(LogCommit { id, dropped_delete_files, upkeep, .. }) = committed else { return };
         progress.commit_ids.push(id.clone());
+        progress.add_upkeep(upkeep);
         if *dropped_delete_files > 0 {
             let dropped = text::counted(*dropped_delete_files, "delete file");
-            self.session.notice(format!("{dropped} that no data file needed left {}", self.url()));
+            let commit = self.index.log.snapshot().format.names().commit;
+            self.session.notice(format!("{dropped} that no data file needed left {} in {commit} {id}", self.url()));
         }
     }
 
@@ -114,14 +143,6 @@ impl SnapshotCommit {
     }
 }
 
-fn upkeep_warning(url: &str, error: &Error) -> String {
-    let next_step = match error.kind {
-        Kind::Denied => "Run with the right to write to the table, or with --dry-run",
-        _ => "The next run tries again",
-    };
-    format!("the upkeep of the metadata of {url} was not finished: {error}. The table is whole. {next_step}")
-}
-
 fn no_claim(path: &str) -> Error {
     damaged(format!("it has no claim to {path}"))
 }
@@ -134,10 +155,18 @@ impl Transaction for SnapshotCommit {
         if groups.is_empty() && log.spent_delete_files(targets) == 0 {
             return Commit::default();
         }
-        let change =
-            Change { run_id: self.session.run_id(), may_be_repeated, groups: &Vec::from_iter(&groups), targets };
+        let change = Change {
+            run_id: self.session.run_id(),
+            may_be_repeated,
+            groups: &Vec::from_iter(&groups),
+            targets,
+            resources: &self.reader.resources,
+        };
         let mut conflicts = vec![None; groups.len()];
         let commit = async {
+            if self.has_failed() {
+                return Err(Error::failed("an earlier commit of this run has failed, so it makes no other").into());
+            }
             conflicts = stream::iter(&groups).map(missing_output).buffered(LOOKS_AT_ONCE).try_collect().await?;
             log.commit(&change, &mut conflicts).await
         };
@@ -169,20 +198,32 @@ impl Transaction for SnapshotCommit {
         self.progress.lock().was_tried
     }
 
+    fn has_failed(&self) -> bool {
+        self.progress.lock().has_failed
+    }
+
     fn commit_ids(&self) -> Vec<String> {
         self.progress.lock().commit_ids.clone()
     }
 
     async fn do_upkeep(&self) {
         // What has stopped a commit would stop the upkeep too, and the user has been told of it.
-        if self.progress.lock().has_failed {
+        if self.has_failed() {
             return;
         }
-        let tools = UpkeepTools { session: &self.session };
+        let targets = self.targets.lock().clone();
+        let tools = UpkeepTools {
+            session: &self.session,
+            state: &self.state,
+            reader: &self.reader,
+            rewriter: &self.rewriter,
+            is_selected: &|keys| index::is_selected(&self.settings.filter, keys),
+            targets: &targets,
+            on_commit: &|committed| self.note_result(Some(committed)),
+        };
         match self.session.until_stopped(self.index.log.do_upkeep(&tools)).await {
-            Ok(done) => self.progress.lock().upkeep.extend(done),
-            Err(error) if error.is(Kind::Interrupted) => {}
-            Err(error) => self.session.warn(upkeep_warning(self.url(), &error)),
+            Ok(done) => self.progress.lock().add_upkeep(&done),
+            Err(error) => tools.warn(self.url(), &error),
         }
     }
 

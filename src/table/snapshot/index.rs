@@ -15,11 +15,12 @@ use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode_byte, utf8_percent_encode};
 
 use super::{LiveFile, Log};
+use crate::config::filter::Filter;
 use crate::model::names;
 use crate::model::summary::Code;
 use crate::reader::DataFiles;
 use crate::store::object::ObjectRef;
-use crate::store::{Fetched, Listing, Read};
+use crate::store::{Fetched, Listing, Read, folders_of};
 use crate::table::transaction::FileId;
 
 #[derive(Default)]
@@ -47,6 +48,17 @@ fn escaped(text: &str) -> String {
         _ => c.to_string(),
     };
     text.char_indices().map(escape).collect()
+}
+
+/// Returns true if `--exclude` matches a partition's path, or a folder on the way to it.
+pub fn is_excluded(filter: &Filter, path: &str) -> bool {
+    path.match_indices('/').any(|(end, _)| filter.excludes(&path[..end]))
+}
+
+/// Returns true if the filter selects the partition with these keys and values.
+pub fn is_selected(filter: &Filter, keys: &[(String, Option<String>)]) -> bool {
+    let path = folder_for(keys);
+    filter.selects(&folders_of(&path)) && !is_excluded(filter, &path)
 }
 
 fn folder_for(keys: &[(String, Option<String>)]) -> String {

@@ -2,26 +2,32 @@
 
 pub mod columns;
 mod commit;
-mod deletes;
+pub mod deletes;
 mod index;
 pub mod mirrors;
 pub mod resolver;
 pub mod table;
 mod writer;
 
+use std::sync::Arc;
+
 use async_trait::async_trait;
 use hashbrown::HashMap;
 use jiff::Timestamp;
 use lakepress_core::bloom::BloomDefault;
 use lakepress_core::codec::Codec;
-use lakepress_core::error::{Error, Result};
+use lakepress_core::error::{Error, Kind, Result};
 use lakepress_core::order::SortColumn;
 use roaring::RoaringTreemap;
 
 use super::SnapshotId;
+use super::state::State;
 use super::transaction::{FileId, StagedGroup};
 use crate::model::summary::{Code, FormatNames};
 use crate::model::upkeep::Upkeep;
+use crate::reader::FileReader;
+use crate::runtime::resources::Resources;
+use crate::runtime::rewriter::Rewriter;
 use crate::runtime::session::Session;
 use crate::store::Location;
 use crate::store::object::ObjectRef;
@@ -140,19 +146,26 @@ pub struct Change<'a> {
     pub groups: &'a [&'a StagedGroup],
     /// This maps each file of position deletes to the data files that it was found to name.
     pub targets: &'a HashMap<String, Vec<String>>,
+    pub resources: &'a Resources,
 }
 
 pub struct LogCommit {
     /// This is the Delta version, or the Iceberg snapshot's id.
     pub id: String,
     pub dropped_delete_files: usize,
+    /// The commit has done this upkeep on its way.
+    pub upkeep: Vec<Upkeep>,
     /// This is true if the commit was found in the log. It may then have files that we take for left out.
     pub was_there: bool,
 }
 
 impl LogCommit {
+    pub fn new(id: impl ToString) -> Self {
+        Self { id: id.to_string(), dropped_delete_files: 0, upkeep: Vec::new(), was_there: false }
+    }
+
     pub fn found(id: impl ToString) -> Self {
-        Self { id: id.to_string(), dropped_delete_files: 0, was_there: true }
+        Self { was_there: true, ..Self::new(id) }
     }
 
     pub fn has_left_out(id: impl std::fmt::Display) -> String {
@@ -172,9 +185,33 @@ impl From<Error> for CommitError {
     }
 }
 
+/// Says whether the run's filters select the partition with these keys and values.
+pub type PartitionFilter<'a> = dyn Fn(&[(String, Option<String>)]) -> bool + Sync + 'a;
+
 /// What a format may use for its upkeep.
 pub struct UpkeepTools<'a> {
     pub session: &'a Session,
+    /// The table's state holds its open plans.
+    pub state: &'a State,
+    pub reader: &'a Arc<FileReader>,
+    pub rewriter: &'a Rewriter,
+    pub is_selected: &'a PartitionFilter<'a>,
+    /// This maps each file of position deletes to the data files that it was found to name.
+    pub targets: &'a HashMap<String, Vec<String>>,
+    /// This must be told of each version that the upkeep makes.
+    pub on_commit: &'a (dyn Fn(&LogCommit) + Sync),
+}
+
+impl UpkeepTools<'_> {
+    /// Tells the user that some of the upkeep of the table at `url` has failed.
+    pub fn warn(&self, url: &str, error: &Error) {
+        let next_step = match error.kind {
+            Kind::Interrupted => return,
+            Kind::Denied => "Run with the right to write to the table, or with --dry-run",
+            _ => "The next run tries again",
+        };
+        self.session.warn(format!("the upkeep of {url} was not finished: {error}. The table is whole. {next_step}"));
+    }
 }
 
 #[async_trait]
@@ -220,6 +257,11 @@ pub trait Log: Send + Sync {
     /// Says which upkeep was due when the table was opened.
     fn upkeep_due(&self) -> Vec<Upkeep> {
         Vec::new()
+    }
+
+    /// Says which delete files of the selected partitions were due to be merged. [`Self::upkeep_due`] leaves them out.
+    fn delete_merges_due(&self, _is_selected: &PartitionFilter<'_>) -> Option<Upkeep> {
+        None
     }
 
     /// Does the upkeep that is due now, after the run's last commit, and says what it has done. It changes no row.

@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::commit::SnapshotCommit;
 use super::deletes::Deletes;
-use super::index::FileIndex;
+use super::index::{self, FileIndex};
 use super::writer::SnapshotWriter;
 use super::{Log, TableDefaults};
 use crate::config::{Settings, dates};
@@ -120,8 +120,7 @@ impl SnapshotTable {
     ) -> Self {
         let settings = Arc::new(settings);
         let reader = FileReader::new(resources, FooterParser::for_log(), &settings, session);
-        let commit =
-            SnapshotCommit::new(session, &index, &reader, Rewriter::new(&reader.resources, &settings, session));
+        let commit = SnapshotCommit::new(session, &index, &reader, &settings, &info.state);
         Self { info, index, commit, next_number: Arc::default(), session: session.clone(), settings, reader }
     }
 
@@ -132,9 +131,8 @@ impl SnapshotTable {
     /// Returns the snapshot's partitions, but for those that `--exclude` matches.
     pub fn discover(self: &Arc<Self>, options: DiscoveryOptions) -> Result<Discovery> {
         let filter = &self.settings.filter;
-        let is_excluded = |path: &str| path.match_indices('/').any(|(end, _)| filter.excludes(&path[..end]));
         let mut partitions = Vec::new();
-        for (path, listing) in self.index.partitions().filter(|(path, _)| !is_excluded(path)) {
+        for (path, listing) in self.index.partitions().filter(|(path, _)| !index::is_excluded(filter, path)) {
             let partition = self.clone().partition(path);
             let mut sizes = FileSizes::default();
             if options.lists_sizes {
@@ -300,7 +298,10 @@ impl Table for SnapshotTable {
     }
 
     fn upkeep_due(&self) -> Vec<Upkeep> {
-        self.index.log.upkeep_due()
+        let log = &self.index.log;
+        let mut due = log.upkeep_due();
+        due.extend(log.delete_merges_due(&|keys| index::is_selected(&self.settings.filter, keys)));
+        due
     }
 
     fn transaction(&self) -> Option<&dyn Transaction> {

@@ -3,6 +3,7 @@
 //! The `apache_avro` crate encodes and decodes the values. The container is our own code, since the crate would write
 //! the schema back in its own form and drop the attributes that Iceberg has added to it.
 
+pub mod encoded;
 pub mod scan;
 
 use std::collections::BTreeMap;

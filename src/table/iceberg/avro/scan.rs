@@ -28,7 +28,7 @@ impl<'a> Scalar<'a> {
 }
 
 /// How a type is encoded. A value that was asked for has its index among the wanted fields.
-enum Shape {
+pub(super) enum Shape {
     Number(Option<usize>),
     Bytes(Option<usize>),
     Fixed(usize),
@@ -39,7 +39,7 @@ enum Shape {
 }
 
 /// `path` has the ids of the fields that lead to this type. Inside a list nothing is wanted.
-fn shape_of(schema: &Json, path: &[u32], wanted: &[&[u32]]) -> Option<Shape> {
+pub(super) fn shape_of(schema: &Json, path: &[u32], wanted: &[&[u32]]) -> Option<Shape> {
     let index = wanted.iter().position(|field| *field == path);
     if let Json::Array(members) = schema {
         return members.iter().map(|member| shape_of(member, path, wanted)).collect::<Option<_>>().map(Shape::Union);
@@ -85,7 +85,7 @@ pub(super) fn read_bytes<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
 }
 
 impl Shape {
-    fn read<'a>(&self, bytes: &mut &'a [u8], values: &mut [Scalar<'a>]) -> Option<()> {
+    pub(super) fn read<'a>(&self, bytes: &mut &'a [u8], values: &mut [Scalar<'a>]) -> Option<()> {
         let (index, value) = match self {
             Self::Number(index) => (index, Scalar::Number(read_number(bytes)?)),
             Self::Bytes(index) => (index, Scalar::Bytes(read_bytes(bytes)?)),

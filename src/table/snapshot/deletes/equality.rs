@@ -111,7 +111,7 @@ impl Deletes<'_> {
             let domains = leaves.iter().map(|&leaf| domain_of(&schema.leaves[leaf])).collect();
             Ok(KeySet { field_ids, domains, deleted })
         };
-        self.read(delete, read).await
+        self.delete_reader().read(delete, read).await
     }
 
     /// Reads the keys of some delete files, into one set for each choice of columns.

@@ -1,7 +1,7 @@
 //! Finds the rows of data files that a table's log has deleted: by deletion vectors, position deletes and equality deletes.
 
 mod equality;
-mod position;
+pub mod position;
 
 use std::sync::Arc;
 
@@ -15,7 +15,7 @@ use roaring::RoaringTreemap;
 
 use super::commit::DeleteTargets;
 use super::index::FileIndex;
-use super::{DeleteFile, FileId};
+use super::{DeleteFile, FileId, Log};
 use crate::model::summary::SkippedFile;
 use crate::reader::{FetchedFile, FileReader, Folder, RANGE};
 use crate::runtime::rewriter::Rewriter;
@@ -112,6 +112,19 @@ impl Deletes<'_> {
         }
     }
 
+    fn delete_reader(&self) -> DeleteReader<'_> {
+        DeleteReader { log: &*self.index.log, files: self.reader, rewriter: &self.rewriter }
+    }
+}
+
+/// Reads a table's delete files.
+pub struct DeleteReader<'a> {
+    pub log: &'a dyn Log,
+    pub files: &'a Arc<FileReader>,
+    pub rewriter: &'a Rewriter,
+}
+
+impl DeleteReader<'_> {
     /// Opens a delete file, and runs `read` on it on a thread of its own.
     async fn read<T: Send + 'static>(
         &self,
@@ -122,13 +135,13 @@ impl Deletes<'_> {
             if !delete.is_parquet {
                 return Err(Error::unsupported("it is not Parquet"));
             }
-            let object = self.index.log.locate(&delete.path).await?;
-            let _room = self.reader.resources.transfers.take(delete.size.min(RANGE)).await;
+            let object = self.log.locate(&delete.path).await?;
+            let _room = self.files.resources.transfers.take(delete.size.min(RANGE)).await;
             let source: Arc<dyn Source> = match delete.size {
                 ..=RANGE => Arc::new(object.read().await?),
                 size => Arc::new(RangedFile::new(object.store, Read::whole(object.key), 0..size)),
             };
-            let reader = self.reader.clone();
+            let reader = self.files.clone();
             let rewriter = self.rewriter.clone();
             let open = move || {
                 let footer = reader.parser.footer_of(&*source)?;
@@ -136,7 +149,7 @@ impl Deletes<'_> {
                 let reading = Reading { schema: &schema, page_limit: reader.resources.page_limit(), is_sample: false };
                 read(&rewriter.for_schema(&schema), &Input::open(source, footer, reading)?)
             };
-            self.reader.resources.run_blocking(open).await?
+            self.files.resources.run_blocking(open).await?
         };
         run.await.map_err(|error| {
             let error = if error.is_stale() { Error::corrupt("it is missing") } else { error };

@@ -11,14 +11,14 @@ use lakepress_rewrite::read::scan;
 use lakepress_rewrite::{Input, RewriteOptions};
 use roaring::RoaringTreemap;
 
-use super::{Deletes, Masked, READS_AT_ONCE};
+use super::{DeleteReader, Deletes, Masked, READS_AT_ONCE};
 use crate::table::snapshot::DeleteFile;
 
 /// The ids and the names of a position delete file's columns.
-const COLUMNS: [(i32, &str); 2] = [(2_147_483_546, "file_path"), (2_147_483_545, "pos")];
+pub const COLUMNS: [(i32, &str); 2] = [(2_147_483_546, "file_path"), (2_147_483_545, "pos")];
 
 /// The deleted positions, by the paths of their data files.
-type Positions = BTreeMap<Vec<u8>, RoaringTreemap>;
+pub type Positions = BTreeMap<Vec<u8>, RoaringTreemap>;
 
 fn read_positions(options: &RewriteOptions<'_>, input: &Input) -> Result<Positions> {
     let is_column =
@@ -38,10 +38,16 @@ fn read_positions(options: &RewriteOptions<'_>, input: &Input) -> Result<Positio
     Ok(found)
 }
 
+impl DeleteReader<'_> {
+    pub async fn positions(&self, delete: &DeleteFile) -> Result<Positions> {
+        self.read(delete, read_positions).await
+    }
+}
+
 impl Deletes<'_> {
     /// Reads a delete file, and notes which data files it names.
     async fn positions(&self, delete: &DeleteFile) -> Result<Positions> {
-        let found = self.read(delete, read_positions).await?;
+        let found = self.delete_reader().positions(delete).await?;
         let paths = found.keys().map(|path| String::from_utf8_lossy(path).into_owned());
         self.targets.lock().insert(delete.path.clone(), paths.collect());
         Ok(found)
