@@ -82,20 +82,21 @@ impl EncodedEntries {
 
     /// Sorts the entries by partition, and cuts them into blocks of about so many bytes. Each function makes one.
     pub fn into_blocks(mut self, block_bytes: usize) -> Vec<impl FnOnce() -> Result<Block> + Send + 'static> {
-        self.stretches.sort_by(|(_, a), (_, b)| a.partition.cmp(&b.partition));
+        // A stable sort would need a second copy.
+        self.stretches.sort_unstable_by(|(_, a), (_, b)| a.partition.cmp(&b.partition));
+        let stretches = Arc::new(self.stretches);
         let mut blocks = Vec::new();
-        let mut block = Vec::new();
+        let mut start = 0;
         let mut size = 0;
-        for (chunk, stretch) in self.stretches {
+        for (end, (_, stretch)) in (1..).zip(stretches.iter()) {
             size += stretch.bytes.len();
-            block.push((chunk, stretch));
-            if size >= block_bytes {
-                blocks.push(std::mem::take(&mut block));
-                size = 0;
+            if size >= block_bytes || end == stretches.len() {
+                let stretches = stretches.clone();
+                blocks.push(move || pack(&stretches[start..end]));
+                (start, size) = (end, 0);
             }
         }
-        blocks.extend((!block.is_empty()).then_some(block));
-        blocks.into_iter().map(|block| move || pack(&block)).collect()
+        blocks
     }
 }
 

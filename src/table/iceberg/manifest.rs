@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use apache_avro::types::Value;
-use hashbrown::HashSet;
 use lakepress_core::error::{Error, Result};
 use lakepress_core::units::MIB;
 use serde_json::Value as Json;
@@ -78,8 +77,7 @@ pub fn for_each_entry(
     spec: &Spec,
     mut take: impl FnMut(Entry, &[u8]) -> Result<()>,
 ) -> Result<()> {
-    let mut partitions = HashSet::new();
-    let mut entry = |entry: Fields<'_>| {
+    let entry = |entry: Fields<'_>| {
         let file = Fields::of(entry.get(2)?);
         let status = usize::try_from(entry.number(0)?).ok().filter(|status| *status <= DELETED)?;
         // Only a new entry inherits its sequence number, but in version 1 all are zero.
@@ -107,7 +105,7 @@ pub fn for_each_entry(
             },
             status,
             is_delete: manifest_file.has_deletes,
-            partition: partitions.get_or_insert(Arc::new(partition)).clone(),
+            partition: spec.share(partition),
             snapshot: entry.number(1).unwrap_or(manifest_file.snapshot),
             file_sequence: entry.number(4).or(inherited),
             path_bounds: path_bounds.map(|bounds| Box::new(bounds.map(<[u8]>::to_vec))),
@@ -139,6 +137,7 @@ impl Manifest {
         {
             return Err(Error::corrupt("it is shorter than its manifest list says"));
         }
+        entries.shrink_to_fit();
         let file_type = xxh3_64(Json::from(file_fields(&reader)).to_string().as_bytes());
         Ok(Self { manifest_file: ManifestFile { counts, ..manifest_file }, entries, file_type })
     }

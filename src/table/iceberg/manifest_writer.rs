@@ -28,6 +28,8 @@ use crate::table::snapshot::columns::random_uuid;
 use crate::table::transaction::StagedGroup;
 
 const BLOCK_BYTES: u64 = 1 << 20;
+/// With this much, a small commit needs no spill folder, even while groups hold all the shared memory.
+const OWN_MEMORY: u64 = 16 << 20;
 
 /// Entries share a manifest if they have the same spec, content and type of record.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -120,7 +122,7 @@ impl<'a> ManifestWriter<'a> {
         snapshot: i64,
         written: &'a mut Vec<ObjectRef>,
     ) -> Self {
-        let spill = Arc::new(resources.spill_buffer());
+        let spill = Arc::new(resources.spill_buffer().with_own(OWN_MEMORY));
         Self { table, state, resources, snapshot, spill, new: BTreeMap::new(), copied: BTreeMap::new(), written }
     }
 

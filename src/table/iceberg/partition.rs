@@ -1,9 +1,12 @@
 //! This module holds a table's partition specs, and reads and writes the partition values of files under each.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use apache_avro::types::Value;
+use hashbrown::HashSet;
 use lakepress_core::error::{Error, Result};
+use parking_lot::Mutex;
 use serde_json::Value as Json;
 
 use super::avro::{self, Fields};
@@ -31,6 +34,8 @@ pub struct Spec {
     fields: Vec<Field>,
     /// The spec's fields, as the table's metadata has them.
     pub json: Json,
+    /// The entries of all manifests share one copy of each partition.
+    partitions: Mutex<HashSet<Arc<Partition>>>,
 }
 
 /// A manifest list has one such summary for each partition field of each manifest.
@@ -69,6 +74,7 @@ impl Specs {
         let spec = |fields: &Json| Spec {
             fields: (1000..).zip(items(fields)).map(field).collect(),
             json: items(fields).into(),
+            partitions: Mutex::default(),
         };
         Self(metadata.specs().into_iter().map(|(id, fields)| (id, spec(fields))).collect())
     }
@@ -110,6 +116,10 @@ impl Spec {
             return None;
         }
         self.fields.iter().zip(record.0).map(value).collect()
+    }
+
+    pub fn share(&self, partition: Partition) -> Arc<Partition> {
+        self.partitions.lock().get_or_insert(Arc::new(partition)).clone()
     }
 
     pub fn avro_type(&self) -> Option<Json> {
