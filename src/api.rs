@@ -19,8 +19,7 @@ use crate::options::layer::{self, Layer, OF_THE_CALL};
 use crate::runtime::actor::Actor;
 use crate::runtime::machine::ThisMachine;
 use crate::runtime::session::Session;
-use crate::table::open;
-use crate::table::set::TableSet;
+use crate::table::addresses::Addresses;
 
 /// A table and the options to work on it with, as the command line has them.
 ///
@@ -176,13 +175,14 @@ fn summary_of(summary: summary::Summary) -> Summary {
     }
 }
 
-async fn compact(set: TableSet, _: &Flags) -> error::Result<Summary> {
-    let schedule = commands::compact::plan(commands::advise::follow(set).await?).await?;
+async fn compact(session: &Session, addresses: &Addresses, settings: Settings, _: &Flags) -> error::Result<Summary> {
+    let schedule = commands::compact::plan(commands::compact::open(session, addresses, settings).await?).await?;
     commands::compact::execute(schedule).await.map(summary_of)
 }
 
 impl Job {
     /// `table` is a folder, a `file://`, `s3://`, `gs://`, `az://`, `abfss://` or `https://` URL, or `iceberg://namespace.table` with the option `catalog`.
+    /// A wildcard such as `iceberg://namespace.*` takes every table that matches.
     pub fn new(table: impl Into<String>) -> Self {
         Self { table: table.into(), options: Layer::new(), observer: Arc::new(|_| {}) }
     }
@@ -223,10 +223,11 @@ impl Job {
 
     /// What is wrong with the layout, from a sample of the footers. It only reads.
     pub fn report(&self) -> Result<Report, Error> {
-        self.run(true, async |set, flags| {
+        self.run(true, async |session, addresses, settings, flags| {
             let compact_flags = layer::to_repeat(&self.options);
             let store_flags = flags.store.flags();
-            let health = report(set, &Request { is_exact: false, prices: PRICES, compact_flags, store_flags }).await?;
+            let request = Request { is_exact: false, prices: PRICES, compact_flags, store_flags };
+            let health = report(session, addresses, settings, &request).await?;
             let findings = health.findings.iter().map(|finding| Finding {
                 kind: json(&finding.kind).trim_matches('"').to_owned(),
                 message: finding.message.clone(),
@@ -264,19 +265,18 @@ impl Job {
         Session::new(Actor::of_new_run(Arc::new(ThisMachine::default())), Arc::new(observe), CancellationToken::new())
     }
 
-    /// Opens the table and runs `work` on a new thread, since the caller's thread may belong to another runtime.
+    /// Runs `work` on a new thread, since the caller's thread may belong to another runtime.
     fn run<T: Send>(
         &self,
         is_dry: bool,
-        work: impl AsyncFnOnce(TableSet, &Flags) -> error::Result<T> + Send,
+        work: impl AsyncFnOnce(&Session, &Addresses, Settings, &Flags) -> error::Result<T> + Send,
     ) -> Result<T, Error> {
         let run = || {
             let flags = layer::flags(&[&self.options])?;
             let mut settings = flags.options.settings(Settings::default())?;
             settings.dry_run |= is_dry;
             let addresses = flags.store.addresses(&self.table, flags.options.to.as_deref())?;
-            crate::runtime::start()?
-                .block_on(async { work(open::tables(&self.session(), &addresses, settings).await?, &flags).await })
+            crate::runtime::start()?.block_on(async { work(&self.session(), &addresses, settings, &flags).await })
         };
         let result = std::thread::scope(|scope| {
             let thread = std::thread::Builder::new().stack_size(8 << 20).spawn_scoped(scope, run);

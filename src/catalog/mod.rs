@@ -4,9 +4,14 @@ pub mod address;
 #[cfg(feature = "iceberg")]
 pub mod answer;
 #[cfg(feature = "iceberg")]
+pub mod client;
+#[cfg(feature = "iceberg")]
 pub mod glue;
 #[cfg(feature = "iceberg")]
 pub mod http;
+pub mod options;
+#[cfg(feature = "iceberg")]
+pub mod rest;
 #[cfg(feature = "iceberg")]
 pub mod retries;
 #[cfg(feature = "iceberg")]

@@ -19,14 +19,14 @@ use super::root_cause;
 
 const TIMEOUT: Duration = Duration::from_secs(60);
 
-pub struct Statement {
+pub struct Statement<const COLUMNS: usize> {
     /// What the statement is for. Diagnostics show this, and never the text or the values.
     pub purpose: &'static str,
-    /// The SQL names its parameters `$1`, `$2` and so on, and must return two columns of text.
+    /// The SQL names its parameters `$1`, `$2` and so on, and must return that many columns of text.
     pub text: &'static str,
 }
 
-pub type Rows = Vec<(String, String)>;
+pub type Rows<const COLUMNS: usize> = Vec<[String; COLUMNS]>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Failure {
@@ -111,7 +111,7 @@ impl Database {
     }
 
     /// Runs a statement with no retry, on a connection of its own.
-    pub async fn run_once(&self, statement: &Statement, values: Vec<String>) -> Result<Rows, SqlError> {
+    pub async fn run_once<const N: usize>(&self, statement: &Statement<N>, values: Vec<String>) -> Result<Rows<N>, SqlError> {
         let started = Instant::now();
         let result = self.backend.run(statement.text, values).await;
         let status = match result.as_ref().map_err(|error| error.failure) {
@@ -132,7 +132,7 @@ impl Database {
     }
 
     /// Runs a statement that changes nothing, and retries it unless the database refuses it.
-    pub async fn read(&self, statement: &Statement, values: &[String], retries: &Retries) -> Result<Rows, SqlError> {
+    pub async fn read<const N: usize>(&self, statement: &Statement<N>, values: &[String], retries: &Retries) -> Result<Rows<N>, SqlError> {
         loop {
             let result = self.run_once(statement, values.to_vec()).await;
             let is_transient = result.as_ref().is_err_and(|error| error.failure != Failure::Refused);
@@ -144,7 +144,7 @@ impl Database {
 }
 
 impl Backend {
-    async fn run(&self, statement: &'static str, values: Vec<String>) -> Result<Rows, SqlError> {
+    async fn run<const N: usize>(&self, statement: &'static str, values: Vec<String>) -> Result<Rows<N>, SqlError> {
         match self {
             Self::Sqlite(path) => {
                 let path = path.clone();
@@ -167,13 +167,21 @@ fn after_scheme(uri: &str) -> &str {
     uri.split_once("://").map_or("", |(_, rest)| rest)
 }
 
-fn run_on_sqlite(path: &Path, statement: &str, values: Vec<String>) -> rusqlite::Result<Rows> {
+fn row_of<const N: usize, E>(column: impl Fn(usize) -> Result<String, E>) -> Result<[String; N], E> {
+    let mut row = [const { String::new() }; N];
+    for (index, value) in row.iter_mut().enumerate() {
+        *value = column(index)?;
+    }
+    Ok(row)
+}
+
+fn run_on_sqlite<const N: usize>(path: &Path, statement: &str, values: Vec<String>) -> rusqlite::Result<Rows<N>> {
     let mut connection = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     connection.busy_timeout(TIMEOUT)?;
     let transaction = connection.transaction()?;
     let mut prepared = transaction.prepare(&statement.replace('$', "?"))?;
-    let rows = prepared.query_map(params_from_iter(values), |row| Ok((row.get(0)?, row.get(1)?)))?;
-    let rows = rows.collect::<Result<Rows, _>>()?;
+    let rows = prepared.query_map(params_from_iter(values), |row| row_of(|index| row.get(index)))?;
+    let rows = rows.collect::<Result<Rows<N>, _>>()?;
     drop(prepared);
     transaction.commit()?;
     Ok(rows)
@@ -194,11 +202,10 @@ async fn connect_to_postgres(config: &Config) -> Result<Client, SqlError> {
     Ok(client)
 }
 
-async fn run_on_postgres(config: &Config, statement: &str, values: &[String]) -> Result<Rows, SqlError> {
+async fn run_on_postgres<const N: usize>(config: &Config, statement: &str, values: &[String]) -> Result<Rows<N>, SqlError> {
     let client = connect_to_postgres(config).await?;
     let values = Vec::from_iter(values.iter().map(|value| value as &(dyn ToSql + Sync)));
     let rows = client.query(statement, &values).await;
-    let pair = |row: &tokio_postgres::Row| Ok((row.try_get(0)?, row.try_get(1)?));
-    let rows = rows.and_then(|rows| rows.iter().map(pair).collect());
+    let rows = rows.and_then(|rows| rows.iter().map(|row| row_of(|index| row.try_get(index))).collect());
     rows.map_err(|error| SqlError::of_postgres(error, Failure::InDoubt))
 }

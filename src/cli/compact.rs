@@ -24,11 +24,14 @@ pub async fn run(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
         let locator: Vec<_> =
             [table].into_iter().chain(&flags.store.flags()).map(|word| text::shell_word(word)).collect();
         let addresses = flags.store.addresses(table, flags.options.to.as_deref())?;
+        if addresses.is_wildcard() {
+            console.name_tables();
+        }
         let set = compact::open(&console.session(), &addresses, settings).await?;
         let call = Call {
             locator: locator.join(" "),
-            keep: Some(set.settings.keep),
-            has_sort: !set.settings.order().is_empty(),
+            keep: Some(set.settings().keep),
+            has_sort: !set.settings().order().is_empty(),
         };
         let mut schedule = compact::plan(set.clone()).await?;
         let mut plan = schedule.summary();

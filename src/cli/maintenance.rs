@@ -15,15 +15,16 @@ use crate::table::open;
 use crate::table::plain::folder::NamedFolder;
 
 pub async fn init(console: &Console, args: &InitArgs) -> Result<Exit> {
-    let set = console.open(args.store.addresses(&args.table, None)?, Settings::without_rewrites(true)).await?;
+    let session = console.session();
+    let addresses = args.store.addresses(&args.table, None)?;
+    let sample = console.until_stopped(commands::init::sample(&session, &addresses)).await?;
     let mut store_options = args.store.given();
     // A path in a config is relative to the config.
-    if let Some(state) = &set.named_state
+    if let Some(state) = &sample.state
         && let Some((_, value)) = store_options.iter_mut().find(|(name, _)| *name == "state")
     {
-        *value = state.url();
+        *value = state.clone();
     }
-    let sample = console.until_stopped(commands::init::sample(&set)).await?;
     console.print(&render::init::render(&sample, &store_options));
     Ok(Exit::Done)
 }

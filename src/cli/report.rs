@@ -68,10 +68,11 @@ pub async fn run(console: &Console, args: &ReportArgs, given: &Layer) -> Exit {
             )));
         }
         let settings = Settings { dry_run: true, ..args.options.settings(Settings::default())? };
-        let set = console.open(table.store.addresses(&table.table, args.options.to.as_deref())?, settings).await?;
+        let addresses = table.store.addresses(&table.table, args.options.to.as_deref())?;
         let compact_flags = layer::to_repeat(given);
         let store_flags = table.store.flags();
-        report(set, &Request { is_exact: args.exact, prices, compact_flags, store_flags }).await
+        let request = Request { is_exact: args.exact, prices, compact_flags, store_flags };
+        report(&console.session(), &addresses, settings, &request).await
     };
     let (health, exit) = match console.within_grace(assess).await {
         Ok(mut health) => {

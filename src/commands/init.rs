@@ -3,19 +3,33 @@
 use lakepress_core::error::Result;
 use lakepress_core::order::is_clustered;
 
-use crate::config::dates;
+use crate::config::{Settings, dates};
 use crate::model::init::TableSample;
 use crate::model::names;
 use crate::pipeline::plan::order;
 use crate::pipeline::scan::{ScanOptions, Scanner};
-use crate::store::{Listing, folders_of};
+use crate::runtime::session::Session;
+use crate::store::{Listing, Location, folders_of};
+use crate::table::addresses::Addresses;
 use crate::table::discovery::{Discovery, DiscoveryOptions, FoundPartition};
 use crate::table::set::TableSet;
+use crate::table::{matches, open};
 
 /// The newest of the last partition's files speak for the table.
 const FILES_READ: usize = 8;
 
-pub async fn sample(set: &TableSet) -> Result<TableSample> {
+pub async fn sample(session: &Session, addresses: &Addresses) -> Result<TableSample> {
+    let settings = Settings::without_rewrites(true);
+    if let Some(found) = matches::find(session, addresses, &settings.filter).await? {
+        found.left_out.into_iter().for_each(|(_, verdict)| session.warn(verdict.reason));
+        let url = addresses.table.url_of("");
+        let state = addresses.open_state(&session.request_counter).await?.map(|state| state.url());
+        return Ok(TableSample { url, state, has_log: true, matches: Some(found.tables.len()), ..TableSample::default() });
+    }
+    sample_set(&open::tables(session, addresses, settings).await?).await
+}
+
+async fn sample_set(set: &TableSet) -> Result<TableSample> {
     let Discovery { partitions: mut found, nested, .. } =
         set.list(DiscoveryOptions { max_entries: 0, lists_sizes: true, one_table: None }).await?;
     found.retain(|found| found.is_selected && !found.sizes.parquet.is_empty());
@@ -23,6 +37,7 @@ pub async fn sample(set: &TableSet) -> Result<TableSample> {
     let url_of = |found: &FoundPartition| found.partition.table.info().url.clone();
     let mut sample = TableSample {
         url: set.url(),
+        state: set.named_state.as_ref().map(Location::url),
         has_log: !set.table().info().capabilities.deletes_inputs,
         partitions: found.len() as u64,
         files: sizes().count() as u64,

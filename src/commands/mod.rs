@@ -10,6 +10,7 @@ pub mod convert;
 pub mod demo;
 pub mod history;
 pub mod init;
+mod matches;
 pub mod recover;
 pub mod report;
 pub mod run;

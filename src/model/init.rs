@@ -3,6 +3,8 @@
 #[derive(Debug, Default)]
 pub struct TableSample {
     pub url: String,
+    /// The URL of the state, if one was named or the table has a log.
+    pub state: Option<String>,
     /// True for a Delta or Iceberg table, whose own properties give the size of its files.
     pub has_log: bool,
     pub partitions: u64,
@@ -10,6 +12,8 @@ pub struct TableSample {
     pub bytes: u64,
     /// True if the URL is a prefix over several tables. Nothing more is then said about them.
     pub has_many_tables: bool,
+    /// If the URL is a wildcard, this is the number of tables that match. Nothing more is then said about them.
+    pub matches: Option<usize>,
     /// True if the partitions' paths hold dates.
     pub is_dated: bool,
     /// The columns that can be sorted on.

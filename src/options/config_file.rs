@@ -179,6 +179,7 @@ impl Reader<'_> {
                 ..options.settings(Settings::scheduled()).map_err(|error| wrong(error.message))?
             },
             pattern,
+            is_match: false,
         })
     }
 

@@ -6,7 +6,8 @@ use clap::Args;
 use lakepress_core::error::Result;
 use lakepress_core::text;
 
-use crate::catalog::address::{self, Catalog};
+use crate::catalog::address::Catalog;
+use crate::catalog::options::may_show;
 use crate::store::Access;
 use crate::store::address::Address;
 use crate::store::s3::encryption::{self, Encryption};
@@ -106,7 +107,7 @@ impl ConnectionFlags {
             ("sse", &self.sse),
             ("catalog", &self.catalog.as_deref().map(text::without_password)),
         ];
-        let options = self.catalog_option.iter().filter(|option| address::may_show(option));
+        let options = self.catalog_option.iter().filter(|option| may_show(option));
         let options = options.map(|option| ("catalog-option", option.clone()));
         flags.into_iter().filter_map(|(name, value)| Some((name, value.clone()?))).chain(options).collect()
     }

@@ -1,12 +1,14 @@
 //! Parses the paths and URLs that users give.
 
 mod pasted;
+pub mod wildcard;
 
 use std::path::{Component, Path, PathBuf};
 
 use lakepress_core::error::{Error, Kind, Result};
 
 use super::is_own_account;
+use wildcard::Wildcard;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Address {
@@ -20,6 +22,8 @@ pub enum Address {
     },
     /// An Iceberg table that only its catalog can find. The text is its namespace and its name.
     Iceberg(String),
+    /// The tables of an Iceberg catalog whose names match.
+    Wildcard(Box<Wildcard>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -137,6 +141,9 @@ impl Address {
     }
 
     fn iceberg(name: &str) -> Result<Self> {
+        if wildcard::is_glob(name) {
+            return Ok(Self::Wildcard(Wildcard::parse(name)?.into()));
+        }
         if name.contains('.') && !name.contains('/') && !name.split('.').any(str::is_empty) {
             return Ok(Self::Iceberg(name.to_owned()));
         }
@@ -161,6 +168,11 @@ impl Address {
         if let Self::Remote { host: Some(Host::Azure(account)), .. } = self { Some(account) } else { None }
     }
 
+    /// Whether only a catalog can find what the address names.
+    pub fn is_in_catalog(&self) -> bool {
+        matches!(self, Self::Iceberg(_) | Self::Wildcard(_))
+    }
+
     pub fn cloud(&self) -> Option<Cloud> {
         if let Self::Remote { cloud, .. } = self { Some(*cloud) } else { None }
     }
@@ -171,6 +183,7 @@ impl Address {
             Self::Local(path) => local_folder(path),
             Self::Remote { folder, .. } => Ok(folder.clone()),
             Self::Iceberg(name) => Ok(format!("{name}/")),
+            Self::Wildcard(_) => Ok(String::new()),
         }
     }
 
@@ -182,7 +195,7 @@ impl Address {
             Self::Remote { cloud, host, bucket, .. } => {
                 Self::Remote { cloud: *cloud, host: host.clone(), bucket: bucket.clone(), folder }
             }
-            Self::Iceberg(_) => self.clone(),
+            Self::Iceberg(_) | Self::Wildcard(_) => self.clone(),
         }
     }
 
@@ -192,6 +205,7 @@ impl Address {
         match self {
             Self::Local(_) => format!("/{folder}"),
             Self::Iceberg(name) => format!("iceberg://{name}"),
+            Self::Wildcard(wildcard) => wildcard.to_string(),
             Self::Remote { cloud, bucket, .. } => {
                 let top = self
                     .account()

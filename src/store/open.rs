@@ -18,6 +18,9 @@ impl Address {
             Self::Iceberg(name) => {
                 return Err(Error::usage(format!("iceberg://{name} is a table, and a folder is needed here")));
             }
+            Self::Wildcard(wildcard) => {
+                return Err(Error::usage(format!("{wildcard} names tables, and a folder is needed here")));
+            }
             Self::Remote { cloud: Cloud::S3, host, bucket, .. } => {
                 Arc::new(S3Store::connect(host.as_ref(), bucket, &folder, access).await?)
             }

@@ -21,6 +21,7 @@ pub mod history;
 pub mod iceberg;
 pub mod idle;
 pub mod log_address;
+pub mod matches;
 pub mod open;
 pub mod output_sink;
 pub mod owners;

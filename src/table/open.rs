@@ -12,9 +12,10 @@ use super::snapshot::Format;
 use super::snapshot::table::SnapshotTable;
 use super::state::location;
 use super::walk::keyed_folders;
-use super::{SnapshotId, owners};
+use super::{SnapshotId, matches, owners};
 use crate::config::Settings;
 use crate::config::filter::Condition;
+use crate::model::summary::Verdict;
 use crate::runtime::resources::Resources;
 use crate::runtime::session::Session;
 use crate::store::address::Address;
@@ -38,8 +39,14 @@ impl Named {
 }
 
 async fn recognise(session: &Session, addresses: &Addresses) -> Result<Named> {
-    if let Address::Iceberg(name) = &addresses.table {
-        return Ok(Named::Iceberg(name.clone()));
+    match &addresses.table {
+        Address::Iceberg(name) => return Ok(Named::Iceberg(name.clone())),
+        Address::Wildcard(wildcard) => {
+            return Err(Error::usage(format!(
+                "{wildcard} is a wildcard, which only compact, report, vacuum, init and run take; name one table, as in iceberg://NAMESPACE.TABLE"
+            )));
+        }
+        Address::Local(_) | Address::Remote { .. } => {}
     }
     let top = addresses.open(&addresses.table, &session.request_counter).await?;
     Ok(match owners::delta_root(&top).await? {
@@ -145,25 +152,39 @@ async fn set_of_log(
 }
 
 fn iceberg_name(name: String, addresses: &Addresses) -> Result<LogName> {
-    match &addresses.catalog {
-        Some(catalog) => Ok(LogName::Iceberg(name, catalog.clone())),
-        None => Err(Error::usage(format!(
-            "iceberg://{name} needs its catalog: add --catalog URI, as in --catalog sqlite:////data/catalog.db"
-        ))),
-    }
+    Ok(LogName::Iceberg(name, addresses.needed_catalog()?.clone()))
+}
+
+/// Returns the address of the log of a table that a wildcard has matched.
+pub async fn log_of_match(session: &Session, table: &Addresses) -> Result<LogAddress> {
+    let Address::Iceberg(name) = &table.table else {
+        return Err(Error::usage(format!("{} is in no catalog", table.table.url_of(""))));
+    };
+    Ok(LogAddress {
+        name: iceberg_name(name.clone(), table)?,
+        access: Access { request_counter: session.request_counter.clone(), ..table.access.clone() },
+        named_state: table.open_state(&session.request_counter).await?,
+    })
 }
 
 /// What an address names, for a vacuum.
 pub enum Histories {
     One(LogAddress),
-    /// These are the tables that a wildcard matches.
-    Many(Vec<LogAddress>),
+    /// These are the tables that a wildcard matches, and what its listing has left out, as in [`matches::Matches`].
+    Many(Vec<LogAddress>, Vec<(String, Verdict)>),
     Folder(NamedFolder),
 }
 
 pub async fn histories(session: &Session, addresses: &Addresses, settings: Settings) -> Result<Histories> {
     let access = Access { request_counter: session.request_counter.clone(), ..addresses.access.clone() };
     let open = async {
+        if let Some(found) = matches::find(session, addresses, &settings.filter).await? {
+            let mut logs = Vec::new();
+            for table in &found.tables {
+                logs.push(log_of_match(session, table).await?);
+            }
+            return Ok(Histories::Many(logs, found.left_out));
+        }
         let named = recognise(session, addresses).await?;
         let is_a_partition = named.is_a_partition();
         let named_state = addresses.open_state(&session.request_counter).await?;

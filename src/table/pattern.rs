@@ -25,8 +25,8 @@ impl Pattern {
     /// Splits a path or URL before its first folder with a glob.
     pub fn split(text: &str) -> Result<(&str, Option<Self>), String> {
         let is_web = ["http://", "https://"].iter().any(|scheme| text.to_ascii_lowercase().starts_with(scheme));
-        // There a question mark begins the query.
-        if is_web && text.contains('?') {
+        // There a question mark begins the query. A wildcard over a catalog's tables is an address of its own.
+        if (is_web && text.contains('?')) || text.to_ascii_lowercase().starts_with("iceberg://") {
             return Ok((text, None));
         }
         let Some(first) = text.find(['*', '?', '[', '{']) else { return Ok((text, None)) };

@@ -7,7 +7,7 @@ use lakepress_core::error::Result;
 
 use super::Table;
 use super::discovery::{Discovery, DiscoveryOptions};
-use super::log_address::LogAddress;
+use super::log_address::{LogAddress, LogName};
 use super::plain::destination;
 use super::plain::discover::FolderSet;
 use super::plain::folder::NamedFolder;
@@ -17,6 +17,7 @@ use crate::model::summary::PartitionSummary;
 use crate::reader::FileReader;
 use crate::runtime::rewriter::Rewriter;
 use crate::runtime::session::Session;
+use crate::store::address::wildcard;
 use crate::store::{Access, Location};
 
 /// Either one table with a log, or every plain table at or below a folder.
@@ -140,7 +141,10 @@ impl TableSet {
     pub fn arguments_for(&self, table: &dyn Table) -> Vec<String> {
         match &self.members {
             Members::Folder(set) => set.arguments_for(&table.info().root),
-            Members::Snapshot(_) => vec![self.url()],
+            Members::Snapshot(_) => match &self.log {
+                Some(LogAddress { name: LogName::Iceberg(..), .. }) => vec![wildcard::escaped(&self.url())],
+                _ => vec![self.url()],
+            },
         }
     }
 

@@ -63,6 +63,9 @@ pub trait Transaction {
     /// For a dry run: tells the user what a commit would do besides replacing files.
     fn announce_plan(&self);
 
+    /// Whether a commit with no groups would still drop delete files.
+    fn has_spent_delete_files(&self) -> bool;
+
     fn to_record(&self, group: StagedGroup) -> StagedRecord;
 
     /// Refuses records of which two replace the same file, or which name a file that the snapshot lacks.

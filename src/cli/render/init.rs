@@ -37,16 +37,15 @@ pub fn quoted(text: &str) -> String {
 
 /// Renders the config for one table. `store` holds the store options that were used to reach it.
 pub fn render(sketch: &TableSample, store: &[(&str, String)]) -> String {
-    let mut lines = vec![
-        format!(
-            "# {} ({}) in {}.",
-            counted(sketch.files, "file"),
-            bytes(sketch.bytes),
-            counted(sketch.partitions, "partition")
-        ),
-        "[[table]]".into(),
-        format!("url = {}", quoted(&globset::escape(&sketch.url))),
-    ];
+    let (found, url) = match sketch.matches {
+        Some(tables) => (format!("# The wildcard matches {} now.", counted(tables, "table")), sketch.url.clone()),
+        None => {
+            let files = counted(sketch.files, "file");
+            let partitions = counted(sketch.partitions, "partition");
+            (format!("# {files} ({}) in {partitions}.", bytes(sketch.bytes)), globset::escape(&sketch.url))
+        }
+    };
+    let mut lines = vec![found, "[[table]]".into(), format!("url = {}", quoted(&url))];
     for same in store.chunk_by(|a, b| a.0 == b.0) {
         let values = Vec::from_iter(same.iter().map(|(_, value)| quoted(value))).join(", ");
         lines.push(if same.len() == 1 {

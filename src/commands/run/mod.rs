@@ -7,8 +7,8 @@ pub mod vacuum;
 use lakepress_core::error::{Error, Kind, Result};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::advise;
 use super::convert::{self, Request};
+use super::{advise, matches};
 use crate::config::Settings;
 use crate::model::summary::{Code, Converted, PartitionSummary, Status, Summary, Verdict};
 use crate::pipeline::plan::schedule::Schedule;
@@ -17,8 +17,8 @@ use crate::runtime::resources::ResourcePool;
 use crate::runtime::session::Session;
 use crate::store::Access;
 use crate::table::addresses::Addresses;
-use crate::table::open;
 use crate::table::pattern::Pattern;
+use crate::table::{self, open};
 use overlap::{Entry, Prefix};
 
 fn failure(error: &Error) -> Verdict {
@@ -58,14 +58,27 @@ async fn expand(
     settings.filter.allows_undated = true;
     let table = |folder| {
         let addresses = Addresses { table: entry.addresses.table.at(folder), ..entry.addresses.clone() };
-        Entry { addresses, pattern: None, settings: settings.clone() }
+        Entry::new(addresses, settings.clone())
     };
     let kept = matches.into_iter().filter(|(location, _)| !is_excluded(&location.folder));
     Ok(kept.map(|(location, refusal)| (table(location.folder), refusal)).collect())
 }
 
+/// Adds to `tables` those that a wildcard matches, unless they are there already.
+async fn add_matches(schedule: &mut Schedule, wildcard: &Entry, tables: &mut Vec<Entry>) -> Result<()> {
+    let Entry { addresses, settings, .. } = wildcard;
+    let Some(mut found) = table::matches::find(&schedule.session, addresses, &settings.filter).await? else {
+        return Ok(());
+    };
+    found.left_out.into_iter().for_each(|(url, verdict)| schedule.add_unplanned(url, verdict));
+    found.tables.retain(|table| !tables.iter().any(|known| known.addresses.may_be_same_table(table)));
+    let settings = matches::settings_for_each(settings.clone());
+    tables.extend(found.tables.into_iter().map(|table| Entry { is_match: true, ..Entry::new(table, settings.clone()) }));
+    Ok(())
+}
+
 fn as_entry(request: &Request) -> Entry {
-    Entry { addresses: request.addresses.clone(), pattern: None, settings: request.settings.clone() }
+    Entry::new(request.addresses.clone(), request.settings.clone())
 }
 
 /// Returns the tables that the conversions write.
@@ -106,8 +119,11 @@ pub async fn convert(
 /// Plans every table. `whole` holds the budgets of the whole run. An error in one table does not stop the planning of
 /// another.
 /// The `converted` tables need not exist: a dry run makes none, and nor does a conversion that has no rows yet.
-pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], whole: &Settings) -> Result<Schedule> {
+///
+/// It also returns an entry for each table or prefix that is named or matched, whether or not it could be planned.
+pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], whole: &Settings) -> Result<(Schedule, Vec<Entry>)> {
     let mut schedule = Schedule::new(session, whole);
+    let (wildcards, entries): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.addresses.is_wildcard());
     let (mut tables, globs): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.pattern.is_none());
     let claimed = overlap::claimed(&tables);
     let mut known = Vec::from_iter(tables.iter().map(Entry::source));
@@ -135,6 +151,26 @@ pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], 
         }
     }
     overlap::keep_apart(&mut tables);
+    for wildcard in &wildcards {
+        if let Err(error) = add_matches(&mut schedule, wildcard, &mut tables).await {
+            schedule.add_unplanned(wildcard.label(), failure(&error));
+        }
+    }
+    plan_each(&mut schedule, &mut tables, converted, whole).await;
+    Ok((schedule, tables))
+}
+
+/// Plans the tables that one wildcard matches. It fails if they cannot be listed, or if there are none.
+pub async fn plan_wildcard(session: &Session, wildcard: &Entry) -> Result<Schedule> {
+    let mut schedule = Schedule::new(session, &wildcard.settings);
+    let mut tables = Vec::new();
+    add_matches(&mut schedule, wildcard, &mut tables).await?;
+    plan_each(&mut schedule, &mut tables, &[], &wildcard.settings).await;
+    Ok(schedule)
+}
+
+async fn plan_each(schedule: &mut Schedule, tables: &mut [Entry], converted: &[Prefix], whole: &Settings) {
+    let session = &schedule.session.clone();
     // Time may run out while planning, and must not always do so before the same tables.
     if whole.max_duration.is_some() {
         let seed = fastrand::u64(..);
@@ -142,7 +178,7 @@ pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], 
     }
 
     let mut pool = ResourcePool::new(tables.iter().any(|entry| entry.addresses.is_remote()), whole.dry_run);
-    for entry in tables {
+    for entry in &*tables {
         let label = entry.label();
         if session.deadline.must_stop_planning() {
             schedule.add_unplanned(label, Verdict::over_budget("--max-duration"));
@@ -155,8 +191,12 @@ pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], 
                     return Ok(());
                 }
             }
-            let settings = entry.settings.within(whole);
+            let settings = entry.settings.clone().within(whole);
             let resources = pool.of(&settings)?;
+            if entry.is_match {
+                matches::plan(schedule, &entry.addresses, settings, resources).await;
+                return Ok(());
+            }
             let set = open::tables_within(session, &entry.addresses, settings, resources, None).await?;
             schedule.add(advise::follow(set).await?, &HoldInMemory).await
         };
@@ -164,10 +204,14 @@ pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], 
             schedule.add_unplanned(label, failure(&error));
         }
     }
-    Ok(schedule)
 }
 
 /// Executes the plan, or only summarizes it in a dry run. An error in one table stops no other.
 pub async fn execute(schedule: Schedule) -> Summary {
-    if schedule.is_dry_run { schedule.summary() } else { crate::pipeline::execute::each(schedule).await }
+    let session = schedule.session.clone();
+    let logs = schedule.matches.clone();
+    let mut summary =
+        if schedule.is_dry_run { schedule.summary() } else { crate::pipeline::execute::each(schedule).await };
+    matches::excuse_dropped(&session, &logs, &mut summary).await;
+    summary
 }

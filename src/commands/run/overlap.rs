@@ -17,6 +17,8 @@ pub struct Entry {
     /// If set, the entry means the folders below the table's address that match this pattern.
     pub pattern: Option<Pattern>,
     pub settings: Settings,
+    /// Whether a wildcard has matched the table, which is then skipped if it is refused or gone.
+    pub is_match: bool,
 }
 
 /// A prefix names a folder in some store.
@@ -41,11 +43,15 @@ impl Prefix {
 }
 
 impl Entry {
+    pub fn new(addresses: Addresses, settings: Settings) -> Self {
+        Self { addresses, pattern: None, settings, is_match: false }
+    }
+
     fn prefix(&self, address: &Address) -> Prefix {
         let folder = address.folder().unwrap_or_default();
         let url = format!("{}/", address.url_of(&folder).trim_end_matches('/'));
         let server = match address {
-            Address::Iceberg(_) => self.addresses.server(),
+            Address::Iceberg(_) | Address::Wildcard(_) => self.addresses.server(),
             _ => address.cloud().and(self.addresses.access.endpoint.clone()),
         };
         Prefix { url, folder, server }

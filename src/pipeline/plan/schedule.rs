@@ -7,23 +7,34 @@ use lakepress_core::error::{Kind, Result};
 
 use super::disk_space::DiskNeeds;
 use super::priority::{self, ByteBudget};
-use super::table_set::{PlanConsumer, PlannedPartition, TableSetPlan, Taken};
+use super::table_set::{HoldInMemory, PlanConsumer, PlannedPartition, TableSetPlan, Taken};
 use super::types::WorkItem;
 use crate::config::Settings;
-use crate::model::summary::{Code, PartitionSummary, Status, Summary, Verdict};
+use crate::model::summary::{Code, FormatNames, PartitionSummary, Status, Summary, Verdict};
 use crate::runtime::session::Session;
+use crate::table::log_address::LogAddress;
 use crate::table::set::TableSet;
 use crate::table::{Table, open};
 
 pub struct Schedule {
     pub session: Session,
     pub plans: Vec<TableSetPlan>,
+    /// The tables among the plans that a wildcard has matched.
+    pub matches: Vec<LogAddress>,
+    idle: Vec<IdleTable>,
     /// The tables that have no plan, by their URLs.
     unplanned: Vec<(String, Verdict)>,
     taken: Taken,
     max_bytes: Option<u64>,
     pub is_dry_run: bool,
     has_declined_any_names: bool,
+}
+
+/// All that is kept of a wildcard's table that has nothing to do.
+struct IdleTable {
+    url: String,
+    format: FormatNames,
+    partitions: Vec<PartitionSummary>,
 }
 
 /// A partition that is to be worked on, and the part of its work that the budgets allow.
@@ -67,6 +78,8 @@ impl Schedule {
         Self {
             session: session.clone(),
             plans: Vec::new(),
+            matches: Vec::new(),
+            idle: Vec::new(),
             unplanned: Vec::new(),
             taken: Taken::new(),
             max_bytes: whole.max_bytes,
@@ -99,6 +112,29 @@ impl Schedule {
             }
         }
         self.plans.push(outer);
+        Ok(())
+    }
+
+    /// Plans a table that a wildcard has matched. One with nothing to do is let go at once, since a whole catalog's
+    /// snapshots would not fit in memory.
+    pub async fn add_match(&mut self, set: TableSet) -> Result<()> {
+        let plan = TableSetPlan::new(set, &HoldInMemory, &mut Taken::new()).await?;
+        let table = plan.set.table();
+        let has_work = plan.planned().next().is_some()
+            || !table.upkeep_due().is_empty()
+            || table.transaction().is_some_and(|transaction| transaction.has_spent_delete_files());
+        // A table whose files cannot be read may turn out to have been dropped.
+        if has_work || plan.partitions.iter().any(|planned| planned.summary.failures() > 0) {
+            self.matches.extend(plan.set.log.clone());
+            self.plans.push(plan);
+            return Ok(());
+        }
+        let info = table.info();
+        if !plan.set.settings.dry_run {
+            self.session.stop.run_until_cancelled(plan.planner.cache.save(&info.state, plan.is_complete)).await;
+        }
+        let partitions = plan.partitions.into_iter().map(|planned| planned.summary).collect();
+        self.idle.push(IdleTable { url: info.url.clone(), format: info.format, partitions });
         Ok(())
     }
 
@@ -179,6 +215,10 @@ impl Schedule {
             if plan.set.is_one_table() || (is_empty && !plan.set.settings.all_tables) {
                 self.describe_table(&mut summary, &*plan.set.table());
             }
+        }
+        for IdleTable { url, format, partitions } in &self.idle {
+            summary.table(url).format = *format;
+            partitions.iter().for_each(|partition| summary.push(url, partition.clone()));
         }
         for (url, verdict) in &self.unplanned {
             summary.push(url, PartitionSummary::new(String::new(), verdict.clone()));

@@ -168,6 +168,10 @@ impl Transaction for SnapshotCommit {
         }
     }
 
+    fn has_spent_delete_files(&self) -> bool {
+        self.index.log.spent_delete_files(&self.targets.lock()) > 0
+    }
+
     fn to_record(&self, StagedGroup { inputs, outputs, order }: StagedGroup) -> StagedRecord {
         let output = |NewFile { path, stats, .. }| OutputRecord { path, size: stats.size, rows: stats.rows };
         StagedRecord {

@@ -65,6 +65,11 @@ impl SharedEncryption {
         Self { named, tables: destination.into_iter().chain([table]).cloned().collect(), samples }
     }
 
+    /// Returns the same setting for another table, with none of the samples, which may show another table's key.
+    pub fn for_table(&self, table: &Address) -> Self {
+        Self::new(self.named.clone(), table, None, Arc::default())
+    }
+
     /// Refuses `--sse` where the outputs go to another cloud, which would write them without it.
     pub fn check(&self, opened: &Address) -> Result<()> {
         let is_elsewhere = opened.cloud().is_some_and(|cloud| cloud != Cloud::S3);

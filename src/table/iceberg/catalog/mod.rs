@@ -3,6 +3,7 @@
 //! The modules here hold Iceberg's own calls and queries. The clients that send them are in `crate::catalog`.
 
 mod glue;
+mod listing;
 mod rest;
 mod sql;
 
@@ -14,11 +15,15 @@ use super::metadata::Metadata;
 use super::update::Update;
 use crate::catalog::address;
 use crate::catalog::answer::Answer;
+use crate::catalog::client::Client;
 use crate::catalog::retries::Retries;
-use crate::catalog::sql::Database;
+use crate::config::filter::Filter;
+use crate::model::summary::Verdict;
 use crate::store::Access;
+use crate::store::address::wildcard::Wildcard;
 use crate::table::snapshot::resolver::Resolver;
 use glue::GlueCatalog;
+use listing::Listing;
 use rest::RestCatalog;
 use sql::SqlCatalog;
 
@@ -42,6 +47,11 @@ impl LoadedTable {
 #[async_trait]
 pub trait Catalog: Send + Sync {
     async fn load(&self, resolver: &Resolver, retries: &Retries) -> Result<LoadedTable>;
+
+    /// Whether the catalog says that it has no such table. A catalog that does not answer has not said so.
+    async fn is_dropped(&self) -> bool {
+        false
+    }
 
     /// Sends an update that cannot take effect, and fails if the catalog forbids it. Other failures prove nothing.
     async fn check_rights(&self) -> Result<()>;
@@ -74,21 +84,36 @@ impl TableName {
     }
 }
 
-/// Connects to the catalog that the URI's scheme calls for. `name` is the table's name, with its namespace.
+/// Returns a table's entry in a catalog, which need not exist. `name` is the table's name, with its namespace.
 pub async fn open(catalog: &address::Catalog, name: &str, access: &Access) -> Result<Box<dyn Catalog>> {
     let (namespace, table) = name.rsplit_once('.').unwrap_or_default();
     let name = TableName { namespace: namespace.to_owned(), table: table.to_owned() };
-    let (scheme, rest) = catalog.uri.split_once("://").unwrap_or((&catalog.uri, ""));
-    // SQLAlchemy puts its driver after a plus.
-    Ok(match scheme.split('+').next().unwrap_or_default().to_lowercase().as_str() {
-        "http" | "https" => Box::new(RestCatalog::connect(catalog, name, access).await?),
-        "glue" => Box::new(GlueCatalog::connect(rest.trim_matches('/'), name, access).await?),
-        "sqlite" => Box::new(SqlCatalog::new(Database::sqlite(&catalog.uri)?, catalog, name)),
-        "postgresql" | "postgres" => Box::new(SqlCatalog::new(Database::postgres(&catalog.uri)?, catalog, name)),
-        _ => {
-            return Err(Error::usage(
-                "--catalog is like https://host/path for REST, sqlite:////data/catalog.db, postgresql://user@host/db, or glue://",
-            ));
-        }
+    Ok(match catalog.client(access).await? {
+        Client::Rest(client) => Box::new(RestCatalog::new(client.clone(), name)),
+        Client::Glue(client) => Box::new(GlueCatalog::new(client.clone(), name)),
+        Client::Sql(database) => Box::new(SqlCatalog::new(database.clone(), catalog, name)),
     })
+}
+
+/// Loads a table's metadata and connects to its store, only to see whether that can be done.
+pub async fn reach(catalog: &address::Catalog, name: &str, access: &Access) -> Result<()> {
+    let resolver = Resolver::new(access, None);
+    let table = open(catalog, name, access).await?.load(&resolver, &Retries::brief()).await?;
+    resolver.locate(&format!("{}/", table.metadata.location())).await.map(drop)
+}
+
+/// Returns the names of the tables that a wildcard matches, and a URL and a verdict for each thing that was left out.
+pub async fn list(
+    catalog: &address::Catalog,
+    wildcard: &Wildcard,
+    filter: &Filter,
+    access: &Access,
+) -> Result<(Vec<String>, Vec<(String, Verdict)>)> {
+    let mut listing = Listing::new(wildcard, filter);
+    match catalog.client(access).await? {
+        Client::Rest(client) => rest::list(client, &mut listing).await,
+        Client::Glue(client) => glue::list(client, &mut listing).await,
+        Client::Sql(database) => sql::list(database, catalog, &mut listing).await?,
+    }
+    listing.finish(&catalog.shown_uri())
 }
