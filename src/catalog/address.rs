@@ -27,7 +27,8 @@ impl Catalog {
 
     /// Returns the URI as messages show it.
     pub fn shown_uri(&self) -> String {
-        text::without_password(self.uri.trim_end_matches('/'))
+        let is_only_scheme = self.uri.ends_with("://");
+        text::without_password(if is_only_scheme { &self.uri } else { self.uri.trim_end_matches('/') })
     }
 
     pub fn is_glue(&self) -> bool {

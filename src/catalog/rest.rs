@@ -94,8 +94,15 @@ impl RestClient {
             login = secret(CREDENTIAL).map(|credential| login_request(options, &uri, &credential)).transpose()?;
         }
         let headers = headers_in(options.iter());
-        let mut rest =
-            Self { http: Http::new(signer)?, uri, prefix: String::new(), separator: String::new(), headers, login, token: token.into() };
+        let mut rest = Self {
+            http: Http::new(signer)?,
+            uri,
+            prefix: String::new(),
+            separator: String::new(),
+            headers,
+            login,
+            token: token.into(),
+        };
         let config = rest.read_config(options.get("warehouse")).await?;
         rest.apply_config(&config, options);
         Ok(rest)
@@ -158,7 +165,13 @@ impl RestClient {
 
     /// Sends a request, and logs in first if need be. A token may expire while the files are rewritten. A request that
     /// fails for that reason has done nothing, and is sent again.
-    pub async fn send(&self, purpose: &'static str, path: &str, body: Option<&Value>, retries: &Retries) -> Result<Reply> {
+    pub async fn send(
+        &self,
+        purpose: &'static str,
+        path: &str,
+        body: Option<&Value>,
+        retries: &Retries,
+    ) -> Result<Reply> {
         let send = async || {
             let mut headers = self.headers.clone();
             headers.insert("content-type".into(), "application/json".into());

@@ -111,7 +111,11 @@ impl Database {
     }
 
     /// Runs a statement with no retry, on a connection of its own.
-    pub async fn run_once<const N: usize>(&self, statement: &Statement<N>, values: Vec<String>) -> Result<Rows<N>, SqlError> {
+    pub async fn run_once<const N: usize>(
+        &self,
+        statement: &Statement<N>,
+        values: Vec<String>,
+    ) -> Result<Rows<N>, SqlError> {
         let started = Instant::now();
         let result = self.backend.run(statement.text, values).await;
         let status = match result.as_ref().map_err(|error| error.failure) {
@@ -132,7 +136,12 @@ impl Database {
     }
 
     /// Runs a statement that changes nothing, and retries it unless the database refuses it.
-    pub async fn read<const N: usize>(&self, statement: &Statement<N>, values: &[String], retries: &Retries) -> Result<Rows<N>, SqlError> {
+    pub async fn read<const N: usize>(
+        &self,
+        statement: &Statement<N>,
+        values: &[String],
+        retries: &Retries,
+    ) -> Result<Rows<N>, SqlError> {
         loop {
             let result = self.run_once(statement, values.to_vec()).await;
             let is_transient = result.as_ref().is_err_and(|error| error.failure != Failure::Refused);
@@ -202,7 +211,11 @@ async fn connect_to_postgres(config: &Config) -> Result<Client, SqlError> {
     Ok(client)
 }
 
-async fn run_on_postgres<const N: usize>(config: &Config, statement: &str, values: &[String]) -> Result<Rows<N>, SqlError> {
+async fn run_on_postgres<const N: usize>(
+    config: &Config,
+    statement: &str,
+    values: &[String],
+) -> Result<Rows<N>, SqlError> {
     let client = connect_to_postgres(config).await?;
     let values = Vec::from_iter(values.iter().map(|value| value as &(dyn ToSql + Sync)));
     let rows = client.query(statement, &values).await;

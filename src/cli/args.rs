@@ -9,7 +9,7 @@ use lakepress_core::units;
 use super::advise::AdviseArgs;
 use super::convert::ConvertArgs;
 use super::report::ReportArgs;
-use super::table_args::{TABLE, TableArgs};
+use super::table_args::{TableArgs, tables_help};
 use super::tasks::{CommitArgs, PlanArgs, WorkArgs};
 use super::vacuum::VacuumArgs;
 use crate::options::flags::{Flags, MarkerFlag};
@@ -120,7 +120,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct CompactArgs {
-    #[arg(help = TABLE)]
+    #[arg(help = tables_help())]
     pub table: String,
     #[command(flatten)]
     pub flags: Flags,
@@ -137,7 +137,7 @@ pub struct RunArgs {
 
 #[derive(Args)]
 pub struct InitArgs {
-    #[arg(help = TABLE)]
+    #[arg(help = tables_help())]
     pub table: String,
     #[command(flatten)]
     pub store: StoreArgs,

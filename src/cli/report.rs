@@ -8,7 +8,7 @@ use lakepress_core::error::{Error, Result};
 
 use super::console::{Console, Exit};
 use super::render::{health, html};
-use super::table_args::TableArgs;
+use super::table_args::{TableArgs, tables_help};
 use crate::commands::report::{Request, report};
 use crate::config::Settings;
 use crate::model::health::{Health, PRICES, Prices};
@@ -16,6 +16,7 @@ use crate::options::flags::Options;
 use crate::options::layer::{self, Layer};
 
 #[derive(Args)]
+#[command(mut_arg("table", |table| table.help(tables_help())))]
 pub struct ReportArgs {
     /// Also write the report as one page that works offline
     #[arg(long, value_name = "FILE")]

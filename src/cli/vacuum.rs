@@ -5,7 +5,7 @@ use futures::FutureExt;
 use globset::GlobMatcher;
 
 use super::console::{Console, Exit};
-use super::table_args::TableArgs;
+use super::table_args::{TableArgs, tables_help};
 use super::{maintenance, render};
 use crate::commands::vacuum::{Confirm, Request};
 use crate::config::Settings;
@@ -13,6 +13,7 @@ use crate::config::filter::{self, Filter};
 use crate::options::vacuum_flags::VacuumFlags;
 
 #[derive(Args)]
+#[command(mut_arg("table", |table| table.help(tables_help())))]
 pub struct VacuumArgs {
     #[command(flatten)]
     table: TableArgs,

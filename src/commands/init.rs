@@ -24,7 +24,13 @@ pub async fn sample(session: &Session, addresses: &Addresses) -> Result<TableSam
         found.left_out.into_iter().for_each(|(_, verdict)| session.warn(verdict.reason));
         let url = addresses.table.url_of("");
         let state = addresses.open_state(&session.request_counter).await?.map(|state| state.url());
-        return Ok(TableSample { url, state, has_log: true, matches: Some(found.tables.len()), ..TableSample::default() });
+        return Ok(TableSample {
+            url,
+            state,
+            has_log: true,
+            matches: Some(found.tables.len()),
+            ..TableSample::default()
+        });
     }
     sample_set(&open::tables(session, addresses, settings).await?).await
 }

@@ -23,7 +23,7 @@ pub fn settings_for_each(mut settings: Settings) -> Settings {
     settings
 }
 
-fn failure(error: Error) -> Verdict {
+pub fn failure(error: Error) -> Verdict {
     if error.is(Kind::Interrupted) { error.into() } else { Verdict::new(Status::Failed, Code::Error, error.message) }
 }
 

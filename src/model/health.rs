@@ -5,6 +5,7 @@ use lakepress_core::text;
 use serde::{Serialize, Serializer};
 
 use super::summary::{Counts, FORMAT_VERSION, PartitionSummary};
+use super::upkeep::Amount;
 
 /// The default prices, which are those of S3 Standard in us-east-1, in dollars.
 pub const PRICES: Prices =
@@ -25,8 +26,15 @@ pub struct Prices {
 pub enum FindingKind {
     UnsettledRuns,
     UnreadableFiles,
+    VacuumBlocked,
     SmallFiles,
     DeletedRows,
+    DeadFiles,
+    Orphans,
+    TooManySnapshots,
+    TooManyManifests,
+    SmallDeleteFiles,
+    MissingCheckpoint,
     OversizedFiles,
     TinyRowGroups,
     OverPartitioning,
@@ -55,6 +63,17 @@ pub struct Finding {
     pub message: String,
     /// The command that fixes the problem, if lakepress has one.
     pub command: Option<CommandLine>,
+    /// Only a finding about a table's upkeep has this.
+    #[serde(flatten)]
+    pub burden: Option<Burden>,
+}
+
+/// The files that a finding is about, and what they cost.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Burden {
+    #[serde(flatten)]
+    pub amount: Amount,
+    pub money_per_month: f64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]

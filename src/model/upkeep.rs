@@ -109,6 +109,9 @@ pub struct Vacuumed {
     /// The files that were due and are still there, because a budget ran out or the store refused.
     pub backlog_files: u64,
     pub backlog_bytes: u64,
+    /// The files that are kept for older versions alone. A log in a hidden folder is not counted.
+    #[serde(skip)]
+    pub held: Amount,
 }
 
 impl Vacuumed {

@@ -163,7 +163,7 @@ pub struct Options {
     /// Only partitions whose path spells this date, time or age, or earlier
     #[arg(long, value_name = "WHEN", value_parser = period, help_heading = "Selection")]
     until: Option<Period>,
-    /// Files or folders to leave alone; may be repeated
+    /// Files, folders, or a wildcard's tables to leave alone; may be repeated
     #[arg(long, value_name = "GLOB", value_parser = filter::glob, help_heading = "Selection")]
     exclude: Vec<GlobMatcher>,
     /// Work on every table under a prefix that holds several

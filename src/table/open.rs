@@ -164,6 +164,7 @@ pub async fn log_of_match(session: &Session, table: &Addresses) -> Result<LogAdd
         name: iceberg_name(name.clone(), table)?,
         access: Access { request_counter: session.request_counter.clone(), ..table.access.clone() },
         named_state: table.open_state(&session.request_counter).await?,
+        is_a_partition: false,
     })
 }
 

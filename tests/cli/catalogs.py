@@ -14,7 +14,7 @@ from proxy import Answer, Proxy
 from pyiceberg.catalog.glue import GlueCatalog
 from pyiceberg.catalog.rest import RestCatalog
 from pyiceberg.catalog.sql import SqlCatalog
-from pyiceberg.exceptions import CommitFailedException, NoSuchTableError
+from pyiceberg.exceptions import CommitFailedException, NoSuchNamespaceError, NoSuchTableError
 from pyiceberg.table import CommitTableRequest
 from servers import ACCESS_KEY, SECRET_KEY
 
@@ -156,6 +156,7 @@ class Rest(Sqlite):
     def __init__(self, folder):
         super().__init__(folder)
         self.base, self.prefix, self.warehouse, self.token, self.credential = "", None, None, None, None
+        self.page_size, self.ignores_parent = 2, False
         self.server = ThreadingHTTPServer(("127.0.0.1", 0), RestHandler)
         self.server.catalog, self.committing = self, threading.Lock()
         threading.Thread(target=self.server.serve_forever, args=[0.05], daemon=True).start()
@@ -180,7 +181,7 @@ class Rest(Sqlite):
 
     def answer(self, method, target, headers, body):
         """Gives a JSON document, or a failure."""
-        path, query = urlsplit(target).path, parse_qs(urlsplit(target).query)
+        path, query = urlsplit(target).path, parse_qs(urlsplit(target).query, keep_blank_values=True)
         if method == "POST" and path.endswith("/oauth/tokens"):
             return self.grant({key: value for key, (value,) in parse_qs(body.decode()).items()})
         if self.token and headers["authorization"] != f"Bearer {self.token}":
@@ -190,6 +191,11 @@ class Rest(Sqlite):
                 return failure(404, "NoSuchWarehouseException", "no such warehouse")
             return json.dumps({"defaults": {}, "overrides": {"prefix": self.prefix} if self.prefix else {}})
         start = "/".join(filter(None, [f"{self.base}/v1", self.prefix, "namespaces/"]))
+        if f"{path}/" == start:
+            parent = () if self.ignores_parent or "parent" not in query else tuple(query["parent"][0].split("\x1f"))
+            return self.page("namespaces", lambda: self.client.list_namespaces(parent), query)
+        if path.startswith(start) and path.endswith("/tables"):
+            return self.page("identifiers", lambda: self.identifiers(path[len(start) : -len("/tables")]), query)
         namespace, _, table = path.removeprefix(start).partition("/tables/")
         if not path.startswith(start) or not table or "." in namespace:
             return failure(400, "BadRequestException", f"no route to {path}")
@@ -204,6 +210,24 @@ class Rest(Sqlite):
             if "older than last sequence number" in str(error):
                 return failure(409, "CommitFailedException", str(error))
             return failure(400, "BadRequestException", str(error))
+
+    def identifiers(self, namespace):
+        levels = unquote(namespace).split("\x1f")
+        # pyiceberg splits a table's own name at its dots too.
+        names = [".".join(name[len(levels) :]) for name in self.client.list_tables(tuple(levels))]
+        return [{"namespace": levels, "name": name} for name in sorted(names)]
+
+    def page(self, key, listed, query):
+        """Only a request with a token is paged, as the spec says. A token has characters that a query must escape."""
+        try:
+            items = sorted(listed(), key=str)
+        except NoSuchNamespaceError as error:
+            return failure(404, "NoSuchNamespaceException", str(error))
+        if "pageToken" not in query:
+            return json.dumps({key: items})
+        start = int(query["pageToken"][0].removeprefix("a+b&c=") or 0)
+        end = start + self.page_size
+        return json.dumps({key: items[start:end], "next-page-token": f"a+b&c={end}" if end < len(items) else None})
 
     def grant(self, form):
         given = f"{form.get('client_id')}:{form.get('client_secret')}"

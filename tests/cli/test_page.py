@@ -7,6 +7,7 @@ import pytest
 from lakes import events, lakepress, make_lake, write
 from playwright.sync_api import sync_playwright
 from test_report import HOSTILE, hostile_lake
+from test_report_upkeep import orphan, overwritten
 
 CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="Chromium is not on the path")
@@ -46,6 +47,13 @@ def test_the_verdict_comes_first_and_the_charts_follow(show, lake):
     assert titles == ["Findings", "File sizes", "Why sorting prunes", "Partitions", "Columns (~)", "Codecs (~)"]
     now, after = page.locator("#pruning h3").all_inner_texts()
     assert "4 of 4" in now and "1 of 8" in after
+
+
+def test_a_finding_about_upkeep_has_its_bytes_cost_and_command(show, catalog):
+    table, dead = overwritten(catalog)
+    orphan(dead.parent)
+    text = show(*table.arguments, "--price-storage", 2**30 / 1000).locator(".finding").last.inner_text()
+    assert "That is 4.9 KiB, and ~$5.00 a month." in text and f"lakepress vacuum {table.url}" in text
 
 
 def test_light_and_dark(show, lake):

@@ -5,7 +5,7 @@ use lakepress_core::text::{self, bytes, count, counted, percent};
 
 use super::{aligned, label, printable};
 use crate::model::health::{
-    Bar, ColumnHealth, CommandLine, Finding, Footprint, Health, PartitionHealth, Percentiles, TableHealth,
+    Bar, Burden, ColumnHealth, CommandLine, Finding, Footprint, Health, PartitionHealth, Percentiles, TableHealth,
 };
 
 const WIDTH: usize = 100;
@@ -58,6 +58,12 @@ fn money(amount: f64) -> String {
     if amount > 0.0 && amount < 0.005 { format!("${amount:.4}") } else { format!("${amount:.2}") }
 }
 
+fn burden(Burden { amount, money_per_month }: &Burden) -> String {
+    const LEAST_SHOWN: f64 = 0.0001;
+    let about = if *money_per_month < LEAST_SHOWN { "under " } else { "~" };
+    format!(" That is {}, and {about}{} a month.", bytes(amount.bytes), money(money_per_month.max(LEAST_SHOWN)))
+}
+
 fn time(seconds: f64) -> String {
     match seconds {
         ..120.0 => format!("{} s", seconds.ceil()),
@@ -82,8 +88,9 @@ impl Page<'_> {
     fn findings<'f>(&mut self, findings: impl Iterator<Item = &'f Finding>) {
         for finding in findings {
             let kind = serde_json::to_value(finding.kind).unwrap_or_default();
-            self.out +=
-                &format!("\n{}", paragraph(&format!("[{}] {}", kind.as_str().unwrap_or_default(), finding.message)));
+            let cost = finding.burden.as_ref().map(burden).unwrap_or_default();
+            let text = format!("[{}] {}{cost}", kind.as_str().unwrap_or_default(), finding.message);
+            self.out += &format!("\n{}", paragraph(&text));
             self.out.extend(finding.command.as_ref().map(command));
         }
     }
@@ -236,10 +243,12 @@ pub fn render(health: &Health, has_colour: bool) -> String {
             page.codecs(table);
         }
     }
-    for finding in health.findings.iter().filter(|finding| health.tables.iter().all(|table| table.url != finding.table))
-    {
-        page.heading(&finding.table);
-        page.findings(std::iter::once(finding));
+    for findings in health.findings.chunk_by(|a, b| a.table == b.table) {
+        let url = &findings[0].table;
+        if health.tables.iter().all(|table| table.url != *url) {
+            page.heading(url);
+            page.findings(findings.iter());
+        }
     }
     let footers = health.tables.iter().map(|table| table.footers_read).sum::<u64>();
     let basis = match health.estimated {
@@ -248,6 +257,9 @@ pub fn render(health: &Health, has_colour: bool) -> String {
             count(footers),
             count(health.totals.files)
         ),
+        false if health.findings.iter().any(|finding| finding.burden.is_some()) && health.tables.is_empty() => {
+            "No data file is live.".into()
+        }
         false if health.tables.is_empty() => "No plain Parquet table was found.".into(),
         false => "The plan is that of compact --dry-run.".into(),
     };

@@ -8,21 +8,27 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use lakepress_core::error::Result;
+use lakepress_core::error::{Error, Kind, Result};
 use lakepress_core::file::DataFile;
 use lakepress_rewrite::format::chunk_stats;
 use lakepress_rewrite::schema_merge;
 
-use super::advise;
+use super::{advise, matches, vacuum};
+use crate::config::Settings;
 use crate::model::health::{Health, Prices};
 use crate::model::summary::{Code, PartitionSummary, Status, Verdict};
+use crate::model::upkeep::Vacuumed;
 use crate::pipeline::plan::partition::PlanOptions;
 use crate::pipeline::plan::schedule::Schedule;
 use crate::pipeline::plan::table_set::PlanConsumer;
 use crate::pipeline::plan::types::Work;
+use crate::runtime::resources::Resources;
+use crate::runtime::session::Session;
+use crate::table::addresses::Addresses;
 use crate::table::discovery::FoundPartition;
+use crate::table::matches::Matches;
 use crate::table::set::TableSet;
-use crate::table::{Partition, Table};
+use crate::table::{self, Partition, Table, open};
 use footer_stats::{FooterStats, TableStats};
 
 /// A request holds what a report needs to know about the call, besides its settings.
@@ -57,6 +63,10 @@ impl PlanConsumer for StatsCollector {
 
     fn selected(&self, set: &TableSet, partitions: &mut [FoundPartition]) {
         let mut tables = BTreeMap::new();
+        // A table with no rows left may still have dead files.
+        if is_whole_log(set) {
+            tables.insert(set.url(), set.table());
+        }
         for FoundPartition { partition, sizes, .. } in partitions {
             tables.insert(partition.table.info().url.clone(), partition.table.clone());
             self.stats.record_sizes(partition, std::mem::take(sizes));
@@ -76,20 +86,68 @@ impl PlanConsumer for StatsCollector {
     }
 }
 
+/// Whether the set is a table with a log, and no filter narrows the report to some of its partitions.
+fn is_whole_log(set: &TableSet) -> bool {
+    let filter = &set.settings.filter;
+    set.log.as_ref().is_some_and(|log| !log.is_a_partition) && filter.conditions.is_empty() && !filter.is_dated()
+}
+
 /// Reports on the health of the tables. The settings must be those of a dry run.
-pub async fn report(set: TableSet, request: &Request) -> Result<Health> {
+pub async fn report(session: &Session, addresses: &Addresses, settings: Settings, request: &Request) -> Result<Health> {
+    let mut health = Health::new(settings.layout.target_size, request.prices);
+    if let Some(found) = table::matches::find(session, addresses, &settings.filter).await? {
+        add_matches(&mut health, session, found, settings, request).await?;
+    } else {
+        let set = open::tables(session, addresses, settings).await?;
+        health.target_size = set.settings.layout.target_size;
+        add_set(&mut health, set, request).await?;
+    }
+    diagnose::rank(&mut health);
+    health.notices.drain(..).for_each(|notice| session.notice(notice));
+    health.notices = session.notices();
+    Ok(health)
+}
+
+/// Adds the tables of a wildcard one by one, so that only one snapshot is held at a time.
+async fn add_matches(
+    health: &mut Health,
+    session: &Session,
+    Matches { tables, mut left_out }: Matches,
+    settings: Settings,
+    request: &Request,
+) -> Result<()> {
+    let settings = matches::settings_for_each(settings);
+    let resources = Resources::of(&settings, true)?;
+    for table in tables {
+        let added = match matches::open(session, &table, settings.clone(), resources.clone()).await {
+            Ok(set) => add_set(health, set, request).await.map_err(matches::failure),
+            Err(verdict) => Err(verdict),
+        };
+        left_out.extend(added.err().map(|verdict| (table.table.url_of(""), verdict)));
+        if session.stop.is_cancelled() {
+            return Err(Error::interrupted());
+        }
+    }
+    for (url, Verdict { status, reason, .. }) in left_out {
+        match status {
+            Status::Failed => health.errors.push(format!("{url}: {reason}")),
+            _ => health.notices.push(reason),
+        }
+    }
+    Ok(())
+}
+
+async fn add_set(health: &mut Health, set: TableSet, request: &Request) -> Result<()> {
     // A report is of all the work, however many runs it will take.
     let set = advise::follow(set).await?.with_settings(|settings| {
         settings.max_bytes = None;
         settings.max_duration = None;
     });
-    let session = set.session.clone();
-    let mut health = Health::new(set.settings.layout.target_size, request.prices);
     let collector = StatsCollector { stats: FooterStats::new(request.is_exact), tables: RefCell::default() };
     let schedule = Schedule::of(set, &collector).await?;
     let summary = schedule.summary();
-    health.is_unsettled = summary.has(Status::Unsettled);
-    health.errors = summary.errors;
+    health.is_unsettled |= summary.has(Status::Unsettled);
+    health.errors.extend(summary.errors);
     let mut plans: BTreeMap<_, _> = summary.tables.into_iter().map(|table| (table.url, table.partitions)).collect();
     let mut tables = collector.tables.into_inner();
     let Request { prices, compact_flags, store_flags, .. } = request;
@@ -99,18 +157,26 @@ pub async fn report(set: TableSet, request: &Request) -> Result<Health> {
                 describe(set, table, collector.stats.take(&url), plans.remove(&url).unwrap_or_default()).await?;
             let jobs = set.reader.resources.jobs;
             diagnose::add(
-                &mut health,
+                health,
                 described,
                 &diagnose::ReportOptions { settings: &set.settings, jobs, prices, compact_flags, store_flags },
             );
         }
     }
-    diagnose::rank(&mut health);
     let refused = plans.into_values().flatten().filter(|plan| plan.verdict.code == Code::TableHasLog);
-    refused.for_each(|plan| session.notice(plan.verdict.reason));
-    health.notices.drain(..).for_each(|notice| session.notice(notice));
-    health.notices = session.notices();
-    Ok(health)
+    health.notices.extend(refused.map(|plan| plan.verdict.reason));
+    Ok(())
+}
+
+/// Finds what a vacuum would do, or why it would not. That lists the table's whole folder.
+async fn preview_vacuum(set: &TableSet) -> Result<Option<Result<Vacuumed>>> {
+    if !is_whole_log(set) {
+        return Ok(None);
+    }
+    match set.session.until_stopped(vacuum::preview(set)).await {
+        Err(error) if error.is(Kind::Interrupted) => Err(error),
+        preview => Ok(preview.transpose()),
+    }
 }
 
 /// Combines the statistics and the plans of one table, and samples its rows.
@@ -160,6 +226,8 @@ async fn describe(
         drift: schema_differences(&stats),
         open_swaps: set.session.until_stopped(table.open_swaps()).await?,
         sampled: set.session.until_stopped(sample::take(set, &root, &stats, row_groups_after)).await?,
+        upkeep: table.upkeep_due(),
+        vacuum: preview_vacuum(set).await?,
     })
 }
 

@@ -73,7 +73,8 @@ async fn add_matches(schedule: &mut Schedule, wildcard: &Entry, tables: &mut Vec
     found.left_out.into_iter().for_each(|(url, verdict)| schedule.add_unplanned(url, verdict));
     found.tables.retain(|table| !tables.iter().any(|known| known.addresses.may_be_same_table(table)));
     let settings = matches::settings_for_each(settings.clone());
-    tables.extend(found.tables.into_iter().map(|table| Entry { is_match: true, ..Entry::new(table, settings.clone()) }));
+    tables
+        .extend(found.tables.into_iter().map(|table| Entry { is_match: true, ..Entry::new(table, settings.clone()) }));
     Ok(())
 }
 
@@ -121,7 +122,12 @@ pub async fn convert(
 /// The `converted` tables need not exist: a dry run makes none, and nor does a conversion that has no rows yet.
 ///
 /// It also returns an entry for each table or prefix that is named or matched, whether or not it could be planned.
-pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], whole: &Settings) -> Result<(Schedule, Vec<Entry>)> {
+pub async fn plan(
+    session: &Session,
+    entries: Vec<Entry>,
+    converted: &[Prefix],
+    whole: &Settings,
+) -> Result<(Schedule, Vec<Entry>)> {
     let mut schedule = Schedule::new(session, whole);
     let (wildcards, entries): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.addresses.is_wildcard());
     let (mut tables, globs): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.pattern.is_none());

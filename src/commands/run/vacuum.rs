@@ -30,6 +30,8 @@ pub fn targets(schedule: &Schedule) -> Vec<Target> {
         .filter(|set| set.log.as_ref().is_some_and(|log| seen.insert((log.url(), log.is_a_partition, &set.server))));
     let mut targets =
         Vec::from_iter(sets.filter_map(|set| Some(Target { log: set.log.clone()?, settings: set.settings.clone() })));
+    let idle = schedule.idle.iter().filter(|table| table.settings.vacuum.is_some());
+    targets.extend(idle.map(|table| Target { log: table.log.clone(), settings: table.settings.clone() }));
     // Time may run out, and must not always do so before the same tables.
     fastrand::shuffle(&mut targets);
     targets

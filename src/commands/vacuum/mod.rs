@@ -10,11 +10,13 @@ use super::clean;
 use crate::config::Settings;
 use crate::config::vacuum::VacuumSettings;
 use crate::model::maintenance::Report;
+use crate::model::summary::{Status, Verdict};
 use crate::model::upkeep::{Expired, Vacuum, Vacuumed};
 use crate::runtime::session::Session;
 use crate::table::addresses::Addresses;
 use crate::table::history::garbage::Garbage;
 use crate::table::log_address::LogAddress;
+use crate::table::matches;
 use crate::table::open::{self, Histories};
 use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::inventory;
@@ -49,8 +51,14 @@ impl Request<'_> {
         let mut report = Report::new(self.dry_run);
         match open::histories(self.session, addresses, selection).await? {
             Histories::One(log) => self.vacuum(&log, false, &mut report).await?,
-            Histories::Many(logs) => {
+            Histories::Many(logs, left_out) => {
                 self.check_retentions(&logs).await?;
+                for (url, Verdict { status, reason, .. }) in left_out {
+                    match status {
+                        Status::Skipped => report.push(url, Ok(Vacuum::Skipped { skipped: reason })),
+                        _ => report.errors.push(format!("{url}: {reason}")),
+                    }
+                }
                 self.vacuum_each(&logs, &mut report).await;
             }
             Histories::Folder(folder) => {
@@ -105,8 +113,9 @@ impl Request<'_> {
     pub async fn vacuum(&self, log: &LogAddress, is_among_others: bool, report: &mut Report<Vacuum>) -> Result<()> {
         let url = log.url();
         let (history, state) = match until(self.halt, log.open_history(self.session)).await {
-            Err(error) if is_among_others && error.is(Kind::Usage) => {
-                report.push(url, Ok(Vacuum::Skipped { skipped: error.message }));
+            Err(error) if is_among_others => {
+                let skipped = matches::reason_to_skip(log, &error).await.ok_or(error)?.reason;
+                report.push(url, Ok(Vacuum::Skipped { skipped }));
                 return Ok(());
             }
             opened => opened?,

@@ -1,6 +1,7 @@
 //! The plans of one call, over any number of tables, and which of their work the budgets allow: the most useful first.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 
 use hashbrown::HashMap;
 use lakepress_core::error::{Kind, Result};
@@ -21,7 +22,7 @@ pub struct Schedule {
     pub plans: Vec<TableSetPlan>,
     /// The tables among the plans that a wildcard has matched.
     pub matches: Vec<LogAddress>,
-    idle: Vec<IdleTable>,
+    pub idle: Vec<IdleTable>,
     /// The tables that have no plan, by their URLs.
     unplanned: Vec<(String, Verdict)>,
     taken: Taken,
@@ -31,8 +32,9 @@ pub struct Schedule {
 }
 
 /// All that is kept of a wildcard's table that has nothing to do.
-struct IdleTable {
-    url: String,
+pub struct IdleTable {
+    pub log: LogAddress,
+    pub settings: Arc<Settings>,
     format: FormatNames,
     partitions: Vec<PartitionSummary>,
 }
@@ -134,7 +136,8 @@ impl Schedule {
             self.session.stop.run_until_cancelled(plan.planner.cache.save(&info.state, plan.is_complete)).await;
         }
         let partitions = plan.partitions.into_iter().map(|planned| planned.summary).collect();
-        self.idle.push(IdleTable { url: info.url.clone(), format: info.format, partitions });
+        let TableSet { log, settings, .. } = plan.set;
+        self.idle.extend(log.map(|log| IdleTable { log, settings, format: info.format, partitions }));
         Ok(())
     }
 
@@ -216,7 +219,8 @@ impl Schedule {
                 self.describe_table(&mut summary, &*plan.set.table());
             }
         }
-        for IdleTable { url, format, partitions } in &self.idle {
+        for IdleTable { log, format, partitions, .. } in &self.idle {
+            let url = &log.url();
             summary.table(url).format = *format;
             partitions.iter().for_each(|partition| summary.push(url, partition.clone()));
         }

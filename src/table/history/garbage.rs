@@ -33,7 +33,8 @@ enum Mark {
     Unnamed,
     Unreferenced(FileKind),
     Dead(FileKind),
-    Needed,
+    Kept,
+    Live,
 }
 
 /// The names of needed files that the listing does not show under their paths. A symbolic link, a mount or another name
@@ -68,14 +69,15 @@ struct Marks {
 impl Marks {
     fn add(&mut self, tree: &Tree, path: FilePath<'_>, need: Need) {
         let mark = match need {
-            Need::Live | Need::Kept => Mark::Needed,
+            Need::Live => Mark::Live,
+            Need::Kept => Mark::Kept,
             Need::Expired(kind) => Mark::Dead(kind),
             Need::Unreferenced(kind) => Mark::Unreferenced(kind),
         };
         match (tree.find(path), mark) {
             (Place::Listed(index), _) => self.of_files[index] = mark.max(self.of_files[index]),
             (Place::Missing, _) if need == Need::Live => drop(self.missing.get_or_insert_with(|| text_of(path).into())),
-            (_, Mark::Needed) => self.elsewhere.add(path),
+            (_, Mark::Kept | Mark::Live) => self.elsewhere.add(path),
             (Place::Outside, Mark::Dead(_)) => self.has_dead_files_outside = true,
             _ => {}
         }
@@ -177,6 +179,12 @@ impl Garbage {
             ));
         }
 
+        let mut held = Amount::default();
+        for (entry, mark) in tree.files.iter().zip(&marks.of_files) {
+            if *mark == Mark::Kept && !history.is_hidden(&entry.name) {
+                held += Amount::of_file(entry.size);
+            }
+        }
         let orphan_age = orphan_age(&info, settings);
         let outline = Vacuumed {
             format: info.format.names().format,
@@ -189,6 +197,7 @@ impl Garbage {
             kinds: Default::default(),
             backlog_files: 0,
             backlog_bytes: 0,
+            held,
         };
         let mut garbage = Self { history, state, retention, tree, due: Vec::new(), outline };
         garbage.decide(&marks, &plans, orphan_age);
@@ -211,7 +220,7 @@ impl Garbage {
         };
         let kind_of = |(entry, mark): (&Entry, &Mark)| {
             let kind = match *mark {
-                Mark::Needed => return None,
+                Mark::Kept | Mark::Live => return None,
                 Mark::Dead(kind) => kind,
                 Mark::Unreferenced(kind) if is_old(entry) => kind,
                 Mark::Unnamed if is_orphan(entry, &entry.name) => FileKind::Orphan,

@@ -2,11 +2,12 @@ const report = JSON.parse(document.getElementById("report").textContent);
 const detail = html("div", { id: "detail" });
 
 function findings(id, title, list, showsTable) {
-  const finding = ({ kind, table, message, command }) =>
+  const burden = (size, cost) => ` That is ${bytes(size)}, and ${cost < 0.0001 ? "under $0.0001" : `~${money(cost)}`} a month.`;
+  const finding = ({ kind, table, message, command, bytes: size, money_per_month: cost }) =>
     html(
       "div",
       { class: "finding" },
-      html("p", {}, html("b", {}, `${kind.replaceAll("_", " ")}. `), showsTable && `${table}: `, message),
+      html("p", {}, html("b", {}, `${kind.replaceAll("_", " ")}. `), showsTable && `${table}: `, message, cost !== undefined && burden(size, cost)),
       command && html("code", {}, command),
     );
   return list.length > 0 && section(id, title, list.map(finding));

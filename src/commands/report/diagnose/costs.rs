@@ -16,7 +16,12 @@ fn money(terms: &ReportOptions<'_>, gets: u64, puts: u64) -> f64 {
     (gets as f64 * terms.prices.per_1000_gets + puts as f64 * terms.prices.per_1000_puts) / 1000.0
 }
 
-fn storage_per_month(terms: &ReportOptions<'_>, bytes: u64) -> f64 {
+/// Returns the cost of reading each of so many files in every scan.
+pub fn reads_per_month(terms: &ReportOptions<'_>, files: u64) -> f64 {
+    DAYS_PER_MONTH * terms.prices.scans_per_day * money(terms, files, 0)
+}
+
+pub fn storage_per_month(terms: &ReportOptions<'_>, bytes: u64) -> f64 {
     bytes as f64 / GIB as f64 * terms.prices.storage_per_gib_month
 }
 

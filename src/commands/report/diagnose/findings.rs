@@ -80,7 +80,7 @@ pub fn of(table: &Table, terms: &ReportOptions<'_>) -> Vec<Finding> {
                 command("recover", [&table.url].into_iter().chain(terms.store_flags).map(String::as_str).collect())
             }
         };
-        Some(Finding { kind, table: table.url.clone(), message, command })
+        Some(Finding { kind, table: table.url.clone(), message, command, burden: None })
     };
     CHECKS.into_iter().filter_map(find).collect()
 }

@@ -5,16 +5,19 @@ mod costs;
 mod findings;
 mod partitioning;
 mod sizes;
+mod upkeep;
 
 use std::collections::BTreeMap;
 
 use lakepress_core::codec::CodecTrial;
+use lakepress_core::error::Result;
 use lakepress_core::text::{self, bytes, counted};
 
 use crate::config::Settings;
 use crate::model::health::{ColumnHealth, Footprint, Health, KeyRanges, PartitionHealth, Prices, TableHealth, Totals};
 use crate::model::maintenance::RecoveredSwap;
 use crate::model::summary::{Code, PartitionSummary, Verdict};
+use crate::model::upkeep::{Upkeep, Vacuumed};
 
 #[derive(Default)]
 pub struct PartitionStats {
@@ -118,6 +121,10 @@ pub struct Table {
     pub drift: Vec<String>,
     pub open_swaps: Vec<RecoveredSwap>,
     pub sampled: Sampled,
+    /// What `compact` would do to the metadata of a table with a log.
+    pub upkeep: Vec<Upkeep>,
+    /// What a vacuum would do, or why it would not. It is absent unless the report covers a whole table with a log.
+    pub vacuum: Option<Result<Vacuumed>>,
 }
 
 impl Table {
@@ -136,7 +143,15 @@ pub struct ReportOptions<'a> {
 
 /// Adds a table's findings, and its summary if it has data files, to the report.
 pub fn add(health: &mut Health, mut table: Table, terms: &ReportOptions<'_>) {
-    let findings = findings::of(&table, terms);
+    let findings = [findings::of(&table, terms), upkeep::of(&table, terms)].concat();
+    match &table.vacuum {
+        Some(Ok(vacuumed)) => health.notices.extend_from_slice(&vacuumed.expiry.notices),
+        Some(Err(error)) if upkeep::is_refusal(error) => health.notices.push(format!(
+            "the dead files and orphans of {} are not counted, since a vacuum would be refused: {error}",
+            table.url
+        )),
+        _ => {}
+    }
     let foreign = table
         .partitions
         .iter()
@@ -214,6 +229,9 @@ fn verdict(table: &Table, totals: &Totals, before: &Footprint, after: &Footprint
             )
         }
         (0, 0) => format!("Healthy: {held}."),
+        (0, _) if !table.upkeep.is_empty() => {
+            format!("{held}. No data file needs compacting, but see {}.", counted(finding_count, "finding"))
+        }
         (0, _) => format!("{held}. Compaction has nothing to do, but see {}.", counted(finding_count, "finding")),
         _ => format!(
             "{held}. Compaction would leave about {} ({}), and take a full scan from {} requests to {}.",
