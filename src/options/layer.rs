@@ -14,7 +14,8 @@ use lakepress_core::text;
 use super::convert_flags::ConvertFlags;
 use super::flags::{Flags, check_webhook};
 use super::vacuum_flags::ScheduledVacuum;
-use crate::catalog::address::{self, Catalog};
+use crate::catalog::address::Catalog;
+use crate::catalog::options::may_show;
 use crate::store::address::Address;
 use crate::store::check_endpoint;
 use crate::store::s3::encryption::Encryption;
@@ -161,7 +162,7 @@ pub fn of_a_table(layer: &Layer) -> Layer {
     let mut layer = layer.clone();
     layer.retain(|name, _| !OF_THE_CALL.contains(&name.as_str()) && !["dry-run", "yes"].contains(&name.as_str()));
     layer.get_mut("catalog").into_iter().flatten().for_each(|uri| *uri = text::without_password(uri));
-    layer.get_mut("catalog-option").into_iter().for_each(|options| options.retain(|option| address::may_show(option)));
+    layer.get_mut("catalog-option").into_iter().for_each(|options| options.retain(|option| may_show(option)));
     layer
 }
 

@@ -35,7 +35,7 @@ pub async fn find(session: &Session, addresses: &Addresses, filter: &Filter) -> 
 
 /// Returns the verdict on a table that its catalog no longer has.
 pub fn dropped(url: &str) -> Verdict {
-    Verdict::new(Status::Skipped, Code::InputsChanged, format!("{url} was dropped after the catalog was listed"))
+    Verdict::new(Status::Skipped, Code::InputsChanged, format!("{url} was dropped while the run went on"))
 }
 
 /// Whether the table's catalog says that it has no such table.

@@ -120,7 +120,7 @@ async fn add_matches(
     let resources = Resources::of(&settings, true)?;
     for table in tables {
         let added = match matches::open(session, &table, settings.clone(), resources.clone()).await {
-            Ok(set) => add_set(health, set, request).await.map_err(matches::failure),
+            Ok(set) => add_match(health, set, request).await,
             Err(verdict) => Err(verdict),
         };
         left_out.extend(added.err().map(|verdict| (table.table.url_of(""), verdict)));
@@ -135,6 +135,21 @@ async fn add_matches(
         }
     }
     Ok(())
+}
+
+/// Adds one table of a wildcard. If it turns out to have been dropped meanwhile, what went wrong with it is taken back.
+async fn add_match(health: &mut Health, set: TableSet, request: &Request) -> Result<(), Verdict> {
+    let log = set.log.clone();
+    let errors_before = health.errors.len();
+    let added = add_set(health, set, request).await;
+    if let Some(log) = log.filter(|_| added.is_err() || health.errors.len() > errors_before)
+        && table::matches::is_dropped(&log).await
+    {
+        health.errors.truncate(errors_before);
+        health.findings.retain(|finding| finding.table != log.url());
+        return Err(table::matches::dropped(&log.url()));
+    }
+    added.map_err(matches::failure)
 }
 
 async fn add_set(health: &mut Health, set: TableSet, request: &Request) -> Result<()> {

@@ -120,7 +120,13 @@ impl Request<'_> {
             }
             opened => opened?,
         };
-        let garbage = until(self.halt, Garbage::find(history, state, self.settings, !self.dry_run)).await?;
+        let garbage = match until(self.halt, Garbage::find(history, state, self.settings, !self.dry_run)).await {
+            Err(error) if is_among_others && !error.is(Kind::Interrupted) && matches::is_dropped(log).await => {
+                report.push(url.clone(), Ok(Vacuum::Skipped { skipped: matches::dropped(&url).reason }));
+                return Ok(());
+            }
+            found => found?,
+        };
         let mut vacuumed = garbage.preview();
         vacuumed.expiry.notices.iter().for_each(|notice| self.session.warn(notice.clone()));
         if !self.dry_run && !vacuumed.is_empty() {
