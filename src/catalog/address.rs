@@ -38,6 +38,6 @@ impl Catalog {
     /// Connects, unless a clone has done so.
     #[cfg(feature = "iceberg")]
     pub async fn client(&self, access: &crate::store::Access) -> Result<&super::client::Client> {
-        self.client.get_or_try_init(|| super::client::Client::connect(&self.uri, &self.options, access)).await
+        self.client.get_or_try_init(|| Box::pin(super::client::Client::connect(&self.uri, &self.options, access))).await
     }
 }

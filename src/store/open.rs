@@ -22,7 +22,8 @@ impl Address {
                 return Err(Error::usage(format!("{wildcard} names tables, and a folder is needed here")));
             }
             Self::Remote { cloud: Cloud::S3, host, bucket, .. } => {
-                Arc::new(S3Store::connect(host.as_ref(), bucket, &folder, access).await?)
+                // The SDK's futures are so large that each caller's own would grow by them, and overflow the stack.
+                Arc::new(Box::pin(S3Store::connect(host.as_ref(), bucket, &folder, access)).await?)
             }
             Self::Remote { cloud: Cloud::Google, host, bucket, .. } => {
                 Arc::new(cloud::connect::google(host.as_ref(), bucket, access)?.connect(&folder).await?)

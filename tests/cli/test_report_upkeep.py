@@ -134,15 +134,15 @@ def test_small_position_delete_files(catalog):
 
 
 def test_delta_with_a_dead_file_an_orphan_and_no_checkpoint(tmp_path):
-    table = Delta(OnDisk(tmp_path / "lake" / "events"))
+    table = Delta(OnDisk(tmp_path))
     old, new = table.new_files(2)
     removed = removal(old["add"])
     removed["remove"]["deletionTimestamp"] -= 30 * 86400 * 1000
     table.create(old).commit(removed, new)
     for _ in range(110):
         table.commit()
-    orphan(tmp_path / "lake" / "events")
-    found = findings(tmp_path / "lake")
+    orphan(Path(table.url))
+    found = findings(Path(table.url).parent)
     assert list(found) == ["dead_files", "orphans", "missing_checkpoint"]
     assert (found["dead_files"]["bytes"], found["orphans"]["bytes"]) == (old["add"]["size"], 5000)
     cure(found["missing_checkpoint"])
