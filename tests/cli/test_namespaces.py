@@ -152,7 +152,7 @@ def test_a_name_with_a_dot_is_never_taken_for_another_table(rest, tmp_path):
     assert statuses(run(rest, "*")) == {'db."a.b"': "skipped", "db.a.b": "compacted"}
 
 
-def test_a_suggested_command_names_the_one_table_even_if_its_name_looks_like_a_glob(catalog):
+def test_a_suggested_command_names_the_one_table_even_if_its_name_looks_like_a_glob(catalog, default_names):
     odd, other = small(catalog, "db.t{1}", "db.t1")
     report = as_json("report", "iceberg://db.*", "--catalog", catalog.uri)
     commands = {each["table"]: shlex.split(each["command"]) for each in report["findings"]}
