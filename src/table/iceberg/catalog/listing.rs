@@ -49,6 +49,9 @@ fn dotted<'a>(parts: impl IntoIterator<Item = &'a str>) -> String {
     Vec::from_iter(parts.into_iter().map(shown)).join(".")
 }
 
+/// The names of the matches in order, and a URL and a verdict for each thing that had to be left out.
+pub type Listed = (Vec<String>, Vec<(String, Verdict)>);
+
 pub struct Listing<'a> {
     pub wildcard: &'a Wildcard,
     filter: &'a Filter,
@@ -99,8 +102,8 @@ impl<'a> Listing<'a> {
         }
     }
 
-    /// Returns the names of the matches in order, and a URL and a verdict for each thing that had to be left out.
-    pub fn finish(mut self, catalog: &str) -> Result<(Vec<String>, Vec<(String, Verdict)>)> {
+    /// Fails if nothing matches.
+    pub fn finish(mut self, catalog: &str) -> Result<Listed> {
         if self.tables.is_empty() && !self.failures.is_empty() {
             return Err(self.failures.swap_remove(0).1);
         }

@@ -18,12 +18,11 @@ use crate::catalog::answer::Answer;
 use crate::catalog::client::Client;
 use crate::catalog::retries::Retries;
 use crate::config::filter::Filter;
-use crate::model::summary::Verdict;
 use crate::store::Access;
 use crate::store::address::wildcard::Wildcard;
 use crate::table::snapshot::resolver::Resolver;
 use glue::GlueCatalog;
-use listing::Listing;
+use listing::{Listed, Listing};
 use rest::RestCatalog;
 use sql::SqlCatalog;
 
@@ -102,13 +101,8 @@ pub async fn reach(catalog: &address::Catalog, name: &str, access: &Access) -> R
     resolver.locate(&format!("{}/", table.metadata.location())).await.map(drop)
 }
 
-/// Returns the names of the tables that a wildcard matches, and a URL and a verdict for each thing that was left out.
-pub async fn list(
-    catalog: &address::Catalog,
-    wildcard: &Wildcard,
-    filter: &Filter,
-    access: &Access,
-) -> Result<(Vec<String>, Vec<(String, Verdict)>)> {
+/// Lists the tables that a wildcard matches and the filter does not exclude.
+pub async fn list(catalog: &address::Catalog, wildcard: &Wildcard, filter: &Filter, access: &Access) -> Result<Listed> {
     let mut listing = Listing::new(wildcard, filter);
     match catalog.client(access).await? {
         Client::Rest(client) => rest::list(client, &mut listing).await,
