@@ -3,7 +3,11 @@
 use lakepress_core::error::{Error, Kind, Result};
 
 use super::addresses::Addresses;
-use super::log_address::{LogAddress, LogName};
+#[cfg(feature = "iceberg")]
+use super::iceberg::catalog;
+use super::log_address::LogAddress;
+#[cfg(feature = "iceberg")]
+use super::log_address::LogName;
 use crate::config::filter::Filter;
 use crate::model::summary::{Code, Status, Verdict};
 use crate::runtime::session::Session;
@@ -21,16 +25,16 @@ pub struct Matches {
 #[cfg_attr(not(feature = "iceberg"), expect(unused_variables))]
 pub async fn find(session: &Session, addresses: &Addresses, filter: &Filter) -> Result<Option<Matches>> {
     let Address::Wildcard(wildcard) = &addresses.table else { return Ok(None) };
-    let catalog = addresses.needed_catalog()?;
-    #[cfg(not(feature = "iceberg"))]
-    return Err(super::snapshot::Format::Iceberg.is_not_built(&wildcard.to_string()));
+    let address = addresses.needed_catalog()?;
     #[cfg(feature = "iceberg")]
     {
-        let list = super::iceberg::catalog::list(catalog, wildcard, filter, &addresses.access);
-        let (names, left_out) = session.until_stopped(list).await?;
+        let (names, left_out) =
+            session.until_stopped(catalog::list(address, wildcard, filter, &addresses.access)).await?;
         tracing::info!(url = wildcard.to_string(), tables = names.len(), "listed the catalog");
         Ok(Some(Matches { tables: names.into_iter().map(|name| addresses.of_match(name)).collect(), left_out }))
     }
+    #[cfg(not(feature = "iceberg"))]
+    Err(super::snapshot::Format::Iceberg.is_not_built(&wildcard.to_string()))
 }
 
 /// Returns the verdict on a table that its catalog no longer has.
@@ -39,24 +43,25 @@ pub fn dropped(url: &str) -> Verdict {
 }
 
 /// Whether the table's catalog says that it has no such table.
+#[cfg_attr(not(feature = "iceberg"), expect(unused_variables))]
 pub async fn is_dropped(log: &LogAddress) -> bool {
-    match &log.name {
-        #[cfg(feature = "iceberg")]
-        LogName::Iceberg(name, catalog) => match super::iceberg::catalog::open(catalog, name, &log.access).await {
-            Ok(entry) => entry.is_dropped().await,
-            Err(_) => false,
-        },
-        _ => false,
+    #[cfg(feature = "iceberg")]
+    if let LogName::Iceberg(name, address) = &log.name
+        && let Ok(entry) = catalog::open(address, name, &log.access).await
+    {
+        return entry.is_dropped().await;
     }
+    false
 }
 
 /// Whether the table's metadata and its store can be reached.
+#[cfg_attr(not(feature = "iceberg"), expect(unused_variables))]
 async fn is_reachable(log: &LogAddress) -> bool {
-    match &log.name {
-        #[cfg(feature = "iceberg")]
-        LogName::Iceberg(name, catalog) => super::iceberg::catalog::reach(catalog, name, &log.access).await.is_ok(),
-        _ => true,
+    #[cfg(feature = "iceberg")]
+    if let LogName::Iceberg(name, address) = &log.name {
+        return catalog::reach(address, name, &log.access).await.is_ok();
     }
+    true
 }
 
 /// Says why one table among many is skipped, after `error` has kept it from being opened. Returns `None` if the table
