@@ -8,7 +8,7 @@ use lakepress_core::error::{Error, Result};
 
 use super::console::{Console, Exit};
 use super::render::{health, html};
-use super::table_args::TableArgs;
+use super::table_args::{TableArgs, tables_help};
 use crate::commands::report::{Request, report};
 use crate::config::Settings;
 use crate::model::health::{Health, PRICES, Prices};
@@ -16,6 +16,7 @@ use crate::options::flags::Options;
 use crate::options::layer::{self, Layer};
 
 #[derive(Args)]
+#[command(mut_arg("table", |table| table.help(tables_help())))]
 pub struct ReportArgs {
     /// Also write the report as one page that works offline
     #[arg(long, value_name = "FILE")]
@@ -68,10 +69,11 @@ pub async fn run(console: &Console, args: &ReportArgs, given: &Layer) -> Exit {
             )));
         }
         let settings = Settings { dry_run: true, ..args.options.settings(Settings::default())? };
-        let set = console.open(table.store.addresses(&table.table, args.options.to.as_deref())?, settings).await?;
+        let addresses = table.store.addresses(&table.table, args.options.to.as_deref())?;
         let compact_flags = layer::to_repeat(given);
         let store_flags = table.store.flags();
-        report(set, &Request { is_exact: args.exact, prices, compact_flags, store_flags }).await
+        let request = Request { is_exact: args.exact, prices, compact_flags, store_flags };
+        report(&console.session(), &addresses, settings, &request).await
     };
     let (health, exit) = match console.within_grace(assess).await {
         Ok(mut health) => {

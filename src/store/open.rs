@@ -18,8 +18,12 @@ impl Address {
             Self::Iceberg(name) => {
                 return Err(Error::usage(format!("iceberg://{name} is a table, and a folder is needed here")));
             }
+            Self::Wildcard(wildcard) => {
+                return Err(Error::usage(format!("{wildcard} names tables, and a folder is needed here")));
+            }
             Self::Remote { cloud: Cloud::S3, host, bucket, .. } => {
-                Arc::new(S3Store::connect(host.as_ref(), bucket, &folder, access).await?)
+                // The SDK's futures are so large that each caller's own would grow by them, and overflow the stack.
+                Arc::new(Box::pin(S3Store::connect(host.as_ref(), bucket, &folder, access)).await?)
             }
             Self::Remote { cloud: Cloud::Google, host, bucket, .. } => {
                 Arc::new(cloud::connect::google(host.as_ref(), bucket, access)?.connect(&folder).await?)
