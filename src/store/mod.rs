@@ -241,6 +241,9 @@ pub trait Store: Send + Sync {
     /// Writes a small file atomically and durably, or fails with `Exists`.
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()>;
 
+    /// Writes a small file durably, in place of any that has its key. A reader sees the old file or the new one, whole.
+    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()>;
+
     /// Stores a file durably where no reader sees it. Without `body`, the content is what the caller has written to the
     /// [`Self::staging_file`].
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged>;

@@ -97,6 +97,14 @@ impl Suite {
         store.create(&key, Bytes::new()).await.unwrap();
     }
 
+    async fn an_overwrite_leaves_one_whole_file(&self) {
+        for content in ["the first, and the longer", "the second"] {
+            self.0.store.overwrite(&self.0.key("overwrite/hint"), content.into()).await.unwrap();
+            assert_eq!(self.get("overwrite/hint").await.unwrap(), content);
+        }
+        assert_eq!(self.names("overwrite/").await, ["hint"]);
+    }
+
     async fn a_staged_file_is_unseen_until_it_is_published(&self) {
         let store = &self.0.store;
         let large: Vec<u8> = (0..13_000_000u32).map(|index| (index % 251) as u8).collect();
@@ -138,6 +146,7 @@ impl Suite {
         self.listings_are_exact().await;
         self.reads_are_conditional().await;
         self.one_of_many_creates_wins().await;
+        self.an_overwrite_leaves_one_whole_file().await;
         self.a_staged_file_is_unseen_until_it_is_published().await;
         self.retiring_can_be_repeated(is_guarded).await;
         let [root, partition, state] = ["", "retire/", "state/"].map(|folder| self.0.key(folder));

@@ -204,6 +204,27 @@ impl<D: Dialect> CloudStore<D> {
         }
         self.dialect.after_publish(slot).await
     }
+
+    async fn put_record(&self, key: &str, bytes: Bytes, mode: PutMode) -> Result<()> {
+        let client = self.dialect.client();
+        let objects = self.dialect.objects();
+        let class = self.dialect.record_storage_class().map(|class| (Attribute::StorageClass, class));
+        let options = PutOptions { mode, attributes: class.into_iter().collect(), ..PutOptions::default() };
+        let put = || async {
+            objects
+                .put_opts(&path_of(key)?, bytes.clone().into(), options.clone())
+                .await
+                .map_err(|error| fault_of(&error))
+        };
+        let operation = Operation::new(Verb::Put, "write", key).with_timeout(timeout_for(bytes.len() as u64));
+        match client.sender.send(operation, put).await {
+            Ok(_) => Ok(()),
+            Err(fault) if fault.is_failed_condition() => {
+                Err(Error::new(Kind::Exists, format!("{} exists", self.url(key))))
+            }
+            Err(fault) => Err(client.error("write", key, fault)),
+        }
+    }
 }
 
 #[async_trait]
@@ -235,25 +256,11 @@ impl<D: Dialect> Store for CloudStore<D> {
     }
 
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
-        let client = self.dialect.client();
-        let objects = self.dialect.objects();
-        let class = self.dialect.record_storage_class().map(|class| (Attribute::StorageClass, class));
-        let options =
-            PutOptions { mode: PutMode::Create, attributes: class.into_iter().collect(), ..PutOptions::default() };
-        let put = || async {
-            objects
-                .put_opts(&path_of(key)?, bytes.clone().into(), options.clone())
-                .await
-                .map_err(|error| fault_of(&error))
-        };
-        let operation = Operation::new(Verb::Put, "write", key).with_timeout(timeout_for(bytes.len() as u64));
-        match client.sender.send(operation, put).await {
-            Ok(_) => Ok(()),
-            Err(fault) if fault.is_failed_condition() => {
-                Err(Error::new(Kind::Exists, format!("{} exists", self.url(key))))
-            }
-            Err(fault) => Err(client.error("write", key, fault)),
-        }
+        self.put_record(key, bytes, PutMode::Create).await
+    }
+
+    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()> {
+        self.put_record(key, bytes, PutMode::Overwrite).await
     }
 
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {

@@ -100,7 +100,7 @@ pub fn read(read: Read) -> Result<Fetched> {
     Ok(Fetched { bytes: bytes.into(), version: None, protection })
 }
 
-fn create(path: &Path, bytes: &[u8]) -> Result<()> {
+fn write_record(path: &Path, bytes: &[u8], may_overwrite: bool) -> Result<()> {
     let folder = parent_of(path);
     make_folder(folder)?;
     let write = || {
@@ -110,7 +110,8 @@ fn create(path: &Path, bytes: &[u8]) -> Result<()> {
         access::protect_record(file.as_file(), folder)?;
         file.as_file_mut().write_all(bytes)?;
         file.as_file().sync_all()?;
-        file.persist_noclobber(path).map(drop).map_err(|failure| failure.error)
+        let persisted = if may_overwrite { file.persist(path) } else { file.persist_noclobber(path) };
+        persisted.map(drop).map_err(|failure| failure.error)
     };
     write().map_err(cannot("write", path))?;
     files::sync_folder(folder)
@@ -254,7 +255,12 @@ impl Store for LocalStore {
 
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
         let path = path_of(key);
-        spawn_blocking(move || create(&path, &bytes)).await?
+        spawn_blocking(move || write_record(&path, &bytes, false)).await?
+    }
+
+    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()> {
+        let path = path_of(key);
+        spawn_blocking(move || write_record(&path, &bytes, true)).await?
     }
 
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {

@@ -69,10 +69,11 @@ impl S3Store {
 
     /// Writes an object unless its key is taken. It tries with a checksum first and then without, because a bucket with
     /// Object Lock demands one, and some stores reject one.
-    async fn put_new(&self, key: &str, bytes: Bytes) -> Result<(), Fault> {
+    async fn put_record(&self, key: &str, bytes: Bytes, if_none_match: Option<&str>) -> Result<(), Fault> {
         let operation = Operation::new(Verb::Put, "write", key).with_timeout(timeout_for(bytes.len() as u64));
         let put = async |checksum: Option<String>| {
-            let request = || self.client.put_object().bucket(&self.bucket).key(key).if_none_match("*");
+            let request = || self.client.put_object().bucket(&self.bucket).key(key);
+            let request = || request().set_if_none_match(if_none_match.map(str::to_owned));
             let request = || request().set_checksum_crc32(checksum.clone()).body(bytes.clone().into());
             let send = |named| async move {
                 let send = || request().customize().mutate_request(encryption::headers(&named)).send();
@@ -119,11 +120,15 @@ impl Store for S3Store {
     }
 
     async fn create(&self, key: &str, bytes: Bytes) -> Result<()> {
-        self.put_new(key, bytes).await.map_err(|fault| match fault.status {
+        self.put_record(key, bytes, Some("*")).await.map_err(|fault| match fault.status {
             _ if fault.is_failed_condition() => Error::new(Kind::Exists, format!("{} exists", self.url(key))),
             501 => Error::unsupported(format!("{} does not take conditional writes", self.url(""))),
             _ => self.cannot("write", key)(fault),
         })
+    }
+
+    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()> {
+        self.put_record(key, bytes, None).await.map_err(self.cannot("write", key))
     }
 
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, protection: &Protection) -> Result<Staged> {

@@ -78,6 +78,10 @@ pub fn refusal(url: &str, feature: &str) -> Option<Error> {
 }
 
 impl Protocol {
+    pub fn has_feature(&self, name: &str) -> bool {
+        self.writer_features.iter().flatten().any(|feature| feature == name)
+    }
+
     /// Refuses a protocol that we do not support. Writer versions below 7 stand for features that are all supported.
     pub fn check(&self, url: &str) -> Result<()> {
         let reader = self.min_reader_version;

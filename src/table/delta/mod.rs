@@ -1,8 +1,12 @@
 //! This module reads Delta tables and commits to them. `delta_kernel` reads the snapshot, and the commit is our own.
 
+mod checkpoint;
 mod commit;
 mod features;
+pub mod history;
+mod log;
 mod log_store;
+mod properties;
 mod replay;
 mod schema;
 mod stats;
@@ -30,11 +34,15 @@ use super::SnapshotId;
 use super::owners::DELTA_LOG;
 use super::snapshot::columns::Columns;
 use super::snapshot::resolver::Resolver;
-use super::snapshot::{Change, CommitError, Format, LiveFile, Log, LogCommit, Snapshot, TableDefaults, mirrors};
+use super::snapshot::{
+    Change, CommitError, Format, LiveFile, Log, LogCommit, Snapshot, TableDefaults, UpkeepTools, mirrors,
+};
 use super::transaction::FileId;
 use crate::model::summary::Code;
+use crate::model::upkeep::Upkeep;
 use crate::store::object::{ObjectRef, folder_of};
 use crate::store::{Access, Location, folders_of, probe};
+use checkpoint::Schedule;
 use replay::Replayed;
 use vector::DeletionVector;
 
@@ -61,6 +69,7 @@ pub struct DeltaTable {
     commit_time: Option<i64>,
     properties: BTreeMap<String, String>,
     is_written_by_trino: bool,
+    checkpoints: Schedule,
     /// These are in the order of the snapshot's files.
     added: Vec<AddedFile>,
     /// These are in the order of the snapshot's partitions.
@@ -115,6 +124,22 @@ async fn check_writers(root: &Location) -> Result<()> {
         root.url(),
         staging.url()
     )))
+}
+
+/// Refuses a table whose properties show that another list of its files would not follow a change.
+fn check_properties(url: &str, properties: &BTreeMap<String, String>) -> Result<()> {
+    features::check_properties(url, properties)?;
+    mirrors::check_marks(url, |key| properties.contains_key(key), mirrors::UNSET_PROPERTY)
+}
+
+/// Refuses a table whose folder shows another table, or a writer that does not commit as we do.
+async fn check_folder(root: &Location) -> Result<()> {
+    mirrors::check_folder(&root.url(), root).await?;
+    check_writers(root).await
+}
+
+fn name_of_table(root: &Location) -> &str {
+    folders_of(&root.folder).last().copied().unwrap_or_default()
 }
 
 /// Returns what the table's properties and clustering columns ask of new files.
@@ -213,6 +238,8 @@ impl DeltaTable {
         let Replayed {
             version,
             anchor,
+            listed,
+            protocol: _,
             metadata,
             commit_time,
             properties,
@@ -225,10 +252,8 @@ impl DeltaTable {
         if let Some(at) = at.filter(|at| **at != id) {
             return Err(at.is_gone(&root.url()));
         }
-        features::check_properties(&root.url(), &properties)?;
-        mirrors::check_marks(&root.url(), |key| properties.contains_key(key), mirrors::UNSET_PROPERTY)?;
-        mirrors::check_folder(&root.url(), root).await?;
-        check_writers(root).await?;
+        check_properties(&root.url(), &properties)?;
+        check_folder(root).await?;
         let is_written_by_trino = trino::is_a_writer(&files);
         let unreadable = |cause: &str| Error::failed(format!("cannot read the log of {}: {cause}", root.url()));
         let columns = schema::columns(&schema, &properties, &partition_columns)
@@ -238,7 +263,7 @@ impl DeltaTable {
         let resolver = Resolver::new(access, Some(root));
         let Files { live, added, partition_values } =
             Files::locate(files, root, &resolver, !clustering.is_empty()).await;
-        let name = folders_of(&root.folder).last().copied().unwrap_or_default();
+        let name = name_of_table(root);
         let ms = started.elapsed().as_millis();
         tracing::info!(table = name, version, files = live.len(), ms, "loaded a Delta snapshot");
         let snapshot = Snapshot {
@@ -254,6 +279,7 @@ impl DeltaTable {
         };
         Ok(Self {
             is_written_by_trino,
+            checkpoints: Schedule::of(&listed, &properties),
             snapshot,
             resolver,
             version,
@@ -319,5 +345,15 @@ impl Log for DeltaTable {
         conflicts: &mut [Option<String>],
     ) -> Result<Option<LogCommit>, CommitError> {
         commit::run(self, change, conflicts).await
+    }
+
+    fn upkeep_due(&self) -> Vec<Upkeep> {
+        Vec::from_iter(self.checkpoints.due)
+    }
+
+    async fn do_upkeep(&self, tools: &UpkeepTools<'_>) -> Result<Vec<Upkeep>> {
+        let (root, id) = (&self.snapshot.root, &self.metadata["id"]);
+        let written = checkpoint::write_if_due(root, id, self.checkpoints, tools.session.now()).await;
+        Ok(Vec::from_iter(written.map_err(|error| error.within("the checkpoint"))?))
     }
 }

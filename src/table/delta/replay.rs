@@ -19,7 +19,8 @@ use tokio::task::spawn_blocking;
 
 use super::PartitionValues;
 use super::features::{self, Protocol};
-use super::log_store::{LogStore, ROOT};
+use super::log::files::LogFiles;
+use super::log_store::{Draft, LogStore, ROOT};
 use super::vector::DeletionVector;
 use crate::store::Location;
 use crate::table::SnapshotId;
@@ -33,6 +34,9 @@ pub struct Replayed {
     /// The commit file of that version, or else its checkpoint. While it is unchanged, the log is the one that was
     /// read.
     pub anchor: Arc<Entry>,
+    pub listed: LogFiles,
+    /// The `protocol` action.
+    pub protocol: serde_json::Value,
     /// The `metaData` action.
     pub metadata: serde_json::Value,
     /// The in-commit timestamp of the version, if the table has that feature.
@@ -45,6 +49,7 @@ pub struct Replayed {
     pub files: Vec<File>,
 }
 
+#[derive(Debug)]
 pub struct File {
     pub path: String,
     pub size: u64,
@@ -77,8 +82,17 @@ struct Constants {
 type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 pub async fn run(root: &Location, at: Option<SnapshotId>) -> Result<Replayed> {
+    run_on(root, None, at).await
+}
+
+/// Replays a checkpoint that is not in the log yet, as if the log had been cleaned up to it.
+pub async fn of_draft(root: &Location, draft: Draft) -> Result<Replayed> {
+    run_on(root, Some(draft), None).await
+}
+
+async fn run_on(root: &Location, draft: Option<Draft>, at: Option<SnapshotId>) -> Result<Replayed> {
     let executor = Arc::new(TokioMultiThreadExecutor::new(Handle::current()));
-    let log = Arc::new(LogStore { root: root.clone(), listed: Arc::default() });
+    let log = Arc::new(LogStore { root: root.clone(), draft, listed: Arc::default() });
     let engine = DefaultEngineBuilder::new(log.clone()).with_task_executor(executor).build();
     let url = root.url();
     spawn_blocking(move || replay(&engine, &log, &url, at.as_ref()).map_err(|error| explain(error, &url))).await?
@@ -137,12 +151,15 @@ fn replay(engine: &dyn Engine, log: &LogStore, url: &str, at: Option<&SnapshotId
     };
     let anchor = log.listed.lock().iter().rfind(is_anchor).cloned().ok_or("its latest version was not listed")?;
 
+    let listed = LogFiles::new(&log.listed.lock());
     let files = live_files(engine, snapshot.clone())?;
     let is_clustered =
         protocol.writer_features().into_iter().flatten().any(|feature| feature.to_string() == "clustering");
     Ok(Replayed {
         version: snapshot.version(),
         anchor,
+        listed,
+        protocol: serde_json::to_value(protocol)?,
         metadata: serde_json::to_value(metadata)?,
         commit_time: snapshot.get_in_commit_timestamp(engine)?,
         properties: metadata.configuration().clone().into_iter().collect(),

@@ -22,6 +22,19 @@ fn type_of(name: &str) -> Type {
     }
 }
 
+fn mapping_mode(properties: &BTreeMap<String, String>) -> String {
+    properties.get("delta.columnMapping.mode").map(|mode| mode.to_lowercase()).unwrap_or_default()
+}
+
+pub fn is_mapped(properties: &BTreeMap<String, String>) -> bool {
+    matches!(&*mapping_mode(properties), "name" | "id")
+}
+
+/// Returns the name that a field has in data files and in statistics.
+pub fn physical_name(field: &Value, is_mapped: bool) -> Option<&str> {
+    field["metadata"]["delta.columnMapping.physicalName"].as_str().filter(|_| is_mapped).or(field["name"].as_str())
+}
+
 /// Adds the columns of a struct, whose own dotted name and physical path are `parent_name` and `parent_path`.
 fn add_fields(
     parent: &Value,
@@ -33,10 +46,7 @@ fn add_fields(
     for field in parent["fields"].as_array()? {
         let own = field["name"].as_str()?;
         let metadata = &field["metadata"];
-        let physical = match metadata["delta.columnMapping.physicalName"].as_str() {
-            Some(physical) if is_mapped => physical,
-            _ => own,
-        };
+        let physical = physical_name(field, is_mapped)?;
         let name = if parent_path.is_empty() { own.to_owned() } else { format!("{parent_name}.{own}") };
         let path = [parent_path, &[physical.to_owned()]].concat();
         if field["type"]["type"] == "struct" {
@@ -52,14 +62,13 @@ fn add_fields(
 
 /// Parses a schema, or returns `None` if it is malformed. Each column has exactly one path.
 pub fn columns(schema: &str, properties: &BTreeMap<String, String>, partition_columns: &[String]) -> Option<Columns> {
-    let mode = properties.get("delta.columnMapping.mode").map(|mode| mode.to_lowercase()).unwrap_or_default();
     let mut all = Vec::new();
-    add_fields(&serde_json::from_str(schema).ok()?, "", &[], mode == "name" || mode == "id", &mut all)?;
+    add_fields(&serde_json::from_str(schema).ok()?, "", &[], is_mapped(properties), &mut all)?;
     for column in &mut all {
         column.is_partition_key = partition_columns.iter().any(|name| name.eq_ignore_ascii_case(&column.name));
     }
     // Spark gives a column's `EXISTS_DEFAULT` to the rows of a file that lacks the column.
-    Some(Columns::new(all, mode == "id", schema.contains("\"EXISTS_DEFAULT\"")))
+    Some(Columns::new(all, mapping_mode(properties) == "id", schema.contains("\"EXISTS_DEFAULT\"")))
 }
 
 /// Returns the physical path of each clustering column. The protocol's example lists names, but writers list paths.

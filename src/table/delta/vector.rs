@@ -25,25 +25,25 @@ pub struct DeletionVector {
     pub cardinality: u64,
 }
 
-impl DeletionVector {
-    /// Returns the path of the vector's file, escaped as a path in the log is.
-    fn path(&self) -> Option<String> {
-        let text = &self.path_or_inline_dv;
-        match self.storage_type.as_str() {
-            "p" => Some(text.clone()),
-            "r" => Some(escape(text)),
-            "u" => {
-                let (prefix, id) = text.split_at_checked(text.len().checked_sub(UUID_LENGTH)?)?;
-                let id = Uuid::from_bytes(z85::decode(id).ok()?.try_into().ok()?);
-                Some(format!("{}{}deletion_vector_{id}.bin", escape(prefix), if prefix.is_empty() { "" } else { "/" }))
-            }
-            _ => None,
+/// Returns the path of a vector's file, escaped as a path in the log is. `text` is its `pathOrInlineDv`.
+pub fn file_path(storage_type: &str, text: &str) -> Option<String> {
+    match storage_type {
+        "p" => Some(text.to_owned()),
+        "r" => Some(escape(text)),
+        "u" => {
+            let (prefix, id) = text.split_at_checked(text.len().checked_sub(UUID_LENGTH)?)?;
+            let id = Uuid::from_bytes(z85::decode(id).ok()?.try_into().ok()?);
+            Some(format!("{}{}deletion_vector_{id}.bin", escape(prefix), if prefix.is_empty() { "" } else { "/" }))
         }
+        _ => None,
     }
+}
 
+impl DeletionVector {
     /// Reads the vector's bytes, and checks them against the length before them and the checksum after them.
     async fn read_from_file(&self, table: &DeltaTable) -> Result<Vec<u8>> {
-        let object = table.locate(&self.path().ok_or_else(|| Error::corrupt("it is stored in no known way"))?).await?;
+        let path = file_path(&self.storage_type, &self.path_or_inline_dv);
+        let object = table.locate(&path.ok_or_else(|| Error::corrupt("it is stored in no known way"))?).await?;
         let start = u64::from(self.offset.unwrap_or(1));
         let size = self.size_in_bytes;
         let read = Read::whole(object.key.clone()).part(start..start + u64::from(size) + 8);

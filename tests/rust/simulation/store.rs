@@ -191,6 +191,14 @@ impl Store for MemoryStore {
         self.on_key("create", key, create).await
     }
 
+    async fn overwrite(&self, key: &str, bytes: Bytes) -> Result<()> {
+        let overwrite = move |disk: &mut Disk, key: &str| {
+            disk.put(key, bytes);
+            Ok(())
+        };
+        self.on_key("overwrite", key, overwrite).await
+    }
+
     async fn stage(&self, slot: &Slot, body: Option<Arc<dyn Source>>, _: &Protection) -> Result<Staged> {
         let body = body.unwrap();
         let holding = slot.holding.clone();
