@@ -74,7 +74,7 @@ impl LogAddress {
     async fn history(&self) -> Result<Box<dyn History>> {
         match &self.name {
             #[cfg(feature = "delta")]
-            LogName::Delta(root) => Err(Error::usage(root.url())),
+            LogName::Delta(root) => Ok(Box::new(super::delta::history::DeltaHistory::open(root).await?)),
             #[cfg(feature = "iceberg")]
             LogName::Iceberg(name, catalog) => {
                 Ok(Box::new(super::iceberg::history::IcebergHistory::open(name, catalog, &self.access).await?))
