@@ -47,7 +47,7 @@ pub async fn run(console: &Console, CompactArgs { table, flags }: &CompactArgs) 
             }
             plan = schedule.summary();
         }
-        if plan.has(Status::Planned)
+        if (plan.has(Status::Planned) || plan.has_upkeep())
             && may_ask
             && !console.confirm(&format!("{}\nGo ahead?", render(&plan, &call))).await
         {

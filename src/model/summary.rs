@@ -330,8 +330,10 @@ pub struct TableSummary {
     pub url: String,
     #[serde(flatten)]
     pub format: FormatNames,
-    /// The Delta version or the Iceberg snapshot that the run made.
+    /// The last Delta version or Iceberg snapshot that the run made.
     pub commit: Option<String>,
+    /// All of those that it made, oldest first.
+    pub commits: Vec<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub conversion: Option<Converted>,
     /// What the run has done to the table's metadata, or would do.
@@ -343,6 +345,13 @@ pub struct TableSummary {
     #[serde(skip)]
     pub has_failed_vacuum: bool,
     pub partitions: Vec<PartitionSummary>,
+}
+
+impl TableSummary {
+    pub fn add_commits(&mut self, ids: impl IntoIterator<Item = String>) {
+        self.commits.extend(ids);
+        self.commit = self.commits.last().cloned();
+    }
 }
 
 /// One task's share of a plan.
@@ -359,6 +368,9 @@ pub struct Summary {
     pub format_version: u32,
     pub run_id: String,
     pub dry_run: bool,
+    /// This is true if the summary says what is going to be done, also outside a dry run.
+    #[serde(skip)]
+    pub is_forecast: bool,
     pub errors: Vec<String>,
     pub notices: Vec<String>,
     pub totals: Counts,
@@ -410,6 +422,7 @@ impl Summary {
             format_version: FORMAT_VERSION,
             run_id,
             dry_run,
+            is_forecast: false,
             errors: Vec::new(),
             notices: Vec::new(),
             totals: Counts::default(),
@@ -430,6 +443,10 @@ impl Summary {
 
     pub fn has(&self, status: Status) -> bool {
         self.partitions().any(|partition| partition.verdict.status == status)
+    }
+
+    pub fn has_upkeep(&self) -> bool {
+        self.tables.iter().any(|table| !table.upkeep.is_empty())
     }
 
     pub fn has_replays(&self) -> bool {
@@ -496,6 +513,7 @@ impl Summary {
                 url: url.to_owned(),
                 format: FormatNames::PLAIN,
                 commit: None,
+                commits: Vec::new(),
                 conversion: None,
                 upkeep: Vec::new(),
                 vacuum: None,

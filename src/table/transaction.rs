@@ -9,6 +9,7 @@ use lakepress_core::stats::FileStats;
 use serde::{Deserialize, Serialize};
 
 use super::state::encoding::Base64;
+use crate::model::upkeep::Upkeep;
 use crate::store::object::ObjectRef;
 
 /// A file of a snapshot, by its index among the snapshot's files.
@@ -57,8 +58,14 @@ pub trait Transaction {
 
     fn was_tried(&self) -> bool;
 
-    /// Returns the version that the commit has made.
-    fn commit_id(&self) -> Option<String>;
+    /// Returns the versions that the run has made, oldest first.
+    fn commit_ids(&self) -> Vec<String>;
+
+    /// Does the upkeep of the table's metadata that is due, after the run's last commit. A failure is only a warning,
+    /// since the table is whole without it.
+    async fn do_upkeep(&self);
+
+    fn upkeep_done(&self) -> Vec<Upkeep>;
 
     /// For a dry run: tells the user what a commit would do besides replacing files.
     fn announce_plan(&self);

@@ -9,6 +9,7 @@ use super::{conversion, grid, label, printable};
 use crate::model::summary::{
     Code, Counts, FormatNames, Named, PartitionSummary, Requests, Status, Summary, TableSummary,
 };
+use crate::model::upkeep::{Upkeep, UpkeepKind};
 
 /// A table with more partitions than this shows only those that matter most. `--json` has them all.
 const MAX_ROWS: usize = 60;
@@ -168,6 +169,32 @@ fn originals_lines(summary: &Summary, call: &Call, is_plan: bool) -> Vec<String>
     lines
 }
 
+/// Names a table's commits, and says what frees the files that they have replaced.
+fn commit_line(table: &TableSummary) -> Option<String> {
+    let FormatNames { commit, cleanup, .. } = table.format;
+    let commits = match &table.commits[..] {
+        [] => return None,
+        [only] => format!("{commit} {only}"),
+        [first, .., last] => format!("{}, from {first} to {last},", counted(table.commits.len(), commit)),
+    };
+    Some(format!("Committed {commits} of {}. The old files stay until `lakepress {cleanup}` frees them.", table.url))
+}
+
+fn upkeep_line(url: &str, upkeep: &Upkeep, is_plan: bool) -> String {
+    let merged = |noun| {
+        let verb = if is_plan { "It will merge" } else { "Merged" };
+        format!("{verb} {} of {url} into {}.", counted(upkeep.files_in, noun), count(upkeep.files_out))
+    };
+    match upkeep.kind {
+        UpkeepKind::Checkpoint => {
+            let verb = if is_plan { "It will write" } else { "Wrote" };
+            format!("{verb} a checkpoint of {url}, which spares readers {}.", counted(upkeep.files_in, "log file"))
+        }
+        UpkeepKind::Manifests => merged("small manifest"),
+        UpkeepKind::PositionDeletes => merged("position delete file"),
+    }
+}
+
 fn dry_run_lines(summary: &Summary) -> Vec<String> {
     let mut lines = Vec::new();
     if let Some((location, named)) = &summary.named {
@@ -180,7 +207,7 @@ fn dry_run_lines(summary: &Summary) -> Vec<String> {
 }
 
 pub fn render(summary: &Summary, call: &Call) -> String {
-    let is_plan = summary.dry_run || summary.has(Status::Planned);
+    let is_plan = summary.dry_run || summary.is_forecast || summary.has(Status::Planned);
     let totals = &summary.totals;
     let sum = |amount| sum(summary, amount);
     let mut out: String = summary.tables.iter().filter(|table| !table.partitions.is_empty()).map(table).collect();
@@ -195,10 +222,10 @@ pub fn render(summary: &Summary, call: &Call) -> String {
     if let deleted @ 1.. = sum(|partition| partition.rows_deleted) {
         lines.push(format!("The new files leave out {} that had been deleted.", counted(deleted, "row")));
     }
-    let commits = Vec::from_iter(summary.tables.iter().filter_map(|table| Some((table, table.commit.as_ref()?))));
-    for (table, id) in &commits {
-        let FormatNames { commit, cleanup, .. } = table.format;
-        lines.push(format!("Committed {commit} {id} of {}. The old files stay until its {cleanup}.", table.url));
+    let has_commits = summary.tables.iter().any(|table| table.commit.is_some());
+    for table in &summary.tables {
+        lines.extend(table.upkeep.iter().map(|upkeep| upkeep_line(&table.url, upkeep, is_plan)));
+        lines.extend(commit_line(table));
     }
     if is_plan && totals.files_in > 0 {
         lines.push(match summary.spill_bytes {
@@ -227,7 +254,7 @@ pub fn render(summary: &Summary, call: &Call) -> String {
         let size = bytes(sum(|partition| partition.backlog_bytes));
         lines.push(format!("Left for a later run: {} ({size}).", counted(backlog, "file")));
     }
-    if totals.files_in + copied == 0 && commits.is_empty() {
+    if totals.files_in + copied == 0 && !has_commits && !summary.has_upkeep() {
         let is_idle = summary.errors.is_empty() && backlog == 0 && !summary.has_replays();
         lines.push(if is_idle { "Nothing to do." } else { "Nothing was rewritten." }.into());
     }

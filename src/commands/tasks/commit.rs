@@ -95,14 +95,30 @@ impl Committer<'_> {
             None => Vec::new(),
         };
         self.tidy().await;
-        let (end, is_ours) = records.append(END, self.end(&results, activity)).await?;
+        let (end, is_ours) = records.append(END, self.end(&results, activity.clone())).await?;
         // Another `commit` may have put in the log what this one left out. One that begins now finds the end.
         if is_first && records.names(REPEATS).await.is_ok_and(|repeats| repeats.is_empty()) {
             ObjectRef::remove_all(orphans).await;
         }
         // If this fails, it goes when the plan expires.
         let _ = records.remove(WORK).await;
-        if is_ours { Ok(self.summarise(results, end, ENDED)) } else { self.recall(end).await }
+        if is_ours { Ok(self.finish(results, activity).await) } else { self.recall(end).await }
+    }
+
+    /// Does the table's upkeep, and sums up. The run's end is recorded by now, so its plan holds no upkeep back.
+    async fn finish(&self, results: Results, activity: Activity) -> Summary {
+        let transaction = self.table.transaction();
+        if let Some(transaction) = transaction {
+            transaction.do_upkeep().await;
+        }
+        let end = self.end(&results, activity);
+        let mut summary = self.summarise(results, end, ENDED);
+        if let Some(transaction) = transaction {
+            let table = summary.table(&self.plan.table);
+            table.commits = transaction.commit_ids();
+            table.upkeep = transaction.upkeep_done();
+        }
+        summary
     }
 
     /// Gives another result to some of the groups that are only staged, since this call will not commit them.
@@ -235,7 +251,7 @@ impl Committer<'_> {
         activity.add(Activity::of(self.session));
         let since_the_plan = self.session.now().duration_since(self.overview.at).as_secs_f64().max(0.0);
         End {
-            commit: self.table.transaction().and_then(|transaction| transaction.commit_id()),
+            commit: self.table.transaction().and_then(|transaction| transaction.commit_ids().pop()),
             setbacks: results.iter().filter_map(|(group, result)| Some((*group, result.failure()?.clone()))).collect(),
             seconds: self.overview.body.seconds + since_the_plan,
             trace: activity,
@@ -269,7 +285,7 @@ impl Committer<'_> {
         }
         let table = summary.table(&plan.table);
         table.format = self.table.info().format;
-        table.commit = end.commit;
+        table.add_commits(end.commit);
         Summary {
             notices: end.trace.notices,
             requests: end.trace.requests,

@@ -32,7 +32,7 @@ pub async fn commit(
     tracing::info!(
         groups = waiting.len(),
         rejected = rejections.iter().flatten().count(),
-        version = transaction.commit_id(),
+        version = transaction.commit_ids().pop(),
         ms = started.elapsed().as_millis() as u64,
         "commit ended"
     );

@@ -67,6 +67,7 @@ async fn run(mut schedule: Schedule) -> Summary {
         if let Err(error) = commit_without_groups(plan).await {
             failures.push((plan.set.url(), error));
         }
+        do_upkeep(plan).await;
         tidy(plan).await;
     }
     failures.into_iter().for_each(|(url, error)| schedule.add_unplanned(url, error.into()));
@@ -193,6 +194,15 @@ async fn commit_without_groups(plan: &TableSetPlan) -> Result<()> {
         }
     }
     Ok(())
+}
+
+/// Once the time is up, only the tables that the run has committed to get their upkeep. They might otherwise never.
+async fn do_upkeep(plan: &TableSetPlan) {
+    for transaction in plan.tables.iter().filter_map(|table| table.transaction()) {
+        if !plan.deadline.halt.is_cancelled() || !transaction.commit_ids().is_empty() {
+            transaction.do_upkeep().await;
+        }
+    }
 }
 
 fn announce_excess(TableSetPlan { set, partitions, .. }: &TableSetPlan) {

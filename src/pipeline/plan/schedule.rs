@@ -153,9 +153,16 @@ impl Schedule {
         scheduled
     }
 
-    /// Sums up the plan, as far as the budgets allow it.
+    /// Sums up the plan, as far as the budgets allow it, with the upkeep that is due.
     pub fn summary(&self) -> Summary {
-        self.summarise(&self.next(self.budgets()))
+        let mut summary = Summary { is_forecast: true, ..self.summarise(&self.next(self.budgets())) };
+        for plan in self.plans.iter().filter(|plan| plan.set.settings.dry_run == self.is_dry_run) {
+            if plan.set.is_one_table() {
+                let table = plan.set.table();
+                summary.table(&table.info().url).upkeep.extend(table.upkeep_due());
+            }
+        }
+        summary
     }
 
     /// Sums up what was done and what is `scheduled`. Any other work that is planned counts as put off.
@@ -213,7 +220,8 @@ impl Schedule {
         let described = summary.table(&table.info().url);
         described.format = table.info().format;
         if let Some(transaction) = table.transaction() {
-            described.commit = transaction.commit_id().or(described.commit.take());
+            described.add_commits(transaction.commit_ids());
+            described.upkeep.extend(transaction.upkeep_done());
             if self.is_dry_run {
                 transaction.announce_plan();
             }

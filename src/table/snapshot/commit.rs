@@ -15,8 +15,9 @@ use parking_lot::Mutex;
 use tokio::task::spawn_blocking;
 
 use super::index::FileIndex;
-use super::{Change, CommitError, LogCommit};
+use super::{Change, CommitError, LogCommit, UpkeepTools};
 use crate::model::run_id;
+use crate::model::upkeep::Upkeep;
 use crate::reader::FileReader;
 use crate::runtime::rewriter::Rewriter;
 use crate::runtime::session::Session;
@@ -45,7 +46,9 @@ pub struct SnapshotCommit {
 #[derive(Default)]
 struct Progress {
     was_tried: bool,
-    commit_id: Option<String>,
+    has_failed: bool,
+    commit_ids: Vec<String>,
+    upkeep: Vec<Upkeep>,
 }
 
 /// A vacuum with a short retention takes files that wait for their commit.
@@ -85,7 +88,7 @@ impl SnapshotCommit {
         let mut progress = self.progress.lock();
         progress.was_tried = true;
         let Some(LogCommit { id, dropped_delete_files, .. }) = committed else { return };
-        progress.commit_id = Some(id.clone());
+        progress.commit_ids.push(id.clone());
         if *dropped_delete_files > 0 {
             let dropped = text::counted(*dropped_delete_files, "delete file");
             self.session.notice(format!("{dropped} that no data file needed left {}", self.url()));
@@ -109,6 +112,14 @@ impl SnapshotCommit {
         };
         spawn_blocking(describe).await?
     }
+}
+
+fn upkeep_warning(url: &str, error: &Error) -> String {
+    let next_step = match error.kind {
+        Kind::Denied => "Run with the right to write to the table, or with --dry-run",
+        _ => "The next run tries again",
+    };
+    format!("the upkeep of the metadata of {url} was not finished: {error}. The table is whole. {next_step}")
 }
 
 fn no_claim(path: &str) -> Error {
@@ -142,6 +153,7 @@ impl Transaction for SnapshotCommit {
                 (Some(Error::failed(format!("{error}; {doubt}"))), true)
             }
         };
+        self.progress.lock().has_failed |= failure.is_some();
         let mut commit = Commit { failure, ..Commit::default() };
         for (group, conflict) in groups.into_iter().zip(conflicts) {
             let rejection = conflict.map(|reason| Error::new(Kind::Changed, reason)).or_else(|| commit.failure.clone());
@@ -157,8 +169,25 @@ impl Transaction for SnapshotCommit {
         self.progress.lock().was_tried
     }
 
-    fn commit_id(&self) -> Option<String> {
-        self.progress.lock().commit_id.clone()
+    fn commit_ids(&self) -> Vec<String> {
+        self.progress.lock().commit_ids.clone()
+    }
+
+    async fn do_upkeep(&self) {
+        // What has stopped a commit would stop the upkeep too, and the user has been told of it.
+        if self.progress.lock().has_failed {
+            return;
+        }
+        let tools = UpkeepTools { session: &self.session };
+        match self.session.until_stopped(self.index.log.do_upkeep(&tools)).await {
+            Ok(done) => self.progress.lock().upkeep.extend(done),
+            Err(error) if error.is(Kind::Interrupted) => {}
+            Err(error) => self.session.warn(upkeep_warning(self.url(), &error)),
+        }
+    }
+
+    fn upkeep_done(&self) -> Vec<Upkeep> {
+        self.progress.lock().upkeep.clone()
     }
 
     fn announce_plan(&self) {

@@ -40,27 +40,23 @@ impl Format {
     /// Returns the words that results and messages use for the format.
     pub fn names(self) -> FormatNames {
         match self {
-            Self::Delta => FormatNames { format: "delta", commit: "version", cleanup: "VACUUM" },
-            Self::Iceberg => FormatNames { format: "iceberg", commit: "snapshot", cleanup: "expire_snapshots" },
+            Self::Delta => FormatNames { format: "delta", commit: "version", cleanup: "vacuum" },
+            Self::Iceberg => FormatNames { format: "iceberg", commit: "snapshot", cleanup: "vacuum" },
         }
     }
 
     /// Returns the error for a command that works on a plain table's journal.
     pub fn has_no_journal(self, url: &str) -> Error {
-        let (what, undo, clean) = match self {
-            Self::Delta => (
-                "a Delta table",
-                "RESTORE it to the version before the run's (DeltaTable.restore in deltalake)",
-                "VACUUM",
-            ),
-            Self::Iceberg => (
-                "an Iceberg table",
-                "call rollback_to_snapshot with the parent of the run's snapshot",
-                "expire_snapshots",
-            ),
+        let (what, undo) = match self {
+            Self::Delta => {
+                ("a Delta table", "RESTORE it to the version before the run's first (DeltaTable.restore in deltalake)")
+            }
+            Self::Iceberg => {
+                ("an Iceberg table", "call rollback_to_snapshot with the parent of the run's first snapshot")
+            }
         };
         Error::usage(format!(
-            "{url} is {what}, which has a history of its own, and never a swap to recover. To undo a run, {undo}. To free the old files, use {clean}"
+            "{url} is {what}, which has a history of its own, and never a swap to recover. To undo a run, {undo}. To free the old files, use `lakepress vacuum`"
         ))
     }
 

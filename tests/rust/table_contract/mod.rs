@@ -182,7 +182,7 @@ async fn commits_groups_with_every_row_once(fixture: &Fixture, _: &Path) {
         assert!(!transaction.was_tried());
     }
     assert_eq!(run.commit(groups).await, ["committed"; 2]);
-    assert!(transaction.is_none_or(|transaction| transaction.was_tried() && transaction.commit_id().is_some()));
+    assert!(transaction.is_none_or(|transaction| transaction.was_tried() && transaction.commit_ids().len() == 1));
     assert_eq!(result_of(fixture).await, expected(1));
 
     let again = Run::open(&fixture.addresses).await;
