@@ -55,7 +55,7 @@ def checkpointed(table, *flags):
 
 def test_a_commit_that_takes_the_checkpoints_turn_writes_it(place):
     table = AgedDelta(place).create(properties=every(3))
-    rows = table.append(visits(0), visits(1)).rows()
+    rows = table.commit(table.new_file(visits(0))).commit(table.new_file(visits(1))).rows()
     (report,) = compact(table.url)["tables"]
     size = sum(len(table.place.files()[commit_name(version)]) for version in range(4))
     assert report["upkeep"] == [{"kind": "checkpoint", "files_in": 4, "bytes_in": size, "files_out": 1}]
@@ -110,11 +110,20 @@ def test_transactions_domains_tags_and_row_ids_are_carried_over(table):
     extras = {"tags": {"a": "b", "c": None}, "baseRowId": 7, "defaultRowCommitVersion": 0, "clusteringProvider": "x"}
     file = table.new_file(visits(0), **extras)
     properties = every(1, **{"delta.setTransactionRetentionDuration": "interval 5 days"})
-    first = [txn("moved", 1, 1), txn("idle", 2, 6), txn("undated", 3, None), domain("gone", False), clustering([["id"]])]
+    first = [
+        txn("moved", 1, 1),
+        txn("idle", 2, 6),
+        txn("undated", 3, None),
+        domain("gone", False),
+        clustering([["id"]]),
+    ]
     table.create(file, *first, protocol=protocol("domainMetadata", "clustering"), properties=properties).commit()
     checkpointed(table)
     version = checkpointed(table.commit(txn("moved", 4, 1), domain("gone", True)))
-    assert {each["appId"]: each["version"] for each in table.in_checkpoint(version, "txn")} == {"moved": 4, "undated": 3}
+    assert {each["appId"]: each["version"] for each in table.in_checkpoint(version, "txn")} == {
+        "moved": 4,
+        "undated": 3,
+    }
     assert table.in_checkpoint(version, "domainMetadata") == [clustering([["id"]])["domainMetadata"]]
     assert table.in_checkpoint(version, "add") == [file["add"] | {"deletionVector": None}]
     assert table.open().transaction_version("moved") == 4
@@ -158,7 +167,7 @@ def test_statistics_change_their_form_as_the_table_asks(table):
     table.append(rows)
     table.place.delete(checkpoint_name(1))
     table.place.delete(LAST_CHECKPOINT)
-    bounds = {name: pa.scalar(value).as_py() if not isinstance(value, pa.Scalar) else value.as_py() for name, value in VALUES.items()}
+    bounds = rows.select(list(VALUES)).to_pylist()[0]
     (both,) = table.in_checkpoint(checkpointed(table), "add")
     assert both["stats"] == table.last("add")[0]["stats"]
     assert both["stats_parsed"]["minValues"] == bounds | {"id": 0, "user": 0, "kind": "buy", "place": {"zone": 3}}
@@ -221,13 +230,14 @@ def test_partition_values_of_each_type_under_their_physical_names(table):
 
 def test_more_files_than_one_batch_holds(table):
     (file,) = table.new_files(1)
-    files = [{"add": file["add"] | {"path": f"other/{number}.parquet"}} for number in range(5000)]
-    table.create(*files, properties=every(1, **{AS_STRUCT: "true"})).commit(removed(files[0], 0))
-    nothing = ["--partitions", "nothing"]
-    checkpointed(table, *nothing)
-    version = checkpointed(table.commit(removed(files[1], 0)), *nothing)
+    files = [{"add": file["add"] | {"path": f"{n}.parquet", "partitionValues": {"p": "1"}}} for n in range(5000)]
+    options = {"fields": fields_of(visits(0, p=1)), "partition_by": ["p"]}
+    real = {"add": file["add"] | {"partitionValues": {"p": "2"}}}
+    table.create(real, *files, properties=every(1, **{AS_STRUCT: "true"}), **options).commit(removed(files[0], 0))
+    checkpointed(table, "--partitions", "p=2")
+    version = checkpointed(table.commit(removed(files[1], 0)), "--partitions", "p=2")
     assert {add["stats_parsed"]["numRecords"] for add in table.in_checkpoint(version, "add")} == {20}
-    assert len(table.open().file_uris()) == 4998
+    assert len(table.open().file_uris()) == 4999
 
 
 def test_a_commit_that_readers_disagree_on_gets_no_checkpoint(table):
@@ -273,7 +283,11 @@ def test_a_rivals_checkpoint_is_not_overwritten(remote, proxy):
 
 
 def test_the_hint_is_not_moved_backwards(remote, proxy):
-    proxy.rule = lambda request: (is_checkpoint(request) and remote.commit().checkpoint() and None) or None
+    def rule(request):
+        if is_checkpoint(request):
+            remote.commit().checkpoint()
+
+    proxy.rule = rule
     compact(remote.url, *proxy.flags)
     assert checkpoints(remote) == [1, 2] and last_checkpoint(remote)["version"] == 2
 

@@ -2,6 +2,7 @@
 
 import json
 import random
+import shutil
 from urllib.parse import quote, unquote
 
 import pyarrow as pa
@@ -28,7 +29,8 @@ def vacuum(table, *flags):
     (report,) = as_json("vacuum", table.url, *flags)["tables"]
     after = table.place.files()
     gone = before.keys() - after.keys()
-    assert after.items() <= before.items() and report == planned
+    assert all(before.get(name) == data for name, data in after.items())
+    assert report == planned | {"dry_run": False}
     assert (report["files"], report["bytes"]) == (len(gone), sum(len(before[name]) for name in gone))
     return gone, report
 
@@ -172,7 +174,7 @@ def test_one_kept_vector_keeps_a_file_that_holds_several(table):
     other, first = table.live()
     decoy = first["deletionVector"] | {"offset": 1}
     table.commit(removed({"add": other}, 9), {"add": other | {"deletionVector": decoy}}, removed({"add": first}, 9))
-    assert deleted(table.dated(9)) == {first["path"]}
+    assert deleted(table.dated(9), *AT_ONCE) == {first["path"]}
     assert len(table.ids()) == 19
 
 
@@ -417,30 +419,26 @@ def test_in_commit_timestamps_count_and_the_times_of_files_do_not(place):
     assert len(table.rows(1)) == 40
 
 
-def test_an_open_plan_keeps_its_files_and_its_log(table):
+def test_an_open_plan_keeps_its_files_and_its_log(table, tmp_path):
     table.create(*table.new_files(), properties={"delta.logRetentionDuration": "interval 0 days"}).checkpoint()
     table.commit(table.new_file(visits(3))).checkpoint()
     rows = table.rows()
-    lakepress("plan", table.url)
+    lakepress("plan", table.url, "--tasks", 1, "--out", tmp_path / "plan.json")
     table.commit(*(removed({"add": add}, 9) for add in table.live())).commit()
     table.checkpoint(actions=table.state(tombstones_since=ago(7))).dated(9)
     assert deleted(table) == {commit_name(0), checkpoint_name(0)}
     assert table.rows(1) == rows
-    table.place.lose_state()
+    shutil.rmtree(table.place.state.parent)
     assert len(deleted(table) - {commit_name(1), commit_name(2), checkpoint_name(1)}) == 4
 
 
 def raced(table, proxy, rival, code=0):
-    """Vacuums while `rival` acts between the listing and the deletion."""
+    """Vacuums while `rival` acts after the listing: the first request to delete is for a file of our own."""
     rivals = [rival]
 
     def rule(request):
-        if rivals and request.action == "list" and request.query.get("prefix") == ["events/"]:
-            if "delimiter" not in request.query:
-                answer = request.forward()
-                rivals.pop()()
-                return answer
-        return None
+        if rivals and request.action.startswith("delete"):
+            rivals.pop()()
 
     proxy.rule = rule
     done = lakepress("vacuum", table.url, *proxy.flags, code=code)

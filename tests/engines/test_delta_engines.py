@@ -86,6 +86,43 @@ def test_trino_goes_on_checkpointing(delta, trino, column):
     assert_rows_and_filters(delta, trino)
 
 
+def checkpoint_by_lakepress(table):
+    """Compacts, which must write a checkpoint, and drops the log before that."""
+    before = checkpoints(table)
+    table.compact()
+    (ours,) = checkpoints(table) - before
+    for name in table.log():
+        if name < ours[:20]:
+            table.bucket.delete(f"{table.short_name}/_delta_log/{name}")
+
+
+def test_trino_goes_on_from_our_checkpoint(delta, trino, readers):
+    # Trino 434 writes no checkpoint of its own for a timestamp that has no zone.
+    delta.leave_out("wall")
+    delta.create(trino, f"WITH (location = '{delta.url}', partitioned_by = ARRAY['part'], checkpoint_interval = 2)")
+    assert_checkpoint_by(trino, delta, 3)
+    checkpoint_by_lakepress(delta)
+    trino.sql(f"CALL delta.system.flush_metadata_cache(schema_name => 'lake', table_name => '{delta.short_name}')")
+    assert_rows_and_filters(delta, *readers)
+    assert_checkpoint_by(trino, delta, 2)
+    # DuckDB fails on the bounds of a timestamp in Trino's checkpoints.
+    assert_rows(delta, trino)
+
+
+@pytest.mark.parametrize("choice", ["'delta.checkpoint.writeStatsAsJson' = 'false'", "'delta.checkpointPolicy' = 'v2'"])
+def test_our_checkpoints_of_other_forms(delta, sail, trino, duckdb, choice):
+    properties = f"{choice}, 'delta.checkpoint.writeStatsAsStruct' = 'true', 'delta.checkpointInterval' = '2'"
+    delta.create(sail, f"USING delta PARTITIONED BY (part) LOCATION '{delta.url}' TBLPROPERTIES ({properties})")
+    assert_checkpoint_by(sail, delta, 3)
+    checkpoint_by_lakepress(delta)
+    assert_rows_and_filters(delta, sail, duckdb)
+    if "v2" not in choice:
+        delta.register(trino)
+        assert_rows_and_filters(delta, trino)
+    assert_checkpoint_by(sail, delta, 2)
+    assert_rows(delta, sail, duckdb)
+
+
 @pytest.mark.parametrize("mode", ["name", "id"])
 def test_trino_with_column_mapping(delta, trino, readers, mode):
     # With a timestamp that has no zone, Trino 434 forgets the mode when it creates the table.
