@@ -54,7 +54,7 @@ pub fn check_properties(url: &str, properties: &BTreeMap<String, String>) -> Res
     };
     OTHER_LISTS.into_iter().find(is_set).map_or(Ok(()), |name| {
         Err(Error::usage(format!(
-            "{url} is a Delta table with {name}, which is not supported: its other list of files would not follow. Use the OPTIMIZE of the engine that writes it"
+            "{url} is a Delta table with {name}, which is not supported: its other list of files would not follow. Use the OPTIMIZE and VACUUM of the engine that writes it"
         )))
     })
 }
@@ -73,7 +73,7 @@ pub fn refusal(url: &str, feature: &str) -> Option<Error> {
     let known = FEATURES.iter().find(|(name, _)| *name == feature);
     let reason = known.map_or(Some("lakepress does not know it"), |(_, reason)| *reason)?;
     Some(Error::usage(format!(
-        "{url} is a Delta table with the feature {feature}, which is not supported: {reason}. Use the OPTIMIZE of the engine that writes it"
+        "{url} is a Delta table with the feature {feature}, which is not supported: {reason}. Use the OPTIMIZE and VACUUM of the engine that writes it"
     )))
 }
 

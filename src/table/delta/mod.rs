@@ -1,4 +1,5 @@
-//! This module reads Delta tables and commits to them. `delta_kernel` reads the snapshot, and the commit is our own.
+//! This module reads Delta tables and commits to them. `delta_kernel` reads the snapshot. The commit, the checkpoint
+//! and the history that a vacuum reads are our own.
 
 mod checkpoint;
 mod commit;

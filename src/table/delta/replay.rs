@@ -1,6 +1,7 @@
 //! This module has `delta_kernel` replay a snapshot from the log's checkpoints and commits.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZero;
 use std::sync::Arc;
 
 use delta_kernel::arrow::array::RecordBatch;
@@ -28,6 +29,9 @@ use crate::table::SnapshotId;
 /// Our files carry this tag in a table that Trino writes, since no file that Trino named may be left after a
 /// compaction.
 pub const TRINO_TAG: &str = "lakepress.statsForTrino";
+
+/// Each commit that the kernel has open takes about 1 MiB, and by default it opens a thousand.
+const FILES_AT_ONCE: NonZero<usize> = NonZero::new(64).unwrap();
 
 pub struct Replayed {
     pub version: u64,
@@ -93,7 +97,8 @@ pub async fn of_draft(root: &Location, draft: Draft) -> Result<Replayed> {
 async fn run_on(root: &Location, draft: Option<Draft>, at: Option<SnapshotId>) -> Result<Replayed> {
     let executor = Arc::new(TokioMultiThreadExecutor::new(Handle::current()));
     let log = Arc::new(LogStore { root: root.clone(), draft, listed: Arc::default() });
-    let engine = DefaultEngineBuilder::new(log.clone()).with_task_executor(executor).build();
+    let engine =
+        DefaultEngineBuilder::new(log.clone()).with_buffer_size(FILES_AT_ONCE).with_task_executor(executor).build();
     let url = root.url();
     spawn_blocking(move || replay(&engine, &log, &url, at.as_ref()).map_err(|error| explain(error, &url))).await?
 }

@@ -1,4 +1,4 @@
-//! Picks the actions that a checkpoint holds. It meets them newest first, so the first for each key is the one that counts.
+//! Picks the actions that a checkpoint holds. It meets them newest first, so the first for each key counts.
 
 use hashbrown::{HashMap, HashSet};
 use lakepress_core::error::{Error, Result};

@@ -123,7 +123,8 @@ impl Cleanup {
         Ok(low)
     }
 
-    /// Reads which sidecars each kept checkpoint names, if any sidecar may be deleted. A new checkpoint can use an old one.
+    /// Reads which sidecars each kept checkpoint names, if any sidecar may be deleted. A new checkpoint may name an
+    /// old sidecar.
     pub async fn read_sidecar_names(&mut self, versions: &Versions) -> Result<()> {
         if self.unnamed_sidecars.is_empty() {
             return Ok(());
