@@ -76,17 +76,17 @@ def test_on_a_random_history_it_deletes_what_deltalake_would(table, seed):
     versions = {}
     for step in range(1, 15):
         days, version, part = 14.5 - step, table.version(), dice.choice(parts)
-        match dice.choice(["append", "append", "delete", "update", "optimize", "restore"]):
-            case "delete":
-                table.open().delete(f"id % 7 = {dice.randrange(7)}")
-            case "update":
-                table.open().update({"user": str(step)}, predicate="id % 5 = 1")
-            case "optimize":
-                table.open().optimize.compact()
-            case "restore" if version > 2:
-                table.open().restore(version - 2)
-            case _:
-                table.append(pa.concat_tables([visits(step, part=part), visits(100 + step, part="a")]))
+        change = dice.choice(["append", "append", "delete", "update", "optimize", "restore"])
+        if change == "delete":
+            table.open().delete(f"id % 7 = {dice.randrange(7)}")
+        elif change == "update":
+            table.open().update({"user": str(step)}, predicate="id % 5 = 1")
+        elif change == "optimize":
+            table.open().optimize.compact()
+        elif change == "restore" and version > 2:
+            table.open().restore(version - 2)
+        else:
+            table.append(pa.concat_tables([visits(step, part=part), visits(100 + step, part="a")]))
         if table.version() > version:
             backdate(table, table.version(), days)
         if dice.random() < 0.2:
