@@ -97,7 +97,7 @@ pub struct End {
 /// nothing.
 pub async fn open_for(table: &dyn Table, plan: &Plan) -> Result<Records> {
     let records = Records::new(table.info().state.clone());
-    if plans::is_older(&records.state, &plan.run_id, LIFE) {
+    if plans::is_older(&plan.run_id, LIFE, records.state.actor.machine.now()) {
         return Err(Error::usage(format!("the plan is over {} old; make a new one", text::duration(LIFE))));
     }
     if plan.snapshot.is_some() != table.info().snapshot.is_some() {

@@ -147,7 +147,7 @@ impl Garbage {
         history.load().await?;
         let (tree, now) = list(&info, &state, may_write).await?;
         sharing::check_below(&info, &tree)?;
-        let plans = OpenPlans::read(&state).await?;
+        let plans = OpenPlans::read(&state, now).await?;
         let retention = Retention {
             now,
             age: settings.retain,
@@ -263,7 +263,7 @@ impl Garbage {
 
     /// Commits the expiry. No file may be deleted unless this and then [`Self::prove`] have succeeded.
     pub async fn expire(&mut self) -> Result<()> {
-        self.retention.pinned = OpenPlans::read(&self.state).await?.snapshots;
+        self.retention.pinned = OpenPlans::read(&self.state, self.retention.now).await?.snapshots;
         let expiry = self.history.expire(&self.retention).await?;
         let mut notices = std::mem::take(&mut self.outline.expiry.notices);
         notices.extend(expiry.notices.iter().filter(|notice| !notices.contains(notice)).cloned().collect::<Vec<_>>());
@@ -273,7 +273,7 @@ impl Garbage {
 
     /// Loads the table and its plans again, and spares every file that they need now.
     pub async fn prove(&mut self) -> Result<()> {
-        let plans = OpenPlans::read(&self.state).await?;
+        let plans = OpenPlans::read(&self.state, self.retention.now).await?;
         self.retention.pinned.clone_from(&plans.snapshots);
         self.history.load().await?;
         let Self { history, tree, due, .. } = self;

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use jiff::Timestamp;
 use lakepress_core::error::{Error, Result, optional, unless_denied};
 use serde::Deserialize;
 
@@ -18,19 +19,20 @@ struct StoredPlan {
 }
 
 pub struct OpenPlans {
-    state: State,
+    now: Timestamp,
     pub snapshots: Vec<SnapshotId>,
     open: BTreeSet<String>,
     ended: BTreeSet<String>,
 }
 
 impl OpenPlans {
-    pub async fn read(state: &State) -> Result<Self> {
-        let mut found =
-            Self { state: state.clone(), snapshots: Vec::new(), open: BTreeSet::new(), ended: BTreeSet::new() };
+    /// Reads the plans that have not expired by `now`. A clock that is ahead would end them early, so that is the time
+    /// by which the vacuum judges all ages.
+    pub async fn read(state: &State, now: Timestamp) -> Result<Self> {
+        let mut found = Self { now, snapshots: Vec::new(), open: BTreeSet::new(), ended: BTreeSet::new() };
         let store = &state.folder.store;
         for run in unless_denied(state.subfolder("plans/").list().await)?.folders {
-            if plans::has_expired(state, &run) {
+            if plans::has_expired(&run, now) {
                 continue;
             }
             let folder = plans::folder_of(state, &run);
@@ -62,7 +64,7 @@ impl OpenPlans {
     /// in the names of its files, so those wait until it would have expired.
     pub fn may_commit(&self, name: &str) -> bool {
         run_id::swap_of_name(name).is_some_and(|(run, number)| {
-            attempts::is_of_a_task(number) && !self.ended.contains(run) && !plans::has_expired(&self.state, run)
+            attempts::is_of_a_task(number) && !self.ended.contains(run) && !plans::has_expired(run, self.now)
         })
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use jiff::Timestamp;
 use lakepress_core::error::Result;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -30,12 +31,12 @@ pub fn folder_of(state: &State, run: &str) -> Location {
     state.subfolder(&format!("plans/{run}/"))
 }
 
-pub fn is_older(state: &State, run: &str, age: Duration) -> bool {
-    run_id::time_of(run).is_some_and(|made| made.checked_add(age).is_ok_and(|until| until <= state.actor.machine.now()))
+pub fn is_older(run: &str, age: Duration, now: Timestamp) -> bool {
+    run_id::time_of(run).is_some_and(|made| made.checked_add(age).is_ok_and(|until| until <= now))
 }
 
-pub fn has_expired(state: &State, run: &str) -> bool {
-    is_older(state, run, LIFE + MARGIN)
+pub fn has_expired(run: &str, now: Timestamp) -> bool {
+    is_older(run, LIFE + MARGIN, now)
 }
 
 impl Records {
@@ -81,7 +82,7 @@ impl Records {
 pub async fn expire(state: &State) -> Result<()> {
     let store = &state.folder.store;
     for run in store.list(&state.folder.key("plans/")).await?.folders {
-        if has_expired(state, &run) {
+        if has_expired(&run, state.actor.machine.now()) {
             let folder = folder_of(state, &run);
             store.remove(vec![folder.key(PLAN)]).await?;
             store.remove_tree(&folder.folder).await?;
