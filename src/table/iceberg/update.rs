@@ -44,15 +44,14 @@ fn push(list: &mut Value, item: Value) {
 impl Update<'_> {
     /// Returns what a REST catalog must find unchanged. It cannot be asked to check that no branch or tag is new.
     pub fn requirements(self, base: &Metadata) -> Vec<Value> {
+        let others = base.refs().filter(|(name, _)| *name != BRANCH);
+        let others = others.map(|(name, reference)| assert_ref(name, reference["snapshot-id"].as_i64()));
         let mut all = match self {
-            Self::Commit(_) => vec![assert_ref(BRANCH, base.head_id())],
-            Self::Expire { .. } => {
-                let others = base.refs().filter(|(name, _)| *name != BRANCH);
-                let others = others.map(|(name, reference)| assert_ref(name, reference["snapshot-id"].as_i64()));
-                others.chain([assert_ref(BRANCH, base.head_id())]).collect()
-            }
-            Self::Restore { name, .. } => vec![assert_ref(name, None)],
+            Self::Commit(_) => Vec::new(),
+            Self::Expire { .. } => others.collect(),
+            Self::Restore { name, .. } => others.chain([assert_ref(name, None)]).collect(),
         };
+        all.push(assert_ref(BRANCH, base.head_id()));
         all.extend(base.0["table-uuid"].as_str().map(|uuid| json!({ "type": "assert-table-uuid", "uuid": uuid })));
         all
     }
@@ -80,9 +79,13 @@ impl Update<'_> {
             Self::Restore { name, reference, snapshot } => {
                 let mut all = Vec::new();
                 if snapshot["snapshot-id"].as_i64().is_some_and(|id| base.snapshot(id).is_none()) {
-                    // Only a snapshot with no parent may have an old sequence number.
+                    // A catalog takes an added snapshot's sequence number and time for the table's latest, so Java's
+                    // refuses old ones. The files keep their own numbers, which are in the manifest list.
                     let mut snapshot = snapshot.clone();
-                    snapshot.as_object_mut().and_then(|fields| fields.remove("parent-snapshot-id"));
+                    if !base.is_v1() {
+                        snapshot["sequence-number"] = base.next_sequence().into();
+                    }
+                    snapshot["timestamp-ms"] = base.0["last-updated-ms"].clone();
                     all.push(json!({ "action": "add-snapshot", "snapshot": snapshot }));
                 }
                 all.push(set_ref(name, reference.clone()));

@@ -103,14 +103,19 @@ impl IcebergHistory {
             if after.metadata.refs().any(|(found, _)| found == name) {
                 continue;
             }
-            let sent = self.send(&after, Update::Restore { name, reference, snapshot }, &Retries::brief()).await;
-            after = self.current().await?;
-            if !after.metadata.refs().any(|(found, _)| found == name) {
-                let cause = sent.err().map(|error| format!(" ({error})")).unwrap_or_default();
-                return Err(Error::failed(format!(
-                    "another writer made \"{name}\" on snapshot {} just as that expired, and the catalog has dropped it and will not take it back{cause}. The snapshot's files are orphans now, so copy what you need of them before the next vacuum",
-                    snapshot["snapshot-id"]
-                )));
+            for attempt in 1.. {
+                let sent = self.send(&after, Update::Restore { name, reference, snapshot }, &Retries::brief()).await;
+                after = self.current().await?;
+                if after.metadata.refs().any(|(found, _)| found == name) {
+                    break;
+                }
+                if attempt == ATTEMPTS || !matches!(sent, Ok((Answer::Conflict, _))) {
+                    let cause = sent.err().map(|error| format!(" ({error})")).unwrap_or_default();
+                    return Err(Error::failed(format!(
+                        "another writer made \"{name}\" on snapshot {} just as that expired, and the catalog has dropped it and will not take it back{cause}. The snapshot's files are orphans now, so copy what you need of them before the next vacuum",
+                        snapshot["snapshot-id"]
+                    )));
+                }
             }
         }
         Ok(after)
