@@ -72,6 +72,8 @@ pub fn is_arn(text: &str) -> bool {
 pub fn bucket_in_log(scheme: &str, host: &str) -> String {
     let is_own = |server: &str| is_own_account(server.split('.').next().unwrap_or_default());
     match (scheme, host.split_once('@')) {
+        ("s3a" | "s3n", _) => format!("s3://{host}"),
+        ("gcs", _) => format!("gs://{host}"),
         ("abfs" | "abfss" | "wasb" | "wasbs", None) => format!("az://{host}"),
         ("abfs" | "abfss" | "wasb" | "wasbs", Some((container, server))) => match pasted::azure_account(server) {
             _ if is_own(server) => format!("az://{container}"),

@@ -52,3 +52,15 @@ impl Resolver {
         Ok(ObjectRef { store: store?, key: key.to_owned() })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::split;
+
+    #[test]
+    fn every_scheme_of_a_cloud_names_the_same_bucket() {
+        for (scheme, usual) in [("s3a", "s3"), ("s3n", "s3"), ("gcs", "gs")] {
+            assert_eq!(split(&format!("{scheme}://lake/t/a")).unwrap(), (Some(format!("{usual}://lake")), "t/a"));
+        }
+    }
+}
