@@ -20,4 +20,6 @@ mod simulation;
 mod sorting;
 mod store_contract;
 mod table_contract;
+#[cfg(all(feature = "delta", feature = "iceberg"))]
+mod vacuum_simulation;
 mod workload;

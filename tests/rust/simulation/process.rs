@@ -63,12 +63,17 @@ pub enum Sabotage {
 /// When a turn was asked for, by whom, after what delay, and the one granted.
 type Asking = (u64, String, u64, Arc<OnceLock<u64>>);
 
+/// Is called after each request that has taken effect, with the process that made it and its label.
+pub type Watcher = Box<dyn Fn(&mut Disk, u32, &str) + Send + Sync>;
+
 /// What all the processes of a schedule share.
 pub struct World {
     pub disk: Mutex<Disk>,
     pub running: Mutex<BTreeSet<u32>>,
     pub sabotage: Option<Sabotage>,
     pub plan: OnceLock<Plan>,
+    /// This takes the place of the checks on a plain table's rows.
+    pub watcher: OnceLock<Watcher>,
     thread: ThreadId,
     asking: Mutex<Vec<Asking>>,
 }
@@ -81,6 +86,7 @@ impl World {
             running: Mutex::default(),
             sabotage,
             plan: OnceLock::new(),
+            watcher: OnceLock::new(),
             thread,
             asking: Mutex::default(),
         })
@@ -196,7 +202,9 @@ impl Process {
             let result = effect(&mut disk);
             let refusal = result.as_ref().err().map(|error| format!(": {:?}", error.kind)).unwrap_or_default();
             disk.note(format!("process {id}: {label}{refusal}"));
-            if !is_read {
+            if let Some(watcher) = world.watcher.get() {
+                watcher(&mut disk, id, &label);
+            } else if !is_read {
                 disk.check_none_lost();
                 disk.note_moment();
             }

@@ -21,6 +21,10 @@ use crate::store::{Fetched, Listing, Read, Retired, Slot, Staged, Store};
 const PAGE: usize = 4;
 
 pub struct MemoryStore {
+    /// Each key's URL starts with this.
+    pub url: &'static str,
+    /// The listings at and below this folder come in pages of this size.
+    pub paging: (&'static str, usize),
     process: Arc<Process>,
     flavour: Flavour,
     /// For [`Sabotage::StaleListing`]: the last listing of each folder, and whether a publish has followed it.
@@ -31,7 +35,14 @@ pub struct MemoryStore {
 impl MemoryStore {
     pub fn new(process: &Arc<Process>) -> Self {
         let flavour = process.world.disk.lock().flavour;
-        Self { process: process.clone(), flavour, remembered: Mutex::default(), deletes_in_doubt: 0.into() }
+        Self {
+            url: "memory://",
+            paging: (TABLE, PAGE),
+            process: process.clone(),
+            flavour,
+            remembered: Mutex::default(),
+            deletes_in_doubt: 0.into(),
+        }
     }
 
     fn is(&self, sabotage: Sabotage) -> bool {
@@ -52,7 +63,7 @@ impl MemoryStore {
     async fn pages(&self, folder: &str) -> Result<Vec<Entry>> {
         let mut entries = Vec::<Entry>::new();
         let id = self.process.id;
-        let size = if folder.starts_with(TABLE) { PAGE } else { usize::MAX };
+        let size = if folder.starts_with(self.paging.0) { self.paging.1 } else { usize::MAX };
         loop {
             let after = entries.last().map(|entry| entry.name.clone());
             let page = move |disk: &mut Disk, folder: &str| {
@@ -138,7 +149,7 @@ fn fetch(disk: &Disk, read: &Read) -> Result<Fetched> {
 #[async_trait]
 impl Store for MemoryStore {
     fn url(&self, key: &str) -> String {
-        format!("memory://{key}")
+        format!("{}{key}", self.url)
     }
 
     async fn list(&self, folder: &str) -> Result<Listing> {
