@@ -1,4 +1,4 @@
-"""The files, the metadata and the catalog's row of an Iceberg table on disk, and time that passes for them."""
+"""Makes tables on disk old, and looks at an Iceberg table's files, its metadata and its row in the catalog."""
 
 import json
 import os
@@ -9,6 +9,20 @@ from pathlib import Path
 import psycopg2
 
 DAY_MS = 86_400_000
+
+
+def backdate_files(folder, days):
+    for path in folder.rglob("*"):
+        os.utime(path, ns=(path.stat().st_mtime_ns - days * DAY_MS * 10**6,) * 2)
+
+
+def backdate_tombstones(folder, days):
+    """Those in a Delta table's commits, and not those in its checkpoints."""
+    for path in (folder / "_delta_log").glob("*.json"):
+        actions = [json.loads(line) for line in path.read_text().splitlines()]
+        for tombstone in (action["remove"] for action in actions if "remove" in action):
+            tombstone["deletionTimestamp"] -= days * DAY_MS
+        path.write_text("".join(json.dumps(action) + "\n" for action in actions))
 
 
 class History:
@@ -56,8 +70,7 @@ class History:
         metadata["last-updated-ms"] -= days * DAY_MS
         path.write_text(json.dumps(metadata))
         path.with_name(f".{path.name}.crc").unlink(missing_ok=True)
-        for path in self.folder().rglob("*"):
-            os.utime(path, ns=(path.stat().st_mtime_ns - days * DAY_MS * 10**6,) * 2)
+        backdate_files(self.folder(), days)
 
     @contextmanager
     def restored_afterwards(self, aside):

@@ -4,8 +4,12 @@ import itertools
 import uuid
 
 import pyarrow as pa
+from deltalake import write_deltalake
 from lakes import compact
 from rows import SCHEMA, batch, columns, literal, retyped, rounded
+
+OPTIONS = {"allow_http": "true"}
+VECTORS = "'delta.enableDeletionVectors' = 'true'"
 
 
 class Table:
@@ -91,6 +95,22 @@ class Delta(Table):
 
     def log(self):
         return sorted(key.rpartition("/")[2] for key in self.bucket.objects(f"{self.short_name}/_delta_log/"))
+
+
+def checkpoints(table):
+    return {name for name in table.log() if ".checkpoint." in name}
+
+
+def write_with_deltalake(table, commits, **options):
+    for _ in range(commits):
+        write_deltalake(table.url, table.next_arrow(), mode="append", storage_options=OPTIONS, **options)
+
+
+def assert_checkpoint_by(engine, table, commits):
+    """An engine may only log a checkpoint's failure, so look for the file."""
+    before = checkpoints(table)
+    table.insert(engine, commits)
+    assert checkpoints(table) > before, f"{engine.name} wrote no checkpoint"
 
 
 class Hive(Table):

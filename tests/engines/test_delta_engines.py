@@ -8,9 +8,7 @@ from agreement import assert_rows, assert_rows_and_filters
 from deltalake import DeltaTable, write_deltalake
 from lakes import compact
 from rows import EXTREMES, SCHEMA
-
-OPTIONS = {"allow_http": "true"}
-VECTORS = "'delta.enableDeletionVectors' = 'true'"
+from tables import OPTIONS, VECTORS, assert_checkpoint_by, write_with_deltalake
 
 
 @pytest.fixture
@@ -23,22 +21,6 @@ def actions(table, kind):
     latest = [name for name in table.log() if name.endswith(".json") and name[:-5].isdigit()][-1]
     lines = table.bucket.get(f"{table.short_name}/_delta_log/{latest}").splitlines()
     return [action[kind] for action in map(json.loads, lines) if kind in action]
-
-
-def checkpoints(table):
-    return {name for name in table.log() if ".checkpoint." in name}
-
-
-def write_with_deltalake(table, commits, **options):
-    for _ in range(commits):
-        write_deltalake(table.url, table.next_arrow(), mode="append", storage_options=OPTIONS, **options)
-
-
-def assert_checkpoint_by(engine, table, commits):
-    """An engine may only log a checkpoint's failure, so look for the file."""
-    before = checkpoints(table)
-    table.insert(engine, commits)
-    assert checkpoints(table) > before, f"{engine.name} wrote no checkpoint"
 
 
 def test_deltalake(delta, trino, readers):

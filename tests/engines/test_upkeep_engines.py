@@ -1,25 +1,24 @@
-"""`vacuum` is compared with Spark's procedures. The engines then read what it has kept, and what `compact` has tidied."""
+"""`vacuum` is compared with Spark's procedures. Engines read what it has kept, and what `compact` has tidied."""
 
-import json
 from dataclasses import dataclass
 from pathlib import Path
 
 import pyarrow as pa
 import pytest
 from agreement import assert_rows, assert_rows_and_filters
-from deltalake import DeltaTable, QueryBuilder, write_deltalake
-from histories import History
+from deltalake import DeltaTable, QueryBuilder
+from histories import History, backdate_files, backdate_tombstones
 from lakes import as_json, compact, lakepress, write
 from pyiceberg.catalog.rest import RestCatalog
-from rows import SCHEMA
-from tables import Iceberg
+from rows import SCHEMA, batch
+from tables import OPTIONS, VECTORS, Iceberg, assert_checkpoint_by, checkpoints, write_with_deltalake
 
 NARROW = pa.schema(SCHEMA.field(name) for name in ("id", "part", "label"))
 OLD_ORPHANS = ["data/part=a/old.parquet", "data/part=gone/old.parquet", "metadata/old-m0.avro", "old.txt"]
 HIDDEN = ["_SUCCESS", "data/_temporary/old.parquet", "data/.old.parquet"]
 YOUNG_ORPHANS = ["data/part=a/young.parquet", "metadata/young-m0.avro"]
 LONE_CHECKSUM = "data/part=a/.lost.parquet.crc"
-OPTIONS = {"allow_http": "true"}
+NO_REWRITE = ["--min-files", "100", "--max-deleted", "100%"]
 
 
 def call(spark, table, procedure, arguments=""):
@@ -41,8 +40,13 @@ def upkeep_of(document):
 
 def ids_at(engine, table, versions):
     """The ids of the rows at each snapshot, branch, tag or version. One query reads them all."""
-    relation, clause = table.relation(engine), "FOR VERSION AS OF" if engine.name == "trino" else "VERSION AS OF"
-    scans = [f"SELECT {number}, id FROM {relation} {clause} {each!r}" for number, each in enumerate(versions)]
+
+    def relation(version):
+        if engine.name == "duckdb":
+            return f"delta_scan('{table.url}', version => {version})"
+        return f"{table.relation(engine)} {'FOR ' if engine.name == 'trino' else ''}VERSION AS OF {version!r}"
+
+    scans = [f"SELECT {number} AS scan, id FROM {relation(each)}" for number, each in enumerate(versions)]
     rows = engine.sql(" UNION ALL ".join(scans))
     return {each: sorted(row[1] for row in rows if row[0] == number) for number, each in enumerate(versions)}
 
@@ -261,3 +265,146 @@ def test_what_only_spark_takes(iceberg, catalog, database, spark, tmp_path):
         assert history.snapshots() == {planned_on, of_the_stream, head} and outside.exists()
         assert all(each in notices for each in ("outside its folder", "a plan", "--retired-writer idle"))
     assert sparks_outcome(spark, history).snapshots == {head} and not outside.exists()
+
+
+def test_merged_manifests_and_position_deletes(iceberg, catalog, spark, trino, duckdb):
+    def counts():
+        kinds = ("manifests WHERE content = 0", "data_files", "delete_files")
+        return [len(iceberg.metadata(spark, kind, "1")) for kind in kinds]
+
+    iceberg.schema = NARROW
+    properties = "'write.delete.mode' = 'merge-on-read', 'write.delete.granularity' = 'partition'"
+    iceberg.create(spark, f"PARTITIONED BY (part) TBLPROPERTIES ({properties})")
+    # Each partition gets two files of six rows. The ids of one partition are three apart.
+    for engine in (spark, trino):
+        iceberg.insert_rows(engine, [row for _ in range(3) for row in batch(next(iceberg.batches))])
+    # Each of Spark's delete files names both data files of its partition, and each of Trino's names one.
+    for number in range(5):
+        iceberg.delete(spark, 3 * number, 18 + 3 * number)
+        iceberg.delete(trino, 1 + 3 * number)
+    spark.sql(f"ALTER TABLE {iceberg.name} UNSET TBLPROPERTIES ('write.delete.granularity')")
+    iceberg.insert(spark, 9)
+    for _ in range(10):
+        load(catalog, iceberg).append(iceberg.next_arrow())
+    assert counts() == [21, 63, 10]
+
+    assert upkeep_of(compact(*iceberg.target, *NO_REWRITE)) == {"manifests", "position_deletes"}
+    # The three writers give their manifests different Avro schemas, which stay apart.
+    assert counts() == [3, 63, 2]
+    assert vacuum(*iceberg.target, "--retain", "0s", "--force")["kinds"]["delete"]["files"] == 10
+    assert_rows_and_filters(iceberg, spark, trino, duckdb)
+    assert ids_in_pyiceberg(load(catalog, iceberg), ["main"]) == {"main": written_ids(iceberg)}
+    go_on_writing(iceberg, catalog, spark, trino)
+
+
+def ids_in_deltalake(url, version=None):
+    table = DeltaTable(url, version, storage_options=OPTIONS)
+    return sorted(QueryBuilder().register("t", table).execute("SELECT id FROM t").read_all()["id"].to_pylist())
+
+
+def is_of_a_checkpoint(name):
+    return "checkpoint" in name or name.endswith(".crc")
+
+
+def leave_only_our_checkpoint(delta, *flags):
+    """The log then has that checkpoint and its own commit, so no reader can go around it."""
+
+    def remove(names):
+        for name in names:
+            delta.bucket.delete(f"{delta.short_name}/_delta_log/{name}")
+
+    remove(filter(is_of_a_checkpoint, delta.log()))
+    assert upkeep_of(compact(*delta.target, *flags)) == {"checkpoint"}
+    assert ids_in_deltalake(delta.url) == written_ids(delta)
+    (checkpoint,) = checkpoints(delta)
+    version = checkpoint[:20]
+    remove(name for name in delta.log() if name[:20].isdigit() and name < version)
+    assert [name for name in delta.log() if name[:20].isdigit()] == [checkpoint, f"{version}.json"]
+
+
+def test_checkpoint_of_trinos_table(delta, trino, sail, duckdb):
+    delta.create(trino, f"WITH (location = '{delta.url}', partitioned_by = ARRAY['part'], checkpoint_interval = 2)")
+    delta.insert(trino, 2)
+    delta.delete(trino, 1)
+    leave_only_our_checkpoint(delta)
+    assert_rows_and_filters(delta, trino, sail, duckdb)
+    # Trino builds its checkpoint on ours. DuckDB 1.5.5 fails on the timestamps in any checkpoint of Trino's.
+    assert_checkpoint_by(trino, delta, 2)
+    assert_rows(delta, trino, sail)
+
+
+def test_checkpoint_of_deltalakes_table(delta, trino, sail, duckdb):
+    write_with_deltalake(delta, 3, partition_by=["part"], configuration={"delta.checkpointInterval": "2"})
+    delta.register(trino)
+    leave_only_our_checkpoint(delta)
+    assert_rows_and_filters(delta, trino, sail, duckdb)
+    before = checkpoints(delta)
+    write_with_deltalake(delta, 2)
+    assert checkpoints(delta) > before
+    assert_rows(delta, trino, sail, duckdb)
+
+
+@pytest.mark.parametrize("policy", ["classic", "v2"])
+def test_checkpoint_with_deletion_vectors(delta, trino, sail, duckdb, policy):
+    delta.schema = NARROW
+    properties = f"{VECTORS}, 'delta.checkpointInterval' = '2', 'delta.checkpointPolicy' = '{policy}'"
+    delta.create(sail, f"USING delta LOCATION '{delta.url}' TBLPROPERTIES ({properties})")
+    delta.insert(sail, 2)
+    delta.delete(sail, 1, 8)
+    delta.delete(sail, 9)
+    readers = [sail, duckdb]
+    # Trino 434 has no V2 checkpoints.
+    if policy == "classic":
+        delta.register(trino)
+        readers.append(trino)
+    leave_only_our_checkpoint(delta, *NO_REWRITE)
+    assert_rows_and_filters(delta, *readers)
+    delta.delete(sail, 2)
+    assert_checkpoint_by(sail, delta, 2)
+    assert_rows(delta, *readers)
+
+
+@pytest.mark.parametrize("has_vectors", [False, True])
+def test_engines_read_every_kept_delta_version(delta, trino, sail, duckdb, tmp_path, has_vectors):
+    """The table is vacuumed on disk, where its files can be made old, and then moved to the bucket."""
+    folder, ids = tmp_path / "table", {}
+
+    def note_version():
+        ids[DeltaTable(folder).version()] = written_ids(delta)
+
+    delta.schema = NARROW
+    properties = f"'delta.checkpointInterval' = '2', 'delta.enableDeletionVectors' = '{str(has_vectors).lower()}'"
+    delta.create(sail, f"USING delta LOCATION 'file://{folder}' TBLPROPERTIES ({properties})")
+    delta.insert(sail, 2)
+    delta.delete(sail, 1)
+    compact(folder)
+    delta.insert(sail)
+    delta.delete(sail, 2)
+    for path in [path for path in (folder / "_delta_log").iterdir() if is_of_a_checkpoint(path.name)]:
+        path.unlink()
+    backdate_tombstones(folder, 40)
+    assert upkeep_of(compact(folder, *NO_REWRITE)) == {"checkpoint"}
+    backdate_files(folder, 40)
+    # The log will begin with this version.
+    note_version()
+    for step in (lambda: delta.delete(sail, 3), lambda: compact(folder), lambda: delta.insert(sail)):
+        step()
+        note_version()
+
+    vacuumed = vacuum(folder)
+    assert (vacuumed["versions_expired"], vacuumed["versions_kept"]) == (min(ids), len(ids))
+    assert {"data", "log"} <= set(vacuumed["kinds"]) and ("delete" in vacuumed["kinds"]) == has_vectors
+    for path in filter(Path.is_file, folder.rglob("*")):
+        delta.bucket.put(f"{delta.short_name}/{path.relative_to(folder)}", path.read_bytes())
+    assert ids_at(sail, delta, ids) == ids
+    assert ids_at(duckdb, delta, ids) == ids
+    assert {version: ids_in_deltalake(delta.url, version) for version in ids} == ids
+    # Trino 434 has no time travel in Delta, and does not write a table with deletion vectors.
+    delta.register(trino)
+    assert_rows(delta, trino)
+    if not has_vectors:
+        assert_checkpoint_by(trino, delta, 2)
+        write_with_deltalake(delta, 1)
+    sail.sql(f"CREATE TABLE {delta.name}_moved USING delta LOCATION '{delta.url}'")
+    delta.insert(sail, into=f"{delta.name}_moved")
+    assert_rows(delta, trino, sail, duckdb)

@@ -18,7 +18,7 @@ from .tables import DELTA, ICEBERG, Table
 
 PARTS = ["iceberg", "delta", "iceberg-tenfold", "delta-tenfold"]
 COMMITS, FILES = 2000, 100_000
-TITLES = ["Job", "Engine", "Seconds", "Of the peer's", "Peak MiB", "Seconds of each step"]
+TITLES = ["Job", "Engine", "Seconds", "Of the peer's", "Peak MiB", "Live files after", "Seconds of each step"]
 
 
 def parse() -> argparse.Namespace:
@@ -46,7 +46,8 @@ def cells(runs: list[Run], base: list[Run] | None) -> list[str]:
     peak = max(run.peak_bytes or 0 for run in runs)
     steps = [f"{name} {median(run.steps[name] for run in runs):.1f}" for name in runs[0].steps]
     ratio = f"{seconds(runs) / seconds(base):.2f}" if base else ""
-    return [f"{seconds(runs):.2f}", ratio, page.mebibytes(peak) if peak else "", ", ".join(steps)]
+    memory = page.mebibytes(peak) if peak else ""
+    return [f"{seconds(runs):.2f}", ratio, memory, f"{runs[0].live_files:,}", ", ".join(steps)]
 
 
 class Benchmark:
@@ -95,12 +96,14 @@ class Benchmark:
         rows = []
         for table in self.ours:
             data = sum(name.endswith(".zstd.parquet") for name in table.fresh)
-            counts = [table.commits, data, len(table.fresh) - data, len(self.referee.deleted[table])]
+            counts = [table.commits, data, self.referee.live_before[table], len(table.fresh) - data]
+            counts.append(len(self.referee.deleted[table]))
             rows.append([table.format.title(), *(f"{count:,}" for count in counts)])
-        return page.table(["Table", "Commits", "Data files and orphans", "Metadata files", "Files deleted"], rows)
+        titles = ["Table", "Commits", "Data files and orphans", "Live files", "Metadata files", "Files deleted"]
+        return page.table(titles, rows)
 
     def measure(self) -> str:
-        growth = ["Ten times the files", "Seconds", "Times as long", *TITLES[-2:]]
+        growth = ["Ten times the files", "Seconds", "Times as long", *TITLES[-3:]]
         parts = {
             "iceberg": (TITLES, self.against_spark),
             "delta": (TITLES, self.against_deltalake),

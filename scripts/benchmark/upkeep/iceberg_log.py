@@ -83,7 +83,8 @@ def after_the_path(original: Original) -> bytes:
         return [{"key": key, "value": value} for key, value in enumerate(values, 1)]
 
     def bounds(end: int) -> list[dict[str, Any]]:
-        return by_column([to_bytes(field.field_type, original.bounds[field.name][end]) for field in SCHEMA.fields])
+        kinds: dict[str, Any] = {field.name: field.field_type for field in SCHEMA.fields}
+        return by_column([to_bytes(kind, original.bounds[name][end]) for name, kind in kinds.items()])
 
     columns = len(SCHEMA.fields)
     data_file = {

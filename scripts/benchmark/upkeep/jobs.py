@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from subprocess import PIPE, Popen
 from typing import Any
@@ -30,6 +30,8 @@ class Run:
     steps: dict[str, float]
     """The seconds of each step."""
     peak_bytes: int | None
+    live_files: int = 0
+    """How many it has left."""
 
     @property
     def seconds(self) -> float:
@@ -70,6 +72,7 @@ class Referee:
 
     catalog: Catalog
     rows: dict[Table, tuple[int, int]] = field(default_factory=dict)
+    live_before: dict[Table, int] = field(default_factory=dict)
     deleted: dict[Table, set[str]] = field(default_factory=dict)
 
     def live_files(self, table: Table) -> list[str]:
@@ -82,11 +85,13 @@ class Referee:
         if table.format != DELTA:
             self.catalog.point_at(f"file://{table.path}/{table.metadata_files[-1]}")
         if table not in self.rows:
-            self.rows[table] = content(self.live_files(table))
+            live = self.live_files(table)
+            self.rows[table], self.live_before[table] = content(live), len(live)
         os.sync()
         run = job(table)
 
-        if content(self.live_files(table)) != self.rows[table]:
+        live = self.live_files(table)
+        if content(live) != self.rows[table]:
             raise RuntimeError(f"{[*run.steps]} changed the rows of {table.path}")
         # How many files leave Iceberg's metadata log depends on the number of commits that a job makes.
         deleted = table.deleted() - set(table.metadata_files[-1 - iceberg_log.LOGGED_METADATA :])
@@ -94,7 +99,7 @@ class Referee:
         wrong |= deleted ^ self.deleted.setdefault(table, deleted)
         if wrong:
             raise RuntimeError(f"{[*run.steps]} is wrong on {len(wrong)} files, such as {table.path / min(wrong)}")
-        return run
+        return replace(run, live_files=len(live))
 
     def lakepress(self, table: Table) -> Run:
         """Compacts and vacuums an Iceberg table. A Delta table is only vacuumed, as it is by its peer."""
@@ -135,8 +140,8 @@ def spark(catalog: Catalog, folder: Path) -> Iterator[Job]:
         installed(ICEBERG_JAR),
         installed("trino/opt/trino-server/plugin/postgresql/postgresql-*.jar"),
     ]
-    script = Path(__file__).with_name("spark_session.py")
-    command = [installed("python/bin/python"), "-I", script, catalog.jdbc_url(), os.pathsep.join(map(str, jars))]
+    python, script = installed("python/bin/python"), Path(__file__).with_name("spark_session.py")
+    command = [str(python), "-I", str(script), catalog.jdbc_url(), os.pathsep.join(map(str, jars))]
     environment = {"PATH": os.environ["PATH"], "SPARK_LOCAL_IP": "127.0.0.1", "SPARK_LOCAL_HOSTNAME": "localhost"}
     if (java := ENGINES / "java/lib/jvm").exists():
         environment["JAVA_HOME"] = str(java)
