@@ -6,6 +6,7 @@ import shutil
 import uuid
 
 import pytest
+from catalogs import Sqlite
 from histories import (
     AT_ONCE,
     DAY,
@@ -256,14 +257,23 @@ def test_a_folder_with_a_table_of_another_format_is_refused(catalog, name):
     assert "shares its folder" in refused(table, *AT_ONCE)
 
 
-@pytest.mark.parametrize(("own_commits", "other_commits"), [(0, 1), (0, 2), (3, 2), (1, 1)])
-def test_a_table_that_has_gone_on_under_another_name_is_refused(catalog, own_commits, other_commits):
+@pytest.mark.parametrize(("own_commits", "other_commits"), [(0, 1), (0, 2), (3, 2)])
+def test_a_table_that_has_gone_on_in_another_catalog_is_refused(catalog, tmp_path, own_commits, other_commits):
     table = replaced(catalog)
-    catalog.client.register_table("lake.fork", table.load().metadata_location)
-    fork = Iceberg(catalog, "lake.fork").append(*map(visits, range(10, 10 + other_commits)))
+    (tmp_path / "other").mkdir()
+    other = Sqlite(tmp_path / "other")
+    other.client.create_namespace("lake")
+    other.client.register_table("lake.fork", table.load().metadata_location)
+    fork = Iceberg(other, "lake.fork").append(*map(visits, range(10, 10 + other_commits)))
     table.append(*map(visits, range(20, 20 + own_commits)))
     age_files(table)
     assert "another name" in refused(table, *AT_ONCE) and len(fork.rows()) == 20 + 10 * other_commits
+
+
+def test_a_table_that_its_catalog_has_twice_is_refused(catalog):
+    table = replaced(catalog)
+    catalog.client.register_table("lake.twin", table.load().metadata_location)
+    assert "default.lake.twin" in refused(table, *AT_ONCE)
 
 
 def test_the_metadata_of_a_commit_that_lost_its_race_is_no_fork(catalog):

@@ -52,6 +52,11 @@ pub trait Catalog: Send + Sync {
         false
     }
 
+    /// Returns the names of all the catalog's tables whose metadata lies in a folder, if one request can tell.
+    async fn tables_in(&self, _folder: &str) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
     /// Sends an update that cannot take effect, and fails if the catalog forbids it. Other failures prove nothing.
     async fn check_rights(&self) -> Result<()>;
 

@@ -28,6 +28,11 @@ const UPDATE: Statement<2> = Statement {
     WHERE table_namespace = $3 AND table_name = $4 AND catalog_name = $5 AND metadata_location = $2 \
     RETURNING catalog_name, metadata_location",
 };
+const IN_FOLDER: Statement<3> = Statement {
+    purpose: "find tables in a folder",
+    text: "SELECT catalog_name, table_namespace, table_name FROM iceberg_tables \
+    WHERE substr(metadata_location, 1, length($1)) = $1 ORDER BY 1, 2, 3",
+};
 const LIST: Statement<3> = Statement {
     purpose: "list tables",
     text: "SELECT catalog_name, table_namespace, table_name FROM iceberg_tables \
@@ -114,6 +119,11 @@ impl Catalog for SqlCatalog {
 
     async fn is_dropped(&self) -> bool {
         self.rows(&Retries::brief()).await.is_ok_and(|rows| rows.is_empty())
+    }
+
+    async fn tables_in(&self, folder: &str) -> Result<Vec<String>> {
+        let rows = self.database.read(&IN_FOLDER, &[folder.to_owned()], &Retries::brief()).await;
+        Ok(rows.map_err(|error| unreadable(&self.uri, error))?.into_iter().map(|parts| parts.join(".")).collect())
     }
 
     /// Runs the commit's own update, for a table with no name and no metadata.

@@ -16,7 +16,7 @@ use super::metadata::{Metadata, items};
 use crate::catalog::address;
 use crate::catalog::retries::Retries;
 use crate::model::upkeep::{Expiry, FileKind};
-use crate::store::object::ObjectRef;
+use crate::store::object::{ObjectRef, folder_of};
 use crate::store::{Access, Location};
 use crate::table::history::tree::Tree;
 use crate::table::history::{FilePath, History, HistoryInfo, Need, Retention, Visit};
@@ -88,6 +88,20 @@ impl IcebergHistory {
         Ok(Self { info, catalog, resolver, table, reach: Reach::default(), planned: Decision::default() })
     }
 
+    /// Refuses a table that its catalog has under two names, since each would take the other's files for garbage.
+    async fn check_registrations(&self) -> Result<()> {
+        let Some(location) = &self.table.location else { return Ok(()) };
+        let names = self.catalog.tables_in(folder_of(location)).await?;
+        if names.len() < 2 {
+            return Ok(());
+        }
+        Err(Error::usage(format!(
+            "{} is registered under another name too, and each may need other files, so nothing was deleted: {}. Drop all but one, without purging their files",
+            self.info.url,
+            names.join(", ")
+        )))
+    }
+
     /// Names the files that belong to no snapshot, and that stay.
     fn visit_metadata(&self, mut visit: impl FnMut(FilePath<'_>)) {
         metadata_files::logged(&self.table).for_each(|path| visit(FilePath::Absolute(path)));
@@ -124,6 +138,7 @@ impl History for IcebergHistory {
         if !metadata_files::off_the_line(&self.table, &unlogged).is_empty() {
             metadata_files::check_forks(&self.info, &self.current().await?, tree, retention).await?;
         }
+        self.check_registrations().await?;
         // Without the name of the current file, none can be told to be old.
         let need = if self.table.location.is_some() { Need::Unreferenced(FileKind::Metadata) } else { Need::Kept };
         unlogged.iter().for_each(|entry| visit(FilePath::Relative(&entry.name), need));
