@@ -1,10 +1,12 @@
-//! Ends a command that has a summary: sends it to the sinks, prints it, and picks the exit code.
+//! Ends a command: prints its summary or its report, and picks the exit code. A summary also goes to the sinks.
 
 use jiff::Timestamp;
 use lakepress_core::error::{Error, Result};
+use serde::Serialize;
 
 use super::console::{Console, Exit};
 use super::sinks;
+use crate::model::maintenance::Report;
 use crate::model::run_id;
 use crate::model::summary::{Status, Summary};
 use crate::options::flags::{Output, Sinks};
@@ -38,5 +40,24 @@ pub async fn finish(
     }
     console.print_errors(&summary.errors);
     console.log_end(&summary, console.code(exit));
+    exit
+}
+
+/// Prints a command's report, and picks the exit code.
+pub fn finish_report<T: Serialize>(
+    console: &Console,
+    output: Output,
+    dry_run: bool,
+    report: Result<Report<T>>,
+    render: fn(&Report<T>) -> String,
+) -> Exit {
+    let exit = report.as_ref().map_or_else(Exit::of_error, |report| Exit::of(&report.errors, report.is_unsettled));
+    let report = report.unwrap_or_else(|error| Report { errors: vec![error.message], ..Report::new(dry_run) });
+    if output.json {
+        console.print_json(&report);
+    } else if !report.tables.is_empty() {
+        console.print_result(&render(&report));
+    }
+    console.print_errors(&report.errors);
     exit
 }

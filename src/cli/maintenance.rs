@@ -5,12 +5,12 @@ use serde::Serialize;
 
 use super::args::{CleanArgs, InitArgs, RecoverArgs, UndoArgs};
 use super::console::{Console, Exit};
+use super::finish::finish_report;
 use super::render;
 use super::table_args::TableArgs;
 use crate::commands;
 use crate::config::Settings;
 use crate::model::maintenance::Report;
-use crate::options::flags::Output;
 use crate::table::open;
 use crate::table::plain::folder::NamedFolder;
 
@@ -68,24 +68,5 @@ async fn run<T: Serialize>(
         command(&open::plain_folder(&console.session(), &args.store.addresses(&args.table, None)?, settings).await?)
             .await
     };
-    finish(console, args.output, dry_run, console.within_grace(run).await, render)
-}
-
-/// Prints a command's report, and picks the exit code.
-pub fn finish<T: Serialize>(
-    console: &Console,
-    output: Output,
-    dry_run: bool,
-    report: Result<Report<T>>,
-    render: fn(&Report<T>) -> String,
-) -> Exit {
-    let exit = report.as_ref().map_or_else(Exit::of_error, |report| Exit::of(&report.errors, report.is_unsettled));
-    let report = report.unwrap_or_else(|error| Report { errors: vec![error.message], ..Report::new(dry_run) });
-    if output.json {
-        console.print_json(&report);
-    } else if !report.tables.is_empty() {
-        console.print_result(&render(&report));
-    }
-    console.print_errors(&report.errors);
-    exit
+    finish_report(console, args.output, dry_run, console.within_grace(run).await, render)
 }

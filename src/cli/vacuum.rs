@@ -5,8 +5,9 @@ use futures::FutureExt;
 use globset::GlobMatcher;
 
 use super::console::{Console, Exit};
+use super::finish::finish_report;
+use super::render;
 use super::table_args::{TableArgs, tables_help};
-use super::{maintenance, render};
 use crate::commands::vacuum::{Confirm, Request};
 use crate::config::Settings;
 use crate::config::filter::{self, Filter};
@@ -54,5 +55,5 @@ pub async fn run(console: &Console, args: &VacuumArgs) -> Exit {
         request.run(&addresses, selection).await
     };
     let report = console.within_grace(vacuum).await;
-    maintenance::finish(console, args.table.output, args.dry_run, report, render::vacuum::render)
+    finish_report(console, args.table.output, args.dry_run, report, render::vacuum::render)
 }

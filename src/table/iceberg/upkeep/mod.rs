@@ -50,7 +50,7 @@ async fn merge_deletes(table: &IcebergTable, tools: &UpkeepTools<'_>) -> Result<
         return Ok(Vec::new());
     }
     // A plan's `commit` would give up each group whose delete files have changed.
-    if !OpenPlans::read(tools.state).await?.snapshots.is_empty() {
+    if !OpenPlans::read(tools.state, tools.session.now()).await?.snapshots.is_empty() {
         tools.session.notice(format!("the position delete files of {url} are not merged while a plan of it is open"));
         return Ok(Vec::new());
     }
