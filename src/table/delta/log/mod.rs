@@ -125,7 +125,7 @@ async fn read_checkpoint_file<S: Sink>(log: &Location, file: &Entry, columns: Pr
     let mut rows = ParquetRows::open(log, file, columns).await?;
     while let Some(group) = rows.next_group().await? {
         let parse =
-            move || group.as_json(|lines| actions::parse(lines, |action, text| sink.take(action, text))).map(|()| sink);
+            move || group.decode(|lines| actions::parse(lines, |action, text| sink.take(action, text))).map(|()| sink);
         sink = spawn_blocking(parse).await?.map_err(|cause| damaged(log, &file.name, cause))?;
     }
     Ok(sink)

@@ -168,7 +168,7 @@ fn corrupt(cause: impl ToString) -> Error {
 
 impl RowGroup {
     /// Gives `take` the rows, many at a time, each as a line of JSON.
-    pub fn as_json(self, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+    pub fn decode(self, mut take: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
         let schema = self.metadata.parquet_schema();
         // A null in a map, such as a partition's value, is lost unless every null is written, which takes longer.
         let has_partition_values =
