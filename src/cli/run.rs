@@ -38,7 +38,7 @@ pub async fn run(console: &Console, args: &RunArgs, given: &Layer) -> Exit {
         let has_tables = !entries.is_empty();
         let destinations = run::destinations(&conversions);
         let converted = run::convert(&session, conversions, &entries, &settings).await?;
-        let (schedule, _) = run::plan(&session, entries, &destinations, &settings).await?;
+        let schedule = run::plan(&session, entries, &destinations, &settings).await?;
         let to_vacuum = run::vacuum::targets(&schedule);
         let mut summary = run::execute(schedule).await;
         run::vacuum::run(&session, to_vacuum, &mut summary).await;

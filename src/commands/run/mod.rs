@@ -120,14 +120,7 @@ pub async fn convert(
 /// Plans every table. `whole` holds the budgets of the whole run. An error in one table does not stop the planning of
 /// another.
 /// The `converted` tables need not exist: a dry run makes none, and nor does a conversion that has no rows yet.
-///
-/// It also returns an entry for each table or prefix that is named or matched, whether or not it could be planned.
-pub async fn plan(
-    session: &Session,
-    entries: Vec<Entry>,
-    converted: &[Prefix],
-    whole: &Settings,
-) -> Result<(Schedule, Vec<Entry>)> {
+pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], whole: &Settings) -> Result<Schedule> {
     let mut schedule = Schedule::new(session, whole);
     let (wildcards, entries): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.addresses.is_wildcard());
     let (mut tables, globs): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.pattern.is_none());
@@ -163,7 +156,7 @@ pub async fn plan(
         }
     }
     plan_each(&mut schedule, &mut tables, converted, whole).await;
-    Ok((schedule, tables))
+    Ok(schedule)
 }
 
 /// Plans the tables that one wildcard matches. It fails if they cannot be listed, or if there are none.
