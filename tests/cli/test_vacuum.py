@@ -67,7 +67,7 @@ def test_run_vacuums_only_where_the_config_says_so(tmp_path, catalog, lake):
     document = run(path, "--metrics-file", tmp_path / "m.prom")
     assert {each["url"] for each in document["tables"] if "vacuum" in each} == {table.url, str(delta)}
     assert [len(snapshot_ids(each)) for each in (table, other)] == [1, 4] and len(table.rows()) == 40
-    assert (parquet_files(delta), parquet_files(inner), len(DeltaTable(delta).to_pyarrow_table())) == (1, 2, 10)
+    assert (parquet_files(delta), parquet_files(inner), len(DeltaTable(delta).file_uris())) == (1, 2, 1)
     found = metrics(tmp_path / "m.prom")
     assert [found[f"vacuum_{name}", "lake.events"] for name in ("deleted_files", "expired_versions")] == [10, 3]
     assert found["vacuum_deleted_bytes", "one"] > 0 and ("vacuum_deleted_files", "lake.other") not in found

@@ -310,7 +310,7 @@ def test_a_missing_live_file_stops_it(table):
     ],
 )
 def test_tables_that_are_refused(table, name, options):
-    assert name in stopped(with_garbage(table, **options), *AT_ONCE, code=2)
+    assert name in stopped(with_garbage(table, **options), *AT_ONCE, code=1 if "Duration" in name else 2)
 
 
 def test_the_tables_own_retention(table):

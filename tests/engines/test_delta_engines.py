@@ -8,7 +8,7 @@ from agreement import assert_rows, assert_rows_and_filters
 from deltalake import DeltaTable, write_deltalake
 from lakes import compact
 from rows import EXTREMES, SCHEMA
-from tables import OPTIONS, VECTORS, assert_checkpoint_by, write_with_deltalake
+from tables import OPTIONS, VECTORS, assert_checkpoint_by, checkpoints, write_with_deltalake
 
 
 @pytest.fixture

@@ -38,7 +38,7 @@ fn interval(text: &str) -> Option<Duration> {
 pub fn duration(url: &str, properties: &Properties, name: &str) -> Result<Option<Duration>> {
     let Some(text) = properties.get(name) else { return Ok(None) };
     interval(text).map(Some).ok_or_else(|| {
-        Error::usage(format!(
+        Error::failed(format!(
             "{url} has {name} = \"{text}\", which is no length of time; set it to a value such as \"interval 30 days\""
         ))
     })
