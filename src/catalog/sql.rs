@@ -110,6 +110,13 @@ impl Database {
         })
     }
 
+    /// Returns the absolute paths of the files that a SQLite database may have.
+    pub fn files(&self) -> Vec<String> {
+        let Backend::Sqlite(path) = &self.backend else { return Vec::new() };
+        let path = path.canonicalize().unwrap_or_else(|_| path.clone());
+        ["", "-wal", "-shm", "-journal"].map(|ending| format!("{}{ending}", path.display())).into()
+    }
+
     /// Runs a statement with no retry, on a connection of its own.
     pub async fn run_once<const N: usize>(
         &self,

@@ -23,7 +23,7 @@ pub struct VacuumArgs {
     /// Also vacuum the Delta tables below a folder
     #[arg(long)]
     all_tables: bool,
-    /// Tables to leave alone, below a folder or in a namespace; may be repeated
+    /// Tables, folders or files to leave alone; may be repeated
     #[arg(long, value_name = "GLOB", value_parser = filter::glob)]
     exclude: Vec<GlobMatcher>,
     /// Say what would be deleted, and change nothing
@@ -43,15 +43,20 @@ pub async fn run(console: &Console, args: &VacuumArgs) -> Exit {
             let question = render::vacuum::question(&planned);
             async move { console.confirm(&question).await }.boxed_local()
         };
+        let filter = Filter { exclude: args.exclude.clone(), ..Filter::default() };
         let request = Request {
+            filter: &filter,
             session: &session,
             settings: &args.flags.settings()?,
             dry_run: args.dry_run,
             confirm: (!args.yes && Console::can_ask()).then_some(ask),
             halt: &session.stop,
         };
-        let filter = Filter { exclude: args.exclude.clone(), ..Filter::default() };
-        let selection = Settings { all_tables: args.all_tables, filter, ..Settings::without_rewrites(args.dry_run) };
+        let selection = Settings {
+            all_tables: args.all_tables,
+            filter: filter.clone(),
+            ..Settings::without_rewrites(args.dry_run)
+        };
         request.run(&addresses, selection).await
     };
     let report = console.within_grace(vacuum).await;

@@ -10,7 +10,7 @@ const DAY: Duration = Duration::from_secs(86_400);
 pub const MIN_ORPHAN_AGE: Duration = DAY;
 pub const DEFAULT_ORPHAN_AGE: Duration = DAY.saturating_mul(3);
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct VacuumSettings {
     /// This replaces the table's own retention.
     pub retain: Option<Duration>,

@@ -71,6 +71,17 @@ impl LogAddress {
         Ok((history, state))
     }
 
+    /// Returns the URLs of the folders that the table writes to, each with a slash at its end. Its own comes first.
+    pub async fn folders(&self) -> Result<Vec<String>> {
+        match &self.name {
+            LogName::Delta(root) => Ok(vec![root.store.url(&root.folder)]),
+            #[cfg(feature = "iceberg")]
+            LogName::Iceberg(name, catalog) => super::iceberg::catalog::folders(catalog, name, &self.access).await,
+            #[cfg(not(feature = "iceberg"))]
+            LogName::Iceberg(..) => Err(self.is_not_built()),
+        }
+    }
+
     async fn history(&self) -> Result<Box<dyn History>> {
         match &self.name {
             #[cfg(feature = "delta")]

@@ -1,6 +1,7 @@
 //! Finds who owns a folder's files, by the logs and marker files of table formats and of other tools.
 
 use std::collections::BTreeSet;
+use std::fmt;
 use std::time::Duration;
 
 use futures::future::try_join_all;
@@ -33,6 +34,25 @@ const LOG_FOLDERS: &[(&str, &[Pattern], &str)] = &[
     ("metadata", &[("", ".metadata.json"), ("", ".metadata.json.gz"), ("version-hint.text", "")], ICEBERG),
     ("snapshot", &[("snapshot-", "")], "is a Paimon table"),
 ];
+
+/// A folder that belongs to a table format or to another tool. It shows as a sentence that says so.
+pub struct Owner {
+    location: Location,
+    what: &'static str,
+    why: &'static str,
+}
+
+impl Owner {
+    fn refusal(self) -> String {
+        refusal(&self.location, self.what, self.why)
+    }
+}
+
+impl fmt::Display for Owner {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.location.url(), self.what)
+    }
+}
 
 fn refusal(location: &Location, what: &str, why: &str) -> String {
     let next_step = match (what, &folders_of(&location.folder)[..]) {
@@ -85,23 +105,53 @@ fn is_acid_folder(name: &str) -> bool {
     })
 }
 
-fn by_folder_name(location: &Location, name: &str) -> Option<String> {
+fn by_folder_name(location: &Location, name: &str) -> Option<Owner> {
     let what = if is_acid_folder(name) {
         "belongs to a Hive ACID table"
     } else {
         name.ends_with(".ducklake.files").then_some("holds DuckLake tables")?
     };
-    Some(refusal(location, what, LOGGED))
+    Some(Owner { location: location.clone(), what, why: LOGGED })
 }
 
-async fn by_log_folder(location: &Location, may_have: impl Fn(&str) -> bool) -> Result<Option<String>> {
+fn is_log_file(patterns: &[Pattern], name: &str) -> bool {
+    patterns.iter().any(|(start, end)| name.starts_with(start) && name.ends_with(end)) && !name.ends_with(".parquet")
+}
+
+fn is_ducklake_file(name: &str) -> bool {
+    name.starts_with("ducklake-") && name.ends_with(".parquet")
+}
+
+pub fn is_iceberg_metadata(path: &str) -> bool {
+    path.ends_with(".metadata.json") || path.ends_with(".metadata.json.gz")
+}
+
+/// Finds the first name on a file's path that marks a table, other than an Iceberg one. Returns the folder that it
+/// marks, and that name, with its slash if it is a folder's.
+pub fn marker_in(path: &str) -> Option<(&str, &str)> {
+    let mut start = 0;
+    for name in path.split_inclusive('/') {
+        let (holder, rest) = (&path[..start], &path[start + name.len()..]);
+        let is_log = |&(log, patterns, what): &(&str, &[Pattern], &str)| {
+            what != ICEBERG && name.strip_suffix('/') == Some(log) && is_log_file(patterns, rest)
+        };
+        if MARKERS.iter().any(|marker| marker.0 == name)
+            || name.strip_suffix('/').is_some_and(is_acid_folder)
+            || is_ducklake_file(name)
+            || LOG_FOLDERS.iter().any(is_log)
+        {
+            return Some((holder, name));
+        }
+        start += name.len();
+    }
+    None
+}
+
+async fn by_log_folder(location: &Location, may_have: impl Fn(&str) -> bool) -> Result<Option<Owner>> {
     for &(folder, patterns, what) in LOG_FOLDERS.iter().filter(|marker| may_have(marker.0)) {
         let listing = location.store.list(&location.key(&format!("{folder}/"))).await?;
-        if listing.files.iter().any(|entry| {
-            patterns.iter().any(|(start, end)| entry.name.starts_with(start) && entry.name.ends_with(end))
-                && !entry.name.ends_with(".parquet")
-        }) {
-            return Ok(Some(refusal(location, what, LOGGED)));
+        if listing.files.iter().any(|entry| is_log_file(patterns, &entry.name)) {
+            return Ok(Some(Owner { location: location.clone(), what, why: LOGGED }));
         }
     }
     Ok(None)
@@ -122,16 +172,17 @@ pub async fn refusal_of(location: &Location, listing: &Listing) -> Result<Option
     if let Some((_, what, why)) = MARKERS.iter().find(|marker| has(marker.0)) {
         return Ok(Some(refusal(location, what, why)));
     }
-    if listing.files.iter().any(|entry| entry.name.starts_with("ducklake-") && entry.name.ends_with(".parquet")) {
+    if listing.files.iter().any(|entry| is_ducklake_file(&entry.name)) {
         return Ok(Some(refusal(location, "is a DuckLake table", LOGGED)));
     }
     if listing.folders.iter().any(|name| is_acid_folder(name)) {
         return Ok(Some(refusal(location, "is a Hive ACID table", LOGGED)));
     }
-    match folders_of(&location.folder).last().and_then(|name| by_folder_name(location, name)) {
-        None => by_log_folder(location, has_folder).await,
-        found => Ok(found),
-    }
+    let owner = match folders_of(&location.folder).last().and_then(|name| by_folder_name(location, name)) {
+        None => by_log_folder(location, has_folder).await?,
+        found => found,
+    };
+    Ok(owner.map(Owner::refusal))
 }
 
 /// Says why the folders above `location` forbid work in it. They are probed, not listed: they may be huge.
@@ -141,6 +192,15 @@ pub async fn refusal_above(location: &Location) -> Result<Option<String>> {
 
 /// Does as [`refusal_above`], but only from `top` down.
 pub async fn refusal_between(top: &Location, location: &Location) -> Result<Option<String>> {
+    Ok(owner_between(top, location).await?.map(Owner::refusal))
+}
+
+/// Returns the table that `location` lies in.
+pub async fn owner_above(location: &Location) -> Result<Option<Owner>> {
+    owner_between(&location.at(""), location).await
+}
+
+async fn owner_between(top: &Location, location: &Location) -> Result<Option<Owner>> {
     let ends = std::iter::once(0)
         .chain(location.folder.match_indices('/').map(|(at, _)| at + 1))
         .filter(|end| (top.folder.len()..location.folder.len()).contains(end));
@@ -148,7 +208,7 @@ pub async fn refusal_between(top: &Location, location: &Location) -> Result<Opti
         let keys: Vec<_> = MARKERS.iter().map(|marker| above.key(marker.0)).collect();
         let found = try_join_all(keys.iter().map(|key| above.store.exists(key))).await?;
         if let Some(((_, what, why), _)) = MARKERS.iter().zip(found).find(|(_, is_there)| *is_there) {
-            return Ok(Some(refusal(&above, what, why)));
+            return Ok(Some(Owner { location: above, what, why }));
         }
         match folders_of(&above.folder).last().and_then(|name| by_folder_name(&above, name)) {
             None => by_log_folder(&above, |_| true).await,

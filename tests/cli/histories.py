@@ -5,11 +5,23 @@ import os
 import time
 from pathlib import Path
 
-from icebergs import DELETED
+from icebergs import DELETED, visits
 from lakes import as_json
+from pyiceberg.expressions import EqualTo
 
 DAY = 86_400
 AT_ONCE = ["--retain", "0", "--force"]
+
+
+def replaced(catalog, times=4, **options):
+    """Each snapshot but the first two takes a file away, or adds one."""
+    table = catalog.create(by=["region"], **options).append(visits(0, "b"))
+    for number in range(1, times):
+        if number % 2:
+            table.append(visits(number))
+        else:
+            table.load().delete(EqualTo("region", "a"))
+    return table
 
 
 def on_disk(path):

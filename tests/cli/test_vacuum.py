@@ -73,6 +73,16 @@ def test_run_vacuums_only_where_the_config_says_so(tmp_path, catalog, lake):
     assert found["vacuum_deleted_bytes", "one"] > 0 and ("vacuum_deleted_files", "lake.other") not in found
 
 
+def test_a_table_is_not_vacuumed_while_two_globs_differ(tmp_path):
+    kept, other = overwritten(tmp_path / "lake/kept"), overwritten(tmp_path / "lake/other")
+    run(
+        config(
+            tmp_path / "c.toml", tmp_path / "lake/*", {"url": tmp_path / "lake/k*", "vacuum": False}, defaults=NIGHTLY
+        )
+    )
+    assert (parquet_files(kept), parquet_files(other)) == (2, 1)
+
+
 def test_a_vacuum_that_fails_shows_in_the_metrics_and_stops_no_other(tmp_path, catalog):
     shared, refused = catalog.filled(), catalog.filled(name="lake.kept", properties={"gc.enabled": "false"})
     plant(tmp_path / shared.load().location().removeprefix("file://") / "data/x/_delta_log/0.json")

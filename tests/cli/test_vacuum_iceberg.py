@@ -2,11 +2,8 @@
 
 import json
 import random
-import shutil
-import uuid
 
 import pytest
-from catalogs import Sqlite
 from histories import (
     AT_ONCE,
     DAY,
@@ -20,30 +17,19 @@ from histories import (
     plant,
     reached,
     refused,
+    replaced,
     snapshot_ids,
     stored,
     vacuum,
     vacuumed,
 )
 from iceberg_deletes import commit, position_deletes, read
-from icebergs import Iceberg, visits
+from icebergs import visits
 from lakes import lakepress
 from plans import Plan
-from pyiceberg.expressions import EqualTo
 from terminal import on_a_terminal
 
 DAY_MS = DAY * 1000
-
-
-def replaced(catalog, times=4, **options):
-    """Each snapshot but the first two takes a file away, or adds one."""
-    table = catalog.create(by=["region"], **options).append(visits(0, "b"))
-    for number in range(1, times):
-        if number % 2:
-            table.append(visits(number))
-        else:
-            table.load().delete(EqualTo("region", "a"))
-    return table
 
 
 def manage(table):
@@ -101,6 +87,36 @@ def test_branches_and_tags_keep_by_their_own_rules(catalog):
     assert set(table.load().refs()) == {"main", "audit", "two", "month"} and stored(table) == reached(table)
     # A query as of an earlier time must fail, and not read a snapshot from before the gap.
     assert [entry.snapshot_id for entry in table.load().history()] == [ids[8]]
+
+
+def test_a_retention_that_is_named_holds_for_every_branch_and_tag(catalog):
+    table = replaced(catalog)
+    ids = snapshot_ids(table)
+    manage(table).create_branch(ids[-1], "main", max_snapshot_age_ms=DAY_MS).commit()
+    manage(table).create_tag(ids[1], "brief", max_ref_age_ms=DAY_MS).commit()
+    backdate(table, 6, 4, 3, 2)
+    assert not vacuumed(table, "--retain", "5d")["refs_expired"] and snapshot_ids(table) == ids[1:]
+    assert vacuumed(table)["refs_expired"] == ["brief"] and snapshot_ids(table) == ids[3:]
+
+
+@pytest.mark.parametrize("glob", ["events", "lake.events", "events/**", "{root}", "{root}/"])
+def test_an_excluded_table_is_left_alone(catalog, glob):
+    table = replaced(catalog)
+    (result,) = vacuum(table, *AT_ONCE, "--exclude", glob.format(root=folder(table)))["tables"]
+    assert "--exclude" in result["skipped"] and len(snapshot_ids(table)) == 4
+
+
+def test_excluded_files_stay_and_verbose_names_the_others(catalog):
+    table = catalog.filled()
+    *spared, orphan = (plant(folder(table) / name) for name in ("stream/offsets/7", "data/a.txt", "data/lost.parquet"))
+    log = lakepress("vacuum", *table.arguments, "--exclude", "stream", "--exclude", "*.txt", "--verbose").stderr
+    assert all(path.exists() for path in spared) and not orphan.exists() and "data/lost.parquet" in log
+
+
+def test_a_table_with_no_snapshot_yet_keeps_the_files_that_it_was_made_over(catalog):
+    table = catalog.create()
+    waiting = plant(folder(table) / "dt=1/part-0.parquet")
+    assert "never had" in vacuumed(table)["notices"][0] and waiting.exists()
 
 
 def test_a_rollback_keeps_files_that_a_later_snapshot_had_deleted(catalog):
@@ -239,51 +255,6 @@ def test_a_live_file_that_is_missing_stops_it(catalog):
     table = replaced(catalog)
     (path := on_disk(table.files()[0].path)).unlink()
     assert path.name in refused(table, *AT_ONCE, code=1)
-
-
-@pytest.mark.parametrize("place", ["", "/data/inner"])
-def test_a_folder_with_another_iceberg_table_is_refused(catalog, place):
-    table = replaced(catalog)
-    other = catalog.create(name="lake.other", location=table.load().location() + place).append(visits(7))
-    age_files(table)
-    assert "another Iceberg table" in refused(table, *AT_ONCE)
-    assert ("inside another table" if place else "another Iceberg table") in refused(other, *AT_ONCE)
-
-
-@pytest.mark.parametrize("name", ["_delta_log/00000000000000000000.json", "data/x/_delta_log/0.json", ".hoodie/x"])
-def test_a_folder_with_a_table_of_another_format_is_refused(catalog, name):
-    table = replaced(catalog)
-    plant(folder(table) / name)
-    assert "shares its folder" in refused(table, *AT_ONCE)
-
-
-@pytest.mark.parametrize(("own_commits", "other_commits"), [(0, 1), (0, 2), (3, 2)])
-def test_a_table_that_has_gone_on_in_another_catalog_is_refused(catalog, tmp_path, own_commits, other_commits):
-    table = replaced(catalog)
-    (tmp_path / "other").mkdir()
-    other = Sqlite(tmp_path / "other")
-    other.client.create_namespace("lake")
-    other.client.register_table("lake.fork", table.load().metadata_location)
-    fork = Iceberg(other, "lake.fork").append(*map(visits, range(10, 10 + other_commits)))
-    table.append(*map(visits, range(20, 20 + own_commits)))
-    age_files(table)
-    assert "another name" in refused(table, *AT_ONCE) and len(fork.rows()) == 20 + 10 * other_commits
-
-
-def test_a_table_that_its_catalog_has_twice_is_refused(catalog):
-    table = replaced(catalog)
-    catalog.client.register_table("lake.twin", table.load().metadata_location)
-    assert "default.lake.twin" in refused(table, *AT_ONCE)
-
-
-def test_the_metadata_of_a_commit_that_lost_its_race_is_no_fork(catalog):
-    table = replaced(catalog)
-    current = on_disk(table.load().metadata_location)
-    lost = [current.with_name(f"{current.name[:5]}-{uuid.uuid4()}.metadata.json") for _ in range(2)]
-    shutil.copy(current, lost[0])
-    lost[1].write_text("{")
-    age_files(table)
-    assert files_by_kind(vacuumed(table)) == {"metadata": 2}
 
 
 FLINK = {"flink.job-id": "job1", "flink.operator-id": "sink", "flink.max-committed-checkpoint-id": "7"}

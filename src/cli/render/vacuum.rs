@@ -46,6 +46,11 @@ fn of_log(vacuumed: &Vacuumed, dry_run: bool) -> String {
         out += &format!(" {removed} {}, {}\n", counted(deleted.files, "file"), bytes(deleted.bytes));
         out += &grid(["kind", "files", "size"], 1..3, kinds.iter().map(row));
     }
+    if kinds.contains_key(&FileKind::Data) {
+        out += &format!(
+            " {version_noun}s from before the retention need those data files, and cannot be read without them\n"
+        );
+    }
     if vacuumed.backlog_files > 0 {
         let files = counted(vacuumed.backlog_files, "file");
         out += &format!(" left for the next vacuum: {files}, {}\n", bytes(vacuumed.backlog_bytes));

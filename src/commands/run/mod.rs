@@ -71,6 +71,11 @@ async fn add_matches(schedule: &mut Schedule, wildcard: &Entry, tables: &mut Vec
         return Ok(());
     };
     found.left_out.into_iter().for_each(|(url, verdict)| schedule.add_unplanned(url, verdict));
+    for known in tables.iter_mut().filter(|known| known.is_match) {
+        if found.tables.iter().any(|table| known.addresses.may_be_same_table(table)) {
+            vacuum::reconcile(&schedule.session, known, settings);
+        }
+    }
     found.tables.retain(|table| !tables.iter().any(|known| known.addresses.may_be_same_table(table)));
     let settings = matches::settings_for_each(settings.clone());
     tables
@@ -125,6 +130,12 @@ pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], 
     let (wildcards, entries): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.addresses.is_wildcard());
     let (mut tables, globs): (Vec<_>, Vec<_>) = entries.into_iter().partition(|entry| entry.pattern.is_none());
     let claimed = overlap::claimed(&tables);
+    let named = Vec::from_iter(tables.iter().map(|entry| (entry.source(), entry.settings.clone())));
+    for (entry, (own, _)) in tables.iter_mut().zip(&named) {
+        for (_, settings) in named.iter().filter(|(source, _)| source.is_same(own)) {
+            vacuum::reconcile(session, entry, settings);
+        }
+    }
     let mut known = Vec::from_iter(tables.iter().map(Entry::source));
     for (entry, pattern) in globs.iter().filter_map(|entry| Some((entry, entry.pattern.as_ref()?))) {
         let matches = match session.until_stopped(expand(session, entry, pattern, converted)).await {
@@ -136,8 +147,13 @@ pub async fn plan(session: &Session, entries: Vec<Entry>, converted: &[Prefix], 
         };
         for (table, refusal) in matches {
             let source = table.source();
-            let is_same = |other: &Prefix| other.url == source.url && other.holds(&source);
-            if claimed.iter().any(|prefix| prefix.holds(&source)) || known.iter().any(is_same) {
+            if claimed.iter().any(|prefix| prefix.holds(&source)) {
+                continue;
+            }
+            if known.iter().any(|other| other.is_same(&source)) {
+                for matched in tables[named.len()..].iter_mut().filter(|matched| matched.source().is_same(&source)) {
+                    vacuum::reconcile(session, matched, &table.settings);
+                }
                 continue;
             }
             known.push(source);

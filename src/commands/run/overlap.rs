@@ -37,6 +37,10 @@ impl Prefix {
         other.url.starts_with(&self.url) && self.server.as_ref().zip(other.server.as_ref()).is_none_or(|(a, b)| a == b)
     }
 
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.url == other.url && self.holds(other)
+    }
+
     fn overlaps(&self, other: &Self) -> bool {
         self.holds(other) || other.holds(self)
     }

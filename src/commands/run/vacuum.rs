@@ -6,7 +6,9 @@ use hashbrown::HashSet;
 use lakepress_core::error::Kind;
 use tokio::time::{Instant, sleep_until};
 
+use super::overlap::Entry;
 use crate::commands::vacuum::Request;
+use crate::commands::vacuum::neighbours::Neighbours;
 use crate::config::Settings;
 use crate::model::maintenance::Report;
 use crate::model::summary::Summary;
@@ -22,28 +24,47 @@ pub struct Target {
     settings: Arc<Settings>,
 }
 
-/// Returns the planned tables that are to be vacuumed, each once. One that could not be planned is left alone.
+/// Returns the planned tables that have a log, each once. One that could not be planned is left alone.
 pub fn targets(schedule: &Schedule) -> Vec<Target> {
     let mut seen = HashSet::new();
-    let sets = schedule.plans.iter().map(|plan| &plan.set).filter(|set| set.settings.vacuum.is_some());
-    let sets = sets
-        .filter(|set| set.log.as_ref().is_some_and(|log| seen.insert((log.url(), log.is_a_partition, &set.server))));
-    let mut targets =
-        Vec::from_iter(sets.filter_map(|set| Some(Target { log: set.log.clone()?, settings: set.settings.clone() })));
-    let idle = schedule.idle.iter().filter(|table| table.settings.vacuum.is_some());
-    targets.extend(idle.map(|table| Target { log: table.log.clone(), settings: table.settings.clone() }));
+    let mut targets = Vec::new();
+    for set in schedule.plans.iter().map(|plan| &plan.set) {
+        if let Some(log) = &set.log
+            && seen.insert((log.url(), log.is_a_partition, &set.server))
+        {
+            targets.push(Target { log: log.clone(), settings: set.settings.clone() });
+        }
+    }
+    targets
+        .extend(schedule.idle.iter().map(|table| Target { log: table.log.clone(), settings: table.settings.clone() }));
     // Time may run out, and must not always do so before the same tables.
     fastrand::shuffle(&mut targets);
     targets
 }
 
+/// Keeps a table from being vacuumed if another entry of the same standing names it too, and asks for something else.
+pub fn reconcile(session: &Session, entry: &mut Entry, other: &Settings) {
+    if entry.settings.vacuum != other.vacuum {
+        entry.settings.vacuum = None;
+        session.warn(format!(
+            "{} is not vacuumed, since two [[table]]s take it and differ about that; name it in one, or exclude it from the other",
+            entry.label()
+        ));
+    }
+}
+
 /// Adds each table's vacuum to the summary. An error in one table stops no other.
 pub async fn run(session: &Session, targets: Vec<Target>, summary: &mut Summary) {
-    for target in targets {
+    if targets.iter().all(|target| target.settings.vacuum.is_none()) {
+        return;
+    }
+    let logs = Vec::from_iter(targets.iter().map(|target| target.log.clone()).filter(|log| !log.is_a_partition));
+    let neighbours = session.stop.run_until_cancelled(Neighbours::of(&logs)).await.unwrap_or_default();
+    for target in targets.iter().filter(|target| target.settings.vacuum.is_some()) {
         if session.stop.is_cancelled() {
             break;
         }
-        let mut report = vacuum(session, &target).await;
+        let mut report = vacuum(session, target, &neighbours).await;
         let table = summary.table(&target.log.url());
         table.vacuum = report.tables.pop().map(|table| table.body);
         table.has_failed_vacuum = !report.errors.is_empty();
@@ -52,7 +73,7 @@ pub async fn run(session: &Session, targets: Vec<Target>, summary: &mut Summary)
     session.complete(summary);
 }
 
-async fn vacuum(session: &Session, Target { log, settings }: &Target) -> Report<Vacuum> {
+async fn vacuum(session: &Session, Target { log, settings }: &Target, neighbours: &Neighbours) -> Report<Vacuum> {
     let mut report = Report::new(settings.dry_run);
     let Some(vacuum_settings) = &settings.vacuum else { return report };
     let run_end = session.deadline.limit.get().map(|limit| session.deadline.started + *limit);
@@ -70,8 +91,15 @@ async fn vacuum(session: &Session, Target { log, settings }: &Target) -> Report<
         }
         None => {}
     }
-    let request = Request { session, settings: vacuum_settings, dry_run: settings.dry_run, confirm: None, halt: &halt };
-    match request.vacuum(log, true, &mut report).await {
+    let request = Request {
+        session,
+        settings: vacuum_settings,
+        filter: &settings.filter,
+        dry_run: settings.dry_run,
+        confirm: None,
+        halt: &halt,
+    };
+    match request.vacuum(log, Some(neighbours), &mut report).await {
         Err(error) if error.is(Kind::Interrupted) && !session.stop.is_cancelled() => {
             report.push(log.url(), Ok(Vacuum::Skipped { skipped: OUT_OF_TIME.into() }));
         }

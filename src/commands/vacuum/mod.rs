@@ -1,6 +1,7 @@
 //! `vacuum`: expires a table's old versions, and deletes the files that no version needs. A plain table is cleaned.
 
 pub mod delete;
+pub mod neighbours;
 
 use lakepress_core::error::{Error, Kind, Result, until};
 use lakepress_core::text;
@@ -8,12 +9,14 @@ use tokio_util::sync::CancellationToken;
 
 use super::clean;
 use crate::config::Settings;
+use crate::config::filter::Filter;
 use crate::config::vacuum::VacuumSettings;
 use crate::model::maintenance::Report;
 use crate::model::summary::{Status, Verdict};
 use crate::model::upkeep::{Expired, Vacuum, Vacuumed};
 use crate::runtime::session::Session;
 use crate::table::addresses::Addresses;
+use crate::table::history::HistoryInfo;
 use crate::table::history::garbage::Garbage;
 use crate::table::log_address::LogAddress;
 use crate::table::matches;
@@ -21,6 +24,7 @@ use crate::table::open::{self, Histories};
 use crate::table::plain::folder::NamedFolder;
 use crate::table::plain::inventory;
 use crate::table::set::TableSet;
+use neighbours::Neighbours;
 
 /// Asks the user whether a table's vacuum may go ahead, given what it would do.
 pub type Confirm<'a> = &'a dyn Fn(Report<Vacuum>) -> futures::future::LocalBoxFuture<'a, bool>;
@@ -28,6 +32,8 @@ pub type Confirm<'a> = &'a dyn Fn(Report<Vacuum>) -> futures::future::LocalBoxFu
 pub struct Request<'a> {
     pub session: &'a Session,
     pub settings: &'a VacuumSettings,
+    /// What this excludes is left alone, be it a table, a folder or a file.
+    pub filter: &'a Filter,
     pub dry_run: bool,
     /// With none, nobody is asked.
     pub confirm: Option<Confirm<'a>>,
@@ -41,7 +47,7 @@ const DECLINED: &str = "nothing was changed, as you asked";
 pub async fn preview(set: &TableSet) -> Result<Option<Vacuumed>> {
     let Some(log) = &set.log else { return Ok(None) };
     let (history, state) = log.open_history(&set.session).await?;
-    Ok(Some(Garbage::find(history, state, &VacuumSettings::default(), false).await?.preview()))
+    Ok(Some(Garbage::find(history, state, &VacuumSettings::default(), &set.settings.filter, false).await?.preview()))
 }
 
 impl Request<'_> {
@@ -50,7 +56,7 @@ impl Request<'_> {
         self.settings.check()?;
         let mut report = Report::new(self.dry_run);
         match open::histories(self.session, addresses, selection).await? {
-            Histories::One(log) => self.vacuum(&log, false, &mut report).await?,
+            Histories::One(log) => self.vacuum(&log, None, &mut report).await?,
             Histories::Many(logs, left_out) => {
                 self.check_retentions(&logs).await?;
                 for (url, Verdict { status, reason, .. }) in left_out {
@@ -93,8 +99,9 @@ impl Request<'_> {
     }
 
     async fn vacuum_each(&self, logs: &[LogAddress], report: &mut Report<Vacuum>) {
+        let neighbours = self.halt.run_until_cancelled(Neighbours::of(logs)).await.unwrap_or_default();
         for log in logs {
-            if let Err(error) = self.vacuum(log, true, report).await {
+            if let Err(error) = self.vacuum(log, Some(&neighbours), report).await {
                 let is_interrupted = error.is(Kind::Interrupted);
                 report.errors.push(if error.message.contains(&log.url()) {
                     error.message
@@ -108,9 +115,15 @@ impl Request<'_> {
         }
     }
 
-    /// Vacuums one table with a log. An error means that it was not touched. If it `is_among_others`, a table that
+    /// Vacuums one table with a log. An error means that it was not touched. Among `neighbours`, a table that
     /// must not be vacuumed is skipped.
-    pub async fn vacuum(&self, log: &LogAddress, is_among_others: bool, report: &mut Report<Vacuum>) -> Result<()> {
+    pub async fn vacuum(
+        &self,
+        log: &LogAddress,
+        neighbours: Option<&Neighbours>,
+        report: &mut Report<Vacuum>,
+    ) -> Result<()> {
+        let is_among_others = neighbours.is_some();
         let url = log.url();
         let (history, state) = match until(self.halt, log.open_history(self.session)).await {
             Err(error) if is_among_others => {
@@ -120,13 +133,19 @@ impl Request<'_> {
             }
             opened => opened?,
         };
-        let garbage = match until(self.halt, Garbage::find(history, state, self.settings, !self.dry_run)).await {
-            Err(error) if is_among_others && !error.is(Kind::Interrupted) && matches::is_dropped(log).await => {
-                report.push(url.clone(), Ok(Vacuum::Skipped { skipped: matches::dropped(&url).reason }));
-                return Ok(());
-            }
-            found => found?,
-        };
+        if self.is_excluded(history.info()) {
+            report.push(url, Ok(Vacuum::Skipped { skipped: "it matches --exclude".into() }));
+            return Ok(());
+        }
+        neighbours.map_or(Ok(()), |neighbours| neighbours.check(log))?;
+        let garbage =
+            match until(self.halt, Garbage::find(history, state, self.settings, self.filter, !self.dry_run)).await {
+                Err(error) if is_among_others && !error.is(Kind::Interrupted) && matches::is_dropped(log).await => {
+                    report.push(url.clone(), Ok(Vacuum::Skipped { skipped: matches::dropped(&url).reason }));
+                    return Ok(());
+                }
+                found => found?,
+            };
         let mut vacuumed = garbage.preview();
         vacuumed.expiry.notices.iter().for_each(|notice| self.session.warn(notice.clone()));
         if !self.dry_run && !vacuumed.is_empty() {
@@ -143,6 +162,12 @@ impl Request<'_> {
         }
         report.push(url, Ok(Vacuum::OfLog(vacuumed)));
         Ok(())
+    }
+
+    /// Whether a glob matches the table's name, its folder, or whatever is in that.
+    fn is_excluded(&self, HistoryInfo { name, root, .. }: &HistoryInfo) -> bool {
+        let own_name = name.rsplit('.').next().unwrap_or(name);
+        [name, own_name, &root.url(), &format!("{}/\u{1}", root.url())].iter().any(|text| self.filter.excludes(text))
     }
 
     async fn is_confirmed(&self, planned: Report<Vacuum>) -> bool {

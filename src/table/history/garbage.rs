@@ -18,6 +18,7 @@ use lakepress_core::text;
 use super::open_plans::OpenPlans;
 use super::tree::{self, Place, Tree};
 use super::{FilePath, History, HistoryInfo, Need, Retention, sharing};
+use crate::config::filter::Filter;
 use crate::config::vacuum::{DEFAULT_ORPHAN_AGE, VacuumSettings};
 use crate::model::upkeep::{Amount, Expiry, FileKind, Vacuumed};
 use crate::store::object::{ObjectRef, name_of};
@@ -135,11 +136,12 @@ fn checksummed(path: &str) -> Option<String> {
 }
 
 impl Garbage {
-    /// Finds what is due. It changes nothing in the table, and writes nothing at all unless it `may_write`.
+    /// Finds what is due, and not excluded by the filter. It changes nothing in the table, and writes nothing at all unless it `may_write`.
     pub async fn find(
         mut history: Box<dyn History>,
         state: State,
         settings: &VacuumSettings,
+        filter: &Filter,
         may_write: bool,
     ) -> Result<Self> {
         let info = history.info().clone();
@@ -200,7 +202,10 @@ impl Garbage {
             held,
         };
         let mut garbage = Self { history, state, retention, tree, due: Vec::new(), outline };
-        garbage.decide(&marks, &plans, orphan_age);
+        garbage.decide(&marks, &plans, orphan_age, filter);
+        for (index, kind) in garbage.due() {
+            tracing::debug!(kind = kind.name(), path = garbage.tree.files[index].name, "due for deletion");
+        }
         tracing::info!(
             table = info.url,
             listed = garbage.tree.files.len(),
@@ -211,7 +216,13 @@ impl Garbage {
         Ok(garbage)
     }
 
-    fn decide(&mut self, marks: &Marks, plans: &OpenPlans, orphan_age: Duration) {
+    fn decide(&mut self, marks: &Marks, plans: &OpenPlans, orphan_age: Duration, filter: &Filter) {
+        let root = self.history.info().root.url();
+        let is_excluded = |name: &str| {
+            let ends = name.match_indices('/').map(|(end, _)| end).chain([name.len()]);
+            !filter.exclude.is_empty()
+                && ends.into_iter().any(|end| filter.excludes(&format!("{root}/{}", &name[..end])))
+        };
         let cutoff = self.retention.cutoff(orphan_age);
         // A store that gives no time would make every file look old.
         let is_old = |entry: &Entry| (1..cutoff).contains(&entry.modified.as_millisecond());
@@ -228,6 +239,7 @@ impl Garbage {
             };
             let is_spared = marks.elsewhere.has(entry)
                 || plans.has_written(name_of(&entry.name))
+                || is_excluded(&entry.name)
                 || !tree::is_normal(&entry.name)
                 || entry.name.split('/').any(|folder| folder == STATE_FOLDER);
             (!is_spared).then_some(kind)
@@ -237,9 +249,20 @@ impl Garbage {
             let Some(path) = checksummed(&entry.name).filter(|_| marks.of_files[index] == Mark::Unnamed) else {
                 continue;
             };
-            if self.tree.index_of(&path).map_or_else(|| is_orphan(entry, &path), |file| due[file].is_some()) {
+            if self
+                .tree
+                .index_of(&path)
+                .map_or_else(|| is_orphan(entry, &path) && !is_excluded(&path), |file| due[file].is_some())
+            {
                 due[index] = Some(FileKind::Checksum);
             }
+        }
+        if self.history.has_never_had_files() && due.contains(&Some(FileKind::Orphan)) {
+            due.fill(None);
+            self.outline.expiry.notices.push(format!(
+                "{} has never had a data file, and may be about to take in those in its folder, so none is taken for an orphan",
+                self.history.info().url
+            ));
         }
         self.due = due;
     }

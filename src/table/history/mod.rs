@@ -105,6 +105,9 @@ pub trait History {
     /// and whatever it names is not deleted.
     fn trace_kept(&self, retention: &Retention, visit: &mut dyn FnMut(FilePath<'_>)) -> Result<()>;
 
+    /// Whether nothing was ever committed. The table may then have been made over files that it is yet to take in.
+    fn has_never_had_files(&self) -> bool;
+
     /// Whether a file is spared as an orphan, since a name on its path starts with `_` or `.`. The path is relative.
     fn is_hidden(&self, path: &str) -> bool {
         tree::is_hidden(path)

@@ -299,7 +299,7 @@ impl<'a, M: Model> Stage<'a, M> {
             on_proof: Box::new(move || scene.lock().lake.vacuum(id).is_proving = true),
             is_past_expiry: false,
         };
-        let garbage = Garbage::find(Box::new(history), state, &settings, true).await?;
+        let garbage = Garbage::find(Box::new(history), state, &settings, &Default::default(), true).await?;
         self.scene.lock().lake.note_garbage_found(id);
         self.rivals.lock().wait_for_garbage = false;
         delete::run(garbage, &process.signal).await.1

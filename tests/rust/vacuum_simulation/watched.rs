@@ -70,6 +70,10 @@ impl History for Watched {
         }
     }
 
+    fn has_never_had_files(&self) -> bool {
+        self.history.has_never_had_files()
+    }
+
     fn trace_kept(&self, retention: &Retention, visit: &mut dyn FnMut(FilePath<'_>)) -> Result<()> {
         if self.is(Sabotage::NoProof) { Ok(()) } else { self.history.trace_kept(&self.told(retention), visit) }
     }

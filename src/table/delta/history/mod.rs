@@ -182,6 +182,10 @@ impl History for DeltaHistory {
         Ok(Expiry { notices: Vec::from_iter(notice), ..self.cleanup.expiry(&self.versions, window.pinned) })
     }
 
+    fn has_never_had_files(&self) -> bool {
+        self.versions.files.is_empty() && self.versions.base.is_none()
+    }
+
     async fn expire(&mut self, retention: &Retention) -> Result<Expiry> {
         let window = self.window(retention);
         // A plan may have been made since the trace, on a version whose commits have not been read.

@@ -20,7 +20,7 @@ use crate::catalog::retries::Retries;
 use crate::config::filter::Filter;
 use crate::store::Access;
 use crate::store::address::wildcard::Wildcard;
-use crate::table::snapshot::resolver::Resolver;
+use crate::table::snapshot::resolver::{self, Resolver};
 use glue::GlueCatalog;
 use listing::{Listed, Listing};
 use rest::RestCatalog;
@@ -55,6 +55,11 @@ pub trait Catalog: Send + Sync {
     /// Returns the names of all the catalog's tables whose metadata lies in a folder, if one request can tell.
     async fn tables_in(&self, _folder: &str) -> Result<Vec<String>> {
         Ok(Vec::new())
+    }
+
+    /// Returns the paths of the files in which the catalog itself is kept, if it is on this machine's disk.
+    fn own_files(&self) -> Vec<String> {
+        Vec::new()
     }
 
     /// Sends an update that cannot take effect, and fails if the catalog forbids it. Other failures prove nothing.
@@ -104,6 +109,19 @@ pub async fn reach(catalog: &address::Catalog, name: &str, access: &Access) -> R
     let resolver = Resolver::new(access, None);
     let table = open(catalog, name, access).await?.load(&resolver, &Retries::brief()).await?;
     resolver.locate(&format!("{}/", table.metadata.location())).await.map(drop)
+}
+
+/// Returns the URLs of the folders that a table writes to, its own first. They are spelt as our stores spell them.
+pub async fn folders(catalog: &address::Catalog, name: &str, access: &Access) -> Result<Vec<String>> {
+    const PROPERTIES: [&str; 4] =
+        ["write.data.path", "write.metadata.path", "write.object-storage.path", "write.folder-storage.path"];
+    let table = open(catalog, name, access).await?.load(&Resolver::new(access, None), &Retries::brief()).await?;
+    let others = PROPERTIES.into_iter().filter_map(|name| table.metadata.property(name));
+    let spell = |url: &str| {
+        let (bucket, key) = resolver::split(url).ok()?;
+        Some(format!("{}/", format!("{}/{key}", bucket.unwrap_or_default()).trim_end_matches('/')))
+    };
+    Ok(std::iter::once(table.metadata.location()).chain(others).filter_map(spell).collect())
 }
 
 /// Lists the tables that a wildcard matches and the filter does not exclude.

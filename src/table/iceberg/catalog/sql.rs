@@ -126,6 +126,10 @@ impl Catalog for SqlCatalog {
         Ok(rows.map_err(|error| unreadable(&self.uri, error))?.into_iter().map(|parts| parts.join(".")).collect())
     }
 
+    fn own_files(&self) -> Vec<String> {
+        self.database.files()
+    }
+
     /// Runs the commit's own update, for a table with no name and no metadata.
     async fn check_rights(&self) -> Result<()> {
         match self.database.run_once(&UPDATE, vec![String::new(); 5]).await {

@@ -22,6 +22,7 @@ use crate::table::history::tree::Tree;
 use crate::table::history::{FilePath, History, HistoryInfo, Need, Retention, Visit};
 use crate::table::snapshot::Format;
 use crate::table::snapshot::resolver::Resolver;
+use metadata_files::MetadataFiles;
 use policy::Decision;
 use reach::Reach;
 
@@ -88,7 +89,7 @@ impl IcebergHistory {
         Ok(Self { info, catalog, resolver, table, reach: Reach::default(), planned: Decision::default() })
     }
 
-    /// Refuses a table that its catalog has under two names, since each would take the other's files for garbage.
+    /// Refuses a table whose metadata folder its catalog has under two names. It may be one table, registered twice.
     async fn check_registrations(&self) -> Result<()> {
         let Some(location) = &self.table.location else { return Ok(()) };
         let names = self.catalog.tables_in(folder_of(location)).await?;
@@ -96,7 +97,7 @@ impl IcebergHistory {
             return Ok(());
         }
         Err(Error::usage(format!(
-            "{} is registered under another name too, and each may need other files, so nothing was deleted: {}. Drop all but one, without purging their files",
+            "{} shares its metadata folder with another name in its catalog, which may need its files, so nothing was deleted: {}. Give each table folders of its own, or drop a second registration without purging it",
             self.info.url,
             names.join(", ")
         )))
@@ -133,15 +134,17 @@ impl History for IcebergHistory {
 
     async fn trace(&mut self, retention: &Retention, tree: &Tree, visit: Visit<'_>) -> Result<Expiry> {
         let metadata = &self.table.metadata;
-        let unlogged = metadata_files::unlogged(&self.table, tree);
-        metadata_files::check_uuids(&self.info, metadata, &unlogged).await?;
-        if !metadata_files::off_the_line(&self.table, &unlogged).is_empty() {
-            metadata_files::check_forks(&self.info, &self.current().await?, tree, retention).await?;
-        }
+        let mut files = MetadataFiles::new(&self.info, &self.table, tree);
+        files.check_uuids(metadata).await?;
+        // Writers may have committed between the load and the listing.
+        let later = if files.has_files_ahead_of(&self.table) { Some(self.current().await?) } else { None };
+        files.check_forks(later.as_ref().unwrap_or(&self.table), retention).await?;
         self.check_registrations().await?;
         // Without the name of the current file, none can be told to be old.
         let need = if self.table.location.is_some() { Need::Unreferenced(FileKind::Metadata) } else { Need::Kept };
-        unlogged.iter().for_each(|entry| visit(FilePath::Relative(&entry.name), need));
+        files.unlogged.iter().for_each(|entry| visit(FilePath::Relative(&entry.name), need));
+        files.unused.iter().for_each(|entry| visit(FilePath::Relative(&entry.name), Need::Kept));
+        self.catalog.own_files().iter().for_each(|path| visit(FilePath::Absolute(path), Need::Kept));
         self.visit_metadata(|path| visit(path, Need::Kept));
 
         let decision = policy::decide(metadata, &self.info.url, retention, |_| true)?;
@@ -175,6 +178,10 @@ impl History for IcebergHistory {
         let kept: HashSet<_> = after.snapshots().iter().filter_map(id_of).collect();
         let expiry = self.expiry(|id| !kept.contains(&id), |name| after.refs().all(|(found, _)| found != name));
         Ok(Expiry { versions_kept: kept.len() as u64, ..expiry })
+    }
+
+    fn has_never_had_files(&self) -> bool {
+        self.table.metadata.snapshots().is_empty()
     }
 
     /// Every snapshot that the table still has is kept, whatever the retention says.

@@ -66,8 +66,7 @@ pub fn decide(
 ) -> Result<Decision> {
     let snapshots = Snapshots::of(metadata, url)?;
     let time_of = |id: &i64| snapshots.0[id].1;
-    let own_age = own_retention(metadata, url)?;
-    let default_age = retention.age.unwrap_or(own_age);
+    let default_age = retention.age.unwrap_or(own_retention(metadata, url)?);
     let default_count = property(metadata, url, "history.expire.min-snapshots-to-keep")?.unwrap_or(1);
     let default_ref_age = property(metadata, url, "history.expire.max-ref-age-ms")?;
     let main = metadata.branch_at(&json!(metadata.head_id()));
@@ -82,9 +81,8 @@ pub fn decide(
             Value::Null => Ok(None),
             value => value.as_u64().map(Some).ok_or_else(|| malformed(url, &format!("{key} of \"{name}\""))),
         };
-        // A retention that is longer than the table's also holds against the shorter ages of a branch or a tag.
-        let at_least = if default_age > own_age { default_age } else { Duration::ZERO };
-        let age_of = |ms: u64| Duration::from_millis(ms).max(at_least);
+        // A retention that the user names also holds against the shorter ages of a branch or a tag.
+        let age_of = |ms: u64| Duration::from_millis(ms).max(retention.age.unwrap_or_default());
         let ref_age = setting("max-ref-age-ms")?.or(default_ref_age).map(age_of);
         if name != BRANCH && ref_age.is_some_and(|age| time_of(&head) < retention.cutoff(age)) && may_expire(name) {
             decision.expired_refs.push(name.to_owned());

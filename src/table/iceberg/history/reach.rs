@@ -3,19 +3,25 @@
 //! An entry that is marked as deleted says nothing here, since a rollback or a cherry-pick can use its file again.
 
 use std::hash::BuildHasher;
+use std::pin::pin;
+use std::sync::Arc;
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{Stream, StreamExt, TryStreamExt, stream};
 use hashbrown::{DefaultHashBuilder, HashMap, HashTable};
 use lakepress_core::error::{Error, Result};
 use serde_json::Value;
 use tokio::task::spawn_blocking;
 
 use crate::model::upkeep::FileKind;
+use crate::store::Read;
 use crate::table::iceberg::avro::Reader;
-use crate::table::iceberg::live_files::CONCURRENT_READS;
 use crate::table::iceberg::manifest::DELETED;
 use crate::table::iceberg::metadata::{Metadata, items};
 use crate::table::snapshot::resolver::Resolver;
+
+const ROUND_FILES: usize = 16;
+const ROUND_BYTES: i64 = 2 << 20;
+const ROUNDS_AT_ONCE: usize = 4;
 
 /// Many texts, in one allocation.
 #[derive(Default)]
@@ -120,69 +126,111 @@ fn parse_manifest(bytes: &[u8], listed: Listed) -> Result<(Texts, Vec<FileKind>)
     }
 }
 
-async fn read<T: Send + 'static>(
-    resolver: &Resolver,
-    path: &str,
-    parse: impl FnOnce(&[u8]) -> Result<T> + Send + 'static,
-) -> Result<T> {
-    let read = async {
-        let bytes = resolver.locate(path).await?.read().await?;
-        spawn_blocking(move || parse(&bytes)).await?
-    };
-    read.await.map_err(|error| {
-        Error::failed(format!(
-            "cannot read {path}, so there is no telling which files are needed: {error}. Run again if another vacuum was at work. Otherwise restore the file, or expire its snapshot with an engine"
-        ))
-    })
+/// A manifest list or a manifest that is to be read, and its parser.
+type Job<'a, T> = (&'a str, Box<dyn FnOnce(&[u8]) -> Result<T> + Send>);
+
+fn unreadable(path: &str, error: Error) -> Error {
+    Error::failed(format!(
+        "cannot read {path}, so there is no telling which files are needed: {error}. Run again if another vacuum was at work. Otherwise restore the file, or expire its snapshot with an engine"
+    ))
+}
+
+/// Reads a few files together, and parses them on one thread. A thread for each would cost far more memory.
+async fn read_round<T: Send + 'static>(resolver: &Resolver, jobs: Vec<Job<'_, T>>) -> Result<Vec<T>> {
+    let (paths, parsers): (Vec<_>, Vec<_>) = jobs.into_iter().unzip();
+    let mut objects = Vec::new();
+    for path in &paths {
+        objects.push(resolver.locate(path).await.map_err(|error| unreadable(path, error))?);
+    }
+    let mut fetched = Vec::new();
+    for same in objects.chunk_by(|a, b| Arc::ptr_eq(&a.store, &b.store)) {
+        fetched
+            .extend(same[0].store.read_all(same.iter().map(|object| Read::whole(object.key.clone())).collect()).await);
+    }
+    let parse = move || Vec::from_iter(fetched.into_iter().zip(parsers).map(|(fetched, parse)| parse(&fetched?.bytes)));
+    let parsed = spawn_blocking(parse).await?;
+    paths.iter().zip(parsed).map(|(path, result)| result.map_err(|error| unreadable(path, error))).collect()
+}
+
+/// Returns the parsed files in the order of the jobs. Each job comes with its file's size, as far as that is known.
+fn read_all<'a, T: Send + 'static>(
+    resolver: &'a Resolver,
+    jobs: impl Iterator<Item = (Job<'a, T>, i64)>,
+) -> impl Stream<Item = Result<T>> {
+    let mut rounds = Vec::<Vec<_>>::new();
+    let mut bytes = 0_i64;
+    for (job, size) in jobs {
+        bytes = bytes.saturating_add(size);
+        match rounds.last_mut() {
+            Some(round) if round.len() < ROUND_FILES && bytes <= ROUND_BYTES => round.push(job),
+            _ => {
+                bytes = size;
+                rounds.push(vec![job]);
+            }
+        }
+    }
+    let read = stream::iter(rounds).map(|round| read_round(resolver, round)).buffered(ROUNDS_AT_ONCE);
+    read.map_ok(|parsed| stream::iter(parsed).map(Ok)).try_flatten()
 }
 
 fn key_of(snapshot: &Value) -> (i64, String) {
     (snapshot["snapshot-id"].as_i64().unwrap_or(0), snapshot["manifest-list"].as_str().unwrap_or_default().to_owned())
 }
 
-async fn read_list(resolver: &Resolver, snapshot: &Value) -> Result<(Texts, Vec<Listed>)> {
-    let Some(path) = snapshot["manifest-list"].as_str() else {
-        // The oldest writers name the manifests in the snapshot itself.
-        if !snapshot["manifests"].is_array() {
-            return Err(Error::failed(format!("snapshot {} names no manifest list", snapshot["snapshot-id"])));
-        }
-        let mut paths = Texts::default();
-        items(&snapshot["manifests"]).iter().for_each(|path| paths.push(path.as_str().unwrap_or_default()));
-        let listed = vec![Listed::default(); paths.ends.len()];
-        return Ok((paths, listed));
-    };
-    let has_files = snapshot["summary"]["total-data-files"]
-        .as_str()
-        .is_some_and(|files| files.parse().is_ok_and(|files: u64| files > 0));
+fn list_job<'a>(snapshot: &Value, path: &'a str) -> Job<'a, (Texts, Vec<Listed>)> {
+    let total = snapshot["summary"]["total-data-files"].as_str();
+    let has_files = total.is_some_and(|files| files.parse().is_ok_and(|files: u64| files > 0));
     let parse = move |bytes: &[u8]| match parse_list(bytes)? {
         (_, listed) if listed.is_empty() && has_files => Err(Error::corrupt("it is empty, and its snapshot has files")),
         list => Ok(list),
     };
-    read(resolver, path, parse).await
+    (path, Box::new(parse))
 }
 
 impl Reach {
     /// Reads what the snapshots reach, as far as it has not been read.
     pub async fn extend(&mut self, metadata: &Metadata, resolver: &Resolver) -> Result<()> {
-        let snapshots = metadata.snapshots().iter();
-        let unread = Vec::from_iter(snapshots.filter(|snapshot| !self.snapshots.contains_key(&key_of(snapshot))));
-        let read_one =
-            async |snapshot: &Value| Ok::<_, Error>((key_of(snapshot), read_list(resolver, snapshot).await?));
-        let mut lists = stream::iter(unread).map(&read_one).buffered(CONCURRENT_READS);
-        while let Some((key, (paths, listed))) = lists.try_next().await? {
-            let numbers = paths.iter().zip(listed).map(|(path, listed)| self.add_manifest(path, listed)).collect();
-            self.snapshots.insert(key, numbers);
-        }
+        self.read_lists(metadata, resolver).await?;
+        self.read_manifests(resolver).await
+    }
 
+    async fn read_lists(&mut self, metadata: &Metadata, resolver: &Resolver) -> Result<()> {
+        let mut unread = Vec::new();
+        for snapshot in metadata.snapshots() {
+            match snapshot["manifest-list"].as_str() {
+                _ if self.snapshots.contains_key(&key_of(snapshot)) => {}
+                Some(path) => unread.push((snapshot, path)),
+                // The oldest writers name the manifests in the snapshot itself.
+                None if snapshot["manifests"].is_array() => {
+                    let paths = items(&snapshot["manifests"]).iter().map(|path| path.as_str().unwrap_or_default());
+                    let numbers = paths.map(|path| self.add_manifest(path, Listed::default())).collect();
+                    self.snapshots.insert(key_of(snapshot), numbers);
+                }
+                None => {
+                    return Err(Error::failed(format!("snapshot {} names no manifest list", snapshot["snapshot-id"])));
+                }
+            }
+        }
+        let mut lists = pin!(read_all(resolver, unread.iter().map(|(snapshot, path)| (list_job(snapshot, path), 0))));
+        for (snapshot, _) in &unread {
+            let Some((paths, listed)) = lists.try_next().await? else { break };
+            let numbers = paths.iter().zip(listed).map(|(path, listed)| self.add_manifest(path, listed)).collect();
+            self.snapshots.insert(key_of(snapshot), numbers);
+        }
+        Ok(())
+    }
+
+    async fn read_manifests(&mut self, resolver: &Resolver) -> Result<()> {
         let unread = self.manifests.iter().enumerate().filter(|(_, manifest)| manifest.files.is_none());
         let unread = Vec::from_iter(unread.map(|(number, manifest)| (number, manifest.listed)));
-        let paths = &self.manifest_paths.texts;
-        let read_one = async |(number, listed): (usize, Listed)| {
-            let files = read(resolver, paths.get(number), move |bytes| parse_manifest(bytes, listed)).await?;
-            Ok::<_, Error>((number, files))
+        let texts = &self.manifest_paths.texts;
+        let job = |&(number, listed): &(usize, Listed)| {
+            let job: Job<'_, _> = (texts.get(number), Box::new(move |bytes| parse_manifest(bytes, listed)));
+            (job, listed.length)
         };
-        let mut manifests = stream::iter(unread).map(&read_one).buffered(CONCURRENT_READS);
-        while let Some((number, (paths, kinds))) = manifests.try_next().await? {
+        let mut manifests = pin!(read_all(resolver, unread.iter().map(job)));
+        for &(number, _) in &unread {
+            let Some((paths, kinds)) = manifests.try_next().await? else { break };
             let mut files = Vec::with_capacity(kinds.len());
             for (path, kind) in paths.iter().zip(kinds) {
                 let file = self.file_paths.number_of(path);
