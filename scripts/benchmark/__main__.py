@@ -36,7 +36,8 @@ FILTERED = {
 
 
 def parse() -> argparse.Namespace:
-    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    epilog = "`scripts/bench upkeep` measures a table's nightly job, and has options of its own."
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__, epilog=epilog)
     parser.add_argument("--part", action="append", choices=PARTS, help="default: all")
     parser.add_argument("--peer", action="append", choices=PEERS, help="default: all")
     parser.add_argument("--rounds", type=int, default=3)
