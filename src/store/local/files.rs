@@ -93,10 +93,15 @@ pub fn rename_to_free_name(from: &Path, to: &Path) -> io::Result<()> {
 
 /// Makes a system call for each item, on a few threads if there are thousands. The results are in order.
 pub fn on_threads<T: Sync, R: Send>(items: &[T], call: impl Fn(&T) -> R + Sync) -> Vec<R> {
+    in_shares(items, 1024, call)
+}
+
+/// Calls a function for each item, on a few threads that each take at least `least` items. The results are in order.
+pub fn in_shares<T: Sync, R: Send>(items: &[T], least: usize, call: impl Fn(&T) -> R + Sync) -> Vec<R> {
     static THREADS: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4)));
     let each = |items: &[T]| items.iter().map(&call).collect::<Vec<_>>();
-    let mut chunks = items.chunks(items.len().div_ceil(*THREADS).max(1024));
+    let mut chunks = items.chunks(items.len().div_ceil(*THREADS).max(least));
     let first = chunks.next().unwrap_or_default();
     std::thread::scope(|scope| {
         let spawn = |chunk| std::thread::Builder::new().spawn_scoped(scope, move || each(chunk)).map_err(|_| chunk);

@@ -74,14 +74,25 @@ fn walk(root: &Path, limit: usize) -> Result<(Vec<Entry>, Vec<String>)> {
     let mut found = Vec::new();
     let mut folders = vec![String::new()];
     let mut next = 0;
+    // With a limit, a few folders may be enough.
+    let at_once = if limit == usize::MAX { 256 } else { 1 };
     while next < folders.len() && found.len() < limit {
-        let folder = folders[next].clone();
-        let listing = list(&root.join(&folder))?;
-        folders.extend(listing.folders.iter().map(|name| format!("{folder}{name}/")));
-        found.extend(
-            listing.into_entries().into_iter().map(|entry| Entry { name: format!("{folder}{}", entry.name), ..entry }),
-        );
-        next += 1;
+        let batch = folders[next..folders.len().min(next + at_once)].to_vec();
+        let list_one = |folder: &String| {
+            let mut listing = list(&root.join(folder))?;
+            let below = Vec::from_iter(listing.folders.drain(..).map(|name| format!("{folder}{name}/")));
+            let files = listing.into_entries().into_iter();
+            Ok::<_, Error>((
+                below,
+                Vec::from_iter(files.map(|entry| Entry { name: [folder.as_str(), &entry.name].concat(), ..entry })),
+            ))
+        };
+        for listed in files::in_shares(&batch, 2, list_one) {
+            let (below, files) = listed?;
+            folders.extend(below);
+            found.extend(files);
+        }
+        next += batch.len();
     }
     found.truncate(limit);
     Ok((found, folders))

@@ -68,7 +68,8 @@ impl Tree {
     }
 
     pub fn new(root: &Location, mut files: Vec<Entry>) -> Result<Self> {
-        files.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        // A listing is made of sorted runs, which this sort only merges.
+        files.sort_by(|a, b| a.name.cmp(&b.name));
         files.dedup_by(|a, b| a.name == b.name);
         let hasher = DefaultHashBuilder::default();
         let hash_of = |index: &usize| hasher.hash_one(&*normalised(&files[*index].name));
@@ -86,9 +87,13 @@ impl Tree {
     /// normal one, since the other is never deleted.
     pub fn index_of(&self, name: &str) -> Option<usize> {
         let name = normalised(name);
-        let alike = || self.indexes.iter_hash(self.hasher.hash_one(&*name)).copied();
-        let exact = alike().find(|&index| self.files[index].name == name);
-        exact.or_else(|| alike().find(|&index| normalised(&self.files[index].name) == name))
+        let is_alike = |index: &usize| normalised(&self.files[*index].name) == name;
+        self.index_of_normal(&name).or_else(|| self.indexes.find(self.hasher.hash_one(&*name), is_alike).copied())
+    }
+
+    /// Finds a file by its very name, which is quick. Nearly every path of a log is found so.
+    fn index_of_normal(&self, name: &str) -> Option<usize> {
+        self.indexes.find(self.hasher.hash_one(name), |index| self.files[*index].name == name).copied()
     }
 
     /// Returns the files at any depth in a folder, which ends in a slash.
@@ -99,10 +104,15 @@ impl Tree {
 
     pub fn find(&self, path: FilePath<'_>) -> Place {
         let of_name = |name: &str| self.index_of(name).map_or(Place::Missing, Place::Listed);
-        let of_key = |key: &str| normalised(key).strip_prefix(&self.folder).map_or(Place::Outside, of_name);
+        let of_odd_key = |key: &str| normalised(key).strip_prefix(&self.folder).map_or(Place::Outside, of_name);
+        let of_key = |key: &str| {
+            let index = key.strip_prefix(&self.folder).and_then(|name| self.index_of_normal(name));
+            index.map_or_else(|| of_odd_key(key), Place::Listed)
+        };
         match path {
-            FilePath::Relative(name) if is_normal(name) => of_name(name),
-            FilePath::Relative(name) => of_key(&format!("{}{name}", self.folder)),
+            FilePath::Relative(name) => {
+                self.index_of_normal(name).map_or_else(|| of_odd_key(&format!("{}{name}", self.folder)), Place::Listed)
+            }
             FilePath::Absolute(key) if key.starts_with('/') => of_key(key),
             FilePath::Absolute(url) => match resolver::split(url) {
                 Ok((bucket, key)) if bucket == self.bucket => of_key(key),
