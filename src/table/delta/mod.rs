@@ -80,12 +80,11 @@ pub struct DeltaTable {
 }
 
 fn decoded(path: &str) -> Cow<'_, str> {
-    percent_decode_str(path).decode_utf8_lossy()
+    if path.contains('%') { percent_decode_str(path).decode_utf8_lossy() } else { path.into() }
 }
 
 fn is_absolute(path: &str) -> bool {
-    path.starts_with('/')
-        || path.split_once(":/").is_some_and(|(scheme, _)| scheme.chars().all(|c| c.is_ascii_alphanumeric()))
+    path.starts_with('/') || path.trim_start_matches(|c: char| c.is_ascii_alphanumeric()).starts_with(":/")
 }
 
 async fn locate(root: &Location, resolver: &Resolver, path: &str) -> Result<ObjectRef> {
