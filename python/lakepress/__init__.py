@@ -11,14 +11,26 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from . import _command, spark
-from ._results import Error, Finding, Report, Summary, Unsettled, WrongCall
+from ._results import Error, Finding, Report, Summary, Unsettled, Vacuumed, WrongCall
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from ._options import CompactOptions, Path, ReportOptions
+    from ._options import CompactOptions, Path, ReportOptions, VacuumOptions
 
-__all__ = ["Error", "Finding", "Report", "Summary", "Unsettled", "WrongCall", "compact", "report", "spark"]
+__all__ = [
+    "Error",
+    "Finding",
+    "Report",
+    "Summary",
+    "Unsettled",
+    "Vacuumed",
+    "WrongCall",
+    "compact",
+    "report",
+    "spark",
+    "vacuum",
+]
 
 
 def compact(table: Path, **options: Unpack[CompactOptions]) -> Summary:
@@ -28,6 +40,15 @@ def compact(table: Path, **options: Unpack[CompactOptions]) -> Summary:
         Error: something failed. The rest of the work was done, and is in the error's `document`.
     """
     return Summary.of(_command.run("compact", table, {**options, "yes": True}))
+
+
+def vacuum(table: Path, **options: Unpack[VacuumOptions]) -> Vacuumed:
+    """Do as `lakepress vacuum` does, without asking. It deletes files for good.
+
+    Raises:
+        Error: a table was stopped. Every version that is kept is whole.
+    """
+    return Vacuumed.of(_command.run("vacuum", table, {**options, "yes": True}))
 
 
 def report(table: Path, **options: Unpack[ReportOptions]) -> Report:

@@ -16,7 +16,24 @@ When: TypeAlias = "datetime.date | datetime.timedelta | str"
 Texts: TypeAlias = "str | Sequence[str]"
 
 
-class _Options(TypedDict, total=False):
+class _OfEveryCommand(TypedDict, total=False):
+    state: Path
+    endpoint: str
+    region: str
+    profile: str
+    virtual_hosted: bool
+    anonymous: bool
+    requester_pays: bool
+    billing_project: str
+    sse: str
+    catalog: str
+    catalog_option: Texts
+    quiet: bool
+    verbose: bool
+    log_format: Literal["text", "json"]
+
+
+class _Options(_OfEveryCommand, total=False):
     sort: Texts
     cluster: Texts
     bloom: Texts
@@ -52,20 +69,6 @@ class _Options(TypedDict, total=False):
     memory: Size
     jobs: int
     spill_dir: Path
-    state: Path
-    endpoint: str
-    region: str
-    profile: str
-    virtual_hosted: bool
-    anonymous: bool
-    requester_pays: bool
-    billing_project: str
-    sse: str
-    catalog: str
-    catalog_option: Texts
-    quiet: bool
-    verbose: bool
-    log_format: Literal["text", "json"]
 
 
 class _OnOneMachine(TypedDict, total=False):
@@ -92,3 +95,13 @@ class ReportOptions(_Options, _OnOneMachine, total=False):
     price_get: float
     price_put: float
     scans_per_day: float
+
+
+class VacuumOptions(_OfEveryCommand, total=False):
+    retain: Duration | Literal[0]
+    force: bool
+    orphan_age: Duration
+    retired_writer: Texts
+    all_tables: bool
+    exclude: Texts
+    dry_run: bool

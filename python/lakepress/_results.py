@@ -46,6 +46,24 @@ class Summary:
 
 
 @dataclass(frozen=True)
+class Vacuumed:
+    """What a vacuum deleted from Delta and Iceberg tables, or would delete."""
+
+    dry_run: bool
+    files: int
+    bytes: int
+    versions_expired: int
+    document: dict[str, Any] = field(repr=False)
+    """What `--json` printed, with each table and each kind of file."""
+
+    @classmethod
+    def of(cls, document: dict[str, Any]) -> Vacuumed:
+        names = ("files", "bytes", "versions_expired")
+        counts = {name: sum(table.get(name, 0) for table in document["tables"]) for name in names}
+        return cls(document["dry_run"], document=document, **counts)
+
+
+@dataclass(frozen=True)
 class Finding:
     """One thing that is wrong with a layout."""
 

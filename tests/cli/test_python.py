@@ -28,6 +28,15 @@ def test_report_plan_and_compact(lake):
     assert ids(lake) == before
 
 
+def test_vacuum(catalog):
+    table = catalog.filled()
+    lakepress.compact(table.url, catalog=catalog.uri)
+    with pytest.raises(lakepress.WrongCall, match="--force"):
+        lakepress.vacuum(table.url, catalog=catalog.uri, retain=0)
+    vacuumed = lakepress.vacuum("iceberg://*", catalog=catalog.uri, retain=datetime.timedelta(0), force=True)
+    assert (vacuumed.files, vacuumed.versions_expired, vacuumed.dry_run, len(table.rows())) == (10, 3, False, 40)
+
+
 def test_a_path_is_never_a_flag(tmp_path, monkeypatch):
     make_lake(tmp_path / "--help")
     monkeypatch.chdir(tmp_path)
@@ -53,6 +62,7 @@ def test_errors(lake, monkeypatch):
     [
         ("CompactOptions", ["compact"], set()),
         ("ReportOptions", ["report"], {"dry_run"}),
+        ("VacuumOptions", ["vacuum"], set()),
         ("SparkOptions", ["plan", "commit"], {"out", "tasks", "max_task_size", "partial"}),
     ],
 )

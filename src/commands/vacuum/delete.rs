@@ -43,19 +43,11 @@ pub async fn run(mut garbage: Garbage, halt: &CancellationToken) -> (Vacuumed, R
     let mut due = Vec::from_iter(garbage.due());
     due.sort_by_key(|(_, kind)| *kind);
     let mut deleted = Vec::new();
-    let mut expiry_failed = false;
     let result = match garbage.expire().await {
         Ok(()) => delete(&mut garbage, &due, &mut deleted, halt).await,
-        Err(error) => {
-            expiry_failed = true;
-            Err(error)
-        }
+        failed => failed,
     };
     let mut vacuumed = garbage.outline();
-    if expiry_failed {
-        vacuumed.expiry.versions_kept += std::mem::take(&mut vacuumed.expiry.versions_expired);
-        vacuumed.expiry.refs_expired.clear();
-    }
     deleted.iter().for_each(|&(_, kind, size)| vacuumed.add(kind, Amount::of_file(size)));
     deleted.sort_unstable();
     let is_left = |index: &usize| deleted.binary_search_by_key(index, |(index, ..)| *index).is_err();

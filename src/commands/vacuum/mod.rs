@@ -157,7 +157,6 @@ impl Request<'_> {
             }
             let result;
             (vacuumed, result) = delete::run(garbage, self.halt).await;
-            vacuumed.expiry.notices.iter().for_each(|notice| self.session.warn(notice.clone()));
             report.errors.extend(result.err().map(|error| error.message));
         }
         report.push(url, Ok(Vacuum::OfLog(vacuumed)));

@@ -295,11 +295,13 @@ impl Garbage {
 
     /// Commits the expiry. No file may be deleted unless this and then [`Self::prove`] have succeeded.
     pub async fn expire(&mut self) -> Result<()> {
+        // Until the commit is certain, every version counts as kept.
+        let shown = &mut self.outline.expiry;
+        shown.versions_kept += std::mem::take(&mut shown.versions_expired);
+        shown.refs_expired.clear();
         self.retention.pinned = OpenPlans::read(&self.state, self.retention.now).await?.snapshots;
         let expiry = self.history.expire(&self.retention).await?;
-        let mut notices = std::mem::take(&mut self.outline.expiry.notices);
-        notices.extend(expiry.notices.iter().filter(|notice| !notices.contains(notice)).cloned().collect::<Vec<_>>());
-        self.outline.expiry = Expiry { notices, ..expiry };
+        *shown = Expiry { notices: std::mem::take(&mut shown.notices), ..expiry };
         Ok(())
     }
 

@@ -98,7 +98,7 @@ pub trait History {
     async fn trace(&mut self, retention: &Retention, tree: &Tree, visit: Visit<'_>) -> Result<Expiry>;
 
     /// Removes from the table the versions that [`Self::trace`] found expired, as far as they still are. An error may
-    /// leave it unclear whether that has happened.
+    /// leave it unclear whether that has happened. The result needs no notices.
     async fn expire(&mut self, retention: &Retention) -> Result<Expiry>;
 
     /// Names every file that the table needs, as it was last loaded. This is called after the expiry and a new load,
