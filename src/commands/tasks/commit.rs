@@ -95,28 +95,29 @@ impl Committer<'_> {
             None => Vec::new(),
         };
         self.tidy().await;
-        let (end, is_ours) = records.append(END, self.end(&results, activity.clone())).await?;
+        let (end, is_ours) = records.append(END, self.end(&results, activity)).await?;
         // Another `commit` may have put in the log what this one left out. One that begins now finds the end.
         if is_first && records.names(REPEATS).await.is_ok_and(|repeats| repeats.is_empty()) {
             ObjectRef::remove_all(orphans).await;
         }
         // If this fails, it goes when the plan expires.
         let _ = records.remove(WORK).await;
-        if is_ours { Ok(self.finish(results, activity).await) } else { self.recall(end).await }
+        if is_ours { Ok(self.finish(results, end).await) } else { self.recall(end).await }
     }
 
-    /// Does the table's upkeep, and sums up. The run's end is recorded by now, so its plan holds no upkeep back.
-    async fn finish(&self, results: Results, activity: Activity) -> Summary {
-        let transaction = self.table.transaction();
-        if let Some(transaction) = transaction {
-            transaction.do_upkeep().await;
-        }
-        let end = self.end(&results, activity);
+    /// Sums up as a later `commit` will, and adds the table's upkeep. That comes after the run's end is recorded, since
+    /// an open plan holds some of it back.
+    async fn finish(&self, results: Results, end: End) -> Summary {
         let mut summary = self.summarise(results, end, ENDED);
-        if let Some(transaction) = transaction {
+        if let Some(transaction) = self.table.transaction() {
+            let earlier_commits = transaction.commit_ids().len();
+            transaction.do_upkeep().await;
             let table = summary.table(&self.plan.table);
-            table.commits = transaction.commit_ids();
+            table.add_commits(transaction.commit_ids().split_off(earlier_commits));
             table.upkeep = transaction.upkeep_done();
+            let mut notices = self.session.notices();
+            notices.retain(|notice| !summary.notices.contains(notice));
+            summary.notices.extend(notices);
         }
         summary
     }
