@@ -8,10 +8,18 @@ use lakepress_core::units;
 
 use crate::config::vacuum::VacuumSettings;
 
+/// Parses a retention. Months that were read as minutes would delete the whole history.
+fn retention(text: &str) -> Result<Duration, String> {
+    if text.trim_end().ends_with(['m', 'M']) {
+        return Err("that may mean minutes or months; write minutes as in 30min, and months in days, as in 180d".into());
+    }
+    units::duration(text)
+}
+
 #[derive(Args)]
 pub struct VacuumFlags {
     /// Keep the versions of this last stretch of time [default: the table's own retention]
-    #[arg(long, value_name = "DURATION", value_parser = units::duration)]
+    #[arg(long, value_name = "DURATION", value_parser = retention)]
     retain: Option<Duration>,
     /// Accept a --retain that is shorter than the table's own retention
     #[arg(long)]

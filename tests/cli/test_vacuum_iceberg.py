@@ -75,6 +75,13 @@ def test_ages_that_are_too_short_are_wrong_calls(catalog):
     assert "--force" in refused(table, "--retain", "0", "--dry-run")
 
 
+def test_a_retention_in_minutes_is_not_taken_for_one_in_months(catalog):
+    table = replaced(catalog)
+    for retention in ("6M", "6m", "6 m "):
+        assert "minutes or months" in refused(table, "--retain", retention, "--force")
+    assert vacuumed(table, "--retain", "6min", "--force")["retain_seconds"] == 360
+
+
 def test_branches_and_tags_keep_by_their_own_rules(catalog):
     table = replaced(catalog, 9)
     ids = snapshot_ids(table)
